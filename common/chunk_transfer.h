@@ -1,0 +1,44 @@
+/* The calling side of a chunkserver's data routes. Both carry whole slices as a raw body.
+ *
+ *   PUT /v1/chunks/ID?slice=FIRST&timeout=MS[&chain=HOST:PORT,...]
+ *   GET /v1/chunks/ID?slice=FIRST&count=N
+ *
+ * A PUT creates the chunk if need be, is forwarded to the rest of the chain as it arrives, and is
+ * answered once every member has flushed it. PUTs to one chunk may overlap in time and arrive in any
+ * order, but a slice is written only once. After any failure the writer gives the chunk up. */
+#pragma once
+
+#include "common/http_client.h"
+#include "common/messages.h"
+
+struct chunk_append {
+    uint64_t chunk;
+    uint32_t first_slice;
+    const void *payload;
+    size_t length;
+    const struct server_info *chain; /* only the addresses are used */
+    size_t chain_count;
+    uint64_t stall_ms; /* each member allows the next one less, so the silent one gets the blame */
+};
+
+/* On failure error->server is the member at fault. ENOSPC if that one is full. */
+int chunk_transfer_append(struct http_client *http, const struct chunk_append *append,
+                          const struct caller *caller, struct error *error);
+
+struct chunk_read {
+    const char *address;
+    uint64_t chunk;
+    uint32_t first_slice;
+    uint32_t count;
+    uint64_t stall_ms;
+    uint8_t *payload; /* room for `count` payloads */
+    /* One flag for each slice. A slice whose flag is set is left alone; the flag is set for each
+     * other one that arrives intact. So several damaged copies can add up to a whole. */
+    bool *have;
+    uint32_t bad_slice; /* out, with -E_DAMAGED: the first that was bad or missing */
+};
+
+/* Fetches from the first to the last slice that is still wanted. 0 once all are there; -E_DAMAGED
+ * if the copy is bad or too short, -ENOENT if the server has none. */
+int chunk_transfer_read(struct http_client *http, struct chunk_read *read,
+                        const struct caller *caller, struct error *error);

@@ -1,0 +1,28 @@
+/* Calls to whichever of a cluster's masters answers. Thread-safe. */
+#pragma once
+
+#include "common/http_client.h"
+
+struct master_link;
+
+/* `masters` is HOST[:PORT],... `http` must outlive the link. */
+int master_link_new(struct http_client *http, const char *masters, struct master_link **link,
+                    struct error *error);
+void master_link_free(struct master_link *link);
+
+struct master_call {
+    const struct route *route;
+    const void *request;
+    void *reply;
+    struct arena *arena;
+    uint64_t wait_ms; /* how long the request itself asks the master to wait */
+};
+
+/* Tries each master at most once. */
+int master_link_try(struct master_link *link, const struct master_call *call,
+                    const struct caller *caller, struct error *error);
+
+/* Tries again, with backoff, after -E_UNREACHABLE and -E_BUSY. When the caller stops waiting, the
+ * code is caller_check's and the message is that of the last failure. */
+int master_link_call(struct master_link *link, const struct master_call *call,
+                     const struct caller *caller, struct error *error);

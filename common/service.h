@@ -1,0 +1,29 @@
+/* What the two servers share as processes: signals, limits and saying that they are ready. */
+#pragma once
+
+#include "common/log.h"
+#include "common/options.h"
+
+struct service_settings {
+    enum log_level log_level;
+    enum log_target log_target;
+    const char *address_file; /* gets HOST:PORT once the server listens */
+};
+
+/* The rows for a `struct service_settings service` in the settings struct `type`. */
+// clang-format off
+#define SERVICE_OPTIONS(type) \
+    {"log_level", OPTION_CHOICE, offsetof(type, service.log_level), "info", \
+     .help = "the least that is logged", .choices = "error|warning|info|debug"}, \
+    {"log_target", OPTION_CHOICE, offsetof(type, service.log_target), "stderr", \
+     .help = "where the log goes", .choices = "stderr|syslog"}, \
+    {"address_file", OPTION_TEXT, offsetof(type, service.address_file), NULL, \
+     .help = "write HOST:PORT here once listening", .value = "FILE"}
+// clang-format on
+
+/* Before any thread starts: opens the log, blocks SIGTERM and SIGINT, ignores SIGPIPE and SIGXFSZ,
+ * and raises the limit on open files. */
+void service_begin(const char *program, const struct service_settings *settings);
+
+/* Announces `address`, and returns when SIGTERM or SIGINT arrives. */
+int service_run(const struct service_settings *settings, const char *address, struct error *error);

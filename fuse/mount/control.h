@@ -1,0 +1,19 @@
+/* What a command can ask of the mount that a file is in. */
+#pragma once
+
+#include <stdint.h>
+#include <sys/ioctl.h>
+
+/* On a file open for writing: reserve it for so many milliseconds, or release it with 0. */
+#define CONTROL_RESERVE _IOW('g', 0x41, uint64_t)
+
+/* On any open file or directory: counts since mounting. */
+struct control_counters {
+    uint64_t session;
+    uint64_t master_requests; /* polls aside */
+    uint64_t chunk_reads;
+    uint64_t chunk_appends;
+    uint64_t cached_inodes;
+    uint64_t cached_bytes; /* of metadata */
+};
+#define CONTROL_COUNTERS _IOR('g', 0x42, struct control_counters)
