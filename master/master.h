@@ -1,0 +1,47 @@
+/* One run of a master: its store, its sessions and its cluster. Thread-safe. */
+#pragma once
+
+#include "common/http_server.h"
+#include "master/cluster/cluster_settings.h"
+#include "master/store/store.h"
+
+struct master_settings {
+    uint64_t session_timeout_ms;
+    uint64_t store_reserve; /* bytes of the store's disk that are kept for deleting */
+    struct cluster_settings cluster;
+};
+
+/* Nothing here changes once master_open has returned. */
+struct master {
+    struct master_settings settings;
+    uint64_t cluster_id;
+    uint64_t term;       /* drawn at each start */
+    uint32_t chunk_salt; /* likewise: for chunks_new_id */
+    struct store *store; /* read it between store_begin_read and store_end */
+    struct committer *committer;
+    struct sessions *sessions;
+    struct housekeeper *housekeeper;
+    struct cluster *cluster; /* opened last, so cluster_open may read the store but not submit */
+};
+
+/* `path` is the data folder, which the caller has claimed for the cluster `cluster_id`. */
+int master_open(const char *path, uint64_t cluster_id, const struct master_settings *settings,
+                struct master **master, struct error *error);
+void master_add_routes(struct master *master, struct http_server *server);
+void master_start(struct master *master); /* the background work */
+void master_stop(struct master *master);  /* ends it, and wakes handlers that wait */
+void master_free(struct master *master);
+
+/* Applies an operation of the master's own, and returns its error once it is durable; -E_BUSY,
+ * -ENOSPC or -EIO if it could not be applied. `result` may be NULL, and points into `arena`.
+ *
+ * The calling thread may be the one that commits, and so calls cluster_check_position and
+ * cluster_chunks_changed: hold no lock that those take. */
+int master_submit(struct master *master, const struct op *op, struct arena *arena,
+                  struct result *result, struct error *error);
+
+/* The log position of the latest durable change. */
+uint64_t master_position(struct master *master);
+
+/* 0, or -ENOSPC or -EIO with a sentence for `status` while the store refuses changes. */
+int master_check_writable(struct master *master, struct error *error);

@@ -1,0 +1,16 @@
+/* The rows of chunks. Walk them with a scan of TABLE_CHUNKS, or of TABLE_OPEN_CHUNKS, but change
+ * them only through here, so that the cluster hears of it after the commit. */
+#pragma once
+
+#include "master/store/store.h"
+
+/* An id that was never used. `salt` gives its low 24 bits; ids rise with age. */
+uint64_t chunks_new_id(struct txn *txn, uint32_t salt);
+
+bool chunks_get(struct txn *txn, uint64_t chunk, struct arena *arena, struct chunk_row *row);
+/* Stamps `changed`, and keeps TABLE_OPEN_CHUNKS in step. Only extents.h may change `live`. */
+void chunks_put(struct txn *txn, uint64_t chunk, struct chunk_row *row);
+/* Nothing happens to one that is sealed or gone. */
+void chunks_seal(struct txn *txn, uint64_t chunk);
+/* False, and nothing happens, unless the chunk is sealed and no extent points to it. */
+bool chunks_delete(struct txn *txn, uint64_t chunk);

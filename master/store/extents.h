@@ -1,0 +1,36 @@
+/* The extents of files.
+ *
+ * 1. A file's extents do not overlap, and none is empty.
+ * 2. Two that adjoin both in the file and in one chunk are merged.
+ * 3. TABLE_CHUNK_EXTENTS has one key for each, and a chunk's `live` is the sum of their lengths.
+ * 4. A file's `allocated` is the sum of its extents' lengths. The caller saves `file`. */
+#pragma once
+
+#include "master/store/store.h"
+
+/* Maps the range, in place of whatever was there. The chunk must exist. */
+void extents_put(struct txn *txn, struct attr *file, const struct extent *extent);
+/* Makes [from, to) a hole. */
+void extents_cut(struct txn *txn, struct attr *file, uint64_t from, uint64_t to);
+/* Removes the file's first `limit` extents at most, and returns how many went. */
+size_t extents_drop(struct txn *txn, struct attr *file, size_t limit);
+
+/* Points whatever part of the range of `from` still maps as `from` says at the same bytes in
+ * another chunk, where the range starts at `chunk_offset`. Returns the bytes moved. The inode does
+ * not change, and no lease is recalled. */
+uint64_t extents_move(struct txn *txn, uint64_t ino, const struct extent *from, uint64_t chunk,
+                      uint64_t chunk_offset);
+
+/* Either walk needs no ending, and bears changes on the way. */
+struct extent_walk {
+    struct scan scan;
+    uint64_t from;
+    uint64_t ino; /* of the current extent */
+    struct extent extent;
+};
+
+/* A file's extents in order, starting with the one that holds or follows the offset `from`. */
+void extents_of_file(struct extent_walk *walk, struct txn *txn, uint64_t ino, uint64_t from);
+/* The extents that point into a chunk, in order of inode and offset. */
+void extents_of_chunk(struct extent_walk *walk, struct txn *txn, uint64_t chunk);
+bool extents_next(struct extent_walk *walk);

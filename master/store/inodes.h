@@ -1,0 +1,22 @@
+/* The rows of inodes. In an operation, every read and change is recorded in its effects, and that
+ * alone decides which leases are recalled. */
+#pragma once
+
+#include "master/store/store.h"
+
+/* -ESTALE if there is none. */
+int inodes_get(struct txn *txn, uint64_t ino, struct arena *arena, struct inode_row *row,
+               struct error *error);
+/* Records nothing: for work that depends on nothing that a lease covers. */
+bool inodes_peek(struct txn *txn, uint64_t ino, struct arena *arena, struct inode_row *row);
+
+enum inode_change {
+    INODE_CHANGED = 0,
+    INODE_NEW_DATA = 1,  /* its bytes or its size changed */
+    INODE_LOST_NAME = 2, /* a name that led to it went away */
+};
+
+/* Saves a changed row. The one place where `version` and `data_version` rise, once an operation. */
+void inodes_put(struct txn *txn, struct inode_row *row, enum inode_change change);
+void inodes_add(struct txn *txn, struct inode_row *row);
+void inodes_delete(struct txn *txn, uint64_t ino);

@@ -1,0 +1,115 @@
+/* The master's tables, on LMDB. All access to them goes through here; tables.def lists them.
+ *
+ * Reads and writes return no errors. A failure, or a row that does not decode, sticks to the
+ * transaction: rows then seem absent, and whoever ends the transaction learns why. */
+#pragma once
+
+#include "common/messages.h"
+
+enum table {
+#define TABLE(name, row) TABLE_##name,
+#include "master/store/tables.def"
+    TABLE_COUNT
+};
+
+enum { KEY_LENGTH_MAX = 3 * 8 + NAME_LENGTH_MAX + 1 };
+
+struct key {
+    size_t length;
+    uint8_t bytes[KEY_LENGTH_MAX];
+};
+
+/* KEY(ino, offset) points to a key that lasts as long as the enclosing block. */
+#define KEY(...)                                                                                   \
+    key_set(&(struct key){0}, (const uint64_t[]){__VA_ARGS__},                                     \
+            sizeof((const uint64_t[]){__VA_ARGS__}) / sizeof(uint64_t))
+struct key *key_set(struct key *key, const uint64_t *numbers, size_t count);
+struct key *key_add_name(struct key *key, const char *name); /* up to NAME_LENGTH_MAX bytes */
+uint64_t key_number(const struct key *key, size_t index);
+/* The name that follows so many numbers. It points into the key. */
+const char *key_name(const struct key *key, size_t numbers);
+
+struct store;
+struct txn; /* one thread at a time */
+
+/* Opens the store in the folder `path`. An empty one is set up for the cluster `cluster`; any other
+ * must belong to it. */
+int store_open(const char *path, uint64_t cluster, struct store **store, struct error *error);
+void store_close(struct store *store);
+
+/* One instant of the store. Keep it short: no page is reused while it is open. */
+int store_begin_read(struct store *store, struct txn **txn, struct error *error);
+/* Ends a transaction without writing. Returns its failure, if it had one. */
+int store_end(struct txn *txn, struct error *error);
+
+/* Changes to it are undone and committed as rows are. */
+struct store_header *store_header(struct txn *txn);
+
+/* `row` is the table's struct, or NULL to ask only whether there is one. `arena` may be NULL for a
+ * struct without pointers. An absent row is zeroed. */
+bool store_get(struct txn *txn, enum table table, const struct key *key, struct arena *arena,
+               void *row);
+void store_put(struct txn *txn, enum table table, const struct key *key, const void *row);
+bool store_delete(struct txn *txn, enum table table, const struct key *key);
+uint64_t store_count(struct txn *txn, enum table table);
+
+/* Records that the tables contradict each other, and returns -EIO. */
+int store_damaged(struct txn *txn, const char *what, uint64_t id);
+
+/* A walk in key order. It needs no ending, and bears any change to the table on the way. */
+struct scan {
+    struct key key; /* of the current row */
+    struct txn *txn;
+    enum table table;
+    size_t prefix_length;
+    uint64_t ticket; /* 0 before the first row */
+    struct bytes packed;
+};
+
+/* Walks the rows from `from` (NULL: the first) that share its first `fixed` numbers. */
+void scan_start(struct scan *scan, struct txn *txn, enum table table, const struct key *from,
+                size_t fixed);
+/* As scan_start, but from the last such row that is not after `from`, if there is one. */
+void scan_start_before(struct scan *scan, struct txn *txn, enum table table, const struct key *from,
+                       size_t fixed);
+bool scan_next(struct scan *scan);
+void scan_row(struct scan *scan, struct arena *arena, void *row); /* before any write */
+
+/* The rest is for `apply` and the committer. */
+
+int store_begin_write(struct store *store, struct txn **txn, struct error *error);
+/* Makes the transaction durable, or else leaves the store as it was. Ends it either way. */
+int store_commit(struct txn *txn, struct error *error);
+
+/* What one operation did to one inode. */
+struct touch {
+    uint64_t ino;
+    uint32_t breaks; /* the LEASE_* bits that no longer hold; 0 if it was only read */
+    bool data;       /* its bytes or its size changed */
+    bool created;
+    bool orphaned;
+    bool unlocked; /* one of its locks was released or weakened */
+};
+
+/* What an operation has done besides writing rows. */
+struct effects {
+    struct timespec time; /* the master's, from the log record */
+    GArray *touches;      /* struct touch, one for each inode */
+    GArray *chunks;       /* uint64_t, perhaps repeated: chunks whose rows were written or deleted */
+};
+
+struct effects *store_effects(struct txn *txn); /* NULL in a read transaction */
+/* The inode's entry in the effects, which is valid until the next call. */
+struct touch *store_touch(struct txn *txn, uint64_t ino);
+
+/* Starts an operation: nothing before it can be undone any more, and the effects are empty. */
+void store_begin_operation(struct txn *txn, struct timespec time);
+/* Undoes the operation so far. Of its effects, only which inodes it read remains. */
+void store_undo(struct txn *txn);
+/* Returns the damage that the operation has met, and forgets it: it fails that operation alone. */
+int store_take_damage(struct txn *txn, struct error *error);
+
+/* Bytes that the store can still grow by, as far as its disk tells. */
+uint64_t store_room(struct store *store);
+/* The SHA-256 of every row of every table. */
+void store_digest(struct txn *txn, uint8_t digest[32]);
