@@ -6,7 +6,9 @@
 
 #include "common/error.h"
 
-enum { DATA_IDENTITY_VALUES = 4 };
+enum {
+    DATA_IDENTITY_VALUES = 4
+};
 
 struct data_identity {
     uint64_t cluster;

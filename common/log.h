@@ -2,12 +2,25 @@
  * are escaped, so a file name cannot forge a line. */
 #pragma once
 
-enum log_level { LOG_LEVEL_ERROR, LOG_LEVEL_WARNING, LOG_LEVEL_INFO, LOG_LEVEL_DEBUG };
-enum log_target { LOG_TARGET_STDERR, LOG_TARGET_SYSLOG };
+#include <glib.h>
 
-/* Before any thread starts. Until then: LOG_LEVEL_INFO, to standard error. */
+enum log_level {
+    LOG_LEVEL_ERROR,
+    LOG_LEVEL_WARNING,
+    LOG_LEVEL_INFO,
+    LOG_LEVEL_DEBUG
+};
+enum log_target {
+    LOG_TARGET_STDERR,
+    LOG_TARGET_SYSLOG
+};
+
+/* Before any thread starts. Until then: LOG_LEVEL_INFO, to standard error. Keeps `program`. */
 void log_open(const char *program, enum log_level level, enum log_target target);
 void log_write(enum log_level level, const char *format, ...) __attribute__((format(printf, 2, 3)));
+
+/* Appends `text` with control characters and bytes that are not UTF-8 as \xNN. */
+void log_escape(GString *out, const char *text);
 
 #define log_error(...) log_write(LOG_LEVEL_ERROR, __VA_ARGS__)
 #define log_warning(...) log_write(LOG_LEVEL_WARNING, __VA_ARGS__)
