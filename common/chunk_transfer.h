@@ -4,12 +4,13 @@
  *   GET /v1/chunks/ID?slice=FIRST&count=N
  *
  * A PUT creates the chunk if need be, is forwarded to the rest of the chain as it arrives, and is
- * answered once every member has flushed it. PUTs to one chunk may overlap in time and arrive in any
- * order, but a slice is written only once. After any failure the writer gives the chunk up. */
+ * answered once every member has flushed it. PUTs to one chunk may overlap in time and arrive in
+ * any order, but a slice is written only once. After any failure the writer gives the chunk up. */
 #pragma once
 
 #include "common/http_client.h"
 #include "common/messages.h"
+#include "common/slice.h"
 
 struct chunk_append {
     uint64_t chunk;
@@ -42,3 +43,22 @@ struct chunk_read {
  * if the copy is bad or too short, -ENOENT if the server has none. */
 int chunk_transfer_read(struct http_client *http, struct chunk_read *read,
                         const struct caller *caller, struct error *error);
+
+#define CHUNK_ROUTE_PREFIX "/v1/chunks/"
+
+/* How long a member that was itself allowed `stall_ms` waits for the next. */
+static inline uint64_t chunk_transfer_next_stall(uint64_t stall_ms)
+{
+    return stall_ms - stall_ms / 8;
+}
+
+/* Cuts a stream into whole slices, copying only those that straddle two pieces. Starts zeroed. */
+struct slice_stream {
+    size_t held;
+    uint8_t partial[SLICE_SIZE];
+};
+
+/* Takes bytes from the front of `piece`. Returns how many whole slices are at `*slices`, where they
+ * stay until the next call; 0 once the piece is used up. */
+uint32_t slice_stream_next(struct slice_stream *stream, struct bytes *piece,
+                           const uint8_t **slices);

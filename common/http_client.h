@@ -18,3 +18,37 @@ struct http_peer {
 int http_client_call(struct http_client *http, const struct http_peer *peer,
                      const struct route *route, const void *request, struct arena *arena,
                      void *reply, const struct caller *caller, struct error *error);
+
+/* A request with raw bodies. The request's body is `body`, or else comes from `produce`, or else
+ * from http_transfer_send. */
+struct http_request {
+    const char *method;
+    const char *target; /* path and query, already escaped */
+    bool json;          /* the body's type */
+    uint64_t body_length;
+    const void *body;
+    /* Puts up to `room` bytes from `offset` in `buffer` and returns how many, which is not 0. It
+     * may be asked for the same bytes again. */
+    size_t (*produce)(void *context, uint64_t offset, uint8_t *buffer, size_t room);
+    /* Gets the body of a 2xx reply, piece by piece. A negative code ends the call with it. */
+    int (*consume)(void *context, const uint8_t *data, size_t length, struct error *error);
+    void *context;
+};
+
+/* One try, which returns as http_client_call does. After a failure, error->server is the one that
+ * the reply named; it is the peer if there was no reply. */
+int http_client_request(struct http_client *http, const struct http_peer *peer,
+                        const struct http_request *request, const struct caller *caller,
+                        struct error *error);
+
+/* The same in steps, for a body that is still arriving. One thread at a time. Every transfer ends
+ * with one call of finish or abort, and `request` must last until then. */
+struct http_transfer *http_transfer_begin(struct http_client *http, const struct http_peer *peer,
+                                          const struct http_request *request,
+                                          const struct caller *caller);
+/* Returns once the kernel has the bytes; false if the transfer is over, and finish tells why. */
+bool http_transfer_send(struct http_transfer *transfer, const void *data, size_t length);
+/* Returns once the kernel has all of a `body` or produced body; false as above. */
+bool http_transfer_flush(struct http_transfer *transfer);
+int http_transfer_finish(struct http_transfer *transfer, struct error *error);
+void http_transfer_abort(struct http_transfer *transfer);

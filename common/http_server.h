@@ -6,19 +6,60 @@
 
 #include "common/messages.h"
 
+enum {
+    HTTP_JSON_BODY_MAX = 32 << 20,
+    HTTP_CONNECTIONS_MAX = 16384,
+    HTTP_IDLE_SECONDS = 120,
+};
+
 /* Lives for one request. */
 struct http_exchange {
     void *context; /* as given to http_server_add */
     struct arena *arena;
     struct error *error;
     const char *peer; /* the caller's numeric host, in brackets if IPv6 */
+    const char *path;
+    uint64_t body_length; /* as declared; 0 if it was not */
+    void *state;          /* for a raw route's own use; starts as NULL */
 };
+
+/* Both are NULL if the request has none. */
+const char *http_exchange_argument(const struct http_exchange *exchange, const char *name);
+const char *http_exchange_header(const struct http_exchange *exchange, const char *name);
 
 /* Gets the route's request struct, and fills in its zeroed reply struct. A negative code becomes a
  * `failure` with a fitting status: 503 and Retry-After for -E_BUSY. */
 typedef int (*http_handler)(struct http_exchange *exchange, const void *request, void *reply);
 
+/* The body of a raw route's 200 reply: `length` bytes of `data`, or else of `fd` from `offset`. */
+struct http_body {
+    const char *content_type; /* may be NULL */
+    uint64_t length;
+    const void *data; /* static, or in the exchange's arena */
+    int fd;           /* starts as -1; the server closes it */
+    uint64_t offset;
+};
+
+/* A route whose bodies are streamed bytes. Only `finish` is required. After the first failure only
+ * `end` is called; the rest of the body is dropped, and the reply is a `failure`. */
+struct http_raw_route {
+    const char *method;
+    const char *path; /* with a final '*', every path that starts so and has no route of its own */
+    uint64_t body_max;
+    int (*begin)(struct http_exchange *exchange);
+    int (*receive)(struct http_exchange *exchange, const uint8_t *data, size_t length);
+    int (*finish)(struct http_exchange *exchange, struct http_body *reply);
+    /* Once the reply has gone, or the connection has; also when `begin` failed. */
+    void (*end)(struct http_exchange *exchange);
+};
+
 struct http_server *http_server_new(void);
+/* Before http_server_start. `route` must outlive the server. The first that matches is taken. */
+void http_server_add_raw(struct http_server *server, const struct http_raw_route *route,
+                         void *context);
+/* Before http_server_start: the memory of each connection. More suits long bodies, but all of it is
+ * cleared after every request. */
+void http_server_set_buffer(struct http_server *server, size_t size);
 /* Before http_server_start. GET is taken as a POST of {}. */
 void http_server_add(struct http_server *server, const struct route *route, http_handler handler,
                      void *context);

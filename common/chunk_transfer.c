@@ -1,0 +1,162 @@
+#include "common/chunk_transfer.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+#include <string.h>
+
+#include "common/clock.h"
+
+enum {
+    TARGET_MAX = 128 + CHAIN_MAX * ADDRESS_MAX,
+    SHORT_APPEND_SLICES = 15, /* libcurl sends a body under 64 KiB along with the header */
+    BUSY_PATIENCE_MS = 2000,
+};
+
+uint32_t slice_stream_next(struct slice_stream *stream, struct bytes *piece, const uint8_t **slices)
+{
+    size_t taken, count;
+    if (stream->held == 0 && piece->length >= SLICE_SIZE) {
+        count = piece->length / SLICE_SIZE;
+        taken = count * SLICE_SIZE;
+        *slices = piece->data;
+    } else {
+        taken = MIN(piece->length, SLICE_SIZE - stream->held);
+        memcpy(stream->partial + stream->held, piece->data, taken);
+        count = (stream->held + taken) / SLICE_SIZE;
+        stream->held = (stream->held + taken) % SLICE_SIZE;
+        *slices = stream->partial;
+    }
+    piece->data += taken;
+    piece->length -= taken;
+    return (uint32_t)count;
+}
+
+static void build_slice(const struct chunk_append *append, size_t index, uint8_t *slice)
+{
+    size_t offset = index * SLICE_PAYLOAD;
+    slice_build(slice, append->chunk, append->first_slice + (uint32_t)index,
+                (const uint8_t *)append->payload + offset,
+                MIN(append->length - offset, SLICE_PAYLOAD));
+}
+
+/* Builds the slices right in libcurl's buffer, so that the payload is copied once. */
+static size_t produce_slices(void *append, uint64_t offset, uint8_t *buffer, size_t room)
+{
+    size_t index = offset / SLICE_SIZE, skip = offset % SLICE_SIZE;
+    if (skip || room < SLICE_SIZE) {
+        uint8_t slice[SLICE_SIZE];
+        build_slice(append, index, slice);
+        room = MIN(room, SLICE_SIZE - skip);
+        memcpy(buffer, slice + skip, room);
+        return room;
+    }
+    for (size_t i = 0; i < room / SLICE_SIZE; i++)
+        build_slice(append, index + i, buffer + i * SLICE_SIZE);
+    return room - room % SLICE_SIZE;
+}
+
+static void append_target(const struct chunk_append *append, char target[TARGET_MAX])
+{
+    snprintf(target, TARGET_MAX, CHUNK_ROUTE_PREFIX "%016" PRIx64 "?slice=%u&timeout=%" PRIu64,
+             append->chunk, append->first_slice, chunk_transfer_next_stall(append->stall_ms));
+    for (size_t i = 1; i < append->chain_count; i++) {
+        g_strlcat(target, i == 1 ? "&chain=" : ",", TARGET_MAX);
+        g_strlcat(target, append->chain[i].address, TARGET_MAX);
+    }
+}
+
+int chunk_transfer_append(struct http_client *http, const struct chunk_append *append,
+                          const struct caller *caller, struct error *error)
+{
+    INVARIANT(append->length > 0 && append->chain_count > 0 && append->chain_count <= CHAIN_MAX);
+    char target[TARGET_MAX];
+    append_target(append, target);
+    struct http_peer head = {append->chain[0].address, append->stall_ms};
+    struct http_request put = {.method = "PUT",
+                               .target = target,
+                               .body_length = (uint64_t)slices_for(append->length) * SLICE_SIZE,
+                               .produce = produce_slices,
+                               .context = (void *)append};
+    g_autofree uint8_t *whole = NULL;
+    if (slices_for(append->length) <= SHORT_APPEND_SLICES) {
+        put.body = whole = g_malloc(put.body_length);
+        produce_slices(put.context, 0, whole, put.body_length);
+    }
+
+    /* Only the head says BUSY, and only before it has stored or forwarded anything. */
+    uint64_t until_ms = clock_ms() + BUSY_PATIENCE_MS;
+    struct backoff backoff = {0};
+    struct error cause;
+    int code;
+    while ((code = http_client_request(http, &head, &put, caller, &cause)) == -E_BUSY &&
+           clock_ms() < until_ms) {
+        code = backoff_wait(&backoff, cause.retry_after_ms, caller);
+        if (code)
+            break;
+    }
+    if (code && error) {
+        *error = cause;
+        if (!*error->server)
+            g_strlcpy(error->server, head.address, sizeof error->server);
+    }
+    return code;
+}
+
+struct reception {
+    struct chunk_read *read;
+    uint32_t next, end; /* counted from the read's first slice */
+    struct slice_stream stream;
+};
+
+static int consume_slices(void *context, const uint8_t *data, size_t length, struct error *error)
+{
+    struct reception *reception = context;
+    struct chunk_read *read = reception->read;
+    struct bytes piece = {data, length};
+    const uint8_t *slice;
+    for (uint32_t count; (count = slice_stream_next(&reception->stream, &piece, &slice));) {
+        if (count > reception->end - reception->next)
+            return error_set(error, -EPROTO, "%s sent more slices than were asked for",
+                             read->address);
+        for (; count > 0; count--, slice += SLICE_SIZE) {
+            uint32_t i = reception->next++;
+            if (read->have[i] || !slice_is_intact(slice, read->chunk, read->first_slice + i))
+                continue;
+            memcpy(read->payload + (size_t)i * SLICE_PAYLOAD, slice, SLICE_PAYLOAD);
+            read->have[i] = true;
+        }
+    }
+    return 0;
+}
+
+int chunk_transfer_read(struct http_client *http, struct chunk_read *read,
+                        const struct caller *caller, struct error *error)
+{
+    uint32_t first = 0, end = read->count;
+    while (first < end && read->have[first])
+        first++;
+    while (first < end && read->have[end - 1])
+        end--;
+    if (first == end)
+        return 0;
+
+    char target[96];
+    snprintf(target, sizeof target, CHUNK_ROUTE_PREFIX "%016" PRIx64 "?slice=%u&count=%u",
+             read->chunk, read->first_slice + first, end - first);
+    struct reception reception = {.read = read, .next = first, .end = end};
+    struct http_peer peer = {read->address, read->stall_ms};
+    struct http_request get = {
+        .method = "GET", .target = target, .consume = consume_slices, .context = &reception};
+    int code = http_client_request(http, &peer, &get, caller, error);
+    for (uint32_t i = first; code == 0 && i < end; i++) {
+        if (read->have[i])
+            continue;
+        read->bad_slice = read->first_slice + i;
+        code = error_set(error, -E_DAMAGED, "slice %u of chunk %016" PRIx64 " on %s %s",
+                         read->bad_slice, read->chunk, read->address,
+                         i < reception.next ? "fails its checksum" : "is missing");
+    }
+    if (code && error)
+        g_strlcpy(error->server, read->address, sizeof error->server);
+    return code;
+}
