@@ -1,0 +1,236 @@
+"""A master, chunkservers and mounts on loopback."""
+import contextlib
+import functools
+import http.client
+import json
+import signal
+import socket
+from pathlib import Path
+from typing import Any, Callable, Optional
+
+from . import mount_table
+from .mount import Mount
+from .process import Process, program, run
+from .proxy import Proxy
+from .waiting import PATIENCE, wait_until
+
+
+class Refusal(Exception):
+    """A reply that is not 2xx. `error` is the code's name, such as "ENOENT"."""
+
+    def __init__(self, status: int, body: bytes) -> None:
+        super().__init__(f"HTTP {status}: {body.decode(errors='replace')}")
+        failure = json.loads(body)
+        self.status = status
+        self.error: str = failure.get("error", "")
+        self.message: str = failure.get("message", "")
+
+
+@functools.cache
+def option_names(program_name: str) -> frozenset[str]:
+    config = run(program(program_name), "--print-config").stdout
+    return frozenset(line.partition(":")[0] for line in config.splitlines())
+
+
+def as_flags(settings: dict[str, Any]) -> list[str]:
+    return [f"--{key.replace('_', '-')}={item}" for key, value in settings.items()
+            for item in (value if isinstance(value, list) else [value]) if item is not None]
+
+
+class Server(Process):
+    """`settings` become flags at each start; a list is a repeated flag, and None is no flag."""
+
+    def __init__(self, program_name: str, folder: Path, **settings: Any) -> None:
+        super().__init__(folder.name, folder / "log")
+        folder.mkdir(parents=True, exist_ok=True)
+        self.program_name = program_name
+        self.folder = folder
+        self.data = folder / "data"
+        self.address = ""
+        self.prefix: list[object] = []  # a command to run the server under
+        self.env: dict[str, str] = {}
+        # Bound but never listening, this keeps the port from others while the server is down.
+        self._port = socket.socket()
+        self._port.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        self._port.bind(("127.0.0.1", 0))
+        self.settings = {"data": self.data, "listen": f"127.0.0.1:{self._port.getsockname()[1]}",
+                         **settings}
+
+    def start(self, wait: bool = True, **settings: Any) -> None:
+        """`settings` stay for later starts. With `wait`, returns once the server listens."""
+        self.settings.update(settings)
+        (self.folder / "address").unlink(missing_ok=True)
+        self.launch([*self.prefix, program(self.program_name), *as_flags(self.settings),
+                     "--address-file", self.folder / "address"], self.env)
+        if wait:
+            self.wait_listening()
+
+    def wait_listening(self) -> None:
+        announced = self.folder / "address"
+        wait_until(lambda: announced.exists() or not self.running, f"{self.name} to listen")
+        assert announced.exists(), f"{self.name} did not start:\n{self.log()[-4000:]}"
+        self.address = announced.read_text().strip()
+
+    def restart(self, **settings: Any) -> None:
+        """SIGKILL, then a start at the same address."""
+        self.kill()
+        self.start(**settings)
+
+    def request(self, method: str, path: str, body: Optional[bytes] = None,
+                headers: Optional[dict[str, str]] = None) -> tuple[int, bytes]:
+        connection = http.client.HTTPConnection(self.address, timeout=PATIENCE)
+        with contextlib.closing(connection):
+            connection.request(method, path, body, headers or {})
+            response = connection.getresponse()
+            return response.status, response.read()
+
+    def call(self, route: str, message: Optional[dict[str, Any]] = None, **fields: Any) -> Any:
+        """Posts JSON and returns the reply, or raises Refusal."""
+        status, body = self.request("POST", route, json.dumps({**(message or {}), **fields})
+                                    .encode(), {"Content-Type": "application/json"})
+        if status // 100 != 2:
+            raise Refusal(status, body)
+        return json.loads(body)
+
+    def release_port(self) -> None:
+        self._port.close()
+
+
+class Cluster:
+    """Each of `settings` goes to whichever kind of server knows it."""
+
+    def __init__(self, folder: Path, **settings: Any) -> None:
+        self.folder = folder
+        self.settings = settings
+        self.master = Server("gfsfs-master", folder / "master1", **self._known_to("gfsfs-master"))
+        self.chunkservers: list[Server] = []
+        self.mounts: list[Mount] = []
+        self.proxies: list[Proxy] = []
+        for key in settings.keys() - self.master.settings.keys():
+            assert key in option_names("gfsfs-chunkd"), f"no server has the option {key}"
+
+    def start(self, chunkservers: int, wait: bool = True) -> None:
+        """With `wait`, returns once every chunkserver is live and, if they suffice, writes work."""
+        self.master.start()
+        for _ in range(chunkservers):
+            self.add_chunkserver(wait=False)
+        for server in self.chunkservers:
+            server.wait_listening()
+        if wait and chunkservers > 0:
+            self.wait_live()
+            if chunkservers >= int(self.settings.get("copies", 3)):
+                self.wait_writable()
+
+    @property
+    def address(self) -> str:
+        return self.master.address
+
+    @property
+    def servers(self) -> list[Server]:
+        return [self.master, *self.chunkservers]
+
+    @property
+    def processes(self) -> list[Process]:
+        return [*self.servers, *self.mounts]
+
+    def target(self, path: str = "/") -> str:
+        return f"{self.address}:{path}"
+
+    def call(self, route: str, message: Optional[dict[str, Any]] = None, **fields: Any) -> Any:
+        return self.master.call(route, message, **fields)
+
+    def status(self) -> Any:
+        return self.call("/v1/status")
+
+    def state_of(self, server: Server) -> Optional[str]:
+        """As the master sees it: "live", "suspect", "dead", or None if it is unknown."""
+        return next((row["state"] for row in self.status()["servers"]
+                     if row["server"]["address"] == server.address), None)
+
+    def wait_live(self, *servers: Server) -> None:
+        """For the given chunkservers, or else for all that are running."""
+        for server in servers or [each for each in self.chunkservers if each.running]:
+            wait_until(lambda: self.state_of(server) == "live" or not server.running,
+                       f"{server.name} to be live")
+            assert server.running, f"{server.name} has exited:\n{server.log()[-4000:]}"
+
+    def wait_writable(self) -> None:
+        wait_until(lambda: self.status()["writable"], "the cluster to accept writes")
+
+    def wait_healthy(self) -> None:
+        try:
+            wait_until(lambda: self.status()["healthy"], "the cluster to be healthy")
+        except AssertionError as error:
+            raise AssertionError(f"{error}: {self.status()['problems']}") from None
+
+    def add_chunkserver(self, wait: bool = True, **settings: Any) -> Server:
+        """It counts as a host of its own, unless `settings` say otherwise."""
+        name = f"chunkd{len(self.chunkservers) + 1}"
+        server = Server("gfsfs-chunkd", self.folder / name, **{
+            "master": self.address, "host": name, **self._known_to("gfsfs-chunkd"), **settings})
+        self.chunkservers.append(server)
+        server.start(wait)
+        if wait:
+            self.wait_live(server)
+        return server
+
+    def proxy(self) -> Proxy:
+        self.proxies.append(Proxy(self.address))
+        return self.proxies[-1]
+
+    def mount(self, *options: str, path: str = "/", via: Optional[Proxy] = None) -> Mount:
+        """Each option is as for -o: cluster.mount("soft", "timeout=2s")."""
+        source = f"{via.address if via else self.address}:{path}"
+        mount = Mount(self.folder / f"mount{len(self.mounts) + 1}", source,
+                      [option for option in options if option])
+        self.mounts.append(mount)
+        mount.start()
+        return mount
+
+    def take_problems(self) -> list[str]:
+        return [problem for process in self.processes for problem in process.take_problems()]
+
+    def close(self) -> list[str]:
+        """Ends everything, in order where it can so that leaks are reported. Returns problems."""
+        for proxy in self.proxies:
+            proxy.release_all()
+        for process in self.processes:
+            process.resume()
+        problems = self.take_problems()
+        intact = all(server.running for server in self.servers)
+
+        def end(process: Process, orderly: Callable[[], Any]) -> None:
+            try:
+                if process.running:
+                    orderly()
+            except AssertionError as error:
+                problems.append(str(error))
+            finally:
+                process.kill()
+
+        for mount in self.mounts:
+            end(mount, functools.partial(end_mount, mount, intact))
+        for server in reversed(self.servers):
+            end(server, functools.partial(server.stop, timeout=30))
+            server.release_port()
+        for proxy in self.proxies:
+            proxy.close()
+        return problems + self.take_problems()
+
+    def _known_to(self, program_name: str) -> dict[str, Any]:
+        return {key: value for key, value in self.settings.items()
+                if key in option_names(program_name)}
+
+
+def end_mount(mount: Mount, cluster_intact: bool) -> None:
+    """With servers down, a daemon may rightly wait for them, or exit with an error."""
+    try:
+        mount_table.unmount(mount.path)
+    except OSError:
+        mount.send(signal.SIGTERM)  # the test has left a file open
+    if cluster_intact:
+        status = mount.wait(30)
+        assert status == 0, f"{mount.name} exited with status {status}"
+    else:
+        with contextlib.suppress(AssertionError):
+            mount.wait(1)
