@@ -12,7 +12,9 @@ struct caller {
     void *context;
 };
 
-enum { CALLER_CHECK_MS = 200 }; /* how long a wait goes without caller_check */
+enum {
+    CALLER_CHECK_MS = 200
+}; /* how long a wait goes without caller_check */
 
 /* 0, -ETIMEDOUT past the deadline, or -EINTR once the caller is gone. */
 int caller_check(const struct caller *caller);

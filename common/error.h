@@ -18,7 +18,9 @@ enum {
     E_DAMAGED,            /* stored or received bytes fail their checksum */
 };
 
-enum { ADDRESS_MAX = 272 }; /* HOST:PORT with its terminator */
+enum {
+    ADDRESS_MAX = 272
+}; /* HOST:PORT with its terminator */
 
 struct error {
     char message[400];

@@ -87,3 +87,8 @@ void schema_copy(const struct schema *schema, const void *from, struct arena *ar
 size_t field_item_size(const struct field *field);
 bool field_is_zero(const struct field *field, const void *value);
 void schema_clear(const struct schema *schema, void *value);
+
+static inline size_t *field_count(const struct field *field, const void *value)
+{
+    return (size_t *)((const char *)value + field->count_offset);
+}
