@@ -27,7 +27,10 @@ int caller_wait(const struct caller *caller, pthread_cond_t *cond, pthread_mutex
     if (clock_wait_until(cond, mutex, *checked_ms + CALLER_CHECK_MS))
         return 0;
     *checked_ms = clock_ms();
-    return caller_check(caller);
+    pthread_mutex_unlock(mutex);
+    int code = caller_check(caller);
+    pthread_mutex_lock(mutex);
+    return code;
 }
 
 int backoff_wait(struct backoff *backoff, uint32_t at_least_ms, const struct caller *caller)
