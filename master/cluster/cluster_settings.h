@@ -7,7 +7,25 @@ struct cluster_settings {
     uint64_t copies;
     uint64_t min_copies;
     uint64_t chunk_size;
+    uint64_t heartbeat_interval_ms;
+    uint64_t suspect_time_ms;
+    uint64_t dead_time_ms;
+    uint64_t report_interval_ms;
+    uint64_t repair_delay_ms;
+    uint64_t repair_rate;
+    uint64_t scrub_interval_ms;
+    uint64_t gc_delay_ms;
+    uint64_t seal_time_ms;
+    bool compaction;
+    uint64_t rebalance_percent;
+    double weight_space;
+    double weight_cpu;
+    double weight_memory;
+    double weight_network;
+    double weight_load;
 };
+
+#define CLUSTER_TIME_MAX (UINT64_C(10) * 365 * 24 * 3600 * 1000)
 
 /* For a `struct cluster_settings cluster` in the settings struct `type`. */
 // clang-format off
@@ -17,5 +35,44 @@ struct cluster_settings {
     {"min_copies", OPTION_NUMBER, offsetof(type, cluster.min_copies), "2", \
      .help = "the shortest chain while servers are down; at most `copies`", .min = 1, .max = 8}, \
     {"chunk_size", OPTION_SIZE, offsetof(type, cluster.chunk_size), "64MiB", \
-     .help = "the most that a chunk holds", .min = 1 << 20, .max = 1 << 30}
+     .help = "the most that a chunk holds", .min = 1 << 20, .max = 1 << 30}, \
+    {"heartbeat_interval", OPTION_DURATION, offsetof(type, cluster.heartbeat_interval_ms), "1s", \
+     .help = "how often chunkservers call", .min = 10, .max = 60000}, \
+    {"suspect_time", OPTION_DURATION, offsetof(type, cluster.suspect_time_ms), "3s", \
+     .help = "a chunkserver silent this long gets no new chunks; at least 3 heartbeats", \
+     .max = CLUSTER_TIME_MAX}, \
+    {"dead_time", OPTION_DURATION, offsetof(type, cluster.dead_time_ms), "15s", \
+     .help = "a chunkserver silent this long is dead; at least `suspect_time`", \
+     .max = CLUSTER_TIME_MAX}, \
+    {"report_interval", OPTION_DURATION, offsetof(type, cluster.report_interval_ms), "1h", \
+     .help = "how often each chunkserver lists all its chunks", .min = 10, \
+     .max = CLUSTER_TIME_MAX}, \
+    {"repair_delay", OPTION_DURATION, offsetof(type, cluster.repair_delay_ms), "2m", \
+     .help = "how long a chunkserver may be away before its copies are replaced", \
+     .max = CLUSTER_TIME_MAX}, \
+    {"repair_rate", OPTION_SIZE, offsetof(type, cluster.repair_rate), "64MiB", \
+     .help = "bytes a second that each chunkserver may fetch for repair, moves and compaction", \
+     .min = 1 << 16, .max = UINT64_C(1) << 40}, \
+    {"scrub_interval", OPTION_DURATION, offsetof(type, cluster.scrub_interval_ms), "14d", \
+     .help = "every copy is read and checked this often", .min = 10, .max = CLUSTER_TIME_MAX}, \
+    {"gc_delay", OPTION_DURATION, offsetof(type, cluster.gc_delay_ms), "1m", \
+     .help = "how long a chunk stays unchanged before it is deleted or compacted", .min = 10, \
+     .max = CLUSTER_TIME_MAX}, \
+    {"seal_time", OPTION_DURATION, offsetof(type, cluster.seal_time_ms), "5m", \
+     .help = "the master seals an open chunk that has been idle this long", .min = 100, \
+     .max = CLUSTER_TIME_MAX}, \
+    {"compaction", OPTION_BOOL, offsetof(type, cluster.compaction), "true", \
+     .help = "reclaim dead bytes, and merge small chunks and extents"}, \
+    {"rebalance_percent", OPTION_NUMBER, offsetof(type, cluster.rebalance_percent), "20", \
+     .help = "move copies when a server is this far from its share; 0 for never", .max = 100}, \
+    {"weight_space", OPTION_REAL, offsetof(type, cluster.weight_space), "0.40", \
+     .help = "the weight of free space in placement", .max = 1}, \
+    {"weight_cpu", OPTION_REAL, offsetof(type, cluster.weight_cpu), "0.25", \
+     .help = "the weight of idle CPU in placement", .max = 1}, \
+    {"weight_memory", OPTION_REAL, offsetof(type, cluster.weight_memory), "0.15", \
+     .help = "the weight of free memory in placement", .max = 1}, \
+    {"weight_network", OPTION_REAL, offsetof(type, cluster.weight_network), "0.10", \
+     .help = "the weight of a quiet network in placement", .max = 1}, \
+    {"weight_load", OPTION_REAL, offsetof(type, cluster.weight_load), "0.10", \
+     .help = "the weight of a low load average in placement", .max = 1}
 // clang-format on
