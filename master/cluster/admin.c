@@ -1,0 +1,164 @@
+#include "master/cluster/admin.h"
+
+#include <inttypes.h>
+#include <string.h>
+
+#include "common/clock.h"
+#include "master/cluster/placement.h"
+#include "master/cluster/status.h"
+
+static uint64_t to_ms(struct timespec time)
+{
+    return (uint64_t)time.tv_sec * 1000 + (uint64_t)time.tv_nsec / 1000000;
+}
+
+static struct timespec from_now(uint64_t duration_ms)
+{
+    uint64_t ms = duration_ms ? to_ms(clock_wall()) + duration_ms : 0;
+    return (struct timespec){(time_t)(ms / 1000), (long)(ms % 1000) * 1000000};
+}
+
+struct server_row admin_row_of(const struct census *census, const struct server *server,
+                               struct arena *arena)
+{
+    struct server_row row = {.draining = server->draining};
+    schema_copy(server_info_schema(), &server->info, arena, &row.server);
+    row.server.suspect = false;
+    if (server->maintenance_until > census->now)
+        row.maintenance_until = from_now(server->maintenance_until - census->now);
+    return row;
+}
+
+void admin_take_row(struct census *census, const struct server_row *row)
+{
+    struct server *server = server_put(census, &row->server);
+    if (!server)
+        return;
+    uint64_t now = to_ms(clock_wall());
+    uint64_t until = to_ms(row->maintenance_until);
+    server_set_draining(census, server, row->draining);
+    server_set_maintenance(census, server, until > now ? until - now : 0);
+}
+
+static int find_by_name(const struct census *census, const char *name, struct server **found,
+                        struct error *error)
+{
+    unsigned matches = 0;
+    for (size_t i = 0; i < census->servers->len; i++) {
+        struct server *server = server_at(census, i);
+        char id[17];
+        g_snprintf(id, sizeof id, "%016" PRIx64, server->info.id);
+        if (server->state != SERVER_FORGOTTEN &&
+            (strcmp(name, id) == 0 || strcmp(name, server->info.address) == 0 ||
+             strcmp(name, server->info.host) == 0)) {
+            *found = server;
+            matches++;
+        }
+    }
+    if (matches == 0)
+        return error_set(error, -ENOENT, "no chunkserver has the address, id or host \"%s\"", name);
+    if (matches > 1)
+        return error_set(error, -EINVAL, "%u chunkservers match \"%s\": give the address or the id",
+                         matches, name);
+    return 0;
+}
+
+/* Turns a request into an operation whose `save` starts as the server's present row. */
+typedef int (*order)(const struct census *census, const struct server *server,
+                     const struct server_request *request, struct op_set_server *op,
+                     struct error *error);
+
+static int order_drain(const struct census *census, const struct server *server,
+                       const struct server_request *request, struct op_set_server *op,
+                       struct error *error)
+{
+    unsigned hosts = placement_count_hosts(census, server);
+    if (!request->cancel && !server->draining && hosts < census->settings.copies)
+        return error_set(error, -EINVAL,
+                         "each chunk needs %" PRIu64 " hosts, and without %s there are %u: add a "
+                         "chunkserver first",
+                         census->settings.copies, server->info.address, hosts);
+    op->save->draining = !request->cancel;
+    return 0;
+}
+
+static int order_maintenance(const struct census *census, const struct server *server,
+                             const struct server_request *request, struct op_set_server *op,
+                             struct error *error)
+{
+    (void)census;
+    (void)server;
+    if (request->duration_ms > CLUSTER_TIME_MAX)
+        return error_set(error, -EINVAL, "duration_ms is more than ten years");
+    op->save->maintenance_until = from_now(request->duration_ms);
+    return 0;
+}
+
+static int order_forget(const struct census *census, const struct server *server,
+                        const struct server_request *request, struct op_set_server *op,
+                        struct error *error)
+{
+    (void)census;
+    (void)request;
+    if (server->state == SERVER_LIVE || server->state == SERVER_AWAITED)
+        return error_set(error, -EBUSY, "chunkserver %s is not down: drain it and stop it first",
+                         server->info.address);
+    *op = (struct op_set_server){.forget = server->info.id};
+    return 0;
+}
+
+static int carry_out(struct http_exchange *exchange, const struct server_request *request,
+                     order decide, struct server_status *reply)
+{
+    struct cluster *cluster = exchange->context;
+    struct census *census = cluster->census;
+    struct server *server = NULL;
+    struct server_row row = {0};
+    struct op_set_server op = {.save = &row};
+
+    pthread_mutex_lock(&cluster->server_rows_lock);
+    cluster_lock(cluster);
+    int code = find_by_name(census, request->server, &server, exchange->error);
+    if (code == 0 && server) {
+        row = admin_row_of(census, server, exchange->arena);
+        code = decide(census, server, request, &op, exchange->error);
+    }
+    cluster_unlock(cluster);
+    if (code == 0)
+        code = master_submit(cluster->master, &(struct op){.set_server = &op}, exchange->arena,
+                             NULL, exchange->error);
+    if (code == 0 && server) {
+        cluster_lock(cluster);
+        if (op.forget)
+            server_set_state(census, server, SERVER_FORGOTTEN);
+        else
+            admin_take_row(census, &row);
+        servers_review(census);
+        *reply = status_of_server(census, server, exchange->arena);
+        cluster_unlock(cluster);
+    }
+    pthread_mutex_unlock(&cluster->server_rows_lock);
+    return code;
+}
+
+static int handle_drain(struct http_exchange *exchange, const void *request, void *reply)
+{
+    return carry_out(exchange, request, order_drain, reply);
+}
+
+static int handle_maintenance(struct http_exchange *exchange, const void *request, void *reply)
+{
+    return carry_out(exchange, request, order_maintenance, reply);
+}
+
+static int handle_forget(struct http_exchange *exchange, const void *request, void *reply)
+{
+    return carry_out(exchange, request, order_forget, reply);
+}
+
+void admin_add_routes(struct cluster *cluster, struct http_server *server)
+{
+    http_server_add(server, route_drain(), handle_drain, cluster);
+    http_server_add(server, route_maintenance(), handle_maintenance, cluster);
+    http_server_add(server, route_forget(), handle_forget, cluster);
+}

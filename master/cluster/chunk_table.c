@@ -1,0 +1,231 @@
+#include "master/cluster/chunk_table.h"
+
+#include <string.h>
+
+#include "common/slice.h"
+#include "master/cluster/faults.h"
+
+_Static_assert(sizeof(struct chunk) <= 56, "ten million of these must fit in memory");
+
+/* Another multiplier than census_hash_id's, or each shard would use only part of its table. */
+static size_t shard_of(uint64_t id)
+{
+    return (size_t)((id * UINT64_C(0xd6e8feb86659fd93)) >> 40) % CENSUS_SHARDS;
+}
+
+struct chunk *chunk_find(const struct census *census, uint64_t id)
+{
+    GHashTable *shard = census->shards[shard_of(id)];
+    return shard ? g_hash_table_lookup(shard, &id) : NULL;
+}
+
+uint64_t chunk_disk_bytes(uint64_t length)
+{
+    return ((uint64_t)slices_for(length) + 1) * SLICE_SIZE; /* the header takes one block */
+}
+
+uint32_t chunk_digest_of(struct bytes sha256)
+{
+    uint32_t digest = 0;
+    if (sha256.length != 32)
+        return 0;
+    memcpy(&digest, sha256.data, sizeof digest);
+    return digest ? digest : 1;
+}
+
+unsigned chunk_wanted_copies(const struct census *census, const struct chunk *chunk)
+{
+    (void)chunk; /* all chunks have one policy */
+    return (unsigned)census->settings.copies;
+}
+
+void chunk_touch(struct census *census, struct chunk *chunk)
+{
+    /* A survey that has just begun will come by anyway. */
+    if (chunk->touched || census->shards_unsure == CENSUS_SHARDS)
+        return;
+    chunk->touched = true;
+    id_queue_push(&census->touched, chunk->id);
+}
+
+static void chunk_free(void *pointer)
+{
+    struct chunk *chunk = pointer;
+    if (chunk->copy_count > CHUNK_INLINE_COPIES)
+        g_free(chunk->copies.many);
+    g_free(chunk);
+}
+
+static struct chunk *chunk_add(struct census *census, uint64_t id, const struct chunk_row *row)
+{
+    GHashTable **shard = &census->shards[shard_of(id)];
+    if (!*shard)
+        *shard = g_hash_table_new_full(census_hash_id, g_int64_equal, chunk_free, NULL);
+    struct chunk *chunk = g_new0(struct chunk, 1);
+    chunk->id = id;
+    chunk->sealed = row->sealed;
+    chunk->changed_at = census->now;
+    g_hash_table_add(*shard, chunk);
+    census->counts.total++;
+    census->counts.stored_bytes += chunk_disk_bytes(0);
+    census->health[HEALTH_OK]++;
+    if (row->sealed)
+        return chunk;
+
+    g_hash_table_add(census->open_chunks, chunk);
+    for (size_t i = 0; i < row->chain_count; i++) {
+        struct server *server = server_find(census, row->chain[i]);
+        if (server)
+            copy_add(chunk, server, COPY_UNCONFIRMED);
+        if (!server || server->draining ||
+            (server->state != SERVER_LIVE && server->state != SERVER_AWAITED))
+            chunk->chain_broken = true;
+    }
+    return chunk;
+}
+
+static void chunk_delete(struct census *census, struct chunk *chunk)
+{
+    while (chunk->copy_count > 0) {
+        struct copy *copy = chunk_copies(chunk);
+        struct server *server = copy_server(census, copy);
+        if (server->state != SERVER_FORGOTTEN)
+            id_queue_push(&server->deleted, chunk->id);
+        copy_remove(census, chunk, copy);
+    }
+    trouble_clear(census, chunk);
+    census->counts.total--;
+    census->counts.live_bytes -= chunk->live;
+    census->counts.stored_bytes -= chunk_disk_bytes(chunk->length);
+    census->health[chunk->health]--;
+    census->work.deleted_chunks++;
+    g_hash_table_remove(census->open_chunks, chunk);
+    g_hash_table_remove(census->shards[shard_of(chunk->id)], chunk);
+}
+
+void chunk_update(struct census *census, uint64_t id, const struct chunk_row *row)
+{
+    struct chunk *chunk = chunk_find(census, id);
+    if (!row) {
+        if (chunk)
+            chunk_delete(census, chunk);
+        return;
+    }
+    if (!chunk)
+        chunk = chunk_add(census, id, row);
+    if (row->sha256.length > 0) {
+        chunk->digest = chunk_digest_of(row->sha256);
+        chunk->digest_stored = true;
+    }
+
+    uint32_t length = (uint32_t)row->length;
+    uint32_t live = (uint32_t)MIN(row->live, row->length);
+    bool only_digest = length == chunk->length && live == chunk->live &&
+                       row->sealed == chunk->sealed && row->live <= row->length;
+    if (only_digest && !chunk->chain_broken)
+        return;
+    uint64_t growth = chunk_disk_bytes(length) - chunk_disk_bytes(chunk->length);
+    FOR_EACH_COPY (copy, chunk)
+        copy_server(census, copy)->stored += growth;
+    census->counts.stored_bytes += growth;
+    census->counts.live_bytes += (uint64_t)live - chunk->live;
+    if (!chunk->sealed && length > chunk->length)
+        census->written_at = census->now;
+    if (row->sealed && !chunk->sealed) {
+        g_hash_table_remove(census->open_chunks, chunk);
+        chunk->chain_broken = false;
+    }
+    chunk->length = length;
+    chunk->live = live;
+    chunk->sealed = row->sealed;
+    chunk->changed_at = census->now;
+    chunk->examined = false;
+    chunk_touch(census, chunk);
+}
+
+void chunks_break_chains(struct census *census, const struct server *server)
+{
+    GHashTableIter iter;
+    void *key = NULL;
+    g_hash_table_iter_init(&iter, census->open_chunks);
+    while (g_hash_table_iter_next(&iter, &key, NULL)) {
+        struct chunk *chunk = key;
+        if (copy_find(chunk, server)) {
+            chunk->chain_broken = true;
+            chunk_touch(census, chunk);
+        }
+    }
+}
+
+struct copy *copy_find(struct chunk *chunk, const struct server *server)
+{
+    FOR_EACH_COPY (copy, chunk)
+        if (copy->server == server->index)
+            return copy;
+    return NULL;
+}
+
+struct copy *copy_add(struct chunk *chunk, struct server *server, enum copy_state state)
+{
+    if (chunk->copy_count == CHUNK_COPIES_MAX)
+        return NULL;
+    if (chunk->copy_count == CHUNK_INLINE_COPIES) {
+        struct copy *many = g_new(struct copy, CHUNK_INLINE_COPIES + 1);
+        memcpy(many, chunk->copies.few, sizeof chunk->copies.few);
+        chunk->copies.many = many;
+    } else if (chunk->copy_count > CHUNK_INLINE_COPIES) {
+        chunk->copies.many = g_renew(struct copy, chunk->copies.many, chunk->copy_count + 1U);
+    }
+    chunk->copy_count++;
+    struct copy *copy = &chunk_copies(chunk)[chunk->copy_count - 1];
+    *copy = (struct copy){.server = server->index, .report = server->report, .state = state & 7U};
+    server->copies++;
+    server->mentioned++;
+    server->stored += chunk_disk_bytes(chunk->length);
+    return copy;
+}
+
+void copy_remove(const struct census *census, struct chunk *chunk, struct copy *copy)
+{
+    struct server *server = copy_server(census, copy);
+    copy_set_outgoing(census, chunk, copy, false, false);
+    server->copies--;
+    server->mentioned -= copy->report == server->report;
+    server->stored -= chunk_disk_bytes(chunk->length);
+
+    struct copy *copies = chunk_copies(chunk);
+    *copy = copies[--chunk->copy_count];
+    if (chunk->copy_count == CHUNK_INLINE_COPIES) {
+        memcpy(chunk->copies.few, copies, sizeof chunk->copies.few);
+        g_free(copies);
+    }
+}
+
+void copy_mention(struct server *server, struct copy *copy)
+{
+    server->mentioned += copy->report != server->report;
+    copy->report = server->report;
+}
+
+void copy_set_outgoing(const struct census *census, const struct chunk *chunk, struct copy *copy,
+                       bool leaving, bool doomed)
+{
+    struct server *server = copy_server(census, copy);
+    if (copy->leaving || copy->doomed)
+        server->outgoing -= chunk_disk_bytes(chunk->length);
+    copy->leaving = leaving;
+    copy->doomed = doomed;
+    if (leaving || doomed)
+        server->outgoing += chunk_disk_bytes(chunk->length);
+}
+
+bool copy_has_vanished(const struct census *census, const struct copy *copy)
+{
+    const struct server *server = copy_server(census, copy);
+    if (server->state == SERVER_FORGOTTEN)
+        return true;
+    if (copy->busy || copy->state == COPY_UNCONFIRMED)
+        return false;
+    return (uint8_t)(copy->report - server->finished_report) >
+           (uint8_t)(server->report - server->finished_report);
+}

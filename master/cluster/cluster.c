@@ -1,0 +1,331 @@
+#include "master/cluster/cluster.h"
+
+#include <string.h>
+
+#include "common/caller.h"
+#include "common/clock.h"
+#include "common/log.h"
+#include "master/cluster/admin.h"
+#include "master/cluster/health.h"
+#include "master/cluster/heartbeats.h"
+#include "master/cluster/placement.h"
+#include "master/cluster/planner.h"
+#include "master/cluster/state.h"
+#include "master/cluster/status.h"
+#include "master/cluster/upkeep.h"
+#include "master/store/chunks.h"
+
+enum {
+    ROWS_AT_ONCE = 1024
+};
+
+void cluster_lock(struct cluster *cluster)
+{
+    if (pthread_mutex_trylock(&cluster->lock) == 0)
+        return;
+    cluster->contenders++;
+    pthread_mutex_lock(&cluster->lock);
+    cluster->contenders--;
+}
+
+void cluster_unlock(struct cluster *cluster)
+{
+    pthread_mutex_unlock(&cluster->lock);
+}
+
+void cluster_yield(struct cluster *cluster)
+{
+    /* A mutex is not fair: released and taken again at once, it would stay with this thread. */
+    if (cluster->contenders > 0) {
+        clock_wait_until(&cluster->stop, &cluster->lock, clock_ms() + 2);
+    } else {
+        cluster_unlock(cluster);
+        cluster_lock(cluster);
+    }
+}
+
+bool cluster_rest(struct cluster *cluster, uint64_t duration_ms)
+{
+    uint64_t until = clock_ms() + duration_ms;
+    while (!cluster->stopping && clock_wait_until(&cluster->stop, &cluster->lock, until))
+        continue;
+    return !cluster->stopping;
+}
+
+bool cluster_await_progress(struct cluster *cluster)
+{
+    if (!cluster->stopping)
+        clock_wait_until(&cluster->progress, &cluster->lock, clock_ms() + CALLER_CHECK_MS);
+    return !cluster->stopping;
+}
+
+static void refusal_free(void *pointer)
+{
+    struct refusal *refusal = pointer;
+    g_free(refusal->message);
+    g_free(refusal);
+}
+
+static int load_store(struct cluster *cluster, struct error *error)
+{
+    struct txn *txn = NULL;
+    struct scan scan;
+    int code = store_begin_read(cluster->master->store, &txn, error);
+    if (code)
+        return code;
+    cluster->start_position = store_header(txn)->position;
+    census_survey(cluster->census, true);
+    for (scan_start(&scan, txn, TABLE_SERVERS, NULL, 0); scan_next(&scan);) {
+        SCOPED_ARENA(arena);
+        struct server_row row;
+        scan_row(&scan, &arena, &row);
+        if (row.server.id)
+            admin_take_row(cluster->census, &row);
+    }
+    for (scan_start(&scan, txn, TABLE_CHUNKS, NULL, 0); scan_next(&scan);) {
+        SCOPED_ARENA(arena);
+        struct chunk_row row;
+        scan_row(&scan, &arena, &row);
+        chunk_update(cluster->census, key_number(&scan.key, 0), &row);
+    }
+    return store_end(txn, error);
+}
+
+int cluster_open(struct master *master, const struct cluster_settings *settings,
+                 struct cluster **result, struct error *error)
+{
+    struct cluster *cluster = g_new0(struct cluster, 1);
+    cluster->master = master;
+    pthread_mutex_init(&cluster->lock, NULL);
+    pthread_mutex_init(&cluster->server_rows_lock, NULL);
+    pthread_cond_init(&cluster->stop, NULL);
+    pthread_cond_init(&cluster->operations_wanted, NULL);
+    pthread_cond_init(&cluster->progress, NULL);
+    cluster->census = census_new(settings, random_id());
+    cluster->refusals = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, refusal_free);
+    cluster->fsck_runs = g_ptr_array_new();
+    int code = load_store(cluster, error);
+    if (code) {
+        cluster_free(cluster);
+        return code;
+    }
+    cluster->advanced_at = clock_ms();
+    *result = cluster;
+    return 0;
+}
+
+void cluster_add_routes(struct cluster *cluster, struct http_server *server)
+{
+    heartbeats_add_routes(cluster, server);
+    status_add_routes(cluster, server);
+    admin_add_routes(cluster, server);
+}
+
+bool cluster_plan(struct cluster *cluster)
+{
+    struct census *census = cluster->census;
+    bool more = planner_step(census);
+    if (!cluster->behind)
+        more |= planner_dispatch(census);
+    if (upkeep_is_wanted(cluster))
+        pthread_cond_signal(&cluster->operations_wanted);
+    return more;
+}
+
+/* This thread never waits for a commit, so a long gap means that the whole master stood still. */
+static void *keep_time(void *argument)
+{
+    struct cluster *cluster = argument;
+    uint64_t interval = cluster->census->settings.heartbeat_interval_ms;
+    uint64_t tick = MIN(interval / 4, 250);
+    cluster_lock(cluster);
+    while (!cluster->stopping) {
+        uint64_t now = clock_ms();
+        if (now - cluster->advanced_at >= tick) {
+            planner_advance(cluster->census, MIN(now - cluster->advanced_at, interval));
+            cluster->advanced_at = now;
+            pthread_cond_broadcast(&cluster->progress);
+        }
+        if (cluster_plan(cluster))
+            cluster_yield(cluster);
+        else
+            cluster_rest(cluster, tick);
+    }
+    cluster_unlock(cluster);
+    return NULL;
+}
+
+void cluster_start(struct cluster *cluster)
+{
+    void *(*const bodies[CLUSTER_THREADS])(void *) = {keep_time, upkeep_run};
+    for (size_t i = 0; i < CLUSTER_THREADS; i++)
+        INVARIANT(pthread_create(&cluster->threads[i], NULL, bodies[i], cluster) == 0);
+    cluster->thread_count = CLUSTER_THREADS;
+}
+
+void cluster_stop(struct cluster *cluster)
+{
+    cluster_lock(cluster);
+    cluster->stopping = true;
+    pthread_cond_broadcast(&cluster->stop);
+    pthread_cond_broadcast(&cluster->operations_wanted);
+    pthread_cond_broadcast(&cluster->progress);
+    cluster_unlock(cluster);
+    while (cluster->thread_count > 0)
+        pthread_join(cluster->threads[--cluster->thread_count], NULL);
+}
+
+void cluster_free(struct cluster *cluster)
+{
+    if (!cluster)
+        return;
+    census_free(cluster->census);
+    id_queue_clear(&cluster->unread);
+    g_hash_table_destroy(cluster->refusals);
+    g_ptr_array_free(cluster->fsck_runs, true);
+    g_free(cluster->behind);
+    pthread_cond_destroy(&cluster->progress);
+    pthread_cond_destroy(&cluster->operations_wanted);
+    pthread_cond_destroy(&cluster->stop);
+    pthread_mutex_destroy(&cluster->server_rows_lock);
+    pthread_mutex_destroy(&cluster->lock);
+    g_free(cluster);
+}
+
+int cluster_choose_chain(struct cluster *cluster, struct op_allocate *allocate, struct arena *arena,
+                         struct error *error)
+{
+    struct holders chain;
+    cluster_lock(cluster);
+    int code = placement_choose_chain(cluster->census, allocate->avoid, allocate->avoid_count,
+                                      &chain, error);
+    if (code == 0) {
+        allocate->capacity = census_chunk_capacity(cluster->census);
+        allocate->chain_count = chain.count;
+        allocate->chain = ARENA_NEW(arena, struct server_info, chain.count);
+        for (size_t i = 0; i < chain.count; i++)
+            schema_copy(server_info_schema(), &chain.servers[i]->info, arena, &allocate->chain[i]);
+    }
+    cluster_unlock(cluster);
+    return code;
+}
+
+void cluster_locate(struct cluster *cluster, struct chunk_map *map, struct arena *arena)
+{
+    map->servers = NULL;
+    map->servers_count = 0;
+    if (map->chunks_count == 0)
+        return;
+    cluster_lock(cluster);
+    const struct census *census = cluster->census;
+    bool *listed = ARENA_NEW(arena, bool, census->servers->len + 1);
+    for (size_t i = 0; i < map->chunks_count; i++) {
+        struct chunk_location *location = &map->chunks[i];
+        struct chunk *chunk = chunk_find(census, location->chunk);
+        struct server *servers[CHUNK_COPIES_MAX];
+        location->servers_count = chunk ? health_readers(census, chunk, servers) : 0;
+        location->servers = ARENA_NEW(arena, uint64_t, location->servers_count + 1);
+        for (size_t j = 0; j < location->servers_count; j++) {
+            const struct server *server = servers[j];
+            location->servers[j] = server->info.id;
+            if (!listed[server->index])
+                schema_copy(server_info_schema(), &server->info, arena,
+                            ARENA_PUSH(arena, map->servers));
+            listed[server->index] = true;
+        }
+    }
+    cluster_unlock(cluster);
+}
+
+void cluster_space(struct cluster *cluster, struct space *space)
+{
+    cluster_lock(cluster);
+    placement_space(cluster->census, space);
+    cluster_unlock(cluster);
+}
+
+/* A row that cannot be read must not pass for a deleted one, or its copies would go. */
+static void reload_chunks(struct cluster *cluster, const uint64_t *chunks, size_t count)
+{
+    SCOPED_ARENA(arena);
+    struct chunk_row *rows = ARENA_NEW(&arena, struct chunk_row, count);
+    bool *found = ARENA_NEW(&arena, bool, count);
+    struct error error;
+    struct txn *txn = NULL;
+    int code = store_begin_read(cluster->master->store, &txn, &error);
+    if (code == 0) {
+        for (size_t i = 0; i < count; i++)
+            found[i] = chunks_get(txn, chunks[i], &arena, &rows[i]);
+        code = store_end(txn, &error);
+    }
+    if (code)
+        log_error("cannot read the rows of changed chunks: %s", error.message);
+    cluster_lock(cluster);
+    for (size_t i = 0; i < count; i++) {
+        if (code)
+            id_queue_push(&cluster->unread, chunks[i]);
+        else
+            chunk_update(cluster->census, chunks[i], found[i] ? &rows[i] : NULL);
+    }
+    cluster_unlock(cluster);
+}
+
+void cluster_chunks_changed(struct cluster *cluster, const uint64_t *chunks, size_t count)
+{
+    for (size_t done = 0; done < count; done += ROWS_AT_ONCE)
+        reload_chunks(cluster, chunks + done, MIN(count - done, ROWS_AT_ONCE));
+
+    /* Only this function changes `unread`, and its calls do not overlap. */
+    for (size_t left = cluster->unread.count; left > 0; left--) {
+        cluster_lock(cluster);
+        uint64_t chunk = id_queue_pop(&cluster->unread);
+        cluster_unlock(cluster);
+        reload_chunks(cluster, &chunk, 1);
+    }
+}
+
+/* An empty store has a new cluster id, so all that it ever meets is strangers. */
+static const char *find_empty_store(const struct cluster *cluster)
+{
+    GHashTableIter iter;
+    void *value = NULL;
+    if (cluster->census->servers->len > 0)
+        return NULL;
+    g_hash_table_iter_init(&iter, cluster->refusals);
+    while (g_hash_table_iter_next(&iter, NULL, &value)) {
+        const struct refusal *refusal = value;
+        if (refusal->foreign && heartbeats_refusal_is_recent(cluster, refusal))
+            return "this master has no chunkservers of its own, and those that call it belong to "
+                   "another cluster. It changes and deletes nothing. If its data folder is empty "
+                   "by "
+                   "mistake, stop it and start it on the cluster's own";
+    }
+    return NULL;
+}
+
+int cluster_check_store(struct cluster *cluster, struct error *error)
+{
+    const struct census *census = cluster->census;
+    const char *reason = cluster->behind ? cluster->behind : find_empty_store(cluster);
+    if (reason)
+        return error_set(error, -E_BUSY, "%s", reason);
+
+    /* Only the servers can tell that this store is an old one. */
+    size_t awaited = 0;
+    for (size_t i = 0; i < census->servers->len; i++)
+        awaited += server_at(census, i)->state == SERVER_AWAITED;
+    if (awaited * 2 > census->servers->len)
+        return error_set(error, -E_BUSY, "the master is waiting for its chunkservers to call");
+    cluster->admitted = census->servers->len > 0;
+    return 0;
+}
+
+int cluster_check_position(struct cluster *cluster, struct error *error)
+{
+    if (cluster->admitted)
+        return 0;
+    cluster_lock(cluster);
+    int code = cluster_check_store(cluster, error);
+    cluster_unlock(cluster);
+    return code;
+}

@@ -1,0 +1,59 @@
+/* The jobs that chunkservers have been given, from planning to outcome.
+ *
+ * Each server has only a few seconds' worth of each kind at a time, so urgent work never queues
+ * behind much else. A job is sent again now and then until its outcome arrives. */
+#pragma once
+
+#include "master/cluster/chunk_table.h"
+
+enum job_kind {
+    JOB_SEAL,
+    JOB_VERIFY,
+    JOB_DELETE,
+    JOB_COPY,
+    JOB_REPLACE,
+    JOB_COMPACT
+};
+enum job_lane {
+    LANE_CHECK,
+    LANE_DELETE,
+    LANE_TRANSFER
+};
+
+struct chunk_range {
+    uint64_t chunk;
+    uint64_t offset;
+    uint64_t length;
+};
+
+struct pending_job {
+    uint64_t id;
+    GList link; /* in its server's `jobs` */
+    struct server *server;
+    enum job_kind kind;
+    uint64_t chunk;
+    uint32_t length; /* of the chunk; 0 if that is gone */
+    bool mends;
+    GArray *ranges; /* struct chunk_range, for JOB_COMPACT */
+    uint64_t made_at;
+    uint64_t sent_at; /* 0 until then */
+};
+
+/* If not, there will be a survey once it has. A `background` job needs the lane nearly empty. */
+bool jobs_have_room(const struct census *census, struct server *server, enum job_lane lane,
+                    bool background);
+
+/* The copy must not be busy. */
+struct pending_job *job_start(struct census *census, struct chunk *chunk, struct copy *copy,
+                              enum job_kind kind);
+void job_free(void *job);
+
+void jobs_settle(struct census *census, struct server *server, const struct job_outcome *outcome);
+
+/* Gives up on a server's jobs. A delete may still be carried out by a server that was only cut off,
+ * so those go only with `all`: when it has restarted or is forgotten. */
+void jobs_cancel(struct census *census, struct server *server, bool all);
+
+/* Adds the jobs that are due to `reply`, without their SHA-256. */
+void jobs_collect(struct census *census, struct server *server, struct arena *arena,
+                  struct heartbeat_reply *reply);

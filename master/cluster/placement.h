@@ -1,0 +1,40 @@
+/* Where new copies go, and how much room there is for them.
+ *
+ * Copies never share a host. Among the rest, a server that nobody has had trouble with beats one in
+ * a new zone, which beats one in a new rack. Among equals the choice is random, in proportion to
+ * placement_score. */
+#pragma once
+
+#include "master/cluster/chunk_table.h"
+
+/* The servers that a chunk is, or is to be, on. */
+struct holders {
+    struct server *servers[CHUNK_COPIES_MAX];
+    size_t count;
+};
+
+/* Higher for more zones, and then for more racks. */
+unsigned placement_spread(const struct holders *holders);
+unsigned placement_best_spread(const struct census *census, unsigned copies);
+
+double placement_score(const struct census *census, const struct server *server); /* 0..1 */
+
+/* -ENOSPC or -E_NO_SERVERS. `avoid` holds addresses that are used only to reach min_copies. */
+int placement_choose_chain(struct census *census, const char *const *avoid, size_t avoid_count,
+                           struct holders *chain, struct error *error);
+
+struct target_request {
+    struct chunk *chunk;           /* servers with any copy of it are left out */
+    const struct holders *holders; /* the copies that are to stay */
+    bool background;
+    const struct server *relieved; /* for balance: only a server that evens things out with this */
+};
+
+/* A server for one more copy. -E_BUSY while the best ones have enough to do; else -E_NO_SERVERS. */
+int placement_choose_target(struct census *census, const struct target_request *request,
+                            struct server **target);
+
+/* Hosts with a server that is neither draining nor written off, leaving `except` aside. */
+unsigned placement_count_hosts(const struct census *census, const struct server *except);
+
+void placement_space(const struct census *census, struct space *space);

@@ -1,0 +1,199 @@
+#include "master/cluster/planner.h"
+
+#include "master/cluster/faults.h"
+#include "master/cluster/jobs.h"
+#include "master/cluster/placement.h"
+#include "master/cluster/repair.h"
+
+enum {
+    VISITS_A_STEP = 4096,
+    DISPATCHES_A_STEP = 128,
+    BUSY_CHUNKS_MAX = 16, /* that dispatching looks past, in each queue */
+    MOVES_QUEUED_MAX = 16384,
+    /* Routine surveys of this many chunks a millisecond take about 1% of a core. */
+    SURVEY_CHUNKS_A_MS = 50,
+};
+
+void planner_advance(struct census *census, uint64_t elapsed_ms)
+{
+    census->now += elapsed_ms;
+    servers_review(census);
+    if (census->now >= census->next_survey && census->shards_left == 0)
+        census_survey(census, false);
+}
+
+static void request(struct chunk *chunk, struct id_queue *queue)
+{
+    if (!chunk->requested)
+        id_queue_push(queue, chunk->id);
+    chunk->requested = true;
+}
+
+/* Only a sealed chunk can get the copies that its chain lacked. */
+static bool could_be_completed(const struct census *census, const struct chunk *chunk)
+{
+    unsigned wanted = chunk_wanted_copies(census, chunk);
+    return chunk->copy_count < wanted && chunk->live > 0 && census->away == 0 &&
+           (census->now - chunk->changed_at >= census->settings.suspect_time_ms ||
+            census->joined_at > chunk->changed_at) &&
+           placement_count_hosts(census, NULL) > chunk->copy_count;
+}
+
+static void visit_open(struct census *census, struct chunk *chunk)
+{
+    if (chunk->chain_broken || could_be_completed(census, chunk) ||
+        census->now - chunk->changed_at >= census->settings.seal_time_ms)
+        request(chunk, &census->to_seal);
+}
+
+static void remove_vanished(struct census *census, struct chunk *chunk)
+{
+    for (size_t i = chunk->copy_count; i > 0; i--) {
+        struct copy *copy = &chunk_copies(chunk)[i - 1];
+        if (!copy_has_vanished(census, copy))
+            continue;
+        if (chunk->live > 0 && copy_server(census, copy)->state != SERVER_FORGOTTEN) {
+            copy->state = COPY_ABSENT;
+            fault_note(census, chunk, copy, NULL, 0);
+        }
+        copy_remove(census, chunk, copy);
+    }
+}
+
+/* True if no copy is left in doubt. */
+static bool start_checks(struct census *census, struct chunk *chunk)
+{
+    bool certain = true;
+    FOR_EACH_COPY (copy, chunk) {
+        struct server *server = copy_server(census, copy);
+        if (server->state != SERVER_LIVE)
+            continue;
+        certain &= !copy->busy;
+        if (copy->state != COPY_UNCONFIRMED && !copy->doubted)
+            continue;
+        certain = false;
+        if (!copy->busy && (chunk->checking || !trouble_holds_back(census, chunk)) &&
+            jobs_have_room(census, server, LANE_CHECK, false))
+            job_start(census, chunk, copy, copy->state == COPY_UNCONFIRMED ? JOB_SEAL : JOB_VERIFY);
+    }
+    return certain;
+}
+
+static void enqueue(struct census *census, struct chunk *chunk, enum urgency urgency)
+{
+    if (urgency == URGENCY_COUNT || chunk->waiting == urgency + 1)
+        return;
+    if (urgency == URGENCY_MOVE && census->waiting[urgency].count >= MOVES_QUEUED_MAX) {
+        census->more_moves = true;
+        return;
+    }
+    chunk->waiting = (urgency + 1) & 7U; /* this voids its entry in any other queue */
+    id_queue_push(&census->waiting[urgency], chunk->id);
+}
+
+void planner_visit(struct census *census, struct chunk *chunk)
+{
+    remove_vanished(census, chunk);
+    struct tally tally = health_tally(census, chunk);
+    enum chunk_health health = health_of(census, chunk, &tally);
+    census->health[chunk->health]--;
+    census->health[health]++;
+    chunk->health = health & 3U;
+
+    if (!chunk->sealed) {
+        visit_open(census, chunk);
+        return;
+    }
+    if (!chunk_is_needed(chunk)) {
+        if (census->now - chunk->changed_at >= census->settings.gc_delay_ms)
+            request(chunk, &census->to_delete);
+        return;
+    }
+    bool certain = start_checks(census, chunk);
+    unsigned wanted = chunk_wanted_copies(census, chunk);
+    const struct trouble *trouble = trouble_find(census, chunk);
+    if (trouble && certain && tally.confirmed == wanted && tally.present == wanted &&
+        !trouble_holds_back(census, chunk))
+        trouble_clear(census, chunk);
+    repair_drop_extras(census, chunk, &tally);
+    enqueue(census, chunk, repair_urgency(census, chunk, &tally));
+}
+
+static size_t survey_shard(struct census *census)
+{
+    GHashTable *shard = census->shards[census->next_shard];
+    census->next_shard = (census->next_shard + 1) % CENSUS_SHARDS;
+    census->shards_unsure -= census->shards_unsure > 0;
+    if (--census->shards_left == 0)
+        census->next_survey = census->now + MAX(census->settings.heartbeat_interval_ms / 2,
+                                                census->counts.total / SURVEY_CHUNKS_A_MS);
+    if (!shard)
+        return 0;
+    GHashTableIter iter;
+    void *chunk = NULL;
+    g_hash_table_iter_init(&iter, shard);
+    while (g_hash_table_iter_next(&iter, &chunk, NULL))
+        planner_visit(census, chunk);
+    return g_hash_table_size(shard);
+}
+
+bool planner_step(struct census *census)
+{
+    for (size_t visits = 0; visits < VISITS_A_STEP && census->touched.count > 0; visits++) {
+        struct chunk *chunk = chunk_find(census, id_queue_pop(&census->touched));
+        if (chunk) {
+            chunk->touched = false;
+            planner_visit(census, chunk);
+        }
+    }
+    for (size_t visits = 0; visits < VISITS_A_STEP && census->shards_left > 0;)
+        visits += survey_shard(census);
+    return census->touched.count > 0 || census->shards_left > 0;
+}
+
+bool planner_is_sure(const struct census *census)
+{
+    return census->touched.count == 0 && census->shards_unsure == 0;
+}
+
+/* False if the chunk has to wait for a busy server. */
+static bool dispatch_chunk(struct census *census, uint64_t id, enum urgency urgency)
+{
+    struct chunk *chunk = chunk_find(census, id);
+    if (!chunk || chunk->waiting != urgency + 1)
+        return true;
+    chunk->waiting = 0;
+    struct tally tally = health_tally(census, chunk);
+    enum urgency now = repair_urgency(census, chunk, &tally);
+    if (now != urgency) {
+        enqueue(census, chunk, now);
+        return true;
+    }
+    int code = repair_start(census, chunk, &tally, urgency);
+    if (code == -E_BUSY)
+        enqueue(census, chunk, urgency);
+    if (code == 0 && urgency == URGENCY_MOVE && census->more_moves &&
+        census->waiting[urgency].count < MOVES_QUEUED_MAX / 2) {
+        census->more_moves = false;
+        census_survey(census, false);
+    }
+    return code != -E_BUSY;
+}
+
+bool planner_dispatch(struct census *census)
+{
+    size_t budget = DISPATCHES_A_STEP;
+    for (enum urgency urgency = 0; urgency < URGENCY_COUNT; urgency++) {
+        struct id_queue *queue = &census->waiting[urgency];
+        size_t busy = 0;
+        while (busy < MIN(queue->count, BUSY_CHUNKS_MAX)) {
+            if (budget == 0)
+                return true;
+            if (dispatch_chunk(census, id_queue_pop(queue), urgency))
+                budget--;
+            else
+                busy++;
+        }
+    }
+    return false;
+}

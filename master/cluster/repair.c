@@ -1,0 +1,229 @@
+#include "master/cluster/repair.h"
+
+#include "master/cluster/faults.h"
+#include "master/cluster/jobs.h"
+#include "master/cluster/placement.h"
+
+enum {
+    MEND_TRIES = 2
+}; /* then another server gets its turn */
+
+typedef bool (*copy_test)(const struct census *, const struct copy *);
+
+static void gather(const struct census *census, struct chunk *chunk, copy_test counts,
+                   const struct copy *except, struct holders *holders)
+{
+    holders->count = 0;
+    FOR_EACH_COPY (copy, chunk)
+        if (copy != except && counts(census, copy))
+            holders->servers[holders->count++] = copy_server(census, copy);
+}
+
+static bool has_host(const struct holders *holders, const struct server *server)
+{
+    for (size_t i = 0; i < holders->count; i++)
+        if (holders->servers[i]->host == server->host)
+            return true;
+    return false;
+}
+
+/* A faulty copy that would add to the chunk's redundancy if it were made whole where it is. */
+static struct copy *find_mendable(const struct census *census, struct chunk *chunk)
+{
+    struct holders holders;
+    gather(census, chunk, copy_is_expected, NULL, &holders);
+    FOR_EACH_COPY (copy, chunk) {
+        const struct server *server = copy_server(census, copy);
+        if (copy_is_faulty(copy) && !copy->busy && server_takes_copies(server) &&
+            !has_host(&holders, server))
+            return copy;
+    }
+    return NULL;
+}
+
+/* The confirmed copy that the chunk can best do without. */
+static struct copy *find_dispensable(const struct census *census, struct chunk *chunk)
+{
+    struct copy *best = NULL;
+    unsigned best_merit = 0;
+    FOR_EACH_COPY (copy, chunk) {
+        if (!copy_is_confirmed(census, copy))
+            continue;
+        const struct server *server = copy_server(census, copy);
+        struct holders rest;
+        gather(census, chunk, copy_is_confirmed, copy, &rest);
+        unsigned merit =
+            (has_host(&rest, server) ? 1U << 24 : 0) + placement_spread(&rest) * 2 + copy->leaving;
+        if (!best || merit > best_merit ||
+            (merit == best_merit &&
+             server_excess(census, server) > server_excess(census, copy_server(census, best)))) {
+            best = copy;
+            best_merit = merit;
+        }
+    }
+    return best;
+}
+
+static struct copy *find_fullest(const struct census *census, struct chunk *chunk)
+{
+    struct copy *fullest = NULL;
+    double most = 0;
+    FOR_EACH_COPY (copy, chunk) {
+        double excess = server_excess(census, copy_server(census, copy));
+        if (excess > most && copy_is_confirmed(census, copy)) {
+            fullest = copy;
+            most = excess;
+        }
+    }
+    return fullest;
+}
+
+static bool lacks_copies(const struct census *census, const struct chunk *chunk,
+                         const struct tally *tally)
+{
+    /* A server that has yet to report may hold one, but none of a chunk that is being filled. */
+    unsigned unknown = chunk->filling ? 0 : census->unknown;
+    return tally->expected + unknown < chunk_wanted_copies(census, chunk) &&
+           census->now >= census->gathering_until;
+}
+
+static bool is_badly_spread(const struct census *census, struct chunk *chunk)
+{
+    if (census->racks < 2)
+        return false;
+    struct holders holders;
+    gather(census, chunk, copy_is_confirmed, NULL, &holders);
+    return placement_spread(&holders) < placement_best_spread(census, (unsigned)holders.count);
+}
+
+static bool wants_move(const struct census *census, struct chunk *chunk, const struct tally *tally)
+{
+    unsigned wanted = chunk_wanted_copies(census, chunk);
+    if (tally->confirmed != wanted || tally->present != wanted || chunk->filling ||
+        census->away > 0 || census->unknown > 0)
+        return false;
+    if (is_badly_spread(census, chunk))
+        return true;
+    /* Much that is written is soon deleted. */
+    return census->unbalanced && census->now - chunk->changed_at >= census->settings.gc_delay_ms &&
+           find_fullest(census, chunk);
+}
+
+enum urgency repair_urgency(const struct census *census, struct chunk *chunk,
+                            const struct tally *tally)
+{
+    unsigned wanted = chunk_wanted_copies(census, chunk);
+    if (tally->present == 0 || tally->transferring || tally->disputed || chunk->checking ||
+        !chunk_is_needed(chunk) || trouble_holds_back(census, chunk))
+        return URGENCY_COUNT;
+    bool mend = tally->faulty > 0 && tally->whole < wanted && find_mendable(census, chunk);
+    if (!mend && !lacks_copies(census, chunk, tally))
+        return wants_move(census, chunk, tally) ? URGENCY_MOVE : URGENCY_COUNT;
+    if (tally->whole >= wanted || chunk->live == 0)
+        return URGENCY_REPLACE;
+    if (tally->whole <= 1)
+        return URGENCY_LAST_COPY;
+    return tally->whole == 2 ? URGENCY_TWO_COPIES : URGENCY_MORE_COPIES;
+}
+
+static int start_mend(struct census *census, struct chunk *chunk, struct copy *copy)
+{
+    if (!jobs_have_room(census, copy_server(census, copy), LANE_TRANSFER, false))
+        return -E_BUSY;
+    job_start(census, chunk, copy, copy->state == COPY_DIFFERENT ? JOB_REPLACE : JOB_COPY);
+    return 0;
+}
+
+static int start_copy(struct census *census, struct chunk *chunk)
+{
+    struct holders holders;
+    struct server *target = NULL;
+    gather(census, chunk, copy_is_expected, NULL, &holders);
+    struct target_request request = {.chunk = chunk, .holders = &holders};
+    int code = placement_choose_target(census, &request, &target);
+    if (code == 0)
+        job_start(census, chunk, copy_add(chunk, target, COPY_ABSENT), JOB_COPY);
+    return code;
+}
+
+/* A move is a copy; repair_drop_extras does the rest. */
+static int start_move(struct census *census, struct chunk *chunk, struct copy *from,
+                      bool for_balance)
+{
+    struct holders holders;
+    struct server *target = NULL;
+    if (!from)
+        return -E_NO_SERVERS;
+    gather(census, chunk, copy_is_confirmed, NULL, &holders);
+    unsigned before = placement_spread(&holders);
+    gather(census, chunk, copy_is_confirmed, from, &holders);
+    struct target_request request = {.chunk = chunk,
+                                     .holders = &holders,
+                                     .background = true,
+                                     .relieved = for_balance ? copy_server(census, from) : NULL};
+    int code = placement_choose_target(census, &request, &target);
+    if (code)
+        return code;
+    holders.servers[holders.count++] = target;
+    if (placement_spread(&holders) < before + !for_balance)
+        return -E_NO_SERVERS;
+    copy_set_outgoing(census, chunk, from, true, false);
+    job_start(census, chunk, copy_add(chunk, target, COPY_ABSENT), JOB_COPY);
+    return 0;
+}
+
+int repair_start(struct census *census, struct chunk *chunk, const struct tally *tally,
+                 enum urgency urgency)
+{
+    int code = -E_NO_SERVERS;
+    if (urgency == URGENCY_MOVE) {
+        if (is_badly_spread(census, chunk))
+            code = start_move(census, chunk, find_dispensable(census, chunk), false);
+        if (code == -E_NO_SERVERS && census->unbalanced)
+            code = start_move(census, chunk, find_fullest(census, chunk), true);
+        return code;
+    }
+
+    struct copy *faulty = find_mendable(census, chunk);
+    const struct trouble *trouble = trouble_find(census, chunk);
+    bool mending_fails = trouble && trouble->failures >= MEND_TRIES && tally->whole > 0;
+    if ((!faulty || mending_fails) && lacks_copies(census, chunk, tally))
+        code = start_copy(census, chunk);
+    if (code == -E_NO_SERVERS && faulty && tally->present > 1)
+        code = start_mend(census, chunk, faulty);
+    return code;
+}
+
+static bool drop(struct census *census, struct chunk *chunk, struct copy *copy)
+{
+    if (copy->busy || !jobs_have_room(census, copy_server(census, copy), LANE_DELETE, false))
+        return false;
+    job_start(census, chunk, copy, JOB_DELETE);
+    return true;
+}
+
+void repair_drop_extras(struct census *census, struct chunk *chunk, const struct tally *tally)
+{
+    unsigned wanted = chunk_wanted_copies(census, chunk);
+    if (tally->present <= wanted && !tally->transferring)
+        FOR_EACH_COPY (copy, chunk)
+            if (copy->leaving)
+                copy_set_outgoing(census, chunk, copy, false, false);
+
+    /* A delete that the previous master ordered may still be under way. */
+    bool settled = census->now >= MIN(census->settings.gc_delay_ms, census->settings.dead_time_ms);
+    if (tally->present <= wanted || tally->confirmed < wanted || tally->disputed ||
+        chunk->checking || !settled || trouble_holds_back(census, chunk))
+        return;
+
+    unsigned confirmed = 0;
+    FOR_EACH_COPY (copy, chunk) {
+        const struct server *server = copy_server(census, copy);
+        if (copy_is_confirmed(census, copy))
+            confirmed++;
+        else if (server->state == SERVER_LIVE && (copy_is_faulty(copy) || server->draining))
+            drop(census, chunk, copy);
+    }
+    while (confirmed > wanted && drop(census, chunk, find_dispensable(census, chunk)))
+        confirmed--;
+}

@@ -1,0 +1,60 @@
+/* The cluster's own state: the census under its lock, and the threads around it. */
+#pragma once
+
+#include <pthread.h>
+#include <stdatomic.h>
+
+#include "master/cluster/census.h"
+#include "master/cluster/cluster.h"
+#include "master/master.h"
+
+enum {
+    CLUSTER_THREADS = 2
+};
+
+/* A chunkserver that keeps calling and is not let in. */
+struct refusal {
+    char *message;
+    uint64_t at;
+    bool foreign; /* it belongs to another cluster */
+};
+
+struct cluster {
+    struct master *master;
+    uint64_t start_position;
+    pthread_t threads[CLUSTER_THREADS];
+    size_t thread_count;
+
+    /* Held from reading a server's row in the census until its new row is committed and in the
+     * census. Taken before `lock`. */
+    pthread_mutex_t server_rows_lock;
+
+    atomic_uint contenders; /* threads that are waiting for `lock` */
+    atomic_bool admitted;   /* the servers that have called so far do not contradict the store */
+    pthread_mutex_t lock;   /* guards the rest; never held across a commit */
+    pthread_cond_t stop;
+    pthread_cond_t operations_wanted;
+    pthread_cond_t progress; /* a heartbeat has brought news, or time has passed */
+    bool stopping;
+    struct census *census;
+    uint64_t advanced_at;   /* on clock_ms */
+    char *behind;           /* why this store is known to be an old one, or NULL */
+    GHashTable *refusals;   /* address -> struct refusal */
+    struct id_queue unread; /* chunks whose changed rows could not be read */
+    GPtrArray *fsck_runs;
+};
+
+void cluster_lock(struct cluster *cluster);
+void cluster_unlock(struct cluster *cluster);
+
+/* The rest need the lock. */
+
+/* Between the steps of long work: lets in whoever is waiting. */
+void cluster_yield(struct cluster *cluster);
+/* False once the cluster is stopping. */
+bool cluster_rest(struct cluster *cluster, uint64_t duration_ms);
+bool cluster_await_progress(struct cluster *cluster);
+/* One step of planning. True if there is more to do. */
+bool cluster_plan(struct cluster *cluster);
+/* As cluster_check_position. */
+int cluster_check_store(struct cluster *cluster, struct error *error);

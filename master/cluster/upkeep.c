@@ -1,0 +1,94 @@
+#include "master/cluster/upkeep.h"
+
+#include "common/log.h"
+#include "master/cluster/chunk_table.h"
+
+enum {
+    BATCH_MAX = 1024
+};
+
+bool upkeep_is_wanted(const struct cluster *cluster)
+{
+    const struct census *census = cluster->census;
+    return !cluster->behind &&
+           (census->to_seal.count > 0 || census->to_delete.count > 0 || census->to_record->len > 0);
+}
+
+static int submit(struct cluster *cluster, const struct op *op, const char *what)
+{
+    SCOPED_ARENA(arena);
+    struct error error;
+    cluster_unlock(cluster);
+    int code = master_submit(cluster->master, op, &arena, NULL, &error);
+    if (code)
+        log_debug("cannot %s chunks: %s", what, error.message);
+    cluster_lock(cluster);
+    return code;
+}
+
+/* Whatever fails here, a later visit asks for again. */
+static int submit_chunks(struct cluster *cluster, bool seal)
+{
+    struct census *census = cluster->census;
+    struct id_queue *queue = seal ? &census->to_seal : &census->to_delete;
+    uint64_t ids[BATCH_MAX];
+    size_t count = 0;
+    while (count < BATCH_MAX && queue->count > 0) {
+        struct chunk *chunk = chunk_find(census, id_queue_pop(queue));
+        if (chunk && (seal || !chunk->filling))
+            ids[count++] = chunk->id;
+        else if (chunk)
+            chunk->requested = false;
+    }
+    if (count == 0)
+        return 0;
+    struct op_seal sealing = {ids, count};
+    struct op_delete_chunks deleting = {ids, count};
+    int code = seal ? submit(cluster, &(struct op){.seal = &sealing}, "seal")
+                    : submit(cluster, &(struct op){.delete_chunks = &deleting}, "delete");
+    for (size_t i = 0; i < count; i++) {
+        struct chunk *chunk = chunk_find(census, ids[i]);
+        if (chunk)
+            chunk->requested = false;
+    }
+    return code;
+}
+
+static int submit_digests(struct cluster *cluster)
+{
+    SCOPED_ARENA(arena);
+    GArray *queue = cluster->census->to_record;
+    guint count = MIN(queue->len, BATCH_MAX);
+    if (count == 0)
+        return 0;
+    struct op_set_digests op = {ARENA_NEW(&arena, struct chunk_digest, count), count};
+    for (guint i = 0; i < count; i++) {
+        const struct agreed_digest *agreed = &g_array_index(queue, struct agreed_digest, i);
+        op.digests[i] = (struct chunk_digest){
+            agreed->chunk,
+            {arena_copy(&arena, agreed->sha256, sizeof agreed->sha256), sizeof agreed->sha256}};
+    }
+    int code = submit(cluster, &(struct op){.set_digests = &op}, "note the SHA-256 of");
+    if (code == 0)
+        g_array_remove_range(queue, 0, count); /* others only add to its end */
+    return code;
+}
+
+void *upkeep_run(void *argument)
+{
+    struct cluster *cluster = argument;
+    cluster_lock(cluster);
+    while (!cluster->stopping) {
+        if (!upkeep_is_wanted(cluster)) {
+            pthread_cond_wait(&cluster->operations_wanted, &cluster->lock);
+            continue;
+        }
+        bool failed = submit_chunks(cluster, true) != 0;
+        failed |= submit_chunks(cluster, false) != 0;
+        failed |= submit_digests(cluster) != 0;
+        if (failed)
+            cluster_rest(cluster, cluster->census->settings.heartbeat_interval_ms);
+    }
+    cluster_unlock(cluster);
+    return NULL;
+}
