@@ -38,6 +38,7 @@ struct progress {
     uint64_t offset;      /* of the next byte that libcurl gets */
     const uint8_t *piece; /* what is left of http_transfer_send's bytes */
     size_t piece_length;
+    bool started; /* until then, libcurl's counters are those of the previous request */
     bool paused;
     uint64_t moved; /* bytes in both directions, as of `moved_ms` */
     uint64_t moved_ms;
@@ -259,12 +260,13 @@ static uint64_t bytes_sent(const struct http_transfer *transfer)
 {
     curl_off_t sent = 0;
     curl_easy_getinfo(transfer->easy, CURLINFO_SIZE_UPLOAD_T, &sent);
-    return (uint64_t)sent;
+    return transfer->now.started ? (uint64_t)sent : 0;
 }
 
 static void act(struct http_transfer *transfer, curl_socket_t fd, int events)
 {
     int running = 0;
+    transfer->now.started = true;
     CURLMcode status = curl_multi_socket_action(transfer->multi, fd, events, &running);
     if (status == CURLM_OK && running)
         return;
