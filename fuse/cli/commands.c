@@ -1,0 +1,25 @@
+#include "fuse/cli/commands.h"
+
+#include "fuse/cli/cli.h"
+
+static const struct command commands[] = {
+    {"local", command_local, "start or stop a cluster on this machine"},
+    {"mount", command_mount, "mount a cluster"},
+    {"where", command_where, "list a file's chunks and the servers that hold them"},
+    {"lease", command_lease, "reserve a file for one mount"},
+    {"sync", command_sync, "wait until a mount's queued changes are stored"},
+};
+
+static const struct command_group group = {
+    .program = "gfsfs",
+    .summary = "Mounts and manages gfsfs, a filesystem that pools the disks of many machines.\n"
+               "A TARGET is a path inside a mount, or HOST[:PORT][,HOST[:PORT]...]:/PATH.",
+    .example = "gfsfs mount \"$(gfsfs local up ~/cluster):/\" ~/mnt",
+    .commands = commands,
+    .command_count = G_N_ELEMENTS(commands),
+};
+
+int commands_dispatch(int argc, char **argv)
+{
+    return cli_dispatch(&group, argc, argv);
+}

@@ -1,0 +1,13 @@
+/* The subcommands of `gfsfs`. Each has a file, a line here and a row in commands.c. */
+#pragma once
+
+/* argv[0] is the subcommand's name. Each returns the exit status. */
+int command_lease(int argc, char **argv);
+int command_local(int argc, char **argv);
+int command_local_up(int argc, char **argv);
+int command_mount(int argc, char **argv);
+int command_sync(int argc, char **argv);
+int command_where(int argc, char **argv);
+
+/* Runs the subcommand that argv[1] names. */
+int commands_dispatch(int argc, char **argv);

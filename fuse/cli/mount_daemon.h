@@ -1,0 +1,17 @@
+/* The process around a mount: detaching, logging, and telling the caller how mounting went. */
+#pragma once
+
+#include "fuse/cli/mount_options.h"
+#include "fuse/cli/target.h"
+
+struct mount_job {
+    const char *program; /* for messages */
+    const char *source_text;
+    struct source source;
+    const char *mountpoint; /* canonical */
+    const struct mount_options *options;
+};
+
+/* Call before any thread starts. Returns 0 once the mount answers, or with `bg` once a daemon is
+ * left trying. With `foreground` it returns when the mount has ended. */
+int mount_daemon_start(const struct mount_job *job, struct error *error);

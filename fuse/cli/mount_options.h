@@ -1,0 +1,32 @@
+/* The options of a mount: gfsfs's own, and the standard ones that mount(8) and fstab bring. */
+#pragma once
+
+#include "common/log.h"
+#include "common/options.h"
+#include "fuse/client/settings.h"
+
+struct mount_options {
+    struct client_settings client;
+    uint64_t connect_timeout_ms;
+    bool foreground;
+    bool bg;
+    enum log_level log_level;
+    const char *log_file;
+    struct option_texts lists; /* each -o, for mount_options_apply */
+
+    /* The rest is zeroed by the caller, and filled in by mount_options_apply. */
+    unsigned long flags;           /* MS_* */
+    struct option_texts forwarded; /* others that libfuse knows */
+    struct option_texts own;       /* the names of gfsfs's own that were in a list */
+};
+
+const struct option_table *mount_options_table(void);
+
+/* Applies a comma-separated list, later words beating earlier ones. -EINVAL names the bad word; if
+ * `sloppy`, an unknown one is passed over. */
+int mount_options_apply(struct mount_options *options, const char *list, bool sloppy,
+                        struct arena *arena, struct error *error);
+
+/* For struct mount_request. What root mounts serves all users, as other filesystems do. */
+const char *mount_options_for_kernel(const struct mount_options *options, bool as_root,
+                                     struct arena *arena);

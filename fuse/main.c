@@ -1,0 +1,21 @@
+#include <fcntl.h>
+#include <unistd.h>
+
+#include "fuse/cli/cli.h"
+#include "fuse/cli/commands.h"
+#include "fuse/cli/mount_helper.h"
+
+/* If the caller closed one, the next file to be opened would take its place, and our messages. */
+static void fill_standard_descriptors(void)
+{
+    for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
+        if (fcntl(fd, F_GETFD) < 0)
+            INVARIANT(open("/dev/null", O_RDWR) == fd);
+}
+
+int main(int argc, char **argv)
+{
+    fill_standard_descriptors();
+    return cli_finish(mount_helper_is_meant(argc, argv) ? mount_helper_run(argc, argv)
+                                                        : commands_dispatch(argc, argv));
+}
