@@ -61,6 +61,22 @@ gfsfs_program(gfsfs-master master)
 gfsfs_program(gfsfs-chunkd chunkd)
 gfsfs_program(gfsfs fuse)
 
+file(GLOB daemon_sources CONFIGURE_DEPENDS fuse/mount/*.c)
+if(NOT daemon_sources)
+  target_link_options(gfsfs PRIVATE -no-pie LINKER:--unresolved-symbols=ignore-in-object-files)
+endif()
+
+# The mount helpers are links to gfsfs. mount(8) looks for them in /sbin, whatever the prefix.
+get_filename_component(sbin /sbin REALPATH)
+set(GFSFS_HELPER_DIR ${sbin} CACHE PATH "Where the helpers for mount(8) are installed")
+set(helpers mount.fuse.gfsfs mount.gfsfs)
+file(MAKE_DIRECTORY ${CMAKE_RUNTIME_OUTPUT_DIRECTORY})
+foreach(helper ${helpers})
+  file(CREATE_LINK gfsfs ${CMAKE_RUNTIME_OUTPUT_DIRECTORY}/${helper} SYMBOLIC)
+endforeach()
+configure_file(packaging/install_helpers.cmake.in install_helpers.cmake @ONLY)
+install(SCRIPT ${CMAKE_BINARY_DIR}/install_helpers.cmake)
+
 if(GFSFS_TESTS)
   enable_testing()
   add_subdirectory(tests)

@@ -16,5 +16,22 @@ foreach(folder common master chunkd fuse)
     add_executable(${folder}_${name} ${source})
     target_link_libraries(${folder}_${name} PRIVATE ${libraries})
     add_test(NAME ${folder}_${name} COMMAND ${folder}_${name})
+    set_tests_properties(${folder}_${name} PROPERTIES
+      LABELS unit TIMEOUT 300 ENVIRONMENT "G_SLICE=always-malloc;G_DEBUG=fatal-criticals")
   endforeach()
 endforeach()
+
+# Each benchmarks/NAME.c is the program NAME, and may use any of the libraries.
+file(GLOB benchmarks CONFIGURE_DEPENDS benchmarks/*.c)
+foreach(source ${benchmarks})
+  get_filename_component(name ${source} NAME_WE)
+  add_executable(${name} ${source})
+  target_link_libraries(${name} PRIVATE gfsfs_master gfsfs_chunkd gfsfs_fuse)
+endforeach()
+
+# Debian's pytest is installed for Debian's own interpreter.
+find_program(GFSFS_PYTHON python3 HINTS /usr/bin)
+add_test(NAME cluster
+  COMMAND ${GFSFS_PYTHON} -B -m pytest -q -n 3 ${CMAKE_CURRENT_SOURCE_DIR}/cluster)
+set_tests_properties(cluster PROPERTIES
+  LABELS cluster TIMEOUT 3600 ENVIRONMENT TEST_BIN=${CMAKE_RUNTIME_OUTPUT_DIRECTORY})

@@ -12,7 +12,8 @@ static void print_commands(const struct command_group *group, FILE *out)
             group->summary);
     for (size_t i = 0; i < group->command_count; i++)
         fprintf(out, "  %-14s%s\n", group->commands[i].name, group->commands[i].summary);
-    fprintf(out, "\nEach takes --help. Exit status: 0 done, 1 failed or unhealthy, 2 wrong usage.\n");
+    fprintf(out,
+            "\nEach takes --help. Exit status: 0 done, 1 failed or unhealthy, 2 wrong usage.\n");
     fprintf(out, "\nExample:\n  %s\n", group->example);
 }
 

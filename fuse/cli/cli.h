@@ -61,7 +61,7 @@ void cli_free(struct cli *cli);
 bool cli_parse(struct cli *cli, int argc, char **argv, void *settings, const char *operand_names);
 
 /* These print to standard error, after the program's name and with control characters escaped. */
-int cli_fail(const struct cli *cli); /* cli->error; returns EXIT_FAILED */
+int cli_fail(const struct cli *cli);                           /* cli->error; returns EXIT_FAILED */
 int cli_refuse(const struct cli *cli, const char *format, ...) /* returns EXIT_USAGE */
     __attribute__((format(printf, 2, 3)));
 void cli_say(const char *program, const char *format, ...) __attribute__((format(printf, 2, 3)));

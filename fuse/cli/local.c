@@ -6,7 +6,9 @@
 #include "fuse/cli/local_cluster.h"
 #include "fuse/cli/mount_table.h"
 
-enum { KILL_WAIT_MS = 10000 };
+enum {
+    KILL_WAIT_MS = 10000
+};
 
 struct down_settings {
     struct cli_settings cli;
@@ -76,7 +78,8 @@ static int command_local_down(int argc, char **argv)
         return cli_fail(&cli);
     warn_of_mounts(&cluster);
     /* The master goes last, because a chunkserver tells it that it is leaving. */
-    int code = stop_servers(cluster.chunkservers, cluster.chunkserver_count, timeout_ms, &cli.error);
+    int code =
+        stop_servers(cluster.chunkservers, cluster.chunkserver_count, timeout_ms, &cli.error);
     if (code == 0)
         code = stop_servers(&cluster.master, 1, timeout_ms, &cli.error);
     return code < 0 ? cli_fail(&cli) : EXIT_DONE;

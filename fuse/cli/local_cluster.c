@@ -16,7 +16,10 @@
 #include "common/messages.h"
 #include "fuse/cli/mount_table.h"
 
-enum { MEMORY_FORMAT = 1, USUAL_COPIES = 3 };
+enum {
+    MEMORY_FORMAT = 1,
+    USUAL_COPIES = 3
+};
 
 static const char *memory_path(const struct local_cluster *cluster)
 {
@@ -226,7 +229,8 @@ int local_cluster_flags(struct local_cluster *cluster, struct option_texts *mast
                 arena_printf(arena, "--%s=%s", *key, value ? value : "");
         }
         if (!known)
-            code = refuse_key(cluster->cli, *key, arena_printf(arena, "%s%s", configs[0], configs[1]));
+            code =
+                refuse_key(cluster->cli, *key, arena_printf(arena, "%s%s", configs[0], configs[1]));
     }
     for (size_t i = 0; keys && code == 0 && i < G_N_ELEMENTS(programs); i++)
         code = local_program_check(programs[i], flags[i], arena, &configs[i], error);

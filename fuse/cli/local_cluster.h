@@ -4,7 +4,9 @@
 #include "fuse/cli/cli.h"
 #include "fuse/cli/local_server.h"
 
-enum { LOCAL_CHUNKSERVERS_MAX = 64 };
+enum {
+    LOCAL_CHUNKSERVERS_MAX = 64
+};
 
 struct local_cluster {
     struct cli *cli; /* for its arena and its error */

@@ -21,7 +21,8 @@ static const char *path_of(const struct local_server *server, const char *name)
 static const char *read_text(const char *path, struct arena *arena)
 {
     g_autofree char *text = NULL;
-    return g_file_get_contents(path, &text, NULL, NULL) ? arena_text(arena, g_strstrip(text)) : NULL;
+    return g_file_get_contents(path, &text, NULL, NULL) ? arena_text(arena, g_strstrip(text))
+                                                        : NULL;
 }
 
 static bool is_our_process(const struct local_server *server, pid_t pid)
@@ -53,7 +54,8 @@ void local_server_open(struct local_server *server, const char *dir, const char 
     guint64 pid;
     if (!text || !g_ascii_string_to_unsigned(text, 10, 1, INT_MAX, &pid, NULL))
         return;
-    /* In this order, the descriptor can only be of the process that was checked, or of a dead one. */
+    /* In this order, the descriptor can only be of the process that was checked, or of a dead one.
+     */
     server->pidfd = open_process((pid_t)pid);
     if (!is_our_process(server, (pid_t)pid))
         local_server_close(server);
@@ -109,7 +111,8 @@ static int command_line(const char *program, const struct option_texts *flags,
     return code;
 }
 
-/* Returns 0 or an errno. The server keeps nothing of ours: our caller may wait for a pipe to close. */
+/* Returns 0 or an errno. The server keeps nothing of ours: our caller may wait for a pipe to close.
+ */
 static int spawn_detached(const struct local_server *server, char **argv, pid_t *pid)
 {
     posix_spawn_file_actions_t actions;
@@ -153,8 +156,9 @@ int local_server_start(struct local_server *server, const struct option_texts *f
     server->started = true;
     server->pidfd = open_process(pid);
     const char *line = arena_printf(server->arena, "%d\n", pid);
-    if (server->pidfd < 0 || !g_file_set_contents_full(path_of(server, "pid"), line, -1,
-                                                       G_FILE_SET_CONTENTS_CONSISTENT, 0644, NULL)) {
+    if (server->pidfd < 0 ||
+        !g_file_set_contents_full(path_of(server, "pid"), line, -1, G_FILE_SET_CONTENTS_CONSISTENT,
+                                  0644, NULL)) {
         code = error_from_errno(error, "cannot keep track of %s", server->folder);
         kill(pid, SIGKILL);
     }

@@ -14,7 +14,10 @@
 
 #define LOOPBACK "127.0.0.1"
 
-enum { USUAL_CHUNKSERVERS = 3, PROBE_MS = 1000 };
+enum {
+    USUAL_CHUNKSERVERS = 3,
+    PROBE_MS = 1000
+};
 
 struct up_settings {
     struct cli_settings cli;
@@ -129,7 +132,8 @@ static int start_server(struct start_up *up, struct local_server *server, uint16
     return local_server_start(server, &flags, &up->cli->error);
 }
 
-/* Mounts and running chunkservers know the master by its port, so that moves only as a last resort. */
+/* Mounts and running chunkservers know the master by its port, so that moves only as a last resort.
+ */
 static int start_master(struct start_up *up)
 {
     struct local_cluster *cluster = up->cluster;

@@ -11,7 +11,10 @@
 #include "fuse/cli/mount_helper.h"
 #include "fuse/cli/mount_table.h"
 
-enum { HELPER_EXIT_USAGE = 1, HELPER_EXIT_FAILED = 32 };
+enum {
+    HELPER_EXIT_USAGE = 1,
+    HELPER_EXIT_FAILED = 32
+};
 
 struct helper_flags {
     bool sloppy, fake, no_mtab, verbose;
@@ -108,7 +111,8 @@ static int run_job(struct cli *cli, struct mount_job *job, bool from_helper)
     if (code < 0 && is_remount)
         cli_say(job->program, "cannot remount %s: %s", job->mountpoint, cli->error.message);
     else if (code < 0)
-        cli_say(job->program, "%s on %s: %s", job->source_text, job->mountpoint, cli->error.message);
+        cli_say(job->program, "%s on %s: %s", job->source_text, job->mountpoint,
+                cli->error.message);
     return code;
 }
 

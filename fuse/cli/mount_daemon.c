@@ -186,7 +186,8 @@ static int serve(struct daemon *daemon, struct error *error)
         code = mount_run(&request, error);
     end_turn(daemon);
     if (code == -ETIMEDOUT || code == -E_UNREACHABLE)
-        cli_advise(error, code, "check that gfsfs-master listens there, or use -o bg to wait for it");
+        cli_advise(error, code,
+                   "check that gfsfs-master listens there, or use -o bg to wait for it");
     return code;
 }
 
@@ -218,8 +219,10 @@ static int await_report(const struct mount_job *job, pid_t pid, int fd, struct e
     const struct mount_options *options = job->options;
     uint64_t limit_ms = MIN(options->connect_timeout_ms + GRACE_MS, INT_MAX);
     bool unlimited = options->connect_timeout_ms == 0 && !options->bg;
-    if (poll(&(struct pollfd){.fd = fd, .events = POLLIN}, 1, unlimited ? -1 : (int)limit_ms) == 0) {
-        error_set(error, 0, "the mount did not answer within %s", units_duration_text(limit_ms).text);
+    if (poll(&(struct pollfd){.fd = fd, .events = POLLIN}, 1, unlimited ? -1 : (int)limit_ms) ==
+        0) {
+        error_set(error, 0, "the mount did not answer within %s",
+                  units_duration_text(limit_ms).text);
         if (options->bg)
             return -EINPROGRESS;
         kill(pid, SIGTERM);

@@ -190,7 +190,8 @@ int mount_options_apply(struct mount_options *options, const char *list, bool sl
             continue;
         }
         if (quoted)
-            return error_set(error, -EINVAL, "the mount option %s lacks a closing quote", word->str);
+            return error_set(error, -EINVAL, "the mount option %s lacks a closing quote",
+                             word->str);
         const char *trimmed = g_strstrip(word->str);
         int code = *trimmed ? apply_word(options, trimmed, sloppy, arena, error) : 0;
         if (code < 0 || !*at)

@@ -7,7 +7,11 @@
 
 #define MOUNTINFO "/proc/self/mountinfo"
 
-enum { FIELD_DEVICE = 2, FIELD_POINT = 4, FIELD_OPTIONS = 5 };
+enum {
+    FIELD_DEVICE = 2,
+    FIELD_POINT = 4,
+    FIELD_OPTIONS = 5
+};
 
 /* The kernel writes blanks and backslashes as three octal digits. */
 static const char *unescape(const char *field, struct arena *arena)

@@ -103,7 +103,8 @@ int target_call(struct target *target, const struct route *route, const void *re
         .reply = reply,
         .arena = &target->cli->arena,
     };
-    struct caller caller = {.deadline_ms = target->timeout_ms ? clock_ms() + target->timeout_ms : 0};
+    struct caller caller = {.deadline_ms =
+                                target->timeout_ms ? clock_ms() + target->timeout_ms : 0};
     int code = master_link_call(target->link, &call, &caller, error);
     if (code != -ETIMEDOUT)
         return code;
@@ -136,8 +137,9 @@ int target_resolve(struct target *target, struct view *view)
                            : target_call(target, route_resolve(), &request, view);
     if (code == 0 && view->inodes_count == 0)
         code = error_set(&target->cli->error, -EPROTO, "the master's reply names no inode");
-    return code < 0 && code != -ETIMEDOUT ? error_wrap(&target->cli->error, code, "%s", target->text)
-                                          : code;
+    return code < 0 && code != -ETIMEDOUT
+               ? error_wrap(&target->cli->error, code, "%s", target->text)
+               : code;
 }
 
 int target_open_mounted(struct cli *cli, const char *path, int flags)

@@ -1,8 +1,8 @@
 /* A TARGET: a path inside a mount, or HOST[:PORT][,HOST[:PORT]...]:/PATH. */
 #pragma once
 
-#include "fuse/cli/cli.h"
 #include "common/master_link.h"
+#include "fuse/cli/cli.h"
 
 /* What is mounted, and the second form of a TARGET. */
 struct source {
