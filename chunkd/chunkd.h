@@ -1,0 +1,20 @@
+/* What the parts of a running chunkserver share. */
+#pragma once
+
+#include "chunkd/store/chunk_store.h"
+#include "common/http_client.h"
+
+struct chunkd {
+    const struct chunkd_settings *settings;
+    struct chunk_store *store;
+    struct http_client *http;
+    struct bell stopping; /* stopped when the server shuts down */
+
+    _Atomic uint32_t transfers; /* reads and appends under way */
+    _Atomic uint64_t traffic;   /* chunk bytes received and sent since the start */
+
+    /* As the master last told; 0 until then. */
+    _Atomic uint64_t heartbeat_interval_ms;
+    _Atomic uint64_t scrub_interval_ms;
+    _Atomic uint64_t repair_rate;
+};

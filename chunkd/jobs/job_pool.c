@@ -1,0 +1,306 @@
+#include "chunkd/jobs/job_pool.h"
+
+#include <string.h>
+
+#include "chunkd/jobs/rebuild.h"
+#include "chunkd/machine.h"
+#include "chunkd/store/chunk_check.h"
+
+enum lane_name {
+    LANE_QUICK,
+    LANE_TRANSFER,
+    LANE_CHECK,
+    LANES,
+};
+
+enum {
+    WORKERS = 6,
+    OUTCOMES_MAX = 8192, /* in one heartbeat */
+};
+
+static const enum lane_name WORKER_LANES[WORKERS] = {LANE_QUICK,    LANE_TRANSFER, LANE_TRANSFER,
+                                                     LANE_TRANSFER, LANE_CHECK,    LANE_CHECK};
+
+struct task {
+    struct job job;
+    struct arena arena;
+    const struct step *step;
+    uint64_t quick_before; /* how many quick steps must be over before this one */
+    _Atomic bool stopped;
+    bool abandoned; /* no longer in `tasks`; the worker that has it frees it */
+    struct job_outcome outcome;
+};
+
+/* What a worker knows. */
+struct work {
+    struct rebuild rebuild;
+    struct chunk_store *store;
+    struct error error;
+};
+
+struct step {
+    const char *kind;
+    enum lane_name lane;
+    bool harmless; /* it deletes and cuts nothing */
+    int (*run)(struct work *work, const struct job *job);
+    const struct step *next;
+};
+
+struct worker {
+    struct job_pool *pool;
+    enum lane_name lane;
+    pthread_t thread;
+    struct task *task; /* guarded by the pool's lock */
+};
+
+struct job_pool {
+    struct chunkd *chunkd;
+    struct pace pace;
+    struct worker workers[WORKERS];
+    pthread_mutex_t lock; /* guards the rest */
+    pthread_cond_t wake[LANES];
+    GQueue waiting[LANES];
+    GQueue finished;
+    GHashTable *tasks; /* &job.id -> struct task, until the master has its outcome */
+    uint64_t quick_queued, quick_over;
+    bool stopping;
+};
+
+static int run_seal(struct work *work, const struct job *job)
+{
+    return chunk_store_seal(work->store, job->chunk, job->slices, &work->error);
+}
+
+static int run_delete(struct work *work, const struct job *job)
+{
+    return chunk_store_delete(work->store, job->chunk, &work->error);
+}
+
+/* A chunk that was just written is still in the page cache; the scrub reads the disk later. */
+static int run_hash(struct work *work, const struct job *job)
+{
+    struct chunk_check check = {.id = job->chunk};
+    return chunk_check_run(work->store, &check, work->rebuild.caller, &work->error);
+}
+
+static int run_verify(struct work *work, const struct job *job)
+{
+    struct chunk_check check = {.id = job->chunk, .from_disk = true};
+    return chunk_check_run(work->store, &check, work->rebuild.caller, &work->error);
+}
+
+static int run_copy(struct work *work, const struct job *job)
+{
+    return rebuild_copy(&work->rebuild, strcmp(job->kind, "copy") == 0, &work->error);
+}
+
+static int run_compact(struct work *work, const struct job *job)
+{
+    (void)job;
+    return rebuild_compact(&work->rebuild, &work->error);
+}
+
+static const struct step HASH = {"seal", LANE_CHECK, true, run_hash, NULL};
+static const struct step FIRST_STEPS[] = {
+    {"seal", LANE_QUICK, false, run_seal, &HASH},
+    {"delete", LANE_QUICK, false, run_delete, NULL},
+    {"verify", LANE_CHECK, true, run_verify, NULL},
+    {"copy", LANE_TRANSFER, false, run_copy, NULL},
+    {"replace", LANE_TRANSFER, false, run_copy, NULL},
+    {"compact", LANE_TRANSFER, false, run_compact, NULL},
+};
+
+static void task_free(struct task *task)
+{
+    arena_free(&task->arena);
+    g_free(task);
+}
+
+static bool task_is_stopped(void *task)
+{
+    return ((struct task *)task)->stopped;
+}
+
+static void enqueue(struct job_pool *pool, struct task *task, const struct step *step)
+{
+    task->step = step;
+    task->quick_before = step->lane == LANE_QUICK ? pool->quick_queued++ : pool->quick_queued;
+    g_queue_push_tail(&pool->waiting[step->lane], task);
+    pthread_cond_signal(&pool->wake[step->lane]);
+}
+
+static void finish(struct job_pool *pool, struct task *task, int code, const char *message)
+{
+    task->outcome = (struct job_outcome){.id = task->job.id, .error = code};
+    if (code)
+        task->outcome.message = arena_text(&task->arena, message);
+    log_write(code && !task->stopped ? LOG_LEVEL_WARNING : LOG_LEVEL_DEBUG,
+              "job \"%s\" for " CHUNK_FORMAT ": %s", task->job.kind, task->job.chunk,
+              code ? message : "done");
+    g_queue_push_tail(&pool->finished, task);
+    bell_ring(&pool->chunkd->store->news);
+}
+
+static int run_step(struct job_pool *pool, struct task *task, struct work *work)
+{
+    struct caller caller = {.gone = task_is_stopped, .context = task};
+    work->store = pool->chunkd->store;
+    work->rebuild = (struct rebuild){pool->chunkd, &pool->pace, &task->job, &caller};
+    int code = task->step->harmless ? 0 : disk_set_remember(&work->store->disks, &work->error);
+    if (code == 0 && task->stopped)
+        code = error_set(&work->error, -EINTR, "the job was stopped");
+    return code ? code : task->step->run(work, &task->job);
+}
+
+static void after_step(struct job_pool *pool, struct task *task, int code, const char *message)
+{
+    if (task->step->lane == LANE_QUICK) {
+        pool->quick_over++;
+        for (int lane = 0; lane < LANES; lane++)
+            if (pool->waiting[lane].length)
+                pthread_cond_broadcast(&pool->wake[lane]);
+    }
+    if (task->abandoned)
+        task_free(task);
+    else if (code == 0 && task->step->next)
+        enqueue(pool, task, task->step->next);
+    else
+        finish(pool, task, code, message);
+}
+
+static void *work_loop(void *context)
+{
+    struct worker *worker = context;
+    struct job_pool *pool = worker->pool;
+    GQueue *waiting = &pool->waiting[worker->lane];
+    if (worker->lane == LANE_CHECK)
+        machine_lower_priority();
+    pthread_mutex_lock(&pool->lock);
+    while (!pool->stopping) {
+        struct task *task = g_queue_peek_head(waiting);
+        if (!task || task->quick_before > pool->quick_over) {
+            pthread_cond_wait(&pool->wake[worker->lane], &pool->lock);
+            continue;
+        }
+        worker->task = g_queue_pop_head(waiting);
+        pthread_mutex_unlock(&pool->lock);
+        struct work work = {0};
+        int code = run_step(pool, task, &work);
+        pthread_mutex_lock(&pool->lock);
+        worker->task = NULL;
+        after_step(pool, task, code, work.error.message);
+    }
+    pthread_mutex_unlock(&pool->lock);
+    return NULL;
+}
+
+struct job_pool *job_pool_new(struct chunkd *chunkd)
+{
+    struct job_pool *pool = g_new0(struct job_pool, 1);
+    pool->chunkd = chunkd;
+    pool->tasks = g_hash_table_new(g_int64_hash, g_int64_equal);
+    pthread_mutex_init(&pool->lock, NULL);
+    for (int lane = 0; lane < LANES; lane++)
+        pthread_cond_init(&pool->wake[lane], NULL);
+    for (int i = 0; i < WORKERS; i++) {
+        struct worker *worker = &pool->workers[i];
+        *worker = (struct worker){.pool = pool, .lane = WORKER_LANES[i]};
+        INVARIANT(pthread_create(&worker->thread, NULL, work_loop, worker) == 0);
+    }
+    return pool;
+}
+
+void job_pool_abandon(struct job_pool *pool)
+{
+    pthread_mutex_lock(&pool->lock);
+    g_hash_table_remove_all(pool->tasks);
+    pool->quick_queued -= pool->waiting[LANE_QUICK].length;
+    for (int lane = 0; lane < LANES; lane++)
+        g_queue_clear_full(&pool->waiting[lane], (GDestroyNotify)task_free);
+    g_queue_clear_full(&pool->finished, (GDestroyNotify)task_free);
+    for (int i = 0; i < WORKERS; i++)
+        if (pool->workers[i].task)
+            pool->workers[i].task->stopped = pool->workers[i].task->abandoned = true;
+    pthread_mutex_unlock(&pool->lock);
+}
+
+void job_pool_free(struct job_pool *pool)
+{
+    job_pool_abandon(pool);
+    pthread_mutex_lock(&pool->lock);
+    pool->stopping = true;
+    for (int lane = 0; lane < LANES; lane++)
+        pthread_cond_broadcast(&pool->wake[lane]);
+    pthread_mutex_unlock(&pool->lock);
+    for (int i = 0; i < WORKERS; i++)
+        pthread_join(pool->workers[i].thread, NULL);
+    for (int lane = 0; lane < LANES; lane++)
+        pthread_cond_destroy(&pool->wake[lane]);
+    pthread_mutex_destroy(&pool->lock);
+    g_hash_table_destroy(pool->tasks);
+    g_free(pool);
+}
+
+/* A transfer that came before a delete must not bring the chunk back after it. */
+static void stop_transfers_of(struct job_pool *pool, uint64_t chunk)
+{
+    for (GList *each = pool->waiting[LANE_TRANSFER].head; each; each = each->next)
+        if (((struct task *)each->data)->job.chunk == chunk)
+            ((struct task *)each->data)->stopped = true;
+    for (struct worker *worker = pool->workers; worker < pool->workers + WORKERS; worker++)
+        if (worker->lane == LANE_TRANSFER && worker->task && worker->task->job.chunk == chunk)
+            worker->task->stopped = true;
+}
+
+static void start(struct job_pool *pool, struct task *task, const char *refusal)
+{
+    const struct job *job = &task->job;
+    const struct step *step = NULL;
+    for (size_t i = 0; i < G_N_ELEMENTS(FIRST_STEPS); i++)
+        if (strcmp(job->kind, FIRST_STEPS[i].kind) == 0)
+            step = &FIRST_STEPS[i];
+    if (!step) {
+        finish(pool, task, -EOPNOTSUPP, "this release does not know that kind of job");
+    } else if (job->chunk == 0 || job->slices > CHUNK_SLICES_MAX ||
+               (job->sha256.length && job->sha256.length != SHA256_SIZE)) {
+        finish(pool, task, -EINVAL, "the job's chunk, slices or sha256 is out of range");
+    } else if (refusal && !step->harmless) {
+        finish(pool, task, -EPERM, refusal);
+    } else {
+        if (step->run == run_delete)
+            stop_transfers_of(pool, job->chunk);
+        enqueue(pool, task, step);
+    }
+}
+
+void job_pool_submit(struct job_pool *pool, const struct job *job, const char *refusal)
+{
+    pthread_mutex_lock(&pool->lock);
+    if (!g_hash_table_contains(pool->tasks, &job->id)) {
+        struct task *task = g_new0(struct task, 1);
+        schema_copy(job_schema(), job, &task->arena, &task->job);
+        g_hash_table_insert(pool->tasks, &task->job.id, task);
+        start(pool, task, refusal);
+    }
+    pthread_mutex_unlock(&pool->lock);
+}
+
+void job_pool_report(struct job_pool *pool, struct arena *arena, struct heartbeat *heartbeat)
+{
+    pthread_mutex_lock(&pool->lock);
+    for (GList *each = pool->finished.head; each && heartbeat->outcomes_count < OUTCOMES_MAX;
+         each = each->next)
+        *ARENA_PUSH(arena, heartbeat->outcomes) = ((struct task *)each->data)->outcome;
+    pthread_mutex_unlock(&pool->lock);
+}
+
+void job_pool_reported(struct job_pool *pool, const struct heartbeat *heartbeat)
+{
+    pthread_mutex_lock(&pool->lock);
+    for (size_t i = 0; i < heartbeat->outcomes_count; i++) {
+        struct task *task = g_queue_pop_head(&pool->finished);
+        g_hash_table_remove(pool->tasks, &task->job.id);
+        task_free(task);
+    }
+    pthread_mutex_unlock(&pool->lock);
+}

@@ -1,0 +1,20 @@
+/* The jobs that make a sealed chunk out of slices from other servers: copy, replace and compact. */
+#pragma once
+
+#include "chunkd/chunkd.h"
+
+/* Keeps all of a server's jobs together within the repair rate. Starts zeroed. */
+struct pace {
+    _Atomic uint64_t free_at_us; /* when the bytes that were let through are paid for */
+};
+
+struct rebuild {
+    struct chunkd *chunkd;
+    struct pace *pace;
+    const struct job *job;
+    const struct caller *caller;
+};
+
+/* On failure, whatever copy was here is as it was. */
+int rebuild_copy(const struct rebuild *rebuild, bool trust_own, struct error *error);
+int rebuild_compact(const struct rebuild *rebuild, struct error *error);

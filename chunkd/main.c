@@ -1,0 +1,64 @@
+/* gfsfs-chunkd: stores chunks, serves them, and does what the master asks. */
+#include <stdio.h>
+
+#include "chunkd/data_routes.h"
+#include "chunkd/patrol.h"
+#include "chunkd/reporter.h"
+
+#define PROGRAM "gfsfs-chunkd"
+
+static int run_until_signal(struct chunkd *chunkd, const char *bound, struct error *error)
+{
+    char address[ADDRESS_MAX];
+    chunkd_settings_address(chunkd->settings, bound, address);
+    struct reporter *reporter;
+    int code = reporter_start(chunkd, address, &reporter, error);
+    if (code)
+        return code;
+    struct patrol patrol;
+    patrol_start(&patrol, chunkd);
+    code = service_run(&chunkd->settings->service, bound, error);
+    int refusal = reporter_stop(reporter, error);
+    bell_stop(&chunkd->stopping);
+    patrol_join(&patrol);
+    return refusal ? refusal : code;
+}
+
+static int serve(const struct chunkd_settings *settings, struct error *error)
+{
+    struct chunkd chunkd = {.settings = settings};
+    int code = chunk_store_open(settings, &chunkd.store, error);
+    if (code)
+        return code;
+    bell_init(&chunkd.stopping);
+    chunkd.http = http_client_new();
+    struct http_server *server = http_server_new();
+    data_routes_add(server, &chunkd);
+    code = http_server_start(server, settings->listen, error);
+    if (code == 0)
+        code = run_until_signal(&chunkd, http_server_address(server), error);
+    http_server_free(server);
+    http_client_free(chunkd.http);
+    bell_destroy(&chunkd.stopping);
+    chunk_store_close(chunkd.store);
+    return code;
+}
+
+int main(int argc, char **argv)
+{
+    SCOPED_ARENA(arena);
+    struct chunkd_settings settings = {0};
+    struct error error;
+    int code = chunkd_settings_parse(argc, argv, &arena, &settings, &error);
+    if (code == OPTIONS_DONE)
+        return 0;
+    if (code) {
+        fprintf(stderr, PROGRAM ": %s\n", error.message);
+        return 2;
+    }
+    service_begin(PROGRAM, &settings.service);
+    code = serve(&settings, &error);
+    if (code)
+        log_error("%s", error.message);
+    return code ? 1 : 0;
+}

@@ -1,0 +1,241 @@
+#include "chunkd/reporter.h"
+
+#include <signal.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "chunkd/jobs/job_pool.h"
+#include "chunkd/machine.h"
+#include "common/clock.h"
+#include "common/master_link.h"
+
+enum {
+    PAGE_CHUNKS = 2048,
+    GAP_MS = 10, /* between two heartbeats, so that news comes in batches */
+    DEFAULT_INTERVAL_MS = 1000,
+    RETRY_MS_MAX = 500,
+    FULL_REPORT_INTERVALS = 600,
+    LEAVING_MS = 1000,
+};
+
+/* Used by its thread alone, while that runs. */
+struct reporter {
+    struct chunkd *chunkd;
+    struct master_link *link;
+    struct job_pool *jobs;
+    pthread_t thread;
+    char address[ADDRESS_MAX];
+    struct machine_meter meter;
+    uint64_t boot, sequence, term;
+    bool paging;
+    uint64_t page_from;
+    uint64_t paged_ms; /* when the last full report ended */
+    bool backlog;      /* changes did not fit in the last heartbeat */
+    int trouble_code;  /* of the last heartbeat; a run of the same failure is logged once */
+    struct error trouble;
+    bool behind;
+};
+
+static void describe_server(struct reporter *reporter, struct arena *arena, struct heartbeat *beat)
+{
+    struct chunkd *chunkd = reporter->chunkd;
+    const struct chunkd_settings *settings = chunkd->settings;
+    struct disk_set *disks = &chunkd->store->disks;
+    *beat = (struct heartbeat){.protocol = PROTOCOL_VERSION,
+                               .cluster = disks->cluster,
+                               .server = {.id = disks->server,
+                                          .address = reporter->address,
+                                          .host = settings->host,
+                                          .rack = settings->rack,
+                                          .zone = settings->zone},
+                               .boot = reporter->boot,
+                               .sequence = ++reporter->sequence,
+                               .position = disks->position,
+                               .fresh = settings->accept_empty,
+                               .load = machine_measure(&reporter->meter, chunkd->traffic)};
+    beat->load.queue = chunkd->transfers;
+    for (size_t i = 0; i < disks->count; i++) {
+        struct disk_report *disk = ARENA_PUSH(arena, beat->disks);
+        disk_describe(&disks->disks[i], arena, disk);
+        beat->load.total_bytes += disk->total_bytes;
+        beat->load.free_bytes += disk->free_bytes;
+        beat->load.chunks += disk->chunks;
+    }
+}
+
+/* Outcomes are gathered first, so that each goes with or after the change that it made. */
+static void add_news(struct reporter *reporter, struct arena *arena, struct heartbeat *beat)
+{
+    beat->page = reporter->paging;
+    beat->page_from = reporter->paging ? reporter->page_from : 0;
+    job_pool_report(reporter->jobs, arena, beat);
+    reporter->backlog =
+        !chunk_index_report(reporter->chunkd->store->index, PAGE_CHUNKS, arena, beat);
+    if (reporter->backlog)
+        beat->outcomes_count = 0;
+}
+
+static void start_full_report(struct reporter *reporter)
+{
+    reporter->paging = true;
+    reporter->page_from = 0;
+}
+
+static void mark_reported(struct reporter *reporter, const struct heartbeat *beat)
+{
+    chunk_index_reported(reporter->chunkd->store->index);
+    job_pool_reported(reporter->jobs, beat);
+    if (beat->page) {
+        reporter->paging = beat->page_to != UINT64_MAX;
+        reporter->page_from = beat->page_to + 1;
+        reporter->paged_ms = clock_ms();
+    }
+}
+
+static void take_jobs(struct reporter *reporter, const struct heartbeat_reply *reply)
+{
+    struct disk_set *disks = &reporter->chunkd->store->disks;
+    bool behind = reply->position < disks->position;
+    if (behind && !reporter->behind)
+        log_error("the master is at position %" PRIu64 ", behind the %" PRIu64
+                  " that this server has seen; its jobs are refused",
+                  reply->position, disks->position);
+    reporter->behind = behind;
+    if (!behind)
+        disks->position = reply->position;
+    for (size_t i = 0; i < reply->jobs_count; i++)
+        job_pool_submit(reporter->jobs, &reply->jobs[i],
+                        behind ? "the master is behind what this chunkserver has seen" : NULL);
+}
+
+static void obey(struct reporter *reporter, const struct heartbeat_reply *reply)
+{
+    struct chunkd *chunkd = reporter->chunkd;
+    if (!chunkd->store->joined.stopped) {
+        chunk_store_join(chunkd->store, reply->cluster);
+        log_info("joined cluster %016" PRIx64 " as chunkserver %016" PRIx64, reply->cluster,
+                 chunkd->store->disks.server);
+        bell_ring(&chunkd->store->news);
+    } else if (reply->term != reporter->term) {
+        /* The new master has not planned around the old one's deletes. */
+        job_pool_abandon(reporter->jobs);
+        start_full_report(reporter);
+    }
+    reporter->term = reply->term;
+    chunkd->heartbeat_interval_ms = reply->heartbeat_interval_ms;
+    chunkd->scrub_interval_ms = reply->scrub_interval_ms;
+    chunkd->repair_rate = reply->repair_rate;
+    if (reply->want_report)
+        start_full_report(reporter);
+    take_jobs(reporter, reply);
+}
+
+static int send_heartbeat(struct reporter *reporter, bool leaving, const struct caller *caller,
+                          struct error *error)
+{
+    SCOPED_ARENA(arena);
+    struct heartbeat beat;
+    struct heartbeat_reply reply;
+    describe_server(reporter, &arena, &beat);
+    add_news(reporter, &arena, &beat);
+    beat.leaving = leaving;
+    struct master_call call = {route_heartbeat(), &beat, &reply, &arena, 0};
+    int code = master_link_try(reporter->link, &call, caller, error);
+    if (code || leaving)
+        return code;
+    if (reply.cluster == 0)
+        return error_set(error, -EPROTO, "the master's reply names no cluster");
+    if (beat.cluster && beat.cluster != reply.cluster)
+        return error_set(error, -E_WRONG_CLUSTER,
+                         "the master is of cluster %016" PRIx64 ", not %016" PRIx64, reply.cluster,
+                         beat.cluster);
+    mark_reported(reporter, &beat);
+    obey(reporter, &reply);
+    return 0;
+}
+
+static bool is_in_wrong_cluster(const struct reporter *reporter)
+{
+    return reporter->trouble_code == -E_WRONG_CLUSTER && !reporter->chunkd->store->joined.stopped;
+}
+
+static void note_result(struct reporter *reporter, int code, const struct error *error)
+{
+    bool is_new = code != reporter->trouble_code;
+    reporter->trouble_code = code;
+    if (code)
+        reporter->trouble = *error;
+    if (is_in_wrong_cluster(reporter))
+        kill(getpid(), SIGTERM);
+    else if (is_new && code == 0)
+        log_info("the master answers again");
+    else if (is_new && (code == -E_UNREACHABLE || code == -E_BUSY))
+        log_warning("waiting for the master: %s", error->message);
+    else if (is_new && code != -EINTR)
+        log_error("the master refuses this chunkserver: %s", error->message);
+}
+
+static void *report_loop(void *context)
+{
+    struct reporter *reporter = context;
+    struct bell *news = &reporter->chunkd->store->news;
+    struct caller caller = bell_caller(news);
+    uint64_t retry_ms = GAP_MS;
+    while (!news->stopped && !is_in_wrong_cluster(reporter)) {
+        uint64_t sent_ms = clock_ms();
+        struct error error;
+        int code = send_heartbeat(reporter, false, &caller, &error);
+        note_result(reporter, code, &error);
+        uint64_t interval_ms = reporter->chunkd->heartbeat_interval_ms;
+        interval_ms = interval_ms ? MIN(interval_ms, UINT32_MAX) : DEFAULT_INTERVAL_MS;
+        if (code) {
+            retry_ms = MIN(retry_ms * 2, MIN(interval_ms, RETRY_MS_MAX));
+            bell_sleep(news, clock_ms() + retry_ms - random_id() % (retry_ms / 2 + 1));
+            continue;
+        }
+        retry_ms = GAP_MS;
+        if (!reporter->paging && sent_ms > reporter->paged_ms + interval_ms * FULL_REPORT_INTERVALS)
+            start_full_report(reporter);
+        if (!reporter->paging && !reporter->backlog)
+            bell_wait(news, sent_ms + interval_ms);
+        bell_sleep(news, sent_ms + GAP_MS);
+    }
+    return NULL;
+}
+
+int reporter_start(struct chunkd *chunkd, const char *address, struct reporter **started,
+                   struct error *error)
+{
+    struct master_link *link;
+    int code = master_link_new(chunkd->http, chunkd->settings->master, &link, error);
+    if (code)
+        return code;
+    struct reporter *reporter = *started = g_new(struct reporter, 1);
+    *reporter = (struct reporter){.chunkd = chunkd,
+                                  .link = link,
+                                  .jobs = job_pool_new(chunkd),
+                                  .boot = random_id(),
+                                  .paging = true};
+    g_strlcpy(reporter->address, address, sizeof reporter->address);
+    INVARIANT(pthread_create(&reporter->thread, NULL, report_loop, reporter) == 0);
+    return 0;
+}
+
+int reporter_stop(struct reporter *reporter, struct error *error)
+{
+    struct chunk_store *store = reporter->chunkd->store;
+    bell_stop(&store->news);
+    pthread_join(reporter->thread, NULL);
+    int code = 0;
+    struct error ignored;
+    if (is_in_wrong_cluster(reporter))
+        code = error_set(error, -E_WRONG_CLUSTER, "%s belongs to another cluster: %s",
+                         store->disks.disks[0].path, reporter->trouble.message);
+    else if (store->joined.stopped)
+        send_heartbeat(reporter, true, &(struct caller){.deadline_ms = clock_ms() + LEAVING_MS},
+                       &ignored);
+    job_pool_free(reporter->jobs);
+    master_link_free(reporter->link);
+    g_free(reporter);
+    return code;
+}

@@ -1,0 +1,75 @@
+#include "chunkd/settings.h"
+
+#include "common/address.h"
+#include "common/messages.h"
+
+#define AT(field) offsetof(struct chunkd_settings, field)
+
+static const struct option_spec OPTIONS[] = {
+    {"data", OPTION_TEXTS, AT(data), NULL, .value = "DIR", .required = true,
+     .help = "a folder for chunks; give one for each disk"},
+    {"master", OPTION_TEXT, AT(master), NULL, .value = "HOST:PORT,...", .required = true,
+     .help = "the cluster's masters"},
+    {"listen", OPTION_TEXT, AT(listen), "127.0.0.1:7701", .value = "HOST:PORT",
+     .help = "where to serve; port 0 picks a free one"},
+    {"advertise", OPTION_TEXT, AT(advertise), NULL, .value = "HOST[:PORT]",
+     .help = "the address that others call, if it is not that of --listen"},
+    {"host", OPTION_TEXT, AT(host), NULL, .value = "NAME",
+     .help = "this machine, if not its host name; copies go to distinct hosts"},
+    {"rack", OPTION_TEXT, AT(rack), NULL, .value = "NAME",
+     .help = "this machine's rack; copies are spread over racks"},
+    {"zone", OPTION_TEXT, AT(zone), NULL, .value = "NAME",
+     .help = "this machine's zone; copies are spread over zones"},
+    {"reserve", OPTION_SIZE, AT(reserve), "0",
+     .help = "room on each disk that only compaction and mending may use; 0 for a sixteenth of "
+             "the disk, up to 1GiB"},
+    {"capacity", OPTION_SIZE, AT(capacity), "0",
+     .help = "the most to store on each disk, the reserve aside; 0 for all of it"},
+    {"max_transfers", OPTION_NUMBER, AT(max_transfers), "512", .min = 1, .max = 1000000,
+     .help = "reads and appends at once, beyond which callers are told to retry"},
+    {"accept_empty", OPTION_BOOL, AT(accept_empty), "false",
+     .help = "use a data folder that once held chunks and is now empty; give it once, after "
+             "replacing a disk"},
+    SERVICE_OPTIONS(struct chunkd_settings),
+};
+
+static const struct option_table TABLE = {
+    .program = "gfsfs-chunkd",
+    .usage = "--data DIR... --master HOST:PORT,... [OPTION]...",
+    .summary = "Stores and serves the chunks of a gfsfs cluster.",
+    .example = "gfsfs-chunkd --data /srv/disk1 --data /srv/disk2 --master meta1 --listen [::]:7701",
+    .options = OPTIONS,
+    .option_count = G_N_ELEMENTS(OPTIONS),
+    .configurable = true,
+};
+
+int chunkd_settings_parse(int argc, char **argv, struct arena *arena,
+                          struct chunkd_settings *settings, struct error *error)
+{
+    int code = options_parse(&TABLE, argc, argv, arena, settings, NULL, error);
+    if (code)
+        return code;
+    struct address address;
+    g_auto(GStrv) masters = NULL;
+    if (address_parse_list(settings->master, DEFAULT_MASTER_PORT, &masters, error))
+        return error_wrap(error, -EINVAL, "--master");
+    if (address_parse(settings->listen, ADDRESS_PORT_REQUIRED, &address, error))
+        return error_wrap(error, -EINVAL, "--listen");
+    if (settings->advertise && address_parse(settings->advertise, 0, &address, error))
+        return error_wrap(error, -EINVAL, "--advertise");
+    if (!settings->host || !*settings->host)
+        settings->host = arena_text(arena, g_get_host_name());
+    return 0;
+}
+
+void chunkd_settings_address(const struct chunkd_settings *settings, const char *bound,
+                             char text[ADDRESS_MAX])
+{
+    struct address own, told;
+    INVARIANT(address_parse(bound, 0, &own, NULL) == 0);
+    INVARIANT(address_parse(settings->advertise ? settings->advertise : bound, 0, &told, NULL) ==
+              0);
+    if (told.port == 0)
+        told.port = own.port;
+    address_format(&told, text);
+}

@@ -1,0 +1,27 @@
+/* The options of gfsfs-chunkd. */
+#pragma once
+
+#include "common/service.h"
+
+struct chunkd_settings {
+    struct option_texts data;
+    const char *master;
+    const char *listen;
+    const char *advertise;
+    const char *host;
+    const char *rack;
+    const char *zone;
+    uint64_t reserve;
+    uint64_t capacity;
+    uint64_t max_transfers;
+    bool accept_empty;
+    struct service_settings service;
+};
+
+/* As options_parse. It also checks the addresses, and fills in `host`. */
+int chunkd_settings_parse(int argc, char **argv, struct arena *arena,
+                          struct chunkd_settings *settings, struct error *error);
+
+/* The address for others to call, once the server listens on `bound`. */
+void chunkd_settings_address(const struct chunkd_settings *settings, const char *bound,
+                             char text[ADDRESS_MAX]);

@@ -1,0 +1,147 @@
+#include "chunkd/store/chunk_check.h"
+
+#include <fcntl.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "chunkd/store/payload_hash.h"
+
+enum {
+    BATCH_SLICES = 64,
+};
+
+struct scan {
+    struct stored_chunk chunk; /* with the damage that this scan has found */
+    int fd;
+    uint32_t slices; /* to read */
+    uint64_t size;
+};
+
+static void add_damage(struct stored_chunk *chunk, uint32_t slice)
+{
+    uint8_t count = chunk->damaged_count;
+    if (count < DAMAGED_KEPT && (count == 0 || chunk->damaged[count - 1] < slice))
+        chunk->damaged[chunk->damaged_count++] = slice;
+}
+
+/* Where there is no direct I/O, dropping the cached pages comes close. */
+static void bypass_cache(int fd)
+{
+    _Alignas(SLICE_SIZE) uint8_t block[SLICE_SIZE];
+    int flags = fcntl(fd, F_GETFL);
+    if (fcntl(fd, F_SETFL, flags | O_DIRECT) == 0 &&
+        chunk_file_read(fd, block, sizeof block, 0) != -EINVAL)
+        return;
+    fcntl(fd, F_SETFL, flags);
+    posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
+}
+
+static int begin_scan(struct chunk_store *store, uint64_t id, struct scan *scan,
+                      struct error *error)
+{
+    int code = chunk_store_refresh(store, id, &scan->chunk, &scan->size, error);
+    if (code == -ENOENT)
+        chunk_index_remove(store->index, id);
+    if (code)
+        return code;
+    scan->fd = chunk_store_open_file(store, id, O_RDONLY, &scan->chunk, error);
+    if (scan->fd < 0)
+        return scan->fd;
+    struct chunk_handle *handle = handle_cache_find(store->handles, id);
+    bool growing = handle && handle->growing;
+    scan->slices = growing ? range_set_first_gap(&handle->acknowledged) : scan->chunk.slices;
+    scan->chunk.damaged_count = 0;
+    chunk_handle_release(handle);
+    if (!growing) /* someone may have put another file in its place */
+        handle_cache_drop(store->handles, id);
+    return 0;
+}
+
+/* A slice that cannot be read is zeroed, so that it fails its checksum and spares its neighbours.
+ */
+static void read_batch(int fd, uint8_t *buffer, uint32_t first, uint32_t count)
+{
+    size_t length = (size_t)count * SLICE_SIZE;
+    if (chunk_file_read(fd, buffer, length, chunk_file_offset(first)) == (ssize_t)length)
+        return;
+    for (uint32_t i = 0; i < count; i++, buffer += SLICE_SIZE)
+        if (chunk_file_read(fd, buffer, SLICE_SIZE, chunk_file_offset(first + i)) != SLICE_SIZE)
+            memset(buffer, 0, SLICE_SIZE);
+}
+
+static int read_all(struct scan *scan, uint64_t cluster, uint8_t *sha256,
+                    const struct caller *caller)
+{
+    struct stored_chunk *chunk = &scan->chunk;
+    uint8_t *buffer = g_aligned_alloc(BATCH_SLICES, SLICE_SIZE, SLICE_SIZE);
+    chunk_file_build_header(buffer + SLICE_SIZE, cluster, chunk->label.id);
+    if (chunk_file_read(scan->fd, buffer, SLICE_SIZE, 0) != SLICE_SIZE ||
+        memcmp(buffer, buffer + SLICE_SIZE, SLICE_SIZE) != 0)
+        add_damage(chunk, 0);
+
+    EVP_MD_CTX *hash = payload_hash_new();
+    int code = 0;
+    for (uint32_t i = 0; i < scan->slices && chunk->damaged_count < DAMAGED_KEPT; i++) {
+        if (i % BATCH_SLICES == 0) {
+            if ((code = caller_check(caller)))
+                break;
+            read_batch(scan->fd, buffer, i, MIN(BATCH_SLICES, scan->slices - i));
+        }
+        const uint8_t *slice = buffer + (size_t)(i % BATCH_SLICES) * SLICE_SIZE;
+        if (!slice_is_intact(slice, chunk->label.id, i))
+            add_damage(chunk, i);
+        payload_hash_add(hash, slice);
+    }
+    payload_hash_finish(hash, sha256);
+    g_aligned_free(buffer);
+    if (chunk->label.kind == CHUNK_FILE_SEALED &&
+        scan->size != chunk_file_offset(chunk->label.number))
+        add_damage(chunk, chunk->slices);
+    return code;
+}
+
+/* -EAGAIN if the file that was read is no longer the chunk's. */
+static int record_scan(struct chunk_store *store, const struct stored_chunk *scanned,
+                       const uint8_t *sha256, struct error *error)
+{
+    uint64_t id = scanned->label.id;
+    struct stored_chunk chunk;
+    if (!chunk_index_get(store->index, id, &chunk) || chunk.generation != scanned->generation)
+        return -EAGAIN;
+    bool was_sound = chunk.damaged_count == 0;
+    chunk.damaged_count = scanned->damaged_count;
+    memcpy(chunk.damaged, scanned->damaged, sizeof chunk.damaged);
+    if (chunk.damaged_count == 0)
+        return chunk_store_record(store, &chunk, NEWS_ROUTINE,
+                                  chunk.label.kind == CHUNK_FILE_SEALED ? sha256 : NULL, error);
+    if (was_sound)
+        log_warning(CHUNK_FORMAT " in %s is damaged at slice %u", id, chunk.disk->path,
+                    chunk.damaged[0]);
+    chunk_store_record(store, &chunk, NEWS_URGENT, NULL, NULL);
+    return error_set(error, -E_DAMAGED, CHUNK_FORMAT " is damaged at slice %u", id,
+                     chunk.damaged[0]);
+}
+
+int chunk_check_run(struct chunk_store *store, struct chunk_check *check,
+                    const struct caller *caller, struct error *error)
+{
+    int code;
+    do {
+        struct scan scan = {0};
+        chunk_store_lock(store, check->id);
+        code = begin_scan(store, check->id, &scan, error);
+        chunk_store_unlock(store, check->id);
+        if (code)
+            return code;
+        if (check->from_disk || scan.chunk.doubtful)
+            bypass_cache(scan.fd);
+        code = read_all(&scan, store->disks.cluster, check->sha256, caller);
+        close(scan.fd);
+        if (code)
+            return error_set(error, code, "the check of " CHUNK_FORMAT " was stopped", check->id);
+        chunk_store_lock(store, check->id);
+        code = record_scan(store, &scan.chunk, check->sha256, error);
+        chunk_store_unlock(store, check->id);
+    } while (code == -EAGAIN);
+    return code;
+}

@@ -1,0 +1,157 @@
+#include "chunkd/store/chunk_draft.h"
+
+#include <fcntl.h>
+#include <stdio.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "chunkd/store/payload_hash.h"
+
+enum {
+    BATCH_SLICES = 256,
+};
+
+struct chunk_draft {
+    struct chunk_store *store;
+    struct chunk_label label;
+    struct disk *disk;
+    int fd;
+    uint32_t slices;
+    EVP_MD_CTX *hash;
+    uint32_t written; /* slices in the file */
+    uint32_t built;   /* slices in `batch` */
+    size_t filled;    /* payload bytes in the slice after those */
+    uint8_t batch[BATCH_SLICES][SLICE_SIZE];
+};
+
+int chunk_draft_begin(struct chunk_store *store, uint64_t id, uint32_t slices, bool with_reserve,
+                      struct chunk_draft **draft, struct error *error)
+{
+    /* On the old copy's disk, one rename replaces it. */
+    uint64_t bytes = chunk_file_offset(slices);
+    struct stored_chunk old;
+    struct disk *disk = chunk_index_get(store->index, id, &old) ? old.disk : NULL;
+    if (!disk || disk_promise(disk, bytes, with_reserve, NULL)) {
+        int code = disk_set_choose(&store->disks, bytes, with_reserve, &disk, error);
+        if (code)
+            return code;
+    }
+    struct chunk_label label = {id, CHUNK_FILE_DRAFT, ++store->serial};
+    int fd = chunk_file_create(disk->chunks_fd, label, store->disks.cluster);
+    if (fd < 0) {
+        disk_release(disk, bytes);
+        return chunk_store_fault(store, disk, id, "create", fd, error);
+    }
+    struct chunk_draft *fresh = *draft = g_new0(struct chunk_draft, 1);
+    fresh->store = store;
+    fresh->label = label;
+    fresh->disk = disk;
+    fresh->fd = fd;
+    fresh->slices = slices;
+    fresh->hash = payload_hash_new();
+    return 0;
+}
+
+static int fault(const struct chunk_draft *draft, const char *verb, int code, struct error *error)
+{
+    return chunk_store_fault(draft->store, draft->disk, draft->label.id, verb, code, error);
+}
+
+static void finish_slice(struct chunk_draft *draft)
+{
+    uint8_t *slice = draft->batch[draft->built];
+    slice_build(slice, draft->label.id, draft->written + draft->built, slice, draft->filled);
+    payload_hash_add(draft->hash, slice);
+    draft->built++;
+    draft->filled = 0;
+}
+
+static int write_batch(struct chunk_draft *draft, struct error *error)
+{
+    uint64_t offset = chunk_file_offset(draft->written);
+    size_t length = (size_t)draft->built * SLICE_SIZE;
+    int code = chunk_file_write(draft->fd, draft->batch, length, offset);
+    if (code)
+        return fault(draft, "write", code, error);
+    sync_file_range(draft->fd, (off_t)offset, (off_t)length, SYNC_FILE_RANGE_WRITE);
+    draft->written += draft->built;
+    draft->built = 0;
+    return 0;
+}
+
+int chunk_draft_write(struct chunk_draft *draft, const uint8_t *payload, size_t length,
+                      struct error *error)
+{
+    int code = 0;
+    while (length > 0 && code == 0) {
+        size_t part = MIN(length, SLICE_PAYLOAD - draft->filled);
+        memcpy(draft->batch[draft->built] + draft->filled, payload, part);
+        draft->filled += part;
+        payload += part;
+        length -= part;
+        if (draft->filled == SLICE_PAYLOAD)
+            finish_slice(draft);
+        if (draft->built == BATCH_SLICES)
+            code = write_batch(draft, error);
+    }
+    return code;
+}
+
+/* The draft takes the old copy's name first, so that a disk never has two files for one chunk. A
+ * crash in between leaves good slices under the old name, which the master seals or mends again. */
+static int take_place(struct chunk_draft *draft, const uint8_t *sha256, struct error *error)
+{
+    struct chunk_store *store = draft->store;
+    uint64_t id = draft->label.id;
+    struct stored_chunk old, chunk = {.label = {id, CHUNK_FILE_SEALED, draft->slices},
+                                      .disk = draft->disk,
+                                      .slices = draft->slices,
+                                      .generation = ++store->serial};
+    bool replaces = chunk_index_get(store->index, id, &old);
+    bool in_place = replaces && old.disk == draft->disk;
+    struct chunk_name name = chunk_file_name(chunk.label);
+    struct chunk_name step = in_place ? chunk_file_name(old.label) : name;
+    int folder = draft->disk->chunks_fd;
+    handle_cache_drop(store->handles, id);
+    if (renameat(folder, chunk_file_name(draft->label).text, folder, step.text) < 0 ||
+        renameat(folder, step.text, folder, name.text) < 0 || fsync(folder) < 0)
+        return fault(draft, "install", -errno, error);
+    int code = chunk_store_record(store, &chunk, NEWS_URGENT, sha256, error);
+    if (code == 0 && replaces && !in_place)
+        unlinkat(old.disk->chunks_fd, chunk_file_name(old.label).text, 0);
+    return code;
+}
+
+int chunk_draft_install(struct chunk_draft *draft, struct bytes sha256, struct error *error)
+{
+    uint64_t id = draft->label.id;
+    if (draft->filled)
+        finish_slice(draft);
+    int code = write_batch(draft, error);
+    if (code)
+        return code;
+    INVARIANT(draft->written == draft->slices);
+    uint8_t own[SHA256_SIZE];
+    payload_hash_finish(g_steal_pointer(&draft->hash), own);
+    if (sha256.length &&
+        (sha256.length != SHA256_SIZE || memcmp(own, sha256.data, SHA256_SIZE) != 0))
+        return error_set(error, -EILSEQ,
+                         "the slices of " CHUNK_FORMAT " do not come to its SHA-256", id);
+    if (fdatasync(draft->fd) < 0)
+        return fault(draft, "flush", -errno, error);
+    chunk_store_lock(draft->store, id);
+    code = take_place(draft, own, error);
+    chunk_store_unlock(draft->store, id);
+    return code;
+}
+
+void chunk_draft_free(struct chunk_draft *draft)
+{
+    if (!draft)
+        return;
+    unlinkat(draft->disk->chunks_fd, chunk_file_name(draft->label).text, 0);
+    close(draft->fd);
+    disk_release(draft->disk, chunk_file_offset(draft->slices));
+    payload_hash_finish(draft->hash, NULL);
+    g_free(draft);
+}

@@ -1,0 +1,21 @@
+/* Building a sealed chunk beside the copy that it replaces, if there is one. One thread at a time.
+ */
+#pragma once
+
+#include "chunkd/store/chunk_store.h"
+
+struct chunk_draft;
+
+/* Only what frees room in the end, such as compacting or mending, should use the reserve. */
+int chunk_draft_begin(struct chunk_store *store, uint64_t id, uint32_t slices, bool with_reserve,
+                      struct chunk_draft **draft, struct error *error);
+
+/* The next bytes of the payload, cut anywhere. */
+int chunk_draft_write(struct chunk_draft *draft, const uint8_t *payload, size_t length,
+                      struct error *error);
+
+/* Pads the last slice, and durably makes the draft the chunk. -EILSEQ, and nothing is replaced, if
+ * `sha256` is not empty and the payload does not come to it. */
+int chunk_draft_install(struct chunk_draft *draft, struct bytes sha256, struct error *error);
+
+void chunk_draft_free(struct chunk_draft *draft); /* removes one that was not installed */

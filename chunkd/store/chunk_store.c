@@ -1,0 +1,227 @@
+#include "chunkd/store/chunk_store.h"
+
+#include <fcntl.h>
+#include <stdio.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+static pthread_mutex_t *lock_of(struct chunk_store *store, uint64_t id)
+{
+    return &store->locks[(id ^ id >> 32) % CHUNK_LOCKS];
+}
+
+void chunk_store_lock(struct chunk_store *store, uint64_t id)
+{
+    pthread_mutex_lock(lock_of(store, id));
+}
+
+void chunk_store_unlock(struct chunk_store *store, uint64_t id)
+{
+    pthread_mutex_unlock(lock_of(store, id));
+}
+
+static void forget_disk(struct chunk_store *store, struct disk *disk)
+{
+    chunk_index_remove_disk(store->index, disk);
+    handle_cache_drop_disk(store->handles, disk);
+}
+
+int chunk_store_fault(struct chunk_store *store, struct disk *disk, uint64_t id, const char *verb,
+                      int code, struct error *error)
+{
+    struct error cause;
+    error_set(&cause, code, "cannot %s " CHUNK_FORMAT " in %s: %s", verb, id, disk->path,
+              g_strerror(-code));
+    bool full = code == -ENOSPC || code == -EDQUOT;
+    if (full) {
+        disk_found_full(disk);
+        bell_ring(&store->news);
+    } else if (disk_set_error_is_fatal(code)) {
+        disk_take_out(disk, DISK_FAILED, cause.message);
+        forget_disk(store, disk);
+    } else {
+        log_error("%s", cause.message);
+    }
+    return error_set(error, full ? -ENOSPC : -EIO, "%s", cause.message);
+}
+
+void chunk_store_probe(struct chunk_store *store)
+{
+    for (size_t i = 0; i < store->disks.count; i++) {
+        struct disk *disk = &store->disks.disks[i];
+        struct error error;
+        bool was_full = disk_is_full(disk), was_serving = disk->state == DISK_SERVING;
+        if ((was_serving || disk->state == DISK_NEW) && disk_probe(disk, &error))
+            disk_take_out(disk, DISK_FAILED, error.message);
+        if (disk->state == DISK_FAILED && (was_serving || disk->chunks))
+            forget_disk(store, disk);
+        else if (was_full != disk_is_full(disk))
+            bell_ring(&store->news);
+    }
+}
+
+int chunk_store_record(struct chunk_store *store, const struct stored_chunk *chunk, enum news news,
+                       const uint8_t *sha256, struct error *error)
+{
+    if (chunk_index_put(store->index, chunk, news, sha256))
+        return 0;
+    return error_set(error, -EIO, "disk %s is out of service", chunk->disk->path);
+}
+
+static int not_here(uint64_t id, struct error *error)
+{
+    return error_set(error, -ENOENT, CHUNK_FORMAT " is not on this server", id);
+}
+
+static void forget(struct chunk_store *store, uint64_t id)
+{
+    handle_cache_drop(store->handles, id);
+    chunk_index_remove(store->index, id);
+}
+
+/* Explains the errno of a call that was given the name of a chunk's file. */
+static int name_failed(struct chunk_store *store, const struct stored_chunk *chunk,
+                       struct error *error)
+{
+    int code = -errno;
+    uint64_t id = chunk->label.id;
+    if (code != -ENOENT)
+        return chunk_store_fault(store, chunk->disk, id, "open", code, error);
+    log_warning("the file of " CHUNK_FORMAT " has vanished from %s", id, chunk->disk->path);
+    forget(store, id);
+    return not_here(id, error);
+}
+
+int chunk_store_open_file(struct chunk_store *store, uint64_t id, int flags,
+                          struct stored_chunk *chunk, struct error *error)
+{
+    if (!chunk_index_get(store->index, id, chunk))
+        return not_here(id, error);
+    struct chunk_name name = chunk_file_name(chunk->label);
+    int fd = openat(chunk->disk->chunks_fd, name.text, flags | O_CLOEXEC | O_NOATIME);
+    if (fd < 0 && errno == EPERM) /* O_NOATIME is only for the file's owner */
+        fd = openat(chunk->disk->chunks_fd, name.text, flags | O_CLOEXEC);
+    return fd < 0 ? name_failed(store, chunk, error) : fd;
+}
+
+int chunk_store_find(struct chunk_store *store, uint64_t id, struct chunk_handle **handle,
+                     struct error *error)
+{
+    if ((*handle = handle_cache_find(store->handles, id)))
+        return 0;
+    int fd = 0;
+    chunk_store_lock(store, id);
+    if (!(*handle = handle_cache_find(store->handles, id))) {
+        struct stored_chunk chunk;
+        fd = chunk_store_open_file(store, id, O_RDONLY, &chunk, error);
+        if (fd >= 0)
+            *handle = handle_cache_add(store->handles, id, chunk.disk, fd, false);
+    }
+    chunk_store_unlock(store, id);
+    return MIN(fd, 0);
+}
+
+int chunk_store_refresh(struct chunk_store *store, uint64_t id, struct stored_chunk *chunk,
+                        uint64_t *size, struct error *error)
+{
+    if (!chunk_index_get(store->index, id, chunk))
+        return not_here(id, error);
+    struct stat status;
+    if (fstatat(chunk->disk->chunks_fd, chunk_file_name(chunk->label).text, &status, 0) < 0)
+        return name_failed(store, chunk, error);
+    *size = (uint64_t)status.st_size;
+
+    /* An open file may be longer than its entry: appends are under way, or have failed. */
+    bool sealed = chunk->label.kind == CHUNK_FILE_SEALED;
+    uint32_t expected = sealed ? chunk->label.number : chunk->slices;
+    uint32_t held = chunk_file_slices_in(*size);
+    bool wrong = sealed ? *size != chunk_file_offset(expected) : held < expected;
+    held = MIN(held, expected);
+    if (held == chunk->slices && (!wrong || chunk->damaged_count))
+        return 0;
+    if (wrong)
+        log_warning("the file of " CHUNK_FORMAT " in %s has %" PRIu64 " bytes, not %" PRIu64, id,
+                    chunk->disk->path, *size, chunk_file_offset(expected));
+    handle_cache_drop(store->handles, id);
+    chunk->slices = chunk->damaged[0] = held;
+    chunk->damaged_count = 1;
+    chunk->generation = ++store->serial;
+    return chunk_store_record(store, chunk, NEWS_URGENT, NULL, error);
+}
+
+void chunk_store_inspect(struct chunk_store *store, uint64_t id)
+{
+    struct stored_chunk chunk;
+    uint64_t size;
+    chunk_store_lock(store, id);
+    chunk_store_refresh(store, id, &chunk, &size, NULL);
+    chunk_store_unlock(store, id);
+}
+
+int chunk_store_cut(struct chunk_store *store, uint64_t id, uint32_t slices, struct error *error)
+{
+    struct stored_chunk chunk;
+    int fd = chunk_store_open_file(store, id, O_WRONLY, &chunk, error);
+    if (fd < 0)
+        return fd;
+    int code = 0;
+    if (ftruncate(fd, (off_t)chunk_file_offset(slices)) < 0 || fdatasync(fd) < 0)
+        code = chunk_store_fault(store, chunk.disk, id, "cut", -errno, error);
+    close(fd);
+    return code;
+}
+
+static int seal_locked(struct chunk_store *store, uint64_t id, uint32_t slices, struct error *error)
+{
+    handle_cache_drop(store->handles, id);
+    struct stored_chunk chunk;
+    uint64_t size = 0;
+    int code = chunk_store_refresh(store, id, &chunk, &size, error);
+    if (code)
+        return code;
+    if (chunk.slices < slices) {
+        chunk_store_record(store, &chunk, NEWS_URGENT, NULL, NULL);
+        return error_set(error, -E_DAMAGED, CHUNK_FORMAT " has %u slices here, not %u", id,
+                         chunk.slices, slices);
+    }
+    if (size != chunk_file_offset(slices) && (code = chunk_store_cut(store, id, slices, error)))
+        return code;
+
+    struct chunk_name old = chunk_file_name(chunk.label);
+    chunk.label = (struct chunk_label){id, CHUNK_FILE_SEALED, slices};
+    int folder = chunk.disk->chunks_fd;
+    if (renameat(folder, old.text, folder, chunk_file_name(chunk.label).text) < 0)
+        return chunk_store_fault(store, chunk.disk, id, "seal", -errno, error);
+    chunk.slices = slices;
+    chunk.torn = false;
+    chunk.generation = ++store->serial;
+    while (chunk.damaged_count && chunk.damaged[chunk.damaged_count - 1] >= slices)
+        chunk.damaged_count--;
+    return chunk_store_record(store, &chunk, NEWS_URGENT, NULL, error);
+}
+
+int chunk_store_seal(struct chunk_store *store, uint64_t id, uint32_t slices, struct error *error)
+{
+    chunk_store_lock(store, id);
+    int code = seal_locked(store, id, slices, error);
+    if (code == -ENOENT)
+        chunk_index_remove(store->index, id);
+    chunk_store_unlock(store, id);
+    return code;
+}
+
+/* Not flushed: a file that a power cut brings back is reported, and deleted again. */
+int chunk_store_delete(struct chunk_store *store, uint64_t id, struct error *error)
+{
+    int code = 0;
+    struct stored_chunk chunk;
+    chunk_store_lock(store, id);
+    if (chunk_index_get(store->index, id, &chunk) &&
+        unlinkat(chunk.disk->chunks_fd, chunk_file_name(chunk.label).text, 0) < 0 &&
+        errno != ENOENT)
+        code = chunk_store_fault(store, chunk.disk, id, "delete", -errno, error);
+    else
+        forget(store, id);
+    chunk_store_unlock(store, id);
+    return code;
+}

@@ -1,0 +1,73 @@
+/* The chunks of one chunkserver, on all its disks. Thread-safe.
+ *
+ * Each chunk has a lock. It is held while the chunk's file is created, opened, written, cut,
+ * renamed or removed, and while its entry in the index changes; never across an append's flush, a
+ * whole read or the network. Appending is in chunk_writer.h, checking in chunk_check.h, and
+ * replacing in chunk_draft.h. */
+#pragma once
+
+#include "chunkd/store/chunk_index.h"
+#include "chunkd/store/disk_set.h"
+#include "chunkd/store/handle_cache.h"
+
+enum {
+    CHUNK_LOCKS = 1024,
+};
+
+struct chunk_store {
+    struct disk_set disks;
+    struct chunk_index *index;
+    struct handle_cache *handles;
+    struct bell news;   /* rung when the master should hear soon */
+    struct bell joined; /* stopped by chunk_store_join */
+    GArray *leftovers;  /* see chunk_store_tidy */
+    _Atomic uint32_t serial;
+    pthread_mutex_t locks[CHUNK_LOCKS];
+};
+
+/* Lists the chunks, and reads only the ends of the open ones. It writes nothing, because the
+ * folders may yet turn out to belong to another cluster. */
+int chunk_store_open(const struct chunkd_settings *settings, struct chunk_store **store,
+                     struct error *error);
+void chunk_store_close(struct chunk_store *store);
+
+/* Once a master has accepted the server. Formats new disks, cuts torn tails, removes drafts. */
+void chunk_store_join(struct chunk_store *store, uint64_t cluster);
+/* Once, after joining. Removes the second file of each chunk whose first is sealed and sound. */
+void chunk_store_tidy(struct chunk_store *store, const struct caller *caller);
+
+/* A handle to read from, for chunk_handle_release. -ENOENT if the chunk is not here. */
+int chunk_store_find(struct chunk_store *store, uint64_t id, struct chunk_handle **handle,
+                     struct error *error);
+
+/* Ends appends and fixes the chunk at `slices`. -E_DAMAGED if the file holds fewer. */
+int chunk_store_seal(struct chunk_store *store, uint64_t id, uint32_t slices, struct error *error);
+int chunk_store_delete(struct chunk_store *store, uint64_t id, struct error *error);
+
+/* Notices whether the file was deleted, cut or lengthened by someone else. It reads no contents. */
+void chunk_store_inspect(struct chunk_store *store, uint64_t id);
+/* Measures each disk, and takes out those that have failed. */
+void chunk_store_probe(struct chunk_store *store);
+
+/* For the store's other files. */
+
+void chunk_store_lock(struct chunk_store *store, uint64_t id);
+void chunk_store_unlock(struct chunk_store *store, uint64_t id);
+
+/* With the chunk's lock: as chunk_store_inspect, and then gives the entry. `*size` is the file's.
+ */
+int chunk_store_refresh(struct chunk_store *store, uint64_t id, struct stored_chunk *chunk,
+                        uint64_t *size, struct error *error);
+/* With the chunk's lock. Returns a descriptor, or a negative code. */
+int chunk_store_open_file(struct chunk_store *store, uint64_t id, int flags,
+                          struct stored_chunk *chunk, struct error *error);
+/* With the chunk's lock: cuts the file to `slices`, durably. */
+int chunk_store_cut(struct chunk_store *store, uint64_t id, uint32_t slices, struct error *error);
+/* With the chunk's lock: chunk_index_put, with an error if the disk is out. */
+int chunk_store_record(struct chunk_store *store, const struct stored_chunk *chunk, enum news news,
+                       const uint8_t *sha256, struct error *error);
+
+/* Describes a change to chunk `id` that failed with `code`, and draws the consequences for the
+ * disk. Returns -ENOSPC if it is full, and -EIO otherwise. */
+int chunk_store_fault(struct chunk_store *store, struct disk *disk, uint64_t id, const char *verb,
+                      int code, struct error *error);

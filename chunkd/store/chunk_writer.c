@@ -1,0 +1,181 @@
+#include "chunkd/store/chunk_writer.h"
+
+#include <fcntl.h>
+#include <unistd.h>
+
+#include "common/clock.h"
+
+enum {
+    WRITE_OUT_SLICES = 256,
+    JOIN_WAIT_MS = 2000,
+};
+
+static int refuse_sealed(uint64_t id, struct error *error)
+{
+    return error_set(error, -E_SEALED, CHUNK_FORMAT " takes no more appends", id);
+}
+
+static int create_chunk(struct chunk_writer *writer, uint64_t id, uint64_t bytes,
+                        struct error *error)
+{
+    struct chunk_store *store = writer->store;
+    struct stored_chunk chunk = {.label = {id, CHUNK_FILE_OPEN}, .generation = ++store->serial};
+    int code = disk_set_choose(&store->disks, bytes, false, &chunk.disk, error);
+    if (code)
+        return code;
+    int fd = chunk_file_create(chunk.disk->chunks_fd, chunk.label, store->disks.cluster);
+    code = fd < 0 ? chunk_store_fault(store, chunk.disk, id, "create", fd, error)
+                  : chunk_store_record(store, &chunk, NEWS_ROUTINE, NULL, error);
+    if (code == 0) {
+        writer->handle = handle_cache_add(store->handles, id, chunk.disk, fd, true);
+        writer->promised = bytes;
+        return 0;
+    }
+    if (fd >= 0)
+        close(fd);
+    disk_release(chunk.disk, bytes);
+    return code;
+}
+
+static int claim_slices(struct chunk_writer *writer, uint64_t id, struct error *error)
+{
+    struct chunk_store *store = writer->store;
+    uint64_t bytes = (uint64_t)(writer->end - writer->first) * SLICE_SIZE;
+    struct stored_chunk chunk;
+    int code;
+    if (!chunk_index_get(store->index, id, &chunk))
+        code = create_chunk(writer, id, bytes + SLICE_SIZE, error);
+    else if (!(writer->handle = handle_cache_find(store->handles, id)) || !writer->handle->growing)
+        code = refuse_sealed(id, error);
+    else if ((code = disk_promise(chunk.disk, bytes, false, error)) == 0)
+        writer->promised = bytes;
+    if (code == 0 && !range_set_add(&writer->handle->claimed, writer->first, writer->end))
+        return error_set(error, -EEXIST,
+                         "some of slices %u to %u of " CHUNK_FORMAT " were written before",
+                         writer->first, writer->end - 1, id);
+    return code;
+}
+
+int chunk_writer_begin(struct chunk_writer *writer, struct chunk_store *store, uint64_t id,
+                       uint32_t first, uint32_t count, struct error *error)
+{
+    INVARIANT(count > 0 && (uint64_t)first + count <= CHUNK_SLICES_MAX);
+    /* The master may name a new server in a chain before that server has formatted its disks. */
+    if (!store->joined.stopped && bell_sleep(&store->joined, clock_ms() + JOIN_WAIT_MS))
+        return error_set(error, -EIO, "no master has accepted this chunkserver yet");
+    writer->store = store;
+    writer->first = writer->next = writer->unstarted = first;
+    writer->end = first + count;
+    chunk_store_lock(store, id);
+    int code = claim_slices(writer, id, error);
+    chunk_store_unlock(store, id);
+    if (code == -ENOSPC)
+        bell_ring(&store->news);
+    return code;
+}
+
+static int write_slices(struct chunk_writer *writer, const uint8_t *slices, uint32_t count,
+                        struct error *error)
+{
+    struct chunk_handle *handle = writer->handle;
+    if (count > writer->end - writer->next)
+        return error_set(error, -EINVAL, "the body is longer than was declared");
+    for (uint32_t i = 0; i < count; i++)
+        if (!slice_is_intact(slices + (size_t)i * SLICE_SIZE, handle->id, writer->next + i))
+            return error_set(error, -E_DAMAGED,
+                             "slice %u of " CHUNK_FORMAT " arrived with a wrong checksum",
+                             writer->next + i, handle->id);
+
+    /* Under the lock, so that no write follows a seal's cut. */
+    chunk_store_lock(writer->store, handle->id);
+    int code = handle->growing ? chunk_file_write(handle->fd, slices, (size_t)count * SLICE_SIZE,
+                                                  chunk_file_offset(writer->next))
+                               : -E_SEALED;
+    chunk_store_unlock(writer->store, handle->id);
+    if (code == -E_SEALED)
+        return refuse_sealed(handle->id, error);
+    if (code)
+        return chunk_store_fault(writer->store, handle->disk, handle->id, "write", code, error);
+    writer->next += count;
+    return 0;
+}
+
+int chunk_writer_write(struct chunk_writer *writer, struct bytes piece, struct error *error)
+{
+    const uint8_t *slices;
+    for (uint32_t count; (count = slice_stream_next(&writer->stream, &piece, &slices));) {
+        int code = write_slices(writer, slices, count, error);
+        if (code)
+            return code;
+    }
+    uint32_t waiting = writer->next - writer->unstarted;
+    if (waiting >= WRITE_OUT_SLICES && writer->next < writer->end) {
+        /* Only a head start. It does not wait, so any error is left for the flush to find. */
+        sync_file_range(writer->handle->fd, (off_t)chunk_file_offset(writer->unstarted),
+                        (off_t)waiting * SLICE_SIZE, SYNC_FILE_RANGE_WRITE);
+        writer->unstarted = writer->next;
+    }
+    return 0;
+}
+
+/* One flush at a time, which serves every append that was written before it began. The kernel
+ * reports a lost write to one flush only, so a second one beside it could wrongly succeed. */
+static int flush_file(struct chunk_handle *handle)
+{
+    uint64_t mine = ++handle->appends_written;
+    pthread_mutex_lock(&handle->flush_lock);
+    if (handle->appends_flushed < mine && !handle->flush_code) {
+        uint64_t covered = handle->appends_written;
+        bool name_is_new = handle->appends_flushed == 0;
+        if (fdatasync(handle->fd) < 0 || (name_is_new && fsync(handle->disk->chunks_fd) < 0))
+            handle->flush_code = -errno;
+        else
+            handle->appends_flushed = covered;
+    }
+    int code = handle->appends_flushed >= mine ? 0 : handle->flush_code;
+    pthread_mutex_unlock(&handle->flush_lock);
+    return code;
+}
+
+static int record_flush(struct chunk_writer *writer, int flush_code, struct error *error)
+{
+    struct chunk_store *store = writer->store;
+    struct chunk_handle *handle = writer->handle;
+    struct stored_chunk chunk;
+    bool growing = handle->growing && chunk_index_get(store->index, handle->id, &chunk);
+    if (flush_code) {
+        if (growing) {
+            handle_cache_drop(store->handles, handle->id);
+            posix_fadvise(handle->fd, 0, 0, POSIX_FADV_DONTNEED);
+            chunk.doubtful = true;
+            chunk_store_record(store, &chunk, NEWS_NONE, NULL, NULL);
+        }
+        return chunk_store_fault(store, handle->disk, handle->id, "flush", flush_code, error);
+    }
+    if (!growing)
+        return refuse_sealed(handle->id, error);
+    range_set_add(&handle->acknowledged, writer->first, writer->end);
+    chunk.slices = MAX(chunk.slices, writer->end);
+    return chunk_store_record(store, &chunk, NEWS_ROUTINE, NULL, error);
+}
+
+int chunk_writer_flush(struct chunk_writer *writer, struct error *error)
+{
+    if (writer->next != writer->end || writer->stream.held)
+        return error_set(error, -EINVAL, "the body is not as long as was declared");
+    uint64_t id = writer->handle->id;
+    int code = flush_file(writer->handle);
+    chunk_store_lock(writer->store, id);
+    code = record_flush(writer, code, error);
+    chunk_store_unlock(writer->store, id);
+    return code;
+}
+
+void chunk_writer_end(struct chunk_writer *writer)
+{
+    if (writer->promised)
+        disk_release(writer->handle->disk, writer->promised);
+    chunk_handle_release(writer->handle);
+    writer->handle = NULL;
+    writer->promised = 0;
+}

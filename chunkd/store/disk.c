@@ -1,0 +1,242 @@
+/* A data folder holds:
+ *
+ *   identity    see common/data_folder.c
+ *   chunks/     see chunk_file.c
+ *   memory      two slices, salted with the cluster's id. The payload of each is a serial number
+ * and a struct disk_memory, as little-endian 64-bit words.
+ *
+ * 1. The identity is written first, and whatever else is missing is made at the next start.
+ * 2. The slices of `memory` are overwritten in turn, and the intact one with the higher serial
+ *    number counts. So a crash leaves the old record or the new one.
+ * 3. That takes no new block, so a disk with no room at all can still store the position that has
+ *    to precede a delete. */
+#include "chunkd/store/disk.h"
+
+#include <fcntl.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <sys/statvfs.h>
+#include <unistd.h>
+
+#include "chunkd/store/chunk_file.h"
+#include "common/log.h"
+
+enum {
+    FULL_BELOW = 1 << 20,
+    AUTOMATIC_RESERVE_MAX = 1 << 30,
+};
+
+union record {
+    struct {
+        uint64_t serial;
+        struct disk_memory memory;
+    };
+    uint64_t words[SLICE_SIZE / sizeof(uint64_t)];
+};
+
+/* To or from the stored byte order. */
+static void record_swap(union record *record)
+{
+    for (size_t i = 0; i < G_N_ELEMENTS(record->words); i++)
+        record->words[i] = GUINT64_TO_LE(record->words[i]);
+}
+
+void disk_init(struct disk *disk, const char *path, uint64_t capacity, uint64_t reserve)
+{
+    *disk = (struct disk){.path = g_canonicalize_filename(path, NULL),
+                          .chunks_fd = -1,
+                          .memory_fd = -1,
+                          .capacity = MIN(capacity, FILE_SIZE_MAX / 2),
+                          .reserve = MIN(reserve, FILE_SIZE_MAX / 2),
+                          .lock = PTHREAD_MUTEX_INITIALIZER};
+}
+
+void disk_close(struct disk *disk)
+{
+    if (disk->chunks_fd >= 0)
+        close(disk->chunks_fd);
+    if (disk->memory_fd >= 0)
+        close(disk->memory_fd);
+    data_folder_close(&disk->folder);
+    pthread_mutex_destroy(&disk->lock);
+    g_free(disk->path);
+}
+
+static int open_chunks(const struct disk *disk)
+{
+    return openat(disk->folder.fd, "chunks", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+}
+
+int disk_load(struct disk *disk, struct disk_memory *memory, struct error *error)
+{
+    *memory = (struct disk_memory){0};
+    disk->memory_fd = openat(disk->folder.fd, "memory", O_RDWR | O_CLOEXEC);
+    if (disk->memory_fd < 0 && errno != ENOENT)
+        return error_from_errno(error, "cannot open %s/memory", disk->path);
+    for (uint32_t slot = 0; slot < 2 && disk->memory_fd >= 0; slot++) {
+        union record record;
+        if (chunk_file_read(disk->memory_fd, &record, SLICE_SIZE, slot * SLICE_SIZE) !=
+                SLICE_SIZE ||
+            !slice_is_intact(&record, disk->folder.identity.cluster, slot))
+            continue;
+        record_swap(&record);
+        if (record.serial > disk->memory_serial && record.memory.path_count <= DISKS_MAX) {
+            disk->memory_serial = record.serial;
+            *memory = record.memory;
+        }
+    }
+    disk->chunks_fd = open_chunks(disk);
+    if (disk->chunks_fd < 0 && errno != ENOENT)
+        return error_from_errno(error, "cannot open %s/chunks", disk->path);
+    if (disk->chunks_fd >= 0)
+        disk->state = DISK_SERVING;
+    return 0;
+}
+
+int disk_format(struct disk *disk, const struct data_identity *identity, struct error *error)
+{
+    if (disk->chunks_fd >= 0 && disk->memory_fd >= 0)
+        return 0;
+    int folder = disk->folder.fd;
+    if (disk->folder.state != DATA_FOLDER_OWNED) {
+        int code = data_folder_write_identity(&disk->folder, identity, error);
+        if (code)
+            return code;
+    }
+    if (disk->memory_fd < 0) {
+        disk->memory_fd = openat(folder, "memory", O_RDWR | O_CREAT | O_CLOEXEC, 0600);
+        if (disk->memory_fd < 0 || (errno = posix_fallocate(disk->memory_fd, 0, 2 * SLICE_SIZE)))
+            return error_from_errno(error, "cannot create %s/memory", disk->path);
+    }
+    if (disk->chunks_fd < 0 &&
+        (mkdirat(folder, "chunks", 0700) < 0 || (disk->chunks_fd = open_chunks(disk)) < 0))
+        return error_from_errno(error, "cannot create %s/chunks", disk->path);
+    if (fsync(folder) < 0)
+        return error_from_errno(error, "cannot flush %s", disk->path);
+    disk->state = DISK_SERVING;
+    return 0;
+}
+
+int disk_remember(struct disk *disk, const struct disk_memory *memory, struct error *error)
+{
+    union record record = {.words = {disk->memory_serial + 1}};
+    uint32_t slot = record.serial % 2;
+    record.memory = *memory;
+    record_swap(&record);
+    slice_build(&record, disk->folder.identity.cluster, slot, &record, SLICE_PAYLOAD);
+    errno = -chunk_file_write(disk->memory_fd, &record, SLICE_SIZE, slot * SLICE_SIZE);
+    if (errno || fdatasync(disk->memory_fd) < 0)
+        return error_from_errno(error, "cannot write %s/memory", disk->path);
+    disk->memory_serial++;
+    return 0;
+}
+
+void disk_take_out(struct disk *disk, enum disk_state state, const char *reason)
+{
+    pthread_mutex_lock(&disk->lock);
+    if (disk->state != state) {
+        error_set(&disk->trouble, -EIO, "%s", reason);
+        log_error("disk %s is out of service: %s", disk->path, reason);
+    }
+    disk->state = state;
+    pthread_mutex_unlock(&disk->lock);
+}
+
+static int check_place(const struct disk *disk, struct error *error)
+{
+    g_autofree char *path = g_build_filename(disk->path, "chunks", NULL);
+    struct stat named, held;
+    if (stat(path, &named) < 0 || fstat(disk->chunks_fd, &held) < 0)
+        return error_from_errno(error, "%s", path);
+    if (named.st_dev != held.st_dev || named.st_ino != held.st_ino)
+        return error_set(error, -ESTALE, "%s is no longer the same folder", path);
+    return 0;
+}
+
+int disk_probe(struct disk *disk, struct error *error)
+{
+    int code = disk->state == DISK_SERVING ? check_place(disk, error) : 0;
+    if (code)
+        return code;
+    int64_t used = disk->used;
+    struct statvfs space;
+    if (fstatvfs(disk->folder.fd, &space) < 0)
+        return error_from_errno(error, "cannot measure %s", disk->path);
+    if (space.f_flag & ST_RDONLY)
+        return error_set(error, -EROFS, "%s is on a read-only filesystem", disk->path);
+    uint64_t total = (uint64_t)space.f_blocks * space.f_frsize;
+    bool out_of_inodes = space.f_files && !space.f_favail;
+    int64_t most = used + (out_of_inodes ? 0 : (int64_t)(space.f_bavail * space.f_frsize));
+    int64_t reserve =
+        (int64_t)(disk->reserve ? disk->reserve : MIN(total / 16, AUTOMATIC_RESERVE_MAX));
+    if (disk->capacity) {
+        total = MIN(total, disk->capacity);
+        most = MIN(most, (int64_t)disk->capacity + reserve);
+    }
+    pthread_mutex_lock(&disk->lock);
+    disk->total = total;
+    disk->hard_limit = most;
+    disk->limit = most - reserve;
+    pthread_mutex_unlock(&disk->lock);
+    return 0;
+}
+
+static uint64_t room_locked(const struct disk *disk, bool with_reserve)
+{
+    enum disk_state state = disk->state;
+    int64_t room = (with_reserve ? disk->hard_limit : disk->limit) - disk->used - disk->promised;
+    return room > 0 && (state == DISK_SERVING || state == DISK_NEW) ? (uint64_t)room : 0;
+}
+
+uint64_t disk_room(struct disk *disk, bool with_reserve)
+{
+    pthread_mutex_lock(&disk->lock);
+    uint64_t room = room_locked(disk, with_reserve);
+    pthread_mutex_unlock(&disk->lock);
+    return room;
+}
+
+int disk_promise(struct disk *disk, uint64_t bytes, bool with_reserve, struct error *error)
+{
+    pthread_mutex_lock(&disk->lock);
+    bool fits = bytes <= room_locked(disk, with_reserve);
+    if (fits)
+        disk->promised += (int64_t)bytes;
+    pthread_mutex_unlock(&disk->lock);
+    return fits ? 0 : error_set(error, -ENOSPC, "disk %s is full", disk->path);
+}
+
+void disk_release(struct disk *disk, uint64_t bytes)
+{
+    pthread_mutex_lock(&disk->lock);
+    disk->promised -= (int64_t)bytes;
+    pthread_mutex_unlock(&disk->lock);
+}
+
+void disk_found_full(struct disk *disk)
+{
+    pthread_mutex_lock(&disk->lock);
+    disk->limit = MIN(disk->limit, disk->used);
+    pthread_mutex_unlock(&disk->lock);
+}
+
+bool disk_is_full(struct disk *disk)
+{
+    return disk_room(disk, false) < FULL_BELOW;
+}
+
+void disk_describe(struct disk *disk, struct arena *arena, struct disk_report *report)
+{
+    *report = (struct disk_report){.path = disk->path, .chunks = disk->chunks};
+    pthread_mutex_lock(&disk->lock);
+    if (disk->state == DISK_FAILED || disk->state == DISK_EMPTY) {
+        report->state = disk->state == DISK_FAILED ? "failed" : "empty";
+        report->message = arena_text(arena, disk->trouble.message);
+    } else {
+        uint64_t room = room_locked(disk, false);
+        report->state = room < FULL_BELOW ? "full" : "ok";
+        report->free_bytes = room < FULL_BELOW ? 0 : room;
+        report->total_bytes = disk->total;
+    }
+    pthread_mutex_unlock(&disk->lock);
+}

@@ -1,0 +1,71 @@
+/* One data folder: its health, its room, and the little that it remembers besides chunks. */
+#pragma once
+
+#include <pthread.h>
+
+#include "common/data_folder.h"
+#include "common/messages.h"
+
+enum {
+    DISKS_MAX = 256,
+};
+
+enum disk_state {
+    DISK_NEW,     /* empty, and formatted once a master accepts the server */
+    DISK_SERVING, /* perhaps full */
+    DISK_FAILED,  /* out until the next start */
+    DISK_EMPTY,   /* it had data and turned up without, so it is left alone */
+};
+
+/* The same on every disk of a server, so that it survives the loss of any. */
+struct disk_memory {
+    uint64_t position;      /* the highest log position that a master has told */
+    uint64_t scrubbed_id;   /* the chunk that the scrub checked last */
+    uint64_t scrubbed_time; /* and when, in milliseconds since the epoch */
+    uint64_t path_count;
+    uint64_t paths[DISKS_MAX]; /* a hash of the path of each of the server's disks */
+};
+
+struct disk {
+    char *path; /* absolute */
+    struct data_folder folder;
+    int chunks_fd;
+    int memory_fd;
+    uint64_t memory_serial; /* guarded by the disk set's lock */
+    uint64_t capacity;      /* as in the settings */
+    uint64_t reserve;
+
+    _Atomic enum disk_state state;
+    _Atomic uint64_t chunks; /* these two are kept by the chunk index */
+    _Atomic int64_t used;
+
+    pthread_mutex_t lock; /* guards the rest */
+    int64_t promised;     /* to writes that are under way */
+    int64_t limit;        /* for `used`, as of the last probe */
+    int64_t hard_limit;   /* the same with the reserve */
+    uint64_t total;
+    struct error trouble;
+};
+
+void disk_init(struct disk *disk, const char *path, uint64_t capacity, uint64_t reserve);
+void disk_close(struct disk *disk);
+
+/* Opens an owned folder's contents, writing nothing. `memory` is zeroed if none is stored. */
+int disk_load(struct disk *disk, struct disk_memory *memory, struct error *error);
+/* Makes whatever is missing of the identity and the contents, and puts the disk into service. */
+int disk_format(struct disk *disk, const struct data_identity *identity, struct error *error);
+int disk_remember(struct disk *disk, const struct disk_memory *memory, struct error *error);
+
+void disk_take_out(struct disk *disk, enum disk_state state, const char *reason);
+
+/* Measures the room, and checks that the folder is still in its place. May block on the disk. */
+int disk_probe(struct disk *disk, struct error *error);
+
+uint64_t disk_room(struct disk *disk, bool with_reserve);
+/* Sets room aside, until disk_release. -ENOSPC if there is not enough. */
+int disk_promise(struct disk *disk, uint64_t bytes, bool with_reserve, struct error *error);
+void disk_release(struct disk *disk, uint64_t bytes);
+void disk_found_full(struct disk *disk); /* by a write; holds until the next probe */
+bool disk_is_full(struct disk *disk);
+
+void disk_describe(struct disk *disk, struct arena *arena, struct disk_report *report);

@@ -1,0 +1,227 @@
+#include "chunkd/store/disk_set.h"
+
+#include <string.h>
+
+#include "chunkd/store/chunk_file.h"
+#include "common/clock.h"
+
+/* A disk with less may fill up under the chunk, so it gets one only if no other disk has more. */
+enum {
+    AMPLE_ROOM = 256 << 20,
+};
+
+static uint64_t path_hash(const struct disk *disk)
+{
+    return crc32c(disk->path, strlen(disk->path));
+}
+
+static bool remembers(const struct disk_memory *memory, uint64_t hash)
+{
+    for (size_t i = 0; i < memory->path_count; i++)
+        if (memory->paths[i] == hash)
+            return true;
+    return false;
+}
+
+/* Mistakes of the operator's, as opposed to faults of a disk. */
+static bool is_refusal(int code)
+{
+    return code == -EBUSY || code == -EMEDIUMTYPE || code == -EPROTONOSUPPORT ||
+           code == -ENOTEMPTY || code == -ENOTDIR || code == -EACCES || code == -E_WRONG_CLUSTER ||
+           code == -EINVAL;
+}
+
+static int open_folder(struct disk *disk, bool create, struct error *error)
+{
+    struct data_folder_request request = {disk->path, "chunkserver", STORE_FORMAT, create};
+    int code = data_folder_open(&request, &disk->folder, error);
+    return code ? code : data_folder_refuse_foreign(&disk->folder, error);
+}
+
+/* Takes the identity and the memory of an owned folder into the set's. */
+static int adopt(struct disk_set *set, struct disk *disk, struct error *error)
+{
+    int code = data_folder_check_cluster(&disk->folder, set->cluster, error);
+    if (code)
+        return code;
+    const struct data_identity *identity = &disk->folder.identity;
+    if (set->server && set->server != identity->server)
+        return error_set(error, -EINVAL,
+                         "%s belongs to chunkserver %016" PRIx64 ", but the folders before it "
+                         "belong to %016" PRIx64,
+                         disk->path, identity->server, set->server);
+    set->server = identity->server;
+    set->cluster = identity->cluster;
+
+    struct disk_memory memory;
+    code = disk_load(disk, &memory, error);
+    set->position = MAX(set->position, memory.position);
+    if (memory.scrubbed_time > set->scrubbed_time) {
+        set->scrubbed_time = memory.scrubbed_time;
+        set->scrubbed_id = memory.scrubbed_id;
+    }
+    for (size_t i = 0; i < set->count; i++) {
+        uint64_t hash = path_hash(&set->disks[i]);
+        if (remembers(&memory, hash) && !remembers(&set->stored, hash))
+            set->stored.paths[set->stored.path_count++] = hash;
+    }
+    return code;
+}
+
+static int open_existing(struct disk_set *set, struct disk *disk, struct error *error)
+{
+    for (const struct disk *earlier = set->disks; earlier < disk; earlier++)
+        if (strcmp(earlier->path, disk->path) == 0)
+            return error_set(error, -EINVAL, "the data folder %s is given twice", disk->path);
+    int code = open_folder(disk, false, error);
+    if (code == 0 && disk->folder.state == DATA_FOLDER_OWNED)
+        return adopt(set, disk, error);
+    return code == -ENOENT ? 0 : code;
+}
+
+/* Only now is it known which of the empty and missing folders once held data. */
+static int open_remaining(struct disk_set *set, struct disk *disk, bool accept_empty,
+                          struct error *error)
+{
+    if (disk->folder.state != DATA_FOLDER_OWNED && !accept_empty &&
+        remembers(&set->stored, path_hash(disk))) {
+        data_folder_close(&disk->folder);
+        disk_take_out(disk, DISK_EMPTY,
+                      "the folder held data and is now empty; mount its disk and restart, or "
+                      "restart with --accept-empty if the disk was replaced");
+        return 0;
+    }
+    int code = disk->folder.path ? 0 : open_folder(disk, true, error);
+    return code ? code : disk_probe(disk, error);
+}
+
+static int open_disks(struct disk_set *set, bool accept_empty, struct error *error)
+{
+    for (int pass = 0; pass < 2; pass++) {
+        for (struct disk *disk = set->disks; disk < set->disks + set->count; disk++) {
+            if (disk->state == DISK_FAILED)
+                continue;
+            struct error cause;
+            int code = pass == 0 ? open_existing(set, disk, &cause)
+                                 : open_remaining(set, disk, accept_empty, &cause);
+            if (code && (is_refusal(code) || set->count == 1))
+                return error_set(error, code, "%s", cause.message);
+            if (code)
+                disk_take_out(disk, DISK_FAILED, cause.message);
+        }
+    }
+    for (size_t i = 0; i < set->count; i++)
+        if (set->disks[i].state == DISK_SERVING || set->disks[i].state == DISK_NEW)
+            return 0;
+    return error_set(error, -EIO, "no data folder can be used: %s", set->disks[0].trouble.message);
+}
+
+int disk_set_open(struct disk_set *set, const struct chunkd_settings *settings, struct error *error)
+{
+    size_t count = settings->data.items_count;
+    if (count == 0 || count > DISKS_MAX)
+        return error_set(error, -EINVAL, "give between 1 and %d data folders", DISKS_MAX);
+    for (size_t i = 0; i < count; i++)
+        if (!*settings->data.items[i])
+            return error_set(error, -EINVAL, "the path of a data folder is empty");
+    *set = (struct disk_set){
+        .disks = g_new(struct disk, count), .count = count, .lock = PTHREAD_MUTEX_INITIALIZER};
+    for (size_t i = 0; i < count; i++)
+        disk_init(&set->disks[i], settings->data.items[i], settings->capacity, settings->reserve);
+    int code = open_disks(set, settings->accept_empty, error);
+    if (code)
+        disk_set_close(set);
+    else if (!set->server)
+        set->server = random_id();
+    return code;
+}
+
+void disk_set_close(struct disk_set *set)
+{
+    for (size_t i = 0; i < set->count; i++)
+        disk_close(&set->disks[i]);
+    g_free(set->disks);
+    pthread_mutex_destroy(&set->lock);
+}
+
+bool disk_set_error_is_fatal(int code)
+{
+    return code == -EIO || code == -EROFS || code == -EUCLEAN || code == -EBADMSG ||
+           code == -ENODEV || code == -ENXIO || code == -ESTALE || code == -ENOTCONN;
+}
+
+/* A disk that is out stays in the list of paths, so that it is still missed after a restart. */
+static int store_memory(struct disk_set *set, struct error *error)
+{
+    struct disk_memory memory = set->stored;
+    memory.position = set->position;
+    memory.scrubbed_id = set->scrubbed_id;
+    memory.scrubbed_time = set->scrubbed_time;
+    int code = error_set(error, -EIO, "no disk is in service");
+    bool stored = false;
+    for (struct disk *disk = set->disks; disk < set->disks + set->count; disk++) {
+        if (disk->state != DISK_SERVING)
+            continue;
+        code = disk_remember(disk, &memory, error);
+        stored |= code == 0;
+        if (disk_set_error_is_fatal(code))
+            disk_take_out(disk, DISK_FAILED, error->message);
+    }
+    if (stored)
+        set->stored = memory;
+    return stored ? 0 : code;
+}
+
+void disk_set_join(struct disk_set *set, uint64_t cluster)
+{
+    pthread_mutex_lock(&set->lock);
+    set->cluster = cluster;
+    struct data_identity identity = {.cluster = cluster, .server = set->server};
+    struct error error;
+    for (struct disk *disk = set->disks; disk < set->disks + set->count; disk++) {
+        if (disk->state != DISK_NEW && disk->state != DISK_SERVING)
+            continue;
+        if (disk_format(disk, &identity, &error))
+            disk_take_out(disk, DISK_FAILED, error.message);
+        else if (!remembers(&set->stored, path_hash(disk)))
+            set->stored.paths[set->stored.path_count++] = path_hash(disk);
+    }
+    if (store_memory(set, &error))
+        log_error("%s", error.message);
+    pthread_mutex_unlock(&set->lock);
+}
+
+int disk_set_remember(struct disk_set *set, struct error *error)
+{
+    pthread_mutex_lock(&set->lock);
+    bool current =
+        set->stored.position == set->position && set->stored.scrubbed_time == set->scrubbed_time;
+    int code = current ? 0 : store_memory(set, error);
+    pthread_mutex_unlock(&set->lock);
+    return code;
+}
+
+int disk_set_choose(struct disk_set *set, uint64_t bytes, bool with_reserve, struct disk **disk,
+                    struct error *error)
+{
+    *disk = NULL;
+    double sum = 0;
+    bool any_serves = false;
+    for (struct disk *each = set->disks; each < set->disks + set->count; each++) {
+        if (each->state != DISK_SERVING)
+            continue;
+        any_serves = true;
+        uint64_t room = disk_room(each, with_reserve);
+        if (room < bytes)
+            continue;
+        double weight = room < AMPLE_ROOM ? (double)room / AMPLE_ROOM : (double)room;
+        sum += weight;
+        if (g_random_double() * sum <= weight)
+            *disk = each;
+    }
+    if (!any_serves)
+        return error_set(error, -EIO, "no disk is in service");
+    if (!*disk)
+        return error_set(error, -ENOSPC, "every disk is full");
+    return disk_promise(*disk, bytes, with_reserve, error);
+}
