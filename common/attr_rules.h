@@ -1,5 +1,5 @@
 /* How operations change attributes. The master's `apply` and a mount that applies changes ahead of
- * it both use these, so they agree. None of them touches `version`. */
+ * it both use these, so they agree. None of them touches `version` or `data_version`. */
 #pragma once
 
 #include "common/messages.h"

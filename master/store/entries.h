@@ -15,6 +15,9 @@ void entries_start(struct scan *scan, struct txn *txn, uint64_t directory, uint6
 /* The name lasts until the next call. */
 bool entries_next(struct scan *scan, struct entry *entry, uint64_t *cookie);
 
+/* The name that the inode has in its `link_parent`, or NULL. */
+const char *entries_name(struct txn *txn, const struct inode_row *inode, struct arena *arena);
+
 /* One path of any inode, from the root. An orphan's is its last, followed by " (deleted)"; a part
  * that cannot be named any more is "<inode N>". */
 const char *entries_path(struct txn *txn, uint64_t ino, struct arena *arena);

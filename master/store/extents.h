@@ -8,6 +8,9 @@
 
 #include "master/store/store.h"
 
+/* The part of `extent` within [from, to), which must overlap it. */
+struct extent extents_clip(const struct extent *extent, uint64_t from, uint64_t to);
+
 /* Maps the range, in place of whatever was there. The chunk must exist. */
 void extents_put(struct txn *txn, struct attr *file, const struct extent *extent);
 /* Makes [from, to) a hole. */

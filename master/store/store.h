@@ -12,6 +12,7 @@ enum table {
     TABLE_COUNT
 };
 
+enum { STORE_FORMAT = 1 };
 enum { KEY_LENGTH_MAX = 3 * 8 + NAME_LENGTH_MAX + 1 };
 
 struct key {
@@ -49,9 +50,11 @@ struct store_header *store_header(struct txn *txn);
  * struct without pointers. An absent row is zeroed. */
 bool store_get(struct txn *txn, enum table table, const struct key *key, struct arena *arena,
                void *row);
-void store_put(struct txn *txn, enum table table, const struct key *key, const void *row);
+/* Returns the size of the packed row. */
+size_t store_put(struct txn *txn, enum table table, const struct key *key, const void *row);
 bool store_delete(struct txn *txn, enum table table, const struct key *key);
 uint64_t store_count(struct txn *txn, enum table table);
+const char *store_table_name(enum table table);
 
 /* Records that the tables contradict each other, and returns -EIO. */
 int store_damaged(struct txn *txn, const char *what, uint64_t id);
@@ -88,7 +91,8 @@ struct touch {
     bool data;       /* its bytes or its size changed */
     bool created;
     bool orphaned;
-    bool unlocked; /* one of its locks was released or weakened */
+    bool destroyed;
+    bool locks_changed;
 };
 
 /* What an operation has done besides writing rows. */
@@ -109,7 +113,8 @@ void store_undo(struct txn *txn);
 /* Returns the damage that the operation has met, and forgets it: it fails that operation alone. */
 int store_take_damage(struct txn *txn, struct error *error);
 
-/* Bytes that the store can still grow by, as far as its disk tells. */
-uint64_t store_room(struct store *store);
+/* Claims disk space ahead, so that `reserve` bytes can be written whoever else fills the disk.
+ * False if there is less than that. */
+bool store_keep_reserve(struct txn *txn, uint64_t reserve);
 /* The SHA-256 of every row of every table. */
 void store_digest(struct txn *txn, uint8_t digest[32]);

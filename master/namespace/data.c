@@ -1,0 +1,212 @@
+/* The operations on the bytes and attributes of files, and on the chunks that sessions write. */
+#include <inttypes.h>
+#include <sys/stat.h>
+
+#include "common/attr_rules.h"
+#include "master/namespace/xattrs.h"
+#include "master/store/chunks.h"
+#include "master/store/extents.h"
+#include "master/store/inodes.h"
+
+enum { CLONE_EXTENTS_MAX = 4096 };
+
+static int check_regular(const struct attr *attr, struct error *error)
+{
+    if (S_ISREG(attr->mode))
+        return 0;
+    return error_set(error, S_ISDIR(attr->mode) ? -EISDIR : -EINVAL,
+                     "inode %" PRIu64 " is not a regular file", attr->ino);
+}
+
+static int get_file(struct apply *apply, uint64_t ino, struct inode_row *file)
+{
+    int code = inodes_get(apply->txn, ino, apply->arena, file, apply->error);
+    return code < 0 ? code : check_regular(&file->attr, apply->error);
+}
+
+static int check_range(uint64_t offset, uint64_t length, struct error *error)
+{
+    if (offset > FILE_SIZE_MAX || length > FILE_SIZE_MAX - offset)
+        return error_set(error, -EFBIG, "a file has at most %" PRIu64 " bytes", FILE_SIZE_MAX);
+    return 0;
+}
+
+static void save_written(struct apply *apply, struct inode_row *file, struct timespec mtime,
+                         bool drop_privileges, bool new_data)
+{
+    file->attr.mtime = mtime;
+    file->attr.ctime = apply->now;
+    if (drop_privileges)
+        xattrs_drop_privileges(apply, &file->attr);
+    inodes_put(apply->txn, file, new_data ? INODE_NEW_DATA : INODE_CHANGED);
+}
+
+int apply_setattr(struct apply *apply, const struct op_setattr *op)
+{
+    struct inode_row inode;
+    int code = inodes_get(apply->txn, op->ino, apply->arena, &inode, apply->error);
+    if (code == 0 && (op->set & SET_SIZE))
+        code = check_regular(&inode.attr, apply->error);
+    if (code == 0 && (op->set & SET_SIZE))
+        code = check_range(op->size, 0, apply->error);
+    if (code < 0)
+        return code;
+    if ((op->set & SET_MODE) && S_ISLNK(inode.attr.mode))
+        return error_set(apply->error, -EOPNOTSUPP, "a symlink's mode cannot be changed");
+
+    uint64_t old_size = inode.attr.size;
+    attr_apply_setattr(&inode.attr, op, apply->now);
+    extents_cut(apply->txn, &inode.attr, inode.attr.size, old_size);
+    if (op->set & SET_MODE)
+        xattrs_follow_mode(apply, &inode.attr);
+    if (op->drop_privileges)
+        xattrs_drop_privileges(apply, &inode.attr);
+    inodes_put(apply->txn, &inode, inode.attr.size != old_size ? INODE_NEW_DATA : INODE_CHANGED);
+    return 0;
+}
+
+int apply_allocate(struct apply *apply, const struct op_allocate *op)
+{
+    struct chunk_row row = {
+        .writer = apply->session,
+        .capacity = op->capacity,
+        .created = apply->master_time,
+        .written = apply->master_time,
+    };
+    for (size_t i = 0; i < op->chain_count; i++)
+        *ARENA_PUSH(apply->arena, row.chain) = op->chain[i].id;
+    struct chunk_lease *lease = ARENA_NEW(apply->arena, struct chunk_lease, 1);
+    *lease = (struct chunk_lease){chunks_new_id(apply->txn, op->salt), op->capacity, op->chain,
+                                  op->chain_count};
+    chunks_put(apply->txn, lease->chunk, &row);
+    apply->result->chunk = lease;
+    return 0;
+}
+
+static int refuse_foreign(struct apply *apply, uint64_t chunk)
+{
+    return error_set(apply->error, -EPERM, "chunk %016" PRIx64 " is another session's", chunk);
+}
+
+int apply_seal(struct apply *apply, const struct op_seal *op)
+{
+    for (size_t i = 0; i < op->chunks_count; i++) {
+        struct chunk_row row;
+        if (!chunks_get(apply->txn, op->chunks[i], apply->arena, &row) || row.sealed)
+            continue;
+        if (apply->session != 0 && row.writer != apply->session)
+            return refuse_foreign(apply, op->chunks[i]);
+        chunks_seal(apply->txn, op->chunks[i]);
+    }
+    return 0;
+}
+
+/* Checks that the session may commit these bytes, and counts them as committed. */
+static int commit_to_chunk(struct apply *apply, const struct extent *extent)
+{
+    struct chunk_row row;
+    if (!chunks_get(apply->txn, extent->chunk, apply->arena, &row))
+        return error_set(apply->error, -E_SEALED, "chunk %016" PRIx64 " is gone", extent->chunk);
+    if (row.writer != apply->session)
+        return refuse_foreign(apply, extent->chunk);
+    if (extent->length == 0 || extent->chunk_offset > row.capacity ||
+        extent->length > row.capacity - extent->chunk_offset)
+        return error_set(apply->error, -EINVAL,
+                         "an extent is empty, or passes the capacity of chunk %016" PRIx64,
+                         extent->chunk);
+    uint64_t end = extent->chunk_offset + extent->length;
+    if (row.sealed && end > row.length)
+        return error_set(apply->error, -E_SEALED,
+                         "chunk %016" PRIx64 " was sealed at %" PRIu64 " bytes", extent->chunk,
+                         row.length);
+    row.length = MAX(row.length, end);
+    row.written = apply->master_time;
+    chunks_put(apply->txn, extent->chunk, &row);
+    return 0;
+}
+
+int apply_commit(struct apply *apply, const struct op_commit *op)
+{
+    struct inode_row file;
+    int code = get_file(apply, op->ino, &file);
+    if (code < 0)
+        return code;
+    if (op->append)
+        apply->result->number = file.attr.size;
+
+    for (size_t i = 0; i < op->extents_count; i++) {
+        struct extent extent = op->extents[i];
+        if (op->append)
+            extent.offset = file.attr.size;
+        code = check_range(extent.offset, extent.length, apply->error);
+        if (code == 0)
+            code = commit_to_chunk(apply, &extent);
+        if (code < 0)
+            return code;
+        extents_put(apply->txn, &file.attr, &extent);
+        file.attr.size = MAX(file.attr.size, extent.offset + extent.length);
+    }
+    save_written(apply, &file, op->mtime, op->drop_privileges, op->extents_count > 0);
+    return 0;
+}
+
+int apply_fallocate(struct apply *apply, const struct op_fallocate *op)
+{
+    if (op->length == 0)
+        return error_set(apply->error, -EINVAL, "the range is empty");
+    struct inode_row file;
+    int code = get_file(apply, op->ino, &file);
+    if (code == 0)
+        code = check_range(op->offset, op->length, apply->error);
+    if (code < 0)
+        return code;
+
+    uint64_t end = op->offset + op->length;
+    bool grows = !op->keep_size && end > file.attr.size;
+    if (grows)
+        file.attr.size = end;
+    if (op->punch)
+        extents_cut(apply->txn, &file.attr, op->offset, end);
+    save_written(apply, &file, apply->now, op->drop_privileges, grows || op->punch);
+    return 0;
+}
+
+int apply_clone(struct apply *apply, const struct op_clone *op)
+{
+    struct inode_row source;
+    struct inode_row file;
+    int code = get_file(apply, op->source, &source);
+    if (code == 0)
+        code = get_file(apply, op->ino, &file);
+    if (code < 0 || op->source_offset >= source.attr.size || op->length == 0)
+        return code;
+    uint64_t from = op->source_offset;
+    uint64_t length = MIN(op->length, source.attr.size - from);
+    code = check_range(op->offset, length, apply->error);
+    if (code < 0)
+        return code;
+    if (op->source == op->ino && from < op->offset + length && op->offset < from + length)
+        return error_set(apply->error, -EINVAL, "the two ranges overlap");
+
+    /* All are read before any is written, since both ranges may be in one file. */
+    struct extent *copies = NULL;
+    size_t copies_count = 0;
+    struct extent_walk walk;
+    extents_of_file(&walk, apply->txn, op->source, from);
+    while (extents_next(&walk) && walk.extent.offset < from + length) {
+        if (copies_count == CLONE_EXTENTS_MAX) {
+            length = walk.extent.offset - from;
+            break;
+        }
+        struct extent *copy = ARENA_PUSH(apply->arena, copies);
+        *copy = extents_clip(&walk.extent, from, from + length);
+        copy->offset = copy->offset - from + op->offset;
+    }
+    extents_cut(apply->txn, &file.attr, op->offset, op->offset + length);
+    for (size_t i = 0; i < copies_count; i++)
+        extents_put(apply->txn, &file.attr, &copies[i]);
+    file.attr.size = MAX(file.attr.size, op->offset + length);
+    save_written(apply, &file, apply->now, op->drop_privileges, true);
+    apply->result->number = length;
+    return 0;
+}

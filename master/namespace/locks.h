@@ -1,0 +1,18 @@
+/* The flock and fcntl locks in the store. An owner is (session, owner, flock); its locks on an
+ * inode never overlap, and two of one type never adjoin. */
+#pragma once
+
+#include "master/store/store.h"
+
+/* -EINVAL for an unknown type or a range that ends before it starts. */
+int locks_check(const struct file_lock *lock, struct error *error);
+
+/* Walks the locks of other owners that stand in the way of `wanted`, whose `session` is set. */
+void locks_start_conflicts(struct scan *scan, struct txn *txn, uint64_t ino);
+bool locks_next_conflict(struct scan *scan, const struct file_lock *wanted,
+                         struct file_lock *conflict);
+
+bool locks_held_by_others(struct txn *txn, uint64_t ino, uint64_t session);
+
+void locks_drop_of_session(struct txn *txn, uint64_t session);
+void locks_drop_of_inode(struct txn *txn, uint64_t ino);

@@ -1,0 +1,58 @@
+#include "master/store/chunks.h"
+
+enum { SALT_BITS = 24 };
+
+uint64_t chunks_new_id(struct txn *txn, uint32_t salt)
+{
+    return store_header(txn)->next_chunk++ << SALT_BITS | (salt & ((1U << SALT_BITS) - 1));
+}
+
+bool chunks_get(struct txn *txn, uint64_t chunk, struct arena *arena, struct chunk_row *row)
+{
+    return store_get(txn, TABLE_CHUNKS, KEY(chunk), arena, row);
+}
+
+static void note_change(struct txn *txn, uint64_t chunk)
+{
+    GArray *chunks = store_effects(txn)->chunks;
+    if (chunks->len == 0 || g_array_index(chunks, uint64_t, chunks->len - 1) != chunk)
+        g_array_append_val(chunks, chunk);
+}
+
+void chunks_put(struct txn *txn, uint64_t chunk, struct chunk_row *row)
+{
+    row->changed = store_effects(txn)->time;
+    store_put(txn, TABLE_CHUNKS, KEY(chunk), row);
+    const struct key *open = KEY(row->writer, chunk);
+    if (row->sealed)
+        store_delete(txn, TABLE_OPEN_CHUNKS, open);
+    else if (!store_get(txn, TABLE_OPEN_CHUNKS, open, NULL, NULL))
+        store_put(txn, TABLE_OPEN_CHUNKS, open, NULL);
+    note_change(txn, chunk);
+}
+
+void chunks_seal(struct txn *txn, uint64_t chunk)
+{
+    SCOPED_ARENA(arena);
+    struct chunk_row row;
+    if (!chunks_get(txn, chunk, &arena, &row) || row.sealed)
+        return;
+    row.sealed = true;
+    chunks_put(txn, chunk, &row);
+}
+
+bool chunks_delete(struct txn *txn, uint64_t chunk)
+{
+    SCOPED_ARENA(arena);
+    struct chunk_row row;
+    if (!chunks_get(txn, chunk, &arena, &row) || !row.sealed || row.live != 0)
+        return false;
+    /* This cannot be taken back, so the index must agree with the count. */
+    struct scan users;
+    scan_start(&users, txn, TABLE_CHUNK_EXTENTS, KEY(chunk), 1);
+    if (scan_next(&users))
+        return false;
+    store_delete(txn, TABLE_CHUNKS, KEY(chunk));
+    note_change(txn, chunk);
+    return true;
+}

@@ -1,0 +1,102 @@
+/* Most inodes have one name, so the way back to it is in the inode's own row, as the first two
+ * numbers of the entry's key. Only further names cost a row in TABLE_LINKS. */
+#include "master/store/entries.h"
+
+#include <inttypes.h>
+
+#include "common/names.h"
+#include "master/store/inodes.h"
+
+enum { TYPE_SHIFT = 12, PATH_DEPTH_MAX = 4096 };
+
+static uint64_t cookie_of(struct txn *txn, const char *name)
+{
+    return name_cookie(store_header(txn)->cluster, name);
+}
+
+uint64_t entries_find(struct txn *txn, uint64_t directory, const char *name)
+{
+    struct entry_row row;
+    store_get(txn, TABLE_ENTRIES, key_add_name(KEY(directory, cookie_of(txn, name)), name), NULL,
+              &row);
+    return row.ino;
+}
+
+void entries_add(struct txn *txn, uint64_t directory, const char *name, struct inode_row *inode)
+{
+    uint64_t cookie = cookie_of(txn, name);
+    const struct entry_row row = {inode->attr.ino, inode->attr.mode >> TYPE_SHIFT};
+    store_put(txn, TABLE_ENTRIES, key_add_name(KEY(directory, cookie), name), &row);
+    if (inode->link_cookie != 0) {
+        store_put(txn, TABLE_LINKS, key_add_name(KEY(row.ino, directory), name), NULL);
+    } else {
+        inode->link_parent = directory;
+        inode->link_cookie = cookie;
+    }
+}
+
+void entries_remove(struct txn *txn, uint64_t directory, const char *name, struct inode_row *inode)
+{
+    uint64_t ino = inode->attr.ino;
+    store_delete(txn, TABLE_ENTRIES, key_add_name(KEY(directory, cookie_of(txn, name)), name));
+    if (store_delete(txn, TABLE_LINKS, key_add_name(KEY(ino, directory), name)))
+        return;
+    inode->link_cookie = 0;
+    struct scan others;
+    scan_start(&others, txn, TABLE_LINKS, KEY(ino), 1);
+    if (scan_next(&others)) {
+        inode->link_parent = key_number(&others.key, 1);
+        inode->link_cookie = cookie_of(txn, key_name(&others.key, 2));
+        store_delete(txn, TABLE_LINKS, &others.key);
+    }
+}
+
+void entries_start(struct scan *scan, struct txn *txn, uint64_t directory, uint64_t cookie)
+{
+    scan_start(scan, txn, TABLE_ENTRIES, KEY(directory, cookie + 1), 1);
+}
+
+bool entries_next(struct scan *scan, struct entry *entry, uint64_t *cookie)
+{
+    if (!scan_next(scan))
+        return false;
+    struct entry_row row;
+    scan_row(scan, NULL, &row);
+    *entry = (struct entry){key_name(&scan->key, 2), row.ino, row.type << TYPE_SHIFT};
+    *cookie = key_number(&scan->key, 1);
+    return true;
+}
+
+const char *entries_name(struct txn *txn, const struct inode_row *inode, struct arena *arena)
+{
+    struct scan scan;
+    struct entry entry;
+    uint64_t cookie;
+    scan_start(&scan, txn, TABLE_ENTRIES, KEY(inode->link_parent, inode->link_cookie), 2);
+    while (entries_next(&scan, &entry, &cookie))
+        if (entry.ino == inode->attr.ino)
+            return arena_text(arena, entry.name);
+    return NULL;
+}
+
+const char *entries_path(struct txn *txn, uint64_t ino, struct arena *arena)
+{
+    if (ino == ROOT_INO)
+        return "/";
+    g_autoptr(GString) path = g_string_new(NULL);
+    for (unsigned depth = 0; ino != ROOT_INO; depth++) {
+        struct inode_row inode;
+        struct orphan_row orphan;
+        const char *name = NULL;
+        if (depth < PATH_DEPTH_MAX && inodes_peek(txn, ino, arena, &inode))
+            name = entries_name(txn, &inode, arena);
+        if (!name && depth < PATH_DEPTH_MAX &&
+            store_get(txn, TABLE_ORPHANS, KEY(ino), arena, &orphan))
+            name = depth == 0 ? arena_printf(arena, "%s (deleted)", orphan.name) : orphan.name;
+        if (!name)
+            return arena_printf(arena, "<inode %" PRIu64 ">%s", ino, path->str);
+        g_string_prepend_c(g_string_prepend(path, name), '/');
+        ino = inode.link_parent;
+    }
+    return arena_text(arena, path->str);
+}

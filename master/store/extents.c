@@ -1,0 +1,166 @@
+#include "master/store/extents.h"
+
+#include "master/store/chunks.h"
+
+static uint64_t end_of(const struct extent *extent)
+{
+    return extent->offset + extent->length;
+}
+
+struct extent extents_clip(const struct extent *extent, uint64_t from, uint64_t to)
+{
+    uint64_t start = MAX(extent->offset, from);
+    return (struct extent){start, MIN(end_of(extent), to) - start, extent->chunk,
+                           extent->chunk_offset + (start - extent->offset)};
+}
+
+static bool continues(const struct extent *first, const struct extent *second)
+{
+    return end_of(first) == second->offset && first->chunk == second->chunk &&
+           first->chunk_offset + first->length == second->chunk_offset;
+}
+
+static void save_row(struct txn *txn, uint64_t ino, const struct extent *extent)
+{
+    const struct extent_row row = {extent->length, extent->chunk, extent->chunk_offset};
+    store_put(txn, TABLE_EXTENTS, KEY(ino, extent->offset), &row);
+}
+
+static void add_row(struct txn *txn, uint64_t ino, const struct extent *extent)
+{
+    save_row(txn, ino, extent);
+    store_put(txn, TABLE_CHUNK_EXTENTS, KEY(extent->chunk, ino, extent->offset), NULL);
+}
+
+static void delete_row(struct txn *txn, uint64_t ino, const struct extent *extent)
+{
+    store_delete(txn, TABLE_EXTENTS, KEY(ino, extent->offset));
+    store_delete(txn, TABLE_CHUNK_EXTENTS, KEY(extent->chunk, ino, extent->offset));
+}
+
+static void count_bytes(struct txn *txn, struct attr *file, uint64_t chunk, int64_t change)
+{
+    SCOPED_ARENA(arena);
+    struct chunk_row row;
+    if (!chunks_get(txn, chunk, &arena, &row)) {
+        store_damaged(txn, "an extent points to a missing chunk in inode", file->ino);
+        return;
+    }
+    row.live += (uint64_t)change;
+    chunks_put(txn, chunk, &row);
+    file->allocated += (uint64_t)change;
+}
+
+void extents_cut(struct txn *txn, struct attr *file, uint64_t from, uint64_t to)
+{
+    if (from >= to)
+        return;
+    struct extent_walk walk;
+    extents_of_file(&walk, txn, file->ino, from);
+    while (extents_next(&walk) && walk.extent.offset < to) {
+        const struct extent *old = &walk.extent;
+        if (old->offset < from) {
+            struct extent head = extents_clip(old, 0, from);
+            save_row(txn, file->ino, &head);
+        } else {
+            delete_row(txn, file->ino, old);
+        }
+        if (end_of(old) > to) {
+            struct extent tail = extents_clip(old, to, UINT64_MAX);
+            add_row(txn, file->ino, &tail);
+        }
+        count_bytes(txn, file, old->chunk, -(int64_t)extents_clip(old, from, to).length);
+    }
+}
+
+void extents_put(struct txn *txn, struct attr *file, const struct extent *extent)
+{
+    INVARIANT(extent->length > 0);
+    extents_cut(txn, file, extent->offset, end_of(extent));
+
+    struct extent merged = *extent;
+    struct extent_walk walk;
+    extents_of_file(&walk, txn, file->ino, extent->offset > 0 ? extent->offset - 1 : 0);
+    while (extents_next(&walk) && walk.extent.offset <= end_of(extent)) {
+        if (continues(&walk.extent, extent)) {
+            merged = walk.extent;
+            merged.length += extent->length;
+        } else if (continues(extent, &walk.extent)) {
+            merged.length += walk.extent.length;
+            delete_row(txn, file->ino, &walk.extent);
+        }
+    }
+    if (merged.offset == extent->offset)
+        add_row(txn, file->ino, &merged);
+    else
+        save_row(txn, file->ino, &merged);
+    count_bytes(txn, file, extent->chunk, (int64_t)extent->length);
+}
+
+size_t extents_drop(struct txn *txn, struct attr *file, size_t limit)
+{
+    size_t count = 0;
+    struct extent_walk walk;
+    for (extents_of_file(&walk, txn, file->ino, 0); count < limit && extents_next(&walk); count++) {
+        delete_row(txn, file->ino, &walk.extent);
+        count_bytes(txn, file, walk.extent.chunk, -(int64_t)walk.extent.length);
+    }
+    return count;
+}
+
+uint64_t extents_move(struct txn *txn, uint64_t ino, const struct extent *from, uint64_t chunk,
+                      uint64_t chunk_offset)
+{
+    struct attr unchanged = {.ino = ino}; /* what is cut is put back, so `allocated` stays */
+    uint64_t moved = 0;
+    for (uint64_t at = from->offset; at < end_of(from);) {
+        struct extent_walk walk;
+        extents_of_file(&walk, txn, ino, at);
+        if (!extents_next(&walk) || walk.extent.offset >= end_of(from))
+            break;
+        struct extent part = extents_clip(&walk.extent, at, end_of(from));
+        uint64_t skipped = part.offset - from->offset;
+        at = end_of(&part);
+        if (part.chunk != from->chunk || part.chunk_offset != from->chunk_offset + skipped)
+            continue;
+        part.chunk = chunk;
+        part.chunk_offset = chunk_offset + skipped;
+        extents_put(txn, &unchanged, &part);
+        moved += part.length;
+    }
+    return moved;
+}
+
+void extents_of_file(struct extent_walk *walk, struct txn *txn, uint64_t ino, uint64_t from)
+{
+    walk->from = from;
+    if (from == 0)
+        scan_start(&walk->scan, txn, TABLE_EXTENTS, KEY(ino), 1);
+    else
+        scan_start_before(&walk->scan, txn, TABLE_EXTENTS, KEY(ino, from), 1);
+}
+
+void extents_of_chunk(struct extent_walk *walk, struct txn *txn, uint64_t chunk)
+{
+    walk->from = 0;
+    scan_start(&walk->scan, txn, TABLE_CHUNK_EXTENTS, KEY(chunk), 1);
+}
+
+bool extents_next(struct extent_walk *walk)
+{
+    struct scan *scan = &walk->scan;
+    bool by_chunk = scan->table == TABLE_CHUNK_EXTENTS;
+    while (scan_next(scan)) {
+        walk->ino = key_number(&scan->key, by_chunk ? 1 : 0);
+        uint64_t offset = key_number(&scan->key, by_chunk ? 2 : 1);
+        struct extent_row row;
+        if (!by_chunk)
+            scan_row(scan, NULL, &row);
+        else if (!store_get(scan->txn, TABLE_EXTENTS, KEY(walk->ino, offset), NULL, &row))
+            store_damaged(scan->txn, "the chunk index names a missing extent of inode", walk->ino);
+        walk->extent = (struct extent){offset, row.length, row.chunk, row.chunk_offset};
+        if (row.length > 0 && end_of(&walk->extent) > walk->from)
+            return true;
+    }
+    return false;
+}
