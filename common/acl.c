@@ -3,7 +3,13 @@
 #include <linux/posix_acl.h>
 #include <linux/posix_acl_xattr.h>
 
-enum { HEADER_SIZE = 4, ENTRY_SIZE = 8, PERMISSIONS_AT = 2, ID_AT = 4, RWX = 7 };
+enum {
+    HEADER_SIZE = 4,
+    ENTRY_SIZE = 8,
+    PERMISSIONS_AT = 2,
+    ID_AT = 4,
+    RWX = 7
+};
 
 static uint32_t number_at(struct bytes acl, size_t at, size_t size)
 {

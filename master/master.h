@@ -18,6 +18,7 @@ struct master {
     uint64_t term;       /* drawn at each start */
     uint32_t chunk_salt; /* likewise: for chunks_new_id */
     struct store *store; /* read it between store_begin_read and store_end */
+    struct journal *journal;
     struct committer *committer;
     struct sessions *sessions;
     struct housekeeper *housekeeper;

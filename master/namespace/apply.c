@@ -4,7 +4,11 @@
 #include "master/store/inodes.h"
 
 /* The log is cut in steps, so that most commits leave its old end alone. */
-enum { LOG_BYTES_MAX = 8 << 20, LOG_CUT_BYTES = 32 << 10, LOG_ROW_OVERHEAD = 18 };
+enum {
+    LOG_BYTES_MAX = 8 << 20,
+    LOG_CUT_BYTES = 32 << 10,
+    LOG_ROW_OVERHEAD = 18
+};
 
 unsigned apply_classify(const struct op *op, unsigned *traits)
 {

@@ -10,7 +10,9 @@
 #include "master/store/extents.h"
 #include "master/store/inodes.h"
 
-enum { PROBLEMS_MAX = 100 };
+enum {
+    PROBLEMS_MAX = 100
+};
 
 struct check {
     struct txn *txn;
@@ -230,8 +232,8 @@ static void check_chunk(struct check *check, uint64_t chunk, const struct chunk_
 static void check_totals(struct check *check)
 {
     static const enum table owned[] = {
-        TABLE_ENTRIES,     TABLE_LINKS, TABLE_XATTRS,        TABLE_ORPHANS,
-        TABLE_EXTENTS,     TABLE_LOCKS, TABLE_CHUNK_EXTENTS, TABLE_SESSION_LOCKS,
+        TABLE_ENTRIES,     TABLE_LINKS,        TABLE_XATTRS,        TABLE_ORPHANS,
+        TABLE_EXTENTS,     TABLE_LOCKS,        TABLE_CHUNK_EXTENTS, TABLE_SESSION_LOCKS,
         TABLE_OPEN_CHUNKS, TABLE_RESERVATIONS,
     };
     for (size_t i = 0; i < G_N_ELEMENTS(owned); i++) {

@@ -8,7 +8,9 @@
 #include "master/store/extents.h"
 #include "master/store/inodes.h"
 
-enum { CLONE_EXTENTS_MAX = 4096 };
+enum {
+    CLONE_EXTENTS_MAX = 4096
+};
 
 static int check_regular(const struct attr *attr, struct error *error)
 {

@@ -8,7 +8,9 @@
 #include "master/store/extents.h"
 #include "master/store/inodes.h"
 
-enum { REAP_ROWS_MAX = 1024 }; /* a few milliseconds of work */
+enum {
+    REAP_ROWS_MAX = 1024
+}; /* a few milliseconds of work */
 
 /* Deletes up to `limit` rows whose keys start with `first`, and returns how many. */
 static size_t delete_rows(struct txn *txn, enum table table, uint64_t first, size_t limit)

@@ -5,7 +5,9 @@
 #include "master/namespace/apply.h"
 #include "master/store/inodes.h"
 
-enum { OWNER_LOCKS_MAX = 16384 }; /* on one inode: every lock operation reads them all */
+enum {
+    OWNER_LOCKS_MAX = 16384
+}; /* on one inode: every lock operation reads them all */
 
 int locks_check(const struct file_lock *lock, struct error *error)
 {

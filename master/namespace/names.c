@@ -10,7 +10,10 @@
 #include "master/store/entries.h"
 #include "master/store/inodes.h"
 
-enum { LINKS_MAX = 65000, RESERVE_MAX = 65536 };
+enum {
+    LINKS_MAX = 65000,
+    RESERVE_MAX = 65536
+};
 
 /* A name in a directory, and the inode that has it, if any. */
 struct place {

@@ -1,6 +1,8 @@
 #include "master/store/chunks.h"
 
-enum { SALT_BITS = 24 };
+enum {
+    SALT_BITS = 24
+};
 
 uint64_t chunks_new_id(struct txn *txn, uint32_t salt)
 {

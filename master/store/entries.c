@@ -7,7 +7,10 @@
 #include "common/names.h"
 #include "master/store/inodes.h"
 
-enum { TYPE_SHIFT = 12, PATH_DEPTH_MAX = 4096 };
+enum {
+    TYPE_SHIFT = 12,
+    PATH_DEPTH_MAX = 4096
+};
 
 static uint64_t cookie_of(struct txn *txn, const char *name)
 {

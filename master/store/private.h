@@ -33,4 +33,3 @@ struct store {
     struct txn writer; /* guarded by LMDB's write lock, as is `claimed` */
     uint64_t claimed;  /* bytes of the data file that have disk space */
 };
-

@@ -230,7 +230,9 @@ struct touch *store_touch(struct txn *txn, uint64_t ino)
 
 void store_begin_operation(struct txn *txn, struct timespec time)
 {
-    enum { UNDO_KEPT_MAX = 4 << 20 };
+    enum {
+        UNDO_KEPT_MAX = 4 << 20
+    };
     if (txn->undo->allocated_len > UNDO_KEPT_MAX) {
         g_string_free(txn->undo, true);
         txn->undo = g_string_new(NULL);

@@ -7,7 +7,8 @@
  *    transaction that creates the tables, so a store is either empty or whole.
  * 2. Rows, the results of requests, the log and the header's position change in one transaction.
  * 3. LMDB never overwrites a page that the last commit uses, flushes the new pages, and only then
- *    writes and flushes the page that points to them. So a crash leaves the last commit or the next.
+ *    writes and flushes the page that points to them. So a crash leaves the last commit or the
+ * next.
  * 4. If that last write fails, nobody knows which of the two is on disk. The process then exits
  *    without a reply, and the next start reads the answer. Any other failure changes nothing. */
 #include <fcntl.h>
@@ -24,7 +25,10 @@
 #define MAP_SIZE_MOST (UINT64_C(1) << 40)
 #define MAP_SIZE_LEAST (UINT64_C(1) << 28)
 
-enum { READERS_MAX = 16384, CLAIM_STEP = 4 << 20 };
+enum {
+    READERS_MAX = 16384,
+    CLAIM_STEP = 4 << 20
+};
 
 static int lmdb_error(struct error *error, int status, const char *doing)
 {
@@ -206,11 +210,9 @@ static int open_environment(struct store *store, const char *path, struct error 
 static void add_root(struct txn *txn, uint64_t cluster)
 {
     /* Its times are zero, so that all new stores of a cluster are equal. */
-    const struct inode_row root = {.attr = {.ino = ROOT_INO,
-                                            .version = 1,
-                                            .mode = S_IFDIR | 0755,
-                                            .nlink = 2,
-                                            .parent = ROOT_INO}};
+    const struct inode_row root = {
+        .attr = {
+            .ino = ROOT_INO, .version = 1, .mode = S_IFDIR | 0755, .nlink = 2, .parent = ROOT_INO}};
     txn->header = (struct store_header){.format = STORE_FORMAT,
                                         .cluster = cluster,
                                         .log_first = 1,

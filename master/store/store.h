@@ -12,8 +12,12 @@ enum table {
     TABLE_COUNT
 };
 
-enum { STORE_FORMAT = 1 };
-enum { KEY_LENGTH_MAX = 3 * 8 + NAME_LENGTH_MAX + 1 };
+enum {
+    STORE_FORMAT = 1
+};
+enum {
+    KEY_LENGTH_MAX = 3 * 8 + NAME_LENGTH_MAX + 1
+};
 
 struct key {
     size_t length;
@@ -99,7 +103,7 @@ struct touch {
 struct effects {
     struct timespec time; /* the master's, from the log record */
     GArray *touches;      /* struct touch, one for each inode */
-    GArray *chunks;       /* uint64_t, perhaps repeated: chunks whose rows were written or deleted */
+    GArray *chunks; /* uint64_t, perhaps repeated: chunks whose rows were written or deleted */
 };
 
 struct effects *store_effects(struct txn *txn); /* NULL in a read transaction */

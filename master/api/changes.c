@@ -1,0 +1,149 @@
+/* /v1/change: checks a batch, prepares it, has it committed and grants leases on what it changed.
+ */
+#include "common/clock.h"
+#include "master/api/api.h"
+#include "master/cluster/cluster.h"
+#include "master/journal/committer.h"
+#include "master/namespace/apply.h"
+#include "master/session/leases.h"
+
+/* No kernel passes such a range on. One that is merely too far out is the operation's EFBIG. */
+static bool overflows(uint64_t offset, uint64_t length)
+{
+    return offset > INT64_MAX || length > INT64_MAX - offset;
+}
+
+static bool has_overflow(const struct op *op)
+{
+    for (size_t i = 0; op->commit && i < op->commit->extents_count; i++) {
+        const struct extent *extent = &op->commit->extents[i];
+        if (overflows(op->commit->append ? 0 : extent->offset, extent->length) ||
+            overflows(extent->chunk_offset, extent->length))
+            return true;
+    }
+    if (op->clone)
+        return overflows(op->clone->source_offset, op->clone->length) ||
+               overflows(op->clone->offset, op->clone->length);
+    return op->fallocate && overflows(op->fallocate->offset, op->fallocate->length);
+}
+
+static int check_op(const struct op *op, struct error *error)
+{
+    unsigned traits;
+    unsigned count = apply_classify(op, &traits);
+    if (count != 1)
+        return error_set(error, -EINVAL, "it must hold exactly one operation, not %u", count);
+    if (traits & OPERATION_INTERNAL)
+        return error_set(error, -EINVAL, "the operation is internal to the master");
+    if (op->commit && op->commit->extents_count > COMMIT_EXTENTS_MAX)
+        return error_set(error, -EINVAL, "a commit has at most %d extents", COMMIT_EXTENTS_MAX);
+    if (has_overflow(op))
+        return error_set(error, -EINVAL, "an offset and its length overflow");
+    return 0;
+}
+
+static int check_request(const struct change_request *request, struct error *error)
+{
+    if (request->session == 0)
+        return error_set(error, -EINVAL, "session: a change needs one");
+    if (request->ops_count > BATCH_OPS_MAX)
+        return error_set(error, -EINVAL, "ops: a batch has at most %d operations", BATCH_OPS_MAX);
+    for (size_t i = 0; i < request->ops_count; i++) {
+        int code = check_op(&request->ops[i], error);
+        if (code < 0)
+            return error_wrap(error, code, "ops[%zu]", i);
+    }
+    return 0;
+}
+
+/* Makes the choices that `apply` cannot. A failure becomes the operation's result. */
+static void prepare_allocate(struct master *master, struct op *op, struct arena *arena,
+                             struct result *refusal)
+{
+    struct op_allocate *allocate = ARENA_NEW(arena, struct op_allocate, 1);
+    allocate->avoid = op->allocate->avoid;
+    allocate->avoid_count = op->allocate->avoid_count;
+    allocate->salt = master->chunk_salt;
+    op->allocate = allocate;
+    struct error error;
+    refusal->error = cluster_choose_chain(master->cluster, allocate, arena, &error);
+    if (refusal->error < 0)
+        refusal->message = arena_text(arena, error.message);
+}
+
+/* An error for the whole request tells the mount that nothing was done, so it must be true. */
+static bool any_has_result(struct master *master, const struct change_request *request)
+{
+    struct txn *txn;
+    if (store_begin_read(master->store, &txn, NULL) < 0)
+        return true;
+    bool found = false;
+    for (size_t i = 0; i < request->ops_count && !found; i++)
+        found =
+            store_get(txn, TABLE_RESULTS, KEY(request->session, request->ops[i].seq), NULL, NULL);
+    return store_end(txn, NULL) < 0 || found;
+}
+
+static uint64_t grant_on_results(struct master *master, const struct batch *batch)
+{
+    const struct change_request *request = batch->request;
+    struct grant *grants = NULL;
+    size_t grants_count = 0;
+    for (size_t i = 0; i < request->ops_count; i++) {
+        const struct result *result = &batch->results[i];
+        for (size_t j = 0; j < result->inodes_count; j++) {
+            uint64_t ino = result->inodes[j].attr.ino;
+            uint32_t name = request->ops[i].create && ino == result->number ? LEASE_NAME : 0;
+            /* Which instant a repeat shows is not known. */
+            uint32_t lease = batch->positions[i] != 0 ? LEASE_READ | name : 0;
+            *ARENA_PUSH(batch->arena, grants) = (struct grant){ino, batch->positions[i], lease};
+        }
+    }
+    uint64_t stamp = leases_grant(master->sessions, request->session, grants, grants_count);
+    size_t next = 0;
+    for (size_t i = 0; i < request->ops_count; i++)
+        for (size_t j = 0; j < batch->results[i].inodes_count && next < grants_count; j++)
+            batch->results[i].inodes[j].lease = grants[next++].lease;
+    return stamp;
+}
+
+int api_change(struct http_exchange *exchange, const void *request_in, void *reply_out)
+{
+    struct master *master = exchange->context;
+    struct arena *arena = exchange->arena;
+    const struct change_request *request = request_in;
+    int code = check_request(request, exchange->error);
+    if (code < 0)
+        return code;
+
+    /* Without operations, an empty one carries the floor. */
+    struct change_request prepared = *request;
+    prepared.ops_count = MAX(request->ops_count, 1);
+    prepared.ops = ARENA_NEW(arena, struct op, prepared.ops_count);
+    const struct batch batch = {
+        .request = &prepared,
+        .arena = arena,
+        .results = ARENA_NEW(arena, struct result, prepared.ops_count),
+        .positions = ARENA_NEW(arena, uint64_t, prepared.ops_count),
+    };
+    for (size_t i = 0; i < request->ops_count; i++) {
+        prepared.ops[i] = request->ops[i];
+        if (prepared.ops[i].allocate)
+            prepare_allocate(master, &prepared.ops[i], arena, &batch.results[i]);
+    }
+
+    code =
+        committer_submit(master->committer, &batch, clock_ms() + REQUEST_WAIT_MS, exchange->error);
+    if (code < 0)
+        return code != -E_BUSY && any_has_result(master, request) ? -E_BUSY : code;
+    if (request->ops_count == 0 && batch.results->error < 0)
+        return error_set(exchange->error, batch.results->error, "%s", batch.results->message);
+
+    *(struct change_reply *)reply_out = (struct change_reply){
+        .term = master->term,
+        .stamp = grant_on_results(master, &batch),
+        .results = batch.results,
+        .results_count = request->ops_count,
+    };
+    return 0;
+}

@@ -1,0 +1,56 @@
+/* The routes that read the store without regard to leases. */
+#include "master/api/api.h"
+#include "master/cluster/cluster.h"
+#include "master/namespace/check.h"
+#include "master/store/chunks.h"
+
+enum {
+    LOCATE_MAX = 65536
+};
+
+int api_locate(struct http_exchange *exchange, const void *request_in, void *reply)
+{
+    struct master *master = exchange->context;
+    const struct locate_request *request = request_in;
+    struct chunk_map *map = reply;
+    if (request->chunks_count > LOCATE_MAX)
+        return error_set(exchange->error, -EINVAL, "chunks: at most %d at a time", LOCATE_MAX);
+    struct txn *txn;
+    int code = store_begin_read(master->store, &txn, exchange->error);
+    if (code < 0)
+        return code;
+    for (size_t i = 0; i < request->chunks_count; i++) {
+        struct chunk_row row;
+        if (chunks_get(txn, request->chunks[i], exchange->arena, &row))
+            *ARENA_PUSH(exchange->arena, map->chunks) =
+                (struct chunk_location){.chunk = request->chunks[i], .length = row.length};
+    }
+    cluster_locate(master->cluster, map, exchange->arena);
+    return store_end(txn, exchange->error);
+}
+
+int api_statfs(struct http_exchange *exchange, const void *request, void *reply)
+{
+    (void)request;
+    struct master *master = exchange->context;
+    struct space *space = reply;
+    struct txn *txn;
+    int code = store_begin_read(master->store, &txn, exchange->error);
+    if (code < 0)
+        return code;
+    cluster_space(master->cluster, space);
+    space->inodes = store_header(txn)->inodes;
+    return store_end(txn, exchange->error);
+}
+
+int api_check_metadata(struct http_exchange *exchange, const void *request, void *reply)
+{
+    (void)request;
+    struct master *master = exchange->context;
+    struct txn *txn;
+    int code = store_begin_read(master->store, &txn, exchange->error);
+    if (code < 0)
+        return code;
+    check_metadata(txn, exchange->arena, reply);
+    return store_end(txn, exchange->error);
+}

@@ -1,0 +1,154 @@
+/* The routes that open, keep, end and list sessions. */
+#include "master/session/sessions.h"
+
+#include <inttypes.h>
+#include <string.h>
+
+#include "common/clock.h"
+#include "common/log.h"
+#include "common/slice.h"
+#include "master/api/api.h"
+#include "master/store/entries.h"
+
+enum {
+    LABEL_LENGTH_MAX = 4096,
+    LISTED_MAX = 10000
+};
+
+int api_session_open(struct http_exchange *exchange, const void *request_in, void *reply_out)
+{
+    struct master *master = exchange->context;
+    const struct session_request *request = request_in;
+    if (request->protocol != PROTOCOL_VERSION)
+        return error_set(exchange->error, -EINVAL, "protocol: the master speaks version %d, not %u",
+                         PROTOCOL_VERSION, request->protocol);
+    if (request->session == 0)
+        return error_set(exchange->error, -EINVAL, "session: the id must not be 0");
+    if (strlen(request->host) > LABEL_LENGTH_MAX || strlen(request->mountpoint) > LABEL_LENGTH_MAX)
+        return error_set(exchange->error, -EINVAL, "host and mountpoint have at most %d bytes",
+                         LABEL_LENGTH_MAX);
+
+    struct op_open_session open = {
+        .session = request->session,
+        .host = request->host[0] != '\0' || !exchange->peer ? request->host : exchange->peer,
+        .mountpoint = request->mountpoint,
+        .writebehind = request->writebehind,
+        .timeout_ms = master->settings.session_timeout_ms,
+    };
+    int code = master_submit(master, &(struct op){.open_session = &open}, exchange->arena, NULL,
+                             exchange->error);
+    if (code < 0)
+        return code;
+    log_info("session %016" PRIx64 " opened by %s:%s", open.session, open.host, open.mountpoint);
+    struct session_reply *reply = reply_out;
+    *reply = (struct session_reply){
+        .cluster = master->cluster_id,
+        .term = master->term,
+        .chunk_capacity = master->settings.cluster.chunk_size / SLICE_SIZE * SLICE_PAYLOAD,
+    };
+    return sessions_renew(master->sessions, open.session, &reply->timeout_ms, exchange->error);
+}
+
+static int end_session(struct http_exchange *exchange, const struct session_request *request,
+                       bool evicted)
+{
+    const struct op op = {.end_session = &(struct op_end_session){request->session, evicted}};
+    int code = master_submit(exchange->context, &op, exchange->arena, NULL, exchange->error);
+    if (code == 0)
+        log_info("session %016" PRIx64 " %s", request->session, evicted ? "evicted" : "closed");
+    return code;
+}
+
+int api_session_close(struct http_exchange *exchange, const void *request, void *reply)
+{
+    (void)reply;
+    return end_session(exchange, request, false);
+}
+
+int api_session_evict(struct http_exchange *exchange, const void *request, void *reply)
+{
+    (void)reply;
+    return end_session(exchange, request, true);
+}
+
+int api_session_poll(struct http_exchange *exchange, const void *request, void *reply)
+{
+    const struct master *master = exchange->context;
+    return sessions_poll(master->sessions, request, exchange->arena, reply, exchange->error);
+}
+
+static void list_locks(struct txn *txn, struct arena *arena, struct session_status *status)
+{
+    struct scan inodes;
+    scan_start(&inodes, txn, TABLE_SESSION_LOCKS, KEY(status->session), 1);
+    while (scan_next(&inodes)) {
+        uint64_t ino = key_number(&inodes.key, 1);
+        const char *path = entries_path(txn, ino, arena);
+        struct scan scan;
+        for (scan_start(&scan, txn, TABLE_LOCKS, KEY(ino, status->session), 2); scan_next(&scan);) {
+            if (status->locks_count == LISTED_MAX) {
+                status->truncated = true;
+                return;
+            }
+            struct file_lock lock;
+            scan_row(&scan, NULL, &lock);
+            *ARENA_PUSH(arena, status->locks) = (struct lock_status){
+                .path = path,
+                .ino = ino,
+                .kind = lock.flock ? "flock" : "fcntl",
+                .type = lock.type == LOCK_TYPE_SHARED ? "shared" : "exclusive",
+                .pid = lock.pid,
+                .start = lock.start,
+                .last = lock.last,
+            };
+        }
+    }
+}
+
+static void list_reservations(struct txn *txn, struct arena *arena, struct session_status *status)
+{
+    struct timespec now = clock_wall();
+    struct scan scan;
+    for (scan_start(&scan, txn, TABLE_RESERVATIONS, NULL, 0); scan_next(&scan);) {
+        struct reservation_row row;
+        scan_row(&scan, NULL, &row);
+        if (row.session != status->session || clock_compare(row.until, now) <= 0)
+            continue;
+        if (status->leases_count == LISTED_MAX) {
+            status->truncated = true;
+            return;
+        }
+        uint64_t ino = key_number(&scan.key, 0);
+        uint64_t remaining_ms = (uint64_t)(row.until.tv_sec - now.tv_sec) * 1000 +
+                                (uint64_t)((row.until.tv_nsec - now.tv_nsec) / 1000000);
+        *ARENA_PUSH(arena, status->leases) =
+            (struct reservation_status){entries_path(txn, ino, arena), ino, remaining_ms};
+    }
+}
+
+int api_session_list(struct http_exchange *exchange, const void *request, void *reply)
+{
+    (void)request;
+    struct master *master = exchange->context;
+    struct session_list *list = reply;
+    struct txn *txn;
+    int code = store_begin_read(master->store, &txn, exchange->error);
+    if (code < 0)
+        return code;
+    struct scan scan;
+    for (scan_start(&scan, txn, TABLE_SESSIONS, NULL, 0); scan_next(&scan);) {
+        struct session_status status = {.session = key_number(&scan.key, 0)};
+        if (!sessions_describe(master->sessions, &status))
+            continue;
+        struct session_row row;
+        scan_row(&scan, exchange->arena, &row);
+        status.host = row.host;
+        status.mountpoint = row.mountpoint;
+        status.writebehind = row.writebehind;
+        status.opened = row.opened;
+        list_locks(txn, exchange->arena, &status);
+        list_reservations(txn, exchange->arena, &status);
+        *ARENA_PUSH(exchange->arena, list->sessions) = status;
+    }
+    return store_end(txn, exchange->error);
+}

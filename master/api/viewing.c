@@ -1,0 +1,158 @@
+#include "master/api/viewing.h"
+
+#include <sys/stat.h>
+
+#include "common/clock.h"
+#include "master/cluster/cluster.h"
+#include "master/journal/committer.h"
+#include "master/namespace/locks.h"
+#include "master/store/extents.h"
+#include "master/store/inodes.h"
+
+enum {
+    FEW_EXTENTS = 4,
+    INSIST_MS = 1000
+};
+
+int viewing_consult(struct viewing *viewing, uint64_t ino, struct inode_row *inode)
+{
+    *ARENA_PUSH(viewing->arena, viewing->consulted) = ino;
+    return inodes_get(viewing->txn, ino, viewing->arena, inode, viewing->error);
+}
+
+void viewing_map(struct viewing *viewing, struct inode_view *inode, uint64_t from, size_t limit)
+{
+    inode->extents = NULL;
+    inode->extents_count = 0;
+    inode->mapped_from = from;
+    inode->mapped_to = FILE_SIZE_MAX;
+    if (inode->attr.allocated == 0)
+        return;
+    struct extent_walk walk;
+    for (extents_of_file(&walk, viewing->txn, inode->attr.ino, from); extents_next(&walk);) {
+        if (inode->extents_count == limit) {
+            inode->mapped_to = walk.extent.offset;
+            break;
+        }
+        inode->mapped_from = MIN(inode->mapped_from, walk.extent.offset);
+        *ARENA_PUSH(viewing->arena, inode->extents) = walk.extent;
+    }
+}
+
+static bool is_used_by_others(struct viewing *viewing, const struct attr *attr)
+{
+    return (attr->reserved_by != 0 && attr->reserved_by != viewing->session) ||
+           locks_held_by_others(viewing->txn, attr->ino, viewing->session);
+}
+
+int viewing_show(struct viewing *viewing, uint64_t ino, uint32_t lease, struct inode_view **shown)
+{
+    struct inode_row row;
+    int code = inodes_get(viewing->txn, ino, viewing->arena, &row, viewing->error);
+    if (code < 0)
+        return code;
+    if ((lease & LEASE_EXCLUSIVE) && is_used_by_others(viewing, &row.attr))
+        lease &= ~(uint32_t)LEASE_EXCLUSIVE;
+    *ARENA_PUSH(viewing->arena, viewing->grants) =
+        (struct grant){ino, store_header(viewing->txn)->position, viewing->session ? lease : 0};
+
+    struct inode_view *inode = ARENA_PUSH(viewing->arena, viewing->view->inodes);
+    *inode = (struct inode_view){.attr = row.attr, .target = row.target};
+    if (S_ISREG(row.attr.mode))
+        viewing_map(viewing, inode, 0, FEW_EXTENTS);
+    if (inode->mapped_to != FILE_SIZE_MAX)
+        *inode = (struct inode_view){.attr = row.attr, .target = row.target};
+    if (shown)
+        *shown = inode;
+    return 0;
+}
+
+static void list_chunks(struct viewing *viewing)
+{
+    struct view *view = viewing->view;
+    g_autoptr(GHashTable) seen = NULL;
+    for (size_t i = 0; i < view->inodes_count; i++) {
+        for (size_t j = 0; j < view->inodes[i].extents_count; j++) {
+            uint64_t *chunk = &view->inodes[i].extents[j].chunk;
+            struct chunk_row row;
+            seen = seen ? seen : g_hash_table_new(g_int64_hash, g_int64_equal);
+            if (g_hash_table_add(seen, chunk) &&
+                store_get(viewing->txn, TABLE_CHUNKS, KEY(*chunk), viewing->arena, &row))
+                *ARENA_PUSH(viewing->arena, view->map.chunks) =
+                    (struct chunk_location){.chunk = *chunk, .length = row.length};
+        }
+    }
+}
+
+/* Returns the builder's code. An error shows nothing, but depends on all that was read. */
+static int build(struct master *master, const struct view_order *order, struct viewing *viewing)
+{
+    *viewing->view = (struct view){.term = master->term};
+    int code = store_begin_read(master->store, &viewing->txn, viewing->error);
+    if (code < 0)
+        return code;
+    code = order->build(viewing, order->request);
+    if (code == 0)
+        list_chunks(viewing);
+    for (size_t i = 0; code < 0 && i < viewing->grants_count; i++)
+        viewing->grants[i].lease = 0;
+    for (size_t i = 0; i < viewing->consulted_count; i++)
+        *ARENA_PUSH(viewing->arena, viewing->grants) =
+            (struct grant){viewing->consulted[i], store_header(viewing->txn)->position, 0};
+    int failure = store_end(viewing->txn, viewing->error);
+    if (failure < 0)
+        viewing->grants_count = 0;
+    return failure < 0 ? failure : code;
+}
+
+static void finish(struct master *master, const struct viewing *viewing, uint64_t stamp)
+{
+    struct view *view = viewing->view;
+    view->stamp = stamp;
+    for (size_t i = 0; i < view->inodes_count && i < viewing->grants_count; i++)
+        view->inodes[i].lease = viewing->grants[i].lease;
+    if (view->map.chunks_count > 0)
+        cluster_locate(master->cluster, &view->map, viewing->arena);
+}
+
+int viewing_run(struct http_exchange *exchange, const struct view_order *order, struct view *view)
+{
+    enum {
+        INSISTENT_TRIES_MAX = 16
+    }; /* each try stays in the request's arena */
+    struct master *master = exchange->context;
+    struct sessions *sessions = master->sessions;
+    uint64_t start_ms = clock_ms();
+    uint64_t until_ms = start_ms + REQUEST_WAIT_MS;
+    struct showing showing = {.claim.session = order->session, .insist = order->wait};
+    int code = 0;
+    for (unsigned tries = 1; code == 0; tries++) {
+        code = leases_begin_view(sessions, &showing, until_ms, exchange->error);
+        if (code < 0)
+            break;
+        struct viewing viewing = {
+            .arena = exchange->arena,
+            .error = exchange->error,
+            .session = order->session,
+            .view = view,
+        };
+        int outcome = build(master, order, &viewing);
+        enum show_verdict verdict =
+            leases_show(sessions, &showing, viewing.grants, viewing.grants_count);
+        if (verdict == SHOW_NOW) {
+            if (outcome == 0)
+                finish(master, &viewing, showing.stamp);
+            return outcome;
+        }
+        if (verdict == SHOW_AFTER_CHANGE)
+            showing.insist = tries < INSISTENT_TRIES_MAX &&
+                             leases_wait_for_change(sessions, order->session,
+                                                    view->inodes->attr.ino, start_ms + INSIST_MS);
+        else if (clock_ms() < until_ms)
+            code = leases_wait_for_claim(sessions, &showing.claim, until_ms, exchange->error);
+        else
+            code = error_set(exchange->error, -E_BUSY, "other mounts keep taking these inodes");
+    }
+    leases_drop_claim(sessions, &showing.claim);
+    return code;
+}

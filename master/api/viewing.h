@@ -1,0 +1,40 @@
+/* Builds a view from one snapshot, and starts over until the leases allow it to be shown. */
+#pragma once
+
+#include "master/master.h"
+#include "master/session/leases.h"
+
+/* One try. */
+struct viewing {
+    struct txn *txn;
+    struct arena *arena;
+    struct error *error;
+    uint64_t session;
+    struct view *view;
+    struct grant *grants; /* one for each of the view's inodes, in their order */
+    size_t grants_count;
+    uint64_t *consulted; /* inodes that the outcome depends on, but that are not shown */
+    size_t consulted_count;
+};
+
+/* Fills in the view. It may run several times, and its error counts only when its view would. */
+typedef int (*view_builder)(struct viewing *viewing, const void *request);
+
+struct view_order {
+    view_builder build;
+    const void *request;
+    uint64_t session;
+    bool wait; /* as in view_request */
+};
+
+int viewing_run(struct http_exchange *exchange, const struct view_order *order, struct view *view);
+
+/* Reads an inode without showing it. */
+int viewing_consult(struct viewing *viewing, uint64_t ino, struct inode_row *inode);
+
+/* Adds an inode to the view, with its extents if it has few, and asks for `lease` on it. `*shown`
+ * may be NULL, and lasts until the next call. */
+int viewing_show(struct viewing *viewing, uint64_t ino, uint32_t lease, struct inode_view **shown);
+
+/* Gives `inode` up to `limit` extents from the offset `from` on, in place of those that it has. */
+void viewing_map(struct viewing *viewing, struct inode_view *inode, uint64_t from, size_t limit);

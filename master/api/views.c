@@ -1,0 +1,167 @@
+/* The routes that read the namespace by inode number. */
+#include <inttypes.h>
+#include <sys/stat.h>
+
+#include "common/names.h"
+#include "master/api/api.h"
+#include "master/api/viewing.h"
+#include "master/namespace/locks.h"
+#include "master/store/entries.h"
+
+enum {
+    PAGE_MAX = 1024
+};
+
+static size_t page_size(const struct view_request *request)
+{
+    return request->limit == 0 ? PAGE_MAX : MIN(request->limit, PAGE_MAX);
+}
+
+static int show_directory(struct viewing *viewing, uint64_t ino, uint32_t lease)
+{
+    struct inode_view *directory;
+    int code = viewing_show(viewing, ino, lease, &directory);
+    if (code == 0 && !S_ISDIR(directory->attr.mode))
+        return error_set(viewing->error, -ENOTDIR, "inode %" PRIu64 " is not a directory", ino);
+    return code;
+}
+
+static int show_child(struct viewing *viewing, uint64_t ino, uint32_t lease)
+{
+    if (viewing_show(viewing, ino, lease | LEASE_NAME, NULL) < 0)
+        return store_damaged(viewing->txn, "an entry leads to the missing inode", ino);
+    return 0;
+}
+
+static int build_getattr(struct viewing *viewing, const void *request)
+{
+    return viewing_show(viewing, ((const struct view_request *)request)->ino, LEASE_READ, NULL);
+}
+
+static int build_lookup(struct viewing *viewing, const void *request_in)
+{
+    const struct view_request *request = request_in;
+    int code = name_check(request->name, viewing->error);
+    if (code == 0)
+        code = show_directory(viewing, request->ino, LEASE_READ);
+    uint64_t ino = code == 0 ? entries_find(viewing->txn, request->ino, request->name) : 0;
+    if (ino == 0)
+        return code;
+    struct view *view = viewing->view;
+    code = show_child(viewing, ino, LEASE_READ);
+    if (code == 0)
+        *ARENA_PUSH(viewing->arena, view->entries) =
+            (struct entry){request->name, ino, view->inodes[1].attr.mode & S_IFMT};
+    return code;
+}
+
+static int show_page(struct viewing *viewing, const struct view_request *request, uint32_t lease)
+{
+    struct view *view = viewing->view;
+    int code = show_directory(viewing, request->ino, lease);
+    struct scan scan;
+    struct entry entry;
+    uint64_t cookie;
+    uint64_t last_cookie = 0;
+    entries_start(&scan, viewing->txn, request->ino, request->from);
+    while (code == 0 && entries_next(&scan, &entry, &cookie)) {
+        if (view->entries_count >= page_size(request) && cookie != last_cookie)
+            return 0;
+        last_cookie = cookie;
+        entry.name = arena_text(viewing->arena, entry.name);
+        *ARENA_PUSH(viewing->arena, view->entries) = entry;
+        if (request->plus)
+            code = show_child(viewing, entry.ino, S_ISDIR(entry.type) ? LEASE_READ : lease);
+    }
+    view->last = true;
+    return code;
+}
+
+static int build_list(struct viewing *viewing, const void *request)
+{
+    return show_page(viewing, request, LEASE_READ);
+}
+
+static int build_acquire(struct viewing *viewing, const void *request_in)
+{
+    const struct view_request *request = request_in;
+    if (request->session == 0)
+        return error_set(viewing->error, -EINVAL, "session: an exclusive lease needs one");
+    return request->plus ? show_page(viewing, request, LEASE_ALL)
+                         : viewing_show(viewing, request->ino, LEASE_ALL, NULL);
+}
+
+static int build_extents(struct viewing *viewing, const void *request_in)
+{
+    const struct view_request *request = request_in;
+    struct inode_view *file;
+    int code = viewing_show(viewing, request->ino, LEASE_READ, &file);
+    if (code < 0)
+        return code;
+    if (!S_ISREG(file->attr.mode))
+        return error_set(viewing->error, S_ISDIR(file->attr.mode) ? -EISDIR : -EINVAL,
+                         "inode %" PRIu64 " is not a regular file", request->ino);
+    viewing_map(viewing, file, MIN(request->from, FILE_SIZE_MAX), page_size(request));
+    return 0;
+}
+
+static int build_xattrs(struct viewing *viewing, const void *request_in)
+{
+    const struct view_request *request = request_in;
+    struct inode_view *inode;
+    int code = viewing_show(viewing, request->ino, LEASE_READ, &inode);
+    if (code < 0)
+        return code;
+    struct scan scan;
+    for (scan_start(&scan, viewing->txn, TABLE_XATTRS, KEY(request->ino), 1); scan_next(&scan);) {
+        struct xattr_row row;
+        scan_row(&scan, viewing->arena, &row);
+        *ARENA_PUSH(viewing->arena, inode->xattrs) =
+            (struct xattr){arena_text(viewing->arena, key_name(&scan.key, 1)), row.value};
+    }
+    return 0;
+}
+
+#define VIEW_HANDLER(name)                                                                         \
+    int api_##name(struct http_exchange *exchange, const void *request, void *reply)               \
+    {                                                                                              \
+        const struct view_request *asked = request;                                                \
+        const struct view_order order = {build_##name, request, asked->session, asked->wait};      \
+        return viewing_run(exchange, &order, reply);                                               \
+    }
+
+VIEW_HANDLER(getattr)
+VIEW_HANDLER(lookup)
+VIEW_HANDLER(list)
+VIEW_HANDLER(acquire)
+VIEW_HANDLER(extents)
+VIEW_HANDLER(xattrs)
+
+struct lock_test {
+    const struct lock_query *query;
+    struct file_lock *conflict;
+};
+
+static int build_lock_test(struct viewing *viewing, const void *request)
+{
+    const struct lock_test *test = request;
+    struct file_lock wanted = test->query->lock;
+    wanted.session = test->query->session;
+    struct inode_row inode;
+    int code = locks_check(&wanted, viewing->error);
+    if (code == 0)
+        code = viewing_consult(viewing, test->query->ino, &inode);
+    struct scan scan;
+    locks_start_conflicts(&scan, viewing->txn, test->query->ino);
+    if (code < 0 || !locks_next_conflict(&scan, &wanted, test->conflict))
+        *test->conflict = (struct file_lock){.type = LOCK_TYPE_NONE};
+    return code;
+}
+
+int api_lock_test(struct http_exchange *exchange, const void *request, void *reply)
+{
+    const struct lock_test test = {request, reply};
+    const struct view_order order = {build_lock_test, &test, .session = test.query->session};
+    struct view unused;
+    return viewing_run(exchange, &order, &unused);
+}

@@ -1,0 +1,114 @@
+#include "master/master.h"
+
+#include "common/clock.h"
+#include "master/api/api.h"
+#include "master/cluster/cluster.h"
+#include "master/journal/committer.h"
+#include "master/journal/journal.h"
+#include "master/session/housekeeper.h"
+#include "master/session/sessions.h"
+
+int master_open(const char *path, uint64_t cluster_id, const struct master_settings *settings,
+                struct master **master, struct error *error)
+{
+    struct master *new = g_new0(struct master, 1);
+    new->settings = *settings;
+    new->cluster_id = cluster_id;
+    new->term = random_id();
+    new->chunk_salt = (uint32_t)random_id() & 0xffffff;
+
+    int code = store_open(path, cluster_id, &new->store, error);
+    if (code == 0)
+        code = journal_open(new->store, settings->store_reserve, &new->journal, error);
+    if (code == 0)
+        code = sessions_load(new->store, new->term, &new->sessions, error);
+    if (code == 0) {
+        new->committer = committer_new(new);
+        code = cluster_open(new, &new->settings.cluster, &new->cluster, error);
+    }
+    if (code < 0) {
+        master_free(new);
+        return code;
+    }
+    *master = new;
+    return 0;
+}
+
+void master_add_routes(struct master *master, struct http_server *server)
+{
+#define SERVE(name) http_server_add(server, route_##name(), api_##name, master)
+    SERVE(change);
+    SERVE(getattr);
+    SERVE(lookup);
+    SERVE(list);
+    SERVE(extents);
+    SERVE(xattrs);
+    SERVE(acquire);
+    SERVE(lock_test);
+    SERVE(resolve);
+    SERVE(locate);
+    SERVE(statfs);
+    SERVE(check_metadata);
+    SERVE(session_open);
+    SERVE(session_close);
+    SERVE(session_evict);
+    SERVE(session_poll);
+    SERVE(session_list);
+#undef SERVE
+    cluster_add_routes(master->cluster, server);
+}
+
+void master_start(struct master *master)
+{
+    /* Stored sessions could not poll while the master was loading. */
+    sessions_excuse(master->sessions, UINT32_MAX);
+    master->housekeeper = housekeeper_start(master);
+    cluster_start(master->cluster);
+}
+
+void master_stop(struct master *master)
+{
+    sessions_stop(master->sessions);
+    cluster_stop(master->cluster);
+    housekeeper_join(master->housekeeper);
+    master->housekeeper = NULL;
+}
+
+void master_free(struct master *master)
+{
+    if (master->cluster)
+        cluster_free(master->cluster);
+    committer_free(master->committer);
+    sessions_free(master->sessions);
+    journal_free(master->journal);
+    store_close(master->store);
+    g_free(master);
+}
+
+int master_submit(struct master *master, const struct op *op, struct arena *arena,
+                  struct result *result, struct error *error)
+{
+    struct op copy = *op;
+    struct result outcome = {0};
+    const struct batch batch = {
+        .request = &(struct change_request){.quiet = true, .ops = &copy, .ops_count = 1},
+        .arena = arena,
+        .results = &outcome,
+    };
+    int code = committer_submit(master->committer, &batch, clock_ms() + REQUEST_WAIT_MS, error);
+    if (result)
+        *result = code < 0 ? (struct result){.error = code} : outcome;
+    if (code == 0 && outcome.error < 0)
+        return error_set(error, outcome.error, "%s", outcome.message);
+    return code;
+}
+
+uint64_t master_position(struct master *master)
+{
+    return journal_position(master->journal);
+}
+
+int master_check_writable(struct master *master, struct error *error)
+{
+    return journal_check_writable(master->journal, error);
+}

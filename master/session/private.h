@@ -1,0 +1,64 @@
+/* What sessions.c, leases.c and orphans.c share. One mutex guards all of it. It is never held
+ * while the store is read or written. */
+#pragma once
+
+#include <pthread.h>
+
+#include "master/session/sessions.h"
+
+/* In a reference-counted box: the table has one reference, and each waiting poll another. */
+struct session {
+    uint64_t id;
+    const char *host; /* both in `names` */
+    const char *mountpoint;
+    struct arena names;
+    bool writebehind;
+    uint64_t timeout_ms;
+    uint64_t polled_ms;
+    uint64_t expires_ms;
+
+    bool joined;  /* it has no leases of an earlier term */
+    bool lapsing; /* its end is being committed */
+    bool ended; /* in the store. If it is still in the table, it was evicted and keeps its leases */
+    bool told;  /* that it was evicted */
+
+    GQueue leases;  /* struct lease */
+    GArray *events; /* struct event, by stamp: those that it has not received */
+    pthread_cond_t news;
+    uint64_t poll_number; /* of the latest poll for events; any earlier one returns */
+
+    uint64_t first_stamp; /* it cannot have an orphan open that was announced before this */
+    uint64_t received;
+    GArray *held; /* uint64_t: as of `received` */
+};
+
+struct sessions {
+    struct store *store;
+    uint64_t term;
+
+    pthread_mutex_t mutex;
+    pthread_cond_t progress; /* a lease or a block went, a session joined, or a commit ended */
+    pthread_cond_t rest;
+    bool stopped;
+    bool chores;
+
+    GHashTable *by_id; /* &id -> struct session */
+    uint64_t stamp;    /* the latest that was given out */
+    unsigned unjoined;
+    unsigned unjoined_writebehind;
+    struct lease_table *leases;
+};
+
+/* All of these need the mutex. */
+struct session *session_find(struct sessions *sessions, uint64_t id);
+void session_send(struct session *session, const struct event *event);
+void sessions_stir_chores(struct sessions *sessions);
+void leases_release(struct sessions *sessions, struct session *session,
+                    const struct release *release);
+void leases_release_all(struct sessions *sessions, struct session *session);
+
+/* Why a request of a session that was not found alive is refused. Without the mutex. */
+int sessions_refuse(struct sessions *sessions, uint64_t id, struct error *error);
+
+struct lease_table *lease_table_new(uint64_t position);
+void lease_table_free(struct lease_table *table);
