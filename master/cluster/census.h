@@ -66,6 +66,7 @@ struct census {
     GHashTable *open_chunks;
     GHashTable *troubles; /* struct trouble, by chunk id */
     struct chunk_counts counts;
+    uint64_t empty_bytes; /* the part of counts.stored_bytes in chunks with no live bytes */
     uint64_t health[HEALTH_COUNT]; /* chunks, as of their latest visits */
     uint64_t written_at;           /* when a mount last committed bytes */
 

@@ -56,6 +56,22 @@ static void chunk_free(void *pointer)
     g_free(chunk);
 }
 
+/* `sign` is 1 to add the chunk to the census's sums, and -1 to take it out. */
+static void count_bytes(struct census *census, const struct chunk *chunk, int sign)
+{
+    uint64_t bytes = (uint64_t)sign * chunk_disk_bytes(chunk->length);
+    census->counts.stored_bytes += bytes;
+    census->counts.live_bytes += (uint64_t)sign * chunk->live;
+    census->empty_bytes += chunk->live == 0 ? bytes : 0;
+}
+
+void chunk_set_live(struct census *census, struct chunk *chunk, uint32_t live)
+{
+    count_bytes(census, chunk, -1);
+    chunk->live = live;
+    count_bytes(census, chunk, 1);
+}
+
 static struct chunk *chunk_add(struct census *census, uint64_t id, const struct chunk_row *row)
 {
     GHashTable **shard = &census->shards[shard_of(id)];
@@ -67,7 +83,7 @@ static struct chunk *chunk_add(struct census *census, uint64_t id, const struct 
     chunk->changed_at = census->now;
     g_hash_table_add(*shard, chunk);
     census->counts.total++;
-    census->counts.stored_bytes += chunk_disk_bytes(0);
+    count_bytes(census, chunk, 1);
     census->health[HEALTH_OK]++;
     if (row->sealed)
         return chunk;
@@ -95,8 +111,7 @@ static void chunk_delete(struct census *census, struct chunk *chunk)
     }
     trouble_clear(census, chunk);
     census->counts.total--;
-    census->counts.live_bytes -= chunk->live;
-    census->counts.stored_bytes -= chunk_disk_bytes(chunk->length);
+    count_bytes(census, chunk, -1);
     census->health[chunk->health]--;
     census->work.deleted_chunks++;
     g_hash_table_remove(census->open_chunks, chunk);
@@ -127,16 +142,16 @@ void chunk_update(struct census *census, uint64_t id, const struct chunk_row *ro
     uint64_t growth = chunk_disk_bytes(length) - chunk_disk_bytes(chunk->length);
     FOR_EACH_COPY (copy, chunk)
         copy_server(census, copy)->stored += growth;
-    census->counts.stored_bytes += growth;
-    census->counts.live_bytes += (uint64_t)live - chunk->live;
     if (!chunk->sealed && length > chunk->length)
         census->written_at = census->now;
     if (row->sealed && !chunk->sealed) {
         g_hash_table_remove(census->open_chunks, chunk);
         chunk->chain_broken = false;
     }
+    count_bytes(census, chunk, -1);
     chunk->length = length;
     chunk->live = live;
+    count_bytes(census, chunk, 1);
     chunk->sealed = row->sealed;
     chunk->changed_at = census->now;
     chunk->examined = false;

@@ -61,6 +61,9 @@ struct chunk *chunk_find(const struct census *census, uint64_t id);
 /* Brings the census in step with a committed row; NULL if that was deleted. */
 void chunk_update(struct census *census, uint64_t id, const struct chunk_row *row);
 
+/* For when it is known better than the row says. */
+void chunk_set_live(struct census *census, struct chunk *chunk, uint32_t live);
+
 void chunk_touch(struct census *census, struct chunk *chunk); /* the planner will visit it */
 uint64_t chunk_disk_bytes(uint64_t length);                   /* that one copy takes */
 uint32_t chunk_digest_of(struct bytes sha256);                /* 0 unless it is 32 bytes */

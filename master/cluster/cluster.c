@@ -6,6 +6,8 @@
 #include "common/clock.h"
 #include "common/log.h"
 #include "master/cluster/admin.h"
+#include "master/cluster/compactor.h"
+#include "master/cluster/fsck.h"
 #include "master/cluster/health.h"
 #include "master/cluster/heartbeats.h"
 #include "master/cluster/placement.h"
@@ -119,6 +121,7 @@ void cluster_add_routes(struct cluster *cluster, struct http_server *server)
     heartbeats_add_routes(cluster, server);
     status_add_routes(cluster, server);
     admin_add_routes(cluster, server);
+    fsck_add_routes(cluster, server);
 }
 
 bool cluster_plan(struct cluster *cluster)
@@ -157,7 +160,7 @@ static void *keep_time(void *argument)
 
 void cluster_start(struct cluster *cluster)
 {
-    void *(*const bodies[CLUSTER_THREADS])(void *) = {keep_time, upkeep_run};
+    void *(*const bodies[CLUSTER_THREADS])(void *) = {keep_time, upkeep_run, compactor_run};
     for (size_t i = 0; i < CLUSTER_THREADS; i++)
         INVARIANT(pthread_create(&cluster->threads[i], NULL, bodies[i], cluster) == 0);
     cluster->thread_count = CLUSTER_THREADS;
@@ -173,6 +176,7 @@ void cluster_stop(struct cluster *cluster)
     cluster_unlock(cluster);
     while (cluster->thread_count > 0)
         pthread_join(cluster->threads[--cluster->thread_count], NULL);
+    fsck_stop(cluster);
 }
 
 void cluster_free(struct cluster *cluster)

@@ -8,7 +8,8 @@
 
 enum {
     LOG_LINES_A_SECOND = 50,
-    BACKOFF_DOUBLINGS = 8
+    BACKOFF_DOUBLINGS = 8,
+    LASTING_FAILURES = 2
 };
 
 struct trouble *trouble_find(const struct census *census, const struct chunk *chunk)
@@ -48,6 +49,14 @@ void trouble_count_failure(struct census *census, struct chunk *chunk)
     struct trouble *trouble = trouble_get(census, chunk);
     trouble->failures++;
     trouble->failed_at = census->now;
+    if (trouble->failures == LASTING_FAILURES)
+        chunk->examined = false; /* compaction may be able to save what is live */
+}
+
+bool trouble_is_lasting(const struct census *census, const struct chunk *chunk)
+{
+    const struct trouble *trouble = trouble_find(census, chunk);
+    return trouble && trouble->failures >= LASTING_FAILURES;
 }
 
 bool trouble_holds_back(const struct census *census, const struct chunk *chunk)

@@ -31,6 +31,7 @@ void trouble_free(void *trouble);
 /* A job for the chunk has failed. Further ones wait, longer each time, or until a server joins. */
 void trouble_count_failure(struct census *census, struct chunk *chunk);
 bool trouble_holds_back(const struct census *census, const struct chunk *chunk);
+bool trouble_is_lasting(const struct census *census, const struct chunk *chunk); /* several have */
 
 /* Logs and remembers that `copy` has come into its present, bad, state. */
 void fault_note(struct census *census, struct chunk *chunk, const struct copy *copy,

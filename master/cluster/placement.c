@@ -153,10 +153,27 @@ unsigned placement_count_hosts(const struct census *census, const struct server 
     return count_hosts(census, is_member, except);
 }
 
+unsigned placement_count_live_hosts(const struct census *census)
+{
+    return count_hosts(census, server_takes_copies, NULL);
+}
+
+bool placement_has_room(const struct census *census, struct chunk *chunk, unsigned copies)
+{
+    struct holders holders = {0};
+    for (size_t i = 0; i < census->servers->len && holders.count < copies; i++) {
+        struct server *server = server_at(census, i);
+        uint64_t needed = copy_find(chunk, server) ? 0 : chunk_disk_bytes(chunk->length);
+        if (rank_of(census, server, &holders, needed) < RANK_UNFIT)
+            holders.servers[holders.count++] = server;
+    }
+    return holders.count == copies;
+}
+
 static int explain_short_chain(const struct census *census, size_t length, struct error *error)
 {
     unsigned needed = (unsigned)census->settings.min_copies;
-    unsigned up = count_hosts(census, server_takes_copies, NULL);
+    unsigned up = placement_count_live_hosts(census);
     if (up >= needed && count_hosts(census, may_have_room, NULL) < needed)
         return error_set(
             error, -ENOSPC,
@@ -191,7 +208,7 @@ int placement_choose_chain(struct census *census, const char *const *avoid, size
         return 0;
     if (chain->count < settings->min_copies)
         return explain_short_chain(census, chain->count, error);
-    if (count_hosts(census, server_takes_copies, NULL) < settings->copies &&
+    if (placement_count_live_hosts(census) < settings->copies &&
         (census->now < census->gathering_until || count_hosts(census, is_awaited, NULL) > 0))
         return error_set(error, -E_NO_SERVERS, "chunkservers are still joining");
     return 0;

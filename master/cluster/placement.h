@@ -37,4 +37,9 @@ int placement_choose_target(struct census *census, const struct target_request *
 /* Hosts with a server that is neither draining nor written off, leaving `except` aside. */
 unsigned placement_count_hosts(const struct census *census, const struct server *except);
 
+unsigned placement_count_live_hosts(const struct census *census); /* that take copies */
+
+/* Whether `copies` live hosts have the chunk, or room for it. */
+bool placement_has_room(const struct census *census, struct chunk *chunk, unsigned copies);
+
 void placement_space(const struct census *census, struct space *space);

@@ -4,10 +4,6 @@
 #include "master/cluster/jobs.h"
 #include "master/cluster/placement.h"
 
-enum {
-    MEND_TRIES = 2
-}; /* then another server gets its turn */
-
 typedef bool (*copy_test)(const struct census *, const struct copy *);
 
 static void gather(const struct census *census, struct chunk *chunk, copy_test counts,
@@ -185,8 +181,7 @@ int repair_start(struct census *census, struct chunk *chunk, const struct tally 
     }
 
     struct copy *faulty = find_mendable(census, chunk);
-    const struct trouble *trouble = trouble_find(census, chunk);
-    bool mending_fails = trouble && trouble->failures >= MEND_TRIES && tally->whole > 0;
+    bool mending_fails = trouble_is_lasting(census, chunk) && tally->whole > 0;
     if ((!faulty || mending_fails) && lacks_copies(census, chunk, tally))
         code = start_copy(census, chunk);
     if (code == -E_NO_SERVERS && faulty && tally->present > 1)

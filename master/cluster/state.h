@@ -9,7 +9,7 @@
 #include "master/master.h"
 
 enum {
-    CLUSTER_THREADS = 2
+    CLUSTER_THREADS = 3
 };
 
 /* A chunkserver that keeps calling and is not let in. */
