@@ -50,6 +50,8 @@ static int begin_scan(struct chunk_store *store, uint64_t id, struct scan *scan,
     struct chunk_handle *handle = handle_cache_find(store->handles, id);
     bool growing = handle && handle->growing;
     scan->slices = growing ? range_set_first_gap(&handle->acknowledged) : scan->chunk.slices;
+    if (scan->chunk.label.kind == CHUNK_FILE_SEALED)
+        scan->slices = MIN(scan->slices, scan->chunk.label.number);
     scan->chunk.damaged_count = 0;
     chunk_handle_release(handle);
     if (!growing) /* someone may have put another file in its place */
@@ -96,7 +98,7 @@ static int read_all(struct scan *scan, uint64_t cluster, uint8_t *sha256,
     g_aligned_free(buffer);
     if (chunk->label.kind == CHUNK_FILE_SEALED &&
         scan->size != chunk_file_offset(chunk->label.number))
-        add_damage(chunk, chunk->slices);
+        add_damage(chunk, scan->slices);
     return code;
 }
 

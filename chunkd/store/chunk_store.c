@@ -85,9 +85,11 @@ static int name_failed(struct chunk_store *store, const struct stored_chunk *chu
 {
     int code = -errno;
     uint64_t id = chunk->label.id;
-    if (code != -ENOENT)
+    if (code != -ENOENT && !disk_set_error_is_fatal(code))
         return chunk_store_fault(store, chunk->disk, id, "open", code, error);
-    log_warning("the file of " CHUNK_FORMAT " has vanished from %s", id, chunk->disk->path);
+    /* One unreadable inode costs its chunk, not the disk. */
+    log_warning("the file of " CHUNK_FORMAT " in %s is lost: %s", id, chunk->disk->path,
+                g_strerror(-code));
     forget(store, id);
     return not_here(id, error);
 }
@@ -136,14 +138,17 @@ int chunk_store_refresh(struct chunk_store *store, uint64_t id, struct stored_ch
     uint32_t expected = sealed ? chunk->label.number : chunk->slices;
     uint32_t held = chunk_file_slices_in(*size);
     bool wrong = sealed ? *size != chunk_file_offset(expected) : held < expected;
-    held = MIN(held, expected);
+    uint32_t first_wrong = MIN(held, expected);
+    /* A sealed copy with too many slices is one that the master has cut. */
+    held = sealed && *size > chunk_file_offset(expected) ? MAX(held, expected + 1) : first_wrong;
     if (held == chunk->slices && (!wrong || chunk->damaged_count))
         return 0;
     if (wrong)
         log_warning("the file of " CHUNK_FORMAT " in %s has %" PRIu64 " bytes, not %" PRIu64, id,
                     chunk->disk->path, *size, chunk_file_offset(expected));
     handle_cache_drop(store->handles, id);
-    chunk->slices = chunk->damaged[0] = held;
+    chunk->slices = held;
+    chunk->damaged[0] = first_wrong;
     chunk->damaged_count = 1;
     chunk->generation = ++store->serial;
     return chunk_store_record(store, chunk, NEWS_URGENT, NULL, error);

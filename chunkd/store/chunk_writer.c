@@ -61,7 +61,9 @@ int chunk_writer_begin(struct chunk_writer *writer, struct chunk_store *store, u
 {
     INVARIANT(count > 0 && (uint64_t)first + count <= CHUNK_SLICES_MAX);
     /* The master may name a new server in a chain before that server has formatted its disks. */
-    if (!store->joined.stopped && bell_sleep(&store->joined, clock_ms() + JOIN_WAIT_MS))
+    struct stored_chunk old;
+    if (!store->joined.stopped && !chunk_index_get(store->index, id, &old) &&
+        bell_sleep(&store->joined, clock_ms() + JOIN_WAIT_MS))
         return error_set(error, -EIO, "no master has accepted this chunkserver yet");
     writer->store = store;
     writer->first = writer->next = writer->unstarted = first;

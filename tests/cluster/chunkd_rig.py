@@ -1,0 +1,268 @@
+"""Real chunkservers around a scripted master, and their data routes as a mount would use them."""
+import base64
+import ctypes
+import functools
+import hashlib
+import http.server
+import itertools
+import json
+import random
+import struct
+import threading
+from pathlib import Path
+from typing import Any, Iterator, Optional, Sequence
+
+import pytest
+
+from harness import Server, wait_until
+
+SLICE = 4096
+PAYLOAD = 4092
+LAST_ID = "f" * 16
+
+Message = dict[str, Any]
+
+
+def hex_id(number: int) -> str:
+    return f"{number:016x}"
+
+
+@functools.cache
+def isal() -> ctypes.CDLL:
+    return ctypes.CDLL("libisal.so.2")
+
+
+def crc32c(data: bytes) -> int:
+    return ~isal().crc32_iscsi(data, len(data), -1) & 0xFFFFFFFF
+
+
+def payload_of(chunk: int, count: int, first: int = 0) -> bytes:
+    """What these tests store in a chunk, unless they say otherwise."""
+    return b"".join(random.Random(chunk << 20 | index).randbytes(PAYLOAD)
+                    for index in range(first, first + count))
+
+
+def frame(chunk: int, payload: bytes, first: int = 0) -> bytes:
+    """As common/slice.h lays it out."""
+    slices = []
+    for index, start in enumerate(range(0, len(payload), PAYLOAD), first):
+        part = payload[start:start + PAYLOAD].ljust(PAYLOAD, b"\0")
+        salt = (chunk * 0x9E3779B97F4A7C15 >> 32) + index * 0x9E3779B1
+        slices.append(part + struct.pack("<I", crc32c(part) ^ salt & 0xFFFFFFFF))
+    return b"".join(slices)
+
+
+def slices_of(chunk: int, count: int, first: int = 0) -> bytes:
+    return frame(chunk, payload_of(chunk, count, first), first)
+
+
+def sha256_of(payload: bytes) -> str:
+    return base64.b64encode(hashlib.sha256(payload).digest()).decode()
+
+
+def spoil(path: Path, *indexes: int) -> None:
+    """Flips a bit in each of these slices; -1 is the header."""
+    with path.open("r+b") as file:
+        for index in indexes:
+            file.seek((index + 1) * SLICE + 9)
+            byte = file.read(1)[0]
+            file.seek(-1, 1)
+            file.write(bytes([byte ^ 1]))
+
+
+def snapshot(folder: Path) -> dict[Path, Optional[bytes]]:
+    return {path: path.read_bytes() if path.is_file() else None for path in folder.rglob("*")}
+
+
+class View:
+    """What the master has heard from one run of one chunkserver."""
+
+    def __init__(self) -> None:
+        self.beats: list[Message] = []
+        self.chunks: dict[int, Message] = {}
+        self.digests: dict[int, str] = {}
+        self.outcomes: dict[str, Message] = {}
+        self.jobs: list[Message] = []  # for the next reply
+        self.full_reports = 0
+
+    def take(self, beat: Message) -> None:
+        if beat.get("page"):
+            first, last = (int(beat.get(key, "0"), 16) for key in ("page_from", "page_to"))
+            chunks = {key: row for key, row in self.chunks.items() if not first <= key <= last}
+        else:
+            chunks = dict(self.chunks)
+        for row in beat.get("chunks", []):
+            chunk = int(row["chunk"], 16)
+            chunks[chunk] = {"slices": 0, "sealed": False, "damaged": [], **row}
+            if "sha256" in row:
+                self.digests[chunk] = row["sha256"]
+            if row.get("gone"):
+                del chunks[chunk]
+        self.chunks = chunks
+        self.outcomes.update({outcome["id"]: outcome for outcome in beat.get("outcomes", [])})
+        self.beats.append(beat)
+        self.full_reports += beat.get("page_to") == LAST_ID
+
+
+class MockMaster(http.server.ThreadingHTTPServer):
+    """Answers heartbeats with `reply`, or fails them with the code in `refusal`."""
+
+    def __init__(self) -> None:
+        super().__init__(("127.0.0.1", 0), HeartbeatHandler)
+        self.address = f"127.0.0.1:{self.server_port}"
+        self.reply: Message = {"cluster": hex_id(0xC1), "term": hex_id(1), "position": 1,
+                               "heartbeat_interval_ms": 20}
+        self.refusal = ""
+        self.refused: list[Message] = []
+        self.views: dict[str, View] = {}
+        self.lock = threading.Lock()
+        threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
+
+    def answer(self, beat: Message) -> tuple[int, Message]:
+        with self.lock:
+            if self.refusal:
+                self.refused.append(beat)
+                return 409, {"error": self.refusal, "message": "as the test asked"}
+            host = beat["server"]["host"]
+            if host not in self.views or self.views[host].beats[0]["boot"] != beat["boot"]:
+                view = View()
+            else:
+                view = self.views[host]
+            view.take(beat)
+            self.views[host] = view
+            jobs, view.jobs = view.jobs, []
+            return 200, {**self.reply, "jobs": jobs}
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        """A chunkserver that is killed breaks its connection."""
+
+
+class HeartbeatHandler(http.server.BaseHTTPRequestHandler):
+    server: MockMaster
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+
+    def do_POST(self) -> None:
+        beat = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        status, reply = self.server.answer(beat)
+        body = json.dumps(reply).encode()
+        self.send_response(status)
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body)
+
+    def log_message(self, *arguments: Any) -> None:
+        pass
+
+
+class Chunkd(Server):
+    def __init__(self, master: MockMaster, folder: Path, **settings: Any) -> None:
+        super().__init__("gfsfs-chunkd", folder, master=master.address, host=folder.name,
+                         **settings)
+        self.master = master
+        self._job_ids = itertools.count(1)
+
+    @property
+    def view(self) -> View:
+        return self.master.views[self.name]
+
+    def join(self, **settings: Any) -> None:
+        """Starts or restarts it, and waits until it has had an answer and made a full report."""
+        self.kill()
+        known = self.master.views.get(self.name)
+        self.start(**settings)
+        wait_until(lambda: self.master.views.get(self.name) not in (None, known)
+                   and self.view.full_reports and len(self.view.beats) > 1, f"{self.name} to join")
+
+    def fail_to_start(self, **settings: Any) -> str:
+        """Returns what it said before it exited with status 1."""
+        before = len(self.log())
+        self.start(wait=False, **settings)
+        assert self.wait() == 1
+        return self.log()[before:]
+
+    def next_beat(self) -> Message:
+        """One that was built after this call began."""
+        count = len(self.view.beats)
+        wait_until(lambda: len(self.view.beats) > count + 1, "a heartbeat")
+        return self.view.beats[-1]
+
+    def disk_states(self) -> list[str]:
+        return [disk["state"] for disk in self.view.beats[-1]["disks"]]
+
+    def put(self, chunk: int, count: int, first: int = 0, chain: Sequence[Server] = (),
+            timeout: int = 60000, body: Optional[bytes] = None) -> Message:
+        """Returns the failure, with its `status`; {} for success."""
+        status, reply = self.request(
+            "PUT", f"/v1/chunks/{hex_id(chunk)}?slice={first}&timeout={timeout}"
+            f"&chain={','.join(member.address for member in chain)}",
+            slices_of(chunk, count, first) if body is None else body)
+        return {} if status == 200 else {"status": status, **json.loads(reply)}
+
+    def get(self, chunk: int, count: int = 262144, first: int = 0) -> Optional[bytes]:
+        """None if the server has no such chunk."""
+        status, body = self.request("GET",
+                                    f"/v1/chunks/{hex_id(chunk)}?slice={first}&count={count}")
+        assert status in (200, 404), body
+        return body if status == 200 else None
+
+    def store(self, chunk: int, count: int, body: Optional[bytes] = None) -> Path:
+        """A sealed chunk. Returns its file."""
+        assert self.put(chunk, count, body=body) == {}
+        assert self.run("seal", chunk, slices=count) is None
+        return self.file(chunk)
+
+    def files(self, chunk: Optional[int] = None) -> list[Path]:
+        return sorted(self.folder.glob(f"*/chunks/{hex_id(chunk) if chunk else ''}*"))
+
+    def file(self, chunk: int) -> Path:
+        [path] = self.files(chunk)
+        return path
+
+    def give(self, kind: str, chunk: int, sources: Sequence[Server] = (), **fields: Any) -> str:
+        job = {"id": hex_id(next(self._job_ids)), "kind": kind, "chunk": hex_id(chunk),
+               "sources": [source.address for source in sources], **fields}
+        with self.master.lock:
+            self.view.jobs += [job, job]  # every job may be given twice
+        return job["id"]
+
+    def outcome(self, job: str) -> Optional[str]:
+        """The name of the job's error, if any."""
+        return wait_until(lambda: self.view.outcomes.get(job), "the job's outcome").get("error")
+
+    def run(self, kind: str, chunk: int, sources: Sequence[Server] = (),
+            **fields: Any) -> Optional[str]:
+        return self.outcome(self.give(kind, chunk, sources, **fields))
+
+
+class Rig:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.master = MockMaster()
+        self.servers: list[Chunkd] = []
+
+    def make(self, **settings: Any) -> Chunkd:
+        server = Chunkd(self.master, self.folder / f"chunkd{len(self.servers) + 1}", **settings)
+        self.servers.append(server)
+        return server
+
+    def add(self, **settings: Any) -> Chunkd:
+        server = self.make(**settings)
+        server.join()
+        return server
+
+    def add_many(self, count: int) -> list[Chunkd]:
+        return [self.add() for _ in range(count)]
+
+
+@pytest.fixture(name="rig")
+def rig_fixture(scratch: Path) -> Iterator[Rig]:
+    rig = Rig(scratch)
+    yield rig
+    for server in rig.servers:
+        print(f"log of {server.name}:\n{server.log()[-3000:]}")
+        server.stop()
+        server.release_port()
+    rig.master.shutdown()
+    rig.master.server_close()
+    assert [problem for server in rig.servers for problem in server.take_problems()] == []

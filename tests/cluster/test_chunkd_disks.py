@@ -1,0 +1,159 @@
+"""A chunkserver's data folders: several, full, failed, empty and wrong ones."""
+import shutil
+
+import pytest
+
+from chunkd_rig import PAYLOAD, hex_id, rig_fixture, slices_of, snapshot, spoil  # noqa: F401
+from harness import program, run, wait_until
+
+
+def add_with_two_disks(rig):
+    """Returns the server, its folders, and the chunks in each."""
+    server = rig.make()
+    folders = [server.folder / "disk1", server.folder / "disk2"]
+    server.join(data=folders)
+    held = [set(), set()]
+    chunk = 0
+    while not all(held):
+        chunk += 1
+        held[folders.index(server.store(chunk, 2).parents[1])].add(chunk)
+    return server, folders, held
+
+
+def test_several_disks_are_one_server_in_any_order(rig):
+    server, folders, held = add_with_two_disks(rig)
+    identity = server.next_beat()["server"]["id"]
+    server.join(data=[server.folder / "disk3", *reversed(folders)])
+    assert server.next_beat()["server"]["id"] == identity
+    assert server.disk_states() == ["ok"] * 3
+    assert server.view.chunks.keys() == held[0] | held[1]
+
+
+def test_a_failed_disk_is_taken_out_while_the_other_serves(rig):
+    server, folders, held = add_with_two_disks(rig)
+    folders[0].rename(server.folder / "gone")
+    wait_until(lambda: server.disk_states() == ["failed", "ok"]
+               and server.view.chunks.keys() == held[1])
+    assert server.get(min(held[0])) is None
+    for chunk in range(100, 108):
+        assert server.store(chunk, 1).parents[1] == folders[1]
+
+
+def test_a_disk_with_a_damaged_identity_does_not_keep_the_server_down(rig):
+    server, folders, held = add_with_two_disks(rig)
+    server.stop()
+    (folders[0] / "identity").write_text("rubbish")
+    server.join()
+    assert server.disk_states() == ["failed", "ok"]
+    assert server.view.chunks.keys() == held[1]
+
+
+def test_a_folder_that_turns_up_empty_is_reported_until_it_is_accepted(rig):
+    server, folders, held = add_with_two_disks(rig)
+    server.kill()
+    shutil.rmtree(folders[0])
+    server.join()
+    assert server.disk_states() == ["empty", "ok"]
+    assert not folders[0].exists()
+    folders[0].mkdir()
+    server.join()
+    assert server.disk_states() == ["empty", "ok"]
+    assert list(folders[0].iterdir()) == []
+    server.join(accept_empty="true")
+    assert server.next_beat()["fresh"]
+    server.join(accept_empty=None)
+    assert server.disk_states() == ["ok", "ok"]
+
+
+def test_a_new_folder_stays_empty_until_a_master_accepts_the_server(rig):
+    rig.master.refusal = "EEXIST"
+    server = rig.make()
+    server.start()
+    wait_until(lambda: len(rig.master.refused) > 2)
+    assert list(server.data.iterdir()) == []
+    assert server.log().count("refuses") == 1
+    rig.master.refusal = ""
+    wait_until(lambda: server.put(7, 1) == {})
+
+
+@pytest.mark.parametrize("damaged", [False, True])
+def test_the_second_file_of_a_chunk_goes_only_if_the_first_is_sound(rig, damaged):
+    server, folders, held = add_with_two_disks(rig)
+    chunk = min(held[0])
+    server.stop()
+    first = server.file(chunk)
+    shutil.copy(first, folders[1] / "chunks")
+    if damaged:
+        spoil(first, 1)
+    server.join()
+    if damaged:
+        wait_until(lambda: server.view.chunks[chunk]["damaged"])
+        assert len(server.files(chunk)) == 2
+    else:
+        wait_until(lambda: server.files(chunk) == [first])
+
+
+def test_a_full_disk_still_compacts_and_deletes_and_then_comes_back(rig):
+    server = rig.add(capacity="4MiB", reserve="2MiB")
+    server.store(7, 1000)
+    assert server.put(8, 100)["error"] == "ENOSPC"
+    assert server.files(8) == []
+    assert server.next_beat()["load"].get("free_bytes", 0) == 0
+    assert server.disk_states() == ["full"]
+    assert server.run("copy", 8, slices=100) == "ENOSPC"
+    assert server.get(7) == slices_of(7, 1000)
+    live = {"chunk": hex_id(7), "length": 300 * PAYLOAD}
+    assert server.run("compact", 9, ranges=[live]) is None
+    assert server.run("delete", 7) is None
+    server.next_beat()
+    assert server.disk_states() == ["ok"]
+    assert server.put(8, 100) == {}
+
+
+def test_a_filesystem_without_a_free_block_still_deletes(rig):
+    server = rig.make()
+    server.data.mkdir()
+    run("mount", "-t", "tmpfs", "-o", "size=8m", "tmpfs", server.data)
+    try:
+        server.join()
+        server.store(7, 600)
+        run("cp", "/dev/zero", server.data / "filler", status=1)
+        assert server.put(8, 100)["error"] == "ENOSPC"
+        wait_until(lambda: server.disk_states() == ["full"])
+        rig.master.reply["position"] = 9
+        assert server.run("delete", 7) is None
+        wait_until(lambda: server.disk_states() == ["ok"])
+        assert server.put(9, 100) == {}
+        server.stop()
+    finally:
+        run("umount", "-l", server.data)
+
+
+def test_wrong_folders_are_refused_untouched(rig):
+    first, second = rig.add_many(2)
+    first.store(7, 1)
+    other = rig.make()
+    assert "in use" in other.fail_to_start(data=first.data)
+    first.stop()
+    second.stop()
+    identity = second.data / "identity"
+    before = snapshot(first.data)
+    assert "belongs to chunkserver" in other.fail_to_start(data=[first.data, second.data])
+    assert "twice" in other.fail_to_start(data=[first.data, f"{first.data}/"])
+    assert "not empty" in other.fail_to_start(data=[first.data, second.folder])
+    identity.write_text(identity.read_text().replace("format 1", "format 2"))
+    assert "newer" in other.fail_to_start(data=[other.data, first.data, second.data])
+    assert snapshot(first.data) == before
+    assert not other.data.exists()
+
+
+@pytest.mark.parametrize("flags, word", [
+    ([], "master"),
+    (["--master", "127.0.0.1:port"], "--master"),
+    (["--master", "127.0.0.1:1", "--listen", "127.0.0.1"], "port is missing"),
+    (["--master", "127.0.0.1:1", "--advertise", "::1"], "brackets"),
+    (["--master", "127.0.0.1:1", "--capacity", "plenty"], "capacity"),
+])
+def test_wrong_usage_is_named(scratch, flags, word):
+    assert word in run(program("gfsfs-chunkd"), "--data", scratch / "data", *flags, status=2).stderr
+    assert not (scratch / "data").exists()
