@@ -1,6 +1,7 @@
 """Fixtures for tests with real processes and real mounts. docs/development.md has a tour."""
 import contextlib
 import itertools
+import multiprocessing
 import os
 import shutil
 import signal
@@ -12,7 +13,7 @@ from typing import Any, Callable, Iterator, Optional
 
 import pytest
 
-from harness import Cluster, Mount, mount_table, wait_until
+from harness import Cluster, Mount, daemons, mount_table, wait_until
 from harness.launcher import link
 from harness.process import CRASH_STATUSES, sanitizer_environment
 
@@ -118,11 +119,11 @@ def scratch(request: pytest.FixtureRequest) -> Iterator[Path]:
     folder.chmod(0o755)
     request.node.stash[CLUSTERS] = []
     yield folder
-    for pid in link.call("daemons"):
+    for pid in daemons() + [child.pid for child in multiprocessing.active_children()]:
         with contextlib.suppress(ProcessLookupError):
             os.kill(pid, signal.SIGKILL)
     mount_table.abort_below(folder)
-    wait_until(lambda: not link.call("daemons"), "daemons to die")
+    wait_until(lambda: not daemons(), "daemons to die")
     if not (request.node.stash.get(FAILED, False) and request.config.getoption("--keep")):
         shutil.rmtree(folder, ignore_errors=True)
     fail_on([f"the daemon {pid} crashed with status {status}"

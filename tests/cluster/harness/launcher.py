@@ -31,6 +31,7 @@ class Launcher:
 
     def __init__(self, root: Path) -> None:
         self._root = root
+        self._pytest = os.getppid()
         self._started: set[int] = set()
         self._statuses: dict[int, int] = {}
         self._daemon_statuses: list[tuple[int, int]] = []
@@ -90,11 +91,11 @@ class Launcher:
     def _sound_alarm(self) -> None:
         self._expired = True
         self._deadline = time.monotonic() + ALARM_REPEAT
-        os.kill(os.getppid(), signal.SIGALRM)
+        os.kill(self._pytest, signal.SIGALRM)
         mount_table.abort_below(self._root)
 
     def _serve(self) -> None:
-        while True:
+        while os.getppid() == self._pytest:
             if self._deadline and time.monotonic() > self._deadline:
                 self._sound_alarm()
             asked = select.select([sys.stdin], [], [], 0.25)[0]
@@ -102,7 +103,7 @@ class Launcher:
             if not asked:
                 continue
             line = sys.stdin.readline()
-            if not line:
+            if not line.strip():
                 return
             serial, method, arguments = json.loads(line)
             try:
@@ -162,7 +163,7 @@ class Link:
         return value
 
     def close(self) -> None:
-        self._process.communicate(timeout=120)
+        self._process.communicate("\n", timeout=120)  # a fork of ours may hold the pipe open
 
 
 link = Link()

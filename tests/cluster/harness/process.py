@@ -178,3 +178,8 @@ def shell(script: str, **variables: object) -> str:
     with tempfile.TemporaryDirectory(dir=link.root) as folder:
         return run("env", "-C", folder, "bash", "-euxo", "pipefail", "-c", script,
                    env={name: str(value) for name, value in variables.items()}).stdout
+
+
+def daemons() -> list[int]:
+    """The processes that commands of this test have left running."""
+    return link.call("daemons")

@@ -1,4 +1,5 @@
 """Waiting for conditions instead of for seconds."""
+import multiprocessing
 import threading
 import time
 from typing import Any, Callable, Optional, TypeVar
@@ -55,3 +56,20 @@ class Background:
         if self._error:
             raise self._error
         return self._value
+
+
+class Forked:
+    """A call in a process of its own, which fcntl locks and signals need."""
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self.process = multiprocessing.get_context("fork").Process(target=function, args=arguments)
+        self.process.start()
+
+    def done(self, within: float = 0) -> bool:
+        self.process.join(within)
+        return not self.process.is_alive()
+
+    def result(self, timeout: float = PATIENCE) -> None:
+        """Fails unless the call returned."""
+        assert self.done(timeout), f"the call is still blocked after {timeout:g} s"
+        assert self.process.exitcode == 0, "the call failed: see the captured standard error"
