@@ -20,6 +20,9 @@ int source_parse(const char *text, struct arena *arena, struct source *source, s
 {
     size_t length = strcspn(text, "/");
     bool has_colon = length > 0 && text[length - 1] == ':';
+    if (g_str_has_prefix(text, "http://") || g_str_has_prefix(text, "https://") ||
+        g_str_has_prefix(text, "gfsfs://"))
+        return error_set(error, -EINVAL, "\"%s\" is a URL; write HOST:PORT:/PATH instead", text);
     if (length == 0 || (text[length] && !has_colon))
         return error_set(error, -EINVAL,
                          "\"%s\" is not of the form HOST:PORT:/PATH, with a colon before the path",

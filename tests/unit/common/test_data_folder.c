@@ -100,7 +100,7 @@ static void any_changed_or_missing_byte_is_noticed(void **state)
     gssize length = (gssize)strlen(text);
     struct data_folder folder;
     for (gssize i = 0; i < length; i++) {
-        assert_true(g_file_set_contents_full("data/identity", text, i, 0, 0644, NULL));
+        assert_int_equal(truncate("data/identity", i), 0);
         assert_true(open_as("master", 1, &folder) < 0);
         text[i] ^= 1;
         assert_true(g_file_set_contents_full("data/identity", text, length, 0, 0644, NULL));

@@ -83,6 +83,7 @@ static int parse(struct fixture *f, const char *line)
 
 static int parse_file(struct fixture *f, const char *bytes, size_t length, const char *flags)
 {
+    assert_int_equal(truncate(f->file, 0), 0);
     assert_true(g_file_set_contents_full(f->file, bytes, (gssize)length, 0, 0600, NULL));
     return parse(f, arena_printf(&f->arena, "%s --config %s", flags, f->file));
 }
