@@ -1,5 +1,7 @@
 #include "master/master.h"
 
+#include <unistd.h>
+
 #include "common/clock.h"
 #include "master/api/api.h"
 #include "master/cluster/cluster.h"
@@ -7,6 +9,22 @@
 #include "master/journal/journal.h"
 #include "master/session/housekeeper.h"
 #include "master/session/sessions.h"
+
+/* A new cluster's root belongs to whoever started it, so that an ordinary user can write there. */
+static int adopt_root(struct master *master, struct error *error)
+{
+    SCOPED_ARENA(arena);
+    struct timespec now = clock_wall();
+    struct op_setattr setattr = {
+        .ino = ROOT_INO,
+        .set = SET_UID | SET_GID | SET_ATIME | SET_MTIME,
+        .uid = geteuid(),
+        .gid = getegid(),
+        .atime = now,
+        .mtime = now,
+    };
+    return master_submit(master, &(struct op){.setattr = &setattr}, &arena, NULL, error);
+}
 
 int master_open(const char *path, uint64_t cluster_id, const struct master_settings *settings,
                 struct master **master, struct error *error)
@@ -26,6 +44,8 @@ int master_open(const char *path, uint64_t cluster_id, const struct master_setti
         new->committer = committer_new(new);
         code = cluster_open(new, &new->settings.cluster, &new->cluster, error);
     }
+    if (code == 0 && master_position(new) == 0)
+        code = adopt_root(new, error);
     if (code < 0) {
         master_free(new);
         return code;

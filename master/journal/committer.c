@@ -90,6 +90,10 @@ static struct log_record next_record(const struct committer *committer,
         record.refusal = -ENOSPC;
         record.refusal_message = JOURNAL_NEARLY_FULL;
     }
+    if (request->behind && submission->done > 0 && refusal[-1].error < 0) {
+        record.refusal = -ECANCELED;
+        record.refusal_message = "an earlier operation of the batch failed";
+    }
     return record;
 }
 

@@ -26,7 +26,8 @@
 #define MAP_SIZE_LEAST (UINT64_C(1) << 28)
 
 enum {
-    READERS_MAX = 16384,
+    READERS_MAX = 4096,
+    READER_SIZE = 64,
     CLAIM_STEP = 4 << 20
 };
 
@@ -188,8 +189,22 @@ bool store_keep_reserve(struct txn *txn, uint64_t reserve)
     return store->claimed + elsewhere >= bytes_in_tables(txn) + reserve;
 }
 
+/* LMDB maps its table of readers, where first touching a hole on a full disk would be SIGBUS. This
+ * comes first because closing the file later would drop LMDB's lock. A failure shows when LMDB
+ * opens the file. */
+static void claim_reader_table(const char *path)
+{
+    g_autofree char *name = g_build_filename(path, "lock.mdb", NULL);
+    int fd = open(name, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
+    if (fd < 0)
+        return;
+    posix_fallocate(fd, 0, (off_t)(READERS_MAX + 4) * READER_SIZE);
+    close(fd);
+}
+
 static int open_environment(struct store *store, const char *path, struct error *error)
 {
+    claim_reader_table(path);
     int status = ENOMEM;
     for (uint64_t size = MAP_SIZE_MOST; status == ENOMEM && size >= MAP_SIZE_LEAST; size /= 2) {
         status = mdb_env_create(&store->env);
