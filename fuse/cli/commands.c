@@ -6,6 +6,7 @@ static const struct command commands[] = {
     {"local", command_local, "start or stop a cluster on this machine"},
     {"mount", command_mount, "mount a cluster"},
     {"where", command_where, "list a file's chunks and the servers that hold them"},
+    {"sessions", command_sessions, "list mounts with their locks and leases, or evict one"},
     {"lease", command_lease, "reserve a file for one mount"},
     {"sync", command_sync, "wait until a mount's queued changes are stored"},
 };

@@ -6,6 +6,7 @@ int command_lease(int argc, char **argv);
 int command_local(int argc, char **argv);
 int command_local_up(int argc, char **argv);
 int command_mount(int argc, char **argv);
+int command_sessions(int argc, char **argv);
 int command_sync(int argc, char **argv);
 int command_where(int argc, char **argv);
 
