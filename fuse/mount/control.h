@@ -17,3 +17,7 @@ struct control_counters {
     uint64_t cached_bytes; /* of metadata */
 };
 #define CONTROL_COUNTERS _IOR('g', 0x42, struct control_counters)
+
+/* On any open file or directory: waits until all that the mount has buffered or queued is stored,
+ * and fails if a change was lost since the last such call. */
+#define CONTROL_SYNC _IO('g', 0x43)

@@ -4,10 +4,10 @@
 #include "fuse/client/settings.h"
 
 struct mount_request {
-    const char *source;         /* as the mount table is to show it */
-    const char *path;           /* the cluster's directory that becomes the root */
-    const char *mountpoint;     /* absolute */
-    const char *kernel_options; /* only ones that libfuse knows: "ro,nosuid,allow_other" */
+    const char *source;          /* as the mount table is to show it */
+    const char *path;            /* the cluster's directory that becomes the root */
+    const char *mountpoint;      /* absolute */
+    const char *kernel_options;  /* only ones that libfuse knows: "ro,nosuid,allow_other" */
     uint64_t connect_timeout_ms; /* for reaching the master; 0 keeps trying */
     struct client_settings client;
     /* Called once, from another thread, when the mount has answered the kernel. */

@@ -1,0 +1,216 @@
+#include "fuse/client/ahead.h"
+
+#include <string.h>
+#include <sys/stat.h>
+
+#include "common/attr_rules.h"
+#include "common/names.h"
+#include "fuse/client/state.h"
+
+/* With a `name`, also asks for the files from that one on: who removes one removes the next. */
+static int acquire(struct client *client, const struct caller *caller, struct node *node,
+                   const char *name)
+{
+    SCOPED_ARENA(arena);
+    struct view_query query = {
+        .route = route_acquire(), .request = {.ino = node->ino, .plus = name}, .arena = &arena};
+    if (clock_ms() < node->shared_until_ms)
+        return 0;
+    if (name && node->attr.size > 1024)
+        query.request.from = name_cookie(client->session.cluster, name) - 1;
+    int code =
+        behind_may_change(client, node) ? 0 : behind_await(client, caller, node->queued_until);
+    if (code == 0)
+        code = view_fetch(client, caller, &query);
+    if (!(node->lease & LEASE_EXCLUSIVE))
+        behind_note_sharing(node);
+    return code == -ESTALE ? 0 : code;
+}
+
+static int own(struct client *client, const struct caller *caller, struct node *node)
+{
+    return behind_may_change(client, node) ? 0 : acquire(client, caller, node, NULL);
+}
+
+/* False unless we hold the directory and know what the name leads to: NULL for nothing. */
+static bool peek(struct client *client, const struct node *directory, const char *name,
+                 struct node **child)
+{
+    uint64_t ino;
+    if (!behind_may_change(client, directory) || !directory->attr.nlink ||
+        !directory_find(directory->directory, name, &ino))
+        return false;
+    *child = ino ? node_find(client, ino) : NULL;
+    return !ino || behind_may_change(client, *child);
+}
+
+/* Tries to get what peek needs. */
+static int own_name(struct client *client, const struct caller *caller, struct node *directory,
+                    const char *name)
+{
+    struct node *child;
+    uint64_t ino = 0;
+    if (peek(client, directory, name, &child))
+        return 0;
+    bool known = directory_find(directory->directory, name, &ino);
+    if (known && !ino)
+        return own(client, caller, directory);
+    child = known ? node_find(client, ino) : NULL;
+    if (child && clock_ms() < child->shared_until_ms)
+        return 0;
+    if (!child || !S_ISDIR(child->attr.mode)) {
+        int code = acquire(client, caller, directory, name);
+        child = known ? node_find(client, ino) : NULL;
+        if (child && !(child->lease & LEASE_EXCLUSIVE))
+            behind_note_sharing(child);
+        return code;
+    }
+    node_pin(client, ino);
+    int code = own(client, caller, directory);
+    if (code == 0 && behind_may_change(client, directory))
+        code = own(client, caller, child);
+    node_unpin(client, child);
+    return code;
+}
+
+/* Writes that came first must be queued first. */
+static bool settle_writes(struct client *client, struct node *node)
+{
+    return !node || !node->file ||
+           (parcels_leave_behind(client, node->file) && !node->file->committing);
+}
+
+static void set_name(struct client *client, struct node *directory, const char *name,
+                     const struct node *child)
+{
+    struct entry entry = {name, child ? child->ino : 0, child ? child->attr.mode & S_IFMT : 0};
+    view_set_name(client, directory, &entry);
+}
+
+static int apply_create(struct client *client, struct node *parent, struct op_create *create)
+{
+    struct node *node;
+    /* An xattr may be a default ACL. */
+    if (!peek(client, parent, create->name, &node) || node || parent->attr.xattr_count ||
+        (create->target && strlen(create->target) > TARGET_LENGTH_MAX))
+        return AHEAD_DECLINED;
+    struct op op = {.time = clock_wall(), .create = create};
+    node = node_find(client, create->ino);
+    node->attr = attr_for_create(&parent->attr, create, create->ino, op.time);
+    node->attr.version = 0;
+    node->lease = LEASE_ALL;
+    node->granted = true;
+    node->target = g_strdup(create->target);
+    view_infer_contents(client, node);
+    node_account(client, node);
+    attr_change_entries(&parent->attr, 1, S_ISDIR(node->attr.mode), op.time);
+    behind_add(client, &op, (struct node *[BEHIND_NODES]){parent, node});
+    set_name(client, parent, create->name, node);
+    return 0;
+}
+
+int ahead_create(struct client *client, const struct caller *caller, uint64_t session,
+                 struct op_create *create)
+{
+    if (!client->settings.writebehind)
+        return AHEAD_DECLINED;
+    struct node *parent = node_pin(client, create->parent);
+    int code = behind_await_room(client, caller);
+    if (code == 0)
+        code = own(client, caller, parent);
+    if (code == 0)
+        code =
+            session == client->session.id ? apply_create(client, parent, create) : AHEAD_DECLINED;
+    node_unpin(client, parent);
+    return code;
+}
+
+static void lose_link(struct node *node, struct timespec now)
+{
+    node->attr.nlink = S_ISDIR(node->attr.mode) ? 0 : node->attr.nlink - 1;
+    node->attr.ctime = now;
+}
+
+static int apply_unlink(struct client *client, struct node *parent, struct op_unlink *unlink)
+{
+    struct node *node;
+    if (!peek(client, parent, unlink->name, &node) || !node ||
+        S_ISDIR(node->attr.mode) != unlink->directory || (unlink->directory && node->attr.size) ||
+        !settle_writes(client, node))
+        return AHEAD_DECLINED;
+    struct op op = {.time = clock_wall(), .unlink = unlink};
+    lose_link(node, op.time);
+    attr_change_entries(&parent->attr, -1, -(int)unlink->directory, op.time);
+    behind_add(client, &op, (struct node *[BEHIND_NODES]){parent, node});
+    set_name(client, parent, unlink->name, NULL);
+    return 0;
+}
+
+int ahead_unlink(struct client *client, const struct caller *caller, struct op_unlink *unlink)
+{
+    if (!client->settings.writebehind)
+        return AHEAD_DECLINED;
+    struct node *parent = node_pin(client, unlink->parent);
+    int code = behind_await_room(client, caller);
+    if (code == 0)
+        code = own_name(client, caller, parent, unlink->name);
+    if (code == 0)
+        code = apply_unlink(client, parent, unlink);
+    node_unpin(client, parent);
+    return code;
+}
+
+static int apply_rename(struct client *client, struct node *from, struct node *to,
+                        struct op_rename *rename, uint64_t *moved)
+{
+    struct node *node, *replaced;
+    if (!peek(client, from, rename->name, &node) || !node || S_ISDIR(node->attr.mode) ||
+        !peek(client, to, rename->new_name, &replaced) || replaced == node ||
+        (replaced && (rename->no_replace || S_ISDIR(replaced->attr.mode))) ||
+        !settle_writes(client, node) || !settle_writes(client, replaced))
+        return AHEAD_DECLINED;
+    struct op op = {.time = clock_wall(), .rename = rename};
+    node->attr.ctime = op.time;
+    if (replaced)
+        lose_link(replaced, op.time);
+    attr_change_entries(&from->attr, -1, 0, op.time);
+    attr_change_entries(&to->attr, replaced ? 0 : 1, 0, op.time);
+    behind_add(client, &op, (struct node *[BEHIND_NODES]){from, to, node, replaced});
+    set_name(client, from, rename->name, NULL);
+    set_name(client, to, rename->new_name, node);
+    *moved = node->ino;
+    return 0;
+}
+
+int ahead_rename(struct client *client, const struct caller *caller, struct op_rename *rename,
+                 uint64_t *moved)
+{
+    if (!client->settings.writebehind || rename->exchange)
+        return AHEAD_DECLINED;
+    struct node *from = node_pin(client, rename->parent),
+                *to = node_pin(client, rename->new_parent);
+    int code = behind_await_room(client, caller);
+    /* What we do not hold already is not worth two more requests. */
+    if (code == 0)
+        code = apply_rename(client, from, to, rename, moved);
+    node_unpin(client, to);
+    node_unpin(client, from);
+    return code;
+}
+
+int ahead_setattr(struct client *client, const struct caller *caller, struct node *node,
+                  struct op_setattr *setattr)
+{
+    if (!client->settings.writebehind || (setattr->set & SET_SIZE))
+        return AHEAD_DECLINED;
+    int code = behind_await_room(client, caller);
+    if (code < 0)
+        return code;
+    /* An xattr may be an ACL, which follows the mode. */
+    if (!behind_may_change(client, node) || node->attr.xattr_count || !settle_writes(client, node))
+        return AHEAD_DECLINED;
+    struct op op = {.time = clock_wall(), .setattr = setattr};
+    attr_apply_setattr(&node->attr, setattr, op.time);
+    behind_add(client, &op, (struct node *[BEHIND_NODES]){node});
+    return 0;
+}

@@ -1,0 +1,148 @@
+/* Attributes, symlink targets and xattrs. */
+#include <string.h>
+#include <sys/stat.h>
+
+#include "fuse/client/ahead.h"
+#include "fuse/client/state.h"
+
+int client_getattr(struct client *client, const struct caller *caller, uint64_t ino,
+                   struct client_stat *stat)
+{
+    client_enter(client);
+    struct node *node = node_pin(client, ino);
+    int code = parcels_have_appends(node) ? parcels_commit(client, caller, node->file) : 0;
+    if (code == 0)
+        code = view_refresh(client, caller, node);
+    if (code == 0)
+        shown_attr(client, node, stat);
+    /* We are not told when a directory, a FIFO or a device is in use, so a removed one is destroyed
+     * regardless. Whoever still has it sees it as it last was. */
+    if (code == -ESTALE && node->attr.version && !S_ISREG(node->attr.mode)) {
+        shown_describe(node, stat);
+        stat->attr.nlink = 0;
+        code = 0;
+    }
+    node_unpin(client, node);
+    return client_leave(client, code);
+}
+
+static int send_setattr(struct client *client, const struct caller *caller, struct node *node,
+                        const struct handle *handle, struct op_setattr *setattr)
+{
+    SCOPED_ARENA(arena);
+    struct result result;
+    /* Earlier writes must not land on top of a new size or time. */
+    int code = node->file ? parcels_commit(client, caller, node->file) : 0;
+    if (code < 0)
+        return code;
+    return change_run(client, caller, &(struct op){.setattr = setattr},
+                      &(struct change_options){.guard = handle}, &arena, &result);
+}
+
+int client_setattr(struct client *client, const struct caller *caller, struct handle *handle,
+                   const struct op_setattr *setattr, struct client_stat *stat)
+{
+    struct op_setattr copy = *setattr;
+    if ((setattr->set & SET_SIZE) && setattr->size > FILE_SIZE_MAX)
+        return -EFBIG;
+    client_enter(client);
+    struct node *node = node_pin(client, setattr->ino);
+    int code = ahead_setattr(client, caller, node, &copy);
+    if (code == AHEAD_DECLINED)
+        code = send_setattr(client, caller, node, handle, &copy);
+    if (code == 0)
+        shown_describe(node, stat); /* the kernel takes these even if a recall has overtaken them */
+    node_unpin(client, node);
+    return client_leave(client, code);
+}
+
+int client_readlink(struct client *client, const struct caller *caller, uint64_t ino,
+                    GString *target)
+{
+    SCOPED_ARENA(arena);
+    struct view_query query = {.route = route_getattr(), .request.ino = ino, .arena = &arena};
+    client_enter(client);
+    struct node *node = node_pin(client, ino);
+    int code = node->target ? 0 : view_fetch(client, caller, &query);
+    if (code == 0 && !node->target)
+        code = -EINVAL;
+    if (code == 0)
+        g_string_append(target, node->target);
+    node_unpin(client, node);
+    return client_leave(client, code);
+}
+
+static int load_xattrs(struct client *client, const struct caller *caller, struct node *node,
+                       struct arena *arena, struct inode_view *inode)
+{
+    *inode = (struct inode_view){0};
+    if (node_is_current(client, node) && !node->attr.xattr_count)
+        return 0;
+    if (node_is_current(client, node) && node->xattrs) {
+        struct bytes packed;
+        packed.data = g_bytes_get_data(node->xattrs, &packed.length);
+        return schema_unpack(inode_view_schema(), packed, arena, inode);
+    }
+    struct view_query query = {.route = route_xattrs(), .request.ino = node->ino, .arena = arena};
+    int code = behind_await(client, caller, node->queued_until);
+    if (code == 0)
+        code = view_fetch(client, caller, &query);
+    if (code == 0)
+        *inode = query.view.inodes[0];
+    return code;
+}
+
+static int pick_xattrs(const struct inode_view *inode, const char *name, GString *out)
+{
+    for (size_t i = 0; i < inode->xattrs_count; i++) {
+        const struct xattr *xattr = &inode->xattrs[i];
+        if (!name) {
+            g_string_append_len(out, xattr->name, (gssize)strlen(xattr->name) + 1);
+        } else if (strcmp(name, xattr->name) == 0) {
+            g_string_append_len(out, (const char *)xattr->value.data, (gssize)xattr->value.length);
+            return 0;
+        }
+    }
+    return name ? -ENODATA : 0;
+}
+
+/* The kernel asks before each buffered write, only to remove it. The commit removes it anyway, so a
+ * write need not wait for the master to say that there is none. */
+static bool is_asked_for_a_write(const struct node *node, const char *name)
+{
+    return node->file && node->file->writers && !node->attr.xattr_count &&
+           g_strcmp0(name, "security.capability") == 0;
+}
+
+int client_getxattr(struct client *client, const struct caller *caller, uint64_t ino,
+                    const char *name, GString *out)
+{
+    SCOPED_ARENA(arena);
+    struct inode_view inode = {0};
+    client_enter(client);
+    struct node *node = node_pin(client, ino);
+    int code =
+        is_asked_for_a_write(node, name) ? 0 : load_xattrs(client, caller, node, &arena, &inode);
+    struct shown *shown = shown_find(client, ino);
+    if (shown && g_strcmp0(name, "system.posix_acl_access") == 0)
+        shown->acl_unleased = !node_is_current(client, node);
+    node_unpin(client, node);
+    client_leave(client, 0);
+    return code < 0 ? code : pick_xattrs(&inode, name, out);
+}
+
+int client_setxattr(struct client *client, const struct caller *caller,
+                    const struct op_setxattr *setxattr)
+{
+    SCOPED_ARENA(arena);
+    struct result result;
+    struct op_setxattr copy = *setxattr;
+    client_enter(client);
+    struct node *node = node_pin(client, setxattr->ino);
+    /* A write that lands later would remove security.capability again. */
+    int code = node->file ? parcels_commit(client, caller, node->file) : 0;
+    if (code == 0)
+        code = change_run(client, caller, &(struct op){.setxattr = &copy}, NULL, &arena, &result);
+    node_unpin(client, node);
+    return client_leave(client, code);
+}

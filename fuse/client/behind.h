@@ -1,0 +1,62 @@
+/* The write-behind queue: changes that the cache shows already, on their way to the master in
+ * order.
+ *
+ * 1. Only inodes that this mount holds exclusively are changed ahead (see ahead.h), and a recall of
+ *    one is answered only when the queue is past its last change. So no other mount can tell.
+ * 2. Any other change waits for the queue first, and the master stops a batch at its first failure.
+ *    So what the master has is always a prefix of what was done here.
+ * 3. If a change fails, all that is queued is lost, the cache is dropped, and fsync reports it.
+ *
+ * Without -o writebehind the queue stays empty, and waiting for it costs nothing. */
+#pragma once
+
+#include "common/caller.h"
+#include "common/messages.h"
+
+struct client;
+struct node;
+struct parcel;
+
+enum {
+    BEHIND_NODES = 4
+}; /* that one operation changes, at most */
+
+struct behind {
+    GQueue items;
+    uint64_t last, done; /* positions: the last one queued, and the last one settled */
+    uint64_t wanted;     /* someone waits for this position */
+    bool sending;
+    pthread_cond_t progress;
+    /* Losses are counted, and each reader of the count is told once of those it has not seen. */
+    uint64_t losses, losses_reported, losses_synced;
+    int error;
+    GHashTable *lost_inodes; /* their next fsync fails too */
+};
+
+void behind_init(struct client *client);
+void behind_free(struct client *client);
+void behind_tick(struct client *client);
+
+bool behind_has(const struct client *client, const struct node *node);
+bool behind_may_change(const struct client *client, const struct node *node);
+void behind_note_sharing(struct node *node);
+
+/* Waits while the queue is too long. */
+int behind_await_room(struct client *client, const struct caller *caller);
+/* Queues an operation that has been applied to `nodes`, and raises their versions. Entries of
+ * `nodes` may be NULL or repeated. */
+void behind_add(struct client *client, const struct op *op, struct node *const nodes[BEHIND_NODES]);
+/* Queues the commit of a parcel that has just been closed, if it can. */
+bool behind_take_parcel(struct client *client, struct parcel *parcel);
+void behind_note_parcels(struct client *client); /* some were stored, or lost */
+
+void behind_hurry(struct client *client);
+int behind_await(struct client *client, const struct caller *caller, uint64_t position);
+int behind_drain(struct client *client, const struct caller *caller);
+
+/* Where a new reader of the count of losses starts: before those that nobody has been told of. */
+uint64_t behind_losses_seen(const struct client *client);
+/* Drains, then reports a loss after `*seen`, or one that hit `ino`. */
+int behind_sync(struct client *client, const struct caller *caller, uint64_t *seen, uint64_t ino);
+
+void behind_abandon(struct client *client, int code); /* loses all that is queued */

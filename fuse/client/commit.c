@@ -1,0 +1,76 @@
+#include "fuse/client/state.h"
+
+static bool is_ready(const GList *link)
+{
+    const struct parcel *parcel = link ? link->data : NULL;
+    return parcel && parcel->state == PARCEL_STORED && !parcel->behind;
+}
+
+struct file *commit_claim(struct file *file)
+{
+    if (file->committing || !is_ready(file->parcels.head))
+        return NULL;
+    file->committing = true;
+    return file_ref(file);
+}
+
+static void gather(struct file *file, GPtrArray *parcels, struct op_commit *commit,
+                   struct arena *arena)
+{
+    const struct parcel *first = file->parcels.head->data;
+    for (GList *link = file->parcels.head; is_ready(link); link = link->next) {
+        struct parcel *parcel = link->data;
+        if (parcel->append != first->append || parcel->after != first->after ||
+            parcel->chunk->session != first->chunk->session ||
+            commit->extents_count + parcel->runs->len > COMMIT_EXTENTS_MAX)
+            break;
+        parcel_describe(parcel, commit, arena);
+        g_ptr_array_add(parcels, parcel_ref(parcel));
+    }
+}
+
+static void commit_once(struct client *client, struct file *file)
+{
+    SCOPED_ARENA(arena);
+    g_autoptr(GPtrArray) parcels = g_ptr_array_new();
+    struct op_commit commit = {0};
+    gather(file, parcels, &commit, &arena);
+    const struct parcel *first = parcels->pdata[0];
+    /* The ctime that `stat` has been showing. */
+    struct timespec ctime = file->node->attr.ctime;
+    struct op op = {.commit = &commit,
+                    .time = clock_compare(commit.mtime, ctime) > 0 ? commit.mtime : ctime};
+    struct change change = {.ops = &op, .ops_count = 1, .session = first->chunk->session};
+    int code = change_send(client, &client->background, &change, &arena);
+    if (code == 0)
+        code = change.reply.results[0].error;
+    if (code == 0) {
+        view_take_result(client, &change, 0);
+        copies_learn_extents(client, &commit);
+        pages_watch(client, file->node);
+    }
+    bool refused = code == -E_SEALED || code == -E_SESSION_ENDED;
+    if (code < 0 && !refused && !first->finished)
+        parcels_lose(client, file, code);
+    for (guint i = 0; i < parcels->len; i++) {
+        if (refused)
+            upload_again(client, parcels->pdata[i]);
+        else
+            parcel_finish(client, parcels->pdata[i]);
+        parcel_unref(client, parcels->pdata[i]);
+    }
+}
+
+void commit_job(struct client *client, void *claimed)
+{
+    struct file *file = claimed;
+    while (is_ready(file->parcels.head)) {
+        uint64_t after = ((struct parcel *)file->parcels.head->data)->after;
+        if (after <= client->behind.done)
+            commit_once(client, file);
+        else if (behind_await(client, &client->background, after) < 0)
+            parcels_lose(client, file, -EIO);
+    }
+    file->committing = false;
+    file_unref(client, file);
+}

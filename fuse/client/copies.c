@@ -1,0 +1,261 @@
+#include <inttypes.h>
+#include <string.h>
+
+#include "common/chunk_transfer.h"
+#include "fuse/client/state.h"
+
+enum {
+    MOST_LOCATIONS = 65536,
+    MOST_COPIES = 2 * CHAIN_MAX,
+    AVOID_MS = 10000,
+    STALL_MS = 3000,
+    SPREAD_SLICES = 512, /* a server gets the reads of this much of a chunk in a row */
+    REPORT_MS = 1000,
+};
+
+struct server {
+    uint64_t id;
+    char address[ADDRESS_MAX];
+    uint32_t distance; /* 0 this host, 1 this rack, 2 this zone, 3 elsewhere */
+    uint32_t reads;    /* of ours, under way */
+    bool suspect;
+};
+
+struct location {
+    uint64_t chunk, length;
+    size_t count;
+    struct server *servers[MOST_COPIES];
+};
+
+void copies_init(struct client *client)
+{
+    struct copies *copies = &client->copies;
+    copies->servers = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, g_free);
+    copies->locations = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, g_free);
+    copies->failing = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, g_free);
+}
+
+void copies_free(struct client *client)
+{
+    g_hash_table_destroy(client->copies.failing);
+    g_hash_table_destroy(client->copies.locations);
+    g_hash_table_destroy(client->copies.servers);
+}
+
+static bool is_ours(const char *ours, const char *theirs)
+{
+    return ours && *ours && strcmp(ours, theirs) == 0;
+}
+
+static struct server *learn_server(struct client *client, const struct server_info *info)
+{
+    struct server *server = g_hash_table_lookup(client->copies.servers, &info->id);
+    if (!server) {
+        server = g_new0(struct server, 1);
+        server->id = info->id;
+        g_hash_table_insert(client->copies.servers, &server->id, server);
+    }
+    g_strlcpy(server->address, info->address, sizeof server->address);
+    server->suspect = info->suspect;
+    bool zone = is_ours(client->settings.zone, info->zone);
+    bool rack = is_ours(client->settings.rack, info->rack) && (zone || !client->settings.zone);
+    server->distance = 3;
+    if (zone)
+        server->distance = 2;
+    if (rack)
+        server->distance = 1;
+    if (is_ours(g_get_host_name(), info->host))
+        server->distance = 0;
+    return server;
+}
+
+static struct location *new_location(struct client *client, uint64_t chunk, uint64_t length)
+{
+    struct location *location = g_new0(struct location, 1);
+    location->chunk = chunk;
+    location->length = length;
+    g_hash_table_replace(client->copies.locations, &location->chunk, location);
+    return location;
+}
+
+void copies_learn(struct client *client, const struct chunk_map *map)
+{
+    if (g_hash_table_size(client->copies.locations) > MOST_LOCATIONS)
+        g_hash_table_remove_all(client->copies.locations);
+    for (size_t i = 0; i < map->servers_count; i++)
+        learn_server(client, &map->servers[i]);
+    for (size_t i = 0; i < map->chunks_count; i++) {
+        const struct chunk_location *told = &map->chunks[i];
+        struct location *location = new_location(client, told->chunk, told->length);
+        for (size_t j = 0; j < told->servers_count && location->count < MOST_COPIES; j++) {
+            struct server *server = g_hash_table_lookup(client->copies.servers, &told->servers[j]);
+            if (server)
+                location->servers[location->count++] = server;
+        }
+    }
+}
+
+void copies_learn_chain(struct client *client, const struct chunk_lease *lease)
+{
+    struct location *location = new_location(client, lease->chunk, 0);
+    for (size_t i = 0; i < lease->chain_count && i < MOST_COPIES; i++)
+        location->servers[location->count++] = learn_server(client, &lease->chain[i]);
+}
+
+void copies_learn_extents(struct client *client, const struct op_commit *committed)
+{
+    const struct extent *last = &committed->extents[committed->extents_count - 1];
+    struct location *location = g_hash_table_lookup(client->copies.locations, &last->chunk);
+    if (location)
+        location->length = MAX(location->length, last->chunk_offset + last->length);
+}
+
+uint64_t copies_known_length(struct client *client, uint64_t chunk)
+{
+    const struct location *location = g_hash_table_lookup(client->copies.locations, &chunk);
+    return location ? location->length : 0;
+}
+
+void copies_note_failure(struct client *client, const char *address)
+{
+    uint64_t until_ms = clock_ms() + AVOID_MS;
+    g_hash_table_replace(client->copies.failing, g_strdup(address),
+                         g_memdup2(&until_ms, sizeof until_ms));
+}
+
+static bool is_failing(struct client *client, const char *address)
+{
+    const uint64_t *until_ms = g_hash_table_lookup(client->copies.failing, address);
+    return until_ms && clock_ms() < *until_ms;
+}
+
+void copies_list_failing(struct client *client, struct op_allocate *allocate, struct arena *arena)
+{
+    GHashTableIter iterator;
+    void *address;
+    g_hash_table_iter_init(&iterator, client->copies.failing);
+    while (g_hash_table_iter_next(&iterator, &address, NULL)) {
+        if (is_failing(client, address))
+            *ARENA_PUSH(arena, allocate->avoid) = arena_text(arena, address);
+        else
+            g_hash_table_iter_remove(&iterator);
+    }
+}
+
+static int locate(struct client *client, const struct caller *caller, uint64_t chunk,
+                  struct location *copy)
+{
+    const struct location *location = g_hash_table_lookup(client->copies.locations, &chunk);
+    if (location) {
+        *copy = *location;
+        return 0;
+    }
+    SCOPED_ARENA(arena);
+    struct chunk_map map;
+    struct master_call call = {route_locate(), &(struct locate_request){&chunk, 1}, &map, &arena,
+                               0};
+    int code = session_call(client, caller, &call);
+    if (code < 0)
+        return code;
+    if (!map.chunks_count || map.chunks[0].chunk != chunk)
+        return -E_SEALED;
+    copies_learn(client, &map);
+    *copy = *(struct location *)g_hash_table_lookup(client->copies.locations, &chunk);
+    return 0;
+}
+
+/* Removes and returns the copy to try next: healthy, then near, then idle, then in rotation. */
+static struct server *take_best(struct client *client, struct location *left, uint32_t first_slice)
+{
+    size_t turn = (size_t)((left->chunk ^ left->chunk >> 24 ^ client->session.id) +
+                           first_slice / SPREAD_SLICES);
+    size_t best = 0;
+    uint64_t best_cost = UINT64_MAX;
+    for (size_t step = 0; step < left->count; step++) {
+        size_t i = (turn % left->count + step) % left->count;
+        const struct server *server = left->servers[i];
+        bool doubtful = server->suspect || is_failing(client, server->address);
+        uint64_t cost = (uint64_t)doubtful << 40 | (uint64_t)server->distance << 32 | server->reads;
+        if (cost < best_cost) {
+            best = i;
+            best_cost = cost;
+        }
+    }
+    struct server *server = left->servers[best];
+    left->servers[best] = left->servers[--left->count];
+    return server;
+}
+
+static void report_job(struct client *client, void *argument)
+{
+    g_autofree struct damage_report *report = argument;
+    SCOPED_ARENA(arena);
+    struct nothing reply;
+    struct master_call call = {route_damage(), report, &reply, &arena, 0};
+    struct caller caller = client->background;
+    caller.deadline_ms = clock_ms() + REPORT_MS; /* the scrub finds what we fail to report */
+    session_call(client, &caller, &call);
+    client->copies.reports--;
+}
+
+static void report_damage(struct client *client, struct damage_report report)
+{
+    if (client->copies.reports >= 4)
+        return;
+    client->copies.reports++;
+    jobs_run(client, JOB_CHORE, report_job, g_memdup2(&report, sizeof report));
+}
+
+static int read_copy(struct client *client, const struct caller *caller, struct server *server,
+                     struct chunk_read *read)
+{
+    char address[ADDRESS_MAX];
+    struct error error;
+    g_strlcpy(address, server->address, sizeof address);
+    read->address = address;
+    read->bad_slice = read->first_slice;
+    server->reads++;
+    client->counters.chunk_reads++;
+    pthread_mutex_unlock(&client->mutex);
+    int code = chunk_transfer_read(client->http, read, caller, &error);
+    client_enter(client);
+    server->reads--;
+    read->address = NULL;
+    if (code == 0 || code == -EINTR || code == -ETIMEDOUT)
+        return code;
+    bool damaged = code == -E_DAMAGED || code == -ENOENT || code == -EIO;
+    if (damaged || !is_failing(client, address))
+        log_write(code == -ENOENT ? LOG_LEVEL_DEBUG : LOG_LEVEL_WARNING,
+                  "reading chunk %016" PRIx64 " from %s: %s", read->chunk, address, error.message);
+    if (damaged)
+        report_damage(client, (struct damage_report){server->id, read->chunk, read->bad_slice});
+    else
+        copies_note_failure(client, address);
+    return damaged ? -E_DAMAGED : -E_UNREACHABLE;
+}
+
+int copies_fetch(struct client *client, const struct caller *caller, struct slice_range range,
+                 uint8_t *payload)
+{
+    struct location left;
+    int code = locate(client, caller, range.chunk, &left);
+    if (code < 0)
+        return code;
+    g_autofree bool *have = g_new0(bool, range.count);
+    struct chunk_read read = {
+        .chunk = range.chunk, .first_slice = range.first, .count = range.count, .have = have};
+    read.payload = payload;
+    int outcome = left.count ? -E_DAMAGED : -E_UNREACHABLE;
+    while (left.count) {
+        struct server *server = take_best(client, &left, range.first);
+        /* Where even the best has failed us, the cause may be a slow disk. */
+        read.stall_ms = is_failing(client, server->address) ? 3 * STALL_MS : STALL_MS;
+        code = read_copy(client, caller, server, &read);
+        if (code != -E_DAMAGED && code != -E_UNREACHABLE)
+            return code;
+        if (code == -E_UNREACHABLE)
+            outcome = code;
+    }
+    g_hash_table_remove(client->copies.locations, &range.chunk);
+    return outcome;
+}

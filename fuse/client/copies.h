@@ -1,0 +1,37 @@
+/* Where chunks are, which servers have failed us lately, and fetching slices from the best copy. */
+#pragma once
+
+#include "common/caller.h"
+#include "common/messages.h"
+
+struct client;
+
+struct copies {
+    GHashTable *servers;   /* id to struct server; never removed, so pointers stay valid */
+    GHashTable *locations; /* chunk id to struct location */
+    GHashTable *failing;   /* address to the time until which it is avoided */
+    uint32_t reports;      /* of damage, on their way */
+};
+
+void copies_init(struct client *client);
+void copies_free(struct client *client);
+
+void copies_learn(struct client *client, const struct chunk_map *map);
+void copies_learn_chain(struct client *client, const struct chunk_lease *lease);
+void copies_learn_extents(struct client *client, const struct op_commit *committed);
+uint64_t copies_known_length(struct client *client,
+                             uint64_t chunk); /* at least this is committed */
+
+void copies_note_failure(struct client *client, const char *address);
+void copies_list_failing(struct client *client, struct op_allocate *allocate, struct arena *arena);
+
+struct slice_range {
+    uint64_t chunk;
+    uint32_t first, count;
+};
+
+/* Tries each copy once, and adds up the intact slices of all. -E_DAMAGED if every copy answered
+ * and some slice is bad in all of them; otherwise -E_UNREACHABLE. After either, the next call asks
+ * the master again, and returns -E_SEALED if the chunk is no more. */
+int copies_fetch(struct client *client, const struct caller *caller, struct slice_range range,
+                 uint8_t *payload);

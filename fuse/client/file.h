@@ -1,0 +1,53 @@
+/* Open files. */
+#pragma once
+
+#include "fuse/client/client.h"
+#include "fuse/client/upload.h"
+
+/* Shared by a node's handles, parcels and jobs, each of which holds a reference. It pins the node.
+ */
+struct file {
+    struct node *node;
+    uint32_t references;
+    uint32_t cached_opens, writers;
+    bool watched; /* see pages_watch */
+    pthread_cond_t progress;
+
+    /* A handle is spoilt by a loss that happens while it is open. */
+    uint32_t lock_losses, data_losses;
+    int data_error;
+
+    GQueue parcels; /* in the order written; only the last can still be filling */
+    GList link;     /* in parcels.files, while there are any */
+    size_t parcel_bytes;
+    bool committing;
+    bool large; /* it has filled a parcel, and so gets chunks of its own */
+    struct stream stream;
+
+    GSList *owners;          /* struct lock_owner: who may hold a lock here */
+    uint32_t unlocks_queued; /* in the background; later lock calls wait for them */
+};
+
+struct handle {
+    struct file *file;
+    GList link; /* in the client's `handles` */
+    struct open_mode mode;
+    bool wrote;
+    uint32_t lock_losses, data_losses;
+    uint64_t behind_losses;
+    /* read.c: */
+    uint64_t read_end;    /* of the furthest read in the current run */
+    uint64_t run_bytes;   /* read more or less in order so far */
+    uint64_t fetched_end; /* read-ahead has been started up to here */
+};
+
+struct file *file_ref(struct file *file);
+void file_unref(struct client *client, struct file *file);
+
+struct handle *handle_new(struct client *client, struct node *node, const struct open_mode *mode);
+void handle_free(struct client *client, struct handle *handle);
+/* 0, or why the handle is of no more use. */
+int handle_error(const struct handle *handle);
+
+/* Frees what a forced unmount left open. Nothing else may be running. */
+void files_abandon(struct client *client);

@@ -1,0 +1,124 @@
+/* Reading directories, one page in memory at a time. */
+#include <sys/stat.h>
+
+#include "common/names.h"
+#include "fuse/client/state.h"
+
+/* The kernel reads one open directory from one thread at a time. */
+struct listing {
+    uint64_t ino;
+    /* The page is kept here too, because a busy directory has no lease to cache it under. As POSIX
+     * allows, it does not show changes made since the listing began. */
+    struct arena arena;
+    struct view page;
+    uint64_t *cookies;
+    uint64_t from;
+    bool loaded;
+};
+
+struct listing *client_listing_open(uint64_t ino)
+{
+    struct listing *listing = g_new0(struct listing, 1);
+    listing->ino = ino;
+    return listing;
+}
+
+void client_listing_close(struct listing *listing)
+{
+    arena_free(&listing->arena);
+    g_free(listing);
+}
+
+static bool page_follows(const struct listing *listing, uint64_t from)
+{
+    size_t count = listing->page.entries_count;
+    return listing->loaded && from >= listing->from &&
+           (listing->page.last || (count && from < listing->cookies[count - 1]));
+}
+
+/* One request for a page's attributes is cheaper than one each for a few of them. */
+static bool lacks_attrs(struct client *client, const struct view *page)
+{
+    size_t missing = 0;
+    for (size_t i = 0; i < page->entries_count; i++)
+        missing += !node_is_current(client, node_find(client, page->entries[i].ino));
+    return missing > 2 && missing > page->entries_count / 8;
+}
+
+static int load_page(struct client *client, const struct caller *caller, struct listing *listing,
+                     struct node *directory, uint64_t from, bool plus)
+{
+    arena_free(&listing->arena);
+    listing->loaded = false;
+    plus |= directory->looked_into;
+    directory->looked_into = false;
+    if (!node_is_current(client, directory) ||
+        !directory_get_page(directory->directory, from, &listing->arena, &listing->page) ||
+        (plus && lacks_attrs(client, &listing->page))) {
+        struct view_query query = {.route = route_list(),
+                                   .request = {.ino = listing->ino, .from = from, .plus = plus},
+                                   .arena = &listing->arena};
+        int code = behind_await(client, caller, directory->queued_until);
+        if (code == 0)
+            code = view_fetch(client, caller, &query);
+        if (code < 0)
+            return code;
+        listing->page = query.view;
+    }
+    listing->cookies = ARENA_NEW(&listing->arena, uint64_t, listing->page.entries_count);
+    for (size_t i = 0; i < listing->page.entries_count; i++)
+        listing->cookies[i] = name_cookie(client->session.cluster, listing->page.entries[i].name);
+    listing->from = from;
+    listing->loaded = true;
+    return 0;
+}
+
+static bool give(struct client *client, const struct node *directory, const struct entry *entry,
+                 uint64_t cookie, const struct listing_reader *reader)
+{
+    uint64_t ino;
+    const struct node *node = reader->plus ? node_find(client, entry->ino) : NULL;
+    if (!node_is_current(client, node) || !node_is_current(client, directory) ||
+        !directory_find(directory->directory, entry->name, &ino) || ino != entry->ino ||
+        parcels_have_appends(node))
+        return reader->take(reader->context, entry, cookie, NULL);
+    struct client_stat stat;
+    shown_enter(client, node, directory->ino, entry->name, &stat);
+    if (reader->take(reader->context, entry, cookie, &stat))
+        return true;
+    shown_retract(client, entry->ino);
+    return false;
+}
+
+static int list(struct client *client, const struct caller *caller, struct listing *listing,
+                struct node *directory, uint64_t from, const struct listing_reader *reader)
+{
+    uint64_t first = MAX(from, (uint64_t)NAME_COOKIE_FIRST);
+    if (from == 0 || !page_follows(listing, first)) {
+        int code = load_page(client, caller, listing, directory, first, reader->plus);
+        if (code < 0)
+            return code;
+    }
+    const struct entry dots[NAME_COOKIE_FIRST] = {
+        {".", listing->ino, S_IFDIR},
+        {"..", directory->attr.parent ? directory->attr.parent : listing->ino, S_IFDIR}};
+    for (; from < NAME_COOKIE_FIRST; from++)
+        if (!reader->take(reader->context, &dots[from], from + 1, NULL))
+            return 0;
+    for (size_t i = 0; i < listing->page.entries_count; i++)
+        if (listing->cookies[i] > from &&
+            !give(client, directory, &listing->page.entries[i], listing->cookies[i], reader))
+            break;
+    return 0;
+}
+
+int client_list(struct client *client, const struct caller *caller, struct listing *listing,
+                uint64_t from, const struct listing_reader *reader)
+{
+    client_enter(client);
+    struct node *directory = node_pin(client, listing->ino);
+    int code = list(client, caller, listing, directory, from, reader);
+    node_unpin(client, directory);
+    /* The directory was removed, and has been destroyed since. */
+    return client_leave(client, code == -ESTALE ? -ENOENT : code);
+}

@@ -1,0 +1,205 @@
+/* Finding, making, removing and moving names. */
+#include <sys/stat.h>
+
+#include "common/names.h"
+#include "fuse/client/ahead.h"
+#include "fuse/client/state.h"
+
+enum {
+    RESTART = 1
+};
+
+/* RESTART if the inode may have been given up as an orphan while the answer was on its way. */
+static int ask_for_name(struct client *client, const struct caller *caller, struct node *directory,
+                        const char *name, uint64_t *ino)
+{
+    SCOPED_ARENA(arena);
+    struct view_query query = {
+        .route = route_lookup(), .request = {.ino = directory->ino, .name = name}, .arena = &arena};
+    int code = view_fetch(client, caller, &query);
+    if (code < 0)
+        return code;
+    struct entry entry = query.view.entries_count ? query.view.entries[0] : (struct entry){0};
+    entry.name = name;
+    *ino = entry.ino;
+    /* The master has not seen our queued changes, but they leave every other name as it is. */
+    if (behind_has(client, directory) && !directory_find(directory->directory, name, ino)) {
+        *ino = entry.ino;
+        if (directory->installed_at <= query.ticket.clock)
+            view_set_name(client, directory, &entry);
+    }
+    return *ino != entry.ino || (*ino && recall_saw_orphan(client, &query.ticket, *ino)) ? RESTART
+                                                                                         : 0;
+}
+
+static int find_name(struct client *client, const struct caller *caller, struct node *directory,
+                     const char *name, uint64_t *ino)
+{
+    bool current = node_is_current(client, directory);
+    bool known = current && directory_find(directory->directory, name, ino);
+    if (known && !*ino)
+        return 0;
+    const struct node *child = known ? node_find(client, *ino) : NULL;
+    /* Without the lease on its name, every path through a directory would come to us. */
+    if (node_is_current(client, child) &&
+        (!S_ISDIR(child->attr.mode) || (child->lease & LEASE_NAME)))
+        return 0;
+    int code = known || !current ? behind_await(client, caller, directory->queued_until) : 0;
+    return code < 0 ? code : ask_for_name(client, caller, directory, name, ino);
+}
+
+/* The size is not known until buffered appends have their place. */
+static int enter_name(struct client *client, const struct caller *caller, uint64_t parent,
+                      const char *name, uint64_t ino, struct client_stat *stat)
+{
+    struct node *node = node_pin(client, ino);
+    shown_enter(client, node, parent, name, stat);
+    int code = 0;
+    if (parcels_have_appends(node)) {
+        code = parcels_commit(client, caller, node->file);
+        shown_describe(node, stat);
+    }
+    node_unpin(client, node);
+    if (code < 0)
+        shown_forget(client, ino, 1);
+    return code;
+}
+
+int client_lookup(struct client *client, const struct caller *caller, uint64_t parent,
+                  const char *name, struct client_stat *stat)
+{
+    int code = name_check(name, NULL);
+    if (code < 0)
+        return code;
+    client_enter(client);
+    struct node *directory = node_pin(client, parent);
+    uint64_t ino = 0;
+    do
+        code = find_name(client, caller, directory, name, &ino);
+    while (code == RESTART);
+    directory->looked_into = true;
+    if (code == 0)
+        code = ino ? enter_name(client, caller, parent, name, ino, stat) : -ENOENT;
+    node_unpin(client, directory);
+    return client_leave(client, code);
+}
+
+static int create_numbered(struct client *client, const struct caller *caller,
+                           struct op_create *create, struct client_stat *stat,
+                           const struct open_mode *mode, struct handle **handle)
+{
+    SCOPED_ARENA(arena);
+    struct result result;
+    struct op op = {.create = create};
+    struct change_options options = {.session = client->session.id};
+    struct node *node = node_pin(client, create->ino);
+    /* Open before it exists, so that no other mount can have it destroyed before we hear back. */
+    struct handle *opened = mode ? handle_new(client, node, mode) : NULL;
+    int code = ahead_create(client, caller, options.session, create);
+    if (code == AHEAD_DECLINED)
+        code = change_run(client, caller, &op, &options, &arena, &result);
+    if (code == 0) {
+        shown_enter(client, node, create->parent, create->name, stat);
+        stat->attr_ms = 0; /* the kernel takes these even if a recall has overtaken them */
+    }
+    if (opened && code == 0)
+        *handle = opened;
+    else if (opened)
+        handle_free(client, opened);
+    node_unpin(client, node);
+    return code;
+}
+
+int client_create(struct client *client, const struct caller *caller,
+                  const struct op_create *create, struct client_stat *stat,
+                  const struct open_mode *mode, struct handle **handle)
+{
+    struct op_create numbered = *create;
+    int code = name_check(create->name, NULL);
+    if (code < 0)
+        return code;
+    client_enter(client);
+    do {
+        code = change_take_ino(client, caller, &numbered.ino);
+        if (code == 0)
+            code = create_numbered(client, caller, &numbered, stat, mode, handle);
+    } while (code == -E_SESSION_ENDED);
+    return client_leave(client, code);
+}
+
+int client_link(struct client *client, const struct caller *caller, const struct op_link *link,
+                struct client_stat *stat)
+{
+    SCOPED_ARENA(arena);
+    struct result result;
+    struct op_link copy = *link;
+    client_enter(client);
+    struct node *node = node_pin(client, link->ino);
+    int code = node->file ? parcels_commit(client, caller, node->file) : 0;
+    if (code == 0)
+        code = change_run(client, caller, &(struct op){.link = &copy}, NULL, &arena, &result);
+    if (code == 0) {
+        shown_enter(client, node, link->parent, link->name, stat);
+        stat->attr_ms = 0;
+    }
+    node_unpin(client, node);
+    return client_leave(client, code);
+}
+
+int client_unlink(struct client *client, const struct caller *caller,
+                  const struct op_unlink *unlink)
+{
+    SCOPED_ARENA(arena);
+    struct result result;
+    struct op_unlink copy = *unlink;
+    client_enter(client);
+    int code = ahead_unlink(client, caller, &copy);
+    if (code == AHEAD_DECLINED)
+        code = change_run(client, caller, &(struct op){.unlink = &copy}, NULL, &arena, &result);
+    return client_leave(client, code);
+}
+
+/* Programs that replace a file often rename the new one before they close it. Its bytes go first,
+ * so that the name never leads to an empty file, on another mount or after a crash. */
+static int commit_before_rename(struct client *client, const struct caller *caller,
+                                const struct op_rename *rename)
+{
+    struct file *file = NULL;
+    if (client->parcels.files.head) {
+        struct node *directory = node_pin(client, rename->parent);
+        uint64_t ino = 0;
+        int code;
+        do
+            code = find_name(client, caller, directory, rename->name, &ino);
+        while (code == RESTART);
+        node_unpin(client, directory);
+        if (code < 0)
+            return code;
+        const struct node *node = node_find(client, ino);
+        file = node ? node->file : NULL;
+    }
+    return file ? parcels_commit(client, caller, file) : 0;
+}
+
+int client_rename(struct client *client, const struct caller *caller,
+                  const struct op_rename *rename)
+{
+    SCOPED_ARENA(arena);
+    struct result result = {0};
+    struct op_rename copy = *rename;
+    int code = name_check(rename->new_name, NULL);
+    if (code < 0)
+        return code;
+    client_enter(client);
+    code = ahead_rename(client, caller, &copy, &result.number);
+    if (code == AHEAD_DECLINED) {
+        code = commit_before_rename(client, caller, rename);
+        if (code == 0)
+            code = change_run(client, caller, &(struct op){.rename = &copy}, NULL, &arena, &result);
+    }
+    if (code == 0)
+        shown_rename(client, result.number, rename->new_parent, rename->new_name);
+    if (code == 0 && rename->exchange)
+        shown_rename(client, result.other, rename->parent, rename->name);
+    return client_leave(client, code);
+}

@@ -1,0 +1,53 @@
+/* The cache of inodes, within `metadata_cache` bytes.
+ *
+ * A node's names and xattrs are those of attr.version, and its extents those of attr.data_version,
+ * lease or no lease. The lease only says whether that version is the current one. */
+#pragma once
+
+#include "fuse/client/directory.h"
+#include "fuse/client/extent_map.h"
+
+struct client;
+
+struct node {
+    uint64_t ino;
+    struct attr attr; /* version 0 until the master has been asked */
+    uint32_t lease;
+    uint32_t pins;
+    bool granted;             /* the master may think that we hold a lease */
+    bool looked_into;         /* a name was looked up since the last page of a listing */
+    uint64_t installed_at;    /* on nodes.clock */
+    uint64_t queued_until;    /* the last position in the write-behind queue that changes it */
+    uint64_t shared_until_ms; /* another mount uses it: do not ask for it exclusively */
+    char *target;
+    GBytes *xattrs; /* a packed inode_view */
+    struct directory *directory;
+    struct extent_map extents;
+    struct file *file; /* while it is open or has uncommitted bytes */
+    size_t bytes;
+    GList link; /* in `unpinned` */
+};
+
+struct nodes {
+    GHashTable *table;
+    GQueue unpinned; /* least recently used first */
+    size_t bytes;
+    uint64_t clock; /* orders requests against what was installed */
+};
+
+void nodes_init(struct client *client);
+void nodes_free(struct client *client);
+void nodes_trim(struct client *client);
+
+struct node *node_find(struct client *client, uint64_t ino);
+struct node *node_pin(struct client *client, uint64_t ino); /* makes it if need be */
+void node_unpin(struct client *client, struct node *node);
+void node_evict(struct client *client, struct node *node); /* unless it is pinned */
+
+/* After its contents have grown or shrunk. */
+void node_account(struct client *client, struct node *node);
+void node_drop_names(struct node *node);
+void node_drop_xattrs(struct node *node);
+
+/* True if the node is the inode as it is now. `node` may be NULL. */
+bool node_is_current(const struct client *client, const struct node *node);

@@ -1,0 +1,13 @@
+/* The chunks that this mount writes: getting them from the master, and handing them back sealed. */
+#pragma once
+
+#include "common/caller.h"
+#include "fuse/client/upload.h"
+
+/* May unlock. */
+int open_chunk_allocate(struct client *client, struct open_chunk **chunk);
+void open_chunk_attach(struct client *client, struct open_chunk *chunk, struct stream *stream);
+/* Places nothing more in it. It may be freed. */
+void open_chunk_retire(struct client *client, struct open_chunk *chunk);
+/* Retires every chunk that has this server in its chain. */
+void open_chunks_leave_server(struct client *client, const char *address);

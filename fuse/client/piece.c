@@ -1,0 +1,188 @@
+#include "common/slice.h"
+#include "fuse/client/state.h"
+
+enum {
+    LARGEST_SLICES = 512,
+    NEIGHBOUR_SLICES = 128, /* small files that were written together are read together */
+};
+
+static int compare(const void *left, const void *right)
+{
+    const struct slice_range *a = left, *b = right;
+    if (a->chunk != b->chunk)
+        return a->chunk < b->chunk ? -1 : 1;
+    return (a->first > b->first) - (a->first < b->first);
+}
+
+static size_t size_of(const struct piece *piece)
+{
+    return (size_t)piece->range.count * SLICE_PAYLOAD;
+}
+
+static void unref(struct piece *piece)
+{
+    if (--piece->references)
+        return;
+    g_free(piece->payload);
+    g_free(piece);
+}
+
+static void evict(struct pieces *pieces, struct piece *piece)
+{
+    if (!piece->cached)
+        return;
+    piece->cached = false;
+    g_tree_remove(pieces->tree, &piece->range);
+    g_queue_unlink(&pieces->order, &piece->link);
+    pieces->bytes -= size_of(piece);
+    unref(piece);
+}
+
+void pieces_init(struct client *client)
+{
+    client->pieces.tree = g_tree_new(compare);
+    pthread_cond_init(&client->pieces.loaded, NULL);
+}
+
+void pieces_free(struct client *client)
+{
+    while (client->pieces.order.head)
+        evict(&client->pieces, client->pieces.order.head->data);
+    g_tree_destroy(client->pieces.tree);
+}
+
+/* The piece that has `slice`. If there is none, narrows `range` to the gap around that slice. */
+static struct piece *find(struct pieces *pieces, uint32_t slice, struct slice_range *range)
+{
+    struct slice_range key = {.chunk = range->chunk, .first = slice};
+    GTreeNode *after = g_tree_upper_bound(pieces->tree, &key);
+    GTreeNode *at = after ? g_tree_node_previous(after) : g_tree_node_last(pieces->tree);
+    struct piece *before = at ? g_tree_node_value(at) : NULL;
+    const struct piece *next = after ? g_tree_node_value(after) : NULL;
+    uint32_t first = range->first, end = first + range->count;
+    if (before && before->range.chunk == range->chunk) {
+        if (slice < before->range.first + before->range.count)
+            return before;
+        first = MAX(first, before->range.first + before->range.count);
+    }
+    if (next && next->range.chunk == range->chunk)
+        end = MIN(end, next->range.first);
+    range->first = first;
+    range->count = MIN(end - first, (uint32_t)LARGEST_SLICES);
+    return NULL;
+}
+
+/* Returns it with a reference. */
+static struct piece *add(struct client *client, struct slice_range range)
+{
+    struct pieces *pieces = &client->pieces;
+    struct piece *piece = g_new(struct piece, 1);
+    *piece = (struct piece){.range = range, .references = 2, .cached = true, .link.data = piece};
+    while (pieces->order.head && pieces->bytes + size_of(piece) > client->settings.read_cache)
+        evict(pieces, pieces->order.head->data);
+    g_tree_insert(pieces->tree, &piece->range, piece);
+    g_queue_push_tail_link(&pieces->order, &piece->link);
+    pieces->bytes += size_of(piece);
+    return piece;
+}
+
+static int load(struct client *client, const struct caller *caller, struct piece *piece)
+{
+    piece->state = PIECE_LOADING;
+    piece->payload = g_malloc(size_of(piece));
+    int code = copies_fetch(client, caller, piece->range, piece->payload);
+    piece->state = code == 0 ? PIECE_READY : PIECE_FAILED;
+    if (code < 0)
+        evict(&client->pieces, piece);
+    pthread_cond_broadcast(&client->pieces.loaded);
+    return code;
+}
+
+/* From the second miss in the same part of a chunk on. */
+static struct slice_range with_neighbours(struct client *client, struct slice_range wanted)
+{
+    struct pieces *pieces = &client->pieces;
+    bool near = false;
+    for (size_t i = 0; i < G_N_ELEMENTS(pieces->misses); i++) {
+        const struct slice_range *miss = &pieces->misses[i];
+        near |= miss->chunk == wanted.chunk && miss->first < wanted.first + NEIGHBOUR_SLICES &&
+                wanted.first < miss->first + NEIGHBOUR_SLICES;
+    }
+    pieces->misses[pieces->miss_count++ % G_N_ELEMENTS(pieces->misses)] = wanted;
+    if (!near)
+        return wanted;
+    uint32_t first = wanted.first / NEIGHBOUR_SLICES * NEIGHBOUR_SLICES;
+    uint32_t end =
+        MIN(first + NEIGHBOUR_SLICES, slices_for(copies_known_length(client, wanted.chunk)));
+    return (struct slice_range){wanted.chunk, first, MAX(end, wanted.first + wanted.count) - first};
+}
+
+/* With a reference, in any state but PIECE_FAILED. */
+static struct piece *find_or_add(struct client *client, struct slice_range wanted, bool small)
+{
+    struct pieces *pieces = &client->pieces;
+    struct slice_range range = wanted;
+    struct piece *piece = find(pieces, wanted.first, &range);
+    if (piece) {
+        g_queue_unlink(&pieces->order, &piece->link);
+        g_queue_push_tail_link(&pieces->order, &piece->link);
+        piece->references++;
+        return piece;
+    }
+    if (small) {
+        range = with_neighbours(client, wanted);
+        find(pieces, wanted.first, &range);
+    }
+    return add(client, range);
+}
+
+int piece_get(struct client *client, const struct caller *caller, struct slice_range wanted,
+              bool small, struct piece **result)
+{
+    uint64_t checked_ms = 0;
+    for (;; small = false) {
+        struct piece *piece = find_or_add(client, wanted, small);
+        bool ours = piece->state == PIECE_QUEUED;
+        int code = ours ? load(client, caller, piece) : 0;
+        while (code == 0 && piece->state == PIECE_LOADING)
+            code = caller_wait(caller, &client->pieces.loaded, &client->mutex, &checked_ms);
+        if (code == 0 && piece->state == PIECE_READY) {
+            *result = piece;
+            return 0;
+        }
+        /* A slice that nobody wants may be the bad one; and another's failure may be their own. */
+        bool wider = piece->range.first < wanted.first || piece->range.count > wanted.count;
+        unref(piece);
+        if (code < 0 && !(code == -E_DAMAGED && wider))
+            return code;
+    }
+}
+
+void piece_put(struct client *client, struct piece *piece, size_t used)
+{
+    if (piece->unread && (piece->unread -= MIN(used, piece->unread)) == 0)
+        evict(&client->pieces, piece);
+    unref(piece);
+}
+
+static void prefetch_job(struct client *client, void *argument)
+{
+    struct piece *piece = argument;
+    if (piece->state == PIECE_QUEUED && piece->cached && !atomic_load(&client->stopping))
+        load(client, &client->background, piece);
+    unref(piece);
+}
+
+void pieces_prefetch(struct client *client, struct slice_range range, bool once)
+{
+    for (uint32_t slice = range.first, end = slice + range.count; slice < end;) {
+        struct slice_range gap = {range.chunk, slice, end - slice};
+        struct piece *piece = find(&client->pieces, slice, &gap);
+        if (!piece) {
+            piece = add(client, gap);
+            piece->unread = once ? size_of(piece) : 0;
+            jobs_run(client, JOB_FETCH, prefetch_job, piece);
+        }
+        slice = piece->range.first + piece->range.count;
+    }
+}

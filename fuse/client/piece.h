@@ -1,0 +1,41 @@
+/* The cache of chunk bytes, within `read_cache` bytes. They never change, so it needs no lease.
+ * Two reads that want the same slices share one fetch. */
+#pragma once
+
+#include "fuse/client/copies.h"
+
+struct piece {
+    struct slice_range range;
+    enum {
+        PIECE_QUEUED,
+        PIECE_LOADING,
+        PIECE_READY,
+        PIECE_FAILED
+    } state;
+    uint8_t *payload; /* once it is ready, readable without the lock */
+    uint32_t references;
+    bool cached;   /* in the tree */
+    size_t unread; /* of one that was read ahead: it goes once all has been used */
+    GList link;
+};
+
+struct pieces {
+    GTree *tree;  /* by chunk and slice; none overlap */
+    GQueue order; /* least recently used first */
+    size_t bytes;
+    pthread_cond_t loaded;
+    struct slice_range misses[8]; /* the latest, by reads of small files */
+    uint32_t miss_count;
+};
+
+void pieces_init(struct client *client);
+void pieces_free(struct client *client);
+
+/* Gives a reference to a ready piece that has the first slice of `wanted`. For a `small` file it
+ * may fetch the neighbours too. Fails as copies_fetch does. */
+int piece_get(struct client *client, const struct caller *caller, struct slice_range wanted,
+              bool small, struct piece **piece);
+void piece_put(struct client *client, struct piece *piece, size_t used);
+
+/* Starts fetching whatever of the range is not here. `once`: it will be read once, in order. */
+void pieces_prefetch(struct client *client, struct slice_range range, bool once);

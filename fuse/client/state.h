@@ -1,0 +1,68 @@
+/* The inside of the client.
+ *
+ * One mutex guards all of it. Unless its header says otherwise, a function of this folder is called
+ * with that mutex held. One that takes a `caller`, or is marked "may unlock", can drop the mutex
+ * while it waits: across such a call only pinned nodes and counted references stay valid. */
+#pragma once
+
+#include <stdatomic.h>
+
+#include "common/clock.h"
+#include "common/log.h"
+#include "common/master_link.h"
+#include "fuse/client/behind.h"
+#include "fuse/client/change.h"
+#include "fuse/client/client.h"
+#include "fuse/client/commit.h"
+#include "fuse/client/copies.h"
+#include "fuse/client/file.h"
+#include "fuse/client/jobs.h"
+#include "fuse/client/lock.h"
+#include "fuse/client/node.h"
+#include "fuse/client/pages.h"
+#include "fuse/client/parcel.h"
+#include "fuse/client/piece.h"
+#include "fuse/client/recall.h"
+#include "fuse/client/session.h"
+#include "fuse/client/shown.h"
+#include "fuse/client/upload.h"
+#include "fuse/client/view.h"
+
+struct client {
+    /* These never change, and need no lock. */
+    struct client_settings settings;
+    struct client_hooks hooks;
+    struct http_client *http;
+    struct master_link *link;
+    struct caller background; /* waits until `stopping` */
+
+    atomic_bool stopping;
+    pthread_mutex_t mutex;
+    struct client_counters counters;
+    struct jobs jobs;
+    struct session session;
+    struct changes changes;
+    struct nodes nodes;
+    GHashTable *shown; /* ino to struct shown */
+    GQueue handles;
+    struct recalls recalls;
+    struct parcels parcels;
+    struct uploads uploads;
+    struct behind behind;
+    struct copies copies;
+    struct pieces pieces;
+    struct locks locks;
+};
+
+static inline void client_enter(struct client *client)
+{
+    pthread_mutex_lock(&client->mutex);
+}
+
+/* Returns `code`, for use in a return statement. */
+static inline int client_leave(struct client *client, int code)
+{
+    nodes_trim(client);
+    pthread_mutex_unlock(&client->mutex);
+    return code;
+}

@@ -1,0 +1,56 @@
+/* The first phase of a write: placing closed parcels in open chunks, and sending them down the
+ * chain.
+ *
+ * Several appends to a chunk are under way at once, but a parcel counts as stored only when all
+ * that lies before it in the chunk is too. So a chunk's committed length never covers a gap. When
+ * an append fails, the chunk is broken, and what was not yet stored goes to a new one. */
+#pragma once
+
+#include "common/messages.h"
+
+struct client;
+struct parcel;
+
+/* A succession of chunks: a large file's own, or the one that everything else shares. */
+struct stream {
+    struct open_chunk *chunk;
+};
+
+struct open_chunk {
+    uint64_t id, session;
+    struct stream *stream; /* NULL once nothing more will be placed here */
+    uint32_t slices, next_slice;
+    uint32_t parcels; /* placed here and not yet freed; it is sealed when there are none */
+    bool broken;
+    bool has_gap; /* an append failed, so none after it counts */
+    uint64_t used_ms;
+    GQueue appends; /* under way, in chunk order */
+    struct arena arena;
+    struct chunk_lease lease;
+    GList link;
+};
+
+struct uploads {
+    GQueue waiting; /* parcels, by serial */
+    GQueue chunks;
+    struct stream shared;
+    uint32_t running;
+    bool starting, allocating;
+    uint32_t failures, full_failures, stalls; /* in a row */
+    uint64_t full_until_ms;
+    GArray *to_seal;
+    bool sealing;
+};
+
+void uploads_free(struct client *client);
+void uploads_tick(struct client *client);
+void uploads_break_all(struct client *client); /* the session is over */
+
+void upload_submit(struct client *client, struct parcel *parcel);
+/* The master refused the commit of a stored parcel: its chunk is sealed. */
+void upload_again(struct client *client, struct parcel *parcel);
+void upload_unplace(struct client *client, struct parcel *parcel);
+void upload_end_stream(struct client *client, struct stream *stream);
+
+/* -ENOSPC if the cluster was found full a moment ago. */
+int upload_check_space(const struct client *client);

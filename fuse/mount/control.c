@@ -1,0 +1,47 @@
+/* The ioctls of control.h. */
+#include "fuse/mount/control.h"
+
+#include <string.h>
+
+#include "fuse/mount/daemon.h"
+
+static void give_counters(const struct call *call)
+{
+    struct client_counters counted;
+    client_count(call->client, &counted);
+    struct control_counters counters = {counted.session,       counted.master_requests,
+                                        counted.chunk_reads,   counted.chunk_appends,
+                                        counted.cached_inodes, counted.cached_bytes};
+    fuse_reply_ioctl(call->req, 0, &counters, sizeof counters);
+}
+
+static void handle_ioctl(fuse_req_t req, fuse_ino_t nodeid, unsigned command, void *argument,
+                         struct fuse_file_info *info, unsigned flags, const void *in,
+                         size_t in_size, size_t out_size)
+{
+    (void)argument;
+    (void)out_size;
+    struct call call;
+    uint64_t duration_ms;
+    int code = -ENOTTY;
+    call_begin(&call, req);
+    if (command == CONTROL_COUNTERS) {
+        give_counters(&call);
+        return;
+    }
+    if (command == CONTROL_SYNC)
+        code = client_sync_directory(call.client, &call.caller, call_ino(&call, nodeid), true);
+    if (command == CONTROL_RESERVE && !(flags & FUSE_IOCTL_DIR) && in_size == sizeof duration_ms) {
+        memcpy(&duration_ms, in, sizeof duration_ms);
+        code = client_reserve(call.client, &call.caller, handle_of(info), duration_ms);
+    }
+    if (code < 0)
+        reply_code(&call, code);
+    else
+        fuse_reply_ioctl(req, 0, NULL, 0);
+}
+
+void control_add_handlers(struct fuse_lowlevel_ops *ops)
+{
+    ops->ioctl = handle_ioctl;
+}

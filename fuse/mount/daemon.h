@@ -1,0 +1,51 @@
+/* What the handlers share. Each handler replies exactly once. */
+#pragma once
+
+#define FUSE_USE_VERSION 312
+#include <fuse_lowlevel.h>
+
+#include "fuse/client/client.h"
+#include "fuse/mount/mount.h"
+
+struct daemon {
+    const struct mount_request *request;
+    struct client *client;
+    struct fuse_session *session;
+    uint64_t root; /* the cluster's inode that the kernel knows as FUSE_ROOT_ID */
+    bool answered;
+};
+
+/* One request from the kernel. It must not move: `caller` points to it. */
+struct call {
+    struct daemon *daemon;
+    struct client *client;
+    struct caller caller;
+    fuse_req_t req;
+};
+
+/* The caller gives up when a soft mount's time is over, or its process has been killed. */
+void call_begin(struct call *call, fuse_req_t req);
+uint64_t call_ino(const struct call *call, fuse_ino_t nodeid);
+bool call_is_unprivileged(const struct call *call);
+bool call_is_in_group(const struct call *call, gid_t group);
+
+void reply_code(const struct call *call, int code);
+void reply_attr(const struct call *call, int code, const struct client_stat *stat);
+void reply_entry(const struct call *call, int code, const struct client_stat *stat);
+struct fuse_entry_param entry_from_stat(const struct client_stat *stat);
+
+static inline struct handle *handle_of(const struct fuse_file_info *info)
+{
+    return info ? (struct handle *)(uintptr_t)info->fh : NULL; // NOLINT(performance-no-int-to-ptr)
+}
+
+struct op_create create_for_call(const struct call *call, fuse_ino_t parent, const char *name,
+                                 mode_t mode);
+
+/* Each fills in its part of the table. */
+void names_add_handlers(struct fuse_lowlevel_ops *ops);
+void directories_add_handlers(struct fuse_lowlevel_ops *ops);
+void attributes_add_handlers(struct fuse_lowlevel_ops *ops);
+void files_add_handlers(struct fuse_lowlevel_ops *ops);
+void locks_add_handlers(struct fuse_lowlevel_ops *ops);
+void control_add_handlers(struct fuse_lowlevel_ops *ops);

@@ -1,0 +1,194 @@
+#include <fcntl.h>
+#include <malloc.h>
+#include <signal.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/sysmacros.h>
+#include <unistd.h>
+
+#include "common/clock.h"
+#include "common/log.h"
+#include "fuse/mount/daemon.h"
+
+enum {
+    MOST_THREADS = 256, /* each call that waits through an outage holds one */
+    IDLE_THREADS = 16,
+    REQUEST_BYTES = 1 << 20,
+    BACKGROUND_REQUESTS = 64,
+    DRAIN_MS = 30000,
+};
+
+static fuse_ino_t nodeid_of(const struct daemon *daemon, uint64_t ino)
+{
+    return ino == daemon->root ? FUSE_ROOT_ID : ino;
+}
+
+static int drop_attr(void *context, uint64_t ino)
+{
+    const struct daemon *daemon = context;
+    return fuse_lowlevel_notify_inval_inode(daemon->session, nodeid_of(daemon, ino), -1, 0);
+}
+
+/* Storing no bytes at an offset makes the file that long, and touches no page. */
+static void raise_size(void *context, uint64_t ino, uint64_t size)
+{
+    const struct daemon *daemon = context;
+    struct fuse_bufvec none = FUSE_BUFVEC_INIT(0);
+    fuse_lowlevel_notify_store(daemon->session, nodeid_of(daemon, ino), (off_t)size, &none, 0);
+}
+
+static void drop_pages(void *context, uint64_t ino, uint64_t offset, uint64_t length)
+{
+    const struct daemon *daemon = context;
+    fuse_lowlevel_notify_inval_inode(daemon->session, nodeid_of(daemon, ino), (off_t)offset,
+                                     (off_t)length);
+}
+
+static void drop_name(void *context, uint64_t parent, const char *name)
+{
+    const struct daemon *daemon = context;
+    fuse_lowlevel_notify_inval_entry(daemon->session, nodeid_of(daemon, parent), name,
+                                     strlen(name));
+}
+
+static void negotiate(void *context, struct fuse_conn_info *connection)
+{
+    (void)context;
+    /* Left out on purpose. WRITEBACK_CACHE: the kernel would ignore sizes from other mounts.
+     * AUTO_INVAL_DATA: our own writes would purge the file's pages. ATOMIC_O_TRUNC and
+     * HANDLE_KILLPRIV: without them, the kernel clears setuid on a truncate or chown. */
+    connection->want =
+        connection->capable &
+        (FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_POSIX_LOCKS | FUSE_CAP_FLOCK_LOCKS |
+         FUSE_CAP_DONT_MASK | FUSE_CAP_POSIX_ACL | FUSE_CAP_IOCTL_DIR | FUSE_CAP_READDIRPLUS |
+         FUSE_CAP_READDIRPLUS_AUTO | FUSE_CAP_PARALLEL_DIROPS | FUSE_CAP_CACHE_SYMLINKS);
+    connection->max_write = REQUEST_BYTES;
+    connection->max_background = BACKGROUND_REQUESTS;
+    connection->congestion_threshold = BACKGROUND_REQUESTS;
+    connection->time_gran = 1;
+}
+
+/* Needs root. Without it, cached reads come 128 KiB at a time. */
+static void raise_read_ahead(dev_t device)
+{
+    g_autofree char *path =
+        g_strdup_printf("/sys/class/bdi/%u:%u/read_ahead_kb", major(device), minor(device));
+    int fd = open(path, O_WRONLY | O_CLOEXEC);
+    if (fd < 0 || dprintf(fd, "%d", REQUEST_BYTES >> 10) < 0)
+        log_debug("%s: %s", path, g_strerror(errno));
+    if (fd >= 0)
+        close(fd);
+}
+
+static void *await_first_answer(void *context)
+{
+    struct daemon *daemon = context;
+    struct stat root;
+    /* EACCES is an answer too. */
+    bool known = stat(daemon->request->mountpoint, &root) == 0;
+    if (!known && errno != EACCES) {
+        log_error("%s does not answer: %s", daemon->request->mountpoint, g_strerror(errno));
+        kill(getpid(), SIGTERM);
+        return NULL;
+    }
+    if (known)
+        raise_read_ahead(root.st_dev);
+    daemon->answered = true;
+    if (daemon->request->ready)
+        daemon->request->ready(daemon->request->ready_context);
+    return NULL;
+}
+
+/* libfuse says why it failed only in its log. */
+static void log_libfuse(enum fuse_log_level level, const char *format, va_list arguments)
+{
+    g_autofree char *line = g_strdup_vprintf(format, arguments);
+    log_write(level <= FUSE_LOG_ERR ? LOG_LEVEL_ERROR : LOG_LEVEL_DEBUG, "%s", g_strchomp(line));
+}
+
+static struct fuse_session *new_session(struct daemon *daemon)
+{
+    struct fuse_lowlevel_ops ops = {.init = negotiate};
+    names_add_handlers(&ops);
+    directories_add_handlers(&ops);
+    attributes_add_handlers(&ops);
+    files_add_handlers(&ops);
+    locks_add_handlers(&ops);
+    control_add_handlers(&ops);
+
+    const struct mount_request *request = daemon->request;
+    g_autofree char *name = g_strconcat("fsname=", request->source, NULL);
+    char *options = NULL;
+    fuse_opt_add_opt_escaped(&options, name);
+    fuse_opt_add_opt(&options, "subtype=gfsfs,default_permissions");
+    if (request->kernel_options && *request->kernel_options)
+        fuse_opt_add_opt(&options, request->kernel_options);
+    char *words[] = {"gfsfs", "-o", options, NULL};
+    struct fuse_args arguments = FUSE_ARGS_INIT(3, words);
+    struct fuse_session *session = fuse_session_new(&arguments, &ops, sizeof ops, daemon);
+    fuse_opt_free_args(&arguments);
+    free(options);
+    return session;
+}
+
+static int serve(struct daemon *daemon, struct error *error)
+{
+    const char *mountpoint = daemon->request->mountpoint;
+    if (fuse_session_mount(daemon->session, mountpoint) != 0)
+        return error_set(error, -EIO, "the kernel would not mount %s%s", mountpoint,
+                         access("/dev/fuse", R_OK | W_OK) == 0
+                             ? ": check that it is a folder you may mount on"
+                             : ": /dev/fuse is missing or closed to you; try modprobe fuse");
+    pthread_t prober;
+    INVARIANT(pthread_create(&prober, NULL, await_first_answer, daemon) == 0);
+    struct fuse_loop_config *loop = fuse_loop_cfg_create();
+    fuse_loop_cfg_set_max_threads(loop, MOST_THREADS);
+    fuse_loop_cfg_set_idle_threads(loop, IDLE_THREADS);
+    int code = fuse_session_loop_mt(daemon->session, loop);
+    fuse_loop_cfg_destroy(loop);
+    fuse_session_unmount(daemon->session);
+    pthread_join(prober, NULL);
+    if (code < 0)
+        return error_set(error, code, "serving %s: %s", mountpoint, g_strerror(-code));
+    return daemon->answered ? 0 : error_set(error, -EIO, "%s never answered", mountpoint);
+}
+
+static bool is_told_to_stop(void *context)
+{
+    return fuse_session_exited(((struct daemon *)context)->session);
+}
+
+static int connect_and_serve(struct daemon *daemon, struct error *error)
+{
+    const struct mount_request *request = daemon->request;
+    struct client_hooks hooks = {daemon, drop_attr, raise_size, drop_pages, drop_name};
+    struct caller caller = {.gone = is_told_to_stop, .context = daemon};
+    if (request->connect_timeout_ms)
+        caller.deadline_ms = clock_ms() + request->connect_timeout_ms;
+    int code = client_new(&request->client, &hooks, request->path, &caller, &daemon->client,
+                          &daemon->root, error);
+    if (code < 0)
+        return code;
+    code = serve(daemon, error);
+    caller = (struct caller){.deadline_ms = clock_ms() + MAX(DRAIN_MS, request->client.timeout_ms)};
+    int drained = client_free(daemon->client, &caller, code < 0 ? NULL : error);
+    return code < 0 ? code : drained;
+}
+
+int mount_run(const struct mount_request *request, struct error *error)
+{
+    /* Buffers of a few MiB come and go all the time. malloc is their pool, if it keeps them. */
+    mallopt(M_MMAP_THRESHOLD, 16 << 20);
+    mallopt(M_TRIM_THRESHOLD, 64 << 20);
+    mallopt(M_ARENA_MAX, 2);
+    fuse_set_log_func(log_libfuse);
+    struct daemon daemon = {.request = request};
+    daemon.session = new_session(&daemon);
+    if (!daemon.session)
+        return error_set(error, -EINVAL, "libfuse refused the options %s", request->kernel_options);
+    fuse_set_signal_handlers(daemon.session);
+    int code = connect_and_serve(&daemon, error);
+    fuse_remove_signal_handlers(daemon.session);
+    fuse_session_destroy(daemon.session);
+    return code;
+}

@@ -1,0 +1,56 @@
+#include "fuse/mount/process.h"
+
+#include <glib.h>
+#include <signal.h>
+#include <stdint.h>
+#include <string.h>
+
+#define SIGNAL_BIT(number) (UINT64_C(1) << ((number)-1))
+
+enum {
+    STAT_EXIT_CODE = 52,
+    STAT_AFTER_NAME = 3
+}; /* fields of /proc/PID/stat */
+
+static char *read_proc(pid_t thread, const char *name)
+{
+    g_autofree char *path = g_strdup_printf("/proc/%d/task/%d/%s", thread, thread, name);
+    char *text;
+    return g_file_get_contents(path, &text, NULL, NULL) ? text : NULL;
+}
+
+static uint64_t signal_set(const char *status, const char *label)
+{
+    const char *line = strstr(status, label);
+    return line ? g_ascii_strtoull(line + strlen(label), NULL, 16) : 0;
+}
+
+static bool is_exiting_by_signal(pid_t thread)
+{
+    g_autofree char *stat = read_proc(thread, "stat");
+    const char *name_end = stat ? strrchr(stat, ')') : NULL;
+    if (!name_end || !name_end[1])
+        return false;
+    g_auto(GStrv) fields = g_strsplit(name_end + 2, " ", -1);
+    return g_strv_length(fields) > STAT_EXIT_CODE - STAT_AFTER_NAME &&
+           (g_ascii_strtoull(fields[STAT_EXIT_CODE - STAT_AFTER_NAME], NULL, 10) & 0x7F) != 0;
+}
+
+bool process_is_dying(pid_t thread)
+{
+    const uint64_t harmless = SIGNAL_BIT(SIGCHLD) | SIGNAL_BIT(SIGCONT) | SIGNAL_BIT(SIGURG) |
+                              SIGNAL_BIT(SIGWINCH) | SIGNAL_BIT(SIGSTOP) | SIGNAL_BIT(SIGTSTP) |
+                              SIGNAL_BIT(SIGTTIN) | SIGNAL_BIT(SIGTTOU);
+    g_autofree char *status = read_proc(thread, "status");
+    /* Read-ahead outlives the process that started it. */
+    if (!status)
+        return g_file_test("/proc/1/status", G_FILE_TEST_EXISTS); /* unless /proc hides others */
+    uint64_t pending = signal_set(status, "\nSigPnd:") | signal_set(status, "\nShdPnd:");
+    uint64_t handled = signal_set(status, "\nSigBlk:") | signal_set(status, "\nSigIgn:") |
+                       signal_set(status, "\nSigCgt:");
+    if (pending & ~handled & ~harmless)
+        return true;
+    /* Only a process without memory is safe to ask: `stat` waits for an execve to finish, and that
+     * may be what is closing the file. */
+    return !strstr(status, "\nVmSize:") && is_exiting_by_signal(thread);
+}

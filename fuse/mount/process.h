@@ -1,0 +1,10 @@
+/* Telling whether the process behind a request is being killed.
+ *
+ * The kernel's INTERRUPT does not say: harmless signals send it too, it comes only for the first
+ * signal, and never for the flush of a process that is already dying. */
+#pragma once
+
+#include <stdbool.h>
+#include <sys/types.h>
+
+bool process_is_dying(pid_t thread);
