@@ -61,11 +61,6 @@ gfsfs_program(gfsfs-master master)
 gfsfs_program(gfsfs-chunkd chunkd)
 gfsfs_program(gfsfs fuse)
 
-file(GLOB daemon_sources CONFIGURE_DEPENDS fuse/mount/*.c)
-if(NOT daemon_sources)
-  target_link_options(gfsfs PRIVATE -no-pie LINKER:--unresolved-symbols=ignore-in-object-files)
-endif()
-
 # The mount helpers are links to gfsfs. mount(8) looks for them in /sbin, whatever the prefix.
 get_filename_component(sbin /sbin REALPATH)
 set(GFSFS_HELPER_DIR ${sbin} CACHE PATH "Where the helpers for mount(8) are installed")
