@@ -99,6 +99,7 @@ def test_where_on_what_has_no_chunks(shared_cluster, a):
 def test_commands_give_up_on_a_cluster_that_is_away(start_cluster):
     cluster = start_cluster(chunkservers=1, copies=1)
     mount = cluster.mount()
+    (cluster.mount() / "unseen").touch()
     cluster.master.kill()
     failed = gfsfs("where", cluster.target("/f"), "--timeout", "200ms", status=1)
     assert cluster.address in failed.stderr and "check that gfsfs-master" in failed.stderr

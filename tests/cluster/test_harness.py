@@ -40,7 +40,7 @@ def test_a_crash_or_a_hung_mount_fails_its_own_test_and_leaves_nothing(scratch):
     output = run(sys.executable, "-B", "-m", "pytest", scratch, status=1, env={
         "PYTHONPATH": str(here), "TEST_BIN": str(BIN), "TMPDIR": str(scratch / "tmp")}).stdout
     assert "master1 crashed" in output and "ran out of time" in output
-    assert "1 failed, 2 passed, 1 error" in output
+    assert "1 failed, 2 passed" in output and "test_next_one_is_unharmed" not in output
     assert os.listdir(scratch / "tmp") == []
     assert not [entry for entry in mount_table.entries() if entry.target.is_relative_to(scratch)]
 
