@@ -96,8 +96,8 @@ int change_send(struct client *client, const struct caller *caller, struct chang
 int change_run(struct client *client, const struct caller *caller, struct op *op,
                const struct change_options *options, struct arena *arena, struct result *result)
 {
-    if (!options)
-        options = &(struct change_options){0};
+    static const struct change_options plain = {0};
+    options = options ? options : &plain;
     int code = behind_drain(client, caller);
     if (code < 0)
         return code;
