@@ -15,6 +15,7 @@
 #define XATTR_VALUE_MAX 65536
 #define XATTR_TOTAL_MAX (1 << 20) /* names and values of one inode; the names alone fit 64 KiB */
 #define CHAIN_MAX 8
+#define DAMAGED_SLICES_MAX 8 /* in a chunk_report; a list this long may leave later ones out */
 #define BATCH_OPS_MAX 4096
 #define COMMIT_EXTENTS_MAX 16384
 

@@ -7,7 +7,7 @@
 #include "chunkd/store/disk.h"
 
 enum {
-    DAMAGED_KEPT = 8,
+    DAMAGED_KEPT = DAMAGED_SLICES_MAX,
     SHA256_SIZE = 32,
 };
 

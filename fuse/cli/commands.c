@@ -5,6 +5,11 @@
 static const struct command commands[] = {
     {"local", command_local, "start or stop a cluster on this machine"},
     {"mount", command_mount, "mount a cluster"},
+    {"status", command_status, "show the servers, the chunks and any problems"},
+    {"fsck", command_fsck, "read and check every copy, and the metadata"},
+    {"drain", command_drain, "move all copies off a chunkserver"},
+    {"maintenance", command_maintenance, "hold off repair while a chunkserver is away"},
+    {"forget", command_forget, "remove a chunkserver that is gone for good"},
     {"where", command_where, "list a file's chunks and the servers that hold them"},
     {"sessions", command_sessions, "list mounts with their locks and leases, or evict one"},
     {"lease", command_lease, "reserve a file for one mount"},

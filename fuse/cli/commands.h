@@ -2,11 +2,16 @@
 #pragma once
 
 /* argv[0] is the subcommand's name. Each returns the exit status. */
+int command_drain(int argc, char **argv);
+int command_forget(int argc, char **argv);
+int command_fsck(int argc, char **argv);
 int command_lease(int argc, char **argv);
 int command_local(int argc, char **argv);
 int command_local_up(int argc, char **argv);
+int command_maintenance(int argc, char **argv);
 int command_mount(int argc, char **argv);
 int command_sessions(int argc, char **argv);
+int command_status(int argc, char **argv);
 int command_sync(int argc, char **argv);
 int command_where(int argc, char **argv);
 

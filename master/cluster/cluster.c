@@ -288,7 +288,8 @@ void cluster_chunks_changed(struct cluster *cluster, const uint64_t *chunks, siz
     }
 }
 
-/* An empty store has a new cluster id, so all that it ever meets is strangers. */
+/* An empty store has a new cluster id, so all that it ever meets is strangers. They may have given
+ * up and exited by now. */
 static const char *find_empty_store(const struct cluster *cluster)
 {
     GHashTableIter iter;
@@ -298,7 +299,7 @@ static const char *find_empty_store(const struct cluster *cluster)
     g_hash_table_iter_init(&iter, cluster->refusals);
     while (g_hash_table_iter_next(&iter, NULL, &value)) {
         const struct refusal *refusal = value;
-        if (refusal->foreign && heartbeats_refusal_is_recent(cluster, refusal))
+        if (refusal->foreign)
             return "this master has no chunkservers of its own, and those that call it belong to "
                    "another cluster. It changes and deletes nothing. If its data folder is empty "
                    "by "

@@ -10,7 +10,6 @@ struct cluster_settings {
     uint64_t heartbeat_interval_ms;
     uint64_t suspect_time_ms;
     uint64_t dead_time_ms;
-    uint64_t report_interval_ms;
     uint64_t repair_delay_ms;
     uint64_t repair_rate;
     uint64_t scrub_interval_ms;
@@ -43,9 +42,6 @@ struct cluster_settings {
      .max = CLUSTER_TIME_MAX}, \
     {"dead_time", OPTION_DURATION, offsetof(type, cluster.dead_time_ms), "15s", \
      .help = "a chunkserver silent this long is dead; at least `suspect_time`", \
-     .max = CLUSTER_TIME_MAX}, \
-    {"report_interval", OPTION_DURATION, offsetof(type, cluster.report_interval_ms), "1h", \
-     .help = "how often each chunkserver lists all its chunks", .min = 10, \
      .max = CLUSTER_TIME_MAX}, \
     {"repair_delay", OPTION_DURATION, offsetof(type, cluster.repair_delay_ms), "2m", \
      .help = "how long a chunkserver may be away before its copies are replaced", \

@@ -124,7 +124,7 @@ void fault_note(struct census *census, struct chunk *chunk, const struct copy *c
     struct fault fault = {.chunk = chunk->id,
                           .server = copy->server,
                           .kind = fault_kind(copy->state),
-                          .slices_count = MIN(slices_count, FAULT_SLICES_MAX),
+                          .slices_count = MIN(slices_count, DAMAGED_SLICES_MAX),
                           .found_at = census->now};
     if (slices_count > 0)
         memcpy(fault.slices, slices, fault.slices_count * sizeof *slices);

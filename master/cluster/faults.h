@@ -3,15 +3,11 @@
 
 #include "master/cluster/chunk_table.h"
 
-enum {
-    FAULT_SLICES_MAX = 16
-};
-
 struct fault {
     uint64_t chunk;
     uint16_t server;
     const char *kind; /* a literal: see copy_fault */
-    uint64_t slices[FAULT_SLICES_MAX];
+    uint64_t slices[DAMAGED_SLICES_MAX];
     size_t slices_count;
     uint64_t found_at;
 };

@@ -179,6 +179,7 @@ static int enrol(struct cluster *cluster, const struct server_info *info, bool f
     cluster_lock(cluster);
     const struct server *server = server_find(census, info->id);
     bool is_new = !server || server->state == SERVER_FORGOTTEN;
+    g_hash_table_foreach_remove(cluster->refusals, is_old_refusal, cluster);
     if (!server && census->servers->len == SERVERS_MAX)
         code = error_set(error, -ENOSPC, "the master knows too many chunkservers");
     else if (is_new)
@@ -231,7 +232,7 @@ static void exchange_news(struct cluster *cluster, struct server *server,
                             MIN(heartbeat->chunks_count - done, REPORTS_AT_ONCE));
     }
     reports_end(census, server, heartbeat);
-    reply->want_report = reports_want_full(census, server);
+    reply->want_report = !server->reported && !server->reporting;
 
     /* Planning here, and not at the next tick, keeps a busy server supplied with work. */
     if (heartbeat->outcomes_count > 0 || census->touched.count > 0) {

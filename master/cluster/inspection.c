@@ -136,7 +136,8 @@ static bool fault_covers(const struct fault *fault, uint64_t first, uint64_t las
 {
     if (fault->slices_count == 0)
         return true;
-    bool open_ended = strcmp(fault->kind, "stale") == 0 || fault->slices_count == FAULT_SLICES_MAX;
+    bool open_ended =
+        strcmp(fault->kind, "stale") == 0 || fault->slices_count == DAMAGED_SLICES_MAX;
     for (size_t i = 0; i < fault->slices_count; i++)
         if (fault->slices[i] >= first && fault->slices[i] <= last)
             return true;

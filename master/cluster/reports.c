@@ -113,9 +113,9 @@ static enum copy_state judge(const struct chunk *chunk, const struct copy *copy,
 {
     uint32_t needed = slices_for(chunk->length);
     bool read_through = chunk_digest_of(report->sha256) != 0;
-    bool damaged = false;
+    bool damaged = false; /* a seal cuts off whatever follows the committed length */
     for (size_t i = 0; i < report->damaged_count; i++)
-        damaged |= report->damaged[i] < needed;
+        damaged |= report->sealed || report->damaged[i] < needed;
 
     if (copy->state == COPY_UNCONFIRMED && !is_new && !report->sealed)
         return COPY_UNCONFIRMED;
@@ -198,10 +198,6 @@ static void finish_report(struct census *census, struct server *server)
     server->known = server->reported = true;
     server->reporting = false;
     server->finished_report = server->report;
-    /* Servers that started together should not go on reporting together. */
-    double interval = (double)census->settings.report_interval_ms;
-    server->report_due =
-        census->now + (uint64_t)(interval * g_rand_double_range(census->random, 0.75, 1.25));
     if (joined || server->mentioned != server->copies)
         census_survey(census, true);
     if (joined)
@@ -218,11 +214,6 @@ void reports_end(struct census *census, struct server *server, const struct hear
         finish_report(census, server);
     else
         server->next_page = heartbeat->page_to + 1;
-}
-
-bool reports_want_full(const struct census *census, const struct server *server)
-{
-    return !server->reporting && (!server->reported || census->now >= server->report_due);
 }
 
 void reports_take_complaint(struct census *census, const struct damage_report *report)

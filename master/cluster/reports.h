@@ -10,8 +10,5 @@ void reports_take_chunks(struct census *census, struct server *server,
                          const struct chunk_report *reports, size_t count);
 void reports_end(struct census *census, struct server *server, const struct heartbeat *heartbeat);
 
-/* Whether to ask the server to start a full report. */
-bool reports_want_full(const struct census *census, const struct server *server);
-
 /* A reader is not believed: the copy is verified. */
 void reports_take_complaint(struct census *census, const struct damage_report *report);

@@ -45,8 +45,6 @@ struct server {
     uint8_t finished_report; /* a copy with an older number is not there */
     uint64_t next_page;
     uint64_t mentioned; /* copies that bear the number `report` */
-    uint64_t report_due;
-
     uint64_t copies;
     uint64_t stored;   /* bytes of those copies */
     uint64_t outgoing; /* bytes of those that are about to go */
