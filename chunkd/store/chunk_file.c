@@ -9,7 +9,8 @@
  * The header is a slice with the index 2^32 - 1. Its payload is "gfsfs chunk\n", the format (4
  * bytes), the cluster's id and the chunk's id (8 bytes each), little-endian, and then zeros.
  *
- * 1. Each block is written once. Only cutting off the end, or replacing the whole file, undoes it.
+ * 1. Each slice is written once. Only cutting off the end, or replacing the whole file, undoes it.
+ *    Blocks of an open file that no append has claimed may hold zeros, which are never a slice.
  * 2. An append is acknowledged only after the file, and its name, have been flushed.
  * 3. Only the process that created an open file appends to it, so the slices that a crash left
  *    unwritten stay so.

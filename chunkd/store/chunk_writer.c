@@ -7,6 +7,10 @@
 
 enum {
     WRITE_OUT_SLICES = 256,
+    SHORT_APPEND_SLICES = 16,
+    PAD_FROM_SLICES = 64,
+    PAD_SLICES_MAX = 256,
+    PAD_PIECE_SLICES = 4,
     JOIN_WAIT_MS = 2000,
 };
 
@@ -76,6 +80,24 @@ int chunk_writer_begin(struct chunk_writer *writer, struct chunk_store *store, u
     return code;
 }
 
+/* With the chunk's lock. A flush that does not lengthen the file has no metadata to commit, and is
+ * much quicker. So a chunk that takes many short appends gets zeros ahead of every claimed slice.
+ */
+static void pad_ahead(const struct chunk_writer *writer)
+{
+    struct chunk_handle *handle = writer->handle;
+    if (writer->end - writer->first > SHORT_APPEND_SLICES || writer->end < PAD_FROM_SLICES ||
+        writer->end <= handle->padded_to || disk_is_full(handle->disk))
+        return;
+    uint32_t from = range_set_end(&handle->claimed);
+    handle->padded_to = MIN(from + MIN(from / 2, PAD_SLICES_MAX), CHUNK_SLICES_MAX);
+    /* In small pieces, or the kernel caches them in large pages, which make each flush dearer. */
+    static const uint8_t zeros[PAD_PIECE_SLICES * SLICE_SIZE];
+    for (uint32_t at = from; at + PAD_PIECE_SLICES <= handle->padded_to; at += PAD_PIECE_SLICES)
+        if (chunk_file_write(handle->fd, zeros, sizeof zeros, chunk_file_offset(at)))
+            break; /* nothing depends on them */
+}
+
 static int write_slices(struct chunk_writer *writer, const uint8_t *slices, uint32_t count,
                         struct error *error)
 {
@@ -93,6 +115,8 @@ static int write_slices(struct chunk_writer *writer, const uint8_t *slices, uint
     int code = handle->growing ? chunk_file_write(handle->fd, slices, (size_t)count * SLICE_SIZE,
                                                   chunk_file_offset(writer->next))
                                : -E_SEALED;
+    if (code == 0)
+        pad_ahead(writer);
     chunk_store_unlock(writer->store, handle->id);
     if (code == -E_SEALED)
         return refuse_sealed(handle->id, error);

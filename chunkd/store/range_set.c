@@ -33,6 +33,11 @@ uint32_t range_set_first_gap(const struct range_set *set)
     return lowest->first == 0 ? lowest->end : 0;
 }
 
+uint32_t range_set_end(const struct range_set *set)
+{
+    return g_array_index(set->ranges, struct range, set->ranges->len - 1).end;
+}
+
 void range_set_clear(struct range_set *set)
 {
     if (set->ranges)

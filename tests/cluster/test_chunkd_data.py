@@ -47,6 +47,18 @@ def test_appends_to_one_chunk_run_at_once_and_in_any_order(rig):
     assert tail.view.chunks[7]["slices"] == 960
 
 
+def test_zeros_written_ahead_of_short_appends_never_cover_a_slice(rig):
+    server = rig.add()
+    assert server.put(7, 20, 100) == {}
+    with concurrent.futures.ThreadPoolExecutor(8) as pool:
+        results = pool.map(lambda first: server.put(7, 1, first), [*range(100), *range(120, 400)])
+    assert list(results) == [{}] * 380
+    assert server.get(7, 400) == slices_of(7, 400)
+    assert 401 * SLICE < server.file(7).stat().st_size <= 601 * SLICE
+    server.join()
+    assert server.get(7) == slices_of(7, 400)
+
+
 def test_a_slice_is_never_written_twice(rig):
     server = rig.add()
     assert server.put(7, 4, 2) == {}
