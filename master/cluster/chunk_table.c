@@ -158,6 +158,12 @@ void chunk_update(struct census *census, uint64_t id, const struct chunk_row *ro
     chunk_touch(census, chunk);
 }
 
+void chunk_doubt_copies(struct chunk *chunk)
+{
+    FOR_EACH_COPY (copy, chunk)
+        copy->doubted |= copy->state == COPY_GOOD;
+}
+
 void chunks_break_chains(struct census *census, const struct server *server)
 {
     GHashTableIter iter;

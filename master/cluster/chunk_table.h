@@ -69,6 +69,8 @@ uint64_t chunk_disk_bytes(uint64_t length);                   /* that one copy t
 uint32_t chunk_digest_of(struct bytes sha256);                /* 0 unless it is 32 bytes */
 unsigned chunk_wanted_copies(const struct census *census, const struct chunk *chunk);
 
+void chunk_doubt_copies(struct chunk *chunk); /* those that pass for good will be verified */
+
 /* Has every open chunk with `server` in its chain sealed. */
 void chunks_break_chains(struct census *census, const struct server *server);
 

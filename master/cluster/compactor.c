@@ -117,8 +117,7 @@ static void doubt(struct census *census, uint64_t id)
     struct chunk *chunk = chunk_find(census, id);
     if (!chunk || chunk->health != HEALTH_OK)
         return;
-    FOR_EACH_COPY (copy, chunk)
-        copy->doubted |= copy->state == COPY_GOOD;
+    chunk_doubt_copies(chunk);
     chunk_touch(census, chunk);
 }
 

@@ -171,8 +171,7 @@ static void settle_transfer(struct census *census, const struct pending_job *job
         return;
     }
     /* No source had it intact, so one that passes for good is not. */
-    FOR_EACH_COPY (source, chunk)
-        source->doubted |= source->state == COPY_GOOD;
+    chunk_doubt_copies(chunk);
 }
 
 void jobs_settle(struct census *census, struct server *server, const struct job_outcome *outcome)

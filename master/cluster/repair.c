@@ -184,7 +184,8 @@ int repair_start(struct census *census, struct chunk *chunk, const struct tally 
     bool mending_fails = trouble_is_lasting(census, chunk) && tally->whole > 0;
     if ((!faulty || mending_fails) && lacks_copies(census, chunk, tally))
         code = start_copy(census, chunk);
-    if (code == -E_NO_SERVERS && faulty && tally->present > 1)
+    /* A damaged copy may need no source: the harm can be to its header, or past its end. */
+    if (code == -E_NO_SERVERS && faulty && (tally->present > 1 || faulty->state == COPY_DAMAGED))
         code = start_mend(census, chunk, faulty);
     return code;
 }

@@ -78,6 +78,9 @@ static void set_state(struct census *census, struct chunk *chunk, struct copy *c
     if (copy_is_whole(copy) || copy->doomed || chunk->live == 0 ||
         (copy->busy && before == COPY_ABSENT))
         return;
+    /* A reader stops at the first copy that completes its bytes, so the others may be hurt too. */
+    if (state == COPY_DAMAGED && before != COPY_DAMAGED)
+        chunk_doubt_copies(chunk);
     uint64_t first_missing = report ? report->slices : 0;
     if (state == COPY_DAMAGED && report)
         fault_note(census, chunk, copy, report->damaged, report->damaged_count);

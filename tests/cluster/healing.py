@@ -1,0 +1,95 @@
+"""For tests of repair and clean-up: quick settings, and the chunk files as they lie on disk."""
+import json
+import os
+import random
+from pathlib import Path
+from typing import Any, Callable
+
+from harness import Cluster, Mount, Server, gfsfs, wait_until
+
+MIB = 1 << 20
+BLOCK = 4096
+PAYLOAD = 4092
+
+# A busy machine may make a server look suspect, but never for as long as this repair_delay.
+QUICK = {"heartbeat_interval": "50ms", "suspect_time": "1s", "dead_time": "1500ms",
+         "repair_delay": "1h", "gc_delay": "200ms", "chunk_size": "1MiB", "compaction": "false",
+         "rebalance_percent": 0}
+
+Start = Callable[..., Cluster]
+
+
+def start_quick(start_cluster: Start, chunkservers: int, **settings: Any) -> tuple[Cluster, Mount]:
+    cluster = start_cluster(chunkservers, **{**QUICK, **settings})
+    return cluster, cluster.mount()
+
+
+def copies_on(server: Server) -> dict[str, Path]:
+    """By the chunk's id, in hexadecimal."""
+    folder = server.data / "chunks"
+    return {name[:16]: folder / name for name in os.listdir(folder) if not name.endswith(".draft")}
+
+
+def holders(cluster: Cluster, chunk: str) -> list[Server]:
+    return [each for each in cluster.chunkservers if each.running and chunk in copies_on(each)]
+
+
+def placement(cluster: Cluster, path: str) -> Any:
+    return json.loads(gfsfs("where", cluster.target(path), "--json").stdout)
+
+
+def chunks_of(cluster: Cluster, path: str) -> list[str]:
+    return [row["chunk"] for row in placement(cluster, path)["chunks"]]
+
+
+def wait_settled(cluster: Cluster, copies: int = 3) -> None:
+    """Until every chunk is sealed and on so many running servers, and those have nothing to do."""
+    def settled() -> bool:
+        status = cluster.status()
+        files = [path for each in cluster.chunkservers if each.running
+                 for path in copies_on(each).values()]
+        counts = status["chunks"]
+        return (counts["open"] == counts["degraded"] == counts["damaged"] == counts["missing"] == 0
+                and all(row["jobs"] == 0 for row in status["servers"] if row["state"] == "live")
+                and len(files) == copies * counts["total"]
+                and all(path.suffix == ".sealed" for path in files))
+    try:
+        wait_until(settled, "the cluster to settle")
+    except AssertionError as error:
+        raise AssertionError(f"{error}: {cluster.status()}") from None
+
+
+def store(cluster: Cluster, mount: Mount, name: str, size: int, copies: int = 3) -> bytes:
+    """Writes a file into chunks of its own, which are sealed and in no cache afterwards."""
+    data = random.Random(name).randbytes(size)
+    (mount / name).write_bytes(data)
+    mount.remount()
+    wait_settled(cluster, copies)
+    return data
+
+
+def damage(path: Path, slice_number: int) -> None:
+    with open(path, "r+b") as file:
+        file.seek((slice_number + 1) * BLOCK + 100)
+        byte = file.read(1)[0]
+        file.seek(-1, os.SEEK_CUR)
+        file.write(bytes([byte ^ 1]))
+
+
+def wait_restored(path: Path, contents: bytes) -> None:
+    wait_until(lambda: path.exists() and path.read_bytes() == contents, f"{path} to be mended")
+
+
+def server_row(cluster: Cluster, server: Server) -> Any:
+    return next(row for row in cluster.status()["servers"]
+                if row["server"]["address"] == server.address)
+
+
+def wait_silence(cluster: Cluster, server: Server, ms: int) -> None:
+    """Lets the master's own time pass, for tests that something does not happen."""
+    wait_until(lambda: server_row(cluster, server)["silent_ms"] > ms, f"{ms} ms of silence")
+
+
+def wait_problem(cluster: Cluster, words: str) -> None:
+    wait_until(lambda: any(words in problem for problem in cluster.status()["problems"]),
+               f"status to say '{words}'")
