@@ -7,7 +7,7 @@
 enum {
     LOG_BYTES_MAX = 8 << 20,
     LOG_CUT_BYTES = 32 << 10,
-    LOG_ROW_OVERHEAD = 18
+    LOG_ROW_OVERHEAD = 16
 };
 
 unsigned apply_classify(const struct op *op, unsigned *traits)

@@ -182,13 +182,12 @@ static void check_locks(struct check *check, uint64_t ino)
     }
 }
 
-static void check_inode(struct check *check, uint64_t ino, const struct inode_row *inode)
+static void check_inode(struct check *check, const struct inode_row *inode)
 {
     const struct attr *attr = &inode->attr;
-    if (attr->ino != ino || ino >= store_header(check->txn)->next_ino) {
-        fault(check, 0, "inode %" PRIu64 " has a wrong number", ino);
-        return;
-    }
+    uint64_t ino = attr->ino;
+    if (ino >= store_header(check->txn)->next_ino)
+        fault(check, ino, "has a number that is yet to be given out");
     check_names(check, inode);
     if (S_ISDIR(attr->mode))
         check_directory(check, inode);
@@ -275,11 +274,10 @@ void check_metadata(struct txn *txn, struct arena *arena, struct metadata_report
     };
     struct check check = {.txn = txn, .arena = arena, .report = report};
     struct scan scan;
-    for (scan_start(&scan, txn, TABLE_INODES, NULL, 0); scan_next(&scan); next_row(&check)) {
-        struct inode_row inode;
-        scan_row(&scan, &check.scratch, &inode);
-        check_inode(&check, key_number(&scan.key, 0), &inode);
-    }
+    struct inode_row inode;
+    scan_start(&scan, txn, TABLE_INODES, NULL, 0);
+    for (; inodes_next(&scan, &check.scratch, &inode); next_row(&check))
+        check_inode(&check, &inode);
     for (scan_start(&scan, txn, TABLE_CHUNKS, NULL, 0); scan_next(&scan); next_row(&check)) {
         struct chunk_row chunk;
         scan_row(&scan, &check.scratch, &chunk);

@@ -141,7 +141,7 @@ static bool reap(struct apply *apply, uint64_t ino, size_t *budget)
     inode.attr.xattr_count -= (uint32_t)xattrs;
     *budget -= xattrs;
     if (*budget == 0) {
-        store_put(txn, TABLE_INODES, KEY(ino), &inode);
+        inodes_poke(txn, &inode);
         return false;
     }
     (*budget)--;

@@ -1,5 +1,5 @@
-/* Most inodes have one name, so the way back to it is in the inode's own row, as the first two
- * numbers of the entry's key. Only further names cost a row in TABLE_LINKS. */
+/* Most inodes have one name, so the way back to it is in the inode's own row, as the start of
+ * the entry's key. Only further names cost a row in TABLE_LINKS. */
 #include "master/store/entries.h"
 
 #include <inttypes.h>
@@ -9,12 +9,18 @@
 
 enum {
     TYPE_SHIFT = 12,
+    HINT_SHIFT = 35,
     PATH_DEPTH_MAX = 4096
 };
 
 static uint64_t cookie_of(struct txn *txn, const char *name)
 {
     return name_cookie(store_header(txn)->cluster, name);
+}
+
+static uint32_t hint_of(uint64_t cookie)
+{
+    return (uint32_t)(cookie >> HINT_SHIFT) + 1;
 }
 
 uint64_t entries_find(struct txn *txn, uint64_t directory, const char *name)
@@ -30,11 +36,11 @@ void entries_add(struct txn *txn, uint64_t directory, const char *name, struct i
     uint64_t cookie = cookie_of(txn, name);
     const struct entry_row row = {inode->attr.ino, inode->attr.mode >> TYPE_SHIFT};
     store_put(txn, TABLE_ENTRIES, key_add_name(KEY(directory, cookie), name), &row);
-    if (inode->link_cookie != 0) {
+    if (inode->link_hint != 0) {
         store_put(txn, TABLE_LINKS, key_add_name(KEY(row.ino, directory), name), NULL);
     } else {
         inode->link_parent = directory;
-        inode->link_cookie = cookie;
+        inode->link_hint = hint_of(cookie);
     }
 }
 
@@ -44,12 +50,12 @@ void entries_remove(struct txn *txn, uint64_t directory, const char *name, struc
     store_delete(txn, TABLE_ENTRIES, key_add_name(KEY(directory, cookie_of(txn, name)), name));
     if (store_delete(txn, TABLE_LINKS, key_add_name(KEY(ino, directory), name)))
         return;
-    inode->link_cookie = 0;
+    inode->link_hint = 0;
     struct scan others;
     scan_start(&others, txn, TABLE_LINKS, KEY(ino), 1);
     if (scan_next(&others)) {
         inode->link_parent = key_number(&others.key, 1);
-        inode->link_cookie = cookie_of(txn, key_name(&others.key, 2));
+        inode->link_hint = hint_of(cookie_of(txn, key_name(&others.key, 2)));
         store_delete(txn, TABLE_LINKS, &others.key);
     }
 }
@@ -75,8 +81,11 @@ const char *entries_name(struct txn *txn, const struct inode_row *inode, struct 
     struct scan scan;
     struct entry entry;
     uint64_t cookie;
-    scan_start(&scan, txn, TABLE_ENTRIES, KEY(inode->link_parent, inode->link_cookie), 2);
-    while (entries_next(&scan, &entry, &cookie))
+    if (inode->link_hint == 0)
+        return NULL;
+    scan_start(&scan, txn, TABLE_ENTRIES,
+               KEY(inode->link_parent, (uint64_t)(inode->link_hint - 1) << HINT_SHIFT), 1);
+    while (entries_next(&scan, &entry, &cookie) && hint_of(cookie) == inode->link_hint)
         if (entry.ino == inode->attr.ino)
             return arena_text(arena, entry.name);
     return NULL;

@@ -9,6 +9,10 @@ int inodes_get(struct txn *txn, uint64_t ino, struct arena *arena, struct inode_
                struct error *error);
 /* Records nothing: for work that depends on nothing that a lease covers. */
 bool inodes_peek(struct txn *txn, uint64_t ino, struct arena *arena, struct inode_row *row);
+/* Saves a row as it is, recording nothing: only for an inode that no session can see. */
+void inodes_poke(struct txn *txn, const struct inode_row *row);
+/* Steps a scan of TABLE_INODES, whose rows scan_row would leave in their stored form. */
+bool inodes_next(struct scan *scan, struct arena *arena, struct inode_row *row);
 
 enum inode_change {
     INODE_CHANGED = 0,

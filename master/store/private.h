@@ -33,3 +33,5 @@ struct store {
     struct txn writer; /* guarded by LMDB's write lock, as is `claimed` */
     uint64_t claimed;  /* bytes of the data file that have disk space */
 };
+/* The bytes that the first so many numbers of a key take. */
+size_t key_prefix_length(const struct key *key, size_t numbers);

@@ -146,10 +146,10 @@ uint64_t store_count(struct txn *txn, enum table table)
 void scan_start(struct scan *scan, struct txn *txn, enum table table, const struct key *from,
                 size_t fixed)
 {
-    *scan = (struct scan){.txn = txn, .table = table, .prefix_length = fixed * sizeof(uint64_t)};
+    *scan = (struct scan){.txn = txn, .table = table};
     if (from)
         scan->key = *from;
-    INVARIANT(scan->prefix_length <= scan->key.length);
+    scan->prefix_length = key_prefix_length(&scan->key, fixed);
 }
 
 static bool is_current(const struct scan *scan, MDB_val key)

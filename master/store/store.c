@@ -19,6 +19,7 @@
 #include <unistd.h>
 
 #include "common/log.h"
+#include "master/store/inodes.h"
 #include "master/store/private.h"
 
 /* Only address space: the file grows as it is written. */
@@ -234,7 +235,7 @@ static void add_root(struct txn *txn, uint64_t cluster)
                                         .next_ino = ROOT_INO + 1,
                                         .next_chunk = 1,
                                         .inodes = 1};
-    store_put(txn, TABLE_INODES, KEY(ROOT_INO), &root);
+    inodes_poke(txn, &root);
     store_put(txn, TABLE_HEADER, KEY(0), &txn->header);
 }
 

@@ -16,7 +16,8 @@ enum {
     STORE_FORMAT = 1
 };
 enum {
-    KEY_LENGTH_MAX = 3 * 8 + NAME_LENGTH_MAX + 1
+    KEY_NUMBER_MAX = 9,
+    KEY_LENGTH_MAX = 3 * KEY_NUMBER_MAX + NAME_LENGTH_MAX + 1
 };
 
 struct key {

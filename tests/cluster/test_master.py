@@ -65,6 +65,10 @@ def refusal_of(cluster, route, **fields):
     return caught.value
 
 
+def attr_of(cluster, ino):
+    return cluster.call("/v1/getattr", ino=ino)["inodes"][0]["attr"]
+
+
 def checked(cluster):
     report = cluster.call("/v1/metadata/check")
     assert report["problems"] == []
@@ -144,7 +148,7 @@ def test_orphans_are_reaped_once_nobody_has_them_open(alone):
         return alone.call("/v1/statfs")["inodes"]
 
     wait_until(lambda: inodes([kept]) == 2)
-    assert alone.call("/v1/getattr", ino=kept)["inodes"][0]["attr"].get("nlink", 0) == 0
+    assert attr_of(alone, kept).get("nlink", 0) == 0
     wait_until(lambda: inodes([]) == 1)
     checked(alone)
 
@@ -165,7 +169,7 @@ def test_a_silent_session_lapses_with_all_that_it_held(start_cluster):
     assert "error" not in survivor.do(setattr={"ino": file, "set": 1, "mode": 0o600})
     assert "error" not in survivor.do(lock=lock)
     assert silent.do(noop={})["error"] == "SESSION_ENDED"
-    wait_until(lambda: "reserved_by" not in cluster.call("/v1/getattr", ino=file)["inodes"][0]["attr"])
+    wait_until(lambda: "reserved_by" not in attr_of(cluster, file))
 
 
 def test_a_paused_master_does_not_end_its_sessions(start_cluster):
@@ -182,7 +186,7 @@ def test_a_reservation_runs_out(alone):
     session = Session(alone)
     file = session.create("f")
     assert "error" not in session.do(reserve_file={"ino": file, "duration_ms": 100})
-    wait_until(lambda: "reserved_by" not in alone.call("/v1/getattr", ino=file)["inodes"][0]["attr"])
+    wait_until(lambda: "reserved_by" not in attr_of(alone, file))
 
 
 def test_sessions_are_listed_and_evicted(alone):
@@ -229,11 +233,11 @@ def test_a_folder_that_is_not_free_for_a_master_is_refused_untouched(alone, scra
 
 def add_bulky_files(session, numbers):
     """Returns the first failure."""
-    value = base64.b64encode(bytes(60000)).decode()
+    xattr = {"name": "user.a", "value": base64.b64encode(bytes(60000)).decode()}
     for number in numbers:
         result = session.do(create={"parent": ROOT, "name": str(number), "mode": stat.S_IFREG})
         if "error" not in result:
-            result = session.do(setxattr={"ino": result["number"], "name": "user.a", "value": value})
+            result = session.do(setxattr={"ino": result["number"], **xattr})
         if "error" in result:
             return result
     return None

@@ -2,6 +2,7 @@
 #include <linux/posix_acl.h>
 
 #include "common/acl.h"
+#include "common/clock.h"
 #include "master/namespace/check.h"
 #include "master/store/chunks.h"
 #include "master/store/entries.h"
@@ -111,6 +112,19 @@ static void a_write_drops_setuid_and_capabilities(void **state)
     assert_int_equal(rig_attr(rig, file).xattr_count, 0);
 }
 
+static void times_are_kept_to_the_nanosecond_however_far_apart(void **state)
+{
+    struct rig *rig = *state;
+    struct op op = OP(setattr, ROOT_INO, SET_ATIME | SET_MTIME, .atime = {INT64_MIN, 999999999},
+                      .mtime = {INT64_MAX, 1});
+    op.time = (struct timespec){-5, 7};
+    rig_do(rig, 1, op);
+    struct attr attr = rig_attr(rig, ROOT_INO);
+    assert_int_equal(clock_compare(attr.atime, op.setattr->atime), 0);
+    assert_int_equal(clock_compare(attr.mtime, op.setattr->mtime), 0);
+    assert_int_equal(clock_compare(attr.ctime, op.time), 0);
+}
+
 static void names_links_and_sizes_have_limits(void **state)
 {
     struct rig *rig = *state;
@@ -198,6 +212,7 @@ int main(void)
         RIG_TEST(malformed_acls_are_refused),
         RIG_TEST(xattrs_have_the_limits_and_errors_of_linux),
         RIG_TEST(a_write_drops_setuid_and_capabilities),
+        RIG_TEST(times_are_kept_to_the_nanosecond_however_far_apart),
         RIG_TEST(names_links_and_sizes_have_limits),
         RIG_TEST(the_check_notices_any_row_that_is_missing_or_wrong),
     };
