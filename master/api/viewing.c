@@ -118,7 +118,7 @@ static void finish(struct master *master, const struct viewing *viewing, uint64_
 int viewing_run(struct http_exchange *exchange, const struct view_order *order, struct view *view)
 {
     enum {
-        INSISTENT_TRIES_MAX = 16
+        INSISTENT_TRIES_MAX = 16, TRIES_MAX = 32
     }; /* each try stays in the request's arena */
     struct master *master = exchange->context;
     struct sessions *sessions = master->sessions;
@@ -148,7 +148,7 @@ int viewing_run(struct http_exchange *exchange, const struct view_order *order, 
             showing.insist = tries < INSISTENT_TRIES_MAX &&
                              leases_wait_for_change(sessions, order->session,
                                                     view->inodes->attr.ino, start_ms + INSIST_MS);
-        else if (clock_ms() < until_ms)
+        else if (tries < TRIES_MAX && clock_ms() < until_ms)
             code = leases_wait_for_claim(sessions, &showing.claim, until_ms, exchange->error);
         else
             code = error_set(exchange->error, -E_BUSY, "other mounts keep taking these inodes");

@@ -143,7 +143,7 @@ void locks_drop_of_session(struct txn *txn, uint64_t session)
         for (scan_start(&locks, txn, TABLE_LOCKS, KEY(ino, session), 2); scan_next(&locks);)
             store_delete(txn, TABLE_LOCKS, &locks.key);
         store_delete(txn, TABLE_SESSION_LOCKS, &inodes.key);
-        store_touch(txn, ino)->locks_changed = true;
+        store_touch_new(txn, ino)->locks_changed = true;
     }
 }
 

@@ -224,6 +224,12 @@ struct touch *store_touch(struct txn *txn, uint64_t ino)
     for (guint i = touches->len; i-- > 0;)
         if (g_array_index(touches, struct touch, i).ino == ino)
             return &g_array_index(touches, struct touch, i);
+    return store_touch_new(txn, ino);
+}
+
+struct touch *store_touch_new(struct txn *txn, uint64_t ino)
+{
+    GArray *touches = txn->effects.touches;
     g_array_append_vals(touches, &(struct touch){.ino = ino}, 1);
     return &g_array_index(touches, struct touch, touches->len - 1);
 }

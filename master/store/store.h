@@ -110,6 +110,8 @@ struct effects {
 struct effects *store_effects(struct txn *txn); /* NULL in a read transaction */
 /* The inode's entry in the effects, which is valid until the next call. */
 struct touch *store_touch(struct txn *txn, uint64_t ino);
+/* The same without the search, for an inode that the operation has not touched yet. */
+struct touch *store_touch_new(struct txn *txn, uint64_t ino);
 
 /* Starts an operation: nothing before it can be undone any more, and the effects are empty. */
 void store_begin_operation(struct txn *txn, struct timespec time);
