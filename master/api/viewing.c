@@ -118,7 +118,8 @@ static void finish(struct master *master, const struct viewing *viewing, uint64_
 int viewing_run(struct http_exchange *exchange, const struct view_order *order, struct view *view)
 {
     enum {
-        INSISTENT_TRIES_MAX = 16, TRIES_MAX = 32
+        INSISTENT_TRIES_MAX = 16,
+        TRIES_MAX = 32
     }; /* each try stays in the request's arena */
     struct master *master = exchange->context;
     struct sessions *sessions = master->sessions;
