@@ -150,7 +150,7 @@ int apply_create(struct apply *apply, const struct op_create *op)
         code = refuse_taken(apply, &place);
     if (code == 0 && op->ino != 0)
         code = use_reserved_ino(apply, op->ino);
-    if (code < 0)
+    if (code != 0)
         return code;
     if (S_ISDIR(op->mode) && place.directory.attr.nlink >= INT32_MAX)
         return error_set(apply->error, -EMLINK, "the directory has too many subdirectories");
@@ -176,7 +176,7 @@ int apply_link(struct apply *apply, const struct op_link *op)
         code = inodes_get(apply->txn, op->ino, apply->arena, &inode, apply->error);
     if (code == 0)
         code = refuse_taken(apply, &place);
-    if (code < 0)
+    if (code != 0)
         return code;
     if (S_ISDIR(inode.attr.mode))
         return error_set(apply->error, -EPERM, "a directory cannot have a second name");
