@@ -7,6 +7,7 @@
 
 #include "chunkd/store/chunk_writer.h"
 #include "common/address.h"
+#include "common/clock.h"
 
 enum {
     CONNECTION_BUFFER = 256 << 10,
@@ -23,6 +24,7 @@ struct put {
     struct http_request forward;
     struct http_transfer *transfer;
     uint64_t forwarded;
+    uint64_t reassured_ms;
     struct caller caller;
 };
 
@@ -125,11 +127,26 @@ static int get_finish(struct http_exchange *exchange, struct http_body *reply)
     return 0;
 }
 
+/* The caller's last byte may be here long before it has crossed a slow link further down. The pause
+ * is well under the margin between the caller's timeout and ours, so we still notice a stall first.
+ */
+static void reassure_caller(void *context)
+{
+    struct http_exchange *exchange = context;
+    struct put *put = exchange->state;
+    uint64_t now_ms = clock_ms();
+    if (now_ms - put->reassured_ms > put->next.stall_ms / 16) {
+        http_exchange_reassure(exchange);
+        put->reassured_ms = now_ms;
+    }
+}
+
 static int plan_forward(struct http_exchange *exchange, struct put *put, uint64_t id,
                         uint64_t first)
 {
     uint64_t timeout = DEFAULT_TIMEOUT_MS;
     int code = read_number(exchange, "timeout", false, TIMEOUT_MS_MAX, &timeout);
+    timeout = timeout ? timeout : DEFAULT_TIMEOUT_MS;
     const char *chain = http_exchange_argument(exchange, "chain");
     if (code || !chain || !*chain)
         return code;
@@ -146,7 +163,10 @@ static int plan_forward(struct http_exchange *exchange, struct put *put, uint64_
                                CHUNK_ROUTE_PREFIX "%016" PRIx64 "?slice=%" PRIu64
                                                   "&timeout=%" PRIu64 "&forwarded=1&chain=%s",
                                id, first, chunk_transfer_next_stall(timeout), rest),
-        .body_length = exchange->body_length};
+        .body_length = exchange->body_length,
+        .moving = reassure_caller,
+        .context = exchange};
+    put->reassured_ms = clock_ms();
     put->caller = bell_caller(&((struct chunkd *)exchange->context)->stopping);
     return 0;
 }

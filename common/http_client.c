@@ -291,12 +291,16 @@ static void check_patience(struct http_transfer *transfer, bool quiet)
     struct progress *now = &transfer->now;
     curl_off_t received = 0;
     curl_easy_getinfo(transfer->easy, CURLINFO_SIZE_DOWNLOAD_T, &received);
-    uint64_t moved = bytes_sent(transfer) + (uint64_t)received, now_ms = clock_ms();
+    long headers = 0; /* interim replies among them */
+    curl_easy_getinfo(transfer->easy, CURLINFO_HEADER_SIZE, &headers);
+    uint64_t moved = bytes_sent(transfer) + (uint64_t)(received + headers), now_ms = clock_ms();
     if (moved != now->moved)
         now->unsent = -1;
     if (moved != now->moved || (quiet && kernel_is_sending(transfer))) {
         now->moved = moved;
         now->moved_ms = now_ms;
+        if (now->request->moving)
+            now->request->moving(now->request->context);
     }
     if (now->stall_ms && now_ms - now->moved_ms >= now->stall_ms) {
         now->code = error_set(&transfer->error, -E_UNREACHABLE, "%s: no answer for %" PRIu64 " ms",
@@ -424,13 +428,13 @@ static int outcome(struct http_transfer *transfer, struct error *error)
     int code = now->code;
     if (code) {
         *error = transfer->error;
-    } else if (now->result == CURLE_OK) {
+    } else if (now->result == CURLE_OK && status / 100 != 1) {
         return status / 100 == 2 ? 0 : read_failure(transfer, status, error);
     } else {
         if (now->result == CURLE_COULDNT_CONNECT)
             curl_easy_getinfo(transfer->easy, CURLINFO_OS_ERRNO, &cause);
         const char *reason = cause ? g_strerror((int)cause) : curl_easy_strerror(now->result);
-        if (now->result == CURLE_SEND_FAIL_REWIND)
+        if (now->result == CURLE_SEND_FAIL_REWIND || now->result == CURLE_OK)
             reason = "the connection broke";
         code = error_set(error, -E_UNREACHABLE, "%s: %s", transfer->address, reason);
     }

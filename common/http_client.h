@@ -32,6 +32,8 @@ struct http_request {
     size_t (*produce)(void *context, uint64_t offset, uint8_t *buffer, size_t room);
     /* Gets the body of a 2xx reply, piece by piece. A negative code ends the call with it. */
     int (*consume)(void *context, const uint8_t *data, size_t length, struct error *error);
+    void (*moving)(
+        void *context); /* may be NULL; called often, while the transfer is not stalled */
     void *context;
 };
 

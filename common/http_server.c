@@ -64,12 +64,26 @@ const char *http_exchange_header(const struct http_exchange *exchange, const cha
                                        name);
 }
 
+static int socket_of(struct MHD_Connection *mhd)
+{
+    return MHD_get_connection_info(mhd, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd;
+}
+
+/* libmicrohttpd has no call for an interim reply, but writes nothing while a handler runs. */
+void http_exchange_reassure(const struct http_exchange *exchange)
+{
+    static const char interim[] = "HTTP/1.1 100 Continue\r\n\r\n";
+    send(socket_of(((const struct connection *)exchange)->mhd), interim, sizeof interim - 1,
+         MSG_DONTWAIT | MSG_NOSIGNAL);
+}
+
 static int json_receive(struct http_exchange *exchange, const uint8_t *data, size_t length)
 {
     struct connection *connection = (struct connection *)exchange;
     if (connection->received > TEXT_KEPT_MAX) {
         connection->charged += length;
-        if ((connection->server->long_bodies += length) > LONG_BODIES_MAX) {
+        connection->server->long_bodies += length;
+        if (connection->server->long_bodies > LONG_BODIES_MAX) {
             error_set(exchange->error, -E_BUSY, "too many long requests at once");
             exchange->error->retry_after_ms = 100;
             return -E_BUSY;
@@ -298,8 +312,7 @@ static void on_completed(void *server, struct MHD_Connection *mhd, void **state,
     if (connection->binding && connection->binding->raw.end)
         connection->binding->raw.end(&connection->exchange);
     if (connection->linger && how == MHD_REQUEST_TERMINATED_COMPLETED_OK)
-        listener_linger(
-            MHD_get_connection_info(mhd, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd);
+        listener_linger(socket_of(mhd));
     arena_free(&connection->arena);
     if (connection->text->allocated_len > TEXT_KEPT_MAX) {
         g_string_free(connection->text, true);

@@ -27,6 +27,9 @@ struct http_exchange {
 const char *http_exchange_argument(const struct http_exchange *exchange, const char *name);
 const char *http_exchange_header(const struct http_exchange *exchange, const char *name);
 
+/* From a handler: tells the caller that the work is moving, which restarts its stall clock. */
+void http_exchange_reassure(const struct http_exchange *exchange);
+
 /* Gets the route's request struct, and fills in its zeroed reply struct. A negative code becomes a
  * `failure` with a fitting status: 503 and Retry-After for -E_BUSY. */
 typedef int (*http_handler)(struct http_exchange *exchange, const void *request, void *reply);

@@ -27,7 +27,7 @@ struct chunk_store {
 
 /* Lists the chunks, and reads only the ends of the open ones. It writes nothing, because the
  * folders may yet turn out to belong to another cluster. */
-int chunk_store_open(const struct chunkd_settings *settings, struct chunk_store **store,
+int chunk_store_open(const struct chunkd_settings *settings, struct chunk_store **opened,
                      struct error *error);
 void chunk_store_close(struct chunk_store *store);
 

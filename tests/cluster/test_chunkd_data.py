@@ -4,11 +4,12 @@ import http.client
 import os
 import re
 import socket
+import types
 
 import pytest
 
 from chunkd_rig import SLICE, hex_id, rig_fixture, slices_of, spoil  # noqa: F401
-from harness import wait_until
+from harness import Background, wait_until
 
 
 def start_put(server, chunk, count, sent):
@@ -130,6 +131,24 @@ def test_a_dead_or_silent_member_gets_the_blame(rig, victim, count):
     culprit.kill()
     failure = head.put(9, count, chain=rest)
     assert (failure["error"], failure["server"]) == ("UNREACHABLE", culprit.address)
+
+
+def test_a_slow_link_further_down_is_not_a_stall(rig):
+    head, middle = rig.add_many(2)
+    with socket.socket() as tail:
+        tail.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+        tail.bind(("127.0.0.1", 0))
+        tail.listen()
+        slow = types.SimpleNamespace(address=f"127.0.0.1:{tail.getsockname()[1]}")
+        append = Background(lambda: head.put(7, 40, chain=[middle, slow], timeout=2000))
+        with tail.accept()[0] as connection, connection.makefile("rb") as stream:
+            while stream.readline() != b"\r\n":
+                pass
+            for index in range(40):  # half as long again as the timeout
+                assert stream.read(SLICE) == slices_of(7, 1, index)
+                assert not append.done(within=0.075)
+            connection.sendall(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n")
+            assert append.result() == {}
 
 
 def test_a_full_member_gets_the_blame(rig):
