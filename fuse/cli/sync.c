@@ -5,6 +5,7 @@
 #include "fuse/cli/commands.h"
 #include "fuse/cli/target.h"
 #include "fuse/cli/watchdog.h"
+#include "fuse/mount/control.h"
 
 struct sync_settings {
     struct cli_settings cli;
@@ -30,7 +31,7 @@ static int drain(struct cli *cli, const char *path)
     if (fd < 0)
         return fd;
     int code = 0;
-    if (fsync(fd) < 0) {
+    if (ioctl(fd, CONTROL_SYNC) < 0) {
         code = error_from_errno(&cli->error, "%s: not every change was stored", path);
         cli_advise(&cli->error, code, "the mount's log has the details");
     }

@@ -5,7 +5,7 @@
 #include "fuse/client/ahead.h"
 #include "fuse/client/state.h"
 
-int client_getattr(struct client *client, const struct caller *caller, uint64_t ino,
+int client_getattr(struct client *client, const struct caller *caller, uint64_t ino, bool for_read,
                    struct client_stat *stat)
 {
     client_enter(client);
@@ -13,6 +13,8 @@ int client_getattr(struct client *client, const struct caller *caller, uint64_t 
     int code = parcels_have_appends(node) ? parcels_commit(client, caller, node->file) : 0;
     if (code == 0)
         code = view_refresh(client, caller, node);
+    if (code == 0 && for_read && S_ISREG(node->attr.mode))
+        pages_push_size(client, node);
     if (code == 0)
         shown_attr(client, node, stat);
     /* We are not told when a directory, a FIFO or a device is in use, so a removed one is destroyed

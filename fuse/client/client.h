@@ -95,7 +95,8 @@ int client_list(struct client *client, const struct caller *caller, struct listi
 
 /* Attributes: attributes.c. `handle` may be NULL. */
 
-int client_getattr(struct client *client, const struct caller *caller, uint64_t ino,
+/* `for_read`: the layer above wants to know where to end a read. */
+int client_getattr(struct client *client, const struct caller *caller, uint64_t ino, bool for_read,
                    struct client_stat *stat);
 int client_setattr(struct client *client, const struct caller *caller, struct handle *handle,
                    const struct op_setattr *setattr, struct client_stat *stat);

@@ -78,10 +78,8 @@ static void purge_if_stale(struct client *client, struct node *node)
     }
 }
 
-void pages_catch_up(struct client *client, struct node *node)
+void pages_push_size(struct client *client, struct node *node)
 {
-    /* The kernel ignores attributes that cross with a recall, and would then end reads at the old
-     * size. It does not ignore this. */
     struct shown *shown = shown_find(client, node->ino);
     if (shown && shown->sized_version != node->attr.data_version) {
         struct attr told = node->attr;
@@ -92,8 +90,13 @@ void pages_catch_up(struct client *client, struct node *node)
         if (shown)
             shown->sized_version = told.data_version;
         if (shown && node->attr.size < told.size)
-            shown->pages_version = NO_VERSION;
+            pages_spoil(client, node);
     }
+}
+
+void pages_catch_up(struct client *client, struct node *node)
+{
+    pages_push_size(client, node);
     purge_if_stale(client, node);
 }
 

@@ -1,0 +1,121 @@
+"""What is unchanged costs no request, and what another mount changes shows at once."""
+import mmap
+import os
+
+import pytest
+
+from harness import Forked, wait_until
+
+
+def requests(mount):
+    counters = mount.counters()
+    return counters.master_requests + counters.chunk_reads
+
+
+@pytest.mark.parametrize("look", [
+    lambda d: (d / "f").stat(),
+    lambda d: (d / "absent").exists(),
+    lambda d: [entry.stat(follow_symlinks=False) for entry in os.scandir(d)],
+    lambda d: (d / "f").read_bytes(),
+    lambda d: os.readlink(d / "link"),
+    lambda d: os.getxattr(d / "f", "user.k"),
+], ids=["stat", "failed-lookup", "listing", "read", "readlink", "xattr"])
+def test_looking_again_costs_no_request(a, b, mounts, look):
+    (a / "f").write_bytes(os.urandom(100_000))
+    os.setxattr(a / "f", "user.k", b"v")
+    os.symlink("f", a / "link")
+    first = look(b)
+    before = requests(mounts[1])
+    assert [look(b) for _ in range(5)] == [first] * 5
+    assert requests(mounts[1]) == before
+
+
+def test_a_mounts_own_changes_keep_its_cache(a, mounts):
+    (a / "d").mkdir()
+    for name in "xyz":
+        (a / "d" / name).write_text(name)
+    (a / "d" / "x").rename(a / "d" / "w")
+    (a / "d" / "y").unlink()
+    before = mounts[0].counters().master_requests
+    assert {path.name: path.read_text() for path in (a / "d").iterdir()} == {"w": "x", "z": "z"}
+    assert mounts[0].counters().master_requests == before
+
+
+def test_a_listing_brings_what_reading_small_files_needs(a, b, mounts):
+    for i in range(200):
+        (a / str(i)).write_text(str(i))
+    b.stat()
+    before = mounts[1].counters()
+    assert all(path.read_text() == path.name for path in b.iterdir())
+    after = mounts[1].counters()
+    assert after.master_requests - before.master_requests <= 3
+    assert after.chunk_reads - before.chunk_reads <= 50
+
+
+def test_a_renamed_directory_is_gone_at_once(a, b):
+    (a / "0" / "sub").mkdir(parents=True)
+    for i in range(40):
+        assert (b / str(i) / "sub").is_dir()
+        (a / str(i)).rename(a / str(i + 1))
+        assert not (b / str(i) / "sub").exists()
+
+
+def test_two_mounts_that_remove_each_others_cached_names_do_not_deadlock(a, b):
+    def churn(root, mine, theirs):
+        for _ in range(15):
+            (root / mine).mkdir()
+            (root / theirs).exists()
+            (root / mine).rmdir()
+
+    for process in [Forked(churn, a, "x", "y"), Forked(churn, b, "y", "x")]:
+        process.result()
+    assert os.listdir(a) == os.listdir(b) == []
+
+
+def test_new_bytes_show_even_if_size_and_mtime_are_the_same(a, b):
+    for i in range(20):
+        (a / "f").write_text(f"{i:04}")
+        os.utime(a / "f", ns=(1, 1))
+        assert (b / "f").read_text() == f"{i:04}"
+
+
+def test_open_descriptors_and_mappings_follow_another_mounts_writes(a, b):
+    (a / "f").write_bytes(b"0000")
+    with open(b / "f", "rb") as file, mmap.mmap(file.fileno(), 4, prot=mmap.PROT_READ) as mapping:
+        for i in range(10):
+            with open(a / "f", "r+b") as writer:
+                writer.write(b"%04d" % i)
+            wait_until(lambda: mapping[:] == b"%04d" % i == os.pread(file.fileno(), 4, 0))
+
+
+def test_a_file_that_is_rewritten_elsewhere_never_reads_as_zeros(a, b, soak):
+    def rewrite():
+        for i in range(20_000 if soak else 400):
+            (a / "f").write_bytes(b"x" * (i * 997 % 20_000))
+
+    (a / "f").touch()
+    writer = Forked(rewrite)
+    with open(b / "f", "rb") as held:
+        while not writer.done():
+            assert b"\0" not in (b / "f").read_bytes()
+            assert b"\0" not in os.pread(held.fileno(), 30_000, 0)
+    writer.result()
+
+
+def test_the_cache_stays_within_its_limit(shared_cluster, a, b):
+    for i in range(1500):
+        os.mknod(a / str(i))
+    small = shared_cluster.mount("metadata_cache=64KiB")
+    assert sum(entry.stat().st_nlink for entry in os.scandir(small / a.name)) == 1500
+    assert small.counters().cached_bytes <= 64 << 10
+    for i in range(0, 1500, 50):
+        (a / str(i)).chmod(0o400)
+        assert (small / a.name / str(i)).stat().st_mode & 0o777 == 0o400
+
+
+def test_forgotten_inodes_are_freed(a, mounts):
+    before = mounts[0].counters().cached_inodes
+    for i in range(100):
+        (a / str(i)).write_text("x")
+        (a / str(i)).unlink()
+    wait_until(lambda: mounts[0].counters().cached_inodes <= before)

@@ -1,0 +1,185 @@
+"""flock, fcntl locks and `gfsfs lease`, between mounts."""
+import errno
+import fcntl
+import os
+import signal
+import struct
+
+import pytest
+
+from harness import Background, Forked, errno_of, gfsfs, wait_until
+
+FLOCK = struct.Struct("hhqqi")
+NOW = fcntl.LOCK_EX | fcntl.LOCK_NB
+
+
+def ofd(fd, kind, start=0, length=0, command=fcntl.F_OFD_SETLK):
+    return FLOCK.unpack(fcntl.fcntl(fd, command, FLOCK.pack(kind, os.SEEK_SET, start, length, 0)))
+
+
+def open_both(a, b):
+    (a / "f").write_text("0")
+    return os.open(a / "f", os.O_RDWR), os.open(b / "f", os.O_RDWR)
+
+
+@pytest.mark.parametrize("lock", [fcntl.flock, fcntl.lockf])
+def test_shared_locks_go_together_and_an_exclusive_one_goes_alone(a, b, lock):
+    here, there = open_both(a, b)
+    lock(here, fcntl.LOCK_SH)
+    lock(there, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    lock(there, fcntl.LOCK_UN)
+    assert errno_of(lock, there, NOW) == errno.EAGAIN
+    os.close(here)
+    lock(there, NOW)
+    os.close(there)
+
+
+def test_byte_ranges_split_and_are_reported(a, b):
+    here, there = open_both(a, b)
+    ofd(here, fcntl.F_WRLCK, 0, 100)
+    ofd(here, fcntl.F_UNLCK, 40, 20)
+    ofd(there, fcntl.F_WRLCK, 40, 20)
+    assert errno_of(ofd, there, fcntl.F_RDLCK, 59, 2) == errno.EAGAIN
+    assert ofd(there, fcntl.F_RDLCK, 50, 0, fcntl.F_OFD_GETLK)[:4] == (fcntl.F_WRLCK, 0, 60, 40)
+    fcntl.flock(there, NOW)
+    os.close(here)
+    ofd(there, fcntl.F_WRLCK, command=fcntl.F_OFD_SETLKW)
+    os.close(there)
+
+
+def test_closing_any_descriptor_drops_the_processs_fcntl_locks(a, b):
+    here, there = open_both(a, b)
+    fcntl.lockf(here, NOW)
+    os.close(os.open(a / "f", os.O_RDONLY))
+    fcntl.lockf(there, NOW)
+    os.close(here)
+    os.close(there)
+
+
+def test_more_waiters_than_threads_leave_the_mount_working(a, b):
+    here, there = open_both(a, b)
+    fcntl.flock(here, fcntl.LOCK_EX)
+
+    def wait_for_it():
+        with open(b / "f") as file:
+            fcntl.flock(file, fcntl.LOCK_SH)
+
+    waiters = [Background(wait_for_it) for _ in range(300)]
+    (b / "other").write_text("served")
+    assert (a / "other").read_text() == "served"
+    assert not any(waiter.done() for waiter in waiters)
+    fcntl.flock(here, fcntl.LOCK_UN)
+    for waiter in waiters:
+        waiter.result()
+    os.close(here)
+    os.close(there)
+
+
+@pytest.mark.parametrize("lock", [fcntl.flock, fcntl.lockf])
+def test_a_signal_ends_a_wait_and_leaves_no_lock(a, b, lock):
+    def wait_with_alarm():
+        def ring(*_):
+            raise TimeoutError
+        signal.signal(signal.SIGALRM, ring)
+        signal.setitimer(signal.ITIMER_REAL, 0.2)
+        with open(b / "f", "r+") as file, pytest.raises(TimeoutError):
+            lock(file, fcntl.LOCK_EX)
+
+    here, there = open_both(a, b)
+    lock(here, fcntl.LOCK_EX)
+    Forked(wait_with_alarm).result()
+    lock(here, fcntl.LOCK_UN)
+    lock(there, NOW)
+    os.close(here)
+    os.close(there)
+
+
+def test_a_deadlock_between_mounts_is_refused(a, b):
+    here, there = open_both(a, b)
+    fcntl.lockf(here, NOW, 1, 0)
+    fcntl.lockf(there, NOW, 1, 1)
+
+    def cross(fd, wanted):
+        code = errno_of(fcntl.lockf, fd, fcntl.LOCK_EX, 1, wanted)
+        fcntl.lockf(fd, fcntl.LOCK_UN)
+        return code
+
+    crossings = [Background(cross, here, 1), Background(cross, there, 0)]
+    assert errno.EDEADLK in [crossing.result() for crossing in crossings]
+    os.close(here)
+    os.close(there)
+
+
+def test_locks_survive_a_restart_of_the_master(cluster):
+    here, there = open_both(cluster.mount().path, cluster.mount().path)
+    fcntl.flock(here, NOW)
+    cluster.master.restart()
+    assert errno_of(fcntl.flock, there, NOW) == errno.EAGAIN
+    waiter = Background(fcntl.flock, there, fcntl.LOCK_EX)
+    os.pwrite(here, b"1", 0)
+    os.close(here)
+    waiter.result()
+    assert os.pread(there, 1, 0) == b"1"
+    os.close(there)
+
+
+def test_a_mount_that_was_cut_off_cannot_write_on_under_its_lapsed_lock(start_cluster):
+    cluster = start_cluster(session_timeout="2s")
+    proxy = cluster.proxy()
+    cut_off, other = cluster.mount(via=proxy), cluster.mount()
+    here, there = open_both(cut_off.path, other.path)
+    bystander = os.open(cut_off / "unlocked", os.O_WRONLY | os.O_CREAT)
+    fcntl.flock(here, NOW)
+    cut = proxy.cut()
+    os.pwrite(here, b"late", 0)
+    os.write(bystander, b"kept")
+    fcntl.flock(there, fcntl.LOCK_EX)
+    os.pwrite(there, b"next", 0)
+    os.close(there)
+    cut.release()
+
+    assert errno_of(os.fsync, here) == errno.EIO
+    assert errno_of(os.pwrite, here, b"more", 0) == errno.EIO
+    assert errno_of(os.close, here) == errno.EIO
+    os.close(bystander)
+    for mount in (cut_off, other):
+        assert (mount / "f").read_text() == "next" and (mount / "unlocked").read_text() == "kept"
+
+
+def test_evicting_a_session_frees_its_locks_and_the_mount_goes_on(cluster):
+    evicted, other = cluster.mount(), cluster.mount()
+    here, there = open_both(evicted.path, other.path)
+    fcntl.flock(here, NOW)
+    session = f"{evicted.counters().session:016x}"
+    listing = gfsfs("sessions", other).stdout
+    assert session in listing and "/f" in listing
+    gfsfs("sessions", other, "--evict", session)
+    fcntl.flock(there, fcntl.LOCK_EX)
+    os.close(there)
+    (evicted / "after").write_text("works")
+    assert errno_of(os.pwrite, here, b"x", 0) == errno.EIO
+    assert errno_of(os.close, here) == errno.EIO
+
+
+def test_a_leased_file_opens_elsewhere_only_once_it_is_released(a, b):
+    (a / "f").write_text("old")
+    assert (b / "f").read_text() == "old"
+    gfsfs("lease", a / "f", "--for", "60s")
+    reader = Background((b / "f").read_text)
+    (a / "f").write_text("new")
+    assert not reader.done(0.3)
+    gfsfs("lease", a / "f", "--release")
+    assert reader.result() == "new"
+
+
+def test_a_lease_runs_out(a, b):
+    (a / "f").write_text("x")
+    gfsfs("lease", a / "f", "--for", "300ms")
+    wait_until(lambda: errno_of((b / "f").read_text) is None)
+
+
+def test_an_open_of_a_leased_file_gives_up_with_ebusy(a, b):
+    (a / "f").touch()
+    gfsfs("lease", a / "f", "--for", "10m")
+    assert errno_of(os.open, b / "f", os.O_RDONLY) == errno.EBUSY
+    gfsfs("lease", a / "f", "--release")

@@ -1,0 +1,206 @@
+"""Seeded random operations through two mounts, held against the same ones in a local folder."""
+import ctypes
+import errno
+import os
+import random
+import stat
+
+import pytest
+
+libc = ctypes.CDLL(None, use_errno=True)
+NAMES = ["a", "b", "c", "d"]
+KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE = 1, 2, 16
+NOREPLACE, EXCHANGE = 1, 2
+AT_FDCWD = -100
+
+
+@pytest.fixture(params=["", "writebehind", "metadata_cache=64KiB"],
+                ids=["default", "writebehind", "tiny-cache"])
+def mount_options(request):
+    return request.param
+
+
+def checked(result):
+    if result != 0:
+        raise OSError(ctypes.get_errno(), "")
+
+
+def opened(path, flags, action):
+    fd = os.open(path, flags | os.O_NOFOLLOW, 0o644)
+    try:
+        return action(fd)
+    finally:
+        os.close(fd)
+
+
+def describe(info):
+    size = None if stat.S_ISDIR(info.st_mode) else info.st_size
+    return info.st_mode, info.st_nlink, info.st_uid, info.st_gid, size
+
+
+def read_all(fd):
+    return os.pread(fd, 1 << 23, 0)
+
+
+def xattrs(path):
+    return {name: os.getxattr(path, name, follow_symlinks=False)
+            for name in os.listxattr(path, follow_symlinks=False) if name.startswith("user.")}
+
+
+def snapshot(path):
+    info = os.lstat(path)
+    if stat.S_ISDIR(info.st_mode):
+        contents = {name: snapshot(path / name) for name in os.listdir(path)}
+    elif stat.S_ISLNK(info.st_mode):
+        contents = os.readlink(path)
+    else:
+        contents = opened(path, os.O_RDONLY, read_all)
+    return describe(info), xattrs(path), contents
+
+
+class Dice:
+    """Makes operations. Each is a function of the root that it is to run under."""
+
+    def __init__(self, seed):
+        self.random = random.Random(seed)
+        self.noise = self.random.randbytes(1 << 21)
+
+    def path(self):
+        return "/".join(self.random.choices(NAMES, k=self.random.choice([1, 1, 1, 2, 2, 3])))
+
+    def size(self):
+        return self.random.choice([0, 1, 4092, 4096, 8184, self.random.randrange(9000),
+                                   self.random.randrange(70_000), self.random.randrange(300_000)])
+
+    def data(self):
+        start = self.random.randrange(1 << 20)
+        return self.noise[start:start + self.size()]
+
+    def on_descriptor(self):
+        data, other, offset, length = self.data(), self.data(), self.size(), self.size() + 1
+        mode = self.random.choice([0, PUNCH_HOLE | KEEP_SIZE, ZERO_RANGE, ZERO_RANGE | KEEP_SIZE])
+
+        def zero(fd):
+            if mode & ZERO_RANGE and os.fstat(fd).st_dev == self.local_device:
+                # Not every local filesystem has this mode.
+                checked(libc.fallocate(fd, PUNCH_HOLE | KEEP_SIZE, ctypes.c_long(offset),
+                                       ctypes.c_long(length)))
+                return checked(libc.fallocate(fd, mode & KEEP_SIZE, ctypes.c_long(offset),
+                                              ctypes.c_long(length)))
+            return checked(libc.fallocate(fd, mode, ctypes.c_long(offset), ctypes.c_long(length)))
+
+        return self.random.choice([
+            lambda fd: os.pwrite(fd, data, offset),
+            lambda fd: (os.pwrite(fd, data, offset), os.pwrite(fd, other, length),
+                        describe(os.fstat(fd))),
+            lambda fd: (os.pwrite(fd, data, offset), read_all(fd)),
+            lambda fd: (os.pwrite(fd, data, offset), os.ftruncate(fd, length), read_all(fd)),
+            lambda fd: (os.pwrite(fd, data, offset), zero(fd), read_all(fd)),
+            lambda fd: os.pread(fd, length, offset),
+        ])
+
+    def operation(self):
+        p, q, data, size, action = self.path(), self.path(), self.data(), self.size(), \
+            self.on_descriptor()
+        number = self.random.randrange(0o1000)
+        flags = self.random.choice([0, 0, NOREPLACE, EXCHANGE])
+        key = "user." + self.random.choice(NAMES)
+        new = os.O_CREAT | os.O_WRONLY
+
+        def copy(root):
+            return opened(root / p, os.O_RDONLY, lambda source: opened(
+                root / q, new, lambda target: os.copy_file_range(source, target, size, number, 7)))
+
+        def set_times(root):
+            os.utime(root / p, ns=(number, size), follow_symlinks=False)
+            return os.lstat(root / p).st_mtime_ns
+
+        choices = [
+            (4, "write", lambda root: opened(root / p, new | os.O_TRUNC,
+                                             lambda fd: os.write(fd, data))),
+            (1, "create", lambda root: opened(root / p, new | os.O_EXCL, lambda fd: None)),
+            (3, "append", lambda root: opened(root / p, os.O_RDWR | os.O_APPEND, lambda fd: (
+                os.write(fd, data), os.write(fd, b"\n"), read_all(fd)))),
+            (8, "descriptor", lambda root: opened(root / p, os.O_RDWR, action)),
+            (2, "overwrite", lambda root: opened(root / p, os.O_WRONLY,
+                                                 lambda fd: os.pwrite(fd, data, size))),
+            (5, "read", lambda root: opened(root / p, os.O_RDONLY, read_all)),
+            (2, "copy", copy),
+            (3, "mkdir", lambda root: os.mkdir(root / p)),
+            (2, "rmdir", lambda root: os.rmdir(root / p)),
+            (3, "unlink", lambda root: os.unlink(root / p)),
+            (4, "rename", lambda root: checked(libc.renameat2(
+                AT_FDCWD, bytes(root / p), AT_FDCWD, bytes(root / q), flags))),
+            (2, "link", lambda root: os.link(root / p, root / q, follow_symlinks=False)),
+            (1, "symlink", lambda root: os.symlink("nowhere", root / p)),
+            (1, "truncate", lambda root: os.truncate(root / p, size)),
+            (1, "chmod", lambda root: os.chmod(root / p, number)),
+            (1, "chown", lambda root: os.lchown(root / p, number, size)),
+            (1, "utime", set_times),
+            (1, "setxattr", lambda root: os.setxattr(root / p, key, data[:500])),
+            (1, "removexattr", lambda root: os.removexattr(root / p, key)),
+            (2, "xattrs", lambda root: xattrs(root / p)),
+            (5, "stat", lambda root: describe(os.lstat(root / p))),
+            (3, "list", lambda root: sorted(os.listdir((root / p).parent))),
+        ]
+        _, name, function = self.random.choices(choices, [choice[0] for choice in choices])[0]
+        return f"{name} {p} {q}", function
+
+
+def outcome(function, argument):
+    try:
+        return function(argument)
+    except OSError as error:
+        return errno.errorcode[error.errno]
+
+
+class HeldFiles:
+    """Descriptors that stay open while their files are changed, moved and removed."""
+
+    def __init__(self, dice):
+        self.dice = dice
+        self.pairs = []
+
+    def step(self, root, model):
+        path = self.dice.path()
+        if not (model / path).is_symlink() and (model / path).is_file():
+            self.pairs.append([os.open(each / path, os.O_RDWR) for each in (root, model)])
+        if len(self.pairs) > 4:
+            for fd in self.pairs.pop(0):
+                os.close(fd)
+        if self.pairs:
+            ours, theirs = self.dice.random.choice(self.pairs)
+            action = self.dice.on_descriptor()
+            os.lockf(ours, os.F_LOCK, 0)
+            assert action(ours) == action(theirs)
+            os.lockf(ours, os.F_ULOCK, 0)
+            assert describe(os.fstat(ours)) == describe(os.fstat(theirs))
+
+
+def run_model(a, b, model, seed, steps):
+    dice = Dice(seed)
+    dice.local_device = model.stat().st_dev
+    held = HeldFiles(dice)
+    history = []
+    root = a
+    for step in range(steps):
+        if dice.random.random() < 0.3:
+            root = b if root is a else a
+        if dice.random.random() < 0.05:
+            held.step(root, model)
+        name, function = dice.operation()
+        history.append(f"{'ab'[root is b]}: {name}")
+        same = outcome(function, root) == outcome(function, model)
+        assert same, f"seed {seed}, step {step}, after {history[-12:]}"
+    wanted = snapshot(model)[2]
+    assert snapshot(a)[2] == wanted and snapshot(b)[2] == wanted, f"seed {seed}"
+    for pair in held.pairs:
+        for fd in pair:
+            os.close(fd)
+
+
+def test_two_mounts_behave_as_one_local_folder(a, b, scratch, soak):
+    for seed in range(40 if soak else 2):
+        for root in (a, scratch):
+            (root / str(seed)).mkdir()
+        run_model(a / str(seed), b / str(seed), scratch / str(seed), seed, 5000 if soak else 1000)

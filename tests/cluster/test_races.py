@@ -1,0 +1,243 @@
+"""Each test forces the bad order of one race, through a proxy in front of the master."""
+import errno
+import fcntl
+import os
+
+import pytest
+
+from harness import Background, Refusal, errno_of, wait_until
+
+CHANGE, POLL = "/v1/change", "/v1/sessions/poll"
+
+
+class Rig:
+    """`near` goes through the proxy, and `far` straight to the master."""
+
+    def __init__(self, cluster, *options):
+        self.cluster = cluster
+        self.proxy = cluster.proxy()
+        self.mount = cluster.mount(*options, via=self.proxy)
+        self.other = cluster.mount()
+        self.near, self.far = self.mount.path, self.other.path
+
+    def exists(self, ino):
+        try:
+            return bool(self.cluster.call("/v1/getattr", ino=ino))
+        except Refusal:
+            return False
+
+
+@pytest.fixture
+def rig(cluster):
+    return Rig(cluster)
+
+
+def append(path, data):
+    with open(path, "ab") as file:
+        file.write(data)
+
+
+def has_event(kind):
+    return lambda reply: any(event.get(kind) for event in reply.get("events", []))
+
+
+@pytest.mark.parametrize("fault", ["drop_reply", "duplicate", "drop_request"])
+def test_a_repeated_request_takes_effect_once(rig, fault):
+    (rig.near / "log").touch()
+    for kind, action in [("commit", lambda: append(rig.near / "log", b"once")),
+                         ("create", lambda: os.mkdir(rig.near / "d")),
+                         ("rename", lambda: os.rename(rig.near / "d", rig.near / "e")),
+                         ("unlink", lambda: os.rmdir(rig.near / "e"))]:
+        rule = getattr(rig.proxy, fault)(CHANGE, containing=f'"{kind}"', times=2)
+        action()
+        rule.wait()
+    assert os.listdir(rig.far) == ["log"] and (rig.far / "log").read_bytes() == b"once"
+
+
+def test_an_append_whose_reply_is_lost_in_a_master_crash_lands_once(rig):
+    commit = rig.proxy.hold_reply(CHANGE, containing='"commit"')
+    writer = Background(append, rig.near / "log", b"once")
+    commit.wait()
+    rig.cluster.master.restart()
+    commit.drop()
+    writer.result()
+    assert (rig.far / "log").read_bytes() == b"once"
+
+
+@pytest.mark.parametrize("held", ["hold_request", "hold_reply"])
+def test_an_append_in_flight_when_the_session_ends_lands_once(rig, held):
+    commit = getattr(rig.proxy, held)(CHANGE, containing='"commit"')
+    writer = Background(append, rig.near / "log", b"once")
+    session = commit.wait()["session"]
+    rig.cluster.call("/v1/sessions/evict", session=session)
+    wait_until(lambda: rig.mount.counters().session not in (0, int(session, 16)))
+    commit.drop()
+    writer.result()
+    assert (rig.far / "log").read_bytes() == b"once"
+
+
+def test_a_commit_that_a_seal_overtakes_is_sent_again_elsewhere(rig):
+    commit = rig.proxy.hold_request(CHANGE, containing='"commit"')
+    writer = Background(append, rig.near / "log", b"once")
+    request = commit.wait()
+    chunk = request["ops"][0]["commit"]["extents"][0]["chunk"]
+    rig.cluster.call(CHANGE, session=request["session"],
+                     ops=[{"seq": 1 << 40, "seal": {"chunks": [chunk]}}])
+    commit.release()
+    writer.result()
+    assert commit.replies[0]["results"][0]["error"] == "SEALED"
+    assert (rig.far / "log").read_bytes() == b"once"
+
+
+def test_a_change_that_was_given_up_cannot_land_behind_the_cache(cluster):
+    rig = Rig(cluster, "soft", "timeout=1s")
+    late = rig.proxy.hold_request(CHANGE, containing='"create"')
+    assert errno_of(os.mkdir, rig.near / "d") == errno.EIO
+    wait_until(lambda: errno_of(os.mkdir, rig.near / "later") is None)
+    late.release()
+    wait_until(lambda: late.replies)
+    assert os.listdir(rig.near) == os.listdir(rig.far) == ["later"]
+
+
+def test_a_grant_that_a_recall_overtook_is_dropped(rig):
+    (rig.far / "f").touch(0o600)
+    grant = rig.proxy.hold_reply("/v1/lookup", containing='"f"')
+    reader = Background(os.stat, rig.near / "f")
+    grant.wait()
+    (rig.far / "f").chmod(0o644)
+    grant.release()
+    reader.result()
+    assert (rig.near / "f").stat().st_mode & 0o777 == 0o644
+
+
+def test_a_change_waits_until_the_recall_is_answered(rig):
+    (rig.far / "f").write_text("old")
+    assert (rig.near / "f").read_text() == "old"
+    recall = rig.proxy.hold_reply(POLL, reply_where=has_event("recall"))
+    remover = Background(os.unlink, rig.far / "f")
+    recall.wait()
+    assert not remover.done(0.3)
+    recall.drop()
+    remover.result()
+    assert not (rig.near / "f").exists()
+
+
+def test_a_recall_does_not_wait_for_the_mounts_own_call_in_that_directory(rig):
+    (rig.far / "d").mkdir()
+    assert (rig.near / "d").is_dir()
+    create = rig.proxy.hold_request(CHANGE, containing='"create"')
+    creator = Background(os.mkdir, rig.near / "mine")
+    create.wait()
+    (rig.far / "d").rename(rig.far / "e")
+    create.release()
+    creator.result()
+    assert not (rig.near / "d").exists() and sorted(os.listdir(rig.near)) == ["e", "mine"]
+
+
+def test_a_mount_that_is_cut_off_stops_trusting_its_cache(start_cluster):
+    rig = Rig(start_cluster(session_timeout="2s"))
+    (rig.far / "f").write_text("old")
+    assert (rig.near / "f").read_text() == "old"
+    cut = rig.proxy.cut()
+    (rig.far / "f").write_text("newer")
+    reader = Background(lambda: ((rig.near / "f").stat().st_size, (rig.near / "f").read_text()))
+    assert not reader.done(0.3)
+    cut.release()
+    assert reader.result() == (5, "newer")
+
+
+def test_a_new_master_holds_changes_until_caches_are_dropped(rig):
+    (rig.far / "f").write_text("old")
+    assert (rig.near / "f").read_text() == "old"
+    cut = rig.proxy.cut()
+    rig.cluster.master.restart()
+    writer = Background((rig.far / "f").write_text, "new")
+    assert not writer.done(1)
+    cut.release()
+    writer.result()
+    assert (rig.near / "f").read_text() == "new"
+
+
+def test_a_lock_brings_fresh_pages_even_if_the_background_purge_is_late(rig):
+    (rig.far / "f").write_text("old")
+    with open(rig.near / "f", "r+b", buffering=0) as file:
+        assert file.read() == b"old"
+        watcher = rig.proxy.hold_request("/v1/getattr", containing='"wait"', times=100)
+        (rig.far / "f").chmod(0o600)  # ends the lease, and leaves the pages
+        watcher.wait()
+        with open(rig.far / "f", "r+") as writer:
+            writer.write("newer")
+        fcntl.flock(file, fcntl.LOCK_EX)
+        assert os.pread(file.fileno(), 9, 0) == b"newer"
+        watcher.release()
+
+
+def test_an_unlinked_file_lives_until_the_last_mount_closes_it(rig):
+    (rig.far / "f").write_text("kept")
+    (rig.far / "witness").touch()
+    ino, witness = (rig.far / "f").stat().st_ino, (rig.far / "witness").stat().st_ino
+    with open(rig.near / "f", "r+") as file:
+        (rig.far / "f").unlink()
+        rig.cluster.master.restart()
+        (rig.far / "witness").unlink()
+        wait_until(lambda: not rig.exists(witness))
+        assert file.read() == "kept" and rig.exists(ino)
+    wait_until(lambda: not rig.exists(ino))
+
+
+def test_a_file_that_is_unlinked_before_its_creator_hears_back_is_usable(rig):
+    create = rig.proxy.hold_reply(CHANGE, containing='"create"')
+    opener = Background(os.open, rig.near / "f", os.O_RDWR | os.O_CREAT)
+    ino = create.wait()["ops"][0]["create"]["ino"]
+    (rig.far / "f").unlink()
+    wait_until(lambda: any(ino in body.get("held", []) for _, body in list(rig.proxy.seen)))
+    create.release()
+    fd = opener.result()
+    os.write(fd, b"usable")
+    os.fsync(fd)
+    assert os.pread(fd, 9, 0) == b"usable"
+    os.close(fd)
+
+
+def test_an_open_never_gets_a_file_that_was_destroyed_during_its_lookup(rig):
+    (rig.far / "f").write_text("old")
+    ino = (rig.far / "f").stat().st_ino
+    lookup = rig.proxy.hold_reply("/v1/lookup", containing='"f"')
+    reader = Background((rig.near / "f").read_text)
+    lookup.wait()
+    (rig.far / "new").write_text("new")
+    (rig.far / "new").rename(rig.far / "f")
+    wait_until(lambda: not rig.exists(ino))
+    lookup.release()
+    assert reader.result() == "new"
+
+
+@pytest.mark.parametrize("call, result, wanted", [
+    (lambda fd: os.pread(fd, 9, 0), b"farnear", b"farnear"),
+    (lambda fd: os.fstat(fd).st_size, 7, b"farnear"),
+    (lambda fd: os.pwrite(fd, b"!", 8), 1, b"farnear\0!"),
+    (lambda fd: os.ftruncate(fd, 5), None, b"farne"),
+    (lambda fd: fcntl.flock(fd, fcntl.LOCK_UN), None, b"farnear"),
+], ids=["read", "size", "pwrite", "truncate", "unlock"])
+def test_buffered_appends_get_their_place_before_a_call_that_needs_it(rig, call, result, wanted):
+    appender = os.open(rig.near / "f", os.O_WRONLY | os.O_APPEND | os.O_CREAT)
+    fd = os.open(rig.near / "f", os.O_RDWR)
+    fcntl.flock(fd, fcntl.LOCK_EX)
+    commit = rig.proxy.hold_request(CHANGE, containing='"commit"')
+    os.write(appender, b"near")
+    caller = Background(call, fd)
+    commit.wait()
+    append(rig.far / "f", b"far")
+    assert not caller.done()
+    commit.release()
+    assert caller.result() == result
+    os.close(fd)
+    os.close(appender)
+    assert (rig.far / "f").read_bytes() == wanted
+
+
+def test_a_file_that_is_renamed_before_it_is_closed_has_its_bytes(rig):
+    with open(rig.near / "new", "wb", buffering=0) as file:
+        file.write(b"whole")
+        os.rename(rig.near / "new", rig.near / "f")
+        assert (rig.far / "f").read_bytes() == b"whole"

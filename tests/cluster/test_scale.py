@@ -1,0 +1,67 @@
+"""Much data and many names, in bounded memory. --soak has the full sizes."""
+import os
+
+from harness import run, shell
+
+MIB = 1 << 20
+
+
+def is_sanitized(process):
+    with open(f"/proc/{process.pid}/maps") as maps:
+        return "libasan" in maps.read()
+
+
+def test_a_tree_and_a_large_file_survive_killing_every_server(cluster, scratch, soak):
+    tree = "/usr/include" if soak else "/usr/include/asm-generic"
+    shell(f"head -c {2048 if soak else 80}M /dev/urandom > $S/big", S=scratch)
+    writer, reader = cluster.mount(), cluster.mount()
+    run("cp", "-r", tree, writer / "tree", timeout=3000)
+    run("cp", scratch / "big", writer / "big", timeout=3000)
+
+    def compare():
+        run("diff", "-r", "--no-dereference", tree, reader / "tree", timeout=3000)
+        run("cmp", scratch / "big", reader / "big", timeout=3000)
+        peaks = {process.name: process.peak_memory() for process in cluster.processes
+                 if not is_sanitized(process)}
+        print({name: f"{peak // MIB} MiB" for name, peak in peaks.items()})
+        assert all(peak < 512 * MIB for peak in peaks.values())
+
+    compare()
+    for server in cluster.servers:
+        server.kill()
+    for server in cluster.servers:
+        server.start()
+    reader.remount()
+    compare()
+
+
+def test_a_large_file_costs_one_extent_a_chunk(start_cluster):
+    cluster = start_cluster(chunk_size="8MiB")
+    mount = cluster.mount()
+    with open(mount / "f", "wb", buffering=0) as file:
+        file.write(os.urandom(20 * MIB))
+    extents = cluster.call("/v1/extents", ino=(mount / "f").stat().st_ino)["inodes"][0]["extents"]
+    # A parcel that a slow machine had to send half full ends an extent early.
+    assert len({extent["chunk"] for extent in extents}) <= 4 and len(extents) <= 8
+
+
+def test_a_huge_directory_is_listed_a_page_at_a_time(cluster, soak):
+    count = 1_000_000 if soak else 12_000
+    session = "51"
+    cluster.call("/v1/sessions/open", session=session, protocol=1)
+    for first in range(0, count, 4000):
+        cluster.call("/v1/change", session=session, quiet=True, floor=first + 1, ops=[
+            {"seq": i + 1, "create": {"parent": 1, "name": f"file-{i}", "mode": 0o100644}}
+            for i in range(first, first + 4000)])
+        cluster.call("/v1/sessions/poll", session=session)
+    cluster.call("/v1/sessions/close", session=session)
+    mount = cluster.mount("metadata_cache=1MiB")
+    before = mount.counters().master_requests
+    with os.scandir(mount) as entries:
+        names = {next(entries).name}
+        assert mount.counters().master_requests - before <= 3
+        (mount / "file-7").write_text("served meanwhile")
+        names.update(entry.name for entry in entries)
+    assert names == {f"file-{i}" for i in range(count)}
+    assert mount.counters().cached_bytes <= MIB
+    assert is_sanitized(mount) or mount.peak_memory() < 64 * MIB

@@ -1,0 +1,157 @@
+"""-o writebehind: changes apply at once, go out in batches, and nobody else can tell."""
+import errno
+import os
+
+import pytest
+
+from harness import Background, errno_of, gfsfs, wait_until
+
+CHANGE = "/v1/change"
+
+
+@pytest.fixture
+def proxy(cluster):
+    return cluster.proxy()
+
+
+@pytest.fixture
+def work(cluster, proxy):
+    """A directory that a write-behind mount holds, with nothing queued."""
+    path = cluster.mount("writebehind", via=proxy) / "work"
+    path.mkdir()
+    (path / "first").write_text("first")
+    gfsfs("sync", path)
+    return path
+
+
+def hold_queue(proxy):
+    return proxy.hold_request(CHANGE, containing='"behind"', times=1000)
+
+
+def unpack(folder, count):
+    for i in range(count):
+        (folder / "new").write_text(str(i))
+        os.utime(folder / "new", (i, i))
+        (folder / "new").rename(folder / f"f{i}")
+
+
+def contents(folder):
+    return {path.name: (path.read_text(), path.stat().st_mtime)
+            for path in folder.iterdir() if path.name[1:].isdigit()}
+
+
+def unpacked(count):
+    return {f"f{i}": (str(i), i) for i in range(count)}
+
+
+def test_small_files_go_out_in_few_requests(cluster, work):
+    before = cluster.mounts[0].counters()
+    unpack(work, 300)
+    gfsfs("sync", work)
+    after = cluster.mounts[0].counters()
+    assert after.master_requests - before.master_requests < 100
+    assert after.chunk_appends - before.chunk_appends < 100
+    assert contents(cluster.mount() / "work") == unpacked(300)
+
+
+def test_another_mount_waits_for_what_is_queued(cluster, proxy, work):
+    other = cluster.mount()
+    held = hold_queue(proxy)
+    unpack(work, 20)
+    (work / "first").unlink()
+    assert contents(work) == unpacked(20)
+    reader = Background(contents, other / "work")
+    assert not reader.done(0.3)
+    held.release()
+    assert reader.result() == unpacked(20) and not (other / "work" / "first").exists()
+
+
+def test_both_mounts_see_the_same_attributes(cluster, work):
+    (work / "d").mkdir()
+    unpack(work / "d", 3)
+    os.symlink("target", work / "link")
+    (work / "d" / "f1").rename(work / "first")
+    (work / "d" / "f2").unlink()
+    (work / "first").chmod(0o600)
+    paths = [".", "d", "d/f0", "first", "link"]
+
+    def attributes(root):
+        return [(info[:2], info[3:7], info.st_mtime_ns, info.st_ctime_ns, info.st_blocks)
+                for info in (os.lstat(root / path) for path in paths)]
+
+    assert attributes(work) == attributes(cluster.mount() / "work")
+
+
+@pytest.mark.parametrize("wait", [lambda path: gfsfs("sync", path),
+                                  lambda path: os.fsync(os.open(path / "first", os.O_RDONLY))],
+                         ids=["sync", "fsync"])
+def test_syncing_waits_for_the_queue(proxy, work, wait):
+    held = hold_queue(proxy)
+    unpack(work, 5)
+    syncer = Background(wait, work)
+    held.wait()
+    assert not syncer.done(0.3)
+    held.release()
+    syncer.result()
+
+
+def test_the_queue_goes_out_by_itself_and_at_unmount(cluster, proxy, work):
+    unpack(work, 5)
+    wait_until(lambda: any("f4" in str(body) for route, body in list(proxy.seen)
+                           if route == CHANGE))
+    unpack(work, 50)
+    cluster.mounts[0].unmount()
+    assert contents(cluster.mount() / "work") == unpacked(50)
+
+
+def test_the_queue_survives_a_restart_of_the_master(cluster, proxy, work):
+    other = cluster.mount()
+    held = hold_queue(proxy)
+    unpack(work, 20)
+    cluster.master.restart()
+    reader = Background(contents, other / "work")
+    assert not reader.done(0.3)
+    held.drop()
+    assert reader.result() == unpacked(20)
+
+
+def test_a_sealed_chunk_in_the_middle_of_a_batch_keeps_the_order(cluster, proxy, work):
+    batch = proxy.hold_request(CHANGE, containing='"commit"')
+    unpack(work, 20)
+    request = batch.wait()
+    chunk = next(op for op in request["ops"] if "commit" in op)["commit"]["extents"][0]["chunk"]
+    cluster.call(CHANGE, session=request["session"],
+                 ops=[{"seq": 1 << 40, "seal": {"chunks": [chunk]}}])
+    batch.release()
+    gfsfs("sync", work)
+    assert contents(cluster.mount() / "work") == unpacked(20)
+
+
+def test_a_prefix_survives_a_crash(start_cluster):
+    cluster = start_cluster(session_timeout="2s")
+    proxy = cluster.proxy()
+    mount = cluster.mount("writebehind", via=proxy)
+    third = proxy.hold_request(CHANGE, where=lambda request: '"f700"' in str(request).replace(
+        "'", '"'))
+    unpack(mount.path, 720)
+    third.wait()
+    mount.kill()
+    third.drop()
+    survived = contents(cluster.mount().path)
+    assert 0 < len(survived) <= 700 and survived == unpacked(len(survived))
+
+
+def test_a_lost_queue_is_reported_and_forgotten(cluster, proxy, work):
+    held = hold_queue(proxy)
+    unpack(work, 5)
+    cluster.call("/v1/sessions/evict", session=held.wait()["session"])
+    held.release()
+    fd = os.open(work, os.O_RDONLY)
+    assert errno_of(os.fsync, fd) == errno.EIO
+    os.close(fd)
+    assert "Input/output error" in gfsfs("sync", work, status=1).stderr
+    gfsfs("sync", work)
+    assert os.listdir(work) == ["first"]
+    wait_until(lambda: not (work / "f0").exists())
+    unpack(work, 3)
+    assert contents(cluster.mount() / "work") == unpacked(3)
