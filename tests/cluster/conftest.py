@@ -27,6 +27,8 @@ FAILED = pytest.StashKey[bool]()
 def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption("--soak", action="store_true", help="also run the long tests")
     parser.addoption("--keep", action="store_true", help="keep the data and logs of failed tests")
+    parser.addoption("--seed", type=int, default=1, help="of the fault and power-cut tests")
+    parser.addoption("--faults", type=int, help="how many each of those tests deals")
 
 
 def pytest_configure(config: pytest.Config) -> None:
@@ -55,7 +57,7 @@ def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item
 @pytest.hookimpl(hookwrapper=True)
 def pytest_runtest_call(item: pytest.Item) -> Iterator[None]:
     marker = item.get_closest_marker("timeout")
-    scale = 100 if item.config.getoption("--soak") else 1
+    scale = 100 if item.config.getoption("--soak") or item.config.getoption("--faults") else 1
     link.call("set_alarm", marker.args[0] if marker else DEFAULT_TIMEOUT * scale)
     yield
 

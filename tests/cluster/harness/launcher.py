@@ -120,7 +120,7 @@ class Launcher:
             mount_table.abort_below(self._root)
             time.sleep(0.02)
             self._reap()
-        mount_table.abort_below(self._root)
+        mount_table.abort_below(self._root, kind="")
         still_mounted = any(e.target.is_relative_to(self._root) for e in mount_table.entries())
         if not still_mounted and not (self._root / "keep").exists():
             shutil.rmtree(self._root, ignore_errors=True)

@@ -32,10 +32,10 @@ def unmount(path: Path, flags: int = 0) -> None:
         raise OSError(code, os.strerror(code), str(path))
 
 
-def abort_below(folder: Path) -> None:
-    """Detaches every FUSE mount at or below `folder`, and fails the calls that wait in them."""
+def abort_below(folder: Path, kind: str = "fuse") -> None:
+    """Detaches every such mount at or below `folder`, and fails the calls that wait in them."""
     for entry in reversed(entries()):
-        if entry.type.startswith("fuse") and entry.target.is_relative_to(folder):
+        if entry.type.startswith(kind) and entry.target.is_relative_to(folder):
             try:
                 unmount(entry.target, MNT_FORCE | MNT_DETACH)
             except OSError:

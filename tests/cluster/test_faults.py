@@ -1,0 +1,24 @@
+"""The promises under seeded faults, and across power cuts. See docs/fault-tests.md."""
+import pytest
+
+from faults import EVERYDAY_FAULTS, POWER_CUT, Shape, Site, Trial
+from faults.disks import LoopDisk
+
+MODES = pytest.mark.parametrize("options", [(), ("writebehind",)], ids=["default", "writebehind"])
+
+
+@MODES
+def test_the_promises_hold_under_faults(scratch, pytestconfig, soak, options):
+    faults = pytestconfig.getoption("--faults") or (1000 if soak else 39)
+    scrub_seconds = min(3 + faults // 50, 20)  # a longer run has more to scrub
+    shape = Shape(mount_options=options, settings={"scrub_interval": f"{scrub_seconds}s"})
+    print(Trial(Site(scratch / "site", shape), EVERYDAY_FAULTS, pytestconfig.getoption("--seed"),
+                faults).run())
+
+
+@MODES
+def test_what_was_acknowledged_survives_a_power_cut(scratch, pytestconfig, soak, options):
+    cuts = pytestconfig.getoption("--faults") or (30 if soak else 2)
+    shape = Shape(chunkservers=3, mount_options=options, disk=LoopDisk)
+    print(Trial(Site(scratch / "site", shape), POWER_CUT, pytestconfig.getoption("--seed"), cuts,
+                interval=2.5).run())
