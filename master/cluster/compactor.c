@@ -209,7 +209,8 @@ void *compactor_run(void *argument)
         uint64_t began_ms = clock_ms();
         enum outcome outcome = run_round(cluster, files_first);
         uint64_t took = clock_ms() - began_ms;
-        files_first = !files_first;
+        /* Rewriting a file empties chunks too, while the reverse would copy its bytes twice. */
+        files_first = outcome == OUTCOME_IDLE || !files_first;
         failures = outcome == OUTCOME_FAILURE ? MIN(failures + 1, FAILURE_DOUBLINGS) : 0;
         if (outcome == OUTCOME_FAILURE)
             rest = interval << failures;
