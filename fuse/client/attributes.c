@@ -52,8 +52,10 @@ int client_setattr(struct client *client, const struct caller *caller, struct ha
     int code = ahead_setattr(client, caller, node, &copy);
     if (code == AHEAD_DECLINED)
         code = send_setattr(client, caller, node, handle, &copy);
-    if (code == 0)
+    if (code == 0) {
         shown_describe(node, stat); /* the kernel takes these even if a recall has overtaken them */
+        shrink_note_size(client, node->ino, stat->attr.size);
+    }
     node_unpin(client, node);
     return client_leave(client, code);
 }

@@ -35,6 +35,7 @@ static bool is_in_use(const struct node *node)
 
 static void drop_pages(struct client *client, uint64_t ino, uint64_t offset, uint64_t length)
 {
+    shrink_await_notify(client, ino);
     pthread_mutex_unlock(&client->mutex);
     client->hooks.drop_pages(client->hooks.context, ino, offset, length);
     client_enter(client);
@@ -57,7 +58,7 @@ static void finish_purge(struct client *client, uint64_t ino)
 {
     struct shown *shown = shown_find(client, ino);
     if (shown)
-        shown->has_pages = false;
+        shown->has_pages = shown->shrink.written = false;
     drop_pages(client, ino, 0, 0);
     shown = shown_find(client, ino);
     if (shown && shown->purges)
@@ -82,13 +83,16 @@ void pages_push_size(struct client *client, struct node *node)
 {
     struct shown *shown = shown_find(client, node->ino);
     if (shown && shown->sized_version != node->attr.data_version) {
+        shrink_await_notify(client, node->ino);
         struct attr told = node->attr;
         pthread_mutex_unlock(&client->mutex);
         client->hooks.raise_size(client->hooks.context, node->ino, told.size);
         client_enter(client);
         shown = shown_find(client, node->ino);
-        if (shown)
+        if (shown) {
             shown->sized_version = told.data_version;
+            shown->shrink.size_above = MAX(shown->shrink.size_above, told.size);
+        }
         if (shown && node->attr.size < told.size)
             pages_spoil(client, node);
     }

@@ -240,12 +240,15 @@ int client_read(struct client *client, const struct caller *caller, struct handl
                 const struct read_request *request)
 {
     struct answer answer = {.offset = request->offset};
+    uint64_t began_ms = clock_ms();
     client_enter(client);
     /* Once the answer is delivered, the handle may be released. */
     struct file *file = file_ref(handle->file);
     if (!handle->mode.uncached)
         pages_expect(client, file->node);
     int code = read_locked(client, caller, handle, request, &answer);
+    if (code == 0 && shrink_refuses(client, handle, request, answer.length, began_ms))
+        code = -EIO;
     pages_watch(client, file->node);
     if (code == 0) {
         pthread_mutex_unlock(&client->mutex);

@@ -84,6 +84,7 @@ void shown_attr(struct client *client, const struct node *node, struct client_st
 {
     struct shown *shown = shown_find(client, node->ino);
     shown_describe(node, stat);
+    shrink_note_size(client, node->ino, stat->attr.size);
     if (!shown || shown->acl_unleased || (node->file && node->file->parcels.head))
         return;
     stat->attr_ms = lease_ms(client, node, LEASE_READ);

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "fuse/client/client.h"
+#include "fuse/client/shrink.h"
 
 struct node;
 
@@ -15,6 +16,7 @@ struct shown {
     uint64_t parent;
     char *name; /* the cached name; NULL if there are several, which are left to expire */
     uint32_t name_changes;
+    struct shrink shrink;
     /* pages.c: */
     uint64_t pages_version; /* no cached page is older than this data_version */
     uint64_t sized_version; /* the size above is at least that of this data_version */

@@ -51,8 +51,10 @@ static int write_locked(struct client *client, const struct caller *caller, stru
     if (code < 0)
         return code;
 
-    if (request->from_pages)
+    if (request->from_pages) {
         pages_expect(client, node);
+        shrink_note_write(client, node->ino, request->offset + request->length);
+    }
     code = buffer(client, caller, handle, *request);
     if (request->from_pages)
         pages_watch(client, node);
