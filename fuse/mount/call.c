@@ -14,18 +14,21 @@ static bool is_gone(void *context)
     if (fuse_session_exited(call->daemon->session))
         return true;
     /* Of a process outside our pid namespace, we know only that it got some signal. */
-    return thread ? process_is_dying(thread) : fuse_req_interrupted(call->req);
+    return thread ? process_is_dying(thread, clock_ms() - call->began_ms)
+                  : fuse_req_interrupted(call->req);
 }
 
 void call_begin(struct call *call, fuse_req_t req)
 {
     struct daemon *daemon = fuse_req_userdata(req);
     const struct client_settings *settings = &daemon->request->client;
-    *call = (struct call){
-        .daemon = daemon,
-        .client = daemon->client,
-        .caller = {settings->soft ? clock_ms() + settings->timeout_ms : 0, is_gone, call},
-        .req = req};
+    uint64_t now = clock_ms();
+    *call =
+        (struct call){.began_ms = now,
+                      .daemon = daemon,
+                      .client = daemon->client,
+                      .caller = {settings->soft ? now + settings->timeout_ms : 0, is_gone, call},
+                      .req = req};
 }
 
 uint64_t call_ino(const struct call *call, fuse_ino_t nodeid)

@@ -21,6 +21,7 @@ struct call {
     struct client *client;
     struct caller caller;
     fuse_req_t req;
+    uint64_t began_ms;
 };
 
 /* The caller gives up when a soft mount's time is over, or its process has been killed. */

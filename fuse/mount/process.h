@@ -5,6 +5,7 @@
 #pragma once
 
 #include <stdbool.h>
+#include <stdint.h>
 #include <sys/types.h>
 
-bool process_is_dying(pid_t thread);
+bool process_is_dying(pid_t thread, uint64_t waited_ms);
