@@ -5,22 +5,21 @@
 #include "fuse/client/ahead.h"
 #include "fuse/client/state.h"
 
-int client_getattr(struct client *client, const struct caller *caller, uint64_t ino, bool for_read,
+int client_getattr(struct client *client, const struct caller *caller, uint64_t ino,
                    struct client_stat *stat)
 {
     client_enter(client);
     struct node *node = node_pin(client, ino);
+    shrink_note_call(client, ino);
     int code = parcels_have_appends(node) ? parcels_commit(client, caller, node->file) : 0;
     if (code == 0)
         code = view_refresh(client, caller, node);
-    if (code == 0 && for_read && S_ISREG(node->attr.mode))
-        pages_push_size(client, node);
     if (code == 0)
         shown_attr(client, node, stat);
     /* We are not told when a directory, a FIFO or a device is in use, so a removed one is destroyed
      * regardless. Whoever still has it sees it as it last was. */
     if (code == -ESTALE && node->attr.version && !S_ISREG(node->attr.mode)) {
-        shown_describe(node, stat);
+        shown_describe(client, node, stat);
         stat->attr.nlink = 0;
         code = 0;
     }
@@ -52,10 +51,12 @@ int client_setattr(struct client *client, const struct caller *caller, struct ha
     int code = ahead_setattr(client, caller, node, &copy);
     if (code == AHEAD_DECLINED)
         code = send_setattr(client, caller, node, handle, &copy);
-    if (code == 0) {
-        shown_describe(node, stat); /* the kernel takes these even if a recall has overtaken them */
-        shrink_note_size(client, node->ino, stat->attr.size);
-    }
+    struct shown *shown = shown_find(client, node->ino);
+    if (code == 0 && shown && (copy.set & SET_SIZE))
+        shown->shrink.size_above = 0;
+    if (code == 0)
+        shown_describe(client, node,
+                       stat); /* the kernel takes these even if a recall has overtaken them */
     node_unpin(client, node);
     return client_leave(client, code);
 }

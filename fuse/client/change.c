@@ -25,9 +25,7 @@ static void settle(struct client *client, void *unused)
         struct op op = {.noop = &(struct nothing){0}};
         struct change change = {.ops = &op, .ops_count = 1, .session = client->session.id};
         change_send(client, &client->background, &change, &arena);
-        pthread_mutex_unlock(&client->mutex);
-        backoff_wait(&backoff, 0, &client->background);
-        client_enter(client);
+        client_pause(client, &backoff, 0, &client->background);
     }
     client->changes.settling = false;
 }

@@ -23,8 +23,6 @@ struct client_hooks {
     void *context;
     /* Never blocks. -ENOENT if the inode is not known above. */
     int (*drop_attr)(void *context, uint64_t ino);
-    /* Never blocks. The file is at least this long. */
-    void (*raise_size)(void *context, uint64_t ino, uint64_t size);
     /* May wait for reads of the file. A length of 0 reaches the end. */
     void (*drop_pages)(void *context, uint64_t ino, uint64_t offset, uint64_t length);
     /* May wait for any call in that directory. */
@@ -95,8 +93,7 @@ int client_list(struct client *client, const struct caller *caller, struct listi
 
 /* Attributes: attributes.c. `handle` may be NULL. */
 
-/* `for_read`: the layer above wants to know where to end a read. */
-int client_getattr(struct client *client, const struct caller *caller, uint64_t ino, bool for_read,
+int client_getattr(struct client *client, const struct caller *caller, uint64_t ino,
                    struct client_stat *stat);
 int client_setattr(struct client *client, const struct caller *caller, struct handle *handle,
                    const struct op_setattr *setattr, struct client_stat *stat);
@@ -128,6 +125,7 @@ void client_release(struct client *client, struct handle *handle);
 struct read_request {
     uint64_t offset;
     size_t length;
+    bool into_pages; /* for the cache above, which tries once more after an error */
     /* Called once on success, without the client's lock. The bytes are short only at the end. */
     void (*deliver)(void *context, const struct iovec *pieces, int count);
     void *context;

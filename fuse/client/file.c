@@ -82,9 +82,7 @@ static int await_reservation(struct client *client, const struct caller *caller,
         if (clock_ms() >= give_up_ms)
             return -EBUSY;
         /* The end of the reservation recalls our lease, so until then this asks nobody. */
-        pthread_mutex_unlock(&client->mutex);
-        code = backoff_wait(&(struct backoff){0}, RESERVATION_PAUSE_MS, caller);
-        client_enter(client);
+        code = client_pause(client, &(struct backoff){0}, RESERVATION_PAUSE_MS, caller);
         if (code == 0)
             code = view_refresh(client, caller, node);
     }
@@ -102,7 +100,9 @@ int client_open(struct client *client, const struct caller *caller, uint64_t ino
     struct handle *handle = handle_new(client, node, mode);
     int code = abandoned ? -ESTALE : await_reservation(client, caller, node);
     if (code == 0 && !mode->uncached) {
+        handle->file->cached_opens--; /* no read of this handle can cross with the purge */
         pages_catch_up(client, node);
+        handle->file->cached_opens++;
         pages_watch(client, node);
     }
     if (code == 0)
@@ -123,6 +123,7 @@ int client_flush(struct client *client, const struct caller *caller, struct hand
 {
     client_enter(client);
     int code = 0;
+    shrink_note_call(client, handle->file->node->ino);
     if (handle->wrote && !parcels_leave_behind(client, handle->file))
         code = parcels_commit(client, caller, handle->file);
     int unlocked = locks_drop_owner(client, caller, handle->file, owner, code < 0);
@@ -172,6 +173,7 @@ static int commit_then_run(struct client *client, const struct caller *caller,
     if (code == 0)
         code = change_run(client, caller, op, &(struct change_options){.guard = handle}, &arena,
                           &result);
+    shrink_note_size(client, handle->file->node->ino, handle->file->node->attr.size);
     if (code == 0 && number)
         *number = result.number;
     return code;

@@ -39,7 +39,6 @@ struct handle {
     uint64_t read_end;    /* of the furthest read in the current run */
     uint64_t run_bytes;   /* read more or less in order so far */
     uint64_t fetched_end; /* read-ahead has been started up to here */
-    uint64_t refused_ms;  /* see shrink.h */
 };
 
 struct file *file_ref(struct file *file);

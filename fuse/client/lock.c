@@ -117,11 +117,8 @@ static void unlock_job(struct client *client, void *argument)
     g_autofree struct queued_unlock *queued = argument;
     struct backoff backoff = {0};
     while (unlock(client, &client->background, queued->file, queued->range) < 0 &&
-           !atomic_load(&client->stopping)) {
-        pthread_mutex_unlock(&client->mutex);
-        backoff_wait(&backoff, 0, &client->background);
-        client_enter(client);
-    }
+           !atomic_load(&client->stopping))
+        client_pause(client, &backoff, 0, &client->background);
     queued->file->unlocks_queued--;
     pthread_cond_broadcast(&queued->file->progress);
     file_unref(client, queued->file);

@@ -57,7 +57,7 @@ static int enter_name(struct client *client, const struct caller *caller, uint64
     int code = 0;
     if (parcels_have_appends(node)) {
         code = parcels_commit(client, caller, node->file);
-        shown_describe(node, stat);
+        shown_describe(client, node, stat);
     }
     node_unpin(client, node);
     if (code < 0)

@@ -16,8 +16,6 @@ void pages_follow_own_change(struct client *client, const struct node *node)
     struct shown *shown = shown_find(client, node->ino);
     if (shown && shown->pages_version == node->attr.data_version)
         shown->pages_version++;
-    if (shown && shown->sized_version == node->attr.data_version)
-        shown->sized_version++;
 }
 
 void pages_spoil(struct client *client, struct node *node)
@@ -35,10 +33,12 @@ static bool is_in_use(const struct node *node)
 
 static void drop_pages(struct client *client, uint64_t ino, uint64_t offset, uint64_t length)
 {
-    shrink_await_notify(client, ino);
+    while (!shrink_begin_drop(client, ino))
+        client_pause(client, &(struct backoff){0}, 0, NULL);
     pthread_mutex_unlock(&client->mutex);
     client->hooks.drop_pages(client->hooks.context, ino, offset, length);
     client_enter(client);
+    shrink_end_drop(client, ino);
 }
 
 void pages_bypassed(struct client *client, struct node *node, uint64_t offset, uint64_t length)
@@ -58,7 +58,7 @@ static void finish_purge(struct client *client, uint64_t ino)
 {
     struct shown *shown = shown_find(client, ino);
     if (shown)
-        shown->has_pages = shown->shrink.written = false;
+        shown->has_pages = false;
     drop_pages(client, ino, 0, 0);
     shown = shown_find(client, ino);
     if (shown && shown->purges)
@@ -70,38 +70,13 @@ static bool are_stale(const struct shown *shown, const struct node *node)
     return shown->has_pages && shown->pages_version != node->attr.data_version;
 }
 
-static void purge_if_stale(struct client *client, struct node *node)
+void pages_catch_up(struct client *client, struct node *node)
 {
     struct shown *shown = shown_find(client, node->ino);
     if (shown && (are_stale(shown, node) || shown->purges)) {
         shown->purges++;
         finish_purge(client, node->ino);
     }
-}
-
-void pages_push_size(struct client *client, struct node *node)
-{
-    struct shown *shown = shown_find(client, node->ino);
-    if (shown && shown->sized_version != node->attr.data_version) {
-        shrink_await_notify(client, node->ino);
-        struct attr told = node->attr;
-        pthread_mutex_unlock(&client->mutex);
-        client->hooks.raise_size(client->hooks.context, node->ino, told.size);
-        client_enter(client);
-        shown = shown_find(client, node->ino);
-        if (shown) {
-            shown->sized_version = told.data_version;
-            shown->shrink.size_above = MAX(shown->shrink.size_above, told.size);
-        }
-        if (shown && node->attr.size < told.size)
-            pages_spoil(client, node);
-    }
-}
-
-void pages_catch_up(struct client *client, struct node *node)
-{
-    pages_push_size(client, node);
-    purge_if_stale(client, node);
 }
 
 static void purge_job(struct client *client, void *argument)
@@ -140,11 +115,8 @@ static void watch_job(struct client *client, void *argument)
         SCOPED_ARENA(arena);
         struct view_query query = {
             .route = route_getattr(), .request = {.ino = node->ino, .wait = true}, .arena = &arena};
-        if (round) {
-            pthread_mutex_unlock(&client->mutex);
-            backoff_wait(&backoff, 0, &client->background);
-            client_enter(client);
-        }
+        if (round)
+            client_pause(client, &backoff, 0, &client->background);
         if (!(node->lease & LEASE_READ))
             code = behind_await(client, &client->background, node->queued_until);
         if (code == 0 && !(node->lease & LEASE_READ))
@@ -152,7 +124,7 @@ static void watch_job(struct client *client, void *argument)
         const struct shown *shown = shown_find(client, node->ino);
         if (shown && (code < 0 || are_stale(shown, node))) {
             pages_spoil(client, node);
-            purge_if_stale(client, node);
+            pages_catch_up(client, node);
             backoff.tries = 0;
         }
     }

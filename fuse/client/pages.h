@@ -16,9 +16,6 @@ void pages_spoil(struct client *client, struct node *node);
 /* After a write that passed them by. A length of 0 reaches the end. May unlock. */
 void pages_bypassed(struct client *client, struct node *node, uint64_t offset, uint64_t length);
 
-/* The kernel ignores attributes that cross with a recall, and would then end reads at the old size.
- * This raises the size in a way that it does not ignore. May unlock. */
-void pages_push_size(struct client *client, struct node *node);
 /* Returns once no page is older than the node. May unlock. */
 void pages_catch_up(struct client *client, struct node *node);
 /* Starts purging the pages of an open file; false if there is no need. */

@@ -226,9 +226,7 @@ static int read_locked(struct client *client, const struct caller *caller, struc
                       request->offset);
             return -EIO;
         }
-        pthread_mutex_unlock(&client->mutex);
-        code = backoff_wait(&backoff, 0, caller);
-        client_enter(client);
+        code = client_pause(client, &backoff, 0, caller);
         if (code == 0)
             code = forget_extents(client, caller, node);
         if (code < 0)
@@ -236,18 +234,31 @@ static int read_locked(struct client *client, const struct caller *caller, struc
     }
 }
 
+/* The file has grown while we fetched. If the kernel has heard, it would fill the gap with zeros.
+ */
+static bool ends_too_soon(const struct file *file, const struct read_request *request,
+                          const struct answer *answer)
+{
+    return request->into_pages && answer->length < request->length &&
+           file->node->attr.size > answer->offset + answer->length;
+}
+
 int client_read(struct client *client, const struct caller *caller, struct handle *handle,
                 const struct read_request *request)
 {
     struct answer answer = {.offset = request->offset};
-    uint64_t began_ms = clock_ms();
+    uint64_t asked_ms = clock_ms();
     client_enter(client);
     /* Once the answer is delivered, the handle may be released. */
     struct file *file = file_ref(handle->file);
     if (!handle->mode.uncached)
         pages_expect(client, file->node);
-    int code = read_locked(client, caller, handle, request, &answer);
-    if (code == 0 && shrink_refuses(client, handle, request, answer.length, began_ms))
+    int code;
+    while ((code = read_locked(client, caller, handle, request, &answer)) == 0 &&
+           ends_too_soon(file, request, &answer))
+        clear_answer(client, &answer);
+    if (code == 0 && request->into_pages && answer.length < request->length &&
+        !shrink_allows_answer(client, file->node->ino, answer.offset + answer.length, asked_ms))
         code = -EIO;
     pages_watch(client, file->node);
     if (code == 0) {

@@ -180,7 +180,7 @@ static void drop_attrs(struct client *client)
     g_autoptr(GPtrArray) due = NULL;
     for (GList *link = client->recalls.withdrawals.head; link; link = link->next) {
         struct withdrawal *withdrawal = link->data;
-        if (withdrawal->attr != ATTR_CACHED || !shrink_may_notify(client, withdrawal->release.ino))
+        if (withdrawal->attr != ATTR_CACHED)
             continue;
         withdrawal->attr = ATTR_DROPPING;
         due = due ? due : g_ptr_array_new();

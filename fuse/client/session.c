@@ -256,10 +256,8 @@ static void *keep_polling(void *context)
         }
         if (!backoff.tries)
             log_warning("lost touch with the master: %s", error.message);
-        pthread_mutex_unlock(&client->mutex);
-        backoff_wait(&backoff, code == -E_WRONG_CLUSTER ? 5000 : error.retry_after_ms,
+        client_pause(client, &backoff, code == -E_WRONG_CLUSTER ? 5000 : error.retry_after_ms,
                      &client->background);
-        client_enter(client);
     }
     pthread_mutex_unlock(&client->mutex);
     return NULL;

@@ -73,23 +73,29 @@ static uint64_t lease_ms(const struct client *client, const struct node *node, u
     return (node->lease & lease) && left_ms > 2 * (uint64_t)SLACK_MS ? left_ms / 2 : 0;
 }
 
-void shown_describe(const struct node *node, struct client_stat *stat)
+void shown_describe(struct client *client, const struct node *node, struct client_stat *stat)
 {
     *stat = (struct client_stat){.attr = node->attr};
     if (node->file)
         parcels_overlay_attr(node->file, &stat->attr);
+    shrink_note_size(client, node->ino, stat->attr.size);
 }
 
 void shown_attr(struct client *client, const struct node *node, struct client_stat *stat)
 {
     struct shown *shown = shown_find(client, node->ino);
-    shown_describe(node, stat);
-    shrink_note_size(client, node->ino, stat->attr.size);
+    shown_describe(client, node, stat);
     if (!shown || shown->acl_unleased || (node->file && node->file->parcels.head))
         return;
+    /* The kernel ignores attributes that cross with a drop, and goes on with its old size. What it
+     * does not cache need not be dropped. */
+    if (S_ISREG(node->attr.mode) && clock_ms() < node->shared_until_ms)
+        return;
     stat->attr_ms = lease_ms(client, node, LEASE_READ);
-    if (stat->attr_ms)
-        shown->attr_until_ms = client->session.valid_until_ms;
+    if (!stat->attr_ms)
+        return;
+    shown->attr_until_ms = client->session.valid_until_ms;
+    shown->attr_changes++;
 }
 
 static void set_name(struct shown *shown, uint64_t parent, const char *name)
@@ -103,8 +109,6 @@ void shown_enter(struct client *client, const struct node *node, uint64_t parent
                  struct client_stat *stat)
 {
     struct shown *shown = enter(client, node->ino);
-    if (shown->times == 1)
-        shown->sized_version = node->attr.data_version;
     shown->acl_unleased = false; /* looking a name up again drops the ACLs */
     shown_attr(client, node, stat);
 
@@ -137,18 +141,20 @@ bool shown_drop_attr(struct client *client, uint64_t ino)
     struct shown *shown = shown_find(client, ino);
     if (!shown)
         return true;
-    uint64_t clock = client->nodes.clock;
+    if (!shrink_begin_drop(client, ino))
+        return false;
+    uint32_t changes = shown->attr_changes;
     pthread_mutex_unlock(&client->mutex);
     int code = client->hooks.drop_attr(client->hooks.context, ino);
     client_enter(client);
+    shrink_end_drop(client, ino);
     shown = shown_find(client, ino);
     if (!shown)
         return true;
     /* Unknown above: either it is being forgotten, or our answer has yet to arrive there. */
     if (code == -ENOENT && clock_ms() < shown->entered_ms + ARRIVAL_MS)
         return false;
-    const struct node *node = node_find(client, ino);
-    if (!node || (!(node->lease & LEASE_READ) && node->installed_at <= clock))
+    if (shown->attr_changes == changes)
         shown->attr_until_ms = 0;
     return true;
 }

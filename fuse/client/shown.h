@@ -15,11 +15,10 @@ struct shown {
     uint64_t name_until_ms; /* by when every cached name has */
     uint64_t parent;
     char *name; /* the cached name; NULL if there are several, which are left to expire */
-    uint32_t name_changes;
+    uint32_t attr_changes, name_changes; /* to tell whether a drop was the last word */
     struct shrink shrink;
     /* pages.c: */
     uint64_t pages_version; /* no cached page is older than this data_version */
-    uint64_t sized_version; /* the size above is at least that of this data_version */
     uint32_t purges;        /* under way */
     bool has_pages;
     bool acl_unleased; /* an ACL was given without a lease, and is cached with the attributes */
@@ -32,7 +31,7 @@ void shown_enter_root(struct client *client, uint64_t ino);
 void shown_forget(struct client *client, uint64_t ino, uint64_t times);
 
 /* The node's attributes with its uncommitted writes, not to be cached. */
-void shown_describe(const struct node *node, struct client_stat *stat);
+void shown_describe(struct client *client, const struct node *node, struct client_stat *stat);
 /* As shown_describe, but they may be cached if a lease covers them. */
 void shown_attr(struct client *client, const struct node *node, struct client_stat *stat);
 /* As shown_attr, and enters the inode under a name that is known to lead to it. */

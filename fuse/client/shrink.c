@@ -1,66 +1,96 @@
+#include <string.h>
 #include <unistd.h>
 
 #include "fuse/client/state.h"
 
 enum {
-    QUIET_MS = 50,
-    QUEUED_MS = 1000, /* how long a request may take from the kernel to us */
+    IN_QUEUE_MS = 500, /* how long a read may have taken to get from the kernel to us */
+    CALM_MS = 250,     /* how long its reader may take to act on the answer */
 };
 
-bool shrink_may_notify(struct client *client, uint64_t ino)
+static struct shrink *find(struct client *client, uint64_t ino)
 {
     struct shown *shown = shown_find(client, ino);
-    uint64_t now = clock_ms();
-    if (shown && now < shown->shrink.quiet_until_ms)
-        return false;
-    if (shown)
-        shown->shrink.notified_ms = now;
-    return true;
-}
-
-void shrink_await_notify(struct client *client, uint64_t ino)
-{
-    while (!shrink_may_notify(client, ino)) {
-        uint64_t until_ms = shown_find(client, ino)->shrink.quiet_until_ms;
-        pthread_mutex_unlock(&client->mutex);
-        g_usleep((until_ms - MIN(until_ms, clock_ms())) * 1000);
-        client_enter(client);
-    }
+    return shown ? &shown->shrink : NULL;
 }
 
 void shrink_note_size(struct client *client, uint64_t ino, uint64_t size)
 {
-    struct shown *shown = shown_find(client, ino);
-    if (shown)
-        shown->shrink.size_above = size;
+    struct shrink *shrink = find(client, ino);
+    if (shrink)
+        shrink->size_above = MAX(shrink->size_above, size);
 }
 
-void shrink_note_write(struct client *client, uint64_t ino, uint64_t end)
+void shrink_note_call(struct client *client, uint64_t ino)
 {
-    struct shown *shown = shown_find(client, ino);
-    if (!shown)
-        return;
-    shown->shrink.size_above = MAX(shown->shrink.size_above, end);
-    shown->shrink.written = true;
+    struct shrink *shrink = find(client, ino);
+    if (shrink && !shrink->retrying)
+        shrink->calm_until_ms = 0;
 }
 
-bool shrink_refuses(struct client *client, struct handle *handle,
-                    const struct read_request *request, size_t length, uint64_t began_ms)
+bool shrink_begin_drop(struct client *client, uint64_t ino)
 {
-    struct shown *shown = shown_find(client, handle->file->node->ino);
-    uint64_t end = request->offset + length, now = clock_ms();
-    if (handle->mode.uncached || length == request->length || !shown ||
-        shown->shrink.size_above <= end)
+    struct shrink *shrink = find(client, ino);
+    const struct node *node = node_find(client, ino);
+    if (!shrink || !node || !node->file || !node->file->cached_opens)
+        return true;
+    uint64_t now = clock_ms();
+    if (now < shrink->calm_until_ms)
         return false;
-    struct shrink *shrink = &shown->shrink;
-    shrink->quiet_until_ms = now + QUIET_MS;
-    /* To refuse anything but read-ahead would fail the program's call. */
-    bool may_be_last_try = request->length <= (size_t)getpagesize() &&
-                           (shrink->written || began_ms < handle->refused_ms + QUEUED_MS);
-    if (began_ms < shrink->notified_ms + QUEUED_MS && !may_be_last_try) {
-        handle->refused_ms = now;
+    shrink->retrying = false;
+    shrink->dropped_ms = now;
+    shrink->dropper = gettid();
+    return true;
+}
+
+void shrink_end_drop(struct client *client, uint64_t ino)
+{
+    struct shrink *shrink = find(client, ino);
+    if (!shrink || shrink->dropper != gettid())
+        return;
+    shrink->dropper = 0;
+    if (shrink->dropped_ms)
+        shrink->dropped_ms = clock_ms();
+}
+
+static bool is_running(pid_t thread)
+{
+    g_autofree char *path = g_strdup_printf("/proc/self/task/%d/stat", thread);
+    char *stat;
+    if (!g_file_get_contents(path, &stat, NULL, NULL))
+        return false;
+    const char *name_end = strrchr(stat, ')');
+    bool running = name_end && g_str_has_prefix(name_end, ") R");
+    g_free(stat);
+    return running;
+}
+
+/* A drop that has begun must come before the second try. It has once its thread is back, or sleeps
+ * on the page of this very read. */
+static void await_drop(struct client *client, uint64_t ino)
+{
+    const struct shrink *shrink;
+    uint64_t until_ms = clock_ms() + IN_QUEUE_MS;
+    while ((shrink = find(client, ino)) && shrink->dropper && clock_ms() < until_ms &&
+           is_running(shrink->dropper))
+        client_pause(client, &(struct backoff){0}, 0, NULL);
+}
+
+bool shrink_allows_answer(struct client *client, uint64_t ino, uint64_t end, uint64_t asked_ms)
+{
+    struct shrink *shrink = find(client, ino);
+    if (!shrink || shrink->size_above <= end)
+        return true;
+    shrink->calm_until_ms = clock_ms() + CALM_MS;
+    if (!shrink->dropped_ms || asked_ms >= shrink->dropped_ms + IN_QUEUE_MS) {
+        shrink->size_above = end;
         return true;
     }
-    shrink->size_above = end;
+    shrink->dropped_ms = 0;
+    shrink->retrying = true;
+    await_drop(client, ino);
+    shrink = find(client, ino);
+    if (shrink)
+        shrink->calm_until_ms = clock_ms() + CALM_MS;
     return false;
 }

@@ -1,30 +1,33 @@
-/* Reads that find a file shorter than the kernel believes it to be.
+/* Keeping the kernel from inventing zeros when a file has shrunk on another mount.
  *
- * The kernel fills the rest of a short read with zeros, and takes the new size from it. But it
- * keeps the old size if any notification about the inode came while the read was under way, and
- * then hands those zeros to the program. No notification can lower a size. So where one may have
- * come, the read is refused: it was read-ahead, which the kernel repeats page by page. Further
- * notifications are held back for a moment, so that they do not cross with the repeat. */
+ * A short read is how the kernel learns of the new size. But it distrusts a read that crossed with
+ * any drop of the inode's attributes or pages: it keeps the old size, and pads the answer. Such a
+ * read must fail instead. The kernel then tries once more, and for that we keep a calm in which
+ * nothing is dropped. */
 #pragma once
 
-#include "fuse/client/client.h"
+#include <stdbool.h>
+#include <stdint.h>
+#include <sys/types.h>
 
+struct client;
+
+/* Of one inode. */
 struct shrink {
-    uint64_t size_above;  /* as far as we can tell */
-    uint64_t notified_ms; /* the last time */
-    uint64_t quiet_until_ms;
-    /* Writes may have left incomplete pages, which the kernel reads once and without a repeat. */
-    bool written;
+    uint64_t size_above; /* the most that the kernel may take the size for */
+    uint64_t dropped_ms; /* the last drop that a read may have crossed with */
+    pid_t dropper;       /* the thread that is at it now */
+    uint64_t calm_until_ms;
+    bool retrying; /* the calm is for a second try, and so runs its full time */
 };
 
-/* Before each notification about the inode: false if it has to wait. */
-bool shrink_may_notify(struct client *client, uint64_t ino);
-/* Waits until it may. May unlock. */
-void shrink_await_notify(struct client *client, uint64_t ino);
+void shrink_note_size(struct client *client, uint64_t ino, uint64_t size);
+/* The kernel has made another call on the inode, so it is done with the last short answer. */
+void shrink_note_call(struct client *client, uint64_t ino);
 
-void shrink_note_size(struct client *client, uint64_t ino, uint64_t size); /* told in a reply */
-void shrink_note_write(struct client *client, uint64_t ino, uint64_t end); /* through the pages */
+/* Around each drop. False during a calm. */
+bool shrink_begin_drop(struct client *client, uint64_t ino);
+void shrink_end_drop(struct client *client, uint64_t ino);
 
-/* Whether to fail a read that began at `began_ms` and has found `length` bytes. */
-bool shrink_refuses(struct client *client, struct handle *handle,
-                    const struct read_request *request, size_t length, uint64_t began_ms);
+/* Before a short answer that ends at `end`, to a read that reached us at `asked_ms`. May unlock. */
+bool shrink_allows_answer(struct client *client, uint64_t ino, uint64_t end, uint64_t asked_ms);

@@ -66,3 +66,13 @@ static inline int client_leave(struct client *client, int code)
     pthread_mutex_unlock(&client->mutex);
     return code;
 }
+
+/* backoff_wait, without the mutex. */
+static inline int client_pause(struct client *client, struct backoff *backoff, uint32_t at_least_ms,
+                               const struct caller *caller)
+{
+    pthread_mutex_unlock(&client->mutex);
+    int code = backoff_wait(backoff, at_least_ms, caller);
+    client_enter(client);
+    return code;
+}

@@ -77,9 +77,7 @@ static void pause_after_failure(struct client *client)
     struct backoff backoff = {.tries = client->uploads.failures};
     if (backoff.tries < 2)
         return;
-    pthread_mutex_unlock(&client->mutex);
-    backoff_wait(&backoff, 0, &client->background);
-    client_enter(client);
+    client_pause(client, &backoff, 0, &client->background);
 }
 
 static void lose(struct client *client, struct parcel *parcel, int code)

@@ -51,10 +51,13 @@ static int write_locked(struct client *client, const struct caller *caller, stru
     if (code < 0)
         return code;
 
-    if (request->from_pages) {
+    if (request->from_pages)
         pages_expect(client, node);
-        shrink_note_write(client, node->ino, request->offset + request->length);
-    }
+    /* A later drop could cross with the attributes that tell where the appends have landed. */
+    const struct shown *shown = shown_find(client, node->ino);
+    if (request->append && shown && shown->attr_until_ms > clock_ms())
+        shown_drop_attr(client, node->ino);
+    shrink_note_size(client, node->ino, request->offset + request->length);
     code = buffer(client, caller, handle, *request);
     if (request->from_pages)
         pages_watch(client, node);

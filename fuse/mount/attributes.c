@@ -15,8 +15,8 @@ static void handle_getattr(fuse_req_t req, fuse_ino_t nodeid, struct fuse_file_i
     struct call call;
     struct client_stat stat;
     call_begin(&call, req);
-    /* The kernel names a handle only when it asks for the sake of a read or a seek. */
-    int code = client_getattr(call.client, &call.caller, call_ino(&call, nodeid), info, &stat);
+    (void)info;
+    int code = client_getattr(call.client, &call.caller, call_ino(&call, nodeid), &stat);
     reply_attr(&call, code, &stat);
 }
 
@@ -107,7 +107,7 @@ static int change_xattr(struct call *call, struct op_setxattr *setxattr)
     if (call_is_unprivileged(call) && !setxattr->remove &&
         strcmp(setxattr->name, "system.posix_acl_access") == 0) {
         struct client_stat stat;
-        int code = client_getattr(call->client, &call->caller, setxattr->ino, false, &stat);
+        int code = client_getattr(call->client, &call->caller, setxattr->ino, &stat);
         if (code < 0)
             return code;
         setxattr->drop_setgid =

@@ -118,7 +118,8 @@ static void handle_read(fuse_req_t req, fuse_ino_t nodeid, size_t size, off_t of
     (void)nodeid;
     struct call call;
     call_begin(&call, req);
-    struct read_request request = {(uint64_t)offset, size, deliver, req};
+    bool into_pages = !client_handle_mode(handle_of(info)).uncached && !(info->flags & O_DIRECT);
+    struct read_request request = {(uint64_t)offset, size, into_pages, deliver, req};
     int code = client_read(call.client, &call.caller, handle_of(info), &request);
     if (code < 0)
         reply_code(&call, code);

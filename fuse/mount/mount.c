@@ -29,14 +29,6 @@ static int drop_attr(void *context, uint64_t ino)
     return fuse_lowlevel_notify_inval_inode(daemon->session, nodeid_of(daemon, ino), -1, 0);
 }
 
-/* Storing no bytes at an offset makes the file that long, and touches no page. */
-static void raise_size(void *context, uint64_t ino, uint64_t size)
-{
-    const struct daemon *daemon = context;
-    struct fuse_bufvec none = FUSE_BUFVEC_INIT(0);
-    fuse_lowlevel_notify_store(daemon->session, nodeid_of(daemon, ino), (off_t)size, &none, 0);
-}
-
 static void drop_pages(void *context, uint64_t ino, uint64_t offset, uint64_t length)
 {
     const struct daemon *daemon = context;
@@ -161,7 +153,7 @@ static bool is_told_to_stop(void *context)
 static int connect_and_serve(struct daemon *daemon, struct error *error)
 {
     const struct mount_request *request = daemon->request;
-    struct client_hooks hooks = {daemon, drop_attr, raise_size, drop_pages, drop_name};
+    struct client_hooks hooks = {daemon, drop_attr, drop_pages, drop_name};
     struct caller caller = {.gone = is_told_to_stop, .context = daemon};
     if (request->connect_timeout_ms)
         caller.deadline_ms = clock_ms() + request->connect_timeout_ms;

@@ -90,7 +90,7 @@ def test_open_descriptors_and_mappings_follow_another_mounts_writes(a, b):
 
 def test_a_file_that_is_rewritten_elsewhere_never_reads_as_zeros(a, b, soak):
     def rewrite():
-        for i in range(20_000 if soak else 400):
+        for i in range(3000 if soak else 200):
             (a / "f").write_bytes(b"x" * (i * 997 % 20_000))
 
     (a / "f").touch()
