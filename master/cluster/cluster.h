@@ -13,7 +13,7 @@ struct master;
 
 /* Loads the chunks and servers of the master's store. */
 int cluster_open(struct master *master, const struct cluster_settings *settings,
-                 struct cluster **cluster, struct error *error);
+                 struct cluster **result, struct error *error);
 void cluster_add_routes(struct cluster *cluster, struct http_server *server);
 void cluster_start(struct cluster *cluster); /* the background work */
 void cluster_stop(struct cluster *cluster);  /* ends it, and wakes handlers that wait */

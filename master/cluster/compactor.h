@@ -8,4 +8,4 @@
  * any point leaves, at worst, a chunk that is empty or partly live, like any other. */
 #pragma once
 
-void *compactor_run(void *cluster);
+void *compactor_run(void *argument); /* a struct cluster */

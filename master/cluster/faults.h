@@ -22,7 +22,7 @@ struct trouble {
 
 struct trouble *trouble_find(const struct census *census, const struct chunk *chunk);
 void trouble_clear(struct census *census, struct chunk *chunk);
-void trouble_free(void *trouble);
+void trouble_free(void *pointer);
 
 /* A job for the chunk has failed. Further ones wait, longer each time, or until a server joins. */
 void trouble_count_failure(struct census *census, struct chunk *chunk);

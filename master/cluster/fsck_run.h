@@ -23,4 +23,4 @@ enum {
     FSCK_UNPOLLED_MS = 60000
 }; /* then the run gives up */
 
-void *fsck_run_work(void *run);
+void *fsck_run_work(void *argument); /* a struct fsck_run */

@@ -46,7 +46,7 @@ bool jobs_have_room(const struct census *census, struct server *server, enum job
 /* The copy must not be busy. */
 struct pending_job *job_start(struct census *census, struct chunk *chunk, struct copy *copy,
                               enum job_kind kind);
-void job_free(void *job);
+void job_free(void *pointer);
 
 void jobs_settle(struct census *census, struct server *server, const struct job_outcome *outcome);
 

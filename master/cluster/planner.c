@@ -7,6 +7,7 @@
 
 enum {
     VISITS_A_STEP = 4096,
+    PREFETCH_DISTANCE = 8,
     DISPATCHES_A_STEP = 128,
     BUSY_CHUNKS_MAX = 16, /* that dispatching looks past, in each queue */
     MOVES_QUEUED_MAX = 16384,
@@ -129,12 +130,16 @@ static size_t survey_shard(struct census *census)
                                                 census->counts.total / SURVEY_CHUNKS_A_MS);
     if (!shard)
         return 0;
-    GHashTableIter iter;
-    void *chunk = NULL;
-    g_hash_table_iter_init(&iter, shard);
-    while (g_hash_table_iter_next(&iter, &chunk, NULL))
-        planner_visit(census, chunk);
-    return g_hash_table_size(shard);
+    /* Chunks lie all over memory, and waiting for them would take longer than the visits. */
+    guint count = 0;
+    g_autofree void **chunks = g_hash_table_get_keys_as_array(shard, &count);
+    for (guint i = 0; i < count; i++) {
+        const struct chunk *ahead = chunks[MIN(i + PREFETCH_DISTANCE, count - 1)];
+        __builtin_prefetch(ahead);
+        __builtin_prefetch(&ahead->copies.few[CHUNK_INLINE_COPIES - 1]);
+        planner_visit(census, chunks[i]);
+    }
+    return count;
 }
 
 bool planner_step(struct census *census)

@@ -95,6 +95,7 @@ void server_set_state(struct census *census, struct server *server, enum server_
     log_write(state == SERVER_SUSPECT || state == SERVER_DEAD ? LOG_LEVEL_WARNING : LOG_LEVEL_INFO,
               "chunkserver %s is %s", server->info.address,
               server_state_name(&(struct server){.state = state}));
+    bool was_live = server->state == SERVER_LIVE;
     server->state = state;
     server->info.suspect = state != SERVER_LIVE;
     if (state == SERVER_LIVE) {
@@ -111,7 +112,8 @@ void server_set_state(struct census *census, struct server *server, enum server_
         jobs_cancel(census, server, false);
     if (state == SERVER_FORGOTTEN)
         forget(census, server);
-    census_survey(census, true);
+    if (was_live || state == SERVER_LIVE || state == SERVER_FORGOTTEN)
+        census_survey(census, true);
 }
 
 void server_set_draining(struct census *census, struct server *server, bool draining)

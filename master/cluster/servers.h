@@ -67,7 +67,7 @@ struct server *server_find(const struct census *census, uint64_t id); /* forgott
 
 /* Adds a server as awaited, or updates it. NULL if there are too many. */
 struct server *server_put(struct census *census, const struct server_info *info);
-void server_free(void *server);
+void server_free(void *pointer);
 
 void server_set_state(struct census *census, struct server *server, enum server_state state);
 void server_set_draining(struct census *census, struct server *server, bool draining);

@@ -4,4 +4,4 @@
 #include "master/cluster/state.h"
 
 bool upkeep_is_wanted(const struct cluster *cluster); /* needs the lock */
-void *upkeep_run(void *cluster);
+void *upkeep_run(void *argument);                     /* a struct cluster */

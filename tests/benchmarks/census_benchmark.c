@@ -267,6 +267,7 @@ int main(int argc, char **argv)
                 RACKS);
         return 2;
     }
+    setvbuf(stdout, NULL, _IOLBF, 0);
     log_open("census_benchmark", LOG_LEVEL_ERROR, LOG_TARGET_STDERR);
     double memory_before = peak_memory();
     bench.census = census_new(&(struct cluster_settings){.copies = COPIES,

@@ -27,7 +27,8 @@ def start_quick(start_cluster: Start, chunkservers: int, **settings: Any) -> tup
 def copies_on(server: Server) -> dict[str, Path]:
     """By the chunk's id, in hexadecimal."""
     folder = server.data / "chunks"
-    return {name[:16]: folder / name for name in os.listdir(folder) if not name.endswith(".draft")}
+    names = os.listdir(folder) if folder.exists() else []  # it is made once the server has joined
+    return {name[:16]: folder / name for name in names if not name.endswith(".draft")}
 
 
 def holders(cluster: Cluster, chunk: str) -> list[Server]:

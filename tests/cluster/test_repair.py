@@ -127,7 +127,7 @@ def test_a_server_that_takes_no_data_stalls_no_writer(start_cluster):
 
 
 @pytest.mark.parametrize("way_out", ["accept_empty", "forget"])
-def test_a_server_that_comes_back_empty_is_refused_until_the_operator_agrees(start_cluster, way_out):
+def test_a_server_that_returns_empty_is_refused_until_the_operator_agrees(start_cluster, way_out):
     cluster, mount = start_quick(start_cluster, 3)
     store(cluster, mount, "file", 2 * MIB)
     server = cluster.chunkservers[0]
@@ -200,7 +200,8 @@ def test_copies_go_to_distinct_hosts_and_racks(start_cluster):
                 for chunk in placement(cluster, "/file")["chunks"]}
     assert (spread("host"), spread("rack")) == ({3}, {2})
     added = cluster.add_chunkserver(host="e", rack="3")
-    wait_until(lambda: all(added in holders(cluster, chunk) for chunk in chunks_of(cluster, "/file")))
+    chunks = chunks_of(cluster, "/file")
+    wait_until(lambda: all(added in holders(cluster, chunk) for chunk in chunks))
     wait_settled(cluster)
     assert spread("rack") == {3}
 
@@ -212,7 +213,8 @@ def test_a_full_cluster_says_so_and_takes_writes_again_after_a_delete(start_clus
     wait_problem(cluster, "the chunkservers are full")
     (mount / "big").unlink()
     wait_until(lambda: cluster.status()["space"]["free_bytes"] > 8 * MIB, "space to come back")
-    (mount / "small").write_bytes(bytes(4 * MIB))
+    # The mount takes the cluster for full a moment longer.
+    wait_until(lambda: errno_of((mount / "small").write_bytes, bytes(4 * MIB)) is None, "a write")
 
 
 def test_a_master_on_an_old_store_changes_and_deletes_nothing(start_cluster, scratch):
