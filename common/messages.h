@@ -27,9 +27,20 @@ enum {
     LEASE_ALL = 7,
 };
 
-enum { SET_MODE = 1, SET_UID = 2, SET_GID = 4, SET_SIZE = 8, SET_ATIME = 16, SET_MTIME = 32 };
+enum {
+    SET_MODE = 1,
+    SET_UID = 2,
+    SET_GID = 4,
+    SET_SIZE = 8,
+    SET_ATIME = 16,
+    SET_MTIME = 32
+};
 
-enum { LOCK_TYPE_NONE, LOCK_TYPE_SHARED, LOCK_TYPE_EXCLUSIVE };
+enum {
+    LOCK_TYPE_NONE,
+    LOCK_TYPE_SHARED,
+    LOCK_TYPE_EXCLUSIVE
+};
 
 /* A POST of one JSON message that is answered with another. */
 struct route {

@@ -203,6 +203,7 @@ static void upload_held(struct client *client)
  * stored yet. Returns an error if that first one is lost. */
 static int await_first_parcel(struct client *client)
 {
+    const struct item *first = g_queue_peek_head(&client->behind.items);
     uint64_t checked_ms = 0;
     const struct parcel *parcel = NULL;
     size_t count = 0;
@@ -213,7 +214,7 @@ static int await_first_parcel(struct client *client)
     while (code == 0 && parcel && !parcel->finished && parcel->state != PARCEL_STORED)
         code =
             caller_wait(&client->background, &client->behind.progress, &client->mutex, &checked_ms);
-    parcel = ((struct item *)client->behind.items.head->data)->parcel;
+    parcel = first->parcel;
     return code == 0 && parcel && parcel->finished ? parcel->file->data_error : code;
 }
 

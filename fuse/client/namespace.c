@@ -41,7 +41,7 @@ static int find_name(struct client *client, const struct caller *caller, struct 
         return 0;
     const struct node *child = known ? node_find(client, *ino) : NULL;
     /* Without the lease on its name, every path through a directory would come to us. */
-    if (node_is_current(client, child) &&
+    if (child && node_is_current(client, child) &&
         (!S_ISDIR(child->attr.mode) || (child->lease & LEASE_NAME)))
         return 0;
     int code = known || !current ? behind_await(client, caller, directory->queued_until) : 0;

@@ -54,7 +54,7 @@ static void steer_window(struct client *client, const struct parcel *stored)
     parcels->window = MAX(parcels->window, (size_t)SMALLEST_WINDOW);
 }
 
-void parcel_set_state(struct client *client, struct parcel *parcel, int state)
+void parcel_set_state(struct client *client, struct parcel *parcel, enum parcel_state state)
 {
     if (parcel->state == PARCEL_UPLOADING) {
         client->parcels.unstored -= parcel->length;

@@ -16,17 +16,19 @@ struct run {
     uint32_t length;
 };
 
+enum parcel_state {
+    PARCEL_FILLING,
+    PARCEL_HELD, /* in the write-behind queue, until others can share its append */
+    PARCEL_UPLOADING,
+    PARCEL_STORED,
+};
+
 struct parcel {
     struct file *file;
     GList link; /* in the file's `parcels`, unless `finished` */
     uint32_t references;
     uint64_t serial;
-    enum {
-        PARCEL_FILLING,
-        PARCEL_HELD, /* in the write-behind queue, until others can share its append */
-        PARCEL_UPLOADING,
-        PARCEL_STORED,
-    } state;
+    enum parcel_state state;
     bool finished; /* committed, or lost */
     bool append, unprivileged;
     bool behind;           /* the write-behind queue commits it */
@@ -73,7 +75,7 @@ void parcels_overlay_attr(const struct file *file, struct attr *attr);
 
 struct parcel *parcel_ref(struct parcel *parcel);
 void parcel_unref(struct client *client, struct parcel *parcel);
-void parcel_set_state(struct client *client, struct parcel *parcel, int state);
+void parcel_set_state(struct client *client, struct parcel *parcel, enum parcel_state state);
 void parcel_finish(struct client *client, struct parcel *parcel);
 /* Adds a stored parcel's extents, time and flags to a commit. */
 void parcel_describe(const struct parcel *parcel, struct op_commit *commit, struct arena *arena);

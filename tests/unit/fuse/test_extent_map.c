@@ -7,7 +7,9 @@
 
 #include "fuse/client/extent_map.h"
 
-enum { SIZE = 200 };
+enum {
+    SIZE = 200
+};
 
 struct byte {
     bool known;
