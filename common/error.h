@@ -16,6 +16,7 @@ enum {
     E_SEALED,             /* the chunk takes no more bytes, or is gone */
     E_NO_SERVERS,         /* too few chunkservers are up to form a chain */
     E_DAMAGED,            /* stored or received bytes fail their checksum */
+    E_STANDBY,            /* this master does not lead; `server` names the leader, if it is known */
 };
 
 enum {

@@ -27,6 +27,7 @@ struct binding {
 struct http_server {
     GHashTable *json_routes; /* path -> struct binding */
     GPtrArray *raw_routes;   /* of struct binding */
+    struct http_gate gate;
     size_t buffer_size;
     struct MHD_Daemon *daemon;
     char address[ADDRESS_MAX];
@@ -45,6 +46,8 @@ struct connection {
 
     /* Of the current request. */
     const struct binding *binding; /* NULL unless its `end` is due */
+    void *pass;                    /* from the gate, or NULL */
+    long (*produce)(struct http_exchange *exchange, uint8_t *buffer, size_t room);
     uint64_t received;
     size_t charged; /* to long_bodies */
     int code;
@@ -162,6 +165,7 @@ static unsigned status_for(int code)
     case E_UNREACHABLE:
         return MHD_HTTP_BAD_GATEWAY;
     case E_BUSY:
+    case E_STANDBY:
     case E_NO_SERVERS:
         return MHD_HTTP_SERVICE_UNAVAILABLE;
     case ETIMEDOUT:
@@ -183,12 +187,49 @@ static void add_retry_after(struct MHD_Response *response, uint32_t pause_ms)
     MHD_add_response_header(response, "Retry-After-Ms", text);
 }
 
+static ssize_t on_produce(void *context, uint64_t offset, char *buffer, size_t room)
+{
+    (void)offset;
+    struct connection *connection = context;
+    long length = connection->produce(&connection->exchange, (uint8_t *)buffer, room);
+    if (length < 0)
+        return MHD_CONTENT_READER_END_WITH_ERROR;
+    return length > 0 ? length : MHD_CONTENT_READER_END_OF_STREAM;
+}
+
+static struct MHD_Response *response_new(struct connection *connection,
+                                         const struct http_body *body)
+{
+    connection->produce = body->produce;
+    if (body->produce)
+        return MHD_create_response_from_callback(MHD_SIZE_UNKNOWN, BUFFER_SIZE, on_produce,
+                                                 connection, NULL);
+    if (body->fd >= 0)
+        return MHD_create_response_from_fd_at_offset64(body->length, body->fd, body->offset);
+    return MHD_create_response_from_buffer(body->length, (void *)body->data,
+                                           MHD_RESPMEM_PERSISTENT);
+}
+
+static void confirm(struct connection *connection, const struct http_body *body)
+{
+    const struct http_gate *gate = &connection->server->gate;
+    int code = gate->confirm(gate->context, connection->pass, &connection->error);
+    if (code && body->fd >= 0)
+        close(body->fd);
+    if (code) {
+        connection->code = code;
+        connection->status = 0;
+    }
+}
+
 static enum MHD_Result respond(struct connection *connection)
 {
     struct http_body body = {.fd = -1};
     unsigned status = MHD_HTTP_OK;
     if (connection->code == 0)
         connection->code = connection->binding->raw.finish(&connection->exchange, &body);
+    if (connection->pass)
+        confirm(connection, &body);
     if (connection->code) {
         const struct error *error = &connection->error;
         struct failure failure = {.error = connection->code,
@@ -198,10 +239,7 @@ static enum MHD_Result respond(struct connection *connection)
         json_body(connection->text, failure_schema(), &failure, JSON_STYLE_SPARSE, &body);
         status = connection->status ? connection->status : status_for(connection->code);
     }
-    struct MHD_Response *response =
-        body.fd >= 0 ? MHD_create_response_from_fd_at_offset64(body.length, body.fd, body.offset)
-                     : MHD_create_response_from_buffer(body.length, (void *)body.data,
-                                                       MHD_RESPMEM_PERSISTENT);
+    struct MHD_Response *response = response_new(connection, &body);
     if (!response) {
         if (body.fd >= 0)
             close(body.fd);
@@ -222,10 +260,10 @@ static bool path_matches(const char *pattern, const char *path)
     return pattern[length] == '*' ? strncmp(pattern, path, length) == 0 : !strcmp(pattern, path);
 }
 
-static const struct binding *find_route(struct connection *connection, const char *method,
+static const struct binding *find_route(struct connection *connection,
+                                        const struct http_server *server, const char *method,
                                         const char *path)
 {
-    const struct http_server *server = connection->server;
     const struct binding *binding = g_hash_table_lookup(server->json_routes, path);
     if (binding && (strcmp(method, "POST") == 0 || strcmp(method, "GET") == 0))
         return binding;
@@ -237,6 +275,12 @@ static const struct binding *find_route(struct connection *connection, const cha
         if (strcmp(method, binding->raw.method) == 0)
             return binding;
         known = true;
+    }
+    const struct http_gate *gate = &server->gate;
+    if (!known && gate->enter) {
+        connection->code =
+            gate->enter(gate->context, &server, &connection->pass, &connection->error);
+        return connection->code ? NULL : find_route(connection, server, method, path);
     }
     connection->status = known ? MHD_HTTP_METHOD_NOT_ALLOWED : MHD_HTTP_NOT_FOUND;
     connection->code = error_set(&connection->error, -E_NO_ROUTE, "no such %s: %.20s %.200s",
@@ -260,7 +304,7 @@ static enum MHD_Result begin_request(struct connection *connection, const char *
                                        .path = path};
     const char *length = http_exchange_header(exchange, MHD_HTTP_HEADER_CONTENT_LENGTH);
     exchange->body_length = length ? g_ascii_strtoull(length, NULL, 10) : 0;
-    const struct binding *binding = find_route(connection, method, path);
+    const struct binding *binding = find_route(connection, connection->server, method, path);
     if (binding && exchange->body_length > binding->raw.body_max) {
         connection->code = refuse_length(connection, binding->raw.body_max);
     } else if (binding) {
@@ -311,6 +355,9 @@ static void on_completed(void *server, struct MHD_Connection *mhd, void **state,
     *state = NULL;
     if (connection->binding && connection->binding->raw.end)
         connection->binding->raw.end(&connection->exchange);
+    if (connection->pass)
+        connection->server->gate.leave(connection->pass);
+    connection->pass = NULL;
     if (connection->linger && how == MHD_REQUEST_TERMINATED_COMPLETED_OK)
         listener_linger(socket_of(mhd));
     arena_free(&connection->arena);
@@ -376,6 +423,11 @@ void http_server_add_raw(struct http_server *server, const struct http_raw_route
     struct binding *binding = g_new(struct binding, 1);
     *binding = (struct binding){.raw = *route, .context = context};
     g_ptr_array_add(server->raw_routes, binding);
+}
+
+void http_server_set_gate(struct http_server *server, const struct http_gate *gate)
+{
+    server->gate = *gate;
 }
 
 void http_server_set_buffer(struct http_server *server, size_t size)

@@ -41,6 +41,9 @@ struct http_body {
     const void *data; /* static, or in the exchange's arena */
     int fd;           /* starts as -1; the server closes it */
     uint64_t offset;
+    /* In place of those, for a body whose length is not known: puts up to `room` bytes in `buffer`
+     * and returns how many. 0 ends the body, and a negative code breaks the connection. */
+    long (*produce)(struct http_exchange *exchange, uint8_t *buffer, size_t room);
 };
 
 /* A route whose bodies are streamed bytes. Only `finish` is required. After the first failure only
@@ -56,7 +59,21 @@ struct http_raw_route {
     void (*end)(struct http_exchange *exchange);
 };
 
+struct http_server;
+
+/* Serves the paths that a server does not have itself from routes that come and go. */
+struct http_gate {
+    /* Yields a server that was never started, whose routes stay valid until `leave(*pass)`. */
+    int (*enter)(void *context, const struct http_server **routes, void **pass,
+                 struct error *error);
+    /* After the handler. A failure takes the place of its reply, or of its error. */
+    int (*confirm)(void *context, void *pass, struct error *error);
+    void (*leave)(void *pass);
+    void *context;
+};
+
 struct http_server *http_server_new(void);
+void http_server_set_gate(struct http_server *server, const struct http_gate *gate); /* copied */
 /* Before http_server_start. `route` must outlive the server. The first that matches is taken. */
 void http_server_add_raw(struct http_server *server, const struct http_raw_route *route,
                          void *context);

@@ -1,29 +1,57 @@
+/* A master that is paused or cut off looks like one that is holding a long poll. So while any call
+ * drags on, a scout asks the masters who leads, and a call to another one is broken off. */
 #include "common/master_link.h"
 
-#include "common/address.h"
+#include <signal.h>
+#include <string.h>
 
-/* A master answers, or says that it is busy, well within this. */
+#include "common/address.h"
+#include "common/clock.h"
+
 enum {
-    STALL_MS = 8000
+    STALL_MS = 8000, /* a master answers, or says that it is busy, well within this */
+    LEARNED_MAX = 8,
+    SCOUT_STALL_MS = 400,
+    SCOUT_REST_MS = 500,
+    SCOUT_HURRY_MS = 50,    /* its rest while nobody leads */
+    ELECTION_TRIES_MAX = 6, /* keeps the pauses short while a new leader may appear */
+};
+
+struct contact {
+    char address[ADDRESS_MAX];
+    _Atomic uint64_t
+        led_ms; /* when the scout last asked, if the answer was that it leads; else 0 */
 };
 
 struct master_link {
     struct http_client *http;
-    char **addresses;
-    unsigned count;
+    struct contact *contacts; /* those given, then those that standbys have named */
+    unsigned room;
+    _Atomic unsigned count;
     _Atomic unsigned current; /* the one to ask first */
+
+    pthread_mutex_t mutex; /* guards the rest, and adding a contact */
+    pthread_cond_t stirred;
+    pthread_t scout;
+    bool has_scout, wanted, stopping;
 };
 
 int master_link_new(struct http_client *http, const char *masters, struct master_link **link,
                     struct error *error)
 {
-    char **addresses;
+    g_auto(GStrv) addresses = NULL;
     int code = address_parse_list(masters, DEFAULT_MASTER_PORT, &addresses, error);
     if (code)
         return code;
-    *link = g_new(struct master_link, 1);
-    **link = (struct master_link){
-        .http = http, .addresses = addresses, .count = g_strv_length(addresses)};
+    struct master_link *new = *link = g_new0(struct master_link, 1);
+    new->http = http;
+    new->count = g_strv_length(addresses);
+    new->room = new->count + LEARNED_MAX;
+    new->contacts = g_new0(struct contact, new->room);
+    for (unsigned i = 0; i < new->count; i++)
+        g_strlcpy(new->contacts[i].address, addresses[i], ADDRESS_MAX);
+    pthread_mutex_init(&new->mutex, NULL);
+    pthread_cond_init(&new->stirred, NULL);
     return 0;
 }
 
@@ -31,40 +59,170 @@ void master_link_free(struct master_link *link)
 {
     if (!link)
         return;
-    g_strfreev(link->addresses);
+    pthread_mutex_lock(&link->mutex);
+    link->stopping = true;
+    pthread_cond_signal(&link->stirred);
+    pthread_mutex_unlock(&link->mutex);
+    if (link->has_scout)
+        pthread_join(link->scout, NULL);
+    pthread_cond_destroy(&link->stirred);
+    pthread_mutex_destroy(&link->mutex);
+    g_free(link->contacts);
     g_free(link);
 }
 
-static bool worth_retrying(int code)
+const char *master_link_address(const struct master_link *link)
 {
-    return code == -E_UNREACHABLE || code == -E_BUSY;
+    return link->contacts[link->current].address;
+}
+
+/* Whether anyone leads. */
+static bool ask_everyone(struct master_link *link)
+{
+    bool found = false;
+    for (unsigned i = 0; i < link->count; i++) {
+        SCOPED_ARENA(arena);
+        struct master_status status;
+        struct http_peer peer = {link->contacts[i].address, SCOUT_STALL_MS};
+        uint64_t asked_ms = clock_ms();
+        bool leads = http_client_call(link->http, &peer, route_master_role(), &(struct nothing){0},
+                                      &arena, &status, NULL, NULL) == 0 &&
+                     strcmp(status.role, "leader") == 0;
+        link->contacts[i].led_ms = leads ? asked_ms : 0;
+        found = found || leads;
+    }
+    return found;
+}
+
+static void *run_scout(void *context)
+{
+    struct master_link *link = context;
+    sigset_t signals;
+    sigfillset(&signals);
+    pthread_sigmask(SIG_BLOCK, &signals, NULL);
+    pthread_mutex_lock(&link->mutex);
+    while (!link->stopping) {
+        if (!link->wanted) {
+            pthread_cond_wait(&link->stirred, &link->mutex);
+            continue;
+        }
+        link->wanted = false;
+        pthread_mutex_unlock(&link->mutex);
+        uint64_t rest_ms = ask_everyone(link) ? SCOUT_REST_MS : SCOUT_HURRY_MS;
+        uint64_t until_ms = clock_ms() + rest_ms;
+        pthread_mutex_lock(&link->mutex);
+        while (!link->stopping && clock_wait_until(&link->stirred, &link->mutex, until_ms))
+            continue;
+    }
+    pthread_mutex_unlock(&link->mutex);
+    return NULL;
+}
+
+/* One request to one master. */
+struct attempt {
+    struct master_link *link;
+    const struct caller *caller;
+    unsigned index;
+    uint64_t sent_ms;
+    bool superseded;
+    unsigned leader; /* if superseded */
+};
+
+static bool should_break_off(void *context)
+{
+    struct attempt *attempt = context;
+    struct master_link *link = attempt->link;
+    if (caller_check(attempt->caller) < 0)
+        return true;
+    pthread_mutex_lock(&link->mutex);
+    if (!link->has_scout)
+        link->has_scout = pthread_create(&link->scout, NULL, run_scout, link) == 0;
+    link->wanted = true;
+    pthread_cond_signal(&link->stirred);
+    pthread_mutex_unlock(&link->mutex);
+
+    /* One master may have two addresses, and then both lead. */
+    for (unsigned i = 0; i < link->count && link->contacts[attempt->index].led_ms == 0; i++) {
+        if (i != attempt->index && link->contacts[i].led_ms > attempt->sent_ms) {
+            attempt->leader = i;
+            attempt->superseded = true;
+        }
+    }
+    return attempt->superseded;
+}
+
+static int send_attempt(struct attempt *attempt, const struct master_call *call,
+                        struct error *error)
+{
+    struct master_link *link = attempt->link;
+    const struct caller *caller = attempt->caller;
+    const struct caller watched = {caller ? caller->deadline_ms : 0, should_break_off, attempt};
+    if (link->count > 1) {
+        attempt->sent_ms = clock_ms();
+        caller = &watched;
+    }
+    struct http_peer peer = {link->contacts[attempt->index].address, STALL_MS + call->wait_ms};
+    int code = http_client_call(link->http, &peer, call->route, call->request, call->arena,
+                                call->reply, caller, error);
+    return attempt->superseded ? -E_UNREACHABLE : code;
+}
+
+/* The index of the master that a standby has named, or else `fallback`. */
+static unsigned learn(struct master_link *link, const char *address, unsigned fallback)
+{
+    if (address_parse(address, ADDRESS_PORT_REQUIRED, &(struct address){0}, NULL) < 0)
+        return fallback;
+    pthread_mutex_lock(&link->mutex);
+    unsigned index = 0;
+    while (index < link->count && strcmp(link->contacts[index].address, address) != 0)
+        index++;
+    if (index == link->count && index < link->room) {
+        g_strlcpy(link->contacts[index].address, address, ADDRESS_MAX);
+        link->count++;
+    }
+    pthread_mutex_unlock(&link->mutex);
+    return index < link->room ? index : fallback;
 }
 
 int master_link_try(struct master_link *link, const struct master_call *call,
                     const struct caller *caller, struct error *error)
 {
-    unsigned first = link->current;
-    int kept = 0;
-    for (unsigned i = 0; i < link->count; i++) {
-        unsigned index = (first + i) % link->count;
-        struct http_peer peer = {link->addresses[index], STALL_MS + call->wait_ms};
+    bool *tried = g_newa(bool, link->room);
+    memset(tried, 0, link->room);
+    bool silence = false, told = false;
+    unsigned index = link->current;
+    for (;;) {
+        struct attempt attempt = {.link = link, .caller = caller, .index = index};
         struct error cause;
-        int code = http_client_call(link->http, &peer, call->route, call->request, call->arena,
-                                    call->reply, caller, &cause);
-        /* BUSY would promise that nothing was carried out, so silence outranks it. */
-        if (code && !(code == -E_BUSY && kept == -E_UNREACHABLE)) {
-            kept = code;
-            if (error)
-                *error = cause;
-        }
-        if (!worth_retrying(code)) {
+        int code = send_attempt(&attempt, call, &cause);
+        /* A standby knows more of why nobody serves than a broken connection does. */
+        if (code && error && !(told && code == -E_UNREACHABLE))
+            *error = cause;
+        told = told || code == -E_STANDBY;
+        silence = silence || code == -E_UNREACHABLE;
+        if (code != -E_UNREACHABLE && code != -E_STANDBY) {
             /* A caller with little patience must not spend it on the same silent master again. */
             bool gave_up = code == -ETIMEDOUT || code == -EINTR;
             link->current = (index + gave_up) % link->count;
-            return code;
+            if (code != -E_BUSY)
+                return code;
+            break;
         }
+
+        tried[index] = true;
+        if (attempt.superseded) {
+            link->current = index = attempt.leader;
+            continue;
+        }
+        if (code == -E_STANDBY)
+            index = learn(link, cause.server, index);
+        for (unsigned left = link->count; left > 0 && tried[index]; left--)
+            index = (index + 1) % link->count;
+        if (tried[index])
+            break;
     }
-    return kept;
+    /* BUSY would say that every request was answered, so silence outranks it. */
+    return silence ? -E_UNREACHABLE : -E_BUSY;
 }
 
 int master_link_call(struct master_link *link, const struct master_call *call,
@@ -76,8 +234,10 @@ int master_link_call(struct master_link *link, const struct master_call *call,
         int code = master_link_try(link, call, caller, &cause);
         if (code && error)
             *error = cause;
-        if (!worth_retrying(code))
+        if (code != -E_UNREACHABLE && code != -E_BUSY)
             return code;
+        if (link->count > 1)
+            backoff.tries = MIN(backoff.tries, ELECTION_TRIES_MAX);
         code = backoff_wait(&backoff, cause.retry_after_ms, caller);
         if (code)
             return code;

@@ -1,4 +1,4 @@
-/* Calls to whichever of a cluster's masters answers. Thread-safe. */
+/* Calls to whichever of a cluster's masters leads. Thread-safe. */
 #pragma once
 
 #include "common/http_client.h"
@@ -18,7 +18,10 @@ struct master_call {
     uint64_t wait_ms; /* how long the request itself asks the master to wait */
 };
 
-/* Tries each master at most once. */
+/* The master that answered last. It lasts as long as the link. */
+const char *master_link_address(const struct master_link *link);
+
+/* Tries each master once, and any that a standby names. -E_BUSY if none leads. */
 int master_link_try(struct master_link *link, const struct master_call *call,
                     const struct caller *caller, struct error *error);
 
