@@ -21,4 +21,4 @@ def test_what_was_acknowledged_survives_a_power_cut(scratch, pytestconfig, soak,
     cuts = pytestconfig.getoption("--faults") or (30 if soak else 2)
     shape = Shape(chunkservers=3, mount_options=options, disk=LoopDisk)
     print(Trial(Site(scratch / "site", shape), POWER_CUT, pytestconfig.getoption("--seed"), cuts,
-                interval=2.5).run())
+                interval=2).run())

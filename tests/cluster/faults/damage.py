@@ -11,7 +11,7 @@ from .site import Site
 BLOCK = 4096
 LEAST_COPIES = 3
 
-# Gets the open copies of one chunk in random order, and a block that is the same in all of them.
+# Gets the open copies of one chunk in random order, and a block up to which they are the same.
 Harm = Callable[[list[BinaryIO], int], None]
 
 
@@ -22,9 +22,9 @@ def flip(copies: list[BinaryIO], block: int) -> None:
 
 
 def scatter(copies: list[BinaryIO], block: int) -> None:
-    """Another slice in each copy, so that none is whole."""
-    for number, copy in enumerate(copies):
-        flip([copy], block + number)
+    """Each slice up to `block` in one of the copies, so that no reader can miss the damage."""
+    for each in range(block + 1):
+        flip([copies[each % len(copies)]], each)
 
 
 def zero(copies: list[BinaryIO], block: int) -> None:
@@ -43,7 +43,7 @@ def delete(copies: list[BinaryIO], block: int) -> None:
     os.unlink(copies[0].name)
 
 
-HARMS: list[Harm] = [flip, scatter, zero, truncate, lengthen, delete]
+HARMS: list[Harm] = [flip, scatter, scatter, scatter, zero, truncate, lengthen, delete]
 
 
 def chunk_files(site: Site) -> dict[str, list[Path]]:
@@ -55,13 +55,22 @@ def chunk_files(site: Site) -> dict[str, list[Path]]:
     return found
 
 
+def last_written(path: Path) -> float:
+    try:
+        return path.stat().st_mtime
+    except FileNotFoundError:
+        return 0
+
+
 def harm_some_chunk(site: Site, harm: Harm, chance: random.Random) -> str:
     """Returns the name of the file, or nothing if no chunk can spare a copy just now."""
     chunks = sorted(chunk_files(site).items())
     chance.shuffle(chunks)
+    if chance.random() < 0.7:  # the newest are the likeliest to be read before they are mended
+        chunks.sort(key=lambda item: -last_written(item[1][0]))
     for chunk, paths in chunks:
         if len(paths) < LEAST_COPIES or (
-                harm not in (flip, zero) and any(path.suffix == ".open" for path in paths)):
+                harm not in (flip, scatter, zero) and any(path.suffix == ".open" for path in paths)):
             continue
         chance.shuffle(paths)
         with contextlib.suppress(OSError), contextlib.ExitStack() as stack:  # gone, or disk full
@@ -69,7 +78,7 @@ def harm_some_chunk(site: Site, harm: Harm, chance: random.Random) -> str:
             contents = {copy.read().rstrip(b"\0") for copy in copies}
             if len(contents) == 1 and (blocks := len(contents.pop()) // BLOCK):
                 site.harmed.add(chunk)
-                harm(copies, chance.randrange(blocks))
+                harm(copies, blocks - 1 if harm is scatter else chance.randrange(blocks))
                 return str(paths[0].relative_to(site.folder))
     return ""
 

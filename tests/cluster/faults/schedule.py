@@ -40,7 +40,7 @@ class Schedule:
             claims = [self._claims[name] for name in sorted(fault.claims)]
             self._active.append(Background(self._strike, fault, claims))
             if len(claims) == len(site.processes):  # the interval is to be a time of work
-                self._active[-1].result()
+                wait_until(lambda: not self._count_active(), f"a restart after the {fault.what}")
         wait_until(lambda: not self._count_active(), "the last faults to end")
 
     def _count_active(self) -> int:
