@@ -3,9 +3,12 @@
 #include <stdio.h>
 
 #include "common/clock.h"
-#include "common/data_folder.h"
 #include "common/service.h"
+#include "master/backup/restore.h"
 #include "master/master.h"
+#include "master/replication/replay.h"
+#include "master/replication/replica.h"
+#include "master/self.h"
 
 struct settings {
     const char *data;
@@ -14,6 +17,9 @@ struct settings {
     uint64_t session_timeout_ms;
     uint64_t store_reserve;
     struct cluster_settings cluster;
+    struct replication_settings replication;
+    const char *restore;
+    bool leave_etcd;
 };
 
 static const struct option_spec options[] = {
@@ -28,6 +34,11 @@ static const struct option_spec options[] = {
      .help = "disk space claimed ahead, so that deleting works on a full disk",
      .max = UINT64_C(1) << 40},
     CLUSTER_OPTIONS(struct settings),
+    REPLICATION_OPTIONS(struct settings),
+    {"leave_etcd", OPTION_BOOL, offsetof(struct settings, leave_etcd), "false",
+     .help = "make this the store of a single master again, and exit"},
+    {"restore", OPTION_TEXT, offsetof(struct settings, restore), NULL,
+     .help = "fill the empty data folder from this backup, and exit", .value = "FILE"},
     SERVICE_OPTIONS(struct settings),
 };
 
@@ -41,29 +52,36 @@ static const struct option_table table = {
     .configurable = true,
 };
 
-static int claim_folder(const char *path, struct data_folder *folder, struct error *error)
+static struct store *describe_single(void *context, struct arena *arena,
+                                     struct master_status *status)
 {
-    const struct data_folder_request request = {path, "master", STORE_FORMAT, .create = true};
-    int code = data_folder_open(&request, folder, error);
-    if (code == 0)
-        code = data_folder_refuse_foreign(folder, error);
-    if (code == 0 && folder->state == DATA_FOLDER_EMPTY)
-        code = data_folder_write_identity(
-            folder, &(struct data_identity){.cluster = random_id(), .server = random_id()}, error);
-    return code;
+    (void)arena;
+    const struct master *master = context;
+    *status = (struct master_status){
+        .role = "leader", .cluster = master->cluster_id, .term = master->term};
+    return master->store;
 }
 
-static int serve(const struct settings *settings, uint64_t cluster, struct error *error)
+static int serve_alone(const struct settings *settings, const struct master_settings *chosen,
+                       struct master_folder *folder, struct error *error)
 {
-    const struct master_settings chosen = {settings->session_timeout_ms, settings->store_reserve,
-                                           settings->cluster};
-    struct master *master;
-    int code = master_open(settings->data, cluster, &chosen, &master, error);
-    if (code < 0)
+    if (master_folder_log(folder) != 0)
+        return error_set(error, -EXDEV,
+                         "%s is the store of one of several masters, so give --etcd. To go on with "
+                         "it alone, stop the others, and run this once with --leave-etcd",
+                         settings->data);
+    struct master *master = NULL;
+    int code = folder->store ? 0 : master_folder_adopt(folder, random_id(), 0, error);
+    if (code == 0)
+        code = master_open_term(folder->store, folder->data.identity.cluster, chosen, NULL, &master,
+                                error);
+    if (code != 0)
         return code;
-    log_info("cluster %016" PRIx64 " is at log position %" PRIu64, cluster,
+    log_info("cluster %016" PRIx64 " is at log position %" PRIu64, master->cluster_id,
              master_position(master));
     struct http_server *server = http_server_new();
+    struct self self = {describe_single, master};
+    self_add_routes(&self, server);
     master_add_routes(master, server);
     master_start(master);
     code = http_server_start(server, settings->listen, error);
@@ -72,6 +90,69 @@ static int serve(const struct settings *settings, uint64_t cluster, struct error
     master_stop(master);
     http_server_free(server);
     master_free(master);
+    return code;
+}
+
+static int serve_with_others(const struct settings *settings, const struct master_settings *chosen,
+                             struct master_folder *folder, struct error *error)
+{
+    struct replica *replica;
+    int code = replica_new(folder, chosen, &settings->replication, &replica, error);
+    if (code < 0)
+        return code;
+    struct http_server *server = http_server_new();
+    replica_add_routes(replica, server);
+    code = http_server_start(server, settings->listen, error);
+    if (code == 0) {
+        replica_start(replica, http_server_address(server));
+        code = service_run(&settings->service, http_server_address(server), error);
+    }
+    int failure = replica_stop(replica, error);
+    http_server_free(server);
+    replica_free(replica);
+    return failure < 0 ? failure : code;
+}
+
+static int leave_etcd(struct master_folder *folder, struct error *error)
+{
+    if (!folder->store)
+        return error_set(error, -ENOENT, "%s holds no store", folder->data.path);
+    struct log_point point;
+    int code = replay_read_point(folder->store, &point, error);
+    if (code == 0)
+        code = master_folder_adopt(folder, folder->data.identity.cluster, 0, error);
+    if (code == 0)
+        printf("%s is now a single master's store, at log position %" PRIu64 ".\n",
+               folder->data.path, point.position);
+    return code;
+}
+
+static int restore(const struct settings *settings, struct error *error)
+{
+    struct image_head head;
+    int code = restore_run(settings->data, settings->restore, &head, error);
+    if (code == 0)
+        printf("Restored %" PRIu64 " inodes of cluster %016" PRIx64 " into %s.\n"
+               "Start the master without --restore, and then run `gfsfs fsck`.\n",
+               head.inodes, head.cluster, settings->data);
+    return code;
+}
+
+static int run(const struct settings *settings, struct error *error)
+{
+    if (settings->restore)
+        return restore(settings, error);
+    const struct master_settings chosen = {settings->session_timeout_ms, settings->store_reserve,
+                                           settings->cluster};
+    struct master_folder folder;
+    int code = master_folder_open(settings->data, &folder, error);
+    if (code == 0 && settings->leave_etcd)
+        code = leave_etcd(&folder, error);
+    else if (code == 0 && settings->replication.etcd.urls)
+        code = serve_with_others(settings, &chosen, &folder, error);
+    else if (code == 0)
+        code = serve_alone(settings, &chosen, &folder, error);
+    master_folder_close(&folder);
     return code;
 }
 
@@ -87,11 +168,7 @@ int main(int argc, char **argv)
         return code == OPTIONS_DONE ? 0 : 2;
 
     service_begin(table.program, &settings.service);
-    struct data_folder folder = {0};
-    code = claim_folder(settings.data, &folder, &error);
-    if (code == 0)
-        code = serve(&settings, folder.identity.cluster, &error);
-    data_folder_close(&folder);
+    code = run(&settings, &error);
     if (code < 0)
         log_error("%s", error.message);
     return code < 0 ? 1 : 0;

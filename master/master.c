@@ -4,9 +4,11 @@
 
 #include "common/clock.h"
 #include "master/api/api.h"
+#include "master/backup/export.h"
 #include "master/cluster/cluster.h"
 #include "master/journal/committer.h"
 #include "master/journal/journal.h"
+#include "master/replication/peers.h"
 #include "master/session/housekeeper.h"
 #include "master/session/sessions.h"
 
@@ -29,15 +31,31 @@ static int adopt_root(struct master *master, struct error *error)
 int master_open(const char *path, uint64_t cluster_id, const struct master_settings *settings,
                 struct master **master, struct error *error)
 {
+    struct store *store = NULL;
+    int code = store_open(path, cluster_id, &store, error);
+    if (code == 0)
+        code = master_open_term(store, cluster_id, settings, NULL, master, error);
+    if (code == 0)
+        (*master)->owns_store = true;
+    else
+        store_close(store);
+    return code;
+}
+
+int master_open_term(struct store *store, uint64_t cluster_id,
+                     const struct master_settings *settings, struct peers *peers,
+                     struct master **master, struct error *error)
+{
+    struct leadership *leadership = peers ? peers->leadership : NULL;
     struct master *new = g_new0(struct master, 1);
+    new->store = store;
+    new->peers = peers;
     new->settings = *settings;
     new->cluster_id = cluster_id;
-    new->term = random_id();
+    new->term = leadership ? leadership_claim(leadership)->term : random_id();
     new->chunk_salt = (uint32_t)random_id() & 0xffffff;
 
-    int code = store_open(path, cluster_id, &new->store, error);
-    if (code == 0)
-        code = journal_open(new->store, settings->store_reserve, &new->journal, error);
+    int code = journal_open(store, settings->store_reserve, leadership, &new->journal, error);
     if (code == 0)
         code = sessions_load(new->store, new->term, &new->sessions, error);
     if (code == 0) {
@@ -76,6 +94,8 @@ void master_add_routes(struct master *master, struct http_server *server)
     SERVE(session_list);
 #undef SERVE
     cluster_add_routes(master->cluster, server);
+    export_add_routes(master->store, server);
+    peers_add_routes(master->peers, server);
 }
 
 void master_start(struct master *master)
@@ -101,7 +121,8 @@ void master_free(struct master *master)
     committer_free(master->committer);
     sessions_free(master->sessions);
     journal_free(master->journal);
-    store_close(master->store);
+    if (master->owns_store)
+        store_close(master->store);
     g_free(master);
 }
 
@@ -126,6 +147,17 @@ int master_submit(struct master *master, const struct op *op, struct arena *aren
 uint64_t master_position(struct master *master)
 {
     return journal_position(master->journal);
+}
+
+bool master_leads(struct master *master)
+{
+    return !master->peers || leadership_check(master->peers->leadership, NULL) == 0;
+}
+
+void master_add_status(struct master *master, struct arena *arena, struct cluster_status *status)
+{
+    if (master->peers)
+        peers_add_status(master->peers, arena, status);
 }
 
 int master_check_writable(struct master *master, struct error *error)

@@ -1,4 +1,4 @@
-/* One run of a master: its store, its sessions and its cluster. Thread-safe. */
+/* One term of a master: its store, its sessions and its cluster. Thread-safe. */
 #pragma once
 
 #include "common/http_server.h"
@@ -15,9 +15,11 @@ struct master_settings {
 struct master {
     struct master_settings settings;
     uint64_t cluster_id;
-    uint64_t term;       /* drawn at each start */
+    uint64_t term;       /* drawn each time that it starts, or comes to lead */
     uint32_t chunk_salt; /* likewise: for chunks_new_id */
     struct store *store; /* read it between store_begin_read and store_end */
+    bool owns_store;
+    struct peers *peers; /* NULL for a single master */
     struct journal *journal;
     struct committer *committer;
     struct sessions *sessions;
@@ -28,6 +30,10 @@ struct master {
 /* `path` is the data folder, which the caller has claimed for the cluster `cluster_id`. */
 int master_open(const char *path, uint64_t cluster_id, const struct master_settings *settings,
                 struct master **master, struct error *error);
+/* The same on a store that outlives the result, as `peers` must. */
+int master_open_term(struct store *store, uint64_t cluster_id,
+                     const struct master_settings *settings, struct peers *peers,
+                     struct master **master, struct error *error);
 void master_add_routes(struct master *master, struct http_server *server);
 void master_start(struct master *master); /* the background work */
 void master_stop(struct master *master);  /* ends it, and wakes handlers that wait */
@@ -43,6 +49,12 @@ int master_submit(struct master *master, const struct op *op, struct arena *aren
 
 /* The log position of the latest durable change. */
 uint64_t master_position(struct master *master);
+
+/* False while one of several masters is without its lease, or has lost it for good. */
+bool master_leads(struct master *master);
+
+/* Adds what there is to say of other masters. */
+void master_add_status(struct master *master, struct arena *arena, struct cluster_status *status);
 
 /* 0, or -ENOSPC or -EIO with a sentence for `status` while the store refuses changes. */
 int master_check_writable(struct master *master, struct error *error);

@@ -2,9 +2,11 @@
 #pragma once
 
 /* argv[0] is the subcommand's name. Each returns the exit status. */
+int command_backup(int argc, char **argv);
 int command_drain(int argc, char **argv);
 int command_forget(int argc, char **argv);
 int command_fsck(int argc, char **argv);
+int command_handover(int argc, char **argv);
 int command_lease(int argc, char **argv);
 int command_local(int argc, char **argv);
 int command_local_up(int argc, char **argv);

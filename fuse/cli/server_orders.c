@@ -61,7 +61,8 @@ static const struct option_table forget_table = {
     .program = "gfsfs forget",
     .usage = "TARGET SERVER",
     .summary = "Removes a chunkserver that is down for good, and replaces its copies at once. It "
-               "deletes nothing: a server that does come back joins again." SERVER_HELP,
+               "deletes nothing: a server that does come back joins again." SERVER_HELP
+               " It may also be the address of a master that is down.",
     .example = "gfsfs forget /mnt/gfsfs 10.0.0.7:7701",
     .options = forget_options,
     .option_count = G_N_ELEMENTS(forget_options),
@@ -126,6 +127,25 @@ static void print_outcome(struct cli *cli, const struct route *route,
         printf("%s is empty. Stop it, then run `gfsfs forget` on it.\n", address);
 }
 
+/* For an address that is no chunkserver's. Returns the exit status. */
+static int forget_master(struct target *target, const char *address, bool json)
+{
+    struct cli *cli = target->cli;
+    const struct error no_chunkserver = cli->error;
+    struct master_status master;
+    int code = target_call(target, route_master_forget(),
+                           &(struct master_request){.master = address}, &master);
+    if (code == -ENOENT)
+        cli->error = no_chunkserver;
+    if (code < 0)
+        return cli_fail(cli);
+    if (json)
+        cli_print_json(master_status_schema(), &master);
+    else
+        printf("%s is forgotten.\n", cli_printable(cli, master.address));
+    return EXIT_DONE;
+}
+
 static int give_order(const struct option_table *table, const struct route *route, int argc,
                       char **argv)
 {
@@ -145,6 +165,8 @@ static int give_order(const struct option_table *table, const struct route *rout
     if (code < 0)
         return target_fail(&target, code);
     code = target_call(&target, route, &request, &server);
+    if (code == -ENOENT && route == route_forget())
+        return forget_master(&target, request.server, settings.cli.json);
     if (code == 0 && settings.wait)
         code = await_drain(&target, &server);
     if (code < 0)

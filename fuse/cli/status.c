@@ -65,6 +65,20 @@ static void print_servers(struct cli *cli, const struct cluster_status *status)
     }
 }
 
+static void print_masters(struct cli *cli, const struct cluster_status *status)
+{
+    size_t width = strlen("MASTER");
+    for (size_t i = 0; i < status->masters_count; i++)
+        width = MAX(width, strlen(status->masters[i].address));
+    printf("\n%-*s  %-7s  %s\n", (int)width, "MASTER", "ROLE", "POSITION");
+    for (size_t i = 0; i < status->masters_count; i++) {
+        const struct master_status *row = &status->masters[i];
+        printf("%-*s  %-7s  %s\n", (int)width, cli_printable(cli, row->address),
+               cli_printable(cli, row->role),
+               row->position ? arena_printf(&cli->arena, "%" PRIu64, row->position) : "-");
+    }
+}
+
 static void print_faults(struct cli *cli, const struct cluster_status *status)
 {
     size_t first = MAX(status->faults_count, FAULTS_SHOWN) - FAULTS_SHOWN;
@@ -96,6 +110,8 @@ static void print_status(struct cli *cli, const struct cluster_status *status)
            ", damaged: %" PRIu64 ", missing: %" PRIu64 "\n",
            chunks->total, units_size_rounded(chunks->stored_bytes).text, chunks->open,
            chunks->degraded, chunks->damaged, chunks->missing);
+    if (status->masters_count > 0)
+        print_masters(cli, status);
     if (status->servers_count > 0)
         print_servers(cli, status);
     print_faults(cli, status);

@@ -56,10 +56,11 @@ struct census {
     uint32_t away;             /* servers that are not live */
     uint32_t racks, zones;     /* that can take copies */
     uint64_t most_free, most_traffic;
-    double fill;              /* the share of their space that servers should have filled */
-    bool unbalanced;          /* one of them is too far from that */
-    uint64_t gathering_until; /* more servers are probably about to call */
-    uint64_t joined_at;       /* when a server last finished its first report after being away */
+    double fill;                 /* the share of their space that servers should have filled */
+    bool unbalanced;             /* one of them is too far from that */
+    uint64_t orphans_kept_until; /* after a restore, a newer store may yet turn up */
+    uint64_t gathering_until;    /* more servers are probably about to call */
+    uint64_t joined_at;          /* when a server last finished its first report after being away */
 
     /* chunk_table.c */
     GHashTable *shards[CENSUS_SHARDS]; /* sets of struct chunk; NULL until needed */

@@ -76,6 +76,11 @@ static int load_store(struct cluster *cluster, struct error *error)
     if (code)
         return code;
     cluster->start_position = store_header(txn)->position;
+    time_t restored = store_header(txn)->restored.tv_sec;
+    uint64_t since_ms = (uint64_t)MAX(clock_wall().tv_sec - restored, 0) * 1000;
+    uint64_t grace_ms = restored ? cluster->census->settings.restore_grace_ms : 0;
+    if (since_ms < grace_ms)
+        cluster->census->orphans_kept_until = cluster->census->now + grace_ms - since_ms;
     census_survey(cluster->census, true);
     for (scan_start(&scan, txn, TABLE_SERVERS, NULL, 0); scan_next(&scan);) {
         SCOPED_ARENA(arena);
@@ -303,7 +308,8 @@ static const char *find_empty_store(const struct cluster *cluster)
             return "this master has no chunkservers of its own, and those that call it belong to "
                    "another cluster. It changes and deletes nothing. If its data folder is empty "
                    "by "
-                   "mistake, stop it and start it on the cluster's own";
+                   "mistake, stop it and start it on the cluster's own, or on one made from a "
+                   "backup with --restore";
     }
     return NULL;
 }

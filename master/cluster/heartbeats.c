@@ -102,7 +102,7 @@ static void compare_positions(struct cluster *cluster, const struct heartbeat *h
         "this master's store is an old one: it ends at log position %" PRIu64
         ", and chunkserver %.64s has seen %" PRIu64
         ". The master changes and deletes nothing. Stop it, and start it on the cluster's newest "
-        "data folder",
+        "data folder, or on one made from a backup with --restore",
         position, address, heartbeat->position);
     cluster->admitted = false;
     log_error("%s", cluster->behind);

@@ -152,7 +152,7 @@ static void take_chunk(struct census *census, struct server *server,
 {
     struct chunk *chunk = chunk_find(census, report->chunk);
     if (!chunk) {
-        if (!report->gone) {
+        if (!report->gone && census->now >= census->orphans_kept_until) {
             id_queue_push(&server->orphans, census->now + census->settings.gc_delay_ms);
             id_queue_push(&server->orphans, report->chunk);
         }

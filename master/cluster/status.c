@@ -201,7 +201,9 @@ void status_build(struct cluster *cluster, struct arena *arena, struct cluster_s
 static int handle_status(struct http_exchange *exchange, const void *request, void *reply)
 {
     (void)request;
-    status_build(exchange->context, exchange->arena, reply);
+    struct cluster *cluster = exchange->context;
+    status_build(cluster, exchange->arena, reply);
+    master_add_status(cluster->master, exchange->arena, reply);
     return 0;
 }
 

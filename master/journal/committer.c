@@ -133,8 +133,10 @@ static bool apply_next(struct committer *committer, struct submission *submissio
         store_undo(txn);
         record.refusal = -EDEADLK;
         record.refusal_message = "locks would wait for each other in a circle";
-        apply_record(txn, &record, batch->arena, &result);
+        ran = apply_record(txn, &record, batch->arena, &result);
     }
+    if (ran)
+        journal_add(committer->master->journal, &record, &result);
     follow_effects(committer, &batch->request->ops[submission->done], result.error);
     if (lock)
         lock_waits_note(committer->lock_waits, txn, record.session, lock, result.error);

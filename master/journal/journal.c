@@ -3,10 +3,12 @@
 #include <pthread.h>
 
 #include "common/log.h"
+#include "master/replication/leadership.h"
 
 struct journal {
     struct store *store;
     uint64_t reserve;
+    struct leadership *leadership;
 
     pthread_mutex_t mutex; /* guards the rest, which only the committing thread changes */
     uint64_t position;
@@ -15,8 +17,8 @@ struct journal {
     struct error cause;
 };
 
-int journal_open(struct store *store, uint64_t reserve, struct journal **journal,
-                 struct error *error)
+int journal_open(struct store *store, uint64_t reserve, struct leadership *leadership,
+                 struct journal **journal, struct error *error)
 {
     struct journal *new = g_new0(struct journal, 1);
     new->store = store;
@@ -30,6 +32,7 @@ int journal_open(struct store *store, uint64_t reserve, struct journal **journal
     if (code < 0)
         return code;
     new->position = store_header(txn)->position;
+    new->leadership = leadership;
     return store_end(txn, error);
 }
 
@@ -50,11 +53,20 @@ static int record_failure(struct journal *journal, int code, const struct error 
     journal->failure = code;
     journal->cause = *cause;
     pthread_mutex_unlock(&journal->mutex);
-    return error_set(error, code, "%s", cause->message);
+    if (!journal->leadership)
+        return error_set(error, code, "%s", cause->message);
+    /* The shared log may have the batch, and another master's disk is likely to work. */
+    leadership_end(journal->leadership, cause->message, NULL);
+    return leadership_check(journal->leadership, error);
 }
 
 int journal_begin(struct journal *journal, struct txn **txn, bool *nearly_full, struct error *error)
 {
+    if (journal->leadership) {
+        if (leadership_check(journal->leadership, error) < 0)
+            return -E_BUSY;
+        leadership_start_batch(journal->leadership);
+    }
     struct error cause;
     int code = store_begin_write(journal->store, txn, &cause);
     if (code < 0)
@@ -73,10 +85,21 @@ int journal_begin(struct journal *journal, struct txn **txn, bool *nearly_full, 
     return 0;
 }
 
+void journal_add(struct journal *journal, const struct log_record *record,
+                 const struct result *result)
+{
+    if (journal->leadership)
+        leadership_add(journal->leadership, record, result);
+}
+
 int journal_commit(struct journal *journal, struct txn *txn, struct error *error)
 {
     struct error cause;
     uint64_t position = store_header(txn)->position;
+    if (journal->leadership && leadership_append(journal->leadership, txn, error) < 0) {
+        int code = store_end(txn, &cause);
+        return code < 0 ? record_failure(journal, code, &cause, error) : -E_BUSY;
+    }
     int code = store_commit(txn, &cause);
     if (code < 0)
         return record_failure(journal, code, &cause, error);

@@ -1,22 +1,24 @@
 /* Makes applied operations durable, and knows whether that is possible.
  *
- * Between journal_begin and journal_commit, the records past the journal's position in TABLE_LOG
- * are exactly what another store must replay. A shared log is to be appended to in journal_commit,
- * before the store commits. */
+ * With several masters, a batch is appended to the shared log before the store commits it. */
 #pragma once
 
 #include "master/store/store.h"
 
 struct journal;
+struct leadership;
 
-/* `reserve` is how many bytes of the store's disk are kept for operations that delete. */
-int journal_open(struct store *store, uint64_t reserve, struct journal **journal,
-                 struct error *error);
+/* `reserve` is how many bytes of the store's disk are kept for operations that delete.
+ * `leadership` is NULL for a single master. */
+int journal_open(struct store *store, uint64_t reserve, struct leadership *leadership,
+                 struct journal **journal, struct error *error);
 void journal_free(struct journal *journal);
 
-/* One thread at a time, and both on that thread. */
+/* One thread at a time, and all on that thread. journal_add gets each record that is logged. */
 int journal_begin(struct journal *journal, struct txn **txn, bool *nearly_full,
                   struct error *error);
+void journal_add(struct journal *journal, const struct log_record *record,
+                 const struct result *result);
 int journal_commit(struct journal *journal, struct txn *txn, struct error *error);
 
 /* Thread-safe; as master_position and master_check_writable. */

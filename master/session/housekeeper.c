@@ -45,7 +45,9 @@ static void *run_lapses(void *context)
     while (sessions_rest(master->sessions, due_ms, false)) {
         /* If this thread is late, the whole process may have been stopped. */
         uint64_t now_ms = clock_ms();
-        if (now_ms > due_ms + LAPSE_CHECK_MS)
+        if (!master_leads(master))
+            sessions_excuse(master->sessions, UINT32_MAX);
+        else if (now_ms > due_ms + LAPSE_CHECK_MS)
             sessions_excuse(master->sessions, now_ms - due_ms);
         uint64_t session;
         do

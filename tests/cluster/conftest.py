@@ -13,7 +13,7 @@ from typing import Any, Callable, Iterator, Optional
 
 import pytest
 
-from harness import Cluster, Mount, daemons, mount_table, wait_until
+from harness import Cluster, Mount, ReplicatedCluster, daemons, mount_table, wait_until
 from harness.launcher import link
 from harness.process import CRASH_STATUSES, sanitizer_environment
 
@@ -141,11 +141,15 @@ def soak(request: pytest.FixtureRequest) -> bool:
 @pytest.fixture
 def start_cluster(request: pytest.FixtureRequest,
                   scratch: Path) -> Iterator[Callable[..., Cluster]]:
-    """Starts clusters of the test's own: start_cluster(chunkservers=4, repair_delay="1s")."""
+    """Starts clusters of the test's own: start_cluster(chunkservers=4, repair_delay="1s").
+
+    With `masters`, and perhaps `etcd_members`, it is a ReplicatedCluster.
+    """
     clusters: list[Cluster] = []
 
     def start(chunkservers: int = 3, wait: bool = True, **settings: Any) -> Cluster:
-        cluster = Cluster(scratch / f"cluster{len(clusters) + 1}", **settings)
+        kind = ReplicatedCluster if "masters" in settings else Cluster
+        cluster = kind(scratch / f"cluster{len(clusters) + 1}", **settings)
         clusters.append(cluster)
         request.node.stash[CLUSTERS].append(cluster)
         cluster.start(chunkservers, wait)

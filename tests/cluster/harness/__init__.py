@@ -3,8 +3,9 @@ from .cluster import Cluster, Refusal, Server
 from .mount import Counters, Mount
 from .process import Process, Result, daemons, gfsfs, program, run, shell
 from .proxy import Proxy, Rule
+from .replicated import ReplicatedCluster
 from .waiting import Background, Forked, errno_of, wait_until
 
 __all__ = ["Background", "Cluster", "Counters", "Forked", "Mount", "Process", "Proxy", "Refusal",
            "Result", "Rule", "Server", "daemons", "errno_of", "gfsfs", "program", "run", "shell",
-           "wait_until"]
+           "wait_until", "ReplicatedCluster"]

@@ -24,6 +24,7 @@ class Refusal(Exception):
         self.status = status
         self.error: str = failure.get("error", "")
         self.message: str = failure.get("message", "")
+        self.server: str = failure.get("server", "")
 
 
 @functools.cache
@@ -35,6 +36,14 @@ def option_names(program_name: str) -> frozenset[str]:
 def as_flags(settings: dict[str, Any]) -> list[str]:
     return [f"--{key.replace('_', '-')}={item}" for key, value in settings.items()
             for item in (value if isinstance(value, list) else [value]) if item is not None]
+
+
+def reserve_port() -> socket.socket:
+    """Bound but never listening, this keeps a port from others while its server is down."""
+    port = socket.socket()
+    port.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    port.bind(("127.0.0.1", 0))
+    return port
 
 
 class Server(Process):
@@ -49,10 +58,7 @@ class Server(Process):
         self.address = ""
         self.prefix: list[object] = []  # a command to run the server under
         self.env: dict[str, str] = {}
-        # Bound but never listening, this keeps the port from others while the server is down.
-        self._port = socket.socket()
-        self._port.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        self._port.bind(("127.0.0.1", 0))
+        self._port = reserve_port()
         self.settings = {"data": self.data, "listen": f"127.0.0.1:{self._port.getsockname()[1]}",
                          **settings}
 
@@ -111,7 +117,7 @@ class Cluster:
 
     def start(self, chunkservers: int, wait: bool = True) -> None:
         """With `wait`, returns once every chunkserver is live and, if they suffice, writes work."""
-        self.master.start()
+        self.start_masters()
         for _ in range(chunkservers):
             self.add_chunkserver(wait=False)
         for server in self.chunkservers:
@@ -120,6 +126,9 @@ class Cluster:
             self.wait_live()
             if chunkservers >= int(self.settings.get("copies", 3)):
                 self.wait_writable()
+
+    def start_masters(self) -> None:
+        self.master.start()
 
     @property
     def address(self) -> str:
@@ -174,8 +183,9 @@ class Cluster:
             self.wait_live(server)
         return server
 
-    def proxy(self) -> Proxy:
-        self.proxies.append(Proxy(self.address))
+    def proxy(self, address: str = "") -> Proxy:
+        """In front of the master, or of the given server."""
+        self.proxies.append(Proxy(address or self.address))
         return self.proxies[-1]
 
     def mount(self, *options: str, path: str = "/", via: Optional[Proxy] = None) -> Mount:

@@ -106,6 +106,10 @@ class Process:
         self.send(signal.SIGSTOP)
         wait_until(lambda: self._thread_states() <= {"T"}, f"{self.name} to pause")
 
+    @property
+    def paused(self) -> bool:
+        return "T" in self._thread_states()
+
     def resume(self) -> None:
         self.send(signal.SIGCONT)
 

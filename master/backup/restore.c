@@ -1,0 +1,163 @@
+/* The cluster has lived on since the backup, and chunkservers and mounts remember that. So every
+ * counter that they have seen leaps past what it can have reached, by a measure of the time that
+ * has gone by: a second restore then gets past the first one, too. */
+#include "master/backup/restore.h"
+
+#include <fcntl.h>
+#include <unistd.h>
+
+#include "common/clock.h"
+#include "common/image.h"
+#include "common/inode_numbers.h"
+#include "master/backup/import.h"
+#include "master/folder.h"
+#include "master/namespace/apply.h"
+#include "master/store/bulk.h"
+
+#define LEAP_LEAST (UINT64_C(1) << 26)
+#define POSITION_LEAP_LEAST (UINT64_C(1) << 32)
+
+enum {
+    READ_SIZE = 1 << 20,
+    LEAP_A_SECOND = 1 << 13,
+    CHUNK_LEAP = 1 << 24,
+};
+
+typedef int (*feeder)(void *context, const uint8_t *data, size_t length, struct error *error);
+
+static int feed_file(int fd, feeder feed, void *context, struct error *error)
+{
+    g_autofree uint8_t *buffer = g_malloc(READ_SIZE);
+    for (off_t offset = 0;;) {
+        ssize_t length = pread(fd, buffer, READ_SIZE, offset);
+        if (length <= 0)
+            return length < 0 ? error_from_errno(error, "cannot read it") : 0;
+        int code = feed(context, buffer, (size_t)length, error);
+        if (code < 0)
+            return code;
+        offset += length;
+    }
+}
+
+static int feed_reader(void *reader, const uint8_t *data, size_t length, struct error *error)
+{
+    return image_read(reader, data, length, error);
+}
+
+static int feed_import(void *import, const uint8_t *data, size_t length, struct error *error)
+{
+    return import_feed(import, data, length, error);
+}
+
+static int verify(int fd, struct image_head *head, struct error *error)
+{
+    struct image_reader *reader = image_reader_new(NULL, NULL);
+    int code = feed_file(fd, feed_reader, reader, error);
+    if (code == 0)
+        code = image_read_end(reader, head, error);
+    image_reader_free(reader);
+    return code < 0 ? code : import_check_format(head, error);
+}
+
+/* A mount keeps what it has cached of an inode unless it sees a higher version. */
+static void raise_versions(struct txn *txn, uint64_t leap)
+{
+    struct scan scan;
+    for (scan_start(&scan, txn, TABLE_INODES, NULL, 0); scan_next(&scan);) {
+        SCOPED_ARENA(arena);
+        struct inode_row row;
+        scan_row(&scan, &arena, &row);
+        row.attr.version += leap;
+        row.attr.data_version += leap;
+        store_begin_operation(txn, (struct timespec){0});
+        store_put(txn, TABLE_INODES, &scan.key, &row);
+    }
+}
+
+static void leap_ahead(struct txn *txn, struct timespec taken, struct timespec now)
+{
+    uint64_t leap = LEAP_LEAST + (uint64_t)MAX(now.tv_sec - taken.tv_sec, 0) * LEAP_A_SECOND;
+    raise_versions(txn, leap);
+    struct store_header *header = store_header(txn);
+    header->next_ino += MIN(leap, (INO_LIVE_END - header->next_ino) / 4);
+    header->next_chunk += CHUNK_LEAP; /* the salt keeps the ids apart beyond that */
+    uint64_t microseconds = (uint64_t)now.tv_sec * 1000000 + (uint64_t)now.tv_nsec / 1000;
+    header->position = MAX(header->position + POSITION_LEAP_LEAST, microseconds);
+    header->restored = now;
+    bulk_clear(txn, TABLE_LOG);
+    header->log_first = header->position + 1;
+    header->log_bytes = 0;
+}
+
+static int apply_own(struct txn *txn, struct op op, struct timespec now, struct error *error)
+{
+    SCOPED_ARENA(arena);
+    struct result result;
+    apply_record(txn, &(struct log_record){.time = now, .op = op, .quiet = true}, &arena, &result);
+    return result.error < 0 ? error_set(error, result.error, "%s", result.message) : 0;
+}
+
+/* They are forgotten as well: the store cannot say what became of their later requests. */
+static int end_sessions(struct txn *txn, struct timespec now, struct error *error)
+{
+    struct scan scan;
+    int code = apply_own(txn, (struct op){.noop = &(struct nothing){0}}, now, error);
+    for (scan_start(&scan, txn, TABLE_SESSIONS, NULL, 0); code == 0 && scan_next(&scan);) {
+        struct op_end_session end = {.session = key_number(&scan.key, 0)};
+        struct op_forget_session forget = {end.session};
+        code = apply_own(txn, (struct op){.end_session = &end}, now, error);
+        if (code == 0)
+            code = apply_own(txn, (struct op){.forget_session = &forget}, now, error);
+    }
+    return code;
+}
+
+static int load(struct store *store, int fd, const struct image_head *head, struct error *error)
+{
+    struct import *import;
+    int code = import_begin(store, &import, error);
+    if (code < 0)
+        return code;
+    struct txn *txn = NULL;
+    code = feed_file(fd, feed_import, import, error);
+    if (code == 0)
+        code = import_check(import, &txn, error);
+    if (code == 0) {
+        struct timespec now = clock_wall();
+        leap_ahead(txn, head->taken, now);
+        code = end_sessions(txn, now, error);
+    }
+    if (code == 0)
+        return import_commit(import, error);
+    import_abandon(import);
+    return code;
+}
+
+static int fill_folder(const char *path, int fd, const struct image_head *head, struct error *error)
+{
+    struct master_folder folder;
+    int code = master_folder_open(path, &folder, error);
+    if (code == 0 && folder.store)
+        code = error_set(error, -ENOTEMPTY,
+                         "%s holds a store already; move it away, or name an empty folder", path);
+    if (code == 0 || code == -EINPROGRESS)
+        code = master_folder_begin_restore(&folder, head->cluster, error);
+    if (code == 0)
+        code = load(folder.store, fd, head, error);
+    if (code == 0)
+        code = master_folder_adopt(&folder, head->cluster, 0, error);
+    master_folder_close(&folder);
+    return code;
+}
+
+int restore_run(const char *path, const char *backup, struct image_head *head, struct error *error)
+{
+    int fd = open(backup, O_RDONLY | O_CLOEXEC);
+    if (fd < 0)
+        return error_from_errno(error, "cannot open %s", backup);
+    int code = verify(fd, head, error);
+    if (code == 0)
+        code = fill_folder(path, fd, head, error);
+    close(fd);
+    return code < 0 ? error_wrap(error, code, "cannot restore %s", backup) : 0;
+}

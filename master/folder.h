@@ -1,0 +1,25 @@
+/* The master's data folder: its identity, and the store in it. One thread at a time. */
+#pragma once
+
+#include "common/data_folder.h"
+#include "master/store/store.h"
+
+struct master_folder {
+    struct data_folder data;
+    struct store *store; /* NULL while the folder is empty */
+};
+
+/* Locks the folder, making it if need be, and opens any store in it. Close it after a failure too.
+ * -EINPROGRESS if a restore into it did not finish. */
+int master_folder_open(const char *path, struct master_folder *folder, struct error *error);
+void master_folder_close(struct master_folder *folder);
+
+/* The id of the shared log that the store follows; 0 for a single master's. */
+uint64_t master_folder_log(const struct master_folder *folder);
+
+/* Notes durably whose the folder is and which log it follows, and opens the store. */
+int master_folder_adopt(struct master_folder *folder, uint64_t cluster, uint64_t log,
+                        struct error *error);
+/* The same, but master_folder_open refuses it until master_folder_adopt has followed. */
+int master_folder_begin_restore(struct master_folder *folder, uint64_t cluster,
+                                struct error *error);

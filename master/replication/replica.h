@@ -1,0 +1,21 @@
+/* One of several masters. It follows the shared log as a standby, takes over when the leader falls
+ * silent, and lets requests through only while it leads. */
+#pragma once
+
+#include "master/folder.h"
+#include "master/master.h"
+#include "master/replication/settings.h"
+
+struct replica;
+
+/* All three must outlive the result. -EINVAL for bad settings. */
+int replica_new(struct master_folder *folder, const struct master_settings *master,
+                const struct replication_settings *settings, struct replica **replica,
+                struct error *error);
+void replica_add_routes(struct replica *replica, struct http_server *server);
+/* `listening` is the server's address. If the replica cannot go on, it sends the process SIGTERM.
+ */
+void replica_start(struct replica *replica, const char *listening);
+/* Resigns, and wakes handlers that wait. Returns why it could not go on, if so. */
+int replica_stop(struct replica *replica, struct error *error);
+void replica_free(struct replica *replica); /* after the server */

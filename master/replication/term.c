@@ -1,0 +1,60 @@
+#include "master/replication/term.h"
+
+#include "master/replication/trimmer.h"
+
+struct term *term_new(const struct peers *peers)
+{
+    struct term *term = g_atomic_rc_box_new0(struct term);
+    term->peers = *peers;
+    return term;
+}
+
+static void *trim(void *context)
+{
+    struct term *term = context;
+    trimmer_run(&term->peers, term->replication);
+    return NULL;
+}
+
+int term_open(struct term *term, struct store *store, const struct master_settings *settings,
+              const struct replication_settings *replication, struct error *error)
+{
+    int code =
+        master_open_term(store, term->peers.cluster, settings, &term->peers, &term->master, error);
+    if (code < 0)
+        return code;
+    term->routes = http_server_new();
+    master_add_routes(term->master, term->routes);
+    master_start(term->master);
+    term->replication = replication;
+    INVARIANT(pthread_create(&term->trimmer, NULL, trim, term) == 0);
+    return 0;
+}
+
+void term_close(struct term *term)
+{
+    leadership_resign(term->peers.leadership);
+    if (!term->master)
+        return;
+    master_stop(term->master);
+    pthread_join(term->trimmer, NULL);
+}
+
+struct term *term_hold(struct term *term)
+{
+    return g_atomic_rc_box_acquire(term);
+}
+
+static void clear(void *box)
+{
+    struct term *term = box;
+    http_server_free(term->routes);
+    if (term->master)
+        master_free(term->master);
+    leadership_free(term->peers.leadership);
+}
+
+void term_release(void *term)
+{
+    g_atomic_rc_box_release_full(term, clear);
+}

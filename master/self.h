@@ -1,0 +1,13 @@
+/* The routes that every master answers about itself, whether it leads or not. */
+#pragma once
+
+#include "common/http_server.h"
+#include "master/store/store.h"
+
+struct self {
+    /* Fills in all but the position. Returns the master's store, or NULL while it has none. */
+    struct store *(*describe)(void *context, struct arena *arena, struct master_status *status);
+    void *context;
+};
+
+void self_add_routes(struct self *self, struct http_server *server); /* `self` must outlive it */
