@@ -35,7 +35,7 @@ static const struct option_spec options[] = {
      .max = UINT64_C(1) << 40},
     CLUSTER_OPTIONS(struct settings),
     REPLICATION_OPTIONS(struct settings),
-    {"leave_etcd", OPTION_BOOL, offsetof(struct settings, leave_etcd), "false",
+    {"leave_etcd", OPTION_BOOL, offsetof(struct settings, leave_etcd), NULL,
      .help = "make this the store of a single master again, and exit"},
     {"restore", OPTION_TEXT, offsetof(struct settings, restore), NULL,
      .help = "fill the empty data folder from this backup, and exit", .value = "FILE"},

@@ -10,7 +10,9 @@ enum {
     RENEWALS_A_LEASE = 5,
     DRIFT_SHARE = 20, /* clocks may differ in speed by a part in this many */
     RETRY_MS = 20,
-    SUSPENSION_MS = 1500, /* after which the master would begin to doubt its chunkservers */
+    APPEND_MS = 1000,      /* for the first try */
+    APPEND_MS_MAX = 20000, /* for all; etcd may refuse appends and yet take renewals */
+    SUSPENSION_MS = 1500,  /* after which the master would begin to doubt its chunkservers */
     RECORDS_KEPT_MAX = 1 << 20,
 };
 
@@ -38,22 +40,24 @@ static void extend(struct leadership *leadership, uint64_t sent_ms)
     leadership->valid_until_ms = sent_ms + lease_ms - lease_ms / DRIFT_SHARE;
 }
 
+/* Little patience passes over a silent member in time, but an etcd with slow disks needs more. */
 static void *keep_renewing(void *context)
 {
     struct leadership *leadership = context;
     const struct log_leader *own = &leadership->own;
-    uint64_t rest_ms = own->lease_ms / RENEWALS_A_LEASE;
+    const uint64_t period_ms = own->lease_ms / RENEWALS_A_LEASE;
+    uint64_t rest_ms = period_ms, patience_ms = period_ms;
     while (leadership_rest(leadership, rest_ms)) {
         struct error error;
         uint64_t sent_ms = clock_ms();
-        int code = shared_log_set_leader(leadership->etcd, own, own, &error);
+        int code = shared_log_set_leader(leadership->etcd, own, own, patience_ms, &error);
+        uint64_t took_ms = clock_ms() - sent_ms;
         if (code == 0)
             extend(leadership, sent_ms);
         else if (code == -ESTALE || clock_ms() > leadership->valid_until_ms + SUSPENSION_MS)
             leadership_end(leadership, error.message, NULL);
-        uint64_t due_ms = sent_ms + (code == 0 ? own->lease_ms / RENEWALS_A_LEASE : RETRY_MS);
-        uint64_t now_ms = clock_ms();
-        rest_ms = MAX(due_ms, now_ms) - now_ms;
+        patience_ms = CLAMP(took_ms * 3 / 2, period_ms, own->lease_ms / 2);
+        rest_ms = code == 0 ? period_ms - MIN(took_ms, period_ms) : RETRY_MS;
     }
     return NULL;
 }
@@ -91,7 +95,7 @@ void leadership_resign(struct leadership *leadership)
     pthread_join(leadership->renewer, NULL);
     const struct log_leader vacancy = {.lease_ms = leadership->own.lease_ms,
                                        .successor = leadership->successor};
-    shared_log_set_leader(leadership->etcd, &leadership->own, &vacancy, NULL);
+    shared_log_set_leader(leadership->etcd, &leadership->own, &vacancy, APPEND_MS, NULL);
 }
 
 void leadership_free(struct leadership *leadership)
@@ -159,11 +163,13 @@ static int append_part(struct leadership *leadership, const struct log_batch *pa
                        struct error *error)
 {
     struct error cause;
+    uint64_t start_ms = clock_ms();
     while (!leadership->ended) {
-        int code = shared_log_append(leadership->etcd, &leadership->own, part, &cause);
+        uint64_t patience_ms = APPEND_MS + (clock_ms() - start_ms) / 4;
+        int code = shared_log_append(leadership->etcd, &leadership->own, part, patience_ms, &cause);
         if (code == 0)
             return 0;
-        if (code == -ESTALE)
+        if (code == -ESTALE || clock_ms() - start_ms > APPEND_MS_MAX)
             leadership_end(leadership, cause.message, NULL);
         log_debug("appending after position %" G_GUINT64_FORMAT ": %s", part->before.position,
                   cause.message);

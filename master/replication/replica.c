@@ -107,7 +107,7 @@ static int check_term(const struct replica *replica, const struct term *term, st
         g_strlcpy(error->server, replica->leader, sizeof error->server);
     } else {
         error_set(error, 0, "%s knows of no leader: %s", replica->address,
-                  *cause.message ? cause.message : "one is being chosen");
+                  *cause.message ? cause.message : "none holds the lease in etcd");
     }
     return -E_STANDBY;
 }

@@ -30,7 +30,6 @@
 enum {
     WRITE_MS = 1000,
     READ_MS = 2000,
-    RENEWAL_TRIES = 5, /* that fit into one lease */
 };
 
 static struct bytes keep(const GString *text, struct arena *arena)
@@ -128,20 +127,20 @@ int shared_log_claim(struct etcd *etcd, const struct log_state *seen, const stru
     etcd_if_revision(&txn, LEADER, seen->leader_revision);
     etcd_if_value(&txn, HEAD, as_json(log_point_schema(), &seen->head, &arena));
     etcd_put(&txn, LEADER, as_json(log_leader_schema(), own, &arena));
-    return commit(&txn, own->lease_ms / RENEWAL_TRIES, &arena, &(struct etcd_reply){0}, error);
+    return commit(&txn, own->lease_ms, &arena, &(struct etcd_reply){0}, error);
 }
 
 int shared_log_set_leader(struct etcd *etcd, const struct log_leader *own,
-                          const struct log_leader *next, struct error *error)
+                          const struct log_leader *next, uint64_t patience_ms, struct error *error)
 {
     SCOPED_ARENA(arena);
     struct etcd_txn txn = begin_fenced(etcd, own, &arena);
     etcd_put(&txn, LEADER, as_json(log_leader_schema(), next, &arena));
-    return commit(&txn, own->lease_ms / RENEWAL_TRIES, &arena, &(struct etcd_reply){0}, error);
+    return commit(&txn, patience_ms, &arena, &(struct etcd_reply){0}, error);
 }
 
 int shared_log_append(struct etcd *etcd, const struct log_leader *own, const struct log_batch *part,
-                      struct error *error)
+                      uint64_t patience_ms, struct error *error)
 {
     SCOPED_ARENA(arena);
     g_autoptr(GString) packed = g_string_new(NULL);
@@ -155,7 +154,7 @@ int shared_log_append(struct etcd *etcd, const struct log_leader *own, const str
         etcd_put(&txn, HEAD, after);
     etcd_get(&txn, HEAD, NULL, 0);
     struct etcd_reply reply;
-    int code = commit(&txn, WRITE_MS, &arena, &reply, error);
+    int code = commit(&txn, patience_ms, &arena, &reply, error);
 
     /* An earlier try, whose answer never came, may have got through. */
     const struct etcd_row *head = etcd_find(&reply, HEAD);

@@ -35,10 +35,10 @@ int shared_log_claim(struct etcd *etcd, const struct log_state *seen, const stru
                      struct error *error);
 /* If `own` leads: stores `next`, which is `own` again for a renewal. */
 int shared_log_set_leader(struct etcd *etcd, const struct log_leader *own,
-                          const struct log_leader *next, struct error *error);
+                          const struct log_leader *next, uint64_t patience_ms, struct error *error);
 /* If `own` leads. Parts go in order, and the last one moves the head. 0 also if it has done so. */
 int shared_log_append(struct etcd *etcd, const struct log_leader *own, const struct log_batch *part,
-                      struct error *error);
+                      uint64_t patience_ms, struct error *error);
 /* If `own` leads: deletes the batches that start before `position`. Yields etcd's revision. */
 int shared_log_trim(struct etcd *etcd, const struct log_leader *own, uint64_t position,
                     uint64_t *revision, struct error *error);
