@@ -76,13 +76,17 @@ static void await_drop(struct client *client, uint64_t ino)
         client_pause(client, &(struct backoff){0}, 0, NULL);
 }
 
-bool shrink_allows_answer(struct client *client, uint64_t ino, uint64_t end, uint64_t asked_ms)
+bool shrink_allows_answer(struct client *client, uint64_t ino, size_t wanted, uint64_t end,
+                          uint64_t asked_ms)
 {
     struct shrink *shrink = find(client, ino);
     if (!shrink || shrink->size_above <= end)
         return true;
     shrink->calm_until_ms = clock_ms() + CALM_MS;
-    if (!shrink->dropped_ms || asked_ms >= shrink->dropped_ms + IN_QUEUE_MS) {
+    /* Read-ahead comes several requests at a time, and a short answer to one crosses with the
+     * others just as a drop does. The second try is of one page. */
+    bool crossed = shrink->dropped_ms && asked_ms < shrink->dropped_ms + IN_QUEUE_MS;
+    if (!crossed && wanted <= (size_t)getpagesize()) {
         shrink->size_above = end;
         return true;
     }

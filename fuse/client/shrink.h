@@ -29,5 +29,7 @@ void shrink_note_call(struct client *client, uint64_t ino);
 bool shrink_begin_drop(struct client *client, uint64_t ino);
 void shrink_end_drop(struct client *client, uint64_t ino);
 
-/* Before a short answer that ends at `end`, to a read that reached us at `asked_ms`. May unlock. */
-bool shrink_allows_answer(struct client *client, uint64_t ino, uint64_t end, uint64_t asked_ms);
+/* Before a short answer that ends at `end`, to a read of `wanted` bytes that reached us at
+ * `asked_ms`. May unlock. */
+bool shrink_allows_answer(struct client *client, uint64_t ino, size_t wanted, uint64_t end,
+                          uint64_t asked_ms);
