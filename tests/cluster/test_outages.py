@@ -255,6 +255,16 @@ def test_full_chunkservers_give_enospc_and_deleting_frees_space(memory_disk, sta
     cluster.wait_healthy()
 
 
+def test_one_full_chunkserver_of_four_causes_no_error(memory_disk, start_cluster):
+    disk = memory_disk("disk", 1024 * MIB)
+    cluster, mount = start_quick(start_cluster, 3)
+    cluster.add_chunkserver(data=disk.path / "data")
+    (mount / "before").write_bytes(DATA * 10)
+    with disk.filled():
+        (mount / "during").write_bytes(DATA * 30)
+        assert (cluster.mount() / "during").read_bytes() == DATA * 30
+
+
 def test_a_master_on_a_full_disk_refuses_growth_and_still_deletes(memory_disk, start_cluster):
     disk = memory_disk("disk", 64 * MIB)
     cluster = start_cluster(0, **QUICK)

@@ -1,5 +1,5 @@
 """The errors that the promises allow. Any other is a violation: a hard mount waits instead."""
-from .history import CRASH, FULL, LAPSE, Event, History
+from .history import CRASH, FULL, LAPSE, TIGHT, Event, History
 
 # Seconds for which news of a full disk, or of a lost write-behind queue, may still be on its way.
 AFTERMATH = 6.0
@@ -9,6 +9,15 @@ OF_A_DEAD_MOUNT = {"ENOTCONN", "ECONNABORTED", "EIO"}
 OF_A_LOST_SESSION = {"EIO", "ESTALE"}
 # What a program meets when changes that it took for done are undone.
 OF_A_LOST_QUEUE = {"EIO", "ESTALE", "ENOENT", "EEXIST", "ENOTEMPTY"}
+
+
+def note_full_clusters(history: History) -> None:
+    """One full chunkserver excuses nothing, unless a mount did find the whole cluster full."""
+    refusals = [event.end for event in history.events if event.error == "ENOSPC"]
+    for index, window in enumerate(history.windows):
+        if window.excuses == TIGHT and any(window.start <= time <= window.end + AFTERMATH
+                                           for time in refusals):
+            history.windows[index] = window._replace(excuses=FULL)
 
 
 def is_excused(event: Event, history: History) -> bool:

@@ -9,6 +9,7 @@ from typing import Any, Iterable, NamedTuple
 CRASH = "crash"  # the mount's daemon died
 LAPSE = "lapse"  # the mount's session ended
 FULL = "full"  # some disk had no room
+TIGHT = "tight"  # one chunkserver had no room, which matters only if others were away
 
 # What a call promises, by returning, about the changes of its subject so far.
 CLOSED = "closed"  # visible everywhere; and durable, unless the mount is writebehind

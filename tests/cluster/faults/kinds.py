@@ -7,7 +7,7 @@ from typing import Any, Callable, ContextManager, Iterator, NamedTuple, Optional
 
 from . import damage
 from .disks import LoopDisk, MemoryDisk
-from .history import CRASH, FULL
+from .history import CRASH, FULL, TIGHT
 from .site import SERVER_PORTS, SESSION_TIMEOUT, Site
 
 BRIEF = (0.02, 0.5)  # seconds
@@ -111,7 +111,7 @@ def harm_a_chunk(site: Site, chance: random.Random) -> Fault:
 
 
 def fill(victims: Victims, count: Optional[int]) -> Callable[..., Fault]:
-    """So many disks, or all. With one full chunkserver the others suffice, which is no excuse."""
+    """So many disks, or all."""
     def draw(site: Site, chance: random.Random) -> Fault:
         chosen = chance.sample(victims(site), count or len(victims(site)))
         names = [victim.name for victim in chosen]
@@ -125,9 +125,9 @@ def fill(victims: Victims, count: Optional[int]) -> Callable[..., Fault]:
                     stack.enter_context(disk.filled())
                 yield
 
-        harmless = count == 1 and chosen[0] in site.chunkservers
+        spared = count == 1 and chosen[0] in site.chunkservers
         return Fault(f"fill the disk of {', '.join(names)}", strike, chance.uniform(0.3, 1),
-                     ("fill",), "" if harmless else FULL)
+                     ("fill",), TIGHT if spared else FULL)
     return draw
 
 

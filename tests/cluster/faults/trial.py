@@ -14,7 +14,7 @@ from harness import Background, Mount, Process, wait_until
 
 from . import damage
 from .actor import AUDITOR, WORK, Actor, Failed, Recorder
-from .excuses import is_excused
+from .excuses import is_excused, note_full_clusters
 from .history import LAPSE, History, Violation
 from .kinds import Kind
 from .schedule import Schedule
@@ -26,6 +26,7 @@ TESTS = Path(__file__).resolve().parents[1]
 
 
 def violations(history: History) -> Iterator[Violation]:
+    note_full_clusters(history)
     for event in history.events:
         if event.error and not is_excused(event, history):
             yield Violation(f"no promise allows this {event.error}", event)
