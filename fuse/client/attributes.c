@@ -2,8 +2,11 @@
 #include <string.h>
 #include <sys/stat.h>
 
+#include "common/attr_rules.h"
 #include "fuse/client/ahead.h"
 #include "fuse/client/state.h"
+
+#define CTIME_TICK_NS 10000000
 
 int client_getattr(struct client *client, const struct caller *caller, uint64_t ino,
                    struct client_stat *stat)
@@ -27,14 +30,36 @@ int client_getattr(struct client *client, const struct caller *caller, uint64_t 
     return client_leave(client, code);
 }
 
+/* Giving a file the owner or mode that it has changes only its ctime. As in ext4, that need not
+ * move twice within one tick of the kernel's clock. */
+static bool changes_nothing(struct client *client, const struct node *node,
+                            const struct op_setattr *setattr)
+{
+    const struct attr *attr = &node->attr;
+    struct timespec now = clock_wall();
+    if (!node_is_current(client, node) || behind_has(client, node) || attr->xattr_count ||
+        (setattr->set & ~(uint32_t)(SET_MODE | SET_UID | SET_GID)) ||
+        now.tv_sec != attr->ctime.tv_sec || now.tv_nsec < attr->ctime.tv_nsec ||
+        now.tv_nsec - attr->ctime.tv_nsec >= CTIME_TICK_NS)
+        return false;
+    struct attr after = *attr;
+    attr_apply_setattr(&after, setattr, now);
+    return after.mode == attr->mode && after.uid == attr->uid && after.gid == attr->gid;
+}
+
 static int send_setattr(struct client *client, const struct caller *caller, struct node *node,
                         const struct handle *handle, struct op_setattr *setattr)
 {
     SCOPED_ARENA(arena);
     struct result result;
     /* Earlier writes must not land on top of a new size or time. */
-    int code = node->file ? parcels_commit(client, caller, node->file) : 0;
-    if (code < 0)
+    bool done = false;
+    int code = 0;
+    if (node->file && (setattr->set & SET_SIZE))
+        code = parcels_commit(client, caller, node->file);
+    else if (node->file)
+        code = commit_with_setattr(client, caller, node->file, setattr, &done);
+    if (code < 0 || done || changes_nothing(client, node, setattr))
         return code;
     return change_run(client, caller, &(struct op){.setattr = setattr},
                       &(struct change_options){.guard = handle}, &arena, &result);

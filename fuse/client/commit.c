@@ -38,10 +38,16 @@ static void commit_once(struct client *client, struct file *file)
     const struct parcel *first = parcels->pdata[0];
     /* The ctime that `stat` has been showing. */
     struct timespec ctime = file->node->attr.ctime;
-    struct op op = {.commit = &commit,
-                    .time = clock_compare(commit.mtime, ctime) > 0 ? commit.mtime : ctime};
-    struct change change = {.ops = &op, .ops_count = 1, .session = first->chunk->session};
+    struct rider rider = file->rider;
+    const struct parcel *last = parcels->pdata[parcels->len - 1];
+    bool riding = rider.serial && !rider.done && last->serial >= rider.serial;
+    struct op ops[] = {
+        {.commit = &commit, .time = clock_compare(commit.mtime, ctime) > 0 ? commit.mtime : ctime},
+        {.setattr = &rider.setattr, .time = clock_wall()}};
+    struct change change = {
+        .ops = ops, .ops_count = riding ? 2 : 1, .session = first->chunk->session};
     int code = change_send(client, &client->background, &change, &arena);
+    bool ridden = code == 0 && riding && change.reply.results[1].error == 0;
     if (code == 0)
         code = change.reply.results[0].error;
     if (code == 0) {
@@ -49,6 +55,11 @@ static void commit_once(struct client *client, struct file *file)
         copies_learn_extents(client, &commit);
         pages_watch(client, file->node);
     }
+    if (ridden)
+        view_take_result(client, &change, 1);
+    /* If the bytes have to be sent again, so has the rider. */
+    if (ridden && code == 0 && file->rider.serial == rider.serial)
+        file->rider.done = true;
     bool refused = code == -E_SEALED || code == -E_SESSION_ENDED;
     if (code < 0 && !refused && !first->finished)
         parcels_lose(client, file, code);
@@ -73,4 +84,21 @@ void commit_job(struct client *client, void *claimed)
     }
     file->committing = false;
     file_unref(client, file);
+}
+
+int commit_with_setattr(struct client *client, const struct caller *caller, struct file *file,
+                        const struct op_setattr *setattr, bool *done)
+{
+    const struct parcel *last = g_queue_peek_tail(&file->parcels);
+    *done = false;
+    /* A new parcel has a serial that no earlier rider had, and no commit is under way for it. */
+    if (!last || last->state != PARCEL_FILLING || file->rider.serial ||
+        client->behind.done < client->behind.last)
+        return parcels_commit(client, caller, file);
+    file_ref(file)->rider = (struct rider){.serial = last->serial, .setattr = *setattr};
+    int code = parcels_commit(client, caller, file);
+    *done = file->rider.done;
+    file->rider.serial = 0;
+    file_unref(client, file);
+    return code;
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "fuse/client/client.h"
+#include "fuse/client/commit.h"
 #include "fuse/client/upload.h"
 
 /* Shared by a node's handles, parcels and jobs, each of which holds a reference. It pins the node.
@@ -21,6 +22,7 @@ struct file {
     GList link;     /* in parcels.files, while there are any */
     size_t parcel_bytes;
     bool committing;
+    struct rider rider;
     bool large; /* it has filled a parcel, and so gets chunks of its own */
     struct stream stream;
 

@@ -1,9 +1,12 @@
+#include <sys/stat.h>
+
 #include "fuse/client/state.h"
 
 enum {
     PURGE_WAIT_MS = 20, /* a recall waits this long for open files' pages to go */
     RETRY_MS = 1,
     EVICTION_DELAY_MS = 50, /* so that they go in batches */
+    ANTICIPATED_FILES = 256,
     RELEASES_PER_POLL = 16384,
     RELEASES_WORTH_A_POLL = 4096,
 };
@@ -131,6 +134,23 @@ void recall_give_back(struct client *client, struct node *node)
         return;
     withdraw(client, (struct release){node->ino, LEASE_ALL, recalls->highest_stamp});
     jobs_tick_at(client, clock_ms() + EVICTION_DELAY_MS);
+}
+
+void recall_anticipate(struct client *client, uint64_t directory_ino)
+{
+    SCOPED_ARENA(arena);
+    struct view page;
+    const struct node *directory = node_find(client, directory_ino);
+    if (!directory || directory->attr.size > ANTICIPATED_FILES ||
+        !directory_get_page(directory->directory, 0, &arena, &page))
+        return;
+    for (size_t i = 0; i < page.entries_count; i++) {
+        struct node *node = node_find(client, page.entries[i].ino);
+        if (!node || !node->lease || node->pins || S_ISDIR(node->attr.mode))
+            continue;
+        node->lease = 0;
+        recall_give_back(client, node);
+    }
 }
 
 void recall_everything(struct client *client)

@@ -48,6 +48,9 @@ void recall_note_orphan(struct client *client, uint64_t ino);
 
 void recall_take(struct client *client, const struct event *event);
 void recall_give_back(struct client *client, struct node *node);
+/* Another mount is removing a name from this directory, and may go on with the rest. Its files
+ * must be looked up again in any case, so their leases go back now instead of one by one. */
+void recall_anticipate(struct client *client, uint64_t directory_ino);
 void recall_everything(struct client *client);
 /* Waits until the layer above has nothing left from before recall_everything. */
 int recalls_await_everything(struct client *client, const struct caller *caller);

@@ -171,6 +171,9 @@ static void list_held_orphans(struct client *client, struct poll_request *reques
 static void take_events(struct client *client, const struct poll_reply *reply)
 {
     struct session *session = &client->session;
+    bool removing = false;
+    for (size_t i = 0; i < reply->events_count; i++)
+        removing |= (reply->events[i].recall & (LEASE_NAME | LEASE_EXCLUSIVE)) == LEASE_NAME;
     for (size_t i = 0; i < reply->events_count; i++) {
         const struct event *event = &reply->events[i];
         if (event->stamp <= session->received)
@@ -178,6 +181,8 @@ static void take_events(struct client *client, const struct poll_reply *reply)
         session->received = event->stamp;
         if (event->recall)
             recall_take(client, event);
+        if (removing && (event->recall & (LEASE_READ | LEASE_NAME)) == LEASE_READ)
+            recall_anticipate(client, event->ino);
         if (event->unlocked)
             locks_wake(client, event->ino);
         if (event->orphan) {

@@ -241,3 +241,20 @@ def test_a_file_that_is_renamed_before_it_is_closed_has_its_bytes(rig):
         file.write(b"whole")
         os.rename(rig.near / "new", rig.near / "f")
         assert (rig.far / "f").read_bytes() == b"whole"
+
+
+def test_a_time_that_shares_a_refused_commit_is_set_again(rig):
+    def write_and_stamp():
+        with open(rig.near / "f", "wb", buffering=0) as file:
+            file.write(b"bytes")
+            os.utime(file.fileno(), (7, 7))
+
+    commit = rig.proxy.hold_request(CHANGE, containing='"commit"')
+    writer = Background(write_and_stamp)
+    request = commit.wait()
+    chunk = request["ops"][0]["commit"]["extents"][0]["chunk"]
+    rig.cluster.call(CHANGE, session=request["session"],
+                     ops=[{"seq": 1 << 40, "seal": {"chunks": [chunk]}}])
+    commit.release()
+    writer.result()
+    assert ((rig.far / "f").read_bytes(), (rig.far / "f").stat().st_mtime) == (b"bytes", 7)
