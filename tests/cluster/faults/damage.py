@@ -69,8 +69,8 @@ def harm_some_chunk(site: Site, harm: Harm, chance: random.Random) -> str:
     if chance.random() < 0.7:  # the newest are the likeliest to be read before they are mended
         chunks.sort(key=lambda item: -last_written(item[1][0]))
     for chunk, paths in chunks:
-        if len(paths) < LEAST_COPIES or (
-                harm not in (flip, scatter, zero) and any(path.suffix == ".open" for path in paths)):
+        is_open = any(path.suffix == ".open" for path in paths)
+        if len(paths) < LEAST_COPIES or (is_open and harm not in (flip, scatter, zero)):
             continue
         chance.shuffle(paths)
         with contextlib.suppress(OSError), contextlib.ExitStack() as stack:  # gone, or disk full
