@@ -1,5 +1,6 @@
 /* gfsfs local, and its `down`. local_up.c has `up`. */
 #include <signal.h>
+#include <string.h>
 
 #include "common/clock.h"
 #include "fuse/cli/commands.h"
@@ -31,13 +32,14 @@ static const struct option_table table = {
 static void warn_of_mounts(struct local_cluster *cluster)
 {
     struct arena *arena = &cluster->cli->arena;
-    const char *address = local_server_address(&cluster->master);
+    const char *address = local_server_address(cluster->masters);
     struct mount_table mounts;
     if (!address || mount_table_read(arena, &mounts, NULL) < 0)
         return;
     for (size_t i = 0; i < mounts.entries_count; i++) {
         const struct mount_entry *mount = &mounts.entries[i];
-        if (mount->is_gfsfs && g_str_has_prefix(mount->source, arena_printf(arena, "%s:", address)))
+        if (mount->is_gfsfs && g_str_has_prefix(mount->source, address) &&
+            !g_ascii_isdigit(mount->source[strlen(address)]))
             cli_say(table.program, "%s is still mounted, and waits until the cluster is up again",
                     mount->point);
     }
@@ -77,11 +79,14 @@ static int command_local_down(int argc, char **argv)
     if (local_cluster_open(&cluster, &cli, cli.operands.items[0], false, timeout_ms) < 0)
         return cli_fail(&cli);
     warn_of_mounts(&cluster);
-    /* The master goes last, because a chunkserver tells it that it is leaving. */
+    /* Each kind tells the next that it is leaving. If the first master leads, it does so to the
+     * end; and members of etcd that stop together wait for each other. */
     int code =
         stop_servers(cluster.chunkservers, cluster.chunkserver_count, timeout_ms, &cli.error);
-    if (code == 0)
-        code = stop_servers(&cluster.master, 1, timeout_ms, &cli.error);
+    for (size_t i = cluster.master_count; code == 0 && i > 0; i--)
+        code = stop_servers(&cluster.masters[i - 1], 1, timeout_ms, &cli.error);
+    for (size_t i = 0; code == 0 && i < LOCAL_ETCD_MEMBERS; i++)
+        code = stop_servers(&cluster.etcd[i], 1, timeout_ms, &cli.error);
     return code < 0 ? cli_fail(&cli) : EXIT_DONE;
 }
 

@@ -1,14 +1,16 @@
 /* DIR/local.ini remembers the flags of `gfsfs local up`. It is replaced atomically, and losing it
  * loses no data: the servers' folders say how many there are.
  *
- *   [cluster]    format, chunkservers, port (as asked for: 0 is any)
+ *   [cluster]    format, masters, chunkservers, port (as asked for: 0 is any)
  *   [ports]      the port that each server last had
  *   [settings]   each --set */
 #include "fuse/cli/local_cluster.h"
 
 #include <fcntl.h>
+#include <netinet/in.h>
 #include <string.h>
 #include <sys/file.h>
+#include <sys/socket.h>
 #include <unistd.h>
 
 #include "common/caller.h"
@@ -70,7 +72,16 @@ static int load_memory(struct local_cluster *cluster)
 static void open_servers(struct local_cluster *cluster)
 {
     struct arena *arena = &cluster->cli->arena;
-    local_server_open(&cluster->master, cluster->dir, "master1", LOCAL_MASTER_PROGRAM, arena);
+    for (size_t i = 0; i < LOCAL_ETCD_MEMBERS; i++)
+        local_server_open(&cluster->etcd[i], cluster->dir, arena_printf(arena, "etcd%zu", i + 1),
+                          LOCAL_ETCD_PROGRAM, arena);
+    for (size_t i = 0; i < LOCAL_MASTERS_MAX; i++) {
+        struct local_server *server = &cluster->masters[i];
+        local_server_open(server, cluster->dir, arena_printf(arena, "master%zu", i + 1),
+                          LOCAL_MASTER_PROGRAM, arena);
+        if (has_folder(server))
+            cluster->master_count = i + 1;
+    }
     for (size_t i = 0; i < LOCAL_CHUNKSERVERS_MAX; i++) {
         struct local_server *server = &cluster->chunkservers[i];
         local_server_open(server, cluster->dir, arena_printf(arena, "chunkd%zu", i + 1),
@@ -93,7 +104,8 @@ int local_cluster_open(struct local_cluster *cluster, struct cli *cli, const cha
         return code;
     open_servers(cluster);
     if (!create) {
-        if (has_folder(&cluster->master) || cluster->chunkserver_count > 0)
+        if (cluster->master_count > 0 || cluster->chunkserver_count > 0 ||
+            has_folder(cluster->etcd))
             return 0;
         return error_set(&cli->error, -ENOENT,
                          "%s holds no local cluster; name the folder given to `gfsfs local up`",
@@ -104,6 +116,9 @@ int local_cluster_open(struct local_cluster *cluster, struct cli *cli, const cha
     uint64_t remembered = g_key_file_get_uint64(cluster->memory, "cluster", "chunkservers", NULL);
     cluster->chunkserver_count =
         MAX(cluster->chunkserver_count, (size_t)MIN(remembered, LOCAL_CHUNKSERVERS_MAX));
+    remembered = g_key_file_get_uint64(cluster->memory, "cluster", "masters", NULL);
+    cluster->master_count =
+        MAX(cluster->master_count, (size_t)CLAMP(remembered, 1, LOCAL_MASTERS_MAX));
     if (!g_key_file_has_key(cluster->memory, "cluster", "port", NULL))
         local_cluster_choose_port(cluster, DEFAULT_MASTER_PORT);
     return code;
@@ -113,8 +128,11 @@ void local_cluster_close(struct local_cluster *cluster)
 {
     if (!cluster->memory)
         return;
-    if (cluster->master.name) {
-        local_server_close(&cluster->master);
+    if (cluster->masters->name) {
+        for (size_t i = 0; i < LOCAL_ETCD_MEMBERS; i++)
+            local_server_close(&cluster->etcd[i]);
+        for (size_t i = 0; i < LOCAL_MASTERS_MAX; i++)
+            local_server_close(&cluster->masters[i]);
         for (size_t i = 0; i < LOCAL_CHUNKSERVERS_MAX; i++)
             local_server_close(&cluster->chunkservers[i]);
     }
@@ -127,6 +145,7 @@ void local_cluster_close(struct local_cluster *cluster)
 int local_cluster_save(struct local_cluster *cluster)
 {
     g_key_file_set_integer(cluster->memory, "cluster", "format", MEMORY_FORMAT);
+    g_key_file_set_uint64(cluster->memory, "cluster", "masters", cluster->master_count);
     g_key_file_set_uint64(cluster->memory, "cluster", "chunkservers", cluster->chunkserver_count);
     g_autoptr(GError) failure = NULL;
     if (!g_key_file_save_to_file(cluster->memory, memory_path(cluster), &failure))
@@ -146,6 +165,51 @@ int local_cluster_resize(struct local_cluster *cluster, size_t count)
     }
     cluster->chunkserver_count = count;
     return 0;
+}
+
+int local_cluster_set_masters(struct local_cluster *cluster, size_t count)
+{
+    struct error *error = &cluster->cli->error;
+    for (size_t i = count; i < cluster->master_count; i++)
+        if (has_folder(&cluster->masters[i]))
+            return error_set(error, -ENOTEMPTY,
+                             "%s may hold the latest changes, so it cannot be left out; see \"Back "
+                             "to one master\" in docs/failover.md",
+                             cluster->masters[i].folder);
+    if (cluster->master_count == 1 && count > 1 && local_server_is_running(cluster->masters))
+        return error_set(error, -EBUSY,
+                         "the cluster is running with one master; run `gfsfs local down %s` first",
+                         cluster->dir);
+    cluster->master_count = count;
+    return 0;
+}
+
+const char *local_cluster_address(const struct local_cluster *cluster)
+{
+    const char *list = "";
+    for (size_t i = 0; i < cluster->master_count; i++) {
+        uint16_t port = local_cluster_port(cluster, cluster->masters[i].name);
+        if (port != 0)
+            list = arena_printf(&cluster->cli->arena, "%s%s" LOCAL_HOST ":%u", list,
+                                *list ? "," : "", port);
+    }
+    return list;
+}
+
+bool local_port_is_taken(uint16_t port)
+{
+    struct sockaddr_in address = {
+        .sin_family = AF_INET,
+        .sin_port = htons(port),
+        .sin_addr.s_addr = htonl(INADDR_LOOPBACK),
+    };
+    int fd = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    if (fd < 0)
+        return false;
+    setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &(int){1}, sizeof(int));
+    bool taken = bind(fd, (struct sockaddr *)&address, sizeof address) < 0 && errno == EADDRINUSE;
+    close(fd);
+    return taken;
 }
 
 uint16_t local_cluster_port(const struct local_cluster *cluster, const char *name)
@@ -170,7 +234,9 @@ void local_cluster_choose_port(struct local_cluster *cluster, uint16_t port)
 
 int local_cluster_set(struct local_cluster *cluster, const char *assignment)
 {
-    static const char *const managed[] = {"data", "listen", "master", "host", "address_file", NULL};
+    static const char *const managed[] = {"data",         "listen", "master",    "host",
+                                          "address_file", "etcd",   "advertise", "restore",
+                                          "leave_etcd",   NULL};
     struct error *error = &cluster->cli->error;
     g_auto(GStrv) parts = g_strsplit(assignment, "=", 2);
     char *key = parts[0] ? g_strdelimit(parts[0], "-", '_') : "";

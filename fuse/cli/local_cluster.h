@@ -5,7 +5,9 @@
 #include "fuse/cli/local_server.h"
 
 enum {
-    LOCAL_CHUNKSERVERS_MAX = 64
+    LOCAL_CHUNKSERVERS_MAX = 64,
+    LOCAL_MASTERS_MAX = 7,
+    LOCAL_ETCD_MEMBERS = 3
 };
 
 struct local_cluster {
@@ -13,7 +15,9 @@ struct local_cluster {
     const char *dir; /* canonical */
     int lock_fd;
     GKeyFile *memory;
-    struct local_server master;
+    struct local_server etcd[LOCAL_ETCD_MEMBERS]; /* in use with several masters */
+    struct local_server masters[LOCAL_MASTERS_MAX];
+    size_t master_count;
     struct local_server chunkservers[LOCAL_CHUNKSERVERS_MAX];
     size_t chunkserver_count;
 };
@@ -22,7 +26,7 @@ struct local_cluster {
     struct local_cluster name __attribute__((cleanup(local_cluster_close))) = {0}
 
 /* Waits up to `timeout_ms` for other commands on the folder. Without `create`, it must hold a
- * cluster. The count of chunkservers is that of their folders, or as remembered if that is more. */
+ * cluster. A count of servers is that of their folders, or as remembered if that is more. */
 int local_cluster_open(struct local_cluster *cluster, struct cli *cli, const char *dir, bool create,
                        uint64_t timeout_ms);
 void local_cluster_close(struct local_cluster *cluster);
@@ -30,12 +34,19 @@ int local_cluster_save(struct local_cluster *cluster);
 
 /* Refuses to leave out a chunkserver that has a folder. */
 int local_cluster_resize(struct local_cluster *cluster, size_t count);
+/* Refuses to leave out a master that has a folder, or to add one to a single master that runs. */
+int local_cluster_set_masters(struct local_cluster *cluster, size_t count);
+
+/* HOST:PORT,... of the masters that have had a port. */
+const char *local_cluster_address(const struct local_cluster *cluster);
+
+bool local_port_is_taken(uint16_t port);
 
 /* The port that `name` last had, or 0. */
 uint16_t local_cluster_port(const struct local_cluster *cluster, const char *name);
 void local_cluster_set_port(struct local_cluster *cluster, const char *name, uint16_t port);
 
-/* The master's port as --port gave it: 0 is any. */
+/* The first master's port as --port gave it: 0 is any. */
 uint16_t local_cluster_asked_port(const struct local_cluster *cluster);
 void local_cluster_choose_port(struct local_cluster *cluster, uint16_t port);
 

@@ -138,6 +138,10 @@ int local_server_start(struct local_server *server, const struct option_texts *f
 {
     const char *own[] = {"--data", path_of(server, "data"), "--address-file",
                          path_of(server, "address"), NULL};
+    if (strcmp(server->program, LOCAL_ETCD_PROGRAM) == 0) {
+        own[0] = "--data-dir";
+        own[2] = NULL;
+    }
     char **argv;
     int code = command_line(server->program, flags, own, server->arena, &argv, error);
     if (code < 0)

@@ -8,6 +8,8 @@
 
 #define LOCAL_MASTER_PROGRAM "gfsfs-master"
 #define LOCAL_CHUNKSERVER_PROGRAM "gfsfs-chunkd"
+#define LOCAL_ETCD_PROGRAM "etcd"
+#define LOCAL_HOST "127.0.0.1"
 
 struct local_server {
     struct arena *arena;
@@ -27,7 +29,7 @@ void local_server_close(struct local_server *server);
 
 bool local_server_is_running(const struct local_server *server);
 
-/* Starts it detached, with its data folder, its address file and `flags`. */
+/* Starts it detached, with its data folder, its address file unless it is etcd, and `flags`. */
 int local_server_start(struct local_server *server, const struct option_texts *flags,
                        struct error *error);
 /* HOST:PORT once it listens; until then NULL. */

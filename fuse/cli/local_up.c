@@ -1,8 +1,6 @@
 /* gfsfs local up: starts whichever servers of a local cluster are not running. */
-#include <netinet/in.h>
 #include <stdio.h>
 #include <string.h>
-#include <sys/socket.h>
 #include <unistd.h>
 
 #include "common/address.h"
@@ -11,8 +9,7 @@
 #include "common/units.h"
 #include "fuse/cli/commands.h"
 #include "fuse/cli/local_cluster.h"
-
-#define LOOPBACK "127.0.0.1"
+#include "fuse/cli/local_etcd.h"
 
 enum {
     USUAL_CHUNKSERVERS = 3,
@@ -22,7 +19,7 @@ enum {
 struct up_settings {
     struct cli_settings cli;
     uint64_t chunkservers; /* 0 if not given */
-    uint64_t masters;
+    uint64_t masters;      /* likewise */
     const char *port;
     struct option_texts assignments;
 };
@@ -30,10 +27,12 @@ struct up_settings {
 static const struct option_spec options[] = {
     {"chunkservers", OPTION_NUMBER, offsetof(struct up_settings, chunkservers), NULL,
      .help = "how many to run (3 at first)", .min = 1, .max = LOCAL_CHUNKSERVERS_MAX},
-    {"masters", OPTION_NUMBER, offsetof(struct up_settings, masters), "1",
-     .help = "how many to run; this release runs only one", .min = 1},
+    {"masters", OPTION_NUMBER, offsetof(struct up_settings, masters), NULL,
+     .help = "how many to run (1 at first); several come with three members of etcd", .min = 1,
+     .max = LOCAL_MASTERS_MAX},
     {"port", OPTION_TEXT, offsetof(struct up_settings, port), NULL,
-     .help = "the master's port (7700 at first); 0 picks a free one", .value = "PORT"},
+     .help = "the master's port (7700 at first), and others count on; 0 picks free ones",
+     .value = "PORT"},
     {"set", OPTION_TEXTS, offsetof(struct up_settings, assignments), NULL,
      .help = "an option of gfsfs-master or gfsfs-chunkd; may be repeated; KEY= forgets one",
      .value = "KEY=VALUE"},
@@ -42,10 +41,11 @@ static const struct option_spec options[] = {
 
 static const struct option_table table = {
     .program = "gfsfs local up",
-    .usage = "DIR [--chunkservers N] [--port PORT] [--set KEY=VALUE]...",
-    .summary = "Runs a cluster on loopback, with its data in DIR. Starts whichever servers are not "
-               "running, waits\nuntil writes are accepted, and prints the master's HOST:PORT. The "
-               "flags are remembered.",
+    .usage = "DIR [--chunkservers N] [--masters N] [--port PORT] [--set KEY=VALUE]...",
+    .summary =
+        "Runs a cluster on loopback, with its data in DIR. Starts whichever servers are not "
+        "running, waits\nuntil writes are accepted, and prints the masters' HOST:PORT,... The "
+        "flags are remembered.",
     .example = "gfsfs local up ~/cluster --chunkservers 4 --set repair_delay=10s",
     .options = options,
     .option_count = G_N_ELEMENTS(options),
@@ -63,28 +63,15 @@ static bool any_is_running(const struct local_cluster *cluster)
     for (size_t i = 0; i < cluster->chunkserver_count; i++)
         if (local_server_is_running(&cluster->chunkservers[i]))
             return true;
-    return local_server_is_running(&cluster->master);
-}
-
-static bool port_is_taken(uint16_t port)
-{
-    struct sockaddr_in address = {
-        .sin_family = AF_INET,
-        .sin_port = htons(port),
-        .sin_addr.s_addr = htonl(INADDR_LOOPBACK),
-    };
-    int fd = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
-    if (fd < 0)
-        return false;
-    setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &(int){1}, sizeof(int));
-    bool taken = bind(fd, (struct sockaddr *)&address, sizeof address) < 0 && errno == EADDRINUSE;
-    close(fd);
-    return taken;
+    for (size_t i = 0; i < cluster->master_count; i++)
+        if (local_server_is_running(&cluster->masters[i]))
+            return true;
+    return false;
 }
 
 static int choose_port(struct local_cluster *cluster, uint16_t port)
 {
-    uint16_t current = local_cluster_port(cluster, cluster->master.name);
+    uint16_t current = local_cluster_port(cluster, cluster->masters->name);
     if (port != 0 && current != 0 && port != current && any_is_running(cluster))
         return error_set(&cluster->cli->error, -EBUSY,
                          "the cluster is running on port %u; run `gfsfs local down %s` first",
@@ -99,8 +86,14 @@ static int take_flags(struct start_up *up, const struct up_settings *settings, u
     struct local_cluster *cluster = up->cluster;
     size_t count = settings->chunkservers ? settings->chunkservers : cluster->chunkserver_count;
     int code = local_cluster_resize(cluster, count ? count : USUAL_CHUNKSERVERS);
+    if (code == 0 && settings->masters)
+        code = local_cluster_set_masters(cluster, settings->masters);
     if (code == 0 && settings->port)
         code = choose_port(cluster, (uint16_t)port);
+    if (code == 0 && local_cluster_asked_port(cluster) + cluster->master_count > UINT16_MAX + 1)
+        code = error_set(&up->cli->error, -EINVAL, "--port leaves no room for the other masters");
+    if (code == 0 && cluster->master_count > 1)
+        code = local_etcd_prepare(cluster);
     bool changed = false;
     for (size_t i = 0; code >= 0 && i < settings->assignments.items_count; i++) {
         code = local_cluster_set(cluster, settings->assignments.items[i]);
@@ -118,14 +111,17 @@ static int take_flags(struct start_up *up, const struct up_settings *settings, u
 static int start_server(struct start_up *up, struct local_server *server, uint16_t port)
 {
     struct arena *arena = &up->cli->arena;
-    bool is_master = server == &up->cluster->master;
+    bool is_master = strcmp(server->program, LOCAL_MASTER_PROGRAM) == 0;
     const struct option_texts *settings = is_master ? &up->master_flags : &up->chunkserver_flags;
     struct option_texts flags = {0};
-    *ARENA_PUSH(arena, flags.items) = arena_printf(arena, "--listen=" LOOPBACK ":%u", port);
+    *ARENA_PUSH(arena, flags.items) = arena_printf(arena, "--listen=" LOCAL_HOST ":%u", port);
     if (!is_master) {
         *ARENA_PUSH(arena, flags.items) = arena_printf(arena, "--host=%s", server->name);
         *ARENA_PUSH(arena, flags.items) =
-            arena_printf(arena, "--master=%s", local_server_address(&up->cluster->master));
+            arena_printf(arena, "--master=%s", local_cluster_address(up->cluster));
+    } else if (up->cluster->master_count > 1) {
+        *ARENA_PUSH(arena, flags.items) =
+            arena_printf(arena, "--etcd=%s", local_etcd_urls(up->cluster));
     }
     for (size_t i = 0; i < settings->items_count; i++)
         *ARENA_PUSH(arena, flags.items) = settings->items[i];
@@ -134,12 +130,13 @@ static int start_server(struct start_up *up, struct local_server *server, uint16
 
 /* Mounts and running chunkservers know the master by its port, so that moves only as a last resort.
  */
-static int start_master(struct start_up *up)
+static int start_master(struct start_up *up, size_t index)
 {
     struct local_cluster *cluster = up->cluster;
     uint16_t asked = local_cluster_asked_port(cluster);
-    uint16_t port = asked ? asked : local_cluster_port(cluster, cluster->master.name);
-    if (port != 0 && port_is_taken(port)) {
+    struct local_server *master = &cluster->masters[index];
+    uint16_t port = asked ? (uint16_t)(asked + index) : local_cluster_port(cluster, master->name);
+    if (port != 0 && local_port_is_taken(port)) {
         if (asked != 0 || any_is_running(cluster))
             return error_set(&up->cli->error, -EADDRINUSE,
                              "port %u is in use; stop what listens there, or choose another with "
@@ -148,21 +145,21 @@ static int start_master(struct start_up *up)
         cli_say(table.program, "port %u is in use now, so the master moves to another", port);
         port = 0;
     }
-    return start_server(up, &cluster->master, port);
+    return start_server(up, master, port);
 }
 
 static int start_chunkserver(struct start_up *up, struct local_server *server)
 {
     uint16_t port = local_cluster_port(up->cluster, server->name);
-    return start_server(up, server, port != 0 && !port_is_taken(port) ? port : 0);
+    return start_server(up, server, port != 0 && !local_port_is_taken(port) ? port : 0);
 }
 
-static int call(struct start_up *up, const char *address, struct arena *arena,
-                struct cluster_status *status)
+static int call(struct start_up *up, const char *address, const struct route *route,
+                struct arena *arena, void *reply)
 {
     struct http_peer peer = {.address = address, .stall_ms = PROBE_MS};
-    return http_client_call(up->http, &peer, route_status(), &(struct nothing){0}, arena, status,
-                            NULL, &up->cli->error);
+    return http_client_call(up->http, &peer, route, &(struct nothing){0}, arena, reply, NULL,
+                            &up->cli->error);
 }
 
 /* Here and below, -EAGAIN means not yet, and the message says what is missing. */
@@ -185,7 +182,8 @@ static int check_server(struct start_up *up, struct local_server *server)
     }
     /* It may be paused, or killed and not yet gone. Even a refusal shows that it is neither. */
     SCOPED_ARENA(arena);
-    if (!server->started && call(up, text, &arena, &(struct cluster_status){0}) == -E_UNREACHABLE)
+    if (!server->started &&
+        call(up, text, route_master_role(), &arena, &(struct master_status){0}) == -E_UNREACHABLE)
         return error_wrap(error, -EAGAIN, "%s is running but does not answer", server->name);
     return 0;
 }
@@ -200,13 +198,41 @@ static bool has_joined(const struct cluster_status *status, const char *address)
     return false;
 }
 
+/* Whether the master has found its cluster, and has all changes. */
+static int check_role(struct start_up *up, const struct local_server *master, bool *leads)
+{
+    SCOPED_ARENA(arena);
+    struct master_status status;
+    const char *address = local_server_address(master);
+    if (!address || call(up, address, route_master_role(), &arena, &status) < 0)
+        return error_wrap(&up->cli->error, -EAGAIN, "%s does not answer", master->name);
+    *leads = strcmp(status.role, "leader") == 0;
+    return *status.problem ? error_set(&up->cli->error, -EAGAIN, "%s is not ready: %s",
+                                       master->name, status.problem)
+                           : 0;
+}
+
+static int find_leader(struct start_up *up, const char **address)
+{
+    for (size_t i = 0; i < up->cluster->master_count; i++) {
+        bool leads = false;
+        int code = check_role(up, &up->cluster->masters[i], &leads);
+        if (code < 0)
+            return code;
+        if (leads)
+            *address = local_server_address(&up->cluster->masters[i]);
+    }
+    return *address ? 0 : error_set(&up->cli->error, -EAGAIN, "no master leads");
+}
+
 static int check_status(struct start_up *up)
 {
     struct local_cluster *cluster = up->cluster;
     struct error *error = &up->cli->error;
     SCOPED_ARENA(arena);
     struct cluster_status status;
-    if (call(up, local_server_address(&cluster->master), &arena, &status) < 0)
+    const char *leader = NULL;
+    if (find_leader(up, &leader) < 0 || call(up, leader, route_status(), &arena, &status) < 0)
         return -EAGAIN;
     for (size_t i = 0; i < cluster->chunkserver_count; i++) {
         const struct local_server *server = &cluster->chunkservers[i];
@@ -227,12 +253,28 @@ static bool needs_start(const struct local_server *server)
     return !server->started && !local_server_is_running(server);
 }
 
+/* A new master that came first to an empty etcd would found a new cluster there. */
+static int advance_masters(struct start_up *up)
+{
+    struct local_cluster *cluster = up->cluster;
+    int code = cluster->master_count > 1 ? local_etcd_advance(cluster) : 0;
+    for (size_t i = 0; code == 0 && i < cluster->master_count; i++) {
+        struct local_server *master = &cluster->masters[i];
+        const char *data = arena_printf(&up->cli->arena, "%s/data/identity", master->folder);
+        if (i > 0 && needs_start(master) && access(data, F_OK) != 0)
+            code = check_role(up, cluster->masters, &(bool){false});
+        if (code == 0 && needs_start(master))
+            code = start_master(up, i);
+        if (code == 0)
+            code = check_server(up, master);
+    }
+    return code;
+}
+
 static int advance(struct start_up *up)
 {
     struct local_cluster *cluster = up->cluster;
-    int code = needs_start(&cluster->master) ? start_master(up) : 0;
-    if (code == 0)
-        code = check_server(up, &cluster->master);
+    int code = advance_masters(up);
     for (size_t i = 0; code == 0 && i < cluster->chunkserver_count; i++)
         if (needs_start(&cluster->chunkservers[i]))
             code = start_chunkserver(up, &cluster->chunkservers[i]);
@@ -262,8 +304,6 @@ int command_local_up(int argc, char **argv)
     uint64_t port = 0;
     if (settings.port && (units_parse_number(settings.port, &port, NULL) < 0 || port > UINT16_MAX))
         return cli_refuse(&cli, "--port: \"%s\" is not a port, from 0 to 65535", settings.port);
-    if (settings.masters > 1)
-        return cli_refuse(&cli, "--masters: this release runs only one master");
 
     SCOPED_LOCAL_CLUSTER(cluster);
     struct start_up up = {.cluster = &cluster, .cli = &cli};
@@ -278,11 +318,11 @@ int command_local_up(int argc, char **argv)
     code = bring_up(&up, settings.cli.timeout_ms);
     http_client_free(up.http);
     if (code == 0) {
-        puts(local_server_address(&cluster.master));
+        puts(local_cluster_address(&cluster));
         return EXIT_DONE;
     }
     cli_fail(&cli);
-    if (any_is_running(&cluster))
+    if (any_is_running(&cluster) || local_server_is_running(cluster.etcd))
         cli_say(table.program, "some servers are running; `gfsfs local down %s` stops them",
                 cluster.dir);
     return EXIT_FAILED;

@@ -145,3 +145,36 @@ def test_a_stale_pid_file_never_hits_another_process(folder, start_cluster, scra
 
 def test_down_on_the_wrong_folder_says_so(scratch):
     assert "holds no local cluster" in gfsfs("local", "down", scratch, status=1).stderr
+
+
+def test_one_master_becomes_three_with_etcd_and_one_again(folder, scratch):
+    single = up(folder, "--port", 0, "--chunkservers", 1).stdout.strip()
+    mount = Mount(scratch / "mount", f"{single}:/", [])
+    mount.start()
+    (mount / "f").write_text("kept")
+    assert "local down" in up(folder, "--masters", 3, status=1).stderr
+    gfsfs("local", "down", folder)
+    refused = gfsfs("local", "up", folder, "--masters", 3, status=1, env={"PATH": str(scratch)})
+    assert "apt install etcd-server" in refused.stderr
+
+    masters = up(folder, "--masters", 3).stdout.strip()
+    assert masters.split(",")[0] == single and masters.count(",") == 2
+    assert sorted(pids(folder)) == ["chunkd1", "etcd1", "etcd2", "etcd3", "master1", "master2",
+                                    "master3"]
+    assert sorted(pids(folder).values()) == sorted(daemons())
+    assert gfsfs("status", f"{masters}:/").stdout.count("standby") == 2
+    gfsfs("handover", mount, masters.split(",")[2])
+    (mount / "g").write_text("followed")  # through a mount that was given only the first
+    os.kill(pids(folder)["etcd2"], signal.SIGKILL)
+    assert up(folder).stdout.strip() == masters
+    gfsfs("handover", mount, single)
+    gfsfs("local", "down", folder)
+    assert not daemons()
+
+    assert "cannot be left out" in up(folder, "--masters", 1, status=1).stderr
+    shell('cd "$DIR"; "$MASTER" --data master1/data --leave-etcd; rm -r master[23] etcd?',
+          DIR=folder, MASTER=program("gfsfs-master"))
+    assert up(folder, "--masters", 1).stdout.strip() == single
+    mount.remount()
+    assert (mount / "f").read_text() + (mount / "g").read_text() == "keptfollowed"
+    mount.unmount()

@@ -11,7 +11,7 @@ from .disks import Disk, MemoryDisk
 from .network import Network
 
 SESSION_TIMEOUT = 1.5  # seconds
-SERVER_PORTS = {"gfsfs-master": 7700, "gfsfs-chunkd": 7701}
+SERVER_PORTS = {"gfsfs-master": 7700, "gfsfs-chunkd": 7701, "etcd": 2379}
 
 # Short enough for repair, compaction, the scrub and clean-up to run between and during faults.
 HURRIED = {"session_timeout": f"{SESSION_TIMEOUT}s", "heartbeat_interval": "100ms",
@@ -37,7 +37,7 @@ class Site:
         folder.mkdir()
         self.folder = folder
         self.shape = shape
-        self.cluster = Cluster(folder, **{**shape.timers, **shape.settings})
+        self.cluster = self.make_cluster(folder, shape)
         self.masters: list[Server] = []
         self.others: list[Process] = []  # further servers that faults may hit
         self.disks: dict[str, Disk] = {}  # by the server's name
@@ -80,6 +80,12 @@ class Site:
             finally:
                 problems = self.cluster.close()
                 assert not problems, "\n".join(problems)
+
+    def make_cluster(self, folder: Path, shape: Shape) -> Cluster:
+        return Cluster(folder, **{**shape.timers, **shape.settings})
+
+    def check_healed(self) -> None:
+        """Called last, when all faults are over and the cluster is healthy."""
 
     def start_masters(self) -> None:
         self.masters.append(self.cluster.master)

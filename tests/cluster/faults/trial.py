@@ -55,6 +55,7 @@ class Trial:
                 self._audit(self.site.mounts)
                 self._heal()
                 self._audit([self.site.add_mount()])
+                self.site.check_healed()
             self._judge()
         except AssertionError as error:
             self._save_history()
