@@ -26,5 +26,9 @@ install_packages() {
     echo "Installing ${missing[*]}"
     apt-get update -qq || echo "apt-get update failed; trying with the lists at hand" >&2
     DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends \
-        -o DPkg::Lock::Timeout=300 "${missing[@]}" </dev/null
+        -o DPkg::Lock::Timeout=300 "${missing[@]}" </dev/null || return
+    # The package starts an etcd for the whole machine, but tests and benchmarks run their own.
+    if [[ " ${missing[*]} " == *" etcd-server "* && -d /run/systemd/system ]]; then
+        systemctl disable --now etcd || true
+    fi
 }

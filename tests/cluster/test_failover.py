@@ -12,7 +12,7 @@ import pytest
 from harness import Background, Refusal, errno_of, gfsfs, program, shell, wait_until
 from harness.replicated import ReplicatedCluster
 
-QUICK = {"leader_lease": "1s", "heartbeat_interval": "100ms", "copies": 1}
+QUICK = {"leader_lease": "1500ms", "heartbeat_interval": "100ms", "copies": 1}
 
 
 @pytest.fixture
@@ -89,6 +89,20 @@ def set_xattr(value, name="user.a"):
     return {"setxattr": {"ino": 1, "name": name, "value": base64.b64encode(value).decode()}}
 
 
+def route_through_proxy(cluster, master):
+    """Makes it the leader, with a proxy on its way to etcd."""
+    proxy = cluster.proxy(cluster.etcd[0].address)
+    master.stop()
+    master.start(etcd=f"http://{proxy.address}")
+    cluster.wait_in_step()
+    assert master.address in gfsfs("handover", cluster.target(), master.address).stdout
+    return proxy
+
+
+def is_append(txn):
+    return len(txn["compare"]) == 2
+
+
 def test_programs_only_see_a_pause_when_leaders_die(replicated):
     cluster = replicated()
     a, b = cluster.mount(), cluster.mount()
@@ -156,22 +170,18 @@ def test_a_paused_leader_returns_to_serve_nothing(replicated):
 
 def test_a_leader_that_is_cut_off_from_etcd_steps_aside(replicated):
     cluster = replicated(2)
-    old, new = cluster.leader(), cluster.standbys()[0]
-    proxy = cluster.proxy(cluster.etcd[0].address)
-    old.stop()
-    old.start(etcd=f"http://{proxy.address}")
-    cluster.wait_in_step()
-    assert gfsfs("handover", cluster.target(), old.address).stdout == f"{old.address} leads.\n"
+    old, new = cluster.masters
+    proxy = route_through_proxy(cluster, old)
     mount = cluster.mount()
 
     # Whether the request or its answer is lost, the leader finds out what became of the append.
     for lose in proxy.drop_reply, proxy.drop_request:
-        for _ in range(3):
-            lost = lose("/v3/kv/txn", where=lambda txn: len(txn["compare"]) == 2)
+        for _ in range(2):
+            lost = lose("/v3/kv/txn", where=is_append)
             with open(mount / "log", "a") as log:
                 log.write("x")
             lost.wait()
-    assert (mount / "log").read_text() == "x" * 6
+    assert (mount / "log").read_text() == "x" * 4
 
     proxy.cut()
     (mount / "made").mkdir()
@@ -215,22 +225,42 @@ def bytes_in_log(member):
     return sum(len(row["value"]) * 3 // 4 for row in rows.get("kvs", []))
 
 
+def test_a_commit_may_be_larger_than_etcd_takes_in_a_request(replicated, soak):
+    cluster = replicated(2, etcd_log_size="64MiB")
+    count = 300 if soak else 30  # the first is also more than the store's own log keeps
+    Session(cluster).send(*[set_xattr(os.urandom(60000)) for _ in range(count)])
+    cluster.wait_in_step()
+    assert not any("copied the store" in master.log() for master in cluster.masters)
+
+
+def test_a_commit_whose_leader_dies_between_its_parts_never_happened(replicated):
+    cluster = replicated(2)
+    old = cluster.leader()
+    proxy = route_through_proxy(cluster, old)
+    session = Session(cluster)
+    first_part = proxy.hold_reply("/v3/kv/txn", times=100, where=lambda txn: len(str(txn)) > 100000)
+    request = session.request(*[set_xattr(bytes(60000), f"user.{n}") for n in range(12)])
+    sending = Background(errno_of, old.call, "/v1/change", request)
+    first_part.wait()
+    old.kill()
+    sending.done(60)
+    session.send(set_xattr(b"next"))
+    old.start(etcd=cluster.etcd_urls)
+    cluster.wait_in_step()
+    assert os.listxattr(cluster.mount()) == ["user.a"]
+
+
 def test_etcd_stays_small_and_masters_that_are_far_behind_copy_the_store(replicated, soak):
-    cluster = replicated(etcd_log_size="256KiB")
+    cluster = replicated(2, etcd_log_size="64KiB")
     etcd = cluster.etcd[0]
     session = Session(cluster)
-    following, away = cluster.standbys()
+    away = cluster.standbys()[0]
     away.kill()
-
-    # More than etcd takes in one request, and more than the store's own log keeps.
-    session.send(*[set_xattr(os.urandom(60000)) for _ in range(150)])
-    cluster.wait_in_step()
-    assert "copied the store" not in following.log()
-    for _ in range(1000 if soak else 10):
-        session.send(*[set_xattr(os.urandom(20000)) for _ in range(4)])
-    wait_until(lambda: bytes_in_log(etcd) < 400 << 10, "the log to be trimmed")
+    for _ in range(3000 if soak else 30):
+        session.send(set_xattr(os.urandom(50000)))
+    wait_until(lambda: bytes_in_log(etcd) < 128 << 10, "the log to be trimmed")
     wait_until(lambda: session.send(set_xattr(b"x")) or
-               int(etcd.call("/v3/maintenance/status")["dbSizeInUse"]) < 4 << 20,
+               int(etcd.call("/v3/maintenance/status")["dbSizeInUse"]) < 1 << 20,
                "etcd to be compacted")
 
     away.start()

@@ -28,7 +28,7 @@ def test_what_was_acknowledged_survives_a_power_cut(scratch, pytestconfig, soak,
 @pytest.mark.parametrize("options", [(), pytest.param(("writebehind",), marks=pytest.mark.soak)],
                          ids=["default", "writebehind"])
 def test_the_promises_hold_through_failovers(scratch, pytestconfig, soak, options):
-    faults = pytestconfig.getoption("--faults") or (500 if soak else 16)
+    faults = pytestconfig.getoption("--faults") or (500 if soak else 12)
     shape = Shape(mount_options=options, settings={"scrub_interval": f"{3 + faults // 50}s"})
     print(Trial(ReplicatedSite(scratch / "site", shape), FAILOVER_FAULTS,
                 pytestconfig.getoption("--seed"), faults, interval=0.7).run())

@@ -106,5 +106,5 @@ FAILOVER_FAULTS = [
     Kind("drop etcd's replies", drop_replies(etcd_members), 2),
     # Among these, those that hit masters hit members of etcd as well.
     Kind("something everyday", lambda site, chance: chance.choices(
-        EVERYDAY_FAULTS, [kind.cards for kind in EVERYDAY_FAULTS])[0].draw(site, chance), 7),
+        EVERYDAY_FAULTS, [kind.cards for kind in EVERYDAY_FAULTS])[0].draw(site, chance), 3),
 ]

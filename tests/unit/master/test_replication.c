@@ -1,0 +1,103 @@
+/* The parts of replication and backups that need no etcd. */
+#include <setjmp.h>
+#include <stdarg.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#include <cmocka.h>
+
+#include "common/image.h"
+#include "master/replication/trimmer.h"
+
+static int count_rows(void *context, const struct image_block *block, struct error *error)
+{
+    (void)error;
+    *(size_t *)context += block->rows_count;
+    return 0;
+}
+
+/* Reads it in pieces of `step` bytes. Returns how many rows it has, or the error. */
+static int read_image(const GString *image, size_t step)
+{
+    size_t rows = 0;
+    struct image_reader *reader = image_reader_new(count_rows, &rows);
+    int code = 0;
+    for (size_t at = 0; code == 0 && at < image->len; at += step)
+        code =
+            image_read(reader, (const uint8_t *)image->str + at, MIN(step, image->len - at), NULL);
+    if (code == 0)
+        code = image_read_end(reader, NULL, NULL);
+    image_reader_free(reader);
+    return code < 0 ? code : (int)rows;
+}
+
+/* Three blocks of one row each. `starts` gets where they and the last block start. */
+static GString *write_image(size_t starts[4])
+{
+    GString *image = g_string_new(NULL);
+    struct image_writer *writer = image_writer_new(&(struct image_head){.cluster = 7}, image);
+    for (uint8_t i = 0; i < 3; i++) {
+        struct image_row row = {{&i, 1}, {(const uint8_t *)"value", 5}};
+        starts[i] = image->len;
+        image_write_rows(writer, &(struct image_block){.table = "T", .rows = &row, .rows_count = 1},
+                         image);
+    }
+    starts[3] = image->len;
+    image_write_end(writer, image);
+    image_writer_free(writer);
+    return image;
+}
+
+static void an_image_reads_the_same_in_pieces_of_any_size(void **state)
+{
+    (void)state;
+    g_autoptr(GString) image = write_image((size_t[4]){0});
+    for (size_t step = 1; step <= image->len; step++)
+        assert_int_equal(read_image(image, step), 3);
+}
+
+static void every_flipped_bit_and_every_cut_is_noticed(void **state)
+{
+    (void)state;
+    g_autoptr(GString) image = write_image((size_t[4]){0});
+    uint8_t *bytes = (uint8_t *)image->str;
+    for (size_t bit = 0; bit < 8 * image->len; bit++) {
+        bytes[bit / 8] ^= (uint8_t)(1 << bit % 8);
+        assert_true(read_image(image, 64) < 0);
+        bytes[bit / 8] ^= (uint8_t)(1 << bit % 8);
+    }
+    while (image->len > 0)
+        assert_int_equal(read_image(g_string_truncate(image, image->len - 1), 64), -E_DAMAGED);
+}
+
+static void a_missing_block_is_noticed(void **state)
+{
+    (void)state;
+    size_t starts[4];
+    g_autoptr(GString) image = write_image(starts);
+    g_string_erase(image, (gssize)starts[1], (gssize)(starts[2] - starts[1]));
+    assert_int_equal(read_image(image, 64), -E_DAMAGED);
+}
+
+static void the_log_waits_for_a_running_standby_but_not_for_ever(void **state)
+{
+    (void)state;
+    const struct log_point tail = {.position = 1000, .weight = 5000};
+    const struct log_point head = {.position = 2024, .weight = 5000 + 1024 * 10};
+    assert_int_equal(trimmer_plan(&tail, &head, head.position, 20000), tail.position);
+    assert_int_equal(trimmer_plan(&tail, &head, head.position, 1280), head.position - 128);
+    assert_int_equal(trimmer_plan(&tail, &head, 1500, 1280), 1500);
+    assert_int_equal(trimmer_plan(&tail, &head, 0, 1280), tail.position);
+    assert_int_equal(trimmer_plan(&tail, &head, 0, 160), head.position - 16 * 16);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(an_image_reads_the_same_in_pieces_of_any_size),
+        cmocka_unit_test(every_flipped_bit_and_every_cut_is_noticed),
+        cmocka_unit_test(a_missing_block_is_noticed),
+        cmocka_unit_test(the_log_waits_for_a_running_standby_but_not_for_ever),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
