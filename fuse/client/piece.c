@@ -118,7 +118,8 @@ static struct slice_range with_neighbours(struct client *client, struct slice_ra
 }
 
 /* With a reference, in any state but PIECE_FAILED. */
-static struct piece *find_or_add(struct client *client, struct slice_range wanted, bool small)
+static struct piece *find_or_add(struct client *client, struct slice_range wanted,
+                                 enum piece_use use)
 {
     struct pieces *pieces = &client->pieces;
     struct slice_range range = wanted;
@@ -129,19 +130,21 @@ static struct piece *find_or_add(struct client *client, struct slice_range wante
         piece->references++;
         return piece;
     }
-    if (small) {
+    if (use == PIECE_USE_SMALL_FILE) {
         range = with_neighbours(client, wanted);
         find(pieces, wanted.first, &range);
     }
-    return add(client, range);
+    piece = add(client, range);
+    piece->unread = use == PIECE_USE_ONCE;
+    return piece;
 }
 
 int piece_get(struct client *client, const struct caller *caller, struct slice_range wanted,
-              bool small, struct piece **result)
+              enum piece_use use, struct piece **result)
 {
     uint64_t checked_ms = 0;
-    for (;; small = false) {
-        struct piece *piece = find_or_add(client, wanted, small);
+    for (;; use = PIECE_USE_AGAIN) {
+        struct piece *piece = find_or_add(client, wanted, use);
         bool ours = piece->state == PIECE_QUEUED;
         int code = ours ? load(client, caller, piece) : 0;
         while (code == 0 && piece->state == PIECE_LOADING)

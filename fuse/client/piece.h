@@ -15,7 +15,7 @@ struct piece {
     uint8_t *payload; /* once it is ready, readable without the lock */
     uint32_t references;
     bool cached;   /* in the tree */
-    size_t unread; /* of one that was read ahead: it goes once all has been used */
+    size_t unread; /* if not 0, it goes once this many bytes have been used */
     GList link;
 };
 
@@ -31,10 +31,16 @@ struct pieces {
 void pieces_init(struct client *client);
 void pieces_free(struct client *client);
 
+enum piece_use {
+    PIECE_USE_AGAIN,
+    PIECE_USE_ONCE,       /* the kernel keeps the bytes, and memory that is reused is quicker */
+    PIECE_USE_SMALL_FILE, /* its neighbours may be fetched too */
+};
+
 /* Gives a reference to a ready piece that has the first slice of `wanted`. For a `small` file it
  * may fetch the neighbours too. Fails as copies_fetch does. */
 int piece_get(struct client *client, const struct caller *caller, struct slice_range wanted,
-              bool small, struct piece **piece);
+              enum piece_use use, struct piece **piece);
 void piece_put(struct client *client, struct piece *piece, size_t used);
 
 /* Starts fetching whatever of the range is not here. `once`: it will be read once, in order. */

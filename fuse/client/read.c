@@ -107,11 +107,11 @@ static void add_buffered(struct answer *answer, uint64_t offset, size_t length)
 }
 
 static int gather_extent(struct client *client, const struct caller *caller, struct extent extent,
-                         bool small, struct answer *answer)
+                         enum piece_use use, struct answer *answer)
 {
     while (extent.length) {
         struct piece *piece;
-        int code = piece_get(client, caller, slices_of(&extent), small, &piece);
+        int code = piece_get(client, caller, slices_of(&extent), use, &piece);
         if (code < 0)
             return code;
         size_t skipped = extent.chunk_offset - (uint64_t)piece->range.first * SLICE_PAYLOAD;
@@ -136,17 +136,17 @@ static bool is_in_chunk(const struct extent *extent)
     return extent->chunk && extent->chunk != BUFFERED;
 }
 
-static int gather(struct client *client, const struct caller *caller, bool small,
+static int gather(struct client *client, const struct caller *caller, enum piece_use use,
                   struct answer *answer)
 {
     const struct extent_map *plan = &answer->plan;
-    for (uint32_t i = 1; !small && i < plan->count; i++)
+    for (uint32_t i = 1; use != PIECE_USE_SMALL_FILE && i < plan->count; i++)
         if (is_in_chunk(&plan->extents[i]))
             pieces_prefetch(client, slices_of(&plan->extents[i]), false);
     for (uint32_t i = 0; i < plan->count; i++) {
         const struct extent *extent = &plan->extents[i];
         if (is_in_chunk(extent)) {
-            int code = gather_extent(client, caller, *extent, small, answer);
+            int code = gather_extent(client, caller, *extent, use, answer);
             if (code < 0)
                 return code;
             continue;
@@ -205,6 +205,13 @@ static int forget_extents(struct client *client, const struct caller *caller, st
     return code;
 }
 
+static enum piece_use use_for(const struct node *node, const struct read_request *request)
+{
+    if (node->attr.size <= SMALL_FILE)
+        return PIECE_USE_SMALL_FILE;
+    return request->into_pages ? PIECE_USE_ONCE : PIECE_USE_AGAIN;
+}
+
 static int read_locked(struct client *client, const struct caller *caller, struct handle *handle,
                        const struct read_request *request, struct answer *answer)
 {
@@ -217,7 +224,7 @@ static int read_locked(struct client *client, const struct caller *caller, struc
         if (code == 0 && !backoff.tries)
             read_ahead(client, handle, request);
         if (code == 0)
-            code = gather(client, caller, node->attr.size <= SMALL_FILE, answer);
+            code = gather(client, caller, use_for(node, request), answer);
         if (code != -E_SEALED && code != -E_DAMAGED && code != -E_UNREACHABLE)
             return code;
         clear_answer(client, answer);
