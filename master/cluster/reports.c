@@ -130,8 +130,10 @@ static enum copy_state judge(const struct chunk *chunk, const struct copy *copy,
         return COPY_DAMAGED;
     if (!report->sealed || report->slices > needed)
         return COPY_UNCONFIRMED;
-    /* A server that has restarted may have forgotten the damage. */
-    bool was_in_doubt = copy->state == COPY_DAMAGED || (copy->state == COPY_UNCONFIRMED && !is_new);
+    /* A server that has restarted has forgotten the damage, and takes a sealed copy's length from
+     * its name. */
+    bool was_in_doubt = copy->state == COPY_DAMAGED || copy->state == COPY_STALE ||
+                        (copy->state == COPY_UNCONFIRMED && !is_new);
     return was_in_doubt && !read_through ? COPY_UNCONFIRMED : COPY_GOOD;
 }
 

@@ -1,0 +1,42 @@
+/* Orders of events in which a bad copy could pass for a good one, and cost the good one its place.
+ */
+#include <setjmp.h>
+#include <stdarg.h>
+#include <stddef.h>
+
+#include <cmocka.h>
+
+#include "master/cluster/reports.h"
+#include "simulation.h"
+
+static struct sim *start(void **state, size_t hosts)
+{
+    struct sim *sim = *state;
+    sim_add_hosts(sim, hosts);
+    sim_write_sealed(sim, 1);
+    sim_assert_healthy(sim);
+    return sim;
+}
+
+static void a_cut_copy_does_not_become_good_by_a_restart_of_its_server(void **state)
+{
+    struct sim *sim = start(state, 3);
+    struct server *server = sim_known(sim, &sim->servers[0]);
+    struct chunk_report report = {.chunk = 1, .slices = 5, .sealed = true};
+    reports_take_chunks(sim->census, server, &report, 1);
+    report.slices = SIM_SLICES; /* as the file's name says */
+    reports_take_chunks(sim->census, server, &report, 1);
+    assert_int_equal(health_tally(sim->census, chunk_find(sim->census, 1)).confirmed, 2);
+
+    sim->servers[0].copies[1].slices = 5;
+    sim_run(sim, 10);
+    sim_assert_healthy(sim);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        SIM_TEST(a_cut_copy_does_not_become_good_by_a_restart_of_its_server),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
