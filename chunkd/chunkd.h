@@ -13,6 +13,8 @@ struct chunkd {
     _Atomic uint32_t transfers; /* reads and appends under way */
     _Atomic uint64_t traffic;   /* chunk bytes received and sent since the start */
 
+    _Atomic uint64_t watching_since_ms; /* on clock_ms; 0 while the watch rests: see patrol.h */
+
     /* As the master last told; 0 until then. */
     _Atomic uint64_t heartbeat_interval_ms;
     _Atomic uint64_t scrub_interval_ms;

@@ -37,6 +37,7 @@ static void *watch_loop(void *context)
     struct chunk_store *store = chunkd->store;
     uint64_t inspected = 0, remembered_ms = clock_ms();
     while (bell_sleep(&chunkd->stopping, next_tick(chunkd))) {
+        chunkd->watching_since_ms = clock_ms();
         chunk_store_probe(store);
         inspected = inspect_some(store, inspected);
         if (store->joined.stopped && clock_ms() - remembered_ms >= REMEMBER_MS) {
@@ -44,8 +45,15 @@ static void *watch_loop(void *context)
             disk_set_remember(&store->disks, &error); /* a failure shows in the disk's state */
             remembered_ms = clock_ms();
         }
+        chunkd->watching_since_ms = 0;
     }
     return NULL;
+}
+
+bool patrol_is_stuck(const struct chunkd *chunkd)
+{
+    uint64_t since_ms = chunkd->watching_since_ms;
+    return since_ms && clock_ms() - since_ms >= chunkd->settings->disk_timeout_ms;
 }
 
 static uint64_t wall_ms(void)

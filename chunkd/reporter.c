@@ -6,6 +6,7 @@
 
 #include "chunkd/jobs/job_pool.h"
 #include "chunkd/machine.h"
+#include "chunkd/patrol.h"
 #include "common/clock.h"
 #include "common/master_link.h"
 
@@ -175,13 +176,28 @@ static void note_result(struct reporter *reporter, int code, const struct error 
         log_error("the master refuses this chunkserver: %s", error->message);
 }
 
+/* A disk that hangs keeps locks and workers that the others need, so no copy here can be counted
+ * on. Silence tells the master so, and unlike taking the disk out, it ends by itself. */
+static bool await_disks(struct chunkd *chunkd)
+{
+    if (!patrol_is_stuck(chunkd))
+        return true;
+    log_error("a disk has not answered for %" PRIu64 " ms: no heartbeats are sent until it does",
+              chunkd->settings->disk_timeout_ms);
+    while (patrol_is_stuck(chunkd))
+        if (!bell_sleep(&chunkd->store->news, clock_ms() + CALLER_CHECK_MS))
+            return false;
+    log_info("the disks answer again");
+    return true;
+}
+
 static void *report_loop(void *context)
 {
     struct reporter *reporter = context;
     struct bell *news = &reporter->chunkd->store->news;
     struct caller caller = bell_caller(news);
     uint64_t retry_ms = GAP_MS;
-    while (!news->stopped && !is_in_wrong_cluster(reporter)) {
+    while (!news->stopped && !is_in_wrong_cluster(reporter) && await_disks(reporter->chunkd)) {
         uint64_t sent_ms = clock_ms();
         struct error error;
         int code = send_heartbeat(reporter, false, &caller, &error);

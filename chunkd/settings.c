@@ -27,6 +27,9 @@ static const struct option_spec OPTIONS[] = {
      .help = "the most to store on each disk, the reserve aside; 0 for all of it"},
     {"max_transfers", OPTION_NUMBER, AT(max_transfers), "512", .min = 1, .max = 1000000,
      .help = "reads and appends at once, beyond which callers are told to retry"},
+    {"disk_timeout", OPTION_DURATION, AT(disk_timeout_ms), "1m", .min = 500,
+     .max = 24 * 3600 * 1000,
+     .help = "while a disk has hung for this long, the server sends no heartbeats"},
     {"accept_empty", OPTION_BOOL, AT(accept_empty), "false",
      .help = "use a data folder that once held chunks and is now empty; give it once, after "
              "replacing a disk"},

@@ -14,6 +14,7 @@ struct chunkd_settings {
     uint64_t reserve;
     uint64_t capacity;
     uint64_t max_transfers;
+    uint64_t disk_timeout_ms;
     bool accept_empty;
     struct service_settings service;
 };

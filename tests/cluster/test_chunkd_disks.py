@@ -1,4 +1,5 @@
 """A chunkserver's data folders: several, full, failed, empty and wrong ones."""
+import os
 import shutil
 
 import pytest
@@ -37,6 +38,27 @@ def test_a_failed_disk_is_taken_out_while_the_other_serves(rig):
     assert server.get(min(held[0])) is None
     for chunk in range(100, 108):
         assert server.store(chunk, 1).parents[1] == folders[1]
+
+
+def test_a_server_is_silent_for_as_long_as_a_disk_hangs(rig):
+    server = rig.add(disk_timeout="500ms")
+    path = server.store(7, 1)
+    pipe = server.folder / "pipe"
+    os.mkfifo(pipe)
+    os.link(pipe, server.folder / "trap")
+    (server.folder / "trap").rename(path)  # to open it is to hang, with the chunk's lock
+    before = len(server.log())
+    job = server.give("verify", 7)
+    try:
+        wait_until(lambda: server.log()[before:].rfind("has not answered")
+                   > server.log()[before:].rfind("answer again"), "the hang to be noticed")
+        beats = len(server.view.beats)
+        assert server.get(8, 1) is None
+        assert len(server.view.beats) == beats
+    finally:
+        release = os.open(pipe, os.O_RDWR)
+    assert server.outcome(job) == "DAMAGED"
+    os.close(release)
 
 
 def test_a_disk_with_a_damaged_identity_does_not_keep_the_server_down(rig):
