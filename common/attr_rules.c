@@ -16,7 +16,10 @@ struct attr attr_for_create(const struct attr *parent, const struct op_create *c
         .mtime = now,
         .ctime = now,
     };
+    if (S_ISDIR(attr.mode) || S_ISREG(attr.mode))
+        attr.policy = parent->policy;
     if (S_ISDIR(attr.mode)) {
+        attr.policy_rules = parent->policy_rules;
         attr.mode |= parent->mode & S_ISGID;
         attr.nlink = 2;
         attr.parent = parent->ino;

@@ -5,7 +5,8 @@
 #include "common/messages.h"
 
 /* A new inode, with the group and setgid bit of a setgid parent. The umask is applied; where a
- * default ACL takes its place, pass a create without one. */
+ * default ACL takes its place, pass a create without one. It has the parent's policy; where that
+ * has `policy_rules`, only the master knows a file's. */
 struct attr attr_for_create(const struct attr *parent, const struct op_create *create, uint64_t ino,
                             struct timespec now);
 

@@ -105,6 +105,9 @@ int chunk_transfer_append(struct http_client *http, const struct chunk_append *a
 struct reception {
     struct chunk_read *read;
     uint32_t next, end; /* counted from the read's first slice */
+    char target[96];
+    struct http_request get;
+    struct http_transfer *transfer; /* NULL if nothing is wanted */
     struct slice_stream stream;
 };
 
@@ -122,41 +125,75 @@ static int consume_slices(void *context, const uint8_t *data, size_t length, str
             uint32_t i = reception->next++;
             if (read->have[i] || !slice_is_intact(slice, read->chunk, read->first_slice + i))
                 continue;
-            memcpy(read->payload + (size_t)i * SLICE_PAYLOAD, slice, SLICE_PAYLOAD);
+            memcpy(read->places ? read->places[i] : read->payload + (size_t)i * SLICE_PAYLOAD,
+                   slice, SLICE_PAYLOAD);
             read->have[i] = true;
         }
     }
     return 0;
 }
 
-int chunk_transfer_read(struct http_client *http, struct chunk_read *read,
-                        const struct caller *caller, struct error *error)
+static void begin_read(struct http_client *http, struct chunk_read *read,
+                       const struct caller *caller, struct reception *reception)
 {
     uint32_t first = 0, end = read->count;
     while (first < end && read->have[first])
         first++;
     while (first < end && read->have[end - 1])
         end--;
+    *reception = (struct reception){.read = read, .next = first, .end = end};
     if (first == end)
-        return 0;
-
-    char target[96];
-    snprintf(target, sizeof target, CHUNK_ROUTE_PREFIX "%016" PRIx64 "?slice=%u&count=%u",
-             read->chunk, read->first_slice + first, end - first);
-    struct reception reception = {.read = read, .next = first, .end = end};
+        return;
+    snprintf(reception->target, sizeof reception->target,
+             CHUNK_ROUTE_PREFIX "%016" PRIx64 "?slice=%u&count=%u", read->chunk,
+             read->first_slice + first, end - first);
+    reception->get = (struct http_request){.method = "GET",
+                                           .target = reception->target,
+                                           .consume = consume_slices,
+                                           .context = reception};
     struct http_peer peer = {read->address, read->stall_ms};
-    struct http_request get = {
-        .method = "GET", .target = target, .consume = consume_slices, .context = &reception};
-    int code = http_client_request(http, &peer, &get, caller, error);
-    for (uint32_t i = first; code == 0 && i < end; i++) {
+    reception->transfer = http_transfer_begin(http, &peer, &reception->get, caller);
+}
+
+static int finish_read(struct reception *reception, struct error *error)
+{
+    struct chunk_read *read = reception->read;
+    int code = reception->transfer ? http_transfer_finish(reception->transfer, error) : 0;
+    for (uint32_t i = 0; code == 0 && i < reception->end; i++) {
         if (read->have[i])
             continue;
         read->bad_slice = read->first_slice + i;
         code = error_set(error, -E_DAMAGED, "slice %u of chunk %016" PRIx64 " on %s %s",
                          read->bad_slice, read->chunk, read->address,
-                         i < reception.next ? "fails its checksum" : "is missing");
+                         i < reception->next ? "fails its checksum" : "is missing");
     }
     if (code && error)
         g_strlcpy(error->server, read->address, sizeof error->server);
     return code;
+}
+
+int chunk_transfer_read(struct http_client *http, struct chunk_read *read,
+                        const struct caller *caller, struct error *error)
+{
+    struct reception reception;
+    begin_read(http, read, caller, &reception);
+    return finish_read(&reception, error);
+}
+
+void chunk_transfer_read_all(struct http_client *http, struct chunk_read *reads,
+                             struct chunk_outcome *outcomes, size_t count,
+                             const struct caller *caller)
+{
+    INVARIANT(count <= HTTP_TRANSFERS_MAX);
+    g_autofree struct reception *receptions = g_new(struct reception, count);
+    struct http_transfer *transfers[HTTP_TRANSFERS_MAX] = {0};
+    size_t begun = 0;
+    for (size_t i = 0; i < count; i++) {
+        begin_read(http, &reads[i], caller, &receptions[i]);
+        if (receptions[i].transfer)
+            transfers[begun++] = receptions[i].transfer;
+    }
+    http_transfers_await(transfers, begun);
+    for (size_t i = 0; i < count; i++)
+        outcomes[i].code = finish_read(&receptions[i], &outcomes[i].error);
 }

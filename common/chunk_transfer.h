@@ -32,7 +32,8 @@ struct chunk_read {
     uint32_t first_slice;
     uint32_t count;
     uint64_t stall_ms;
-    uint8_t *payload; /* room for `count` payloads */
+    uint8_t *payload;       /* room for `count` payloads */
+    uint8_t *const *places; /* or else, a place for each payload that is wanted */
     /* One flag for each slice. A slice whose flag is set is left alone; the flag is set for each
      * other one that arrives intact. So several damaged copies can add up to a whole. */
     bool *have;
@@ -43,6 +44,16 @@ struct chunk_read {
  * if the copy is bad or too short, -ENOENT if the server has none. */
 int chunk_transfer_read(struct http_client *http, struct chunk_read *read,
                         const struct caller *caller, struct error *error);
+
+struct chunk_outcome {
+    int code;
+    struct error error;
+};
+
+/* The same for up to HTTP_TRANSFERS_MAX reads at once, on this thread. */
+void chunk_transfer_read_all(struct http_client *http, struct chunk_read *reads,
+                             struct chunk_outcome *outcomes, size_t count,
+                             const struct caller *caller);
 
 #define CHUNK_ROUTE_PREFIX "/v1/chunks/"
 

@@ -314,30 +314,71 @@ static void check_patience(struct http_transfer *transfer, bool quiet)
     now->over = now->code != 0;
 }
 
-/* One wait for the socket, and the work that it allows. */
-static void step(struct http_transfer *transfer)
+static long longest_wait(const struct http_transfer *transfer)
 {
     /* The members of a chain time out in turn, so a short allowance needs a fine clock. */
     uint64_t stall_ms = transfer->now.stall_ms;
     long wait_ms = stall_ms ? (long)CLAMP(stall_ms / 32, 1, CALLER_CHECK_MS) : CALLER_CHECK_MS;
     long timer_ms = -1;
     curl_multi_timeout(transfer->multi, &timer_ms);
-    if (timer_ms >= 0)
-        wait_ms = MIN(wait_ms, timer_ms);
-    int ready = wait_ms ? poll(transfer->sockets, transfer->socket_count, (int)wait_ms) : 0;
-    if (ready <= 0)
-        act(transfer, CURL_SOCKET_TIMEOUT, 0);
-    for (nfds_t i = 0; ready > 0 && i < transfer->socket_count; i++) {
-        int seen = transfer->sockets[i].revents;
+    return timer_ms >= 0 ? MIN(wait_ms, timer_ms) : wait_ms;
+}
+
+/* `polled` has the transfer's sockets. */
+static void act_on_events(struct http_transfer *transfer, const struct pollfd *polled)
+{
+    for (nfds_t i = 0; i < transfer->socket_count; i++) {
+        int seen = polled[i].revents;
         if (seen) {
             /* An error or a hang-up is for recv to explain: a reply may lie before it. */
-            act(transfer, transfer->sockets[i].fd,
+            act(transfer, polled[i].fd,
                 (seen & ~POLLOUT ? CURL_CSELECT_IN : 0) | (seen & POLLOUT ? CURL_CSELECT_OUT : 0));
-            break;
+            return;
         }
     }
-    if (!transfer->now.over)
-        check_patience(transfer, ready == 0 && wait_ms > 0);
+}
+
+/* One wait for the sockets of transfers that are not over, and the work that it allows. */
+static void step_all(struct http_transfer *const *transfers, size_t count)
+{
+    struct pollfd polled[HTTP_TRANSFERS_MAX * SOCKETS_MAX];
+    nfds_t starts[HTTP_TRANSFERS_MAX], total = 0;
+    long waits[HTTP_TRANSFERS_MAX], wait_ms = CALLER_CHECK_MS;
+    for (size_t i = 0; i < count; i++) {
+        waits[i] = longest_wait(transfers[i]);
+        wait_ms = MIN(wait_ms, waits[i]);
+        starts[i] = total;
+        memcpy(polled + total, transfers[i]->sockets, transfers[i]->socket_count * sizeof *polled);
+        total += transfers[i]->socket_count;
+    }
+    int ready = wait_ms ? poll(polled, total, (int)wait_ms) : 0;
+    for (size_t i = 0; i < count; i++) {
+        if (ready > 0)
+            act_on_events(transfers[i], polled + starts[i]);
+        else if (waits[i] == wait_ms)
+            act(transfers[i], CURL_SOCKET_TIMEOUT, 0);
+        if (!transfers[i]->now.over)
+            check_patience(transfers[i], ready == 0 && wait_ms > 0);
+    }
+}
+
+static void step(struct http_transfer *transfer)
+{
+    step_all(&transfer, 1);
+}
+
+void http_transfers_await(struct http_transfer *const *transfers, size_t count)
+{
+    INVARIANT(count <= HTTP_TRANSFERS_MAX);
+    for (size_t left = count; left > 0;) {
+        struct http_transfer *going[HTTP_TRANSFERS_MAX];
+        left = 0;
+        for (size_t i = 0; i < count; i++)
+            if (!transfers[i]->now.over)
+                going[left++] = transfers[i];
+        if (left > 0)
+            step_all(going, left);
+    }
 }
 
 struct http_transfer *http_transfer_begin(struct http_client *http, const struct http_peer *peer,

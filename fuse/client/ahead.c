@@ -92,6 +92,7 @@ static int apply_create(struct client *client, struct node *parent, struct op_cr
     struct node *node;
     /* An xattr may be a default ACL. */
     if (!peek(client, parent, create->name, &node) || node || parent->attr.xattr_count ||
+        (parent->attr.policy_rules && S_ISREG(create->mode)) ||
         (create->target && strlen(create->target) > TARGET_LENGTH_MAX))
         return AHEAD_DECLINED;
     struct op op = {.time = clock_wall(), .create = create};
@@ -160,13 +161,20 @@ int ahead_unlink(struct client *client, const struct caller *caller, struct op_u
     return code;
 }
 
+/* The master works out the policy that a file gets from its new name. */
+static bool keeps_policy(const struct attr *file, const struct attr *directory)
+{
+    return !S_ISREG(file->mode) || file->policy_own ||
+           (file->policy == directory->policy && !directory->policy_rules);
+}
+
 static int apply_rename(struct client *client, struct node *from, struct node *to,
                         struct op_rename *rename, uint64_t *moved)
 {
     struct node *node, *replaced;
     if (!peek(client, from, rename->name, &node) || !node || S_ISDIR(node->attr.mode) ||
-        !peek(client, to, rename->new_name, &replaced) || replaced == node ||
-        (replaced && (rename->no_replace || S_ISDIR(replaced->attr.mode))) ||
+        !keeps_policy(&node->attr, &to->attr) || !peek(client, to, rename->new_name, &replaced) ||
+        replaced == node || (replaced && (rename->no_replace || S_ISDIR(replaced->attr.mode))) ||
         !settle_writes(client, node) || !settle_writes(client, replaced))
         return AHEAD_DECLINED;
     struct op op = {.time = clock_wall(), .rename = rename};

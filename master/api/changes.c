@@ -1,6 +1,7 @@
 /* /v1/change: checks a batch, prepares it, has it committed and grants leases on what it changed.
  */
 #include "common/clock.h"
+#include "common/policy.h"
 #include "master/api/api.h"
 #include "master/cluster/cluster.h"
 #include "master/journal/committer.h"
@@ -39,7 +40,7 @@ static int check_op(const struct op *op, struct error *error)
         return error_set(error, -EINVAL, "a commit has at most %d extents", COMMIT_EXTENTS_MAX);
     if (has_overflow(op))
         return error_set(error, -EINVAL, "an offset and its length overflow");
-    return 0;
+    return op->allocate ? policy_check(op->allocate->policy, error) : 0;
 }
 
 static int check_request(const struct change_request *request, struct error *error)
@@ -63,6 +64,7 @@ static void prepare_allocate(struct master *master, struct op *op, struct arena 
     struct op_allocate *allocate = ARENA_NEW(arena, struct op_allocate, 1);
     allocate->avoid = op->allocate->avoid;
     allocate->avoid_count = op->allocate->avoid_count;
+    allocate->policy = op->allocate->policy;
     allocate->salt = master->chunk_salt;
     op->allocate = allocate;
     struct error error;

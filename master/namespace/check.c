@@ -203,6 +203,17 @@ static void check_inode(struct check *check, const struct inode_row *inode)
         fault(check, ino, "disagrees with its reservation");
 }
 
+static void check_fragments(struct check *check, uint64_t chunk, const struct chunk_row *row)
+{
+    for (size_t i = 0; i < row->fragments_count; i++) {
+        struct chunk_row fragment;
+        store_get(check->txn, TABLE_CHUNKS, KEY(row->fragments[i]), &check->scratch, &fragment);
+        if (fragment.whole != chunk || fragment.index != i || fragment.coding != row->coding)
+            fault(check, 0, "fragment %zu of chunk %016" PRIx64 " has no row, or another's", i,
+                  chunk);
+    }
+}
+
 static void check_chunk(struct check *check, uint64_t chunk, const struct chunk_row *row)
 {
     uint64_t live = 0;
@@ -282,6 +293,7 @@ void check_metadata(struct txn *txn, struct arena *arena, struct metadata_report
         struct chunk_row chunk;
         scan_row(&scan, &check.scratch, &chunk);
         check_chunk(&check, key_number(&scan.key, 0), &chunk);
+        check_fragments(&check, key_number(&scan.key, 0), &chunk);
     }
     check_totals(&check);
     next_row(&check);

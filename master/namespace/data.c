@@ -3,6 +3,7 @@
 #include <sys/stat.h>
 
 #include "common/attr_rules.h"
+#include "master/namespace/policies.h"
 #include "master/namespace/xattrs.h"
 #include "master/store/chunks.h"
 #include "master/store/extents.h"
@@ -74,6 +75,7 @@ int apply_allocate(struct apply *apply, const struct op_allocate *op)
         .capacity = op->capacity,
         .created = apply->master_time,
         .written = apply->master_time,
+        .policy = op->policy,
     };
     for (size_t i = 0; i < op->chain_count; i++)
         *ARENA_PUSH(apply->arena, row.chain) = op->chain[i].id;
@@ -104,7 +106,7 @@ int apply_seal(struct apply *apply, const struct op_seal *op)
 }
 
 /* Checks that the session may commit these bytes, and counts them as committed. */
-static int commit_to_chunk(struct apply *apply, const struct extent *extent)
+static int commit_to_chunk(struct apply *apply, const struct extent *extent, uint32_t policy)
 {
     struct chunk_row row;
     if (!chunks_get(apply->txn, extent->chunk, apply->arena, &row))
@@ -123,6 +125,7 @@ static int commit_to_chunk(struct apply *apply, const struct extent *extent)
                          row.length);
     row.length = MAX(row.length, end);
     row.written = apply->master_time;
+    policies_note_use(&row, policy);
     chunks_put(apply->txn, extent->chunk, &row);
     return 0;
 }
@@ -142,7 +145,7 @@ int apply_commit(struct apply *apply, const struct op_commit *op)
             extent.offset = file.attr.size;
         code = check_range(extent.offset, extent.length, apply->error);
         if (code == 0)
-            code = commit_to_chunk(apply, &extent);
+            code = commit_to_chunk(apply, &extent, file.attr.policy);
         if (code < 0)
             return code;
         extents_put(apply->txn, &file.attr, &extent);
@@ -205,8 +208,10 @@ int apply_clone(struct apply *apply, const struct op_clone *op)
         copy->offset = copy->offset - from + op->offset;
     }
     extents_cut(apply->txn, &file.attr, op->offset, op->offset + length);
-    for (size_t i = 0; i < copies_count; i++)
+    for (size_t i = 0; i < copies_count; i++) {
         extents_put(apply->txn, &file.attr, &copies[i]);
+        policies_note_chunk(apply->txn, copies[i].chunk, file.attr.policy);
+    }
     file.attr.size = MAX(file.attr.size, op->offset + length);
     save_written(apply, &file, apply->now, op->drop_privileges, true);
     apply->result->number = length;

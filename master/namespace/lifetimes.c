@@ -148,6 +148,8 @@ static bool reap(struct apply *apply, uint64_t ino, size_t *budget)
     locks_drop_of_inode(txn, ino);
     store_delete(txn, TABLE_RESERVATIONS, KEY(ino));
     store_delete(txn, TABLE_ORPHANS, KEY(ino));
+    if (inode.attr.policy_rules)
+        store_delete(txn, TABLE_RULES, KEY(ino));
     inodes_delete(txn, ino);
     return true;
 }

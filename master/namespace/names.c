@@ -6,6 +6,7 @@
 #include <sys/stat.h>
 
 #include "common/attr_rules.h"
+#include "master/namespace/policies.h"
 #include "master/namespace/xattrs.h"
 #include "master/store/entries.h"
 #include "master/store/inodes.h"
@@ -160,6 +161,7 @@ int apply_create(struct apply *apply, const struct op_create *op)
         .attr = xattrs_inherit(apply, &place.directory.attr, op, ino),
         .target = S_ISLNK(op->mode) ? op->target : NULL,
     };
+    policies_match_rules(apply->txn, &place.directory.attr, op->name, &inode.attr);
     attach(apply, &place.directory, op->name, &inode);
     inodes_put(apply->txn, &place.directory, INODE_CHANGED);
     inodes_add(apply->txn, &inode);
@@ -285,13 +287,16 @@ int apply_rename(struct apply *apply, const struct op_rename *op)
     detach(apply, source, op->name, &from.inode);
     if (to.ino != 0) {
         detach(apply, target, op->new_name, &to.inode);
-        if (op->exchange)
+        if (op->exchange) {
             attach(apply, source, op->name, &to.inode);
-        else
+            policies_follow_name(apply->txn, &source->attr, op->name, &to.inode.attr);
+        } else {
             drop_link(apply, &to);
+        }
         inodes_put(apply->txn, &to.inode, INODE_LOST_NAME);
     }
     attach(apply, target, op->new_name, &from.inode);
+    policies_follow_name(apply->txn, &target->attr, op->new_name, &from.inode.attr);
     inodes_put(apply->txn, &from.inode, INODE_LOST_NAME);
     inodes_put(apply->txn, source, INODE_CHANGED);
     if (target != source)

@@ -43,11 +43,20 @@ void chunks_seal(struct txn *txn, uint64_t chunk)
     chunks_put(txn, chunk, &row);
 }
 
+static bool is_named(struct txn *txn, uint64_t fragment, const struct chunk_row *row)
+{
+    SCOPED_ARENA(arena);
+    struct chunk_row whole;
+    return row->whole && chunks_get(txn, row->whole, &arena, &whole) &&
+           row->index < whole.fragments_count && whole.fragments[row->index] == fragment;
+}
+
 bool chunks_delete(struct txn *txn, uint64_t chunk)
 {
     SCOPED_ARENA(arena);
     struct chunk_row row;
-    if (!chunks_get(txn, chunk, &arena, &row) || !row.sealed || row.live != 0)
+    if (!chunks_get(txn, chunk, &arena, &row) || !row.sealed || row.live != 0 ||
+        is_named(txn, chunk, &row))
         return false;
     /* This cannot be taken back, so the index must agree with the count. */
     struct scan users;
@@ -56,5 +65,9 @@ bool chunks_delete(struct txn *txn, uint64_t chunk)
         return false;
     store_delete(txn, TABLE_CHUNKS, KEY(chunk));
     note_change(txn, chunk);
+    for (size_t i = 0; i < row.fragments_count; i++) {
+        store_delete(txn, TABLE_CHUNKS, KEY(row.fragments[i]));
+        note_change(txn, row.fragments[i]);
+    }
     return true;
 }

@@ -12,5 +12,6 @@ bool chunks_get(struct txn *txn, uint64_t chunk, struct arena *arena, struct chu
 void chunks_put(struct txn *txn, uint64_t chunk, struct chunk_row *row);
 /* Nothing happens to one that is sealed or gone. */
 void chunks_seal(struct txn *txn, uint64_t chunk);
-/* False, and nothing happens, unless the chunk is sealed and no extent points to it. */
+/* False, and nothing happens, unless the chunk is sealed and neither an extent nor, if it is a
+ * fragment, its chunk points to it. Its own fragments go with it. */
 bool chunks_delete(struct txn *txn, uint64_t chunk);
