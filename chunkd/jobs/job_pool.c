@@ -2,7 +2,8 @@
 
 #include <string.h>
 
-#include "chunkd/jobs/rebuild.h"
+#include "chunkd/jobs/encode.h"
+#include "chunkd/jobs/origin.h"
 #include "chunkd/machine.h"
 #include "chunkd/store/chunk_check.h"
 
@@ -100,6 +101,18 @@ static int run_compact(struct work *work, const struct job *job)
     return rebuild_compact(&work->rebuild, &work->error);
 }
 
+static int run_encode(struct work *work, const struct job *job)
+{
+    (void)job;
+    return encode_fragment(&work->rebuild, &work->error);
+}
+
+static int run_audit(struct work *work, const struct job *job)
+{
+    (void)job;
+    return encode_audit(&work->rebuild, &work->error);
+}
+
 static const struct step HASH = {"seal", LANE_CHECK, true, run_hash, NULL};
 static const struct step FIRST_STEPS[] = {
     {"seal", LANE_QUICK, false, run_seal, &HASH},
@@ -108,6 +121,8 @@ static const struct step FIRST_STEPS[] = {
     {"copy", LANE_TRANSFER, false, run_copy, NULL},
     {"replace", LANE_TRANSFER, false, run_copy, NULL},
     {"compact", LANE_TRANSFER, false, run_compact, NULL},
+    {"encode", LANE_TRANSFER, false, run_encode, NULL},
+    {"audit", LANE_TRANSFER, true, run_audit, NULL},
 };
 
 static void task_free(struct task *task)
@@ -252,10 +267,19 @@ static void stop_transfers_of(struct job_pool *pool, uint64_t chunk)
             worker->task->stopped = true;
 }
 
+static int check_stripes(const struct job *job, struct error *error)
+{
+    int code = job->target ? origin_check_stripe(job->target, error) : 0;
+    for (size_t i = 0; i < job->stripes_count && code == 0; i++)
+        code = origin_check_stripe(&job->stripes[i], error);
+    return code;
+}
+
 static void start(struct job_pool *pool, struct task *task, const char *refusal)
 {
     const struct job *job = &task->job;
     const struct step *step = NULL;
+    struct error error;
     for (size_t i = 0; i < G_N_ELEMENTS(FIRST_STEPS); i++)
         if (strcmp(job->kind, FIRST_STEPS[i].kind) == 0)
             step = &FIRST_STEPS[i];
@@ -264,6 +288,8 @@ static void start(struct job_pool *pool, struct task *task, const char *refusal)
     } else if (job->chunk == 0 || job->slices > CHUNK_SLICES_MAX ||
                (job->sha256.length && job->sha256.length != SHA256_SIZE)) {
         finish(pool, task, -EINVAL, "the job's chunk, slices or sha256 is out of range");
+    } else if (check_stripes(job, &error)) {
+        finish(pool, task, -EINVAL, error.message);
     } else if (refusal && !step->harmless) {
         finish(pool, task, -EPERM, refusal);
     } else {

@@ -15,6 +15,9 @@ struct rebuild {
     const struct caller *caller;
 };
 
+/* A job that is given twice finds its work done. */
+bool rebuild_is_done(const struct rebuild *rebuild, uint32_t slices);
+
 /* On failure, whatever copy was here is as it was. */
 int rebuild_copy(const struct rebuild *rebuild, bool trust_own, struct error *error);
 int rebuild_compact(const struct rebuild *rebuild, struct error *error);

@@ -1,30 +1,18 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "common/chunk_transfer.h"
+#include "common/policy.h"
+#include "fuse/client/fragments.h"
+#include "fuse/client/location.h"
 #include "fuse/client/state.h"
 
 enum {
     MOST_LOCATIONS = 65536,
-    MOST_COPIES = 2 * CHAIN_MAX,
     AVOID_MS = 10000,
     STALL_MS = 3000,
     SPREAD_SLICES = 512, /* a server gets the reads of this much of a chunk in a row */
     REPORT_MS = 1000,
-};
-
-struct server {
-    uint64_t id;
-    char address[ADDRESS_MAX];
-    uint32_t distance; /* 0 this host, 1 this rack, 2 this zone, 3 elsewhere */
-    uint32_t reads;    /* of ours, under way */
-    bool suspect;
-};
-
-struct location {
-    uint64_t chunk, length;
-    size_t count;
-    struct server *servers[MOST_COPIES];
+    MOST_REPORTS = 4,
 };
 
 void copies_init(struct client *client)
@@ -69,9 +57,10 @@ static struct server *learn_server(struct client *client, const struct server_in
     return server;
 }
 
-static struct location *new_location(struct client *client, uint64_t chunk, uint64_t length)
+static struct location *new_location(struct client *client, uint64_t chunk, uint64_t length,
+                                     size_t fragments)
 {
-    struct location *location = g_new0(struct location, 1);
+    struct location *location = g_malloc0(sizeof *location + fragments * sizeof(uint64_t));
     location->chunk = chunk;
     location->length = length;
     g_hash_table_replace(client->copies.locations, &location->chunk, location);
@@ -86,7 +75,14 @@ void copies_learn(struct client *client, const struct chunk_map *map)
         learn_server(client, &map->servers[i]);
     for (size_t i = 0; i < map->chunks_count; i++) {
         const struct chunk_location *told = &map->chunks[i];
-        struct location *location = new_location(client, told->chunk, told->length);
+        struct location *location =
+            new_location(client, told->chunk, told->length, told->fragments_count);
+        if (policy_is_coded(told->coding) && policy_check(told->coding, NULL) == 0 &&
+            told->fragments_count == policy_fragments(told->coding)) {
+            location->coding = told->coding;
+            location->learned_ms = clock_ms();
+            memcpy(location->fragments, told->fragments, told->fragments_count * sizeof(uint64_t));
+        }
         for (size_t j = 0; j < told->servers_count && location->count < MOST_COPIES; j++) {
             struct server *server = g_hash_table_lookup(client->copies.servers, &told->servers[j]);
             if (server)
@@ -97,7 +93,7 @@ void copies_learn(struct client *client, const struct chunk_map *map)
 
 void copies_learn_chain(struct client *client, const struct chunk_lease *lease)
 {
-    struct location *location = new_location(client, lease->chunk, 0);
+    struct location *location = new_location(client, lease->chunk, 0, 0);
     for (size_t i = 0; i < lease->chain_count && i < MOST_COPIES; i++)
         location->servers[location->count++] = learn_server(client, &lease->chain[i]);
 }
@@ -142,14 +138,8 @@ void copies_list_failing(struct client *client, struct op_allocate *allocate, st
     }
 }
 
-static int locate(struct client *client, const struct caller *caller, uint64_t chunk,
-                  struct location *copy)
+static int ask_master(struct client *client, const struct caller *caller, uint64_t chunk)
 {
-    const struct location *location = g_hash_table_lookup(client->copies.locations, &chunk);
-    if (location) {
-        *copy = *location;
-        return 0;
-    }
     SCOPED_ARENA(arena);
     struct chunk_map map;
     struct master_call call = {route_locate(), &(struct locate_request){&chunk, 1}, &map, &arena,
@@ -160,12 +150,45 @@ static int locate(struct client *client, const struct caller *caller, uint64_t c
     if (!map.chunks_count || map.chunks[0].chunk != chunk)
         return -E_SEALED;
     copies_learn(client, &map);
-    *copy = *(struct location *)g_hash_table_lookup(client->copies.locations, &chunk);
     return 0;
 }
 
-/* Removes and returns the copy to try next: healthy, then near, then idle, then in rotation. */
-static struct server *take_best(struct client *client, struct location *left, uint32_t first_slice)
+static int locate(struct client *client, const struct caller *caller, uint64_t chunk,
+                  struct location *copy)
+{
+    GHashTable *locations = client->copies.locations;
+    int code = g_hash_table_contains(locations, &chunk) ? 0 : ask_master(client, caller, chunk);
+    if (code == 0)
+        *copy = *(struct location *)g_hash_table_lookup(locations, &chunk);
+    return code;
+}
+
+static void refresh_job(struct client *client, void *argument)
+{
+    g_autofree uint64_t *chunk = argument;
+    struct caller caller = client->background;
+    caller.deadline_ms = clock_ms() + REPORT_MS;
+    ask_master(client, &caller, *chunk);
+    client->copies.reports--;
+}
+
+void location_refresh(struct client *client, uint64_t chunk)
+{
+    struct location *location = g_hash_table_lookup(client->copies.locations, &chunk);
+    if (!location || client->copies.reports >= MOST_REPORTS / 2)
+        return;
+    location->learned_ms = clock_ms();
+    client->copies.reports++;
+    jobs_run(client, JOB_CHORE, refresh_job, g_memdup2(&chunk, sizeof chunk));
+}
+
+bool location_is_doubtful(struct client *client, const struct server *server)
+{
+    return server->suspect || is_failing(client, server->address);
+}
+
+struct server *location_take_best(struct client *client, struct location *left,
+                                  uint32_t first_slice)
 {
     size_t turn = (size_t)((left->chunk ^ left->chunk >> 24 ^ client->session.id) +
                            first_slice / SPREAD_SLICES);
@@ -174,7 +197,7 @@ static struct server *take_best(struct client *client, struct location *left, ui
     for (size_t step = 0; step < left->count; step++) {
         size_t i = (turn % left->count + step) % left->count;
         const struct server *server = left->servers[i];
-        bool doubtful = server->suspect || is_failing(client, server->address);
+        bool doubtful = location_is_doubtful(client, server);
         uint64_t cost = (uint64_t)doubtful << 40 | (uint64_t)server->distance << 32 | server->reads;
         if (cost < best_cost) {
             best = i;
@@ -200,38 +223,53 @@ static void report_job(struct client *client, void *argument)
 
 static void report_damage(struct client *client, struct damage_report report)
 {
-    if (client->copies.reports >= 4)
+    if (client->copies.reports >= MOST_REPORTS)
         return;
     client->copies.reports++;
     jobs_run(client, JOB_CHORE, report_job, g_memdup2(&report, sizeof report));
 }
 
-static int read_copy(struct client *client, const struct caller *caller, struct server *server,
-                     struct chunk_read *read)
+void location_begin_read(struct client *client, struct server *server, struct chunk_read *read)
 {
-    char address[ADDRESS_MAX];
-    struct error error;
-    g_strlcpy(address, server->address, sizeof address);
-    read->address = address;
+    /* Where even the best has failed us, the cause may be a slow disk. */
+    read->stall_ms = is_failing(client, server->address) ? 3 * STALL_MS : STALL_MS;
     read->bad_slice = read->first_slice;
     server->reads++;
     client->counters.chunk_reads++;
-    pthread_mutex_unlock(&client->mutex);
-    int code = chunk_transfer_read(client->http, read, caller, &error);
-    client_enter(client);
+}
+
+int location_end_read(struct client *client, struct server *server, const struct chunk_read *read,
+                      const struct chunk_outcome *outcome)
+{
+    const char *address = read->address;
+    int code = outcome->code;
     server->reads--;
-    read->address = NULL;
     if (code == 0 || code == -EINTR || code == -ETIMEDOUT)
         return code;
     bool damaged = code == -E_DAMAGED || code == -ENOENT || code == -EIO;
     if (damaged || !is_failing(client, address))
         log_write(code == -ENOENT ? LOG_LEVEL_DEBUG : LOG_LEVEL_WARNING,
-                  "reading chunk %016" PRIx64 " from %s: %s", read->chunk, address, error.message);
+                  "reading chunk %016" PRIx64 " from %s: %s", read->chunk, address,
+                  outcome->error.message);
     if (damaged)
         report_damage(client, (struct damage_report){server->id, read->chunk, read->bad_slice});
     else
         copies_note_failure(client, address);
     return damaged ? -E_DAMAGED : -E_UNREACHABLE;
+}
+
+static int read_copy(struct client *client, const struct caller *caller, struct server *server,
+                     struct chunk_read read)
+{
+    char address[ADDRESS_MAX];
+    struct chunk_outcome outcome;
+    g_strlcpy(address, server->address, sizeof address);
+    read.address = address;
+    location_begin_read(client, server, &read);
+    pthread_mutex_unlock(&client->mutex);
+    outcome.code = chunk_transfer_read(client->http, &read, caller, &outcome.error);
+    client_enter(client);
+    return location_end_read(client, server, &read, &outcome);
 }
 
 int copies_fetch(struct client *client, const struct caller *caller, struct slice_range range,
@@ -241,16 +279,16 @@ int copies_fetch(struct client *client, const struct caller *caller, struct slic
     int code = locate(client, caller, range.chunk, &left);
     if (code < 0)
         return code;
+    if (left.coding)
+        return fragments_fetch(client, caller, range, payload);
     g_autofree bool *have = g_new0(bool, range.count);
     struct chunk_read read = {
         .chunk = range.chunk, .first_slice = range.first, .count = range.count, .have = have};
     read.payload = payload;
     int outcome = left.count ? -E_DAMAGED : -E_UNREACHABLE;
     while (left.count) {
-        struct server *server = take_best(client, &left, range.first);
-        /* Where even the best has failed us, the cause may be a slow disk. */
-        read.stall_ms = is_failing(client, server->address) ? 3 * STALL_MS : STALL_MS;
-        code = read_copy(client, caller, server, &read);
+        struct server *server = location_take_best(client, &left, range.first);
+        code = read_copy(client, caller, server, read);
         if (code != -E_DAMAGED && code != -E_UNREACHABLE)
             return code;
         if (code == -E_UNREACHABLE)

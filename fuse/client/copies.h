@@ -10,7 +10,7 @@ struct copies {
     GHashTable *servers;   /* id to struct server; never removed, so pointers stay valid */
     GHashTable *locations; /* chunk id to struct location */
     GHashTable *failing;   /* address to the time until which it is avoided */
-    uint32_t reports;      /* of damage, on their way */
+    uint32_t reports;      /* of damage, and questions about locations, on their way */
 };
 
 void copies_init(struct client *client);
@@ -32,6 +32,7 @@ struct slice_range {
 
 /* Tries each copy once, and adds up the intact slices of all. -E_DAMAGED if every copy answered
  * and some slice is bad in all of them; otherwise -E_UNREACHABLE. After either, the next call asks
- * the master again, and returns -E_SEALED if the chunk is no more. */
+ * the master again, and returns -E_SEALED if the chunk is no more. An encoded chunk is read from
+ * its fragments, with the same outcomes. */
 int copies_fetch(struct client *client, const struct caller *caller, struct slice_range range,
                  uint8_t *payload);

@@ -9,10 +9,10 @@ enum {
     IDLE_MS = 30000
 };
 
-int open_chunk_allocate(struct client *client, struct open_chunk **result)
+int open_chunk_allocate(struct client *client, uint32_t policy, struct open_chunk **result)
 {
     SCOPED_ARENA(arena);
-    struct op_allocate allocate = {0};
+    struct op_allocate allocate = {.policy = policy};
     struct op op = {.allocate = &allocate};
     int code = session_await(client, &client->background);
     if (code < 0)
@@ -40,6 +40,7 @@ int open_chunk_allocate(struct client *client, struct open_chunk **result)
     schema_copy(chunk_lease_schema(), answer->chunk, &chunk->arena, &chunk->lease);
     chunk->id = chunk->lease.chunk;
     chunk->session = change.session;
+    chunk->policy = policy;
     chunk->slices = slices_for(chunk->lease.capacity);
     chunk->used_ms = clock_ms();
     chunk->link.data = chunk;
@@ -163,6 +164,8 @@ void uploads_free(struct client *client)
     struct uploads *uploads = &client->uploads;
     while (uploads->chunks.head)
         forget(client, uploads->chunks.head->data);
+    if (uploads->shared)
+        g_hash_table_destroy(uploads->shared);
     if (uploads->to_seal)
         g_array_free(uploads->to_seal, TRUE);
 }

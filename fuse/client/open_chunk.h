@@ -5,7 +5,7 @@
 #include "fuse/client/upload.h"
 
 /* May unlock. */
-int open_chunk_allocate(struct client *client, struct open_chunk **chunk);
+int open_chunk_allocate(struct client *client, uint32_t policy, struct open_chunk **chunk);
 void open_chunk_attach(struct client *client, struct open_chunk *chunk, struct stream *stream);
 /* Places nothing more in it. It may be freed. */
 void open_chunk_retire(struct client *client, struct open_chunk *chunk);

@@ -61,9 +61,25 @@ int upload_check_space(const struct client *client)
     return clock_ms() < client->uploads.full_until_ms ? -ENOSPC : 0;
 }
 
-static struct stream *stream_of(struct client *client, const struct parcel *parcel)
+/* As far as we know. The master sorts out bytes that land in a chunk of another policy. */
+static uint32_t policy_of(const struct parcel *parcel)
 {
-    return parcel->file->large ? &parcel->file->stream : &client->uploads.shared;
+    return parcel->file->node->attr.policy;
+}
+
+static struct stream *stream_of(struct client *client, const struct parcel *parcel, uint32_t policy)
+{
+    struct uploads *uploads = &client->uploads;
+    if (parcel->file->large)
+        return &parcel->file->stream;
+    if (!uploads->shared)
+        uploads->shared = g_hash_table_new_full(NULL, NULL, NULL, g_free);
+    struct stream *stream = g_hash_table_lookup(uploads->shared, GUINT_TO_POINTER(policy));
+    if (!stream) {
+        stream = g_new0(struct stream, 1);
+        g_hash_table_insert(uploads->shared, GUINT_TO_POINTER(policy), stream);
+    }
+    return stream;
 }
 
 static bool has_room(const struct open_chunk *chunk, size_t length)
@@ -94,13 +110,15 @@ static void find_chunk(struct client *client, struct parcel *parcel)
 {
     struct uploads *uploads = &client->uploads;
     struct open_chunk *chunk = NULL;
+    uint32_t policy = policy_of(parcel);
     parcel_ref(parcel);
     uploads->allocating = true;
     pause_after_failure(client);
-    int code = uploads->full_failures >= FULL_TRIES ? -ENOSPC : open_chunk_allocate(client, &chunk);
+    int code = uploads->full_failures >= FULL_TRIES ? -ENOSPC
+                                                    : open_chunk_allocate(client, policy, &chunk);
     uploads->allocating = false;
     if (code == 0) {
-        open_chunk_attach(client, chunk, stream_of(client, parcel));
+        open_chunk_attach(client, chunk, stream_of(client, parcel, policy));
         /* The master came back with a smaller chunk_size than this parcel was filled for. */
         if (!has_room(chunk, parcel->length))
             lose(client, parcel, -EIO);
@@ -128,7 +146,8 @@ static struct append *place(struct client *client, struct stream *stream)
         chunk->parcels++;
         append->length += parcel->length;
         parcel = g_queue_peek_head(waiting);
-    } while (parcel && !parcel->finished && stream_of(client, parcel) == stream &&
+    } while (parcel && !parcel->finished &&
+             stream_of(client, parcel, policy_of(parcel)) == stream &&
              append->length + parcel->length <= SHARED_BYTES &&
              has_room(chunk, append->length + parcel->length));
     chunk->next_slice += slices_for(append->length);
@@ -145,12 +164,13 @@ static struct append *next_append(struct client *client)
     struct uploads *uploads = &client->uploads;
     while (uploads->waiting.head && !uploads->allocating) {
         struct parcel *parcel = uploads->waiting.head->data;
-        struct stream *stream = stream_of(client, parcel);
+        struct stream *stream = stream_of(client, parcel, policy_of(parcel));
         if (atomic_load(&client->stopping))
             lose(client, parcel, -EIO);
         if (parcel->finished)
             parcel_unref(client, g_queue_pop_head(&uploads->waiting));
-        else if (has_room(stream->chunk, parcel->length))
+        else if (has_room(stream->chunk, parcel->length) &&
+                 stream->chunk->policy == policy_of(parcel))
             return place(client, stream);
         else
             find_chunk(client, parcel);

@@ -11,7 +11,7 @@
 struct client;
 struct parcel;
 
-/* A succession of chunks: a large file's own, or the one that everything else shares. */
+/* A succession of chunks: a large file's own, or the one that all others of a policy share. */
 struct stream {
     struct open_chunk *chunk;
 };
@@ -19,6 +19,7 @@ struct stream {
 struct open_chunk {
     uint64_t id, session;
     struct stream *stream; /* NULL once nothing more will be placed here */
+    uint32_t policy;
     uint32_t slices, next_slice;
     uint32_t parcels; /* placed here and not yet freed; it is sealed when there are none */
     bool broken;
@@ -33,7 +34,7 @@ struct open_chunk {
 struct uploads {
     GQueue waiting; /* parcels, by serial */
     GQueue chunks;
-    struct stream shared;
+    GHashTable *shared; /* policy to struct stream; NULL until needed */
     uint32_t running;
     bool starting, allocating;
     uint32_t failures, full_failures, stalls; /* in a row */

@@ -1,0 +1,188 @@
+#include "chunkd/jobs/origin.h"
+
+#include <stdatomic.h>
+#include <string.h>
+
+#include "common/address.h"
+#include "common/clock.h"
+#include "common/stripe_read.h"
+
+enum {
+    STALL_MS = 10000,
+    BUSY_TRIES = 10,
+};
+
+static int wait_for_turn(const struct rebuild *rebuild, uint64_t bytes)
+{
+    struct chunkd *chunkd = rebuild->chunkd;
+    chunkd->traffic += bytes;
+    uint64_t rate = chunkd->repair_rate;
+    if (rate == 0)
+        return caller_check(rebuild->caller);
+    uint64_t before = rebuild->pace->free_at_us, start_us;
+    do
+        start_us = MAX(before, clock_ms() * 1000);
+    while (!atomic_compare_exchange_weak(&rebuild->pace->free_at_us, &before,
+                                         start_us + bytes * 1000000 / rate));
+    int code;
+    while (!(code = caller_check(rebuild->caller)) && clock_ms() < start_us / 1000)
+        bell_sleep(&chunkd->stopping, MIN(start_us / 1000, clock_ms() + CALLER_CHECK_MS));
+    return code;
+}
+
+static uint32_t count_missing(const struct batch *batch)
+{
+    uint32_t missing = 0;
+    for (uint32_t i = 0; i < batch->count; i++)
+        missing += !batch->have[i];
+    return missing;
+}
+
+static void take_own(struct chunk_store *store, uint64_t chunk, struct batch *batch)
+{
+    struct chunk_handle *handle;
+    if (chunk_store_find(store, chunk, &handle, NULL))
+        return;
+    for (uint32_t i = 0; i < batch->count; i++) {
+        uint8_t slice[SLICE_SIZE];
+        uint32_t index = batch->first + i;
+        batch->have[i] = chunk_file_read(handle->fd, slice, SLICE_SIZE, chunk_file_offset(index)) ==
+                             SLICE_SIZE &&
+                         slice_is_intact(slice, chunk, index);
+        if (batch->have[i])
+            memcpy(batch->payload + (size_t)i * SLICE_PAYLOAD, slice, SLICE_PAYLOAD);
+    }
+    chunk_handle_release(handle);
+}
+
+/* `code` is the outcome of the first try. */
+static int outlast_busy(const struct rebuild *rebuild, struct chunk_read *read, int code,
+                        struct error *error)
+{
+    struct backoff backoff = {0};
+    while (code == -E_BUSY && backoff.tries < BUSY_TRIES &&
+           backoff_wait(&backoff, error->retry_after_ms, rebuild->caller) == 0)
+        code = chunk_transfer_read(rebuild->chunkd->http, read, rebuild->caller, error);
+    return code;
+}
+
+static int take_remote(const struct rebuild *rebuild, uint64_t chunk, const char *source,
+                       struct batch *batch, struct error *error)
+{
+    struct address address;
+    int code = address_parse(source, ADDRESS_PORT_REQUIRED, &address, error);
+    if (code)
+        return code;
+    struct chunk_read read = {.address = source,
+                              .chunk = chunk,
+                              .first_slice = batch->first,
+                              .count = batch->count,
+                              .stall_ms = STALL_MS,
+                              .payload = batch->payload,
+                              .have = batch->have};
+    code = chunk_transfer_read(rebuild->chunkd->http, &read, rebuild->caller, error);
+    return outlast_busy(rebuild, &read, code, error);
+}
+
+static int fill_from_copies(const struct rebuild *rebuild, struct origin *origin,
+                            struct batch *batch, struct error *error)
+{
+    memset(batch->have, 0, sizeof batch->have);
+    if (origin->own)
+        take_own(rebuild->chunkd->store, origin->chunk, batch);
+    uint32_t missing = count_missing(batch);
+    if (wait_for_turn(rebuild, (uint64_t)missing * SLICE_SIZE))
+        return error_set(error, -EINTR, "the job was stopped");
+    if (missing == 0)
+        return 0;
+
+    /* Damage is the verdict only if every source has answered. */
+    int verdict = error_set(error, -E_DAMAGED, "there is no source");
+    for (size_t i = 0; i < origin->source_count; i++) {
+        size_t index = (origin->favourite + i) % origin->source_count;
+        struct error cause;
+        int code = take_remote(rebuild, origin->chunk, origin->sources[index], batch, &cause);
+        if (code == 0) {
+            origin->favourite = index;
+            return 0;
+        }
+        if (verdict == -E_DAMAGED)
+            verdict = error_set(error, code == -ENOENT ? -E_DAMAGED : code, "%s", cause.message);
+    }
+    return error_wrap(error, verdict, "cannot get all of " CHUNK_FORMAT, origin->chunk);
+}
+
+int origin_check_stripe(const struct job_stripe *stripe, struct error *error)
+{
+    if (!policy_is_coded(stripe->coding) || policy_check(stripe->coding, NULL) ||
+        stripe->fragments_count != policy_fragments(stripe->coding) || stripe->slices == 0 ||
+        stripe->slices > CHUNK_SLICES_MAX)
+        return error_set(error, -EINVAL, "the stripe of " CHUNK_FORMAT " is malformed",
+                         stripe->chunk);
+    for (size_t i = 0; i < stripe->fragments_count; i++) {
+        for (size_t j = 0; j < stripe->fragments[i].sources_count; j++) {
+            struct address address;
+            int code = address_parse(stripe->fragments[i].sources[j], ADDRESS_PORT_REQUIRED,
+                                     &address, error);
+            if (code)
+                return code;
+        }
+    }
+    return 0;
+}
+
+static int transfer_fragments(void *context, struct chunk_read *reads,
+                              struct chunk_outcome *outcomes, size_t count)
+{
+    const struct rebuild *rebuild = context;
+    uint64_t slices = 0;
+    for (size_t i = 0; i < count; i++) {
+        reads[i].stall_ms = STALL_MS;
+        for (uint32_t j = 0; j < reads[i].count; j++)
+            slices += !reads[i].have[j];
+    }
+    if (wait_for_turn(rebuild, slices * SLICE_SIZE))
+        return -EINTR;
+    chunk_transfer_read_all(rebuild->chunkd->http, reads, outcomes, count, rebuild->caller);
+    for (size_t i = 0; i < count; i++)
+        outcomes[i].code = outlast_busy(rebuild, &reads[i], outcomes[i].code, &outcomes[i].error);
+    return 0;
+}
+
+/* The origin is the stripe's chunk, or else its fragment number `index`. */
+static int fill_from_stripe(const struct rebuild *rebuild, struct origin *origin,
+                            const struct job_stripe *stripe, unsigned index, struct batch *batch,
+                            struct error *error)
+{
+    struct stripe_reader reader = {.shape = {stripe->coding, stripe->slices},
+                                   .transfer = transfer_fragments,
+                                   .context = (void *)rebuild};
+    for (size_t i = 0; i < stripe->fragments_count; i++) {
+        struct fragment_source *source = &reader.fragments[i];
+        source->chunk = stripe->fragments[i].chunk;
+        source->address_count = MIN(stripe->fragments[i].sources_count, FRAGMENT_SOURCES_MAX);
+        for (size_t j = 0; j < source->address_count; j++)
+            source->addresses[j] = stripe->fragments[i].sources[j];
+        source->doubtful = origin->silent >> i & 1;
+    }
+    int code = origin->chunk == stripe->chunk
+                   ? stripe_read(&reader, batch->first, batch->count, batch->payload, error)
+                   : stripe_read_fragment(&reader, (struct stripe_place){index, batch->first},
+                                          batch->count, batch->payload, error);
+    for (size_t i = 0; i < stripe->fragments_count; i++)
+        origin->silent |= reader.fragments[i].doubtful ? 1U << i : 0;
+    return code ? error_wrap(error, code, "cannot get all of " CHUNK_FORMAT, stripe->chunk) : 0;
+}
+
+int origin_fill(const struct rebuild *rebuild, struct origin *origin, struct batch *batch,
+                struct error *error)
+{
+    const struct job *job = rebuild->job;
+    for (size_t i = 0; i < job->stripes_count; i++) {
+        const struct job_stripe *stripe = &job->stripes[i];
+        for (unsigned index = 0; index < stripe->fragments_count; index++)
+            if (stripe->chunk == origin->chunk || stripe->fragments[index].chunk == origin->chunk)
+                return fill_from_stripe(rebuild, origin, stripe, index, batch, error);
+    }
+    return fill_from_copies(rebuild, origin, batch, error);
+}

@@ -1,0 +1,31 @@
+/* Where a job gets the slices of one chunk: from its copies, or from the fragments of a stripe. */
+#pragma once
+
+#include "chunkd/jobs/rebuild.h"
+#include "common/stripe.h"
+
+enum {
+    BATCH_SLICES = 256
+};
+
+struct origin {
+    uint64_t chunk;
+    bool own; /* this server's copy comes first */
+    const char **sources;
+    size_t source_count;
+    size_t favourite; /* the source to ask first: the last one that helped */
+    uint32_t silent;  /* of a stripe: the fragments that have not answered */
+};
+
+struct batch {
+    uint32_t first, count;
+    bool have[BATCH_SLICES];
+    uint8_t payload[BATCH_SLICES * SLICE_PAYLOAD];
+};
+
+/* Fetches `count` slices from `first`, within the repair rate. -E_DAMAGED only if every source has
+ * answered. */
+int origin_fill(const struct rebuild *rebuild, struct origin *origin, struct batch *batch,
+                struct error *error);
+
+int origin_check_stripe(const struct job_stripe *stripe, struct error *error);
