@@ -6,6 +6,9 @@ const char *fault_text(const struct copy_fault *fault, struct arena *arena)
 {
     g_autoptr(GString) text = g_string_new(NULL);
     g_string_printf(text, "chunk %016" PRIx64, fault->chunk);
+    if (fault->whole)
+        g_string_append_printf(text, " (fragment %u of %016" PRIx64 ")", fault->fragment,
+                               fault->whole);
     if (fault->server && *fault->server)
         g_string_append_printf(text, " on %s", fault->server);
     g_string_append_printf(text, " is %s", fault->kind);

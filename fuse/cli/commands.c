@@ -13,6 +13,7 @@ static const struct command commands[] = {
     {"handover", command_handover, "let another master lead"},
     {"backup", command_backup, "save a copy of the metadata"},
     {"where", command_where, "list a file's chunks and the servers that hold them"},
+    {"policy", command_policy, "set or show how files are stored: copies or erasure coding"},
     {"sessions", command_sessions, "list mounts with their locks and leases, or evict one"},
     {"lease", command_lease, "reserve a file for one mount"},
     {"sync", command_sync, "wait until a mount's queued changes are stored"},

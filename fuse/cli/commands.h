@@ -12,6 +12,7 @@ int command_local(int argc, char **argv);
 int command_local_up(int argc, char **argv);
 int command_maintenance(int argc, char **argv);
 int command_mount(int argc, char **argv);
+int command_policy(int argc, char **argv);
 int command_sessions(int argc, char **argv);
 int command_status(int argc, char **argv);
 int command_sync(int argc, char **argv);

@@ -110,6 +110,13 @@ static void print_status(struct cli *cli, const struct cluster_status *status)
            ", damaged: %" PRIu64 ", missing: %" PRIu64 "\n",
            chunks->total, units_size_rounded(chunks->stored_bytes).text, chunks->open,
            chunks->degraded, chunks->damaged, chunks->missing);
+    if (chunks->fragments > 0)
+        printf("Coding  encoded chunks: %" PRIu64 ", being encoded: %" PRIu64
+               ", fragments: %" PRIu64 "\n",
+               chunks->encoded, chunks->encoding, chunks->fragments);
+    printf("Safety  can lose %u host%s, or %u rack%s, now\n", status->hosts_can_lose,
+           status->hosts_can_lose == 1 ? "" : "s", status->racks_can_lose,
+           status->racks_can_lose == 1 ? "" : "s");
     if (status->masters_count > 0)
         print_masters(cli, status);
     if (status->servers_count > 0)

@@ -3,6 +3,7 @@
 #include <stdio.h>
 #include <sys/stat.h>
 
+#include "common/policy.h"
 #include "common/units.h"
 #include "fuse/cli/commands.h"
 #include "fuse/cli/target.h"
@@ -23,26 +24,61 @@ static const struct option_table table = {
     .program = "gfsfs where",
     .usage = "TARGET [--extents] [--json]",
     .summary = "Lists a file's chunks and the servers that hold them. Exits 1 if a chunk has no "
-               "known copy.",
+               "known copy, or too few known fragments.",
     .example = "gfsfs where /mnt/gfsfs/video.mkv",
     .options = options,
     .option_count = G_N_ELEMENTS(options),
 };
 
+static const struct chunk_location *find_location(const struct chunk_map *map, uint64_t chunk)
+{
+    static const struct chunk_location nowhere;
+    for (size_t i = 0; i < map->chunks_count; i++)
+        if (map->chunks[i].chunk == chunk)
+            return &map->chunks[i];
+    return &nowhere;
+}
+
+/* Adds them to the chunk's, and to the fragment's if there is one. */
+static void add_servers(const struct chunk_map *map, const struct chunk_location *location,
+                        struct arena *arena, struct chunk_placement *chunk,
+                        struct fragment_placement *fragment)
+{
+    for (size_t copy = 0; copy < location->servers_count; copy++) {
+        for (size_t i = 0; i < map->servers_count; i++) {
+            if (map->servers[i].id != location->servers[copy])
+                continue;
+            *ARENA_PUSH(arena, chunk->servers) = map->servers[i];
+            if (fragment)
+                *ARENA_PUSH(arena, fragment->servers) = map->servers[i];
+        }
+    }
+}
+
 static void locate_chunk(const struct chunk_map *map, struct arena *arena,
                          struct chunk_placement *placement)
 {
-    for (size_t i = 0; i < map->chunks_count; i++) {
-        const struct chunk_location *location = &map->chunks[i];
-        if (location->chunk != placement->chunk)
-            continue;
-        placement->length = location->length;
-        for (size_t copy = 0; copy < location->servers_count; copy++)
-            for (size_t j = 0; j < map->servers_count; j++)
-                if (map->servers[j].id == location->servers[copy])
-                    *ARENA_PUSH(arena, placement->servers) = map->servers[j];
-        return;
+    const struct chunk_location *location = find_location(map, placement->chunk);
+    placement->length = location->length;
+    add_servers(map, location, arena, placement, NULL);
+    if (location->coding)
+        placement->coding = arena_text(arena, policy_format(location->coding, 0).text);
+    for (size_t i = 0; i < location->fragments_count; i++) {
+        struct fragment_placement *fragment = ARENA_PUSH(arena, placement->fragments);
+        fragment->chunk = location->fragments[i];
+        fragment->parity = i >= policy_data(location->coding);
+        add_servers(map, find_location(map, fragment->chunk), arena, placement, fragment);
     }
+}
+
+static bool is_located(const struct chunk_placement *chunk)
+{
+    size_t needed = 0, located = 0;
+    for (size_t i = 0; i < chunk->fragments_count; i++) {
+        needed += !chunk->fragments[i].parity;
+        located += chunk->fragments[i].servers_count > 0;
+    }
+    return chunk->servers_count > 0 && located >= needed;
 }
 
 /* `places` maps a chunk's id to its index in `file`, plus one. */
@@ -93,6 +129,14 @@ static int find_placement(struct target *target, struct file_placement *file)
     return 0;
 }
 
+static void print_servers(struct cli *cli, const struct server_info *servers, size_t count)
+{
+    for (size_t i = 0; i < count; i++)
+        printf("  %s (%s%s)", cli_printable(cli, servers[i].address),
+               cli_printable(cli, servers[i].host), servers[i].suspect ? ", suspect" : "");
+    puts(count > 0 ? "" : "  none");
+}
+
 static void print_chunks(struct cli *cli, const struct file_placement *file)
 {
     printf("%s: %s in %zu chunk%s\n", cli_printable(cli, file->target),
@@ -103,12 +147,16 @@ static void print_chunks(struct cli *cli, const struct file_placement *file)
     for (size_t i = 0; i < file->chunks_count; i++) {
         const struct chunk_placement *chunk = &file->chunks[i];
         printf("%016" PRIx64 "  %10" PRIu64, chunk->chunk, chunk->file_bytes);
-        for (size_t j = 0; j < chunk->servers_count; j++) {
-            const struct server_info *server = &chunk->servers[j];
-            printf("  %s (%s%s)", cli_printable(cli, server->address),
-                   cli_printable(cli, server->host), server->suspect ? ", suspect" : "");
+        if (chunk->coding)
+            printf("  %s\n", chunk->coding);
+        else
+            print_servers(cli, chunk->servers, chunk->servers_count);
+        for (size_t j = 0; j < chunk->fragments_count; j++) {
+            const struct fragment_placement *fragment = &chunk->fragments[j];
+            printf("  %-6s %2zu %016" PRIx64, fragment->parity ? "parity" : "data", j,
+                   fragment->chunk);
+            print_servers(cli, fragment->servers, fragment->servers_count);
         }
-        puts(chunk->servers_count > 0 ? "" : "  none");
     }
 }
 
@@ -145,9 +193,10 @@ int command_where(int argc, char **argv)
             print_extents(&file);
     }
     for (size_t i = 0; i < file.chunks_count; i++) {
-        if (file.chunks[i].servers_count == 0) {
-            cli_say(table.program,
-                    "no server that is up holds chunk %016" PRIx64 "; see `gfsfs status`",
+        if (!is_located(&file.chunks[i])) {
+            cli_say(table.program, "%s chunk %016" PRIx64 "; see `gfsfs status`",
+                    file.chunks[i].coding ? "servers are known for too few fragments of"
+                                          : "no server that is up holds",
                     file.chunks[i].chunk);
             return EXIT_FAILED;
         }

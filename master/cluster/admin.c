@@ -73,11 +73,13 @@ static int order_drain(const struct census *census, const struct server *server,
                        struct error *error)
 {
     unsigned hosts = placement_count_hosts(census, server);
-    if (!request->cancel && !server->draining && hosts < census->settings.copies)
+    unsigned needed = census_widest_policy(census);
+    if (!request->cancel && !server->draining && hosts < needed)
         return error_set(error, -EINVAL,
-                         "each chunk needs %" PRIu64 " hosts, and without %s there are %u: add a "
-                         "chunkserver first",
-                         census->settings.copies, server->info.address, hosts);
+                         "%s needs %u hosts, and without %s there are %u: add a chunkserver first",
+                         needed > census->settings.copies ? "the policy of some files"
+                                                          : "each chunk",
+                         needed, server->info.address, hosts);
     op->save->draining = !request->cancel;
     return 0;
 }

@@ -29,6 +29,8 @@ struct census *census_new(const struct cluster_settings *settings, uint64_t seed
     census->open_chunks = g_hash_table_new(census_hash_id, g_int64_equal);
     census->troubles = g_hash_table_new_full(census_hash_id, g_int64_equal, trouble_free, NULL);
     census->jobs = g_hash_table_new_full(census_hash_id, g_int64_equal, job_free, NULL);
+    census->stripes = g_hash_table_new_full(census_hash_id, g_int64_equal, g_free, NULL);
+    census->drafts = g_hash_table_new_full(census_hash_id, g_int64_equal, g_free, NULL);
     census->to_record = g_array_new(false, false, sizeof(struct agreed_digest));
     return census;
 }
@@ -43,6 +45,11 @@ void census_free(struct census *census)
     id_queue_clear(&census->touched);
     id_queue_clear(&census->to_seal);
     id_queue_clear(&census->to_delete);
+    id_queue_clear(&census->to_encode);
+    id_queue_clear(&census->to_switch);
+    id_queue_clear(&census->to_review);
+    g_hash_table_destroy(census->drafts);
+    g_hash_table_destroy(census->stripes);
     g_queue_clear_full(&census->faults, g_free);
     g_array_free(census->to_record, true);
     g_hash_table_destroy(census->jobs);
@@ -65,4 +72,12 @@ void census_survey(struct census *census, bool unsure)
 uint64_t census_chunk_capacity(const struct census *census)
 {
     return census->settings.chunk_size / SLICE_SIZE * SLICE_PAYLOAD;
+}
+
+unsigned census_widest_policy(const struct census *census)
+{
+    unsigned hosts = FRAGMENTS_MAX;
+    while (hosts > census->settings.copies && census->needing_hosts[hosts] == 0)
+        hosts--;
+    return hosts;
 }

@@ -9,7 +9,7 @@
  * 3. A copy is dropped only while enough others are confirmed: see health.h. */
 #pragma once
 
-#include "common/messages.h"
+#include "common/policy.h"
 #include "master/cluster/cluster_settings.h"
 #include "master/cluster/id_queue.h"
 
@@ -49,12 +49,13 @@ struct census {
     GRand *random;
 
     /* servers.c */
-    GPtrArray *servers;        /* struct server, by index; none is ever removed */
-    GHashTable *servers_by_id; /* forgotten ones too */
-    GHashTable *domains;       /* the name of a host, rack or zone -> its number */
-    uint32_t unknown;          /* servers that may yet report copies of which we know nothing */
-    uint32_t away;             /* servers that are not live */
-    uint32_t racks, zones;     /* that can take copies */
+    GPtrArray *servers;           /* struct server, by index; none is ever removed */
+    GHashTable *servers_by_id;    /* forgotten ones too */
+    GHashTable *domains;          /* the name of a host, rack or zone -> its number */
+    uint32_t unknown;             /* servers that may yet report copies of which we know nothing */
+    uint32_t away;                /* servers that are not live */
+    uint32_t racks, zones;        /* that can take copies */
+    uint32_t hosts, member_hosts; /* that can; and that are not draining or written off */
     uint64_t most_free, most_traffic;
     double fill;                 /* the share of their space that servers should have filled */
     bool unbalanced;             /* one of them is too far from that */
@@ -68,8 +69,19 @@ struct census {
     GHashTable *troubles; /* struct trouble, by chunk id */
     struct chunk_counts counts;
     uint64_t empty_bytes; /* the part of counts.stored_bytes in chunks with no live bytes */
-    uint64_t health[HEALTH_COUNT]; /* chunks, as of their latest visits */
-    uint64_t written_at;           /* when a mount last committed bytes */
+    uint64_t health[HEALTH_COUNT];             /* chunks, as of their latest visits */
+    uint64_t written_at;                       /* when a mount last committed bytes */
+    uint64_t mixed;                            /* chunks whose files have different policies */
+    uint64_t needing_hosts[FRAGMENTS_MAX + 1]; /* chunks with live bytes, by their policies */
+    uint64_t spare_hosts[CHAIN_MAX + 1], spare_racks[CHAIN_MAX + 1]; /* by those fields of theirs */
+    struct id_queue to_review;
+
+    /* stripes.c and encoding.c */
+    GHashTable *stripes, *drafts; /* struct stripe, by the id of its whole */
+    uint64_t encoding_bytes;      /* of the chunks that have drafts */
+    uint64_t encoding_paused_until;
+    uint32_t encoding_failures; /* in a row */
+    bool more_to_encode;        /* a survey found more than it could queue */
 
     /* planner.c */
     struct id_queue touched;
@@ -83,6 +95,8 @@ struct census {
     /* Operations that the planner wants. */
     struct id_queue to_seal;
     struct id_queue to_delete;
+    struct id_queue to_encode;
+    struct id_queue to_switch;
     GArray *to_record; /* struct agreed_digest */
 
     /* jobs.c */
@@ -103,6 +117,7 @@ void census_free(struct census *census);
 void census_survey(struct census *census, bool unsure);
 
 uint64_t census_chunk_capacity(const struct census *census);
+unsigned census_widest_policy(const struct census *census); /* in hosts; at least `copies` */
 
 /* For tables whose keys are, or start with, a uint64_t. */
 guint census_hash_id(const void *id);

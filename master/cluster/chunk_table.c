@@ -4,6 +4,7 @@
 
 #include "common/slice.h"
 #include "master/cluster/faults.h"
+#include "master/cluster/stripes.h"
 
 _Static_assert(sizeof(struct chunk) <= 56, "ten million of these must fit in memory");
 
@@ -33,10 +34,51 @@ uint32_t chunk_digest_of(struct bytes sha256)
     return digest ? digest : 1;
 }
 
+unsigned chunk_most_copies(const struct census *census, const struct chunk *chunk)
+{
+    return chunk->is_fragment ? 1 : policy_copies(chunk->policy, census->settings.copies);
+}
+
 unsigned chunk_wanted_copies(const struct census *census, const struct chunk *chunk)
 {
-    (void)chunk; /* all chunks have one policy */
-    return (unsigned)census->settings.copies;
+    unsigned most = chunk_most_copies(census, chunk);
+    if (!policy_is_coded(chunk->policy) || chunk->filling || !stripe_wanted_coding(chunk) ||
+        census->member_hosts < policy_fragments(chunk->policy))
+        return most;
+    return MIN(most, MAX((unsigned)census->settings.copies, 2));
+}
+
+void chunk_stamp(const struct census *census, struct chunk *chunk)
+{
+    chunk->changed_at = census->now & ((UINT64_C(1) << 44) - 1);
+}
+
+void chunk_ask_review(struct census *census, struct chunk *chunk)
+{
+    if (!chunk->review_queued)
+        id_queue_push(&census->to_review, chunk->id);
+    chunk->review_queued = true;
+}
+
+static void count_health(struct census *census, const struct chunk *chunk, int sign)
+{
+    census->health[chunk->health] += (uint64_t)sign;
+    census->spare_hosts[chunk->spare_hosts] += (uint64_t)sign;
+    census->spare_racks[chunk->spare_racks] += (uint64_t)sign;
+}
+
+void chunk_set_health(struct census *census, struct chunk *chunk, enum chunk_health health,
+                      const struct spare *spare)
+{
+    unsigned hosts = spare ? MIN(spare->hosts + 1, CHAIN_MAX) : 0;
+    unsigned racks = spare ? MIN(spare->racks + 1, CHAIN_MAX) : 0;
+    if (health == chunk->health && hosts == chunk->spare_hosts && racks == chunk->spare_racks)
+        return;
+    count_health(census, chunk, -1);
+    chunk->health = health & 3U;
+    chunk->spare_hosts = hosts & 15U;
+    chunk->spare_racks = racks & 15U;
+    count_health(census, chunk, 1);
 }
 
 void chunk_touch(struct census *census, struct chunk *chunk)
@@ -60,6 +102,10 @@ static void chunk_free(void *pointer)
 static void count_bytes(struct census *census, const struct chunk *chunk, int sign)
 {
     uint64_t bytes = (uint64_t)sign * chunk_disk_bytes(chunk->length);
+    census->mixed += chunk->mixed ? (uint64_t)sign : 0;
+    if (chunk->live > 0)
+        census->needing_hosts[policy_hosts(chunk->policy, census->settings.copies)] +=
+            (uint64_t)sign;
     census->counts.stored_bytes += bytes;
     census->counts.live_bytes += (uint64_t)sign * chunk->live;
     census->empty_bytes += chunk->live == 0 ? bytes : 0;
@@ -77,14 +123,21 @@ static struct chunk *chunk_add(struct census *census, uint64_t id, const struct 
     GHashTable **shard = &census->shards[shard_of(id)];
     if (!*shard)
         *shard = g_hash_table_new_full(census_hash_id, g_int64_equal, chunk_free, NULL);
-    struct chunk *chunk = g_new0(struct chunk, 1);
+    struct chunk *chunk = g_malloc0(row->whole ? sizeof(struct fragment) : sizeof(struct chunk));
     chunk->id = id;
     chunk->sealed = row->sealed;
-    chunk->changed_at = census->now;
+    chunk_stamp(census, chunk);
     g_hash_table_add(*shard, chunk);
+    if (row->whole) {
+        chunk->is_fragment = chunk->sealed = true;
+        chunk->length = (uint32_t)row->length;
+        census->counts.fragments++;
+        stripes_take_fragment(census, chunk, row);
+        return chunk;
+    }
     census->counts.total++;
     count_bytes(census, chunk, 1);
-    census->health[HEALTH_OK]++;
+    count_health(census, chunk, 1);
     if (row->sealed)
         return chunk;
 
@@ -110,29 +163,38 @@ static void chunk_delete(struct census *census, struct chunk *chunk)
         copy_remove(census, chunk, copy);
     }
     trouble_clear(census, chunk);
-    census->counts.total--;
-    count_bytes(census, chunk, -1);
-    census->health[chunk->health]--;
-    census->work.deleted_chunks++;
+    stripes_forget(census, chunk);
+    if (chunk->is_fragment) {
+        census->counts.fragments--;
+    } else {
+        census->counts.total--;
+        count_bytes(census, chunk, -1);
+        count_health(census, chunk, -1);
+        census->work.deleted_chunks++;
+    }
     g_hash_table_remove(census->open_chunks, chunk);
     g_hash_table_remove(census->shards[shard_of(chunk->id)], chunk);
 }
 
-void chunk_update(struct census *census, uint64_t id, const struct chunk_row *row)
+static void take_policy(struct census *census, struct chunk *chunk, const struct chunk_row *row)
 {
-    struct chunk *chunk = chunk_find(census, id);
-    if (!row) {
-        if (chunk)
-            chunk_delete(census, chunk);
+    uint32_t policy = policy_check(row->policy, NULL) == 0 ? row->policy : POLICY_DEFAULT;
+    if (row->doubts > 0 || row->mixed)
+        chunk_ask_review(census, chunk);
+    if (policy == chunk->policy && row->mixed == chunk->mixed &&
+        (row->doubts > 0) == chunk->in_doubt)
         return;
-    }
-    if (!chunk)
-        chunk = chunk_add(census, id, row);
-    if (row->sha256.length > 0) {
-        chunk->digest = chunk_digest_of(row->sha256);
-        chunk->digest_stored = true;
-    }
+    count_bytes(census, chunk, -1);
+    chunk->policy = policy & 0x7FFU;
+    chunk->mixed = row->mixed;
+    chunk->in_doubt = row->doubts > 0;
+    chunk->kept = false;
+    count_bytes(census, chunk, 1);
+    chunk_touch(census, chunk);
+}
 
+static void take_bytes(struct census *census, struct chunk *chunk, const struct chunk_row *row)
+{
     uint32_t length = (uint32_t)row->length;
     uint32_t live = (uint32_t)MIN(row->live, row->length);
     bool only_digest = length == chunk->length && live == chunk->live &&
@@ -153,9 +215,30 @@ void chunk_update(struct census *census, uint64_t id, const struct chunk_row *ro
     chunk->live = live;
     count_bytes(census, chunk, 1);
     chunk->sealed = row->sealed;
-    chunk->changed_at = census->now;
-    chunk->examined = false;
+    chunk_stamp(census, chunk);
+    chunk->examined = chunk->kept = false;
     chunk_touch(census, chunk);
+}
+
+void chunk_update(struct census *census, uint64_t id, const struct chunk_row *row)
+{
+    struct chunk *chunk = chunk_find(census, id);
+    if (!row) {
+        if (chunk)
+            chunk_delete(census, chunk);
+        return;
+    }
+    if (!chunk)
+        chunk = chunk_add(census, id, row);
+    if (row->sha256.length > 0) {
+        chunk->digest = chunk_digest_of(row->sha256);
+        chunk->digest_stored = true;
+    }
+    if (chunk->is_fragment)
+        return;
+    take_policy(census, chunk, row);
+    take_bytes(census, chunk, row);
+    stripes_take_whole(census, chunk, row);
 }
 
 void chunk_doubt_copies(struct chunk *chunk)

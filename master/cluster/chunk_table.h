@@ -34,7 +34,10 @@ enum {
 
 struct chunk {
     uint64_t id;
-    uint64_t changed_at; /* when its length, its live bytes or its being sealed last changed */
+    uint64_t changed_at : 44; /* when its length, its live bytes or its being sealed last changed */
+    unsigned policy : 11;
+    /* 1 + what it can lose, as counted in the census; 0 without live bytes */
+    unsigned spare_hosts : 4, spare_racks : 4;
     uint32_t length;
     uint32_t live;   /* at most `length` */
     uint32_t digest; /* 32 bits of the SHA-256 that its copies agreed on, or 0 */
@@ -44,12 +47,20 @@ struct chunk {
     bool sealed : 1;
     bool chain_broken : 1;
     bool digest_stored : 1;
-    bool touched : 1;   /* queued for a visit */
-    bool requested : 1; /* queued for an operation */
-    bool troubled : 1;  /* see trouble_find */
-    bool filling : 1;   /* compaction is about to point extents at it */
-    bool checking : 1;  /* fsck wants to see it as it is */
-    bool examined : 1;  /* compaction has looked at its extents since it changed */
+    bool touched : 1;     /* queued for a visit */
+    bool requested : 1;   /* queued for an operation */
+    bool troubled : 1;    /* see trouble_find */
+    bool filling : 1;     /* compaction is about to point extents at it */
+    bool checking : 1;    /* fsck wants to see it as it is */
+    bool examined : 1;    /* compaction has looked at its extents since it changed */
+    bool is_fragment : 1; /* for these three, see stripes.h */
+    bool striped : 1;
+    bool encoding : 1; /* it has a draft */
+    bool in_doubt : 1; /* its files may ask for another policy: see reviewer.h */
+    bool mixed : 1;
+    bool review_queued : 1;
+    bool encode_queued : 1;
+    bool kept : 1; /* compaction has found nothing to merge it with since it changed */
     union {
         struct copy few[CHUNK_INLINE_COPIES];
         struct copy *many;
@@ -64,10 +75,25 @@ void chunk_update(struct census *census, uint64_t id, const struct chunk_row *ro
 /* For when it is known better than the row says. */
 void chunk_set_live(struct census *census, struct chunk *chunk, uint32_t live);
 
-void chunk_touch(struct census *census, struct chunk *chunk); /* the planner will visit it */
-uint64_t chunk_disk_bytes(uint64_t length);                   /* that one copy takes */
-uint32_t chunk_digest_of(struct bytes sha256);                /* 0 unless it is 32 bytes */
+void chunk_touch(struct census *census, struct chunk *chunk);       /* the planner will visit it */
+uint64_t chunk_disk_bytes(uint64_t length);                         /* that one copy takes */
+uint32_t chunk_digest_of(struct bytes sha256);                      /* 0 unless it is 32 bytes */
+void chunk_stamp(const struct census *census, struct chunk *chunk); /* it has changed now */
+void chunk_ask_review(struct census *census, struct chunk *chunk);
+
+/* With fewer it is repaired, and with more than the most it loses some. The two differ for a chunk
+ * that is about to be encoded: a change of policy must not begin by taking more space. */
 unsigned chunk_wanted_copies(const struct census *census, const struct chunk *chunk);
+unsigned chunk_most_copies(const struct census *census, const struct chunk *chunk);
+
+/* How many hosts, and how many racks, a chunk can do without. */
+struct spare {
+    unsigned hosts, racks;
+};
+
+/* `spare` is NULL for a chunk without live bytes. */
+void chunk_set_health(struct census *census, struct chunk *chunk, enum chunk_health health,
+                      const struct spare *spare);
 
 void chunk_doubt_copies(struct chunk *chunk); /* those that pass for good will be verified */
 

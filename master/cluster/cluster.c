@@ -8,12 +8,14 @@
 #include "master/cluster/admin.h"
 #include "master/cluster/compactor.h"
 #include "master/cluster/fsck.h"
-#include "master/cluster/health.h"
 #include "master/cluster/heartbeats.h"
 #include "master/cluster/placement.h"
 #include "master/cluster/planner.h"
+#include "master/cluster/policy_routes.h"
+#include "master/cluster/reviewer.h"
 #include "master/cluster/state.h"
 #include "master/cluster/status.h"
+#include "master/cluster/stripe_health.h"
 #include "master/cluster/upkeep.h"
 #include "master/store/chunks.h"
 
@@ -127,6 +129,7 @@ void cluster_add_routes(struct cluster *cluster, struct http_server *server)
     status_add_routes(cluster, server);
     admin_add_routes(cluster, server);
     fsck_add_routes(cluster, server);
+    policy_routes_add(cluster, server);
 }
 
 bool cluster_plan(struct cluster *cluster)
@@ -165,7 +168,8 @@ static void *keep_time(void *argument)
 
 void cluster_start(struct cluster *cluster)
 {
-    void *(*const bodies[CLUSTER_THREADS])(void *) = {keep_time, upkeep_run, compactor_run};
+    void *(*const bodies[CLUSTER_THREADS])(void *) = {keep_time, upkeep_run, compactor_run,
+                                                      reviewer_run};
     for (size_t i = 0; i < CLUSTER_THREADS; i++)
         INVARIANT(pthread_create(&cluster->threads[i], NULL, bodies[i], cluster) == 0);
     cluster->thread_count = CLUSTER_THREADS;
@@ -206,8 +210,7 @@ int cluster_choose_chain(struct cluster *cluster, struct op_allocate *allocate, 
 {
     struct holders chain;
     cluster_lock(cluster);
-    int code = placement_choose_chain(cluster->census, allocate->avoid, allocate->avoid_count,
-                                      &chain, error);
+    int code = placement_choose_chain(cluster->census, allocate, &chain, error);
     if (code == 0) {
         allocate->capacity = census_chunk_capacity(cluster->census);
         allocate->chain_count = chain.count;
@@ -217,6 +220,23 @@ int cluster_choose_chain(struct cluster *cluster, struct op_allocate *allocate, 
     }
     cluster_unlock(cluster);
     return code;
+}
+
+/* Its fragments go to the end of the map, to be located in their turn. */
+static void locate_stripe(const struct stripe *stripe, struct chunk_map *map, size_t index,
+                          struct arena *arena)
+{
+    uint64_t *ids = ARENA_NEW(arena, uint64_t, stripe->count);
+    map->chunks[index] = (struct chunk_location){.chunk = stripe->id,
+                                                 .length = stripe->whole->length,
+                                                 .coding = stripe->coding,
+                                                 .fragments = ids,
+                                                 .fragments_count = stripe->count};
+    for (unsigned i = 0; i < stripe->count; i++) {
+        ids[i] = stripe->fragments[i]->id;
+        *ARENA_PUSH(arena, map->chunks) =
+            (struct chunk_location){.chunk = ids[i], .length = stripe->fragments[i]->length};
+    }
 }
 
 void cluster_locate(struct cluster *cluster, struct chunk_map *map, struct arena *arena)
@@ -231,6 +251,11 @@ void cluster_locate(struct cluster *cluster, struct chunk_map *map, struct arena
     for (size_t i = 0; i < map->chunks_count; i++) {
         struct chunk_location *location = &map->chunks[i];
         struct chunk *chunk = chunk_find(census, location->chunk);
+        const struct stripe *stripe = chunk ? stripe_to_read(census, chunk) : NULL;
+        if (stripe) {
+            locate_stripe(stripe, map, i, arena);
+            continue;
+        }
         struct server *servers[CHUNK_COPIES_MAX];
         location->servers_count = chunk ? health_readers(census, chunk, servers) : 0;
         location->servers = ARENA_NEW(arena, uint64_t, location->servers_count + 1);

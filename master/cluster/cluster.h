@@ -23,7 +23,8 @@ void cluster_free(struct cluster *cluster);
 int cluster_choose_chain(struct cluster *cluster, struct op_allocate *allocate, struct arena *arena,
                          struct error *error);
 
-/* Fills in `servers` of each chunk in the map, and the map's own `servers`. */
+/* Fills in `servers` of each chunk in the map, and the map's own `servers`. It adds the fragments
+ * of encoded chunks to `chunks`, which only ARENA_PUSH may have grown. */
 void cluster_locate(struct cluster *cluster, struct chunk_map *map, struct arena *arena);
 
 void cluster_space(struct cluster *cluster, struct space *space); /* all but `inodes` */

@@ -16,6 +16,7 @@ struct cluster_settings {
     uint64_t gc_delay_ms;
     uint64_t restore_grace_ms;
     uint64_t seal_time_ms;
+    uint64_t encode_delay_ms;
     bool compaction;
     uint64_t rebalance_percent;
     double weight_space;
@@ -60,6 +61,9 @@ struct cluster_settings {
      .max = CLUSTER_TIME_MAX}, \
     {"seal_time", OPTION_DURATION, offsetof(type, cluster.seal_time_ms), "5m", \
      .help = "the master seals an open chunk that has been idle this long", .min = 100, \
+     .max = CLUSTER_TIME_MAX}, \
+    {"encode_delay", OPTION_DURATION, offsetof(type, cluster.encode_delay_ms), "10m", \
+     .help = "how long a sealed chunk stays unchanged before it is erasure coded", \
      .max = CLUSTER_TIME_MAX}, \
     {"compaction", OPTION_BOOL, offsetof(type, cluster.compaction), "true", \
      .help = "reclaim dead bytes, and merge small chunks and extents"}, \

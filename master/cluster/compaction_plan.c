@@ -1,6 +1,7 @@
 #include "master/cluster/compaction_plan.h"
 
 #include "common/slice.h"
+#include "master/cluster/encoding.h"
 
 enum {
     MERGES_LEAST = 32,
@@ -186,6 +187,8 @@ GArray *compaction_choose_fragments(const GArray *pieces, uint64_t capacity)
 void candidates_init(struct candidates *candidates)
 {
     candidates->wasteful = g_array_new(false, false, sizeof(struct candidate));
+    candidates->unencoded = g_array_new(false, false, sizeof(struct candidate));
+    candidates->mixed = g_array_new(false, false, sizeof(uint64_t));
     candidates->unexamined = g_array_new(false, false, sizeof(uint64_t));
     for (size_t i = 0; i < SIZE_CLASSES; i++)
         candidates->small[i] = g_array_new(false, false, sizeof(struct candidate));
@@ -194,6 +197,8 @@ void candidates_init(struct candidates *candidates)
 void candidates_clear(struct candidates *candidates)
 {
     g_array_unref(candidates->wasteful);
+    g_array_unref(candidates->unencoded);
+    g_array_unref(candidates->mixed);
     g_array_unref(candidates->unexamined);
     for (size_t i = 0; i < SIZE_CLASSES; i++)
         g_array_unref(candidates->small[i]);
@@ -232,6 +237,22 @@ static size_t size_class(uint64_t length)
     return number;
 }
 
+static void gather_for_policy(struct candidates *candidates, const struct census *census,
+                              const struct chunk *chunk)
+{
+    if (chunk->mixed) {
+        if (chunk->health <= HEALTH_DEGRADED && candidates->mixed->len < CANDIDATES_MAX)
+            g_array_append_val(candidates->mixed, chunk->id);
+        return;
+    }
+    bool due = encoding_delay_is_over(census, chunk);
+    struct candidate candidate = {
+        .chunk = chunk->id, .policy = chunk->policy, .urgent = due && !chunk->kept};
+    if (encoding_awaits_compaction(census, chunk) && candidates->unencoded->len < CANDIDATES_MAX &&
+        (due || census->now - chunk->changed_at >= census->settings.gc_delay_ms))
+        g_array_append_val(candidates->unencoded, candidate);
+}
+
 void candidates_gather(struct candidates *candidates, const struct census *census, size_t shard)
 {
     if (!census->shards[shard])
@@ -243,14 +264,21 @@ void candidates_gather(struct candidates *candidates, const struct census *censu
     g_hash_table_iter_init(&iter, census->shards[shard]);
     while (g_hash_table_iter_next(&iter, &key, NULL)) {
         const struct chunk *chunk = key;
-        if (!chunk->sealed || chunk->live == 0 || census->now - chunk->changed_at < quiet_ms)
+        if (!chunk->sealed || chunk->live == 0 || chunk->is_fragment || chunk->in_doubt)
+            continue;
+        if (chunk->mixed || policy_is_coded(chunk->policy))
+            gather_for_policy(candidates, census, chunk);
+        if (chunk->mixed || !census->settings.compaction ||
+            census->now - chunk->changed_at < quiet_ms)
             continue;
         if (!chunk->examined && candidates->unexamined->len < UNEXAMINED_MAX)
             g_array_append_val(candidates->unexamined, chunk->id);
         if (chunk->health != HEALTH_OK)
             continue;
-        struct candidate candidate = {chunk->id,
-                                      chunk->live / (double)chunk_disk_bytes(chunk->length)};
+        struct candidate candidate = {.chunk = chunk->id,
+                                      .policy = chunk->policy,
+                                      .share =
+                                          chunk->live / (double)chunk_disk_bytes(chunk->length)};
         if (candidate.share < threshold)
             g_array_append_val(candidates->wasteful, candidate);
         else if (chunk->live < census_chunk_capacity(census) / SMALL_CHUNKS_MERGED &&
@@ -261,10 +289,24 @@ void candidates_gather(struct candidates *candidates, const struct census *censu
         keep_the_worst(candidates->wasteful);
 }
 
+/* When one small chunk is due to be encoded, all of its policy are merged with it. */
+static void choose_unencoded(const GArray *unencoded, GArray *chosen)
+{
+    g_autoptr(GHashTable) policies = g_hash_table_new(NULL, NULL);
+    const struct candidate *all = (const struct candidate *)unencoded->data;
+    for (guint i = 0; i < unencoded->len; i++)
+        if (all[i].urgent)
+            g_hash_table_add(policies, GUINT_TO_POINTER(all[i].policy));
+    for (guint i = 0; i < unencoded->len; i++)
+        if (g_hash_table_contains(policies, GUINT_TO_POINTER(all[i].policy)))
+            g_array_append_vals(chosen, &all[i], 1);
+}
+
 GArray *candidates_choose(struct candidates *candidates)
 {
     keep_the_worst(candidates->wasteful);
     GArray *chosen = g_array_copy(candidates->wasteful);
+    choose_unencoded(candidates->unencoded, chosen);
     for (size_t i = 0; i < SIZE_CLASSES; i++)
         if (candidates->small[i]->len >= SMALL_CHUNKS_MERGED)
             g_array_append_vals(chosen, candidates->small[i]->data, candidates->small[i]->len);

@@ -1,7 +1,8 @@
 /* What to compact, and how to lay it out. Plain functions, which touch no store.
  *
  * Compaction comes to an end because each plan either takes less disk or fewer chunks than what it
- * empties, or merges extents; and none ever splits an extent or unshares a range. */
+ * empties, or merges extents; and none ever splits an extent or unshares a range. Only parting
+ * policies does that, and it leaves fewer mixed chunks. */
 #pragma once
 
 #include "master/cluster/jobs.h"
@@ -13,6 +14,7 @@ enum {
 struct file_extent {
     uint64_t ino;
     struct extent extent;
+    uint32_t policy;
 };
 
 /* A live range of a chunk, which moves as one. Extents that overlap in the chunk share a segment.
@@ -34,6 +36,7 @@ uint64_t segments_length(const GArray *segments);
 /* One new chunk. */
 struct layout {
     GArray *segments;
+    uint32_t policy;
     uint64_t length;
     uint64_t
         emptied_bytes; /* of disk, for each copy, by the chunks that it takes everything from */
@@ -65,19 +68,23 @@ enum {
 struct candidate {
     uint64_t chunk;
     double share; /* of its disk that is live */
+    uint32_t policy;
+    bool urgent; /* its encoding waits for compaction */
 };
 
 /* What a walk through the census finds. */
 struct candidates {
     GArray *wasteful;            /* struct candidate */
     GArray *small[SIZE_CLASSES]; /* likewise; each class is up to 8 times as long as the last */
+    GArray *unencoded;           /* likewise: see encoding_awaits_compaction */
+    GArray *mixed;               /* uint64_t */
     GArray *unexamined;          /* uint64_t */
 };
 
 void candidates_init(struct candidates *candidates);
 void candidates_clear(struct candidates *candidates);
 void candidates_gather(struct candidates *candidates, const struct census *census, size_t shard);
-/* The chunks to empty, as struct candidate, the most rewarding first. */
+/* The chunks to empty, as struct candidate, the most rewarding first; some perhaps twice. */
 GArray *candidates_choose(struct candidates *candidates);
 
 /* So much is dead that compaction may not wait for things to be quiet. */

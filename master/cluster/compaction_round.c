@@ -1,7 +1,9 @@
 #include "master/cluster/compaction_round.h"
 
 #include "common/log.h"
+#include "master/cluster/chunk_users.h"
 #include "master/cluster/faults.h"
+#include "master/cluster/stripes.h"
 #include "master/store/extents.h"
 
 enum {
@@ -15,7 +17,7 @@ struct round {
     size_t count;
     uint64_t capacity;
     GArray *layouts;
-    struct layout open;
+    GArray *open; /* struct layout: one for each policy */
     size_t extents_read;
     struct arena arena;
     GHashTable *segments; /* chunk id -> its segments, for those that were read */
@@ -41,9 +43,17 @@ static guint window_hash(const void *key)
     return census_hash_id(&window->ino) + census_hash_id(&window->number) * 31;
 }
 
-/* With a `chunk`, all of its extents; else those of `ino` that start in [from, to). */
-static GArray *read_extents(struct cluster *cluster, uint64_t chunk, uint64_t ino, uint64_t from,
-                            uint64_t to)
+static GArray *none_if_failed(GArray *extents, int code, const struct error *error)
+{
+    if (code) {
+        log_error("compaction cannot read extents: %s", error->message);
+        g_array_set_size(extents, 0);
+    }
+    return extents;
+}
+
+/* Those that start in [from, to). */
+static GArray *read_extents(struct cluster *cluster, uint64_t ino, uint64_t from, uint64_t to)
 {
     GArray *extents = g_array_new(false, false, sizeof(struct file_extent));
     struct error error;
@@ -51,27 +61,24 @@ static GArray *read_extents(struct cluster *cluster, uint64_t chunk, uint64_t in
     struct txn *txn = NULL;
     int code = store_begin_read(cluster->master->store, &txn, &error);
     if (code == 0) {
-        if (chunk)
-            extents_of_chunk(&walk, txn, chunk);
-        else
-            extents_of_file(&walk, txn, ino, from);
+        extents_of_file(&walk, txn, ino, from);
         while (extents_next(&walk) && walk.extent.offset < to) {
-            struct file_extent found = {walk.ino, walk.extent};
+            struct file_extent found = {.ino = walk.ino, .extent = walk.extent};
             if (walk.extent.offset >= from)
                 g_array_append_val(extents, found);
         }
         code = store_end(txn, &error);
     }
-    if (code) {
-        log_error("compaction cannot read extents: %s", error.message);
-        g_array_set_size(extents, 0);
-    }
-    return extents;
+    return none_if_failed(extents, code, &error);
 }
 
 GArray *compaction_read_extents(struct cluster *cluster, uint64_t chunk)
 {
-    return read_extents(cluster, chunk, 0, 0, UINT64_MAX);
+    struct error error;
+    struct chunk_users users;
+    int code = chunk_users_read(cluster->master->store, chunk, cluster->census->settings.copies,
+                                &users, &error);
+    return none_if_failed(users.extents, code, &error);
 }
 
 static bool is_over(const struct round *round)
@@ -79,15 +86,41 @@ static bool is_over(const struct round *round)
     return round->layouts->len >= round->count || round->extents_read >= EXTENTS_A_ROUND;
 }
 
-static void close_layout(struct round *round)
+static void close_layout(struct round *round, struct layout *open)
 {
-    if (layout_is_worthwhile(&round->open) && round->layouts->len < round->count) {
-        layout_finish(&round->open);
-        g_array_append_val(round->layouts, round->open);
+    uint32_t policy = open->policy;
+    if (layout_is_worthwhile(open) && round->layouts->len < round->count) {
+        layout_finish(open);
+        g_array_append_vals(round->layouts, open, 1);
     } else {
-        layout_clear(&round->open);
+        layout_clear(open);
     }
-    layout_init(&round->open);
+    layout_init(open);
+    open->policy = policy;
+}
+
+static void close_layouts(struct round *round)
+{
+    for (guint i = 0; i < round->open->len; i++)
+        close_layout(round, &g_array_index(round->open, struct layout, i));
+}
+
+/* The open layout of this policy; a fresh one if `segments` would not fit. */
+static struct layout *layout_for(struct round *round, uint32_t policy, const GArray *segments)
+{
+    guint i = 0;
+    while (i < round->open->len && g_array_index(round->open, struct layout, i).policy != policy)
+        i++;
+    if (i == round->open->len) {
+        struct layout fresh;
+        layout_init(&fresh);
+        fresh.policy = policy;
+        g_array_append_val(round->open, fresh);
+    }
+    struct layout *open = &g_array_index(round->open, struct layout, i);
+    if (!layout_has_room(open, segments, round->capacity))
+        close_layout(round, open);
+    return open;
 }
 
 /* A copy of what the census has, without its copies. Zeroed if it is gone. */
@@ -108,7 +141,8 @@ static const GArray *movable_segments(struct round *round, uint64_t id)
     if (segments)
         return segments;
     struct chunk chunk = look_up(round, id);
-    if (chunk.sealed && chunk.health == HEALTH_OK && round->extents_read < 2 * EXTENTS_A_ROUND) {
+    if (chunk.sealed && chunk.health == HEALTH_OK && !chunk.mixed && !chunk.in_doubt &&
+        round->extents_read < 2 * EXTENTS_A_ROUND) {
         g_autoptr(GArray) extents = compaction_read_extents(round->cluster, id);
         round->extents_read += extents->len;
         segments = segments_of(extents);
@@ -146,8 +180,8 @@ static bool plan_window(struct round *round, struct window window)
         return false;
     g_hash_table_add(round->windows, arena_copy(&round->arena, &window, sizeof window));
     uint64_t size = census_chunk_capacity(round->cluster->census);
-    g_autoptr(GArray) extents = read_extents(round->cluster, 0, window.ino, window.number * size,
-                                             (window.number + 1) * size);
+    g_autoptr(GArray) extents =
+        read_extents(round->cluster, window.ino, window.number * size, (window.number + 1) * size);
     round->extents_read += extents->len;
     g_autoptr(GArray) at_best = find_fragments(round, extents, false);
     if (at_best->len == 0)
@@ -155,10 +189,10 @@ static bool plan_window(struct round *round, struct window window)
     g_autoptr(GArray) fragments = find_fragments(round, extents, true);
     if (fragments->len == 0)
         return false;
-    if (!layout_has_room(&round->open, fragments, round->capacity))
-        close_layout(round);
-    layout_add(&round->open, fragments, round->capacity);
-    round->open.needed = true;
+    uint64_t first = g_array_index(fragments, struct segment, 0).range.chunk;
+    struct layout *open = layout_for(round, look_up(round, first).policy, fragments);
+    layout_add(open, fragments, round->capacity);
+    open->needed = true;
     return true;
 }
 
@@ -184,12 +218,22 @@ static bool plan_windows(struct round *round, const GArray *extents)
     return finished;
 }
 
-/* Damage that cannot be mended may lie in dead bytes only. The rest then makes a whole chunk. */
-static void plan_salvage(struct round *round, const GArray *segments)
+static bool resists_repair(const struct census *census, const struct chunk *chunk)
 {
-    close_layout(round);
-    round->open.needed = layout_add(&round->open, segments, round->capacity);
-    close_layout(round);
+    const struct stripe *stripe = stripe_find(census, chunk);
+    for (unsigned i = 0; stripe && i < stripe->count; i++)
+        if (trouble_is_lasting(census, stripe->fragments[i]))
+            return true;
+    return trouble_is_lasting(census, chunk);
+}
+
+/* Damage that cannot be mended may lie in dead bytes only. The rest then makes a whole chunk. */
+static void plan_salvage(struct round *round, uint32_t policy, const GArray *segments)
+{
+    struct layout *open = layout_for(round, policy, segments);
+    close_layout(round, open);
+    open->needed = layout_add(open, segments, round->capacity);
+    close_layout(round, open);
 }
 
 /* Learns how much of a chunk is really live, which its row overstates where clones share bytes, and
@@ -215,12 +259,12 @@ static void examine(struct round *round, uint64_t id)
     if (chunk && chunk->examined && live > 0) {
         chunk_set_live(cluster->census, chunk, (uint32_t)live);
         chunk->examined = finished;
-        salvage = live < chunk->length && trouble_is_lasting(cluster->census, chunk) &&
+        salvage = live < chunk->length && resists_repair(cluster->census, chunk) &&
                   chunk->health == HEALTH_DAMAGED;
     }
     cluster_unlock(cluster);
     if (salvage)
-        plan_salvage(round, segments);
+        plan_salvage(round, look_up(round, id).policy, segments);
 }
 
 /* False if it did not get through them. */
@@ -229,27 +273,103 @@ static bool plan_files(struct round *round, const GArray *unexamined)
     guint done = 0;
     while (done < unexamined->len && !is_over(round))
         examine(round, g_array_index(unexamined, uint64_t, done++));
-    close_layout(round);
+    close_layouts(round);
     return done == unexamined->len;
+}
+
+/* Lets those be encoded that were waiting for this round, and that it does not empty. */
+static void keep_the_rest(struct round *round, const GArray *victims)
+{
+    g_autoptr(GHashTable) emptied = g_hash_table_new(census_hash_id, g_int64_equal);
+    for (guint i = 0; i < round->layouts->len; i++) {
+        const GArray *ranges = g_array_index(round->layouts, struct layout, i).ranges;
+        for (guint j = 0; j < ranges->len; j++)
+            g_hash_table_add(emptied, &g_array_index(ranges, struct chunk_range, j).chunk);
+    }
+    cluster_lock(round->cluster);
+    for (guint i = 0; i < victims->len; i++) {
+        const struct candidate *victim = &g_array_index(victims, struct candidate, i);
+        struct chunk *chunk =
+            victim->urgent ? chunk_find(round->cluster->census, victim->chunk) : NULL;
+        if (chunk && !g_hash_table_contains(emptied, &victim->chunk)) {
+            chunk->kept = true;
+            chunk_touch(round->cluster->census, chunk);
+        }
+    }
+    cluster_unlock(round->cluster);
 }
 
 static void plan_chunks(struct round *round, const GArray *victims)
 {
+    g_autoptr(GHashTable) seen = g_hash_table_new(census_hash_id, g_int64_equal);
     for (guint i = 0; i < victims->len && !is_over(round); i++) {
-        uint64_t id = g_array_index(victims, struct candidate, i).chunk;
-        const GArray *segments = movable_segments(round, id);
+        struct candidate *victim = &g_array_index(victims, struct candidate, i);
+        if (!g_hash_table_add(seen, &victim->chunk))
+            continue;
+        const GArray *segments = movable_segments(round, victim->chunk);
         if (segments->len == 0 || segments_length(segments) > round->capacity)
             continue;
-        if (!layout_has_room(&round->open, segments, round->capacity))
-            close_layout(round);
-        if (layout_add(&round->open, segments, round->capacity)) {
-            round->open.emptied_chunks++;
-            round->open.emptied_bytes += chunk_disk_bytes(look_up(round, id).length);
+        struct layout *open = layout_for(round, victim->policy, segments);
+        if (layout_add(open, segments, round->capacity)) {
+            open->emptied_chunks++;
+            open->emptied_bytes += chunk_disk_bytes(look_up(round, victim->chunk).length);
         } else {
-            round->open.needed = true; /* it has too many pieces for one go */
+            open->needed = true; /* it has too many pieces for one go */
         }
     }
-    close_layout(round);
+    close_layouts(round);
+    if (!is_over(round))
+        keep_the_rest(round, victims);
+}
+
+static int compare_policies(const void *left, const void *right)
+{
+    uint32_t a = ((const struct file_extent *)left)->policy,
+             b = ((const struct file_extent *)right)->policy;
+    return (a > b) - (a < b);
+}
+
+static void plan_part(struct round *round, uint32_t policy, const GArray *segments)
+{
+    struct layout *open = layout_for(round, policy, segments);
+    layout_add(open, segments, round->capacity);
+    open->needed = true;
+}
+
+/* The policy with the most bytes keeps the chunk. Bytes that two policies share are copied. */
+static void plan_parting(struct round *round, uint64_t id)
+{
+    g_autoptr(GArray) extents = compaction_read_extents(round->cluster, id);
+    g_autoptr(GArray) staying = NULL;
+    uint32_t staying_policy = 0;
+    round->extents_read += extents->len + 1;
+    g_array_sort(extents, compare_policies);
+    const struct file_extent *all = (const struct file_extent *)extents->data;
+    for (guint first = 0, end = 0; first < extents->len; first = end) {
+        uint32_t policy = all[first].policy;
+        while (end < extents->len && all[end].policy == policy)
+            end++;
+        g_autoptr(GArray) part = g_array_new(false, false, sizeof *all);
+        g_autoptr(GArray) segments =
+            segments_of(g_array_append_vals(part, all + first, end - first));
+        if (staying && segments_length(segments) <= segments_length(staying)) {
+            plan_part(round, policy, segments);
+            continue;
+        }
+        if (staying) {
+            plan_part(round, staying_policy, staying);
+            g_array_unref(staying);
+        }
+        staying = g_steal_pointer(&segments);
+        staying_policy = policy;
+    }
+}
+
+static void plan_mixed(struct round *round, const GArray *mixed)
+{
+    for (guint i = 0; i < mixed->len && !is_over(round) && !round->cluster->sweeping; i++)
+        plan_parting(round, g_array_index(mixed, uint64_t, i));
+    close_layouts(round);
 }
 
 static void free_array(void *array)
@@ -276,10 +396,10 @@ GArray *compaction_round_plan(struct cluster *cluster, size_t count, uint64_t ca
         .count = count,
         .capacity = capacity,
         .layouts = g_array_new(false, false, sizeof(struct layout)),
+        .open = g_array_new(false, false, sizeof(struct layout)),
         .segments = g_hash_table_new_full(census_hash_id, g_int64_equal, NULL, free_array),
         .windows = g_hash_table_new(window_hash, windows_equal),
     };
-    layout_init(&round.open);
     g_autoptr(GArray) victims = candidates_choose(&candidates);
     *more = false;
     if (!files_first)
@@ -292,7 +412,12 @@ GArray *compaction_round_plan(struct cluster *cluster, size_t count, uint64_t ca
         round.extents_read = 0;
         plan_chunks(&round, victims);
     }
-    layout_clear(&round.open);
+    /* Last, so that a policy that has no room holds up nothing else. */
+    round.extents_read = 0;
+    plan_mixed(&round, candidates.mixed);
+    for (guint i = 0; i < round.open->len; i++)
+        layout_clear(&g_array_index(round.open, struct layout, i));
+    g_array_unref(round.open);
     g_hash_table_destroy(round.segments);
     g_hash_table_destroy(round.windows);
     arena_free(&round.arena);

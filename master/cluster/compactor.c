@@ -6,6 +6,7 @@
 #include "master/cluster/faults.h"
 #include "master/cluster/health.h"
 #include "master/cluster/placement.h"
+#include "master/cluster/stripes.h"
 
 enum {
     LAYOUTS_MAX = 32,
@@ -47,7 +48,8 @@ static int submit(struct cluster *cluster, const struct op *op, uint64_t *number
 static uint64_t start_filling(struct cluster *cluster, const struct layout *layout)
 {
     struct census *census = cluster->census;
-    struct op_add_chunk add = {.salt = cluster->master->chunk_salt, .length = layout->length};
+    struct op_add_chunk add = {
+        .salt = cluster->master->chunk_salt, .length = layout->length, .policy = layout->policy};
     uint64_t id = 0;
     if (submit(cluster, &(struct op){.add_chunk = &add}, &id) != 0)
         return 0;
@@ -74,8 +76,9 @@ static bool await_copies(struct cluster *cluster, uint64_t id)
         unsigned wanted = chunk_wanted_copies(census, chunk);
         if (tally.confirmed >= wanted && !tally.disputed)
             return true;
-        if (!tally.transferring && (tally.whole == 0 || trouble_is_lasting(census, chunk) ||
-                                    !placement_has_room(census, chunk, wanted)))
+        if (!tally.transferring &&
+            (tally.whole == 0 || trouble_is_lasting(census, chunk) ||
+             !placement_has_room(census, chunk, chunk_disk_bytes(chunk->length), wanted)))
             return false;
     } while (census->now < deadline && cluster_await_progress(cluster));
     return false;
@@ -90,7 +93,7 @@ static bool move_extents(struct cluster *cluster, const struct layout *layout, u
     for (guint i = 0; i < extents->len; i++) {
         const struct file_extent *next = &g_array_index(extents, struct file_extent, i);
         const struct segment *segment = segments_find(layout->segments, &next->extent);
-        if (!segment)
+        if (!segment || next->policy != layout->policy)
             continue;
         struct extent_move move = {next->ino, next->extent,
                                    segment->new_offset + next->extent.chunk_offset -
@@ -115,10 +118,8 @@ static bool move_extents(struct cluster *cluster, const struct layout *layout, u
 static void doubt(struct census *census, uint64_t id)
 {
     struct chunk *chunk = chunk_find(census, id);
-    if (!chunk || chunk->health != HEALTH_OK)
-        return;
-    chunk_doubt_copies(chunk);
-    chunk_touch(census, chunk);
+    if (chunk && chunk->health == HEALTH_OK)
+        stripe_doubt_sources(census, chunk);
 }
 
 static bool finish(struct cluster *cluster, const struct layout *layout, uint64_t id)
@@ -201,9 +202,9 @@ void *compactor_run(void *argument)
     unsigned failures = 0;
     bool files_first = true;
     cluster_lock(cluster);
-    while (census->settings.compaction && cluster_rest(cluster, rest)) {
+    while (cluster_rest(cluster, rest)) {
         rest = interval;
-        if (!may_compact(cluster))
+        if ((!census->settings.compaction && census->mixed == 0) || !may_compact(cluster))
             continue;
         uint64_t began = census->now;
         uint64_t began_ms = clock_ms();

@@ -5,6 +5,7 @@
 #include "common/clock.h"
 #include "common/fault_text.h"
 #include "common/log.h"
+#include "master/cluster/stripes.h"
 
 enum {
     LOG_LINES_A_SECOND = 50,
@@ -49,8 +50,9 @@ void trouble_count_failure(struct census *census, struct chunk *chunk)
     struct trouble *trouble = trouble_get(census, chunk);
     trouble->failures++;
     trouble->failed_at = census->now;
+    struct chunk *whole = stripe_around(chunk) ? stripe_around(chunk)->whole : chunk;
     if (trouble->failures == LASTING_FAILURES)
-        chunk->examined = false; /* compaction may be able to save what is live */
+        whole->examined = false; /* compaction may be able to save what is live */
 }
 
 bool trouble_is_lasting(const struct census *census, const struct chunk *chunk)
@@ -94,7 +96,11 @@ struct copy_fault fault_describe(const struct census *census, const struct fault
 {
     struct copy_fault described = {
         .chunk = fault->chunk,
-        .server = arena_text(arena, server_at(census, fault->server)->info.address),
+        .server = fault->server == SERVERS_MAX
+                      ? ""
+                      : arena_text(arena, server_at(census, fault->server)->info.address),
+        .whole = fault->whole,
+        .fragment = fault->fragment,
         .kind = fault->kind,
         .slices = arena_copy(arena, fault->slices, sizeof fault->slices),
         .slices_count = fault->slices_count,
@@ -118,14 +124,23 @@ const struct fault *fault_find(const struct census *census, const struct chunk *
     return find_on_server(trouble_find(census, chunk), server->index);
 }
 
+struct fault fault_of(const struct census *census, const struct chunk *chunk, uint16_t server,
+                      const char *kind)
+{
+    struct fault fault = {
+        .chunk = chunk->id, .server = server, .kind = kind, .found_at = census->now};
+    if (stripe_around(chunk)) {
+        fault.whole = stripe_around(chunk)->id;
+        fault.fragment = (uint16_t)((const struct fragment *)chunk)->index;
+    }
+    return fault;
+}
+
 void fault_note(struct census *census, struct chunk *chunk, const struct copy *copy,
                 const uint64_t *slices, size_t slices_count)
 {
-    struct fault fault = {.chunk = chunk->id,
-                          .server = copy->server,
-                          .kind = fault_kind(copy->state),
-                          .slices_count = MIN(slices_count, DAMAGED_SLICES_MAX),
-                          .found_at = census->now};
+    struct fault fault = fault_of(census, chunk, copy->server, fault_kind(copy->state));
+    fault.slices_count = MIN(slices_count, DAMAGED_SLICES_MAX);
     if (slices_count > 0)
         memcpy(fault.slices, slices, fault.slices_count * sizeof *slices);
 

@@ -5,7 +5,9 @@
 
 struct fault {
     uint64_t chunk;
-    uint16_t server;
+    uint64_t whole; /* if the chunk is a fragment, and then which */
+    uint16_t fragment;
+    uint16_t server;  /* or SERVERS_MAX for none */
     const char *kind; /* a literal: see copy_fault */
     uint64_t slices[DAMAGED_SLICES_MAX];
     size_t slices_count;
@@ -28,6 +30,9 @@ void trouble_free(void *pointer);
 void trouble_count_failure(struct census *census, struct chunk *chunk);
 bool trouble_holds_back(const struct census *census, const struct chunk *chunk);
 bool trouble_is_lasting(const struct census *census, const struct chunk *chunk); /* several have */
+
+struct fault fault_of(const struct census *census, const struct chunk *chunk, uint16_t server,
+                      const char *kind);
 
 /* Logs and remembers that `copy` has come into its present, bad, state. */
 void fault_note(struct census *census, struct chunk *chunk, const struct copy *copy,

@@ -29,17 +29,25 @@ bool copy_is_confirmed(const struct census *census, const struct copy *copy)
            server_takes_copies(server) && !copy_has_vanished(census, copy);
 }
 
-struct hosts {
+struct domains {
     uint32_t numbers[CHUNK_COPIES_MAX];
     unsigned count;
 };
 
-static void add_host(struct hosts *hosts, const struct server *server)
+static void add_domain(struct domains *domains, uint32_t number)
 {
-    for (unsigned i = 0; i < hosts->count; i++)
-        if (hosts->numbers[i] == server->host)
+    for (unsigned i = 0; i < domains->count; i++)
+        if (domains->numbers[i] == number)
             return;
-    hosts->numbers[hosts->count++] = server->host;
+    domains->numbers[domains->count++] = number;
+}
+
+bool health_is_alone(const struct census *census, struct chunk *fragment)
+{
+    unsigned count = 0;
+    FOR_EACH_COPY (copy, fragment)
+        count += !copy_server(census, copy)->written_off;
+    return count <= 1;
 }
 
 static bool is_disputed(struct chunk *chunk)
@@ -60,26 +68,31 @@ static bool is_disputed(struct chunk *chunk)
 struct tally health_tally(const struct census *census, struct chunk *chunk)
 {
     struct tally tally = {.disputed = is_disputed(chunk)};
-    struct hosts whole;
-    struct hosts expected;
-    struct hosts confirmed;
-    whole.count = expected.count = confirmed.count = 0;
+    struct domains whole;
+    struct domains expected;
+    struct domains confirmed;
+    struct domains racks;
+    racks.count = whole.count = expected.count = confirmed.count = 0;
     FOR_EACH_COPY (copy, chunk) {
         const struct server *server = copy_server(census, copy);
         if (copy_is_expected(census, copy))
-            add_host(&expected, server);
+            add_domain(&expected, server->host);
+        tally.doomed += copy->doomed && server->state == SERVER_LIVE;
         if (server->state != SERVER_LIVE || copy->doomed || copy_has_vanished(census, copy))
             continue;
         if (copy_is_confirmed(census, copy))
-            add_host(&confirmed, server);
-        if (copy_is_whole(copy))
-            add_host(&whole, server);
-        else if (copy->busy)
+            add_domain(&confirmed, server->host);
+        if (copy_is_whole(copy)) {
+            add_domain(&whole, server->host);
+            add_domain(&racks, server->rack);
+        } else if (copy->busy) {
             tally.transferring = true;
+        }
         tally.present += copy->state != COPY_ABSENT;
         tally.faulty += copy_is_faulty(copy);
     }
     tally.whole = whole.count;
+    tally.racks = racks.count;
     tally.expected = expected.count;
     tally.confirmed = confirmed.count;
     return tally;

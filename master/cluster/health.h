@@ -8,6 +8,8 @@ struct tally {
     unsigned whole;     /* on live servers */
     unsigned expected;  /* whole, and on servers that are neither written off nor draining */
     unsigned confirmed; /* see copy_is_confirmed */
+    unsigned racks;     /* that those of `whole` are in */
+    unsigned doomed;    /* copies on live servers that are being deleted */
     unsigned present;   /* copies of any kind on live servers */
     unsigned faulty;    /* those of them that are not whole */
     bool transferring;  /* a copy is being made or mended */
@@ -19,6 +21,11 @@ enum chunk_health health_of(const struct census *census, const struct chunk *chu
                             const struct tally *tally);
 
 bool chunk_is_needed(const struct chunk *chunk); /* extents point to it, or are about to */
+
+/* A fragment has no second copy, nor is one being made, on any server that may come back. */
+bool health_is_alone(const struct census *census, struct chunk *fragment);
+
+typedef bool (*copy_test)(const struct census *, const struct copy *);
 
 bool copy_is_whole(const struct copy *copy); /* as far as is known */
 bool copy_is_faulty(const struct copy *copy);

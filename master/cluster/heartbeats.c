@@ -250,11 +250,13 @@ static void add_digests(struct cluster *cluster, struct heartbeat_reply *reply, 
     for (size_t i = 0; i < reply->jobs_count; i++) {
         struct job *job = &reply->jobs[i];
         struct chunk_row row;
-        if (job->sources_count == 0)
+        if (job->sources_count == 0 && job->stripes_count == 0 && !job->target)
             continue;
         if (!txn && store_begin_read(cluster->master->store, &txn, NULL) != 0)
             return; /* the copy's report is checked all the same */
-        if (chunks_get(txn, job->chunk, arena, &row) && row.sha256.length > 0)
+        uint64_t chunk =
+            job->target && strcmp(job->kind, "audit") == 0 ? job->target->chunk : job->chunk;
+        if (chunks_get(txn, chunk, arena, &row) && row.sha256.length > 0)
             job->sha256 = (struct bytes){arena_copy(arena, row.sha256.data, row.sha256.length),
                                          row.sha256.length};
     }

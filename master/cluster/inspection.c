@@ -2,12 +2,17 @@
 
 #include <string.h>
 
-#include "common/slice.h"
-#include "master/cluster/health.h"
+#include "master/cluster/stripe_health.h"
 
 enum {
     SEAL_WAIT_MS = 30000,
     READ_TRIES = 3
+};
+
+struct stripe_inspection {
+    struct verdict verdict; /* so far */
+    uint32_t pending;       /* the parts that are not over */
+    struct inspection parts[];
 };
 
 static uint32_t failures_of(const struct census *census, const struct chunk *chunk)
@@ -16,29 +21,57 @@ static uint32_t failures_of(const struct census *census, const struct chunk *chu
     return trouble ? trouble->failures : 0;
 }
 
-bool inspection_begin(struct census *census, uint64_t id, struct inspection *inspection)
+static void begin_copies(struct census *census, struct chunk *chunk, struct inspection *inspection)
 {
-    struct chunk *chunk = chunk_find(census, id);
-    if (!chunk || chunk->live == 0)
-        return false;
     *inspection = (struct inspection){
-        .chunk = id, .began_at = census->now, .failures_before = failures_of(census, chunk)};
+        .chunk = chunk->id, .began_at = census->now, .failures_before = failures_of(census, chunk)};
     FOR_EACH_COPY (copy, chunk)
         if (copy->state != COPY_ABSENT && !copy->doomed && !copy_has_vanished(census, copy))
             inspection->servers[inspection->server_count++] = copy->server;
     chunk->checking = true;
     chunk->chain_broken = !chunk->sealed;
     chunk_touch(census, chunk);
+}
+
+bool inspection_begin(struct census *census, uint64_t id, struct inspection *inspection)
+{
+    struct chunk *chunk = chunk_find(census, id);
+    if (!chunk || chunk->live == 0 || chunk->is_fragment)
+        return false;
+    begin_copies(census, chunk, inspection);
+    const struct stripe *stripe = stripe_find(census, chunk);
+    if (!stripe)
+        return true;
+    struct stripe_inspection *all = g_malloc(sizeof *all + stripe->count * sizeof *all->parts);
+    all->verdict = (struct verdict){
+        .chunk = id, .length = stripe->fragments[0]->length, .shape = stripe_shape_of(stripe)};
+    all->pending = (1U << stripe->count) - 1;
+    for (unsigned i = 0; i < stripe->count; i++)
+        begin_copies(census, stripe->fragments[i], &all->parts[i]);
+    inspection->stripe = all;
     return true;
 }
 
-void inspection_abandon(struct census *census, const struct inspection *inspection)
+static void release(struct census *census, uint64_t id)
 {
-    struct chunk *chunk = chunk_find(census, inspection->chunk);
+    struct chunk *chunk = chunk_find(census, id);
     if (chunk) {
         chunk->checking = false;
         chunk_touch(census, chunk);
     }
+}
+
+void inspection_abandon(struct census *census, const struct inspection *inspection)
+{
+    struct stripe_inspection *all = inspection->stripe;
+    release(census, inspection->chunk);
+    if (!all)
+        return;
+    for (uint32_t left = all->pending; left; left &= left - 1)
+        release(census, all->parts[__builtin_ctz(left)].chunk);
+    if (all->verdict.faults)
+        g_array_unref(all->verdict.faults);
+    g_free(all);
 }
 
 static bool is_unread(const struct copy *copy)
@@ -67,8 +100,8 @@ static bool is_waiting(struct census *census, struct inspection *inspection, str
 static void add_fault(const struct census *census, const struct chunk *chunk,
                       const struct server *server, const char *kind, struct verdict *verdict)
 {
-    const struct fault *known = fault_find(census, chunk, server);
-    struct fault fault = {.chunk = chunk->id, .server = server->index, .kind = kind};
+    const struct fault *known = server ? fault_find(census, chunk, server) : NULL;
+    struct fault fault = fault_of(census, chunk, server ? server->index : SERVERS_MAX, kind);
     if (known && strcmp(known->kind, kind) == 0)
         fault = *known;
     fault.found_at = census->now;
@@ -112,7 +145,8 @@ static void judge(const struct census *census, const struct inspection *inspecti
         verdict->chunk_fault = tally.whole > 0 ? "degraded" : "missing";
 }
 
-bool inspection_step(struct census *census, struct inspection *inspection, struct verdict *verdict)
+static bool step_copies(struct census *census, struct inspection *inspection,
+                        struct verdict *verdict)
 {
     struct chunk *chunk = chunk_find(census, inspection->chunk);
     *verdict = (struct verdict){.chunk = inspection->chunk};
@@ -122,54 +156,50 @@ bool inspection_step(struct census *census, struct inspection *inspection, struc
             return false;
         judge(census, inspection, chunk, verdict);
     }
-    inspection_abandon(census, inspection);
+    release(census, inspection->chunk);
     return true;
 }
 
-bool verdict_is_clean(const struct verdict *verdict)
+static void step_fragment(struct census *census, struct stripe_inspection *all, unsigned index)
 {
-    return !verdict->chunk_fault && !verdict->faults;
+    struct verdict part;
+    if (!step_copies(census, &all->parts[index], &part))
+        return;
+    all->pending &= ~(1U << index);
+    all->verdict.copies_read += part.copies_read;
+    if (verdict_is_clean(&part))
+        return;
+    all->verdict.hurt |= part.any_whole ? 0 : 1U << index;
+    if (part.chunk_fault)
+        add_fault(census, chunk_find(census, part.chunk), NULL, part.chunk_fault, &part);
+    if (all->verdict.faults) {
+        g_array_append_vals(all->verdict.faults, part.faults->data, part.faults->len);
+        g_array_unref(part.faults);
+    } else {
+        all->verdict.faults = part.faults;
+    }
 }
 
-/* A list that is full may go on past its end. */
-static bool fault_covers(const struct fault *fault, uint64_t first, uint64_t last)
+bool inspection_step(struct census *census, struct inspection *inspection, struct verdict *verdict)
 {
-    if (fault->slices_count == 0)
-        return true;
-    bool open_ended =
-        strcmp(fault->kind, "stale") == 0 || fault->slices_count == DAMAGED_SLICES_MAX;
-    for (size_t i = 0; i < fault->slices_count; i++)
-        if (fault->slices[i] >= first && fault->slices[i] <= last)
-            return true;
-    return open_ended && last >= fault->slices[fault->slices_count - 1];
-}
-
-static size_t count_covering(const struct verdict *verdict, uint64_t first, uint64_t last)
-{
-    size_t count = 0;
-    for (guint i = 0; i < verdict->faults->len; i++)
-        count += fault_covers(&g_array_index(verdict->faults, struct fault, i), first, last);
-    return count;
-}
-
-static uint64_t last_slice(const struct extent *extent)
-{
-    return (extent->chunk_offset + extent->length - 1) / SLICE_PAYLOAD;
-}
-
-bool verdict_affects(const struct verdict *verdict, const struct extent *extent)
-{
-    return verdict->chunk_fault ||
-           count_covering(verdict, extent->chunk_offset / SLICE_PAYLOAD, last_slice(extent)) > 0;
-}
-
-bool verdict_loses(const struct verdict *verdict, const struct extent *extent)
-{
-    if (verdict->any_whole || verdict->chunk_fault)
-        return !verdict->any_whole;
-    for (uint64_t slice = extent->chunk_offset / SLICE_PAYLOAD; slice <= last_slice(extent);
-         slice++)
-        if (count_covering(verdict, slice, slice) == verdict->faults->len)
-            return true;
-    return false;
+    struct stripe_inspection *all = inspection->stripe;
+    if (!all)
+        return step_copies(census, inspection, verdict);
+    struct chunk *chunk = chunk_find(census, inspection->chunk);
+    const struct stripe *stripe = chunk && chunk->live > 0 ? stripe_find(census, chunk) : NULL;
+    *verdict = (struct verdict){.chunk = inspection->chunk};
+    if (stripe) {
+        chunk->checking = true;
+        for (uint32_t left = all->pending; left; left &= left - 1)
+            step_fragment(census, all, (unsigned)__builtin_ctz(left));
+        if (all->pending)
+            return false;
+        *verdict = all->verdict;
+        all->verdict.faults = NULL;
+        verdict->any_whole = health_tally(census, chunk).whole > 0;
+        if (!verdict->faults && stripe_tally(census, stripe).health == HEALTH_DEGRADED)
+            verdict->chunk_fault = "degraded"; /* two fragments share a host */
+    }
+    inspection_abandon(census, inspection);
+    return true;
 }

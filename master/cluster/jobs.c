@@ -1,9 +1,9 @@
 #include "master/cluster/jobs.h"
 
 #include "common/log.h"
-#include "common/slice.h"
+#include "master/cluster/encoding.h"
 #include "master/cluster/faults.h"
-#include "master/cluster/health.h"
+#include "master/cluster/job_orders.h"
 
 enum {
     CHECK_JOBS_MAX = 256,
@@ -16,9 +16,10 @@ enum {
     OVERDUE_MS = 10 * 60 * 1000,
 };
 
-static const char *kind_name(enum job_kind kind)
+const char *job_kind_name(enum job_kind kind)
 {
-    static const char *const names[] = {"seal", "verify", "delete", "copy", "replace", "compact"};
+    static const char *const names[] = {"seal",    "verify",  "delete", "copy",
+                                        "replace", "compact", "encode", "audit"};
     return names[kind];
 }
 
@@ -46,7 +47,7 @@ bool jobs_have_room(const struct census *census, struct server *server, enum job
 }
 
 static struct pending_job *job_add(struct census *census, struct server *server, enum job_kind kind,
-                                   uint64_t chunk, uint32_t length)
+                                   uint64_t chunk, uint32_t length, uint64_t cost)
 {
     struct pending_job *job = g_new(struct pending_job, 1);
     *job = (struct pending_job){.id = ++census->next_job,
@@ -55,20 +56,34 @@ static struct pending_job *job_add(struct census *census, struct server *server,
                                 .kind = kind,
                                 .chunk = chunk,
                                 .length = length,
+                                .cost = cost,
                                 .made_at = census->now};
     g_hash_table_add(census->jobs, job);
     g_queue_push_tail_link(&server->jobs, &job->link);
     server->lane_jobs[lane_of(kind)]++;
-    server->lane_bytes[lane_of(kind)] += length;
+    server->lane_bytes[lane_of(kind)] += cost;
     return job;
+}
+
+static uint64_t cost_of(const struct census *census, struct chunk *chunk, enum job_kind kind)
+{
+    const struct stripe *stripe = stripe_around(chunk);
+    if (!stripe || lane_of(kind) != LANE_TRANSFER)
+        return chunk->length;
+    if (kind == JOB_AUDIT)
+        return (uint64_t)chunk->length * stripe->count;
+    bool computed = kind == JOB_ENCODE
+                        ? ((struct fragment *)chunk)->index >= policy_data(stripe->coding)
+                        : health_tally(census, chunk).present == 0;
+    return computed ? stripe->whole->length : chunk->length;
 }
 
 struct pending_job *job_start(struct census *census, struct chunk *chunk, struct copy *copy,
                               enum job_kind kind)
 {
     INVARIANT(!copy->busy && chunk->sealed);
-    struct pending_job *job =
-        job_add(census, copy_server(census, copy), kind, chunk->id, chunk->length);
+    struct pending_job *job = job_add(census, copy_server(census, copy), kind, chunk->id,
+                                      chunk->length, cost_of(census, chunk, kind));
     job->mends = copy_is_faulty(copy) && lane_of(kind) == LANE_TRANSFER;
     copy->busy = true;
     if (kind == JOB_DELETE)
@@ -97,6 +112,9 @@ static void job_end(struct census *census, struct pending_job *job)
     struct server *server = job->server;
     struct chunk *chunk = NULL;
     struct copy *copy = copy_of(census, job, &chunk);
+    struct stripe *stripe = chunk ? stripe_around(chunk) : NULL;
+    if (job->kind == JOB_AUDIT && stripe && stripe->audit == AUDIT_RUNNING)
+        stripe->audit = AUDIT_DUE;
     if (copy) {
         copy->busy = false;
         if (copy->doomed && copy->state == COPY_GOOD)
@@ -107,7 +125,7 @@ static void job_end(struct census *census, struct pending_job *job)
         chunk_touch(census, chunk);
     }
     server->lane_jobs[lane_of(job->kind)]--;
-    server->lane_bytes[lane_of(job->kind)] -= job->length;
+    server->lane_bytes[lane_of(job->kind)] -= job->cost;
     if (server->starved && server->lane_jobs[lane_of(job->kind)] == 0) {
         server->starved = false;
         census_survey(census, false);
@@ -124,7 +142,7 @@ static void count_failure(struct census *census, const struct pending_job *job, 
         trouble_count_failure(census, chunk);
     if (faults_may_log(census))
         log_warning("chunkserver %s could not %s chunk " CHUNK_FORMAT ": %s",
-                    job->server->info.address, kind_name(job->kind), job->chunk, message);
+                    job->server->info.address, job_kind_name(job->kind), job->chunk, message);
 }
 
 /* The report that came with the outcome has been taken in, and usually says it all. */
@@ -159,7 +177,7 @@ static void settle_transfer(struct census *census, const struct pending_job *job
             if (faults_may_log(census))
                 log_info("chunk " CHUNK_FORMAT " on %s is mended", chunk->id,
                          job->server->info.address);
-        } else if (job->kind != JOB_COMPACT) {
+        } else if (job->kind != JOB_COMPACT && job->kind != JOB_ENCODE) {
             census->work.copied_chunks++;
             census->work.copied_bytes += job->length;
         }
@@ -171,7 +189,21 @@ static void settle_transfer(struct census *census, const struct pending_job *job
         return;
     }
     /* No source had it intact, so one that passes for good is not. */
-    chunk_doubt_copies(chunk);
+    stripe_doubt_sources(census, chunk);
+}
+
+static void settle_audit(struct census *census, const struct pending_job *job, struct chunk *chunk,
+                         const struct job_outcome *outcome)
+{
+    struct stripe *draft = stripe_around(chunk);
+    if (outcome->error)
+        count_failure(census, job, chunk, outcome->message);
+    if (draft && outcome->error == 0)
+        draft->audit = AUDIT_PASSED;
+    if (draft && outcome->error == -E_DAMAGED) {
+        draft->audit = AUDIT_FAILED;
+        stripe_doubt_sources(census, chunk);
+    }
 }
 
 void jobs_settle(struct census *census, struct server *server, const struct job_outcome *outcome)
@@ -188,6 +220,8 @@ void jobs_settle(struct census *census, struct server *server, const struct job_
             copy->state = COPY_ABSENT;
             census->work.dropped_copies++;
         }
+    } else if (copy && job->kind == JOB_AUDIT) {
+        settle_audit(census, job, chunk, outcome);
     } else if (copy && lane_of(job->kind) == LANE_CHECK) {
         settle_check(census, job, chunk, copy, outcome);
     } else if (copy) {
@@ -221,76 +255,22 @@ static void delete_unknown_chunks(struct census *census, struct server *server)
             return;
         }
         if (!chunk_find(census, id))
-            job_add(census, server, JOB_DELETE, id, 0);
+            job_add(census, server, JOB_DELETE, id, 0, 0);
     }
-}
-
-/* Live whole copies come first, in a random order, so that the fetching is spread over them. */
-static const char **sources_of(struct census *census, uint64_t id, const struct server *except,
-                               struct arena *arena, size_t *count)
-{
-    struct chunk *chunk = chunk_find(census, id);
-    struct server *servers[CHUNK_COPIES_MAX];
-    size_t found = chunk ? health_readers(census, chunk, servers) : 0;
-    const char **sources = ARENA_NEW(arena, const char *, found + 1);
-    *count = 0;
-    for (size_t i = 0; i < found; i++) {
-        if (servers[i] == except || servers[i]->state != SERVER_LIVE)
-            continue;
-        size_t place = *count;
-        if (copy_is_whole(copy_find(chunk, servers[i])) && census->now >= servers[i]->shunned_until)
-            place = (size_t)g_rand_int_range(census->random, 0, (gint32)*count + 1);
-        sources[(*count)++] = sources[place];
-        sources[place] = arena_text(arena, servers[i]->info.address);
-    }
-    return sources;
-}
-
-static void describe_ranges(struct census *census, const struct pending_job *pending,
-                            struct arena *arena, struct job *job)
-{
-    /* One list for each chunk, so that its ranges are fetched from one server. */
-    g_autoptr(GHashTable) firsts = g_hash_table_new(census_hash_id, g_int64_equal);
-    job->ranges_count = pending->ranges->len;
-    job->ranges = ARENA_NEW(arena, struct job_range, job->ranges_count);
-    for (size_t i = 0; i < job->ranges_count; i++) {
-        const struct chunk_range *from = &g_array_index(pending->ranges, struct chunk_range, i);
-        struct job_range *range = &job->ranges[i];
-        const struct job_range *first = g_hash_table_lookup(firsts, &from->chunk);
-        if (first) {
-            *range = *first;
-        } else {
-            range->chunk = from->chunk;
-            range->sources = sources_of(census, from->chunk, NULL, arena, &range->sources_count);
-            g_hash_table_insert(firsts, &range->chunk, range);
-        }
-        range->offset = from->offset;
-        range->length = from->length;
-    }
-}
-
-static struct job describe(struct census *census, const struct pending_job *pending,
-                           struct arena *arena)
-{
-    struct job job = {.id = pending->id,
-                      .kind = kind_name(pending->kind),
-                      .chunk = pending->chunk,
-                      .slices = slices_for(pending->length)};
-    if (pending->kind == JOB_COPY || pending->kind == JOB_REPLACE)
-        job.sources = sources_of(census, job.chunk, pending->server, arena, &job.sources_count);
-    if (pending->kind == JOB_COMPACT)
-        describe_ranges(census, pending, arena, &job);
-    return job;
 }
 
 /* Much may have happened since the job was planned. */
 static bool is_still_wanted(struct census *census, const struct pending_job *job)
 {
     struct chunk *chunk = chunk_find(census, job->chunk);
-    if (job->kind == JOB_DELETE)
-        return !chunk ||
-               health_tally(census, chunk).confirmed >= chunk_wanted_copies(census, chunk);
     if (!chunk)
+        return job->kind == JOB_DELETE;
+    if (job->kind == JOB_DELETE && chunk->striped)
+        return encoding_may_drop_copies(census, chunk);
+    if (job->kind == JOB_DELETE)
+        return !chunk->in_doubt &&
+               health_tally(census, chunk).confirmed >= chunk_wanted_copies(census, chunk);
+    if (chunk->is_fragment && !stripe_around(chunk))
         return false;
     uint64_t queued_ms =
         job->server->lane_bytes[LANE_TRANSFER] * 1000 / census->settings.repair_rate;
@@ -318,6 +298,6 @@ void jobs_collect(struct census *census, struct server *server, struct arena *ar
             continue;
         }
         job->sent_at = census->now;
-        *ARENA_PUSH(arena, reply->jobs) = describe(census, job, arena);
+        *ARENA_PUSH(arena, reply->jobs) = job_describe(census, job, arena);
     }
 }

@@ -12,7 +12,9 @@ enum job_kind {
     JOB_DELETE,
     JOB_COPY,
     JOB_REPLACE,
-    JOB_COMPACT
+    JOB_COMPACT,
+    JOB_ENCODE,
+    JOB_AUDIT, /* of a draft; it is given to one of its fragments */
 };
 enum job_lane {
     LANE_CHECK,
@@ -33,6 +35,7 @@ struct pending_job {
     enum job_kind kind;
     uint64_t chunk;
     uint32_t length; /* of the chunk; 0 if that is gone */
+    uint64_t cost;   /* the bytes that it reads */
     bool mends;
     GArray *ranges; /* struct chunk_range, for JOB_COMPACT */
     uint64_t made_at;
@@ -47,6 +50,7 @@ bool jobs_have_room(const struct census *census, struct server *server, enum job
 struct pending_job *job_start(struct census *census, struct chunk *chunk, struct copy *copy,
                               enum job_kind kind);
 void job_free(void *pointer);
+const char *job_kind_name(enum job_kind kind);
 
 void jobs_settle(struct census *census, struct server *server, const struct job_outcome *outcome);
 

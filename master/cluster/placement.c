@@ -16,9 +16,11 @@ enum {
 enum {
     RANK_SAME_RACK = 1,
     RANK_SAME_ZONE = 2,
-    RANK_SECOND_CHOICE = 4,
-    RANK_AVOIDED = 8,
-    RANK_UNFIT = 16,
+    RANK_EACH_IN_ZONE = 1,
+    RANK_EACH_IN_RACK = 2 * CHUNK_COPIES_MAX,
+    RANK_SECOND_CHOICE = 1 << 12,
+    RANK_AVOIDED = 1 << 13,
+    RANK_UNFIT = 1 << 14,
 };
 
 unsigned placement_spread(const struct holders *holders)
@@ -81,8 +83,11 @@ static unsigned rank_of(const struct census *census, const struct server *server
         const struct server *holder = holders->servers[i];
         if (holder->host == server->host)
             return RANK_UNFIT;
-        rank |= holder->zone == server->zone ? RANK_SAME_ZONE : 0U;
-        rank |= holder->rack == server->rack ? RANK_SAME_RACK : 0U;
+        bool zone = holder->zone == server->zone, rack = holder->rack == server->rack;
+        if (holders->evenly)
+            rank += (zone ? RANK_EACH_IN_ZONE : 0U) + (rack ? RANK_EACH_IN_RACK : 0U);
+        else
+            rank |= (zone ? RANK_SAME_ZONE : 0U) | (rack ? RANK_SAME_RACK : 0U);
     }
     return rank;
 }
@@ -158,21 +163,22 @@ unsigned placement_count_live_hosts(const struct census *census)
     return count_hosts(census, server_takes_copies, NULL);
 }
 
-bool placement_has_room(const struct census *census, struct chunk *chunk, unsigned copies)
+bool placement_has_room(const struct census *census, struct chunk *chunk, uint64_t bytes,
+                        unsigned copies)
 {
     struct holders holders = {0};
     for (size_t i = 0; i < census->servers->len && holders.count < copies; i++) {
         struct server *server = server_at(census, i);
-        uint64_t needed = copy_find(chunk, server) ? 0 : chunk_disk_bytes(chunk->length);
+        uint64_t needed = chunk && copy_find(chunk, server) ? 0 : bytes;
         if (rank_of(census, server, &holders, needed) < RANK_UNFIT)
             holders.servers[holders.count++] = server;
     }
     return holders.count == copies;
 }
 
-static int explain_short_chain(const struct census *census, size_t length, struct error *error)
+static int explain_short_chain(const struct census *census, size_t length, unsigned needed,
+                               struct error *error)
 {
-    unsigned needed = (unsigned)census->settings.min_copies;
     unsigned up = placement_count_live_hosts(census);
     if (up >= needed && count_hosts(census, may_have_room, NULL) < needed)
         return error_set(
@@ -184,19 +190,20 @@ static int explain_short_chain(const struct census *census, size_t length, struc
                      needed, length);
 }
 
-int placement_choose_chain(struct census *census, const char *const *avoid, size_t avoid_count,
+int placement_choose_chain(struct census *census, const struct op_allocate *allocate,
                            struct holders *chain, struct error *error)
 {
-    const struct cluster_settings *settings = &census->settings;
-    chain->count = 0;
-    while (chain->count < settings->copies) {
+    unsigned copies = policy_copies(allocate->policy, census->settings.copies);
+    unsigned least = MIN((unsigned)census->settings.min_copies, copies);
+    *chain = (struct holders){0};
+    while (chain->count < copies) {
         struct draw draw = {.rank = RANK_UNFIT};
         for (size_t i = 0; i < census->servers->len; i++) {
             struct server *server = server_at(census, i);
             unsigned rank = rank_of(census, server, chain, WRITER_ROOM);
-            if (is_listed(server, avoid, avoid_count)) {
+            if (is_listed(server, allocate->avoid, allocate->avoid_count)) {
                 server_shun(census, server);
-                rank |= chain->count < settings->min_copies ? RANK_AVOIDED : RANK_UNFIT;
+                rank |= chain->count < least ? RANK_AVOIDED : RANK_UNFIT;
             }
             draw_enter(census, &draw, server, rank, false);
         }
@@ -204,11 +211,11 @@ int placement_choose_chain(struct census *census, const char *const *avoid, size
             break;
         chain->servers[chain->count++] = draw.winner;
     }
-    if (chain->count == settings->copies)
+    if (chain->count == copies)
         return 0;
-    if (chain->count < settings->min_copies)
-        return explain_short_chain(census, chain->count, error);
-    if (placement_count_live_hosts(census) < settings->copies &&
+    if (chain->count < least)
+        return explain_short_chain(census, chain->count, least, error);
+    if (placement_count_live_hosts(census) < copies &&
         (census->now < census->gathering_until || count_hosts(census, is_awaited, NULL) > 0))
         return error_set(error, -E_NO_SERVERS, "chunkservers are still joining");
     return 0;

@@ -11,6 +11,7 @@
 struct holders {
     struct server *servers[CHUNK_COPIES_MAX];
     size_t count;
+    bool evenly; /* for fragments: the rack with the fewest is best, and then the zone */
 };
 
 /* Higher for more zones, and then for more racks. */
@@ -19,8 +20,8 @@ unsigned placement_best_spread(const struct census *census, unsigned copies);
 
 double placement_score(const struct census *census, const struct server *server); /* 0..1 */
 
-/* -ENOSPC or -E_NO_SERVERS. `avoid` holds addresses that are used only to reach min_copies. */
-int placement_choose_chain(struct census *census, const char *const *avoid, size_t avoid_count,
+/* -ENOSPC or -E_NO_SERVERS. Addresses to `avoid` are used only to reach min_copies. */
+int placement_choose_chain(struct census *census, const struct op_allocate *allocate,
                            struct holders *chain, struct error *error);
 
 struct target_request {
@@ -39,7 +40,8 @@ unsigned placement_count_hosts(const struct census *census, const struct server 
 
 unsigned placement_count_live_hosts(const struct census *census); /* that take copies */
 
-/* Whether `copies` live hosts have the chunk, or room for it. */
-bool placement_has_room(const struct census *census, struct chunk *chunk, unsigned copies);
+/* Whether `copies` live hosts have `chunk`, which may be NULL, or room for `bytes`. */
+bool placement_has_room(const struct census *census, struct chunk *chunk, uint64_t bytes,
+                        unsigned copies);
 
 void placement_space(const struct census *census, struct space *space);

@@ -1,9 +1,11 @@
 #include "master/cluster/planner.h"
 
+#include "master/cluster/encoding.h"
 #include "master/cluster/faults.h"
 #include "master/cluster/jobs.h"
 #include "master/cluster/placement.h"
 #include "master/cluster/repair.h"
+#include "master/cluster/stripe_repair.h"
 
 enum {
     VISITS_A_STEP = 4096,
@@ -21,6 +23,13 @@ void planner_advance(struct census *census, uint64_t elapsed_ms)
     servers_review(census);
     if (census->now >= census->next_survey && census->shards_left == 0)
         census_survey(census, false);
+
+    /* A draft may be waiting for a busy server, and has no place in the queues. */
+    GHashTableIter iter;
+    void *draft = NULL;
+    g_hash_table_iter_init(&iter, census->drafts);
+    while (g_hash_table_iter_next(&iter, &draft, NULL))
+        chunk_touch(census, ((struct stripe *)draft)->whole);
 }
 
 static void request(struct chunk *chunk, struct id_queue *queue)
@@ -42,8 +51,12 @@ static bool could_be_completed(const struct census *census, const struct chunk *
 
 static void visit_open(struct census *census, struct chunk *chunk)
 {
+    const struct cluster_settings *settings = &census->settings;
+    uint64_t idle_ms = settings->seal_time_ms;
+    if (chunk->live > 0 && stripe_wanted_coding(chunk))
+        idle_ms = MIN(idle_ms, MAX(settings->encode_delay_ms, settings->suspect_time_ms));
     if (chunk->chain_broken || could_be_completed(census, chunk) ||
-        census->now - chunk->changed_at >= census->settings.seal_time_ms)
+        census->now - chunk->changed_at >= idle_ms)
         request(chunk, &census->to_seal);
 }
 
@@ -92,31 +105,76 @@ static void enqueue(struct census *census, struct chunk *chunk, enum urgency urg
     id_queue_push(&census->waiting[urgency], chunk->id);
 }
 
+static void check_copies(struct census *census, struct chunk *chunk, const struct tally *tally)
+{
+    bool certain = start_checks(census, chunk);
+    if (chunk->troubled && certain && tally->confirmed == tally->present &&
+        (tally->confirmed >= chunk_wanted_copies(census, chunk) ||
+         (chunk->striped && stripe_wanted_coding(chunk))) &&
+        tally->present <= chunk_most_copies(census, chunk) && !trouble_holds_back(census, chunk))
+        trouble_clear(census, chunk);
+}
+
+static void check_fragments(struct census *census, const struct stripe *stripe)
+{
+    for (unsigned i = 0; stripe && i < stripe->count; i++) {
+        struct chunk *fragment = stripe->fragments[i];
+        remove_vanished(census, fragment);
+        /* A draft is given up for its failures, so they must add up. */
+        if (start_checks(census, fragment) && fragment->troubled && !stripe->draft &&
+            !trouble_holds_back(census, fragment)) {
+            struct tally tally = health_tally(census, fragment);
+            if (tally.confirmed == 1 && tally.present == 1)
+                trouble_clear(census, fragment);
+        }
+    }
+}
+
+static void count_health(struct census *census, struct chunk *chunk, const struct tally *tally)
+{
+    const struct stripe *stripe = stripe_find(census, chunk);
+    enum chunk_health health = health_of(census, chunk, tally);
+    struct spare spare = {MAX(tally->whole, 1) - 1, MAX(tally->racks, 1) - 1};
+    if (stripe && chunk->live > 0) {
+        struct stripe_tally its = stripe_tally(census, stripe);
+        health = its.health == HEALTH_MISSING && tally->whole > 0 ? HEALTH_DEGRADED : its.health;
+        spare =
+            (struct spare){MAX(spare.hosts, its.spare.hosts), MAX(spare.racks, its.spare.racks)};
+    }
+    chunk_set_health(census, chunk, health, chunk->live > 0 ? &spare : NULL);
+}
+
 void planner_visit(struct census *census, struct chunk *chunk)
 {
+    if (stripe_around(chunk))
+        chunk = stripe_around(chunk)->whole;
+    bool coded = chunk->striped || chunk->encoding || policy_is_coded(chunk->policy);
     remove_vanished(census, chunk);
     struct tally tally = health_tally(census, chunk);
-    enum chunk_health health = health_of(census, chunk, &tally);
-    census->health[chunk->health]--;
-    census->health[health]++;
-    chunk->health = health & 3U;
+    if (!chunk->is_fragment)
+        count_health(census, chunk, &tally);
 
     if (!chunk->sealed) {
         visit_open(census, chunk);
         return;
     }
     if (!chunk_is_needed(chunk)) {
+        if (coded)
+            stripe_drop(census, stripe_find_draft(census, chunk));
         if (census->now - chunk->changed_at >= census->settings.gc_delay_ms)
             request(chunk, &census->to_delete);
         return;
     }
-    bool certain = start_checks(census, chunk);
-    unsigned wanted = chunk_wanted_copies(census, chunk);
-    const struct trouble *trouble = trouble_find(census, chunk);
-    if (trouble && certain && tally.confirmed == wanted && tally.present == wanted &&
-        !trouble_holds_back(census, chunk))
-        trouble_clear(census, chunk);
-    repair_drop_extras(census, chunk, &tally);
+    check_copies(census, chunk, &tally);
+    if (coded) {
+        check_fragments(census, stripe_find(census, chunk));
+        check_fragments(census, stripe_find_draft(census, chunk));
+        encoding_visit(census, chunk, &tally);
+    }
+    if (chunk->striped)
+        stripe_repair_drop_extras(census, stripe_find(census, chunk));
+    else
+        repair_drop_extras(census, chunk, &tally);
     enqueue(census, chunk, repair_urgency(census, chunk, &tally));
 }
 
@@ -126,8 +184,10 @@ static size_t survey_shard(struct census *census)
     census->next_shard = (census->next_shard + 1) % CENSUS_SHARDS;
     census->shards_unsure -= census->shards_unsure > 0;
     if (--census->shards_left == 0)
-        census->next_survey = census->now + MAX(census->settings.heartbeat_interval_ms / 2,
-                                                census->counts.total / SURVEY_CHUNKS_A_MS);
+        census->next_survey =
+            census->now +
+            MAX(census->settings.heartbeat_interval_ms / 2,
+                (census->counts.total + 2 * census->counts.fragments) / SURVEY_CHUNKS_A_MS);
     if (!shard)
         return 0;
     /* Chunks lie all over memory, and waiting for them would take longer than the visits. */
@@ -137,7 +197,8 @@ static size_t survey_shard(struct census *census)
         const struct chunk *ahead = chunks[MIN(i + PREFETCH_DISTANCE, count - 1)];
         __builtin_prefetch(ahead);
         __builtin_prefetch(&ahead->copies.few[CHUNK_INLINE_COPIES - 1]);
-        planner_visit(census, chunks[i]);
+        if (!stripe_around(chunks[i])) /* or else it is visited with its whole */
+            planner_visit(census, chunks[i]);
     }
     return count;
 }

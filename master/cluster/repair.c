@@ -2,14 +2,13 @@
 
 #include "master/cluster/faults.h"
 #include "master/cluster/jobs.h"
-#include "master/cluster/placement.h"
-
-typedef bool (*copy_test)(const struct census *, const struct copy *);
+#include "master/cluster/stripe_repair.h"
 
 static void gather(const struct census *census, struct chunk *chunk, copy_test counts,
                    const struct copy *except, struct holders *holders)
 {
     holders->count = 0;
+    holders->evenly = false;
     FOR_EACH_COPY (copy, chunk)
         if (copy != except && counts(census, copy))
             holders->servers[holders->count++] = copy_server(census, copy);
@@ -23,18 +22,24 @@ static bool has_host(const struct holders *holders, const struct server *server)
     return false;
 }
 
+struct copy *repair_find_mendable(const struct census *census, struct chunk *chunk,
+                                  const struct holders *holders)
+{
+    FOR_EACH_COPY (copy, chunk) {
+        const struct server *server = copy_server(census, copy);
+        if (copy_is_faulty(copy) && !copy->busy && server_takes_copies(server) &&
+            !has_host(holders, server))
+            return copy;
+    }
+    return NULL;
+}
+
 /* A faulty copy that would add to the chunk's redundancy if it were made whole where it is. */
 static struct copy *find_mendable(const struct census *census, struct chunk *chunk)
 {
     struct holders holders;
     gather(census, chunk, copy_is_expected, NULL, &holders);
-    FOR_EACH_COPY (copy, chunk) {
-        const struct server *server = copy_server(census, copy);
-        if (copy_is_faulty(copy) && !copy->busy && server_takes_copies(server) &&
-            !has_host(&holders, server))
-            return copy;
-    }
-    return NULL;
+    return repair_find_mendable(census, chunk, &holders);
 }
 
 /* The confirmed copy that the chunk can best do without. */
@@ -96,7 +101,7 @@ static bool wants_move(const struct census *census, struct chunk *chunk, const s
 {
     unsigned wanted = chunk_wanted_copies(census, chunk);
     if (tally->confirmed != wanted || tally->present != wanted || chunk->filling ||
-        census->away > 0 || census->unknown > 0)
+        chunk->striped || census->away > 0 || census->unknown > 0)
         return false;
     if (is_badly_spread(census, chunk))
         return true;
@@ -109,20 +114,26 @@ enum urgency repair_urgency(const struct census *census, struct chunk *chunk,
                             const struct tally *tally)
 {
     unsigned wanted = chunk_wanted_copies(census, chunk);
-    if (tally->present == 0 || tally->transferring || tally->disputed || chunk->checking ||
-        !chunk_is_needed(chunk) || trouble_holds_back(census, chunk))
+    const struct stripe *stripe = stripe_find(census, chunk);
+    if (stripe && stripe_wanted_coding(chunk))
+        return stripe_repair_urgency(census, stripe);
+    /* On the way back from a stripe, the new copies are also its repair. */
+    if ((tally->present == 0 && !stripe) || tally->transferring || tally->disputed ||
+        chunk->checking || !chunk_is_needed(chunk) || trouble_holds_back(census, chunk))
         return URGENCY_COUNT;
     bool mend = tally->faulty > 0 && tally->whole < wanted && find_mendable(census, chunk);
     if (!mend && !lacks_copies(census, chunk, tally))
         return wants_move(census, chunk, tally) ? URGENCY_MOVE : URGENCY_COUNT;
     if (tally->whole >= wanted || chunk->live == 0)
         return URGENCY_REPLACE;
+    if (stripe)
+        return tally->whole == 0 ? stripe_danger(census, stripe) : URGENCY_REPLACE;
     if (tally->whole <= 1)
         return URGENCY_LAST_COPY;
     return tally->whole == 2 ? URGENCY_TWO_COPIES : URGENCY_MORE_COPIES;
 }
 
-static int start_mend(struct census *census, struct chunk *chunk, struct copy *copy)
+int repair_start_mend(struct census *census, struct chunk *chunk, struct copy *copy)
 {
     if (!jobs_have_room(census, copy_server(census, copy), LANE_TRANSFER, false))
         return -E_BUSY;
@@ -172,6 +183,8 @@ int repair_start(struct census *census, struct chunk *chunk, const struct tally 
                  enum urgency urgency)
 {
     int code = -E_NO_SERVERS;
+    if (chunk->striped && stripe_wanted_coding(chunk))
+        return stripe_repair_start(census, stripe_find(census, chunk), urgency);
     if (urgency == URGENCY_MOVE) {
         if (is_badly_spread(census, chunk))
             code = start_move(census, chunk, find_dispensable(census, chunk), false);
@@ -185,12 +198,20 @@ int repair_start(struct census *census, struct chunk *chunk, const struct tally 
     if ((!faulty || mending_fails) && lacks_copies(census, chunk, tally))
         code = start_copy(census, chunk);
     /* A damaged copy may need no source: the harm can be to its header, or past its end. */
-    if (code == -E_NO_SERVERS && faulty && (tally->present > 1 || faulty->state == COPY_DAMAGED))
-        code = start_mend(census, chunk, faulty);
+    if (code == -E_NO_SERVERS && faulty &&
+        (tally->present > 1 || chunk->striped || faulty->state == COPY_DAMAGED))
+        code = repair_start_mend(census, chunk, faulty);
     return code;
 }
 
-static bool drop(struct census *census, struct chunk *chunk, struct copy *copy)
+bool repair_may_drop(const struct census *census, const struct chunk *chunk)
+{
+    /* A delete that the previous master ordered may still be under way. */
+    bool settled = census->now >= MIN(census->settings.gc_delay_ms, census->settings.dead_time_ms);
+    return settled && !chunk->checking && !chunk->in_doubt && !trouble_holds_back(census, chunk);
+}
+
+bool repair_drop(struct census *census, struct chunk *chunk, struct copy *copy)
 {
     if (copy->busy || !jobs_have_room(census, copy_server(census, copy), LANE_DELETE, false))
         return false;
@@ -206,10 +227,8 @@ void repair_drop_extras(struct census *census, struct chunk *chunk, const struct
             if (copy->leaving)
                 copy_set_outgoing(census, chunk, copy, false, false);
 
-    /* A delete that the previous master ordered may still be under way. */
-    bool settled = census->now >= MIN(census->settings.gc_delay_ms, census->settings.dead_time_ms);
     if (tally->present <= wanted || tally->confirmed < wanted || tally->disputed ||
-        chunk->checking || !settled || trouble_holds_back(census, chunk))
+        !repair_may_drop(census, chunk))
         return;
 
     unsigned confirmed = 0;
@@ -218,8 +237,9 @@ void repair_drop_extras(struct census *census, struct chunk *chunk, const struct
         if (copy_is_confirmed(census, copy))
             confirmed++;
         else if (server->state == SERVER_LIVE && (copy_is_faulty(copy) || server->draining))
-            drop(census, chunk, copy);
+            repair_drop(census, chunk, copy);
     }
-    while (confirmed > wanted && drop(census, chunk, find_dispensable(census, chunk)))
+    while (confirmed > chunk_most_copies(census, chunk) &&
+           repair_drop(census, chunk, find_dispensable(census, chunk)))
         confirmed--;
 }

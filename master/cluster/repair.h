@@ -2,6 +2,7 @@
 #pragma once
 
 #include "master/cluster/health.h"
+#include "master/cluster/placement.h"
 
 /* How urgently the chunk needs a transfer; URGENCY_COUNT if it needs none now. */
 enum urgency repair_urgency(const struct census *census, struct chunk *chunk,
@@ -14,3 +15,13 @@ int repair_start(struct census *census, struct chunk *chunk, const struct tally 
 
 /* Drops the copies that are faulty, on draining servers or surplus, if enough are confirmed. */
 void repair_drop_extras(struct census *census, struct chunk *chunk, const struct tally *tally);
+
+/* The rest is shared with the repair of stripes. */
+
+/* A faulty copy that could be made whole where it is, on none of the holders' hosts. */
+struct copy *repair_find_mendable(const struct census *census, struct chunk *chunk,
+                                  const struct holders *holders);
+int repair_start_mend(struct census *census, struct chunk *chunk, struct copy *copy);
+
+bool repair_may_drop(const struct census *census, const struct chunk *chunk);
+bool repair_drop(struct census *census, struct chunk *chunk, struct copy *copy); /* false if busy */

@@ -5,6 +5,7 @@
 #include "common/log.h"
 #include "master/cluster/chunk_table.h"
 #include "master/cluster/jobs.h"
+#include "master/cluster/placement.h"
 
 struct server *server_find(const struct census *census, uint64_t id)
 {
@@ -204,6 +205,8 @@ void servers_review(struct census *census)
     double space = 0;
     census->unknown = census->away = census->racks = census->zones = 0;
     census->most_free = census->most_traffic = 0;
+    census->member_hosts = placement_count_hosts(census, NULL);
+    census->hosts = 0;
 
     for (size_t i = 0; i < census->servers->len; i++) {
         struct server *server = server_at(census, i);
@@ -216,7 +219,8 @@ void servers_review(struct census *census)
             continue;
         census->racks += !seen[server->rack];
         census->zones += !seen[server->zone];
-        seen[server->rack] = seen[server->zone] = true;
+        census->hosts += !seen[server->host];
+        seen[server->host] = seen[server->rack] = seen[server->zone] = true;
         census->most_free = MAX(census->most_free, server->load.free_bytes);
         census->most_traffic = MAX(census->most_traffic, server->load.network_rate);
         stored += (double)(server->stored - server->outgoing);

@@ -9,7 +9,7 @@
 #include "master/master.h"
 
 enum {
-    CLUSTER_THREADS = 3
+    CLUSTER_THREADS = 4
 };
 
 /* A chunkserver that keeps calling and is not let in. */
@@ -31,6 +31,7 @@ struct cluster {
 
     atomic_uint contenders; /* threads that are waiting for `lock` */
     atomic_bool admitted;   /* the servers that have called so far do not contradict the store */
+    atomic_bool sweeping;   /* a change of policy has yet to reach all its files */
     pthread_mutex_t lock;   /* guards the rest; never held across a commit */
     pthread_cond_t stop;
     pthread_cond_t operations_wanted;

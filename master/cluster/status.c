@@ -6,10 +6,10 @@
 #include "common/clock.h"
 #include "common/fault_text.h"
 #include "master/cluster/faults.h"
-#include "master/cluster/health.h"
 #include "master/cluster/heartbeats.h"
 #include "master/cluster/placement.h"
 #include "master/cluster/planner.h"
+#include "master/cluster/stripe_health.h"
 
 enum {
     SURVEY_WAIT_MS = 500,
@@ -86,7 +86,8 @@ static void name_faulty_copies(const struct census *census, struct arena *arena,
     g_hash_table_iter_init(&iter, census->troubles);
     for (size_t i = 0; i < TROUBLES_READ_MAX && g_hash_table_iter_next(&iter, &id, NULL); i++) {
         struct chunk *chunk = chunk_find(census, *(const uint64_t *)id);
-        if (!chunk || chunk->health != HEALTH_DAMAGED)
+        if (!chunk ||
+            (stripe_around(chunk) ? stripe_around(chunk)->whole : chunk)->health != HEALTH_DAMAGED)
             continue;
         FOR_EACH_COPY (copy, chunk) {
             const struct fault *fault = fault_find(census, chunk, copy_server(census, copy));
@@ -106,6 +107,15 @@ static void add_count(struct cluster_status *status, struct arena *arena, uint64
                     count == 1 ? "chunk has" : "chunks have", what);
 }
 
+/* That of the worst chunk; with none, that of the next to be written over so many domains. */
+static uint32_t least_spare(const struct census *census, const uint64_t *chunks, uint32_t domains)
+{
+    for (uint32_t spare = 0; spare < CHAIN_MAX; spare++)
+        if (chunks[spare + 1] > 0)
+            return spare;
+    return (uint32_t)CLAMP(domains, 1, census->settings.copies) - 1;
+}
+
 static void add_chunks(const struct census *census, struct arena *arena,
                        struct cluster_status *status)
 {
@@ -115,17 +125,29 @@ static void add_chunks(const struct census *census, struct arena *arena,
     counts->degraded = census->health[HEALTH_DEGRADED];
     counts->damaged = census->health[HEALTH_DAMAGED];
     counts->missing = census->health[HEALTH_MISSING];
+    counts->encoded = g_hash_table_size(census->stripes);
+    counts->encoding = g_hash_table_size(census->drafts);
+    status->hosts_can_lose = least_spare(census, census->spare_hosts, census->hosts);
+    status->racks_can_lose = least_spare(census, census->spare_racks, census->racks);
     if (!planner_is_sure(census))
         ADD_PROBLEM(status, arena, "the master is still counting copies");
     add_count(status, arena, counts->missing,
-              "no copy on a live chunkserver: `gfsfs fsck` names the files");
+              counts->encoded ? "no copy on a live chunkserver, or too few fragments to be read: "
+                                "`gfsfs fsck` names the files"
+                              : "no copy on a live chunkserver: `gfsfs fsck` names the files");
     add_count(status, arena, counts->damaged, "a faulty copy: `gfsfs fsck` names the files");
     name_faulty_copies(census, arena, status);
-    add_count(status, arena, counts->degraded, "too few copies");
+    add_count(status, arena, counts->degraded,
+              counts->encoded ? "too few copies or fragments" : "too few copies");
     unsigned hosts = placement_count_hosts(census, NULL);
     if (counts->degraded > 0 && hosts < status->copies)
         ADD_PROBLEM(status, arena, "%u copies need as many hosts, and the cluster has %u",
                     status->copies, hosts);
+    unsigned widest = census_widest_policy(census);
+    if (counts->degraded > 0 && hosts < widest && widest > status->copies)
+        ADD_PROBLEM(status, arena,
+                    "the policy of some files needs %u hosts, and the cluster has %u", widest,
+                    hosts);
     for (const GList *link = census->faults.head; link; link = link->next)
         *ARENA_PUSH(arena, status->faults) = fault_describe(census, link->data, arena);
 }
@@ -175,7 +197,8 @@ void status_build(struct cluster *cluster, struct arena *arena, struct cluster_s
         cluster_plan(cluster);
     }
     require(status, arena, cluster_check_store(cluster, &error), &error);
-    require(status, arena, placement_choose_chain(census, NULL, 0, &chain, &error), &error);
+    require(status, arena, placement_choose_chain(census, &(struct op_allocate){0}, &chain, &error),
+            &error);
     add_refusals(cluster, arena, status);
     for (size_t i = 0; i < census->servers->len; i++)
         if (server_at(census, i)->state != SERVER_FORGOTTEN)

@@ -1,17 +1,19 @@
 #include "master/cluster/upkeep.h"
 
 #include "common/log.h"
-#include "master/cluster/chunk_table.h"
+#include "master/cluster/encoding.h"
 
 enum {
-    BATCH_MAX = 1024
+    BATCH_MAX = 1024,
+    STRIPES_A_TURN = 16, /* each takes a commit, and seals are waiting */
 };
 
 bool upkeep_is_wanted(const struct cluster *cluster)
 {
     const struct census *census = cluster->census;
-    return !cluster->behind &&
-           (census->to_seal.count > 0 || census->to_delete.count > 0 || census->to_record->len > 0);
+    return !cluster->behind && (census->to_seal.count > 0 || census->to_delete.count > 0 ||
+                                census->to_record->len > 0 || census->to_switch.count > 0 ||
+                                encoding_can_begin(census));
 }
 
 static int submit(struct cluster *cluster, const struct op *op, const char *what)
@@ -74,6 +76,39 @@ static int submit_digests(struct cluster *cluster)
     return code;
 }
 
+static int submit_switches(struct cluster *cluster)
+{
+    struct census *census = cluster->census;
+    int code = 0;
+    for (size_t i = 0; i < STRIPES_A_TURN && code == 0 && census->to_switch.count > 0; i++) {
+        uint64_t id = id_queue_pop(&census->to_switch), fragments[FRAGMENTS_MAX];
+        struct chunk *chunk = chunk_find(census, id);
+        struct op_set_stripe op;
+        if (chunk && encoding_prepare_switch(census, chunk, fragments, &op))
+            code = submit(cluster, &(struct op){.set_stripe = &op}, "switch the stripe of");
+        if ((chunk = chunk_find(census, id)))
+            chunk->requested = false;
+    }
+    return code;
+}
+
+static int submit_drafts(struct cluster *cluster)
+{
+    int code = 0;
+    for (size_t i = 0; i < STRIPES_A_TURN && code == 0 && encoding_can_begin(cluster->census);
+         i++) {
+        struct op_add_fragments op;
+        if (!encoding_begin(cluster->census, &op)) {
+            cluster_yield(cluster);
+            continue;
+        }
+        op.salt = cluster->master->chunk_salt;
+        code = submit(cluster, &(struct op){.add_fragments = &op}, "add the fragments of");
+        encoding_note_begun(cluster->census, op.chunk);
+    }
+    return code;
+}
+
 void *upkeep_run(void *argument)
 {
     struct cluster *cluster = argument;
@@ -86,6 +121,8 @@ void *upkeep_run(void *argument)
         bool failed = submit_chunks(cluster, true) != 0;
         failed |= submit_chunks(cluster, false) != 0;
         failed |= submit_digests(cluster) != 0;
+        failed |= submit_switches(cluster) != 0;
+        failed |= submit_drafts(cluster) != 0;
         if (failed)
             cluster_rest(cluster, cluster->census->settings.heartbeat_interval_ms);
     }

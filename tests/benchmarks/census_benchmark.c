@@ -198,7 +198,8 @@ static void serve_requests(struct bench *bench)
         struct holders holders;
         struct space space;
         begin(bench);
-        INVARIANT(placement_choose_chain(bench->census, NULL, 0, &holders, NULL) == 0);
+        INVARIANT(placement_choose_chain(bench->census, &(struct op_allocate){0}, &holders, NULL) ==
+                  0);
         end(bench, PLACE);
         begin(bench);
         for (uint64_t j = 0; j < 1024; j++) {

@@ -105,7 +105,8 @@ void sim_restart_master(struct sim *sim)
 uint64_t sim_write(struct sim *sim)
 {
     struct holders chain;
-    assert_int_equal(placement_choose_chain(sim->census, NULL, 0, &chain, NULL), 0);
+    assert_int_equal(placement_choose_chain(sim->census, &(struct op_allocate){0}, &chain, NULL),
+                     0);
     uint64_t id = ++sim->chunk_count;
     assert_true(id < SIM_CHUNKS_MAX);
     struct chunk_row *row = &sim->rows[id];

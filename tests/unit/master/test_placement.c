@@ -8,7 +8,7 @@
 
 static int choose(struct sim *sim, struct holders *chain)
 {
-    return placement_choose_chain(sim->census, NULL, 0, chain, NULL);
+    return placement_choose_chain(sim->census, &(struct op_allocate){0}, chain, NULL);
 }
 
 static void set_free(struct sim *sim, size_t server, uint64_t bytes)
@@ -61,10 +61,16 @@ static void an_avoided_server_is_used_only_to_reach_min_copies(void **state)
     sim_add_hosts(sim, 3);
     const char *avoid[] = {"1:7701", "2:7701"};
     struct holders chain;
-    assert_int_equal(placement_choose_chain(sim->census, avoid, 1, &chain, NULL), 0);
+    assert_int_equal(placement_choose_chain(sim->census,
+                                            &(struct op_allocate){.avoid = avoid, .avoid_count = 1},
+                                            &chain, NULL),
+                     0);
     assert_int_equal(chain.count, 2);
     assert_true(chain.servers[0]->index != 0 && chain.servers[1]->index != 0);
-    assert_int_equal(placement_choose_chain(sim->census, avoid, 2, &chain, NULL), 0);
+    assert_int_equal(placement_choose_chain(sim->census,
+                                            &(struct op_allocate){.avoid = avoid, .avoid_count = 2},
+                                            &chain, NULL),
+                     0);
     assert_int_equal(chain.count, 2);
     assert_int_equal(chain.servers[0]->index, 2);
 }
@@ -75,7 +81,11 @@ static void other_mounts_get_an_avoided_server_last(void **state)
     sim_add_hosts(sim, 4);
     struct holders chain;
     assert_int_equal(
-        placement_choose_chain(sim->census, (const char *[]){"1:7701"}, 1, &chain, NULL), 0);
+        placement_choose_chain(
+            sim->census,
+            &(struct op_allocate){.avoid = (const char *[]){"1:7701"}, .avoid_count = 1}, &chain,
+            NULL),
+        0);
     sim_write_sealed(sim, 30);
     assert_int_equal(server_at(sim->census, 0)->copies, 0);
 }

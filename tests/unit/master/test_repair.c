@@ -387,7 +387,7 @@ static void make_random_trouble(struct sim *sim, GRand *random)
             sim_empty(sim, id);
         break;
     default:
-        if (placement_choose_chain(sim->census, NULL, 0, &chain, NULL) == 0)
+        if (placement_choose_chain(sim->census, &(struct op_allocate){0}, &chain, NULL) == 0)
             sim_write(sim);
     }
 }
