@@ -211,7 +211,9 @@ static int await_first_parcel(struct client *client)
          link = link->next)
         parcel = ((struct item *)link->data)->parcel;
     int code = 0;
-    while (code == 0 && parcel && !parcel->finished && parcel->state != PARCEL_STORED)
+    /* Storing it needs a session, and a new one may be waiting for this queue to empty. */
+    while (code == 0 && parcel && !parcel->finished && parcel->state != PARCEL_STORED &&
+           first->session == client->session.id)
         code =
             caller_wait(&client->background, &client->behind.progress, &client->mutex, &checked_ms);
     parcel = first->parcel;

@@ -6,7 +6,7 @@ import pytest
 
 from harness import Background, errno_of, gfsfs, wait_until
 
-CHANGE = "/v1/change"
+CHANGE, POLL = "/v1/change", "/v1/sessions/poll"
 
 
 @pytest.fixture
@@ -155,3 +155,20 @@ def test_a_lost_queue_is_reported_and_forgotten(cluster, proxy, work):
     wait_until(lambda: not (work / "f0").exists())
     unpack(work, 3)
     assert contents(cluster.mount() / "work") == unpacked(3)
+
+
+def test_a_session_that_ends_during_a_recall_of_unstored_bytes_is_replaced(cluster, proxy):
+    mount, other = cluster.mount("writebehind", via=proxy), cluster.mount()
+    allocate = proxy.hold_request(CHANGE, containing='"allocate"')
+    (mount / "f").write_text("lost")
+    session = allocate.wait()["session"]
+    recall = proxy.hold_reply(POLL, reply_where=lambda reply: reply.get("events"))
+    reader = Background(os.listdir, other)
+    recall.wait()
+    stamp = recall.replies[0]["events"][0]["stamp"]
+    recall.release()
+    wait_until(lambda: any(body.get("received", 0) >= stamp for _, body in list(proxy.seen)))
+    cluster.call("/v1/sessions/evict", session=session)
+    allocate.release()
+    assert reader.result() == os.listdir(mount) == []
+    gfsfs("sync", mount, status=1)
