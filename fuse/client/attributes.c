@@ -73,7 +73,8 @@ int client_setattr(struct client *client, const struct caller *caller, struct ha
         return -EFBIG;
     client_enter(client);
     struct node *node = node_pin(client, setattr->ino);
-    int code = ahead_setattr(client, caller, node, &copy);
+    /* A removed inode may be destroyed at any time, and a refusal would cost the whole queue. */
+    int code = node->attr.nlink ? ahead_setattr(client, caller, node, &copy) : AHEAD_DECLINED;
     if (code == AHEAD_DECLINED)
         code = send_setattr(client, caller, node, handle, &copy);
     struct shown *shown = shown_find(client, node->ino);

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from harness import Background, errno_of, gfsfs, wait_until
+from harness import Background, Refusal, errno_of, gfsfs, wait_until
 
 CHANGE, POLL = "/v1/change", "/v1/sessions/poll"
 
@@ -172,3 +172,24 @@ def test_a_session_that_ends_during_a_recall_of_unstored_bytes_is_replaced(clust
     allocate.release()
     assert reader.result() == os.listdir(mount) == []
     gfsfs("sync", mount, status=1)
+
+
+def test_changing_a_destroyed_directory_costs_no_other_change(cluster, work):
+    (work / "d").mkdir()
+    fd = os.open(work / "d", os.O_RDONLY)
+    ino = os.fstat(fd).st_ino
+    (work / "d").rmdir()
+    gfsfs("sync", work)
+
+    def is_destroyed():
+        try:
+            return not cluster.call("/v1/getattr", ino=ino)
+        except Refusal:
+            return True
+
+    wait_until(is_destroyed)
+    errno_of(os.fchmod, fd, 0o700)
+    os.close(fd)
+    unpack(work, 3)
+    gfsfs("sync", work)
+    assert contents(cluster.mount() / "work") == unpacked(3)
