@@ -1,5 +1,9 @@
 #include "fuse/client/state.h"
 
+enum {
+    MOST_IN_PLACE = 32
+};
+
 static bool is_ready(const GList *link)
 {
     const struct parcel *parcel = link ? link->data : NULL;
@@ -72,7 +76,7 @@ static void commit_once(struct client *client, struct file *file)
     }
 }
 
-void commit_job(struct client *client, void *claimed)
+static void commit_all(struct client *client, void *claimed)
 {
     struct file *file = claimed;
     while (is_ready(file->parcels.head)) {
@@ -84,6 +88,19 @@ void commit_job(struct client *client, void *claimed)
     }
     file->committing = false;
     file_unref(client, file);
+}
+
+/* This may be a thread that uploads. A commit can wait for a write-behind queue, which waits for
+ * uploads, so commits must never hold all of those threads. */
+void commit_job(struct client *client, void *claimed)
+{
+    if (client->parcels.commits_in_place == MOST_IN_PLACE) {
+        jobs_run(client, JOB_COMMIT, commit_all, claimed);
+        return;
+    }
+    client->parcels.commits_in_place++;
+    commit_all(client, claimed);
+    client->parcels.commits_in_place--;
 }
 
 int commit_with_setattr(struct client *client, const struct caller *caller, struct file *file,

@@ -50,6 +50,7 @@ struct parcels {
     size_t unstored; /* closed, and not yet on the chunkservers */
     size_t window;   /* the most of those that can be stored within the promised second */
     uint64_t losses;
+    uint32_t commits_in_place; /* see commit_job */
     pthread_cond_t room;
 };
 

@@ -193,3 +193,25 @@ def test_changing_a_destroyed_directory_costs_no_other_change(cluster, work):
     unpack(work, 3)
     gfsfs("sync", work)
     assert contents(cluster.mount() / "work") == unpacked(3)
+
+
+def append(path, text):
+    with open(path, "a") as file:
+        file.write(text)
+
+
+def test_many_appends_that_wait_for_the_queue_leave_it_a_thread(cluster, proxy, work):
+    mount = cluster.mounts[0]
+    held = hold_queue(proxy)
+    (work / "d").mkdir()
+    held.wait()
+    (work / "small").write_text("queued")
+    appenders = []
+    for i in range(70):
+        before = mount.counters().chunk_appends
+        appenders.append(Background(append, work / f"log{i}", "x"))
+        wait_until(lambda: mount.counters().chunk_appends > before)
+    held.release()
+    for appender in appenders:
+        appender.result()
+    assert (cluster.mount() / "work" / "small").read_text() == "queued"
