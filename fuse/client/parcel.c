@@ -106,7 +106,7 @@ void parcels_close(struct client *client, struct file *file)
     if (!parcel)
         return;
     parcel->since_ms = clock_ms();
-    parcel->after = file->node->queued_until;
+    parcel->after = client->behind.last;
     parcel->state = PARCEL_HELD;
     if (!behind_take_parcel(client, parcel) || file->large)
         upload_submit(client, parcel);

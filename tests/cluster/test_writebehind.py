@@ -215,3 +215,12 @@ def test_many_appends_that_wait_for_the_queue_leave_it_a_thread(cluster, proxy, 
     for appender in appenders:
         appender.result()
     assert (cluster.mount() / "work" / "small").read_text() == "queued"
+
+
+def test_an_append_does_not_overtake_changes_to_other_files(proxy, work):
+    held = hold_queue(proxy)
+    (work / "d").mkdir()
+    appender = Background(append, work / "first", "d is made")
+    assert not appender.done(0.3)
+    held.release()
+    appender.result()
