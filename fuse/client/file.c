@@ -140,6 +140,11 @@ int client_fsync(struct client *client, const struct caller *caller, struct hand
         code = behind_sync(client, caller, &handle->behind_losses, handle->file->node->ino);
     if (code == 0)
         code = handle_error(handle);
+    /* A reader is not spoilt by a loss, but is told of it once. */
+    if (code == 0 && handle->data_losses != handle->file->data_losses) {
+        handle->data_losses = handle->file->data_losses;
+        code = handle->file->data_error;
+    }
     return client_leave(client, code);
 }
 
@@ -147,11 +152,13 @@ int client_sync_directory(struct client *client, const struct caller *caller, ui
                           bool whole_mount)
 {
     client_enter(client);
-    uint64_t seen = behind_losses_seen(client);
+    uint64_t seen = behind_losses_seen(client), losses = client->parcels.losses;
     int code = whole_mount ? parcels_drain(client, caller) : 0;
     if (code == 0)
         code =
             behind_sync(client, caller, whole_mount ? &client->behind.losses_synced : &seen, ino);
+    if (code == 0 && whole_mount && client->parcels.losses != losses)
+        code = -EIO;
     return client_leave(client, code);
 }
 

@@ -178,7 +178,14 @@ static int commit_before_rename(struct client *client, const struct caller *call
         const struct node *node = node_find(client, ino);
         file = node ? node->file : NULL;
     }
-    return file ? parcels_commit(client, caller, file) : 0;
+    if (!file)
+        return 0;
+    uint32_t losses = file_ref(file)->data_losses;
+    int code = parcels_commit(client, caller, file);
+    if (code == 0 && file->data_losses != losses)
+        code = file->data_error;
+    file_unref(client, file);
+    return code;
 }
 
 int client_rename(struct client *client, const struct caller *caller,

@@ -258,3 +258,23 @@ def test_a_time_that_shares_a_refused_commit_is_set_again(rig):
     commit.release()
     writer.result()
     assert ((rig.far / "f").read_bytes(), (rig.far / "f").stat().st_mtime) == (b"bytes", 7)
+
+
+@pytest.mark.parametrize("call", ["fsync", "rename"])
+def test_a_call_that_waits_for_anothers_writes_reports_their_loss(rig, call):
+    (rig.near / "f").write_text("kept")
+    writer = os.open(rig.near / "new", os.O_WRONLY | os.O_APPEND | os.O_CREAT)
+    reader = os.open(rig.near / "new", os.O_RDONLY)
+    commit = rig.proxy.hold_request(CHANGE, containing='"commit"')
+    os.write(writer, b"no room")
+    commit.wait()
+    os.truncate(rig.far / "new", 1 << 62)
+    caller = (Background(errno_of, os.fsync, reader) if call == "fsync" else
+              Background(errno_of, os.rename, rig.near / "new", rig.near / "f"))
+    assert not caller.done(0.3)
+    commit.release()
+    failure = caller.result()
+    assert errno_of(os.close, writer) == errno.EFBIG
+    os.close(reader)
+    # Looking up the name to rename waits for the appends too, and may be what sees them fail.
+    assert failure == errno.EFBIG
