@@ -48,6 +48,7 @@ static void *keep_time(void *context)
             clock_ms() < jobs->due_ms)
             continue;
         jobs->due_ms = UINT64_MAX;
+        session_tick(client);
         parcels_tick(client);
         behind_tick(client);
         uploads_tick(client);
@@ -65,7 +66,7 @@ void jobs_start(struct client *client)
     g_thread_pool_set_max_unused_threads(16);
     for (int kind = 0; kind < JOB_KINDS; kind++)
         jobs->pools[kind] = g_thread_pool_new(work, client, most_threads[kind], FALSE, NULL);
-    jobs->due_ms = UINT64_MAX;
+    jobs->due_ms = clock_ms();
     pthread_cond_init(&jobs->wake, NULL);
     INVARIANT(pthread_create(&jobs->timer, NULL, keep_time, client) == 0);
 }

@@ -97,6 +97,15 @@ bool pages_purge_soon(struct client *client, struct node *node)
     return true;
 }
 
+void pages_purge_all_soon(struct client *client)
+{
+    GHashTableIter iterator;
+    void *node;
+    g_hash_table_iter_init(&iterator, client->nodes.table);
+    while (g_hash_table_iter_next(&iterator, NULL, &node))
+        pages_purge_soon(client, node);
+}
+
 static bool needs_watching(struct client *client, const struct node *node)
 {
     if (!is_in_use(node) || atomic_load(&client->stopping))

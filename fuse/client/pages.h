@@ -20,5 +20,6 @@ void pages_bypassed(struct client *client, struct node *node, uint64_t offset, u
 void pages_catch_up(struct client *client, struct node *node);
 /* Starts purging the pages of an open file; false if there is no need. */
 bool pages_purge_soon(struct client *client, struct node *node);
+void pages_purge_all_soon(struct client *client);
 /* If an open file has pages that no lease vouches for, keeps asking until one does. */
 void pages_watch(struct client *client, struct node *node);

@@ -69,10 +69,25 @@ bool session_notice_end(struct client *client, uint64_t id, int code)
     return true;
 }
 
-static void renew(struct session *session, uint64_t sent_ms, uint64_t timeout_ms)
+/* Names and attributes expire above by themselves. Pages do not. */
+void session_tick(struct client *client)
 {
+    struct session *session = &client->session;
+    if (session_trust_ms(client)) {
+        jobs_tick_at(client, session->valid_until_ms);
+    } else if (!session->overdue) {
+        session->overdue = true;
+        pages_purge_all_soon(client);
+    }
+}
+
+static void renew(struct client *client, uint64_t sent_ms, uint64_t timeout_ms)
+{
+    struct session *session = &client->session;
     session->timeout_ms = timeout_ms;
     session->valid_until_ms = sent_ms + timeout_ms - timeout_ms / DRIFT_SHARE;
+    session->overdue = false;
+    jobs_tick_at(client, session->valid_until_ms);
 }
 
 static void enter_term(struct client *client, uint64_t term)
@@ -114,7 +129,7 @@ static int open_session(struct client *client, const struct caller *caller, stru
     session->id = request.session;
     session->cluster = reply.cluster;
     session->chunk_capacity = reply.chunk_capacity;
-    renew(session, sent_ms, reply.timeout_ms);
+    renew(client, sent_ms, reply.timeout_ms);
     enter_term(client, reply.term);
     return 0;
 }
@@ -241,7 +256,7 @@ static int poll_once(struct client *client, struct error *error)
         take_events(client, &reply);
     }
     if (request.session == session->id)
-        renew(session, sent_ms, reply.timeout_ms);
+        renew(client, sent_ms, reply.timeout_ms);
     return 0;
 }
 

@@ -15,6 +15,7 @@ struct session {
     uint64_t timeout_ms;
     uint64_t valid_until_ms; /* until then the master keeps our leases */
     uint64_t chunk_capacity;
+    bool overdue;        /* that time has passed, and the pages of open files were purged */
     bool leaving_term;   /* the master has a new one, and we are emptying the cache */
     bool wrong_cluster;  /* another cluster answers at the master's address */
     GHashTable *orphans; /* inodes without a name that we keep alive */
@@ -26,6 +27,7 @@ void session_init(struct client *client);
 void session_free(struct client *client);
 int session_start(struct client *client, const struct caller *caller, struct error *error);
 void session_stop(struct client *client); /* may unlock */
+void session_tick(struct client *client);
 
 /* Waits until there is a session. */
 int session_await(struct client *client, const struct caller *caller);

@@ -278,3 +278,18 @@ def test_a_call_that_waits_for_anothers_writes_reports_their_loss(rig, call):
     os.close(reader)
     # Looking up the name to rename waits for the appends too, and may be what sees them fail.
     assert failure == errno.EFBIG
+
+
+def test_a_mount_that_is_cut_off_stops_serving_the_pages_of_open_files(start_cluster):
+    rig = Rig(start_cluster(session_timeout="2s"))
+    (rig.far / "f").write_text("old")
+    with open(rig.near / "f", "rb", buffering=0) as file:
+        assert file.read() == b"old"
+        cut = rig.proxy.cut()
+        (rig.far / "f").write_text("new")
+        seen = len(rig.proxy.seen)
+        reader = Background(wait_until, lambda: os.pread(file.fileno(), 3, 0) == b"new")
+        wait_until(lambda: any(route == "/v1/getattr" and "wait" not in body
+                               for route, body in rig.proxy.seen[seen:]))
+        cut.release()
+        reader.result()
