@@ -13,6 +13,7 @@ struct lock_owner {
     uint64_t owner;
     bool flock;
     uint64_t session;            /* in which a lock was granted; 0 if none is known to be */
+    uint64_t requests;           /* ever made */
     uint32_t calls;              /* under way */
     const struct handle *handle; /* the last that it came through */
 };
@@ -75,6 +76,7 @@ static int send_lock(struct client *client, const struct caller *caller, struct 
     }
     if (handle)
         owner->handle = handle;
+    owner->requests++;
     owner->calls++;
     struct change_options options = {.guard = lock->lock.type == LOCK_TYPE_NONE ? NULL : handle};
     int code;
@@ -172,11 +174,13 @@ static int take(struct client *client, const struct caller *caller, struct lock_
 {
     struct file *file = request->handle->file;
     struct op_lock lock = {file->node->ino, request->lock, request->wait || request->lock.flock};
-    int code = await_unlocks(client, caller, file);
+    int code = parcels_commit(client, caller, file); /* this may be a downgrade */
     if (code == 0)
-        code = parcels_commit(client, caller, file); /* this may be a downgrade */
-    if (code == 0)
-        code = send_lock(client, caller, file, request->handle, &lock);
+        code = await_unlocks(client, caller, file);
+    if (code < 0)
+        return code;
+    bool first = !find_owner(file, lock.lock.owner, lock.lock.flock);
+    code = send_lock(client, caller, file, request->handle, &lock);
     /* As in Linux, or two holders that both upgrade would wait for ever. */
     if (code == -EAGAIN && request->lock.flock && find_owner(file, request->lock.owner, true)) {
         request->woken = true;
@@ -187,6 +191,11 @@ static int take(struct client *client, const struct caller *caller, struct lock_
         code = view_refresh(client, caller, file->node);
     if (code == 0)
         pages_catch_up(client, file->node);
+    /* The master may have granted what we report as failed. Unlocking undoes that exactly if the
+     * owner has asked for nothing else. */
+    const struct lock_owner *owner = find_owner(file, lock.lock.owner, lock.lock.flock);
+    if (code < 0 && first && owner && owner->requests == 1)
+        unlock_later(client, file, request->lock);
     return code;
 }
 

@@ -293,3 +293,13 @@ def test_a_mount_that_is_cut_off_stops_serving_the_pages_of_open_files(start_clu
                                for route, body in rig.proxy.seen[seen:]))
         cut.release()
         reader.result()
+
+
+def test_a_lock_that_was_granted_after_its_caller_gave_up_is_released(cluster):
+    rig = Rig(cluster, "soft", "timeout=1s")
+    (rig.far / "f").touch()
+    with open(rig.near / "f") as near, open(rig.far / "f") as far:
+        grant = rig.proxy.hold_reply(CHANGE, containing='"lock"')
+        assert errno_of(fcntl.flock, near, fcntl.LOCK_EX) == errno.EIO
+        grant.wait()
+        wait_until(lambda: errno_of(fcntl.flock, far, fcntl.LOCK_EX | fcntl.LOCK_NB) is None)
