@@ -9,7 +9,17 @@ enum {
     RESTART = 1
 };
 
-/* RESTART if the inode may have been given up as an orphan while the answer was on its way. */
+/* A lease on the inode's names that began after the answer may be for other names. */
+static bool is_overtaken(struct client *client, const struct view_query *query, uint64_t ino)
+{
+    const struct node *node = node_find(client, ino);
+    return recall_saw_orphan(client, &query->ticket, ino) ||
+           (node && (node->lease & LEASE_NAME) &&
+            (query->view.term != client->session.term || node->named_since > query->view.stamp));
+}
+
+/* RESTART if the inode may have been renamed, or given up as an orphan, while the answer was on its
+ * way. */
 static int ask_for_name(struct client *client, const struct caller *caller, struct node *directory,
                         const char *name, uint64_t *ino)
 {
@@ -28,8 +38,7 @@ static int ask_for_name(struct client *client, const struct caller *caller, stru
         if (directory->installed_at <= query.ticket.clock)
             view_set_name(client, directory, &entry);
     }
-    return *ino != entry.ino || (*ino && recall_saw_orphan(client, &query.ticket, *ino)) ? RESTART
-                                                                                         : 0;
+    return *ino != entry.ino || (*ino && is_overtaken(client, &query, *ino)) ? RESTART : 0;
 }
 
 static int find_name(struct client *client, const struct caller *caller, struct node *directory,

@@ -16,6 +16,7 @@ struct node {
     uint32_t pins;
     bool granted;             /* the master may think that we hold a lease */
     bool looked_into;         /* a name was looked up since the last page of a listing */
+    uint64_t named_since;     /* the stamp of the grant that began its LEASE_NAME */
     uint64_t installed_at;    /* on nodes.clock */
     uint64_t queued_until;    /* the last position in the write-behind queue that changes it */
     uint64_t shared_until_ms; /* another mount uses it: do not ask for it exclusively */

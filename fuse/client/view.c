@@ -62,8 +62,11 @@ static struct node *take_inode(struct client *client, const struct source *sourc
     }
     if (inode->lease) {
         node->granted = true;
-        if (recall_admits(client, source->ticket, source->term, source->stamp, node->ino))
+        if (recall_admits(client, source->ticket, source->term, source->stamp, node->ino)) {
+            if (inode->lease & ~node->lease & LEASE_NAME)
+                node->named_since = source->stamp;
             node->lease |= inode->lease;
+        }
     }
     if (*inode->target && !node->target)
         node->target = g_strdup(inode->target);

@@ -303,3 +303,15 @@ def test_a_lock_that_was_granted_after_its_caller_gave_up_is_released(cluster):
         assert errno_of(fcntl.flock, near, fcntl.LOCK_EX) == errno.EIO
         grant.wait()
         wait_until(lambda: errno_of(fcntl.flock, far, fcntl.LOCK_EX | fcntl.LOCK_NB) is None)
+
+
+def test_a_late_lookup_does_not_cache_an_old_name_under_the_lease_of_the_new(rig):
+    (rig.far / "old").mkdir()
+    lookup = rig.proxy.hold_reply("/v1/lookup", containing='"old"')
+    looker = Background((rig.near / "old").exists)
+    lookup.wait()
+    (rig.far / "old").rename(rig.far / "new")
+    assert (rig.near / "new").exists()
+    lookup.release()
+    looker.result()
+    assert not (rig.near / "old").exists()
