@@ -60,9 +60,16 @@ static struct node *take_inode(struct client *client, const struct source *sourc
         replace_attr(client, node, &inode->attr, source->op);
         node->installed_at = ++client->nodes.clock;
     }
+    /* Our own operation has crossed with a queued change, and the node does not show it. */
+    if (source->op && behind_has(client, node)) {
+        node->attr.version++;
+        node->lease = 0;
+    }
     if (inode->lease) {
         node->granted = true;
-        if (recall_admits(client, source->ticket, source->term, source->stamp, node->ino)) {
+        /* With changes queued, only a lease that was never interrupted vouches for the node. */
+        if (recall_admits(client, source->ticket, source->term, source->stamp, node->ino) &&
+            (!behind_has(client, node) || (node->lease & LEASE_READ))) {
             if (inode->lease & ~node->lease & LEASE_NAME)
                 node->named_since = source->stamp;
             node->lease |= inode->lease;

@@ -1,5 +1,6 @@
 """-o writebehind: changes apply at once, go out in batches, and nobody else can tell."""
 import errno
+import mmap
 import os
 
 import pytest
@@ -224,3 +225,20 @@ def test_an_append_does_not_overtake_changes_to_other_files(proxy, work):
     assert not appender.done(0.3)
     held.release()
     appender.result()
+
+
+def test_a_link_that_crosses_with_a_queued_write_is_counted(proxy, work):
+    with open(work / "first", "r+b", buffering=0) as file, mmap.mmap(file.fileno(), 0) as pages:
+        link = proxy.hold_reply(CHANGE, containing='"link"')
+        linker = Background(os.link, work / "first", work / "second")
+        link.wait()
+        held = proxy.hold_request(CHANGE, containing='"commit"')
+        pages[:1] = b"F"
+        syncer = Background(os.close, os.dup(file.fileno()))
+        held.wait()
+        link.release()
+        linker.result()
+        held.release()
+        syncer.result()
+    gfsfs("sync", work)
+    assert (work / "first").stat().st_nlink == 2
