@@ -5,6 +5,7 @@ enum {
     BATCH_ITEMS = 1024,
     BATCH_EXTENTS = 32768,
     MOST_ITEMS = 4 * BATCH_ITEMS,
+    MOST_EXTENTS = 65536, /* of a file; the queue needs them all, and inserting gets slow */
     SHARING_MS = 1000,
 };
 
@@ -108,7 +109,7 @@ bool behind_take_parcel(struct client *client, struct parcel *parcel)
      */
     if (!behind_may_change(client, node) || parcel->append || (before && !before->behind) ||
         parcel->file->committing || attr->xattr_count || (attr->mode & 06000) ||
-        !extent_map_is_whole(&node->extents))
+        node->extents.count > MOST_EXTENTS || !extent_map_is_whole(&node->extents))
         return false;
     parcel->behind = true;
     attr->size = MAX(attr->size, parcel->end);
