@@ -168,31 +168,49 @@ int client_unlink(struct client *client, const struct caller *caller,
     return client_leave(client, code);
 }
 
+static int find_in(struct client *client, const struct caller *caller, uint64_t parent,
+                   const char *name, uint64_t *ino)
+{
+    struct node *directory = node_pin(client, parent);
+    int code;
+    do
+        code = find_name(client, caller, directory, name, ino);
+    while (code == RESTART);
+    node_unpin(client, directory);
+    return code;
+}
+
+static bool has_spoilt_writer(const struct client *client, const struct file *file)
+{
+    for (GList *link = file->data_losses ? client->handles.head : NULL; link; link = link->next) {
+        const struct handle *handle = link->data;
+        if (handle->file == file && handle->mode.writable &&
+            handle->data_losses != file->data_losses)
+            return true;
+    }
+    return false;
+}
+
 /* Programs that replace a file often rename the new one before they close it. Its bytes go first,
- * so that the name never leads to an empty file, on another mount or after a crash. */
+ * so that the name never leads to an empty file, on another mount or after a crash. If they are
+ * lost, the old file stays. */
 static int commit_before_rename(struct client *client, const struct caller *caller,
                                 const struct op_rename *rename)
 {
-    struct file *file = NULL;
-    if (client->parcels.files.head) {
-        struct node *directory = node_pin(client, rename->parent);
-        uint64_t ino = 0;
-        int code;
-        do
-            code = find_name(client, caller, directory, rename->name, &ino);
-        while (code == RESTART);
-        node_unpin(client, directory);
-        if (code < 0)
-            return code;
-        const struct node *node = node_find(client, ino);
-        file = node ? node->file : NULL;
-    }
-    if (!file)
+    uint64_t ino = 0;
+    if (!client->parcels.files.head && !client->parcels.losses)
         return 0;
-    uint32_t losses = file_ref(file)->data_losses;
-    int code = parcels_commit(client, caller, file);
-    if (code == 0 && file->data_losses != losses)
-        code = file->data_error;
+    int code = find_in(client, caller, rename->parent, rename->name, &ino);
+    const struct node *node = node_find(client, ino);
+    if (code < 0 || !node || !node->file)
+        return code;
+    struct file *file = file_ref(node->file);
+    code = parcels_commit(client, caller, file);
+    if (code == 0 && has_spoilt_writer(client, file)) {
+        code = find_in(client, caller, rename->new_parent, rename->new_name, &ino);
+        if (code == 0 && ino)
+            code = file->data_error;
+    }
     file_unref(client, file);
     return code;
 }

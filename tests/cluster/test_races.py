@@ -276,8 +276,7 @@ def test_a_call_that_waits_for_anothers_writes_reports_their_loss(rig, call):
     failure = caller.result()
     assert errno_of(os.close, writer) == errno.EFBIG
     os.close(reader)
-    # Looking up the name to rename waits for the appends too, and may be what sees them fail.
-    assert failure == errno.EFBIG
+    assert failure == errno.EFBIG and (rig.far / "f").read_text() == "kept"
 
 
 def test_a_mount_that_is_cut_off_stops_serving_the_pages_of_open_files(start_cluster):
