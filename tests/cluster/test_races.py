@@ -305,12 +305,13 @@ def test_a_lock_that_was_granted_after_its_caller_gave_up_is_released(cluster):
 
 
 def test_a_late_lookup_does_not_cache_an_old_name_under_the_lease_of_the_new(rig):
-    (rig.far / "old").mkdir()
+    for name in "from", "from/old", "to":  # the kernel looks up one name at a time in each
+        (rig.far / name).mkdir()
     lookup = rig.proxy.hold_reply("/v1/lookup", containing='"old"')
-    looker = Background((rig.near / "old").exists)
+    looker = Background((rig.near / "from/old").exists)
     lookup.wait()
-    (rig.far / "old").rename(rig.far / "new")
-    assert (rig.near / "new").exists()
+    (rig.far / "from/old").rename(rig.far / "to/new")
+    assert (rig.near / "to/new").exists()
     lookup.release()
     looker.result()
-    assert not (rig.near / "old").exists()
+    assert not (rig.near / "from/old").exists()
