@@ -163,6 +163,25 @@ def test_compaction_joins_ranges_from_here_and_elsewhere(rig):
     assert server.files(10) == []
 
 
+def test_an_audit_passes_only_fragments_that_make_up_the_chunk(rig):
+    source, server = rig.add_many(2)
+    source.store(7, 151)
+    target = {"chunk": hex_id(7), "slices": 151, "coding": 202, "fragments": [
+        {"chunk": hex_id(fragment), "sources": [server.address]} for fragment in range(11, 15)]}
+    for fragment in (11, 12, 13, 14, 14):
+        assert server.run("encode", fragment, [source], target=target) is None
+    sha256 = sha256_of(payload_of(7, 151))
+    assert server.run("audit", 11, target=target, sha256=sha256) is None
+    assert server.run("audit", 11, target=target, sha256=sha256_of(b"other")) == "DAMAGED"
+    with open(server.file(14), "r+b") as file:  # wrong parity, with a right checksum
+        file.seek(70 * SLICE)
+        file.write(slices_of(14, 1, 69))
+    assert server.run("audit", 11, target=target, sha256=sha256) == "DAMAGED"
+    assert server.run("encode", 15, [source], target=target) == "EINVAL"
+    assert server.run("encode", 11, [source], target={**target, "coding": 603}) == "EINVAL"
+    assert server.run("audit", 11) == "EINVAL"
+
+
 def test_jobs_that_make_no_sense_fail(rig):
     server = rig.add()
     assert server.run("polish", 7) in ("EOPNOTSUPP", "ENOTSUP")

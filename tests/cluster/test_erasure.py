@@ -201,3 +201,30 @@ def test_fragments_take_distinct_hosts_and_spread_over_racks(start_cluster):
         assert len({server["host"] for server in chunk["servers"]}) == 6
         assert sorted(server["rack"] for server in chunk["servers"]) == list("112233")
     assert can_lose(cluster) == (2, 1)
+
+
+def test_fragments_move_to_new_racks_and_off_a_shared_host(start_cluster):
+    cluster, mount = start_coding(start_cluster, 4)
+    data = store_encoded(cluster, mount, "ec=2+2", 900_000)
+    first, second = cluster.chunkservers[:2]
+    second.restart(host=first.name)
+    wait_until(lambda: cluster.status()["chunks"]["degraded"] == 1
+               and server_row(cluster, second)["reported"], "the host to count once")
+    assert can_lose(cluster) == (1, 0)
+
+    for rack in "ab":
+        cluster.add_chunkserver(rack=rack)
+    wait_until(lambda: can_lose(cluster) == (2, 1), "the fragments to spread")
+    wait_only(cluster, "/file")
+    assert read_afresh(mount) == data
+
+
+def test_fragments_are_rebalanced_onto_a_new_server(start_cluster):
+    cluster, mount = start_coding(start_cluster, 3, rebalance_percent=10)
+    data = store_encoded(cluster, mount, "ec=2+1", 10 * MIB - 50_000)
+    new = cluster.add_chunkserver()
+    wait_until(lambda: len(copies_on(new)) >= 3
+               and sum(len(copies_on(each)) for each in cluster.chunkservers) == 30, "moves")
+    cluster.wait_healthy()
+    assert can_lose(cluster)[0] == 1
+    assert read_afresh(mount) == data

@@ -7,6 +7,9 @@ import stat
 
 import pytest
 
+from coding import policy, start_coding, wait_applied
+from harness import gfsfs
+
 libc = ctypes.CDLL(None, use_errno=True)
 NAMES = ["a", "b", "c", "d"]
 KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE = 1, 2, 16
@@ -177,13 +180,14 @@ class HeldFiles:
             assert describe(os.fstat(ours)) == describe(os.fstat(theirs))
 
 
-def run_model(a, b, model, seed, steps):
+def run_model(a, b, model, seed, steps, before_step=lambda step: None):
     dice = Dice(seed)
     dice.local_device = model.stat().st_dev
     held = HeldFiles(dice)
     history = []
     root = a
     for step in range(steps):
+        before_step(step)
         if dice.random.random() < 0.3:
             root = b if root is a else a
         if dice.random.random() < 0.05:
@@ -204,3 +208,28 @@ def test_two_mounts_behave_as_one_local_folder(a, b, scratch, soak):
         for root in (a, scratch):
             (root / str(seed)).mkdir()
         run_model(a / str(seed), b / str(seed), scratch / str(seed), seed, 5000 if soak else 1000)
+
+
+def test_files_behave_the_same_while_they_are_encoded(start_cluster, scratch, soak):
+    cluster, a = start_coding(start_cluster, 5, compaction="true", seal_time="100ms",
+                              gc_delay="50ms", heartbeat_interval="20ms")
+    b = cluster.mount("writebehind", "read_cache=1MiB")
+    (model := scratch / "model").mkdir()
+    for name in NAMES[:3]:
+        for root in (a, model):
+            (root / name).write_bytes(random.Random(name).randbytes(400_000))
+    codings = ["ec=3+2", "ec=3+2", "ec=2+1", "copies=2", "ec=3+2"]
+    encoded = []
+
+    def recode(step):
+        """The operations that follow meet encoded files, and the next change is under way."""
+        if step % 100 == 0:
+            policy(cluster, "/", codings[step // 100 % len(codings)])
+        if step % 100 == 0 and step % 300 != 200:
+            encoded.append(wait_applied(cluster)["encoded_bytes"])
+
+    run_model(a.path, b.path, model, 7, 10000 if soak else 600, recode)
+    assert sum(count > 0 for count in encoded) >= 2
+    wait_applied(cluster)
+    assert snapshot(cluster.mount().path)[2] == snapshot(model)[2]
+    gfsfs("fsck", cluster.target())
