@@ -98,7 +98,7 @@ struct stripe_tally stripe_tally(const struct census *census, const struct strip
 {
     struct stripe_tally tally = {0};
     struct seating seating;
-    uint32_t hosts[FRAGMENTS_MAX], racks[FRAGMENTS_MAX];
+    uint32_t hosts[FRAGMENTS_MAX] = {0}, racks[FRAGMENTS_MAX] = {0};
     bool faulty = false;
     stripe_seat(census, stripe, is_usable, &seating);
     for (unsigned i = 0; i < stripe->count; i++) {
