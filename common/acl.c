@@ -89,3 +89,33 @@ struct bytes acl_with_mode(struct bytes acl, uint32_t mode, struct arena *arena)
         copy[find_class(acl, who)] = (uint8_t)(mode >> (3 * who) & RWX);
     return (struct bytes){copy, acl.length};
 }
+
+static bool is_in_group(const struct actor *actor, uint32_t gid)
+{
+    for (size_t i = 0; i < actor->groups_count; i++)
+        if (actor->groups[i] == gid)
+            return true;
+    return false;
+}
+
+bool acl_allows(struct bytes acl, const struct attr *inode, const struct actor *actor,
+                uint32_t wanted)
+{
+    if (actor->uid == inode->uid)
+        return (inode->mode >> 6 & wanted) == wanted;
+    bool mask_allows = (inode->mode >> 3 & wanted) == wanted;
+    bool in_group = acl.length == 0 && is_in_group(actor, inode->gid);
+    bool group_allows = in_group;
+    for (size_t at = HEADER_SIZE; at < acl.length; at += ENTRY_SIZE) {
+        uint32_t tag = number_at(acl, at, 2);
+        uint32_t id = tag == ACL_GROUP_OBJ ? inode->gid : number_at(acl, at + ID_AT, 4);
+        bool allows = (number_at(acl, at + PERMISSIONS_AT, 2) & wanted) == wanted;
+        if (tag == ACL_USER && id == actor->uid)
+            return allows && mask_allows;
+        if ((tag == ACL_GROUP_OBJ || tag == ACL_GROUP) && is_in_group(actor, id)) {
+            in_group = true;
+            group_allows = group_allows || allows;
+        }
+    }
+    return in_group ? group_allows && mask_allows : (inode->mode & wanted) == wanted;
+}

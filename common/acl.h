@@ -2,7 +2,7 @@
  * for each entry a tag and permissions of two bytes and an id of four. All are little-endian. */
 #pragma once
 
-#include "common/schema.h"
+#include "common/messages.h"
 
 #define ACL_ACCESS_XATTR "system.posix_acl_access"
 #define ACL_DEFAULT_XATTR "system.posix_acl_default"
@@ -21,3 +21,8 @@ uint32_t acl_permissions(struct bytes acl);
 
 /* A copy that goes with `mode`, as chmod leaves it. */
 struct bytes acl_with_mode(struct bytes acl, uint32_t mode, struct arena *arena);
+
+/* Whether the user has all the `wanted` bits of rwx on an inode. Without an ACL, the mode decides.
+ * Root gets no favour here. */
+bool acl_allows(struct bytes acl, const struct attr *inode, const struct actor *actor,
+                uint32_t wanted);

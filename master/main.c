@@ -16,6 +16,7 @@ struct settings {
     struct service_settings service;
     uint64_t session_timeout_ms;
     uint64_t store_reserve;
+    uint64_t trash_time_ms;
     struct cluster_settings cluster;
     struct replication_settings replication;
     const char *restore;
@@ -33,6 +34,8 @@ static const struct option_spec options[] = {
     {"store_reserve", OPTION_SIZE, offsetof(struct settings, store_reserve), "16MiB",
      .help = "disk space claimed ahead, so that deleting works on a full disk",
      .max = UINT64_C(1) << 40},
+    {"trash_time", OPTION_DURATION, offsetof(struct settings, trash_time_ms), "1d",
+     .help = "how long a deleted file can be recovered; 0 turns the trash off", .max = INT64_MAX},
     CLUSTER_OPTIONS(struct settings),
     REPLICATION_OPTIONS(struct settings),
     {"leave_etcd", OPTION_BOOL, offsetof(struct settings, leave_etcd), NULL,
@@ -143,7 +146,7 @@ static int run(const struct settings *settings, struct error *error)
     if (settings->restore)
         return restore(settings, error);
     const struct master_settings chosen = {settings->session_timeout_ms, settings->store_reserve,
-                                           settings->cluster};
+                                           settings->cluster, settings->trash_time_ms};
     struct master_folder folder;
     int code = master_folder_open(settings->data, &folder, error);
     if (code == 0 && settings->leave_etcd)

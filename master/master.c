@@ -5,6 +5,7 @@
 #include "common/clock.h"
 #include "master/api/api.h"
 #include "master/backup/export.h"
+#include "master/caretaker.h"
 #include "master/cluster/cluster.h"
 #include "master/journal/committer.h"
 #include "master/journal/journal.h"
@@ -60,6 +61,7 @@ int master_open_term(struct store *store, uint64_t cluster_id,
         code = sessions_load(new->store, new->term, &new->sessions, error);
     if (code == 0) {
         new->committer = committer_new(new);
+        new->caretaker = caretaker_new(new);
         code = cluster_open(new, &new->settings.cluster, &new->cluster, error);
     }
     if (code == 0 && master_position(new) == 0)
@@ -92,6 +94,19 @@ void master_add_routes(struct master *master, struct http_server *server)
     SERVE(session_evict);
     SERVE(session_poll);
     SERVE(session_list);
+    SERVE(snapshot_create);
+    SERVE(snapshot_list);
+    SERVE(snapshot_delete);
+    SERVE(snapshot_schedule);
+    SERVE(snapshot_restore);
+    SERVE(versions);
+    SERVE(trash_list);
+    SERVE(trash_restore);
+    SERVE(trash_empty);
+    SERVE(usage);
+    SERVE(quota);
+    SERVE(find);
+    SERVE(watch);
 #undef SERVE
     cluster_add_routes(master->cluster, server);
     export_add_routes(master->store, server);
@@ -103,6 +118,7 @@ void master_start(struct master *master)
     /* Stored sessions could not poll while the master was loading. */
     sessions_excuse(master->sessions, UINT32_MAX);
     master->housekeeper = housekeeper_start(master);
+    caretaker_start(master->caretaker);
     cluster_start(master->cluster);
 }
 
@@ -110,6 +126,7 @@ void master_stop(struct master *master)
 {
     sessions_stop(master->sessions);
     cluster_stop(master->cluster);
+    caretaker_join(master->caretaker);
     housekeeper_join(master->housekeeper);
     master->housekeeper = NULL;
 }
@@ -118,6 +135,7 @@ void master_free(struct master *master)
 {
     if (master->cluster)
         cluster_free(master->cluster);
+    caretaker_free(master->caretaker);
     committer_free(master->committer);
     sessions_free(master->sessions);
     journal_free(master->journal);

@@ -9,6 +9,7 @@ struct master_settings {
     uint64_t session_timeout_ms;
     uint64_t store_reserve; /* bytes of the store's disk that are kept for deleting */
     struct cluster_settings cluster;
+    uint64_t trash_time_ms;
 };
 
 /* Nothing here changes once master_open has returned. */
@@ -24,6 +25,7 @@ struct master {
     struct committer *committer;
     struct sessions *sessions;
     struct housekeeper *housekeeper;
+    struct caretaker *caretaker;
     struct cluster *cluster; /* opened last, so cluster_open may read the store but not submit */
 };
 

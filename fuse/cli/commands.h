@@ -4,6 +4,8 @@
 /* argv[0] is the subcommand's name. Each returns the exit status. */
 int command_backup(int argc, char **argv);
 int command_drain(int argc, char **argv);
+int command_du(int argc, char **argv);
+int command_find(int argc, char **argv);
 int command_forget(int argc, char **argv);
 int command_fsck(int argc, char **argv);
 int command_handover(int argc, char **argv);
@@ -13,9 +15,14 @@ int command_local_up(int argc, char **argv);
 int command_maintenance(int argc, char **argv);
 int command_mount(int argc, char **argv);
 int command_policy(int argc, char **argv);
+int command_quota(int argc, char **argv);
 int command_sessions(int argc, char **argv);
+int command_snapshot(int argc, char **argv);
 int command_status(int argc, char **argv);
 int command_sync(int argc, char **argv);
+int command_trash(int argc, char **argv);
+int command_versions(int argc, char **argv);
+int command_watch(int argc, char **argv);
 int command_where(int argc, char **argv);
 
 /* Runs the subcommand that argv[1] names. */

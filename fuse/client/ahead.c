@@ -137,7 +137,7 @@ static int apply_unlink(struct client *client, struct node *parent, struct op_un
     struct node *node;
     if (!peek(client, parent, unlink->name, &node) || !node ||
         S_ISDIR(node->attr.mode) != unlink->directory || (unlink->directory && node->attr.size) ||
-        !settle_writes(client, node))
+        node->attr.has_snapshots || !settle_writes(client, node))
         return AHEAD_DECLINED;
     struct op op = {.time = clock_wall(), .unlink = unlink};
     lose_link(node, op.time);

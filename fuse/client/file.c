@@ -1,6 +1,7 @@
 /* Opening, flushing and closing files, and the calls that work on whole ranges. */
 #include <sys/stat.h>
 
+#include "common/inode_numbers.h"
 #include "fuse/client/state.h"
 
 enum {
@@ -92,6 +93,8 @@ static int await_reservation(struct client *client, const struct caller *caller,
 int client_open(struct client *client, const struct caller *caller, uint64_t ino,
                 const struct open_mode *mode, struct handle **result)
 {
+    if (mode->writable && !ino_is_live(ino))
+        return -EROFS;
     client_enter(client);
     struct node *node = node_pin(client, ino);
     const struct shown *shown = shown_find(client, ino);

@@ -1,6 +1,8 @@
 /* Finding, making, removing and moving names. */
+#include <string.h>
 #include <sys/stat.h>
 
+#include "common/inode_numbers.h"
 #include "common/names.h"
 #include "fuse/client/ahead.h"
 #include "fuse/client/state.h"
@@ -18,6 +20,15 @@ static bool is_overtaken(struct client *client, const struct view_query *query, 
             (query->view.term != client->session.term || node->named_since > query->view.stamp));
 }
 
+/* As directory_find, but it knows .snapshots too, which is in no listing. */
+static bool find_cached(const struct node *directory, const char *name, uint64_t *ino)
+{
+    bool known = directory_find(directory->directory, name, ino);
+    if (known && !*ino && directory->attr.has_snapshots && strcmp(name, SNAPSHOTS_NAME) == 0)
+        *ino = ino_of_shelf(directory->ino);
+    return known;
+}
+
 /* RESTART if the inode may have been renamed, or given up as an orphan, while the answer was on its
  * way. */
 static int ask_for_name(struct client *client, const struct caller *caller, struct node *directory,
@@ -33,7 +44,7 @@ static int ask_for_name(struct client *client, const struct caller *caller, stru
     entry.name = name;
     *ino = entry.ino;
     /* The master has not seen our queued changes, but they leave every other name as it is. */
-    if (behind_has(client, directory) && !directory_find(directory->directory, name, ino)) {
+    if (behind_has(client, directory) && !find_cached(directory, name, ino)) {
         *ino = entry.ino;
         if (directory->installed_at <= query.ticket.clock)
             view_set_name(client, directory, &entry);
@@ -45,7 +56,7 @@ static int find_name(struct client *client, const struct caller *caller, struct 
                      const char *name, uint64_t *ino)
 {
     bool current = node_is_current(client, directory);
-    bool known = current && directory_find(directory->directory, name, ino);
+    bool known = current && find_cached(directory, name, ino);
     if (known && !*ino)
         return 0;
     const struct node *child = known ? node_find(client, *ino) : NULL;

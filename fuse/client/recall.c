@@ -109,6 +109,10 @@ void recall_take(struct client *client, const struct event *event)
     withdrawal->urgent = true;
     if (lease & LEASE_NAME)
         shown_drop_name(client, event->ino);
+    if (event->flush) {
+        withdrawal->behind_position = client->behind.last;
+        behind_hurry(client);
+    }
 
     struct node *node = node_find(client, event->ino);
     if (!node)

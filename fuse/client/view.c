@@ -1,5 +1,6 @@
 #include <sys/stat.h>
 
+#include "common/inode_numbers.h"
 #include "fuse/client/state.h"
 
 enum {
@@ -100,7 +101,8 @@ static void make_room_for_names(struct client *client, struct node *node)
 void view_set_name(struct client *client, struct node *directory, const struct entry *entry)
 {
     make_room_for_names(client, directory);
-    directory_set(directory->directory, entry);
+    directory_set(directory->directory,
+                  ino_is_shelf(entry->ino) ? &(struct entry){.name = entry->name} : entry);
     node_account(client, directory);
 }
 

@@ -150,6 +150,8 @@ static void handle_statfs(fuse_req_t req, fuse_ino_t nodeid)
     }
     uint64_t free_blocks = MIN(space.free_bytes, space.total_bytes) / BLOCK_BYTES;
     uint64_t free_inodes = MOST_INODES - MIN(space.inodes, MOST_INODES / 2);
+    if (space.max_inodes != 0)
+        free_inodes = space.max_inodes - MIN(space.inodes, space.max_inodes);
     fuse_reply_statfs(req, &(struct statvfs){.f_bsize = BLOCK_BYTES,
                                              .f_frsize = BLOCK_BYTES,
                                              .f_blocks = space.total_bytes / BLOCK_BYTES,

@@ -21,3 +21,16 @@ api_handler api_session_open, api_session_close, api_session_evict, api_session_
 
 /* overview.c */
 api_handler api_locate, api_statfs, api_check_metadata;
+
+/* ../snapshot/ */
+api_handler api_snapshot_create, api_snapshot_list, api_snapshot_delete, api_snapshot_schedule,
+    api_snapshot_restore, api_versions;
+
+/* ../trash/ */
+api_handler api_trash_list, api_trash_restore, api_trash_empty;
+
+/* ../usage/ */
+api_handler api_usage, api_quota;
+
+/* ../search/ */
+api_handler api_find, api_watch;

@@ -3,10 +3,14 @@
 #include "common/clock.h"
 #include "common/policy.h"
 #include "master/api/api.h"
+#include "master/caretaker.h"
 #include "master/cluster/cluster.h"
 #include "master/journal/committer.h"
 #include "master/namespace/apply.h"
 #include "master/session/leases.h"
+#include "master/session/queues.h"
+#include "master/store/inodes.h"
+#include "master/store/usage.h"
 
 /* No kernel passes such a range on. One that is merely too far out is the operation's EFBIG. */
 static bool overflows(uint64_t offset, uint64_t length)
@@ -109,6 +113,28 @@ static uint64_t grant_on_results(struct master *master, const struct batch *batc
     return stamp;
 }
 
+/* A mount that goes on ahead near a quota would lose all that it has queued to one EDQUOT. */
+static void rein_in(struct master *master, const struct change_request *request)
+{
+    struct txn *txn;
+    if (store_begin_read(master->store, &txn, NULL) < 0)
+        return;
+    for (size_t i = 0; i < request->ops_count && store_count(txn, TABLE_QUOTAS) > 0; i++) {
+        const struct op *op = &request->ops[i];
+        const uint64_t grown[] = {op->create ? op->create->parent : 0,
+                                  op->create ? op->create->ino : 0,
+                                  op->commit ? op->commit->ino : 0};
+        for (size_t j = 0; j < G_N_ELEMENTS(grown); j++) {
+            SCOPED_ARENA(arena);
+            struct inode_row inode;
+            if (grown[j] != 0 && inodes_peek(txn, grown[j], &arena, &inode) &&
+                usage_is_cramped(txn, &inode))
+                queues_end_exclusive(master->sessions, request->session, grown[j]);
+        }
+    }
+    store_end(txn, NULL);
+}
+
 int api_change(struct http_exchange *exchange, const void *request_in, void *reply_out)
 {
     struct master *master = exchange->context;
@@ -132,6 +158,8 @@ int api_change(struct http_exchange *exchange, const void *request_in, void *rep
         prepared.ops[i] = request->ops[i];
         if (prepared.ops[i].allocate)
             prepare_allocate(master, &prepared.ops[i], arena, &batch.results[i]);
+        if (batch.results[i].error == -ENOSPC && caretaker_promises_room(master->caretaker))
+            return error_set(exchange->error, -E_BUSY, "the trash is making room");
     }
 
     code =
@@ -141,6 +169,8 @@ int api_change(struct http_exchange *exchange, const void *request_in, void *rep
     if (request->ops_count == 0 && batch.results->error < 0)
         return error_set(exchange->error, batch.results->error, "%s", batch.results->message);
 
+    if (request->behind)
+        rein_in(master, request);
     *(struct change_reply *)reply_out = (struct change_reply){
         .term = master->term,
         .stamp = grant_on_results(master, &batch),

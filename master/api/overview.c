@@ -3,6 +3,7 @@
 #include "master/cluster/cluster.h"
 #include "master/namespace/check.h"
 #include "master/store/chunks.h"
+#include "master/usage/quotas.h"
 
 enum {
     LOCATE_MAX = 65536
@@ -31,7 +32,6 @@ int api_locate(struct http_exchange *exchange, const void *request_in, void *rep
 
 int api_statfs(struct http_exchange *exchange, const void *request, void *reply)
 {
-    (void)request;
     struct master *master = exchange->context;
     struct space *space = reply;
     struct txn *txn;
@@ -40,6 +40,7 @@ int api_statfs(struct http_exchange *exchange, const void *request, void *reply)
         return code;
     cluster_space(master->cluster, space);
     space->inodes = store_header(txn)->inodes;
+    quotas_narrow_space(txn, ((const struct view_request *)request)->ino, space);
     return store_end(txn, exchange->error);
 }
 

@@ -5,7 +5,6 @@
 #include "common/names.h"
 #include "master/api/api.h"
 #include "master/api/viewing.h"
-#include "master/store/entries.h"
 
 enum {
     SYMLINKS_MAX = 40,
@@ -22,7 +21,7 @@ static int step(struct viewing *viewing, const char *name, struct inode_row *at)
     int code = name_check(name, viewing->error);
     if (code < 0)
         return code;
-    uint64_t ino = entries_find(viewing->txn, at->attr.ino, name);
+    uint64_t ino = viewing_find(viewing, &at->attr, name);
     if (ino == 0)
         return error_set(viewing->error, -ENOENT, "%s does not exist", name);
     return viewing_consult(viewing, ino, at);

@@ -1,23 +1,46 @@
 #include "master/api/viewing.h"
 
+#include <inttypes.h>
+#include <string.h>
 #include <sys/stat.h>
 
 #include "common/clock.h"
 #include "master/cluster/cluster.h"
 #include "master/journal/committer.h"
 #include "master/namespace/locks.h"
+#include "master/store/entries.h"
 #include "master/store/extents.h"
+#include "master/store/history.h"
 #include "master/store/inodes.h"
+#include "master/store/usage.h"
 
 enum {
     FEW_EXTENTS = 4,
     INSIST_MS = 1000
 };
 
+/* The first inode of a view is the one that the request names. Any other was found from there. */
+static int get_inode(struct viewing *viewing, uint64_t ino, struct inode_row *inode)
+{
+    bool named = viewing->grants_count + viewing->consulted_count == 0;
+    if (named && ino_is_in_snapshot(ino) && !history_holds(viewing->txn, ino))
+        return error_set(viewing->error, -ESTALE, "inode %" PRIu64 " is in no snapshot", ino);
+    return inodes_get(viewing->txn, ino, viewing->arena, inode, viewing->error);
+}
+
+uint64_t viewing_find(struct viewing *viewing, const struct attr *directory, const char *name)
+{
+    uint64_t ino = entries_find(viewing->txn, directory->ino, name);
+    return ino == 0 && directory->has_snapshots && strcmp(name, SNAPSHOTS_NAME) == 0
+               ? ino_of_shelf(directory->ino)
+               : ino;
+}
+
 int viewing_consult(struct viewing *viewing, uint64_t ino, struct inode_row *inode)
 {
+    int code = get_inode(viewing, ino, inode);
     *ARENA_PUSH(viewing->arena, viewing->consulted) = ino;
-    return inodes_get(viewing->txn, ino, viewing->arena, inode, viewing->error);
+    return code;
 }
 
 void viewing_map(struct viewing *viewing, struct inode_view *inode, uint64_t from, size_t limit)
@@ -48,10 +71,11 @@ static bool is_used_by_others(struct viewing *viewing, const struct attr *attr)
 int viewing_show(struct viewing *viewing, uint64_t ino, uint32_t lease, struct inode_view **shown)
 {
     struct inode_row row;
-    int code = inodes_get(viewing->txn, ino, viewing->arena, &row, viewing->error);
-    if (code < 0)
+    int code = get_inode(viewing, ino, &row);
+    if (code != 0)
         return code;
-    if ((lease & LEASE_EXCLUSIVE) && is_used_by_others(viewing, &row.attr))
+    if ((lease & LEASE_EXCLUSIVE) && (!ino_is_live(ino) || is_used_by_others(viewing, &row.attr) ||
+                                      usage_is_cramped(viewing->txn, &row)))
         lease &= ~(uint32_t)LEASE_EXCLUSIVE;
     *ARENA_PUSH(viewing->arena, viewing->grants) =
         (struct grant){ino, store_header(viewing->txn)->position, viewing->session ? lease : 0};

@@ -32,6 +32,9 @@ int viewing_run(struct http_exchange *exchange, const struct view_order *order, 
 /* Reads an inode without showing it. */
 int viewing_consult(struct viewing *viewing, uint64_t ino, struct inode_row *inode);
 
+/* The inode that a name leads to, or 0. It finds .snapshots too, which is in no listing. */
+uint64_t viewing_find(struct viewing *viewing, const struct attr *directory, const char *name);
+
 /* Adds an inode to the view, with its extents if it has few, and asks for `lease` on it. `*shown`
  * may be NULL, and lasts until the next call. */
 int viewing_show(struct viewing *viewing, uint64_t ino, uint32_t lease, struct inode_view **shown);

@@ -44,10 +44,10 @@ static int build_lookup(struct viewing *viewing, const void *request_in)
     int code = name_check(request->name, viewing->error);
     if (code == 0)
         code = show_directory(viewing, request->ino, LEASE_READ);
-    uint64_t ino = code == 0 ? entries_find(viewing->txn, request->ino, request->name) : 0;
+    struct view *view = viewing->view;
+    uint64_t ino = code == 0 ? viewing_find(viewing, &view->inodes[0].attr, request->name) : 0;
     if (ino == 0)
         return code;
-    struct view *view = viewing->view;
     code = show_child(viewing, ino, LEASE_READ);
     if (code == 0)
         *ARENA_PUSH(viewing->arena, view->entries) =

@@ -2,6 +2,7 @@
 #include "master/namespace/apply.h"
 
 #include "master/store/inodes.h"
+#include "master/store/usage.h"
 
 /* The log is cut in steps, so that most commits leave its old end alone. */
 enum {
@@ -55,7 +56,16 @@ static void show_changed_inodes(struct txn *txn, struct arena *arena, struct res
     }
 }
 
-static void run(struct txn *txn, const struct log_record *record, struct arena *arena,
+static void await_what_was_read(struct txn *txn, const struct op *op)
+{
+    unsigned traits;
+    apply_classify(op, &traits);
+    GArray *touches = store_effects(txn)->touches;
+    for (guint i = 0; (traits & OPERATION_AWAITS) && i < touches->len; i++)
+        g_array_index(touches, struct touch, i).breaks |= LEASE_EXCLUSIVE;
+}
+
+static void run(struct txn *txn, struct log_record *record, struct arena *arena,
                 struct result *result)
 {
     if (record->refusal < 0) {
@@ -73,8 +83,11 @@ static void run(struct txn *txn, const struct log_record *record, struct arena *
         .master_time = record->time,
         .result = result,
         .error = &error,
+        .logged = record,
     };
     int code = dispatch(&apply, &record->op);
+    if (code == 0)
+        code = usage_settle(txn, true, &error);
     if (code == 0 && !record->quiet)
         show_changed_inodes(txn, arena, result);
     if (store_take_damage(txn, &error) < 0)
@@ -82,7 +95,10 @@ static void run(struct txn *txn, const struct log_record *record, struct arena *
     if (code < 0) {
         store_undo(txn);
         fail(result, arena, code, error.message);
+        record->notes_count = 0;
     }
+    if (record->session == 0)
+        await_what_was_read(txn, &record->op);
 }
 
 static void append_to_log(struct txn *txn, const struct log_record *record)
@@ -113,7 +129,7 @@ static void raise_floor(struct txn *txn, uint64_t id, struct session_row *sessio
     store_put(txn, TABLE_SESSIONS, KEY(id), session);
 }
 
-static bool apply_request(struct txn *txn, const struct log_record *record, struct arena *arena,
+static bool apply_request(struct txn *txn, struct log_record *record, struct arena *arena,
                           struct result *result)
 {
     struct session_row session;
@@ -150,17 +166,20 @@ bool apply_record(struct txn *txn, const struct log_record *record, struct arena
 {
     store_begin_operation(txn, record->time);
     *result = (struct result){0};
+    struct log_record logged = *record;
+    logged.notes = NULL;
+    logged.notes_count = 0;
     bool changed;
     if (record->session != 0) {
-        changed = apply_request(txn, record, arena, result);
+        changed = apply_request(txn, &logged, arena, result);
     } else {
-        run(txn, record, arena, result);
+        run(txn, &logged, arena, result);
         changed = result->error == 0;
     }
     struct error damage;
     if (store_take_damage(txn, &damage) < 0)
         fail(result, arena, -EIO, damage.message);
     if (changed)
-        append_to_log(txn, record);
+        append_to_log(txn, &logged);
     return changed;
 }

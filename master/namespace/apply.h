@@ -15,11 +15,13 @@ struct apply {
     struct timespec master_time; /* for all other times */
     struct result *result;       /* for `number` and `other` */
     struct error *error;
+    struct log_record *logged; /* for `notes` */
 };
 
 enum operation_trait {
     OPERATION_INTERNAL = 1, /* no request may carry it */
     OPERATION_GROWS = 2,    /* refused while the store's disk is nearly full */
+    OPERATION_AWAITS = 4,   /* the master's own, but it recalls exclusive leases on what it reads */
 };
 
 #define OPERATION(name, message, traits) int apply_##name(struct apply *, const struct message *);

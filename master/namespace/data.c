@@ -3,8 +3,10 @@
 #include <sys/stat.h>
 
 #include "common/attr_rules.h"
+#include "common/inode_numbers.h"
 #include "master/namespace/policies.h"
 #include "master/namespace/xattrs.h"
+#include "master/search/notes.h"
 #include "master/store/chunks.h"
 #include "master/store/extents.h"
 #include "master/store/inodes.h"
@@ -27,6 +29,16 @@ static int get_file(struct apply *apply, uint64_t ino, struct inode_row *file)
     return code < 0 ? code : check_regular(&file->attr, apply->error);
 }
 
+/* A file that is only read may be in a snapshot. */
+static int get_source(struct apply *apply, uint64_t ino, struct inode_row *file)
+{
+    if (ino_is_live(ino))
+        return get_file(apply, ino, file);
+    if (!inodes_find(apply->txn, ino, apply->arena, file))
+        return error_set(apply->error, -ESTALE, "inode %" PRIu64 " does not exist", ino);
+    return check_regular(&file->attr, apply->error);
+}
+
 static int check_range(uint64_t offset, uint64_t length, struct error *error)
 {
     if (offset > FILE_SIZE_MAX || length > FILE_SIZE_MAX - offset)
@@ -42,6 +54,7 @@ static void save_written(struct apply *apply, struct inode_row *file, struct tim
     if (drop_privileges)
         xattrs_drop_privileges(apply, &file->attr);
     inodes_put(apply->txn, file, new_data ? INODE_NEW_DATA : INODE_CHANGED);
+    notes_add_inode(apply, new_data ? "write" : "attrib", file);
 }
 
 int apply_setattr(struct apply *apply, const struct op_setattr *op)
@@ -65,6 +78,7 @@ int apply_setattr(struct apply *apply, const struct op_setattr *op)
     if (op->drop_privileges)
         xattrs_drop_privileges(apply, &inode.attr);
     inodes_put(apply->txn, &inode, inode.attr.size != old_size ? INODE_NEW_DATA : INODE_CHANGED);
+    notes_add_inode(apply, inode.attr.size != old_size ? "write" : "attrib", &inode);
     return 0;
 }
 
@@ -180,7 +194,7 @@ int apply_clone(struct apply *apply, const struct op_clone *op)
 {
     struct inode_row source;
     struct inode_row file;
-    int code = get_file(apply, op->source, &source);
+    int code = get_source(apply, op->source, &source);
     if (code == 0)
         code = get_file(apply, op->ino, &file);
     if (code < 0 || op->source_offset >= source.attr.size || op->length == 0)

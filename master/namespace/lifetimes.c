@@ -7,19 +7,18 @@
 #include "master/store/chunks.h"
 #include "master/store/extents.h"
 #include "master/store/inodes.h"
+#include "master/store/xattr_rows.h"
 
 enum {
     REAP_ROWS_MAX = 1024
 }; /* a few milliseconds of work */
 
-/* Deletes up to `limit` rows whose keys start with `first`, and returns how many. */
-static size_t delete_rows(struct txn *txn, enum table table, uint64_t first, size_t limit)
+/* Deletes the rows whose keys start with `first`. */
+static void delete_rows(struct txn *txn, enum table table, uint64_t first)
 {
-    size_t count = 0;
     struct scan scan;
-    for (scan_start(&scan, txn, table, KEY(first), 1); count < limit && scan_next(&scan); count++)
+    for (scan_start(&scan, txn, table, KEY(first), 1); scan_next(&scan);)
         store_delete(txn, table, &scan.key);
-    return count;
 }
 
 int apply_open_session(struct apply *apply, const struct op_open_session *op)
@@ -64,7 +63,7 @@ int apply_end_session(struct apply *apply, const struct op_end_session *op)
             store_put(txn, TABLE_RESERVATIONS, &scan.key, &reservation);
     }
     locks_drop_of_session(txn, op->session);
-    delete_rows(txn, TABLE_INO_RANGES, op->session, SIZE_MAX);
+    delete_rows(txn, TABLE_INO_RANGES, op->session);
     return 0;
 }
 
@@ -73,7 +72,7 @@ int apply_forget_session(struct apply *apply, const struct op_forget_session *op
     struct session_row row;
     if (!store_get(apply->txn, TABLE_SESSIONS, KEY(op->session), apply->arena, &row) || !row.ended)
         return 0;
-    delete_rows(apply->txn, TABLE_RESULTS, op->session, SIZE_MAX);
+    delete_rows(apply->txn, TABLE_RESULTS, op->session);
     store_delete(apply->txn, TABLE_SESSIONS, KEY(op->session));
     return 0;
 }
@@ -134,12 +133,14 @@ static bool reap(struct apply *apply, uint64_t ino, size_t *budget)
 {
     struct txn *txn = apply->txn;
     struct inode_row inode;
-    if (!inodes_peek(txn, ino, apply->arena, &inode) || inode.attr.nlink != 0)
+    if (!inodes_peek(txn, ino, apply->arena, &inode) || inode.attr.nlink != 0 || inode.trash != 0 ||
+        inode.draft)
         return true;
     *budget -= extents_drop(txn, &inode.attr, *budget);
-    size_t xattrs = delete_rows(txn, TABLE_XATTRS, ino, *budget);
-    inode.attr.xattr_count -= (uint32_t)xattrs;
-    *budget -= xattrs;
+    struct scan scan;
+    for (scan_start(&scan, txn, TABLE_XATTRS, KEY(ino), 1); *budget > 0 && scan_next(&scan);
+         (*budget)--)
+        inode.attr.xattr_count -= xattr_rows_delete(txn, ino, key_name(&scan.key, 1));
     if (*budget == 0) {
         inodes_poke(txn, &inode);
         return false;

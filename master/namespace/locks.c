@@ -2,6 +2,7 @@
 
 #include <inttypes.h>
 
+#include "common/inode_numbers.h"
 #include "master/namespace/apply.h"
 #include "master/store/inodes.h"
 
@@ -103,6 +104,9 @@ int apply_lock(struct apply *apply, const struct op_lock *op)
     struct txn *txn = apply->txn;
     struct inode_row inode;
     int code = locks_check(&op->lock, apply->error);
+    /* Programs lock what they read. Nothing in a snapshot can change, so there is none to keep. */
+    if (code == 0 && !ino_is_live(op->ino) && inodes_find(txn, op->ino, apply->arena, &inode))
+        return 0;
     if (code == 0)
         code = inodes_get(txn, op->ino, apply->arena, &inode, apply->error);
     if (code < 0)

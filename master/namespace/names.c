@@ -1,18 +1,22 @@
 /* The operations that make, move and remove names. Errors come in the order that Linux gives. */
-#include "common/names.h"
+#include "master/namespace/names.h"
 
 #include <inttypes.h>
 #include <string.h>
 #include <sys/stat.h>
 
 #include "common/attr_rules.h"
+#include "common/inode_numbers.h"
+#include "common/names.h"
 #include "master/namespace/policies.h"
 #include "master/namespace/xattrs.h"
+#include "master/search/notes.h"
 #include "master/store/entries.h"
 #include "master/store/inodes.h"
+#include "master/store/usage.h"
+#include "master/trash/trash.h"
 
 enum {
-    LINKS_MAX = 65000,
     RESERVE_MAX = 65536
 };
 
@@ -48,6 +52,9 @@ static int refuse_taken(struct apply *apply, const struct place *place)
 
 static int load_occupant(struct apply *apply, struct place *place)
 {
+    if (place->ino == 0 && place->directory.attr.has_snapshots &&
+        strcmp(place->name, SNAPSHOTS_NAME) == 0)
+        return error_set(apply->error, -EROFS, SNAPSHOTS_NAME " goes with its last snapshot");
     if (place->ino == 0)
         return error_set(apply->error, -ENOENT, "%s does not exist", place->name);
     if (inodes_get(apply->txn, place->ino, apply->arena, &place->inode, apply->error) < 0)
@@ -84,20 +91,81 @@ static void drop_link(struct apply *apply, struct place *place)
 {
     struct attr *attr = &place->inode.attr;
     attr->nlink = S_ISDIR(attr->mode) ? 0 : attr->nlink - 1;
-    if (attr->nlink == 0)
+    trash_add(apply, place->directory.attr.ino, place->name, &place->inode);
+    if (attr->nlink == 0 && place->inode.trash == 0)
         store_put(apply->txn, TABLE_ORPHANS, KEY(attr->ino), &(struct orphan_row){place->name});
+    if (S_ISDIR(attr->mode)) {
+        usage_forget(apply->txn, attr->ino);
+        store_delete(apply->txn, TABLE_SCHEDULES, KEY(attr->ino));
+    }
+}
+
+void names_abandon(struct apply *apply, struct inode_row *inode, const char *last_name)
+{
+    inode->trash = 0;
+    inode->draft = false;
+    inodes_poke(apply->txn, inode);
+    store_put(apply->txn, TABLE_ORPHANS, KEY(inode->attr.ino), &(struct orphan_row){last_name});
+    store_touch(apply->txn, inode->attr.ino)->orphaned = true;
+}
+
+static int take_inos(struct apply *apply, uint64_t count, uint64_t *first)
+{
+    struct store_header *header = store_header(apply->txn);
+    *first = header->next_ino;
+    header->next_ino += count;
+    return header->next_ino <= INO_LIVE_END
+               ? 0
+               : error_set(apply->error, -ENOSPC, "the cluster has used up its inode numbers");
+}
+
+int names_imitate(struct apply *apply, const struct inode_row *model, struct inode_row *inode)
+{
+    *inode = (struct inode_row){.attr = model->attr, .target = model->target};
+    struct attr *attr = &inode->attr;
+    attr->version = attr->data_version = attr->allocated = attr->parent = attr->reserved_by = 0;
+    attr->nlink = attr->xattr_count = 0;
+    attr->size = S_ISDIR(attr->mode) ? 0 : attr->size;
+    int code = take_inos(apply, 1, &attr->ino);
+    if (code < 0)
+        return code;
+    xattrs_match(apply, attr, &model->attr);
+    inodes_add(apply->txn, inode);
+    return 0;
+}
+
+int names_adopt(struct apply *apply, uint64_t parent, const char *name, struct inode_row *inode)
+{
+    struct place place;
+    int code = find_place(apply, parent, name, &place);
+    if (code == 0)
+        code = refuse_taken(apply, &place);
+    if (code != 0)
+        return code;
+    if (inode->attr.nlink >= LINKS_MAX)
+        return error_set(apply->error, -EMLINK, "an inode has at most %d names", LINKS_MAX);
+
+    if (inode->attr.nlink == 0)
+        policies_follow_name(apply->txn, &place.directory.attr, name, &inode->attr);
+    inode->attr.nlink += S_ISDIR(inode->attr.mode) ? 2 : 1;
+    inode->trash = 0;
+    attach(apply, &place.directory, name, inode);
+    inodes_put(apply->txn, &place.directory, INODE_CHANGED);
+    inodes_put(apply->txn, inode, INODE_CHANGED);
+    notes_add(apply, "create", parent, name, &inode->attr);
+    return 0;
 }
 
 int apply_reserve_inodes(struct apply *apply, const struct op_reserve_inodes *op)
 {
     if (op->count == 0 || op->count > RESERVE_MAX)
         return error_set(apply->error, -EINVAL, "count must be from 1 to %d", RESERVE_MAX);
-    struct store_header *header = store_header(apply->txn);
-    const struct ino_range_row range = {header->next_ino};
-    header->next_ino += op->count;
-    store_put(apply->txn, TABLE_INO_RANGES, KEY(apply->session, header->next_ino - 1), &range);
+    struct ino_range_row range;
+    int code = take_inos(apply, op->count, &range.first);
+    store_put(apply->txn, TABLE_INO_RANGES, KEY(apply->session, range.first + op->count - 1),
+              &range);
     apply->result->number = range.first;
-    return 0;
+    return code;
 }
 
 static int use_reserved_ino(struct apply *apply, uint64_t ino)
@@ -149,14 +217,14 @@ int apply_create(struct apply *apply, const struct op_create *op)
         code = find_place(apply, op->parent, op->name, &place);
     if (code == 0)
         code = refuse_taken(apply, &place);
-    if (code == 0 && op->ino != 0)
-        code = use_reserved_ino(apply, op->ino);
+    uint64_t ino = op->ino;
+    if (code == 0)
+        code = ino != 0 ? use_reserved_ino(apply, ino) : take_inos(apply, 1, &ino);
     if (code != 0)
         return code;
     if (S_ISDIR(op->mode) && place.directory.attr.nlink >= INT32_MAX)
         return error_set(apply->error, -EMLINK, "the directory has too many subdirectories");
 
-    uint64_t ino = op->ino != 0 ? op->ino : store_header(apply->txn)->next_ino++;
     struct inode_row inode = {
         .attr = xattrs_inherit(apply, &place.directory.attr, op, ino),
         .target = S_ISLNK(op->mode) ? op->target : NULL,
@@ -165,6 +233,7 @@ int apply_create(struct apply *apply, const struct op_create *op)
     attach(apply, &place.directory, op->name, &inode);
     inodes_put(apply->txn, &place.directory, INODE_CHANGED);
     inodes_add(apply->txn, &inode);
+    notes_add(apply, "create", op->parent, op->name, &inode.attr);
     apply->result->number = ino;
     return 0;
 }
@@ -184,14 +253,7 @@ int apply_link(struct apply *apply, const struct op_link *op)
         return error_set(apply->error, -EPERM, "a directory cannot have a second name");
     if (inode.attr.nlink == 0)
         return error_set(apply->error, -ENOENT, "inode %" PRIu64 " has been removed", op->ino);
-    if (inode.attr.nlink >= LINKS_MAX)
-        return error_set(apply->error, -EMLINK, "an inode has at most %d names", LINKS_MAX);
-
-    inode.attr.nlink++;
-    attach(apply, &place.directory, op->name, &inode);
-    inodes_put(apply->txn, &place.directory, INODE_CHANGED);
-    inodes_put(apply->txn, &inode, INODE_CHANGED);
-    return 0;
+    return names_adopt(apply, op->parent, op->name, &inode);
 }
 
 static int check_removable(struct apply *apply, const struct place *place, bool as_directory)
@@ -203,6 +265,8 @@ static int check_removable(struct apply *apply, const struct place *place, bool 
         return error_set(apply->error, -EISDIR, "%s is a directory", place->name);
     if (is_directory && place->inode.attr.size != 0)
         return error_set(apply->error, -ENOTEMPTY, "%s is not empty", place->name);
+    if (place->inode.attr.has_snapshots)
+        return error_set(apply->error, -ENOTEMPTY, "%s has snapshots", place->name);
     return 0;
 }
 
@@ -221,6 +285,7 @@ int apply_unlink(struct apply *apply, const struct op_unlink *op)
     drop_link(apply, &place);
     inodes_put(apply->txn, &place.directory, INODE_CHANGED);
     inodes_put(apply->txn, &place.inode, INODE_LOST_NAME);
+    notes_add(apply, "delete", op->parent, op->name, &place.inode.attr);
     apply->result->number = place.ino;
     return 0;
 }
@@ -282,6 +347,12 @@ int apply_rename(struct apply *apply, const struct op_rename *op)
     if (from.ino == to.ino)
         return 0;
 
+    notes_add_rename(apply, op, &from.inode.attr);
+    if (op->exchange)
+        notes_add_rename(apply,
+                         &(struct op_rename){op->new_parent, op->new_name, op->parent, op->name,
+                                             .exchange = true},
+                         &to.inode.attr);
     struct inode_row *source = &from.directory;
     struct inode_row *target = op->new_parent == op->parent ? source : &to.directory;
     detach(apply, source, op->name, &from.inode);

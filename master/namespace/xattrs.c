@@ -7,7 +7,9 @@
 
 #include "common/acl.h"
 #include "common/attr_rules.h"
+#include "master/search/notes.h"
 #include "master/store/inodes.h"
+#include "master/store/xattr_rows.h"
 
 static bool get(struct apply *apply, const struct attr *inode, const char *name,
                 struct bytes *value)
@@ -25,13 +27,12 @@ static void put(struct apply *apply, struct attr *inode, const char *name, struc
     const struct key *key = key_add_name(KEY(inode->ino), name);
     if (!store_get(apply->txn, TABLE_XATTRS, key, NULL, NULL))
         inode->xattr_count++;
-    store_put(apply->txn, TABLE_XATTRS, key, &(struct xattr_row){value});
+    xattr_rows_put(apply->txn, inode->ino, name, value);
 }
 
 static void drop(struct apply *apply, struct attr *inode, const char *name)
 {
-    if (inode->xattr_count > 0 &&
-        store_delete(apply->txn, TABLE_XATTRS, key_add_name(KEY(inode->ino), name)))
+    if (inode->xattr_count > 0 && xattr_rows_delete(apply->txn, inode->ino, name))
         inode->xattr_count--;
 }
 
@@ -57,6 +58,31 @@ void xattrs_follow_mode(struct apply *apply, struct attr *inode)
     struct bytes acl;
     if (get(apply, inode, ACL_ACCESS_XATTR, &acl))
         put(apply, inode, ACL_ACCESS_XATTR, acl_with_mode(acl, inode->mode, apply->arena));
+}
+
+bool xattrs_match(struct apply *apply, struct attr *inode, const struct attr *model)
+{
+    bool changed = false;
+    struct bytes own;
+    struct scan scan;
+    scan_start(&scan, apply->txn, TABLE_XATTRS, KEY(inode->ino), 1);
+    while (inode->xattr_count > 0 && scan_next(&scan)) {
+        if (!get(apply, model, key_name(&scan.key, 1), &own)) {
+            drop(apply, inode, key_name(&scan.key, 1));
+            changed = true;
+        }
+    }
+    scan_start(&scan, apply->txn, TABLE_XATTRS, KEY(model->ino), 1);
+    while (model->xattr_count > 0 && scan_next(&scan)) {
+        struct xattr_row row;
+        scan_row(&scan, apply->arena, &row);
+        if (!get(apply, inode, key_name(&scan.key, 1), &own) || own.length != row.value.length ||
+            (own.length > 0 && memcmp(own.data, row.value.data, own.length) != 0)) {
+            put(apply, inode, key_name(&scan.key, 1), row.value);
+            changed = true;
+        }
+    }
+    return changed;
 }
 
 void xattrs_drop_privileges(struct apply *apply, struct attr *inode)
@@ -163,5 +189,6 @@ int apply_setxattr(struct apply *apply, const struct op_setxattr *op)
         return code;
     inode.attr.ctime = apply->now;
     inodes_put(apply->txn, &inode, INODE_CHANGED);
+    notes_add_inode(apply, "attrib", &inode);
     return 0;
 }

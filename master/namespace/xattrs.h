@@ -11,5 +11,8 @@ struct attr xattrs_inherit(struct apply *apply, const struct attr *parent,
 /* Brings the access ACL, if there is one, in step with the mode. */
 void xattrs_follow_mode(struct apply *apply, struct attr *inode);
 
+/* Makes the xattrs those of `model`. False if they were already. */
+bool xattrs_match(struct apply *apply, struct attr *inode, const struct attr *model);
+
 /* attr_drop_privileges, and the file's capabilities go too. */
 void xattrs_drop_privileges(struct apply *apply, struct attr *inode);

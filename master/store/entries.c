@@ -3,9 +3,12 @@
 #include "master/store/entries.h"
 
 #include <inttypes.h>
+#include <string.h>
 
 #include "common/names.h"
+#include "master/store/history.h"
 #include "master/store/inodes.h"
+#include "master/store/usage.h"
 
 enum {
     TYPE_SHIFT = 12,
@@ -23,12 +26,33 @@ static uint32_t hint_of(uint64_t cookie)
     return (uint32_t)(cookie >> HINT_SHIFT) + 1;
 }
 
-uint64_t entries_find(struct txn *txn, uint64_t directory, const char *name)
+uint32_t entries_hint(struct txn *txn, const char *name)
+{
+    return hint_of(cookie_of(txn, name));
+}
+
+/* The rows of a snapshot have the live numbers. */
+static struct entry entry_of(uint64_t directory, const char *name, const struct entry_row *row)
+{
+    bool old = row->ino != 0 && ino_is_in_snapshot(directory);
+    return (struct entry){name, old ? ino_in_snapshot(row->ino, ino_slot(directory)) : row->ino,
+                          row->type << TYPE_SHIFT};
+}
+
+bool entries_get(struct txn *txn, uint64_t directory, const char *name, struct entry *entry)
 {
     struct entry_row row;
     store_get(txn, TABLE_ENTRIES, key_add_name(KEY(directory, cookie_of(txn, name)), name), NULL,
               &row);
-    return row.ino;
+    *entry = entry_of(directory, name, &row);
+    return row.ino != 0;
+}
+
+uint64_t entries_find(struct txn *txn, uint64_t directory, const char *name)
+{
+    struct entry entry;
+    entries_get(txn, directory, name, &entry);
+    return entry.ino;
 }
 
 void entries_add(struct txn *txn, uint64_t directory, const char *name, struct inode_row *inode)
@@ -36,6 +60,7 @@ void entries_add(struct txn *txn, uint64_t directory, const char *name, struct i
     uint64_t cookie = cookie_of(txn, name);
     const struct entry_row row = {inode->attr.ino, inode->attr.mode >> TYPE_SHIFT};
     store_put(txn, TABLE_ENTRIES, key_add_name(KEY(directory, cookie), name), &row);
+    usage_charge_name(txn, directory, &inode->attr, 1);
     if (inode->link_hint != 0) {
         store_put(txn, TABLE_LINKS, key_add_name(KEY(row.ino, directory), name), NULL);
     } else {
@@ -48,6 +73,7 @@ void entries_remove(struct txn *txn, uint64_t directory, const char *name, struc
 {
     uint64_t ino = inode->attr.ino;
     store_delete(txn, TABLE_ENTRIES, key_add_name(KEY(directory, cookie_of(txn, name)), name));
+    usage_charge_name(txn, directory, &inode->attr, -1);
     if (store_delete(txn, TABLE_LINKS, key_add_name(KEY(ino, directory), name)))
         return;
     inode->link_hint = 0;
@@ -71,9 +97,24 @@ bool entries_next(struct scan *scan, struct entry *entry, uint64_t *cookie)
         return false;
     struct entry_row row;
     scan_row(scan, NULL, &row);
-    *entry = (struct entry){key_name(&scan->key, 2), row.ino, row.type << TYPE_SHIFT};
+    *entry = entry_of(key_number(&scan->key, 0), key_name(&scan->key, 2), &row);
     *cookie = key_number(&scan->key, 1);
     return true;
+}
+
+bool entries_after(struct txn *txn, uint64_t directory, const char *name, struct arena *arena,
+                   struct entry *entry)
+{
+    struct scan scan;
+    uint64_t cookie = name[0] != '\0' ? cookie_of(txn, name) : 0;
+    scan_start(&scan, txn, TABLE_ENTRIES, key_add_name(KEY(directory, cookie), name), 1);
+    while (entries_next(&scan, entry, &cookie)) {
+        if (strcmp(entry->name, name) != 0) {
+            entry->name = arena_text(arena, entry->name);
+            return true;
+        }
+    }
+    return false;
 }
 
 const char *entries_name(struct txn *txn, const struct inode_row *inode, struct arena *arena)
@@ -81,6 +122,8 @@ const char *entries_name(struct txn *txn, const struct inode_row *inode, struct 
     struct scan scan;
     struct entry entry;
     uint64_t cookie;
+    if (ino_is_shelf(inode->attr.ino))
+        return SNAPSHOTS_NAME;
     if (inode->link_hint == 0)
         return NULL;
     scan_start(&scan, txn, TABLE_ENTRIES,
@@ -97,11 +140,15 @@ const char *entries_path(struct txn *txn, uint64_t ino, struct arena *arena)
         return "/";
     g_autoptr(GString) path = g_string_new(NULL);
     for (unsigned depth = 0; ino != ROOT_INO; depth++) {
-        struct inode_row inode;
+        struct inode_row inode = {0};
         struct orphan_row orphan;
+        struct trash_row item;
         const char *name = NULL;
         if (depth < PATH_DEPTH_MAX && inodes_peek(txn, ino, arena, &inode))
             name = entries_name(txn, &inode, arena);
+        if (!name && inode.trash != 0 &&
+            store_get(txn, TABLE_TRASH, KEY(inode.trash), arena, &item))
+            return arena_printf(arena, "%s%s", item.path, depth == 0 ? " (deleted)" : path->str);
         if (!name && depth < PATH_DEPTH_MAX &&
             store_get(txn, TABLE_ORPHANS, KEY(ino), arena, &orphan))
             name = depth == 0 ? arena_printf(arena, "%s (deleted)", orphan.name) : orphan.name;

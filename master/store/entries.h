@@ -5,8 +5,16 @@
 
 /* The inode that has this name, or 0. */
 uint64_t entries_find(struct txn *txn, uint64_t directory, const char *name);
+/* The same with its type. `entry` points to `name`. */
+bool entries_get(struct txn *txn, uint64_t directory, const char *name, struct entry *entry);
+/* The entry that follows `name`, which need not exist, in a listing; for "", the first. */
+bool entries_after(struct txn *txn, uint64_t directory, const char *name, struct arena *arena,
+                   struct entry *entry);
+/* The `link_hint` of an inode with this name. */
+uint32_t entries_hint(struct txn *txn, const char *name);
 
-/* Both keep the back-pointers of `inode`, which the caller saves. Neither counts links. */
+/* Both keep the back-pointers of `inode`, which the caller saves. Both charge the
+ * directory's usage, and neither counts links. */
 void entries_add(struct txn *txn, uint64_t directory, const char *name, struct inode_row *inode);
 void entries_remove(struct txn *txn, uint64_t directory, const char *name, struct inode_row *inode);
 

@@ -1,6 +1,7 @@
 #include "master/store/extents.h"
 
 #include "master/store/chunks.h"
+#include "master/store/history_private.h"
 
 static uint64_t end_of(const struct extent *extent)
 {
@@ -29,7 +30,8 @@ static void save_row(struct txn *txn, uint64_t ino, const struct extent *extent)
 static void add_row(struct txn *txn, uint64_t ino, const struct extent *extent)
 {
     save_row(txn, ino, extent);
-    store_put(txn, TABLE_CHUNK_EXTENTS, KEY(extent->chunk, ino, extent->offset), NULL);
+    if (extent->chunk != 0)
+        store_put(txn, TABLE_CHUNK_EXTENTS, KEY(extent->chunk, ino, extent->offset), NULL);
 }
 
 static void delete_row(struct txn *txn, uint64_t ino, const struct extent *extent)
@@ -42,6 +44,8 @@ static void count_bytes(struct txn *txn, struct attr *file, uint64_t chunk, int6
 {
     SCOPED_ARENA(arena);
     struct chunk_row row;
+    if (chunk == 0)
+        return;
     if (!chunks_get(txn, chunk, &arena, &row)) {
         store_damaged(txn, "an extent points to a missing chunk in inode", file->ino);
         return;
@@ -51,12 +55,10 @@ static void count_bytes(struct txn *txn, struct attr *file, uint64_t chunk, int6
     file->allocated += (uint64_t)change;
 }
 
-void extents_cut(struct txn *txn, struct attr *file, uint64_t from, uint64_t to)
+static void cut(struct txn *txn, struct attr *file, uint64_t from, uint64_t to)
 {
-    if (from >= to)
-        return;
     struct extent_walk walk;
-    extents_of_file(&walk, txn, file->ino, from);
+    extents_of_layer(&walk, txn, file->ino, from);
     while (extents_next(&walk) && walk.extent.offset < to) {
         const struct extent *old = &walk.extent;
         if (old->offset < from) {
@@ -73,14 +75,22 @@ void extents_cut(struct txn *txn, struct attr *file, uint64_t from, uint64_t to)
     }
 }
 
-void extents_put(struct txn *txn, struct attr *file, const struct extent *extent)
+void extents_cut(struct txn *txn, struct attr *file, uint64_t from, uint64_t to)
+{
+    if (from >= to)
+        return;
+    old_extents_keep(txn, file->ino, from, to);
+    cut(txn, file, from, to);
+}
+
+static void put(struct txn *txn, struct attr *file, const struct extent *extent)
 {
     INVARIANT(extent->length > 0);
-    extents_cut(txn, file, extent->offset, end_of(extent));
+    cut(txn, file, extent->offset, end_of(extent));
 
     struct extent merged = *extent;
     struct extent_walk walk;
-    extents_of_file(&walk, txn, file->ino, extent->offset > 0 ? extent->offset - 1 : 0);
+    extents_of_layer(&walk, txn, file->ino, extent->offset > 0 ? extent->offset - 1 : 0);
     while (extents_next(&walk) && walk.extent.offset <= end_of(extent)) {
         if (continues(&walk.extent, extent)) {
             merged = walk.extent;
@@ -97,11 +107,19 @@ void extents_put(struct txn *txn, struct attr *file, const struct extent *extent
     count_bytes(txn, file, extent->chunk, (int64_t)extent->length);
 }
 
+void extents_put(struct txn *txn, struct attr *file, const struct extent *extent)
+{
+    old_extents_keep(txn, file->ino, extent->offset, end_of(extent));
+    put(txn, file, extent);
+}
+
 size_t extents_drop(struct txn *txn, struct attr *file, size_t limit)
 {
     size_t count = 0;
     struct extent_walk walk;
-    for (extents_of_file(&walk, txn, file->ino, 0); count < limit && extents_next(&walk); count++) {
+    for (extents_of_layer(&walk, txn, file->ino, 0); count < limit && extents_next(&walk);
+         count++) {
+        old_extents_keep(txn, file->ino, walk.extent.offset, end_of(&walk.extent));
         delete_row(txn, file->ino, &walk.extent);
         count_bytes(txn, file, walk.extent.chunk, -(int64_t)walk.extent.length);
     }
@@ -125,7 +143,7 @@ uint64_t extents_move(struct txn *txn, uint64_t ino, const struct extent *from, 
             continue;
         part.chunk = chunk;
         part.chunk_offset = chunk_offset + skipped;
-        extents_put(txn, &unchanged, &part);
+        put(txn, &unchanged, &part); /* the bytes are the same, so no snapshot needs the old ones */
         moved += part.length;
     }
     return moved;
@@ -134,15 +152,24 @@ uint64_t extents_move(struct txn *txn, uint64_t ino, const struct extent *from, 
 void extents_of_file(struct extent_walk *walk, struct txn *txn, uint64_t ino, uint64_t from)
 {
     walk->from = from;
+    walk->holes = false;
+    walk->ino = ino;
     if (from == 0)
         scan_start(&walk->scan, txn, TABLE_EXTENTS, KEY(ino), 1);
     else
         scan_start_before(&walk->scan, txn, TABLE_EXTENTS, KEY(ino, from), 1);
 }
 
+void extents_of_layer(struct extent_walk *walk, struct txn *txn, uint64_t number, uint64_t from)
+{
+    extents_of_file(walk, txn, number, from);
+    walk->holes = true;
+}
+
 void extents_of_chunk(struct extent_walk *walk, struct txn *txn, uint64_t chunk)
 {
-    walk->from = 0;
+    walk->from = walk->ino = 0;
+    walk->holes = false;
     scan_start(&walk->scan, txn, TABLE_CHUNK_EXTENTS, KEY(chunk), 1);
 }
 
@@ -150,6 +177,8 @@ bool extents_next(struct extent_walk *walk)
 {
     struct scan *scan = &walk->scan;
     bool by_chunk = scan->table == TABLE_CHUNK_EXTENTS;
+    if (ino_is_in_snapshot(walk->ino))
+        return old_extents_next(walk);
     while (scan_next(scan)) {
         walk->ino = key_number(&scan->key, by_chunk ? 1 : 0);
         uint64_t offset = key_number(&scan->key, by_chunk ? 2 : 1);
@@ -159,7 +188,7 @@ bool extents_next(struct extent_walk *walk)
         else if (!store_get(scan->txn, TABLE_EXTENTS, KEY(walk->ino, offset), NULL, &row))
             store_damaged(scan->txn, "the chunk index names a missing extent of inode", walk->ino);
         walk->extent = (struct extent){offset, row.length, row.chunk, row.chunk_offset};
-        if (row.length > 0 && end_of(&walk->extent) > walk->from)
+        if (row.length > 0 && (row.chunk != 0 || walk->holes) && end_of(&walk->extent) > walk->from)
             return true;
     }
     return false;

@@ -28,6 +28,7 @@ uint64_t extents_move(struct txn *txn, uint64_t ino, const struct extent *from, 
 struct extent_walk {
     struct scan scan;
     uint64_t from;
+    bool holes;   /* of a layer */
     uint64_t ino; /* of the current extent */
     struct extent extent;
 };

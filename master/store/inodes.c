@@ -2,6 +2,10 @@
 
 #include <inttypes.h>
 
+#include "master/store/entries.h"
+#include "master/store/history_private.h"
+#include "master/store/usage.h"
+
 /* `base` - `time`, wrapping round, so that doing it twice gives `time` back. An inode's times are
  * mostly close, and small numbers pack short. */
 static struct timespec before(struct timespec base, struct timespec time)
@@ -25,6 +29,8 @@ void inodes_poke(struct txn *txn, const struct inode_row *row)
 {
     struct inode_row stored = *row;
     convert(&stored, 0);
+    history_prepare(txn, row->attr.ino);
+    stored.epoch = store_header(txn)->epoch;
     store_put(txn, TABLE_INODES, KEY(row->attr.ino), &stored);
 }
 
@@ -37,20 +43,51 @@ bool inodes_next(struct scan *scan, struct arena *arena, struct inode_row *row)
     return true;
 }
 
+static bool peek_in_snapshot(struct txn *txn, uint64_t ino, struct arena *arena,
+                             struct inode_row *row)
+{
+    struct snapshot_row snapshot;
+    if (!history_snapshot(txn, ino, arena, &snapshot) || !history_inode(txn, ino, arena, row))
+        return false;
+    convert(row, ino);
+    row->attr.reserved_by = 0;
+    row->attr.has_snapshots = false;
+    row->link_parent = ino_in_snapshot(row->link_parent, snapshot.epoch);
+    if (ino_origin(ino) == snapshot.directory) {
+        row->link_parent = ino_of_shelf(snapshot.directory);
+        row->link_hint = entries_hint(txn, snapshot.name);
+    }
+    if (row->attr.parent != 0)
+        row->attr.parent = row->link_parent;
+    return true;
+}
+
 bool inodes_peek(struct txn *txn, uint64_t ino, struct arena *arena, struct inode_row *row)
 {
+    if (ino / INO_INTERNAL == 1) /* a layer, as the chunk index names it */
+        ino = ino_in_snapshot(ino_origin(ino), ino_slot(ino));
+    if (ino_is_in_snapshot(ino))
+        return peek_in_snapshot(txn, ino, arena, row);
     bool found = store_get(txn, TABLE_INODES, KEY(ino), arena, row);
     if (found)
         convert(row, ino);
     return found;
 }
 
+bool inodes_find(struct txn *txn, uint64_t ino, struct arena *arena, struct inode_row *row)
+{
+    return !(ino & INO_INTERNAL) && (!ino_is_in_snapshot(ino) || history_holds(txn, ino)) &&
+           inodes_peek(txn, ino, arena, row);
+}
+
 int inodes_get(struct txn *txn, uint64_t ino, struct arena *arena, struct inode_row *row,
                struct error *error)
 {
+    if (store_effects(txn) && (ino_is_in_snapshot(ino) || ino_is_shelf(ino)))
+        return error_set(error, -EROFS, "a snapshot cannot be changed");
     if (store_effects(txn))
         store_touch(txn, ino);
-    if (!inodes_peek(txn, ino, arena, row))
+    if ((ino & INO_INTERNAL) || !inodes_peek(txn, ino, arena, row))
         return error_set(error, -ESTALE, "inode %" PRIu64 " does not exist", ino);
     return 0;
 }
@@ -67,7 +104,9 @@ void inodes_put(struct txn *txn, struct inode_row *row, enum inode_change change
         row->attr.data_version++;
         touch->data = true;
     }
-    touch->orphaned = row->attr.nlink == 0 && change == INODE_LOST_NAME;
+    touch->orphaned = row->attr.nlink == 0 && row->trash == 0 && change == INODE_LOST_NAME;
+    if (change == INODE_NEW_DATA)
+        usage_charge_growth(txn, row);
     inodes_poke(txn, row);
 }
 
@@ -82,5 +121,6 @@ void inodes_delete(struct txn *txn, uint64_t ino)
 {
     store_header(txn)->inodes--;
     store_touch(txn, ino)->destroyed = true;
+    history_prepare(txn, ino);
     store_delete(txn, TABLE_INODES, KEY(ino));
 }

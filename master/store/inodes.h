@@ -4,11 +4,14 @@
 
 #include "master/store/store.h"
 
-/* -ESTALE if there is none. */
+/* -ESTALE if there is none. In an operation, -EROFS for one that is not live. */
 int inodes_get(struct txn *txn, uint64_t ino, struct arena *arena, struct inode_row *row,
                struct error *error);
-/* Records nothing: for work that depends on nothing that a lease covers. */
+/* Records nothing: for work that depends on nothing that a lease covers. The number of a
+ * layer, from the chunk index, gives the inode in that snapshot. */
 bool inodes_peek(struct txn *txn, uint64_t ino, struct arena *arena, struct inode_row *row);
+/* As inodes_peek, for a number from outside: one in a snapshot must be within its tree. */
+bool inodes_find(struct txn *txn, uint64_t ino, struct arena *arena, struct inode_row *row);
 /* Saves a row as it is, recording nothing: only for an inode that no session can see. */
 void inodes_poke(struct txn *txn, const struct inode_row *row);
 /* Steps a scan of TABLE_INODES, whose rows scan_row would leave in their stored form. */

@@ -2,6 +2,7 @@
  * zeros. Such keys sort as their numbers do, and most take half the room of fixed ones. */
 #include <string.h>
 
+#include "master/store/history_private.h"
 #include "master/store/private.h"
 
 struct key *key_set(struct key *key, const uint64_t *numbers, size_t count)
@@ -24,6 +25,17 @@ struct key *key_add_name(struct key *key, const char *name)
     INVARIANT(key->length + length < KEY_LENGTH_MAX);
     memcpy(key->bytes + key->length, name, length + 1);
     key->length += length;
+    return key;
+}
+
+struct key *key_add_tail(struct key *key, const struct key *tail, size_t numbers)
+{
+    size_t skipped = key_prefix_length(tail, numbers);
+    size_t length = tail->length - skipped;
+    INVARIANT(key->length + length < KEY_LENGTH_MAX);
+    memcpy(key->bytes + key->length, tail->bytes + skipped, length);
+    key->length += length;
+    key->bytes[key->length] = '\0';
     return key;
 }
 

@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "common/log.h"
+#include "master/store/history_private.h"
 #include "master/store/private.h"
 
 static const struct {
@@ -83,13 +84,22 @@ static bool unpack(struct txn *txn, enum table table, const struct key *key, str
     return false;
 }
 
-bool store_get(struct txn *txn, enum table table, const struct key *key, struct arena *arena,
-               void *row)
+bool rows_find(struct txn *txn, enum table table, const struct key *key, struct bytes *packed)
 {
     MDB_val value;
     bool found = find(txn, table, lmdb_key(key), &value);
+    *packed = found ? (struct bytes){value.mv_data, value.mv_size} : (struct bytes){0};
+    return found;
+}
+
+bool store_get(struct txn *txn, enum table table, const struct key *key, struct arena *arena,
+               void *row)
+{
+    struct bytes packed;
+    bool found = old_rows_are_meant(table, key) ? old_rows_find(txn, table, key, &packed)
+                                                : rows_find(txn, table, key, &packed);
     if (row && found)
-        return unpack(txn, table, key, (struct bytes){value.mv_data, value.mv_size}, arena, row);
+        return unpack(txn, table, key, packed, arena, row);
     if (row)
         schema_clear(tables[table].row(), row);
     return found;
@@ -104,28 +114,36 @@ static void remember(struct txn *txn, enum table table, const struct key *key, c
     g_string_append_len(txn->undo, (const char *)&step, sizeof step);
 }
 
-size_t store_put(struct txn *txn, enum table table, const struct key *key, const void *row)
+void rows_write(struct txn *txn, enum table table, const struct key *key, struct bytes packed)
 {
     INVARIANT(txn->writes);
-    g_string_truncate(txn->packed, 0);
-    if (row)
-        schema_pack(tables[table].row(), row, txn->packed);
     MDB_cursor *cursor = take_cursor(txn, table);
     if (!cursor)
-        return 0;
+        return;
 
     MDB_val where = lmdb_key(key);
-    MDB_val value = {txn->packed->len, txn->packed->str};
+    MDB_val value = {packed.length, (void *)packed.data};
     MDB_val old = value;
     int status = mdb_cursor_put(cursor, &where, &old, MDB_NOOVERWRITE);
     remember(txn, table, key, status == MDB_KEYEXIST ? &old : NULL);
     if (status == MDB_KEYEXIST)
         status = mdb_cursor_put(cursor, &where, &value, 0);
     succeeded(txn, status);
+}
+
+size_t store_put(struct txn *txn, enum table table, const struct key *key, const void *row)
+{
+    INVARIANT(txn->writes);
+    if (txn->header.snapshots > 0)
+        old_rows_keep(txn, table, key, false);
+    g_string_truncate(txn->packed, 0);
+    if (row)
+        schema_pack(tables[table].row(), row, txn->packed);
+    rows_write(txn, table, key, (struct bytes){(uint8_t *)txn->packed->str, txn->packed->len});
     return txn->packed->len;
 }
 
-bool store_delete(struct txn *txn, enum table table, const struct key *key)
+bool rows_erase(struct txn *txn, enum table table, const struct key *key)
 {
     INVARIANT(txn->writes);
     MDB_val old;
@@ -133,6 +151,13 @@ bool store_delete(struct txn *txn, enum table table, const struct key *key)
         return false;
     remember(txn, table, key, &old);
     return succeeded(txn, mdb_cursor_del(txn->cursors[table], 0));
+}
+
+bool store_delete(struct txn *txn, enum table table, const struct key *key)
+{
+    if (txn->header.snapshots > 0)
+        old_rows_keep(txn, table, key, true);
+    return rows_erase(txn, table, key);
 }
 
 uint64_t store_count(struct txn *txn, enum table table)
@@ -188,6 +213,8 @@ void scan_start_before(struct scan *scan, struct txn *txn, enum table table, con
 
 bool scan_next(struct scan *scan)
 {
+    if (scan->prefix_length > 0 && old_rows_are_meant(scan->table, &scan->key))
+        return old_rows_next(scan);
     struct txn *txn = scan->txn;
     bool started = scan->ticket != 0;
     bool in_place = started && txn->tickets[scan->table] == scan->ticket;
@@ -248,6 +275,7 @@ void store_begin_operation(struct txn *txn, struct timespec time)
     txn->effects.time = time;
     g_array_set_size(txn->effects.touches, 0);
     g_array_set_size(txn->effects.chunks, 0);
+    g_array_set_size(txn->effects.charges, 0);
 }
 
 void store_undo(struct txn *txn)
@@ -269,6 +297,7 @@ void store_undo(struct txn *txn)
     g_string_truncate(txn->undo, 0);
     txn->header = txn->undo_header;
     g_array_set_size(txn->effects.chunks, 0);
+    g_array_set_size(txn->effects.charges, 0);
     for (guint i = 0; i < txn->effects.touches->len; i++) {
         struct touch *touch = &g_array_index(txn->effects.touches, struct touch, i);
         *touch = (struct touch){.ino = touch->ino};

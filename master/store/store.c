@@ -3,7 +3,7 @@
  * The data folder holds LMDB's data.mdb and lock.mdb. Each table of tables.def is a named database,
  * and each value is a packed row of rows.def.
  *
- * 1. TABLE_HEADER has one row, with the format and the cluster's id. It is written in the same
+ * 1. TABLE_HEADER's first row has the format and the cluster's id. It is written in the same
  *    transaction that creates the tables, so a store is either empty or whole.
  * 2. Rows, the results of requests, the log and the header's position change in one transaction.
  * 3. LMDB never overwrites a page that the last commit uses, flushes the new pages, and only then
@@ -21,6 +21,7 @@
 #include "common/log.h"
 #include "master/store/inodes.h"
 #include "master/store/private.h"
+#include "master/store/usage.h"
 
 /* Only address space: the file grows as it is written. */
 #define MAP_SIZE_MOST (UINT64_C(1) << 40)
@@ -288,7 +289,8 @@ int store_open(const char *path, uint64_t cluster, struct store **store, struct 
         .undo = g_string_new(NULL),
         .packed = g_string_new(NULL),
         .effects = {.touches = g_array_new(false, false, sizeof(struct touch)),
-                    .chunks = g_array_new(false, false, sizeof(uint64_t))},
+                    .chunks = g_array_new(false, false, sizeof(uint64_t)),
+                    .charges = g_array_new(false, false, sizeof(struct charge))},
     };
     int code = open_environment(new, path, error);
     if (code == 0)
@@ -313,5 +315,6 @@ void store_close(struct store *store)
     g_string_free(store->writer.packed, true);
     g_array_free(store->writer.effects.touches, true);
     g_array_free(store->writer.effects.chunks, true);
+    g_array_free(store->writer.effects.charges, true);
     g_free(store);
 }

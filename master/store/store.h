@@ -72,6 +72,7 @@ struct scan {
     size_t prefix_length;
     uint64_t ticket; /* 0 before the first row */
     struct bytes packed;
+    uint64_t epoch; /* in a snapshot: its epoch, once that is known */
 };
 
 /* Walks the rows from `from` (NULL: the first) that share its first `fixed` numbers. */
@@ -104,7 +105,8 @@ struct touch {
 struct effects {
     struct timespec time; /* the master's, from the log record */
     GArray *touches;      /* struct touch, one for each inode */
-    GArray *chunks; /* uint64_t, perhaps repeated: chunks whose rows were written or deleted */
+    GArray *chunks;  /* uint64_t, perhaps repeated: chunks whose rows were written or deleted */
+    GArray *charges; /* struct charge: those that usage_settle has yet to book */
 };
 
 struct effects *store_effects(struct txn *txn); /* NULL in a read transaction */

@@ -306,6 +306,30 @@ static void report_sizes(const struct settings *settings, pid_t master)
            strtoul(strstr(status, "VmHWM:") + strlen("VmHWM:"), NULL, 10) / 1024);
 }
 
+static void time_call(struct master_link *link, const char *what, const struct route *route,
+                      const void *request, void *reply)
+{
+    SCOPED_ARENA(arena);
+    gint64 start_us = g_get_monotonic_time();
+    call(link, route, request, &arena, reply);
+    printf("%s: %.1f ms\n", what, (double)(g_get_monotonic_time() - start_us) / 1000);
+}
+
+/* On the whole tree. The snapshot stays, so this comes last. */
+static void measure_commands(struct client *clients)
+{
+    struct master_link *link = clients->link;
+    time_call(link, "du", route_usage(), &(struct usage_request){.ino = ROOT_INO},
+              &(struct usage_report){0});
+    time_call(link, "a page of find that matches nothing", route_find(),
+              &(struct find_request){.ino = ROOT_INO, .min_size = FILE_BYTES + 1},
+              &(struct find_page){0});
+    time_call(link, "snapshot", route_snapshot_create(),
+              &(struct snapshot_request){.ino = ROOT_INO}, &(struct snapshot_list){0});
+    uint64_t files = clients->settings->files;
+    printf("creates/s after it: %.0f\n", run_phase(clients, create, files + files / 20));
+}
+
 int main(int argc, char **argv)
 {
     SCOPED_ARENA(arena);
@@ -342,6 +366,7 @@ int main(int argc, char **argv)
     measure(clients, settings.files / 10);
     measure(clients, settings.files);
     report_sizes(&settings, master);
+    measure_commands(clients);
 
     kill_server(chunkd);
     kill_server(master);

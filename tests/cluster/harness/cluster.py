@@ -107,7 +107,8 @@ class Cluster:
 
     def __init__(self, folder: Path, **settings: Any) -> None:
         self.folder = folder
-        self.settings = settings
+        # Most tests that delete a file want its space back. None gives the real default.
+        self.settings = {"trash_time": 0, **settings}
         self.master = Server("gfsfs-master", folder / "master1", **self._known_to("gfsfs-master"))
         self.chunkservers: list[Server] = []
         self.mounts: list[Mount] = []

@@ -92,7 +92,7 @@ static int check_victim(const struct model_node *victim, bool directory)
     for (size_t name = 0; name < MODEL_NAMES; name++)
         if (victim->entries[name])
             return -ENOTEMPTY;
-    return 0;
+    return victim->has_snapshots ? -ENOTEMPTY : 0;
 }
 
 static int remove_link(struct model *model, const struct op_unlink *op)

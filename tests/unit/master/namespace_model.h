@@ -22,6 +22,7 @@ struct model_node {
     uint64_t version;
     uint64_t data_version;
     uint64_t size; /* of a file */
+    bool has_snapshots;
     uint64_t entries[MODEL_NAMES];
     struct model_byte bytes[MODEL_BYTES];
     bool xattrs[MODEL_NAMES]; /* "user.a" to "user.d" */

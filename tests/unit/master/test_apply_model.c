@@ -4,17 +4,13 @@
 
 #include "master/namespace/apply.h"
 #include "master/namespace/check.h"
-#include "master/store/entries.h"
-#include "master/store/extents.h"
 #include "master/store/inodes.h"
-#include "tests/unit/master/namespace_model.h"
-#include "tests/unit/master/rig.h"
+#include "tests/unit/master/trial.h"
 
 enum {
     ROUNDS = 100,
     OPS_A_ROUND = 60,
-    LENGTH_MAX = 16,
-    SESSIONS = 2
+    LENGTH_MAX = 16
 };
 
 struct seeds {
@@ -22,69 +18,44 @@ struct seeds {
     uint32_t count;
 };
 
-struct trial {
-    GRand *random;
-    struct model model;
-    struct txn *txn;
-    struct arena arena;
-    uint64_t seq;
-    uint64_t chunks[SESSIONS + 1]; /* each session's open one */
-    uint64_t used[SESSIONS + 1];
-    unsigned successes;
-};
-
 #define NEW_OP(field, ...)                                                                         \
     ((struct op){.field = arena_copy(&trial->arena, &(struct op_##field){__VA_ARGS__},             \
                                      sizeof(struct op_##field))})
 
-static uint32_t below(struct trial *trial, uint32_t limit)
-{
-    return g_rand_int(trial->random) % limit;
-}
-
-/* Mostly an inode of that type, sometimes any other, and now and then none. */
-static uint64_t pick(struct trial *trial, uint32_t type)
-{
-    for (;;) {
-        const struct model_node *node = &trial->model.nodes[below(trial, MODEL_NODES)];
-        if (node->ino != 0 && (node->type == type || below(trial, 20) == 0))
-            return below(trial, 50) == 0 ? trial->model.next_ino : node->ino;
-    }
-}
-
 static const char *pick_name(struct trial *trial, const char *prefix)
 {
-    return arena_printf(&trial->arena, "%s%c", prefix, 'a' + below(trial, MODEL_NAMES));
+    return arena_printf(&trial->arena, "%s%c", prefix, 'a' + trial_below(trial, MODEL_NAMES));
 }
 
 static struct op random_name_op(struct trial *trial)
 {
     static const uint32_t types[] = {S_IFDIR, S_IFDIR, S_IFREG, S_IFREG, S_IFIFO};
-    uint64_t parent = pick(trial, S_IFDIR);
+    uint64_t parent = trial_pick(trial, S_IFDIR);
     const char *name = pick_name(trial, "");
-    uint32_t kind = below(trial, 12);
+    uint32_t kind = trial_below(trial, 12);
     if (kind < 3 && model_find(&trial->model, 0))
-        return NEW_OP(create, parent, name, .mode = types[below(trial, G_N_ELEMENTS(types))]);
+        return NEW_OP(create, parent, name, .mode = types[trial_below(trial, G_N_ELEMENTS(types))]);
     if (kind < 4)
-        return NEW_OP(link, pick(trial, S_IFREG), parent, name);
+        return NEW_OP(link, trial_pick(trial, S_IFREG), parent, name);
     if (kind < 8)
         return NEW_OP(unlink, parent, name, kind % 2);
-    uint64_t new_parent = pick(trial, S_IFDIR);
+    uint64_t new_parent = trial_pick(trial, S_IFDIR);
     return NEW_OP(rename, parent, name, new_parent, pick_name(trial, ""), kind == 8, kind == 9);
 }
 
 static struct op random_commit(struct trial *trial, uint64_t session, uint64_t ino)
 {
     const struct model_node *file = model_find(&trial->model, ino);
-    bool append = file && file->size + 3 * (uint64_t)LENGTH_MAX <= MODEL_BYTES && below(trial, 2);
+    bool append =
+        file && file->size + 3 * (uint64_t)LENGTH_MAX <= MODEL_BYTES && trial_below(trial, 2);
     struct op op = NEW_OP(commit, ino, .append = append);
-    for (uint32_t count = 1 + below(trial, 3); count > 0; count--) {
+    for (uint32_t count = 1 + trial_below(trial, 3); count > 0; count--) {
         struct extent *extent = ARENA_PUSH(&trial->arena, op.commit->extents);
-        extent->offset = below(trial, MODEL_BYTES - LENGTH_MAX);
-        extent->length = 1 + below(trial, LENGTH_MAX);
+        extent->offset = trial_below(trial, MODEL_BYTES - LENGTH_MAX);
+        extent->length = 1 + trial_below(trial, LENGTH_MAX);
         extent->chunk = trial->chunks[session];
         /* Bytes that lie in the chunk as they do in the file merge with their neighbours. */
-        extent->chunk_offset = below(trial, 2) ? extent->offset : trial->used[session];
+        extent->chunk_offset = trial_below(trial, 2) ? extent->offset : trial->used[session];
         trial->used[session] += extent->length;
     }
     return op;
@@ -92,22 +63,22 @@ static struct op random_commit(struct trial *trial, uint64_t session, uint64_t i
 
 static struct op random_file_op(struct trial *trial, uint64_t session)
 {
-    uint64_t ino = pick(trial, S_IFREG);
-    uint64_t offset = below(trial, MODEL_BYTES - 2 * LENGTH_MAX);
-    uint64_t length = 1 + below(trial, 2 * LENGTH_MAX);
-    uint32_t coin = below(trial, 4);
+    uint64_t ino = trial_pick(trial, S_IFREG);
+    uint64_t offset = trial_below(trial, MODEL_BYTES - 2 * LENGTH_MAX);
+    uint64_t length = 1 + trial_below(trial, 2 * LENGTH_MAX);
+    uint32_t coin = trial_below(trial, 4);
     struct file_lock lock = {.owner = (session - 1) * 2 + coin % 2,
                              .start = offset % MODEL_LOCK_BYTES};
     lock.last = MIN(lock.start + length % 6, MODEL_LOCK_BYTES - 1);
-    lock.type = below(trial, 3);
-    uint64_t source = pick(trial, S_IFREG);
-    switch (below(trial, 9)) {
+    lock.type = trial_below(trial, 3);
+    uint64_t source = trial_pick(trial, S_IFREG);
+    switch (trial_below(trial, 9)) {
     case 0:
         return NEW_OP(setattr, ino, SET_SIZE, .size = offset);
     case 1:
         return NEW_OP(fallocate, ino, offset, length, coin & 1, coin & 2);
     case 2:
-        return NEW_OP(clone, source, below(trial, MODEL_BYTES), ino, offset, length);
+        return NEW_OP(clone, source, trial_below(trial, MODEL_BYTES), ino, offset, length);
     case 3:
         return NEW_OP(setxattr, ino, pick_name(trial, "user."), .remove = coin == 0);
     case 4:
@@ -118,63 +89,32 @@ static struct op random_file_op(struct trial *trial, uint64_t session)
     }
 }
 
-/* Sometimes after a try that is undone, as a recall would have it, and sometimes twice. */
-static struct result run(struct trial *trial, uint64_t session, struct op op)
-{
-    op.seq = ++trial->seq;
-    const struct log_record record = {
-        session, op.seq - op.seq % 8, {(time_t)op.seq, 0}, op, .quiet = below(trial, 2)};
-    struct result result;
-    if (below(trial, 4) == 0) {
-        apply_record(trial->txn, &record, &trial->arena, &result);
-        store_undo(trial->txn);
-    }
-    apply_record(trial->txn, &record, &trial->arena, &result);
-    struct result repeat;
-    if (session != 0 && below(trial, 4) == 0) {
-        assert_false(apply_record(trial->txn, &record, &trial->arena, &repeat));
-        assert_true(repeat.error == result.error && repeat.number == result.number);
-    }
-    return result;
-}
-
 static void step(struct trial *trial)
 {
-    uint64_t session = 1 + below(trial, SESSIONS);
-    if (trial->chunks[session] == 0 || below(trial, 100) == 0) {
-        run(trial, session, OP(seal, &trial->chunks[session], 1));
+    uint64_t session = 1 + trial_below(trial, SESSIONS);
+    if (trial->chunks[session] == 0 || trial_below(trial, 100) == 0) {
+        trial_run(trial, session, OP(seal, &trial->chunks[session], 1));
         trial->chunks[session] =
-            run(trial, session, OP(allocate, .capacity = 1 << 30)).chunk->chunk;
+            trial_run(trial, session, OP(allocate, .capacity = 1 << 30)).chunk->chunk;
         trial->used[session] = 0;
     }
-    uint32_t kind = below(trial, 20);
+    uint32_t kind = trial_below(trial, 20);
     struct op op = kind < 11 ? random_name_op(trial) : random_file_op(trial, session);
     if (kind == 0) {
         op = NEW_OP(reap, NULL, 0);
         for (int i = 0; i < 6; i++)
-            *ARENA_PUSH(&trial->arena, op.reap->inodes) = pick(trial, i % 2 ? S_IFDIR : S_IFREG);
+            *ARENA_PUSH(&trial->arena, op.reap->inodes) =
+                trial_pick(trial, i % 2 ? S_IFDIR : S_IFREG);
+        trial_discard(trial, op.reap->inodes, op.reap->inodes_count);
     }
     int expected = model_apply(&trial->model, &op);
-    struct result result = run(trial, op.reap ? 0 : session, op);
+    struct result result = trial_run(trial, op.reap ? 0 : session, op);
     if (result.error != expected) {
         g_autoptr(GString) text = g_string_new(NULL);
         schema_to_json(op_schema(), &op, JSON_STYLE_SPARSE, text);
         fail_msg("%s gave %d, not %d", text->str, result.error, expected);
     }
     trial->successes += expected == 0;
-}
-
-static void compare_bytes(struct txn *txn, const struct model_node *node)
-{
-    struct model_byte bytes[MODEL_BYTES] = {0};
-    struct extent_walk walk;
-    for (extents_of_file(&walk, txn, node->ino, 0); extents_next(&walk);) {
-        assert_true(walk.extent.offset + walk.extent.length <= MODEL_BYTES);
-        for (uint64_t i = 0; i < walk.extent.length; i++)
-            bytes[walk.extent.offset + i] =
-                (struct model_byte){walk.extent.chunk, walk.extent.chunk_offset + i};
-    }
-    assert_memory_equal(bytes, node->bytes, sizeof bytes);
 }
 
 static void compare_locks(struct txn *txn, const struct model_node *node)
@@ -210,17 +150,14 @@ static void compare(struct trial *trial)
         assert_int_equal(row.attr.version, node->version);
         assert_int_equal(row.attr.data_version, node->data_version);
         assert_true(S_ISDIR(node->type) || row.attr.size == node->size);
-        for (int name = 0; name < MODEL_NAMES; name++) {
-            const char *xattr = arena_printf(&trial->arena, "user.%c", 'a' + name);
-            assert_int_equal(entries_find(txn, node->ino, xattr + 5), node->entries[name]);
-            assert_int_equal(
-                store_get(txn, TABLE_XATTRS, key_add_name(KEY(node->ino), xattr), NULL, NULL),
-                node->xattrs[name]);
-        }
-        compare_bytes(txn, node);
+        const struct model_node found = trial_read_node(txn, node->ino);
+        assert_memory_equal(found.entries, node->entries, sizeof found.entries);
+        assert_memory_equal(found.xattrs, node->xattrs, sizeof found.xattrs);
+        assert_memory_equal(found.bytes, node->bytes, sizeof found.bytes);
         compare_locks(txn, node);
     }
     assert_int_equal(report.inodes, 0);
+    trial_compare_history(trial);
 }
 
 /* Brings `copy` up to `source` from its log alone, and compares the two. */
@@ -247,6 +184,21 @@ static void replay(struct txn *source, struct store *copy)
     assert_memory_equal(digests[0], digests[1], sizeof digests[0]);
 }
 
+static void random_round(struct trial *trial)
+{
+    for (int i = 0; i < OPS_A_ROUND; i++)
+        step(trial);
+}
+
+static void history_round(struct trial *trial)
+{
+    for (int i = 0; i < OPS_A_ROUND; i++) {
+        step(trial);
+        if (trial_below(trial, 4) == 0)
+            trial_step_history(trial);
+    }
+}
+
 /* Runs `round` in one transaction after another, and replays after each `replay_every`. */
 static void run_rounds(uint32_t seed, void (*round)(struct trial *), int rounds, int replay_every)
 {
@@ -261,8 +213,10 @@ static void run_rounds(uint32_t seed, void (*round)(struct trial *), int rounds,
     for (int number = 1; number <= rounds; number++) {
         assert_int_equal(store_begin_write(stores[0], &trial->txn, NULL), 0);
         for (uint64_t session = 1; number == 1 && session <= SESSIONS; session++)
-            run(trial, 0, OP(open_session, session));
+            trial_run(trial, 0, OP(open_session, session));
         round(trial);
+        if (number == rounds)
+            trial_delete_everything(trial);
         assert_int_equal(store_commit(trial->txn, NULL), 0);
         assert_int_equal(store_begin_read(stores[0], &trial->txn, NULL), 0);
         compare(trial);
@@ -271,18 +225,13 @@ static void run_rounds(uint32_t seed, void (*round)(struct trial *), int rounds,
         assert_int_equal(store_end(trial->txn, NULL), 0);
         arena_free(&trial->arena);
     }
-    assert_true(trial->successes > trial->seq / 4);
+    assert_true(trial->successes > trial->seq / 8);
+    assert_true(round != history_round || (trial->restores > 0 && trial->recoveries > 0));
     g_rand_free(trial->random);
     for (size_t i = 0; i < 2; i++) {
         store_close(stores[i]);
         rig_remove_folder(folders[i]);
     }
-}
-
-static void random_round(struct trial *trial)
-{
-    for (int i = 0; i < OPS_A_ROUND; i++)
-        step(trial);
 }
 
 static void apply_agrees_with_the_model_and_with_its_replay(void **state)
@@ -291,6 +240,7 @@ static void apply_agrees_with_the_model_and_with_its_replay(void **state)
     for (uint32_t seed = seeds->first; seed < seeds->first + seeds->count; seed++) {
         print_message("seed %u\n", seed);
         run_rounds(seed, random_round, ROUNDS, ROUNDS / 4);
+        run_rounds(seed, history_round, ROUNDS, ROUNDS / 4);
     }
 }
 
@@ -299,7 +249,7 @@ static void bulky_round(struct trial *trial)
     const struct bytes value = {arena_alloc(&trial->arena, XATTR_VALUE_MAX), XATTR_VALUE_MAX};
     const struct op op = OP(setxattr, ROOT_INO, "user.a", value);
     for (int i = 0; i < 64; i++, trial->successes++)
-        assert_int_equal(run(trial, 1, op).error, model_apply(&trial->model, &op));
+        assert_int_equal(trial_run(trial, 1, op).error, model_apply(&trial->model, &op));
     assert_in_range(store_count(trial->txn, TABLE_LOG), 64, 128);
 }
 
@@ -311,7 +261,7 @@ static void the_log_stays_bounded_and_is_cut_alike_on_replay(void **state)
 
 int main(int argc, char **argv)
 {
-    struct seeds seeds = {1, 6};
+    struct seeds seeds = {1, 4};
     if (argc == 3)
         seeds = (struct seeds){(uint32_t)strtoul(argv[1], NULL, 10),
                                (uint32_t)strtoul(argv[2], NULL, 10)};

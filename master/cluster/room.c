@@ -1,0 +1,46 @@
+#include "master/cluster/room.h"
+
+#include "master/cluster/health.h"
+#include "master/cluster/placement.h"
+#include "master/cluster/state.h"
+
+enum {
+    /* A chunk that compaction has just added is empty too, until it is marked as filling. */
+    EMPTY_FOR_MS = 300
+};
+
+bool room_measure(struct cluster *cluster, struct space *space)
+{
+    cluster_lock(cluster);
+    const struct census *census = cluster->census;
+    const struct chunk_counts *counts = &census->counts;
+    placement_space(census, space);
+    space->free_bytes += counts->stored_bytes - MIN(counts->live_bytes, counts->stored_bytes);
+    bool known = census->away == 0 && census->unknown == 0;
+    cluster_unlock(cluster);
+    return known;
+}
+
+void room_hurry(struct cluster *cluster)
+{
+    struct census *census = cluster->census;
+    cluster_lock(cluster);
+    for (size_t shard = 0; shard < CENSUS_SHARDS && census->empty_bytes > 0; shard++) {
+        if (!census->shards[shard])
+            continue;
+        GHashTableIter iter;
+        void *key;
+        g_hash_table_iter_init(&iter, census->shards[shard]);
+        while (g_hash_table_iter_next(&iter, &key, NULL)) {
+            struct chunk *chunk = key;
+            if (!chunk->sealed || chunk->requested || chunk_is_needed(chunk) ||
+                census->now - chunk->changed_at < EMPTY_FOR_MS)
+                continue;
+            chunk->requested = true;
+            id_queue_push(&census->to_delete, chunk->id);
+        }
+        cluster_yield(cluster);
+    }
+    pthread_cond_signal(&cluster->operations_wanted);
+    cluster_unlock(cluster);
+}

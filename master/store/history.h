@@ -1,0 +1,28 @@
+/* What snapshots keep of the past. history.c has the format.
+ *
+ * Nobody else needs to know of it to read or write: given the number of an inode in a snapshot,
+ * inodes.h, entries.h, extents.h, store_get and scans show that inode as it was, and every write
+ * through them keeps what a snapshot needs. */
+#pragma once
+
+#include "common/inode_numbers.h"
+#include "master/store/store.h"
+
+/* The snapshot that the inode number `ino` is in. False if it has been deleted. */
+bool history_snapshot(struct txn *txn, uint64_t ino, struct arena *arena, struct snapshot_row *row);
+
+/* Whether a path leads from the top of its snapshot to this inode. */
+bool history_holds(struct txn *txn, uint64_t ino);
+
+/* Starts a new epoch with this snapshot, and fills in `epoch`. False if no slot is free. */
+bool history_begin(struct txn *txn, struct snapshot_row *row);
+/* Deletes the snapshot, and leaves its layers to history_purge. */
+void history_end(struct txn *txn, struct snapshot_row *row);
+/* Moves or drops about so many rows of deleted snapshots. */
+void history_purge(struct txn *txn, size_t rows);
+
+/* Under this number, TABLE_EXTENTS has the extents of a layer. */
+static inline uint64_t history_layer_number(uint64_t ino, uint64_t epoch)
+{
+    return ino_in_snapshot(ino, epoch) - INO_SNAPSHOT + INO_INTERNAL;
+}

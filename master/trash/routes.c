@@ -1,0 +1,143 @@
+/* The routes under /v1/trash. */
+#include <string.h>
+#include <sys/stat.h>
+
+#include "common/clock.h"
+#include "master/api/command.h"
+#include "master/journal/committer.h"
+#include "master/store/entries.h"
+#include "master/trash/trash.h"
+
+enum {
+    PAGE_ITEMS = 2048,
+    PAGE_ROWS = 32768,
+    CHOICES_MAX = 256
+};
+
+/* Whether `path` is `top`, or below it. */
+static bool is_within(const char *path, const char *top)
+{
+    size_t length = strlen(top);
+    return strncmp(path, top, length) == 0 &&
+           (path[length] == '\0' || path[length] == '/' || top[length - 1] == '/');
+}
+
+static int read_page(struct reading *reading, const void *request_in, void *reply)
+{
+    const struct path_request *request = request_in;
+    struct trash_page *page = reply;
+    struct txn *txn = reading->txn;
+    struct path_parts parts;
+    int code = command_split_path(request->path, reading->arena, &parts, reading->error);
+    if (code < 0)
+        return code;
+    page->trash_time_ms = store_header(txn)->trash_ms;
+    page->base = entries_path(txn, request->ino, reading->arena);
+    const char *top = page->base;
+    for (size_t i = 0; i < parts.names_count; i++)
+        top = command_join(reading->arena, top, parts.names[i]);
+
+    struct scan scan;
+    scan_start(&scan, txn, TABLE_TRASH, KEY(request->from), 0);
+    for (size_t rows = 0; scan_next(&scan); rows++) {
+        uint64_t id = key_number(&scan.key, 0);
+        if (rows == PAGE_ROWS || page->items_count == PAGE_ITEMS) {
+            page->next = id;
+            break;
+        }
+        SCOPED_ARENA(arena);
+        struct trash_row item;
+        struct inode_row inode;
+        scan_row(&scan, &arena, &item);
+        if (!item.path)
+            break;
+        bool above =
+            request->ancestors && is_within(top, item.path) && is_within(item.path, page->base);
+        bool within = is_within(item.path, top);
+        if ((within || above) && trash_get_inode(txn, &item, &arena, &inode) &&
+            (within || S_ISDIR(inode.attr.mode)) &&
+            trash_is_visible(txn, reading->actor, &inode.attr))
+            *ARENA_PUSH(reading->arena, page->items) =
+                (struct trash_item){id,
+                                    arena_text(reading->arena, item.path),
+                                    item.deleted,
+                                    item.ino,
+                                    command_type_name(inode.attr.mode),
+                                    inode.attr.uid,
+                                    inode.attr.size};
+    }
+    return command_check_live(reading);
+}
+
+int api_trash_list(struct http_exchange *exchange, const void *request_in, void *reply)
+{
+    const struct path_request *request = request_in;
+    const struct reading_order order = {request->ino, &request->actor, X_OK, request->from == 0,
+                                        read_page};
+    return command_read(exchange, &order, request, reply);
+}
+
+/* Gives the ids of those choices that the request may decide on, and 0 for the others. */
+static int read_choices(struct reading *reading, const void *request_in, void *reply)
+{
+    const struct trash_request *request = request_in;
+    struct op_discard *own = reply;
+    if (request->items_count > CHOICES_MAX)
+        return error_set(reading->error, -EINVAL, "items: at most %d at a time", CHOICES_MAX);
+    const char *base = entries_path(reading->txn, request->ino, reading->arena);
+    for (size_t i = 0; i < request->items_count; i++) {
+        uint64_t id = request->items[i].id;
+        struct trash_row item;
+        struct inode_row inode;
+        bool allowed = store_get(reading->txn, TABLE_TRASH, KEY(id), reading->arena, &item) &&
+                       is_within(item.path, base) &&
+                       trash_get_inode(reading->txn, &item, reading->arena, &inode) &&
+                       trash_is_visible(reading->txn, reading->actor, &inode.attr);
+        *ARENA_PUSH(reading->arena, own->items) = allowed ? id : 0;
+    }
+    return command_check_live(reading);
+}
+
+int api_trash_empty(struct http_exchange *exchange, const void *request_in, void *reply)
+{
+    (void)reply;
+    const struct trash_request *request = request_in;
+    const struct reading_order order = {request->ino, &request->actor, X_OK, .read = read_choices};
+    struct op_discard own = {0};
+    int code = command_read(exchange, &order, request, &own);
+    return code < 0 ? code
+                    : master_submit(exchange->context, &(struct op){.discard = &own},
+                                    exchange->arena, NULL, exchange->error);
+}
+
+int api_trash_restore(struct http_exchange *exchange, const void *request_in, void *reply)
+{
+    struct master *master = exchange->context;
+    struct arena *arena = exchange->arena;
+    const struct trash_request *request = request_in;
+    const struct reading_order order = {request->ino, &request->actor, X_OK, .read = read_choices};
+    struct op_discard own = {0};
+    int code = command_read(exchange, &order, request, &own);
+    size_t count = own.items_count;
+    if (code < 0 || count == 0)
+        return code;
+
+    struct op *ops = ARENA_NEW(arena, struct op, count);
+    for (size_t i = 0; i < count; i++) {
+        const struct op_recover op = {own.items[i], request->items[i].ino, request->ino,
+                                      request->items[i].path, request->actor};
+        ops[i].recover = arena_copy(arena, &op, sizeof op);
+    }
+    const struct batch batch = {
+        .request = &(struct change_request){.quiet = true, .ops = ops, .ops_count = count},
+        .arena = arena,
+        .results = ARENA_NEW(arena, struct result, count),
+    };
+    code =
+        committer_submit(master->committer, &batch, clock_ms() + REQUEST_WAIT_MS, exchange->error);
+    struct trash_outcome *outcome = reply;
+    for (size_t i = 0; code == 0 && i < count; i++)
+        *ARENA_PUSH(arena, outcome->results) =
+            (struct failure){.error = batch.results[i].error, .message = batch.results[i].message};
+    return code;
+}

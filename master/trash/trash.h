@@ -1,0 +1,31 @@
+/* The trash. Each name that is removed becomes an item, with its path and time. An inode that has
+ * lost its last name belongs to that item, and becomes an orphan only when the item goes. */
+#pragma once
+
+#include "master/master.h"
+#include "master/namespace/apply.h"
+
+/* operations.c */
+
+/* Makes an item of a name that the inode has just lost, unless the trash is off. The caller saves
+ * the inode. */
+void trash_add(struct apply *apply, uint64_t parent, const char *name, struct inode_row *inode);
+
+/* Reads an item's inode. False if that has gone for good, by way of another of its names. */
+bool trash_get_inode(struct txn *txn, const struct trash_row *item, struct arena *arena,
+                     struct inode_row *inode);
+
+/* Whether the actor may see an item that has this inode. */
+bool trash_is_visible(struct txn *txn, const struct actor *actor, const struct attr *inode);
+
+/* expiry.c */
+
+struct trash_expiry *trash_expiry_new(struct master *master);
+void trash_expiry_free(struct trash_expiry *expiry);
+
+/* Discards some of what is too old, or in the way. True if more is due at once. One thread. */
+bool trash_expiry_step(struct trash_expiry *expiry);
+
+/* Whether a writer that finds the chunkservers full should wait for the trash to make room.
+ * Thread-safe. */
+bool trash_expiry_promises_room(struct trash_expiry *expiry);

@@ -1,0 +1,125 @@
+"""The trash: recovering by path and time, who sees what, and when items go."""
+import os
+
+import pytest
+
+from harness import gfsfs, run, wait_until
+from healing import MIB, copies_on, start_quick
+from recovering import ALICE, BOB, as_user, assert_sound, picture, plant, report
+
+
+@pytest.fixture
+def cluster(start_cluster):
+    return start_cluster(trash_time=None)  # the product's own default
+
+
+def listed(path, *options):
+    return [row["path"] for row in report("trash", "list", path, *options)["items"]]
+
+
+def without_times_of_directories(tree):
+    return {name: row if row[4] is not None else row[:3] + row[4:] for name, row in tree.items()}
+
+
+@pytest.mark.parametrize("options", ["", "writebehind"])
+def test_a_whole_tree_or_one_file_of_it_comes_back(cluster, options):
+    mount, other = cluster.mount(options), cluster.mount()
+    wanted = without_times_of_directories(picture(plant(mount / "top")))
+    run("rm", "-r", mount / "top")
+    assert report("du", other.path)["bytes"] == 0
+    assert sorted(listed(other / "top")) == sorted(os.path.normpath(other / "top" / name)
+                                                   for name in wanted)
+    gfsfs("trash", "restore", other / "top/sub/deep/large")
+    assert sorted(picture(mount / "top")) == [".", "./sub", "./sub/deep", "./sub/deep/large"]
+    cluster.master.restart()
+    gfsfs("trash", "restore", cluster.target("/top"))
+    for root in mount, other:
+        assert without_times_of_directories(picture(root / "top")) == wanted
+    assert listed(mount.path) == []
+    assert_sound(cluster)
+
+
+def test_one_of_several_deletions_is_chosen_and_nothing_is_overwritten(cluster):
+    mount = cluster.mount()
+    file = mount / "d/notes"
+    file.parent.mkdir()
+    for text in "one", "two", "three", "four":
+        (mount / "new").write_text(text)
+        os.rename(mount / "new", file)
+    ids = [row["id"] for row in report("trash", "list", file)["items"]]
+    assert len(ids) == 3 and listed(file, "--before", "1h") == []
+    assert len(listed(file, "--since", "2020-01-01 12:00")) == 3
+    assert "--to" in gfsfs("trash", "restore", file, status=1).stderr
+    gfsfs("trash", "restore", file, "--to", mount / "elsewhere/latest")
+    gfsfs("trash", "restore", file, "--id", ids[0], "--to", mount / "d/first")
+    assert [(mount / name).read_text() for name in ("d/notes", "elsewhere/latest", "d/first")] == \
+        ["four", "three", "one"]
+    assert "nothing of yours" in gfsfs("trash", "restore", mount / "never", status=1).stderr
+    assert "not a time" in gfsfs("trash", "list", file, "--since", "soon", status=2).stderr
+
+    with open(file, "r+") as held:
+        file.unlink()
+        held.write("FOUR")
+        held.flush()
+        gfsfs("trash", "restore", file)
+        assert os.fstat(held.fileno()).st_nlink == 1
+    assert file.read_text() == "FOUR"
+
+
+def test_users_see_and_touch_only_their_own(cluster, scratch):
+    mount = cluster.mount()
+    (mount / "shared").mkdir()
+    (mount / "shared").chmod(0o1777)
+    for name, uid in ("shared/hers", ALICE), ("shared/his", BOB), ("locked", ALICE):
+        (mount / name).write_text(name)
+        os.chown(mount / name, uid, uid)
+        (mount / name).unlink()
+    seen = as_user(ALICE, scratch, "trash", "list", mount.path).stdout
+    assert "hers" in seen and "/his" not in seen and len(listed(mount.path)) == 3
+    as_user(ALICE, scratch, "trash", "restore", mount / "shared/his", status=1)
+    assert "may not write" in as_user(ALICE, scratch, "trash", "restore", mount / "locked",
+                                      status=1).stderr
+    his = report("trash", "list", mount / "shared/his")["items"][0]
+    cluster.call("/v1/trash/empty", ino=1, actor={"uid": ALICE}, items=[{"id": his["id"]}])
+    as_user(ALICE, scratch, "trash", "restore", mount / "shared")
+    as_user(ALICE, scratch, "trash", "empty", mount.path)
+    assert os.listdir(mount / "shared") == ["hers"] and listed(mount.path) == [f"{mount.path}/shared/his"]
+
+
+def test_items_expire_but_an_open_file_stays_usable(start_cluster):
+    cluster, mount = start_quick(start_cluster, 3, trash_time="300ms")
+    (mount / "file").write_bytes(b"x" * 100_000)
+    with open(mount / "file", "rb") as held:
+        (mount / "file").unlink()
+        wait_until(lambda: not listed(mount.path), "the item to expire")
+        assert held.read() == b"x" * 100_000
+    mount.remount()
+    wait_until(lambda: not any(map(copies_on, cluster.chunkservers)), "empty chunkservers")
+    cluster.master.restart(trash_time=0)
+    wait_until(lambda: "trash is off" in gfsfs("trash", "list", mount.path).stderr, "it to be off")
+
+
+def test_the_oldest_goes_first_when_space_runs_out(start_cluster):
+    cluster = start_cluster(0, trash_time="1d", chunk_size="1MiB", heartbeat_interval="50ms",
+                            suspect_time="5s", dead_time="10s", copies=1, min_copies=1)
+    cluster.add_chunkserver(capacity="48MiB")
+    cluster.wait_writable()
+    mount = cluster.mount()
+    for number in range(28):
+        (mount / f"{number}").write_bytes(bytes([number]) * 2 * MIB)
+        (mount / f"{number}").unlink()
+    left = [int(os.path.basename(path)) for path in listed(mount.path)]
+    assert 0 < left[0] < 24 and left == list(range(left[0], 28))
+    gfsfs("trash", "restore", mount / "27")
+    assert (mount / "27").read_bytes() == bytes([27]) * 2 * MIB
+
+
+def test_chunkservers_that_are_away_cost_no_trash(start_cluster):
+    cluster, mount = start_quick(start_cluster, 3, trash_time="1d", suspect_time="200ms",
+                                 dead_time="300ms")
+    (mount / "file").write_text("x")
+    (mount / "file").unlink()
+    for server in cluster.chunkservers:
+        server.kill()
+    wait_until(lambda: all(row["silent_ms"] > 1000 for row in cluster.status()["servers"]), "silence")
+    assert len(listed(cluster.target())) == 1
