@@ -18,6 +18,7 @@
 #include "master/cluster/stripe_health.h"
 #include "master/cluster/upkeep.h"
 #include "master/store/chunks.h"
+#include "master/store/outdated.h"
 
 enum {
     ROWS_AT_ONCE = 1024
@@ -118,6 +119,9 @@ int cluster_open(struct master *master, const struct cluster_settings *settings,
         cluster_free(cluster);
         return code;
     }
+    cluster->behind = master->peers ? NULL : outdated_reason(master->store);
+    if (cluster->behind)
+        log_error("%s", cluster->behind);
     cluster->advanced_at = clock_ms();
     *result = cluster;
     return 0;

@@ -8,6 +8,7 @@
 #include "master/cluster/jobs.h"
 #include "master/cluster/reports.h"
 #include "master/store/chunks.h"
+#include "master/store/outdated.h"
 
 enum {
     REPORTS_AT_ONCE = 4096,
@@ -106,6 +107,10 @@ static void compare_positions(struct cluster *cluster, const struct heartbeat *h
         position, address, heartbeat->position);
     cluster->admitted = false;
     log_error("%s", cluster->behind);
+    /* One of several masters may only have been deposed, and catches up from the shared log. */
+    struct error error;
+    if (!cluster->master->peers && outdated_note(cluster->master->store, cluster->behind, &error))
+        log_error("%s", error.message);
 }
 
 static int admit(struct cluster *cluster, const struct heartbeat *heartbeat, const char *address,
@@ -284,6 +289,7 @@ int heartbeats_answer(struct cluster *cluster, const struct heartbeat *heartbeat
     }
     if (code == 0)
         exchange_news(cluster, server_find(census, info.id), heartbeat, arena, reply);
+    bool behind = cluster->behind != NULL;
     cluster_unlock(cluster);
     if (code)
         return code;
@@ -291,8 +297,9 @@ int heartbeats_answer(struct cluster *cluster, const struct heartbeat *heartbeat
     add_digests(cluster, reply, arena);
     reply->cluster = cluster->master->cluster_id;
     reply->term = cluster->master->term;
-    /* Read after the jobs were chosen, so that it covers the operations that led to them. */
-    reply->position = master_position(cluster->master);
+    /* Read after the jobs were chosen, so that it covers the operations that led to them. An old
+     * store tells none: what it took on top would make the true one look old. */
+    reply->position = behind ? 0 : master_position(cluster->master);
     reply->heartbeat_interval_ms = census->settings.heartbeat_interval_ms;
     reply->scrub_interval_ms = census->settings.scrub_interval_ms;
     reply->repair_rate = census->settings.repair_rate;

@@ -247,6 +247,35 @@ def test_a_master_on_an_old_store_changes_and_deletes_nothing(start_cluster, scr
     assert (mount / "late").read_bytes() == data
 
 
+def test_an_old_store_that_took_changes_alone_is_still_old_after_a_restart(start_cluster, scratch):
+    cluster, mount = start_quick(start_cluster, 3)
+    master = cluster.master
+    master.stop()
+    shutil.copytree(master.data, scratch / "old")
+    master.start()
+    data = store(cluster, mount, "late", MIB)
+    mount.unmount()
+    for server in cluster.chunkservers:
+        server.stop()
+
+    master.restart(data=scratch / "old")
+    first = cluster.chunkservers[0]
+    wait_until(lambda: cluster.state_of(first) == "dead")
+    for _ in range(60):  # more changes than the true store has
+        cluster.call("/v1/servers/maintenance", server=first.address)
+    for server in cluster.chunkservers:
+        server.start()
+    for _ in range(2):
+        cluster.wait_live()
+        wait_problem(cluster, "store is an old one")
+        master.restart(data=scratch / "old")
+
+    master.restart(data=master.data)
+    cluster.wait_healthy()
+    mount.start()
+    assert (mount / "late").read_bytes() == data
+
+
 def test_a_master_on_an_empty_store_changes_and_deletes_nothing(start_cluster, scratch):
     cluster, mount = start_quick(start_cluster, 3)
     data = store(cluster, mount, "file", 2 * MIB)
