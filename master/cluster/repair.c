@@ -219,6 +219,23 @@ bool repair_drop(struct census *census, struct chunk *chunk, struct copy *copy)
     return true;
 }
 
+bool repair_drop_spare(struct census *census, struct chunk *chunk, struct copy *spare)
+{
+    struct copy *unread = NULL;
+    FOR_EACH_COPY (copy, chunk) {
+        if (copy == spare || !copy_is_confirmed(census, copy))
+            continue;
+        if (copy->digest)
+            return repair_drop(census, chunk, spare);
+        unread = copy;
+    }
+    if (unread) {
+        unread->doubted = true;
+        chunk_touch(census, chunk);
+    }
+    return false;
+}
+
 void repair_drop_extras(struct census *census, struct chunk *chunk, const struct tally *tally)
 {
     unsigned wanted = chunk_wanted_copies(census, chunk);
@@ -237,9 +254,9 @@ void repair_drop_extras(struct census *census, struct chunk *chunk, const struct
         if (copy_is_confirmed(census, copy))
             confirmed++;
         else if (server->state == SERVER_LIVE && (copy_is_faulty(copy) || server->draining))
-            repair_drop(census, chunk, copy);
+            repair_drop_spare(census, chunk, copy);
     }
     while (confirmed > chunk_most_copies(census, chunk) &&
-           repair_drop(census, chunk, find_dispensable(census, chunk)))
+           repair_drop_spare(census, chunk, find_dispensable(census, chunk)))
         confirmed--;
 }

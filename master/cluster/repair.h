@@ -25,3 +25,6 @@ int repair_start_mend(struct census *census, struct chunk *chunk, struct copy *c
 
 bool repair_may_drop(const struct census *census, const struct chunk *chunk);
 bool repair_drop(struct census *census, struct chunk *chunk, struct copy *copy); /* false if busy */
+/* The same, once a copy that stays has been read through for this master; until then it has one
+ * verified. Restarts forget what was wrong with a copy, and the spare may be the only good one. */
+bool repair_drop_spare(struct census *census, struct chunk *chunk, struct copy *spare);

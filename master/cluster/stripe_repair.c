@@ -223,7 +223,7 @@ void stripe_repair_drop_extras(struct census *census, const struct stripe *strip
             /* One that is still being checked may turn out to be the better one. */
             if (copy != seating.copies[i] && server->state == SERVER_LIVE &&
                 (copy_is_confirmed(census, copy) || copy_is_faulty(copy) || server->draining))
-                repair_drop(census, fragment, copy);
+                repair_drop_spare(census, fragment, copy);
         }
     }
 }

@@ -185,6 +185,7 @@ static void run_second(struct bench *bench, uint64_t first_up)
                 (struct chunk_report){.chunk = job->chunk,
                                       .slices = job->slices,
                                       .sealed = true,
+                                      .sha256 = {arena_alloc(&arena, 32), 32},
                                       .gone = strcmp(job->kind, "delete") == 0};
             ARENA_PUSH(&arena, heartbeat.outcomes)->id = job->id;
         }

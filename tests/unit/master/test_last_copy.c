@@ -33,10 +33,27 @@ static void a_cut_copy_does_not_become_good_by_a_restart_of_its_server(void **st
     sim_assert_healthy(sim);
 }
 
+static void the_only_good_copy_is_not_dropped_for_one_whose_fault_restarts_have_hidden(void **state)
+{
+    struct sim *sim = *state;
+    sim->settings.copies = sim->settings.min_copies = 1;
+    sim_restart_master(sim);
+    start(state, 2);
+    struct sim_server *good = sim_holder(sim, 1, 0);
+    struct sim_server *bad = &sim->servers[good == &sim->servers[0]];
+    bad->copies[1] = good->copies[1];
+    bad->copies[1].content = 7;
+    good->load.free_bytes = 1 << 22; /* the fuller server is the one to be relieved */
+    sim_restart_master(sim);
+    sim_run(sim, 3 * SIM_GC_DELAY);
+    sim_assert_healthy(sim);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         SIM_TEST(a_cut_copy_does_not_become_good_by_a_restart_of_its_server),
+        SIM_TEST(the_only_good_copy_is_not_dropped_for_one_whose_fault_restarts_have_hidden),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
