@@ -25,7 +25,11 @@ static bool has_host(const struct holders *holders, const struct server *server)
 struct copy *repair_find_mendable(const struct census *census, struct chunk *chunk,
                                   const struct holders *holders)
 {
-    FOR_EACH_COPY (copy, chunk) {
+    /* They take turns, or one whose server cannot mend it would keep the others waiting. */
+    const struct trouble *trouble = trouble_find(census, chunk);
+    size_t first = trouble ? trouble->failures : 0;
+    for (size_t i = 0; i < chunk->copy_count; i++) {
+        struct copy *copy = &chunk_copies(chunk)[(first + i) % chunk->copy_count];
         const struct server *server = copy_server(census, copy);
         if (copy_is_faulty(copy) && !copy->busy && server_takes_copies(server) &&
             !has_host(holders, server))

@@ -6,6 +6,7 @@
 
 #include <cmocka.h>
 
+#include "master/cluster/jobs.h"
 #include "master/cluster/reports.h"
 #include "simulation.h"
 
@@ -49,11 +50,30 @@ static void the_only_good_copy_is_not_dropped_for_one_whose_fault_restarts_have_
     sim_assert_healthy(sim);
 }
 
+static void a_server_that_cannot_mend_its_copy_does_not_hold_up_the_others(void **state)
+{
+    struct sim *sim = start(state, 3);
+    struct server *full = copy_server(sim->census, chunk_copies(chunk_find(sim->census, 1)));
+    sim->servers[full->index].idle = true;
+    for (size_t i = 0; i < 3; i++) {
+        sim->servers[i].copies[1].rotten = 1U << i;
+        sim_scrub(&sim->servers[i]);
+    }
+    for (int tick = 0; tick < 60; tick++) {
+        sim_run(sim, 1);
+        const struct pending_job *job = g_queue_peek_head(&full->jobs);
+        if (job)
+            jobs_settle(sim->census, full, &(struct job_outcome){job->id, -ENOSPC, "full"});
+    }
+    assert_int_equal(sim_sound_copies(sim, 1), 2);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         SIM_TEST(a_cut_copy_does_not_become_good_by_a_restart_of_its_server),
         SIM_TEST(the_only_good_copy_is_not_dropped_for_one_whose_fault_restarts_have_hidden),
+        SIM_TEST(a_server_that_cannot_mend_its_copy_does_not_hold_up_the_others),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
