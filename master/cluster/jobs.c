@@ -259,6 +259,20 @@ static void delete_unknown_chunks(struct census *census, struct server *server)
     }
 }
 
+/* A server compacts from its own copies first, and checks only their checksums. Wrong bytes would
+ * get a SHA-256 of their own, and the right ones would then be deleted. */
+static bool would_use_wrong_bytes(const struct census *census, const struct pending_job *job)
+{
+    for (guint i = 0; job->ranges && i < job->ranges->len; i++) {
+        struct chunk *source =
+            chunk_find(census, g_array_index(job->ranges, struct chunk_range, i).chunk);
+        const struct copy *own = source ? copy_find(source, job->server) : NULL;
+        if (own && (own->state == COPY_DIFFERENT || health_tally(census, source).disputed))
+            return true;
+    }
+    return false;
+}
+
 /* Much may have happened since the job was planned. */
 static bool is_still_wanted(struct census *census, const struct pending_job *job)
 {
@@ -270,7 +284,7 @@ static bool is_still_wanted(struct census *census, const struct pending_job *job
     if (job->kind == JOB_DELETE)
         return !chunk->in_doubt &&
                health_tally(census, chunk).confirmed >= chunk_wanted_copies(census, chunk);
-    if (chunk->is_fragment && !stripe_around(chunk))
+    if ((chunk->is_fragment && !stripe_around(chunk)) || would_use_wrong_bytes(census, job))
         return false;
     uint64_t queued_ms =
         job->server->lane_bytes[LANE_TRANSFER] * 1000 / census->settings.repair_rate;

@@ -68,12 +68,34 @@ static void a_server_that_cannot_mend_its_copy_does_not_hold_up_the_others(void 
     assert_int_equal(sim_sound_copies(sim, 1), 2);
 }
 
+static void a_server_with_a_different_copy_is_not_told_to_compact_it(void **state)
+{
+    struct sim *sim = start(state, 3);
+    sim->servers[0].copies[1].content = 7;
+    sim->servers[0].idle = true;
+    sim_scrub(&sim->servers[0]);
+    sim_run(sim, 1);
+    chunk_update(sim->census, 2, &(struct chunk_row){.sealed = true, .length = 10});
+    struct chunk *target = chunk_find(sim->census, 2);
+    g_autoptr(GArray) ranges = g_array_new(false, false, sizeof(struct chunk_range));
+    g_array_append_vals(ranges, &(struct chunk_range){1, 0, 10}, 1);
+    for (size_t i = 0; i < 2; i++) {
+        struct server *server = sim_known(sim, &sim->servers[i]);
+        struct copy *copy = copy_add(target, server, COPY_ABSENT);
+        job_start(sim->census, target, copy, JOB_COMPACT)->ranges = g_array_ref(ranges);
+        struct heartbeat_reply reply = {0};
+        jobs_collect(sim->census, server, &sim->arena, &reply);
+        assert_int_equal(reply.jobs_count, i);
+    }
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         SIM_TEST(a_cut_copy_does_not_become_good_by_a_restart_of_its_server),
         SIM_TEST(the_only_good_copy_is_not_dropped_for_one_whose_fault_restarts_have_hidden),
         SIM_TEST(a_server_that_cannot_mend_its_copy_does_not_hold_up_the_others),
+        SIM_TEST(a_server_with_a_different_copy_is_not_told_to_compact_it),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
