@@ -11,7 +11,6 @@
 
 enum {
     CONNECTION_BUFFER = 256 << 10,
-    SHORT_READ_MAX = 16 << 10,   /* cheaper to copy and send with the header than to sendfile */
     SHORT_APPEND_MAX = 60 << 10, /* libcurl sends this much along with the header */
     DEFAULT_TIMEOUT_MS = 5000,
     TIMEOUT_MS_MAX = 24 * 3600 * 1000,
@@ -81,19 +80,31 @@ static void get_end(struct http_exchange *exchange)
     ((struct chunkd *)exchange->context)->transfers--;
 }
 
+/* Zeros stand for a slice that cannot be read, so it fails its checksum at the reader. */
+static uint64_t read_slice_by_slice(int fd, uint8_t *data, uint64_t length, uint64_t offset)
+{
+    uint64_t done = 0;
+    for (; done < length; done += SLICE_SIZE) {
+        ssize_t count = chunk_file_read(fd, data + done, SLICE_SIZE, offset + done);
+        if (count < 0)
+            memset(data + done, 0, SLICE_SIZE);
+        else if (count < SLICE_SIZE)
+            break;
+    }
+    return done;
+}
+
 /* A file that is too short yields what it has. */
 static int serve_slices(struct arena *arena, int fd, uint64_t offset, uint64_t length,
                         struct http_body *reply)
 {
-    if (length <= SHORT_READ_MAX) {
+    /* These are cheaper to copy and send with the header than to sendfile. */
+    if (length <= CHUNK_SHORT_READ_SLICES * SLICE_SIZE) {
         void *data = arena_alloc(arena, length);
-        ssize_t count = chunk_file_read(fd, data, length, offset);
-        /* If the disk cannot read them, sendfile still yields the slices before the bad one. */
-        if (count >= 0) {
-            reply->data = data;
-            reply->length = (uint64_t)count - (uint64_t)count % SLICE_SIZE;
-            return 0;
-        }
+        bool whole = chunk_file_read(fd, data, length, offset) == (ssize_t)length;
+        reply->data = data;
+        reply->length = whole ? length : read_slice_by_slice(fd, data, length, offset);
+        return 0;
     }
     struct stat status;
     if (fstat(fd, &status) < 0)

@@ -105,6 +105,7 @@ int chunk_transfer_append(struct http_client *http, const struct chunk_append *a
 struct reception {
     struct chunk_read *read;
     uint32_t next, end; /* counted from the read's first slice */
+    uint64_t began_ms;
     char target[96];
     struct http_request get;
     struct http_transfer *transfer; /* NULL if nothing is wanted */
@@ -133,15 +134,15 @@ static int consume_slices(void *context, const uint8_t *data, size_t length, str
     return 0;
 }
 
-static void begin_read(struct http_client *http, struct chunk_read *read,
-                       const struct caller *caller, struct reception *reception)
+static void begin_read(struct http_client *http, struct chunk_read *read, uint32_t first,
+                       uint32_t end, const struct caller *caller, struct reception *reception)
 {
-    uint32_t first = 0, end = read->count;
     while (first < end && read->have[first])
         first++;
     while (first < end && read->have[end - 1])
         end--;
-    *reception = (struct reception){.read = read, .next = first, .end = end};
+    *reception =
+        (struct reception){.read = read, .next = first, .end = end, .began_ms = clock_ms()};
     if (first == end)
         return;
     snprintf(reception->target, sizeof reception->target,
@@ -172,12 +173,35 @@ static int finish_read(struct reception *reception, struct error *error)
     return code;
 }
 
+/* A long reply that broke off, and did not stall, may have met a sector that cannot be read. Short
+ * reads tell that from a server that has gone, and get the slices beyond it. */
+static int finish_or_salvage(struct http_client *http, struct reception *reception,
+                             const struct caller *caller, struct error *error)
+{
+    struct chunk_read *read = reception->read;
+    int code = finish_read(reception, error);
+    bool stalled = read->stall_ms && clock_ms() - reception->began_ms >= read->stall_ms;
+    if (code != -E_UNREACHABLE || stalled || read->count <= CHUNK_SHORT_READ_SLICES)
+        return code;
+    for (uint32_t at = reception->next; at < reception->end; at += CHUNK_SHORT_READ_SLICES) {
+        struct reception part;
+        begin_read(http, read, at, MIN(at + CHUNK_SHORT_READ_SLICES, reception->end), caller,
+                   &part);
+        code = finish_read(&part, error);
+        if (code && code != -E_DAMAGED)
+            return code;
+    }
+    reception->transfer = NULL;
+    reception->next = reception->end;
+    return finish_read(reception, error);
+}
+
 int chunk_transfer_read(struct http_client *http, struct chunk_read *read,
                         const struct caller *caller, struct error *error)
 {
     struct reception reception;
-    begin_read(http, read, caller, &reception);
-    return finish_read(&reception, error);
+    begin_read(http, read, 0, read->count, caller, &reception);
+    return finish_or_salvage(http, &reception, caller, error);
 }
 
 void chunk_transfer_read_all(struct http_client *http, struct chunk_read *reads,
@@ -189,11 +213,11 @@ void chunk_transfer_read_all(struct http_client *http, struct chunk_read *reads,
     struct http_transfer *transfers[HTTP_TRANSFERS_MAX] = {0};
     size_t begun = 0;
     for (size_t i = 0; i < count; i++) {
-        begin_read(http, &reads[i], caller, &receptions[i]);
+        begin_read(http, &reads[i], 0, reads[i].count, caller, &receptions[i]);
         if (receptions[i].transfer)
             transfers[begun++] = receptions[i].transfer;
     }
     http_transfers_await(transfers, begun);
     for (size_t i = 0; i < count; i++)
-        outcomes[i].code = finish_read(&receptions[i], &outcomes[i].error);
+        outcomes[i].code = finish_or_salvage(http, &receptions[i], caller, &outcomes[i].error);
 }

@@ -57,6 +57,12 @@ void chunk_transfer_read_all(struct http_client *http, struct chunk_read *reads,
 
 #define CHUNK_ROUTE_PREFIX "/v1/chunks/"
 
+/* In a reply of up to this many slices, one that the disk cannot read is zeros. A longer reply
+ * breaks off there. */
+enum {
+    CHUNK_SHORT_READ_SLICES = 4
+};
+
 /* How long a member that was itself allowed `stall_ms` waits for the next. */
 static inline uint64_t chunk_transfer_next_stall(uint64_t stall_ms)
 {

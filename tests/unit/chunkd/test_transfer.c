@@ -10,6 +10,7 @@
 #include <signal.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 #include "chunkd/data_routes.h"
@@ -143,6 +144,48 @@ static void damaged_copies_add_up_to_a_whole(void **state)
     assert_true(memcmp(f->received, f->sent, LENGTH) == 0);
 }
 
+/* These two replace the C library's calls, and make a disk on which a block that starts with
+ * BAD_SECTOR cannot be read. Without sendfile, the HTTP server reads the file itself. */
+#define BAD_SECTOR "bad sector"
+ssize_t faulty_pread(int fd, char *data, size_t length, off_t offset) __asm__("pread64");
+ssize_t absent_sendfile(void) __asm__("sendfile64");
+
+ssize_t faulty_pread(int fd, char *data, size_t length, off_t offset)
+{
+    ssize_t count = syscall(SYS_pread64, fd, data, length, offset);
+    for (ssize_t at = -offset & (SLICE_SIZE - 1); at + (ssize_t)sizeof BAD_SECTOR <= count;
+         at += SLICE_SIZE) {
+        if (memcmp(data + at, BAD_SECTOR, sizeof BAD_SECTOR) == 0) {
+            errno = EIO;
+            return at ? at : -1;
+        }
+    }
+    return count;
+}
+
+ssize_t absent_sendfile(void)
+{
+    errno = EINVAL;
+    return -1;
+}
+
+static void an_unreadable_sector_is_damage_and_costs_only_its_slice(void **state)
+{
+    struct fixture *f = *state;
+    assert_int_equal(append(f, 1, LENGTH, NULL), 0);
+    for (int member = 0; member < 2; member++) {
+        int fd = open_copy(f, member);
+        off_t offset = (off_t)chunk_file_offset(member ? 300 : 601);
+        assert_int_equal(pwrite(fd, BAD_SECTOR, sizeof BAD_SECTOR, offset), sizeof BAD_SECTOR);
+        close(fd);
+    }
+    assert_int_equal(fetch(f, 1, 1, SLICES), -E_DAMAGED);
+    assert_int_equal(f->bad_slice, 300);
+    assert_int_equal(fetch(f, 1, 1, SLICES), -E_DAMAGED);
+    assert_int_equal(fetch(f, 0, 1, SLICES), 0);
+    assert_true(memcmp(f->received, f->sent, LENGTH) == 0);
+}
+
 static void a_failure_names_the_member_at_fault(void **state)
 {
     struct fixture *f = *state;
@@ -181,6 +224,8 @@ int main(void)
         cmocka_unit_test_setup_teardown(payloads_of_any_length_come_back_from_every_member, start,
                                         stop),
         cmocka_unit_test_setup_teardown(damaged_copies_add_up_to_a_whole, start, stop),
+        cmocka_unit_test_setup_teardown(an_unreadable_sector_is_damage_and_costs_only_its_slice,
+                                        start, stop),
         cmocka_unit_test_setup_teardown(a_failure_names_the_member_at_fault, start, stop),
         cmocka_unit_test_setup_teardown(an_append_outlasts_a_busy_head, start, stop),
     };
