@@ -94,8 +94,12 @@ static int append(struct fixture *f, uint64_t chunk, size_t length, const struct
 
 static int fetch(struct fixture *f, int member, uint64_t chunk, uint32_t count)
 {
-    struct chunk_read read = {
-        f->chain[member].address, chunk, 0, count, PATIENT_MS, f->received, f->have, 0};
+    struct chunk_read read = {.address = f->chain[member].address,
+                              .chunk = chunk,
+                              .count = count,
+                              .stall_ms = PATIENT_MS,
+                              .payload = f->received,
+                              .have = f->have};
     int code = chunk_transfer_read(f->http, &read, NULL, &f->error);
     f->bad_slice = read.bad_slice;
     return code;
