@@ -23,6 +23,8 @@ void rig_remove_folder(char *folder)
 {
     g_autofree char *data = g_build_filename(folder, "data.mdb", NULL);
     g_autofree char *lock = g_build_filename(folder, "lock.mdb", NULL);
+    g_autofree char *note = g_build_filename(folder, "outdated", NULL);
+    g_remove(note);
     g_remove(data);
     g_remove(lock);
     assert_int_equal(g_remove(folder), 0);
