@@ -14,6 +14,7 @@ struct cluster_settings {
     uint64_t repair_rate;
     uint64_t scrub_interval_ms;
     uint64_t gc_delay_ms;
+    uint64_t backup_window_ms;
     uint64_t restore_grace_ms;
     uint64_t seal_time_ms;
     uint64_t encode_delay_ms;
@@ -55,6 +56,9 @@ struct cluster_settings {
      .help = "every copy is read and checked this often", .min = 10, .max = CLUSTER_TIME_MAX}, \
     {"gc_delay", OPTION_DURATION, offsetof(type, cluster.gc_delay_ms), "1m", \
      .help = "how long a chunk stays unchanged before it is deleted or compacted", .min = 10, \
+     .max = CLUSTER_TIME_MAX}, \
+    {"backup_window", OPTION_DURATION, offsetof(type, cluster.backup_window_ms), "0", \
+     .help = "keep unused chunks this long, so that a backup of that age finds its data", \
      .max = CLUSTER_TIME_MAX}, \
     {"restore_grace", OPTION_DURATION, offsetof(type, cluster.restore_grace_ms), "7d", \
      .help = "how long after a restore chunks that the backup lacks are kept", \

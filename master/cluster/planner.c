@@ -161,7 +161,8 @@ void planner_visit(struct census *census, struct chunk *chunk)
     if (!chunk_is_needed(chunk)) {
         if (coded)
             stripe_drop(census, stripe_find_draft(census, chunk));
-        if (census->now - chunk->changed_at >= census->settings.gc_delay_ms)
+        if (census->now - chunk->changed_at >=
+            MAX(census->settings.gc_delay_ms, census->settings.backup_window_ms))
             request(chunk, &census->to_delete);
         return;
     }
