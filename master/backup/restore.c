@@ -69,8 +69,7 @@ static void raise_versions(struct txn *txn, uint64_t leap)
         scan_row(&scan, &arena, &row);
         row.attr.version += leap;
         row.attr.data_version += leap;
-        store_begin_operation(txn, (struct timespec){0});
-        store_put(txn, TABLE_INODES, &scan.key, &row);
+        bulk_rewrite(txn, TABLE_INODES, &scan.key, inode_row_schema(), &row);
     }
 }
 

@@ -27,6 +27,13 @@ struct cluster_settings {
     double weight_load;
 };
 
+/* How long bytes stay where they are once nothing reads them from there. */
+static inline uint64_t cluster_settings_keep_ms(const struct cluster_settings *settings)
+{
+    return settings->gc_delay_ms > settings->backup_window_ms ? settings->gc_delay_ms
+                                                              : settings->backup_window_ms;
+}
+
 #define CLUSTER_TIME_MAX (UINT64_C(10) * 365 * 24 * 3600 * 1000)
 
 /* For a `struct cluster_settings cluster` in the settings struct `type`. */

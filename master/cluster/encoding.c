@@ -193,7 +193,8 @@ bool encoding_may_drop_copies(const struct census *census, const struct chunk *c
 {
     const struct stripe *stripe = stripe_find(census, chunk);
     return stripe && stripe->coding == stripe_wanted_coding(chunk) && !chunk->in_doubt &&
-           !chunk->checking && census->now - stripe->since >= census->settings.gc_delay_ms &&
+           !chunk->checking &&
+           census->now - stripe->since >= cluster_settings_keep_ms(&census->settings) &&
            stripe_is_confirmed(census, stripe);
 }
 

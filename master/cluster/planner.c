@@ -161,8 +161,7 @@ void planner_visit(struct census *census, struct chunk *chunk)
     if (!chunk_is_needed(chunk)) {
         if (coded)
             stripe_drop(census, stripe_find_draft(census, chunk));
-        if (census->now - chunk->changed_at >=
-            MAX(census->settings.gc_delay_ms, census->settings.backup_window_ms))
+        if (census->now - chunk->changed_at >= cluster_settings_keep_ms(&census->settings))
             request(chunk, &census->to_delete);
         return;
     }

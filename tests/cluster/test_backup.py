@@ -98,10 +98,30 @@ def test_within_the_backup_window_no_data_goes(start_cluster, scratch):
     gfsfs("fsck", cluster.target())
 
 
+def test_within_the_backup_window_encoding_leaves_the_copies(start_cluster, scratch):
+    cluster = start_cluster(3, compaction=False, backup_window="1h", encode_delay="100ms",
+                            chunk_size="1MiB", **{**QUICK, "copies": 2})
+    mount, data = cluster.mount(), os.urandom(900000)
+    (mount / "f").write_bytes(data)
+    mount.remount()
+    gfsfs("backup", mount, scratch / "backup")
+    gfsfs("policy", mount, "ec=2+1")
+    wait_until(lambda: "parity" in gfsfs("where", mount / "f").stdout, "the encoding")
+    time.sleep(0.5)  # several gc_delays, in which nothing is to happen
+    mount.unmount()
+    cluster.master.stop()
+    restore(scratch / "restored", scratch / "backup")
+    cluster.master.start(data=scratch / "restored")
+    assert (cluster.mount() / "f").read_bytes() == data
+
+
 def test_a_backup_under_load_is_of_one_instant(start_cluster, scratch):
-    cluster = start_cluster(1, **QUICK)
+    cluster = start_cluster(1, trash_time="1h", **QUICK)
     mount = cluster.mount()
     (mount / "a").mkdir()
+    (mount / "deleted").write_text("in a snapshot")
+    gfsfs("snapshot", "create", mount, "early")
+    (mount / "deleted").unlink()
     for number in range(20):  # so that the backup has many blocks
         (mount / f"big{number}").touch()
         os.setxattr(mount / f"big{number}", "user.big", bytes(60000))
@@ -122,7 +142,10 @@ def test_a_backup_under_load_is_of_one_instant(start_cluster, scratch):
     restore(scratch / "restored", scratch / "backup")
     cluster.master.start(data=scratch / "restored")
     gfsfs("fsck", cluster.target())
-    names = set(os.listdir(cluster.mount()))
+    mount = cluster.mount()
+    assert (mount / ".snapshots/early/deleted").read_text() == "in a snapshot"
+    assert "/deleted" in gfsfs("trash", "list", mount).stdout
+    names = set(os.listdir(mount))
     assert len(names) == 21 and len(names & {"a", "b"}) == 1
 
 

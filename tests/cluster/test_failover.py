@@ -107,6 +107,7 @@ def test_programs_only_see_a_pause_when_leaders_die(replicated):
     cluster = replicated()
     a, b = cluster.mount(), cluster.mount()
     (a / "log").touch()
+    gfsfs("snapshot", "create", a, "empty")
     with open(a / "locked", "w") as locked, open(a / "gone", "w+b", buffering=0) as gone:
         fcntl.flock(locked, fcntl.LOCK_EX)
         gone.write(b"unlinked but open")
@@ -132,6 +133,7 @@ def test_programs_only_see_a_pause_when_leaders_die(replicated):
         assert "/leased" in gfsfs("sessions", cluster.target()).stdout
     lines = (cluster.mount() / "log").read_text().splitlines()
     assert [[line for line in lines if line[0] == name] for name in "ab"] == written
+    assert (b / ".snapshots/empty/log").read_text() == ""
     assert "has ended" not in a.log() + b.log()
 
     report = gfsfs("status", cluster.target(), status=1).stdout
@@ -238,7 +240,7 @@ def test_a_commit_whose_leader_dies_between_its_parts_never_happened(replicated)
     old = cluster.leader()
     proxy = route_through_proxy(cluster, old)
     session = Session(cluster)
-    first_part = proxy.hold_reply("/v3/kv/txn", times=100, where=lambda txn: len(str(txn)) > 100000)
+    first_part = proxy.hold_reply("/v3/kv/txn", times=99, where=lambda txn: len(str(txn)) > 99999)
     request = session.request(*[set_xattr(bytes(60000), f"user.{n}") for n in range(12)])
     sending = Background(errno_of, old.call, "/v1/change", request)
     first_part.wait()
