@@ -178,8 +178,10 @@ def test_a_session_that_ends_during_a_recall_of_unstored_bytes_is_replaced(clust
 def test_changing_a_destroyed_directory_costs_no_other_change(cluster, work):
     (work / "d").mkdir()
     fd = os.open(work / "d", os.O_RDONLY)
-    ino = os.fstat(fd).st_ino
+    (work / "witness").mkdir()  # asking after the other would recall its lease
+    ino = (work / "witness").stat().st_ino
     (work / "d").rmdir()
+    (work / "witness").rmdir()
     gfsfs("sync", work)
 
     def is_destroyed():
