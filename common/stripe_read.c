@@ -210,7 +210,9 @@ static uint32_t compute(struct grid *grid)
 /* Clears the grid. */
 static int complete(struct grid *grid, struct error *error)
 {
-    bool unsure = grid->silent != 0;
+    bool unsure = false;
+    for (unsigned i = 0; i < grid->fragments; i++)
+        unsure |= (grid->silent >> i & 1) && !grid->reader->fragments[i].lost;
     int code = 0;
     for (uint32_t asking; code == 0 && (asking = plan_round(grid));)
         code = fetch_round(grid, asking, &unsure);

@@ -13,6 +13,7 @@ struct fragment_source {
     uint64_t chunk;
     const char *addresses[FRAGMENT_SOURCES_MAX]; /* the best first */
     size_t address_count;
+    bool lost;     /* it has no address, and never will */
     bool doubtful; /* asked only if the others do not suffice; set when its servers are silent */
 };
 

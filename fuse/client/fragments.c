@@ -53,7 +53,7 @@ static void find_sources(struct client *client, uint64_t chunk, struct arena *ar
 {
     const struct location *location = g_hash_table_lookup(client->copies.locations, &chunk);
     struct location left = location ? *location : (struct location){0};
-    *fragment = (struct fragment_source){.chunk = chunk, .doubtful = true};
+    *fragment = (struct fragment_source){.chunk = chunk, .doubtful = true, .lost = left.lost};
     while (left.count && fragment->address_count < FRAGMENT_SOURCES_MAX) {
         struct source *source = ARENA_NEW(arena, struct source, 1);
         source->server = location_take_best(client, &left, 0);

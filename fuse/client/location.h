@@ -21,6 +21,7 @@ struct location {
     uint64_t chunk, length;
     size_t count;
     struct server *servers[MOST_COPIES];
+    bool lost;            /* it has no servers, and waiting will bring none */
     uint32_t coding;      /* 0 unless it is encoded */
     uint64_t learned_ms;  /* if it is */
     uint64_t fragments[]; /* each has a location of its own; not in a copy of this struct */

@@ -6,6 +6,7 @@
 
 #include "common/clock.h"
 #include "master/cluster/cluster.h"
+#include "master/cluster/lost_chunks.h"
 #include "master/journal/committer.h"
 #include "master/namespace/locks.h"
 #include "master/store/entries.h"
@@ -137,6 +138,7 @@ static void finish(struct master *master, const struct viewing *viewing, uint64_
         view->inodes[i].lease = viewing->grants[i].lease;
     if (view->map.chunks_count > 0)
         cluster_locate(master->cluster, &view->map, viewing->arena);
+    lost_chunks_mark(master->cluster, &view->map);
 }
 
 int viewing_run(struct http_exchange *exchange, const struct view_order *order, struct view *view)

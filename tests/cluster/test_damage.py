@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from harness import errno_of, gfsfs, wait_until
+from harness import Background, errno_of, gfsfs, wait_until
 from healing import (BLOCK, MIB, PAYLOAD, chunks_of, copies_on, damage, start_quick, store,
                      wait_problem, wait_restored, wait_settled)
 
@@ -136,3 +136,12 @@ def test_fsck_reads_what_is_under_its_target_open_chunks_too(start_cluster, path
     report = fsck(mount / path, 0)
     assert (report["chunks"], report["copies"]) == (chunks, 3 * chunks)
     assert report["metadata"]["inodes"] == 6
+
+
+def test_a_read_of_a_chunk_that_is_gone_for_good_fails(start_cluster):
+    cluster, mount = start_quick(start_cluster, 1, copies=1)
+    store(cluster, mount, "gone", 100_000, copies=1)
+    os.unlink(copies_of(cluster, "gone")[0])
+    cluster.chunkservers[0].restart()
+    wait_problem(cluster, "no copy")
+    assert Background(errno_of, (cluster.mount() / "gone").read_bytes).result() == errno.EIO

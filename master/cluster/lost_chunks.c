@@ -1,0 +1,41 @@
+#include "master/cluster/lost_chunks.h"
+
+#include "master/cluster/health.h"
+#include "master/cluster/servers.h"
+#include "master/cluster/state.h"
+
+static bool has_heard_everyone(const struct census *census)
+{
+    for (guint i = 0; i < census->servers->len; i++) {
+        const struct server *server = server_at(census, i);
+        if (server->state != SERVER_FORGOTTEN &&
+            (server->state != SERVER_LIVE || !server->reported))
+            return false;
+    }
+    return true;
+}
+
+static bool is_lost(const struct census *census, struct chunk *chunk)
+{
+    struct server *readers[CHUNK_COPIES_MAX];
+    if (!chunk || health_readers(census, chunk, readers) > 0)
+        return false;
+    /* A copy that is being made, or has yet to take a side in a dispute, may still be read. */
+    FOR_EACH_COPY (copy, chunk)
+        if (copy->busy ||
+            (copy_is_whole(copy) && !copy->digest && !copy_has_vanished(census, copy)))
+            return false;
+    return has_heard_everyone(census);
+}
+
+void lost_chunks_mark(struct cluster *cluster, struct chunk_map *map)
+{
+    for (size_t i = 0; i < map->chunks_count; i++) {
+        struct chunk_location *location = &map->chunks[i];
+        if (location->servers_count > 0 || location->fragments_count > 0)
+            continue;
+        cluster_lock(cluster);
+        location->lost = is_lost(cluster->census, chunk_find(cluster->census, location->chunk));
+        cluster_unlock(cluster);
+    }
+}
