@@ -1,6 +1,7 @@
 /* The routes that read the store without regard to leases. */
 #include "master/api/api.h"
 #include "master/cluster/cluster.h"
+#include "master/cluster/lost_chunks.h"
 #include "master/namespace/check.h"
 #include "master/store/chunks.h"
 #include "master/usage/quotas.h"
@@ -27,6 +28,7 @@ int api_locate(struct http_exchange *exchange, const void *request_in, void *rep
                 (struct chunk_location){.chunk = request->chunks[i], .length = row.length};
     }
     cluster_locate(master->cluster, map, exchange->arena);
+    lost_chunks_mark(master->cluster, map);
     return store_end(txn, exchange->error);
 }
 
