@@ -9,10 +9,11 @@ enum {
     IDLE_MS = 30000
 };
 
-int open_chunk_allocate(struct client *client, uint32_t policy, struct open_chunk **result)
+int open_chunk_allocate(struct client *client, uint32_t policy, size_t least,
+                        struct open_chunk **result)
 {
     SCOPED_ARENA(arena);
-    struct op_allocate allocate = {.policy = policy};
+    struct op_allocate allocate = {.capacity = least, .policy = policy};
     struct op op = {.allocate = &allocate};
     int code = session_await(client, &client->background);
     if (code < 0)
@@ -45,7 +46,8 @@ int open_chunk_allocate(struct client *client, uint32_t policy, struct open_chun
     chunk->used_ms = clock_ms();
     chunk->link.data = chunk;
     g_queue_push_tail_link(&client->uploads.chunks, &chunk->link);
-    client->session.chunk_capacity = chunk->lease.capacity;
+    if (!least)
+        client->session.chunk_capacity = chunk->lease.capacity;
     copies_learn_chain(client, &chunk->lease);
     jobs_tick_at(client, chunk->used_ms + IDLE_MS);
     *result = chunk;

@@ -4,8 +4,9 @@
 #include "common/caller.h"
 #include "fuse/client/upload.h"
 
-/* May unlock. */
-int open_chunk_allocate(struct client *client, uint32_t policy, struct open_chunk **chunk);
+/* Of the master's chunk_size, or with room for `least` bytes if that is not 0. May unlock. */
+int open_chunk_allocate(struct client *client, uint32_t policy, size_t least,
+                        struct open_chunk **chunk);
 void open_chunk_attach(struct client *client, struct open_chunk *chunk, struct stream *stream);
 /* Places nothing more in it. It may be freed. */
 void open_chunk_retire(struct client *client, struct open_chunk *chunk);

@@ -111,16 +111,18 @@ static void find_chunk(struct client *client, struct parcel *parcel)
     struct uploads *uploads = &client->uploads;
     struct open_chunk *chunk = NULL;
     uint32_t policy = policy_of(parcel);
+    /* The master may have come back with a smaller chunk_size than the parcel was filled for. */
+    size_t least = parcel->length > client->session.chunk_capacity ? parcel->length : 0;
     parcel_ref(parcel);
     uploads->allocating = true;
     pause_after_failure(client);
-    int code = uploads->full_failures >= FULL_TRIES ? -ENOSPC
-                                                    : open_chunk_allocate(client, policy, &chunk);
+    int code = uploads->full_failures >= FULL_TRIES
+                   ? -ENOSPC
+                   : open_chunk_allocate(client, policy, least, &chunk);
     uploads->allocating = false;
     if (code == 0) {
         open_chunk_attach(client, chunk, stream_of(client, parcel, policy));
-        /* The master came back with a smaller chunk_size than this parcel was filled for. */
-        if (!has_room(chunk, parcel->length))
+        if (least && !has_room(chunk, parcel->length))
             lose(client, parcel, -EIO);
     } else if (code == -E_NO_SERVERS || code == -E_SESSION_ENDED || code == -E_SESSION_UNKNOWN) {
         uploads->failures++;

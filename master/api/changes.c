@@ -2,6 +2,7 @@
  */
 #include "common/clock.h"
 #include "common/policy.h"
+#include "common/slice.h"
 #include "master/api/api.h"
 #include "master/caretaker.h"
 #include "master/cluster/cluster.h"
@@ -11,6 +12,10 @@
 #include "master/session/queues.h"
 #include "master/store/inodes.h"
 #include "master/store/usage.h"
+
+enum {
+    ASKED_SLICES_MAX = 1024
+};
 
 /* No kernel passes such a range on. One that is merely too far out is the operation's EFBIG. */
 static bool overflows(uint64_t offset, uint64_t length)
@@ -70,9 +75,11 @@ static void prepare_allocate(struct master *master, struct op *op, struct arena 
     allocate->avoid_count = op->allocate->avoid_count;
     allocate->policy = op->allocate->policy;
     allocate->salt = master->chunk_salt;
+    uint64_t least = MIN(op->allocate->capacity, (uint64_t)ASKED_SLICES_MAX * SLICE_PAYLOAD);
     op->allocate = allocate;
     struct error error;
     refusal->error = cluster_choose_chain(master->cluster, allocate, arena, &error);
+    allocate->capacity = MAX(allocate->capacity, (uint64_t)slices_for(least) * SLICE_PAYLOAD);
     if (refusal->error < 0)
         refusal->message = arena_text(arena, error.message);
 }

@@ -315,3 +315,14 @@ def test_a_late_lookup_does_not_cache_an_old_name_under_the_lease_of_the_new(rig
     lookup.release()
     looker.result()
     assert not (rig.near / "from/old").exists()
+
+
+def test_buffered_writes_survive_a_master_that_returns_with_smaller_chunks(rig):
+    data = os.urandom(6 << 20)
+    allocate = rig.proxy.hold_request(CHANGE, containing='"allocate"', times=1000)
+    writer = Background((rig.near / "f").write_bytes, data)
+    allocate.wait()
+    rig.cluster.master.restart(chunk_size="1MiB")
+    allocate.drop()
+    writer.result()
+    assert (rig.far / "f").read_bytes() == data
