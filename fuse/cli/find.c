@@ -122,7 +122,7 @@ static int search(struct place *place, const struct find_settings *settings,
         if (settings->cli.json && request.from_count == 0)
             fputs("{\"matches\":[", stdout);
         for (size_t i = 0; i < page.matches_count && found < limit; i++) {
-            page.matches[i].path = place_join(&last, place->text, page.matches[i].path);
+            page.matches[i].path = path_join(&last, place->text, page.matches[i].path);
             print_match(settings, &page.matches[i], found++ == 0);
         }
         *unreadable += page.unreadable;

@@ -49,7 +49,7 @@ static const char *nearest_directory(const char *text, struct arena *arena, cons
         g_autofree char *parent = g_path_get_dirname(path);
         if (strcmp(parent, path) == 0)
             break;
-        *below = strcmp(name, ".") == 0 ? *below : place_join(arena, name, *below);
+        *below = strcmp(name, ".") == 0 ? *below : path_join(arena, name, *below);
         path = arena_text(arena, parent);
     }
     g_autofree char *real = realpath(path, NULL);
@@ -101,20 +101,6 @@ int place_call(struct place *place, const struct route *route, const void *reque
     return code < 0 && code != -ETIMEDOUT ? error_wrap(&cli->error, code, "%s", place->text) : code;
 }
 
-const char *place_path_below(const char *top, const char *path)
-{
-    size_t length = strcmp(top, "/") == 0 ? 0 : strlen(top);
-    if (strncmp(path, top, length) != 0 || (path[length] != '\0' && path[length] != '/'))
-        return NULL;
-    return path + length + (path[length] == '/' ? 1 : 0);
-}
-
-const char *place_join(struct arena *arena, const char *directory, const char *name)
-{
-    bool slash = directory[0] != '\0' && name[0] != '\0' && !g_str_has_suffix(directory, "/");
-    return arena_printf(arena, "%s%s%s", directory, slash ? "/" : "", name);
-}
-
 static bool on_one_device(const char *left, const char *right)
 {
     struct stat a;
@@ -126,14 +112,14 @@ const char *place_show(const struct place *place, const char *base, const char *
                        struct arena *arena)
 {
     const char *local = place->local;
-    while (local && !place_path_below(base, path) && strcmp(base, "/") != 0 && base[0] == '/') {
+    while (local && !path_below(base, path) && strcmp(base, "/") != 0 && base[0] == '/') {
         g_autofree char *local_parent = g_path_get_dirname(local);
         g_autofree char *base_parent = g_path_get_dirname(base);
         local = on_one_device(local, local_parent) ? arena_text(arena, local_parent) : NULL;
         base = arena_text(arena, base_parent);
     }
-    const char *below = place_path_below(base, path);
-    return local && below ? place_join(arena, local, below)
+    const char *below = path_below(base, path);
+    return local && below ? path_join(arena, local, below)
                           : arena_printf(arena, "%s:%s", place->target.source.masters, path);
 }
 

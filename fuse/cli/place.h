@@ -2,6 +2,7 @@
  * whom. */
 #pragma once
 
+#include "common/paths.h"
 #include "fuse/cli/target.h"
 
 /* A TARGET as the master takes it: a directory, and perhaps a path below that. Declare it with
@@ -31,10 +32,6 @@ int place_call(struct place *place, const struct route *route, const void *reque
  * cluster's root. */
 const char *place_show(const struct place *place, const char *base, const char *path,
                        struct arena *arena);
-
-/* What follows `top` in `path`, without a leading slash; NULL unless that is `top` or below it. */
-const char *place_path_below(const char *top, const char *path);
-const char *place_join(struct arena *arena, const char *directory, const char *name);
 
 struct time_text {
     char text[32];

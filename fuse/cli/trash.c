@@ -73,20 +73,23 @@ static int parse_time(const char *text, struct timespec *time, struct error *err
                      text);
 }
 
-/* The directories above the path pass whatever was asked for. */
-static bool is_chosen(const struct run *run, const struct trash_item *item)
+/* To restore `in_place` takes the directories above the path too, whatever was asked for, but
+ * nothing that was once where the place's own directory is. */
+static bool is_chosen(const struct run *run, const struct trash_item *item, bool in_place)
 {
-    return !place_path_below(run->top, item->path) ||
+    if (in_place && strcmp(item->path, run->found.base) == 0)
+        return false;
+    return !path_below(run->top, item->path) ||
            ((run->settings.id == 0 || item->id == run->settings.id) &&
             clock_compare(item->deleted, run->since) >= 0 &&
             (!run->settings.before || clock_compare(item->deleted, run->before) < 0));
 }
 
-static int fetch(struct run *run, bool ancestors)
+static int fetch(struct run *run, bool in_place)
 {
     struct arena *kept = &run->cli->arena;
     struct path_request request = {run->place->ino, run->place->actor, run->place->below,
-                                   .ancestors = ancestors};
+                                   .ancestors = in_place};
     do {
         SCOPED_ARENA(arena);
         struct trash_page page;
@@ -95,9 +98,9 @@ static int fetch(struct run *run, bool ancestors)
             return code;
         run->found.base = arena_text(kept, page.base);
         run->found.trash_time_ms = page.trash_time_ms;
-        run->top = place_join(kept, page.base, run->place->below);
+        run->top = path_join(kept, page.base, run->place->below);
         for (size_t i = 0; i < page.items_count; i++)
-            if (is_chosen(run, &page.items[i]))
+            if (is_chosen(run, &page.items[i], in_place))
                 schema_copy(trash_item_schema(), &page.items[i], kept,
                             ARENA_PUSH(kept, run->found.items));
         request.from = page.next;
@@ -180,7 +183,7 @@ static int compare_items(const void *a, const void *b)
     return (*x == '/' ? 1 : *x * 2) - (*y == '/' ? 1 : *y * 2);
 }
 
-/* Leaves the latest item of each path, but none below one that is no directory. */
+/* Leaves the latest item of each path, but none that a file has replaced a directory of. */
 static void keep_latest(struct trash_page *found)
 {
     if (found->items_count > 1)
@@ -188,8 +191,8 @@ static void keep_latest(struct trash_page *found)
     size_t kept = 0;
     for (size_t i = 0; i < found->items_count; i++) {
         const struct trash_item *last = kept > 0 ? &found->items[kept - 1] : NULL;
-        const char *below = last ? place_path_below(last->path, found->items[i].path) : NULL;
-        if (!below || (*below != '\0' && is_directory(last)))
+        const char *below = last ? path_below(last->path, found->items[i].path) : NULL;
+        if (!below || (*below != '\0' && (is_directory(last) || last->id < found->items[i].id)))
             found->items[kept++] = found->items[i];
     }
     found->items_count = kept;
@@ -210,8 +213,8 @@ static int find_destination(struct run *run, const char **to)
         code = place_call(&other, route_trash_list(), &request, &cli->arena, &page);
     if (code != 0)
         return code;
-    *to = place_join(&cli->arena, page.base, other.below);
-    while (code == 0 && !place_path_below(run->found.base, *to)) {
+    *to = path_join(&cli->arena, page.base, other.below);
+    while (code == 0 && !path_below(run->found.base, *to)) {
         struct view view;
         code = place_call(run->place, route_resolve(),
                           &(struct resolve_request){run->place->ino, ".."}, &cli->arena, &view);
@@ -235,10 +238,10 @@ static int restore_some(struct run *run, const struct trash_item *items, size_t 
     SCOPED_ARENA(arena);
     struct trash_request request = {.ino = run->place->ino, .actor = run->place->actor};
     for (size_t i = 0; i < count; i++) {
-        const char *below = place_path_below(run->top, items[i].path);
-        const char *path = below ? place_join(&arena, to, below) : items[i].path;
-        *ARENA_PUSH(&arena, request.items) = (struct trash_choice){
-            items[i].id, items[i].ino, place_path_below(run->found.base, path)};
+        const char *below = path_below(run->top, items[i].path);
+        const char *path = below ? path_join(&arena, to, below) : items[i].path;
+        *ARENA_PUSH(&arena, request.items) =
+            (struct trash_choice){items[i].id, items[i].ino, path_below(run->found.base, path)};
     }
     struct trash_outcome outcome = {0};
     int code = place_call(run->place, route_trash_restore(), &request, &arena, &outcome);
@@ -264,20 +267,14 @@ static int restore(struct run *run)
     if (code < 0)
         return code;
     keep_latest(found);
-    if (found->items_count == 0 ||
-        !place_path_below(run->top, found->items[found->items_count - 1].path))
+    if (found->items_count == 0 || !path_below(run->top, found->items[found->items_count - 1].path))
         return error_set(&run->cli->error, -ENOENT,
                          "%s: nothing of yours from there is in the trash", run->place->text);
     const char *to = run->top;
     if (run->settings.to)
         code = find_destination(run, &to);
-    /* A directory that was deleted and made again is where it should be. */
-    size_t done = code == 0 && is_directory(found->items) && !run->settings.to &&
-                          strcmp(found->items->path, found->base) == 0
-                      ? 1
-                      : 0;
     struct tally tally = {0};
-    for (; code == 0 && done < found->items_count; done += CHOICES_AT_ONCE)
+    for (size_t done = 0; code == 0 && done < found->items_count; done += CHOICES_AT_ONCE)
         code = restore_some(run, found->items + done,
                             MIN(found->items_count - done, CHOICES_AT_ONCE), to, &tally);
     if (code == 0)

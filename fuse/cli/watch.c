@@ -41,8 +41,8 @@ static void print_event(const struct place *place, bool json, struct watch_event
 {
     SCOPED_ARENA(arena);
     bool moved = event.to && event.to[0] != '\0';
-    event.path = place_join(&arena, place->text, g_str_equal(event.path, ".") ? "" : event.path);
-    event.to = moved ? place_join(&arena, place->text, event.to) : "";
+    event.path = path_join(&arena, place->text, g_str_equal(event.path, ".") ? "" : event.path);
+    event.to = moved ? path_join(&arena, place->text, event.to) : "";
     if (json) {
         cli_print_json(watch_event_schema(), &event);
         return;

@@ -84,6 +84,19 @@ static void prepare_allocate(struct master *master, struct op *op, struct arena 
         refusal->message = arena_text(arena, error.message);
 }
 
+/* A chain is still given out with less room than one append may need. */
+static bool is_full(struct master *master, int refusal)
+{
+    enum {
+        APPENDS_BYTES = 16 << 20,
+        SHARE = 32
+    };
+    struct space space = {0};
+    if (refusal == 0)
+        cluster_space(master->cluster, &space);
+    return refusal == -ENOSPC || space.free_bytes < MIN(space.total_bytes / SHARE, APPENDS_BYTES);
+}
+
 /* An error for the whole request tells the mount that nothing was done, so it must be true. */
 static bool any_has_result(struct master *master, const struct change_request *request)
 {
@@ -165,7 +178,8 @@ int api_change(struct http_exchange *exchange, const void *request_in, void *rep
         prepared.ops[i] = request->ops[i];
         if (prepared.ops[i].allocate)
             prepare_allocate(master, &prepared.ops[i], arena, &batch.results[i]);
-        if (batch.results[i].error == -ENOSPC && caretaker_promises_room(master->caretaker))
+        if (prepared.ops[i].allocate && is_full(master, batch.results[i].error) &&
+            caretaker_promises_room(master->caretaker))
             return error_set(exchange->error, -E_BUSY, "the trash is making room");
     }
 

@@ -59,12 +59,6 @@ int command_split_path(const char *path, struct arena *arena, struct path_parts 
     return 0;
 }
 
-const char *command_join(struct arena *arena, const char *directory, const char *name)
-{
-    bool slash = directory[0] != '\0' && name[0] != '\0' && !g_str_has_suffix(directory, "/");
-    return arena_printf(arena, "%s%s%s", directory, slash ? "/" : "", name);
-}
-
 const char *command_type_name(uint32_t mode)
 {
     if (S_ISREG(mode))

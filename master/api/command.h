@@ -1,6 +1,7 @@
 /* What the routes behind commands have in common. */
 #pragma once
 
+#include "common/paths.h"
 #include "master/api/api.h"
 #include "master/namespace/access.h"
 
@@ -35,9 +36,6 @@ struct path_parts {
 };
 int command_split_path(const char *path, struct arena *arena, struct path_parts *parts,
                        struct error *error);
-
-/* "DIRECTORY/NAME", where either may be empty. */
-const char *command_join(struct arena *arena, const char *directory, const char *name);
 
 /* "file", "directory", "symlink" or "special". */
 const char *command_type_name(uint32_t mode);

@@ -28,8 +28,8 @@ static struct noted_name note_name(struct apply *apply, uint64_t parent, const c
                                    uint64_t ino)
 {
     struct arena *arena = apply->arena;
-    struct noted_name noted = {
-        .path = command_join(arena, entries_path(apply->txn, parent, arena), name)};
+    struct noted_name noted = {.path =
+                                   path_join(arena, entries_path(apply->txn, parent, arena), name)};
     *ARENA_PUSH(arena, noted.inodes) = ino;
     struct inode_row at;
     for (bool first = true; inodes_peek(apply->txn, parent, arena, &at); first = false) {

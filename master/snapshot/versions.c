@@ -101,7 +101,7 @@ static int read_versions(struct reading *reading, const void *request_in, void *
     struct version_list *list = reply;
     struct arena *arena = reading->arena;
     list->base = entries_path(reading->txn, request->ino, arena);
-    const char *whole = command_join(arena, list->base, request->path);
+    const char *whole = path_join(arena, list->base, request->path);
     struct path_parts path;
     int code = command_check_live(reading);
     if (code == 0)

@@ -1,5 +1,4 @@
 /* The routes under /v1/trash. */
-#include <string.h>
 #include <sys/stat.h>
 
 #include "common/clock.h"
@@ -14,14 +13,6 @@ enum {
     CHOICES_MAX = 256
 };
 
-/* Whether `path` is `top`, or below it. */
-static bool is_within(const char *path, const char *top)
-{
-    size_t length = strlen(top);
-    return strncmp(path, top, length) == 0 &&
-           (path[length] == '\0' || path[length] == '/' || top[length - 1] == '/');
-}
-
 static int read_page(struct reading *reading, const void *request_in, void *reply)
 {
     const struct path_request *request = request_in;
@@ -35,7 +26,7 @@ static int read_page(struct reading *reading, const void *request_in, void *repl
     page->base = entries_path(txn, request->ino, reading->arena);
     const char *top = page->base;
     for (size_t i = 0; i < parts.names_count; i++)
-        top = command_join(reading->arena, top, parts.names[i]);
+        top = path_join(reading->arena, top, parts.names[i]);
 
     struct scan scan;
     scan_start(&scan, txn, TABLE_TRASH, KEY(request->from), 0);
@@ -52,8 +43,8 @@ static int read_page(struct reading *reading, const void *request_in, void *repl
         if (!item.path)
             break;
         bool above =
-            request->ancestors && is_within(top, item.path) && is_within(item.path, page->base);
-        bool within = is_within(item.path, top);
+            request->ancestors && path_below(item.path, top) && path_below(page->base, item.path);
+        bool within = path_below(top, item.path);
         if ((within || above) && trash_get_inode(txn, &item, &arena, &inode) &&
             (within || S_ISDIR(inode.attr.mode)) &&
             trash_is_visible(txn, reading->actor, &inode.attr))
@@ -90,7 +81,7 @@ static int read_choices(struct reading *reading, const void *request_in, void *r
         struct trash_row item;
         struct inode_row inode;
         bool allowed = store_get(reading->txn, TABLE_TRASH, KEY(id), reading->arena, &item) &&
-                       is_within(item.path, base) &&
+                       path_below(base, item.path) &&
                        trash_get_inode(reading->txn, &item, reading->arena, &inode) &&
                        trash_is_visible(reading->txn, reading->actor, &inode.attr);
         *ARENA_PUSH(reading->arena, own->items) = allowed ? id : 0;

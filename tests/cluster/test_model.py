@@ -1,6 +1,7 @@
 """Seeded random operations through two mounts, held against the same ones in a local folder."""
 import ctypes
 import errno
+import itertools
 import os
 import random
 import stat
@@ -8,7 +9,8 @@ import stat
 import pytest
 
 from coding import policy, start_coding, wait_applied
-from harness import gfsfs
+from harness import gfsfs, run, wait_until
+from healing import copies_on
 
 libc = ctypes.CDLL(None, use_errno=True)
 NAMES = ["a", "b", "c", "d"]
@@ -233,3 +235,83 @@ def test_files_behave_the_same_while_they_are_encoded(start_cluster, scratch, so
     wait_applied(cluster)
     assert snapshot(cluster.mount().path)[2] == snapshot(model)[2]
     gfsfs("fsck", cluster.target())
+
+
+class Past:
+    """Snapshots and the trash of a cluster, held against copies of the local folder."""
+
+    def __init__(self, a, b, model):
+        self.a, self.b, self.model = a, b, model
+        self.saved = {}
+
+    def take(self, name):
+        gfsfs("snapshot", "create", self.a, name)
+        self.saved[name] = self.model.with_name(name)
+        run("cp", "-a", self.model, self.saved[name])
+
+    def delete(self, name):
+        gfsfs("snapshot", "delete", self.b, name)
+        del self.saved[name]
+
+    def restore(self, name):
+        gfsfs("snapshot", "restore", self.b, name)
+        run("rm", "-r", self.model)
+        run("cp", "-a", self.saved[name], self.model)
+
+    def remove_all(self):
+        run("find", self.b, "-mindepth", 1, "-delete")
+
+    def remove_and_recover(self):
+        gfsfs("trash", "empty", self.a)
+        self.remove_all()
+        gfsfs("trash", "restore", self.a)
+
+    def compare(self):
+        for root in self.a, self.b:
+            assert snapshot(root)[2] == snapshot(self.model)[2]
+            for name, copy in self.saved.items():
+                assert snapshot(root / ".snapshots" / name)[2] == snapshot(copy)[2], name
+
+
+def test_snapshots_and_the_trash_hold_through_compaction_encoding_and_failover(start_cluster,
+                                                                               scratch, soak):
+    cluster, a = start_coding(start_cluster, 3, masters=2, leader_lease="1500ms", trash_time="1d",
+                              compaction="true", seal_time="100ms", gc_delay="50ms")
+    b = cluster.mount("writebehind", "read_cache=1MiB")
+    (model := scratch / "model").mkdir()
+    past = Past(a.path, b.path, model)
+    seeds = itertools.count(100)
+
+    def work():
+        run_model(a.path, b.path, model, next(seeds), 120)
+
+    for turn in range(10 if soak else 1):
+        policy(cluster, "/", "ec=2+1")
+        for name in "first", "second", "third":
+            work()
+            past.take(f"{name}{turn}")
+        work()
+        past.delete(f"second{turn}")
+        past.remove_and_recover()
+        assert wait_applied(cluster)["encoded_bytes"] > 0
+        wait_until(lambda: cluster.status()["work"]["compactions"], "a compaction")
+        past.compare()
+
+        leader = cluster.leader()
+        leader.kill()
+        past.restore(f"first{turn}")
+        leader.start()
+        past.compare()
+        work()
+        past.restore(f"third{turn}")
+        past.delete(f"first{turn}")
+        past.compare()
+        cluster.wait_in_step()
+    assert cluster.call("/v1/metadata/check")["problems"] == []
+
+    for name in list(past.saved):
+        past.delete(name)
+    past.remove_all()
+    gfsfs("trash", "empty", a.path)
+    wait_until(lambda: not any(map(copies_on, cluster.chunkservers)), "empty chunkservers")
+    wait_until(lambda: cluster.call("/v1/metadata/check")["inodes"] == 1, "the last inodes to go")

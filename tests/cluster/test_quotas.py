@@ -33,7 +33,8 @@ def test_du_is_exact_at_once(shared_cluster, a, b):
         file.write(b"more")
     os.truncate(a / "x/1/f", 1 << 30)
     run("rm", "-r", a / "x/2")
-    assert (usage(b / "x"), usage(b / "y"), usage(b)) == ((6804, 68, 68), (204, 2, 1), (7008, 70, 71))
+    assert (usage(b / "x"), usage(b / "y")) == ((6804, 68, 68), (204, 2, 1))
+    assert usage(b) == (7008, 70, 71)
     assert_sound(shared_cluster)
 
 
@@ -77,7 +78,7 @@ def test_no_way_leads_past_a_quota(shared_cluster, b, options):
 
 
 @pytest.mark.parametrize("limit", [30, pytest.param(20_000, marks=pytest.mark.soak)])
-def test_a_mount_that_runs_ahead_is_stopped_at_the_quota_and_loses_nothing(shared_cluster, a, limit):
+def test_a_mount_that_runs_ahead_stops_at_the_quota_and_loses_nothing(shared_cluster, a, limit):
     behind = shared_cluster.mount("writebehind") / a.name
     (behind / "d").mkdir()
     os.mknod(behind / "d/early")

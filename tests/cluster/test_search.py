@@ -15,7 +15,8 @@ def found(root, *options):
 
 def test_each_condition_finds_its_files(a, b):
     (a / "in/deep").mkdir(parents=True)
-    for name, size in ("in/cat.JPG", 5000), ("in/deep/a\nb.txt", 10), ("in/empty", 0), ("out.png", 1):
+    sizes = {"in/cat.JPG": 5000, "in/deep/a\nb.txt": 10, "in/empty": 0, "out.png": 1}
+    for name, size in sizes.items():
         (a / name).write_bytes(b"x" * size)
         os.setxattr(a / name, "user.size", b"large" if size > 100 else b"small")
     os.link(a / "in/cat.JPG", a / "in/deep/twin")
@@ -25,7 +26,8 @@ def test_each_condition_finds_its_files(a, b):
     for options, wanted in (
             ([], ["cat.JPG", "deep", text, "deep/twin", "empty"]), (["--name", "*.txt"], [text]),
             (["--iname", "*.jpg"], cats[:1]), (["--mime", "image/*"], cats[:1]),
-            (["--type", "d"], ["deep"]), (["--min-size", "4KiB"], cats), (["--max-size", "0"], ["empty"]),
+            (["--type", "d"], ["deep"]), (["--min-size", "4KiB"], cats),
+            (["--max-size", "0"], ["empty"]),
             (["--older", "30d"], ["empty"]), (["--newer", "1h", "--max-size", "10"], [text]),
             (["--tag", "size=large"], cats), (["--tag", "size", "--tag", "user.other"], ["empty"])):
         assert found(top, *options) == wanted, options
@@ -79,7 +81,8 @@ def test_a_user_finds_and_watches_only_what_they_may_list(shared_cluster, a, scr
 def test_a_watch_has_the_changes_of_all_mounts_with_the_paths_of_their_time(shared_cluster, a, b):
     (a / "in").mkdir()
     start = shared_cluster.call("/v1/watch", ino=(b / "in").stat().st_ino)["position"]
-    watch = Background(gfsfs, "watch", shared_cluster.target(f"/{a.name}/in"), "--json", "--from", start)
+    watch = Background(gfsfs, "watch", shared_cluster.target(f"/{a.name}/in"), "--json",
+                       "--from", start)
     (a / "in/d").mkdir()
     (a / "in/d/f").write_text("x")
     os.chmod(b / "in/d/f", 0o600)
@@ -96,8 +99,9 @@ def test_a_watch_has_the_changes_of_all_mounts_with_the_paths_of_their_time(shar
     os.rmdir(b / "in")
     events = [json.loads(line) for line in watch.result().stdout.splitlines()]
     assert [(event["kind"], event["path"].partition("/in")[2]) for event in events] == [
-        ("create", "/d"), ("create", "/d/f"), ("write", "/d/f"), ("attrib", "/d/f"), ("rename", "/d"),
-        ("create", "/came"), ("delete", "/came"), ("delete", "/e/f"), ("delete", "/e"), ("delete", "")]
+        ("create", "/d"), ("create", "/d/f"), ("write", "/d/f"), ("attrib", "/d/f"),
+        ("rename", "/d"), ("create", "/came"), ("delete", "/came"), ("delete", "/e/f"),
+        ("delete", "/e"), ("delete", "")]
 
 
 def test_a_watch_says_so_when_it_has_fallen_behind(shared_cluster, a):

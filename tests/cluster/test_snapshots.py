@@ -80,12 +80,15 @@ def test_a_snapshot_can_be_read_and_copied_but_not_changed(a, b):
     os.unlink(a / "pipe")
     gfsfs("snapshot", "create", a, "s")
     old = a / ".snapshots/s"
-    for call in (lambda: os.open(old / "text", os.O_WRONLY), lambda: os.open(old / "text", os.O_RDWR),
+    for call in (lambda: os.open(old / "text", os.O_WRONLY),
+                 lambda: os.open(old / "text", os.O_RDWR),
                  lambda: os.open(old / "text", os.O_RDONLY | os.O_TRUNC),
                  lambda: os.open(old / "new", os.O_CREAT), lambda: os.mkdir(old.parent / "new"),
-                 lambda: os.unlink(old / "text"), lambda: os.rmdir(old), lambda: os.rmdir(old.parent),
+                 lambda: os.unlink(old / "text"), lambda: os.rmdir(old),
+                 lambda: os.rmdir(old.parent),
                  lambda: os.chmod(old / "text", 0o600), lambda: os.truncate(old / "text", 0),
-                 lambda: os.rename(old / "text", a / "out"), lambda: os.rename(a / "two", old / "in"),
+                 lambda: os.rename(old / "text", a / "out"),
+                 lambda: os.rename(a / "two", old / "in"),
                  lambda: os.link(old / "text", a / "out"),
                  lambda: os.setxattr(old / "text", "user.x", b"")):
         assert errno_of(call) == errno.EROFS
@@ -222,10 +225,12 @@ def test_a_restore_goes_on_after_a_crash_of_the_master(cluster):
     assert os.listdir(reader / "top" / late) == []
     reader.pause()
     ino = cluster.call("/v1/resolve", path="/top")["inodes"][0]["attr"]["ino"]
-    Background(lambda: cluster.call("/v1/snapshots/restore", ino=ino, name="s", id="00000000000000a7"))
+    Background(lambda: cluster.call("/v1/snapshots/restore", ino=ino, name="s",
+                                    id="00000000000000a7"))
     wait_until(lambda: cluster.call("/v1/usage", ino=ino)["files"] > 0, "the restore to begin")
     assert cluster.call("/v1/snapshots/list", ino=ino)["restoring"] == "s"
-    assert "being restored" in gfsfs("snapshot", "delete", cluster.target("/top"), "s", status=1).stderr
+    assert "being restored" in gfsfs("snapshot", "delete", cluster.target("/top"), "s",
+                                     status=1).stderr
     cluster.master.restart()
     reader.resume()
     wait_until(lambda: not cluster.call("/v1/snapshots/list", ino=ino)["restoring"], "its end")
@@ -290,7 +295,8 @@ def test_mistakes_are_named(a):
             (["create", a, "s"], 1, "exists"), (["create", a, "x/y"], 1, "name"),
             (["create", a / "file"], 1, "not a directory"),
             (["create", a / ".snapshots/s"], 1, "inside a snapshot"),
-            (["restore", a, "nope"], 1, "no snapshot nope"), (["delete", a, "nope"], 1, "no snapshot"),
+            (["restore", a, "nope"], 1, "no snapshot nope"),
+            (["delete", a, "nope"], 1, "no snapshot"),
             (["restore", a], 2, "NAME is missing"), (["schedule", a], 2, "--every")):
         assert words in gfsfs("snapshot", *arguments, status=status).stderr
     assert gfsfs("snapshot", "create", a).stdout != gfsfs("snapshot", "create", a).stdout

@@ -66,6 +66,19 @@ def test_one_of_several_deletions_is_chosen_and_nothing_is_overwritten(cluster):
     assert file.read_text() == "FOUR"
 
 
+def test_a_file_that_once_had_a_directorys_name_is_not_in_its_way(cluster):
+    top = cluster.mount() / "top"
+    top.mkdir()
+    (top / "x").touch()
+    (top / "x").unlink()
+    (top / "x").mkdir()
+    for path in top, top / "x":
+        (top / "x/y").write_text("y")
+        (top / "x/y").unlink()
+        gfsfs("trash", "restore", path)
+        assert (top / "x/y").read_text() == "y"
+
+
 def test_users_see_and_touch_only_their_own(cluster, scratch):
     mount = cluster.mount()
     (mount / "shared").mkdir()
@@ -83,7 +96,8 @@ def test_users_see_and_touch_only_their_own(cluster, scratch):
     cluster.call("/v1/trash/empty", ino=1, actor={"uid": ALICE}, items=[{"id": his["id"]}])
     as_user(ALICE, scratch, "trash", "restore", mount / "shared")
     as_user(ALICE, scratch, "trash", "empty", mount.path)
-    assert os.listdir(mount / "shared") == ["hers"] and listed(mount.path) == [f"{mount.path}/shared/his"]
+    assert os.listdir(mount / "shared") == ["hers"]
+    assert listed(mount.path) == [f"{mount.path}/shared/his"]
 
 
 def test_items_expire_but_an_open_file_stays_usable(start_cluster):
@@ -121,5 +135,6 @@ def test_chunkservers_that_are_away_cost_no_trash(start_cluster):
     (mount / "file").unlink()
     for server in cluster.chunkservers:
         server.kill()
-    wait_until(lambda: all(row["silent_ms"] > 1000 for row in cluster.status()["servers"]), "silence")
+    wait_until(lambda: all(row["silent_ms"] > 1000 for row in cluster.status()["servers"]),
+               "silence")
     assert len(listed(cluster.target())) == 1
