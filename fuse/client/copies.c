@@ -1,7 +1,7 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "common/policy.h"
+#include "common/stripe.h"
 #include "fuse/client/fragments.h"
 #include "fuse/client/location.h"
 #include "fuse/client/state.h"
@@ -11,6 +11,8 @@ enum {
     AVOID_MS = 10000,
     STALL_MS = 3000,
     SPREAD_SLICES = 512, /* a server gets the reads of this much of a chunk in a row */
+    FETCH_SLICES = 512,
+    CODED_FETCH_SLICES = 1152,
     REPORT_MS = 1000,
     MOST_REPORTS = 4,
 };
@@ -111,6 +113,15 @@ uint64_t copies_known_length(struct client *client, uint64_t chunk)
 {
     const struct location *location = g_hash_table_lookup(client->copies.locations, &chunk);
     return location ? location->length : 0;
+}
+
+uint32_t copies_fetch_slices(struct client *client, uint64_t chunk)
+{
+    const struct location *location = g_hash_table_lookup(client->copies.locations, &chunk);
+    if (!location || !location->coding)
+        return FETCH_SLICES;
+    uint32_t row = policy_data(location->coding) * STRIPE_UNIT;
+    return CODED_FETCH_SLICES / row * row;
 }
 
 void copies_note_failure(struct client *client, const char *address)

@@ -22,6 +22,10 @@ void copies_learn_extents(struct client *client, const struct op_commit *committ
 uint64_t copies_known_length(struct client *client,
                              uint64_t chunk); /* at least this is committed */
 
+/* How many slices to fetch at a time, at most. For an encoded chunk that is whole rows, and more of
+ * them, since each fetch is split over its fragments. */
+uint32_t copies_fetch_slices(struct client *client, uint64_t chunk);
+
 void copies_note_failure(struct client *client, const char *address);
 void copies_list_failing(struct client *client, struct op_allocate *allocate, struct arena *arena);
 

@@ -2,7 +2,6 @@
 #include "fuse/client/state.h"
 
 enum {
-    LARGEST_SLICES = 512,
     NEIGHBOUR_SLICES = 128, /* small files that were written together are read together */
 };
 
@@ -52,8 +51,9 @@ void pieces_free(struct client *client)
 }
 
 /* The piece that has `slice`. If there is none, narrows `range` to the gap around that slice. */
-static struct piece *find(struct pieces *pieces, uint32_t slice, struct slice_range *range)
+static struct piece *find(struct client *client, uint32_t slice, struct slice_range *range)
 {
+    struct pieces *pieces = &client->pieces;
     struct slice_range key = {.chunk = range->chunk, .first = slice};
     GTreeNode *after = g_tree_upper_bound(pieces->tree, &key);
     GTreeNode *at = after ? g_tree_node_previous(after) : g_tree_node_last(pieces->tree);
@@ -68,7 +68,7 @@ static struct piece *find(struct pieces *pieces, uint32_t slice, struct slice_ra
     if (next && next->range.chunk == range->chunk)
         end = MIN(end, next->range.first);
     range->first = first;
-    range->count = MIN(end - first, (uint32_t)LARGEST_SLICES);
+    range->count = MIN(end - first, copies_fetch_slices(client, range->chunk));
     return NULL;
 }
 
@@ -123,7 +123,7 @@ static struct piece *find_or_add(struct client *client, struct slice_range wante
 {
     struct pieces *pieces = &client->pieces;
     struct slice_range range = wanted;
-    struct piece *piece = find(pieces, wanted.first, &range);
+    struct piece *piece = find(client, wanted.first, &range);
     if (piece) {
         g_queue_unlink(&pieces->order, &piece->link);
         g_queue_push_tail_link(&pieces->order, &piece->link);
@@ -132,7 +132,7 @@ static struct piece *find_or_add(struct client *client, struct slice_range wante
     }
     if (use == PIECE_USE_SMALL_FILE) {
         range = with_neighbours(client, wanted);
-        find(pieces, wanted.first, &range);
+        find(client, wanted.first, &range);
     }
     piece = add(client, range);
     piece->unread = use == PIECE_USE_ONCE;
@@ -180,7 +180,7 @@ void pieces_prefetch(struct client *client, struct slice_range range, bool once)
 {
     for (uint32_t slice = range.first, end = slice + range.count; slice < end;) {
         struct slice_range gap = {range.chunk, slice, end - slice};
-        struct piece *piece = find(&client->pieces, slice, &gap);
+        struct piece *piece = find(client, slice, &gap);
         if (!piece) {
             piece = add(client, gap);
             piece->unread = once ? size_of(piece) : 0;

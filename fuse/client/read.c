@@ -11,7 +11,6 @@ enum {
     DAMAGED_TRIES = 4,     /* the master may know of other copies by now */
     RUN_SLACK = 8 << 20,   /* the kernel's own read-ahead arrives out of order */
     RUN_START = 128 << 10, /* a run this long starts ours */
-    AHEAD_STEP = 512 * SLICE_PAYLOAD,
     MOST_AHEAD = 16 << 20,
 };
 
@@ -177,8 +176,9 @@ static void read_ahead(struct client *client, struct handle *handle,
     uint64_t limit = MIN(handle->read_end + ahead, node->attr.size);
     for (struct extent extent; at < limit && extent_map_find(&node->extents, at, &extent);
          at += extent.length) {
-        extent.length = MIN(extent.length,
-                            MIN(ahead, (uint64_t)AHEAD_STEP) - extent.chunk_offset % SLICE_PAYLOAD);
+        uint64_t step = (uint64_t)copies_fetch_slices(client, extent.chunk) * SLICE_PAYLOAD;
+        extent.length = MIN(extent.length, MIN(ahead - extent.chunk_offset % SLICE_PAYLOAD,
+                                               step - extent.chunk_offset % step));
         if (extent.chunk)
             pieces_prefetch(client, slices_of(&extent), true);
     }
