@@ -1,17 +1,10 @@
 #include "master/cluster/chunk_users.h"
 
+#include "master/namespace/policies.h"
 #include "master/store/chunks.h"
 #include "master/store/extents.h"
-#include "master/store/inodes.h"
 
 #define NO_FILE UINT32_MAX
-
-static uint32_t policy_of(struct txn *txn, uint64_t ino)
-{
-    SCOPED_ARENA(arena);
-    struct inode_row inode;
-    return inodes_peek(txn, ino, &arena, &inode) ? inode.attr.policy : NO_FILE;
-}
 
 /* The one that survives the most losses. Among equals, `present` spares the chunk a change. */
 static uint32_t find_safest(const GArray *extents, uint32_t present, uint64_t default_copies)
@@ -41,8 +34,9 @@ static void read_users(struct txn *txn, uint64_t default_copies, struct chunk_us
     chunks_get(txn, review->chunk, &arena, &row);
     struct file_extent next = {.policy = row.policy};
     for (extents_of_chunk(&walk, txn, review->chunk); extents_next(&walk);) {
-        if ((row.doubts || row.mixed) && walk.ino != next.ino)
-            next.policy = policy_of(txn, walk.ino);
+        if ((row.doubts || row.mixed) && walk.ino != next.ino &&
+            !policies_of_owner(txn, walk.ino, &next.policy))
+            next.policy = NO_FILE;
         next.ino = walk.ino;
         next.extent = walk.extent;
         g_array_append_val(users->extents, next);

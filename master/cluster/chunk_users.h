@@ -1,6 +1,6 @@
 /* The extents that point into a chunk, and the policies that their files ask for.
  *
- * An extent that no inode has, such as a snapshot's, goes with the safest file in the chunk, but
+ * An extent that only a snapshot has goes with the safest file in the chunk, but
  * never asks for less than the chunk has. */
 #pragma once
 

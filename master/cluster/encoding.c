@@ -164,7 +164,19 @@ static void advance(struct census *census, struct stripe *draft)
         census->encoding_failures = 0;
 }
 
-static bool is_ready(const struct census *census, struct chunk *chunk)
+/* Restarts forget what was wrong with a copy. So before anything is given up for this one's sake,
+ * one of its copies must have been read through for this master; if none has, they are verified. */
+static bool has_been_read(struct census *census, struct chunk *chunk)
+{
+    FOR_EACH_COPY (copy, chunk)
+        if (copy->digest && copy_is_confirmed(census, copy))
+            return true;
+    chunk_doubt_copies(chunk);
+    chunk_touch(census, chunk);
+    return false;
+}
+
+static bool is_ready(struct census *census, struct chunk *chunk)
 {
     const struct stripe *draft = stripe_find_draft(census, chunk);
     uint32_t coding = stripe_wanted_coding(chunk);
@@ -176,10 +188,11 @@ static bool is_ready(const struct census *census, struct chunk *chunk)
     if (!chunk->striped || coding || !repair_may_drop(census, chunk))
         return false;
     struct tally tally = health_tally(census, chunk);
-    return tally.confirmed >= chunk_wanted_copies(census, chunk) && !tally.disputed;
+    return tally.confirmed >= chunk_wanted_copies(census, chunk) && !tally.disputed &&
+           has_been_read(census, chunk);
 }
 
-bool encoding_prepare_switch(const struct census *census, struct chunk *chunk, uint64_t *ids,
+bool encoding_prepare_switch(struct census *census, struct chunk *chunk, uint64_t *ids,
                              struct op_set_stripe *op)
 {
     const struct stripe *draft = stripe_find_draft(census, chunk);
@@ -212,7 +225,11 @@ void encoding_visit(struct census *census, struct chunk *chunk, const struct tal
     if (tally->present == 0 || !encoding_may_drop_copies(census, chunk) ||
         trouble_holds_back(census, chunk))
         return;
+    const struct stripe *stripe = stripe_find(census, chunk);
+    bool read = true;
+    for (unsigned i = 0; i < stripe->count; i++)
+        read &= has_been_read(census, stripe->fragments[i]);
     FOR_EACH_COPY (copy, chunk)
-        if (copy_server(census, copy)->state == SERVER_LIVE)
+        if (read && copy_server(census, copy)->state == SERVER_LIVE)
             repair_drop(census, chunk, copy);
 }

@@ -27,7 +27,7 @@ void encoding_note_begun(struct census *census, uint64_t chunk); /* whatever bec
 
 /* False if the chunk is not ready for the switch, or no longer. `ids` has room for FRAGMENTS_MAX.
  */
-bool encoding_prepare_switch(const struct census *census, struct chunk *chunk, uint64_t *ids,
+bool encoding_prepare_switch(struct census *census, struct chunk *chunk, uint64_t *ids,
                              struct op_set_stripe *op);
 
 bool encoding_may_drop_copies(const struct census *census, const struct chunk *chunk);

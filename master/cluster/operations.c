@@ -7,7 +7,6 @@
 #include "master/namespace/policies.h"
 #include "master/store/chunks.h"
 #include "master/store/extents.h"
-#include "master/store/inodes.h"
 
 int apply_delete_chunks(struct apply *apply, const struct op_delete_chunks *op)
 {
@@ -70,10 +69,12 @@ int apply_move_extents(struct apply *apply, const struct op_move_extents *op)
         if (move->chunk_offset > row.length || move->from.length > row.length - move->chunk_offset)
             return error_set(apply->error, -EINVAL,
                              "a move reaches past the end of chunk %016" PRIx64, op->chunk);
-        struct inode_row file;
-        if (inodes_peek(apply->txn, move->ino, apply->arena, &file) &&
-            file.attr.policy != row.policy)
+        uint32_t policy = row.policy;
+        if (policies_of_owner(apply->txn, move->ino, &policy) && policy != row.policy) {
+            /* Or else compaction might go on offering this file the wrong chunks. */
+            policies_note_chunk(apply->txn, move->from.chunk, policy);
             continue;
+        }
         apply->result->number +=
             extents_move(apply->txn, move->ino, &move->from, op->chunk, move->chunk_offset);
     }

@@ -42,6 +42,7 @@ struct progress {
     struct policy_status *status;
     uint64_t until_ms;
     uint64_t ino; /* the latest file, and its policy */
+    bool asks;
     uint32_t policy;
     uint64_t bytes[STAGES];
 };
@@ -69,15 +70,12 @@ static enum stage stage_of(const struct census *census, struct chunk *chunk, uin
 
 static void learn_file(struct progress *progress, uint64_t ino)
 {
-    SCOPED_ARENA(arena);
     struct txn *txn = NULL;
-    struct inode_row inode = {0};
+    progress->ino = ino;
     if (store_begin_read(progress->cluster->master->store, &txn, NULL) == 0) {
-        inodes_peek(txn, ino, &arena, &inode);
+        progress->asks = policies_of_owner(txn, ino, &progress->policy);
         store_end(txn, NULL);
     }
-    progress->ino = ino;
-    progress->policy = inode.attr.policy;
 }
 
 static bool count_extent(void *context, uint64_t ino, const struct extent *extent)
@@ -88,7 +86,8 @@ static bool count_extent(void *context, uint64_t ino, const struct extent *exten
         learn_file(progress, ino);
     cluster_lock(cluster);
     struct chunk *chunk = chunk_find(cluster->census, extent->chunk);
-    progress->bytes[chunk ? stage_of(cluster->census, chunk, progress->policy) : STAGE_SORTING] +=
+    uint32_t policy = chunk && !progress->asks ? chunk->policy : progress->policy;
+    progress->bytes[chunk ? stage_of(cluster->census, chunk, policy) : STAGE_SORTING] +=
         extent->length;
     progress->status->encoded_bytes += chunk && chunk->striped ? extent->length : 0;
     progress->status->counted = !cluster->stopping && clock_ms() < progress->until_ms;

@@ -3,6 +3,7 @@
 #include <string.h>
 #include <sys/stat.h>
 
+#include "common/inode_numbers.h"
 #include "common/policy.h"
 #include "master/namespace/apply.h"
 #include "master/store/chunks.h"
@@ -92,6 +93,16 @@ void policies_follow_name(struct txn *txn, const struct attr *directory, const c
                           struct attr *inode)
 {
     inherit(txn, directory, name, inode);
+}
+
+bool policies_of_owner(struct txn *txn, uint64_t ino, uint32_t *policy)
+{
+    SCOPED_ARENA(arena);
+    struct inode_row inode;
+    if (!ino_is_live(ino) || !inodes_peek(txn, ino, &arena, &inode))
+        return false;
+    *policy = inode.attr.policy;
+    return true;
 }
 
 bool policies_note_use(struct chunk_row *row, uint32_t policy)

@@ -18,6 +18,9 @@ void policies_match_rules(struct txn *txn, const struct attr *directory, const c
 void policies_follow_name(struct txn *txn, const struct attr *directory, const char *name,
                           struct attr *inode);
 
+/* The policy that the owner of an extent asks for. False for a snapshot, which asks for none. */
+bool policies_of_owner(struct txn *txn, uint64_t ino, uint32_t *policy);
+
 /* A file with `policy` now uses the chunk. True if that has changed the row. */
 bool policies_note_use(struct chunk_row *row, uint32_t policy);
 void policies_note_chunk(struct txn *txn, uint64_t chunk, uint32_t policy); /* and saves it */

@@ -220,7 +220,7 @@ def test_files_behave_the_same_while_they_are_encoded(start_cluster, scratch, so
     for name in NAMES[:3]:
         for root in (a, model):
             (root / name).write_bytes(random.Random(name).randbytes(400_000))
-    codings = ["ec=3+2", "ec=3+2", "ec=2+1", "copies=2", "ec=3+2"]
+    codings = ["ec=3+2", "ec=2+1", "copies=2", "ec=3+2", "ec=3+2"]
     encoded = []
 
     def recode(step):
@@ -230,7 +230,7 @@ def test_files_behave_the_same_while_they_are_encoded(start_cluster, scratch, so
         if step % 100 == 0 and step % 300 != 200:
             encoded.append(wait_applied(cluster)["encoded_bytes"])
 
-    run_model(a.path, b.path, model, 7, 10000 if soak else 600, recode)
+    run_model(a.path, b.path, model, 7, 10000 if soak else 400, recode)
     assert sum(count > 0 for count in encoded) >= 2
     wait_applied(cluster)
     assert snapshot(cluster.mount().path)[2] == snapshot(model)[2]

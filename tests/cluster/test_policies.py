@@ -5,7 +5,7 @@ import random
 import pytest
 
 from coding import forms_of, policy, start_coding, wait_applied
-from harness import gfsfs
+from harness import gfsfs, wait_until
 from healing import chunks_of
 
 
@@ -13,7 +13,7 @@ def noise(name, size=200_000):
     return random.Random(name).randbytes(size)
 
 
-@pytest.mark.parametrize("option", ["", "writebehind"])
+@pytest.mark.parametrize("option", [pytest.param("", marks=pytest.mark.soak), "writebehind"])
 def test_the_nearest_setting_wins_for_old_new_and_renamed_files(start_cluster, option):
     cluster, _ = start_coding(start_cluster, 3)
     root = cluster.mount(option)
@@ -118,3 +118,26 @@ def test_a_bad_policy_is_refused_with_its_cause(a, b, arguments, status, words):
     result = gfsfs("policy", a, *arguments, status=status)
     assert words in result.stderr
     assert "copies=3 (the cluster's default)" in gfsfs("policy", b).stdout
+
+
+def test_a_snapshot_survives_encoding_and_compaction_and_is_never_made_less_safe(start_cluster):
+    cluster, mount = start_coding(start_cluster, 3, compaction="true")
+    (mount / "d").mkdir()
+    for name in ("d/old", "d/kept", "gone"):
+        (mount / name).write_bytes(noise(name, 700_000 if name == "gone" else 150_000))
+    mount.remount()
+    gfsfs("snapshot", "create", cluster.target("/d"), "s")
+    policy(cluster, "/", "ec=2+1")
+    wait_applied(cluster)
+    before = chunks_of(cluster, "/d/.snapshots/s/old")
+    for name in ("d/old", "gone"):
+        os.truncate(mount / name, 0)
+    wait_until(lambda: chunks_of(cluster, "/d/.snapshots/s/old") != before, "compaction")
+    policy(cluster, "/d", "copies=1")
+    wait_applied(cluster)
+    wait_applied(cluster, "/d/.snapshots/s")
+    assert forms_of(cluster, "/d/kept") == {"copies=1"}
+    assert forms_of(cluster, "/d/.snapshots/s/old") == {"ec=2+1"}
+    assert (mount / "d/.snapshots/s/old").read_bytes() == noise("d/old", 150_000)
+    assert "snapshot" in gfsfs("policy", mount / "d/.snapshots/s", "copies=2", status=1).stderr
+    gfsfs("fsck", cluster.target())
