@@ -73,7 +73,7 @@ static void every_flipped_bit_and_every_cut_is_noticed(void **state)
 static void a_missing_block_is_noticed(void **state)
 {
     (void)state;
-    size_t starts[4];
+    size_t starts[4] = {0};
     g_autoptr(GString) image = write_image(starts);
     g_string_erase(image, (gssize)starts[1], (gssize)(starts[2] - starts[1]));
     assert_int_equal(read_image(image, 64), -E_DAMAGED);
