@@ -81,7 +81,7 @@ int encode_fragment(const struct rebuild *rebuild, struct error *error)
     encoder->shape = shape;
     encoder->index = index;
     encoder->origin = (struct origin){.chunk = target->chunk,
-                                      .own = true,
+                                      .own = job->use_own,
                                       .sources = job->sources,
                                       .source_count = job->sources_count};
     if (index >= policy_data(shape.coding))

@@ -84,8 +84,11 @@ static void describe_fragment(struct census *census, const struct pending_job *p
     if (pending->kind == JOB_AUDIT)
         return;
     job->kind = job_kind_name(JOB_ENCODE);
-    if (!from_stripe)
-        job->sources = sources_of(census, stripe->id, NULL, arena, &job->sources_count);
+    if (from_stripe)
+        return;
+    const struct copy *own = copy_find(stripe->whole, pending->server);
+    job->use_own = own && copy_is_confirmed(census, own);
+    job->sources = sources_of(census, stripe->id, NULL, arena, &job->sources_count);
 }
 
 struct job job_describe(struct census *census, const struct pending_job *pending,

@@ -1,0 +1,19 @@
+"""A chunkserver's jobs when a copy has right checksums and wrong bytes."""
+from chunkd_rig import frame, hex_id, payload_of, rig_fixture, sha256_of  # noqa: F401
+
+WHOLE, FRAGMENTS = 7, (11, 12, 13)
+RIGHT, WRONG = payload_of(WHOLE, 4), payload_of(99, 4)
+
+
+def stripe_on(server):
+    return {"chunk": hex_id(WHOLE), "slices": 4, "coding": 201,
+            "fragments": [{"chunk": hex_id(each), "sources": [server.address]}
+                          for each in FRAGMENTS]}
+
+
+def test_a_fragment_is_not_made_from_a_copy_that_the_master_does_not_trust(rig):
+    good, bad = rig.add_many(2)
+    good.store(WHOLE, 4)
+    bad.store(WHOLE, 4, frame(WHOLE, WRONG))
+    assert bad.run("encode", 11, [good], target=stripe_on(bad)) is None
+    assert bad.get(11) == frame(11, payload_of(WHOLE, 2))
