@@ -144,8 +144,8 @@ static int audit_rows(const struct rebuild *rebuild, struct audit *audit, uint32
 int encode_audit(const struct rebuild *rebuild, struct error *error)
 {
     const struct job *job = rebuild->job;
-    if (!job->target)
-        return error_set(error, -EINVAL, "the job has no target");
+    if (!job->target || !job->sha256.length)
+        return error_set(error, -EINVAL, "an audit needs a target and its SHA-256");
     uint32_t coding = job->target->coding;
     size_t count = job->target->fragments_count;
     g_autofree struct audit *audit = g_new(struct audit, 1);
@@ -163,7 +163,7 @@ int encode_audit(const struct rebuild *rebuild, struct error *error)
         code = audit_rows(rebuild, audit, position, error);
     uint8_t sha256[SHA256_SIZE];
     payload_hash_finish(audit->hash, sha256);
-    if (code == 0 && job->sha256.length && memcmp(sha256, job->sha256.data, SHA256_SIZE) != 0)
+    if (code == 0 && memcmp(sha256, job->sha256.data, SHA256_SIZE) != 0)
         return error_set(error, -E_DAMAGED,
                          "the fragments of " CHUNK_FORMAT " do not come to its SHA-256",
                          job->target->chunk);

@@ -17,3 +17,14 @@ def test_a_fragment_is_not_made_from_a_copy_that_the_master_does_not_trust(rig):
     bad.store(WHOLE, 4, frame(WHOLE, WRONG))
     assert bad.run("encode", 11, [good], target=stripe_on(bad)) is None
     assert bad.get(11) == frame(11, payload_of(WHOLE, 2))
+
+
+def test_no_audit_passes_without_the_sha256(rig):
+    server = rig.add()
+    server.store(WHOLE, 4, frame(WHOLE, WRONG))
+    target = stripe_on(server)
+    for fragment in FRAGMENTS:
+        assert server.run("encode", fragment, target=target, use_own=True) is None
+    assert server.run("audit", 11, target=target) == "EINVAL"
+    assert server.run("audit", 11, target=target, sha256=sha256_of(RIGHT)) is not None
+    assert server.run("audit", 11, target=target, sha256=sha256_of(WRONG)) is None
