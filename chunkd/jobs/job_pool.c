@@ -86,7 +86,8 @@ static int run_hash(struct work *work, const struct job *job)
 
 static int run_verify(struct work *work, const struct job *job)
 {
-    struct chunk_check check = {.id = job->chunk, .from_disk = true};
+    struct chunk_check check = {
+        .id = job->chunk, .from_disk = true, .expected = job->sha256, .slices = job->slices};
     return chunk_check_run(work->store, &check, work->rebuild.caller, &work->error);
 }
 

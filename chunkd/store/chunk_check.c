@@ -1,6 +1,7 @@
 #include "chunkd/store/chunk_check.h"
 
 #include <fcntl.h>
+#include <stdio.h>
 #include <string.h>
 #include <unistd.h>
 
@@ -102,9 +103,35 @@ static int read_all(struct scan *scan, uint64_t cluster, uint8_t *sha256,
     return code;
 }
 
+/* The mark is in the file's name, so it outlasts restarts of this server and of the master. */
+static int record_sound(struct chunk_store *store, struct stored_chunk *chunk,
+                        const struct chunk_check *check, struct error *error)
+{
+    struct chunk_label *label = &chunk->label;
+    if (label->kind != CHUNK_FILE_SEALED)
+        return chunk_store_record(store, chunk, NEWS_ROUTINE, NULL, error);
+    bool different = label->different;
+    if (check->expected.length == SHA256_SIZE && check->slices == label->number)
+        different = memcmp(check->expected.data, check->sha256, SHA256_SIZE) != 0;
+    if (different == label->different)
+        return chunk_store_record(store, chunk, NEWS_ROUTINE, check->sha256, error);
+
+    struct chunk_name old = chunk_file_name(*label);
+    int folder = chunk->disk->chunks_fd;
+    label->different = different;
+    handle_cache_drop(store->handles, label->id);
+    if (renameat(folder, old.text, folder, chunk_file_name(*label).text) < 0 || fsync(folder) < 0) {
+        /* The master must still hear of the SHA-256. */
+        chunk_store_fault(store, chunk->disk, label->id, "mark", -errno, NULL);
+        if (faccessat(folder, old.text, F_OK, 0) == 0)
+            label->different = !different;
+    }
+    return chunk_store_record(store, chunk, NEWS_URGENT, check->sha256, error);
+}
+
 /* -EAGAIN if the file that was read is no longer the chunk's. */
 static int record_scan(struct chunk_store *store, const struct stored_chunk *scanned,
-                       const uint8_t *sha256, struct error *error)
+                       const struct chunk_check *check, struct error *error)
 {
     uint64_t id = scanned->label.id;
     struct stored_chunk chunk;
@@ -114,8 +141,7 @@ static int record_scan(struct chunk_store *store, const struct stored_chunk *sca
     chunk.damaged_count = scanned->damaged_count;
     memcpy(chunk.damaged, scanned->damaged, sizeof chunk.damaged);
     if (chunk.damaged_count == 0)
-        return chunk_store_record(store, &chunk, NEWS_ROUTINE,
-                                  chunk.label.kind == CHUNK_FILE_SEALED ? sha256 : NULL, error);
+        return record_sound(store, &chunk, check, error);
     if (was_sound)
         log_warning(CHUNK_FORMAT " in %s is damaged at slice %u", id, chunk.disk->path,
                     chunk.damaged[0]);
@@ -142,7 +168,7 @@ int chunk_check_run(struct chunk_store *store, struct chunk_check *check,
         if (code)
             return error_set(error, code, "the check of " CHUNK_FORMAT " was stopped", check->id);
         chunk_store_lock(store, check->id);
-        code = record_scan(store, &scan.chunk, check->sha256, error);
+        code = record_scan(store, &scan.chunk, check, error);
         chunk_store_unlock(store, check->id);
     } while (code == -EAGAIN);
     return code;

@@ -4,6 +4,9 @@
 #include "chunkd/store/chunk_store.h"
 
 struct chunk_check {
+    /* If given: the SHA-256 of `slices` slices. A copy of that length is marked by it. */
+    struct bytes expected;
+    uint32_t slices;
     uint64_t id;
     bool from_disk;              /* bypass the page cache */
     uint8_t sha256[SHA256_SIZE]; /* out, for a sound sealed chunk */

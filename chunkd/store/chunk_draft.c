@@ -36,7 +36,7 @@ int chunk_draft_begin(struct chunk_store *store, uint64_t id, uint32_t slices, b
         if (code)
             return code;
     }
-    struct chunk_label label = {id, CHUNK_FILE_DRAFT, ++store->serial};
+    struct chunk_label label = {id, CHUNK_FILE_DRAFT, ++store->serial, false};
     int fd = chunk_file_create(disk->chunks_fd, label, store->disks.cluster);
     if (fd < 0) {
         disk_release(disk, bytes);
@@ -103,7 +103,7 @@ static int take_place(struct chunk_draft *draft, const uint8_t *sha256, struct e
 {
     struct chunk_store *store = draft->store;
     uint64_t id = draft->label.id;
-    struct stored_chunk old, chunk = {.label = {id, CHUNK_FILE_SEALED, draft->slices},
+    struct stored_chunk old, chunk = {.label = {id, CHUNK_FILE_SEALED, draft->slices, false},
                                       .disk = draft->disk,
                                       .slices = draft->slices,
                                       .generation = ++store->serial};

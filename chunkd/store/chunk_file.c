@@ -4,6 +4,7 @@
  *
  *   ID.open        appended to, or waiting for its seal
  *   ID.N.sealed    fixed at N slices
+ *   ID.N.different sealed, but with the wrong SHA-256: never served
  *   ID.N.draft     being built by a job; means nothing after a restart
  *
  * The header is a slice with the index 2^32 - 1. Its payload is "gfsfs chunk\n", the format (4
@@ -38,11 +39,12 @@ struct header {
 struct chunk_name chunk_file_name(struct chunk_label label)
 {
     struct chunk_name name;
+    const char *sealed = label.different ? "different" : "sealed";
     if (label.kind == CHUNK_FILE_OPEN)
         snprintf(name.text, sizeof name.text, "%016" PRIx64 ".open", label.id);
     else
         snprintf(name.text, sizeof name.text, "%016" PRIx64 ".%u.%s", label.id, label.number,
-                 label.kind == CHUNK_FILE_SEALED ? "sealed" : "draft");
+                 label.kind == CHUNK_FILE_SEALED ? sealed : "draft");
     return name;
 }
 
@@ -54,7 +56,9 @@ bool chunk_file_parse_name(const char *name, struct chunk_label *label)
         return false;
     if (strcmp(rest, ".open") != 0) {
         label->number = (uint32_t)g_ascii_strtoull(rest + 1, &rest, 10);
-        label->kind = strcmp(rest, ".sealed") == 0 ? CHUNK_FILE_SEALED : CHUNK_FILE_DRAFT;
+        label->different = strcmp(rest, ".different") == 0;
+        label->kind =
+            label->different || strcmp(rest, ".sealed") == 0 ? CHUNK_FILE_SEALED : CHUNK_FILE_DRAFT;
     }
     if (label->kind == CHUNK_FILE_SEALED && label->number > CHUNK_SLICES_MAX)
         return false;

@@ -24,6 +24,7 @@ struct chunk_label {
     uint64_t id;
     enum chunk_file_kind kind;
     uint32_t number; /* sealed: its slices; draft: a serial number; open: 0 */
+    bool different;  /* sealed: its checksums hold, but its SHA-256 is not the chunk's */
 };
 
 struct chunk_name {

@@ -116,6 +116,10 @@ int chunk_store_find(struct chunk_store *store, uint64_t id, struct chunk_handle
     if (!(*handle = handle_cache_find(store->handles, id))) {
         struct stored_chunk chunk;
         fd = chunk_store_open_file(store, id, O_RDONLY, &chunk, error);
+        if (fd >= 0 && chunk.label.different) {
+            close(fd);
+            fd = error_set(error, -E_DAMAGED, CHUNK_FORMAT " has the wrong SHA-256 here", id);
+        }
         if (fd >= 0)
             *handle = handle_cache_add(store->handles, id, chunk.disk, fd, false);
     }
@@ -193,7 +197,7 @@ static int seal_locked(struct chunk_store *store, uint64_t id, uint32_t slices, 
         return code;
 
     struct chunk_name old = chunk_file_name(chunk.label);
-    chunk.label = (struct chunk_label){id, CHUNK_FILE_SEALED, slices};
+    chunk.label = (struct chunk_label){id, CHUNK_FILE_SEALED, slices, chunk.label.different};
     int folder = chunk.disk->chunks_fd;
     if (renameat(folder, old.text, folder, chunk_file_name(chunk.label).text) < 0)
         return chunk_store_fault(store, chunk.disk, id, "seal", -errno, error);

@@ -29,6 +29,8 @@ static int measure_open_chunk(struct stored_chunk *chunk, const char *name)
 
 static bool is_better(const struct stored_chunk *a, const struct stored_chunk *b)
 {
+    if (a->label.different != b->label.different)
+        return b->label.different;
     return a->label.kind != b->label.kind ? a->label.kind == CHUNK_FILE_SEALED
                                           : a->slices > b->slices;
 }

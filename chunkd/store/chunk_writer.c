@@ -23,7 +23,8 @@ static int create_chunk(struct chunk_writer *writer, uint64_t id, uint64_t bytes
                         struct error *error)
 {
     struct chunk_store *store = writer->store;
-    struct stored_chunk chunk = {.label = {id, CHUNK_FILE_OPEN, 0}, .generation = ++store->serial};
+    struct stored_chunk chunk = {.label = {id, CHUNK_FILE_OPEN, 0, false},
+                                 .generation = ++store->serial};
     int code = disk_set_choose(&store->disks, bytes, false, &chunk.disk, error);
     if (code)
         return code;

@@ -255,7 +255,8 @@ static void add_digests(struct cluster *cluster, struct heartbeat_reply *reply, 
     for (size_t i = 0; i < reply->jobs_count; i++) {
         struct job *job = &reply->jobs[i];
         struct chunk_row row;
-        if (job->sources_count == 0 && job->stripes_count == 0 && !job->target)
+        if (job->sources_count == 0 && job->stripes_count == 0 && !job->target &&
+            strcmp(job->kind, "verify") != 0)
             continue;
         if (!txn && store_begin_read(cluster->master->store, &txn, NULL) != 0)
             return; /* the copy's report is checked all the same */

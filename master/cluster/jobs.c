@@ -149,7 +149,7 @@ static void count_failure(struct census *census, const struct pending_job *job, 
 static void settle_check(struct census *census, const struct pending_job *job, struct chunk *chunk,
                          struct copy *copy, const struct job_outcome *outcome)
 {
-    copy->doubted = false;
+    copy->doubted &= job->kind == JOB_SEAL && copy->state == COPY_DIFFERENT; /* yet to be marked */
     if (!copy_is_whole(copy) || (outcome->error == 0 && copy->state == COPY_GOOD))
         return;
     if (outcome->error == -ENOENT) {

@@ -105,10 +105,13 @@ static void take_digest(struct census *census, struct chunk *chunk, struct copy 
         g_array_append_val(census->to_record, agreed);
         chunk->digest_stored = true;
     }
-    FOR_EACH_COPY (other, chunk)
+    FOR_EACH_COPY (other, chunk) {
         if (chunk->digest && other->state == COPY_GOOD && other->digest &&
-            other->digest != chunk->digest)
+            other->digest != chunk->digest) {
             set_state(census, chunk, other, COPY_DIFFERENT, NULL);
+            other->doubted = true; /* verifying it has its server keep the verdict */
+        }
+    }
 }
 
 static enum copy_state judge(const struct chunk *chunk, const struct copy *copy, bool is_new,
@@ -122,7 +125,7 @@ static enum copy_state judge(const struct chunk *chunk, const struct copy *copy,
 
     if (copy->state == COPY_UNCONFIRMED && !is_new && !report->sealed)
         return COPY_UNCONFIRMED;
-    if (copy->state == COPY_DIFFERENT && !read_through)
+    if (report->different || (copy->state == COPY_DIFFERENT && !read_through))
         return COPY_DIFFERENT;
     if (report->slices < needed)
         return COPY_STALE;
@@ -179,7 +182,11 @@ static void take_chunk(struct census *census, struct server *server,
         bool has_digest = copy->state == COPY_GOOD && chunk_digest_of(report->sha256);
         if (has_digest)
             take_digest(census, chunk, copy, report->sha256);
-        if (!is_new && !has_digest && copy->state == before)
+        /* A marked copy that now reads right loses its mark by being verified. */
+        bool cleared =
+            report->different && chunk->digest && chunk_digest_of(report->sha256) == chunk->digest;
+        copy->doubted |= cleared;
+        if (!is_new && !has_digest && !cleared && copy->state == before)
             return;
     }
     chunk_touch(census, chunk);

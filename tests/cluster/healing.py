@@ -78,7 +78,12 @@ def damage(path: Path, slice_number: int) -> None:
 
 
 def wait_restored(path: Path, contents: bytes) -> None:
-    wait_until(lambda: path.exists() and path.read_bytes() == contents, f"{path} to be mended")
+    def restored() -> bool:
+        try:
+            return path.read_bytes() == contents
+        except FileNotFoundError:
+            return False
+    wait_until(restored, f"{path} to be mended")
 
 
 def server_row(cluster: Cluster, server: Server) -> Any:

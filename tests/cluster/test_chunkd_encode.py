@@ -28,3 +28,18 @@ def test_no_audit_passes_without_the_sha256(rig):
     assert server.run("audit", 11, target=target) == "EINVAL"
     assert server.run("audit", 11, target=target, sha256=sha256_of(RIGHT)) is not None
     assert server.run("audit", 11, target=target, sha256=sha256_of(WRONG)) is None
+
+
+def test_a_different_copy_is_not_served_again_until_it_is_replaced(rig):
+    good, bad = rig.add_many(2)
+    good.store(WHOLE, 4)
+    bad.store(WHOLE, 4, frame(WHOLE, WRONG))
+    assert bad.get(WHOLE)
+    assert bad.run("verify", WHOLE, slices=4, sha256=sha256_of(RIGHT)) is None
+    for _ in range(2):
+        assert bad.view.chunks[WHOLE]["different"]
+        assert bad.request("GET", f"/v1/chunks/{hex_id(WHOLE)}?slice=0&count=4")[0] != 200
+        bad.join()
+    assert bad.run("replace", WHOLE, [good], slices=4, sha256=sha256_of(RIGHT)) is None
+    assert bad.get(WHOLE) == frame(WHOLE, RIGHT)
+    assert bad.file(WHOLE).suffix == ".sealed" and not bad.view.chunks[WHOLE].get("different")

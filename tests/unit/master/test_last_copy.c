@@ -89,6 +89,24 @@ static void a_server_with_a_different_copy_is_not_told_to_compact_it(void **stat
     }
 }
 
+static void a_different_copy_is_marked_and_then_known_to_a_new_master(void **state)
+{
+    struct sim *sim = start(state, 3);
+    struct sim_server *bad = &sim->servers[0];
+    bad->copies[1].content = 7;
+    bad->idle = true;
+    sim_scrub(bad);
+    sim_run(sim, 1);
+    const struct pending_job *job = g_queue_peek_head(&sim_known(sim, bad)->jobs);
+    assert_int_equal(job->kind, JOB_VERIFY);
+
+    sim_restart_master(sim);
+    struct chunk_report report = {
+        .chunk = 1, .slices = SIM_SLICES, .sealed = true, .different = true};
+    reports_take_chunks(sim->census, sim_known(sim, bad), &report, 1);
+    assert_false(sim_is_located(sim, 1, bad));
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -96,6 +114,7 @@ int main(void)
         SIM_TEST(the_only_good_copy_is_not_dropped_for_one_whose_fault_restarts_have_hidden),
         SIM_TEST(a_server_that_cannot_mend_its_copy_does_not_hold_up_the_others),
         SIM_TEST(a_server_with_a_different_copy_is_not_told_to_compact_it),
+        SIM_TEST(a_different_copy_is_marked_and_then_known_to_a_new_master),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
