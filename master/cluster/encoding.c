@@ -44,7 +44,7 @@ static bool has_sound_source(const struct census *census, struct chunk *chunk,
     const struct stripe *stripe = stripe_find(census, chunk);
     if (stripe)
         return stripe_tally(census, stripe).whole >= policy_data(stripe->coding);
-    return tally->confirmed > 0 && chunk->digest;
+    return tally->confirmed > 0 && chunk->digest_stored;
 }
 
 static void consider(struct census *census, struct chunk *chunk, const struct tally *tally)
@@ -53,7 +53,7 @@ static void consider(struct census *census, struct chunk *chunk, const struct ta
         return;
     if (!has_sound_source(census, chunk, tally)) {
         /* A restart has come between the seal and the storing of the SHA-256. */
-        if (!chunk->digest && tally->confirmed > 1 && !tally->disputed)
+        if (!chunk->digest_stored && tally->confirmed > 1 && !tally->disputed)
             stripe_doubt_sources(census, chunk);
     } else if (census->to_encode.count < QUEUED_MAX) {
         chunk->encode_queued = true;
@@ -129,12 +129,35 @@ static const char *find_failure(const struct census *census, const struct stripe
     return NULL;
 }
 
+/* Restarts forget what was wrong with a copy. So before anything is given up for this one's sake,
+ * one of its copies must have been read through for this master; if none has, they are verified. */
+static bool has_been_read(struct census *census, struct chunk *chunk)
+{
+    FOR_EACH_COPY (copy, chunk)
+        if (copy->digest && copy_is_confirmed(census, copy))
+            return true;
+    chunk_doubt_copies(chunk);
+    chunk_touch(census, chunk);
+    return false;
+}
+
+static bool all_have_been_read(struct census *census, const struct stripe *stripe)
+{
+    bool read = true;
+    for (unsigned i = 0; i < stripe->count; i++)
+        read &= has_been_read(census, stripe->fragments[i]);
+    return read;
+}
+
 /* The server of a data fragment has had less to do than one of a parity fragment. */
 static void start_audit(struct census *census, struct stripe *draft)
 {
     struct seating seating;
     stripe_seat(census, draft, copy_is_confirmed, &seating);
-    for (unsigned i = 0; i < draft->count && seating.count == draft->count; i++) {
+    /* Only its SHA-256 ties a fragment that is made again to the one that was audited. */
+    if (seating.count < draft->count || !all_have_been_read(census, draft))
+        return;
+    for (unsigned i = 0; i < draft->count; i++) {
         struct copy *copy = seating.copies[i];
         if (trouble_holds_back(census, draft->fragments[i]))
             return;
@@ -162,18 +185,6 @@ static void advance(struct census *census, struct stripe *draft)
         start_audit(census, draft);
     else if (draft->audit == AUDIT_PASSED)
         census->encoding_failures = 0;
-}
-
-/* Restarts forget what was wrong with a copy. So before anything is given up for this one's sake,
- * one of its copies must have been read through for this master; if none has, they are verified. */
-static bool has_been_read(struct census *census, struct chunk *chunk)
-{
-    FOR_EACH_COPY (copy, chunk)
-        if (copy->digest && copy_is_confirmed(census, copy))
-            return true;
-    chunk_doubt_copies(chunk);
-    chunk_touch(census, chunk);
-    return false;
 }
 
 static bool is_ready(struct census *census, struct chunk *chunk)
@@ -225,10 +236,7 @@ void encoding_visit(struct census *census, struct chunk *chunk, const struct tal
     if (tally->present == 0 || !encoding_may_drop_copies(census, chunk) ||
         trouble_holds_back(census, chunk))
         return;
-    const struct stripe *stripe = stripe_find(census, chunk);
-    bool read = true;
-    for (unsigned i = 0; i < stripe->count; i++)
-        read &= has_been_read(census, stripe->fragments[i]);
+    bool read = all_have_been_read(census, stripe_find(census, chunk));
     FOR_EACH_COPY (copy, chunk)
         if (read && copy_server(census, copy)->state == SERVER_LIVE)
             repair_drop(census, chunk, copy);
