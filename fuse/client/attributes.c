@@ -137,11 +137,12 @@ static int pick_xattrs(const struct inode_view *inode, const char *name, GString
     return name ? -ENODATA : 0;
 }
 
-/* The kernel asks before each buffered write, only to remove it. The commit removes it anyway, so a
- * write need not wait for the master to say that there is none. */
+/* The kernel asks before each buffered write, only to remove it. One that another mount has set
+ * while we have uncommitted writes counts as set after them, so the write need not wait for the
+ * master. */
 static bool is_asked_for_a_write(const struct node *node, const char *name)
 {
-    return node->file && node->file->writers && !node->attr.xattr_count &&
+    return node->file && node->file->parcels.head && !node->attr.xattr_count &&
            g_strcmp0(name, "security.capability") == 0;
 }
 

@@ -37,7 +37,6 @@ struct handle *handle_new(struct client *client, struct node *node, const struct
     }
     struct file *file = file_ref(node->file);
     file->cached_opens += !mode->uncached;
-    file->writers += mode->writable;
     struct handle *handle = g_new(struct handle, 1);
     *handle = (struct handle){.file = file,
                               .link.data = handle,
@@ -52,7 +51,6 @@ struct handle *handle_new(struct client *client, struct node *node, const struct
 void handle_free(struct client *client, struct handle *handle)
 {
     handle->file->cached_opens -= !handle->mode.uncached;
-    handle->file->writers -= handle->mode.writable;
     file_unref(client, handle->file);
     g_queue_unlink(&client->handles, &handle->link);
     g_free(handle);

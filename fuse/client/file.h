@@ -10,7 +10,7 @@
 struct file {
     struct node *node;
     uint32_t references;
-    uint32_t cached_opens, writers;
+    uint32_t cached_opens;
     bool watched; /* see pages_watch */
     pthread_cond_t progress;
 

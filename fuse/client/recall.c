@@ -1,5 +1,6 @@
 #include <sys/stat.h>
 
+#include "common/names.h"
 #include "fuse/client/state.h"
 
 enum {
@@ -146,7 +147,7 @@ void recall_anticipate(struct client *client, uint64_t directory_ino)
     struct view page;
     const struct node *directory = node_find(client, directory_ino);
     if (!directory || directory->attr.size > ANTICIPATED_FILES ||
-        !directory_get_page(directory->directory, 0, &arena, &page))
+        !directory_get_page(directory->directory, NAME_COOKIE_FIRST, &arena, &page))
         return;
     for (size_t i = 0; i < page.entries_count; i++) {
         struct node *node = node_find(client, page.entries[i].ino);

@@ -11,7 +11,9 @@
 #include "fuse/mount/daemon.h"
 
 enum {
-    MOST_THREADS = 256, /* each call that waits through an outage holds one */
+    /* Started only as needed. A call that waits holds one, and a purge waits for reads that need
+     * another, so they must not run out. */
+    MOST_THREADS = 8192,
     IDLE_THREADS = 16,
     REQUEST_BYTES = 1 << 20,
     BACKGROUND_REQUESTS = 64,

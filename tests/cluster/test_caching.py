@@ -119,3 +119,22 @@ def test_forgotten_inodes_are_freed(a, mounts):
         (a / str(i)).write_text("x")
         (a / str(i)).unlink()
     wait_until(lambda: mounts[0].counters().cached_inodes <= before)
+
+
+def test_removing_a_directorys_files_recalls_them_together(cluster):
+    proxy = cluster.proxy()
+    remover, looker = cluster.mount(), cluster.mount(via=proxy)
+    for i in range(20):
+        (remover / str(i)).touch()
+    inodes = {entry.stat().st_ino for entry in os.scandir(looker)}
+    (remover / "0").unlink()
+
+    def released():
+        os.listdir(remover)
+        (remover / "prod").touch()
+        (looker / "prod").stat()
+        (remover / "prod").chmod(0o600)  # a recall, whose answer brings the waiting releases
+        return {release["ino"] for _, body in list(proxy.seen)
+                for release in body.get("releases", [])}
+
+    wait_until(lambda: inodes <= released())

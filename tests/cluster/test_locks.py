@@ -56,7 +56,7 @@ def test_closing_any_descriptor_drops_the_processs_fcntl_locks(a, b):
     os.close(there)
 
 
-def test_more_waiters_than_threads_leave_the_mount_working(a, b):
+def test_waiting_for_a_lock_holds_no_thread(a, b, mounts):
     here, there = open_both(a, b)
     fcntl.flock(here, fcntl.LOCK_EX)
 
@@ -64,9 +64,10 @@ def test_more_waiters_than_threads_leave_the_mount_working(a, b):
         with open(b / "f") as file:
             fcntl.flock(file, fcntl.LOCK_SH)
 
-    waiters = [Background(wait_for_it) for _ in range(300)]
+    waiters = [Background(wait_for_it) for _ in range(100)]
     (b / "other").write_text("served")
     assert (a / "other").read_text() == "served"
+    wait_until(lambda: len(os.listdir(f"/proc/{mounts[1].pid}/task")) < 70)
     assert not any(waiter.done() for waiter in waiters)
     fcntl.flock(here, fcntl.LOCK_UN)
     for waiter in waiters:
