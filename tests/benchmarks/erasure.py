@@ -81,7 +81,8 @@ class Comparison:
         wait_applied(cluster, f"/{form}")
         wait_until(lambda: not any(row["jobs"] for row in cluster.status()["servers"]), "quiet")
         size = self.mib * MIB
-        self.note("Disk, bytes a byte", form, (stored_bytes(cluster.chunkservers) - before[0]) / size)
+        self.note("Disk, bytes a byte", form,
+                  (stored_bytes(cluster.chunkservers) - before[0]) / size)
         self.note("Chunkserver CPU to store, s/GiB", form,
                   (cpu_seconds(cluster.chunkservers) - before[1]) * 1024 / self.mib)
         self.note("Network to store, bytes a byte", form, (loopback_bytes() - traffic) / size)
