@@ -208,7 +208,7 @@ bool encoding_prepare_switch(struct census *census, struct chunk *chunk, uint64_
 {
     const struct stripe *draft = stripe_find_draft(census, chunk);
     *op = (struct op_set_stripe){chunk->id, chunk->policy, ids, draft ? draft->count : 0};
-    for (size_t i = 0; i < op->fragments_count; i++)
+    for (size_t i = 0; draft && i < draft->count; i++)
         ids[i] = draft->fragments[i]->id;
     return is_ready(census, chunk);
 }

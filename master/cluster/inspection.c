@@ -167,11 +167,11 @@ static void step_fragment(struct census *census, struct stripe_inspection *all, 
         return;
     all->pending &= ~(1U << index);
     all->verdict.copies_read += part.copies_read;
-    if (verdict_is_clean(&part))
-        return;
-    all->verdict.hurt |= part.any_whole ? 0 : 1U << index;
     if (part.chunk_fault)
         add_fault(census, chunk_find(census, part.chunk), NULL, part.chunk_fault, &part);
+    if (!part.faults)
+        return;
+    all->verdict.hurt |= part.any_whole ? 0 : 1U << index;
     if (all->verdict.faults) {
         g_array_append_vals(all->verdict.faults, part.faults->data, part.faults->len);
         g_array_unref(part.faults);

@@ -231,6 +231,14 @@ static void a_read_fetches_no_more_than_it_needs(void **state)
     servers_clear(&servers);
 }
 
+static uint32_t some_fragments(GRand *random, double chance)
+{
+    uint32_t set = 0;
+    for (unsigned i = 0; i < 9; i++)
+        set |= g_rand_double(random) < chance ? 1U << i : 0;
+    return set;
+}
+
 static void a_read_fails_exactly_when_a_wanted_slice_is_beyond_recovery(void **state)
 {
     g_autoptr(GRand) random = g_rand_new_with_seed(1);
@@ -238,9 +246,9 @@ static void a_read_fails_exactly_when_a_wanted_slice_is_beyond_recovery(void **s
     unsigned failures = 0;
     servers_init(&servers, 203);
     for (int round = 0; round < 2000; round++) {
-        servers.down = g_rand_int(random) & g_rand_int(random) & g_rand_int(random) & 511;
+        servers.down = some_fragments(random, 0.125);
         for (size_t i = 0; i < POSITIONS_MAX; i++)
-            servers.rotten[i] = g_rand_int(random) & g_rand_int(random) & g_rand_int(random) & 511;
+            servers.rotten[i] = some_fragments(random, 0.125);
         uint32_t first = (uint32_t)g_rand_int_range(random, 0, 203);
         uint32_t count = (uint32_t)g_rand_int_range(random, 1, (gint32)MIN(203 - first, 60) + 1);
         bool recoverable = true;
@@ -249,7 +257,7 @@ static void a_read_fails_exactly_when_a_wanted_slice_is_beyond_recovery(void **s
             uint32_t gone = servers.down | servers.rotten[place.position];
             recoverable &= !(gone >> place.fragment & 1) || __builtin_popcount(gone) <= 3;
         }
-        int code = read_range(&servers, g_rand_int(random) & g_rand_int(random), first, count);
+        int code = read_range(&servers, some_fragments(random, 0.25), first, count);
         int failure = servers.down & servers.asked ? -E_UNREACHABLE : -E_DAMAGED;
         assert_int_equal(code, recoverable ? 0 : failure);
         failures += !recoverable;
