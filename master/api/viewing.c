@@ -71,7 +71,7 @@ static bool is_used_by_others(struct viewing *viewing, const struct attr *attr)
 
 int viewing_show(struct viewing *viewing, uint64_t ino, uint32_t lease, struct inode_view **shown)
 {
-    struct inode_row row;
+    struct inode_row row = {0};
     int code = get_inode(viewing, ino, &row);
     if (code != 0)
         return code;

@@ -80,8 +80,8 @@ static void set_has_snapshots(struct apply *apply, struct inode_row *directory, 
 int apply_take_snapshot(struct apply *apply, const struct op_take_snapshot *op)
 {
     struct txn *txn = apply->txn;
-    struct inode_row directory;
-    struct snapshot_row row;
+    struct inode_row directory = {0};
+    struct snapshot_row row = {0};
     int code = name_check(op->name, apply->error);
     if (code == 0)
         code = get_directory(apply, op->ino, &directory);
@@ -121,8 +121,8 @@ int apply_take_snapshot(struct apply *apply, const struct op_take_snapshot *op)
 int apply_delete_snapshot(struct apply *apply, const struct op_delete_snapshot *op)
 {
     struct txn *txn = apply->txn;
-    struct inode_row directory;
-    struct snapshot_row row;
+    struct inode_row directory = {0};
+    struct snapshot_row row = {0};
     int code = get_directory(apply, op->ino, &directory);
     if (code == 0)
         code = snapshots_find(txn, op->ino, op->name, apply->arena, &row, apply->error);

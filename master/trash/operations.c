@@ -17,7 +17,8 @@ void trash_add(struct apply *apply, uint64_t parent, const char *name, struct in
     const struct trash_row row = {
         inode->attr.ino, apply->master_time,
         path_join(&arena, entries_path(apply->txn, parent, &arena), name)};
-    store_put(apply->txn, TABLE_TRASH, KEY(++header->last_trash), &row);
+    header->last_trash++;
+    store_put(apply->txn, TABLE_TRASH, KEY(header->last_trash), &row);
     if (inode->attr.nlink == 0)
         inode->trash = header->last_trash;
 }
