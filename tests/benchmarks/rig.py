@@ -27,7 +27,7 @@ def scratch() -> Iterator[Path]:
 
 @contextlib.contextmanager
 def cluster(folder: Path, chunkservers: int = 3, **settings: Any) -> Iterator[Cluster]:
-    started = Cluster(folder, **settings)
+    started = Cluster(folder, **{"trash_time": None, **settings})  # as users run it
     try:
         started.start(chunkservers)
         yield started
