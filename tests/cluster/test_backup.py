@@ -66,7 +66,8 @@ def test_a_restore_goes_back_and_fsck_names_the_files_whose_data_has_gone(start_
     (mount / "gone").unlink()
     wait_until(lambda: new not in chunks_on(server), "a new chunk to be deleted")
     assert {kept, later} <= chunks_on(server)
-    gfsfs("fsck", cluster.target())
+    wait_until(lambda: gfsfs("fsck", cluster.target(), status=None).returncode == 0,
+               "the deleted file to be reaped")
     master.restart(restore_grace=0)
     wait_until(lambda: later not in chunks_on(server), "the grace to end")
 
@@ -150,7 +151,7 @@ def test_a_backup_under_load_is_of_one_instant(start_cluster, scratch):
 
 
 def test_an_old_store_can_be_made_the_truth_through_a_backup(start_cluster, scratch):
-    cluster = start_cluster(1, **QUICK)
+    cluster = start_cluster(1, compaction=False, **QUICK)
     master, mount = cluster.master, cluster.mount()
     (mount / "old").write_text("old")
     master.stop()
