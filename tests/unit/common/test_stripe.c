@@ -174,7 +174,8 @@ static struct stripe_reader reader_of(struct servers *servers, uint32_t doubtful
     struct stripe_reader reader = {
         .shape = servers->shape, .transfer = transfer, .context = servers};
     for (unsigned i = 0; i < 9; i++)
-        reader.fragments[i] = (struct fragment_source){i, {"server"}, 1, doubtful >> i & 1};
+        reader.fragments[i] = (struct fragment_source){
+            .chunk = i, .addresses = {"server"}, .address_count = 1, .doubtful = doubtful >> i & 1};
     servers->asked = servers->requests = servers->fetched = 0;
     return reader;
 }
