@@ -79,10 +79,7 @@ def test_an_append_in_flight_when_the_session_ends_lands_once(rig, held):
 def test_a_commit_that_a_seal_overtakes_is_sent_again_elsewhere(rig):
     commit = rig.proxy.hold_request(CHANGE, containing='"commit"')
     writer = Background(append, rig.near / "log", b"once")
-    request = commit.wait()
-    chunk = request["ops"][0]["commit"]["extents"][0]["chunk"]
-    rig.cluster.call(CHANGE, session=request["session"],
-                     ops=[{"seq": 1 << 40, "seal": {"chunks": [chunk]}}])
+    rig.cluster.seal_ahead_of(commit.wait())
     commit.release()
     writer.result()
     assert commit.replies[0]["results"][0]["error"] == "SEALED"
@@ -251,10 +248,7 @@ def test_a_time_that_shares_a_refused_commit_is_set_again(rig):
 
     commit = rig.proxy.hold_request(CHANGE, containing='"commit"')
     writer = Background(write_and_stamp)
-    request = commit.wait()
-    chunk = request["ops"][0]["commit"]["extents"][0]["chunk"]
-    rig.cluster.call(CHANGE, session=request["session"],
-                     ops=[{"seq": 1 << 40, "seal": {"chunks": [chunk]}}])
+    rig.cluster.seal_ahead_of(commit.wait())
     commit.release()
     writer.result()
     assert ((rig.far / "f").read_bytes(), (rig.far / "f").stat().st_mtime) == (b"bytes", 7)

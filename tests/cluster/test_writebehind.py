@@ -119,10 +119,7 @@ def test_the_queue_survives_a_restart_of_the_master(cluster, proxy, work):
 def test_a_sealed_chunk_in_the_middle_of_a_batch_keeps_the_order(cluster, proxy, work):
     batch = proxy.hold_request(CHANGE, containing='"commit"')
     unpack(work, 20)
-    request = batch.wait()
-    chunk = next(op for op in request["ops"] if "commit" in op)["commit"]["extents"][0]["chunk"]
-    cluster.call(CHANGE, session=request["session"],
-                 ops=[{"seq": 1 << 40, "seal": {"chunks": [chunk]}}])
+    cluster.seal_ahead_of(batch.wait())
     batch.release()
     gfsfs("sync", work)
     assert contents(cluster.mount() / "work") == unpacked(20)

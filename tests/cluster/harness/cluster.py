@@ -149,6 +149,12 @@ class Cluster:
     def call(self, route: str, message: Optional[dict[str, Any]] = None, **fields: Any) -> Any:
         return self.master.call(route, message, **fields)
 
+    def seal_ahead_of(self, request: Any) -> None:
+        """Seals the chunk of the first commit in a change that a proxy is holding."""
+        commit = next(op["commit"] for op in request["ops"] if "commit" in op)
+        self.call("/v1/change", session=request["session"],
+                  ops=[{"seq": 1 << 40, "seal": {"chunks": [commit["extents"][0]["chunk"]]}}])
+
     def status(self) -> Any:
         return self.call("/v1/status")
 
