@@ -87,6 +87,7 @@ def test_within_the_backup_window_no_data_goes(start_cluster, scratch):
     gfsfs("backup", mount, scratch / "backup")
     (mount / "deleted").unlink()
     cluster.master.restart(compaction=True)
+    cluster.wait_healthy()
     wait_until(lambda: chunk_of(mount / "moved1") not in before, "small chunks to be merged")
     time.sleep(0.5)  # several gc_delays, in which nothing is to happen
 
@@ -142,6 +143,7 @@ def test_a_backup_under_load_is_of_one_instant(start_cluster, scratch):
     cluster.master.stop()
     restore(scratch / "restored", scratch / "backup")
     cluster.master.start(data=scratch / "restored")
+    cluster.wait_healthy()
     gfsfs("fsck", cluster.target())
     mount = cluster.mount()
     assert (mount / ".snapshots/early/deleted").read_text() == "in a snapshot"
