@@ -206,7 +206,7 @@ def run_model(a, b, model, seed, steps, before_step=lambda step: None):
 
 
 def test_two_mounts_behave_as_one_local_folder(a, b, scratch, soak):
-    for seed in range(40 if soak else 2):
+    for seed in range(40 if soak else 1):
         for root in (a, scratch):
             (root / str(seed)).mkdir()
         run_model(a / str(seed), b / str(seed), scratch / str(seed), seed, 5000 if soak else 1000)

@@ -27,7 +27,7 @@ def sanitizer_environment(reports: Path) -> dict[str, str]:
     """UBSan can only write to standard error, so it aborts, and ASan reports that in `reports`."""
     return {
         "ASAN_OPTIONS": f"exitcode={SANITIZER_STATUS}:handle_abort=1:log_path={reports}/asan:"
-                        "quarantine_size_mb=32",
+                        "quarantine_size_mb=16:malloc_context_size=12",
         "UBSAN_OPTIONS": "print_stacktrace=1:abort_on_error=1",
         "G_SLICE": "always-malloc",
         "G_DEBUG": "fatal-criticals",

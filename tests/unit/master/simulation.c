@@ -29,6 +29,7 @@ int sim_setup(void **state)
                                               .repair_delay_ms = SIM_REPAIR_DELAY * TICK_MS,
                                               .repair_rate = 4 * SIM_SLICES * SLICE_SIZE,
                                               .gc_delay_ms = SIM_GC_DELAY * TICK_MS,
+                                              .compaction = true,
                                               .seal_time_ms = 100 * TICK_MS,
                                               .weight_space = 0.40,
                                               .weight_cpu = 0.25,
