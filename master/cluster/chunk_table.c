@@ -42,8 +42,8 @@ unsigned chunk_most_copies(const struct census *census, const struct chunk *chun
 unsigned chunk_wanted_copies(const struct census *census, const struct chunk *chunk)
 {
     unsigned most = chunk_most_copies(census, chunk);
-    if (!policy_is_coded(chunk->policy) || chunk->filling || chunk->mixed || !stripe_wanted_coding(chunk) ||
-        census->member_hosts < policy_fragments(chunk->policy))
+    if (!policy_is_coded(chunk->policy) || chunk->filling || chunk->mixed ||
+        !stripe_wanted_coding(chunk) || census->member_hosts < policy_fragments(chunk->policy))
         return most;
     return MIN(most, MAX((unsigned)census->settings.copies, 2));
 }

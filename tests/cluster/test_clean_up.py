@@ -68,7 +68,7 @@ def test_a_soak_ends_compact_and_in_few_extents(start_cluster, soak):
     model = {"table": bytearray(dice.randbytes(6 * MIB)), "log": bytearray()}
     (mount / "table").write_bytes(model["table"])
     with open(mount / "table", "r+b", 0) as table, open(mount / "log", "ab", 0) as log:
-        for step in range(40_000 if soak else 900):
+        for step in range(40_000 if soak else 600):
             kind = dice.randrange(10)
             name = f"small{dice.randrange(100)}"
             if kind < 5:

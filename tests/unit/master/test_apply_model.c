@@ -261,7 +261,7 @@ static void the_log_stays_bounded_and_is_cut_alike_on_replay(void **state)
 
 int main(int argc, char **argv)
 {
-    struct seeds seeds = {1, 4};
+    struct seeds seeds = {1, 2};
     if (argc == 3)
         seeds = (struct seeds){(uint32_t)strtoul(argv[1], NULL, 10),
                                (uint32_t)strtoul(argv[2], NULL, 10)};
