@@ -49,10 +49,11 @@ static int stop_servers(struct local_server *servers, size_t count, uint64_t tim
                         struct error *error)
 {
     for (size_t i = 0; i < count; i++) {
+        /* First, or it could cancel the stop that a leak checker sends to an exiting server. */
+        local_server_signal(&servers[i], SIGCONT, NULL);
         int code = local_server_signal(&servers[i], SIGTERM, error);
         if (code < 0)
             return code;
-        local_server_signal(&servers[i], SIGCONT, NULL);
     }
     uint64_t deadline_ms = clock_ms() + timeout_ms;
     for (size_t i = 0; i < count; i++) {

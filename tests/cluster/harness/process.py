@@ -96,8 +96,10 @@ class Process:
         """SIGTERM, which must lead to status 0."""
         self._note_end()
         if self._expected:
-            self.send(signal.SIGTERM)
+            # In this order: LeakSanitizer stops the exiting process with a signal, and waits for
+            # ever if a late SIGCONT cancels that.
             self.send(signal.SIGCONT)
+            self.send(signal.SIGTERM)
             status = self.wait(timeout)
             assert status == 0, f"{self.name} answered SIGTERM with status {status}"
 
