@@ -275,15 +275,17 @@ static void put_end(struct http_exchange *exchange)
 
 void data_routes_add(struct http_server *server, struct chunkd *chunkd)
 {
-    static const struct http_raw_route get = {"GET", CHUNK_ROUTE_PREFIX "*", .begin = get_begin,
-                                              .finish = get_finish, .end = get_end};
+    static const struct http_raw_route get = {
+        "GET",          CHUNK_ROUTE_PREFIX "*", .begin = get_begin, .finish = get_finish,
+        .end = get_end, .access = ACCESS_GRANT};
     static const struct http_raw_route put = {"PUT",
                                               CHUNK_ROUTE_PREFIX "*",
                                               .body_max = (uint64_t)CHUNK_SLICES_MAX * SLICE_SIZE,
                                               .begin = put_begin,
                                               .receive = put_receive,
                                               .finish = put_finish,
-                                              .end = put_end};
+                                              .end = put_end,
+                                              .access = ACCESS_GRANT};
     http_server_add_raw(server, &get, chunkd);
     http_server_add_raw(server, &put, chunkd);
     http_server_set_buffer(server, CONNECTION_BUFFER);

@@ -10,8 +10,8 @@
 
 /* In the order of the enum. */
 static const char *const own_names[] = {
-    "UNREACHABLE",     "BUSY",   "NO_ROUTE",   "WRONG_CLUSTER", "SESSION_ENDED",
-    "SESSION_UNKNOWN", "SEALED", "NO_SERVERS", "DAMAGED",       "STANDBY",
+    "UNREACHABLE", "BUSY",       "NO_ROUTE", "WRONG_CLUSTER", "SESSION_ENDED", "SESSION_UNKNOWN",
+    "SEALED",      "NO_SERVERS", "DAMAGED",  "STANDBY",       "BAD_TOKEN",
 };
 
 int error_set(struct error *error, int code, const char *format, ...)
@@ -79,6 +79,8 @@ int error_from_name(const char *name)
 
 int error_to_errno(int code)
 {
+    if (code == -E_BAD_TOKEN)
+        return EACCES;
     /* A soft mount's timeout is EIO, as in NFS. ECANCELED is the master's word to the mount. */
     return -code >= E_UNREACHABLE || code == -ETIMEDOUT || code == -ECANCELED ? EIO : -code;
 }

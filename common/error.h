@@ -17,6 +17,7 @@ enum {
     E_NO_SERVERS,         /* too few chunkservers are up to form a chain */
     E_DAMAGED,            /* stored or received bytes fail their checksum */
     E_STANDBY,            /* this master does not lead; `server` names the leader, if it is known */
+    E_BAD_TOKEN,          /* the token is missing, altered, expired or revoked (HTTP 401) */
 };
 
 enum {

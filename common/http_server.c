@@ -28,6 +28,7 @@ struct http_server {
     GHashTable *json_routes; /* path -> struct binding */
     GPtrArray *raw_routes;   /* of struct binding */
     struct http_gate gate;
+    struct http_guard guard;
     size_t buffer_size;
     struct MHD_Daemon *daemon;
     char address[ADDRESS_MAX];
@@ -43,11 +44,13 @@ struct connection {
     GString *text; /* a JSON request, and then its reply */
     struct arena arena;
     struct error error;
+    struct http_visitor visitor;
 
     /* Of the current request. */
     const struct binding *binding; /* NULL unless its `end` is due */
     void *pass;                    /* from the gate, or NULL */
     long (*produce)(struct http_exchange *exchange, uint8_t *buffer, size_t room);
+    const void *request; /* once a JSON handler has been given it */
     uint64_t received;
     size_t charged; /* to long_bodies */
     int code;
@@ -117,8 +120,10 @@ static int json_finish(struct http_exchange *exchange, struct http_body *body)
     void *reply = arena_alloc(exchange->arena, route->reply()->size);
     int code = schema_from_json(route->request(), text->str, text->len, exchange->arena, request,
                                 exchange->error);
-    if (code == 0)
+    if (code == 0) {
+        connection->request = request;
         code = connection->binding->handler(exchange, request, reply);
+    }
     if (code == 0)
         json_body(text, route->reply(), reply, route->style, body);
     return code;
@@ -142,6 +147,8 @@ static unsigned status_for(int code)
     case ENAMETOOLONG:
     case EPROTO:
         return MHD_HTTP_BAD_REQUEST;
+    case E_BAD_TOKEN:
+        return MHD_HTTP_UNAUTHORIZED;
     case EACCES:
     case EPERM:
     case EROFS:
@@ -230,6 +237,11 @@ static enum MHD_Result respond(struct connection *connection)
         connection->code = connection->binding->raw.finish(&connection->exchange, &body);
     if (connection->pass)
         confirm(connection, &body);
+    const struct http_guard *guard = &connection->server->guard;
+    if (guard->witness)
+        guard->witness(guard->context, &connection->exchange,
+                       connection->request ? connection->binding->route : NULL, connection->request,
+                       connection->code);
     if (connection->code) {
         const struct error *error = &connection->error;
         struct failure failure = {.error = connection->code,
@@ -247,6 +259,8 @@ static enum MHD_Result respond(struct connection *connection)
     }
     if (body.content_type)
         MHD_add_response_header(response, MHD_HTTP_HEADER_CONTENT_TYPE, body.content_type);
+    if (status == MHD_HTTP_UNAUTHORIZED)
+        MHD_add_response_header(response, MHD_HTTP_HEADER_WWW_AUTHENTICATE, "Bearer");
     if (status == MHD_HTTP_SERVICE_UNAVAILABLE)
         add_retry_after(response, connection->error.retry_after_ms);
     enum MHD_Result result = MHD_queue_response(connection->mhd, status, response);
@@ -294,6 +308,21 @@ static int refuse_length(struct connection *connection, uint64_t limit)
                      "the body is too large: the limit is %" PRIu64 " bytes", limit);
 }
 
+/* Yields `binding` if the caller may use it. Where there is none, only the holder of a token is
+ * told why. */
+static const struct binding *admit(struct connection *connection, const struct binding *binding)
+{
+    const struct http_guard *guard = &connection->server->guard;
+    enum access otherwise = guard->identify ? ACCESS_ANY : ACCESS_OPEN;
+    int code = http_guard_admit(guard, &connection->visitor, &connection->exchange,
+                                binding ? binding->raw.access : otherwise);
+    if (code == 0)
+        return binding;
+    connection->code = code;
+    connection->status = 0;
+    return NULL;
+}
+
 static enum MHD_Result begin_request(struct connection *connection, const char *method,
                                      const char *path)
 {
@@ -304,7 +333,8 @@ static enum MHD_Result begin_request(struct connection *connection, const char *
                                        .path = path};
     const char *length = http_exchange_header(exchange, MHD_HTTP_HEADER_CONTENT_LENGTH);
     exchange->body_length = length ? g_ascii_strtoull(length, NULL, 10) : 0;
-    const struct binding *binding = find_route(connection, connection->server, method, path);
+    const struct binding *binding =
+        admit(connection, find_route(connection, connection->server, method, path));
     if (binding && exchange->body_length > binding->raw.body_max) {
         connection->code = refuse_length(connection, binding->raw.body_max);
     } else if (binding) {
@@ -369,6 +399,7 @@ static void on_completed(void *server, struct MHD_Connection *mhd, void **state,
     if (connection->charged)
         connection->server->long_bodies -= connection->charged;
     connection->binding = NULL;
+    connection->request = NULL;
     connection->received = connection->charged = connection->status = 0;
     connection->code = 0;
     connection->error.message[0] = connection->error.server[0] = '\0';
@@ -389,6 +420,7 @@ static void on_connection(void *server, struct MHD_Connection *mhd, void **state
             connection->peer);
     } else if (connection) {
         g_string_free(connection->text, true);
+        g_free(connection->visitor.token);
         g_free(connection);
     }
 }
@@ -399,7 +431,8 @@ struct http_server *http_server_new(void)
     server->json_routes = g_hash_table_new_full(g_str_hash, g_str_equal, NULL, g_free);
     server->raw_routes = g_ptr_array_new_with_free_func(g_free);
     server->buffer_size = BUFFER_SIZE;
-    static const struct http_raw_route health = {"GET", "/healthz", .finish = healthz};
+    static const struct http_raw_route health = {"GET", "/healthz", .finish = healthz,
+                                                 .access = ACCESS_OPEN};
     http_server_add_raw(server, &health, NULL);
     return server;
 }
@@ -408,11 +441,13 @@ void http_server_add(struct http_server *server, const struct route *route, http
                      void *context)
 {
     struct binding *binding = g_new(struct binding, 1);
-    *binding = (struct binding){
-        .raw = {.body_max = HTTP_JSON_BODY_MAX, .receive = json_receive, .finish = json_finish},
-        .route = route,
-        .handler = handler,
-        .context = context};
+    *binding = (struct binding){.raw = {.body_max = HTTP_JSON_BODY_MAX,
+                                        .receive = json_receive,
+                                        .finish = json_finish,
+                                        .access = route->access},
+                                .route = route,
+                                .handler = handler,
+                                .context = context};
     bool is_new = g_hash_table_insert(server->json_routes, (char *)route->path, binding);
     INVARIANT(is_new);
 }
@@ -428,6 +463,11 @@ void http_server_add_raw(struct http_server *server, const struct http_raw_route
 void http_server_set_gate(struct http_server *server, const struct http_gate *gate)
 {
     server->gate = *gate;
+}
+
+void http_server_set_guard(struct http_server *server, const struct http_guard *guard)
+{
+    server->guard = *guard;
 }
 
 void http_server_set_buffer(struct http_server *server, size_t size)

@@ -4,7 +4,7 @@
  * and a `failure`; it also answers GET /healthz. */
 #pragma once
 
-#include "common/messages.h"
+#include "common/http_guard.h"
 
 enum {
     HTTP_JSON_BODY_MAX = 32 << 20,
@@ -19,8 +19,9 @@ struct http_exchange {
     struct error *error;
     const char *peer; /* the caller's numeric host, in brackets if IPv6 */
     const char *path;
-    uint64_t body_length; /* as declared; 0 if it was not */
-    void *state;          /* for a raw route's own use; starts as NULL */
+    const struct principal *principal; /* has ROLE_NONE if the route needs no token */
+    uint64_t body_length;              /* as declared; 0 if it was not */
+    void *state;                       /* for a raw route's own use; starts as NULL */
 };
 
 /* Both are NULL if the request has none. */
@@ -57,6 +58,7 @@ struct http_raw_route {
     int (*finish)(struct http_exchange *exchange, struct http_body *reply);
     /* Once the reply has gone, or the connection has; also when `begin` failed. */
     void (*end)(struct http_exchange *exchange);
+    enum access access;
 };
 
 struct http_server;
@@ -74,6 +76,8 @@ struct http_gate {
 
 struct http_server *http_server_new(void);
 void http_server_set_gate(struct http_server *server, const struct http_gate *gate); /* copied */
+/* Before http_server_start; copied. It also stands before the routes of the gate. */
+void http_server_set_guard(struct http_server *server, const struct http_guard *guard);
 /* Before http_server_start. `route` must outlive the server. The first that matches is taken. */
 void http_server_add_raw(struct http_server *server, const struct http_raw_route *route,
                          void *context);

@@ -28,10 +28,10 @@
 #define U64S(x) ARRAY(x, FIELD_U64, NULL)
 #define IDS(x) ARRAY(x, FIELD_ID, NULL)
 #define TEXTS(x) ARRAY(x, FIELD_TEXT, NULL)
-#define ROUTE(name, path, request, reply, style) \
+#define ROUTE(name, path, request, reply, style, access) \
     const struct route *route_##name(void) { \
         static const struct route route = { \
-            path, request##_schema, reply##_schema, JSON_STYLE_##style}; \
+            path, request##_schema, reply##_schema, JSON_STYLE_##style, ACCESS_##access}; \
         return &route; \
     }
 #include "common/messages/all.def"

@@ -1,8 +1,10 @@
 /* Every message and route, declared once for both sides. schema.h explains the notation.
  *
- * MESSAGE(x) gives `struct x` and `x_schema()`. ROUTE(x, ...) gives `route_x()`. */
+ * MESSAGE(x) gives `struct x` and `x_schema()`. ROUTE(x, ...) gives `route_x()`; its last
+ * argument says who may call it: see `enum access`. */
 #pragma once
 
+#include "common/principal.h"
 #include "common/schema.h"
 
 #define PROTOCOL_VERSION 1
@@ -48,6 +50,7 @@ struct route {
     const struct schema *(*request)(void);
     const struct schema *(*reply)(void);
     enum json_style style; /* of the reply */
+    enum access access;
 };
 
 // clang-format off
@@ -68,6 +71,6 @@ struct route {
 #define U64S(x) uint64_t *x; size_t x##_count;
 #define IDS(x) uint64_t *x; size_t x##_count;
 #define TEXTS(x) const char **x; size_t x##_count;
-#define ROUTE(name, path, request, reply, style) const struct route *route_##name(void);
+#define ROUTE(name, path, request, reply, style, access) const struct route *route_##name(void);
 #include "common/messages/all.def"
 // clang-format on

@@ -101,6 +101,6 @@ static void end_image(struct http_exchange *exchange)
 void export_add_routes(struct store *store, struct http_server *server)
 {
     static const struct http_raw_route route = {"GET", IMAGE_PATH, .finish = begin_image,
-                                                .end = end_image};
+                                                .end = end_image, .access = ACCESS_SERVER};
     http_server_add_raw(server, &route, store);
 }

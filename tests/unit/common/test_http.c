@@ -18,7 +18,8 @@ enum {
 };
 
 /* `failure` serves as the message: the reply repeats it, unless it names an error to fail with. */
-static const struct route ECHO = {"/v1/echo", failure_schema, failure_schema, JSON_STYLE_SPARSE};
+static const struct route ECHO = {"/v1/echo", failure_schema, failure_schema, JSON_STYLE_SPARSE,
+                                  ACCESS_OPEN};
 
 struct fixture {
     struct http_server *server;
@@ -70,8 +71,12 @@ static int keep_sum(void *sum, const uint8_t *data, size_t length, struct error 
 
 static int start_on(void **state, const char *listen)
 {
-    static const struct http_raw_route sum = {"PUT", "/sum/*", 1 << 30, .receive = sum_receive,
-                                              .finish = sum_finish};
+    static const struct http_raw_route sum = {"PUT",
+                                              "/sum/*",
+                                              1 << 30,
+                                              .receive = sum_receive,
+                                              .finish = sum_finish,
+                                              .access = ACCESS_OPEN};
     struct fixture *f = *state = g_new0(struct fixture, 1);
     f->server = http_server_new();
     http_server_add(f->server, &ECHO, echo, f);

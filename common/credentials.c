@@ -1,0 +1,144 @@
+#include "common/credentials.h"
+
+#include <fcntl.h>
+#include <glib.h>
+#include <string.h>
+#include <unistd.h>
+
+#define PEM_BEGIN "-----BEGIN CERTIFICATE-----"
+#define PEM_END "-----END CERTIFICATE-----"
+#define TOKEN_CHARACTERS G_CSET_A_2_Z G_CSET_a_2_z G_CSET_DIGITS "-_."
+
+/* What follows "KEY:" and any blanks, or NULL if the line is about something else. */
+static char *value_of(char *line, const char *key)
+{
+    size_t length = strlen(key);
+    return strncmp(line, key, length) == 0 && line[length] == ':' ? g_strchug(line + length + 1)
+                                                                  : NULL;
+}
+
+/* Yields what is wrong with the line, or NULL. */
+static const char *parse_setting(char *line, struct credentials *credentials)
+{
+    if (*line == '\0' || *line == '#')
+        return NULL;
+    const char *value = value_of(line, "token");
+    if (value) {
+        if (credentials->token)
+            return "is a second token";
+        /* It goes into an HTTP header as it is. */
+        if (*value == '\0' || value[strspn(value, TOKEN_CHARACTERS)] != '\0')
+            return "holds no token";
+        credentials->token = g_strdup(value);
+        return NULL;
+    }
+    value = value_of(line, "tls");
+    if (!value)
+        return "is neither `token:`, `tls:` nor a certificate";
+    credentials->tls_off = strcmp(value, "off") == 0;
+    return credentials->tls_off || strcmp(value, "on") == 0 ? NULL : "must say on or off";
+}
+
+static int parse_lines(char **lines, struct credentials *credentials, struct error *error)
+{
+    g_autoptr(GString) pem = g_string_new(NULL);
+    bool in_certificate = false;
+    for (size_t i = 0; lines[i]; i++) {
+        char *line = g_strstrip(lines[i]);
+        if (in_certificate || strcmp(line, PEM_BEGIN) == 0) {
+            g_string_append_printf(pem, "%s\n", line);
+            in_certificate = strcmp(line, PEM_END) != 0;
+            continue;
+        }
+        const char *problem = parse_setting(line, credentials);
+        if (problem)
+            return error_set(error, -EINVAL, "line %zu %s", i + 1, problem);
+    }
+    if (in_certificate)
+        return error_set(error, -EINVAL, "its certificate is cut short");
+    if (!credentials->token)
+        return error_set(error, -EINVAL, "it has no `token:` line");
+    credentials->authority = pem->len ? g_strdup(pem->str) : NULL;
+    return 0;
+}
+
+int credentials_parse(const char *text, size_t length, struct credentials *credentials,
+                      struct error *error)
+{
+    *credentials = (struct credentials){0};
+    if (length > CREDENTIALS_SIZE_MAX || memchr(text, '\0', length))
+        return error_set(error, -EINVAL, "it is not a short text");
+    g_autofree char *terminated = g_strndup(text, length);
+    g_auto(GStrv) lines = g_strsplit(terminated, "\n", -1);
+    int code = parse_lines(lines, credentials, error);
+    if (code)
+        credentials_clear(credentials);
+    return code;
+}
+
+int credentials_load(const char *path, struct credentials *credentials, struct error *error)
+{
+    *credentials = (struct credentials){0};
+    int fd = open(path, O_RDONLY | O_CLOEXEC | O_NOCTTY);
+    if (fd < 0)
+        return error_from_errno(error, "cannot read the credentials in %s", path);
+    g_autofree char *text = g_malloc(CREDENTIALS_SIZE_MAX + 1);
+    size_t length = 0;
+    ssize_t got;
+    while ((got = TEMP_FAILURE_RETRY(read(fd, text + length, CREDENTIALS_SIZE_MAX + 1 - length))) >
+           0)
+        length += (size_t)got;
+    int code = got < 0 ? error_from_errno(error, "cannot read the credentials in %s", path) : 0;
+    close(fd);
+    if (code)
+        return code;
+    code = credentials_parse(text, length, credentials, error);
+    if (code)
+        return error_wrap(error, code, "%s is not a credentials file", path);
+    credentials->path = g_canonicalize_filename(path, NULL);
+    return 0;
+}
+
+char *credentials_format(const struct credentials *credentials)
+{
+    return g_strdup_printf("# gfsfs credentials. Keep this file secret: chmod 600\ntoken: %s\n%s%s",
+                           credentials->token, credentials->tls_off ? "tls: off\n" : "",
+                           credentials->authority ? credentials->authority : "");
+}
+
+static int flush_folder_of(const char *path, struct error *error)
+{
+    g_autofree char *folder = g_path_get_dirname(path);
+    int fd = open(folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    int code = fd < 0 || fsync(fd) < 0 ? error_from_errno(error, "cannot flush %s", folder) : 0;
+    if (fd >= 0)
+        close(fd);
+    return code;
+}
+
+int credentials_save(const struct credentials *credentials, const char *path, struct error *error)
+{
+    g_autofree char *text = credentials_format(credentials);
+    g_autoptr(GError) failure = NULL;
+    if (!g_file_set_contents_full(path, text, -1,
+                                  G_FILE_SET_CONTENTS_CONSISTENT | G_FILE_SET_CONTENTS_DURABLE,
+                                  0600, &failure))
+        return error_set(error, -EIO, "cannot write the credentials: %s", failure->message);
+    return flush_folder_of(path, error);
+}
+
+void credentials_copy(const struct credentials *from, struct credentials *to)
+{
+    *to = (struct credentials){.token = g_strdup(from->token),
+                               .tls_off = from->tls_off,
+                               .authority = g_strdup(from->authority),
+                               .path = g_strdup(from->path)};
+}
+
+void credentials_clear(struct credentials *credentials)
+{
+    g_free(credentials->token);
+    g_free(credentials->authority);
+    g_free(credentials->path);
+    *credentials = (struct credentials){0};
+}
