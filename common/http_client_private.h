@@ -1,0 +1,68 @@
+/* What the files of the HTTP client share: http_client.c (the client, and JSON calls), http_pool.c
+ * (idle connections), http_handle.c (libcurl's handle and callbacks), http_transfer.c (driving one
+ * request) and http_outcome.c (what became of it). */
+#pragma once
+
+#include <curl/curl.h>
+#include <poll.h>
+
+#include "common/http_client.h"
+
+enum {
+    HTTP_POOL_IDLE_MS =
+        60000,            /* well under the servers' timeout, so that reuse does not race with it */
+    HTTP_SOCKETS_MAX = 4, /* the resolver's, and one for each address family while connecting */
+};
+
+struct http_client {
+    struct curl_slist *json_headers, *raw_headers;
+    pthread_mutex_t lock; /* guards the rest */
+    GHashTable *idle;     /* address -> GQueue of struct http_transfer, the latest first */
+    uint64_t swept_ms;
+};
+
+/* What is reset for each request. */
+struct progress {
+    const struct http_request *request;
+    const struct caller *caller;
+    uint64_t stall_ms;
+    uint64_t offset;      /* of the next byte that libcurl gets */
+    const uint8_t *piece; /* what is left of http_transfer_send's bytes */
+    size_t piece_length;
+    bool started; /* until then, libcurl's counters are those of the previous request */
+    bool paused;
+    uint64_t moved; /* bytes in both directions, as of `moved_ms` */
+    uint64_t moved_ms;
+    uint64_t checked_ms;
+    int unsent; /* in the kernel at the last look, or -1 */
+    bool over;
+    CURLcode result;
+    int code; /* not 0 if this side ended the transfer; the message is in the transfer's `error` */
+};
+
+struct http_transfer {
+    struct http_client *http;
+    char address[ADDRESS_MAX];
+    CURL *easy;
+    CURLM *multi;
+    struct pollfd sockets[HTTP_SOCKETS_MAX];
+    nfds_t socket_count;
+    GString *url;
+    GString *failure;
+    GList link; /* in the idle queue */
+    uint64_t idle_since_ms;
+    struct progress now;
+    struct error error;
+};
+
+struct http_transfer *http_handle_new(struct http_client *http, const char *address);
+void http_handle_free(struct http_transfer *transfer);
+long http_handle_status(const struct http_transfer *transfer); /* of the reply; 0 without one */
+
+void http_pool_init(struct http_client *http);
+void http_pool_destroy(struct http_client *http);
+struct http_transfer *http_pool_take(struct http_client *http, const char *address);
+void http_pool_return(struct http_transfer *transfer);
+
+/* Of a transfer that is over. `error` is not NULL. */
+int http_outcome(struct http_transfer *transfer, struct error *error);
