@@ -60,7 +60,7 @@ static void append_heading(GString *line, enum log_level level)
 
 void log_write(enum log_level level, const char *format, ...)
 {
-    if (level > settings.level)
+    if (level > settings.level || settings.target == LOG_TARGET_NONE)
         return;
     int saved_errno = errno;
     va_list arguments;

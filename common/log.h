@@ -12,7 +12,8 @@ enum log_level {
 };
 enum log_target {
     LOG_TARGET_STDERR,
-    LOG_TARGET_SYSLOG
+    LOG_TARGET_SYSLOG,
+    LOG_TARGET_NONE /* for a command that reports its failures itself */
 };
 
 /* Before any thread starts. Until then: LOG_LEVEL_INFO, to standard error. Keeps `program`. */

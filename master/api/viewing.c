@@ -82,11 +82,11 @@ int viewing_show(struct viewing *viewing, uint64_t ino, uint32_t lease, struct i
         (struct grant){ino, store_header(viewing->txn)->position, viewing->session ? lease : 0};
 
     struct inode_view *inode = ARENA_PUSH(viewing->arena, viewing->view->inodes);
-    *inode = (struct inode_view){.attr = row.attr, .target = row.target};
+    *inode = (struct inode_view){.attr = row.attr, .target = row.target, .sha256 = row.sha256};
     if (S_ISREG(row.attr.mode))
         viewing_map(viewing, inode, 0, FEW_EXTENTS);
     if (inode->mapped_to != FILE_SIZE_MAX)
-        *inode = (struct inode_view){.attr = row.attr, .target = row.target};
+        *inode = (struct inode_view){.attr = row.attr, .target = row.target, .sha256 = row.sha256};
     if (shown)
         *shown = inode;
     return 0;

@@ -273,6 +273,7 @@ static void check_totals(struct check *check)
         TABLE_USAGE,
         TABLE_QUOTAS,
         TABLE_TAGS,
+        TABLE_DRAFTS,
     };
     for (size_t i = 0; i < G_N_ELEMENTS(owned); i++) {
         uint64_t rows = store_count(check->txn, owned[i]);

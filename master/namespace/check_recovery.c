@@ -42,6 +42,15 @@ static bool is_being_built(struct check *check, uint64_t ino)
         if (row.draft == ino)
             return true;
     }
+    for (scan_start(&scan, check->txn, TABLE_SESSIONS, NULL, 0); scan_next(&scan);) {
+        struct session_row row;
+        scan_row(&scan, &check->scratch, &row);
+        if (!row.ended &&
+            store_get(check->txn, TABLE_DRAFTS, KEY(key_number(&scan.key, 0), ino), NULL, NULL)) {
+            check->reached[TABLE_DRAFTS]++;
+            return true;
+        }
+    }
     return false;
 }
 
@@ -51,7 +60,7 @@ void check_keeper(struct check *check, const struct inode_row *inode)
     struct trash_row item;
     store_get(check->txn, TABLE_TRASH, KEY(inode->trash), &check->scratch, &item);
     if (inode->attr.nlink != 0 || (inode->draft ? !is_being_built(check, ino) : item.ino != ino))
-        check_fault(check, ino, "is not kept by the trash or by a restore, as it says");
+        check_fault(check, ino, "is not kept by the trash, a restore or a session, as it says");
 }
 
 void check_tags(struct check *check, const struct attr *inode)

@@ -4,6 +4,7 @@
 
 #include "common/attr_rules.h"
 #include "common/inode_numbers.h"
+#include "master/namespace/drafts.h"
 #include "master/namespace/policies.h"
 #include "master/namespace/xattrs.h"
 #include "master/search/notes.h"
@@ -166,7 +167,7 @@ int apply_commit(struct apply *apply, const struct op_commit *op)
         file.attr.size = MAX(file.attr.size, extent.offset + extent.length);
     }
     save_written(apply, &file, op->mtime, op->drop_privileges, op->extents_count > 0);
-    return 0;
+    return file.draft ? drafts_check_quota(apply, &file) : 0;
 }
 
 int apply_fallocate(struct apply *apply, const struct op_fallocate *op)

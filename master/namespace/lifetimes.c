@@ -3,6 +3,7 @@
 
 #include "common/clock.h"
 #include "master/namespace/apply.h"
+#include "master/namespace/drafts.h"
 #include "master/namespace/locks.h"
 #include "master/store/chunks.h"
 #include "master/store/extents.h"
@@ -63,6 +64,7 @@ int apply_end_session(struct apply *apply, const struct op_end_session *op)
             store_put(txn, TABLE_RESERVATIONS, &scan.key, &reservation);
     }
     locks_drop_of_session(txn, op->session);
+    drafts_drop_of_session(apply, op->session);
     delete_rows(txn, TABLE_INO_RANGES, op->session);
     return 0;
 }

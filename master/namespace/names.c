@@ -8,6 +8,7 @@
 #include "common/attr_rules.h"
 #include "common/inode_numbers.h"
 #include "common/names.h"
+#include "master/namespace/drafts.h"
 #include "master/namespace/policies.h"
 #include "master/namespace/xattrs.h"
 #include "master/search/notes.h"
@@ -121,7 +122,8 @@ static int take_inos(struct apply *apply, uint64_t count, uint64_t *first)
 
 int names_imitate(struct apply *apply, const struct inode_row *model, struct inode_row *inode)
 {
-    *inode = (struct inode_row){.attr = model->attr, .target = model->target};
+    *inode =
+        (struct inode_row){.attr = model->attr, .target = model->target, .sha256 = model->sha256};
     struct attr *attr = &inode->attr;
     attr->version = attr->data_version = attr->allocated = attr->parent = attr->reserved_by = 0;
     attr->nlink = attr->xattr_count = 0;
@@ -215,7 +217,7 @@ int apply_create(struct apply *apply, const struct op_create *op)
     int code = check_type(op, apply->error);
     if (code == 0)
         code = find_place(apply, op->parent, op->name, &place);
-    if (code == 0)
+    if (code == 0 && !op->draft)
         code = refuse_taken(apply, &place);
     uint64_t ino = op->ino;
     if (code == 0)
@@ -230,11 +232,16 @@ int apply_create(struct apply *apply, const struct op_create *op)
         .target = S_ISLNK(op->mode) ? op->target : NULL,
     };
     policies_match_rules(apply->txn, &place.directory.attr, op->name, &inode.attr);
+    apply->result->number = ino;
+    if (op->draft) {
+        code = drafts_begin(apply, op, &inode);
+        inodes_add(apply->txn, &inode);
+        return code;
+    }
     attach(apply, &place.directory, op->name, &inode);
     inodes_put(apply->txn, &place.directory, INODE_CHANGED);
     inodes_add(apply->txn, &inode);
     notes_add(apply, "create", op->parent, op->name, &inode.attr);
-    apply->result->number = ino;
     return 0;
 }
 

@@ -1,4 +1,4 @@
-/* What snapshots and the trash do with names, beyond the operations of names.c. */
+/* What snapshots, drafts and the trash do with names, beyond the operations of names.c. */
 #pragma once
 
 #include "master/namespace/apply.h"
@@ -13,5 +13,5 @@ int names_imitate(struct apply *apply, const struct inode_row *model, struct ino
 /* Gives an inode one more name, or its first, and saves it. A directory must be new. */
 int names_adopt(struct apply *apply, uint64_t parent, const char *name, struct inode_row *inode);
 
-/* Makes an orphan of an inode that the trash or a restore has kept without a name. */
+/* Makes an orphan of an inode that the trash, a restore or a session has kept without a name. */
 void names_abandon(struct apply *apply, struct inode_row *inode, const char *last_name);

@@ -105,8 +105,10 @@ void inodes_put(struct txn *txn, struct inode_row *row, enum inode_change change
         touch->data = true;
     }
     touch->orphaned = row->attr.nlink == 0 && row->trash == 0 && change == INODE_LOST_NAME;
-    if (change == INODE_NEW_DATA)
+    if (change == INODE_NEW_DATA) {
+        row->sha256 = (struct bytes){0};
         usage_charge_growth(txn, row);
+    }
     inodes_poke(txn, row);
 }
 
