@@ -1,6 +1,7 @@
 /* What the parts of a running chunkserver share. */
 #pragma once
 
+#include "chunkd/machine.h"
 #include "chunkd/store/chunk_store.h"
 #include "common/http_client.h"
 
@@ -11,7 +12,9 @@ struct chunkd {
     struct bell stopping; /* stopped when the server shuts down */
 
     _Atomic uint32_t transfers; /* reads and appends under way */
-    _Atomic uint64_t traffic;   /* chunk bytes received and sent since the start */
+    struct chunkd_traffic traffic;
+    struct counter jobs_done, jobs_failed;
+    atomic_bool heard; /* the master answered the latest heartbeat */
 
     _Atomic uint64_t watching_since_ms; /* on clock_ms; 0 while the watch rests: see patrol.h */
 

@@ -22,6 +22,7 @@ struct put {
     struct http_peer next; /* the address is NULL at the end of the chain */
     struct http_request forward;
     struct http_transfer *transfer;
+    struct counter *received;
     uint64_t forwarded;
     uint64_t reassured_ms;
     struct caller caller;
@@ -134,7 +135,7 @@ static int get_finish(struct http_exchange *exchange, struct http_body *reply)
     if (code)
         return error_set(exchange->error, -EIO, "cannot read " CHUNK_FORMAT ": %s", id,
                          g_strerror(-code));
-    chunkd->traffic += reply->length;
+    counter_add(&chunkd->traffic.read, reply->length);
     return 0;
 }
 
@@ -185,7 +186,8 @@ static int plan_forward(struct http_exchange *exchange, struct put *put, uint64_
 static int put_begin(struct http_exchange *exchange)
 {
     /* The head has stored what it forwards, so a refusal further down would break the chain. */
-    int code = admit(exchange, http_exchange_argument(exchange, "forwarded") != NULL);
+    bool relayed = http_exchange_argument(exchange, "forwarded") != NULL;
+    int code = admit(exchange, relayed);
     if (code)
         return code;
     uint64_t id = 0, first = 0, count = exchange->body_length / SLICE_SIZE;
@@ -195,11 +197,13 @@ static int put_begin(struct http_exchange *exchange)
                          "the body must be whole slices of %d bytes, with a Content-Length",
                          SLICE_SIZE);
     struct put *put = exchange->state = ARENA_NEW(exchange->arena, struct put, 1);
+    struct chunkd *chunkd = exchange->context;
+    put->received = relayed ? &chunkd->traffic.relayed : &chunkd->traffic.written;
     if ((code = read_place(exchange, count, &id, &first)) ||
         (code = plan_forward(exchange, put, id, first)))
         return code;
-    return chunk_writer_begin(&put->writer, ((struct chunkd *)exchange->context)->store, id,
-                              (uint32_t)first, (uint32_t)count, exchange->error);
+    return chunk_writer_begin(&put->writer, chunkd->store, id, (uint32_t)first, (uint32_t)count,
+                              exchange->error);
 }
 
 /* Waits for the rest of the chain, and lays any failure at the door of the member at fault. */
@@ -217,7 +221,7 @@ static int forward(struct http_exchange *exchange, struct put *put, const uint8_
                    size_t length)
 {
     struct chunkd *chunkd = exchange->context;
-    chunkd->traffic += length;
+    counter_add(&chunkd->traffic.forwarded, length);
     put->forwarded += length;
     bool whole = length == exchange->body_length && length <= SHORT_APPEND_MAX;
     if (whole)
@@ -248,7 +252,7 @@ static void put_abandon(struct put *put)
 static int put_receive(struct http_exchange *exchange, const uint8_t *data, size_t length)
 {
     struct put *put = exchange->state;
-    ((struct chunkd *)exchange->context)->traffic += length;
+    counter_add(put->received, length);
     int code = put->next.address ? forward(exchange, put, data, length) : 0;
     if (code == 0)
         code = chunk_writer_write(&put->writer, (struct bytes){data, length}, exchange->error);

@@ -50,7 +50,28 @@ static double measure_memory(void)
     return total > 0 ? MAX(0.0, 1 - number_after(text, "MemAvailable:") / total) : 0;
 }
 
-struct server_load machine_measure(struct machine_meter *meter, uint64_t traffic)
+/* `*before` is the total at the last measurement, and is brought up to date. */
+static uint64_t rate_of(uint64_t total, uint64_t *before, uint64_t elapsed_ms)
+{
+    uint64_t rate = elapsed_ms ? (total - *before) * 1000 / elapsed_ms : 0;
+    *before = total;
+    return rate;
+}
+
+static void measure_traffic(struct machine_meter *meter, const struct chunkd_traffic *traffic,
+                            uint64_t elapsed_ms)
+{
+    struct server_load *load = &meter->load;
+    load->read_rate = rate_of(counter_get(&traffic->read), &meter->read, elapsed_ms);
+    load->write_rate = rate_of(counter_get(&traffic->written), &meter->written, elapsed_ms);
+    load->job_rate = rate_of(counter_get(&traffic->fetched), &meter->fetched, elapsed_ms);
+    uint64_t moved = meter->read + meter->written + meter->fetched +
+                     counter_get(&traffic->forwarded) + counter_get(&traffic->relayed);
+    load->network_rate = rate_of(moved, &meter->moved, elapsed_ms);
+}
+
+struct server_load machine_measure(struct machine_meter *meter,
+                                   const struct chunkd_traffic *traffic)
 {
     uint64_t now_ms = clock_ms();
     if (meter->at_ms && now_ms - meter->at_ms < MEASURE_MS)
@@ -60,9 +81,7 @@ struct server_load machine_measure(struct machine_meter *meter, uint64_t traffic
     double average;
     if (getloadavg(&average, 1) == 1)
         meter->load.load = average / g_get_num_processors();
-    if (meter->at_ms)
-        meter->load.network_rate = (traffic - meter->traffic) * 1000 / (now_ms - meter->at_ms);
-    meter->traffic = traffic;
+    measure_traffic(meter, traffic, meter->at_ms ? now_ms - meter->at_ms : 0);
     meter->at_ms = now_ms;
     return meter->load;
 }

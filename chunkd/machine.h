@@ -2,18 +2,28 @@
 #pragma once
 
 #include "common/messages.h"
+#include "common/metrics.h"
+
+/* Bytes of chunks that have crossed the network since the start. */
+struct chunkd_traffic {
+    struct counter read;      /* sent to whoever asked */
+    struct counter forwarded; /* sent down a chain */
+    struct counter written;   /* received as the head of a chain */
+    struct counter relayed;   /* received further down */
+    struct counter fetched;   /* by jobs */
+};
 
 /* Rates are taken between two calls of machine_measure. Starts zeroed. */
 struct machine_meter {
     uint64_t at_ms;
     uint64_t busy_ticks, all_ticks;
-    uint64_t traffic;
+    uint64_t moved, read, written, fetched;
     struct server_load load;
 };
 
-/* Gives cpu, memory, load and network_rate, measured afresh at most twice a second. `traffic` is
- * the bytes that were moved since the start. */
-struct server_load machine_measure(struct machine_meter *meter, uint64_t traffic);
+/* Gives cpu, memory, load and the rates, measured afresh at most twice a second. */
+struct server_load machine_measure(struct machine_meter *meter,
+                                   const struct chunkd_traffic *traffic);
 
 /* For the calling thread: it gets little of a busy CPU or disk, but never nothing. */
 void machine_lower_priority(void);

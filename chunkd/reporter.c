@@ -53,7 +53,7 @@ static void describe_server(struct reporter *reporter, struct arena *arena, stru
                                .sequence = ++reporter->sequence,
                                .position = disks->position,
                                .fresh = settings->accept_empty,
-                               .load = machine_measure(&reporter->meter, chunkd->traffic)};
+                               .load = machine_measure(&reporter->meter, &chunkd->traffic)};
     beat->load.queue = chunkd->transfers;
     for (size_t i = 0; i < disks->count; i++) {
         struct disk_report *disk = ARENA_PUSH(arena, beat->disks);
@@ -164,6 +164,7 @@ static void note_result(struct reporter *reporter, int code, const struct error 
 {
     bool is_new = code != reporter->trouble_code;
     reporter->trouble_code = code;
+    reporter->chunkd->heard = code == 0;
     if (code)
         reporter->trouble = *error;
     if (is_in_wrong_cluster(reporter))

@@ -109,7 +109,8 @@ static void put_start_time(struct metrics_page *page, uint64_t ticks_after_boot)
 {
     static const char key[] = "\nbtime ";
     g_autofree char *text = NULL;
-    const char *boot = g_file_get_contents("/proc/stat", &text, NULL, NULL) ? strstr(text, key) : NULL;
+    const char *boot =
+        g_file_get_contents("/proc/stat", &text, NULL, NULL) ? strstr(text, key) : NULL;
     if (boot)
         metrics_put_real(page, "process_start_time_seconds", "When the process started.",
                          g_ascii_strtod(boot + strlen(key), NULL) +

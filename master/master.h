@@ -2,6 +2,7 @@
 #pragma once
 
 #include "common/http_server.h"
+#include "common/metrics.h"
 #include "master/cluster/cluster_settings.h"
 #include "master/store/store.h"
 
@@ -12,7 +13,12 @@ struct master_settings {
     uint64_t trash_time_ms;
 };
 
-/* Nothing here changes once master_open has returned. */
+struct master_counters {
+    struct counter operations;
+    struct histogram commits;
+};
+
+/* Nothing here but the counters changes once master_open has returned. */
 struct master {
     struct master_settings settings;
     uint64_t cluster_id;
@@ -27,6 +33,7 @@ struct master {
     struct housekeeper *housekeeper;
     struct caretaker *caretaker;
     struct cluster *cluster; /* opened last, so cluster_open may read the store but not submit */
+    struct master_counters counters;
 };
 
 /* `path` is the data folder, which the caller has claimed for the cluster `cluster_id`. */

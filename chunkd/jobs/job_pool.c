@@ -153,6 +153,8 @@ static void finish(struct job_pool *pool, struct task *task, int code, const cha
     log_write(code && !task->stopped ? LOG_LEVEL_WARNING : LOG_LEVEL_DEBUG,
               "job \"%s\" for " CHUNK_FORMAT ": %s", task->job.kind, task->job.chunk,
               code ? message : "done");
+    if (code == 0 || !task->stopped)
+        counter_add(code ? &pool->chunkd->jobs_failed : &pool->chunkd->jobs_done, 1);
     g_queue_push_tail(&pool->finished, task);
     bell_ring(&pool->chunkd->store->news);
 }

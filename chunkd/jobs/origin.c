@@ -15,7 +15,7 @@ enum {
 static int wait_for_turn(const struct rebuild *rebuild, uint64_t bytes)
 {
     struct chunkd *chunkd = rebuild->chunkd;
-    chunkd->traffic += bytes;
+    counter_add(&chunkd->traffic.fetched, bytes);
     uint64_t rate = chunkd->repair_rate;
     if (rate == 0)
         return caller_check(rebuild->caller);

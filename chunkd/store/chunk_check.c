@@ -142,9 +142,11 @@ static int record_scan(struct chunk_store *store, const struct stored_chunk *sca
     memcpy(chunk.damaged, scanned->damaged, sizeof chunk.damaged);
     if (chunk.damaged_count == 0)
         return record_sound(store, &chunk, check, error);
-    if (was_sound)
+    if (was_sound) {
+        counter_add(&store->damage_found, 1);
         log_warning(CHUNK_FORMAT " in %s is damaged at slice %u", id, chunk.disk->path,
                     chunk.damaged[0]);
+    }
     chunk_store_record(store, &chunk, NEWS_URGENT, NULL, NULL);
     return error_set(error, -E_DAMAGED, CHUNK_FORMAT " is damaged at slice %u", id,
                      chunk.damaged[0]);
@@ -167,6 +169,7 @@ int chunk_check_run(struct chunk_store *store, struct chunk_check *check,
         close(scan.fd);
         if (code)
             return error_set(error, code, "the check of " CHUNK_FORMAT " was stopped", check->id);
+        counter_add(&store->checked_bytes, (uint64_t)scan.slices * SLICE_SIZE);
         chunk_store_lock(store, check->id);
         code = record_scan(store, &scan.chunk, check, error);
         chunk_store_unlock(store, check->id);

@@ -109,7 +109,9 @@ int chunk_store_open_file(struct chunk_store *store, uint64_t id, int flags,
 int chunk_store_find(struct chunk_store *store, uint64_t id, struct chunk_handle **handle,
                      struct error *error)
 {
-    if ((*handle = handle_cache_find(store->handles, id)))
+    *handle = handle_cache_find(store->handles, id);
+    counter_add(*handle ? &store->handle_hits : &store->handle_misses, 1);
+    if (*handle)
         return 0;
     int fd = 0;
     chunk_store_lock(store, id);

@@ -9,6 +9,7 @@
 #include "chunkd/store/chunk_index.h"
 #include "chunkd/store/disk_set.h"
 #include "chunkd/store/handle_cache.h"
+#include "common/metrics.h"
 
 enum {
     CHUNK_LOCKS = 1024,
@@ -23,6 +24,10 @@ struct chunk_store {
     GArray *leftovers;  /* see chunk_store_tidy */
     _Atomic uint32_t serial;
     pthread_mutex_t locks[CHUNK_LOCKS];
+
+    struct histogram flushes; /* of appends */
+    struct counter handle_hits, handle_misses;
+    struct counter checked_bytes, damage_found;
 };
 
 /* Lists the chunks, and reads only the ends of the open ones. It writes nothing, because the

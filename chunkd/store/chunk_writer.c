@@ -191,7 +191,9 @@ int chunk_writer_flush(struct chunk_writer *writer, struct error *error)
     if (writer->next != writer->end || writer->stream.held)
         return error_set(error, -EINVAL, "the body is not as long as was declared");
     uint64_t id = writer->handle->id;
+    uint64_t began_us = metrics_now_us();
     int code = flush_file(writer->handle);
+    histogram_add_since(&writer->store->flushes, began_us);
     chunk_store_lock(writer->store, id);
     code = record_flush(writer, code, error);
     chunk_store_unlock(writer->store, id);

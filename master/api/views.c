@@ -65,8 +65,10 @@ static int show_page(struct viewing *viewing, const struct view_request *request
     uint64_t last_cookie = 0;
     entries_start(&scan, viewing->txn, request->ino, request->from);
     while (code == 0 && entries_next(&scan, &entry, &cookie)) {
-        if (view->entries_count >= page_size(request) && cookie != last_cookie)
+        if (view->entries_count >= page_size(request) && cookie != last_cookie) {
+            view->next = last_cookie;
             return 0;
+        }
         last_cookie = cookie;
         entry.name = arena_text(viewing->arena, entry.name);
         *ARENA_PUSH(viewing->arena, view->entries) = entry;

@@ -159,6 +159,7 @@ static void *keep_time(void *argument)
         if (now - cluster->advanced_at >= tick) {
             planner_advance(cluster->census, MIN(now - cluster->advanced_at, interval));
             cluster->advanced_at = now;
+            trend_tick(&cluster->trend, cluster->census, master_position(cluster->master));
             pthread_cond_broadcast(&cluster->progress);
         }
         if (cluster_plan(cluster))

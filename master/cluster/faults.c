@@ -156,6 +156,7 @@ void fault_note(struct census *census, struct chunk *chunk, const struct copy *c
         else
             g_array_append_val(trouble->faults, fault);
     }
+    census->work.faults_found++;
     g_queue_push_tail(&census->faults, g_memdup2(&fault, sizeof fault));
     if (census->faults.length > CENSUS_FAULTS)
         g_free(g_queue_pop_head(&census->faults));

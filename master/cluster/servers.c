@@ -140,6 +140,13 @@ bool server_takes_copies(const struct server *server)
     return server->state == SERVER_LIVE && !server->draining;
 }
 
+uint64_t server_grace_ms(const struct census *census, const struct server *server)
+{
+    uint64_t due =
+        MAX(server->heard_at + census->settings.repair_delay_ms, server->maintenance_until);
+    return MAX(due, census->now) - census->now;
+}
+
 const char *server_state_name(const struct server *server)
 {
     static const char *const names[] = {"suspect", "live", "suspect", "dead", "forgotten"};

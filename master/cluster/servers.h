@@ -75,6 +75,8 @@ void server_set_maintenance(struct census *census, struct server *server, uint64
 void server_shun(const struct census *census, struct server *server);
 
 bool server_takes_copies(const struct server *server);
+/* How much longer it may stay away before its copies are replaced. */
+uint64_t server_grace_ms(const struct census *census, const struct server *server);
 const char *server_state_name(const struct server *server);
 
 /* The bytes by which it is over its share, or under it; and how far that may go unheeded. */

@@ -6,6 +6,7 @@
 
 #include "master/cluster/census.h"
 #include "master/cluster/cluster.h"
+#include "master/cluster/trend.h"
 #include "master/master.h"
 
 enum {
@@ -43,6 +44,7 @@ struct cluster {
     GHashTable *refusals;   /* address -> struct refusal */
     struct id_queue unread; /* chunks whose changed rows could not be read */
     GPtrArray *fsck_runs;
+    struct trend trend;
 };
 
 void cluster_lock(struct cluster *cluster);

@@ -36,6 +36,7 @@ struct server_status status_of_server(const struct census *census, const struct 
         .copies = server->copies,
         .stored_bytes = server->stored,
         .jobs = server->jobs.length + server->deleted.count + server->orphans.count / 2,
+        .score = server_takes_copies(server) ? placement_score(census, server) : 0,
     };
     struct server_status copy;
     schema_copy(server_status_schema(), &own, arena, &copy);
@@ -49,11 +50,9 @@ static const char *outlook_of(const struct census *census, const struct server *
         return "it is drained, so run `gfsfs forget` on it";
     if (server->written_off)
         return "its copies are being replaced; if it is gone for good, run `gfsfs forget` on it";
-    uint64_t due =
-        MAX(server->heard_at + census->settings.repair_delay_ms, server->maintenance_until);
     return arena_printf(arena, "%sits copies will be replaced in %" PRIu64 " s",
                         census->now < server->maintenance_until ? "it is in maintenance, and " : "",
-                        (MAX(due, census->now) - census->now + 999) / 1000);
+                        (server_grace_ms(census, server) + 999) / 1000);
 }
 
 static void add_server(const struct census *census, const struct server *server,
@@ -129,7 +128,11 @@ static void add_chunks(const struct census *census, struct arena *arena,
     counts->encoding = g_hash_table_size(census->drafts);
     status->hosts_can_lose = least_spare(census, census->spare_hosts, census->hosts);
     status->racks_can_lose = least_spare(census, census->spare_racks, census->racks);
-    if (!planner_is_sure(census))
+    status->redundancy = arena_copy(arena, census->spare_hosts + 1, CHAIN_MAX * sizeof(uint64_t));
+    status->redundancy_count = CHAIN_MAX;
+    status->redundancy[0] -= MIN(status->redundancy[0], counts->missing);
+    status->counting = !planner_is_sure(census);
+    if (status->counting)
         ADD_PROBLEM(status, arena, "the master is still counting copies");
     add_count(status, arena, counts->missing,
               counts->encoded ? "no copy on a live chunkserver, or too few fragments to be read: "
@@ -206,6 +209,7 @@ void status_build(struct cluster *cluster, struct arena *arena, struct cluster_s
     add_chunks(census, arena, status);
     placement_space(census, &status->space);
     status->work = census->work;
+    status->repair = trend_describe_repair(&cluster->trend, census);
     cluster_unlock(cluster);
 
     struct txn *txn = NULL;
@@ -230,7 +234,18 @@ static int handle_status(struct http_exchange *exchange, const void *request, vo
     return 0;
 }
 
+static int handle_traffic(struct http_exchange *exchange, const void *request, void *reply)
+{
+    (void)request;
+    struct cluster *cluster = exchange->context;
+    cluster_lock(cluster);
+    trend_describe_traffic(&cluster->trend, cluster->census, exchange->arena, reply);
+    cluster_unlock(cluster);
+    return 0;
+}
+
 void status_add_routes(struct cluster *cluster, struct http_server *server)
 {
+    http_server_add(server, route_traffic(), handle_traffic, cluster);
     http_server_add(server, route_status(), handle_status, cluster);
 }

@@ -1,4 +1,4 @@
-/* /v1/status: the cluster as the operator sees it. */
+/* /v1/status and /v1/traffic: the cluster as the operator sees it. */
 #pragma once
 
 #include "master/cluster/servers.h"

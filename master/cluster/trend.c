@@ -26,12 +26,12 @@ static void take_sample(struct trend *trend, uint64_t now, uint64_t position)
 {
     size_t slot = trend->count++ % TREND_SAMPLES;
     trend->taken_at[slot] = now;
-    trend->samples[slot] = (struct traffic_sample){
-        .read_rate = trend->sum.read_rate / trend->ticks,
-        .write_rate = trend->sum.write_rate / trend->ticks,
-        .job_rate = trend->sum.job_rate / trend->ticks,
-        .change_rate =
-            (double)(position - trend->began_position) * 1000 / (double)(now - trend->began_at)};
+    trend->samples[slot] =
+        (struct traffic_sample){.read_rate = trend->sum.read_rate / trend->ticks,
+                                .write_rate = trend->sum.write_rate / trend->ticks,
+                                .job_rate = trend->sum.job_rate / trend->ticks,
+                                .change_rate = (double)(position - trend->began_position) * 1000 /
+                                               (double)(now - trend->began_at)};
 }
 
 void trend_tick(struct trend *trend, const struct census *census, uint64_t position)

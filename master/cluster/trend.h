@@ -10,7 +10,8 @@ enum {
 };
 
 struct trend {
-    struct traffic_sample samples[TREND_SAMPLES]; /* a ring; `age_ms` is filled in when it is read */
+    struct traffic_sample
+        samples[TREND_SAMPLES]; /* a ring; `age_ms` is filled in when it is read */
     uint64_t taken_at[TREND_SAMPLES];
     uint64_t count; /* ever taken */
 
