@@ -110,7 +110,7 @@ static void append_to_log(struct txn *txn, const struct log_record *record)
     if (header->log_bytes <= LOG_BYTES_MAX)
         return;
     struct scan scan;
-    scan_start(&scan, txn, TABLE_LOG, NULL, 0);
+    scan_start(&scan, txn, TABLE_LOG, KEY(header->log_first), 0);
     while (header->log_bytes > LOG_BYTES_MAX - LOG_CUT_BYTES &&
            header->log_first < header->position && scan_next(&scan)) {
         header->log_bytes -= scan.packed.length + LOG_ROW_OVERHEAD;
@@ -122,7 +122,7 @@ static void append_to_log(struct txn *txn, const struct log_record *record)
 static void raise_floor(struct txn *txn, uint64_t id, struct session_row *session, uint64_t floor)
 {
     struct scan scan;
-    scan_start(&scan, txn, TABLE_RESULTS, KEY(id), 1);
+    scan_start(&scan, txn, TABLE_RESULTS, KEY(id, session->floor), 1);
     while (scan_next(&scan) && key_number(&scan.key, 1) < floor)
         store_delete(txn, TABLE_RESULTS, &scan.key);
     session->floor = floor;

@@ -1,9 +1,10 @@
 #include "master/store/bulk.h"
 
-#include "master/store/private.h"
+#include "master/store/merged.h"
 
 void bulk_clear(struct txn *txn, enum table table)
 {
+    merged_fold(txn);
     txn->tickets[table] = 0;
     if (txn->cursors[table])
         mdb_cursor_close(txn->cursors[table]);
@@ -15,6 +16,7 @@ void bulk_clear(struct txn *txn, enum table table)
 static void put(struct txn *txn, enum table table, struct bytes key, struct bytes value,
                 unsigned flags)
 {
+    merged_fold(txn);
     txn->tickets[table] = 0;
     if (txn->failure == 0)
         txn->failure =

@@ -4,7 +4,7 @@
 
 #include "common/log.h"
 #include "master/store/history_private.h"
-#include "master/store/private.h"
+#include "master/store/merged.h"
 
 static const struct {
     const char *name;
@@ -26,32 +26,9 @@ const char *store_table_name(enum table table)
     return tables[table].name;
 }
 
-static MDB_val lmdb_key(const struct key *key)
+static struct bytes bytes_of(const struct key *key)
 {
-    return (MDB_val){key->length, (void *)key->bytes};
-}
-
-static bool succeeded(struct txn *txn, int status)
-{
-    if (status != 0 && status != MDB_NOTFOUND && txn->failure == 0)
-        txn->failure = status;
-    return status == 0;
-}
-
-/* NULL once the transaction has failed. A cursor that is kept finds a key near the last one
- * without descending the tree. */
-static MDB_cursor *take_cursor(struct txn *txn, enum table table)
-{
-    txn->tickets[table] = 0;
-    if (txn->failure == 0 && !txn->cursors[table])
-        succeeded(txn, mdb_cursor_open(txn->lmdb, txn->store->tables[table], &txn->cursors[table]));
-    return txn->failure == 0 ? txn->cursors[table] : NULL;
-}
-
-static bool find(struct txn *txn, enum table table, MDB_val key, MDB_val *value)
-{
-    MDB_cursor *cursor = take_cursor(txn, table);
-    return cursor && succeeded(txn, mdb_cursor_get(cursor, &key, value, MDB_SET));
+    return (struct bytes){key->bytes, key->length};
 }
 
 int store_damaged(struct txn *txn, const char *what, uint64_t id)
@@ -86,10 +63,7 @@ static bool unpack(struct txn *txn, enum table table, const struct key *key, str
 
 bool rows_find(struct txn *txn, enum table table, const struct key *key, struct bytes *packed)
 {
-    MDB_val value;
-    bool found = find(txn, table, lmdb_key(key), &value);
-    *packed = found ? (struct bytes){value.mv_data, value.mv_size} : (struct bytes){0};
-    return found;
+    return merged_find(txn, table, bytes_of(key), packed);
 }
 
 bool store_get(struct txn *txn, enum table table, const struct key *key, struct arena *arena,
@@ -105,30 +79,19 @@ bool store_get(struct txn *txn, enum table table, const struct key *key, struct 
     return found;
 }
 
-static void remember(struct txn *txn, enum table table, const struct key *key, const MDB_val *old)
+static void remember(struct txn *txn, enum table table, struct bytes key, const struct bytes *old)
 {
-    const struct undo_step step = {table, old != NULL, key->length, old ? old->mv_size : 0};
+    const struct undo_step step = {table, old != NULL, key.length, old ? old->length : 0};
     if (old)
-        g_string_append_len(txn->undo, old->mv_data, (gssize)old->mv_size);
-    g_string_append_len(txn->undo, (const char *)key->bytes, (gssize)key->length);
+        g_string_append_len(txn->undo, (const char *)old->data, (gssize)old->length);
+    g_string_append_len(txn->undo, (const char *)key.data, (gssize)key.length);
     g_string_append_len(txn->undo, (const char *)&step, sizeof step);
 }
 
 void rows_write(struct txn *txn, enum table table, const struct key *key, struct bytes packed)
 {
     INVARIANT(txn->writes);
-    MDB_cursor *cursor = take_cursor(txn, table);
-    if (!cursor)
-        return;
-
-    MDB_val where = lmdb_key(key);
-    MDB_val value = {packed.length, (void *)packed.data};
-    MDB_val old = value;
-    int status = mdb_cursor_put(cursor, &where, &old, MDB_NOOVERWRITE);
-    remember(txn, table, key, status == MDB_KEYEXIST ? &old : NULL);
-    if (status == MDB_KEYEXIST)
-        status = mdb_cursor_put(cursor, &where, &value, 0);
-    succeeded(txn, status);
+    merged_put(txn, table, bytes_of(key), packed, remember);
 }
 
 size_t store_put(struct txn *txn, enum table table, const struct key *key, const void *row)
@@ -146,11 +109,7 @@ size_t store_put(struct txn *txn, enum table table, const struct key *key, const
 bool rows_erase(struct txn *txn, enum table table, const struct key *key)
 {
     INVARIANT(txn->writes);
-    MDB_val old;
-    if (!find(txn, table, lmdb_key(key), &old))
-        return false;
-    remember(txn, table, key, &old);
-    return succeeded(txn, mdb_cursor_del(txn->cursors[table], 0));
+    return merged_erase(txn, table, bytes_of(key), remember);
 }
 
 bool store_delete(struct txn *txn, enum table table, const struct key *key)
@@ -162,10 +121,7 @@ bool store_delete(struct txn *txn, enum table table, const struct key *key)
 
 uint64_t store_count(struct txn *txn, enum table table)
 {
-    MDB_stat stat;
-    if (txn->failure != 0 || !succeeded(txn, mdb_stat(txn->lmdb, txn->store->tables[table], &stat)))
-        return 0;
-    return stat.ms_entries;
+    return merged_count(txn, table);
 }
 
 void scan_start(struct scan *scan, struct txn *txn, enum table table, const struct key *from,
@@ -177,21 +133,17 @@ void scan_start(struct scan *scan, struct txn *txn, enum table table, const stru
     scan->prefix_length = key_prefix_length(&scan->key, fixed);
 }
 
-static bool is_current(const struct scan *scan, MDB_val key)
+/* Makes the row in that direction the scan's own, if one lies within the scan. */
+static bool move(struct scan *scan, enum direction direction, uint64_t *ticket)
 {
-    return key.mv_size == scan->key.length &&
-           memcmp(key.mv_data, scan->key.bytes, key.mv_size) == 0;
-}
-
-/* Makes `key` the scan's own, if it lies within the scan. */
-static bool adopt(struct scan *scan, MDB_val key)
-{
-    if (key.mv_size < scan->prefix_length || key.mv_size >= KEY_LENGTH_MAX ||
-        memcmp(key.mv_data, scan->key.bytes, scan->prefix_length) != 0)
+    struct bytes key = bytes_of(&scan->key);
+    if (!merged_seek(scan->txn, scan->table, direction, scan->prefix_length, &key, &scan->packed,
+                     ticket) ||
+        key.length >= KEY_LENGTH_MAX)
         return false;
-    memcpy(scan->key.bytes, key.mv_data, key.mv_size);
-    scan->key.bytes[key.mv_size] = '\0';
-    scan->key.length = key.mv_size;
+    memcpy(scan->key.bytes, key.data, key.length);
+    scan->key.bytes[key.length] = '\0';
+    scan->key.length = key.length;
     return true;
 }
 
@@ -199,40 +151,14 @@ void scan_start_before(struct scan *scan, struct txn *txn, enum table table, con
                        size_t fixed)
 {
     scan_start(scan, txn, table, from, fixed);
-    MDB_cursor *cursor = take_cursor(txn, table);
-    if (!cursor)
-        return;
-    MDB_val key = lmdb_key(from);
-    MDB_val value;
-    bool found = succeeded(txn, mdb_cursor_get(cursor, &key, &value, MDB_SET_RANGE));
-    if (found && is_current(scan, key))
-        return;
-    if (succeeded(txn, mdb_cursor_get(cursor, &key, &value, found ? MDB_PREV : MDB_LAST)))
-        adopt(scan, key);
+    move(scan, AT_OR_BEFORE, &(uint64_t){0});
 }
 
 bool scan_next(struct scan *scan)
 {
     if (scan->prefix_length > 0 && old_rows_are_meant(scan->table, &scan->key))
         return old_rows_next(scan);
-    struct txn *txn = scan->txn;
-    bool started = scan->ticket != 0;
-    bool in_place = started && txn->tickets[scan->table] == scan->ticket;
-    MDB_cursor *cursor = take_cursor(txn, scan->table);
-    if (!cursor)
-        return false;
-
-    MDB_val key = lmdb_key(&scan->key);
-    MDB_val value;
-    MDB_cursor_op seek = key.mv_size > 0 ? MDB_SET_RANGE : MDB_FIRST;
-    int status = mdb_cursor_get(cursor, &key, &value, in_place ? MDB_NEXT : seek);
-    if (status == 0 && started && !in_place && is_current(scan, key))
-        status = mdb_cursor_get(cursor, &key, &value, MDB_NEXT);
-    if (!succeeded(txn, status) || !adopt(scan, key))
-        return false;
-    scan->packed = (struct bytes){value.mv_data, value.mv_size};
-    scan->ticket = txn->tickets[scan->table] = ++txn->last_ticket;
-    return true;
+    return move(scan, scan->ticket != 0 ? AFTER : AT_OR_AFTER, &scan->ticket);
 }
 
 void scan_row(struct scan *scan, struct arena *arena, void *row)
@@ -286,13 +212,13 @@ void store_undo(struct txn *txn)
         end -= sizeof step;
         memcpy(&step, end, sizeof step);
         end -= step.key_length;
-        MDB_val key = {step.key_length, end};
+        struct bytes key = {(const uint8_t *)end, step.key_length};
         end -= step.value_length;
-        MDB_val value = {step.value_length, end};
+        struct bytes value = {(const uint8_t *)end, step.value_length};
         if (step.existed)
-            succeeded(txn, mdb_cursor_put(take_cursor(txn, step.table), &key, &value, 0));
-        else if (find(txn, step.table, key, &value))
-            succeeded(txn, mdb_cursor_del(txn->cursors[step.table], 0));
+            merged_put(txn, step.table, key, value, NULL);
+        else
+            merged_erase(txn, step.table, key, NULL);
     }
     g_string_truncate(txn->undo, 0);
     txn->header = txn->undo_header;

@@ -1,16 +1,4 @@
-/* The store on disk, and its transactions.
- *
- * The data folder holds LMDB's data.mdb and lock.mdb. Each table of tables.def is a named database,
- * and each value is a packed row of rows.def.
- *
- * 1. TABLE_HEADER's first row has the format and the cluster's id. It is written in the same
- *    transaction that creates the tables, so a store is either empty or whole.
- * 2. Rows, the results of requests, the log and the header's position change in one transaction.
- * 3. LMDB never overwrites a page that the last commit uses, flushes the new pages, and only then
- *    writes and flushes the page that points to them. So a crash leaves the last commit or the
- * next.
- * 4. If that last write fails, nobody knows which of the two is on disk. The process then exits
- *    without a reply, and the next start reads the answer. Any other failure changes nothing. */
+/* Opening and closing the store, and its disk space. transaction.c has the layout. */
 #include <fcntl.h>
 #include <inttypes.h>
 #include <string.h>
@@ -18,9 +6,9 @@
 #include <sys/statvfs.h>
 #include <unistd.h>
 
-#include "common/log.h"
 #include "master/store/inodes.h"
-#include "master/store/private.h"
+#include "master/store/merged.h"
+#include "master/store/transaction.h"
 #include "master/store/usage.h"
 
 /* Only address space: the file grows as it is written. */
@@ -29,17 +17,8 @@
 
 enum {
     READERS_MAX = 4096,
-    READER_SIZE = 64,
-    CLAIM_STEP = 4 << 20
+    READER_SIZE = 64
 };
-
-static int lmdb_error(struct error *error, int status, const char *doing)
-{
-    bool full = status == ENOSPC || status == EDQUOT || status == EFBIG || status == MDB_MAP_FULL;
-    int code = full ? -ENOSPC : -EIO;
-    return error_set(error, status == MDB_READERS_FULL ? -E_BUSY : code,
-                     "the master cannot %s its store: %s", doing, mdb_strerror(status));
-}
 
 static int data_file(const struct store *store)
 {
@@ -48,108 +27,10 @@ static int data_file(const struct store *store)
     return fd;
 }
 
-static uint64_t disk_room(const struct store *store)
+uint64_t store_disk_room(const struct store *store)
 {
     struct statvfs disk;
     return fstatvfs(data_file(store), &disk) == 0 ? (uint64_t)disk.f_bavail * disk.f_frsize : 0;
-}
-
-static int read_header(struct txn *txn, struct error *error)
-{
-    if (store_get(txn, TABLE_HEADER, KEY(0), NULL, &txn->header))
-        return 0;
-    store_damaged(txn, "it has no header at key", 0);
-    return store_end(txn, error);
-}
-
-int store_begin_read(struct store *store, struct txn **txn, struct error *error)
-{
-    MDB_txn *lmdb;
-    int status = mdb_txn_begin(store->env, NULL, MDB_RDONLY, &lmdb);
-    if (status != 0)
-        return lmdb_error(error, status, "read");
-    *txn = g_new0(struct txn, 1);
-    (*txn)->store = store;
-    (*txn)->lmdb = lmdb;
-    return read_header(*txn, error);
-}
-
-static int begin_writer(struct store *store, struct error *error)
-{
-    struct txn *txn = &store->writer;
-    MDB_txn *lmdb;
-    int status = mdb_txn_begin(store->env, NULL, 0, &lmdb);
-    if (status != 0)
-        return lmdb_error(error, status, "write");
-    txn->lmdb = lmdb;
-    txn->failure = 0;
-    txn->damage.message[0] = '\0';
-    memset(txn->cursors, 0, sizeof txn->cursors);
-    return 0;
-}
-
-int store_begin_write(struct store *store, struct txn **txn, struct error *error)
-{
-    *txn = &store->writer;
-    int code = begin_writer(store, error);
-    if (code == 0)
-        code = read_header(*txn, error);
-    if (code < 0)
-        return code;
-    (*txn)->stored_header = (*txn)->header;
-    store_begin_operation(*txn, (struct timespec){0});
-    return 0;
-}
-
-int store_end(struct txn *txn, struct error *error)
-{
-    int code = txn->failure != 0 ? lmdb_error(error, txn->failure, txn->writes ? "write" : "read")
-                                 : store_take_damage(txn, error);
-    MDB_txn *lmdb = txn->lmdb;
-    if (!txn->writes) {
-        for (size_t table = 0; table < TABLE_COUNT; table++)
-            if (txn->cursors[table])
-                mdb_cursor_close(txn->cursors[table]);
-        g_free(txn);
-    }
-    mdb_txn_abort(lmdb);
-    return code;
-}
-
-static void exit_if_in_doubt(struct store *store, int cause)
-{
-    MDB_txn *probe;
-    int status = mdb_txn_begin(store->env, NULL, MDB_RDONLY, &probe);
-    if (status == 0)
-        mdb_txn_abort(probe);
-    if (status == MDB_PANIC) {
-        log_error("cannot tell whether the last commit reached the disk (%s); exiting, so that the "
-                  "next start finds out",
-                  mdb_strerror(cause));
-        _exit(1);
-    }
-}
-
-int store_commit(struct txn *txn, struct error *error)
-{
-    struct store *store = txn->store;
-    if (txn->header.position != txn->stored_header.position)
-        store_put(txn, TABLE_HEADER, KEY(0), &txn->header);
-    if (txn->failure != 0 || txn->damage.message[0] != '\0')
-        return store_end(txn, error);
-    int status = mdb_txn_commit(txn->lmdb);
-    if (status == 0)
-        return 0;
-    exit_if_in_doubt(store, status);
-    /* LMDB reports a short write as EIO. */
-    if (status == EIO && disk_room(store) < CLAIM_STEP)
-        status = ENOSPC;
-    return lmdb_error(error, status, "write");
-}
-
-struct store_header *store_header(struct txn *txn)
-{
-    return &txn->header;
 }
 
 static uint64_t bytes_in_tables(struct txn *txn)
@@ -182,11 +63,12 @@ bool store_keep_reserve(struct txn *txn, uint64_t reserve)
          wanted += CLAIM_STEP) {
         if (fallocate(data_file(store), FALLOC_FL_KEEP_SIZE, (off_t)store->claimed,
                       (off_t)(wanted - store->claimed)) != 0) {
-            elsewhere = errno == EOPNOTSUPP ? disk_room(store) : 0;
+            elsewhere = errno == EOPNOTSUPP ? store_disk_room(store) : 0;
             break;
         }
         store->claimed = wanted;
     }
+    txn->short_of_space = store->claimed + elsewhere < end + reserve;
     /* Pages that deletions have freed are room too. */
     return store->claimed + elsewhere >= bytes_in_tables(txn) + reserve;
 }
@@ -221,7 +103,7 @@ static int open_environment(struct store *store, const char *path, struct error 
             store->env = NULL;
         }
     }
-    return status == 0 ? 0 : lmdb_error(error, status, "open");
+    return status == 0 ? 0 : transaction_error(error, status, "open");
 }
 
 static void add_root(struct txn *txn, uint64_t cluster)
@@ -243,16 +125,17 @@ static void add_root(struct txn *txn, uint64_t cluster)
 static int open_tables(struct store *store, uint64_t cluster, struct error *error)
 {
     struct txn *txn = &store->writer;
-    int code = begin_writer(store, error);
+    int code = transaction_begin_writer(store, error);
     if (code < 0)
         return code;
+    merged_fold(txn);
     for (enum table table = 0; table < TABLE_COUNT && txn->failure == 0; table++)
         txn->failure =
             mdb_dbi_open(txn->lmdb, store_table_name(table), MDB_CREATE, &store->tables[table]);
 
     if (store_count(txn, TABLE_HEADER) == 0 && store_count(txn, TABLE_INODES) == 0)
         add_root(txn, cluster);
-    code = read_header(txn, error);
+    code = transaction_read_header(txn, error);
     if (code < 0)
         return code;
     if (txn->header.format != STORE_FORMAT)
@@ -266,8 +149,29 @@ static int open_tables(struct store *store, uint64_t cluster, struct error *erro
         store_end(txn, NULL);
         return code;
     }
-    txn->stored_header = txn->header;
-    return store_commit(txn, error);
+    return transaction_commit_to_lmdb(txn, false, error);
+}
+
+static void take_record(void *context, const struct recent_row *rows, size_t count)
+{
+    struct txn *txn = context;
+    struct bytes old;
+    for (size_t i = 0; i < count; i++)
+        recent_write(&txn->recent, &rows[i], merged_find(txn, rows[i].table, rows[i].key, &old));
+}
+
+/* This writes nothing, so a master on a full disk still starts. */
+static int replay_redo(struct store *store, const char *path, uint64_t cluster, struct error *error)
+{
+    struct txn *txn = &store->writer;
+    int code = transaction_begin_writer(store, error);
+    if (code < 0)
+        return code;
+    code = redo_open(path, cluster, store->generation, take_record, txn, &store->redo, error);
+    if (code == 0 && txn->failure != 0)
+        code = transaction_error(error, txn->failure, "read");
+    transaction_end_writer(txn, code == 0);
+    return code;
 }
 
 /* LMDB flushes its files, but not their names. */
@@ -292,11 +196,18 @@ int store_open(const char *path, uint64_t cluster, struct store **store, struct 
                     .chunks = g_array_new(false, false, sizeof(uint64_t)),
                     .charges = g_array_new(false, false, sizeof(struct charge))},
     };
+    pthread_mutex_init(&new->write_lock, NULL);
+    pthread_mutex_init(&new->publish_lock, NULL);
+    new->published = recent_new();
     int code = open_environment(new, path, error);
+    if (code == 0 && transaction_generation(new) == 0)
+        code = redo_create(path, error);
+    if (code == 0)
+        code = flush_folder(path, error);
     if (code == 0)
         code = open_tables(new, cluster, error);
     if (code == 0)
-        code = flush_folder(path, error);
+        code = replay_redo(new, path, cluster, error);
     if (code < 0) {
         store_close(new);
         return error_wrap(error, code, "%s", path);
@@ -309,8 +220,18 @@ void store_close(struct store *store)
 {
     if (!store)
         return;
+    /* Nothing depends on this, but it leaves a stopped master's data.mdb complete. */
+    struct txn *txn;
+    if (store->published.changed[TABLE_HEADER] && store_begin_write(store, &txn, NULL) == 0) {
+        merged_fold(txn);
+        store_commit(txn, NULL);
+    }
+    redo_close(store->redo);
+    recent_release(&store->published);
     if (store->env)
         mdb_env_close(store->env);
+    pthread_mutex_destroy(&store->write_lock);
+    pthread_mutex_destroy(&store->publish_lock);
     g_string_free(store->writer.undo, true);
     g_string_free(store->writer.packed, true);
     g_array_free(store->writer.effects.touches, true);

@@ -43,7 +43,7 @@ struct txn; /* one thread at a time */
 int store_open(const char *path, uint64_t cluster, struct store **store, struct error *error);
 void store_close(struct store *store);
 
-/* One instant of the store. Keep it short: no page is reused while it is open. */
+/* One instant of the store. Keep it short: no page of LMDB's is reused while it is open. */
 int store_begin_read(struct store *store, struct txn **txn, struct error *error);
 /* Ends a transaction without writing. Returns its failure, if it had one. */
 int store_end(struct txn *txn, struct error *error);

@@ -21,12 +21,11 @@ char *rig_make_folder(void)
 
 void rig_remove_folder(char *folder)
 {
-    g_autofree char *data = g_build_filename(folder, "data.mdb", NULL);
-    g_autofree char *lock = g_build_filename(folder, "lock.mdb", NULL);
-    g_autofree char *note = g_build_filename(folder, "outdated", NULL);
-    g_remove(note);
-    g_remove(data);
-    g_remove(lock);
+    g_autoptr(GDir) files = g_dir_open(folder, 0, NULL);
+    for (const char *name; (name = g_dir_read_name(files));) {
+        g_autofree char *path = g_build_filename(folder, name, NULL);
+        assert_int_equal(g_remove(path), 0);
+    }
     assert_int_equal(g_remove(folder), 0);
     g_free(folder);
 }

@@ -1,0 +1,23 @@
+/* Keys and values as a transaction sees them: LMDB's, with the recent rows on top.
+ *
+ * A write transaction starts by drafting its changes among the recent rows. If they outgrow that,
+ * it *folds*: it moves all recent rows into its LMDB transaction, and goes on there alone. */
+#pragma once
+
+#include "master/store/private.h"
+
+bool merged_find(struct txn *txn, enum table table, struct bytes key, struct bytes *value);
+/* These two tell `note` of the value that they replace, if any, while it is still there. */
+typedef void (*merged_note)(struct txn *txn, enum table table, struct bytes key,
+                            const struct bytes *old);
+void merged_put(struct txn *txn, enum table table, struct bytes key, struct bytes value,
+                merged_note note);
+bool merged_erase(struct txn *txn, enum table table, struct bytes key, merged_note note);
+uint64_t merged_count(struct txn *txn, enum table table);
+
+/* Moves to the nearest row in that direction that shares the first `prefix` bytes of `*key`.
+ * `*ticket` starts as 0, and speeds up a walk that goes on AFTER the row that it has just found. */
+bool merged_seek(struct txn *txn, enum table table, enum direction direction, size_t prefix,
+                 struct bytes *key, struct bytes *value, uint64_t *ticket);
+
+void merged_fold(struct txn *txn); /* does nothing the second time */

@@ -1,0 +1,258 @@
+/* The file `redo` is 256 slices (common/slice.h), salted with the cluster's id and their place.
+ * Numbers are little-endian.
+ *
+ *   slice's payload:  | generation, 8 | record's first slice, 4 | record's length, 4 | bytes |
+ *   record:           for each row, | table, 1 | deleted, 1 | key's length, 2 | value's length, 4 |
+ *                                   | key | value |
+ *
+ * 1. A generation is the number of an LMDB commit. Its records start at slice 0, and each is one
+ *    commit of the store on top of that. Slices of earlier generations mean nothing.
+ * 2. A record starts a new slice and is flushed before the next is written. So a crash can tear
+ * only the last one, which nobody has been told of. It counts only if all its slices are intact.
+ * 3. Within a generation no slice is written twice: after a start or a failure, the next commit
+ *    goes to LMDB and begins a new one. So two torn records cannot add up to one.
+ * 4. By 2, a later record behind a broken one means damage; and by 1, a later generation means that
+ *    data.mdb has gone back in time. Both are refused.
+ * 5. The file never changes its size, so a flush has no metadata to write. */
+#include "master/store/redo.h"
+
+#include <endian.h>
+#include <fcntl.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "common/log.h"
+#include "common/slice.h"
+
+#define FILE_NAME "redo"
+#define WAY_OUT                                                                                    \
+    "Restore a backup; or, to start without the latest changes, replace it with an empty file"
+
+struct slice_head {
+    uint64_t generation;
+    uint32_t first;
+    uint32_t length;
+};
+
+struct row_head {
+    uint8_t table;
+    uint8_t deleted;
+    uint16_t key_length;
+    uint32_t value_length;
+};
+
+enum {
+    SLICES = 256,
+    FILE_BYTES = SLICES * SLICE_SIZE,
+    RECORD_SLICES_MAX = 16,
+    PIECE = SLICE_PAYLOAD - sizeof(struct slice_head),
+};
+
+_Static_assert(TABLE_COUNT <= UINT8_MAX, "a row's head has one byte for its table");
+
+struct redo {
+    int fd;
+    uint64_t cluster;
+    uint64_t generation;
+    uint32_t next; /* slice; SLICES while the file takes no records */
+    GString *record;
+    uint8_t slices[RECORD_SLICES_MAX * SLICE_SIZE];
+};
+
+static uint32_t slices_of(size_t length)
+{
+    return (uint32_t)MIN((length + PIECE - 1) / PIECE, (size_t)SLICES + 1);
+}
+
+/* Slice by slice, or the kernel caches it in large pages, which make each flush dearer. The size
+ * comes first, so that a crash leaves an empty file or a whole one. */
+static int fill_with_zeros(int fd, struct error *error)
+{
+    static const uint8_t zeros[SLICE_SIZE];
+    bool good = ftruncate(fd, FILE_BYTES) == 0;
+    for (off_t at = 0; good && at < FILE_BYTES; at += SLICE_SIZE)
+        good = pwrite(fd, zeros, SLICE_SIZE, at) >= 0;
+    return good && fsync(fd) == 0 ? 0 : error_from_errno(error, "cannot write " FILE_NAME);
+}
+
+int redo_create(const char *folder, struct error *error)
+{
+    g_autofree char *path = g_build_filename(folder, FILE_NAME, NULL);
+    int fd = open(path, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
+    if (fd < 0)
+        return error_from_errno(error, "cannot create " FILE_NAME);
+    close(fd);
+    return 0;
+}
+
+/* The generation is 0 for a slice that is not intact. */
+static struct slice_head head_of(const struct redo *redo, const uint8_t *file, uint32_t index)
+{
+    struct slice_head head = {0};
+    const uint8_t *slice = file + (size_t)index * SLICE_SIZE;
+    if (slice_is_intact(slice, redo->cluster, index))
+        memcpy(&head, slice, sizeof head);
+    return (struct slice_head){le64toh(head.generation), le32toh(head.first), le32toh(head.length)};
+}
+
+/* Puts the record at slice `first` into redo->record, if there is a whole one. */
+static bool gather(struct redo *redo, const uint8_t *file, uint32_t first)
+{
+    size_t length = head_of(redo, file, first).length;
+    if (length == 0 || first + slices_of(length) > SLICES)
+        return false;
+    g_string_truncate(redo->record, 0);
+    for (uint32_t index = first; redo->record->len < length; index++) {
+        struct slice_head head = head_of(redo, file, index);
+        if (head.generation != redo->generation || head.first != first || head.length != length)
+            return false;
+        g_string_append_len(redo->record,
+                            (const char *)file + (size_t)index * SLICE_SIZE + sizeof head,
+                            (gssize)MIN(length - redo->record->len, (size_t)PIECE));
+    }
+    return true;
+}
+
+static bool deliver(const GString *record, redo_reader read, void *context)
+{
+    g_autoptr(GArray) rows = g_array_new(false, false, sizeof(struct recent_row));
+    const uint8_t *at = (const uint8_t *)record->str, *end = at + record->len;
+    for (struct row_head head; at < end;) {
+        if ((size_t)(end - at) < sizeof head)
+            return false;
+        memcpy(&head, at, sizeof head);
+        at += sizeof head;
+        size_t key = le16toh(head.key_length), value = le32toh(head.value_length);
+        if (head.table >= TABLE_COUNT || key == 0 || key >= KEY_LENGTH_MAX ||
+            value > (size_t)(end - at) || key > (size_t)(end - at) - value)
+            return false;
+        struct recent_row row = {head.table, {at, key}, {at + key, value}, head.deleted};
+        g_array_append_val(rows, row);
+        at += key + value;
+    }
+    read(context, (struct recent_row *)rows->data, rows->len);
+    return true;
+}
+
+static int replay(struct redo *redo, const uint8_t *file, redo_reader read, void *context,
+                  struct error *error)
+{
+    uint32_t next = 0;
+    while (next < SLICES && gather(redo, file, next)) {
+        if (!deliver(redo->record, read, context))
+            return error_set(error, -E_DAMAGED,
+                             "slice %u of " FILE_NAME " makes no sense. " WAY_OUT, next);
+        next += slices_of(redo->record->len);
+    }
+    for (uint32_t index = 0; index < SLICES; index++) {
+        struct slice_head head = head_of(redo, file, index);
+        if (head.generation > redo->generation)
+            return error_set(error, -E_DAMAGED, "data.mdb is older than " FILE_NAME ". " WAY_OUT);
+        if (head.generation == redo->generation && head.first > next)
+            return error_set(error, -E_DAMAGED, FILE_NAME " is damaged at slice %u. " WAY_OUT,
+                             next);
+    }
+    return 0;
+}
+
+static int load(struct redo *redo, redo_reader read, void *context, struct error *error)
+{
+    struct stat status;
+    if (fstat(redo->fd, &status) != 0)
+        return error_from_errno(error, "cannot read " FILE_NAME);
+    if (status.st_size == 0 && redo->generation > 1)
+        log_warning("the store's " FILE_NAME " file is empty, so its latest changes may be lost");
+    if (status.st_size == 0)
+        return fill_with_zeros(redo->fd, error);
+    if (status.st_size != FILE_BYTES)
+        return error_set(error, -E_DAMAGED, FILE_NAME " has the wrong size. " WAY_OUT);
+
+    /* What a killed master wrote may not be on the disk yet, and what it failed to flush may seem
+     * to be. Reading past the cache shows what a power cut would leave. */
+    if (fdatasync(redo->fd) != 0)
+        return error_from_errno(error, "cannot flush " FILE_NAME);
+    posix_fadvise(redo->fd, 0, 0, POSIX_FADV_DONTNEED);
+    g_autofree uint8_t *file = g_malloc(FILE_BYTES);
+    ssize_t length = pread(redo->fd, file, FILE_BYTES, 0);
+    if (length != FILE_BYTES)
+        return error_set(error, -EIO, "cannot read " FILE_NAME ": %s",
+                         g_strerror(length < 0 ? errno : EIO));
+    posix_fadvise(redo->fd, 0, 0, POSIX_FADV_DONTNEED);
+    return replay(redo, file, read, context, error);
+}
+
+int redo_open(const char *folder, uint64_t cluster, uint64_t generation, redo_reader read,
+              void *context, struct redo **redo, struct error *error)
+{
+    g_autofree char *path = g_build_filename(folder, FILE_NAME, NULL);
+    int fd = open(path, O_RDWR | O_CLOEXEC);
+    if (fd < 0 && errno == ENOENT)
+        return error_set(error, -ENOENT, "the file " FILE_NAME " is missing. " WAY_OUT);
+    if (fd < 0)
+        return error_from_errno(error, "cannot open " FILE_NAME);
+    struct redo *new = *redo = g_new(struct redo, 1);
+    *new = (struct redo){fd, cluster, generation, SLICES, g_string_new(NULL), {0}};
+    return load(new, read, context, error);
+}
+
+void redo_close(struct redo *redo)
+{
+    if (!redo)
+        return;
+    close(redo->fd);
+    g_string_free(redo->record, true);
+    g_free(redo);
+}
+
+void redo_restart(struct redo *redo, uint64_t generation)
+{
+    INVARIANT(generation > redo->generation);
+    redo->generation = generation;
+    redo->next = 0;
+}
+
+bool redo_has_room(const struct redo *redo, size_t bytes)
+{
+    uint32_t count = MAX(slices_of(bytes), 1);
+    return count <= RECORD_SLICES_MAX && redo->next + count <= SLICES;
+}
+
+static void add_row(void *record, const struct recent_row *row)
+{
+    const struct row_head head = {(uint8_t)row->table, row->deleted,
+                                  htole16((uint16_t)row->key.length),
+                                  htole32((uint32_t)row->value.length)};
+    g_string_append_len(record, (const char *)&head, sizeof head);
+    g_string_append_len(record, (const char *)row->key.data, (gssize)row->key.length);
+    g_string_append_len(record, (const char *)row->value.data, (gssize)row->value.length);
+}
+
+enum redo_outcome redo_append(struct redo *redo, const struct recent_view *view)
+{
+    GString *record = g_string_truncate(redo->record, 0);
+    recent_visit_draft(view, add_row, record);
+    if (!redo_has_room(redo, record->len))
+        return REDO_REFUSED;
+
+    uint32_t first = redo->next, count = slices_of(record->len);
+    const struct slice_head head = {htole64(redo->generation), htole32(first),
+                                    htole32((uint32_t)record->len)};
+    for (size_t i = 0; i < count; i++) {
+        uint8_t *slice = redo->slices + i * SLICE_SIZE;
+        size_t length = MIN(record->len - i * PIECE, (size_t)PIECE);
+        memcpy(slice, &head, sizeof head);
+        memcpy(slice + sizeof head, record->str + i * PIECE, length);
+        slice_build(slice, redo->cluster, first + (uint32_t)i, slice, sizeof head + length);
+    }
+    redo->next = SLICES;
+    size_t bytes = (size_t)count * SLICE_SIZE;
+    if (pwrite(redo->fd, redo->slices, bytes, (off_t)first * SLICE_SIZE) != (ssize_t)bytes)
+        return REDO_REFUSED;
+    if (fdatasync(redo->fd) != 0) {
+        log_warning("cannot flush the store's " FILE_NAME " file: %s", g_strerror(errno));
+        return REDO_IN_DOUBT;
+    }
+    redo->next = first + count;
+    return REDO_DURABLE;
+}
