@@ -18,6 +18,7 @@ enum {
     E_DAMAGED,            /* stored or received bytes fail their checksum */
     E_STANDBY,            /* this master does not lead; `server` names the leader, if it is known */
     E_BAD_TOKEN,          /* the token is missing, altered, expired or revoked (HTTP 401) */
+    E_GRANT_EXPIRED,      /* or the chunkserver does not know its term; another grant may work */
 };
 
 enum {

@@ -95,8 +95,10 @@ int apply_allocate(struct apply *apply, const struct op_allocate *op)
     for (size_t i = 0; i < op->chain_count; i++)
         *ARENA_PUSH(apply->arena, row.chain) = op->chain[i].id;
     struct chunk_lease *lease = ARENA_NEW(apply->arena, struct chunk_lease, 1);
-    *lease = (struct chunk_lease){chunks_new_id(apply->txn, op->salt), op->capacity, op->chain,
-                                  op->chain_count};
+    *lease = (struct chunk_lease){.chunk = chunks_new_id(apply->txn, op->salt),
+                                  .capacity = op->capacity,
+                                  .chain = op->chain,
+                                  .chain_count = op->chain_count};
     chunks_put(apply->txn, lease->chunk, &row);
     apply->result->chunk = lease;
     return 0;
