@@ -74,6 +74,28 @@ int address_parse_list(const char *text, int default_port, char ***addresses, st
     return 0;
 }
 
+bool address_socket_is_loopback(const struct sockaddr *address)
+{
+    if (address->sa_family == AF_INET)
+        return ntohl(((const struct sockaddr_in *)address)->sin_addr.s_addr) >> 24 ==
+               IN_LOOPBACKNET;
+    const struct in6_addr *numeric = &((const struct sockaddr_in6 *)address)->sin6_addr;
+    return address->sa_family == AF_INET6 &&
+           (IN6_IS_ADDR_LOOPBACK(numeric) ||
+            (IN6_IS_ADDR_V4MAPPED(numeric) && numeric->s6_addr[12] == IN_LOOPBACKNET));
+}
+
+bool address_is_loopback(const struct address *address)
+{
+    struct sockaddr_in four = {.sin_family = AF_INET};
+    struct sockaddr_in6 six = {.sin6_family = AF_INET6};
+    if (inet_pton(AF_INET, address->host, &four.sin_addr) == 1)
+        return address_socket_is_loopback((struct sockaddr *)&four);
+    if (inet_pton(AF_INET6, address->host, &six.sin6_addr) == 1)
+        return address_socket_is_loopback((struct sockaddr *)&six);
+    return g_ascii_strcasecmp(address->host, "localhost") == 0;
+}
+
 bool address_is_wildcard(const struct address *address)
 {
     struct in6_addr numeric;

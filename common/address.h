@@ -3,6 +3,7 @@
 
 #include <stdbool.h>
 #include <stdint.h>
+#include <sys/socket.h>
 
 #include "common/error.h"
 
@@ -22,5 +23,9 @@ void address_format(const struct address *address, char text[ADDRESS_MAX]);
 /* Servers to call, separated by commas, so port 0 is refused. `*addresses` gets at least one
  * HOST:PORT and then NULL; free it with g_strfreev. */
 int address_parse_list(const char *text, int default_port, char ***addresses, struct error *error);
+
+/* By its spelling alone: localhost, 127.x.x.x or [::1]. */
+bool address_is_loopback(const struct address *address);
+bool address_socket_is_loopback(const struct sockaddr *address);
 
 bool address_is_wildcard(const struct address *address); /* 0.0.0.0 or [::] */

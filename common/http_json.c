@@ -2,24 +2,55 @@
 #include "common/http_server_private.h"
 
 enum {
-    /* Of all the JSON bodies that are arriving or being handled, not counting short ones. */
-    LONG_BODIES_MAX = 4 * HTTP_JSON_BODY_MAX,
+    /* For all the requests that are arriving or being handled, not counting short ones. */
+    MEMORY_MAX = 2 * JSON_PARSED_MAX,
+    UNCHARGED_MAX = 256 << 10,
+    /* Bodies that are still arriving must leave room for parsing one that has. */
+    ARRIVING_MAX = MEMORY_MAX - JSON_PARSED_MAX,
+    BUSY_PAUSE_MS = 100,
 };
+
+/* The end of the request gives back what is left of it. */
+static int charge(struct connection *connection, size_t size, size_t limit)
+{
+    if ((connection->server->json_memory += size) <= limit) {
+        connection->charged += size;
+        return 0;
+    }
+    connection->server->json_memory -= size;
+    error_set(&connection->error, -E_BUSY, "too many long requests at once");
+    connection->error.retry_after_ms = BUSY_PAUSE_MS;
+    return -E_BUSY;
+}
 
 int http_json_receive(struct http_exchange *exchange, const uint8_t *data, size_t length)
 {
     struct connection *connection = (struct connection *)exchange;
-    if (connection->received > HTTP_TEXT_KEPT_MAX) {
-        connection->charged += length;
-        connection->server->long_bodies += length;
-        if (connection->server->long_bodies > LONG_BODIES_MAX) {
-            error_set(exchange->error, -E_BUSY, "too many long requests at once");
-            exchange->error->retry_after_ms = 100;
-            return -E_BUSY;
-        }
+    int code =
+        connection->received > HTTP_TEXT_KEPT_MAX ? charge(connection, length, ARRIVING_MAX) : 0;
+    if (code == 0)
+        g_string_append_len(connection->text, (const char *)data, (gssize)length);
+    return code;
+}
+
+static int parse(struct connection *connection, void *request)
+{
+    const struct binding *binding = connection->binding;
+    const GString *text = connection->text;
+    struct json_cost cost;
+    int code = json_bounds_check(binding->shape, text->str, text->len, &cost, &connection->error);
+    bool costly = code == 0 && cost.peak > UNCHARGED_MAX;
+    if (costly)
+        code = charge(connection, cost.peak, MEMORY_MAX);
+    if (code)
+        return code;
+    code = schema_from_json(binding->route->request(), text->str, text->len, &connection->arena,
+                            request, &connection->error);
+    if (costly) {
+        connection->server->json_memory -= cost.peak - cost.kept;
+        connection->charged -= cost.peak - cost.kept;
     }
-    g_string_append_len(connection->text, (const char *)data, (gssize)length);
-    return 0;
+    return code;
 }
 
 void http_json_body(GString *text, const struct schema *schema, const void *value,
@@ -41,8 +72,7 @@ int http_json_finish(struct http_exchange *exchange, struct http_body *body)
         g_string_assign(text, "{}");
     void *request = arena_alloc(exchange->arena, route->request()->size);
     void *reply = arena_alloc(exchange->arena, route->reply()->size);
-    int code = schema_from_json(route->request(), text->str, text->len, exchange->arena, request,
-                                exchange->error);
+    int code = parse(connection, request);
     if (code == 0) {
         connection->request = request;
         code = connection->binding->handler(exchange, request, reply);

@@ -3,7 +3,10 @@
 #include <string.h>
 
 #include "common/http_server_private.h"
-#include "common/listener.h"
+
+enum {
+    STRANGER_DROP_MAX = 64 << 10 /* of a refused body, for the sake of keeping the connection */
+};
 
 const char *http_exchange_argument(const struct http_exchange *exchange, const char *name)
 {
@@ -72,6 +75,38 @@ static const struct binding *admit(struct connection *connection, const struct b
     return NULL;
 }
 
+/* The caller has shown a token or a grant. */
+static int promote(struct connection *connection)
+{
+    if (seat_is_member(connection->seat))
+        return 0;
+    return roster_promote(connection->server->roster, connection->seat, &connection->error);
+}
+
+static int begin_route(struct connection *connection, const struct binding *binding)
+{
+    struct http_exchange *exchange = &connection->exchange;
+    if (exchange->body_length > binding->raw.body_max)
+        return refuse_length(connection, binding->raw.body_max);
+    int code = exchange->principal->role != ROLE_NONE ? promote(connection) : 0;
+    if (code)
+        return code;
+    connection->binding = binding;
+    exchange->context = binding->context;
+    code = binding->raw.begin ? binding->raw.begin(exchange) : 0;
+    return code == 0 && binding->raw.access == ACCESS_GRANT ? promote(connection) : code;
+}
+
+/* A reply before the body costs the connection, so it is only for a body not worth reading. */
+static bool is_worth_dropping(const struct connection *connection)
+{
+    const struct http_exchange *exchange = &connection->exchange;
+    if (http_exchange_header(exchange, MHD_HTTP_HEADER_TRANSFER_ENCODING))
+        return false;
+    return exchange->body_length <=
+           (seat_is_member(connection->seat) ? HTTP_JSON_BODY_MAX : STRANGER_DROP_MAX);
+}
+
 static enum MHD_Result begin_request(struct connection *connection, const char *method,
                                      const char *path)
 {
@@ -84,28 +119,28 @@ static enum MHD_Result begin_request(struct connection *connection, const char *
     exchange->body_length = length ? g_ascii_strtoull(length, NULL, 10) : 0;
     const struct binding *binding =
         admit(connection, find_route(connection, connection->server, method, path));
-    if (binding && exchange->body_length > binding->raw.body_max) {
-        connection->code = refuse_length(connection, binding->raw.body_max);
-    } else if (binding) {
-        connection->binding = binding;
-        exchange->context = binding->context;
-        connection->code = binding->raw.begin ? binding->raw.begin(exchange) : 0;
-    }
-    /* A reply at this point costs the connection, so it is only for a body not worth reading. */
-    connection->linger = connection->code && exchange->body_length > HTTP_JSON_BODY_MAX;
-    return connection->linger ? http_reply_send(connection) : MHD_YES;
+    if (binding)
+        connection->code = begin_route(connection, binding);
+    connection->linger = connection->code && !is_worth_dropping(connection);
+    if (connection->linger)
+        return http_reply_send(connection);
+    seat_begin(connection->seat, SEAT_FLOWING);
+    return MHD_YES;
 }
 
-static void receive(struct connection *connection, const char *data, size_t length)
+/* False for a body of no declared length that goes on far past its limit: libmicrohttpd cannot
+ * reply in the middle of one. */
+static bool receive(struct connection *connection, const char *data, size_t length)
 {
-    if (connection->code)
-        return;
-    const struct http_raw_route *raw = &connection->binding->raw;
     connection->received += length;
-    if (connection->received > raw->body_max)
+    if (!connection->binding)
+        return true;
+    const struct http_raw_route *raw = &connection->binding->raw;
+    if (connection->code == 0 && connection->received > raw->body_max)
         connection->code = refuse_length(connection, raw->body_max);
-    else if (raw->receive)
+    else if (connection->code == 0 && raw->receive)
         connection->code = raw->receive(&connection->exchange, (const uint8_t *)data, length);
+    return connection->received <= 2 * raw->body_max + STRANGER_DROP_MAX;
 }
 
 enum MHD_Result http_request_step(void *server, struct MHD_Connection *mhd, const char *path,
@@ -113,21 +148,25 @@ enum MHD_Result http_request_step(void *server, struct MHD_Connection *mhd, cons
                                   size_t *length, void **state)
 {
     (void)server, (void)version;
-    if (!*state) {
+    bool is_new = !*state;
+    if (is_new)
         *state = MHD_get_connection_info(mhd, MHD_CONNECTION_INFO_SOCKET_CONTEXT)->socket_context;
-        return begin_request(*state, method, path);
-    }
+    struct connection *connection = *state;
+    seat_resume(connection->seat, SEAT_WORKING);
+    if (is_new)
+        return begin_request(connection, method, path);
     if (*length == 0)
-        return http_reply_send(*state);
-    receive(*state, data, *length);
+        return http_reply_send(connection);
+    bool goes_on = receive(connection, data, *length);
     *length = 0;
-    return MHD_YES;
+    seat_resume(connection->seat, SEAT_FLOWING);
+    return goes_on ? MHD_YES : MHD_NO;
 }
 
 void http_request_end(void *server, struct MHD_Connection *mhd, void **state,
                       enum MHD_RequestTerminationCode how)
 {
-    (void)server;
+    (void)server, (void)mhd;
     struct connection *connection = *state;
     if (!connection)
         return;
@@ -137,8 +176,9 @@ void http_request_end(void *server, struct MHD_Connection *mhd, void **state,
     if (connection->pass)
         connection->server->gate.leave(connection->pass);
     connection->pass = NULL;
+    seat_begin(connection->seat, SEAT_WAITING);
     if (connection->linger && how == MHD_REQUEST_TERMINATED_COMPLETED_OK)
-        listener_linger(http_connection_socket(mhd));
+        http_connection_linger(connection);
     arena_free(&connection->arena);
     if (connection->text->allocated_len > HTTP_TEXT_KEPT_MAX) {
         g_string_free(connection->text, true);
@@ -146,7 +186,7 @@ void http_request_end(void *server, struct MHD_Connection *mhd, void **state,
     }
     g_string_truncate(connection->text, 0);
     if (connection->charged)
-        connection->server->long_bodies -= connection->charged;
+        connection->server->json_memory -= connection->charged;
     connection->binding = NULL;
     connection->request = NULL;
     connection->received = connection->charged = connection->status = 0;

@@ -1,16 +1,12 @@
 /* An HTTP server over libmicrohttpd, with a thread for each connection, so handlers may block.
  *
- * It answers malformed JSON, wrong types, unknown routes and oversized bodies itself, with a 4xx
- * and a `failure`; it also answers GET /healthz. */
+ * It answers malformed JSON, wrong types, unknown routes and whatever is past its limits itself,
+ * with a `failure`; it also answers GET /healthz. */
 #pragma once
 
 #include "common/http_guard.h"
-
-enum {
-    HTTP_JSON_BODY_MAX = 32 << 20,
-    HTTP_CONNECTIONS_MAX = 16384,
-    HTTP_IDLE_SECONDS = 120,
-};
+#include "common/http_limits.h"
+#include "common/tls_identity.h"
 
 /* Lives for one request. */
 struct http_exchange {
@@ -58,7 +54,7 @@ struct http_raw_route {
     int (*finish)(struct http_exchange *exchange, struct http_body *reply);
     /* Once the reply has gone, or the connection has; also when `begin` failed. */
     void (*end)(struct http_exchange *exchange);
-    enum access access;
+    enum access access; /* with ACCESS_GRANT, `begin` must be what checks the grant */
 };
 
 struct http_server;
@@ -87,8 +83,14 @@ void http_server_set_buffer(struct http_server *server, size_t size);
 /* Before http_server_start. GET is taken as a POST of {}. */
 void http_server_add(struct http_server *server, const struct route *route, http_handler handler,
                      void *context);
+void http_server_set_limits(struct http_server *server, const struct http_limits *limits);
+/* Before http_server_start; without it, the server speaks no TLS. `identity` must outlive the
+ * server, which hangs up on callers until that has a certificate. */
+void http_server_set_tls(struct http_server *server, enum tls_mode mode,
+                         struct tls_identity *identity);
 /* `listen` is HOST:PORT, and port 0 picks a free one. */
 int http_server_start(struct http_server *server, const char *listen, struct error *error);
 const char *http_server_address(const struct http_server *server); /* with the real port */
+bool http_server_speaks_tls(const struct http_server *server);     /* once it has started */
 /* Waits for the handlers that are running, so wake those that block first. */
 void http_server_free(struct http_server *server);

@@ -5,7 +5,9 @@
 
 #include <microhttpd.h>
 
+#include "common/http_door.h"
 #include "common/http_server.h"
+#include "common/json_bounds.h"
 
 enum {
     HTTP_TEXT_KEPT_MAX =
@@ -16,6 +18,7 @@ enum {
 struct binding {
     struct http_raw_route raw;
     const struct route *route;
+    struct json_shape shape; /* of its request */
     http_handler handler;
     void *context;
 };
@@ -26,9 +29,18 @@ struct http_server {
     struct http_gate gate;
     struct http_guard guard;
     size_t buffer_size;
+    struct http_limits limits;
+    enum tls_mode tls_mode;
+    struct tls_identity *identity;
+
+    /* From the start on. */
+    int listener;
+    bool tls;
+    struct roster *roster;
+    struct door *door;
     struct MHD_Daemon *daemon;
     char address[ADDRESS_MAX];
-    _Atomic size_t long_bodies;
+    _Atomic size_t json_memory; /* what long JSON requests have been charged */
 };
 
 /* One for each connection, and used by its thread alone. */
@@ -36,6 +48,8 @@ struct connection {
     struct http_exchange exchange; /* first, so that it leads back here */
     struct http_server *server;
     struct MHD_Connection *mhd;
+    struct seat *seat;
+    struct tls_loan *loan; /* NULL without TLS */
     char peer[ADDRESS_MAX];
     GString *text; /* a JSON request, and then its reply */
     struct arena arena;
@@ -48,7 +62,7 @@ struct connection {
     long (*produce)(struct http_exchange *exchange, uint8_t *buffer, size_t room);
     const void *request; /* once a JSON handler has been given it */
     uint64_t received;
-    size_t charged; /* to long_bodies */
+    size_t charged; /* to json_memory */
     int code;
     unsigned status; /* 0 if it follows from the code */
     bool linger;
@@ -63,7 +77,8 @@ enum MHD_Result http_request_step(void *server, struct MHD_Connection *mhd, cons
 void http_request_end(void *server, struct MHD_Connection *mhd, void **state,
                       enum MHD_RequestTerminationCode how);
 
-int http_connection_socket(struct MHD_Connection *mhd);
+/* After a reply that left the body unread. The connection ends afterwards. */
+void http_connection_linger(struct connection *connection);
 
 int http_json_receive(struct http_exchange *exchange, const uint8_t *data, size_t length);
 int http_json_finish(struct http_exchange *exchange, struct http_body *body);

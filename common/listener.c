@@ -59,6 +59,13 @@ int listener_open(const char *text, char bound[ADDRESS_MAX], struct error *error
     return fd;
 }
 
+bool listener_is_loopback(int fd)
+{
+    struct sockaddr_storage own = {0};
+    INVARIANT(getsockname(fd, (struct sockaddr *)&own, &(socklen_t){sizeof own}) == 0);
+    return address_socket_is_loopback((struct sockaddr *)&own);
+}
+
 void listener_peer_host(const struct sockaddr *peer, char host[ADDRESS_MAX])
 {
     if (peer->sa_family == AF_INET) {

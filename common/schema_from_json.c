@@ -136,7 +136,11 @@ static bool get_array(struct reader *reader, const struct field *field, json_t *
     if (!json_is_array(json))
         return expect(reader, "an array");
     size_t count = json_array_size(json), size = field_item_size(field);
-    char *items = count ? arena_alloc(reader->arena, count * size) : NULL;
+    /* Reading ends at the first item that is no object, and json_bounds.c counts on that. */
+    size_t room = field->kind == FIELD_ONE ? 0 : count;
+    for (bool is_object = true; is_object && room < count; room++)
+        is_object = json_typeof(json_array_get(json, room)) == JSON_OBJECT;
+    char *items = room ? arena_alloc(reader->arena, room * size) : NULL;
     *(void **)((char *)value + field->offset) = items;
     *field_count(field, value) = count;
     for (size_t i = 0; i < count; i++) {

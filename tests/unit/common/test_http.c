@@ -19,7 +19,7 @@ enum {
 
 /* `failure` serves as the message: the reply repeats it, unless it names an error to fail with. */
 static const struct route ECHO = {"/v1/echo", failure_schema, failure_schema, JSON_STYLE_SPARSE,
-                                  ACCESS_OPEN};
+                                  ACCESS_ANY};
 
 struct fixture {
     struct http_server *server;
@@ -76,7 +76,7 @@ static int start_on(void **state, const char *listen)
                                               1 << 30,
                                               .receive = sum_receive,
                                               .finish = sum_finish,
-                                              .access = ACCESS_OPEN};
+                                              .access = ACCESS_ANY};
     struct fixture *f = *state = g_new0(struct fixture, 1);
     f->server = http_server_new();
     http_server_add(f->server, &ECHO, echo, f);
@@ -114,9 +114,9 @@ static int send_text(struct fixture *f, const char *method, const char *target, 
     return http_client_request(f->http, &f->peer, &request, NULL, &f->error);
 }
 
-static void messages_of_any_length_come_back(void **state)
+static void messages_of_any_allowed_length_come_back(void **state)
 {
-    for (size_t length = 0; length < 4 << 20; length = length * 7 + 1) {
+    for (size_t length = 0; length < HTTP_SHORT_BODY_MAX; length = length * 7 + 1) {
         g_autofree char *text = g_strnfill(length, 'x');
         struct failure message = {.message = text};
         assert_int_equal(call(*state, &message, NULL), 0);
@@ -247,7 +247,7 @@ static void addresses_are_completed_or_refused(void **state)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        SERVED(messages_of_any_length_come_back),
+        SERVED(messages_of_any_allowed_length_come_back),
         SERVED(a_failure_keeps_its_code_message_and_pause),
         SERVED(bad_requests_are_refused_and_the_server_carries_on),
         SERVED(a_body_can_be_sent_in_steps),
