@@ -166,15 +166,12 @@ int client_getxattr(struct client *client, const struct caller *caller, uint64_t
 int client_setxattr(struct client *client, const struct caller *caller,
                     const struct op_setxattr *setxattr)
 {
-    SCOPED_ARENA(arena);
-    struct result result;
     struct op_setxattr copy = *setxattr;
     client_enter(client);
     struct node *node = node_pin(client, setxattr->ino);
     /* A write that lands later would remove security.capability again. */
-    int code = node->file ? parcels_commit(client, caller, node->file) : 0;
-    if (code == 0)
-        code = change_run(client, caller, &(struct op){.setxattr = &copy}, NULL, &arena, &result);
+    int code =
+        change_run_after_writes(client, caller, node, NULL, &(struct op){.setxattr = &copy}, NULL);
     node_unpin(client, node);
     return client_leave(client, code);
 }

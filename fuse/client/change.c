@@ -122,6 +122,20 @@ int change_run(struct client *client, const struct caller *caller, struct op *op
     return code;
 }
 
+int change_run_after_writes(struct client *client, const struct caller *caller, struct node *node,
+                            const struct handle *guard, struct op *op, uint64_t *number)
+{
+    SCOPED_ARENA(arena);
+    struct result result = {0};
+    int code = node->file ? parcels_commit(client, caller, node->file) : 0;
+    if (code == 0)
+        code = change_run(client, caller, op, &(struct change_options){.guard = guard}, &arena,
+                          &result);
+    if (code == 0 && number)
+        *number = result.number;
+    return code;
+}
+
 int change_take_ino(struct client *client, const struct caller *caller, uint64_t *ino)
 {
     struct changes *changes = &client->changes;

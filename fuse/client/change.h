@@ -5,6 +5,7 @@
 #include "fuse/client/recall.h"
 
 struct handle;
+struct node;
 
 struct changes {
     uint64_t last_seq;
@@ -39,6 +40,11 @@ struct change_options {
  * date with it. Returns the operation's own error too. `options` may be NULL. */
 int change_run(struct client *client, const struct caller *caller, struct op *op,
                const struct change_options *options, struct arena *arena, struct result *result);
+
+/* For an operation that acts on what is committed: first commits what was written to the node,
+ * which must be pinned. `guard`, and `number` for the result's, may be NULL. */
+int change_run_after_writes(struct client *client, const struct caller *caller, struct node *node,
+                            const struct handle *guard, struct op *op, uint64_t *number);
 
 /* A new inode number that is good for the current session. */
 int change_take_ino(struct client *client, const struct caller *caller, uint64_t *ino);

@@ -107,6 +107,7 @@ void client_count(struct client *client, struct client_counters *counters)
 {
     client_enter(client);
     *counters = client->counters;
+    counters->cluster = client->session.cluster;
     counters->session = client->session.id;
     counters->cached_inodes = g_hash_table_size(client->nodes.table);
     counters->cached_bytes = client->nodes.bytes;

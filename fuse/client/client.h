@@ -18,6 +18,15 @@ struct client;
 struct handle;  /* an open file */
 struct listing; /* an open directory */
 
+/* One read from a chunkserver, or one append to it. */
+struct server_use {
+    const char *address;
+    uint64_t chunk;
+    bool append;
+    uint64_t bytes;
+    const char *failure; /* NULL if it worked */
+};
+
 /* Called without the client's lock. */
 struct client_hooks {
     void *context;
@@ -27,6 +36,8 @@ struct client_hooks {
     void (*drop_pages)(void *context, uint64_t ino, uint64_t offset, uint64_t length);
     /* May wait for any call in that directory. */
     void (*drop_name)(void *context, uint64_t parent, const char *name);
+    /* May be NULL. This one is called with the lock held. */
+    void (*used_server)(void *context, const struct server_use *use);
 };
 
 struct client_stat {
@@ -36,7 +47,8 @@ struct client_stat {
 };
 
 struct client_counters {
-    uint64_t session, master_requests, chunk_reads, chunk_appends, cached_inodes, cached_bytes;
+    uint64_t cluster, session, master_requests, chunk_reads, chunk_appends, cached_inodes,
+        cached_bytes;
 };
 
 /* Opens a session, and finds the directory `path`, which stays entered until client_free. */
@@ -154,6 +166,21 @@ int client_seek(struct client *client, const struct caller *caller, struct handl
                 bool hole, uint64_t *offset);
 int client_reserve(struct client *client, const struct caller *caller, struct handle *handle,
                    uint64_t duration_ms);
+
+/* Drafts: draft.c. client_create makes them. */
+
+/* Commits what `handle` wrote first, and fails if any of it was lost. It is NULL for a symlink. */
+int client_publish(struct client *client, const struct caller *caller, struct handle *handle,
+                   const struct op_publish *publish);
+int client_drop_draft(struct client *client, const struct caller *caller, uint64_t ino);
+
+struct file_digest {
+    uint8_t sha256[32];
+};
+
+/* The digest that is stored for the bytes that `attr` describes. It asks nobody, so the file should
+ * be open, or have just been looked up. */
+bool client_digest(struct client *client, const struct attr *attr, struct file_digest *digest);
 
 /* Locks: lock.c. */
 

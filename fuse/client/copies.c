@@ -256,8 +256,15 @@ int location_end_read(struct client *client, struct server *server, const struct
     const char *address = read->address;
     int code = outcome->code;
     server->reads--;
-    if (code == 0 || code == -EINTR || code == -ETIMEDOUT)
+    if (code == -EINTR || code == -ETIMEDOUT)
         return code;
+    if (client->hooks.used_server)
+        client->hooks.used_server(client->hooks.context,
+                                  &(struct server_use){address, read->chunk, false,
+                                                       (uint64_t)read->count * SLICE_PAYLOAD,
+                                                       code < 0 ? outcome->error.message : NULL});
+    if (code == 0)
+        return 0;
     bool damaged = code == -E_DAMAGED || code == -ENOENT || code == -EIO;
     if (damaged || !is_failing(client, address))
         log_write(code == -ENOENT ? LOG_LEVEL_DEBUG : LOG_LEVEL_WARNING,

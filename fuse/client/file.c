@@ -171,19 +171,13 @@ void client_release(struct client *client, struct handle *handle)
     client_leave(client, 0);
 }
 
-/* For operations that act on what is committed. */
-static int commit_then_run(struct client *client, const struct caller *caller,
-                           struct handle *handle, struct op *op, uint64_t *number)
+/* The layer above may take the size that the operation leaves. */
+static int run_on_handle(struct client *client, const struct caller *caller, struct handle *handle,
+                         struct op *op, uint64_t *number)
 {
-    SCOPED_ARENA(arena);
-    struct result result;
-    int code = parcels_commit(client, caller, handle->file);
-    if (code == 0)
-        code = change_run(client, caller, op, &(struct change_options){.guard = handle}, &arena,
-                          &result);
-    shrink_note_size(client, handle->file->node->ino, handle->file->node->attr.size);
-    if (code == 0 && number)
-        *number = result.number;
+    struct node *node = handle->file->node;
+    int code = change_run_after_writes(client, caller, node, handle, op, number);
+    shrink_note_size(client, node->ino, node->attr.size);
     return code;
 }
 
@@ -195,7 +189,7 @@ int client_fallocate(struct client *client, const struct caller *caller, struct 
         return -EFBIG;
     client_enter(client);
     return client_leave(
-        client, commit_then_run(client, caller, handle, &(struct op){.fallocate = &copy}, NULL));
+        client, run_on_handle(client, caller, handle, &(struct op){.fallocate = &copy}, NULL));
 }
 
 int client_clone(struct client *client, const struct caller *caller, struct handle *source,
@@ -215,7 +209,7 @@ int client_clone(struct client *client, const struct caller *caller, struct hand
     const struct node *node = source->file->node;
     /* cp asks once more at the end of every file. */
     if (code == 0 && !(node_is_current(client, node) && copy.source_offset >= node->attr.size))
-        code = commit_then_run(client, caller, target, &(struct op){.clone = &copy}, done);
+        code = run_on_handle(client, caller, target, &(struct op){.clone = &copy}, done);
     return client_leave(client, code);
 }
 
@@ -255,6 +249,6 @@ int client_reserve(struct client *client, const struct caller *caller, struct ha
     if (!handle->mode.writable)
         return -EBADF;
     client_enter(client);
-    return client_leave(client, commit_then_run(client, caller, handle,
-                                                &(struct op){.reserve_file = &reserve}, NULL));
+    return client_leave(client, run_on_handle(client, caller, handle,
+                                              &(struct op){.reserve_file = &reserve}, NULL));
 }

@@ -150,14 +150,11 @@ int client_create(struct client *client, const struct caller *caller,
 int client_link(struct client *client, const struct caller *caller, const struct op_link *link,
                 struct client_stat *stat)
 {
-    SCOPED_ARENA(arena);
-    struct result result;
     struct op_link copy = *link;
     client_enter(client);
     struct node *node = node_pin(client, link->ino);
-    int code = node->file ? parcels_commit(client, caller, node->file) : 0;
-    if (code == 0)
-        code = change_run(client, caller, &(struct op){.link = &copy}, NULL, &arena, &result);
+    int code =
+        change_run_after_writes(client, caller, node, NULL, &(struct op){.link = &copy}, NULL);
     if (code == 0) {
         shown_enter(client, node, link->parent, link->name, stat);
         stat->attr_ms = 0;

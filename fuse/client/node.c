@@ -25,6 +25,7 @@ static void node_free(void *data)
     node_drop_xattrs(node);
     extent_map_clear(&node->extents);
     g_free(node->target);
+    g_free(node->digest);
     g_free(node);
 }
 
@@ -49,7 +50,7 @@ void node_account(struct client *client, struct node *node)
     node->bytes = sizeof *node + TABLE_SLOT_BYTES + node->extents.room * sizeof(struct extent) +
                   (node->directory ? node->directory->bytes : 0) +
                   (node->xattrs ? g_bytes_get_size(node->xattrs) : 0) +
-                  (node->target ? node->attr.size : 0);
+                  (node->target ? node->attr.size : 0) + (node->digest ? sizeof *node->digest : 0);
     client->nodes.bytes += node->bytes;
 }
 

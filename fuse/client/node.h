@@ -21,7 +21,8 @@ struct node {
     uint64_t queued_until;    /* the last position in the write-behind queue that changes it */
     uint64_t shared_until_ms; /* another mount uses it: do not ask for it exclusively */
     char *target;
-    GBytes *xattrs; /* a packed inode_view */
+    struct file_digest *digest; /* of attr.data_version, if a view has shown one */
+    GBytes *xattrs;             /* a packed inode_view */
     struct directory *directory;
     struct extent_map extents;
     struct file *file; /* while it is open or has uncommitted bytes */

@@ -245,10 +245,28 @@ static void collect(struct client *client, struct open_chunk *chunk, GPtrArray *
     }
 }
 
+static void tell_of_servers(struct client *client, const struct append *append, int code,
+                            const struct error *error)
+{
+    const struct chunk_lease *lease = &append->chunk->lease;
+    struct server_use use = {.chunk = append->chunk->id, .append = true, .bytes = append->length};
+    for (size_t i = 0; code == 0 && i < lease->chain_count; i++) {
+        use.address = lease->chain[i].address;
+        client->hooks.used_server(client->hooks.context, &use);
+    }
+    if (code < 0 && *error->server) {
+        use.address = error->server;
+        use.failure = error->message;
+        client->hooks.used_server(client->hooks.context, &use);
+    }
+}
+
 /* Returns a file whose commit is left to this thread, with a reference. */
 static struct file *finish_append(struct client *client, struct append *append, int code,
                                   const struct error *error)
 {
+    if (client->hooks.used_server)
+        tell_of_servers(client, append, code, error);
     if (code < 0)
         note_failure(client, append->chunk, code, error);
     else

@@ -37,6 +37,7 @@ static void replace_attr(struct client *client, struct node *node, const struct 
             node_drop_xattrs(node);
     }
     if (attr->data_version != node->attr.data_version) {
+        g_clear_pointer(&node->digest, g_free);
         if (!data_step || !op->commit)
             extent_map_clear(&node->extents);
         /* Other operations on the file may have carried another mount's step. */
@@ -82,6 +83,8 @@ static struct node *take_inode(struct client *client, const struct source *sourc
         if (node->extents.count > EXTENTS_KEPT && inode->mapped_to)
             extent_map_clear(&node->extents);
         extent_map_put_view(&node->extents, inode);
+        if (!node->digest && inode->sha256.length == sizeof *node->digest)
+            node->digest = g_memdup2(inode->sha256.data, inode->sha256.length);
     }
     node_account(client, node);
     node_unpin(client, node);
@@ -224,6 +227,8 @@ static void take_step(struct client *client, struct node *node, const struct op 
         node->target = g_strdup(op->create->target);
     if (op->link && node->ino == op->link->parent)
         take_name(client, result, node, op->link->name, op->link->ino);
+    if (op->publish && node->ino == op->publish->parent)
+        take_name(client, result, node, op->publish->name, op->publish->ino);
     if (op->unlink && node->ino == op->unlink->parent)
         take_name(client, result, node, op->unlink->name, 0);
     if (op->rename && node->ino == op->rename->parent)

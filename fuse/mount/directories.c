@@ -6,6 +6,7 @@ struct page {
     bool plus;
     char *bytes;
     size_t length, room;
+    GArray *entered; /* uint64_t: the inodes that the reply counts as looked up */
 };
 
 static struct listing *listing_of(const struct fuse_file_info *info)
@@ -43,9 +44,12 @@ static bool add_entry(void *context, const struct entry *entry, uint64_t cookie,
         page->plus
             ? fuse_add_direntry_plus(page->req, at, left, entry->name, &param, (off_t)cookie)
             : fuse_add_direntry(page->req, at, left, entry->name, &param.attr, (off_t)cookie);
-    if (size <= left)
-        page->length += size;
-    return size <= left;
+    if (size > left)
+        return false;
+    page->length += size;
+    if (stat)
+        g_array_append_val(page->entered, entry->ino);
+    return true;
 }
 
 static void read_directory(fuse_req_t req, size_t size, off_t offset, struct fuse_file_info *info,
@@ -54,14 +58,18 @@ static void read_directory(fuse_req_t req, size_t size, off_t offset, struct fus
     struct call call;
     call_begin(&call, req);
     g_autofree char *bytes = g_malloc(size);
-    struct page page = {.req = req, .plus = plus, .bytes = bytes, .room = size};
+    g_autoptr(GArray) entered = g_array_new(false, false, sizeof(uint64_t));
+    struct page page = {.req = req, .plus = plus, .bytes = bytes, .room = size, .entered = entered};
     struct listing_reader reader = {plus, add_entry, &page};
     int code = client_list(call.client, &call.caller, listing_of(info),
                            MIN((uint64_t)offset, (uint64_t)INT64_MAX), &reader);
     if (code < 0)
         reply_code(&call, code);
     else
-        fuse_reply_buf(req, bytes, page.length);
+        code = fuse_reply_buf(req, bytes, page.length);
+    /* The kernel never forgets what it has not heard of. */
+    for (guint i = 0; code < 0 && i < entered->len; i++)
+        client_forget(call.client, g_array_index(entered, uint64_t, i), 1);
 }
 
 static void handle_readdir(fuse_req_t req, fuse_ino_t nodeid, size_t size, off_t offset,

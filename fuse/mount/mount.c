@@ -155,7 +155,7 @@ static bool is_told_to_stop(void *context)
 static int connect_and_serve(struct daemon *daemon, struct error *error)
 {
     const struct mount_request *request = daemon->request;
-    struct client_hooks hooks = {daemon, drop_attr, drop_pages, drop_name};
+    struct client_hooks hooks = {daemon, drop_attr, drop_pages, drop_name, NULL};
     struct caller caller = {.gone = is_told_to_stop, .context = daemon};
     if (request->connect_timeout_ms)
         caller.deadline_ms = clock_ms() + request->connect_timeout_ms;
