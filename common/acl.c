@@ -90,6 +90,20 @@ struct bytes acl_with_mode(struct bytes acl, uint32_t mode, struct arena *arena)
     return (struct bytes){copy, acl.length};
 }
 
+bool acl_allows_any_but_root(struct bytes acl, const struct attr *inode, uint32_t wanted)
+{
+    if (inode->uid != 0 || (inode->mode & wanted) == wanted)
+        return true;
+    bool named = acl.length == 0 && inode->gid != 0;
+    for (size_t at = HEADER_SIZE; at < acl.length && !named; at += ENTRY_SIZE) {
+        uint32_t tag = number_at(acl, at, 2);
+        uint32_t id = tag == ACL_GROUP_OBJ ? inode->gid : number_at(acl, at + ID_AT, 4);
+        named = (tag & (ACL_USER | ACL_GROUP_OBJ | ACL_GROUP)) && id != 0 &&
+                (number_at(acl, at + PERMISSIONS_AT, 2) & wanted) == wanted;
+    }
+    return named && (inode->mode >> 3 & wanted) == wanted;
+}
+
 static bool is_in_group(const struct actor *actor, uint32_t gid)
 {
     for (size_t i = 0; i < actor->groups_count; i++)

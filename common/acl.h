@@ -22,6 +22,10 @@ uint32_t acl_permissions(struct bytes acl);
 /* A copy that goes with `mode`, as chmod leaves it. */
 struct bytes acl_with_mode(struct bytes acl, uint32_t mode, struct arena *arena);
 
+/* Whether some user but root, in any groups but root's, has all the `wanted` bits or could give
+ * them to itself. */
+bool acl_allows_any_but_root(struct bytes acl, const struct attr *inode, uint32_t wanted);
+
 /* Whether the user has all the `wanted` bits of rwx on an inode. Without an ACL, the mode decides.
  * Root gets no favour here. */
 bool acl_allows(struct bytes acl, const struct attr *inode, const struct actor *actor,

@@ -240,8 +240,8 @@ static int restore_some(struct run *run, const struct trash_item *items, size_t 
     for (size_t i = 0; i < count; i++) {
         const char *below = path_below(run->top, items[i].path);
         const char *path = below ? path_join(&arena, to, below) : items[i].path;
-        *ARENA_PUSH(&arena, request.items) =
-            (struct trash_choice){items[i].id, items[i].ino, path_below(run->found.base, path)};
+        *ARENA_PUSH(&arena, request.items) = (struct trash_choice){
+            items[i].id, items[i].ino, path_below(run->found.base, path), is_directory(&items[i])};
     }
     struct trash_outcome outcome = {0};
     int code = place_call(run->place, route_trash_restore(), &request, &arena, &outcome);

@@ -59,7 +59,7 @@ static void drop(struct apply *apply, uint64_t session, uint64_t ino)
         return;
     store_delete(apply->txn, TABLE_DRAFTS, KEY(session, ino));
     if (inodes_peek(apply->txn, ino, &arena, &draft))
-        names_abandon(apply, &draft, row.name);
+        names_abandon(apply, &draft, &(struct orphan_row){.name = row.name});
 }
 
 void drafts_drop_of_session(struct apply *apply, uint64_t session)

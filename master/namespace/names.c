@@ -93,20 +93,24 @@ static void drop_link(struct apply *apply, struct place *place)
     struct attr *attr = &place->inode.attr;
     attr->nlink = S_ISDIR(attr->mode) ? 0 : attr->nlink - 1;
     trash_add(apply, place->directory.attr.ino, place->name, &place->inode);
-    if (attr->nlink == 0 && place->inode.trash == 0)
-        store_put(apply->txn, TABLE_ORPHANS, KEY(attr->ino), &(struct orphan_row){place->name});
+    if (attr->nlink == 0 && place->inode.trash == 0) {
+        struct orphan_row orphan = {.name = place->name};
+        orphan.lineage_count =
+            entries_lineage(apply->txn, place->directory.attr.ino, apply->arena, &orphan.lineage);
+        store_put(apply->txn, TABLE_ORPHANS, KEY(attr->ino), &orphan);
+    }
     if (S_ISDIR(attr->mode)) {
         usage_forget(apply->txn, attr->ino);
         store_delete(apply->txn, TABLE_SCHEDULES, KEY(attr->ino));
     }
 }
 
-void names_abandon(struct apply *apply, struct inode_row *inode, const char *last_name)
+void names_abandon(struct apply *apply, struct inode_row *inode, const struct orphan_row *last)
 {
     inode->trash = 0;
     inode->draft = false;
     inodes_poke(apply->txn, inode);
-    store_put(apply->txn, TABLE_ORPHANS, KEY(inode->attr.ino), &(struct orphan_row){last_name});
+    store_put(apply->txn, TABLE_ORPHANS, KEY(inode->attr.ino), last);
     store_touch(apply->txn, inode->attr.ino)->orphaned = true;
 }
 
@@ -132,6 +136,7 @@ int names_imitate(struct apply *apply, const struct inode_row *model, struct ino
     if (code < 0)
         return code;
     xattrs_match(apply, attr, &model->attr);
+    policies_copy_rules(apply->txn, &model->attr, attr);
     inodes_add(apply->txn, inode);
     return 0;
 }

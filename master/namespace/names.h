@@ -14,4 +14,4 @@ int names_imitate(struct apply *apply, const struct inode_row *model, struct ino
 int names_adopt(struct apply *apply, uint64_t parent, const char *name, struct inode_row *inode);
 
 /* Makes an orphan of an inode that the trash, a restore or a session has kept without a name. */
-void names_abandon(struct apply *apply, struct inode_row *inode, const char *last_name);
+void names_abandon(struct apply *apply, struct inode_row *inode, const struct orphan_row *last);

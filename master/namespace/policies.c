@@ -95,6 +95,14 @@ void policies_follow_name(struct txn *txn, const struct attr *directory, const c
     inherit(txn, directory, name, inode);
 }
 
+void policies_copy_rules(struct txn *txn, const struct attr *model, const struct attr *directory)
+{
+    SCOPED_ARENA(arena);
+    struct rules_row row;
+    if (model->policy_rules && store_get(txn, TABLE_RULES, KEY(model->ino), &arena, &row))
+        store_put(txn, TABLE_RULES, KEY(directory->ino), &row);
+}
+
 bool policies_of_owner(struct txn *txn, uint64_t ino, uint32_t *policy)
 {
     SCOPED_ARENA(arena);

@@ -18,6 +18,9 @@ void policies_match_rules(struct txn *txn, const struct attr *directory, const c
 void policies_follow_name(struct txn *txn, const struct attr *directory, const char *name,
                           struct attr *inode);
 
+/* For a new directory that takes the place of `model`. A snapshot keeps no rules. */
+void policies_copy_rules(struct txn *txn, const struct attr *model, const struct attr *directory);
+
 /* The policy that the owner of an extent asks for. False for a snapshot, which asks for none. */
 bool policies_of_owner(struct txn *txn, uint64_t ino, uint32_t *policy);
 

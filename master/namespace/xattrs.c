@@ -60,6 +60,27 @@ void xattrs_follow_mode(struct apply *apply, struct attr *inode)
         put(apply, inode, ACL_ACCESS_XATTR, acl_with_mode(acl, inode->mode, apply->arena));
 }
 
+static bool has_value(struct apply *apply, const struct attr *inode, const char *name,
+                      struct bytes value)
+{
+    struct bytes own;
+    return get(apply, inode, name, &own) && own.length == value.length &&
+           (own.length == 0 || memcmp(own.data, value.data, own.length) == 0);
+}
+
+bool xattrs_are_same(struct apply *apply, const struct attr *inode, const struct attr *other)
+{
+    struct scan scan;
+    scan_start(&scan, apply->txn, TABLE_XATTRS, KEY(other->ino), 1);
+    while (other->xattr_count > 0 && scan_next(&scan)) {
+        struct xattr_row row;
+        scan_row(&scan, apply->arena, &row);
+        if (!has_value(apply, inode, key_name(&scan.key, 1), row.value))
+            return false;
+    }
+    return inode->xattr_count == other->xattr_count;
+}
+
 bool xattrs_match(struct apply *apply, struct attr *inode, const struct attr *model)
 {
     bool changed = false;
@@ -76,8 +97,7 @@ bool xattrs_match(struct apply *apply, struct attr *inode, const struct attr *mo
     while (model->xattr_count > 0 && scan_next(&scan)) {
         struct xattr_row row;
         scan_row(&scan, apply->arena, &row);
-        if (!get(apply, inode, key_name(&scan.key, 1), &own) || own.length != row.value.length ||
-            (own.length > 0 && memcmp(own.data, row.value.data, own.length) != 0)) {
+        if (!has_value(apply, inode, key_name(&scan.key, 1), row.value)) {
             put(apply, inode, key_name(&scan.key, 1), row.value);
             changed = true;
         }

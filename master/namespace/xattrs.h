@@ -11,6 +11,8 @@ struct attr xattrs_inherit(struct apply *apply, const struct attr *parent,
 /* Brings the access ACL, if there is one, in step with the mode. */
 void xattrs_follow_mode(struct apply *apply, struct attr *inode);
 
+bool xattrs_are_same(struct apply *apply, const struct attr *inode, const struct attr *other);
+
 /* Makes the xattrs those of `model`. False if they were already. */
 bool xattrs_match(struct apply *apply, struct attr *inode, const struct attr *model);
 

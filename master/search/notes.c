@@ -30,18 +30,11 @@ static struct noted_name note_name(struct apply *apply, uint64_t parent, const c
     struct arena *arena = apply->arena;
     struct noted_name noted = {.path =
                                    path_join(arena, entries_path(apply->txn, parent, arena), name)};
+    noted.inodes_count = entries_lineage(apply->txn, parent, arena, &noted.inodes);
     *ARENA_PUSH(arena, noted.inodes) = ino;
-    struct inode_row at;
-    for (bool first = true; inodes_peek(apply->txn, parent, arena, &at); first = false) {
-        noted.owner = first ? at.attr.uid : noted.owner;
-        *ARENA_PUSH(arena, noted.inodes) = parent;
-        parent = at.link_parent;
-    }
-    for (size_t i = 0, j = noted.inodes_count - 1; i < j; i++, j--) {
-        uint64_t swapped = noted.inodes[i];
-        noted.inodes[i] = noted.inodes[j];
-        noted.inodes[j] = swapped;
-    }
+    struct inode_row directory;
+    if (inodes_peek(apply->txn, parent, arena, &directory))
+        noted.owner = directory.attr.uid;
     return noted;
 }
 

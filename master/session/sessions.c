@@ -83,8 +83,8 @@ static void load_session(struct sessions *sessions, uint64_t id, const struct se
     int64_t since_ms = (clock_wall().tv_sec - row->ended_at.tv_sec - 1) * 1000;
     if (row->ended && (!row->evicted || since_ms > (int64_t)row->timeout_ms))
         return;
-    const struct op_open_session op = {id, row->host, row->mountpoint, row->writebehind,
-                                       row->timeout_ms};
+    const struct op_open_session op = {
+        id, row->host, row->mountpoint, row->writebehind, row->timeout_ms, row->warrant};
     add_session(sessions, &op)->ended = row->ended;
 }
 

@@ -9,10 +9,12 @@
  * 2. It never writes to a file. One that has changed in any way is replaced by a new inode that
  *    shares the snapshot's bytes, so a file that was moved or linked out of the tree is left alone.
  * 3. That inode is a draft, without a name, until it is whole.
- * 4. TABLE_RESTORED_LINKS has the live inode that stands for each file with several names. */
+ * 4. TABLE_RESTORED_LINKS has the live inode that stands for each file with several names.
+ * 5. It rolls back no storage policy: a copy takes over that of the file that it replaces. */
 #include <inttypes.h>
 #include <sys/stat.h>
 
+#include "master/confine/reach.h"
 #include "master/namespace/names.h"
 #include "master/namespace/policies.h"
 #include "master/namespace/xattrs.h"
@@ -71,13 +73,19 @@ static void drop_draft(struct restore *restore)
     struct inode_row draft;
     if (restore->row.draft != 0 &&
         inodes_peek(restore->txn, restore->row.draft, restore->apply->arena, &draft))
-        names_abandon(restore->apply, &draft, "(draft)");
+        names_abandon(restore->apply, &draft, &(struct orphan_row){.name = "(draft)"});
     restore->row.draft = restore->row.draft_source = restore->row.draft_offset = 0;
 }
 
 static bool same_time(struct timespec a, struct timespec b)
 {
     return a.tv_sec == b.tv_sec && a.tv_nsec == b.tv_nsec;
+}
+
+static bool same_attributes(const struct attr *a, const struct attr *b)
+{
+    return a->mode == b->mode && a->uid == b->uid && a->gid == b->gid &&
+           same_time(a->mtime, b->mtime);
 }
 
 /* Gives a directory the attributes and xattrs of its source. */
@@ -93,8 +101,7 @@ static int match_attributes(struct restore *restore, const struct restore_frame 
     struct attr *attr = &live.attr;
     const struct attr *wanted = &source.attr;
     bool changed = xattrs_match(restore->apply, attr, wanted);
-    if (!changed && attr->mode == wanted->mode && attr->uid == wanted->uid &&
-        attr->gid == wanted->gid && same_time(attr->mtime, wanted->mtime))
+    if (!changed && same_attributes(attr, wanted))
         return 0;
     attr->mode = wanted->mode;
     attr->uid = wanted->uid;
@@ -172,15 +179,29 @@ static int fill_directory(struct restore *restore, const struct entry *wanted)
     return match_attributes(restore, top_frame(restore));
 }
 
+static int begin_draft(struct restore *restore, const struct inode_row *source, uint64_t occupant,
+                       struct inode_row *draft)
+{
+    struct inode_row model = *source;
+    struct inode_row replaced;
+    if (S_ISREG(model.attr.mode) &&
+        inodes_peek(restore->txn, occupant, restore->apply->arena, &replaced) &&
+        S_ISREG(replaced.attr.mode)) {
+        model.attr.policy = replaced.attr.policy;
+        model.attr.policy_own = replaced.attr.policy_own;
+    }
+    return names_imitate(restore->apply, &model, draft);
+}
+
 /* Works on a copy of the file. It is whole once the row has no draft. */
-static int build_draft(struct restore *restore, const struct inode_row *source,
+static int build_draft(struct restore *restore, const struct inode_row *source, uint64_t occupant,
                        struct inode_row *draft)
 {
     struct restore_row *row = &restore->row;
     if (row->draft_source != source->attr.ino)
         drop_draft(restore);
     int code = row->draft != 0 ? get_live(restore, row->draft, draft)
-                               : names_imitate(restore->apply, source, draft);
+                               : begin_draft(restore, source, occupant, draft);
     if (code < 0)
         return code;
     draft->draft = false;
@@ -201,6 +222,15 @@ static int build_draft(struct restore *restore, const struct inode_row *source,
     return 0;
 }
 
+/* Its version also rises with its links, its policy and its reservation, which do not count. */
+static bool is_unchanged(struct restore *restore, const struct attr *live,
+                         const struct attr *source)
+{
+    return live->version == source->version ||
+           (live->data_version == source->data_version && same_attributes(live, source) &&
+            xattrs_are_same(restore->apply, live, source));
+}
+
 /* Finds a live inode that can stand for `source`, whose name now leads to `occupant`. */
 static bool find_stand_in(struct restore *restore, const struct inode_row *source,
                           uint64_t occupant, struct inode_row *inode)
@@ -211,9 +241,10 @@ static bool find_stand_in(struct restore *restore, const struct inode_row *sourc
     if (source->attr.nlink > 1 &&
         store_get(txn, TABLE_RESTORED_LINKS, KEY(restore->directory, origin), NULL, &chosen))
         return get_live(restore, chosen.ino, inode) == 0 && inode->attr.nlink != 0 &&
+               reach_inode(txn, &(struct warrant){.subtree = restore->directory}, chosen.ino) &&
                (chosen.ino == occupant || inode->attr.nlink < LINKS_MAX);
     return occupant == origin && get_live(restore, origin, inode) == 0 &&
-           inode->attr.version == source->attr.version;
+           is_unchanged(restore, &inode->attr, &source->attr);
 }
 
 static int fill_file(struct restore *restore, const struct entry *wanted)
@@ -225,7 +256,7 @@ static int fill_file(struct restore *restore, const struct entry *wanted)
     if (code < 0)
         return code;
     if (!find_stand_in(restore, &source, occupant, &inode)) {
-        code = build_draft(restore, &source, &inode);
+        code = build_draft(restore, &source, occupant, &inode);
         if (code != 0 || inode.draft)
             return code;
     }

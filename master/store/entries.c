@@ -134,6 +134,26 @@ const char *entries_name(struct txn *txn, const struct inode_row *inode, struct 
     return NULL;
 }
 
+size_t entries_lineage(struct txn *txn, uint64_t directory, struct arena *arena, uint64_t **lineage)
+{
+    uint64_t *found = NULL;
+    size_t found_count = 0;
+    struct inode_row at = {.link_parent = directory};
+    while (at.link_parent != ROOT_INO && found_count <= store_header(txn)->inodes) {
+        *ARENA_PUSH(arena, found) = at.link_parent;
+        if (!inodes_peek(txn, at.link_parent, arena, &at))
+            break;
+    }
+    *ARENA_PUSH(arena, found) = ROOT_INO;
+    for (size_t i = 0, j = found_count - 1; i < j; i++, j--) {
+        uint64_t swapped = found[i];
+        found[i] = found[j];
+        found[j] = swapped;
+    }
+    *lineage = found;
+    return found_count;
+}
+
 const char *entries_path(struct txn *txn, uint64_t ino, struct arena *arena)
 {
     if (ino == ROOT_INO)

@@ -26,6 +26,10 @@ bool entries_next(struct scan *scan, struct entry *entry, uint64_t *cookie);
 /* The name that the inode has in its `link_parent`, or NULL. */
 const char *entries_name(struct txn *txn, const struct inode_row *inode, struct arena *arena);
 
+/* The directories from the root down to this one, both included. Returns how many. */
+size_t entries_lineage(struct txn *txn, uint64_t directory, struct arena *arena,
+                       uint64_t **lineage);
+
 /* One path of any inode, from the root. An orphan's is its last, followed by " (deleted)"; a part
  * that cannot be named any more is "<inode N>". */
 const char *entries_path(struct txn *txn, uint64_t ino, struct arena *arena);

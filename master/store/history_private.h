@@ -20,8 +20,6 @@ struct layer history_layer_from(struct txn *txn, uint64_t ino, uint64_t epoch);
 struct layer history_layer_before(struct txn *txn, uint64_t ino, uint64_t epoch);
 /* `row` is in its stored form. */
 void history_add_layer(struct txn *txn, struct layer layer, const struct inode_row *row);
-/* The newest snapshot with an epoch in (after, until] that reaches the live inode, or 0. */
-uint64_t history_newest_reaching(struct txn *txn, uint64_t ino, uint64_t after, uint64_t until);
 /* The epoch of the snapshot that the number is in, or 0 if that has been deleted. */
 uint64_t history_epoch(struct txn *txn, uint64_t ino);
 /* The stored form of an inode in a snapshot, with the live numbers that it had. */

@@ -14,13 +14,16 @@ void trash_add(struct apply *apply, uint64_t parent, const char *name, struct in
     if (header->trash_ms == 0)
         return;
     SCOPED_ARENA(arena);
-    const struct trash_row row = {
-        inode->attr.ino, apply->master_time,
-        path_join(&arena, entries_path(apply->txn, parent, &arena), name)};
+    struct trash_row row = {inode->attr.ino, apply->master_time,
+                            .path =
+                                path_join(&arena, entries_path(apply->txn, parent, &arena), name)};
+    row.lineage_count = entries_lineage(apply->txn, parent, &arena, &row.lineage);
     header->last_trash++;
     store_put(apply->txn, TABLE_TRASH, KEY(header->last_trash), &row);
     if (inode->attr.nlink == 0)
         inode->trash = header->last_trash;
+    else
+        store_put(apply->txn, TABLE_TRASH_LINKS, KEY(row.ino, header->last_trash), NULL);
 }
 
 bool trash_get_inode(struct txn *txn, const struct trash_row *item, struct arena *arena,
@@ -41,6 +44,29 @@ int apply_set_trash_time(struct apply *apply, const struct op_set_trash_time *op
     return 0;
 }
 
+/* Has the latest item of another of its names keep the inode, if there is one. That brings it into
+ * no subtree that it was outside of. */
+static bool hand_over(struct txn *txn, const struct trash_row *item, struct inode_row *inode)
+{
+    SCOPED_ARENA(arena);
+    struct scan scan;
+    struct trash_row heir;
+    scan_start_before(&scan, txn, TABLE_TRASH_LINKS, KEY(item->ino, UINT64_MAX), 1);
+    if (!scan_next(&scan))
+        return false;
+    inode->trash = key_number(&scan.key, 1);
+    store_delete(txn, TABLE_TRASH_LINKS, &scan.key);
+    store_get(txn, TABLE_TRASH, KEY(inode->trash), &arena, &heir);
+    size_t shared = 0;
+    while (shared < MIN(heir.lineage_count, item->lineage_count) &&
+           heir.lineage[shared] == item->lineage[shared])
+        shared++;
+    heir.lineage_count = shared;
+    store_put(txn, TABLE_TRASH, KEY(inode->trash), &heir);
+    inodes_poke(txn, inode);
+    return true;
+}
+
 static void discard(struct apply *apply, uint64_t id)
 {
     SCOPED_ARENA(arena);
@@ -49,8 +75,12 @@ static void discard(struct apply *apply, uint64_t id)
     if (!store_get(apply->txn, TABLE_TRASH, KEY(id), &arena, &item))
         return;
     store_delete(apply->txn, TABLE_TRASH, KEY(id));
-    if (inodes_peek(apply->txn, item.ino, &arena, &inode) && inode.trash == id)
-        names_abandon(apply, &inode, strrchr(item.path, '/') + 1);
+    if (store_delete(apply->txn, TABLE_TRASH_LINKS, KEY(item.ino, id)) ||
+        !inodes_peek(apply->txn, item.ino, &arena, &inode) || inode.trash != id ||
+        hand_over(apply->txn, &item, &inode))
+        return;
+    const struct orphan_row last = {strrchr(item.path, '/') + 1, item.lineage, item.lineage_count};
+    names_abandon(apply, &inode, &last);
 }
 
 int apply_discard(struct apply *apply, const struct op_discard *op)
@@ -99,7 +129,7 @@ static int check_recovered(struct apply *apply, const struct op_recover *op,
     struct entry entry;
     if (make_way(apply, op, path, NULL, &at) == 0 &&
         entries_get(apply->txn, at.attr.ino, path->names[path->names_count - 1], &entry) &&
-        (entry.ino == op->ino || S_ISDIR(entry.type)))
+        (entry.ino == op->ino || (op->directory && S_ISDIR(entry.type))))
         return 0;
     return error_set(apply->error, -ENOENT, "it is no longer in the trash");
 }
@@ -134,7 +164,10 @@ int apply_recover(struct apply *apply, const struct op_recover *op)
         code = names_imitate(apply, &inode, &back);
     if (code == 0)
         code = names_adopt(apply, parent.attr.ino, name, &back);
-    if (code == 0)
-        discard(apply, op->item);
-    return code;
+    if (code < 0)
+        return code;
+    if (inode.trash != 0 && inode.trash != op->item)
+        store_put(txn, TABLE_TRASH_LINKS, KEY(item.ino, inode.trash), NULL);
+    discard(apply, op->item);
+    return 0;
 }

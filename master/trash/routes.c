@@ -115,8 +115,9 @@ int api_trash_restore(struct http_exchange *exchange, const void *request_in, vo
 
     struct op *ops = ARENA_NEW(arena, struct op, count);
     for (size_t i = 0; i < count; i++) {
-        const struct op_recover op = {own.items[i], request->items[i].ino, request->ino,
-                                      request->items[i].path, request->actor};
+        const struct op_recover op = {own.items[i],   request->items[i].ino,
+                                      request->ino,   request->items[i].path,
+                                      request->actor, request->items[i].directory};
         ops[i].recover = arena_copy(arena, &op, sizeof op);
     }
     const struct batch batch = {

@@ -1,5 +1,6 @@
 /* The trash. Each name that is removed becomes an item, with its path and time. An inode that has
- * lost its last name belongs to that item, and becomes an orphan only when the item goes. */
+ * lost its last name belongs to that item, and becomes an orphan only when all its items have gone.
+ */
 #pragma once
 
 #include "master/master.h"

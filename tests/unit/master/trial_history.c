@@ -100,7 +100,7 @@ void trial_discard(struct trial *trial, const uint64_t *inodes, size_t count)
 {
     for (size_t i = 0; i < count; i++) {
         struct inode_row row;
-        if (inodes_peek(trial->txn, inodes[i], &trial->arena, &row) && row.trash != 0)
+        while (inodes_peek(trial->txn, inodes[i], &trial->arena, &row) && row.trash != 0)
             must(trial, OP(discard, &row.trash, 1));
     }
 }
@@ -320,14 +320,17 @@ static void remove_below(struct trial *trial, uint64_t directory)
 
 void trial_delete_everything(struct trial *trial)
 {
-    static const enum table emptied[] = {TABLE_ENTRIES,       TABLE_EXTENTS,    TABLE_CHUNK_EXTENTS,
-                                         TABLE_SNAPSHOTS,     TABLE_OLD_INODES, TABLE_LAYERS,
-                                         TABLE_OLD_ENTRIES,   TABLE_OLD_LINKS,  TABLE_OLD_XATTRS,
-                                         TABLE_RESTORED_LINKS};
+    static const enum table emptied[] = {
+        TABLE_ENTRIES,    TABLE_EXTENTS,        TABLE_CHUNK_EXTENTS, TABLE_SNAPSHOTS,
+        TABLE_OLD_INODES, TABLE_LAYERS,         TABLE_OLD_ENTRIES,   TABLE_OLD_LINKS,
+        TABLE_OLD_XATTRS, TABLE_RESTORED_LINKS, TABLE_TRASH,         TABLE_TRASH_LINKS};
     for (size_t i = 0; i < TRIAL_SNAPSHOTS; i++)
         if (trial->snapshots[i].top != 0)
             drop(trial, &trial->snapshots[i]);
     remove_below(trial, ROOT_INO);
+    struct scan items;
+    for (scan_start(&items, trial->txn, TABLE_TRASH, NULL, 0); scan_next(&items);)
+        must(trial, OP(discard, (uint64_t[]){key_number(&items.key, 0)}, 1));
     reap_all(trial);
     while (store_count(trial->txn, TABLE_DEAD_SNAPSHOTS) > 0)
         must(trial, OP(purge_snapshots, 64));
