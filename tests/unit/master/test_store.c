@@ -2,6 +2,8 @@
 #include <fcntl.h>
 #include <pthread.h>
 #include <stdio.h>
+#include <sys/syscall.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #include "common/slice.h"
@@ -296,6 +298,66 @@ static void a_start_refuses_to_lose_changes_in_silence(void **state)
     rig_remove_folder(folder);
 }
 
+static _Atomic int flushes, flushes_to_fail;
+
+/* This takes the place of the C library's, for LMDB too. */
+int fdatasync(int fd) // NOLINT(readability-inconsistent-declaration-parameter-name)
+{
+    flushes++;
+    if (flushes_to_fail == 0)
+        return (int)syscall(SYS_fdatasync, fd);
+    flushes_to_fail--;
+    errno = EIO;
+    return -1;
+}
+
+static void a_small_commit_is_one_flush_and_goes_to_lmdb_if_that_fails(void **state)
+{
+    (void)state;
+    struct model model = {0};
+    char *folder = rig_make_folder();
+    struct store *store = open_store(folder);
+    commit_row(store, &model, 0, 10);
+    flushes = 0;
+    commit_row(store, &model, 1, 10);
+    assert_int_equal(flushes, 1);
+    flushes_to_fail = 1;
+    commit_row(store, &model, 2, 10);
+    assert_int_equal(flushes, 3);
+
+    char *left = copy_folder(folder);
+    store_close(store);
+    spoil_slice(left, 1);
+    store = open_store(left);
+    assert_store(store, &model);
+    store_close(store);
+    rig_remove_folder(left);
+    rig_remove_folder(folder);
+}
+
+static void a_commit_whose_fate_is_unknown_gets_no_answer(void **state)
+{
+    (void)state;
+    char *folder = rig_make_folder();
+    pid_t child = fork();
+    if (child == 0) {
+        struct model model = {0};
+        struct store *store = open_store(folder);
+        struct txn *txn = NULL;
+        commit_row(store, &model, 0, 10);
+        flushes_to_fail = INT_MAX;
+        store_begin_write(store, &txn, NULL);
+        put(txn, &model, 0, 1, (struct value){10, 'x'});
+        store_commit(txn, NULL);
+        _exit(0);
+    }
+    int status = 0;
+    assert_int_equal(waitpid(child, &status, 0), child);
+    assert_true(WIFEXITED(status) && WEXITSTATUS(status) == 1);
+    store_close(open_store(folder));
+    rig_remove_folder(folder);
+}
+
 struct race {
     struct store *store;
     _Atomic uint64_t committed;
@@ -355,6 +417,8 @@ int main(void)
         cmocka_unit_test(rows_follow_the_model_through_folds_undoing_and_crashes),
         cmocka_unit_test(a_torn_last_record_is_left_out_whole_and_for_good),
         cmocka_unit_test(a_start_refuses_to_lose_changes_in_silence),
+        cmocka_unit_test(a_small_commit_is_one_flush_and_goes_to_lmdb_if_that_fails),
+        cmocka_unit_test(a_commit_whose_fate_is_unknown_gets_no_answer),
         cmocka_unit_test(a_reader_sees_one_instant_and_none_that_is_past),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
