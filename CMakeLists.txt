@@ -16,7 +16,7 @@ include(GNUInstallDirs)
 find_package(Threads REQUIRED)
 find_package(PkgConfig REQUIRED)
 pkg_check_modules(LIBS REQUIRED IMPORTED_TARGET
-  glib-2.0 jansson libcurl libmicrohttpd libisal libcrypto libssl gnutls yaml-0.1)
+  glib-2.0 jansson libcurl libmicrohttpd libisal libcrypto libssl gnutls yaml-0.1 libsystemd)
 pkg_check_modules(FUSE REQUIRED IMPORTED_TARGET fuse3>=3.12)
 pkg_check_modules(LMDB REQUIRED IMPORTED_TARGET lmdb)
 
@@ -71,6 +71,8 @@ foreach(helper ${helpers})
 endforeach()
 configure_file(packaging/install_helpers.cmake.in install_helpers.cmake @ONLY)
 install(SCRIPT ${CMAKE_BINARY_DIR}/install_helpers.cmake)
+
+include(packaging/manual/manual.cmake)
 
 if(GFSFS_TESTS)
   enable_testing()

@@ -195,14 +195,17 @@ static int apply_flags(const struct command_line *line, void *settings, struct e
     return 0;
 }
 
-static int check_required(const struct option_table *table, struct arena *arena,
+static int check_required(const struct option_table *table, const char *config, struct arena *arena,
                           const void *settings, struct error *error)
 {
     for (size_t i = 0; i < table->option_count; i++) {
         const struct option_spec *spec = &table->options[i];
-        if (spec->required && option_value_is_missing(spec, settings))
-            return error_set(error, -EINVAL, "%s is required, and may not be empty",
-                             option_spelling("--", spec->name, arena));
+        if (!spec->required || !option_value_is_missing(spec, settings))
+            continue;
+        return error_set(
+            error, -EINVAL, "%s is required, and may not be empty%s",
+            option_spelling("--", spec->name, arena),
+            config && *config ? arena_printf(arena, "; set `%s` in %s", spec->name, config) : "");
     }
     return 0;
 }
@@ -231,7 +234,7 @@ int options_parse(const struct option_table *table, int argc, char **argv, struc
     if (code != 0)
         return code;
     if (!line.print_config)
-        return check_required(table, arena, settings, error);
+        return check_required(table, line.config, arena, settings, error);
     options_print_config(table, settings);
     return OPTIONS_DONE;
 }

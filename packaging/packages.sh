@@ -1,9 +1,10 @@
 # shellcheck shell=bash
-# The Debian packages that gfsfs needs, for packaging/quickstart and tests/run.
+# The Debian packages that gfsfs needs, for packaging/quickstart, build-debs and tests/run.
 
 build_packages=(
     gcc libc6-dev cmake ninja-build pkgconf fuse3 libfuse3-dev libglib2.0-dev libjansson-dev
     libcurl4-openssl-dev libmicrohttpd-dev liblmdb-dev libisal-dev libssl-dev libyaml-dev
+    libgnutls28-dev libsystemd-dev python3
 )
 
 # Installs whatever is missing of the packages above and those given.
