@@ -2,6 +2,7 @@
 #include <stdio.h>
 
 #include "chunkd/data_routes.h"
+#include "chunkd/metrics.h"
 #include "chunkd/patrol.h"
 #include "chunkd/reporter.h"
 
@@ -34,6 +35,8 @@ static int serve(const struct chunkd_settings *settings, struct error *error)
     chunkd.http = http_client_new();
     struct http_server *server = http_server_new();
     data_routes_add(server, &chunkd);
+    http_server_add_metrics(server, PROGRAM,
+                            (struct metrics_source){chunkd_metrics_collect, &chunkd});
     code = http_server_start(server, settings->listen, error);
     if (code == 0)
         code = run_until_signal(&chunkd, http_server_address(server), error);

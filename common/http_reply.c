@@ -152,6 +152,8 @@ enum MHD_Result http_reply_send(struct connection *connection)
         http_json_body(connection->text, failure_schema(), &failure, JSON_STYLE_SPARSE, &body);
         status = connection->status ? connection->status : status_for(connection->code);
     }
+    if (connection->counts)
+        http_metrics_count(connection->counts, status, connection->began_us);
     struct MHD_Response *response = response_new(connection, &body);
     if (!response) {
         if (body.fd >= 0)
@@ -160,6 +162,8 @@ enum MHD_Result http_reply_send(struct connection *connection)
     }
     if (body.content_type)
         MHD_add_response_header(response, MHD_HTTP_HEADER_CONTENT_TYPE, body.content_type);
+    for (const char *const *header = body.headers; header && *header; header += 2)
+        MHD_add_response_header(response, header[0], header[1]);
     if (status == MHD_HTTP_UNAUTHORIZED)
         MHD_add_response_header(response, MHD_HTTP_HEADER_WWW_AUTHENTICATE, "Bearer");
     if (status == MHD_HTTP_SERVICE_UNAVAILABLE)

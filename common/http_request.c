@@ -107,6 +107,20 @@ static bool is_worth_dropping(const struct connection *connection)
            (seat_is_member(connection->seat) ? HTTP_JSON_BODY_MAX : STRANGER_DROP_MAX);
 }
 
+static void start_counting(struct connection *connection, const struct binding *binding)
+{
+    struct http_metrics *metrics = connection->server->metrics;
+    if (!metrics)
+        return;
+    if (!binding)
+        connection->counts = http_metrics_route(metrics, NULL, NULL);
+    else if (binding->route)
+        connection->counts = http_metrics_route(metrics, "POST", binding->route->path);
+    else
+        connection->counts = http_metrics_route(metrics, binding->raw.method, binding->raw.path);
+    connection->began_us = metrics_now_us();
+}
+
 static enum MHD_Result begin_request(struct connection *connection, const char *method,
                                      const char *path)
 {
@@ -117,8 +131,9 @@ static enum MHD_Result begin_request(struct connection *connection, const char *
                                        .path = path};
     const char *length = http_exchange_header(exchange, MHD_HTTP_HEADER_CONTENT_LENGTH);
     exchange->body_length = length ? g_ascii_strtoull(length, NULL, 10) : 0;
-    const struct binding *binding =
-        admit(connection, find_route(connection, connection->server, method, path));
+    const struct binding *binding = find_route(connection, connection->server, method, path);
+    start_counting(connection, binding);
+    binding = admit(connection, binding);
     if (binding)
         connection->code = begin_route(connection, binding);
     connection->linger = connection->code && !is_worth_dropping(connection);

@@ -66,6 +66,31 @@ void http_server_add_raw(struct http_server *server, const struct http_raw_route
     g_ptr_array_add(server->raw_routes, binding);
 }
 
+static int scrape(struct http_exchange *exchange, struct http_body *body)
+{
+    struct http_server *server = exchange->context;
+    g_autoptr(GString) text = g_string_new(NULL);
+    struct metrics_page page = {.text = text};
+    metrics_put_process(&page, server->program);
+    http_metrics_collect(server->metrics, &page);
+    server->metrics_source.collect(server->metrics_source.context, &page);
+    body->content_type = "text/plain; version=0.0.4; charset=utf-8";
+    body->data = arena_copy(exchange->arena, text->str, text->len);
+    body->length = text->len;
+    return 0;
+}
+
+void http_server_add_metrics(struct http_server *server, const char *program,
+                             struct metrics_source source)
+{
+    static const struct http_raw_route route = {"GET", "/metrics", .finish = scrape,
+                                                .access = ACCESS_OPEN};
+    server->metrics = http_metrics_new();
+    server->metrics_source = source;
+    server->program = program;
+    http_server_add_raw(server, &route, server);
+}
+
 void http_server_set_gate(struct http_server *server, const struct http_gate *gate)
 {
     server->gate = *gate;
@@ -175,6 +200,8 @@ void http_server_free(struct http_server *server)
     if (server->daemon)
         MHD_stop_daemon(server->daemon);
     roster_free(server->roster);
+    if (server->metrics)
+        http_metrics_free(server->metrics);
     g_hash_table_destroy(server->json_routes);
     g_ptr_array_free(server->raw_routes, true);
     g_free(server);

@@ -6,6 +6,7 @@
 
 #include "common/http_guard.h"
 #include "common/http_limits.h"
+#include "common/metrics.h"
 #include "common/tls_identity.h"
 
 /* Lives for one request. */
@@ -33,7 +34,8 @@ typedef int (*http_handler)(struct http_exchange *exchange, const void *request,
 
 /* The body of a raw route's 200 reply: `length` bytes of `data`, or else of `fd` from `offset`. */
 struct http_body {
-    const char *content_type; /* may be NULL */
+    const char *content_type;   /* may be NULL */
+    const char *const *headers; /* further ones: names and values in turn, then NULL; may be NULL */
     uint64_t length;
     const void *data; /* static, or in the exchange's arena */
     int fd;           /* starts as -1; the server closes it */
@@ -88,6 +90,10 @@ void http_server_set_limits(struct http_server *server, const struct http_limits
  * server, which hangs up on callers until that has a certificate. */
 void http_server_set_tls(struct http_server *server, enum tls_mode mode,
                          struct tls_identity *identity);
+/* Before http_server_start: answers GET /metrics, for anyone, with the counts of the process and of
+ * this server's requests, and then with those of `source`. */
+void http_server_add_metrics(struct http_server *server, const char *program,
+                             struct metrics_source source);
 /* `listen` is HOST:PORT, and port 0 picks a free one. */
 int http_server_start(struct http_server *server, const char *listen, struct error *error);
 const char *http_server_address(const struct http_server *server); /* with the real port */

@@ -6,6 +6,7 @@
 #include <microhttpd.h>
 
 #include "common/http_door.h"
+#include "common/http_metrics.h"
 #include "common/http_server.h"
 #include "common/json_bounds.h"
 
@@ -32,6 +33,9 @@ struct http_server {
     struct http_limits limits;
     enum tls_mode tls_mode;
     struct tls_identity *identity;
+    struct http_metrics *metrics; /* NULL unless it serves them */
+    struct metrics_source metrics_source;
+    const char *program;
 
     /* From the start on. */
     int listener;
@@ -60,7 +64,9 @@ struct connection {
     const struct binding *binding; /* NULL unless its `end` is due */
     void *pass;                    /* from the gate, or NULL */
     long (*produce)(struct http_exchange *exchange, uint8_t *buffer, size_t room);
-    const void *request; /* once a JSON handler has been given it */
+    const void *request;          /* once a JSON handler has been given it */
+    struct route_metrics *counts; /* NULL if the server keeps none */
+    uint64_t began_us;
     uint64_t received;
     size_t charged; /* to json_memory */
     int code;

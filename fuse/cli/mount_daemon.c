@@ -168,6 +168,7 @@ static int serve(struct daemon *daemon, struct error *error)
         .mountpoint = job->mountpoint,
         .kernel_options = mount_options_for_kernel(options, geteuid() == 0, &arena),
         .connect_timeout_ms = options->bg ? 0 : options->connect_timeout_ms,
+        .metrics = options->metrics,
         .client = options->client,
         .ready = on_ready,
         .ready_context = daemon,

@@ -34,6 +34,10 @@ static const struct option_spec own_options[] = {
      .choices = "error|warning|info|debug"},
     {"log_file", OPTION_TEXT, AT(log_file), NULL, .help = "log here instead of to syslog",
      .value = "FILE"},
+    {"metrics", OPTION_TEXT, AT(metrics), NULL,
+     .help = "serve /metrics for Prometheus here, without TLS; beyond loopback, write "
+             "http://HOST:PORT to say that you mean it",
+     .value = "HOST:PORT"},
     {"options", OPTION_TEXTS, AT(lists), NULL,
      .help = "any of the above, as in soft,write_buffer=1GiB, and the standard options of "
              "mount(8), such as ro, nosuid, allow_other and remount",

@@ -111,6 +111,10 @@ void client_count(struct client *client, struct client_counters *counters)
     counters->session = client->session.id;
     counters->cached_inodes = g_hash_table_size(client->nodes.table);
     counters->cached_bytes = client->nodes.bytes;
+    counters->data_bytes = client->pieces.bytes;
+    counters->buffered_bytes = client->parcels.bytes;
+    counters->losses = client->parcels.losses + client->behind.losses;
+    counters->connected = client->session.id != 0 && session_trust_ms(client) > 0;
     client_leave(client, 0);
 }
 

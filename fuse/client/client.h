@@ -46,9 +46,17 @@ struct client_stat {
     uint64_t name_ms; /* how long the name that led here may be cached */
 };
 
+struct cache_counts {
+    uint64_t hits, misses;
+};
+
 struct client_counters {
     uint64_t cluster, session, master_requests, chunk_reads, chunk_appends, cached_inodes,
         cached_bytes;
+    uint64_t failed_reads, failed_appends, losses;
+    struct cache_counts metadata, data;
+    uint64_t data_bytes, buffered_bytes;
+    bool connected;
 };
 
 /* Opens a session, and finds the directory `path`, which stays entered until client_free. */

@@ -265,6 +265,7 @@ int location_end_read(struct client *client, struct server *server, const struct
                                                        code < 0 ? outcome->error.message : NULL});
     if (code == 0)
         return 0;
+    client->counters.failed_reads++;
     bool damaged = code == -E_DAMAGED || code == -ENOENT || code == -EIO;
     if (damaged || !is_failing(client, address))
         log_write(code == -ENOENT ? LOG_LEVEL_DEBUG : LOG_LEVEL_WARNING,

@@ -57,13 +57,14 @@ static int find_name(struct client *client, const struct caller *caller, struct 
 {
     bool current = node_is_current(client, directory);
     bool known = current && find_cached(directory, name, ino);
-    if (known && !*ino)
-        return 0;
-    const struct node *child = known ? node_find(client, *ino) : NULL;
+    const struct node *child = known && *ino ? node_find(client, *ino) : NULL;
     /* Without the lease on its name, every path through a directory would come to us. */
-    if (child && node_is_current(client, child) &&
-        (!S_ISDIR(child->attr.mode) || (child->lease & LEASE_NAME)))
+    if ((known && !*ino) || (child && node_is_current(client, child) &&
+                             (!S_ISDIR(child->attr.mode) || (child->lease & LEASE_NAME)))) {
+        client->counters.metadata.hits++;
         return 0;
+    }
+    client->counters.metadata.misses++;
     int code = known || !current ? behind_await(client, caller, directory->queued_until) : 0;
     return code < 0 ? code : ask_for_name(client, caller, directory, name, ino);
 }

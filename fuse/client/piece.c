@@ -146,6 +146,8 @@ int piece_get(struct client *client, const struct caller *caller, struct slice_r
     for (;; use = PIECE_USE_AGAIN) {
         struct piece *piece = find_or_add(client, wanted, use);
         bool ours = piece->state == PIECE_QUEUED;
+        client->counters.data.hits += !ours;
+        client->counters.data.misses += ours;
         int code = ours ? load(client, caller, piece) : 0;
         while (code == 0 && piece->state == PIECE_LOADING)
             code = caller_wait(caller, &client->pieces.loaded, &client->mutex, &checked_ms);

@@ -213,6 +213,7 @@ static void note_failure(struct client *client, struct open_chunk *chunk, int co
                          const struct error *error)
 {
     struct uploads *uploads = &client->uploads;
+    client->counters.failed_appends++;
     if (!chunk->broken) {
         log_warning("appending to chunk %016" PRIx64 ": %s", chunk->id, error->message);
         uploads->failures++;

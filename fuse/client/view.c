@@ -174,8 +174,10 @@ static int fetch_about(struct client *client, const struct caller *caller, struc
 
 int view_refresh(struct client *client, const struct caller *caller, struct node *node)
 {
-    return node_is_current(client, node) ? 0
-                                         : fetch_about(client, caller, node, route_getattr(), 0);
+    bool current = node_is_current(client, node);
+    client->counters.metadata.hits += current;
+    client->counters.metadata.misses += !current;
+    return current ? 0 : fetch_about(client, caller, node, route_getattr(), 0);
 }
 
 int view_map(struct client *client, const struct caller *caller, struct node *node, uint64_t offset)

@@ -1,6 +1,7 @@
 /* From a kernel request to a caller, and from the client's answers to replies. */
 #include "common/clock.h"
 #include "fuse/mount/daemon.h"
+#include "fuse/mount/metrics.h"
 #include "fuse/mount/process.h"
 
 enum {
@@ -56,7 +57,9 @@ bool call_is_in_group(const struct call *call, gid_t group)
 
 void reply_code(const struct call *call, int code)
 {
-    fuse_reply_err(call->req, code < 0 ? error_to_errno(code) : 0);
+    int number = code < 0 ? error_to_errno(code) : 0;
+    mount_metrics_count_error(call->daemon->metrics, number);
+    fuse_reply_err(call->req, number);
 }
 
 static struct stat stat_from_attr(const struct attr *attr)

@@ -13,6 +13,7 @@ struct daemon {
     struct fuse_session *session;
     uint64_t root; /* the cluster's inode that the kernel knows as FUSE_ROOT_ID */
     bool answered;
+    struct mount_metrics *metrics; /* NULL unless they are served */
 };
 
 /* One request from the kernel. It must not move: `caller` points to it. */

@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include "fuse/mount/daemon.h"
+#include "fuse/mount/metrics.h"
 
 enum {
     MOST_CLONED = 1 << 30
@@ -106,6 +107,7 @@ static void handle_create(fuse_req_t req, fuse_ino_t parent, const char *name, m
 
 static void deliver(void *context, const struct iovec *pieces, int count)
 {
+    mount_metrics_count_read(((struct daemon *)fuse_req_userdata(context))->metrics, pieces, count);
     if (count)
         fuse_reply_iov(context, pieces, count);
     else
@@ -143,6 +145,7 @@ static void handle_write(fuse_req_t req, fuse_ino_t nodeid, const char *data, si
                                     .unprivileged = !info->writepage && call_is_unprivileged(&call),
                                     .from_pages = !uncached};
     int code = client_write(call.client, &call.caller, handle, &request);
+    mount_metrics_count_write(call.daemon->metrics, code < 0 ? 0 : size);
     if (code < 0)
         reply_code(&call, code);
     else

@@ -9,6 +9,7 @@
 #include "common/clock.h"
 #include "common/log.h"
 #include "fuse/mount/daemon.h"
+#include "fuse/mount/metrics.h"
 
 enum {
     /* Started only as needed. A call that waits holds one, and a purge waits for reads that need
@@ -111,6 +112,8 @@ static struct fuse_session *new_session(struct daemon *daemon)
     control_add_handlers(&ops);
 
     const struct mount_request *request = daemon->request;
+    if (request->metrics)
+        daemon->metrics = mount_metrics_new(&ops);
     g_autofree char *name = g_strconcat("fsname=", request->source, NULL);
     char *options = NULL;
     fuse_opt_add_opt_escaped(&options, name);
@@ -163,7 +166,11 @@ static int connect_and_serve(struct daemon *daemon, struct error *error)
                           &daemon->root, error);
     if (code < 0)
         return code;
-    code = serve(daemon, error);
+    if (daemon->metrics)
+        code = mount_metrics_start(daemon, error);
+    if (code == 0)
+        code = serve(daemon, error);
+    mount_metrics_stop(daemon->metrics);
     caller = (struct caller){.deadline_ms = clock_ms() + MAX(DRAIN_MS, request->client.timeout_ms)};
     int drained = client_free(daemon->client, &caller, code < 0 ? NULL : error);
     return code < 0 ? code : drained;
@@ -178,11 +185,14 @@ int mount_run(const struct mount_request *request, struct error *error)
     fuse_set_log_func(log_libfuse);
     struct daemon daemon = {.request = request};
     daemon.session = new_session(&daemon);
-    if (!daemon.session)
+    if (!daemon.session) {
+        mount_metrics_free(daemon.metrics);
         return error_set(error, -EINVAL, "libfuse refused the options %s", request->kernel_options);
+    }
     fuse_set_signal_handlers(daemon.session);
     int code = connect_and_serve(&daemon, error);
     fuse_remove_signal_handlers(daemon.session);
     fuse_session_destroy(daemon.session);
+    mount_metrics_free(daemon.metrics);
     return code;
 }

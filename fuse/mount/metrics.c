@@ -1,0 +1,154 @@
+#include "fuse/mount/metrics.h"
+
+#include <string.h>
+
+#include "common/address.h"
+#include "common/http_server.h"
+#include "common/log.h"
+
+#define PLAIN_PREFIX "http://"
+
+enum {
+    ERRNO_END = 256
+};
+
+struct mount_metrics {
+    struct fuse_lowlevel_ops untimed;
+    struct http_server *server;
+    struct {
+#define TIMED(name, parameters, arguments) struct histogram name;
+#include "fuse/mount/timed.def"
+    } durations;
+    struct counter errors[ERRNO_END];
+    struct counter read_bytes, written_bytes;
+};
+
+/* The reply frees `req`, so nothing is asked of it afterwards. */
+#define SPREAD(...) __VA_ARGS__
+#define TIMED(name, parameters, arguments)                                                         \
+    static void timed_##name(fuse_req_t req, SPREAD parameters)                                    \
+    {                                                                                              \
+        struct mount_metrics *metrics = ((struct daemon *)fuse_req_userdata(req))->metrics;        \
+        uint64_t began_us = metrics_now_us();                                                      \
+        metrics->untimed.name(req, SPREAD arguments);                                              \
+        histogram_add_since(&metrics->durations.name, began_us);                                   \
+    }
+#include "fuse/mount/timed.def"
+
+struct mount_metrics *mount_metrics_new(struct fuse_lowlevel_ops *ops)
+{
+    struct mount_metrics *metrics = g_new0(struct mount_metrics, 1);
+    metrics->untimed = *ops;
+#define TIMED(name, parameters, arguments) ops->name = timed_##name;
+#include "fuse/mount/timed.def"
+    return metrics;
+}
+
+void mount_metrics_free(struct mount_metrics *metrics)
+{
+    g_free(metrics);
+}
+
+void mount_metrics_count_error(struct mount_metrics *metrics, int number)
+{
+    if (metrics && number > 0 && number < ERRNO_END)
+        counter_add(&metrics->errors[number], 1);
+}
+
+void mount_metrics_count_read(struct mount_metrics *metrics, const struct iovec *pieces, int count)
+{
+    for (int i = 0; metrics && i < count; i++)
+        counter_add(&metrics->read_bytes, pieces[i].iov_len);
+}
+
+void mount_metrics_count_write(struct mount_metrics *metrics, size_t length)
+{
+    if (metrics)
+        counter_add(&metrics->written_bytes, length);
+}
+
+static void put_calls(const struct mount_metrics *metrics, struct metrics_page *page)
+{
+    metrics_family(page, "gfsfs_mount_call_duration_seconds",
+                   "Calls of the kernel; what its own caches answer never gets here.");
+#define TIMED(name, parameters, arguments)                                                         \
+    metrics_histogram(page, LABELS("call", #name), &metrics->durations.name);
+#include "fuse/mount/timed.def"
+
+    metrics_family(page, "gfsfs_mount_errors_total", "Calls that were answered with an errno.");
+    for (int number = 1; number < ERRNO_END; number++) {
+        uint64_t count = counter_get(&metrics->errors[number]);
+        /* Those worth an alert start at 0, so that the first one shows as an increase. */
+        bool always = number == EIO || number == ENOSPC || number == EDQUOT;
+        if ((count > 0 || always) && strerrorname_np(number))
+            metrics_sample(page, LABELS("errno", strerrorname_np(number)), count);
+    }
+    metrics_put(page, "gfsfs_mount_read_bytes_total", "Bytes that were given to the kernel.",
+                counter_get(&metrics->read_bytes));
+    metrics_put(page, "gfsfs_mount_written_bytes_total", "Bytes that were taken from the kernel.",
+                counter_get(&metrics->written_bytes));
+}
+
+static void put_caches(const struct client_counters *counted, struct metrics_page *page)
+{
+    metrics_family(page, "gfsfs_mount_cache_lookups_total",
+                   "Whether a cache of the mount had the answer, or a server was asked.");
+    metrics_sample(page, LABELS("cache", "metadata", "result", "hit"), counted->metadata.hits);
+    metrics_sample(page, LABELS("cache", "metadata", "result", "miss"), counted->metadata.misses);
+    metrics_sample(page, LABELS("cache", "data", "result", "hit"), counted->data.hits);
+    metrics_sample(page, LABELS("cache", "data", "result", "miss"), counted->data.misses);
+    metrics_family(page, "gfsfs_mount_cache_bytes", "The memory that each cache takes.");
+    metrics_sample(page, LABELS("cache", "metadata"), counted->cached_bytes);
+    metrics_sample(page, LABELS("cache", "data"), counted->data_bytes);
+    metrics_put(page, "gfsfs_mount_write_buffer_bytes",
+                "The memory of writes that are not committed yet.", counted->buffered_bytes);
+}
+
+static void collect(void *context, struct metrics_page *page)
+{
+    const struct daemon *daemon = context;
+    struct client_counters counted;
+    client_count(daemon->client, &counted);
+    metrics_put(page, "gfsfs_mount_connected", "1 while its session is being renewed in time.",
+                counted.connected);
+    put_calls(daemon->metrics, page);
+    put_caches(&counted, page);
+    metrics_family(page, "gfsfs_mount_requests_total", "Requests that were sent to servers.");
+    metrics_sample(page, LABELS("kind", "master"), counted.master_requests);
+    metrics_sample(page, LABELS("kind", "read"), counted.chunk_reads);
+    metrics_sample(page, LABELS("kind", "append"), counted.chunk_appends);
+    metrics_family(page, "gfsfs_mount_request_failures_total",
+                   "Requests to chunkservers that failed, and were tried elsewhere if possible.");
+    metrics_sample(page, LABELS("kind", "read"), counted.failed_reads);
+    metrics_sample(page, LABELS("kind", "append"), counted.failed_appends);
+    metrics_put(page, "gfsfs_mount_write_losses_total",
+                "Times that buffered writes or queued changes had to be given up.", counted.losses);
+}
+
+int mount_metrics_start(struct daemon *daemon, struct error *error)
+{
+    const char *listen = daemon->request->metrics;
+    bool plain_is_meant = g_str_has_prefix(listen, PLAIN_PREFIX);
+    listen += plain_is_meant ? strlen(PLAIN_PREFIX) : 0;
+    struct address address;
+    if (address_parse(listen, ADDRESS_PORT_REQUIRED, &address, error) < 0)
+        return error_wrap(error, -EINVAL, "the mount option metrics");
+    if (!plain_is_meant && !address_is_loopback(&address))
+        return error_set(error, -EINVAL,
+                         "a mount has no certificate, so its metrics would leave the machine "
+                         "without TLS; to allow that, write metrics=" PLAIN_PREFIX "%s",
+                         listen);
+    struct http_server *server = daemon->metrics->server = http_server_new();
+    http_server_add_metrics(server, "gfsfs-mount", (struct metrics_source){collect, daemon});
+    int code = http_server_start(server, listen, error);
+    if (code < 0)
+        return error_wrap(error, code, "the mount option metrics");
+    log_info("serving metrics at http://%s/metrics", http_server_address(server));
+    return 0;
+}
+
+void mount_metrics_stop(struct mount_metrics *metrics)
+{
+    if (metrics)
+        http_server_free(g_steal_pointer(&metrics->server));
+}
