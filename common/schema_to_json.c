@@ -45,6 +45,9 @@ static void put_text(GString *out, const char *text)
             g_string_append_c(out, *text);
         } else if (byte < 0x20 || byte == 0x7F) {
             g_string_append_printf(out, "\\u%04x", byte);
+        } else if (byte == 0xC2 && ((unsigned char)*next & 0xE0) == 0x80) {
+            /* Terminals obey U+0080 to U+009F too. */
+            g_string_append_printf(out, "\\u%04x", (unsigned char)*next++);
         } else if (byte < 0x80 && byte != '%') {
             g_string_append_c(out, *text);
         } else if (byte != '%' && g_utf8_get_char_validated(text, -1) <= 0x10FFFF) {

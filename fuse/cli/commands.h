@@ -2,20 +2,28 @@
 #pragma once
 
 /* argv[0] is the subcommand's name. Each returns the exit status. */
+int command_append(int argc, char **argv);
 int command_backup(int argc, char **argv);
+int command_cat(int argc, char **argv);
 int command_drain(int argc, char **argv);
 int command_du(int argc, char **argv);
 int command_find(int argc, char **argv);
 int command_forget(int argc, char **argv);
 int command_fsck(int argc, char **argv);
+int command_get(int argc, char **argv);
 int command_handover(int argc, char **argv);
 int command_lease(int argc, char **argv);
 int command_local(int argc, char **argv);
 int command_local_up(int argc, char **argv);
+int command_ls(int argc, char **argv);
 int command_maintenance(int argc, char **argv);
+int command_mkdir(int argc, char **argv);
 int command_mount(int argc, char **argv);
+int command_mv(int argc, char **argv);
 int command_policy(int argc, char **argv);
+int command_put(int argc, char **argv);
 int command_quota(int argc, char **argv);
+int command_rm(int argc, char **argv);
 int command_sessions(int argc, char **argv);
 int command_snapshot(int argc, char **argv);
 int command_status(int argc, char **argv);

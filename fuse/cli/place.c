@@ -7,7 +7,7 @@
 
 #include "fuse/cli/watchdog.h"
 
-static struct actor this_user(struct arena *arena)
+struct actor place_this_user(struct arena *arena)
 {
     struct actor actor = {.uid = geteuid()};
     *ARENA_PUSH(arena, actor.groups) = getegid();
@@ -21,7 +21,7 @@ static struct actor this_user(struct arena *arena)
 
 int place_open(struct place *place, struct cli *cli, const char *text, uint64_t timeout_ms)
 {
-    *place = (struct place){.text = text, .below = "", .actor = this_user(&cli->arena)};
+    *place = (struct place){.text = text, .below = "", .actor = place_this_user(&cli->arena)};
     struct view view;
     int code = target_open(&place->target, cli, text, timeout_ms);
     if (code == 0)
@@ -59,7 +59,8 @@ static const char *nearest_directory(const char *text, struct arena *arena, cons
 int place_open_path(struct place *place, struct cli *cli, const char *text, uint64_t timeout_ms)
 {
     if (source_is_meant(text) && (strstr(text, ":/") || access(text, F_OK) < 0)) {
-        *place = (struct place){.text = text, .ino = ROOT_INO, .actor = this_user(&cli->arena)};
+        *place =
+            (struct place){.text = text, .ino = ROOT_INO, .actor = place_this_user(&cli->arena)};
         int code = target_open(&place->target, cli, text, timeout_ms);
         g_autofree char *path =
             g_canonicalize_filename(code == 0 ? place->target.source.path : "/", "/");

@@ -18,6 +18,9 @@ struct place {
 
 #define SCOPED_PLACE(name) struct place name __attribute__((cleanup(place_close))) = {0}
 
+/* The first of the groups is the one that new files get. */
+struct actor place_this_user(struct arena *arena);
+
 /* For a TARGET that is a directory. */
 int place_open(struct place *place, struct cli *cli, const char *text, uint64_t timeout_ms);
 /* For one that need not exist: the directory is the nearest that does. */

@@ -77,6 +77,14 @@ def damage(path: Path, slice_number: int) -> None:
         file.write(bytes([byte ^ 1]))
 
 
+def forge(path: Path, slice_number: int) -> None:
+    """Changes bytes of a slice by CRC32C's own polynomial, so that its checksum still holds."""
+    with open(path, "r+b") as file:
+        at = (slice_number + 1) * BLOCK
+        old = int.from_bytes(os.pread(file.fileno(), 5, at), "little")
+        os.pwrite(file.fileno(), (old ^ 0x105EC76F1).to_bytes(5, "little"), at)
+
+
 def wait_restored(path: Path, contents: bytes) -> None:
     def restored() -> bool:
         try:

@@ -6,7 +6,7 @@ import os
 import pytest
 
 from harness import Background, errno_of, gfsfs, wait_until
-from healing import (BLOCK, MIB, PAYLOAD, chunks_of, copies_on, damage, start_quick, store,
+from healing import (BLOCK, MIB, PAYLOAD, chunks_of, copies_on, damage, forge, start_quick, store,
                      wait_problem, wait_restored, wait_settled)
 
 HARMS = {
@@ -94,10 +94,7 @@ def test_a_copy_with_good_checksums_and_other_bytes_is_replaced(start_cluster):
     cluster.wait_healthy()
     path = copies_of(cluster, "file")[2]
     intact = path.read_bytes()
-    forged = bytearray(intact)
-    for at, byte in enumerate((0x105EC76F1).to_bytes(5, "little")):  # CRC32C's own polynomial
-        forged[3 * BLOCK + at] ^= byte
-    path.write_bytes(forged)
+    forge(path, 2)
     assert [fault["kind"] for fault in fsck(mount, 1)["faults"]] == ["different"]
     wait_restored(path, intact)
 
