@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <glib.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #define PEM_BEGIN "-----BEGIN CERTIFICATE-----"
@@ -79,6 +80,9 @@ int credentials_parse(const char *text, size_t length, struct credentials *crede
 int credentials_load(const char *path, struct credentials *credentials, struct error *error)
 {
     *credentials = (struct credentials){0};
+    if (strstr(path, "eyJhbGci")) /* how every token starts */
+        return error_set(error, -EINVAL,
+                         "give the name of a credentials file, not the token in it");
     int fd = open(path, O_RDONLY | O_CLOEXEC | O_NOCTTY);
     if (fd < 0)
         return error_from_errno(error, "cannot read the credentials in %s", path);
@@ -119,12 +123,32 @@ static int flush_folder_of(const char *path, struct error *error)
 int credentials_save(const struct credentials *credentials, const char *path, struct error *error)
 {
     g_autofree char *text = credentials_format(credentials);
+    return credentials_save_text(text, path, error);
+}
+
+int credentials_save_text(const char *text, const char *path, struct error *error)
+{
+    struct stat old;
+    g_autofree char *old_text = NULL;
+    bool exists = lstat(path, &old) == 0;
+    if (exists && !S_ISREG(old.st_mode))
+        return error_set(error, -EEXIST, "cannot write %s: it is not a regular file", path);
+    if (exists && (old.st_mode & ALLPERMS) == 0600 && (size_t)old.st_size == strlen(text) &&
+        g_file_get_contents(path, &old_text, NULL, NULL) && strcmp(old_text, text) == 0)
+        return 0;
     g_autoptr(GError) failure = NULL;
     if (!g_file_set_contents_full(path, text, -1,
                                   G_FILE_SET_CONTENTS_CONSISTENT | G_FILE_SET_CONTENTS_DURABLE,
                                   0600, &failure))
-        return error_set(error, -EIO, "cannot write the credentials: %s", failure->message);
+        return error_set(error, -EIO, "cannot write %s: %s", path, failure->message);
     return flush_folder_of(path, error);
+}
+
+void credentials_hide_output(void)
+{
+    struct stat status;
+    if (fstat(STDOUT_FILENO, &status) == 0 && S_ISREG(status.st_mode) && status.st_size == 0)
+        fchmod(STDOUT_FILENO, status.st_mode & 0700);
 }
 
 void credentials_copy(const struct credentials *from, struct credentials *to)

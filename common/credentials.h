@@ -25,6 +25,9 @@ struct credentials {
     char *path;      /* absolute, of the file that they were read from; else NULL */
 };
 
+#define SCOPED_CREDENTIALS(name)                                                                   \
+    struct credentials name __attribute__((cleanup(credentials_clear))) = {0}
+
 /* Both overwrite `credentials`, and leave it empty when they fail. */
 int credentials_parse(const char *text, size_t length, struct credentials *credentials,
                       struct error *error);
@@ -33,6 +36,11 @@ int credentials_load(const char *path, struct credentials *credentials, struct e
 char *credentials_format(const struct credentials *credentials); /* for g_free */
 /* Replaces the file at one stroke, durably and with mode 0600. */
 int credentials_save(const struct credentials *credentials, const char *path, struct error *error);
+/* The same for any secret text. A file that is right already is not written. */
+int credentials_save_text(const char *text, const char *path, struct error *error);
+/* Before printing them: if standard output is a new file, as after `> FILE`, closes it to others.
+ */
+void credentials_hide_output(void);
 
 void credentials_copy(const struct credentials *from, struct credentials *to);
 void credentials_clear(struct credentials *credentials);

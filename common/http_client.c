@@ -1,6 +1,7 @@
 #include "common/http_client.h"
 
 #include "common/http_client_private.h"
+#include "common/http_guard.h"
 
 enum {
     REPLY_SIZE_MAX = 1 << 30
@@ -11,6 +12,7 @@ static struct curl_slist *headers_new(const char *content_type)
     /* A header without a value removes the one that libcurl would add. */
     struct curl_slist *headers = curl_slist_append(NULL, "Expect:");
     headers = curl_slist_append(headers, "Accept:");
+    headers = curl_slist_append(headers, PROTOCOL_HEADER ": " G_STRINGIFY(PROTOCOL_VERSION));
     return curl_slist_append(headers, content_type);
 }
 
@@ -31,6 +33,7 @@ void http_client_free(struct http_client *http)
     http_pool_destroy(http);
     curl_slist_free_all(http->json_headers);
     curl_slist_free_all(http->raw_headers);
+    credentials_clear(&http->credentials);
     g_free(http);
     curl_global_cleanup();
 }
@@ -60,6 +63,7 @@ int http_client_call(struct http_client *http, const struct http_peer *peer,
     struct http_request post = {.method = "POST",
                                 .target = route->path,
                                 .json = true,
+                                .to_master = access_needs_token(route->access),
                                 .body = out->str,
                                 .body_length = out->len,
                                 .consume = collect,

@@ -2,10 +2,13 @@
 #pragma once
 
 #include "common/caller.h"
+#include "common/credentials.h"
 #include "common/messages.h"
 
 struct http_client *http_client_new(void);
 void http_client_free(struct http_client *http);
+/* Copies them, at any time. The token goes with JSON calls and with requests `to_master`. */
+void http_client_set_credentials(struct http_client *http, const struct credentials *credentials);
 
 struct http_peer {
     const char *address; /* HOST:PORT */
@@ -25,6 +28,7 @@ struct http_request {
     const char *method;
     const char *target; /* path and query, already escaped */
     bool json;          /* the body's type */
+    bool to_master;     /* it carries the token; any body is JSON */
     uint64_t body_length;
     const void *body;
     /* Puts up to `room` bytes from `offset` in `buffer` and returns how many, which is not 0. It

@@ -19,6 +19,8 @@ struct http_client {
     pthread_mutex_t lock; /* guards the rest */
     GHashTable *idle;     /* address -> GQueue of struct http_transfer, the latest first */
     uint64_t swept_ms;
+    struct credentials credentials;
+    _Atomic uint64_t credentials_version; /* may be read without the lock */
 };
 
 /* What is reset for each request. */
@@ -49,6 +51,8 @@ struct http_transfer {
     nfds_t socket_count;
     GString *url;
     GString *failure;
+    struct curl_slist *master_headers; /* NULL until they are needed */
+    uint64_t headers_version;
     GList link; /* in the idle queue */
     uint64_t idle_since_ms;
     struct progress now;
@@ -58,6 +62,9 @@ struct http_transfer {
 struct http_transfer *http_handle_new(struct http_client *http, const char *address);
 void http_handle_free(struct http_transfer *transfer);
 long http_handle_status(const struct http_transfer *transfer); /* of the reply; 0 without one */
+
+/* For a request to a master. They last until the transfer's next request. */
+struct curl_slist *http_credentials_headers(struct http_transfer *transfer);
 
 void http_pool_init(struct http_client *http);
 void http_pool_destroy(struct http_client *http);

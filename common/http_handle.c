@@ -124,6 +124,7 @@ void http_handle_free(struct http_transfer *transfer)
 {
     curl_easy_cleanup(transfer->easy);
     curl_multi_cleanup(transfer->multi);
+    curl_slist_free_all(transfer->master_headers);
     g_string_free(transfer->url, true);
     g_string_free(transfer->failure, true);
     g_free(transfer);

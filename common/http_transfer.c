@@ -153,8 +153,9 @@ struct http_transfer *http_transfer_begin(struct http_client *http, const struct
     CURL *easy = transfer->easy;
     curl_easy_setopt(easy, CURLOPT_URL, transfer->url->str);
     curl_easy_setopt(easy, CURLOPT_CUSTOMREQUEST, request->method);
+    struct curl_slist *plain = request->json ? http->json_headers : http->raw_headers;
     curl_easy_setopt(easy, CURLOPT_HTTPHEADER,
-                     request->json ? http->json_headers : http->raw_headers);
+                     request->to_master ? http_credentials_headers(transfer) : plain);
     if (strcmp(request->method, "GET") == 0) {
         curl_easy_setopt(easy, CURLOPT_HTTPGET, 1L);
     } else {

@@ -9,7 +9,8 @@
 #include "common/clock.h"
 
 enum {
-    STALL_MS = 8000, /* a master answers, or says that it is busy, well within this */
+    STALL_MS = 8000,          /* a master answers, or says that it is busy, well within this */
+    GREETING_STALL_MS = 1000, /* while there are other masters to greet */
     LEARNED_MAX = 8,
     SCOUT_STALL_MS = 400,
     SCOUT_REST_MS = 500,
@@ -25,6 +26,7 @@ struct contact {
 
 struct master_link {
     struct http_client *http;
+    struct keyring *keyring;  /* may be NULL */
     struct contact *contacts; /* those given, then those that standbys have named */
     unsigned room;
     _Atomic unsigned count;
@@ -67,8 +69,21 @@ void master_link_free(struct master_link *link)
         pthread_join(link->scout, NULL);
     pthread_cond_destroy(&link->stirred);
     pthread_mutex_destroy(&link->mutex);
+    keyring_free(link->keyring);
     g_free(link->contacts);
     g_free(link);
+}
+
+int master_link_use_credentials(struct master_link *link, const struct keyring_wish *wish,
+                                struct error *error)
+{
+    INVARIANT(!link->keyring);
+    return keyring_new(link->http, wish, &link->keyring, error);
+}
+
+struct keyring *master_link_keyring(const struct master_link *link)
+{
+    return link->keyring;
 }
 
 const char *master_link_address(const struct master_link *link)
@@ -167,6 +182,26 @@ static int send_attempt(struct attempt *attempt, const struct master_call *call,
     return attempt->superseded ? -E_UNREACHABLE : code;
 }
 
+/* Again for as long as a refusal brings other credentials into use. */
+static int send_with_credentials(struct attempt *attempt, const struct master_call *call,
+                                 struct error *error)
+{
+    struct master_link *link = attempt->link;
+    if (!link->keyring)
+        return send_attempt(attempt, call, error);
+    const struct http_peer peer = {link->contacts[attempt->index].address,
+                                   link->count > 1 ? GREETING_STALL_MS : STALL_MS};
+    uint64_t turn;
+    int code;
+    do {
+        code = keyring_prepare(link->keyring, &peer, attempt->caller, &turn, error);
+        if (code < 0)
+            return code;
+        code = send_attempt(attempt, call, error);
+    } while (keyring_conclude(link->keyring, turn, code, error));
+    return code;
+}
+
 /* The index of the master that a standby has named, or else `fallback`. */
 static unsigned learn(struct master_link *link, const char *address, unsigned fallback)
 {
@@ -194,7 +229,7 @@ int master_link_try(struct master_link *link, const struct master_call *call,
     for (;;) {
         struct attempt attempt = {.link = link, .caller = caller, .index = index};
         struct error cause;
-        int code = send_attempt(&attempt, call, &cause);
+        int code = send_with_credentials(&attempt, call, &cause);
         /* A standby knows more of why nobody serves than a broken connection does. */
         if (code && error && !(told && code == -E_UNREACHABLE))
             *error = cause;

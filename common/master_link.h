@@ -1,7 +1,7 @@
 /* Calls to whichever of a cluster's masters leads. Thread-safe. */
 #pragma once
 
-#include "common/http_client.h"
+#include "common/keyring.h"
 
 struct master_link;
 
@@ -9,6 +9,11 @@ struct master_link;
 int master_link_new(struct http_client *http, const char *masters, struct master_link **link,
                     struct error *error);
 void master_link_free(struct master_link *link);
+
+/* Before the first call. From then on the link sees to the credentials of its HTTP client. */
+int master_link_use_credentials(struct master_link *link, const struct keyring_wish *wish,
+                                struct error *error);
+struct keyring *master_link_keyring(const struct master_link *link); /* NULL before that */
 
 struct master_call {
     const struct route *route;

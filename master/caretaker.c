@@ -1,17 +1,20 @@
 #include "master/caretaker.h"
 
 #include "common/clock.h"
+#include "master/session/owners.h"
 #include "master/session/sessions.h"
 #include "master/snapshot/snapshots.h"
 #include "master/trash/trash.h"
 
 enum {
-    IDLE_MS = 200
+    IDLE_MS = 200,
+    OWNERS_CHECK_MS = 1000,
 };
 
 struct caretaker {
     struct master *master;
     struct trash_expiry *expiry;
+    uint64_t owners_due_ms;
     pthread_t thread;
     bool running;
 };
@@ -26,6 +29,10 @@ static void *run(void *context)
         uint64_t began_ms = clock_ms();
         bool more = trash_expiry_step(caretaker->expiry);
         more |= snapshots_do_chores(caretaker->master);
+        if (began_ms >= caretaker->owners_due_ms) {
+            owners_end_orphaned(caretaker->master, NULL);
+            caretaker->owners_due_ms = began_ms + OWNERS_CHECK_MS;
+        }
         uint64_t took_ms = clock_ms() - began_ms;
         rest_ms = more ? MIN(took_ms, IDLE_MS) : IDLE_MS;
     }

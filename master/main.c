@@ -8,6 +8,7 @@
 #include "master/master.h"
 #include "master/replication/replay.h"
 #include "master/replication/replica.h"
+#include "master/security/key_files.h"
 #include "master/self.h"
 
 struct settings {
@@ -21,6 +22,7 @@ struct settings {
     struct replication_settings replication;
     const char *restore;
     bool leave_etcd;
+    bool rescue;
 };
 
 static const struct option_spec options[] = {
@@ -42,6 +44,8 @@ static const struct option_spec options[] = {
      .help = "make this the store of a single master again, and exit"},
     {"restore", OPTION_TEXT, offsetof(struct settings, restore), NULL,
      .help = "fill the empty data folder from this backup, and exit", .value = "FILE"},
+    {"rescue", OPTION_BOOL, offsetof(struct settings, rescue), NULL,
+     .help = "print admin's credentials that last 15 minutes, and exit; the master may be running"},
     SERVICE_OPTIONS(struct settings),
 };
 
@@ -82,6 +86,8 @@ static int serve_alone(const struct settings *settings, const struct master_sett
         return code;
     log_info("cluster %016" PRIx64 " is at log position %" PRIu64, master->cluster_id,
              master_position(master));
+    if (key_files_write(master->store, settings->data, error) < 0)
+        log_error("%s", error->message);
     struct http_server *server = http_server_new();
     struct self self = {describe_single, master};
     self_add_routes(&self, server);
@@ -141,8 +147,23 @@ static int restore(const struct settings *settings, struct error *error)
     return code;
 }
 
+static int rescue(const struct settings *settings, struct error *error)
+{
+    SCOPED_CREDENTIALS(credentials);
+    int code = key_files_rescue(settings->data, &credentials, error);
+    if (code < 0)
+        return code;
+    g_autofree char *text = credentials_format(&credentials);
+    credentials_hide_output();
+    return fputs(text, stdout) < 0 || fflush(stdout) != 0
+               ? error_from_errno(error, "cannot print the credentials")
+               : 0;
+}
+
 static int run(const struct settings *settings, struct error *error)
 {
+    if (settings->rescue)
+        return rescue(settings, error);
     if (settings->restore)
         return restore(settings, error);
     const struct master_settings chosen = {settings->session_timeout_ms, settings->store_reserve,

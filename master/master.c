@@ -10,6 +10,8 @@
 #include "master/journal/committer.h"
 #include "master/journal/journal.h"
 #include "master/replication/peers.h"
+#include "master/security/keys.h"
+#include "master/security/token_routes.h"
 #include "master/session/housekeeper.h"
 #include "master/session/sessions.h"
 
@@ -66,6 +68,8 @@ int master_open_term(struct store *store, uint64_t cluster_id,
     }
     if (code == 0 && master_position(new) == 0)
         code = adopt_root(new, error);
+    if (code == 0)
+        code = keys_found(new, error);
     if (code < 0) {
         master_free(new);
         return code;
@@ -109,6 +113,7 @@ void master_add_routes(struct master *master, struct http_server *server)
     SERVE(watch);
 #undef SERVE
     cluster_add_routes(master->cluster, server);
+    token_routes_add(master, server);
     export_add_routes(master->store, server);
     peers_add_routes(master->peers, server);
 }

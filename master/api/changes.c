@@ -9,6 +9,7 @@
 #include "master/journal/committer.h"
 #include "master/namespace/apply.h"
 #include "master/session/leases.h"
+#include "master/session/owners.h"
 #include "master/session/queues.h"
 #include "master/store/inodes.h"
 #include "master/store/usage.h"
@@ -50,6 +51,20 @@ static int check_op(const struct op *op, struct error *error)
     if (has_overflow(op))
         return error_set(error, -EINVAL, "an offset and its length overflow");
     return op->allocate ? policy_check(op->allocate->policy, error) : 0;
+}
+
+/* A reader needs its session's floor, and shared locks. */
+static int check_rights(const struct http_exchange *exchange, const struct change_request *request)
+{
+    for (size_t i = 0; exchange->principal->role == ROLE_READ && i < request->ops_count; i++) {
+        const struct op *op = &request->ops[i];
+        if (!op->noop && (!op->lock || op->lock->lock.type == LOCK_TYPE_EXCLUSIVE))
+            return error_set(exchange->error, -EROFS,
+                             "ops[%zu]: this needs the role write or admin; the credentials have "
+                             "the role read",
+                             i);
+    }
+    return owners_check(exchange, request->session);
 }
 
 static int check_request(const struct change_request *request, struct error *error)
@@ -161,6 +176,8 @@ int api_change(struct http_exchange *exchange, const void *request_in, void *rep
     struct arena *arena = exchange->arena;
     const struct change_request *request = request_in;
     int code = check_request(request, exchange->error);
+    if (code == 0)
+        code = check_rights(exchange, request);
     if (code < 0)
         return code;
 

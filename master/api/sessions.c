@@ -8,6 +8,7 @@
 #include "common/log.h"
 #include "common/slice.h"
 #include "master/api/api.h"
+#include "master/session/owners.h"
 #include "master/store/entries.h"
 
 enum {
@@ -32,14 +33,18 @@ int api_session_open(struct http_exchange *exchange, const void *request_in, voi
         .session = request->session,
         .host = request->host[0] != '\0' || !exchange->peer ? request->host : exchange->peer,
         .mountpoint = request->mountpoint,
-        .writebehind = request->writebehind,
+        .writebehind = request->writebehind && exchange->principal->role != ROLE_READ,
         .timeout_ms = master->settings.session_timeout_ms,
+        .token = exchange->principal->token,
     };
-    int code = master_submit(master, &(struct op){.open_session = &open}, exchange->arena, NULL,
+    int code = owners_check(exchange, open.session);
+    if (code == 0)
+        code = master_submit(master, &(struct op){.open_session = &open}, exchange->arena, NULL,
                              exchange->error);
     if (code < 0)
         return code;
-    log_info("session %016" PRIx64 " opened by %s:%s", open.session, open.host, open.mountpoint);
+    log_info("session %016" PRIx64 " opened by %s:%s with token %016" PRIx64, open.session,
+             open.host, open.mountpoint, open.token);
     struct session_reply *reply = reply_out;
     *reply = (struct session_reply){
         .cluster = master->cluster_id,
@@ -62,7 +67,8 @@ static int end_session(struct http_exchange *exchange, const struct session_requ
 int api_session_close(struct http_exchange *exchange, const void *request, void *reply)
 {
     (void)reply;
-    return end_session(exchange, request, false);
+    int code = owners_check(exchange, ((const struct session_request *)request)->session);
+    return code < 0 ? code : end_session(exchange, request, false);
 }
 
 int api_session_evict(struct http_exchange *exchange, const void *request, void *reply)
@@ -74,7 +80,10 @@ int api_session_evict(struct http_exchange *exchange, const void *request, void 
 int api_session_poll(struct http_exchange *exchange, const void *request, void *reply)
 {
     const struct master *master = exchange->context;
-    return sessions_poll(master->sessions, request, exchange->arena, reply, exchange->error);
+    int code = owners_check(exchange, ((const struct poll_request *)request)->session);
+    return code < 0
+               ? code
+               : sessions_poll(master->sessions, request, exchange->arena, reply, exchange->error);
 }
 
 static void list_locks(struct txn *txn, struct arena *arena, struct session_status *status)

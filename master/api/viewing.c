@@ -9,6 +9,7 @@
 #include "master/cluster/lost_chunks.h"
 #include "master/journal/committer.h"
 #include "master/namespace/locks.h"
+#include "master/session/owners.h"
 #include "master/store/entries.h"
 #include "master/store/extents.h"
 #include "master/store/history.h"
@@ -152,7 +153,7 @@ int viewing_run(struct http_exchange *exchange, const struct view_order *order, 
     uint64_t start_ms = clock_ms();
     uint64_t until_ms = start_ms + REQUEST_WAIT_MS;
     struct showing showing = {.claim.session = order->session, .insist = order->wait};
-    int code = 0;
+    int code = owners_check(exchange, order->session);
     for (unsigned tries = 1; code == 0; tries++) {
         code = leases_begin_view(sessions, &showing, until_ms, exchange->error);
         if (code < 0)

@@ -1,5 +1,5 @@
-/* What sessions.c, leases.c and orphans.c share. One mutex guards all of it. It is never held
- * while the store is read or written. */
+/* What sessions.c, leases.c, orphans.c and owners.c share. One mutex guards all of it. It is never
+ * held while the store is read or written. */
 #pragma once
 
 #include <pthread.h>
@@ -9,6 +9,7 @@
 /* In a reference-counted box: the table has one reference, and each waiting poll another. */
 struct session {
     uint64_t id;
+    uint64_t token;
     const char *host; /* both in `names` */
     const char *mountpoint;
     struct arena names;

@@ -32,6 +32,7 @@ static struct session *add_session(struct sessions *sessions, const struct op_op
 {
     struct session *session = g_rc_box_new0(struct session);
     session->id = op->session;
+    session->token = op->token;
     session->host = arena_text(&session->names, op->host ? op->host : "");
     session->mountpoint = arena_text(&session->names, op->mountpoint ? op->mountpoint : "");
     session->writebehind = op->writebehind;
@@ -84,7 +85,8 @@ static void load_session(struct sessions *sessions, uint64_t id, const struct se
     if (row->ended && (!row->evicted || since_ms > (int64_t)row->timeout_ms))
         return;
     const struct op_open_session op = {
-        id, row->host, row->mountpoint, row->writebehind, row->timeout_ms, row->warrant};
+        id,           row->host, row->mountpoint, row->writebehind, row->timeout_ms,
+        row->warrant, row->token};
     add_session(sessions, &op)->ended = row->ended;
 }
 

@@ -89,7 +89,9 @@ int rig_call(struct rig *rig, api_handler *handler, const void *request, struct 
              void *reply)
 {
     struct error error;
-    struct http_exchange exchange = {.context = rig->master, .arena = arena, .error = &error};
+    const struct principal admin = {.role = ROLE_ADMIN, .subtree = ROOT_INO};
+    struct http_exchange exchange = {
+        .context = rig->master, .arena = arena, .error = &error, .principal = &admin};
     return handler(&exchange, request, reply);
 }
 

@@ -1,0 +1,32 @@
+/* The credentials that one of several masters shows to the others. Once its store has the keys it
+ * signs its own. Until then it needs a file, and only if it has to copy the store. For the
+ * replica's thread alone. */
+#pragma once
+
+#include "common/keyring.h"
+#include "master/replication/follower.h"
+
+struct badge {
+    struct http_client *http;
+    const char *folder;
+    struct keyring *keyring;
+    bool has_keys;
+    int64_t signed_s; /* on the wall clock */
+};
+
+/* `file` is as `given` in keyring.h. `folder` is the master's, and must outlive the badge. */
+int badge_init(struct badge *badge, struct http_client *http, const char *folder, const char *file,
+               struct error *error);
+void badge_clear(struct badge *badge);
+
+enum {
+    BADGE_RENEWAL_MS = 60000
+};
+
+/* Call it once the store may have changed, and at least every BADGE_RENEWAL_MS. The first time that
+ * there are keys, it also writes the files of key_files.h. */
+void badge_renew(struct badge *badge, struct store *store);
+
+/* follower_copy, with whichever credentials there are. */
+int badge_copy_store(struct badge *badge, struct follower *follower, const char *leader,
+                     struct error *error);

@@ -1,0 +1,133 @@
+/* A connection's token is verified once, and its record is read again only when the stamp has
+ * moved: after each revocation, before that is answered, and every second for the sake of those
+ * that arrive through the shared log. */
+#include "master/security/guard.h"
+
+#include <inttypes.h>
+#include <string.h>
+
+#include "common/clock.h"
+#include "common/token.h"
+#include "master/security/audit.h"
+#include "master/security/keys.h"
+
+struct guard {
+    const struct self *self;
+    struct audit *audit;
+    _Atomic uint64_t doubts;
+};
+
+void guard_doubt_all(struct guard *guard)
+{
+    guard->doubts++;
+}
+
+static int refuse_expired(uint64_t id, uint64_t expires, struct error *error)
+{
+    g_autoptr(GDateTime) time = g_date_time_new_from_unix_utc((gint64)expires);
+    g_autofree char *text = time ? g_date_time_format_iso8601(time) : g_strdup("its time");
+    return error_set(error, -E_BAD_TOKEN, "token %016" PRIx64 " expired at %s", id, text);
+}
+
+/* -ENOKEY if the store lacks what it takes to tell. */
+static int judge(struct txn *txn, const char *token, struct principal *principal,
+                 struct error *error)
+{
+    SCOPED_ARENA(arena);
+    struct token_claims claims;
+    struct keys_row keys;
+    int code = token_peek(token, &arena, &claims, error);
+    if (code < 0)
+        return code;
+    uint64_t cluster = store_header(txn)->cluster;
+    if (claims.cluster != cluster)
+        return error_set(error, -E_WRONG_CLUSTER,
+                         "the master is of cluster %016" PRIx64
+                         ", and the credentials are for %016" PRIx64,
+                         cluster, claims.cluster);
+    if (!keys_get(txn, &arena, &keys))
+        return error_set(error, -ENOKEY, "it has no keys yet");
+    if (token_is_greeting(token))
+        return error_set(error, -E_BAD_TOKEN, "the cluster is this one, so send a signed token");
+    code = token_verify(token, keys.token_key, &arena, &claims, error);
+    if (code < 0)
+        return code;
+    if (token_has_expired(claims.exp))
+        return refuse_expired(claims.jti, claims.exp, error);
+
+    struct token_row row = {
+        .role = role_from_name(claims.role), .subtree = ROOT_INO, .expires = claims.exp};
+    if (!(claims.direct && claims.exp != 0) &&
+        !store_get(txn, TABLE_TOKENS, KEY(claims.jti), &arena, &row))
+        return error_set(error, -ENOKEY, "there is no record of token %016" PRIx64, claims.jti);
+    if (row.revoked)
+        return error_set(error, -E_BAD_TOKEN, "token %016" PRIx64 " has been revoked", claims.jti);
+    *principal = (struct principal){claims.jti, row.role, row.subtree, row.mapping,
+                                    row.uid,    row.gid,  row.expires};
+    return 0;
+}
+
+/* The role is taken first: the store of a master that leads by then has every token. */
+static int look_up(const struct guard *guard, const char *token, struct principal *principal,
+                   struct error *error)
+{
+    SCOPED_ARENA(arena);
+    struct master_status status;
+    struct store *store = guard->self->describe(guard->self->context, &arena, &status);
+    struct txn *txn = NULL;
+    int code = store ? store_begin_read(store, &txn, error)
+                     : error_set(error, -ENOKEY, "it has no store yet");
+    if (store && code == 0) {
+        code = judge(txn, token, principal, error);
+        int failure = store_end(txn, error);
+        code = failure < 0 ? failure : code;
+    }
+    if (code != -ENOKEY)
+        return code;
+    if (strcmp(status.role, "leader") == 0)
+        return error_wrap(error, -E_BAD_TOKEN, "the store may be from an older backup");
+    return error_set(error, -E_STANDBY, "%s is a standby that cannot check the token: %s",
+                     status.address, *status.problem ? status.problem : error->message);
+}
+
+static int identify(void *context, const char *token, struct http_visitor *visitor,
+                    struct error *error)
+{
+    struct guard *guard = context;
+    uint64_t stamp = guard->doubts + clock_ms() / 1000; /* neither term ever falls */
+    if (visitor->token && visitor->stamp == stamp && token_equal(token, visitor->token) &&
+        !token_has_expired(visitor->principal.expires))
+        return 0;
+    g_clear_pointer(&visitor->token, g_free);
+    int code = look_up(guard, token, &visitor->principal, error);
+    if (code == 0) {
+        visitor->token = g_strdup(token);
+        visitor->stamp = stamp;
+    }
+    return code;
+}
+
+static void witness(void *context, const struct http_exchange *exchange, const struct route *route,
+                    const void *request, int code)
+{
+    struct guard *guard = context;
+    if (route == route_token_revoke())
+        guard_doubt_all(guard);
+    audit_note(guard->audit, exchange, route, request, code);
+}
+
+struct guard *guard_new(const struct self *self, struct http_server *server)
+{
+    struct guard *guard = g_new0(struct guard, 1);
+    guard->self = self;
+    guard->audit = audit_new();
+    http_server_set_guard(server, &(struct http_guard){identify, witness, guard});
+    return guard;
+}
+
+void guard_free(struct guard *guard)
+{
+    if (guard)
+        audit_free(guard->audit);
+    g_free(guard);
+}
