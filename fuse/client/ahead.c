@@ -24,7 +24,8 @@ static int acquire(struct client *client, const struct caller *caller, struct no
         code = view_fetch(client, caller, &query);
     if (!(node->lease & LEASE_EXCLUSIVE))
         behind_note_sharing(node);
-    return code == -ESTALE ? 0 : code;
+    /* A mapped user may be allowed to change a directory and not to list it. */
+    return code == -ESTALE || code == -EACCES ? 0 : code;
 }
 
 static int own(struct client *client, const struct caller *caller, struct node *node)
@@ -80,6 +81,30 @@ static bool settle_writes(struct client *client, struct node *node)
            (parcels_leave_behind(client, node->file) && !node->file->committing);
 }
 
+/* An xattr may be an ACL. */
+static int get_held(void *context, uint64_t ino, struct guarded *inode)
+{
+    const struct node *node = node_find(context, ino);
+    if (!node || node->attr.xattr_count)
+        return -ENOENT;
+    *inode = (struct guarded){.attr = node->attr};
+    return 0;
+}
+
+static int find_held(void *context, uint64_t directory, const char *name, uint64_t *ino)
+{
+    const struct node *node = node_find(context, directory);
+    return node && directory_find(node->directory, name, ino) ? 0 : -ENOENT;
+}
+
+/* The master will judge the operation on the very inodes that we hold, and a refusal there would
+ * cost the whole queue. */
+static bool is_permitted(struct client *client, const struct op *op)
+{
+    const struct inode_source source = {client, get_held, find_held};
+    return permissions_judge(&client->session.warrant, op, &source, NULL) == 0;
+}
+
 static void set_name(struct client *client, struct node *directory, const char *name,
                      const struct node *child)
 {
@@ -96,6 +121,8 @@ static int apply_create(struct client *client, struct node *parent, struct op_cr
         (create->target && strlen(create->target) > TARGET_LENGTH_MAX))
         return AHEAD_DECLINED;
     struct op op = {.time = clock_wall(), .create = create};
+    if (!is_permitted(client, &op))
+        return AHEAD_DECLINED;
     node = node_find(client, create->ino);
     node->attr = attr_for_create(&parent->attr, create, create->ino, op.time);
     node->attr.version = 0;
@@ -140,6 +167,8 @@ static int apply_unlink(struct client *client, struct node *parent, struct op_un
         node->attr.has_snapshots || !settle_writes(client, node))
         return AHEAD_DECLINED;
     struct op op = {.time = clock_wall(), .unlink = unlink};
+    if (!is_permitted(client, &op))
+        return AHEAD_DECLINED;
     lose_link(node, op.time);
     attr_change_entries(&parent->attr, -1, -(int)unlink->directory, op.time);
     behind_add(client, &op, (struct node *[BEHIND_NODES]){parent, node});
@@ -178,6 +207,8 @@ static int apply_rename(struct client *client, struct node *from, struct node *t
         !settle_writes(client, node) || !settle_writes(client, replaced))
         return AHEAD_DECLINED;
     struct op op = {.time = clock_wall(), .rename = rename};
+    if (!is_permitted(client, &op))
+        return AHEAD_DECLINED;
     node->attr.ctime = op.time;
     if (replaced)
         lose_link(replaced, op.time);
@@ -218,6 +249,8 @@ int ahead_setattr(struct client *client, const struct caller *caller, struct nod
     if (!behind_may_change(client, node) || node->attr.xattr_count || !settle_writes(client, node))
         return AHEAD_DECLINED;
     struct op op = {.time = clock_wall(), .setattr = setattr};
+    if (!is_permitted(client, &op))
+        return AHEAD_DECLINED;
     attr_apply_setattr(&node->attr, setattr, op.time);
     behind_add(client, &op, (struct node *[BEHIND_NODES]){node});
     return 0;

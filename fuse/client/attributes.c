@@ -2,6 +2,7 @@
 #include <string.h>
 #include <sys/stat.h>
 
+#include "common/acl.h"
 #include "common/attr_rules.h"
 #include "fuse/client/ahead.h"
 #include "fuse/client/state.h"
@@ -121,6 +122,23 @@ static int load_xattrs(struct client *client, const struct caller *caller, struc
     if (code == 0)
         *inode = query.view.inodes[0];
     return code;
+}
+
+int client_guarded(struct client *client, const struct caller *caller, uint64_t ino,
+                   struct arena *arena, struct guarded *inode)
+{
+    struct inode_view view = {0};
+    client_enter(client);
+    struct node *node = node_pin(client, ino);
+    int code = view_refresh(client, caller, node);
+    if (code == 0 && node->attr.xattr_count)
+        code = load_xattrs(client, caller, node, arena, &view);
+    *inode = (struct guarded){.attr = node->attr};
+    node_unpin(client, node);
+    for (size_t i = 0; i < view.xattrs_count; i++)
+        if (strcmp(view.xattrs[i].name, ACL_ACCESS_XATTR) == 0)
+            inode->acl = view.xattrs[i].value;
+    return client_leave(client, code);
 }
 
 static int pick_xattrs(const struct inode_view *inode, const char *name, GString *out)

@@ -118,6 +118,14 @@ void client_count(struct client *client, struct client_counters *counters)
     client_leave(client, 0);
 }
 
+struct warrant client_warrant(struct client *client)
+{
+    client_enter(client);
+    struct warrant warrant = client->session.warrant;
+    client_leave(client, 0);
+    return warrant;
+}
+
 int client_statfs(struct client *client, const struct caller *caller, uint64_t ino,
                   struct space *space)
 {

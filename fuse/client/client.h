@@ -12,6 +12,7 @@
 
 #include "common/caller.h"
 #include "common/messages.h"
+#include "common/permissions.h"
 #include "fuse/client/settings.h"
 
 struct client;
@@ -67,6 +68,7 @@ int client_new(const struct client_settings *settings, const struct client_hooks
  * be running. An error means that changes were lost. */
 int client_free(struct client *client, const struct caller *caller, struct error *error);
 void client_count(struct client *client, struct client_counters *counters);
+struct warrant client_warrant(struct client *client); /* zeroed if the token has no limits */
 int client_statfs(struct client *client, const struct caller *caller, uint64_t ino,
                   struct space *space);
 
@@ -75,6 +77,9 @@ int client_statfs(struct client *client, const struct caller *caller, uint64_t i
 
 int client_lookup(struct client *client, const struct caller *caller, uint64_t parent,
                   const char *name, struct client_stat *stat);
+/* Enters nothing. `*ino` is 0 if there is no such name. */
+int client_find(struct client *client, const struct caller *caller, uint64_t parent,
+                const char *name, uint64_t *ino);
 void client_forget(struct client *client, uint64_t ino, uint64_t times);
 
 struct open_mode {
@@ -117,6 +122,9 @@ int client_getattr(struct client *client, const struct caller *caller, uint64_t 
                    struct client_stat *stat);
 int client_setattr(struct client *client, const struct caller *caller, struct handle *handle,
                    const struct op_setattr *setattr, struct client_stat *stat);
+/* For judging permissions; nothing above may cache it. */
+int client_guarded(struct client *client, const struct caller *caller, uint64_t ino,
+                   struct arena *arena, struct guarded *inode);
 int client_readlink(struct client *client, const struct caller *caller, uint64_t ino,
                     GString *target);
 /* Appends the value of `name`; or, if that is NULL, all names, each with its terminator. */

@@ -246,3 +246,10 @@ int client_rename(struct client *client, const struct caller *caller,
         shown_rename(client, result.other, rename->parent, rename->name);
     return client_leave(client, code);
 }
+
+int client_find(struct client *client, const struct caller *caller, uint64_t parent,
+                const char *name, uint64_t *ino)
+{
+    client_enter(client);
+    return client_leave(client, find_in(client, caller, parent, name, ino));
+}

@@ -129,6 +129,7 @@ static int open_session(struct client *client, const struct caller *caller, stru
     session->id = request.session;
     session->cluster = reply.cluster;
     session->chunk_capacity = reply.chunk_capacity;
+    session->warrant = reply.warrant ? *reply.warrant : (struct warrant){0};
     renew(client, sent_ms, reply.timeout_ms);
     enter_term(client, reply.term);
     return 0;

@@ -15,10 +15,11 @@ struct session {
     uint64_t timeout_ms;
     uint64_t valid_until_ms; /* until then the master keeps our leases */
     uint64_t chunk_capacity;
-    bool overdue;        /* that time has passed, and the pages of open files were purged */
-    bool leaving_term;   /* the master has a new one, and we are emptying the cache */
-    bool wrong_cluster;  /* another cluster answers at the master's address */
-    GHashTable *orphans; /* inodes without a name that we keep alive */
+    struct warrant warrant; /* zeroed if the token has no limits */
+    bool overdue;           /* that time has passed, and the pages of open files were purged */
+    bool leaving_term;      /* the master has a new one, and we are emptying the cache */
+    bool wrong_cluster;     /* another cluster answers at the master's address */
+    GHashTable *orphans;    /* inodes without a name that we keep alive */
     pthread_cond_t opened;
     pthread_t poller;
 };

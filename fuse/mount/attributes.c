@@ -4,6 +4,7 @@
 
 #include "common/clock.h"
 #include "fuse/mount/daemon.h"
+#include "fuse/mount/mapping.h"
 
 enum {
     BLOCK_BYTES = 4096
@@ -18,6 +19,27 @@ static void handle_getattr(fuse_req_t req, fuse_ino_t nodeid, struct fuse_file_i
     (void)info;
     int code = client_getattr(call.client, &call.caller, call_ino(&call, nodeid), &stat);
     reply_attr(&call, code, &stat);
+}
+
+static void handle_access(fuse_req_t req, fuse_ino_t nodeid, int wanted)
+{
+    struct call call;
+    call_begin(&call, req);
+    reply_code(&call, mapping_check(&call, call_ino(&call, nodeid), (uint32_t)wanted & S_IRWXO));
+}
+
+/* The master cannot tell a time that was chosen from the present, nor a truncate by path from one
+ * through a descriptor. */
+static int judge_setattr(struct call *call, struct op_setattr *setattr, int fields,
+                         const struct handle *handle)
+{
+    int code = 0;
+    if ((fields & (FUSE_SET_ATTR_ATIME | FUSE_SET_ATTR_ATIME_NOW)) == FUSE_SET_ATTR_ATIME ||
+        (fields & (FUSE_SET_ATTR_MTIME | FUSE_SET_ATTR_MTIME_NOW)) == FUSE_SET_ATTR_MTIME)
+        code = mapping_check_owner(call, setattr->ino);
+    if (code == 0 && (setattr->set & SET_SIZE) && !(handle && client_handle_mode(handle).writable))
+        code = mapping_check(call, setattr->ino, W_OK);
+    return code < 0 ? code : mapping_judge(call, &(struct op){.setattr = setattr});
 }
 
 static void handle_setattr(fuse_req_t req, fuse_ino_t nodeid, struct stat *wanted, int fields,
@@ -42,7 +64,10 @@ static void handle_setattr(fuse_req_t req, fuse_ino_t nodeid, struct stat *wante
         setattr.set |= fields & bits[i][0] ? (uint32_t)bits[i][1] : 0;
     /* Only a truncate comes with a handle that is sure to be a file's. */
     struct handle *handle = setattr.set & SET_SIZE ? handle_of(info) : NULL;
-    reply_attr(&call, client_setattr(call.client, &call.caller, handle, &setattr, &stat), &stat);
+    int code = judge_setattr(&call, &setattr, fields, handle);
+    if (code == 0)
+        code = client_setattr(call.client, &call.caller, handle, &setattr, &stat);
+    reply_attr(&call, code, &stat);
 }
 
 static void handle_readlink(fuse_req_t req, fuse_ino_t nodeid)
@@ -82,9 +107,11 @@ static void handle_getxattr(fuse_req_t req, fuse_ino_t nodeid, const char *name,
     struct call call;
     g_autoptr(GString) out = g_string_new(NULL);
     call_begin(&call, req);
-    int code = name && !is_supported(name)
-                   ? -EOPNOTSUPP
-                   : client_getxattr(call.client, &call.caller, call_ino(&call, nodeid), name, out);
+    int code = name && !is_supported(name) ? -EOPNOTSUPP : 0;
+    if (name && g_str_has_prefix(name, "user."))
+        code = mapping_check(&call, call_ino(&call, nodeid), R_OK);
+    if (code == 0)
+        code = client_getxattr(call.client, &call.caller, call_ino(&call, nodeid), name, out);
     if (!name && call_is_unprivileged(&call))
         hide_trusted(out);
     if (code < 0 || (room && out->len > room))
@@ -113,7 +140,8 @@ static int change_xattr(struct call *call, struct op_setxattr *setxattr)
         setxattr->drop_setgid =
             (stat.attr.mode & S_ISGID) && !call_is_in_group(call, stat.attr.gid);
     }
-    return client_setxattr(call->client, &call->caller, setxattr);
+    int code = mapping_judge(call, &(struct op){.setxattr = setxattr});
+    return code < 0 ? code : client_setxattr(call->client, &call->caller, setxattr);
 }
 
 static void handle_setxattr(fuse_req_t req, fuse_ino_t nodeid, const char *name, const char *value,
@@ -165,6 +193,7 @@ static void handle_statfs(fuse_req_t req, fuse_ino_t nodeid)
 void attributes_add_handlers(struct fuse_lowlevel_ops *ops)
 {
     ops->getattr = handle_getattr;
+    ops->access = handle_access;
     ops->setattr = handle_setattr;
     ops->readlink = handle_readlink;
     ops->getxattr = handle_getxattr;

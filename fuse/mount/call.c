@@ -1,6 +1,7 @@
 /* From a kernel request to a caller, and from the client's answers to replies. */
 #include "common/clock.h"
 #include "fuse/mount/daemon.h"
+#include "fuse/mount/mapping.h"
 #include "fuse/mount/metrics.h"
 #include "fuse/mount/process.h"
 
@@ -39,11 +40,16 @@ uint64_t call_ino(const struct call *call, fuse_ino_t nodeid)
 
 bool call_is_unprivileged(const struct call *call)
 {
-    return fuse_req_ctx(call->req)->uid != 0;
+    const struct warrant *warrant = mapping_of_call(call);
+    return (warrant && warrant->mapping == MAP_ALL ? warrant->uid : fuse_req_ctx(call->req)->uid) !=
+           0;
 }
 
 bool call_is_in_group(const struct call *call, gid_t group)
 {
+    const struct warrant *warrant = mapping_of_call(call);
+    if (warrant && warrant->mapping == MAP_ALL)
+        return warrant->gid == group;
     if (fuse_req_ctx(call->req)->gid == group)
         return true;
     int count = fuse_req_getgroups(call->req, 0, NULL);

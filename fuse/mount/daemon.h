@@ -10,9 +10,11 @@
 struct daemon {
     const struct mount_request *request;
     struct client *client;
-    struct fuse_session *session;
+    struct fuse_session *_Atomic session;
     uint64_t root; /* the cluster's inode that the kernel knows as FUSE_ROOT_ID */
     bool answered;
+    struct warrant warrant;        /* of the token; zeroed if it has no limits */
+    struct warrant as_mapped;      /* the same, for a caller that is mapped */
     struct mount_metrics *metrics; /* NULL unless they are served */
 };
 

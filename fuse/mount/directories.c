@@ -1,5 +1,6 @@
 /* The kernel's calls on open directories. */
 #include "fuse/mount/daemon.h"
+#include "fuse/mount/mapping.h"
 
 struct page {
     fuse_req_t req;
@@ -18,6 +19,11 @@ static void handle_opendir(fuse_req_t req, fuse_ino_t nodeid, struct fuse_file_i
 {
     struct call call;
     call_begin(&call, req);
+    int code = mapping_check(&call, call_ino(&call, nodeid), R_OK);
+    if (code < 0) {
+        reply_code(&call, code);
+        return;
+    }
     info->fh = (uintptr_t)client_listing_open(call_ino(&call, nodeid));
     if (fuse_reply_open(req, info) < 0)
         client_listing_close(listing_of(info));

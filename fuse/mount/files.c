@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include "fuse/mount/daemon.h"
+#include "fuse/mount/mapping.h"
 #include "fuse/mount/metrics.h"
 
 enum {
@@ -25,7 +26,9 @@ static void handle_open(fuse_req_t req, fuse_ino_t nodeid, struct fuse_file_info
     struct handle *handle;
     struct open_mode mode = choose_mode(info);
     call_begin(&call, req);
-    int code = client_open(call.client, &call.caller, call_ino(&call, nodeid), &mode, &handle);
+    int code = mapping_check_open(&call, call_ino(&call, nodeid), info->flags);
+    if (code == 0)
+        code = client_open(call.client, &call.caller, call_ino(&call, nodeid), &mode, &handle);
     if (code < 0) {
         reply_code(&call, code);
         return;
@@ -37,12 +40,12 @@ static void handle_open(fuse_req_t req, fuse_ino_t nodeid, struct fuse_file_info
 
 /* The kernel checks no permission on a file that it takes for new. So only the plainest cases are
  * opened here; for the others, ESTALE has it look the name up again and open it as usual. */
-static bool may_open(const struct call *call, const struct attr *attr, int flags)
+static bool may_open(uint32_t uid, const struct attr *attr, int flags)
 {
     uint32_t needed = ((flags & O_ACCMODE) != O_WRONLY ? S_IRUSR : 0) |
                       ((flags & O_ACCMODE) != O_RDONLY || (flags & O_TRUNC) ? S_IWUSR : 0);
     return S_ISREG(attr->mode) && !(attr->mode & (S_ISUID | S_ISGID)) && !attr->xattr_count &&
-           attr->uid == fuse_req_ctx(call->req)->uid && (attr->mode & needed) == needed;
+           attr->uid == uid && (attr->mode & needed) == needed;
 }
 
 /* Another mount made the file between the kernel's lookup and its create. */
@@ -54,7 +57,7 @@ static int open_existing(struct call *call, const struct op_create *create, int 
     if (code < 0)
         return code;
     uint64_t ino = stat->attr.ino;
-    code = may_open(call, &stat->attr, flags)
+    code = may_open(create->uid, &stat->attr, flags)
                ? client_open(call->client, &call->caller, ino, mode, handle)
                : -ESTALE;
     if (code == 0 && (flags & O_TRUNC)) {
@@ -92,7 +95,9 @@ static void handle_create(fuse_req_t req, fuse_ino_t parent, const char *name, m
     struct handle *handle;
     call_begin(&call, req);
     struct op_create create = create_for_call(&call, parent, name, S_IFREG | (mode & 07777));
-    int code = create_or_open(&call, &create, info, &stat, &handle);
+    int code = mapping_judge(&call, &(struct op){.create = &create});
+    if (code == 0)
+        code = create_or_open(&call, &create, info, &stat, &handle);
     if (code < 0) {
         reply_code(&call, code);
         return;

@@ -9,6 +9,7 @@
 #include "common/clock.h"
 #include "common/log.h"
 #include "fuse/mount/daemon.h"
+#include "fuse/mount/mapping.h"
 #include "fuse/mount/metrics.h"
 
 enum {
@@ -48,7 +49,6 @@ static void drop_name(void *context, uint64_t parent, const char *name)
 
 static void negotiate(void *context, struct fuse_conn_info *connection)
 {
-    (void)context;
     /* Left out on purpose. WRITEBACK_CACHE: the kernel would ignore sizes from other mounts.
      * AUTO_INVAL_DATA: our own writes would purge the file's pages. ATOMIC_O_TRUNC and
      * HANDLE_KILLPRIV: without them, the kernel clears setuid on a truncate or chown. */
@@ -57,6 +57,9 @@ static void negotiate(void *context, struct fuse_conn_info *connection)
         (FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_POSIX_LOCKS | FUSE_CAP_FLOCK_LOCKS |
          FUSE_CAP_DONT_MASK | FUSE_CAP_POSIX_ACL | FUSE_CAP_IOCTL_DIR | FUSE_CAP_READDIRPLUS |
          FUSE_CAP_READDIRPLUS_AUTO | FUSE_CAP_PARALLEL_DIROPS | FUSE_CAP_CACHE_SYMLINKS);
+    /* With ACLs, the kernel would judge permissions after all. */
+    if (mapping_replaces_kernel(context))
+        connection->want &= ~(unsigned)FUSE_CAP_POSIX_ACL;
     connection->max_write = REQUEST_BYTES;
     connection->max_background = BACKGROUND_REQUESTS;
     connection->congestion_threshold = BACKGROUND_REQUESTS;
@@ -117,9 +120,13 @@ static struct fuse_session *new_session(struct daemon *daemon)
     g_autofree char *name = g_strconcat("fsname=", request->source, NULL);
     char *options = NULL;
     fuse_opt_add_opt_escaped(&options, name);
-    fuse_opt_add_opt(&options, "subtype=gfsfs,default_permissions");
+    fuse_opt_add_opt(&options, "subtype=gfsfs");
+    if (!mapping_replaces_kernel(daemon))
+        fuse_opt_add_opt(&options, "default_permissions");
     if (request->kernel_options && *request->kernel_options)
         fuse_opt_add_opt(&options, request->kernel_options);
+    if (daemon->warrant.read_only)
+        fuse_opt_add_opt(&options, "ro");
     char *words[] = {"gfsfs", "-o", options, NULL};
     struct fuse_args arguments = FUSE_ARGS_INIT(3, words);
     struct fuse_session *session = fuse_session_new(&arguments, &ops, sizeof ops, daemon);
@@ -155,6 +162,25 @@ static bool is_told_to_stop(void *context)
     return fuse_session_exited(((struct daemon *)context)->session);
 }
 
+/* A session's options are fixed when it is made, which is before the master has said what the token
+ * is limited to. The client's hooks may still be using the first, so it stays. */
+static int serve_within_limits(struct daemon *daemon, struct error *error)
+{
+    mapping_start(daemon);
+    if (!daemon->warrant.read_only && !mapping_replaces_kernel(daemon))
+        return serve(daemon, error);
+    struct fuse_session *first = daemon->session;
+    struct fuse_session *limited = new_session(daemon);
+    if (!limited)
+        return error_set(error, -EINVAL, "libfuse refused the options that the credentials need");
+    fuse_remove_signal_handlers(first);
+    fuse_set_signal_handlers(limited);
+    if (fuse_session_exited(first))
+        fuse_session_exit(limited);
+    daemon->session = limited;
+    return serve(daemon, error);
+}
+
 static int connect_and_serve(struct daemon *daemon, struct error *error)
 {
     const struct mount_request *request = daemon->request;
@@ -169,7 +195,7 @@ static int connect_and_serve(struct daemon *daemon, struct error *error)
     if (daemon->metrics)
         code = mount_metrics_start(daemon, error);
     if (code == 0)
-        code = serve(daemon, error);
+        code = serve_within_limits(daemon, error);
     mount_metrics_stop(daemon->metrics);
     caller = (struct caller){.deadline_ms = clock_ms() + MAX(DRAIN_MS, request->client.timeout_ms)};
     int drained = client_free(daemon->client, &caller, code < 0 ? NULL : error);
@@ -184,7 +210,8 @@ int mount_run(const struct mount_request *request, struct error *error)
     mallopt(M_ARENA_MAX, 2);
     fuse_set_log_func(log_libfuse);
     struct daemon daemon = {.request = request};
-    daemon.session = new_session(&daemon);
+    struct fuse_session *first = new_session(&daemon);
+    daemon.session = first;
     if (!daemon.session) {
         mount_metrics_free(daemon.metrics);
         return error_set(error, -EINVAL, "libfuse refused the options %s", request->kernel_options);
@@ -192,6 +219,8 @@ int mount_run(const struct mount_request *request, struct error *error)
     fuse_set_signal_handlers(daemon.session);
     int code = connect_and_serve(&daemon, error);
     fuse_remove_signal_handlers(daemon.session);
+    if (daemon.session != first)
+        fuse_session_destroy(first);
     fuse_session_destroy(daemon.session);
     mount_metrics_free(daemon.metrics);
     return code;

@@ -2,13 +2,16 @@
 #include <stdio.h>
 
 #include "fuse/mount/daemon.h"
+#include "fuse/mount/mapping.h"
 
 static void handle_lookup(fuse_req_t req, fuse_ino_t parent, const char *name)
 {
     struct call call;
     struct client_stat stat;
     call_begin(&call, req);
-    int code = client_lookup(call.client, &call.caller, call_ino(&call, parent), name, &stat);
+    int code = mapping_check(&call, call_ino(&call, parent), X_OK);
+    if (code == 0)
+        code = client_lookup(call.client, &call.caller, call_ino(&call, parent), name, &stat);
     /* A directory that has been destroyed has no names. */
     reply_entry(&call, code == -ESTALE ? -ENOENT : code, &stat);
 }
@@ -48,7 +51,10 @@ static void make(fuse_req_t req, fuse_ino_t parent, const char *name, mode_t mod
     struct op_create create = create_for_call(&call, parent, name, mode);
     create.rdev = S_ISBLK(mode) || S_ISCHR(mode) ? rdev : 0;
     create.target = target;
-    reply_entry(&call, client_create(call.client, &call.caller, &create, &stat, NULL, NULL), &stat);
+    int code = mapping_judge(&call, &(struct op){.create = &create});
+    if (code == 0)
+        code = client_create(call.client, &call.caller, &create, &stat, NULL, NULL);
+    reply_entry(&call, code, &stat);
 }
 
 static void handle_mknod(fuse_req_t req, fuse_ino_t parent, const char *name, mode_t mode,
@@ -73,7 +79,9 @@ static void handle_link(fuse_req_t req, fuse_ino_t nodeid, fuse_ino_t parent, co
     struct client_stat stat;
     call_begin(&call, req);
     struct op_link link = {call_ino(&call, nodeid), call_ino(&call, parent), name};
-    reply_entry(&call, client_link(call.client, &call.caller, &link, &stat), &stat);
+    int code = mapping_judge(&call, &(struct op){.link = &link});
+    reply_entry(&call, code < 0 ? code : client_link(call.client, &call.caller, &link, &stat),
+                &stat);
 }
 
 static void remove_name(fuse_req_t req, fuse_ino_t parent, const char *name, bool directory)
@@ -81,7 +89,8 @@ static void remove_name(fuse_req_t req, fuse_ino_t parent, const char *name, boo
     struct call call;
     call_begin(&call, req);
     struct op_unlink unlink = {call_ino(&call, parent), name, directory};
-    reply_code(&call, client_unlink(call.client, &call.caller, &unlink));
+    int code = mapping_judge(&call, &(struct op){.unlink = &unlink});
+    reply_code(&call, code < 0 ? code : client_unlink(call.client, &call.caller, &unlink));
 }
 
 static void handle_unlink(fuse_req_t req, fuse_ino_t parent, const char *name)
@@ -106,7 +115,8 @@ static void handle_rename(fuse_req_t req, fuse_ino_t parent, const char *name,
                                .no_replace = flags & RENAME_NOREPLACE,
                                .exchange = flags & RENAME_EXCHANGE};
     bool known = (flags & ~(unsigned)(RENAME_NOREPLACE | RENAME_EXCHANGE)) == 0;
-    reply_code(&call, known ? client_rename(call.client, &call.caller, &rename) : -EINVAL);
+    int code = known ? mapping_judge(&call, &(struct op){.rename = &rename}) : -EINVAL;
+    reply_code(&call, code < 0 ? code : client_rename(call.client, &call.caller, &rename));
 }
 
 void names_add_handlers(struct fuse_lowlevel_ops *ops)
