@@ -7,6 +7,7 @@
 #include "master/backup/export.h"
 #include "master/caretaker.h"
 #include "master/cluster/cluster.h"
+#include "master/grants/issuer.h"
 #include "master/journal/committer.h"
 #include "master/journal/journal.h"
 #include "master/replication/peers.h"
@@ -29,6 +30,17 @@ static int adopt_root(struct master *master, struct error *error)
         .mtime = now,
     };
     return master_submit(master, &(struct op){.setattr = &setattr}, &arena, NULL, error);
+}
+
+static int open_issuer(struct master *master, struct error *error)
+{
+    SCOPED_ARENA(arena);
+    struct keys_row keys;
+    int code = keys_read(master->store, &arena, &keys, error);
+    if (code == 0)
+        master->issuer =
+            issuer_new(keys.grant_key, master->term, master->settings.cluster.grant_time_ms);
+    return code;
 }
 
 int master_open(const char *path, uint64_t cluster_id, const struct master_settings *settings,
@@ -70,6 +82,8 @@ int master_open_term(struct store *store, uint64_t cluster_id,
         code = adopt_root(new, error);
     if (code == 0)
         code = keys_found(new, error);
+    if (code == 0)
+        code = open_issuer(new, error);
     if (code < 0) {
         master_free(new);
         return code;
@@ -144,6 +158,7 @@ void master_free(struct master *master)
     committer_free(master->committer);
     sessions_free(master->sessions);
     journal_free(master->journal);
+    issuer_free(master->issuer);
     if (master->owns_store)
         store_close(master->store);
     g_free(master);

@@ -27,6 +27,7 @@ struct master {
     struct store *store; /* read it between store_begin_read and store_end */
     bool owns_store;
     struct peers *peers; /* NULL for a single master */
+    struct issuer *issuer;
     struct journal *journal;
     struct committer *committer;
     struct sessions *sessions;

@@ -6,6 +6,7 @@
 #include "master/api/api.h"
 #include "master/caretaker.h"
 #include "master/cluster/cluster.h"
+#include "master/grants/writes.h"
 #include "master/journal/committer.h"
 #include "master/namespace/apply.h"
 #include "master/session/leases.h"
@@ -209,6 +210,7 @@ int api_change(struct http_exchange *exchange, const void *request_in, void *rep
 
     if (request->behind)
         rein_in(master, request);
+    grants_for_results(exchange, request->session, batch.results, request->ops_count);
     *(struct change_reply *)reply_out = (struct change_reply){
         .term = master->term,
         .stamp = grant_on_results(master, &batch),

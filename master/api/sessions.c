@@ -8,6 +8,7 @@
 #include "common/log.h"
 #include "common/slice.h"
 #include "master/api/api.h"
+#include "master/grants/reads.h"
 #include "master/session/owners.h"
 #include "master/store/entries.h"
 
@@ -50,6 +51,7 @@ int api_session_open(struct http_exchange *exchange, const void *request_in, voi
         .cluster = master->cluster_id,
         .term = master->term,
         .chunk_capacity = master->settings.cluster.chunk_size / SLICE_SIZE * SLICE_PAYLOAD,
+        .grant = grants_for_session(exchange),
     };
     return sessions_renew(master->sessions, open.session, &reply->timeout_ms, exchange->error);
 }
@@ -77,13 +79,17 @@ int api_session_evict(struct http_exchange *exchange, const void *request, void 
     return end_session(exchange, request, true);
 }
 
-int api_session_poll(struct http_exchange *exchange, const void *request, void *reply)
+int api_session_poll(struct http_exchange *exchange, const void *request_in, void *reply_out)
 {
     const struct master *master = exchange->context;
-    int code = owners_check(exchange, ((const struct poll_request *)request)->session);
-    return code < 0
-               ? code
-               : sessions_poll(master->sessions, request, exchange->arena, reply, exchange->error);
+    const struct poll_request *request = request_in;
+    struct poll_reply *reply = reply_out;
+    int code = owners_check(exchange, request->session);
+    if (code == 0)
+        code = sessions_poll(master->sessions, request, exchange->arena, reply, exchange->error);
+    if (code == 0 && request->events && (request->grant || request->term != reply->term))
+        reply->grant = grants_for_session(exchange);
+    return code;
 }
 
 static void list_locks(struct txn *txn, struct arena *arena, struct session_status *status)

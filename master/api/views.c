@@ -5,6 +5,7 @@
 #include "common/names.h"
 #include "master/api/api.h"
 #include "master/api/viewing.h"
+#include "master/grants/reads.h"
 #include "master/namespace/locks.h"
 #include "master/store/entries.h"
 
@@ -136,8 +137,17 @@ VIEW_HANDLER(getattr)
 VIEW_HANDLER(lookup)
 VIEW_HANDLER(list)
 VIEW_HANDLER(acquire)
-VIEW_HANDLER(extents)
 VIEW_HANDLER(xattrs)
+
+int api_extents(struct http_exchange *exchange, const void *request, void *reply)
+{
+    const struct view_request *asked = request;
+    const struct view_order order = {build_extents, request, asked->session, asked->wait};
+    int code = viewing_run(exchange, &order, reply);
+    if (code == 0 && asked->grant)
+        grants_for_view(exchange, reply);
+    return code;
+}
 
 struct lock_test {
     const struct lock_query *query;

@@ -227,6 +227,15 @@ int cluster_choose_chain(struct cluster *cluster, struct op_allocate *allocate, 
     return code;
 }
 
+uint64_t cluster_boot_of(struct cluster *cluster, uint64_t id)
+{
+    cluster_lock(cluster);
+    const struct server *server = server_find(cluster->census, id);
+    uint64_t boot = server ? server->boot : 0;
+    cluster_unlock(cluster);
+    return boot;
+}
+
 /* Its fragments go to the end of the map, to be located in their turn. */
 static void locate_stripe(const struct stripe *stripe, struct chunk_map *map, size_t index,
                           struct arena *arena)

@@ -23,6 +23,9 @@ void cluster_free(struct cluster *cluster);
 int cluster_choose_chain(struct cluster *cluster, struct op_allocate *allocate, struct arena *arena,
                          struct error *error);
 
+/* As in the server's latest heartbeat; 0 if it has not called this master. */
+uint64_t cluster_boot_of(struct cluster *cluster, uint64_t id);
+
 /* Fills in `servers` of each chunk in the map, and the map's own `servers`. It adds the fragments
  * of encoded chunks to `chunks`, which only ARENA_PUSH may have grown. */
 void cluster_locate(struct cluster *cluster, struct chunk_map *map, struct arena *arena);

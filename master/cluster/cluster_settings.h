@@ -17,6 +17,7 @@ struct cluster_settings {
     uint64_t backup_window_ms;
     uint64_t restore_grace_ms;
     uint64_t seal_time_ms;
+    uint64_t grant_time_ms;
     uint64_t encode_delay_ms;
     bool compaction;
     uint64_t rebalance_percent;
@@ -73,6 +74,9 @@ static inline uint64_t cluster_settings_keep_ms(const struct cluster_settings *s
     {"seal_time", OPTION_DURATION, offsetof(type, cluster.seal_time_ms), "5m", \
      .help = "the master seals an open chunk that has been idle this long", .min = 100, \
      .max = CLUSTER_TIME_MAX}, \
+    {"grant_time", OPTION_DURATION, offsetof(type, cluster.grant_time_ms), "5m", \
+     .help = "how long a grant lets its holder use chunkservers, even if its token is revoked", \
+     .min = 1000, .max = 3600000}, \
     {"encode_delay", OPTION_DURATION, offsetof(type, cluster.encode_delay_ms), "10m", \
      .help = "how long a sealed chunk stays unchanged before it is erasure coded", \
      .max = CLUSTER_TIME_MAX}, \

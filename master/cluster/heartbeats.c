@@ -7,6 +7,7 @@
 #include "master/cluster/admin.h"
 #include "master/cluster/jobs.h"
 #include "master/cluster/reports.h"
+#include "master/grants/issuer.h"
 #include "master/store/chunks.h"
 #include "master/store/outdated.h"
 
@@ -298,6 +299,7 @@ int heartbeats_answer(struct cluster *cluster, const struct heartbeat *heartbeat
     add_digests(cluster, reply, arena);
     reply->cluster = cluster->master->cluster_id;
     reply->term = cluster->master->term;
+    reply->grant_key = issuer_key(cluster->master->issuer);
     /* Read after the jobs were chosen, so that it covers the operations that led to them. An old
      * store tells none: what it took on top would make the true one look old. */
     reply->position = behind ? 0 : master_position(cluster->master);
