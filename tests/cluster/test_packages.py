@@ -1,0 +1,188 @@
+"""The Debian packages, and docs/deployment.md followed word for word on three booted machines."""
+import os
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+from debian_rig import HOUR, bootstrap, make_bootable, make_machines
+from faults.network import Network
+from harness import run, wait_until
+from harness.launcher import link
+from harness.process import REPOSITORY
+
+pytestmark = pytest.mark.soak
+
+NAMES = ["store1", "store2", "store3"]
+KEPT = "find /var/lib/gfsfs /srv /etc/gfsfs/*.credentials -type f -printf '%p %u %m\\n' | sort"
+
+
+def listing(folder):
+    return {path: path.lstat().st_mtime_ns for path in folder.rglob("*")}
+
+
+@pytest.fixture(scope="module")
+def packages():
+    """Built from an edited copy without .git, in a path with spaces; or from TEST_DEBS."""
+    out = Path(os.environ.get("TEST_DEBS", link.root / "the packages"))
+    if "TEST_DEBS" not in os.environ:
+        clone = link.root / "a clone"
+        shutil.copytree(REPOSITORY, clone, ignore=lambda folder, names: [
+            name for name in names if Path(folder) == REPOSITORY and re.match(r"\.git|build", name)])
+        before = listing(clone)
+        run("nice", clone / "packaging/build-debs", out, timeout=HOUR)
+        assert listing(clone) == before
+    found = sorted(out.iterdir())
+    assert [path.name.split("_")[0] for path in found] == [
+        "gfsfs-chunkd", "gfsfs-fuse", "gfsfs-master"]
+    return found
+
+
+def test_lintian_finds_no_error_but_the_licence(packages):
+    report = run("nice", "lintian", "--allow-root", *packages, status=None, timeout=HOUR).stdout
+    assert re.findall(r"^E: \S+ (.*)", report, re.M) == ["no-copyright-file"] * 3, report
+
+
+@pytest.fixture
+def machines(packages, scratch):
+    bootstrap(scratch / "tree")
+    make_bootable(scratch / "tree", packages)
+    network = Network(scratch)
+    made = make_machines(NAMES, scratch / "tree", network, scratch)
+    try:
+        boot(made)
+        yield made
+    finally:
+        for machine in made:
+            machine.shut_down()
+        network.close()
+
+
+def boot(machines):
+    for machine in machines:
+        machine.boot()
+    for machine in machines:
+        machine.wait_booted()
+
+
+def steps(heading):
+    """The blocks of one section of the manual, each with the machines that it is for."""
+    text = (REPOSITORY / "docs/deployment.md").read_text()
+    section = text.partition(f"\n## {heading}\n")[2].partition("\n## ")[0]
+    blocks = re.findall(r"```sh\n# On (.*?)\n(.*?)```", section, re.S)
+    assert blocks, heading
+    return [(re.findall(r"store\d", place) or NAMES, script) for place, script in blocks]
+
+
+def follow(heading, machines):
+    for names, script in steps(heading):
+        for machine in machines:
+            if machine.name in names:
+                machine.shell(re.sub(r"(?m)^(packaging/build-debs .*|apt-get update)$", "", script))
+
+
+def wait_healthy(machine):
+    wait_until(lambda: "is healthy" in machine.shell("gfsfs status store1:/", status=None),
+               "a healthy cluster", 180)
+
+
+def check_a_fresh_install_starts_nothing(machine):
+    machine.shell("apt-get install -y /machines/store1/tmp/debs/*.deb")
+    assert machine.shell("systemctl is-enabled gfsfs-master gfsfs-chunkd",
+                         status=1).split() == ["disabled"] * 2
+    machine.shell("systemd-analyze verify --man=no gfsfs-master.service gfsfs-chunkd.service")
+    machine.shell("systemctl start gfsfs-master", status=1)
+    assert machine.shell("find /var/lib/gfsfs -type f") == ""
+    machine.shell("apt-get purge -y 'gfsfs-*'")
+
+
+def add_a_slow_disk(machine):
+    """A mount that nothing else waits for, as with nofail, and that comes late at boot."""
+    machine.shell("""
+        mkdir -p /srv/platter '/srv/disk 1'
+        echo '/srv/platter /srv/disk\\0401 none bind,nofail,x-systemd.requires=slow.service' \
+            >>/etc/fstab
+        printf '[Unit]\\nDefaultDependencies=no\\n[Service]\\nType=oneshot\\nExecStart=sleep 5\\n' \
+            >/etc/systemd/system/slow.service
+        mount '/srv/disk 1'
+        install -d -o gfsfs -g gfsfs -m 700 '/srv/disk 1/gfsfs'
+        sed -i 's|^data: .*|data: [/var/lib/gfsfs/chunkd, /srv/disk 1/gfsfs]|' /etc/gfsfs/chunkd.yaml
+        systemctl daemon-reload
+        systemctl restart gfsfs-chunkd
+        test -s '/srv/disk 1/gfsfs/identity'
+    """)
+
+
+def check_a_reboot(machines):
+    add_a_slow_disk(machines[1])
+    for machine in reversed(machines):
+        machine.shut_down()
+    boot(machines[::-1])
+    for machine in machines:
+        wait_until(lambda: machine.shell("findmnt -no FSTYPE /mnt/gfsfs", status=None), "the mount")
+        machine.shell("cmp /bin/bash /mnt/gfsfs/bash")
+    wait_healthy(machines[0])
+
+    order = r"(Unmounted \S+\.mount|Stopp(?:ing|ed) gfsfs-chunkd|Unmounting srv\S+)"
+    last = machines[1].shell("journalctl --boot=-1 --output=cat _PID=1")
+    assert [event.split("-")[0] for event in re.findall(order, last) if "gfsfs" in event
+            or event.startswith("Unmounting")][-4:] == [
+        "Unmounted mnt", "Stopping gfsfs", "Stopped gfsfs", "Unmounting srv"], last
+    assert "ordering cycle" not in machines[1].shell("journalctl --output=cat")
+
+
+def check_an_upgrade(machines, packages, scratch):
+    later = scratch / "new-debs"
+    later.mkdir()
+    for package in packages:
+        unpacked = scratch / package.stem
+        run("dpkg-deb", "--raw-extract", package, unpacked)
+        run("sed", "-i", "/^Version:/s/$/+1/", unpacked / "DEBIAN/control")
+        for config in unpacked.glob("etc/gfsfs/*"):
+            config.write_text(config.read_text() + "#new_key: 1\n")
+        run("dpkg-deb", "-Znone", "--build", unpacked, later)
+    pids = "systemctl show --value -p MainPID gfsfs-chunkd"
+    for machine in machines:
+        shutil.copytree(later, machine.tmp / later.name)
+        before = machine.shell(pids)
+        follow("Upgrading", [machine])
+        assert machine.shell(pids) not in (before, "0\n")
+        wait_healthy(machines[0])
+        machine.shell("cp /bin/ls /mnt/gfsfs/$(hostname); cmp /bin/bash /mnt/gfsfs/bash")
+    machines[1].shell("test ! -e /usr/bin/gfsfs-master")
+
+
+def check_removal_keeps_the_cluster(machines):
+    for machine in machines[::-1]:
+        machine.shell("mkdir /root/saved; cp /etc/gfsfs/*.yaml /root/saved/")
+        machine.shell("umount /mnt/gfsfs; apt-get remove -y gfsfs-chunkd; mount /mnt/gfsfs")
+        machine.shell("systemctl is-active gfsfs-chunkd", status=3)
+    for machine in machines[::-1]:
+        before = machine.shell(KEPT)
+        follow("Removing", [machine])
+        assert "identity gfsfs " in before and machine.shell(KEPT) == before
+        assert machine.shell("find /usr/bin /usr/sbin /etc/systemd /etc/gfsfs -name '*gfsfs-*'"
+                             " -o -name '*.gfsfs' -o -name '*.yaml'") == ""
+        assert machine.shell("systemctl list-units --state=running --no-legend 'gfsfs*'") == ""
+
+    for machine in machines:
+        machine.shell("""
+            apt-get install -y /tmp/debs/*.deb
+            cp /root/saved/* /etc/gfsfs/
+            for file in $(ls -r /root/saved); do systemctl start gfsfs-${file%.yaml}; done
+        """)
+    machines[2].shell("mount -t gfsfs store1:/ /mnt/gfsfs; cmp /bin/bash /mnt/gfsfs/bash; "
+                      "cmp /bin/ls /mnt/gfsfs/store2; umount /mnt/gfsfs")
+
+
+def test_the_manual_leads_from_packages_to_a_cluster_and_back(packages, machines, scratch):
+    (machines[0].tmp / "debs").mkdir()
+    for package in packages:
+        shutil.copy(package, machines[0].tmp / "debs")
+    check_a_fresh_install_starts_nothing(machines[2])
+    follow("Three machines in ten minutes", machines)
+    machines[2].shell("cmp /bin/bash /mnt/gfsfs/bash")
+    check_a_reboot(machines)
+    check_an_upgrade(machines, packages, scratch)
+    check_removal_keeps_the_cluster(machines)
