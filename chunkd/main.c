@@ -8,6 +8,21 @@
 
 #define PROGRAM "gfsfs-chunkd"
 
+/* A boot or an upgrade waits for the start, so it must not last as long as the master is away. */
+enum {
+    JOIN_PATIENCE_MS = 30000
+};
+
+static int check_joined(void *context, struct error *obstacle)
+{
+    const struct chunkd *chunkd = context;
+    if (chunkd->heard)
+        return 0;
+    return error_set(obstacle, -E_UNREACHABLE,
+                     "no master at %s has taken this chunkserver in; the log says why",
+                     chunkd->settings->master);
+}
+
 static int run_until_signal(struct chunkd *chunkd, const char *bound, struct error *error)
 {
     char address[ADDRESS_MAX];
@@ -18,7 +33,8 @@ static int run_until_signal(struct chunkd *chunkd, const char *bound, struct err
         return code;
     struct patrol patrol;
     patrol_start(&patrol, chunkd);
-    code = service_run(&chunkd->settings->service, bound, error);
+    const struct service_readiness readiness = {check_joined, chunkd, JOIN_PATIENCE_MS};
+    code = service_run_when(&chunkd->settings->service, bound, &readiness, error);
     int refusal = reporter_stop(reporter, error);
     bell_stop(&chunkd->stopping);
     patrol_join(&patrol);

@@ -3,7 +3,16 @@
 #include <glib.h>
 #include <pthread.h>
 #include <signal.h>
+#include <stdlib.h>
+#include <string.h>
 #include <sys/resource.h>
+#include <systemd/sd-daemon.h>
+
+#include "common/clock.h"
+
+enum {
+    READINESS_CHECK_NS = 50 * 1000 * 1000
+};
 
 static sigset_t stop_signals(void)
 {
@@ -41,7 +50,32 @@ static int write_address(const char *path, const char *address, struct error *er
     return 0;
 }
 
-int service_run(const struct service_settings *settings, const char *address, struct error *error)
+/* Returns 0 once the server is ready, a stop signal that came first, or a negative errno. */
+static int await_readiness(const struct service_readiness *readiness, struct error *error)
+{
+    sigset_t signals = stop_signals();
+    uint64_t began_ms = clock_ms();
+    struct error obstacle, told = {0};
+    int code;
+    while ((code = readiness->check(readiness->context, &obstacle)) < 0) {
+        if (strcmp(obstacle.message, told.message) != 0) {
+            g_autoptr(GString) line = g_string_new("STATUS=Not ready: ");
+            log_escape(line, obstacle.message);
+            sd_notify(0, line->str);
+            told = obstacle;
+        }
+        if (readiness->patience_ms && clock_ms() - began_ms >= readiness->patience_ms)
+            return error_set(error, code, "cannot start: %s", obstacle.message);
+        int received =
+            sigtimedwait(&signals, NULL, &(struct timespec){.tv_nsec = READINESS_CHECK_NS});
+        if (received > 0)
+            return received;
+    }
+    return 0;
+}
+
+int service_run_when(const struct service_settings *settings, const char *address,
+                     const struct service_readiness *readiness, struct error *error)
 {
     log_info("version " GFSFS_VERSION " is listening on %s", address);
     if (settings->address_file) {
@@ -50,9 +84,20 @@ int service_run(const struct service_settings *settings, const char *address, st
             return code;
     }
 
-    sigset_t signals = stop_signals();
-    int received = 0;
-    INVARIANT(sigwait(&signals, &received) == 0);
+    int received = readiness && getenv("NOTIFY_SOCKET") ? await_readiness(readiness, error) : 0;
+    if (received < 0)
+        return received;
+    if (received == 0) {
+        sd_notifyf(0, "READY=1\nSTATUS=Serving on %s", address);
+        sigset_t signals = stop_signals();
+        INVARIANT(sigwait(&signals, &received) == 0);
+    }
+    sd_notify(0, "STOPPING=1\nSTATUS=");
     log_info("stopping on %s", received == SIGTERM ? "SIGTERM" : "SIGINT");
     return 0;
+}
+
+int service_run(const struct service_settings *settings, const char *address, struct error *error)
+{
+    return service_run_when(settings, address, NULL, error);
 }

@@ -25,5 +25,16 @@ struct service_settings {
  * and raises the limit on open files. */
 void service_begin(const char *program, const struct service_settings *settings);
 
-/* Announces `address`, and returns when SIGTERM or SIGINT arrives. */
+/* For a server that listens before it can serve. It matters only under a service manager. */
+struct service_readiness {
+    /* 0 once the server serves; until then a negative errno, with what it is waiting for. */
+    int (*check)(void *context, struct error *obstacle);
+    void *context;
+    uint64_t patience_ms; /* after which the start has failed; 0 for no limit */
+};
+
+/* Announces `address`, tells the service manager, if any, once the server is ready, and returns
+ * when SIGTERM or SIGINT arrives. A NULL `readiness` means that it is ready now. */
+int service_run_when(const struct service_settings *settings, const char *address,
+                     const struct service_readiness *readiness, struct error *error);
 int service_run(const struct service_settings *settings, const char *address, struct error *error);

@@ -40,6 +40,7 @@ struct replica {
     bool serving;             /* the term is open */
     char leader[ADDRESS_MAX]; /* another master whose lease runs, or "" */
     struct error problem;     /* why it could not take over; the message may be empty */
+    bool current;             /* it has caught up, and has had no problem since */
 
     /* The thread's: */
     struct follower follower;
@@ -156,6 +157,18 @@ static struct store *describe(void *context, struct arena *arena, struct master_
     return store;
 }
 
+int replica_check_ready(void *context, struct error *obstacle)
+{
+    struct replica *replica = context;
+    pthread_mutex_lock(&replica->mutex);
+    int code = 0;
+    if (!replica->serving && !(replica->current && *replica->leader))
+        code = error_set(obstacle, -E_BUSY, "%s",
+                         *replica->problem.message ? replica->problem.message : "no master leads");
+    pthread_mutex_unlock(&replica->mutex);
+    return code;
+}
+
 void replica_add_routes(struct replica *replica, struct http_server *server)
 {
     replica->self = (struct self){describe, replica};
@@ -174,6 +187,7 @@ static void set_problem(struct replica *replica, const char *problem)
     replica->complained = *problem != '\0';
     pthread_mutex_lock(&replica->mutex);
     error_set(&replica->problem, 0, "%s", problem);
+    replica->current = !*problem;
     pthread_mutex_unlock(&replica->mutex);
 }
 

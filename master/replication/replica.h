@@ -16,6 +16,8 @@ void replica_add_routes(struct replica *replica, struct http_server *server);
 /* `listening` is the server's address. If the replica cannot go on, it sends the process SIGTERM.
  */
 void replica_start(struct replica *replica, const char *listening);
+/* 0 while the replica `context` leads, or has caught up with a leader: a service_readiness. */
+int replica_check_ready(void *context, struct error *obstacle);
 /* Resigns, and wakes handlers that wait. Returns why it could not go on, if so. */
 int replica_stop(struct replica *replica, struct error *error);
 void replica_free(struct replica *replica); /* after the server */
