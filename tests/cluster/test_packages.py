@@ -29,7 +29,8 @@ def packages():
     if "TEST_DEBS" not in os.environ:
         clone = link.root / "a clone"
         shutil.copytree(REPOSITORY, clone, ignore=lambda folder, names: [
-            name for name in names if Path(folder) == REPOSITORY and re.match(r"\.git|build", name)])
+            name for name in names
+            if Path(folder) == REPOSITORY and re.match(r"\.git|build", name)])
         before = listing(clone)
         run("nice", clone / "packaging/build-debs", out, timeout=HOUR)
         assert listing(clone) == before
@@ -107,7 +108,7 @@ def add_a_slow_disk(machine):
             >/etc/systemd/system/slow.service
         mount '/srv/disk 1'
         install -d -o gfsfs -g gfsfs -m 700 '/srv/disk 1/gfsfs'
-        sed -i 's|^data: .*|data: [/var/lib/gfsfs/chunkd, /srv/disk 1/gfsfs]|' /etc/gfsfs/chunkd.yaml
+        sed -i '/^data:/s|]|, /srv/disk 1/gfsfs]|' /etc/gfsfs/chunkd.yaml
         systemctl daemon-reload
         systemctl restart gfsfs-chunkd
         test -s '/srv/disk 1/gfsfs/identity'

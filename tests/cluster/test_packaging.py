@@ -33,7 +33,8 @@ def commands():
 def test_man_pages_have_every_command_and_option_and_no_warning(installed):
     pages = {}
     for page in installed.glob("usr/share/man/*/*"):
-        shown = run("env", "-C", page.parents[1], "groff", "-man", "-ww", "-Tascii", "-P-cbou", page)
+        shown = run("env", "-C", page.parents[1], "groff", "-man", "-ww", "-Tascii", "-P-cbou",
+                    page)
         assert shown.stderr == "" and "@" not in shown.stdout, page
         pages[page.name] = shown.stdout
     assert pages["mount.fuse.gfsfs.8"] == pages["mount.gfsfs.8"]
@@ -56,7 +57,8 @@ def test_a_config_file_sets_nothing_and_parses_with_every_key_uncommented(instal
     missing = defaults.keys() - yaml.safe_load((scratch / "all").read_text()).keys()
     assert missing <= {"restore", "leave_etcd", "rescue"}
     parsed = yaml.safe_load(run(binary, "--config", scratch / "all", "--print-config").stdout)
-    assert {key for key in parsed if parsed[key] != defaults[key]} - {"master"} == {"data", "listen"}
+    examples = {key for key in parsed if parsed[key] != defaults[key]}
+    assert examples - {"master"} == {"data", "listen"}
 
 
 def test_installing_again_keeps_an_edited_config_file(scratch):
@@ -159,7 +161,8 @@ def test_the_compose_file_fits_the_programs():
     volumes = set()
     for name in "master", "chunkd1", "chunkd2", "chunkd3":
         variables = services[name]["environment"]
-        printed = run(program("gfsfs-" + name.rstrip("123")), "--print-config", env=variables).stdout
+        binary = program("gfsfs-" + name.rstrip("123"))
+        printed = run(binary, "--print-config", env=variables).stdout
         for variable, value in variables.items():
             assert value in str(yaml.safe_load(printed)[variable.removeprefix("GFSFS_").lower()])
         port = variables["GFSFS_LISTEN"].split(":")[1]
