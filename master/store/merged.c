@@ -2,13 +2,6 @@
 
 #include <string.h>
 
-/* They bound the memory, and the time that a fold takes. */
-enum {
-    DRAFT_ROWS_MAX = 256,
-    RECENT_WRITES_MAX = 4096,
-    RECENT_BYTES_MAX = 2 << 20,
-};
-
 static MDB_val to_lmdb(struct bytes bytes)
 {
     return (MDB_val){bytes.length, (void *)bytes.data};
@@ -177,13 +170,10 @@ bool merged_seek(struct txn *txn, enum table table, enum direction direction, si
         struct bytes from = row.key;
         struct recent_row changed;
         bool found = in_place = stored_seek(txn, table, from, direction, in_place, &row);
-        if (recent_seek(&txn->recent, table, from, direction, &changed)) {
-            int order = found ? recent_compare(changed.key, row.key) : 0;
-            if (forwards ? order <= 0 : order >= 0) {
-                in_place = found && order == 0;
-                row = changed;
-                found = true;
-            }
+        if (recent_seek(&txn->recent, table, from, direction, found ? &row.key : NULL, &changed)) {
+            in_place = found && recent_compare(changed.key, row.key) == 0;
+            row = changed;
+            found = true;
         }
         if (!found || txn->failure != 0 || row.key.length < prefix ||
             (prefix > 0 && memcmp(row.key.data, key->data, prefix) != 0))

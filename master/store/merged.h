@@ -6,6 +6,13 @@
 
 #include "master/store/private.h"
 
+/* They bound the memory, and the time that a fold takes. */
+enum {
+    DRAFT_ROWS_MAX = 256,
+    RECENT_WRITES_MAX = 4096,
+    RECENT_BYTES_MAX = 2 << 20,
+};
+
 bool merged_find(struct txn *txn, enum table table, struct bytes key, struct bytes *value);
 /* These two tell `note` of the value that they replace, if any, while it is still there. */
 typedef void (*merged_note)(struct txn *txn, enum table table, struct bytes key,

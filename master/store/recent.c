@@ -91,7 +91,7 @@ bool recent_find(const struct recent_view *view, enum table table, struct bytes 
 }
 
 bool recent_seek(const struct recent_view *view, enum table table, struct bytes key,
-                 enum direction direction, struct recent_row *row)
+                 enum direction direction, const struct bytes *limit, struct recent_row *row)
 {
     if (!view->changed[table])
         return false;
@@ -103,10 +103,17 @@ bool recent_seek(const struct recent_view *view, enum table table, struct bytes 
                         : g_tree_upper_bound(tree, &key);
     if (!forwards)
         at = at ? g_tree_node_previous(at) : g_tree_node_last(tree);
-    while (at && !describe(g_tree_node_key(at), view->version, row))
+    bool found = false;
+    while (at && !found) {
+        const struct cell *cell = g_tree_node_key(at);
+        int order = limit ? recent_compare(cell->key, *limit) : 0;
+        if (forwards ? order > 0 : order < 0)
+            break;
+        found = describe(cell, view->version, row);
         at = forwards ? g_tree_node_next(at) : g_tree_node_previous(at);
+    }
     pthread_mutex_unlock(&view->recent->mutex);
-    return at != NULL;
+    return found;
 }
 
 void recent_begin_draft(struct recent_view *view)

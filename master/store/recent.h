@@ -40,9 +40,10 @@ enum direction {
     BEFORE
 };
 
-/* The nearest changed row in that direction, which may be a deleted one. */
+/* The nearest changed row in that direction, which may be a deleted one, and not beyond `limit`.
+ * Without a limit, each step of an old reader's walk would pass all the rows that came after it. */
 bool recent_seek(const struct recent_view *view, enum table table, struct bytes key,
-                 enum direction direction, struct recent_row *row);
+                 enum direction direction, const struct bytes *limit, struct recent_row *row);
 /* Orders keys as LMDB does. */
 int recent_compare(struct bytes left, struct bytes right);
 

@@ -8,7 +8,7 @@
  * 1. A generation is the number of an LMDB commit. Its records start at slice 0, and each is one
  *    commit of the store on top of that. Slices of earlier generations mean nothing.
  * 2. A record starts a new slice and is flushed before the next is written. So a crash can tear
- * only the last one, which nobody has been told of. It counts only if all its slices are intact.
+ *    only the last one, which nobody has been told of. It counts only if all of it is intact.
  * 3. Within a generation no slice is written twice: after a start or a failure, the next commit
  *    goes to LMDB and begins a new one. So two torn records cannot add up to one.
  * 4. By 2, a later record behind a broken one means damage; and by 1, a later generation means that
@@ -45,7 +45,7 @@ struct row_head {
 enum {
     SLICES = 256,
     FILE_BYTES = SLICES * SLICE_SIZE,
-    RECORD_SLICES_MAX = 16,
+    RECORD_SLICES_MAX = REDO_RECORD_MAX / SLICE_SIZE,
     PIECE = SLICE_PAYLOAD - sizeof(struct slice_head),
 };
 
@@ -161,7 +161,7 @@ static int load(struct redo *redo, redo_reader read, void *context, struct error
     struct stat status;
     if (fstat(redo->fd, &status) != 0)
         return error_from_errno(error, "cannot read " FILE_NAME);
-    if (status.st_size == 0 && redo->generation > 1)
+    if (status.st_size == 0 && redo->generation > 0)
         log_warning("the store's " FILE_NAME " file is empty, so its latest changes may be lost");
     if (status.st_size == 0)
         return fill_with_zeros(redo->fd, error);
@@ -176,7 +176,7 @@ static int load(struct redo *redo, redo_reader read, void *context, struct error
     g_autofree uint8_t *file = g_malloc(FILE_BYTES);
     ssize_t length = pread(redo->fd, file, FILE_BYTES, 0);
     if (length != FILE_BYTES)
-        return error_set(error, -EIO, "cannot read " FILE_NAME ": %s",
+        return error_set(error, -EIO, "cannot read " FILE_NAME ": %s. " WAY_OUT,
                          g_strerror(length < 0 ? errno : EIO));
     posix_fadvise(redo->fd, 0, 0, POSIX_FADV_DONTNEED);
     return replay(redo, file, read, context, error);

@@ -3,6 +3,10 @@
 
 #include "master/store/recent.h"
 
+enum {
+    REDO_RECORD_MAX = 64 << 10 /* bytes of the file */
+};
+
 struct redo;
 
 /* Gets the records in order, each as the rows of one commit. */

@@ -17,7 +17,10 @@
 
 enum {
     READERS_MAX = 4096,
-    READER_SIZE = 64
+    READER_SIZE = 64,
+    FOLD_PAGES_A_ROW = 4, /* its leaf, a neighbour and their parents */
+    FOLD_ROW_OVERHEAD = 64,
+    FOLD_SLACK = 3, /* pages split in half, and a long value takes whole ones */
 };
 
 static int data_file(const struct store *store)
@@ -45,6 +48,26 @@ static uint64_t bytes_in_tables(struct txn *txn)
     return bytes;
 }
 
+/* The most that the next fold may add to a data file of `end` bytes, if this transaction is drafted
+ * too: it copies the pages around each row, but none twice. */
+static uint64_t fold_bytes(const struct txn *txn, uint64_t end, uint64_t page)
+{
+    struct recent_size size = recent_size(&txn->recent);
+    uint64_t rows = size.writes + DRAFT_ROWS_MAX;
+    return MIN(rows * FOLD_PAGES_A_ROW * page, end) + rows * FOLD_ROW_OVERHEAD +
+           FOLD_SLACK * (size.bytes + REDO_RECORD_MAX);
+}
+
+static bool claim(struct store *store, uint64_t wanted)
+{
+    if (wanted > store->claimed &&
+        fallocate(data_file(store), FALLOC_FL_KEEP_SIZE, (off_t)store->claimed,
+                  (off_t)(wanted - store->claimed)) != 0)
+        return false;
+    store->claimed = MAX(store->claimed, wanted);
+    return true;
+}
+
 bool store_keep_reserve(struct txn *txn, uint64_t reserve)
 {
     struct store *store = txn->store;
@@ -54,21 +77,16 @@ bool store_keep_reserve(struct txn *txn, uint64_t reserve)
         return false;
     uint64_t end = (info.me_last_pgno + 1) * stat.ms_psize;
     store->claimed = MAX(store->claimed, end);
-    if (end + reserve <= store->claimed)
+    /* Every commit after a fold that finds no room would fail too, so it needs room of its own. */
+    uint64_t wanted = end + reserve + fold_bytes(txn, end, stat.ms_psize);
+    if (wanted <= store->claimed)
         return true;
 
-    /* The first try asks for no more than is needed, which an earlier run may have claimed. */
-    uint64_t elsewhere = 0;
-    for (uint64_t wanted = end + reserve; wanted <= end + reserve + CLAIM_STEP;
-         wanted += CLAIM_STEP) {
-        if (fallocate(data_file(store), FALLOC_FL_KEEP_SIZE, (off_t)store->claimed,
-                      (off_t)(wanted - store->claimed)) != 0) {
-            elsewhere = errno == EOPNOTSUPP ? store_disk_room(store) : 0;
-            break;
-        }
-        store->claimed = wanted;
-    }
-    txn->short_of_space = store->claimed + elsewhere < end + reserve;
+    /* The first tries ask for no more than is needed, which an earlier run may have claimed. */
+    bool all =
+        claim(store, end + reserve) && claim(store, wanted) && claim(store, wanted + CLAIM_STEP);
+    uint64_t elsewhere = !all && errno == EOPNOTSUPP ? store_disk_room(store) : 0;
+    txn->short_of_space = store->claimed + elsewhere < wanted;
     /* Pages that deletions have freed are room too. */
     return store->claimed + elsewhere >= bytes_in_tables(txn) + reserve;
 }
@@ -103,6 +121,9 @@ static int open_environment(struct store *store, const char *path, struct error 
             store->env = NULL;
         }
     }
+    /* The last commit that we see must be the last on the disk, whatever the last run left. */
+    if (status == 0)
+        status = mdb_env_sync(store->env, true);
     return status == 0 ? 0 : transaction_error(error, status, "open");
 }
 
@@ -122,34 +143,31 @@ static void add_root(struct txn *txn, uint64_t cluster)
     store_put(txn, TABLE_HEADER, KEY(0), &txn->header);
 }
 
-static int open_tables(struct store *store, uint64_t cluster, struct error *error)
+/* Returns whether any had to be made: in a new store, or in one from a release with fewer. */
+static bool open_tables(struct txn *txn)
 {
-    struct txn *txn = &store->writer;
-    int code = transaction_begin_writer(store, error);
-    if (code < 0)
-        return code;
-    merged_fold(txn);
-    for (enum table table = 0; table < TABLE_COUNT && txn->failure == 0; table++)
-        txn->failure =
-            mdb_dbi_open(txn->lmdb, store_table_name(table), MDB_CREATE, &store->tables[table]);
-
-    if (store_count(txn, TABLE_HEADER) == 0 && store_count(txn, TABLE_INODES) == 0)
-        add_root(txn, cluster);
-    code = transaction_read_header(txn, error);
-    if (code < 0)
-        return code;
-    if (txn->header.format != STORE_FORMAT)
-        code = error_set(error, -EPROTONOSUPPORT, "the store has format %u; this release knows %d",
-                         txn->header.format, STORE_FORMAT);
-    else if (txn->header.cluster != cluster)
-        code = error_set(error, -E_WRONG_CLUSTER,
-                         "the store belongs to cluster %016" PRIx64 ", not %016" PRIx64,
-                         txn->header.cluster, cluster);
-    if (code < 0) {
-        store_end(txn, NULL);
-        return code;
+    bool made = false;
+    for (enum table table = 0; table < TABLE_COUNT && txn->failure == 0; table++) {
+        MDB_dbi *handle = &txn->store->tables[table];
+        txn->failure = mdb_dbi_open(txn->lmdb, store_table_name(table), 0, handle);
+        if (txn->failure == MDB_NOTFOUND) {
+            txn->failure = mdb_dbi_open(txn->lmdb, store_table_name(table), MDB_CREATE, handle);
+            made = true;
+        }
     }
-    return transaction_commit_to_lmdb(txn, false, error);
+    return made;
+}
+
+static int check_header(const struct store_header *header, uint64_t cluster, struct error *error)
+{
+    if (header->format != STORE_FORMAT)
+        return error_set(error, -EPROTONOSUPPORT, "the store has format %u; this release knows %d",
+                         header->format, STORE_FORMAT);
+    if (header->cluster != cluster)
+        return error_set(error, -E_WRONG_CLUSTER,
+                         "the store belongs to cluster %016" PRIx64 ", not %016" PRIx64,
+                         header->cluster, cluster);
+    return 0;
 }
 
 static void take_record(void *context, const struct recent_row *rows, size_t count)
@@ -160,14 +178,30 @@ static void take_record(void *context, const struct recent_row *rows, size_t cou
         recent_write(&txn->recent, &rows[i], merged_find(txn, rows[i].table, rows[i].key, &old));
 }
 
-/* This writes nothing, so a master on a full disk still starts. */
-static int replay_redo(struct store *store, const char *path, uint64_t cluster, struct error *error)
+/* One transaction, since a commit of LMDB's before the replay would void `redo`. It writes nothing
+ * unless tables are missing, so a master on a full disk still starts. */
+static int load(struct store *store, const char *path, uint64_t cluster, struct error *error)
 {
     struct txn *txn = &store->writer;
     int code = transaction_begin_writer(store, error);
     if (code < 0)
         return code;
-    code = redo_open(path, cluster, store->generation, take_record, txn, &store->redo, error);
+    bool made_tables = open_tables(txn);
+    if (store->generation == 0) {
+        merged_fold(txn);
+        add_root(txn, cluster);
+    }
+    code = transaction_read_header(txn, error);
+    if (code < 0)
+        return code;
+    code = check_header(&txn->header, cluster, error);
+    if (code == 0)
+        code = redo_open(path, cluster, store->generation, take_record, txn, &store->redo, error);
+    if (code == 0 && made_tables)
+        return transaction_commit_to_lmdb(txn, false, error);
+    /* This commit is empty, and only keeps the tables open. */
+    if (code == 0 && txn->failure == 0)
+        txn->failure = mdb_txn_commit(g_steal_pointer(&txn->lmdb));
     if (code == 0 && txn->failure != 0)
         code = transaction_error(error, txn->failure, "read");
     transaction_end_writer(txn, code == 0);
@@ -200,14 +234,14 @@ int store_open(const char *path, uint64_t cluster, struct store **store, struct 
     pthread_mutex_init(&new->publish_lock, NULL);
     new->published = recent_new();
     int code = open_environment(new, path, error);
-    if (code == 0 && transaction_generation(new) == 0)
+    if (code == 0)
+        new->generation = transaction_generation(new);
+    if (code == 0 && new->generation == 0)
         code = redo_create(path, error);
     if (code == 0)
         code = flush_folder(path, error);
     if (code == 0)
-        code = open_tables(new, cluster, error);
-    if (code == 0)
-        code = replay_redo(new, path, cluster, error);
+        code = load(new, path, cluster, error);
     if (code < 0) {
         store_close(new);
         return error_wrap(error, code, "%s", path);

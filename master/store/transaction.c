@@ -12,7 +12,8 @@
  * 4. LMDB never overwrites a page that its last commit uses, flushes the new pages, and only then
  *    writes and flushes the page that points to them. So a crash leaves the one or the other.
  * 5. If the last write of a commit fails, nobody knows whether it is on disk. The process then
- * exits without a reply, and the next start reads the answer. Any other failure changes nothing. */
+ *    exits without a reply, and the next start reads the answer. Other failures change nothing.
+ * 6. Rows stay in memory only while the disk space for moving them into LMDB is claimed. */
 #include "master/store/transaction.h"
 
 #include <string.h>
@@ -37,20 +38,30 @@ int transaction_read_header(struct txn *txn, struct error *error)
     return store_end(txn, error);
 }
 
-int store_begin_read(struct store *store, struct txn **txn, struct error *error)
+/* False if a later commit of LMDB's is already published. The recent rows of this one are then
+ * gone; and if LMDB has made two, it may have given the reader the wrong one's tables. */
+static bool share_recent(struct store *store, uint64_t generation, struct recent_view *recent)
 {
     pthread_mutex_lock(&store->publish_lock);
-    struct recent_view recent = recent_share(&store->published);
-    uint64_t generation = store->generation;
+    bool current = generation >= store->generation;
+    /* One that is yet to be published holds all the recent rows. */
+    if (generation == store->generation)
+        *recent = recent_share(&store->published);
     pthread_mutex_unlock(&store->publish_lock);
+    return current;
+}
 
+int store_begin_read(struct store *store, struct txn **txn, struct error *error)
+{
     MDB_txn *lmdb;
-    int status = mdb_txn_begin(store->env, NULL, MDB_RDONLY, &lmdb);
-    /* A commit of LMDB's in between holds those rows, or newer ones. */
-    if (status != 0 || mdb_txn_id(lmdb) != generation)
-        recent_release(&recent);
-    if (status != 0)
-        return transaction_error(error, status, "read");
+    struct recent_view recent = {0};
+    for (;; mdb_txn_abort(lmdb)) {
+        int status = mdb_txn_begin(store->env, NULL, MDB_RDONLY, &lmdb);
+        if (status != 0)
+            return transaction_error(error, status, "read");
+        if (share_recent(store, mdb_txn_id(lmdb), &recent))
+            break;
+    }
     *txn = g_new(struct txn, 1);
     **txn = (struct txn){.store = store, .lmdb = lmdb, .recent = recent};
     return transaction_read_header(*txn, error);
@@ -120,13 +131,14 @@ int store_end(struct txn *txn, struct error *error)
     return code;
 }
 
+/* After a commit has failed. A reader might be refused for want of a slot, and so learn nothing. */
 static bool lmdb_is_in_doubt(struct store *store)
 {
     MDB_txn *probe;
-    int status = mdb_txn_begin(store->env, NULL, MDB_RDONLY, &probe);
+    int status = mdb_txn_begin(store->env, NULL, 0, &probe);
     if (status == 0)
         mdb_txn_abort(probe);
-    return status == MDB_PANIC;
+    return status != 0;
 }
 
 uint64_t transaction_generation(struct store *store)
@@ -144,8 +156,7 @@ static void begin_generation(struct store *store)
     store->generation = transaction_generation(store);
     pthread_mutex_unlock(&store->publish_lock);
     recent_release(&folded);
-    if (store->redo)
-        redo_restart(store->redo, store->generation);
+    redo_restart(store->redo, store->generation);
 }
 
 int transaction_commit_to_lmdb(struct txn *txn, bool in_doubt, struct error *error)
@@ -153,18 +164,14 @@ int transaction_commit_to_lmdb(struct txn *txn, bool in_doubt, struct error *err
     struct store *store = txn->store;
     merged_fold(txn);
     int status = txn->failure != 0 ? txn->failure : mdb_txn_commit(g_steal_pointer(&txn->lmdb));
-    if (status != 0 && (in_doubt || lmdb_is_in_doubt(store))) {
+    if (status != 0 && (in_doubt || (!txn->lmdb && lmdb_is_in_doubt(store)))) {
         log_error("cannot tell whether the last commit reached the disk (%s); exiting, so that the "
                   "next start finds out",
                   mdb_strerror(status));
         _exit(1);
     }
     if (status == 0) {
-        /* LMDB does not count a commit that changed nothing. */
-        if (transaction_generation(store) != store->generation)
-            begin_generation(store);
-        else
-            recent_end_draft(&txn->recent, false);
+        begin_generation(store);
         pthread_mutex_unlock(&store->write_lock);
         return 0;
     }

@@ -9,7 +9,7 @@ int transaction_read_header(struct txn *txn, struct error *error); /* ends it on
 
 /* Each of these ends the write transaction. A draft may be kept only once it is durable. */
 void transaction_end_writer(struct txn *txn, bool keep_draft);
-/* `in_doubt`: `redo` may hold this transaction, so it cannot be refused any more. */
+/* It must have changed something. `in_doubt`: `redo` may hold it, so it cannot be refused. */
 int transaction_commit_to_lmdb(struct txn *txn, bool in_doubt, struct error *error);
 
 uint64_t transaction_generation(struct store *store); /* the number of LMDB's last commit */

@@ -1,4 +1,5 @@
 /* The store's rows against a plain model, and what a start makes of the files that a crash left. */
+#include <dlfcn.h>
 #include <fcntl.h>
 #include <pthread.h>
 #include <stdio.h>
@@ -8,6 +9,7 @@
 
 #include "common/slice.h"
 #include "master/store/history_private.h"
+#include "master/store/merged.h"
 #include "rig.h"
 
 enum {
@@ -212,13 +214,22 @@ static void commit_row(struct store *store, struct model *model, size_t member, 
     assert_int_equal(store_commit(txn, NULL), 0);
 }
 
+static void commit_folded(struct store *store, struct model *model, size_t member)
+{
+    struct txn *txn = NULL;
+    assert_int_equal(store_begin_write(store, &txn, NULL), 0);
+    merged_fold(txn);
+    put(txn, model, 0, member, (struct value){10, 'x'});
+    assert_int_equal(store_commit(txn, NULL), 0);
+}
+
 /* Its `redo` has a record in slice 0, and one in slices 1 to 3; `models` follow each. */
 static char *crash_after_two_records(struct model models[2])
 {
     char *folder = rig_make_folder();
     struct store *store = open_store(folder);
     models[0] = (struct model){0};
-    commit_row(store, &models[0], 0, 10);
+    commit_folded(store, &models[0], 0);
     commit_row(store, &models[0], 1, 10);
     models[1] = models[0];
     commit_row(store, &models[1], 2, VALUE_MOST);
@@ -284,6 +295,9 @@ static void a_start_refuses_to_lose_changes_in_silence(void **state)
     assert_int_equal(rename(from, to), 0);
     assert_refused(older, "data.mdb is older than redo");
     assert_refused(newer, "redo is missing");
+    g_autofree char *data = g_build_filename(older, "data.mdb", NULL);
+    assert_int_equal(unlink(data), 0);
+    assert_refused(older, "data.mdb is older than redo");
 
     spoil_slice(folder, 0);
     assert_refused(folder, "redo is damaged at slice 0");
@@ -296,6 +310,82 @@ static void a_start_refuses_to_lose_changes_in_silence(void **state)
     rig_remove_folder(older);
     rig_remove_folder(newer);
     rig_remove_folder(folder);
+}
+
+static void a_release_with_another_table_keeps_the_commits_from_before_a_crash(void **state)
+{
+    (void)state;
+    struct model model = {0};
+    struct txn *txn = NULL;
+    char *folder = rig_make_folder();
+    struct store *store = open_store(folder);
+    assert_int_equal(store_begin_write(store, &txn, NULL), 0);
+    merged_fold(txn);
+    assert_int_equal(mdb_drop(txn->lmdb, store->tables[TABLE_QUOTAS], true), 0);
+    assert_int_equal(store_commit(txn, NULL), 0);
+    for (size_t member = 0; member < 2; member++) {
+        commit_row(store, &model, member, 10);
+        char *left = copy_folder(folder);
+        store_close(store);
+        rig_remove_folder(folder);
+        store = open_store(folder = left);
+        assert_store(store, &model);
+    }
+    store_close(store);
+    rig_remove_folder(folder);
+}
+
+static off_t disk_end = INT64_MAX;
+
+/* As on a disk that others have filled. */
+// NOLINTNEXTLINE(readability-inconsistent-declaration-parameter-name)
+int fallocate(int fd, int mode, off_t offset, off_t length)
+{
+    (void)fd;
+    (void)mode;
+    errno = ENOSPC;
+    return offset + length > disk_end ? -1 : 0;
+}
+
+static off_t data_size(const char *folder)
+{
+    struct stat status;
+    g_autofree char *path = g_build_filename(folder, "data.mdb", NULL);
+    assert_int_equal(stat(path, &status), 0);
+    return status.st_size;
+}
+
+static void commits_on_a_full_disk_never_pile_up_past_the_room_for_them(void **state)
+{
+    (void)state;
+    enum {
+        ROWS = 4000,
+        STRIDE = 5, /* a page each */
+        RESERVE = 256 << 10
+    };
+    static const uint8_t filler[800];
+    for (off_t room = RESERVE; room <= 8 * (off_t)RESERVE; room *= 8) {
+        struct txn *txn = NULL;
+        char *folder = rig_make_folder();
+        struct store *store = open_store(folder);
+        assert_int_equal(store_begin_write(store, &txn, NULL), 0);
+        for (uint64_t row = 0; row < ROWS; row++)
+            rows_write(txn, TABLE_USED, KEY(row), (struct bytes){filler, sizeof filler});
+        assert_int_equal(store_commit(txn, NULL), 0);
+
+        disk_end = data_size(folder) + room;
+        for (uint64_t row = 0; row < ROWS;) {
+            assert_int_equal(store_begin_write(store, &txn, NULL), 0);
+            store_keep_reserve(txn, RESERVE);
+            for (int i = 0; i < 8; i++, row += STRIDE)
+                assert_true(rows_erase(txn, TABLE_USED, KEY(row)));
+            assert_int_equal(store_commit(txn, NULL), 0);
+        }
+        store_close(store);
+        assert_true(data_size(folder) <= disk_end);
+        disk_end = INT64_MAX;
+        rig_remove_folder(folder);
+    }
 }
 
 static _Atomic int flushes, flushes_to_fail;
@@ -317,7 +407,7 @@ static void a_small_commit_is_one_flush_and_goes_to_lmdb_if_that_fails(void **st
     struct model model = {0};
     char *folder = rig_make_folder();
     struct store *store = open_store(folder);
-    commit_row(store, &model, 0, 10);
+    commit_folded(store, &model, 0);
     flushes = 0;
     commit_row(store, &model, 1, 10);
     assert_int_equal(flushes, 1);
@@ -355,6 +445,40 @@ static void a_commit_whose_fate_is_unknown_gets_no_answer(void **state)
     assert_int_equal(waitpid(child, &status, 0), child);
     assert_true(WIFEXITED(status) && WEXITSTATUS(status) == 1);
     store_close(open_store(folder));
+    rig_remove_folder(folder);
+}
+
+static struct overtaking {
+    struct store *store;
+    struct model model;
+} * overtaking;
+
+/* Lets a writer in between LMDB's beginning of one read and the store's. */
+// NOLINTNEXTLINE(readability-inconsistent-declaration-parameter-name)
+int mdb_txn_begin(MDB_env *env, MDB_txn *parent, unsigned flags, MDB_txn **txn)
+{
+    __typeof__(mdb_txn_begin) *real;
+    *(void **)&real = dlsym(RTLD_NEXT, "mdb_txn_begin");
+    int status = real(env, parent, flags, txn);
+    if (overtaking) {
+        struct overtaking *writer = g_steal_pointer(&overtaking);
+        commit_folded(writer->store, &writer->model, 1);
+        commit_folded(writer->store, &writer->model, 0);
+        commit_row(writer->store, &writer->model, 2, 10);
+    }
+    return status;
+}
+
+static void a_reader_that_commits_overtake_as_it_begins_starts_again(void **state)
+{
+    (void)state;
+    char *folder = rig_make_folder();
+    struct overtaking writer = {.store = open_store(folder)};
+    commit_row(writer.store, &writer.model, 0, 20);
+    overtaking = &writer;
+    assert_store(writer.store, &writer.model);
+    assert_null(overtaking);
+    store_close(writer.store);
     rig_remove_folder(folder);
 }
 
@@ -417,6 +541,9 @@ int main(void)
         cmocka_unit_test(rows_follow_the_model_through_folds_undoing_and_crashes),
         cmocka_unit_test(a_torn_last_record_is_left_out_whole_and_for_good),
         cmocka_unit_test(a_start_refuses_to_lose_changes_in_silence),
+        cmocka_unit_test(a_release_with_another_table_keeps_the_commits_from_before_a_crash),
+        cmocka_unit_test(commits_on_a_full_disk_never_pile_up_past_the_room_for_them),
+        cmocka_unit_test(a_reader_that_commits_overtake_as_it_begins_starts_again),
         cmocka_unit_test(a_small_commit_is_one_flush_and_goes_to_lmdb_if_that_fails),
         cmocka_unit_test(a_commit_whose_fate_is_unknown_gets_no_answer),
         cmocka_unit_test(a_reader_sees_one_instant_and_none_that_is_past),
