@@ -206,12 +206,14 @@ int certified_key_check(const struct certified_key *pair, struct certificate_fac
     return 0;
 }
 
-int certificate_check_authorities(const char *text, struct error *error)
+int certificate_extract_authorities(const char *text, char **certificates, struct error *error)
 {
-    g_autoptr(X509) first = read_certificate(text);
-    if (!first)
-        return fail(error, -EINVAL, "there is no certificate in PEM form");
-    if (strstr(text, "PRIVATE KEY"))
-        return error_set(error, -EINVAL, "there is a private key among the certificates");
+    g_autoptr(BIO) in = BIO_new_mem_buf(text, -1), out = BIO_new(BIO_s_mem());
+    for (X509 *each; (each = PEM_read_bio_X509(in, NULL, NULL, "")); X509_free(each))
+        INVARIANT(PEM_write_bio_X509(out, each));
+    if (ERR_GET_REASON(ERR_peek_last_error()) != PEM_R_NO_START_LINE || BIO_pending(out) == 0)
+        return fail(error, -EINVAL, "it does not hold certificates in PEM form");
+    ERR_clear_error();
+    *certificates = text_of(out);
     return 0;
 }

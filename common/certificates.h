@@ -53,5 +53,6 @@ struct certificate_facts {
 int certified_key_check(const struct certified_key *pair, struct certificate_facts *facts,
                         struct error *error);
 
-/* -EINVAL unless `text` holds at least one certificate, and no key. */
-int certificate_check_authorities(const char *text, struct error *error);
+/* The certificates in `text`, without any comments or keys among them. -EINVAL if there is none, or
+ * a damaged one. */
+int certificate_extract_authorities(const char *text, char **certificates, struct error *error);

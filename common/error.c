@@ -10,8 +10,9 @@
 
 /* In the order of the enum. */
 static const char *const own_names[] = {
-    "UNREACHABLE", "BUSY",       "NO_ROUTE", "WRONG_CLUSTER", "SESSION_ENDED", "SESSION_UNKNOWN",
-    "SEALED",      "NO_SERVERS", "DAMAGED",  "STANDBY",       "BAD_TOKEN",     "GRANT_EXPIRED",
+    "UNREACHABLE",     "BUSY",          "NO_ROUTE",   "WRONG_CLUSTER", "SESSION_ENDED",
+    "SESSION_UNKNOWN", "SEALED",        "NO_SERVERS", "DAMAGED",       "STANDBY",
+    "BAD_TOKEN",       "GRANT_EXPIRED", "TLS",        "UNTRUSTED",
 };
 
 int error_set(struct error *error, int code, const char *format, ...)

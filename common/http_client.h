@@ -16,8 +16,8 @@ struct http_peer {
 };
 
 /* One try. `reply` is the route's reply struct, and points into `arena` afterwards. Returns the
- * code in the server's failure reply, -E_UNREACHABLE, or what caller_check returned. libcurl may
- * send a request twice, so every route must bear that. */
+ * code in the server's failure reply, -E_UNREACHABLE, -E_TLS, -E_UNTRUSTED, or what caller_check
+ * returned. libcurl may send a request twice, so every route must bear that. */
 int http_client_call(struct http_client *http, const struct http_peer *peer,
                      const struct route *route, const void *request, struct arena *arena,
                      void *reply, const struct caller *caller, struct error *error);
@@ -28,7 +28,7 @@ struct http_request {
     const char *method;
     const char *target; /* path and query, already escaped */
     bool json;          /* the body's type */
-    bool to_master;     /* it carries the token; any body is JSON */
+    bool to_master;     /* it carries the token, so no chunkserver may answer; any body is JSON */
     uint64_t body_length;
     const void *body;
     /* Puts up to `room` bytes from `offset` in `buffer` and returns how many, which is not 0. It

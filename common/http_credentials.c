@@ -5,6 +5,14 @@
 void http_client_set_credentials(struct http_client *http, const struct credentials *credentials)
 {
     pthread_mutex_lock(&http->lock);
+    const struct credentials *old = &http->credentials;
+    if (!old->token || old->tls_off != credentials->tls_off ||
+        g_strcmp0(old->authority, credentials->authority) != 0) {
+        tls_trust_release(http->trust);
+        http->trust = tls_trust_new(credentials->authority ? credentials->authority : "");
+        g_hash_table_remove_all(http->speech);
+        http->speech_version++;
+    }
     credentials_clear(&http->credentials);
     credentials_copy(credentials, &http->credentials);
     http->credentials_version++;

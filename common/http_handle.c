@@ -32,7 +32,9 @@ static int on_socket(CURL *easy, curl_socket_t fd, int what, void *context, void
 
 static curl_socket_t on_open_socket(void *context, curlsocktype purpose, struct curl_sockaddr *to)
 {
-    (void)context, (void)purpose;
+    (void)purpose;
+    if (!http_speech_may_connect(context, &to->addr))
+        return CURL_SOCKET_BAD;
     return socket(to->family, to->socktype | SOCK_CLOEXEC, to->protocol);
 }
 
@@ -88,7 +90,7 @@ static size_t on_write(char *data, size_t size, size_t count, void *context)
     return transfer->now.code ? 0 : length;
 }
 
-struct http_transfer *http_handle_new(struct http_client *http, const char *address)
+struct http_transfer *http_handle_new(struct http_client *http, const char *address, bool to_master)
 {
     struct http_transfer *transfer = g_new0(struct http_transfer, 1);
     transfer->http = http;
@@ -111,12 +113,14 @@ struct http_transfer *http_handle_new(struct http_client *http, const char *addr
     curl_easy_setopt(easy, CURLOPT_UPLOAD_BUFFERSIZE, (long)BUFFER_SIZE);
     curl_easy_setopt(easy, CURLOPT_QUICK_EXIT, 1L); /* an abort does not wait for the resolver */
     curl_easy_setopt(easy, CURLOPT_OPENSOCKETFUNCTION, on_open_socket);
+    curl_easy_setopt(easy, CURLOPT_OPENSOCKETDATA, transfer);
     curl_easy_setopt(easy, CURLOPT_READFUNCTION, on_read);
     curl_easy_setopt(easy, CURLOPT_READDATA, transfer);
     curl_easy_setopt(easy, CURLOPT_SEEKFUNCTION, on_seek);
     curl_easy_setopt(easy, CURLOPT_SEEKDATA, transfer);
     curl_easy_setopt(easy, CURLOPT_WRITEFUNCTION, on_write);
     curl_easy_setopt(easy, CURLOPT_WRITEDATA, transfer);
+    http_speech_init(transfer, to_master);
     return transfer;
 }
 
@@ -125,6 +129,7 @@ void http_handle_free(struct http_transfer *transfer)
     curl_easy_cleanup(transfer->easy);
     curl_multi_cleanup(transfer->multi);
     curl_slist_free_all(transfer->master_headers);
+    tls_trust_release(transfer->speech.trust);
     g_string_free(transfer->url, true);
     g_string_free(transfer->failure, true);
     g_free(transfer);

@@ -31,6 +31,8 @@ int http_outcome(struct http_transfer *transfer, struct error *error)
     int code = now->code;
     if (code) {
         *error = transfer->error;
+    } else if ((code = http_speech_explain(transfer, error))) {
+        /* The message says what to change. */
     } else if (now->result == CURLE_OK && status / 100 != 1) {
         return status / 100 == 2 ? 0 : read_failure(transfer, status, error);
     } else {

@@ -16,13 +16,17 @@ static gboolean sweep_peer(void *address, void *queue, void *before_ms)
     return oldest == NULL;
 }
 
-struct http_transfer *http_pool_take(struct http_client *http, const char *address)
+struct http_transfer *http_pool_take(struct http_client *http, const char *address, bool to_master)
 {
     pthread_mutex_lock(&http->lock);
     GQueue *queue = g_hash_table_lookup(http->idle, address);
     GList *link = queue ? g_queue_pop_head_link(queue) : NULL;
     pthread_mutex_unlock(&http->lock);
-    return link ? link->data : http_handle_new(http, address);
+    if (link && http_speech_is_current(link->data, to_master))
+        return link->data;
+    if (link)
+        http_handle_free(link->data);
+    return http_handle_new(http, address, to_master);
 }
 
 void http_pool_return(struct http_transfer *transfer)

@@ -15,6 +15,40 @@ static uint64_t bytes_sent(const struct http_transfer *transfer)
     return transfer->now.started ? (uint64_t)sent : 0;
 }
 
+static bool is_fed_in_steps(const struct http_request *request)
+{
+    return request->body_length > 0 && !request->body && !request->produce;
+}
+
+static void launch(struct http_transfer *transfer)
+{
+    struct http_client *http = transfer->http;
+    const struct http_request *request = transfer->now.request;
+    struct curl_slist *headers = request->json ? http->json_headers : http->raw_headers;
+    if (request->to_master)
+        headers = http_credentials_headers(transfer);
+    else if (transfer->speech.guessed && is_fed_in_steps(request))
+        headers = http->wary_headers; /* no step is lost if the server wants TLS */
+    curl_easy_setopt(transfer->easy, CURLOPT_HTTPHEADER, headers);
+    http_speech_aim(transfer);
+    INVARIANT(curl_multi_add_handle(transfer->multi, transfer->easy) == CURLM_OK);
+}
+
+static void relaunch(struct http_transfer *transfer)
+{
+    struct progress *now = &transfer->now;
+    if (now->offset > 0 && is_fed_in_steps(now->request)) {
+        now->code = error_set(&transfer->error, -E_UNREACHABLE, "%s: it has changed to TLS",
+                              transfer->address);
+        return;
+    }
+    curl_multi_remove_handle(transfer->multi, transfer->easy);
+    now->offset = 0;
+    now->started = now->paused = now->over = false;
+    g_string_truncate(transfer->failure, 0);
+    launch(transfer);
+}
+
 static void act(struct http_transfer *transfer, curl_socket_t fd, int events)
 {
     int running = 0;
@@ -25,6 +59,8 @@ static void act(struct http_transfer *transfer, curl_socket_t fd, int events)
     CURLMsg *message = curl_multi_info_read(transfer->multi, &running);
     transfer->now.result = message ? message->data.result : CURLE_FAILED_INIT;
     transfer->now.over = true;
+    if (http_speech_reconsider(transfer))
+        relaunch(transfer);
 }
 
 /* On a slow link, the kernel goes on sending long after it has taken our last byte. */
@@ -137,7 +173,7 @@ struct http_transfer *http_transfer_begin(struct http_client *http, const struct
                                           const struct http_request *request,
                                           const struct caller *caller)
 {
-    struct http_transfer *transfer = http_pool_take(http, peer->address);
+    struct http_transfer *transfer = http_pool_take(http, peer->address, request->to_master);
     uint64_t now_ms = clock_ms();
     transfer->now = (struct progress){.request = request,
                                       .caller = caller,
@@ -146,16 +182,9 @@ struct http_transfer *http_transfer_begin(struct http_client *http, const struct
                                       .checked_ms = now_ms,
                                       .unsent = -1};
     g_string_truncate(transfer->failure, 0);
-    g_string_assign(transfer->url, "http://");
-    g_string_append(transfer->url, peer->address);
-    g_string_append(transfer->url, request->target);
 
     CURL *easy = transfer->easy;
-    curl_easy_setopt(easy, CURLOPT_URL, transfer->url->str);
     curl_easy_setopt(easy, CURLOPT_CUSTOMREQUEST, request->method);
-    struct curl_slist *plain = request->json ? http->json_headers : http->raw_headers;
-    curl_easy_setopt(easy, CURLOPT_HTTPHEADER,
-                     request->to_master ? http_credentials_headers(transfer) : plain);
     if (strcmp(request->method, "GET") == 0) {
         curl_easy_setopt(easy, CURLOPT_HTTPGET, 1L);
     } else {
@@ -163,7 +192,7 @@ struct http_transfer *http_transfer_begin(struct http_client *http, const struct
         curl_easy_setopt(easy, CURLOPT_POSTFIELDSIZE_LARGE, (curl_off_t)request->body_length);
         curl_easy_setopt(easy, CURLOPT_POSTFIELDS, request->body);
     }
-    INVARIANT(curl_multi_add_handle(transfer->multi, easy) == CURLM_OK);
+    launch(transfer);
     return transfer;
 }
 

@@ -146,6 +146,11 @@ static int advise(const struct keyring *ring, int code, const char *problem, str
                      problem, places);
 }
 
+static bool is_plain_no(int code)
+{
+    return code == -E_WRONG_CLUSTER || code == -E_UNTRUSTED;
+}
+
 static int choose(struct keyring *ring, const struct http_peer *master, const struct caller *caller,
                   struct error *error)
 {
@@ -162,7 +167,7 @@ static int choose(struct keyring *ring, const struct http_peer *master, const st
         /* Silence may hide the right cluster, so it outranks a plain no. */
         if (code == -E_WRONG_CLUSTER && outcome == 0) {
             outcome = advise(ring, code, "there are only credentials for other clusters", error);
-        } else if (code != -E_WRONG_CLUSTER && (outcome == 0 || outcome == -E_WRONG_CLUSTER)) {
+        } else if (outcome == 0 || (is_plain_no(outcome) && !is_plain_no(code))) {
             outcome = code;
             *error = cause;
         }

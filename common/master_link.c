@@ -30,6 +30,7 @@ struct master_link {
     struct contact *contacts; /* those given, then those that standbys have named */
     unsigned room;
     _Atomic unsigned count;
+    _Atomic bool answered;    /* some master has, at some time */
     _Atomic unsigned current; /* the one to ask first */
 
     pthread_mutex_t mutex; /* guards the rest, and adding a contact */
@@ -225,17 +226,22 @@ int master_link_try(struct master_link *link, const struct master_call *call,
     bool *tried = g_newa(bool, link->room);
     memset(tried, 0, link->room);
     bool silence = false, told = false;
+    int mismatch = 0; /* the code of a master that could not be verified */
     unsigned index = link->current;
     for (;;) {
         struct attempt attempt = {.link = link, .caller = caller, .index = index};
         struct error cause;
         int code = send_with_credentials(&attempt, call, &cause);
+        bool unverified = code == -E_TLS || code == -E_UNTRUSTED;
         /* A standby knows more of why nobody serves than a broken connection does. */
         if (code && error && !(told && code == -E_UNREACHABLE))
             *error = cause;
-        told = told || code == -E_STANDBY;
+        told = told || code == -E_STANDBY || unverified;
         silence = silence || code == -E_UNREACHABLE;
-        if (code != -E_UNREACHABLE && code != -E_STANDBY) {
+        mismatch = unverified ? code : mismatch;
+        if (!link->answered && (code == 0 || code == -E_STANDBY || code == -E_BUSY))
+            link->answered = true;
+        if (code != -E_UNREACHABLE && code != -E_STANDBY && !unverified) {
             /* A caller with little patience must not spend it on the same silent master again. */
             bool gave_up = code == -ETIMEDOUT || code == -EINTR;
             link->current = (index + gave_up) % link->count;
@@ -256,8 +262,11 @@ int master_link_try(struct master_link *link, const struct master_call *call,
         if (tried[index])
             break;
     }
+    /* A newcomer is told at once. A caller that has been served waits until it is put right. */
+    if (mismatch && !silence && !link->answered)
+        return mismatch;
     /* BUSY would say that every request was answered, so silence outranks it. */
-    return silence ? -E_UNREACHABLE : -E_BUSY;
+    return silence || mismatch ? -E_UNREACHABLE : -E_BUSY;
 }
 
 int master_link_call(struct master_link *link, const struct master_call *call,

@@ -16,18 +16,26 @@ struct tls_trust {
 
 struct tls_trust *tls_trust_new(const char *authorities)
 {
-    struct tls_trust *trust = g_new0(struct tls_trust, 1);
+    struct tls_trust *trust = g_atomic_rc_box_new0(struct tls_trust);
     trust->authorities = g_strdup(authorities);
     return trust;
 }
 
-void tls_trust_free(struct tls_trust *trust)
+struct tls_trust *tls_trust_hold(struct tls_trust *trust)
 {
-    if (!trust)
-        return;
+    return g_atomic_rc_box_acquire(trust);
+}
+
+static void clear(void *box)
+{
+    struct tls_trust *trust = box;
     X509_STORE_free(trust->store);
     g_free(trust->authorities);
-    g_free(trust);
+}
+
+void tls_trust_release(struct tls_trust *trust)
+{
+    g_atomic_rc_box_release_full(trust, clear);
 }
 
 static X509_STORE *store_of(struct tls_trust *trust)
@@ -92,8 +100,10 @@ static char *list_names(X509 *certificate)
                          false);
 }
 
-static void explain_chain(int fault, char *text, size_t room)
+static void explain_chain(int fault, struct tls_check *check)
 {
+    char *text = check->problem;
+    const size_t room = sizeof check->problem;
     switch (fault) {
     case X509_V_ERR_CERT_HAS_EXPIRED:
     case X509_V_ERR_CERT_NOT_YET_VALID:
@@ -106,6 +116,7 @@ static void explain_chain(int fault, char *text, size_t room)
     case X509_V_ERR_UNABLE_TO_VERIFY_LEAF_SIGNATURE:
     case X509_V_ERR_DEPTH_ZERO_SELF_SIGNED_CERT:
     case X509_V_ERR_SELF_SIGNED_CERT_IN_CHAIN:
+        check->foreign = true;
         g_strlcpy(text,
                   "its certificate is not from an authority in the credentials: they are for "
                   "another cluster, or lack the authority of the master's tls_ca",
@@ -123,7 +134,7 @@ static int verify(X509_STORE_CTX *chain, void *context)
     struct tls_check *check = context;
     X509 *certificate = X509_STORE_CTX_get0_cert(chain);
     if (X509_verify_cert(chain) != 1) {
-        explain_chain(X509_STORE_CTX_get_error(chain), check->problem, sizeof check->problem);
+        explain_chain(X509_STORE_CTX_get_error(chain), check);
         return 0;
     }
     if (check->master && is_chunkserver(certificate)) {

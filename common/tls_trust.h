@@ -9,7 +9,8 @@
 struct tls_trust;
 
 struct tls_trust *tls_trust_new(const char *authorities); /* PEM; copied, and parsed at first use */
-void tls_trust_free(struct tls_trust *trust);
+struct tls_trust *tls_trust_hold(struct tls_trust *trust);
+void tls_trust_release(struct tls_trust *trust); /* once for new, and once for each hold */
 
 /* One connection's handshake. */
 struct tls_check {
@@ -18,6 +19,7 @@ struct tls_check {
 
     /* What the handshake has found. */
     bool answered_plain; /* the server spoke HTTP */
+    bool foreign;        /* its certificate is from an unknown authority */
     char problem[320];   /* why its certificate was refused, and what to change; or "" */
 };
 
