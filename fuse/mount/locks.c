@@ -12,7 +12,8 @@ static void reply_lock(struct lock_request *request, int code)
 {
     struct pending_lock *pending = (struct pending_lock *)request;
     fuse_req_interrupt_func(pending->req, NULL, NULL); /* waits for a running `interrupt` */
-    reply_code(&(struct call){.req = pending->req}, code);
+    reply_code(&(struct call){.daemon = fuse_req_userdata(pending->req), .req = pending->req},
+               code);
     g_free(pending);
 }
 
