@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include "common/clock.h"
+#include "common/warrant.h"
 #include "master/api/api.h"
 #include "master/backup/export.h"
 #include "master/caretaker.h"
@@ -164,8 +165,8 @@ void master_free(struct master *master)
     g_free(master);
 }
 
-int master_submit(struct master *master, const struct op *op, struct arena *arena,
-                  struct result *result, struct error *error)
+static int submit(struct master *master, const struct warrant *warrant, const struct op *op,
+                  struct arena *arena, struct result *result, struct error *error)
 {
     struct op copy = *op;
     struct result outcome = {0};
@@ -173,6 +174,7 @@ int master_submit(struct master *master, const struct op *op, struct arena *aren
         .request = &(struct change_request){.quiet = true, .ops = &copy, .ops_count = 1},
         .arena = arena,
         .results = &outcome,
+        .warrant = warrant,
     };
     int code = committer_submit(master->committer, &batch, clock_ms() + REQUEST_WAIT_MS, error);
     if (result)
@@ -180,6 +182,19 @@ int master_submit(struct master *master, const struct op *op, struct arena *aren
     if (code == 0 && outcome.error < 0)
         return error_set(error, outcome.error, "%s", outcome.message);
     return code;
+}
+
+int master_submit(struct master *master, const struct op *op, struct arena *arena,
+                  struct result *result, struct error *error)
+{
+    return submit(master, NULL, op, arena, result, error);
+}
+
+int master_submit_for(struct master *master, const struct http_exchange *exchange,
+                      const struct op *op)
+{
+    return submit(master, warrant_of(exchange->principal, exchange->arena), op, exchange->arena,
+                  NULL, exchange->error);
 }
 
 uint64_t master_position(struct master *master)

@@ -57,6 +57,10 @@ void master_free(struct master *master);
 int master_submit(struct master *master, const struct op *op, struct arena *arena,
                   struct result *result, struct error *error);
 
+/* The same on behalf of a request, whose warrant is checked as the operation is applied. */
+int master_submit_for(struct master *master, const struct http_exchange *exchange,
+                      const struct op *op);
+
 /* The log position of the latest durable change. */
 uint64_t master_position(struct master *master);
 

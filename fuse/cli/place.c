@@ -56,6 +56,26 @@ static const char *nearest_directory(const char *text, struct arena *arena, cons
     return real ? arena_text(arena, real) : path;
 }
 
+/* Confined credentials do not reach the root, so the place goes down to the first that they do. */
+static int enter_subtree(struct place *place, struct arena *arena)
+{
+    const char *path = place->below;
+    for (size_t end = 0;; end += 1 + strcspn(path + end + 1, "/")) {
+        struct view view;
+        const struct resolve_request request = {.path =
+                                                    arena_printf(arena, "/%.*s", (int)end, path)};
+        int code = target_call(&place->target, route_resolve(), &request, &view);
+        if (code == 0 && view.inodes_count > 0) {
+            place->ino = view.inodes[0].attr.ino;
+            place->below = path + end + strspn(path + end, "/");
+        }
+        if (code != -ENOENT)
+            return code;
+        if (path[end] == '\0')
+            return error_wrap(&place->target.cli->error, code, "%s", place->text);
+    }
+}
+
 int place_open_path(struct place *place, struct cli *cli, const char *text, uint64_t timeout_ms)
 {
     if (source_is_meant(text) && (strstr(text, ":/") || access(text, F_OK) < 0)) {
@@ -65,7 +85,7 @@ int place_open_path(struct place *place, struct cli *cli, const char *text, uint
         g_autofree char *path =
             g_canonicalize_filename(code == 0 ? place->target.source.path : "/", "/");
         place->below = arena_text(&cli->arena, path + strspn(path, "/"));
-        return code;
+        return code < 0 ? code : enter_subtree(place, &cli->arena);
     }
     const char *below;
     struct watchdog watchdog;

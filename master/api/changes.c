@@ -3,6 +3,7 @@
 #include "common/clock.h"
 #include "common/policy.h"
 #include "common/slice.h"
+#include "common/warrant.h"
 #include "master/api/api.h"
 #include "master/caretaker.h"
 #include "master/cluster/cluster.h"
@@ -184,6 +185,7 @@ int api_change(struct http_exchange *exchange, const void *request_in, void *rep
 
     /* Without operations, an empty one carries the floor. */
     struct change_request prepared = *request;
+    prepared.behind = request->behind && exchange->principal->role != ROLE_READ;
     prepared.ops_count = MAX(request->ops_count, 1);
     prepared.ops = ARENA_NEW(arena, struct op, prepared.ops_count);
     const struct batch batch = {
@@ -191,6 +193,7 @@ int api_change(struct http_exchange *exchange, const void *request_in, void *rep
         .arena = arena,
         .results = ARENA_NEW(arena, struct result, prepared.ops_count),
         .positions = ARENA_NEW(arena, uint64_t, prepared.ops_count),
+        .warrant = warrant_of(exchange->principal, arena),
     };
     for (size_t i = 0; i < request->ops_count; i++) {
         prepared.ops[i] = request->ops[i];

@@ -17,17 +17,21 @@ int command_read(struct http_exchange *exchange, const struct reading_order *ord
                  const void *request, void *reply)
 {
     struct master *master = exchange->context;
+    const struct warrant *warrant = warrant_of(exchange->principal, exchange->arena);
+    const struct actor actor = warrant_actor(warrant, order->actor, exchange->arena);
     struct reading reading = {
-        .arena = exchange->arena, .error = exchange->error, .actor = order->actor};
+        .arena = exchange->arena, .error = exchange->error, .warrant = warrant, .actor = &actor};
     int code = order->flush
                    ? queues_flush(master->sessions, clock_ms() + REQUEST_WAIT_MS, exchange->error)
                    : 0;
     if (code == 0)
         code = store_begin_read(master->store, &reading.txn, exchange->error);
     if (code != 0)
-        return code;
-    code = access_directory(reading.txn, order->actor, order->ino, order->access, reading.arena,
-                            &reading.directory, reading.error);
+        return warrant_hush(warrant, code, exchange->error);
+    code = reach_check(reading.txn, warrant, order->ino, reading.error);
+    if (code == 0)
+        code = access_directory(reading.txn, &actor, order->ino, order->access, reading.arena,
+                                &reading.directory, reading.error);
     if (code == 0)
         code = order->read(&reading, request, reply);
     int failure = store_end(reading.txn, exchange->error);

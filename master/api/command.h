@@ -3,6 +3,7 @@
 
 #include "common/paths.h"
 #include "master/api/api.h"
+#include "master/confine/reach.h"
 #include "master/namespace/access.h"
 
 /* A handler's look at the store, about one directory. */
@@ -10,7 +11,8 @@ struct reading {
     struct txn *txn;
     struct arena *arena;
     struct error *error;
-    const struct actor *actor;
+    const struct warrant *warrant;
+    const struct actor *actor; /* as the warrant maps it */
     struct inode_row directory;
 };
 
@@ -22,7 +24,8 @@ struct reading_order {
     int (*read)(struct reading *reading, const void *request, void *reply);
 };
 
-/* Checks the directory, and runs `read` on one instant of the store. */
+/* Checks the directory against the warrant and the actor, and runs `read` on one instant of the
+ * store. */
 int command_read(struct http_exchange *exchange, const struct reading_order *order,
                  const void *request, void *reply);
 

@@ -2,12 +2,15 @@
 #include "master/api/api.h"
 #include "master/cluster/cluster.h"
 #include "master/cluster/lost_chunks.h"
+#include "master/confine/reach.h"
 #include "master/namespace/check.h"
 #include "master/store/chunks.h"
+#include "master/store/usage.h"
 #include "master/usage/quotas.h"
 
 enum {
-    LOCATE_MAX = 65536
+    LOCATE_MAX = 65536,
+    CONFINED_LOCATE_MAX = 256, /* each may take a search of the chunk's files */
 };
 
 int api_locate(struct http_exchange *exchange, const void *request_in, void *reply)
@@ -15,15 +18,18 @@ int api_locate(struct http_exchange *exchange, const void *request_in, void *rep
     struct master *master = exchange->context;
     const struct locate_request *request = request_in;
     struct chunk_map *map = reply;
-    if (request->chunks_count > LOCATE_MAX)
-        return error_set(exchange->error, -EINVAL, "chunks: at most %d at a time", LOCATE_MAX);
+    const struct warrant *warrant = warrant_of(exchange->principal, exchange->arena);
+    size_t most = warrant_confines(warrant) ? CONFINED_LOCATE_MAX : LOCATE_MAX;
+    if (request->chunks_count > most)
+        return error_set(exchange->error, -EINVAL, "chunks: at most %zu at a time", most);
     struct txn *txn;
     int code = store_begin_read(master->store, &txn, exchange->error);
     if (code < 0)
         return code;
     for (size_t i = 0; i < request->chunks_count; i++) {
         struct chunk_row row;
-        if (chunks_get(txn, request->chunks[i], exchange->arena, &row))
+        if (chunks_get(txn, request->chunks[i], exchange->arena, &row) &&
+            reach_chunk(txn, warrant, request->chunks[i]))
             *ARENA_PUSH(exchange->arena, map->chunks) =
                 (struct chunk_location){.chunk = request->chunks[i], .length = row.length};
     }
@@ -42,7 +48,15 @@ int api_statfs(struct http_exchange *exchange, const void *request, void *reply)
         return code;
     cluster_space(master->cluster, space);
     space->inodes = store_header(txn)->inodes;
-    quotas_narrow_space(txn, ((const struct view_request *)request)->ino, space);
+    const struct warrant *warrant = warrant_of(exchange->principal, exchange->arena);
+    uint64_t ino = ((const struct view_request *)request)->ino;
+    if (warrant && warrant->subtree != ROOT_INO) {
+        const struct usage_row used = usage_total(txn, warrant->subtree);
+        space->inodes = used.files + used.directories + 1;
+    }
+    quotas_narrow_space(
+        txn, warrant_confines(warrant) && !reach_below(txn, warrant, ino) ? warrant->subtree : ino,
+        space);
     return store_end(txn, exchange->error);
 }
 

@@ -7,6 +7,7 @@
 #include "common/clock.h"
 #include "master/cluster/cluster.h"
 #include "master/cluster/lost_chunks.h"
+#include "master/confine/reach.h"
 #include "master/journal/committer.h"
 #include "master/namespace/locks.h"
 #include "master/session/owners.h"
@@ -22,12 +23,45 @@ enum {
 };
 
 /* The first inode of a view is the one that the request names. Any other was found from there. */
-static int get_inode(struct viewing *viewing, uint64_t ino, struct inode_row *inode)
+static int enter(struct viewing *viewing, uint64_t ino)
 {
-    bool named = viewing->grants_count + viewing->consulted_count == 0;
-    if (named && ino_is_in_snapshot(ino) && !history_holds(viewing->txn, ino))
+    if (viewing->entered)
+        return 0;
+    viewing->entered = true;
+    if (warrant_confines(viewing->warrant))
+        return reach_check(viewing->txn, viewing->warrant, ino, viewing->error);
+    if (ino_is_in_snapshot(ino) && !history_holds(viewing->txn, ino))
         return error_set(viewing->error, -ESTALE, "inode %" PRIu64 " is in no snapshot", ino);
-    return inodes_get(viewing->txn, ino, viewing->arena, inode, viewing->error);
+    return 0;
+}
+
+struct guarded viewing_guarded(struct viewing *viewing, const struct attr *inode)
+{
+    return reach_guarded(viewing->txn, viewing->warrant, inode, viewing->arena);
+}
+
+int viewing_permit(struct viewing *viewing, const struct attr *inode, uint32_t wanted)
+{
+    if (!warrant_is_squashed(viewing->warrant))
+        return 0;
+    const struct guarded guarded = viewing_guarded(viewing, inode);
+    return permissions_check(viewing->warrant, &guarded, wanted, viewing->error);
+}
+
+static bool may_use(struct viewing *viewing, const struct attr *inode, uint32_t wanted)
+{
+    if (!warrant_is_squashed(viewing->warrant))
+        return true;
+    const struct guarded guarded = viewing_guarded(viewing, inode);
+    return permissions_allow_bytes(viewing->warrant, &guarded, wanted);
+}
+
+/* A file with several names may leave the subtree by the mount's own unlink, and what the mount had
+ * queued for it after that would be refused. */
+static bool may_run_ahead(struct viewing *viewing, const struct attr *inode)
+{
+    return !warrant_is_read_only(viewing->warrant) && may_use(viewing, inode, W_OK) &&
+           (!warrant_confines(viewing->warrant) || S_ISDIR(inode->mode) || inode->nlink <= 1);
 }
 
 uint64_t viewing_find(struct viewing *viewing, const struct attr *directory, const char *name)
@@ -40,9 +74,11 @@ uint64_t viewing_find(struct viewing *viewing, const struct attr *directory, con
 
 int viewing_consult(struct viewing *viewing, uint64_t ino, struct inode_row *inode)
 {
-    int code = get_inode(viewing, ino, inode);
+    int code = enter(viewing, ino);
+    if (code < 0)
+        return code;
     *ARENA_PUSH(viewing->arena, viewing->consulted) = ino;
-    return code;
+    return inodes_get(viewing->txn, ino, viewing->arena, inode, viewing->error);
 }
 
 void viewing_map(struct viewing *viewing, struct inode_view *inode, uint64_t from, size_t limit)
@@ -73,21 +109,28 @@ static bool is_used_by_others(struct viewing *viewing, const struct attr *attr)
 int viewing_show(struct viewing *viewing, uint64_t ino, uint32_t lease, struct inode_view **shown)
 {
     struct inode_row row = {0};
-    int code = get_inode(viewing, ino, &row);
+    int code = enter(viewing, ino);
+    if (code == 0)
+        code = inodes_get(viewing->txn, ino, viewing->arena, &row, viewing->error);
     if (code != 0)
         return code;
-    if ((lease & LEASE_EXCLUSIVE) && (!ino_is_live(ino) || is_used_by_others(viewing, &row.attr) ||
-                                      usage_is_cramped(viewing->txn, &row)))
+    if ((lease & LEASE_EXCLUSIVE) &&
+        (!ino_is_live(ino) || is_used_by_others(viewing, &row.attr) ||
+         usage_is_cramped(viewing->txn, &row) || !may_run_ahead(viewing, &row.attr)))
         lease &= ~(uint32_t)LEASE_EXCLUSIVE;
     *ARENA_PUSH(viewing->arena, viewing->grants) =
         (struct grant){ino, store_header(viewing->txn)->position, viewing->session ? lease : 0};
 
     struct inode_view *inode = ARENA_PUSH(viewing->arena, viewing->view->inodes);
-    *inode = (struct inode_view){.attr = row.attr, .target = row.target, .sha256 = row.sha256};
-    if (S_ISREG(row.attr.mode))
+    bool readable = S_ISREG(row.attr.mode) && may_use(viewing, &row.attr, R_OK);
+    const struct inode_view bare = {.attr = reach_shown(viewing->warrant, row.attr),
+                                    .target = row.target,
+                                    .sha256 = readable ? row.sha256 : (struct bytes){0}};
+    *inode = bare;
+    if (readable)
         viewing_map(viewing, inode, 0, FEW_EXTENTS);
     if (inode->mapped_to != FILE_SIZE_MAX)
-        *inode = (struct inode_view){.attr = row.attr, .target = row.target, .sha256 = row.sha256};
+        *inode = bare;
     if (shown)
         *shown = inode;
     return 0;
@@ -150,6 +193,7 @@ int viewing_run(struct http_exchange *exchange, const struct view_order *order, 
     }; /* each try stays in the request's arena */
     struct master *master = exchange->context;
     struct sessions *sessions = master->sessions;
+    const struct warrant *warrant = warrant_of(exchange->principal, exchange->arena);
     uint64_t start_ms = clock_ms();
     uint64_t until_ms = start_ms + REQUEST_WAIT_MS;
     struct showing showing = {.claim.session = order->session, .insist = order->wait};
@@ -162,6 +206,7 @@ int viewing_run(struct http_exchange *exchange, const struct view_order *order, 
             .arena = exchange->arena,
             .error = exchange->error,
             .session = order->session,
+            .warrant = warrant,
             .view = view,
         };
         int outcome = build(master, order, &viewing);
@@ -182,5 +227,5 @@ int viewing_run(struct http_exchange *exchange, const struct view_order *order, 
             code = error_set(exchange->error, -E_BUSY, "other mounts keep taking these inodes");
     }
     leases_drop_claim(sessions, &showing.claim);
-    return code;
+    return warrant_hush(warrant, code, exchange->error);
 }

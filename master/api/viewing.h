@@ -1,6 +1,7 @@
 /* Builds a view from one snapshot, and starts over until the leases allow it to be shown. */
 #pragma once
 
+#include "common/permissions.h"
 #include "master/master.h"
 #include "master/session/leases.h"
 
@@ -10,6 +11,8 @@ struct viewing {
     struct arena *arena;
     struct error *error;
     uint64_t session;
+    const struct warrant *warrant;
+    bool entered; /* the inode that the request names has been let through */
     struct view *view;
     struct grant *grants; /* one for each of the view's inodes, in their order */
     size_t grants_count;
@@ -32,11 +35,15 @@ int viewing_run(struct http_exchange *exchange, const struct view_order *order, 
 /* Reads an inode without showing it. */
 int viewing_consult(struct viewing *viewing, uint64_t ino, struct inode_row *inode);
 
+/* -EACCES unless the mapped user, if there is one, has the `wanted` bits of rwx on the inode. */
+int viewing_permit(struct viewing *viewing, const struct attr *inode, uint32_t wanted);
+struct guarded viewing_guarded(struct viewing *viewing, const struct attr *inode);
+
 /* The inode that a name leads to, or 0. It finds .snapshots too, which is in no listing. */
 uint64_t viewing_find(struct viewing *viewing, const struct attr *directory, const char *name);
 
-/* Adds an inode to the view, with its extents if it has few, and asks for `lease` on it. `*shown`
- * may be NULL, and lasts until the next call. */
+/* Adds an inode to the view, with its extents if it has few and may be read, and asks for `lease`
+ * on it. `*shown` may be NULL, and lasts until the next call. */
 int viewing_show(struct viewing *viewing, uint64_t ino, uint32_t lease, struct inode_view **shown);
 
 /* Gives `inode` up to `limit` extents from the offset `from` on, in place of those that it has. */

@@ -18,13 +18,13 @@ static size_t page_size(const struct view_request *request)
     return request->limit == 0 ? PAGE_MAX : MIN(request->limit, PAGE_MAX);
 }
 
-static int show_directory(struct viewing *viewing, uint64_t ino, uint32_t lease)
+static int show_directory(struct viewing *viewing, uint64_t ino, uint32_t lease, uint32_t access)
 {
     struct inode_view *directory;
     int code = viewing_show(viewing, ino, lease, &directory);
     if (code == 0 && !S_ISDIR(directory->attr.mode))
         return error_set(viewing->error, -ENOTDIR, "inode %" PRIu64 " is not a directory", ino);
-    return code;
+    return code < 0 ? code : viewing_permit(viewing, &directory->attr, access);
 }
 
 static int show_child(struct viewing *viewing, uint64_t ino, uint32_t lease)
@@ -44,7 +44,7 @@ static int build_lookup(struct viewing *viewing, const void *request_in)
     const struct view_request *request = request_in;
     int code = name_check(request->name, viewing->error);
     if (code == 0)
-        code = show_directory(viewing, request->ino, LEASE_READ);
+        code = show_directory(viewing, request->ino, LEASE_READ, X_OK);
     struct view *view = viewing->view;
     uint64_t ino = code == 0 ? viewing_find(viewing, &view->inodes[0].attr, request->name) : 0;
     if (ino == 0)
@@ -59,7 +59,9 @@ static int build_lookup(struct viewing *viewing, const void *request_in)
 static int show_page(struct viewing *viewing, const struct view_request *request, uint32_t lease)
 {
     struct view *view = viewing->view;
-    int code = show_directory(viewing, request->ino, lease);
+    int code = show_directory(viewing, request->ino, lease, R_OK);
+    bool plus =
+        code == 0 && request->plus && viewing_permit(viewing, &view->inodes->attr, X_OK) == 0;
     struct scan scan;
     struct entry entry;
     uint64_t cookie;
@@ -73,7 +75,7 @@ static int show_page(struct viewing *viewing, const struct view_request *request
         last_cookie = cookie;
         entry.name = arena_text(viewing->arena, entry.name);
         *ARENA_PUSH(viewing->arena, view->entries) = entry;
-        if (request->plus)
+        if (plus)
             code = show_child(viewing, entry.ino, S_ISDIR(entry.type) ? LEASE_READ : lease);
     }
     view->last = true;
@@ -104,6 +106,9 @@ static int build_extents(struct viewing *viewing, const void *request_in)
     if (!S_ISREG(file->attr.mode))
         return error_set(viewing->error, S_ISDIR(file->attr.mode) ? -EISDIR : -EINVAL,
                          "inode %" PRIu64 " is not a regular file", request->ino);
+    const struct guarded guarded = viewing_guarded(viewing, &file->attr);
+    if (!permissions_allow_bytes(viewing->warrant, &guarded, R_OK))
+        return viewing_permit(viewing, &file->attr, R_OK);
     viewing_map(viewing, file, MIN(request->from, FILE_SIZE_MAX), page_size(request));
     return 0;
 }
@@ -115,8 +120,11 @@ static int build_xattrs(struct viewing *viewing, const void *request_in)
     int code = viewing_show(viewing, request->ino, LEASE_READ, &inode);
     if (code < 0)
         return code;
+    const struct guarded guarded = viewing_guarded(viewing, &inode->attr);
     struct scan scan;
     for (scan_start(&scan, viewing->txn, TABLE_XATTRS, KEY(request->ino), 1); scan_next(&scan);) {
+        if (!permissions_show_xattr(viewing->warrant, &guarded, key_name(&scan.key, 1)))
+            continue;
         struct xattr_row row;
         scan_row(&scan, viewing->arena, &row);
         *ARENA_PUSH(viewing->arena, inode->xattrs) =

@@ -7,6 +7,7 @@
 #include "master/cluster/admin.h"
 #include "master/cluster/jobs.h"
 #include "master/cluster/reports.h"
+#include "master/confine/reach.h"
 #include "master/grants/issuer.h"
 #include "master/store/chunks.h"
 #include "master/store/outdated.h"
@@ -319,6 +320,17 @@ static int handle_damage(struct http_exchange *exchange, const void *request, vo
 {
     (void)reply;
     struct cluster *cluster = exchange->context;
+    const struct warrant *warrant = warrant_of(exchange->principal, exchange->arena);
+    if (warrant_confines(warrant)) {
+        struct txn *txn;
+        int code = store_begin_read(cluster->master->store, &txn, exchange->error);
+        if (code < 0)
+            return code;
+        bool concerned = reach_chunk(txn, warrant, ((const struct damage_report *)request)->chunk);
+        code = store_end(txn, exchange->error);
+        if (code < 0 || !concerned)
+            return code;
+    }
     cluster_lock(cluster);
     reports_take_complaint(cluster->census, request);
     cluster_unlock(cluster);

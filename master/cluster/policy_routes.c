@@ -1,14 +1,17 @@
 #include "master/cluster/policy_routes.h"
 
+#include <inttypes.h>
 #include <string.h>
 #include <sys/stat.h>
 
 #include "common/clock.h"
+#include "common/paths.h"
 #include "common/units.h"
 #include "master/cluster/encoding.h"
 #include "master/cluster/placement.h"
 #include "master/cluster/reviewer.h"
 #include "master/cluster/tree_walk.h"
+#include "master/confine/reach.h"
 #include "master/namespace/policies.h"
 #include "master/store/entries.h"
 #include "master/store/inodes.h"
@@ -126,6 +129,7 @@ static int count_bytes(struct http_exchange *exchange, const struct policy_reque
 struct lookup {
     struct txn *txn;
     struct arena *arena;
+    const struct warrant *warrant;
     struct policy_status *status;
     uint64_t default_copies;
     const char *name; /* of a file; NULL for a directory */
@@ -151,13 +155,34 @@ static int check_type(const struct attr *attr, struct error *error)
     return 0;
 }
 
+/* By a name that is inside, to which it points the inode's way back. NULL if there is none. */
+static const char *path_of(struct lookup *lookup, struct inode_row *inode)
+{
+    struct txn *txn = lookup->txn;
+    if (!warrant_confines(lookup->warrant) ||
+        (inode->attr.ino == lookup->warrant->subtree && inode->attr.nlink != 0))
+        return entries_path(txn, inode->attr.ino, lookup->arena);
+    const char *name = reach_choose_name(txn, lookup->warrant, inode)
+                           ? entries_name(txn, inode, lookup->arena)
+                           : NULL;
+    return name ? path_join(lookup->arena, entries_path(txn, inode->link_parent, lookup->arena),
+                            name)
+                : NULL;
+}
+
 static int describe(struct lookup *lookup, uint64_t ino, struct error *error)
 {
     struct arena *arena = lookup->arena;
     struct inode_row inode, directory;
-    int code = inodes_get(lookup->txn, ino, arena, &inode, error);
-    if (code < 0 || (code = check_type(&inode.attr, error)) < 0)
+    if (!reach_inode(lookup->txn, lookup->warrant, ino) ||
+        !inodes_find(lookup->txn, ino, arena, &inode))
+        return error_set(error, -ESTALE, "inode %" PRIu64 " does not exist", ino);
+    int code = check_type(&inode.attr, error);
+    if (code < 0)
         return code;
+    const char *path = path_of(lookup, &inode);
+    if (!path)
+        return error_set(error, -ENOENT, "it has been removed");
     uint64_t origin = inode.attr.policy_own ? ino : 0;
     if (S_ISDIR(inode.attr.mode)) {
         origin = policies_walk_rules(lookup->txn, &inode.attr, list_rule, lookup);
@@ -165,10 +190,11 @@ static int describe(struct lookup *lookup, uint64_t ino, struct error *error)
                inodes_peek(lookup->txn, inode.link_parent, arena, &directory)) {
         origin = policies_walk_rules(lookup->txn, &directory.attr, list_rule, lookup);
     }
-    lookup->status->path = entries_path(lookup->txn, ino, arena);
+    lookup->status->path = path;
     lookup->status->policy =
         arena_text(arena, policy_format(inode.attr.policy, lookup->default_copies).text);
-    lookup->status->set_on = origin ? entries_path(lookup->txn, origin, arena) : "";
+    lookup->status->set_on =
+        origin == ino ? path : (origin ? entries_path(lookup->txn, origin, arena) : "");
     return 0;
 }
 
@@ -177,6 +203,7 @@ static int handle_show(struct http_exchange *exchange, const void *message, void
     const struct cluster *cluster = exchange->context;
     const struct policy_request *request = message;
     struct lookup lookup = {.arena = exchange->arena,
+                            .warrant = warrant_of(exchange->principal, exchange->arena),
                             .status = reply,
                             .default_copies = cluster->census->settings.copies};
     int code = store_begin_read(cluster->master->store, &lookup.txn, exchange->error);
@@ -215,8 +242,7 @@ static int handle_set(struct http_exchange *exchange, const void *message, void 
     if (code == 0)
         code = check_hosts(cluster, op.policy, exchange->error);
     if (code == 0)
-        code = master_submit(cluster->master, &(struct op){.set_policy = &op}, exchange->arena,
-                             NULL, exchange->error);
+        code = master_submit_for(cluster->master, exchange, &(struct op){.set_policy = &op});
     return code ? code : handle_show(exchange, request, reply);
 }
 

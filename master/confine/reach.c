@@ -183,7 +183,7 @@ bool reach_chunk(struct txn *txn, const struct warrant *warrant, uint64_t chunk)
     if (!chunks_get(txn, chunk, &arena, &row))
         return false;
     if (store_get(txn, TABLE_SESSIONS, KEY(row.writer), &arena, &writer) && !writer.ended &&
-        writer.warrant && writer.warrant->token == warrant->token)
+        writer.token == warrant->token)
         return true;
     chunk = row.whole != 0 ? row.whole : chunk;
     return has_user(txn, warrant, chunk, reach_bytes) ||

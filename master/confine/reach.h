@@ -37,6 +37,13 @@ bool reach_bytes(struct txn *txn, const struct warrant *warrant, uint64_t ino);
  * writing it, or may read a file that uses it. */
 bool reach_chunk(struct txn *txn, const struct warrant *warrant, uint64_t chunk);
 
+/* Makes attributes fit to be shown: the subtree's directory is its own parent, as the root is. */
+static inline struct attr reach_shown(const struct warrant *warrant, struct attr attr)
+{
+    attr.parent = warrant && attr.ino == warrant->subtree ? attr.ino : attr.parent;
+    return attr;
+}
+
 /* The inode with its ACL, if the warrant has use for that. */
 struct guarded reach_guarded(struct txn *txn, const struct warrant *warrant,
                              const struct attr *inode, struct arena *arena);

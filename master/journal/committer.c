@@ -4,6 +4,7 @@
 #include "master/journal/committer.h"
 
 #include "common/clock.h"
+#include "common/warrant.h"
 #include "master/cluster/cluster.h"
 #include "master/journal/journal.h"
 #include "master/namespace/apply.h"
@@ -83,6 +84,7 @@ static struct log_record next_record(const struct committer *committer,
         .quiet = request->quiet,
         .refusal = refusal->error,
         .refusal_message = refusal->message,
+        .warrant = (struct warrant *)submission->batch->warrant,
     };
     unsigned traits;
     if (committer->nearly_full && apply_classify(&record.op, &traits) > 0 &&
@@ -286,5 +288,5 @@ int committer_submit(struct committer *committer, const struct batch *batch, uin
     }
     leases_drop_claim(sessions, &submission.claim);
     pthread_cond_destroy(&submission.turn);
-    return code;
+    return warrant_hush(batch->warrant, code, error);
 }

@@ -16,6 +16,7 @@ struct batch {
     struct result *results;
     /* May be NULL. Each operation's place in the log, or 0 if it did not run this time. */
     uint64_t *positions;
+    const struct warrant *warrant; /* that each operation must keep within */
 };
 
 struct committer *committer_new(struct master *master);

@@ -11,8 +11,8 @@ bool access_is_admin(struct txn *txn, const struct actor *actor)
 {
     SCOPED_ARENA(arena);
     struct inode_row root;
-    return actor->uid == 0 ||
-           (inodes_peek(txn, ROOT_INO, &arena, &root) && root.attr.uid == actor->uid);
+    return actor->uid == 0 || (!actor->mapped && inodes_peek(txn, ROOT_INO, &arena, &root) &&
+                               root.attr.uid == actor->uid);
 }
 
 bool access_allows(struct txn *txn, const struct actor *actor, const struct attr *inode,

@@ -5,7 +5,8 @@
 
 #include "master/store/store.h"
 
-/* Root, and whoever owns the cluster's root directory, may do everything. */
+/* Root may do everything. So may whoever owns the cluster's root directory, unless the token maps
+ * users. */
 bool access_is_admin(struct txn *txn, const struct actor *actor);
 
 /* `wanted` is R_OK, W_OK and X_OK bits. ACLs count. */

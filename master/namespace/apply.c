@@ -1,6 +1,8 @@
 /* What happens around every operation: request ids, results and the log. */
 #include "master/namespace/apply.h"
 
+#include "master/confine/guard.h"
+#include "master/confine/reach.h"
 #include "master/store/inodes.h"
 #include "master/store/usage.h"
 
@@ -33,6 +35,13 @@ static int dispatch(struct apply *apply, const struct op *op)
     return error_set(apply->error, -EINVAL, "the operation is empty");
 }
 
+static int dispatch_guarded(struct apply *apply, const struct op *sent)
+{
+    struct op admitted;
+    int code = guard_admit(apply, sent, &admitted);
+    return code < 0 ? code : dispatch(apply, &admitted);
+}
+
 int apply_noop(struct apply *apply, const struct nothing *nothing)
 {
     (void)apply;
@@ -45,14 +54,16 @@ static void fail(struct result *result, struct arena *arena, int code, const cha
     *result = (struct result){.error = code, .message = arena_text(arena, message)};
 }
 
-static void show_changed_inodes(struct txn *txn, struct arena *arena, struct result *result)
+static void show_changed_inodes(const struct apply *apply)
 {
+    struct txn *txn = apply->txn;
     const GArray *touches = store_effects(txn)->touches;
     for (guint i = 0; i < touches->len; i++) {
         const struct touch *touch = &g_array_index(touches, struct touch, i);
         struct inode_row row;
-        if (touch->breaks != 0 && inodes_peek(txn, touch->ino, arena, &row))
-            ARENA_PUSH(arena, result->inodes)->attr = row.attr;
+        if (touch->breaks != 0 && inodes_peek(txn, touch->ino, apply->arena, &row))
+            ARENA_PUSH(apply->arena, apply->result->inodes)->attr =
+                reach_shown(apply->warrant, row.attr);
     }
 }
 
@@ -84,12 +95,17 @@ static void run(struct txn *txn, struct log_record *record, struct arena *arena,
         .result = result,
         .error = &error,
         .logged = record,
+        .warrant = record->warrant,
     };
-    int code = dispatch(&apply, &record->op);
+    int code =
+        apply.warrant ? dispatch_guarded(&apply, &record->op) : dispatch(&apply, &record->op);
     if (code == 0)
         code = usage_settle(txn, true, &error);
-    if (code == 0 && !record->quiet)
-        show_changed_inodes(txn, arena, result);
+    /* Through a hard link, it may be that of a directory outside. */
+    if (code == -EDQUOT && warrant_confines(apply.warrant))
+        error_set(&error, code, "that would pass a quota");
+    if (code == 0 && !record->quiet && !apply.unseen)
+        show_changed_inodes(&apply);
     if (store_take_damage(txn, &error) < 0)
         code = -EIO;
     if (code < 0) {

@@ -1,7 +1,8 @@
 /* The one function that changes the store. It has no clock, socket or randomness.
  *
  * To add an operation: declare its message, add a field to `op` in change.def and a line to
- * operations.def here, and write apply_NAME. */
+ * operations.def here, and write apply_NAME. Confined tokens are refused it until confine/guard.c
+ * and common/permissions.c know it. */
 #pragma once
 
 #include "master/store/store.h"
@@ -15,7 +16,9 @@ struct apply {
     struct timespec master_time; /* for all other times */
     struct result *result;       /* for `number` and `other` */
     struct error *error;
-    struct log_record *logged; /* for `notes` */
+    struct log_record *logged;     /* for `notes` */
+    const struct warrant *warrant; /* of whoever asked; see confine/guard.h */
+    bool unseen;                   /* the result shows no inode */
 };
 
 enum operation_trait {

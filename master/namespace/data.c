@@ -4,6 +4,7 @@
 
 #include "common/attr_rules.h"
 #include "common/inode_numbers.h"
+#include "common/warrant.h"
 #include "master/namespace/drafts.h"
 #include "master/namespace/policies.h"
 #include "master/namespace/xattrs.h"
@@ -104,6 +105,13 @@ int apply_allocate(struct apply *apply, const struct op_allocate *op)
     return 0;
 }
 
+/* To a confined token, another session's chunk is as one that does not exist. */
+static bool get_chunk(struct apply *apply, uint64_t chunk, struct chunk_row *row)
+{
+    return chunks_get(apply->txn, chunk, apply->arena, row) &&
+           (row->writer == apply->session || !warrant_confines(apply->warrant));
+}
+
 static int refuse_foreign(struct apply *apply, uint64_t chunk)
 {
     return error_set(apply->error, -EPERM, "chunk %016" PRIx64 " is another session's", chunk);
@@ -113,7 +121,7 @@ int apply_seal(struct apply *apply, const struct op_seal *op)
 {
     for (size_t i = 0; i < op->chunks_count; i++) {
         struct chunk_row row;
-        if (!chunks_get(apply->txn, op->chunks[i], apply->arena, &row) || row.sealed)
+        if (!get_chunk(apply, op->chunks[i], &row) || row.sealed)
             continue;
         if (apply->session != 0 && row.writer != apply->session)
             return refuse_foreign(apply, op->chunks[i]);
@@ -126,7 +134,7 @@ int apply_seal(struct apply *apply, const struct op_seal *op)
 static int commit_to_chunk(struct apply *apply, const struct extent *extent, uint32_t policy)
 {
     struct chunk_row row;
-    if (!chunks_get(apply->txn, extent->chunk, apply->arena, &row))
+    if (!get_chunk(apply, extent->chunk, &row))
         return error_set(apply->error, -E_SEALED, "chunk %016" PRIx64 " is gone", extent->chunk);
     if (row.writer != apply->session)
         return refuse_foreign(apply, extent->chunk);

@@ -237,7 +237,8 @@ static int read_page(struct reading *reading, const void *request_in, void *repl
         code = parse_tag(request->tags[i], reading->arena, &search.tags[i], reading->error);
     if (code != 0)
         return code;
-    if (request->tags_count > 0 && ino_is_live(request->ino))
+    /* The marks and counts of the index would tell of tags outside. */
+    if (request->tags_count > 0 && ino_is_live(request->ino) && !warrant_confines(reading->warrant))
         read_index(&search);
     else
         walk_tree(&search);

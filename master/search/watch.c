@@ -20,13 +20,18 @@ struct watching {
     struct txn *txn;
     struct arena *arena;
     const struct watch_request *request;
+    const struct warrant *warrant;
+    struct actor actor; /* as the warrant maps it */
     struct watch_page *page;
 };
 
-/* Whether the actor could list its way from the watched directory, at `top`, to the name. */
+/* Whether the actor could list its way from the watched directory, at `top`, to the name. The
+ * directory may have been outside the warrant's subtree at the time. */
 static bool may_see(const struct watching *watching, const struct noted_name *name, size_t top)
 {
-    const struct actor *actor = &watching->request->actor;
+    const struct actor *actor = &watching->actor;
+    if (!reach_lineage(watching->txn, watching->warrant, name->inodes, top + 1, name->owner))
+        return false;
     if (access_is_admin(watching->txn, actor))
         return true;
     for (size_t i = top; i + 1 < name->inodes_count; i++) {
@@ -94,7 +99,9 @@ static int check_directory(const struct watching *watching, bool *gone, struct e
     struct inode_row directory;
     if (!ino_is_live(request->ino))
         return error_set(error, -EROFS, "nothing changes inside a snapshot");
-    int code = access_directory(watching->txn, &request->actor, request->ino, R_OK | X_OK,
+    int code = reach_check(watching->txn, watching->warrant, request->ino, error);
+    if (code == 0)
+        code = access_directory(watching->txn, &watching->actor, request->ino, R_OK | X_OK,
                                 watching->arena, &directory, error);
     *gone = request->from != 0 && (code == -ENOENT || code == -ESTALE);
     return *gone ? 0 : code;
@@ -107,6 +114,8 @@ static int look(struct http_exchange *exchange, const struct watch_request *requ
 {
     struct master *master = exchange->context;
     struct watching watching = {.arena = exchange->arena, .request = request, .page = page};
+    watching.warrant = warrant_of(exchange->principal, exchange->arena);
+    watching.actor = warrant_actor(watching.warrant, &request->actor, exchange->arena);
     int code = store_begin_read(master->store, &watching.txn, exchange->error);
     if (code < 0)
         return code;

@@ -31,7 +31,7 @@ static int allow(struct http_exchange *exchange, uint64_t ino, const struct acto
 
 static int submit(struct http_exchange *exchange, struct op op)
 {
-    return master_submit(exchange->context, &op, exchange->arena, NULL, exchange->error);
+    return master_submit_for(exchange->context, exchange, &op);
 }
 
 static int read_list(struct reading *reading, const void *request, void *reply)
@@ -154,7 +154,8 @@ int api_snapshot_restore(struct http_exchange *exchange, const void *request_in,
             code = command_read(exchange, &order, request, &row);
     }
     if (code < 0)
-        return code;
+        return warrant_hush(warrant_of(exchange->principal, exchange->arena), code,
+                            exchange->error);
     if (row.id == request->id && row.failure && row.failure[0] != '\0')
         return error_set(exchange->error, -EIO, "the restore has stopped halfway: %s", row.failure);
     /* Only one that is done can give way to another. */

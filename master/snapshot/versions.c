@@ -116,7 +116,8 @@ static int read_versions(struct reading *reading, const void *request_in, void *
     for (size_t depth = 0; found && depth < path.names_count; depth++) {
         below = below || at.attr.ino == request->ino;
         bool allowed = access_allows(reading->txn, reading->actor, &at.attr, X_OK);
-        if (allowed)
+        if (allowed && at.attr.has_snapshots &&
+            reach_below(reading->txn, reading->warrant, at.attr.ino))
             look_in(reading, at.attr.ino, &path, depth, sightings);
         found = (allowed || !below) &&
                 inodes_peek(reading->txn,

@@ -33,9 +33,19 @@ bool trash_get_inode(struct txn *txn, const struct trash_row *item, struct arena
            (inode->attr.nlink != 0 || inode->trash != 0);
 }
 
-bool trash_is_visible(struct txn *txn, const struct actor *actor, const struct attr *inode)
+static bool is_within(struct txn *txn, const struct warrant *warrant, const struct trash_row *item,
+                      const struct attr *inode)
 {
-    return actor->uid == inode->uid || access_is_admin(txn, actor);
+    return permissions_own(warrant, inode) &&
+           reach_lineage(txn, warrant, item->lineage, item->lineage_count, inode->uid) &&
+           reach_inode(txn, warrant, inode->ino);
+}
+
+bool trash_is_visible(struct txn *txn, const struct warrant *warrant, const struct actor *actor,
+                      const struct trash_row *item, const struct attr *inode)
+{
+    return (actor->uid == inode->uid || access_is_admin(txn, actor)) &&
+           is_within(txn, warrant, item, inode);
 }
 
 int apply_set_trash_time(struct apply *apply, const struct op_set_trash_time *op)
@@ -83,10 +93,22 @@ static void discard(struct apply *apply, uint64_t id)
     names_abandon(apply, &inode, &last);
 }
 
+static bool may_discard(struct apply *apply, uint64_t id)
+{
+    SCOPED_ARENA(arena);
+    struct trash_row item;
+    struct inode_row inode;
+    return !warrant_confines(apply->warrant) ||
+           (store_get(apply->txn, TABLE_TRASH, KEY(id), &arena, &item) &&
+            trash_get_inode(apply->txn, &item, &arena, &inode) &&
+            is_within(apply->txn, apply->warrant, &item, &inode.attr));
+}
+
 int apply_discard(struct apply *apply, const struct op_discard *op)
 {
     for (size_t i = 0; i < op->items_count; i++)
-        discard(apply, op->items[i]);
+        if (may_discard(apply, op->items[i]))
+            discard(apply, op->items[i]);
     return 0;
 }
 
@@ -145,7 +167,7 @@ int apply_recover(struct apply *apply, const struct op_recover *op)
     struct inode_row inode;
     if (!store_get(txn, TABLE_TRASH, KEY(op->item), apply->arena, &item) ||
         !trash_get_inode(txn, &item, apply->arena, &inode) ||
-        !trash_is_visible(txn, &op->actor, &inode.attr))
+        !trash_is_visible(txn, apply->warrant, &op->actor, &item, &inode.attr))
         return check_recovered(apply, op, &path);
 
     const char *name = path.names[path.names_count - 1];

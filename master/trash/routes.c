@@ -47,7 +47,7 @@ static int read_page(struct reading *reading, const void *request_in, void *repl
         bool within = path_below(top, item.path);
         if ((within || above) && trash_get_inode(txn, &item, &arena, &inode) &&
             (within || S_ISDIR(inode.attr.mode)) &&
-            trash_is_visible(txn, reading->actor, &inode.attr))
+            trash_is_visible(txn, reading->warrant, reading->actor, &item, &inode.attr))
             *ARENA_PUSH(reading->arena, page->items) =
                 (struct trash_item){id,
                                     arena_text(reading->arena, item.path),
@@ -80,10 +80,11 @@ static int read_choices(struct reading *reading, const void *request_in, void *r
         uint64_t id = request->items[i].id;
         struct trash_row item;
         struct inode_row inode;
-        bool allowed = store_get(reading->txn, TABLE_TRASH, KEY(id), reading->arena, &item) &&
-                       path_below(base, item.path) &&
-                       trash_get_inode(reading->txn, &item, reading->arena, &inode) &&
-                       trash_is_visible(reading->txn, reading->actor, &inode.attr);
+        bool allowed =
+            store_get(reading->txn, TABLE_TRASH, KEY(id), reading->arena, &item) &&
+            path_below(base, item.path) &&
+            trash_get_inode(reading->txn, &item, reading->arena, &inode) &&
+            trash_is_visible(reading->txn, reading->warrant, reading->actor, &item, &inode.attr);
         *ARENA_PUSH(reading->arena, own->items) = allowed ? id : 0;
     }
     return command_check_live(reading);
@@ -97,8 +98,7 @@ int api_trash_empty(struct http_exchange *exchange, const void *request_in, void
     struct op_discard own = {0};
     int code = command_read(exchange, &order, request, &own);
     return code < 0 ? code
-                    : master_submit(exchange->context, &(struct op){.discard = &own},
-                                    exchange->arena, NULL, exchange->error);
+                    : master_submit_for(exchange->context, exchange, &(struct op){.discard = &own});
 }
 
 int api_trash_restore(struct http_exchange *exchange, const void *request_in, void *reply)
@@ -113,17 +113,20 @@ int api_trash_restore(struct http_exchange *exchange, const void *request_in, vo
     if (code < 0 || count == 0)
         return code;
 
+    const struct warrant *warrant = warrant_of(exchange->principal, arena);
+    const struct actor actor = warrant_actor(warrant, &request->actor, arena);
     struct op *ops = ARENA_NEW(arena, struct op, count);
     for (size_t i = 0; i < count; i++) {
-        const struct op_recover op = {own.items[i],   request->items[i].ino,
-                                      request->ino,   request->items[i].path,
-                                      request->actor, request->items[i].directory};
+        const struct op_recover op = {own.items[i], request->items[i].ino,
+                                      request->ino, request->items[i].path,
+                                      actor,        request->items[i].directory};
         ops[i].recover = arena_copy(arena, &op, sizeof op);
     }
     const struct batch batch = {
         .request = &(struct change_request){.quiet = true, .ops = ops, .ops_count = count},
         .arena = arena,
         .results = ARENA_NEW(arena, struct result, count),
+        .warrant = warrant,
     };
     code =
         committer_submit(master->committer, &batch, clock_ms() + REQUEST_WAIT_MS, exchange->error);

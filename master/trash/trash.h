@@ -16,8 +16,10 @@ void trash_add(struct apply *apply, uint64_t parent, const char *name, struct in
 bool trash_get_inode(struct txn *txn, const struct trash_row *item, struct arena *arena,
                      struct inode_row *inode);
 
-/* Whether the actor may see an item that has this inode. */
-bool trash_is_visible(struct txn *txn, const struct actor *actor, const struct attr *inode);
+/* Whether the actor may see an item that has this inode. For a warrant, the name must have been
+ * inside when it was removed, and the inode must be so now. */
+bool trash_is_visible(struct txn *txn, const struct warrant *warrant, const struct actor *actor,
+                      const struct trash_row *item, const struct attr *inode);
 
 /* expiry.c */
 

@@ -99,9 +99,9 @@ int api_quota(struct http_exchange *exchange, const void *request_in, void *repl
     struct master *master = exchange->context;
     queues_end_all_exclusive(master->sessions);
     code = queues_flush(master->sessions, clock_ms() + REQUEST_WAIT_MS, exchange->error);
-    if (code == 0)
-        code = master_submit(master, &(struct op){.set_quota = &set}, exchange->arena, NULL,
-                             exchange->error);
+    code = code < 0 ? warrant_hush(warrant_of(exchange->principal, exchange->arena), code,
+                                   exchange->error)
+                    : master_submit_for(master, exchange, &(struct op){.set_quota = &set});
     queues_end_all_exclusive(master->sessions);
     return code < 0 ? code : api_usage(exchange, request, reply);
 }

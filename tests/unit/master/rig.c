@@ -144,7 +144,7 @@ uint64_t rig_allocate(struct rig *rig, uint64_t session)
     op.seq = ++rig->seq;
     struct result result = {0};
     const struct batch batch = {&(struct change_request){session, .ops = &op, .ops_count = 1},
-                                &rig->arena, &result, NULL};
+                                &rig->arena, .results = &result};
     assert_int_equal(committer_submit(rig->master->committer, &batch, UINT64_MAX, NULL), 0);
     assert_int_equal(result.error, 0);
     return result.chunk->chunk;
