@@ -57,6 +57,14 @@ gfsfs_library(common PkgConfig::LIBS Threads::Threads m)
 gfsfs_library(master gfsfs_common PkgConfig::LMDB)
 gfsfs_library(chunkd gfsfs_common)
 gfsfs_library(fuse gfsfs_common PkgConfig::FUSE)
+
+# The dashboard's files become a C file, so that the master needs nothing beside itself.
+file(GLOB pages CONFIGURE_DEPENDS master/dashboard/static/*)
+add_custom_command(OUTPUT dashboard_files.c DEPENDS ${pages} master/dashboard/embed.cmake VERBATIM
+  COMMAND ${CMAKE_COMMAND} "-DFILES=${pages}" -DOUTPUT=dashboard_files.c
+          -P ${CMAKE_SOURCE_DIR}/master/dashboard/embed.cmake)
+target_sources(gfsfs_master PRIVATE ${CMAKE_BINARY_DIR}/dashboard_files.c)
+
 gfsfs_program(gfsfs-master master)
 gfsfs_program(gfsfs-chunkd chunkd)
 gfsfs_program(gfsfs fuse)

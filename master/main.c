@@ -6,6 +6,7 @@
 #include "common/service.h"
 #include "master/backup/restore.h"
 #include "master/master.h"
+#include "master/metrics.h"
 #include "master/replication/replay.h"
 #include "master/replication/replica.h"
 #include "master/security/key_files.h"
@@ -69,6 +70,11 @@ static struct store *describe_single(void *context, struct arena *arena,
     return master->store;
 }
 
+static void collect_single(void *master, struct metrics_page *page)
+{
+    master_metrics_put_leader(master, page);
+}
+
 static int serve_alone(const struct settings *settings, const struct master_settings *chosen,
                        struct master_folder *folder, struct error *error)
 {
@@ -89,7 +95,7 @@ static int serve_alone(const struct settings *settings, const struct master_sett
     if (key_files_write(master->store, settings->data, error) < 0)
         log_error("%s", error->message);
     struct http_server *server = http_server_new();
-    struct self self = {describe_single, master};
+    struct self self = {describe_single, collect_single, master};
     self_add_routes(&self, server);
     master_add_routes(master, server);
     master_start(master);

@@ -7,6 +7,8 @@
 struct self {
     /* Fills in all but the position. Returns the master's store, or NULL while it has none. */
     struct store *(*describe)(void *context, struct arena *arena, struct master_status *status);
+    /* Calls master_metrics_put_leader if it leads. */
+    void (*collect)(void *context, struct metrics_page *page);
     void *context;
 };
 

@@ -197,9 +197,13 @@ static int commit_group(struct committer *committer, const GQueue *group, struct
             if (!apply_next(committer, submission))
                 break;
     }
+    uint64_t began_us = metrics_now_us(), before = journal_position(master->journal);
     code = journal_commit(master->journal, committer->txn, error);
-    if (code == 0)
+    if (code == 0) {
+        histogram_add_since(&master->counters.commits, began_us);
+        counter_add(&master->counters.operations, journal_position(master->journal) - before);
         publish(committer);
+    }
     leases_settle(master->sessions, journal_position(master->journal), committer->new_orphans);
     return code;
 }

@@ -8,6 +8,7 @@
 #include "common/address.h"
 #include "common/clock.h"
 #include "common/log.h"
+#include "master/metrics.h"
 #include "master/replication/follower.h"
 #include "master/replication/joining.h"
 #include "master/replication/term.h"
@@ -169,9 +170,20 @@ int replica_check_ready(void *context, struct error *obstacle)
     return code;
 }
 
+static void collect(void *replica, struct metrics_page *page)
+{
+    const struct http_server *routes;
+    void *term;
+    struct error error;
+    if (gate_enter(replica, &routes, &term, &error) < 0)
+        return;
+    master_metrics_put_leader(((struct term *)term)->master, page);
+    term_release(term);
+}
+
 void replica_add_routes(struct replica *replica, struct http_server *server)
 {
-    replica->self = (struct self){describe, replica};
+    replica->self = (struct self){describe, collect, replica};
     self_add_routes(&replica->self, server);
     http_server_set_gate(server,
                          &(struct http_gate){gate_enter, gate_confirm, term_release, replica});

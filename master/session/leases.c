@@ -105,6 +105,7 @@ static const struct session *recall(struct sessions *sessions, uint64_t asker,
         at->recalled_data = at->recalled_data || need->data;
         const struct event event = {++sessions->stamp, need->ino, bits, .data = need->data};
         session_send(lease_holder(at), &event);
+        sessions->recalls++;
     }
     return in_the_way;
 }

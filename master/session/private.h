@@ -45,6 +45,7 @@ struct sessions {
 
     GHashTable *by_id; /* &id -> struct session */
     uint64_t stamp;    /* the latest that was given out */
+    uint64_t recalls;  /* that were sent */
     unsigned unjoined;
     unsigned unjoined_writebehind;
     struct lease_table *leases;

@@ -312,6 +312,22 @@ bool sessions_describe(struct sessions *sessions, struct session_status *status)
     return lives;
 }
 
+struct session_counts sessions_count(struct sessions *sessions)
+{
+    pthread_mutex_lock(&sessions->mutex);
+    struct session_counts counts = {.recalls = sessions->recalls};
+    GHashTableIter iter;
+    void *value = NULL;
+    g_hash_table_iter_init(&iter, sessions->by_id);
+    while (g_hash_table_iter_next(&iter, NULL, &value)) {
+        const struct session *session = value;
+        counts.sessions += !session->ended;
+        counts.leases += session->leases.length;
+    }
+    pthread_mutex_unlock(&sessions->mutex);
+    return counts;
+}
+
 void sessions_excuse(struct sessions *sessions, uint64_t stalled_ms)
 {
     pthread_mutex_lock(&sessions->mutex);

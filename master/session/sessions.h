@@ -29,6 +29,12 @@ void sessions_tell_unlocked(struct sessions *sessions, uint64_t id, uint64_t ino
 /* Fills in `idle_ms` and `cached`. False unless the session lives. */
 bool sessions_describe(struct sessions *sessions, struct session_status *status);
 
+struct session_counts {
+    uint64_t sessions, leases;
+    uint64_t recalls; /* in this term */
+};
+struct session_counts sessions_count(struct sessions *sessions);
+
 /* Time in which the master could not have answered a poll does not count against any session. */
 void sessions_excuse(struct sessions *sessions, uint64_t stalled_ms);
 

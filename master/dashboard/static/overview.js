@@ -1,0 +1,120 @@
+// The first page: is the data safe, and what is the cluster doing?
+import { h } from './dom.js';
+import { count, duration, message, name, number, percent, rate, size, time } from './format.js';
+import { mountsCard } from './mounts.js';
+import { badge, bar, card, facts, fullness, icon, table } from './parts.js';
+import { plot } from './plot.js';
+import { racksCard } from './servers.js';
+
+const PROBLEMS_SHOWN = 4;
+const FAULTS_SHOWN = 8;
+
+let allProblems = false;
+
+function headline({ status, verdict }) {
+  const live = status.servers.filter((row) => row.state === 'live').length;
+  const list = (problems) => h('ul.problems', problems.map((text) => h('li', message(text))));
+  const rest = status.problems.slice(PROBLEMS_SHOWN);
+  return h(`section.verdict.${verdict.tone}`, { id: 'verdict' }, h('span.seal', icon(verdict.tone)), h('div',
+    h('h1', { tabindex: -1 }, verdict.text),
+    h('p', `${number(live)} of ${count(status.servers.length, 'chunkserver')} up · ` +
+      `${count(status.chunks.total, 'chunk')} · ${count(status.space.inodes, 'inode')} · copies=${status.copies}`),
+    status.problems.length > 0 && list(status.problems.slice(0, PROBLEMS_SHOWN)),
+    rest.length > 0 && h('details', { open: allProblems },
+      h('summary', { onclick: () => { allProblems = !allProblems; } }, `${number(rest.length)} more`), list(rest))));
+}
+
+function capacity({ space, chunks }) {
+  const total = Number(space.total_bytes), free = Number(space.free_bytes);
+  const live = Number(chunks.live_bytes);
+  const dead = Math.max(Number(chunks.stored_bytes) - live, 0);
+  const other = Math.max(total - free - live - dead, 0);
+  const whole = Math.max(total, live + dead + free, 1);
+  const used = total ? 1 - free / total : 0;
+  const tone = fullness(used);
+  return card('capacity', 'Capacity', tone === 'accent' ? `${percent(used)} used` : badge(tone, `${percent(used)} used`),
+    h('p.figure', size(free), h('small', ` free of ${size(total)}`)),
+    bar([['accent', live / whole], ['third', dead / whole], ['idle', other / whole]], 'thick'),
+    facts([['Files, snapshots and trash', size(live), 'accent'], ['Awaiting compaction', size(dead), 'third'],
+      ['Otherwise taken', size(other), 'idle']]));
+}
+
+function redundancy(status) {
+  // A chunk that can lose more than the default policy promises is no better in anyone's eyes.
+  const toneOf = (spare) => {
+    if (spare === 0) return 'bad';
+    return spare >= status.copies - 1 || status.repair.backlog === 0 ? 'good' : 'warn';
+  };
+  const rows = status.redundancy
+    .map((chunks, spare) => [spare ? `Can lose ${count(spare, 'host')}` : 'No spare copy', chunks, toneOf(spare)])
+    .filter(([, chunks], spare) => chunks > 0 || spare < Math.min(status.copies, 3)).reverse();
+  if (status.chunks.missing) rows.push(['Unavailable', status.chunks.missing, 'lost']);
+  const total = rows.reduce((sum, [, chunks]) => sum + chunks, 0);
+  return card('redundancy', 'Chunks by redundancy', status.chunks.encoded > 0 && `${number(status.chunks.encoded)} coded`,
+    h('p.figure', count(status.hosts_can_lose, 'host'), h('small', ` or ${count(status.racks_can_lose, 'rack')} can fail`)),
+    bar([...rows].reverse().map(([, chunks, tone]) => [tone, chunks / Math.max(total, 1)]), 'thick'),
+    facts(rows.map(([label, chunks, tone]) => [label, number(chunks), tone])));
+}
+
+function repairState({ repair, chunks }) {
+  if (repair.backlog === 0) return chunks.missing ? badge('bad', 'No copy to repair from') : 'Idle';
+  if (repair.transfers > 0) return badge('accent', 'Repairing');
+  return badge('warn', repair.wait_ms > 0 ? `Starts in ${duration(repair.wait_ms)}` : 'Waiting');
+}
+
+function repairCard(status) {
+  const { repair, work } = status;
+  const done = repair.peak ? 1 - repair.backlog / repair.peak : 1;
+  const settled = status.chunks.missing ? 'idle' : 'good';
+  return card('repair', 'Repair', repairState(status),
+    repair.backlog
+      ? h('p.figure', `${Math.floor(done * 100)}%`, h('small', ` done, ${number(repair.backlog)} of ${count(repair.peak, 'chunk')} to go`))
+      : h('p.figure', '0', h('small', ' chunks waiting')),
+    bar([[repair.backlog ? 'accent' : settled, done]], 'thick'),
+    facts([['Transfers under way', number(repair.transfers)],
+      ['Copied by this leader', `${number(work.copied_chunks)} · ${size(work.copied_bytes)}`],
+      ['Faulty copies found · mended', `${number(work.faults_found)} · ${number(work.mended_copies)}`]]));
+}
+
+function plots(samples) {
+  return h('div.row.two',
+    card('traffic', 'Traffic', null, plot('traffic', samples, [
+      { field: 'write_rate', label: 'Written', tone: 'accent' },
+      { field: 'read_rate', label: 'Read', tone: 'second' },
+      { field: 'job_rate', label: 'Repair and upkeep', tone: 'third' },
+    ], { format: rate, base: 1024, least: 1 << 20 })),
+    card('changes', 'Metadata', null, plot('changes', samples, [
+      { field: 'change_rate', label: 'Changes', tone: 'accent' },
+    ], { format: (value) => `${number(Number(value.toPrecision(3)))}/s`, base: 1000, least: 10 })));
+}
+
+function masters(status) {
+  if (status.masters.length === 0) {
+    return card('masters', 'Masters', null, h('ul.rows', h('li', h('span.grow', location.host), badge('good', 'leader'))),
+      h('p.note', 'The only one: while it is down, so is the filesystem.'));
+  }
+  const newest = Math.max(...status.masters.map((row) => Number(row.position)));
+  return card('masters', 'Masters', null, h('ul.rows', status.masters.map((row) => {
+    const behind = newest - Number(row.position);
+    const tone = { leader: 'good', down: 'bad' }[row.role] || (row.problem ? 'warn' : 'idle');
+    return h('li', h('span.grow', name(row.address), row.problem && row.role !== 'down' ? h('small', message(row.problem)) : null),
+      h('span.quiet', row.role === 'standby' && (behind ? `${number(behind)} behind` : 'in step')), badge(tone, row.role));
+  })));
+}
+
+function faults(status) {
+  return status.faults.length > 0 && card('faults', 'Faults found lately', 'They may have been mended since',
+    table('Faults', ['Found', 'Fault', 'Chunk', 'Chunkserver'], h('tbody', status.faults.slice(-FAULTS_SHOWN).reverse().map((fault) =>
+      h('tr', h('td', time(fault.time)), h('td', badge('warn', fault.kind)), h('td.mono', fault.chunk), h('td', name(fault.server)))))));
+}
+
+export function overviewPage(state) {
+  const { status } = state;
+  return [
+    headline(state),
+    h('div.row.three', capacity(status), redundancy(status), repairCard(status)),
+    plots(state.traffic),
+    h('div.row.main-and-side', racksCard(status), h('div.stack', masters(status), mountsCard(state))),
+    faults(status),
+  ];
+}

@@ -1,0 +1,220 @@
+# For `promtool test rules`: each alert stays silent until it should fire, and then does.
+rule_files:
+  - alerts.yml
+
+tests:
+  - name: missing chunks are reported across a change of leader
+    interval: 1m
+    input_series:
+      - {series: 'gfsfs_cluster_chunks{job="gfsfs",instance="m1",health="missing"}', values: 0 0 3 stale}
+      - {series: 'gfsfs_cluster_chunks{job="gfsfs",instance="m2",health="missing"}', values: _x3 3x5}
+    alert_rule_test:
+      - {alertname: GfsfsChunksMissing, eval_time: 3m}
+      - alertname: GfsfsChunksMissing
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, severity: critical}
+            exp_annotations:
+              summary: "3 chunks cannot be read. Bring chunkservers back; `gfsfs fsck` names the files."
+
+  - name: a single copy is a risk only when it is not what the policy asks
+    interval: 1m
+    input_series:
+      - {series: 'gfsfs_cluster_redundancy_chunks{job="gfsfs",instance="m1",spare_hosts="0"}', values: 7x30}
+      - {series: 'gfsfs_cluster_repair_backlog_chunks{job="gfsfs",instance="m1"}', values: 0x10 7x20}
+    alert_rule_test:
+      - {alertname: GfsfsChunksAtRisk, eval_time: 10m}
+      - alertname: GfsfsChunksAtRisk
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, severity: critical}
+            exp_annotations:
+              summary: "7 chunks have no spare copy. Take no further server down."
+
+  - name: repair is stalled when nothing is copied, outside maintenance
+    interval: 1m
+    input_series:
+      - {series: 'gfsfs_cluster_repair_backlog_chunks{job="gfsfs",instance="m1"}', values: 9x90}
+      - {series: 'gfsfs_cluster_chunk_actions_total{job="gfsfs",instance="m1",action="copy"}', values: 0+1x20 20x70}
+      - {series: 'gfsfs_cluster_maintenance_chunkservers{job="gfsfs",instance="m1"}', values: 0x20 1x30 0x40}
+    alert_rule_test:
+      - {alertname: GfsfsRepairStalled, eval_time: 20m}
+      - {alertname: GfsfsRepairStalled, eval_time: 50m}
+      - alertname: GfsfsRepairStalled
+        eval_time: 70m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, severity: warning}
+            exp_annotations:
+              summary: "9 chunks need repair, and none is being repaired. `gfsfs status` tells why."
+
+  - name: a failover is no alert, but standbys without a leader are
+    interval: 1m
+    input_series:
+      - {series: 'gfsfs_master_leader{job="gfsfs",instance="m1"}', values: 1 1 stale}
+      - {series: 'gfsfs_master_leader{job="gfsfs",instance="m2"}', values: 0 0 0 1x6 0x9}
+      - {series: 'up{job="gfsfs",instance="m1"}', values: 1 1 0x20}
+      - {series: 'up{job="gfsfs",instance="m2"}', values: 1x20}
+      - {series: 'up{job="other",instance="x"}', values: 0x20}
+      - {series: 'gfsfs_master_ready{job="gfsfs",instance="m2"}', values: 1x9 0x20}
+    alert_rule_test:
+      - {alertname: GfsfsNoLeader, eval_time: 2m}
+      - {alertname: GfsfsNoLeader, eval_time: 9m}
+      - alertname: GfsfsNoLeader
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, severity: critical}
+            exp_annotations:
+              summary: "No master leads, so every mount waits. Check the masters, and etcd if they use it."
+      - {alertname: GfsfsMasterDown, eval_time: 6m}
+      - alertname: GfsfsMasterDown
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, instance: m1, severity: warning}
+            exp_annotations:
+              summary: "The master m1 does not answer."
+      - {alertname: GfsfsStandbyNotReady, eval_time: 15m}
+      - alertname: GfsfsStandbyNotReady
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, instance: m2, severity: warning}
+            exp_annotations:
+              summary: "The master m2 could not take over. Its log tells why."
+
+  - name: the only master goes down
+    interval: 1m
+    input_series:
+      - {series: 'gfsfs_master_leader{job="gfsfs",instance="m1"}', values: 1 1 stale}
+    alert_rule_test:
+      - {alertname: GfsfsNoLeader, eval_time: 1m}
+      - alertname: GfsfsNoLeader
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, severity: critical}
+            exp_annotations:
+              summary: "No master leads, so every mount waits. Check the masters, and etcd if they use it."
+
+  - name: writes are refused, and commits are slow
+    interval: 1m
+    input_series:
+      - {series: 'gfsfs_cluster_writable{job="gfsfs",instance="m1"}', values: 1x4 0x9}
+      - {series: 'gfsfs_master_commit_duration_seconds_bucket{job="gfsfs",instance="m1",le="0.5"}', values: 0+100x20 2050+50x30}
+      - {series: 'gfsfs_master_commit_duration_seconds_bucket{job="gfsfs",instance="m1",le="1"}', values: 0+100x50}
+      - {series: 'gfsfs_master_commit_duration_seconds_bucket{job="gfsfs",instance="m1",le="+Inf"}', values: 0+100x50}
+    alert_rule_test:
+      - {alertname: GfsfsNotWritable, eval_time: 6m}
+      - alertname: GfsfsNotWritable
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, severity: critical}
+            exp_annotations:
+              summary: "The cluster takes no writes. `gfsfs status` tells why."
+      - {alertname: GfsfsSlowCommits, eval_time: 20m}
+      - alertname: GfsfsSlowCommits
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, instance: m1, severity: warning}
+            exp_annotations:
+              summary: "One commit in a hundred takes m1 over half a second. Check its disk, and etcd."
+
+  - name: a chunkserver in maintenance may be dead
+    interval: 1m
+    input_series:
+      - {series: 'gfsfs_cluster_chunkservers{job="gfsfs",instance="m1",state="dead"}', values: 1x10 2x10}
+      - {series: 'gfsfs_cluster_maintenance_chunkservers{job="gfsfs",instance="m1"}', values: 1x21}
+    alert_rule_test:
+      - {alertname: GfsfsChunkserversDead, eval_time: 10m}
+      - alertname: GfsfsChunkserversDead
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, severity: warning}
+            exp_annotations:
+              summary: "2 chunkservers are dead. Start them, or run `gfsfs forget` on those that are gone."
+
+  - name: a disk goes bad
+    interval: 1m
+    input_series:
+      - {series: 'gfsfs_chunkserver_damaged_copies_total{job="gfsfs",instance="c1"}', values: 0x4 1x9}
+      - {series: 'gfsfs_chunkserver_stalled{job="gfsfs",instance="c1"}', values: 0x4 1x9}
+      - {series: 'gfsfs_chunkserver_disk_up{job="gfsfs",instance="c1",disk="1"}', values: 1x14}
+      - {series: 'gfsfs_chunkserver_disk_up{job="gfsfs",instance="c1",disk="2"}', values: 1x4 0x9}
+    alert_rule_test:
+      - {alertname: GfsfsDamageFound, eval_time: 4m}
+      - alertname: GfsfsDamageFound
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, instance: c1, severity: warning}
+            exp_annotations:
+              summary: "c1 has found damaged copies. They are mended from others; check its disks."
+      - {alertname: GfsfsDiskStalled, eval_time: 6m}
+      - alertname: GfsfsDiskStalled
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, instance: c1, severity: warning}
+            exp_annotations:
+              summary: "A disk of c1 does not answer."
+      - {alertname: GfsfsDiskFailed, eval_time: 4m}
+      - alertname: GfsfsDiskFailed
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, instance: c1, disk: "2", severity: warning}
+            exp_annotations:
+              summary: "Disk 2 of c1 is out of service."
+
+  - name: space is low, and steady
+    interval: 1m
+    input_series:
+      - {series: 'gfsfs_cluster_size_bytes{job="gfsfs",instance="m1"}', values: 1000x150}
+      - {series: 'gfsfs_cluster_free_bytes{job="gfsfs",instance="m1"}', values: 160x20 140x130}
+    alert_rule_test:
+      - {alertname: GfsfsSpaceLow, eval_time: 20m}
+      - alertname: GfsfsSpaceLow
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, severity: warning}
+            exp_annotations:
+              summary: "Only 14% of the space is free, and repair needs room too."
+      - {alertname: GfsfsSpaceRunningOut, eval_time: 140m}
+
+  - name: space is going fast
+    interval: 1m
+    input_series:
+      - {series: 'gfsfs_cluster_size_bytes{job="gfsfs",instance="m1"}', values: 1000x100}
+      - {series: 'gfsfs_cluster_free_bytes{job="gfsfs",instance="m1"}', values: 400-3x100}
+    alert_rule_test:
+      - {alertname: GfsfsSpaceRunningOut, eval_time: 40m}
+      - alertname: GfsfsSpaceRunningOut
+        eval_time: 70m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, severity: critical}
+            exp_annotations:
+              summary: "At this rate the cluster is full within 4 hours."
+
+  - name: a mount loses the master, and then its writes
+    interval: 1m
+    input_series:
+      - {series: 'gfsfs_mount_connected{job="gfsfs",instance="c1"}', values: 1x4 0x19}
+      - {series: 'gfsfs_mount_errors_total{job="gfsfs",instance="c1",errno="ENOENT"}', values: 0+50x20}
+      - {series: 'gfsfs_mount_errors_total{job="gfsfs",instance="c1",errno="EIO"}', values: 0x9 2x9}
+      - {series: 'gfsfs_mount_write_losses_total{job="gfsfs",instance="c1"}', values: 0x9 1x9}
+    alert_rule_test:
+      - {alertname: GfsfsMountDisconnected, eval_time: 8m}
+      - alertname: GfsfsMountDisconnected
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, instance: c1, severity: warning}
+            exp_annotations:
+              summary: "The mount c1 has no session with the master."
+      - {alertname: GfsfsMountErrors, eval_time: 9m}
+      - alertname: GfsfsMountErrors
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, instance: c1, errno: EIO, severity: warning}
+            exp_annotations:
+              summary: "Programs on c1 get I/O errors. The mount's log tells why."
+      - {alertname: GfsfsMountLostWrites, eval_time: 9m}
+      - alertname: GfsfsMountLostWrites
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, instance: c1, severity: critical}
+            exp_annotations:
+              summary: "The mount c1 had to give up writes. The programs were told with an error."

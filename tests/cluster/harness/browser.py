@@ -1,0 +1,121 @@
+"""Headless Chromium, driven through ChromeDriver's WebDriver protocol."""
+import base64
+import contextlib
+import http.client
+import json
+import os
+import shutil
+from pathlib import Path
+from typing import Any
+
+from .cluster import reserve_port
+from .process import Process
+from .waiting import PATIENCE, wait_until
+
+ENTER, TAB = "\ue007", "\ue004"
+
+# The browser resolves no name, so it reaches nothing but the test's own servers.
+FLAGS = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--no-proxy-server",
+         "--disable-background-networking", "--disable-component-update", "--disable-sync",
+         "--disable-dev-shm-usage", "--hide-scrollbars",
+         "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+
+
+class Browser:
+    """Elements are named by CSS selectors. Whatever acts on one waits for it to be there."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._driver = Process("chromedriver", folder / "log")
+        self._address = ""
+        self._session = ""
+
+    def start(self) -> None:
+        chromium = shutil.which("chromium")
+        assert chromium and shutil.which("chromedriver"), "apt install chromium chromium-driver"
+        self.folder.mkdir()
+        with reserve_port() as port:
+            self._address = f"127.0.0.1:{port.getsockname()[1]}"
+            self._driver.launch(["chromedriver", f"--port={port.getsockname()[1]}"],
+                                {"HOME": str(self.folder), "TMPDIR": str(self.folder)})
+            wait_until(lambda: "started successfully" in self._driver.log()
+                       or not self._driver.running, "chromedriver to listen")
+        assert self._driver.running, self._driver.log()
+        flags = FLAGS + ["--no-sandbox"] * (os.geteuid() == 0)  # as root it starts no other way
+        self._session = "/" + self._command("POST", "", capabilities={"alwaysMatch": {
+            "goog:chromeOptions": {"binary": chromium, "args": flags},
+            "goog:loggingPrefs": {"browser": "ALL"}}})["sessionId"]
+        self.resize(1280, 900)
+
+    def close(self) -> None:
+        if self._session:
+            with contextlib.suppress(OSError, AssertionError):
+                self._command("DELETE", "")
+        self._driver.kill()
+
+    def _command(self, method: str, path: str, **fields: Any) -> Any:
+        connection = http.client.HTTPConnection(self._address, timeout=2 * PATIENCE)
+        with contextlib.closing(connection):
+            connection.request(method, f"/session{self._session}{path}",
+                               json.dumps(fields) if method == "POST" else None)
+            response = connection.getresponse()
+            value = json.loads(response.read())["value"]
+        assert response.status == 200, f"{path}: {value['message']}"
+        return value
+
+    def _element(self, selector: str) -> str:
+        found = wait_until(lambda: self.run("return document.querySelector(arguments[0])",
+                                            selector), f"the element {selector}")
+        return f"/element/{next(iter(found.values()))}"
+
+    def devtools(self, command: str, **parameters: Any) -> Any:
+        return self._command("POST", "/goog/cdp/execute", cmd=command, params=parameters)
+
+    def resize(self, width: int, height: int) -> None:
+        self.devtools("Emulation.setDeviceMetricsOverride", width=width, height=height,
+                      deviceScaleFactor=1, mobile=False)
+
+    def open(self, url: str) -> None:
+        self._command("POST", "/url", url=url)
+
+    def reload(self) -> None:
+        self._command("POST", "/refresh")
+
+    def run(self, script: str, *arguments: Any) -> Any:
+        """The body of a function, which may return a promise."""
+        return self._command("POST", "/execute/sync", script=script, args=arguments)
+
+    def texts(self, selector: str) -> list[str]:
+        return self.run("return [...document.querySelectorAll(arguments[0])]"
+                        ".map((each) => each.textContent)", selector)
+
+    def wait_text(self, selector: str, words: str) -> str:
+        """Until one of the elements holds `words`. Returns all its text."""
+        __tracebackhide__ = True
+        try:
+            return wait_until(lambda: next((text for text in self.texts(selector)
+                                            if words in text), ""), f"'{words}' in {selector}")
+        except AssertionError as error:
+            page = self.run("return document.body.innerText")
+            raise AssertionError(f"{error}\n{self.console()}\n{page[:3000]}") from None
+
+    def click(self, selector: str) -> None:
+        self._command("POST", self._element(selector) + "/click")
+
+    def type(self, selector: str, keys: str) -> None:
+        """Replaces what is there. For a file chooser, `keys` is the path."""
+        element = self._element(selector)
+        self.run("document.querySelector(arguments[0]).value = ''", selector)
+        self._command("POST", element + "/value", text=keys)
+
+    def press(self, keys: str) -> None:
+        """On whatever has the focus."""
+        self._command("POST", "/actions", actions=[{"type": "key", "id": "keyboard", "actions": [
+            {"type": kind, "value": key} for key in keys for kind in ("keyDown", "keyUp")]}])
+
+    def console(self) -> list[dict[str, Any]]:
+        """What has been logged since the last call."""
+        return self._command("POST", "/se/log", type="browser")
+
+    def screenshot(self, path: Path) -> None:
+        path.write_bytes(base64.b64decode(self._command("GET", "/screenshot")))
