@@ -67,7 +67,7 @@ def make_bootable(tree: Path, packages: list[Path]) -> None:
         apt-get install -y -qq systemd systemd-sysv
         apt-get install -y -qq --download-only /tmp/debs/*.deb
         echo 'Acquire::Retries "0";' >>/etc/apt/apt.conf.d/lean
-        rm -r /tmp/debs /etc/machine-id /etc/hostname
+        rm -rf /tmp/debs /etc/machine-id /etc/hostname
         touch /etc/machine-id /etc/tmpfiles.d/tmp.conf
         systemctl mask console-getty
     """)
