@@ -83,6 +83,8 @@ static int serve_alone(const struct settings *settings, const struct master_sett
                          "%s is the store of one of several masters, so give --etcd. To go on with "
                          "it alone, stop the others, and run this once with --leave-etcd",
                          settings->data);
+    if (!folder->store)
+        log_info("%s is empty, so this master founds a new cluster", settings->data);
     struct master *master = NULL;
     int code = folder->store ? 0 : master_folder_adopt(folder, random_id(), 0, error);
     if (code == 0)
@@ -120,7 +122,9 @@ static int serve_with_others(const struct settings *settings, const struct maste
     code = http_server_start(server, settings->listen, error);
     if (code == 0) {
         replica_start(replica, http_server_address(server));
-        code = service_run(&settings->service, http_server_address(server), error);
+        const struct service_readiness readiness = {.check = replica_check_ready,
+                                                    .context = replica};
+        code = service_run_when(&settings->service, http_server_address(server), &readiness, error);
     }
     int failure = replica_stop(replica, error);
     http_server_free(server);
