@@ -152,6 +152,18 @@ def test_a_server_is_ready_only_once_it_serves(start_cluster):
     assert cluster.state_of(chunkd) == "live"
 
 
+def test_one_of_several_masters_is_not_ready_without_etcd(start_cluster):
+    cluster = start_cluster(chunkservers=0, masters=1)
+    cluster.master.stop()
+    cluster.etcd[0].pause()
+    manager = Manager(cluster.master)
+    cluster.master.start()
+    while "etcd" not in (news := manager.hear()):
+        assert news.startswith("STATUS=Not ready: ")
+    cluster.etcd[0].resume()
+    manager.wait_ready()
+
+
 def test_the_compose_file_fits_the_programs():
     file = PACKAGING / "container/compose.yaml"
     run("docker-compose", "--file", file, "config", "--quiet")
