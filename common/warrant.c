@@ -1,6 +1,6 @@
 #include "common/warrant.h"
 
-const struct warrant *warrant_of(const struct principal *principal, struct arena *arena)
+struct warrant *warrant_of(const struct principal *principal, struct arena *arena)
 {
     if (principal->role != ROLE_READ && principal_is_unconfined(principal))
         return NULL;

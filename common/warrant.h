@@ -7,7 +7,7 @@
 #include "common/principal.h"
 
 /* NULL for an unconfined principal that may write. */
-const struct warrant *warrant_of(const struct principal *principal, struct arena *arena);
+struct warrant *warrant_of(const struct principal *principal, struct arena *arena);
 
 static inline bool warrant_is_read_only(const struct warrant *warrant)
 {

@@ -7,6 +7,7 @@
 #include "common/clock.h"
 #include "common/log.h"
 #include "common/slice.h"
+#include "common/warrant.h"
 #include "master/api/api.h"
 #include "master/grants/reads.h"
 #include "master/session/owners.h"
@@ -37,6 +38,7 @@ int api_session_open(struct http_exchange *exchange, const void *request_in, voi
         .writebehind = request->writebehind && exchange->principal->role != ROLE_READ,
         .timeout_ms = master->settings.session_timeout_ms,
         .token = exchange->principal->token,
+        .warrant = warrant_of(exchange->principal, exchange->arena),
     };
     int code = owners_check(exchange, open.session);
     if (code == 0)
@@ -50,6 +52,7 @@ int api_session_open(struct http_exchange *exchange, const void *request_in, voi
     *reply = (struct session_reply){
         .cluster = master->cluster_id,
         .term = master->term,
+        .warrant = open.warrant,
         .chunk_capacity = master->settings.cluster.chunk_size / SLICE_SIZE * SLICE_PAYLOAD,
         .grant = grants_for_session(exchange),
     };

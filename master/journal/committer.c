@@ -6,10 +6,12 @@
 #include "common/clock.h"
 #include "common/warrant.h"
 #include "master/cluster/cluster.h"
+#include "master/confine/departures.h"
 #include "master/journal/journal.h"
 #include "master/namespace/apply.h"
 #include "master/session/leases.h"
 #include "master/session/lock_waits.h"
+#include "master/session/sieges.h"
 
 enum {
     GROUP_OPS_MAX = 2 * BATCH_OPS_MAX
@@ -41,6 +43,7 @@ struct committer {
 
     /* The leader's: */
     struct lock_waits *lock_waits;
+    struct sieges *sieges;
     struct txn *txn;
     struct timespec time;
     bool nearly_full;
@@ -55,6 +58,7 @@ struct committer *committer_new(struct master *master)
     committer->master = master;
     pthread_mutex_init(&committer->mutex, NULL);
     committer->lock_waits = lock_waits_new(master->sessions);
+    committer->sieges = sieges_new(master->sessions);
     committer->chunks = g_array_new(false, false, sizeof(uint64_t));
     committer->session_ops = g_ptr_array_new();
     return committer;
@@ -66,6 +70,7 @@ void committer_free(struct committer *committer)
         return;
     g_ptr_array_free(committer->session_ops, true);
     g_array_free(committer->chunks, true);
+    sieges_free(committer->sieges);
     lock_waits_free(committer->lock_waits);
     pthread_mutex_destroy(&committer->mutex);
     g_free(committer);
@@ -86,6 +91,7 @@ static struct log_record next_record(const struct committer *committer,
         .refusal_message = refusal->message,
         .warrant = (struct warrant *)submission->batch->warrant,
     };
+    sieges_hold_back(committer->sieges, committer->txn, &record);
     unsigned traits;
     if (committer->nearly_full && apply_classify(&record.op, &traits) > 0 &&
         (traits & OPERATION_GROWS)) {
@@ -120,8 +126,14 @@ static bool apply_next(struct committer *committer, struct submission *submissio
     const struct batch *batch = submission->batch;
     struct log_record record = next_record(committer, submission);
     struct result result;
+    /* A mount that is ahead has returned already, and must wait for nobody's queue. */
+    struct sessions *sessions = committer->master->sessions;
+    const struct departures departures =
+        batch->request->behind ? (struct departures){0}
+                               : departures_foresee(sessions, txn, &record.op, batch->arena);
     bool ran = apply_record(txn, &record, batch->arena, &result);
-    if (!leases_admit(committer->master->sessions, &submission->claim, store_effects(txn)->touches,
+    departures_break_leases(sessions, txn, &departures);
+    if (!leases_admit(sessions, &submission->claim, store_effects(txn)->touches,
                       batch->request->behind, store_header(txn)->position)) {
         store_undo(txn);
         return false;
@@ -140,8 +152,11 @@ static bool apply_next(struct committer *committer, struct submission *submissio
     if (ran)
         journal_add(committer->master->journal, &record, &result);
     follow_effects(committer, &batch->request->ops[submission->done], result.error);
-    if (lock)
+    /* A reader that is held back would be told at once that the lock is free. */
+    if (lock && record.refusal != -EAGAIN) {
         lock_waits_note(committer->lock_waits, txn, record.session, lock, result.error);
+        sieges_note(committer->sieges, txn, record.session, lock, result.error);
+    }
 
     if (batch->positions)
         batch->positions[submission->done] = fresh ? store_header(txn)->position : 0;

@@ -36,6 +36,7 @@ int apply_open_session(struct apply *apply, const struct op_open_session *op)
         .timeout_ms = op->timeout_ms,
         .opened = apply->master_time,
         .token = op->token,
+        .warrant = op->warrant,
     };
     store_put(apply->txn, TABLE_SESSIONS, KEY(op->session), &row);
     return 0;

@@ -15,8 +15,9 @@ struct lease {
     GList of_session;             /* in its session's queue; `data` is the session */
     uint64_t granted[LEASE_BITS]; /* the stamp of each bit's latest grant */
     uint8_t bits;
-    uint8_t recalled;   /* the bits that its session has been asked for */
-    bool recalled_data; /* with the `data` flag */
+    uint8_t recalled;     /* the bits that its session has been asked for */
+    bool recalled_data;   /* with the `data` flag */
+    uint32_t recalled_ms; /* of a reader's: the low bits of the time of the recall */
 };
 
 /* Shared by all inodes with one hash. Sharing can only refuse a lease or repeat a snapshot. */

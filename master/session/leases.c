@@ -97,6 +97,7 @@ static const struct session *recall(struct sessions *sessions, uint64_t asker,
         if (bits == 0 || lease_holder(at)->id == asker)
             continue;
         in_the_way = lease_holder(at);
+        restraints_press(sessions, at);
         if (bits & LEASE_EXCLUSIVE)
             note_contest(sessions->leases, need->ino, asker);
         if ((bits & ~at->recalled) == 0 && (at->recalled_data || !need->data))
@@ -282,8 +283,9 @@ static uint64_t grant_all(struct sessions *sessions, struct session *session, st
     uint64_t stamp = ++sessions->stamp;
     bool takes = session && !session->ended && session->events->len < UNREAD_EVENTS_MAX;
     for (struct grant *grant = grants; grant < grants + count; grant++) {
-        bool room = table->lease_count < LEASES_MAX;
-        grant->lease = takes && room && grant->lease != 0 ? grantable(table, session, grant) : 0;
+        bool wanted = takes && grant->lease != 0 && table->lease_count < LEASES_MAX &&
+                      restraints_allow_lease(sessions, session, grant->ino);
+        grant->lease = wanted ? grantable(table, session, grant) : 0;
         if (grant->lease != 0)
             lease_table_grant(table, session, grant->ino, grant->lease, stamp);
     }

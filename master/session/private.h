@@ -1,5 +1,5 @@
-/* What sessions.c, leases.c, orphans.c and owners.c share. One mutex guards all of it. It is never
- * held while the store is read or written. */
+/* What the files of this folder share. One mutex guards all of it. It is never held
+ * while the store is read or written. */
 #pragma once
 
 #include <pthread.h>
@@ -14,6 +14,8 @@ struct session {
     const char *mountpoint;
     struct arena names;
     bool writebehind;
+    struct warrant warrant; /* zeroed if its token has no limits */
+    GList of_confined;      /* its `data` is NULL unless the warrant confines */
     uint64_t timeout_ms;
     uint64_t polled_ms;
     uint64_t expires_ms;
@@ -22,6 +24,11 @@ struct session {
     bool lapsing; /* its end is being committed */
     bool ended; /* in the store. If it is still in the table, it was evicted and keeps its leases */
     bool told;  /* that it was evicted */
+
+    /* See restraints.h. */
+    bool doomed;
+    uint64_t unjoined_ms; /* when it first polled with an earlier term */
+    uint64_t fenced_until_ms;
 
     GQueue leases;  /* struct lease */
     GArray *events; /* struct event, by stamp: those that it has not received */
@@ -49,6 +56,8 @@ struct sessions {
     unsigned unjoined;
     unsigned unjoined_writebehind;
     struct lease_table *leases;
+    GQueue confined;     /* struct session */
+    GHashTable *strikes; /* of restraints.c, by token */
 };
 
 /* All of these need the mutex. */
@@ -58,6 +67,11 @@ void sessions_stir_chores(struct sessions *sessions);
 void leases_release(struct sessions *sessions, struct session *session,
                     const struct release *release);
 void leases_release_all(struct sessions *sessions, struct session *session);
+struct lease;
+/* Whenever a change waits for the lease, before it is marked as recalled. */
+void restraints_press(struct sessions *sessions, struct lease *lease);
+bool restraints_allow_renewal(struct sessions *sessions, struct session *session);
+bool restraints_allow_lease(struct sessions *sessions, const struct session *session, uint64_t ino);
 
 /* Why a request of a session that was not found alive is refused. Without the mutex. */
 int sessions_refuse(struct sessions *sessions, uint64_t id, struct error *error);

@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "common/clock.h"
+#include "common/warrant.h"
 #include "master/session/private.h"
 
 enum {
@@ -36,6 +37,10 @@ static struct session *add_session(struct sessions *sessions, const struct op_op
     session->host = arena_text(&session->names, op->host ? op->host : "");
     session->mountpoint = arena_text(&session->names, op->mountpoint ? op->mountpoint : "");
     session->writebehind = op->writebehind;
+    session->warrant = op->warrant ? *op->warrant : (struct warrant){0};
+    session->of_confined.data = warrant_confines(op->warrant) ? session : NULL;
+    if (session->of_confined.data)
+        g_queue_push_tail_link(&sessions->confined, &session->of_confined);
     session->timeout_ms = op->timeout_ms;
     session->polled_ms = clock_ms();
     session->expires_ms = session->polled_ms + op->timeout_ms;
@@ -74,6 +79,8 @@ static void remove_session(struct sessions *sessions, struct session *session)
     leases_release_all(sessions, session);
     session->ended = true;
     pthread_cond_broadcast(&session->news);
+    if (session->of_confined.data)
+        g_queue_unlink(&sessions->confined, &session->of_confined);
     g_hash_table_remove(sessions->by_id, &session->id);
     g_rc_box_release_full(session, clear_session);
 }
@@ -105,6 +112,7 @@ int sessions_load(struct store *store, uint64_t term, struct sessions **sessions
     pthread_cond_init(&new->progress, NULL);
     pthread_cond_init(&new->rest, NULL);
     new->by_id = g_hash_table_new(g_int64_hash, g_int64_equal);
+    new->strikes = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
     new->leases = lease_table_new(store_header(txn)->position);
 
     struct scan scan;
@@ -138,6 +146,7 @@ void sessions_free(struct sessions *sessions)
     for (GList *at = all; at; at = at->next)
         remove_session(sessions, at->data);
     g_hash_table_destroy(sessions->by_id);
+    g_hash_table_destroy(sessions->strikes);
     lease_table_free(sessions->leases);
     pthread_cond_destroy(&sessions->rest);
     pthread_cond_destroy(&sessions->progress);
@@ -203,9 +212,10 @@ int sessions_refuse(struct sessions *sessions, uint64_t id, struct error *error)
                      row.evicted ? "was evicted" : "is over");
 }
 
-static bool renew(struct session *session)
+static bool renew(struct sessions *sessions, struct session *session)
 {
-    if (!session || session->ended || session->lapsing)
+    if (!session || session->ended || session->lapsing ||
+        !restraints_allow_renewal(sessions, session))
         return false;
     session->polled_ms = clock_ms();
     session->expires_ms = session->polled_ms + session->timeout_ms;
@@ -217,7 +227,7 @@ int sessions_renew(struct sessions *sessions, uint64_t id, uint64_t *timeout_ms,
 {
     pthread_mutex_lock(&sessions->mutex);
     struct session *session = session_find(sessions, id);
-    bool renewed = renew(session);
+    bool renewed = renew(sessions, session);
     if (renewed)
         *timeout_ms = session->timeout_ms;
     pthread_mutex_unlock(&sessions->mutex);
@@ -273,7 +283,7 @@ int sessions_poll(struct sessions *sessions, const struct poll_request *request,
 {
     pthread_mutex_lock(&sessions->mutex);
     struct session *session = session_find(sessions, request->session);
-    bool lives = renew(session);
+    bool lives = renew(sessions, session);
     if (lives)
         *reply = (struct poll_reply){.term = sessions->term, .timeout_ms = session->timeout_ms};
     if (session && request->term == sessions->term) {
