@@ -141,7 +141,11 @@ int change_take_ino(struct client *client, const struct caller *caller, uint64_t
     struct changes *changes = &client->changes;
     while (changes->next_ino == changes->end_ino) {
         SCOPED_ARENA(arena);
-        struct op op = {.reserve_inodes = &(struct op_reserve_inodes){.count = RESERVED_INODES}};
+        /* What a session leaves unused is lost, and commands may come by the million. */
+        uint32_t count = client->settings.brief
+                             ? MIN(2 * changes->last_reserved + 1, RESERVED_INODES)
+                             : RESERVED_INODES;
+        struct op op = {.reserve_inodes = &(struct op_reserve_inodes){.count = count}};
         int code = session_await(client, caller);
         struct change change = {.ops = &op, .ops_count = 1, .session = client->session.id};
         if (code == 0)
@@ -153,7 +157,8 @@ int change_take_ino(struct client *client, const struct caller *caller, uint64_t
         if (code == 0 && change.session == client->session.id &&
             changes->next_ino == changes->end_ino) {
             changes->next_ino = change.reply.results[0].number;
-            changes->end_ino = changes->next_ino + RESERVED_INODES;
+            changes->end_ino = changes->next_ino + count;
+            changes->last_reserved = count;
         }
     }
     *ino = changes->next_ino++;

@@ -15,6 +15,7 @@ struct changes {
     uint64_t unsettled_below;
     bool settling;
     uint64_t next_ino, end_ino; /* reserved for this session */
+    uint32_t last_reserved;     /* how many */
 };
 
 struct change {

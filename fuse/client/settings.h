@@ -13,7 +13,8 @@ struct client_settings {
     bool soft;               /* a call fails with EIO after timeout_ms */
     uint64_t timeout_ms;
     bool writebehind;
-    uint64_t write_buffer;   /* bytes written and not yet committed */
-    uint64_t read_cache;     /* bytes of chunks */
+    bool brief;            /* a command and not a mount: it sets few inode numbers aside at first */
+    uint64_t write_buffer; /* bytes written and not yet committed */
+    uint64_t read_cache;   /* bytes of chunks */
     uint64_t metadata_cache; /* bytes of attributes, names and extents */
 };

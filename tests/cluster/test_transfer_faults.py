@@ -62,6 +62,8 @@ def test_an_append_lands_once_through_a_lost_reply_and_a_restart(single, scratch
         rule.drop()
         append.result()
     assert gfsfs("cat", target).stdout == "record\n" * 5
+    gfsfs("mkdir", single.target("/d"))  # commands waste no inode numbers
+    assert report("ls", single.target())["entries"][0]["ino"] < 20
     assert_sound(single)
 
 
