@@ -9,18 +9,15 @@ import contextlib
 import itertools
 import os
 import sys
-import tempfile
 import threading
 import time
 from pathlib import Path
 from typing import Any, Callable, Iterator
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "cluster"))
+import rig
+from harness import Background
+from rig import MIB
 
-from harness import Background, Cluster  # noqa: E402
-from harness.launcher import link  # noqa: E402
-
-MIB = 1 << 20
 COLD_MIB = 64
 LIMITS = {"kill": 3.0, "pause": 10.0}  # seconds
 WARM_UP = 1.5
@@ -67,9 +64,7 @@ def longest_call(calls: Calls, stop: threading.Event) -> float:
 
 def measure(folder: Path, loss: str) -> dict[str, float]:
     """The victim is the server with the most open chunks."""
-    cluster = Cluster(folder)
-    try:
-        cluster.start(4)
+    with rig.cluster(folder, 4) as cluster:
         writer, reader = cluster.mount().path, cluster.mount("read_cache=8MiB").path
         (writer / "cold").write_bytes(os.urandom(COLD_MIB * MIB))
         stop = threading.Event()
@@ -82,19 +77,14 @@ def measure(folder: Path, loss: str) -> dict[str, float]:
         time.sleep(LIMITS[loss])
         stop.set()
         return {name: load.result() for name, load in loads.items()}
-    finally:
-        problems = cluster.close()
-        assert not problems, problems
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rounds", type=int, default=3)
     rounds = parser.parse_args().rounds
-    root = Path(tempfile.mkdtemp(prefix="gfsfs-stalls-")).resolve()
-    link.open(root)
     within = True
-    with contextlib.closing(link):
+    with rig.scratch() as root:
         for loss, limit in LIMITS.items():
             results = [measure(root / f"{loss}{number}", loss) for number in range(rounds)]
             for name in results[0]:
