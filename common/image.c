@@ -157,6 +157,9 @@ static int take_block(struct image_reader *reader, struct error *error)
         reader->state = AWAITS_NOTHING;
         return 0;
     }
+    /* Zeros pass for an empty block, whose checksum is 0. */
+    if (!block.head && block.rows_count == 0)
+        return refuse(reader, "a block is empty", error);
     if (block.head)
         reader->head = *block.head;
     reader->state = AWAITS_ROWS;

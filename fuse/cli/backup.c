@@ -9,11 +9,13 @@
 #include "common/image.h"
 #include "common/units.h"
 #include "fuse/cli/commands.h"
+#include "fuse/cli/local_draft.h"
 #include "fuse/cli/mount_table.h"
 #include "fuse/cli/target.h"
 
 enum {
-    TRIES = 3
+    TRIES = 3,
+    HEAD_BYTES = 1024, /* an image has its head within these */
 };
 
 struct backup_settings {
@@ -94,16 +96,36 @@ static int fetch(struct target *target, struct download *download, bool rewindab
     }
 }
 
-static int install(const char *draft, const char *folder, const struct download *download,
-                   struct error *error)
+static int take_head(void *head, const struct image_block *block, struct error *error)
 {
-    if (fsync(download->fd) < 0 || rename(draft, download->name) < 0)
-        return error_from_errno(error, "cannot write %s", download->name);
-    int fd = open(folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    int code = fd < 0 || fsync(fd) < 0 ? error_from_errno(error, "cannot flush %s", folder) : 0;
-    if (fd >= 0)
-        close(fd);
-    return code;
+    (void)error;
+    if (block->head)
+        *(struct image_head *)head = *block->head;
+    return 0;
+}
+
+/* A master that has lost its store, or has an old one, is just when the last backup is needed. */
+static int check_replaceable(const struct download *download, struct error *error)
+{
+    uint8_t start[HEAD_BYTES];
+    int fd = open(download->name, O_RDONLY | O_CLOEXEC);
+    if (fd < 0)
+        return errno == ENOENT ? 0
+                               : error_from_errno(error, "cannot read the old %s", download->name);
+    ssize_t length = read(fd, start, sizeof start);
+    close(fd);
+    struct image_head old = {0};
+    struct image_reader *reader = image_reader_new(take_head, &old);
+    image_read(reader, start, (size_t)MAX(length, 0), NULL);
+    image_reader_free(reader);
+    bool same = old.cluster == download->head.cluster;
+    if (old.cluster == 0 || (same && old.position <= download->head.position))
+        return 0;
+    return error_set(
+        error, -EEXIST,
+        "%s is a backup of %s, so it is kept; see `gfsfs status`, and name another file "
+        "if this master is the right one",
+        download->name, same ? "a later state than this master has" : "another cluster");
 }
 
 static void warn_if_inside(struct cli *cli, int fd)
@@ -124,18 +146,25 @@ static int save(struct target *target, struct download *download)
         return error_set(&cli->error, -EEXIST,
                          "%s is not a regular file; name one, or - for standard output",
                          download->name);
-    g_autofree char *folder = g_path_get_dirname(download->name);
-    char *draft = arena_printf(&cli->arena, "%s/.gfsfs-backup-XXXXXX", folder);
-    download->fd = mkostemp(draft, O_CLOEXEC);
-    if (download->fd < 0)
-        return error_from_errno(&cli->error, "cannot create a file in %s", folder);
+    const char *name;
+    struct local_draft draft;
+    int folder = local_draft_open_directory(download->name, &cli->arena, &name);
+    if (folder < 0 || local_draft_begin(&draft, folder) < 0) {
+        int code = error_from_errno(&cli->error, "cannot create %s", download->name);
+        if (folder >= 0)
+            close(folder);
+        return code;
+    }
+    download->fd = draft.fd;
     warn_if_inside(cli, download->fd);
     int code = fetch(target, download, true);
     if (code == 0)
-        code = install(draft, folder, download, &cli->error);
-    if (code < 0)
-        unlink(draft);
-    close(download->fd);
+        code = check_replaceable(download, &cli->error);
+    if (code == 0 &&
+        (local_draft_install(&draft, name) < 0 || local_draft_flush_directory(folder) < 0))
+        code = error_from_errno(&cli->error, "cannot write %s", download->name);
+    local_draft_end(&draft);
+    close(folder);
     return code;
 }
 
@@ -146,7 +175,7 @@ int command_backup(int argc, char **argv)
     if (!cli_parse(&cli, argc, argv, &settings, "TARGET FILE"))
         return cli.status;
     struct download download = {.name = cli.operands.items[1]};
-    bool piped = strcmp(download.name, "-") == 0;
+    bool piped = strcmp(download.name, "-") == 0 || strcmp(download.name, "/dev/stdout") == 0;
     if (piped && (settings.cli.json || isatty(STDOUT_FILENO)))
         return cli_refuse(&cli, "with -, redirect standard output, and leave --json out");
     if (piped)

@@ -1,5 +1,6 @@
 #include "master/backup/export.h"
 
+#include <inttypes.h>
 #include <string.h>
 
 #include "common/clock.h"
@@ -14,6 +15,7 @@ struct export
 {
     struct txn *txn; /* NULL once every row has been read */
     struct scan scan;
+    uint64_t rows; /* of its table, so far */
     struct image_writer *writer;
     GString *out;
     size_t sent; /* of `out` */
@@ -32,6 +34,7 @@ static bool write_block(struct export *export)
             scan->packed};
         bytes += scan->key.length + scan->packed.length;
     }
+    export->rows += block.rows_count;
     if (block.rows_count > 0)
         image_write_rows(export->writer, &block, export->out);
     return bytes >= BLOCK_BYTES;
@@ -42,7 +45,18 @@ static int refill(struct export *export, struct error *error)
 {
     if (write_block(export))
         return 0;
+    /* A damaged key ends a scan early, and the image would look whole without the rest. */
+    uint64_t expected = store_count(export->txn, export->scan.table);
+    if (export->rows != expected) {
+        int code = store_end(g_steal_pointer(&export->txn), error);
+        return code < 0
+                   ? code
+                   : error_set(error, -E_DAMAGED,
+                               "only %" PRIu64 " of the %" PRIu64 " rows of table %s can be read",
+                               export->rows, expected, store_table_name(export->scan.table));
+    }
     if (export->scan.table + 1 < TABLE_COUNT) {
+        export->rows = 0;
         scan_start(&export->scan, export->txn, export->scan.table + 1, NULL, 0);
         return 0;
     }

@@ -42,8 +42,14 @@ static int take_block(void *context, const struct image_block *block, struct err
     if (table == TABLE_COUNT)
         return error_set(error, -EPROTONOSUPPORT,
                          "it has a table %.40s, which only a newer release knows", block->table);
-    for (size_t i = 0; i < block->rows_count; i++)
-        bulk_append(import->txn, table, block->rows[i].key, block->rows[i].value);
+    for (size_t i = 0; i < block->rows_count; i++) {
+        const struct image_row *row = &block->rows[i];
+        /* Such a key would hide the rows after it from every scan. */
+        if (row->key.length == 0 || row->key.length >= KEY_LENGTH_MAX)
+            return error_set(error, -E_DAMAGED, "its table %s has a key of %zu bytes", block->table,
+                             row->key.length);
+        bulk_append(import->txn, table, row->key, row->value);
+    }
     return 0;
 }
 

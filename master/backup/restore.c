@@ -30,6 +30,9 @@ static int feed_file(int fd, feeder feed, void *context, struct error *error)
     g_autofree uint8_t *buffer = g_malloc(READ_SIZE);
     for (off_t offset = 0;;) {
         ssize_t length = pread(fd, buffer, READ_SIZE, offset);
+        if (length < 0 && errno == ESPIPE)
+            return error_set(error, -ESPIPE,
+                             "it is read twice, so it cannot be a pipe; save it to a file first");
         if (length <= 0)
             return length < 0 ? error_from_errno(error, "cannot read it") : 0;
         int code = feed(context, buffer, (size_t)length, error);
@@ -66,7 +69,9 @@ static void raise_versions(struct txn *txn, uint64_t leap)
     for (scan_start(&scan, txn, TABLE_INODES, NULL, 0); scan_next(&scan);) {
         SCOPED_ARENA(arena);
         struct inode_row row;
-        scan_row(&scan, &arena, &row);
+        /* One that was damaged in the store must not cost all the others. fsck will name it. */
+        if (schema_unpack(inode_row_schema(), scan.packed, &arena, &row) < 0)
+            continue;
         row.attr.version += leap;
         row.attr.data_version += leap;
         bulk_rewrite(txn, TABLE_INODES, &scan.key, inode_row_schema(), &row);

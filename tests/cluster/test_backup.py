@@ -6,6 +6,7 @@ import threading
 import time
 
 from harness import Background, gfsfs, program, run, shell, wait_until
+from transferring import start
 
 QUICK = {"copies": 1, "heartbeat_interval": "50ms", "gc_delay": "100ms"}
 
@@ -167,9 +168,11 @@ def test_an_old_store_can_be_made_the_truth_through_a_backup(start_cluster, scra
     cluster.chunkservers[0].start()
     cluster.wait_healthy()
 
+    gfsfs("backup", cluster.target(), scratch / "later")
     master.restart(data=scratch / "copy")
     wait_until(lambda: "--restore" in gfsfs("status", cluster.target(), status=None).stdout,
                "the master to find its store old")
+    assert "a later state" in gfsfs("backup", cluster.target(), scratch / "later", status=1).stderr
     gfsfs("backup", cluster.target(), scratch / "backup")
     restore(scratch / "restored", scratch / "backup")
     master.restart(data=scratch / "restored")
@@ -187,6 +190,7 @@ def test_a_damaged_backup_is_refused_and_a_failed_one_replaces_nothing(start_clu
     for content, cause in [(whole[:middle] + bytes([whole[middle] ^ 1]) + whole[middle + 1:],
                             "damaged at byte"),
                            (whole[:-1], "cut short"), (b"", "cut short"),
+                           (whole[:17] + bytes(100), "damaged at byte 17"),
                            (whole + b"x", "bytes follow"), (bytes(100), "not a gfsfs backup"),
                            (whole.replace(b"metadata 1", b"metadata 2"), "newer release")]:
         (scratch / "bad").write_bytes(content)
@@ -199,6 +203,30 @@ def test_a_damaged_backup_is_refused_and_a_failed_one_replaces_nothing(start_clu
     cluster.master.stop()
     gfsfs("backup", cluster.target(), backup, "--timeout=100ms", status=1)
     assert backup.read_bytes() == whole and not list(scratch.glob(".gfsfs*"))
+
+
+def test_the_last_backup_outlives_a_killed_command_and_a_lost_store(start_cluster, scratch):
+    cluster = start_cluster(0)
+    folder, latest = scratch / "backups", scratch / "latest"
+    folder.mkdir()
+    (folder / "backup").touch()
+    latest.symlink_to(folder / "backup")
+    gfsfs("backup", cluster.target(), latest)
+    whole = (folder / "backup").read_bytes()
+    assert latest.is_symlink() and whole.startswith(b"gfsfs metadata")
+    assert "save it to a file first" in shell('! "$master" --data data --restore <(cat "$f") 2>&1',
+                                              master=program("gfsfs-master"), f=latest)
+
+    proxy = cluster.proxy()
+    asked = proxy.hold_request("/v1/backup")
+    command = start(scratch, "backup", f"{proxy.address}:/", latest)
+    asked.wait()
+    command.kill()
+    asked.drop()
+
+    cluster.master.restart(data=scratch / "empty")
+    assert "another cluster" in gfsfs("backup", cluster.target(), latest, status=1).stderr
+    assert os.listdir(folder) == ["backup"] and latest.read_bytes() == whole
 
 
 def test_a_restore_that_did_not_finish_is_not_served(start_cluster, scratch):
