@@ -41,14 +41,16 @@ static uint32_t count_missing(const struct batch *batch)
 static void take_own(struct chunk_store *store, uint64_t chunk, struct batch *batch)
 {
     struct chunk_handle *handle;
-    if (chunk_store_find(store, chunk, &handle, NULL))
+    if (chunk_store_find(store, chunk, &handle, NULL)) {
+        memset(batch->own_unreadable, true, sizeof batch->own_unreadable);
         return;
+    }
     for (uint32_t i = 0; i < batch->count; i++) {
         uint8_t slice[SLICE_SIZE];
         uint32_t index = batch->first + i;
-        batch->have[i] = chunk_file_read(handle->fd, slice, SLICE_SIZE, chunk_file_offset(index)) ==
-                             SLICE_SIZE &&
-                         slice_is_intact(slice, chunk, index);
+        ssize_t length = chunk_file_read(handle->fd, slice, SLICE_SIZE, chunk_file_offset(index));
+        batch->own_unreadable[i] = length < 0;
+        batch->have[i] = length == SLICE_SIZE && slice_is_intact(slice, chunk, index);
         if (batch->have[i])
             memcpy(batch->payload + (size_t)i * SLICE_PAYLOAD, slice, SLICE_PAYLOAD);
     }
@@ -88,9 +90,11 @@ static int fill_from_copies(const struct rebuild *rebuild, struct origin *origin
                             struct batch *batch, struct error *error)
 {
     memset(batch->have, 0, sizeof batch->have);
+    memset(batch->own_unreadable, 0, sizeof batch->own_unreadable);
     if (origin->own)
         take_own(rebuild->chunkd->store, origin->chunk, batch);
     uint32_t missing = count_missing(batch);
+    batch->own_count = batch->count - missing;
     if (wait_for_turn(rebuild, (uint64_t)missing * SLICE_SIZE))
         return error_set(error, -EINTR, "the job was stopped");
     if (missing == 0)

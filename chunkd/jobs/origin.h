@@ -20,11 +20,14 @@ struct origin {
 struct batch {
     uint32_t first, count;
     bool have[BATCH_SLICES];
+    /* From copies only: */
+    uint32_t own_count;                /* of the slices that this server's copy gave */
+    bool own_unreadable[BATCH_SLICES]; /* its disk failed there, perhaps only this once */
     uint8_t payload[BATCH_SLICES * SLICE_PAYLOAD];
 };
 
 /* Fetches `count` slices from `first`, within the repair rate. -E_DAMAGED only if every source has
- * answered. */
+ * answered; from copies, `have` then tells which slices came. */
 int origin_fill(const struct rebuild *rebuild, struct origin *origin, struct batch *batch,
                 struct error *error);
 

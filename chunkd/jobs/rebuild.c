@@ -52,6 +52,65 @@ static int copy_from(const struct rebuild *rebuild, struct origin origin, bool w
     return code;
 }
 
+/* What a copy with gaps would do for this server. */
+struct remains {
+    uint32_t gained, lost;
+    bool risky; /* a lost slice may yet be in the copy that it would replace */
+};
+
+/* Without a draft, it only counts. */
+static int pour_remains(const struct rebuild *rebuild, struct origin origin,
+                        struct chunk_draft *draft, struct remains *remains, struct error *error)
+{
+    g_autofree struct batch *batch = g_new(struct batch, 1);
+    *remains = (struct remains){0};
+    int code = 0;
+    for (uint32_t first = 0; first < rebuild->job->slices && code == 0; first += BATCH_SLICES) {
+        batch->first = first;
+        batch->count = MIN(rebuild->job->slices - first, BATCH_SLICES);
+        code = origin_fill(rebuild, &origin, batch, error);
+        code = code == -E_DAMAGED ? 0 : code;
+        remains->gained -= batch->own_count;
+        for (uint32_t i = 0; i < batch->count && code == 0; i++) {
+            *(batch->have[i] ? &remains->gained : &remains->lost) += 1;
+            remains->risky |= !batch->have[i] && batch->own_unreadable[i];
+            const uint8_t *payload = batch->payload + (size_t)i * SLICE_PAYLOAD;
+            if (draft)
+                code = batch->have[i] ? chunk_draft_write(draft, payload, SLICE_PAYLOAD, error)
+                                      : chunk_draft_write_gap(draft, error);
+        }
+    }
+    return code;
+}
+
+static bool is_worth_keeping(const struct remains *remains)
+{
+    return remains->gained > 0 && !remains->risky;
+}
+
+/* The job comes again for as long as the slices are lost, so a copy that is here already is written
+ * anew only if it gains something. */
+static int copy_remains(const struct rebuild *rebuild, struct origin origin, struct error *error)
+{
+    const struct job *job = rebuild->job;
+    struct remains remains = {.gained = 1};
+    struct chunk_draft *draft = NULL;
+    int code = origin.own ? pour_remains(rebuild, origin, NULL, &remains, error) : 0;
+    if (code == 0 && is_worth_keeping(&remains))
+        code = chunk_draft_begin(rebuild->chunkd->store, job->chunk, job->slices, origin.own,
+                                 &draft, error);
+    if (code == 0 && draft)
+        code = pour_remains(rebuild, origin, draft, &remains, error);
+    /* With nothing lost, it is for a plain copy to check the SHA-256. */
+    if (code == 0 && draft && is_worth_keeping(&remains) && remains.lost > 0)
+        code = chunk_draft_install(draft, (struct bytes){0}, error);
+    chunk_draft_free(draft);
+    return code ? code
+                : error_set(error, -E_DAMAGED,
+                            "slices of " CHUNK_FORMAT " that are intact nowhere: %u", job->chunk,
+                            remains.lost);
+}
+
 int rebuild_copy(const struct rebuild *rebuild, bool trust_own, struct error *error)
 {
     const struct job *job = rebuild->job;
@@ -64,6 +123,8 @@ int rebuild_copy(const struct rebuild *rebuild, bool trust_own, struct error *er
                             .sources = job->sources,
                             .source_count = job->sources_count};
     int code = copy_from(rebuild, origin, here, error);
+    if (code == -E_DAMAGED && job->partial && trust_own && job->stripes_count == 0)
+        return copy_remains(rebuild, origin, error);
 
     /* Some copy has wrong slices with right checksums: lean on each source in turn. */
     origin.favourite = origin.own ? 0 : 1;
@@ -73,6 +134,8 @@ int rebuild_copy(const struct rebuild *rebuild, bool trust_own, struct error *er
     return code == -EILSEQ ? -E_DAMAGED : code;
 }
 
+/* The sources are checked slice by slice, as by any reader, and not against their SHA-256: that
+ * would take reading all their dead bytes too, which may be the damaged ones. */
 int rebuild_compact(const struct rebuild *rebuild, struct error *error)
 {
     const struct job *job = rebuild->job;

@@ -18,9 +18,11 @@ struct chunk_draft {
     int fd;
     uint32_t slices;
     EVP_MD_CTX *hash;
-    uint32_t written; /* slices in the file */
-    uint32_t built;   /* slices in `batch` */
-    size_t filled;    /* payload bytes in the slice after those */
+    uint32_t written;            /* slices in the file */
+    uint32_t built;              /* slices in `batch` */
+    size_t filled;               /* payload bytes in the slice after those */
+    uint32_t gaps[DAMAGED_KEPT]; /* the first few */
+    uint8_t gaps_count;
     uint8_t batch[BATCH_SLICES][SLICE_SIZE];
 };
 
@@ -97,6 +99,16 @@ int chunk_draft_write(struct chunk_draft *draft, const uint8_t *payload, size_t 
     return code;
 }
 
+int chunk_draft_write_gap(struct chunk_draft *draft, struct error *error)
+{
+    INVARIANT(draft->filled == 0);
+    if (draft->gaps_count < DAMAGED_KEPT)
+        draft->gaps[draft->gaps_count++] = draft->written + draft->built;
+    finish_slice(draft);
+    draft->batch[draft->built - 1][SLICE_PAYLOAD] ^= UINT8_MAX;
+    return draft->built == BATCH_SLICES ? write_batch(draft, error) : 0;
+}
+
 /* The draft takes the old copy's name first, so that a disk never has two files for one chunk. A
  * crash in between leaves good slices under the old name, which the master seals or mends again. */
 static int take_place(struct chunk_draft *draft, const uint8_t *sha256, struct error *error)
@@ -107,6 +119,8 @@ static int take_place(struct chunk_draft *draft, const uint8_t *sha256, struct e
                                       .disk = draft->disk,
                                       .slices = draft->slices,
                                       .generation = ++store->serial};
+    chunk.damaged_count = draft->gaps_count;
+    memcpy(chunk.damaged, draft->gaps, sizeof chunk.damaged);
     bool replaces = chunk_index_get(store->index, id, &old);
     bool in_place = replaces && old.disk == draft->disk;
     struct chunk_name name = chunk_file_name(chunk.label);
@@ -140,7 +154,7 @@ int chunk_draft_install(struct chunk_draft *draft, struct bytes sha256, struct e
     if (fdatasync(draft->fd) < 0)
         return fault(draft, "flush", -errno, error);
     chunk_store_lock(draft->store, id);
-    code = take_place(draft, own, error);
+    code = take_place(draft, draft->gaps_count ? NULL : own, error);
     chunk_store_unlock(draft->store, id);
     return code;
 }

@@ -14,6 +14,10 @@ int chunk_draft_begin(struct chunk_store *store, uint64_t id, uint32_t slices, b
 int chunk_draft_write(struct chunk_draft *draft, const uint8_t *payload, size_t length,
                       struct error *error);
 
+/* Between whole slices: one whose bytes are lost. It gets a wrong checksum, and the copy is
+ * recorded as damaged. */
+int chunk_draft_write_gap(struct chunk_draft *draft, struct error *error);
+
 /* Pads the last slice, and durably makes the draft the chunk. -EILSEQ, and nothing is replaced, if
  * `sha256` is not empty and the payload does not come to it. */
 int chunk_draft_install(struct chunk_draft *draft, struct bytes sha256, struct error *error);

@@ -1,5 +1,6 @@
 #include "master/cluster/job_orders.h"
 
+#include "master/cluster/repair.h"
 #include "master/cluster/stripe_health.h"
 
 /* Live whole copies come first, in a random order, so that the fetching is spread over them. */
@@ -100,7 +101,10 @@ struct job job_describe(struct census *census, const struct pending_job *pending
                       .slices = slices_for(pending->length)};
     if (pending->kind == JOB_SEAL || pending->kind == JOB_VERIFY || pending->kind == JOB_DELETE)
         return job;
-    const struct stripe *stripe = stripe_around(chunk_find(census, job.chunk));
+    struct chunk *chunk = chunk_find(census, job.chunk);
+    const struct stripe *stripe = stripe_around(chunk);
+    struct tally tally = health_tally(census, chunk);
+    job.partial = pending->kind == JOB_COPY && repair_settles_for_remains(census, chunk, &tally);
     if (stripe)
         describe_fragment(census, pending, stripe, arena, &job);
     else if (pending->kind == JOB_COMPACT)

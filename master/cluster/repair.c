@@ -145,16 +145,40 @@ int repair_start_mend(struct census *census, struct chunk *chunk, struct copy *c
     return 0;
 }
 
-static int start_copy(struct census *census, struct chunk *chunk)
+static int start_copy(struct census *census, struct chunk *chunk, copy_test counts)
 {
     struct holders holders;
     struct server *target = NULL;
-    gather(census, chunk, copy_is_expected, NULL, &holders);
+    gather(census, chunk, counts, NULL, &holders);
     struct target_request request = {.chunk = chunk, .holders = &holders};
     int code = placement_choose_target(census, &request, &target);
     if (code == 0)
         job_start(census, chunk, copy_add(chunk, target, COPY_ABSENT), JOB_COPY);
     return code;
+}
+
+bool repair_settles_for_remains(const struct census *census, const struct chunk *chunk,
+                                const struct tally *tally)
+{
+    return tally->whole == 0 && !chunk->striped && !chunk->is_fragment &&
+           trouble_is_lasting(census, chunk);
+}
+
+static bool holds_remains(const struct census *census, const struct copy *copy)
+{
+    const struct server *server = copy_server(census, copy);
+    return copy->state != COPY_ABSENT && copy->state != COPY_DIFFERENT && !copy->doomed &&
+           !server->written_off && !server->draining && !copy_has_vanished(census, copy);
+}
+
+/* The slices that are not lost need their copies as much as any others. */
+static int start_copy_of_remains(struct census *census, struct chunk *chunk)
+{
+    struct holders holders;
+    gather(census, chunk, holds_remains, NULL, &holders);
+    if (!lacks_copies(census, chunk, &(struct tally){.expected = (unsigned)holders.count}))
+        return -E_NO_SERVERS;
+    return start_copy(census, chunk, holds_remains);
 }
 
 /* A move is a copy; repair_drop_extras does the rest. */
@@ -199,8 +223,10 @@ int repair_start(struct census *census, struct chunk *chunk, const struct tally 
 
     struct copy *faulty = find_mendable(census, chunk);
     bool mending_fails = trouble_is_lasting(census, chunk) && tally->whole > 0;
-    if ((!faulty || mending_fails) && lacks_copies(census, chunk, tally))
-        code = start_copy(census, chunk);
+    if (repair_settles_for_remains(census, chunk, tally))
+        code = start_copy_of_remains(census, chunk);
+    else if ((!faulty || mending_fails) && lacks_copies(census, chunk, tally))
+        code = start_copy(census, chunk, copy_is_expected);
     /* A damaged copy may need no source: the harm can be to its header, or past its end. */
     if (code == -E_NO_SERVERS && faulty &&
         (tally->present > 1 || chunk->striped || faulty->state == COPY_DAMAGED))

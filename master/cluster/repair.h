@@ -28,3 +28,7 @@ bool repair_drop(struct census *census, struct chunk *chunk, struct copy *copy);
 /* The same, once a copy that stays has been read through for this master; until then it has one
  * verified. Restarts forget what was wrong with a copy, and the spare may be the only good one. */
 bool repair_drop_spare(struct census *census, struct chunk *chunk, struct copy *spare);
+
+/* No copy is whole, and mending keeps failing: copies are made and mended as far as they can be. */
+bool repair_settles_for_remains(const struct census *census, const struct chunk *chunk,
+                                const struct tally *tally);

@@ -74,9 +74,10 @@ static void set_state(struct census *census, struct chunk *chunk, struct copy *c
 {
     enum copy_state before = copy->state;
     copy->state = state & 7U;
-    /* A copy that is being made, or deleted, or that nobody needs, is no news in any state. */
+    /* A copy that is being deleted, or that nobody needs, is no news in any state. Nor is one that
+     * is being made, unless it is made with gaps. */
     if (copy_is_whole(copy) || copy->doomed || chunk->live == 0 ||
-        (copy->busy && before == COPY_ABSENT))
+        (copy->busy && before == COPY_ABSENT && state != COPY_DAMAGED))
         return;
     /* A reader stops at the first copy that completes its bytes, so the others may be hurt too. */
     if (state == COPY_DAMAGED && before != COPY_DAMAGED)

@@ -296,3 +296,16 @@ def test_the_scrub_goes_on_where_it_was_after_a_restart(rig):
     first = next(beat for beat in server.view.beats
                  if any("sha256" in row for row in beat.get("chunks", [])))
     assert hex_id(4) in [row["chunk"] for row in first["chunks"] if "sha256" in row]
+
+
+def test_a_partial_copy_keeps_what_there_is_and_says_what_it_lacks(rig):
+    source, newcomer = rig.add_many(2)
+    spoil(source.store(7, 600), 3, 599)
+    assert newcomer.run("copy", 7, [source], slices=600, partial=True) == "DAMAGED"
+    assert newcomer.view.chunks[7]["damaged"] == [3, 599]
+    assert "sha256" not in newcomer.view.chunks[7]
+    written = newcomer.file(7).stat().st_ino
+    assert newcomer.run("copy", 7, [source], slices=600, partial=True) == "DAMAGED"
+    assert newcomer.file(7).stat().st_ino == written  # with nothing to gain, it is left alone
+    assert newcomer.run("verify", 7) == "DAMAGED"
+    assert newcomer.view.chunks[7]["damaged"] == [3, 599]

@@ -123,6 +123,47 @@ def test_damage_in_every_copy_names_its_file_and_goes_when_that_is_deleted(start
     fsck(mount, 0)
 
 
+def test_the_rest_of_a_chunk_with_a_lost_slice_keeps_its_copies(start_cluster):
+    cluster, mount = start_quick(start_cluster, 2, copies=2, repair_delay="0s")
+    data = store(cluster, mount, "file", MIB - 2 * BLOCK, copies=2)
+    paths = copies_of(cluster, "file")
+    chunk, intact = paths[0].name[:16], paths[0].read_bytes()
+
+    def bad_slices(server):
+        try:
+            copy = copies_on(server)[chunk].read_bytes()
+        except (KeyError, FileNotFoundError):
+            return None
+        return [at // BLOCK - 1 for at in range(0, len(intact), BLOCK)
+                if copy[at:at + BLOCK] != intact[at:at + BLOCK]]
+
+    for path, own in zip(paths, (7, 200)):
+        damage(path, 1)
+        damage(path, own)
+    fsck(mount, 1)
+    old = list(cluster.chunkservers)
+    wait_until(lambda: [bad_slices(each) for each in old] == [[1], [1]], "the rest to be mended")
+    for server in old:
+        server.kill()
+        wait_until(lambda: cluster.state_of(server) == "dead", "the server to be given up")
+        new = cluster.add_chunkserver()
+        wait_until(lambda: bad_slices(new) == [1], "the rest to be copied")
+
+    for server in old:
+        server.start()
+    cluster.wait_live()
+    assert [(file["path"], file["lost"]) for file in fsck(mount, 1)["files"]] == [("/file", True)]
+    with open(cluster.mount() / "file", "rb", buffering=0) as file:
+        assert errno_of(os.pread, file.fileno(), 1, PAYLOAD) == errno.EIO
+        assert os.pread(file.fileno(), MIB, 2 * BLOCK) == data[2 * BLOCK:]
+
+    # A copy that has the slice turns up after all.
+    paths[0].write_bytes(intact)
+    fsck(mount, 1)
+    cluster.wait_healthy()
+    assert (mount / "file").read_bytes() == data
+
+
 @pytest.mark.parametrize("path, chunks", [("", 5), ("tree", 4), ("tree/deep/big", 3)])
 def test_fsck_reads_what_is_under_its_target_open_chunks_too(start_cluster, path, chunks):
     cluster, mount = start_quick(start_cluster, 3)
