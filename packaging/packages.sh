@@ -28,8 +28,11 @@ install_packages() {
     apt-get update -qq || echo "apt-get update failed; trying with the lists at hand" >&2
     DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends \
         -o DPkg::Lock::Timeout=300 "${missing[@]}" </dev/null || return
-    # The package starts an etcd for the whole machine, but tests and benchmarks run their own.
-    if [[ " ${missing[*]} " == *" etcd-server "* && -d /run/systemd/system ]]; then
-        systemctl disable --now etcd || true
-    fi
+    # These packages start a service for the whole machine. But tests and benchmarks run their own
+    # etcd, and want only promtool of Prometheus.
+    for package in etcd-server prometheus; do
+        if [[ " ${missing[*]} " == *" $package "* && -d /run/systemd/system ]]; then
+            systemctl disable --now "${package%-server}" || true
+        fi
+    done
 }

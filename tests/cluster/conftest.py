@@ -15,7 +15,7 @@ import pytest
 
 from harness import Cluster, Mount, ReplicatedCluster, daemons, mount_table, wait_until
 from harness.launcher import link
-from harness.process import CRASH_STATUSES, sanitizer_environment
+from harness.process import CRASH_STATUSES, is_sanitized_build, sanitizer_environment
 
 DEFAULT_TIMEOUT = 180
 LOG_LINES_SHOWN = 30
@@ -49,9 +49,14 @@ def pytest_configure(config: pytest.Config) -> None:
 
 
 def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:
+    def leave_out(marker: str) -> None:
+        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker(marker)])
+        items[:] = [item for item in items if not item.get_closest_marker(marker)]
+
     if not config.getoption("--soak"):
-        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("soak")])
-        items[:] = [item for item in items if not item.get_closest_marker("soak")]
+        leave_out("soak")
+    if is_sanitized_build():
+        leave_out("plain")
 
 
 @pytest.hookimpl(hookwrapper=True)

@@ -23,6 +23,10 @@ def program(name: str) -> Path:
     return BIN / name
 
 
+def is_sanitized_build() -> bool:
+    return (BIN / "gfsfs").exists() and b"__asan_init" in (BIN / "gfsfs").read_bytes()
+
+
 def sanitizer_environment(reports: Path) -> dict[str, str]:
     """UBSan can only write to standard error, so it aborts, and ASan reports that in `reports`."""
     return {
