@@ -105,6 +105,20 @@ int client_lookup(struct client *client, const struct caller *caller, uint64_t p
     return client_leave(client, code);
 }
 
+/* For a name that we have made. Another mount may have moved or removed it while the answer was on
+ * its way, and a lease on the inode's names may be newer than that: only the directory can tell. */
+static void enter_new_name(struct client *client, const struct node *node, uint64_t parent,
+                           const char *name, struct client_stat *stat)
+{
+    const struct node *directory = node_find(client, parent);
+    uint64_t ino = 0;
+    shown_enter(client, node, parent, name, stat);
+    if (!node_is_current(client, directory) || !directory_find(directory->directory, name, &ino) ||
+        ino != node->ino)
+        stat->name_ms = 0;
+    stat->attr_ms = 0; /* the kernel takes these even if a recall has overtaken them */
+}
+
 static int create_numbered(struct client *client, const struct caller *caller,
                            struct op_create *create, struct client_stat *stat,
                            const struct open_mode *mode, struct handle **handle)
@@ -119,10 +133,8 @@ static int create_numbered(struct client *client, const struct caller *caller,
     int code = ahead_create(client, caller, options.session, create);
     if (code == AHEAD_DECLINED)
         code = change_run(client, caller, &op, &options, &arena, &result);
-    if (code == 0) {
-        shown_enter(client, node, create->parent, create->name, stat);
-        stat->attr_ms = 0; /* the kernel takes these even if a recall has overtaken them */
-    }
+    if (code == 0)
+        enter_new_name(client, node, create->parent, create->name, stat);
     if (opened && code == 0)
         *handle = opened;
     else if (opened)
@@ -156,10 +168,8 @@ int client_link(struct client *client, const struct caller *caller, const struct
     struct node *node = node_pin(client, link->ino);
     int code =
         change_run_after_writes(client, caller, node, NULL, &(struct op){.link = &copy}, NULL);
-    if (code == 0) {
-        shown_enter(client, node, link->parent, link->name, stat);
-        stat->attr_ms = 0;
-    }
+    if (code == 0)
+        enter_new_name(client, node, link->parent, link->name, stat);
     node_unpin(client, node);
     return client_leave(client, code);
 }

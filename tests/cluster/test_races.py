@@ -311,6 +311,26 @@ def test_a_late_lookup_does_not_cache_an_old_name_under_the_lease_of_the_new(rig
     assert not (rig.near / "from/old").exists()
 
 
+@pytest.mark.parametrize("call", ["mkdir", "mknod", "link"])
+def test_a_late_reply_does_not_cache_a_new_name_that_has_moved_on(rig, call):
+    near, far = rig.near / call, rig.far / call
+    for name in "", "from", "to":
+        (far / name).mkdir()
+    (far / "file").touch()
+
+    def make_and_look():
+        getattr(os, call)(*([near / "file"] if call == "link" else []), near / "from/old")
+        return (near / "from/old").exists()
+
+    reply = rig.proxy.hold_reply(CHANGE, containing='"old"')
+    maker = Background(make_and_look)
+    reply.wait()
+    (far / "from/old").rename(far / "to/new")
+    assert (near / "to/new").exists() and (near / "from").stat()  # both are leased again
+    reply.release()
+    assert not maker.result()
+
+
 def test_buffered_writes_survive_a_master_that_returns_with_smaller_chunks(rig):
     data = os.urandom(6 << 20)
     allocate = rig.proxy.hold_request(CHANGE, containing='"allocate"', times=1000)
