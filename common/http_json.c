@@ -1,4 +1,6 @@
 /* Collects and decodes the request of a JSON route, and encodes its reply. */
+#include <stdatomic.h>
+
 #include "common/http_server_private.h"
 
 enum {
@@ -13,7 +15,7 @@ enum {
 /* The end of the request gives back what is left of it. */
 static int charge(struct connection *connection, size_t size, size_t limit)
 {
-    if ((connection->server->json_memory += size) <= limit) {
+    if (atomic_fetch_add(&connection->server->json_memory, size) + size <= limit) {
         connection->charged += size;
         return 0;
     }
