@@ -50,7 +50,7 @@ async function searchOn(place, search) {
 }
 
 export function searchForm(place) {
-  const label = 'Find below here: a name or *.pattern';
+  const label = 'Find below here, such as *.log';
   const start = (text) => {
     place.search = text ? { text, matches: [], examined: 0 } : null;
     if (text) searchOn(place, place.search);

@@ -4,7 +4,7 @@ import { h } from './dom.js';
 import { count, name, number, plain, size, time } from './format.js';
 import { kindOf, modeOf, ownerOf } from './inodes.js';
 import { badge, card, empty, facts, table } from './parts.js';
-import { serverLink } from './servers.js';
+import { rackOf, serverLink } from './servers.js';
 
 const PAGE_EXTENTS = 256;
 const FILE_SIZE_MAX = 2n ** 62n;
@@ -31,7 +31,7 @@ export async function loadFile({ ino }, from) {
 }
 
 function serverChip(server, isUp, prefix) {
-  const place = [server.zone, server.rack].filter(Boolean).join(' / ');
+  const place = rackOf({ server });
   return h(`a.chip.${isUp(server.id) ? 'good' : 'bad'}`, { href: serverLink(server.address), title: plain(server.address) },
     prefix && h('span.quiet', prefix), name(server.host || server.address), place && h('span.quiet', name(place)),
     !isUp(server.id) && h('b', 'down'));
@@ -88,5 +88,6 @@ export function fileView(place, status, pager) {
       ['Links', number(attr.nlink || 0)], ['Inode', String(attr.ino)],
     ])),
     regular && chunksCard(place, status, pager),
+    regular && h('p.note', 'These are the copies that the master knows of. ', h('code', 'gfsfs fsck'), ' reads and checks them.'),
   ];
 }

@@ -12,8 +12,8 @@ export const naturally = new Intl.Collator('en', { numeric: true }).compare;
 
 export function size(bytes) {
   let value = Number(bytes), unit = 0;
-  for (; value >= 1000 && unit < UNITS.length - 1; unit++) value /= 1024;
-  return `${unit === 0 ? Math.round(value) : Number(value.toPrecision(3))} ${UNITS[unit]}`;
+  for (; value >= 1024 && unit < UNITS.length - 1; unit++) value /= 1024;
+  return `${unit === 0 || value >= 100 ? Math.round(value) : Number(value.toPrecision(3))} ${UNITS[unit]}`;
 }
 
 export const rate = (bytes) => `${size(bytes)}/s`;

@@ -1,10 +1,10 @@
 // The first page: is the data safe, and what is the cluster doing?
 import { h } from './dom.js';
-import { count, duration, message, name, number, percent, rate, size, time } from './format.js';
+import { count, duration, message, name, number, percent, plain, rate, size, time } from './format.js';
 import { mountsCard } from './mounts.js';
 import { badge, bar, card, facts, fullness, icon, table } from './parts.js';
 import { plot } from './plot.js';
-import { racksCard } from './servers.js';
+import { racksCard, serverLink } from './servers.js';
 
 const PROBLEMS_SHOWN = 4;
 const FAULTS_SHOWN = 8;
@@ -13,7 +13,11 @@ let allProblems = false;
 
 function headline({ status, verdict }) {
   const live = status.servers.filter((row) => row.state === 'live').length;
-  const list = (problems) => h('ul.problems', problems.map((text) => h('li', message(text))));
+  const hosts = new Map(status.servers.map(({ server }) => [plain(server.address), server.host]));
+  // The master knows servers by address, and the rest of the page by host.
+  const linked = (word) => (hosts.get(word) ? [h('a', { href: serverLink(word) }, name(hosts.get(word))), ` (${word})`] : word);
+  const item = (text) => h('li', message(text).map((part) => (typeof part === 'string' ? part.split(/(\S+:\d+)/).map(linked) : part)));
+  const list = (problems) => h('ul.problems', problems.map(item));
   const rest = status.problems.slice(PROBLEMS_SHOWN);
   return h(`section.verdict.${verdict.tone}`, { id: 'verdict' }, h('span.seal', icon(verdict.tone)), h('div',
     h('h1', { tabindex: -1 }, verdict.text),
@@ -36,14 +40,15 @@ function capacity({ space, chunks }) {
     h('p.figure', size(free), h('small', ` free of ${size(total)}`)),
     bar([['accent', live / whole], ['third', dead / whole], ['idle', other / whole]], 'thick'),
     facts([['Files, snapshots and trash', size(live), 'accent'], ['Awaiting compaction', size(dead), 'third'],
-      ['Otherwise taken', size(other), 'idle']]));
+      ['Other use of the disks', size(other), 'idle']]));
 }
 
 function redundancy(status) {
-  // A chunk that can lose more than the default policy promises is no better in anyone's eyes.
+  // While nothing needs repair, fewer spares than the default are what some policy asks for.
   const toneOf = (spare) => {
     if (spare === 0) return 'bad';
-    return spare >= status.copies - 1 || status.repair.backlog === 0 ? 'good' : 'warn';
+    if (spare >= status.copies - 1) return 'good';
+    return status.repair.backlog === 0 && status.redundancy[spare] > 0 ? 'second' : 'warn';
   };
   const rows = status.redundancy
     .map((chunks, spare) => [spare ? `Can lose ${count(spare, 'host')}` : 'No spare copy', chunks, toneOf(spare)])
@@ -51,8 +56,9 @@ function redundancy(status) {
   if (status.chunks.missing) rows.push(['Unavailable', status.chunks.missing, 'lost']);
   const total = rows.reduce((sum, [, chunks]) => sum + chunks, 0);
   return card('redundancy', 'Chunks by redundancy', status.chunks.encoded > 0 && `${number(status.chunks.encoded)} coded`,
-    h('p.figure', count(status.hosts_can_lose, 'host'), h('small', ` or ${count(status.racks_can_lose, 'rack')} can fail`)),
-    bar([...rows].reverse().map(([, chunks, tone]) => [tone, chunks / Math.max(total, 1)]), 'thick'),
+    h('p.figure', count(status.hosts_can_lose, 'host'),
+      h('small', status.servers.some((row) => row.server.rack) && ` or ${count(status.racks_can_lose, 'rack')}`, ' can fail')),
+    bar(rows.map(([, chunks, tone]) => [tone, chunks / Math.max(total, 1)]), 'thick'),
     facts(rows.map(([label, chunks, tone]) => [label, number(chunks), tone])));
 }
 
@@ -72,8 +78,8 @@ function repairCard(status) {
       : h('p.figure', '0', h('small', ' chunks waiting')),
     bar([[repair.backlog ? 'accent' : settled, done]], 'thick'),
     facts([['Transfers under way', number(repair.transfers)],
-      ['Copied by this leader', `${number(work.copied_chunks)} · ${size(work.copied_bytes)}`],
-      ['Faulty copies found · mended', `${number(work.faults_found)} · ${number(work.mended_copies)}`]]));
+      ['Copies made so far', `${number(work.copied_chunks)} (${size(work.copied_bytes)})`],
+      ['Faulty copies', `${number(work.faults_found)} found, ${number(work.mended_copies)} mended`]]));
 }
 
 function plots(samples) {
@@ -91,7 +97,7 @@ function plots(samples) {
 function masters(status) {
   if (status.masters.length === 0) {
     return card('masters', 'Masters', null, h('ul.rows', h('li', h('span.grow', location.host), badge('good', 'leader'))),
-      h('p.note', 'The only one: while it is down, so is the filesystem.'));
+      h('p.note', 'It has no standby, and the only copy of all names. Save that with ', h('code', 'gfsfs backup'), '.'));
   }
   const newest = Math.max(...status.masters.map((row) => Number(row.position)));
   return card('masters', 'Masters', null, h('ul.rows', status.masters.map((row) => {

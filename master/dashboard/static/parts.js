@@ -27,11 +27,13 @@ export function card(id, title, aside, ...body) {
 
 // Segments of [tone, share of 1], from the left. The figures always stand beside it as text.
 export function bar(segments, kind = 'thin') {
+  // What is small, but not nothing, must still be seen.
+  const widths = segments.map(([, share]) => (share > 0 ? Math.max(share, 0.008) : 0));
+  const scale = 100 / Math.max(1, widths.reduce((sum, width) => sum + width, 0));
   let at = 0;
-  return h(`svg.bar.${kind}`, { 'aria-hidden': 'true' }, segments.map(([tone, share]) => {
-    const width = share > 0 ? Math.min(Math.max(share, 0.008), 1 - at) : 0;
-    const rect = h(`rect.${tone}`, { x: `${at * 100}%`, width: `${width * 100}%`, height: '100%' });
-    at = Math.min(at + width, 1);
+  return h(`svg.bar.${kind}`, { 'aria-hidden': 'true' }, segments.map(([tone], index) => {
+    const rect = h(`rect.${tone}`, { x: `${at * scale}%`, width: `${widths[index] * scale}%`, height: '100%' });
+    at += widths[index];
     return rect;
   }));
 }

@@ -12,7 +12,7 @@ const cursors = new Map(); // the id of a plot -> the age that is picked
 // The least round value that holds `value`. `base` is 1000, or 1024 for bytes.
 function ceiling(value, base) {
   const unit = base ** Math.floor(Math.log(value) / Math.log(base));
-  return unit * [1, 2, 4, 6, 10, 20, 40, 60, 100, 200, 400, 600, base].find((step) => step * unit >= value);
+  return unit * [1, 2, 4, 6, 8, 10, 16, 20, 30, 40, 60, 80, 100, 160, 200, 300, 400, 600, 800, base].find((step) => step * unit >= value);
 }
 
 // `series` is a list of { field, label, tone }; `scale` has format, base and the least top value.

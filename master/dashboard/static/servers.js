@@ -13,7 +13,7 @@ const faultyDisks = (row) => row.disks.filter((disk) => disk.state !== 'ok' && d
 export const serverLink = (text) => `#/servers/${encodeURIComponent(text)}`;
 
 // [tone, word]
-export function conditionOf(row) {
+function conditionOf(row) {
   if (row.state !== 'live') return [row.state === 'dead' ? 'bad' : 'warn', row.state];
   if (faultyDisks(row).length) return ['warn', 'disk failed'];
   if (row.draining) return ['idle', row.copies === 0 && row.reported ? 'drained' : 'draining'];
@@ -21,8 +21,8 @@ export function conditionOf(row) {
   return row.reported ? ['good', 'live'] : ['idle', 'listing'];
 }
 
-function rackOf({ server }) {
-  return [server.zone, server.rack].filter(Boolean).join(' / ');
+export function rackOf({ server }) {
+  return [server.zone && `zone ${server.zone}`, server.rack && `rack ${server.rack}`].filter(Boolean).join(', ');
 }
 
 // [[rack, rows]], in the order of the racks' names.
@@ -33,7 +33,7 @@ function byRack(servers, compare) {
 }
 
 const byHost = (a, b) => naturally(hostOf(a), hostOf(b)) || naturally(a.server.address, b.server.address);
-const rackName = (rack) => (rack ? name(rack) : 'No rack given');
+const rackName = (rack) => (rack ? name(rack[0].toUpperCase() + rack.slice(1)) : 'No rack given');
 
 function rackSummary(rows) {
   const live = rows.filter((row) => row.state === 'live').length;

@@ -69,7 +69,7 @@ export function signInPage(onsuccess) {
   return h('main.sign-in', { 'data-key': 'sign-in' }, h('form.card', { onsubmit: submit },
     h('div.brand', h('img', { src: 'dashboard/icon.svg', alt: '' }), 'gfsfs'),
     h('h1', 'Sign in'),
-    h('p.quiet', 'Use a token of this cluster. The role read shows all but the mounts, which need admin.'),
+    h('p.quiet', 'Paste a token of this cluster, or choose the credentials file that holds it.'),
     h('label', { for: 'token' }, 'Token'),
     // It has no name, so no form submission could ever put it in a URL.
     h('input', { id: 'token', type: 'password', autocomplete: 'off', autofocus: true, placeholder: 'eyJ…', 'aria-describedby': 'complaint' }),
@@ -78,5 +78,5 @@ export function signInPage(onsuccess) {
     h('label.button', 'Choose a credentials file…', h('input.unseen', { id: 'file', type: 'file', onchange: choose })),
     h('div', { id: 'complaint', role: 'alert' }, complaint && h('p.callout.bad', complaint)),
     !window.isSecureContext && h('p.callout.warn', 'This connection is not encrypted, so others on the network can read the token.'),
-    h('p.note', 'The token stays in this tab until you close it or sign out.')));
+    h('p.note', 'The token is forgotten when you close this tab.')));
 }

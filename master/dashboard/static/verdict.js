@@ -33,5 +33,5 @@ export function verdictOf(status) {
   if (!status.healthy) return say('warn', 'Needs attention', `Every chunk has all its copies, but ${otherTrouble(status)}.`);
   if (bare) return say('warn', 'No redundancy', `All servers are up, but ${have(bare)} no spare copy, as the policy asks.`);
   if (hosts === 0) return say('warn', 'No redundancy', 'All servers are up, but what is written will have no spare copy.');
-  return say('good', 'Safe', `Your data is safe: any ${hosts === 1 ? 'one host' : `${hosts} hosts`} can fail without loss.`);
+  return say('good', 'Safe', `Your data is safe: any ${hosts === 1 ? 'one storage host' : `${hosts} storage hosts`} can fail without loss.`);
 }
