@@ -12,7 +12,8 @@ static const struct cluster_settings settings = {.copies = 3, .heartbeat_interva
 
 static struct server *add_server(struct census *census, uint64_t id, enum server_state state)
 {
-    struct server *server = server_put(census, &(struct server_info){id, "a:1", "a", "", "", false});
+    struct server *server =
+        server_put(census, &(struct server_info){id, "a:1", "a", "", "", false});
     server->state = state;
     server->load.read_rate = 100;
     return server;
