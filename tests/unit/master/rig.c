@@ -4,6 +4,7 @@
 
 #include "common/log.h"
 #include "master/journal/committer.h"
+#include "master/namespace/apply.h"
 #include "master/namespace/check.h"
 #include "master/store/inodes.h"
 
@@ -252,4 +253,40 @@ struct result pending_op_end(struct pending *pending)
     struct change_reply reply;
     end(pending, change_reply_schema(), &reply);
     return reply.results[0];
+}
+
+void rig_replay(struct txn *source, struct store *copy)
+{
+    struct txn *txn;
+    assert_int_equal(store_begin_write(copy, &txn, NULL), 0);
+    struct scan scan;
+    scan_start(&scan, source, TABLE_LOG, KEY(store_header(txn)->position + 1), 0);
+    while (scan_next(&scan)) {
+        SCOPED_ARENA(arena);
+        struct log_record record;
+        struct result result;
+        scan_row(&scan, &arena, &record);
+        assert_true(apply_record(txn, &record, &arena, &result));
+    }
+    assert_int_equal(store_commit(txn, NULL), 0);
+
+    uint8_t digests[2][32];
+    assert_int_equal(store_begin_read(copy, &txn, NULL), 0);
+    store_digest(source, digests[0]);
+    store_digest(txn, digests[1]);
+    assert_int_equal(store_end(txn, NULL), 0);
+    assert_memory_equal(digests[0], digests[1], sizeof digests[0]);
+}
+
+void rig_assert_replays(struct rig *rig)
+{
+    char *folder = rig_make_folder();
+    struct store *copy;
+    struct txn *txn;
+    assert_int_equal(store_open(folder, CLUSTER, &copy, NULL), 0);
+    assert_int_equal(store_begin_read(rig->master->store, &txn, NULL), 0);
+    rig_replay(txn, copy);
+    assert_int_equal(store_end(txn, NULL), 0);
+    store_close(copy);
+    rig_remove_folder(folder);
 }

@@ -35,6 +35,10 @@ void rig_remove_folder(char *folder);
 
 void rig_restart(struct rig *rig); /* a new term on the same store */
 
+/* Applies the records that `copy` lacks, as a standby does, and asserts that the stores agree. */
+void rig_replay(struct txn *source, struct store *copy);
+void rig_assert_replays(struct rig *rig); /* the whole log, into a new store */
+
 int rig_call(struct rig *rig, api_handler *handler, const void *request, struct arena *arena,
              void *reply);
 void rig_open(struct rig *rig, uint64_t session, bool writebehind);

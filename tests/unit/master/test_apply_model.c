@@ -160,30 +160,6 @@ static void compare(struct trial *trial)
     trial_compare_history(trial);
 }
 
-/* Brings `copy` up to `source` from its log alone, and compares the two. */
-static void replay(struct txn *source, struct store *copy)
-{
-    struct txn *txn;
-    assert_int_equal(store_begin_write(copy, &txn, NULL), 0);
-    struct scan scan;
-    scan_start(&scan, source, TABLE_LOG, KEY(store_header(txn)->position + 1), 0);
-    while (scan_next(&scan)) {
-        SCOPED_ARENA(arena);
-        struct log_record record;
-        struct result result;
-        scan_row(&scan, &arena, &record);
-        assert_true(apply_record(txn, &record, &arena, &result));
-    }
-    assert_int_equal(store_commit(txn, NULL), 0);
-
-    uint8_t digests[2][32];
-    assert_int_equal(store_begin_read(copy, &txn, NULL), 0);
-    store_digest(source, digests[0]);
-    store_digest(txn, digests[1]);
-    assert_int_equal(store_end(txn, NULL), 0);
-    assert_memory_equal(digests[0], digests[1], sizeof digests[0]);
-}
-
 static void random_round(struct trial *trial)
 {
     for (int i = 0; i < OPS_A_ROUND; i++)
@@ -221,7 +197,7 @@ static void run_rounds(uint32_t seed, void (*round)(struct trial *), int rounds,
         assert_int_equal(store_begin_read(stores[0], &trial->txn, NULL), 0);
         compare(trial);
         if (number % replay_every == 0)
-            replay(trial->txn, stores[1]);
+            rig_replay(trial->txn, stores[1]);
         assert_int_equal(store_end(trial->txn, NULL), 0);
         arena_free(&trial->arena);
     }
