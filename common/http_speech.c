@@ -8,6 +8,10 @@
 #include "common/http_door.h"
 
 enum {
+    VERDICT_WAIT_MS = 250 /* for the answer to a guess, before a body that cannot be sent twice */
+};
+
+enum {
     UNKNOWN,
     PLAIN,
     ENCRYPTED
@@ -48,6 +52,7 @@ void http_speech_init(struct http_transfer *transfer, bool to_master)
     curl_easy_setopt(easy, CURLOPT_TLS13_CIPHERS,
                      "TLS_AES_128_GCM_SHA256:TLS_AES_256_GCM_SHA384:TLS_CHACHA20_POLY1305_SHA256");
     curl_easy_setopt(easy, CURLOPT_SSL_SESSIONID_CACHE, 0L); /* so that each handshake is checked */
+    curl_easy_setopt(easy, CURLOPT_EXPECT_100_TIMEOUT_MS, (long)VERDICT_WAIT_MS);
     INVARIANT(curl_easy_setopt(easy, CURLOPT_SSL_CTX_FUNCTION, on_tls_context) == CURLE_OK);
     curl_easy_setopt(easy, CURLOPT_SSL_CTX_DATA, speech);
 }
