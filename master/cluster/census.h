@@ -43,6 +43,11 @@ struct agreed_digest {
     uint8_t sha256[32];
 };
 
+struct encoding_pause {
+    uint64_t until;
+    uint32_t failures; /* in a row */
+};
+
 struct census {
     struct cluster_settings settings; /* with the bounds between them enforced */
     uint64_t now;                     /* milliseconds that the master has run, from 1 */
@@ -79,9 +84,8 @@ struct census {
     /* stripes.c and encoding.c */
     GHashTable *stripes, *drafts; /* struct stripe, by the id of its whole */
     uint64_t encoding_bytes;      /* of the chunks that have drafts */
-    uint64_t encoding_paused_until;
-    uint32_t encoding_failures; /* in a row */
-    bool more_to_encode;        /* a survey found more than it could queue */
+    struct encoding_pause first_tries, retries;
+    bool more_to_encode; /* a survey found more than it could queue */
 
     /* planner.c */
     struct id_queue touched;

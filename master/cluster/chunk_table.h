@@ -60,6 +60,7 @@ struct chunk {
     bool mixed : 1;
     bool review_queued : 1;
     bool encode_queued : 1;
+    bool encode_failed : 1;
     bool kept : 1; /* compaction has found nothing to merge it with since it changed */
     union {
         struct copy few[CHUNK_INLINE_COPIES];

@@ -34,6 +34,7 @@ static bool is_due(const struct census *census, const struct chunk *chunk)
     return coding && !(stripe && stripe->coding == coding) && !chunk->encoding && chunk->sealed &&
            chunk->live > 0 && !chunk->filling && !chunk->in_doubt && !chunk->mixed &&
            census->hosts >= policy_fragments(coding) && encoding_delay_is_over(census, chunk) &&
+           (!chunk->encode_failed || census->now >= census->retries.until) &&
            (chunk->kept || !encoding_awaits_compaction(census, chunk));
 }
 
@@ -69,7 +70,7 @@ bool encoding_can_begin(const struct census *census)
         if (census->waiting[urgency].count > 0)
             return false;
     /* Each byte is fetched several times over, so this is about a second's work for each host. */
-    return census->to_encode.count > 0 && census->now >= census->encoding_paused_until &&
+    return census->to_encode.count > 0 && census->now >= census->first_tries.until &&
            g_hash_table_size(census->drafts) < DRAFTS_MAX &&
            census->encoding_bytes <= census->hosts * (census->settings.repair_rate / 4);
 }
@@ -96,15 +97,22 @@ bool encoding_begin(struct census *census, struct op_add_fragments *op)
     return true;
 }
 
+/* Chunks that have failed before wait among themselves, so that they do not hold up the rest. */
+static struct encoding_pause *pause_of(struct census *census, const struct stripe *draft)
+{
+    return draft->whole->encode_failed ? &census->retries : &census->first_tries;
+}
+
 /* Trying again at once would fill the disks with fragments that wait for gc_delay. */
 static void give_up(struct census *census, struct stripe *draft, const char *reason)
 {
     if (faults_may_log(census))
         log_warning("encoding chunk " CHUNK_FORMAT " is put off: %s", draft->id, reason);
-    uint32_t doublings = MIN(census->encoding_failures, PAUSE_DOUBLINGS);
-    census->encoding_failures++;
-    census->encoding_paused_until =
-        census->now + (census->settings.heartbeat_interval_ms << doublings);
+    struct encoding_pause *pause = pause_of(census, draft);
+    uint32_t doublings = MIN(pause->failures, PAUSE_DOUBLINGS);
+    pause->failures++;
+    pause->until = census->now + (census->settings.heartbeat_interval_ms << doublings);
+    draft->whole->encode_failed = true;
     stripe_drop(census, draft);
 }
 
@@ -184,7 +192,7 @@ static void advance(struct census *census, struct stripe *draft)
     else if (draft->audit == AUDIT_DUE)
         start_audit(census, draft);
     else if (draft->audit == AUDIT_PASSED)
-        census->encoding_failures = 0;
+        pause_of(census, draft)->failures = census->first_tries.failures = 0;
 }
 
 static bool is_ready(struct census *census, struct chunk *chunk)

@@ -130,11 +130,11 @@ enum urgency repair_urgency(const struct census *census, struct chunk *chunk,
         return wants_move(census, chunk, tally) ? URGENCY_MOVE : URGENCY_COUNT;
     if (tally->whole >= wanted || chunk->live == 0)
         return URGENCY_REPLACE;
-    if (stripe)
-        return tally->whole == 0 ? stripe_danger(census, stripe) : URGENCY_REPLACE;
-    if (tally->whole <= 1)
-        return URGENCY_LAST_COPY;
-    return tally->whole == 2 ? URGENCY_TWO_COPIES : URGENCY_MORE_COPIES;
+    enum urgency own = tally->whole <= 1   ? URGENCY_LAST_COPY
+                       : tally->whole == 2 ? URGENCY_TWO_COPIES
+                                           : URGENCY_MORE_COPIES;
+    /* It is as safe as the safer of its two forms. */
+    return stripe ? MAX(own, stripe_danger(census, stripe)) : own;
 }
 
 int repair_start_mend(struct census *census, struct chunk *chunk, struct copy *copy)
@@ -231,6 +231,9 @@ int repair_start(struct census *census, struct chunk *chunk, const struct tally 
     if (code == -E_NO_SERVERS && faulty &&
         (tally->present > 1 || chunk->striped || faulty->state == COPY_DAMAGED))
         code = repair_start_mend(census, chunk, faulty);
+    /* For want of room or of hosts, the way back from a stripe may take long. */
+    if (code == -E_NO_SERVERS && chunk->striped)
+        code = stripe_repair_fill(census, stripe_find(census, chunk));
     return code;
 }
 

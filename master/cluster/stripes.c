@@ -111,6 +111,7 @@ void stripes_take_whole(struct census *census, struct chunk *whole, const struct
         return;
     census->work.encoded_chunks += first && whole->encoding;
     census->work.decoded_chunks += !first;
+    whole->encode_failed = false;
     stripe_drop(census, stripe);
     stripe_drop(census, stripe_find_draft(census, whole));
     /* A row that makes no sense leaves the chunk without a stripe, and fsck names it. */

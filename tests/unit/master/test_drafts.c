@@ -1,10 +1,13 @@
-/* What the master must know before it has a chunk encoded, and its fragments audited. */
+/* What the master must know before it has a chunk encoded, and its fragments audited; and the
+ * way back to copies. */
 #include <setjmp.h>
 #include <stdarg.h>
 #include <stddef.h>
 
 #include <cmocka.h>
 
+#include "master/cluster/encoding.h"
+#include "master/cluster/repair.h"
 #include "master/cluster/reports.h"
 #include "master/cluster/stripes.h"
 #include "simulation.h"
@@ -70,11 +73,67 @@ static void a_sha256_that_was_never_stored_is_fetched_again_before_encoding(void
     assert_int_equal(sim->census->to_encode.count, 1);
 }
 
+static void a_chunk_that_cannot_be_encoded_holds_up_no_other(void **state)
+{
+    struct sim *sim = start(state);
+    struct op_add_fragments op;
+    for (int i = 0; i < 8; i++) {
+        stripe_begin_draft(sim->census, chunk_find(sim->census, 1), CODING);
+        encoding_note_begun(sim->census, 1); /* without fragments */
+    }
+    sim_write_sealed(sim, 1);
+    sim->rows[2].policy = CODING;
+    chunk_update(sim->census, 2, &sim->rows[2]);
+    sim_run(sim, 2);
+    assert_int_equal(sim->census->to_encode.count, 1);
+    assert_true(encoding_can_begin(sim->census) && encoding_begin(sim->census, &op));
+    assert_int_equal(op.chunk, 2);
+    sim_run(sim, 64);
+    assert_true(encoding_can_begin(sim->census) && encoding_begin(sim->census, &op));
+    assert_int_equal(op.chunk, 1);
+}
+
+/* Chunk 1 wants more copies than there are hosts, and is read from a stripe that lacks one part. */
+static struct chunk *go_back_to_copies(struct sim *sim)
+{
+    static uint64_t fragments[FRAGMENTS] = {2, 3, 4};
+    for (uint32_t i = 0; i < FRAGMENTS - 1; i++)
+        add_unread_fragment(sim, i);
+    sim->rows[1].policy = FRAGMENTS + 1;
+    sim->rows[1].coding = CODING;
+    sim->rows[1].fragments = fragments;
+    sim->rows[1].fragments_count = FRAGMENTS;
+    chunk_update(sim->census, 1, &sim->rows[1]);
+    return chunk_find(sim->census, 1);
+}
+
+static void the_way_back_to_copies_is_urgent_while_neither_form_is_safe(void **state)
+{
+    struct sim *sim = start(state);
+    struct chunk *chunk = go_back_to_copies(sim);
+    struct tally tally = health_tally(sim->census, chunk);
+    assert_int_equal(repair_urgency(sim->census, chunk, &tally), URGENCY_TWO_COPIES);
+}
+
+static void fragments_are_repaired_while_no_more_copies_can_be_made(void **state)
+{
+    struct sim *sim = *state;
+    sim_add_hosts(sim, FRAGMENTS);
+    sim_write_sealed(sim, 1);
+    go_back_to_copies(sim);
+    sim_plan(sim);
+    struct chunk *lost = chunk_find(sim->census, 4);
+    assert_true(lost->copy_count == 1 && chunk_copies(lost)->busy);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         SIM_TEST(the_audit_waits_for_the_sha256_of_every_fragment),
         SIM_TEST(a_sha256_that_was_never_stored_is_fetched_again_before_encoding),
+        SIM_TEST(a_chunk_that_cannot_be_encoded_holds_up_no_other),
+        SIM_TEST(the_way_back_to_copies_is_urgent_while_neither_form_is_safe),
+        SIM_TEST(fragments_are_repaired_while_no_more_copies_can_be_made),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
