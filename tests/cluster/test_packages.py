@@ -45,6 +45,29 @@ def test_lintian_finds_no_error_but_the_licence(packages):
     assert re.findall(r"^E: \S+ (.*)", report, re.M) == ["no-copyright-file"] * 3, report
 
 
+def test_a_shallow_clone_gives_a_version_that_grows_with_each_edit(scratch):
+    """Only as far as the build, whose place a stub takes."""
+    clone, stub = scratch / "a clone", scratch / "stubs/dpkg-buildpackage"
+    run("git", "clone", "--depth=1", f"file://{REPOSITORY}", clone)
+    stub.parent.mkdir()
+    stub.write_text('#!/bin/sh\ndpkg-checkbuilddeps && tail -n 1 README.md >'
+                    '"../$(dpkg-parsechangelog -S Version).deb"\n')
+    stub.chmod(0o755)
+
+    def build():
+        before = listing(clone)
+        printed = run(clone / "packaging/build-debs", scratch / "out",
+                      env={"PATH": f"{stub.parent}:{os.environ['PATH']}"}).stdout
+        assert listing(clone) == before
+        return Path(printed.splitlines()[-1])
+
+    clean = build()
+    (clone / "README.md").write_text("edited\n")
+    dirty = build()
+    assert dirty.read_text() == "edited\n" and dirty.stem.endswith(".dirty")
+    run("dpkg", "--compare-versions", clean.stem, "lt", dirty.stem)
+
+
 @pytest.fixture
 def machines(packages, scratch):
     bootstrap(scratch / "tree")
@@ -130,7 +153,9 @@ def check_a_reboot(machines):
     assert [event.split("-")[0] for event in re.findall(order, last) if "gfsfs" in event
             or event.startswith("Unmounting")][-4:] == [
         "Unmounted mnt", "Stopping gfsfs", "Stopped gfsfs", "Unmounting srv"], last
-    assert "ordering cycle" not in machines[1].shell("journalctl --output=cat")
+    for machine in machines:
+        journal = machine.shell("journalctl --output=cat")
+        assert not re.search(r"ordering cycle|gfsfs\S*: .*(timed out|Killing)", journal), journal
 
 
 def check_an_upgrade(machines, packages, scratch):
