@@ -1,6 +1,7 @@
 /* What the parts of a running chunkserver share. */
 #pragma once
 
+#include "chunkd/grants/terms.h"
 #include "chunkd/machine.h"
 #include "chunkd/store/chunk_store.h"
 #include "common/http_client.h"
@@ -9,11 +10,15 @@ struct chunkd {
     const struct chunkd_settings *settings;
     struct chunk_store *store;
     struct http_client *http;
+    struct terms *terms;
+    uint64_t boot;        /* drawn at each start */
     struct bell stopping; /* stopped when the server shuts down */
 
     _Atomic uint32_t transfers; /* reads and appends under way */
     struct chunkd_traffic traffic;
     struct counter jobs_done, jobs_failed;
+    struct counter refusals; /* of requests without a true grant that covers them */
+    _Atomic uint64_t refusal_logged_ms;
     atomic_bool heard; /* the master answered the latest heartbeat */
 
     _Atomic uint64_t watching_since_ms; /* on clock_ms; 0 while the watch rests: see patrol.h */

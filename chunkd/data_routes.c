@@ -5,8 +5,9 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "chunkd/grants/admission.h"
+#include "chunkd/grants/rebuilt_read.h"
 #include "chunkd/store/chunk_writer.h"
-#include "common/address.h"
 #include "common/clock.h"
 
 enum {
@@ -18,6 +19,8 @@ enum {
 };
 
 struct put {
+    uint64_t chunk;
+    bool is_head;
     struct chunk_writer writer;
     struct http_peer next; /* the address is NULL at the end of the chain */
     struct http_request forward;
@@ -58,13 +61,17 @@ static int read_place(struct http_exchange *exchange, uint64_t count, uint64_t *
     return code;
 }
 
-/* Each route's `end` takes the transfer off the count, admitted or not. */
-static int admit(struct http_exchange *exchange, bool always)
+/* Only after the grant has been checked, so that strangers take up no place. A request has a
+ * `state` from then on, and its route's `end` takes it off the count. */
+static int admit(struct http_exchange *exchange, void *state, bool always)
 {
     struct chunkd *chunkd = exchange->context;
     uint64_t limit = chunkd->settings->max_transfers;
-    if (++chunkd->transfers <= limit || always)
+    if (++chunkd->transfers <= limit || always) {
+        exchange->state = state;
         return 0;
+    }
+    chunkd->transfers--;
     error_set(exchange->error, -E_BUSY, "the chunkserver is busy with %" PRIu64 " transfers",
               limit);
     exchange->error->retry_after_ms = BUSY_PAUSE_MS;
@@ -73,38 +80,38 @@ static int admit(struct http_exchange *exchange, bool always)
 
 static int get_begin(struct http_exchange *exchange)
 {
-    return admit(exchange, false);
+    uint64_t id = 0, first = 0, count = 0;
+    int code;
+    if ((code = read_number(exchange, "count", true, CHUNK_SLICES_MAX, &count)) ||
+        (code = read_place(exchange, count, &id, &first)))
+        return code;
+    struct slice_read *read = ARENA_NEW(exchange->arena, struct slice_read, 1);
+    read->first = (uint32_t)first;
+    read->count = (uint32_t)count;
+    code = admission_check_read(exchange, id, read);
+    return code ? code : admit(exchange, read, false);
 }
 
 static void get_end(struct http_exchange *exchange)
 {
+    const struct slice_read *read = exchange->state;
+    if (!read)
+        return;
+    chunk_handle_release(read->handle);
     ((struct chunkd *)exchange->context)->transfers--;
 }
 
-/* Zeros stand for a slice that cannot be read, so it fails its checksum at the reader. */
-static uint64_t read_slice_by_slice(int fd, uint8_t *data, uint64_t length, uint64_t offset)
-{
-    uint64_t done = 0;
-    for (; done < length; done += SLICE_SIZE) {
-        ssize_t count = chunk_file_read(fd, data + done, SLICE_SIZE, offset + done);
-        if (count < 0)
-            memset(data + done, 0, SLICE_SIZE);
-        else if (count < SLICE_SIZE)
-            break;
-    }
-    return done;
-}
-
 /* A file that is too short yields what it has. */
-static int serve_slices(struct arena *arena, int fd, uint64_t offset, uint64_t length,
-                        struct http_body *reply)
+static int serve_slices(struct arena *arena, const struct slice_read *read, struct http_body *reply)
 {
+    int fd = read->handle->fd;
+    uint64_t offset = chunk_file_offset(read->first), length = (uint64_t)read->count * SLICE_SIZE;
     /* These are cheaper to copy and send with the header than to sendfile. */
-    if (length <= CHUNK_SHORT_READ_SLICES * SLICE_SIZE) {
+    if (read->count <= CHUNK_SHORT_READ_SLICES) {
         void *data = arena_alloc(arena, length);
-        bool whole = chunk_file_read(fd, data, length, offset) == (ssize_t)length;
         reply->data = data;
-        reply->length = whole ? length : read_slice_by_slice(fd, data, length, offset);
+        reply->length =
+            (uint64_t)chunk_file_read_slices(fd, data, read->first, read->count) * SLICE_SIZE;
         return 0;
     }
     struct stat status;
@@ -119,24 +126,34 @@ static int serve_slices(struct arena *arena, int fd, uint64_t offset, uint64_t l
     return reply->fd < 0 ? -errno : 0;
 }
 
+static int serve_copy(struct http_exchange *exchange, struct http_body *reply)
+{
+    struct chunkd *chunkd = exchange->context;
+    struct slice_read *read = exchange->state;
+    int code = chunk_store_find(chunkd->store, read->cover.chunk, &read->handle, exchange->error);
+    if (code)
+        return code;
+    if (!cover_is_whole(&read->cover, read->first, read->count))
+        edge_read_serve(exchange, reply);
+    else if ((code = serve_slices(exchange->arena, read, reply)))
+        return error_set(exchange->error, -EIO, "cannot read " CHUNK_FORMAT ": %s",
+                         read->cover.chunk, g_strerror(-code));
+    return 0;
+}
+
 static int get_finish(struct http_exchange *exchange, struct http_body *reply)
 {
     struct chunkd *chunkd = exchange->context;
-    uint64_t id = 0, first = 0, count = 0;
-    struct chunk_handle *handle;
-    int code;
-    if ((code = read_number(exchange, "count", true, CHUNK_SLICES_MAX, &count)) ||
-        (code = read_place(exchange, count, &id, &first)) ||
-        (code = chunk_store_find(chunkd->store, id, &handle, exchange->error)))
-        return code;
-    code = serve_slices(exchange->arena, handle->fd, chunk_file_offset((uint32_t)first),
-                        count * SLICE_SIZE, reply);
-    chunk_handle_release(handle);
-    if (code)
-        return error_set(exchange->error, -EIO, "cannot read " CHUNK_FORMAT ": %s", id,
-                         g_strerror(-code));
-    counter_add(&chunkd->traffic.read, reply->length);
-    return 0;
+    const struct slice_read *read = exchange->state;
+    uint64_t doubtful = UINT64_MAX;
+    int code = read_number(exchange, "rebuild", false, UINT32_MAX, &doubtful);
+    if (code == 0)
+        code = doubtful == UINT64_MAX ? serve_copy(exchange, reply)
+                                      : rebuilt_read_serve(exchange, (uint32_t)doubtful, reply);
+    if (code == 0)
+        counter_add(&chunkd->traffic.read,
+                    reply->produce ? (uint64_t)read->count * SLICE_SIZE : reply->length);
+    return code;
 }
 
 /* The caller's last byte may be here long before it has crossed a slow link further down. The pause
@@ -153,28 +170,22 @@ static void reassure_caller(void *context)
     }
 }
 
-static int plan_forward(struct http_exchange *exchange, struct put *put, uint64_t id,
+static int plan_forward(struct http_exchange *exchange, struct put *put, const char *next,
                         uint64_t first)
 {
     uint64_t timeout = DEFAULT_TIMEOUT_MS;
     int code = read_number(exchange, "timeout", false, TIMEOUT_MS_MAX, &timeout);
     timeout = timeout ? timeout : DEFAULT_TIMEOUT_MS;
-    const char *chain = http_exchange_argument(exchange, "chain");
-    if (code || !chain || !*chain)
+    if (code || !next)
         return code;
-    g_auto(GStrv) members = NULL;
-    if (address_parse_list(chain, ADDRESS_PORT_REQUIRED, &members, exchange->error))
-        return error_wrap(exchange->error, -EINVAL, "chain");
-    if (g_strv_length(members) >= CHAIN_MAX)
-        return error_set(exchange->error, -EINVAL, "a chain has at most %d members", CHAIN_MAX);
-    g_autofree char *rest = g_strjoinv(",", members + 1);
-    put->next = (struct http_peer){arena_text(exchange->arena, members[0]), timeout};
+    put->next = (struct http_peer){next, timeout};
     put->forward = (struct http_request){
         .method = "PUT",
         .target = arena_printf(exchange->arena,
                                CHUNK_ROUTE_PREFIX "%016" PRIx64 "?slice=%" PRIu64
-                                                  "&timeout=%" PRIu64 "&forwarded=1&chain=%s",
-                               id, first, chunk_transfer_next_stall(timeout), rest),
+                                                  "&timeout=%" PRIu64 "&grant=%s",
+                               put->chunk, first, chunk_transfer_next_stall(timeout),
+                               http_exchange_argument(exchange, "grant")),
         .body_length = exchange->body_length,
         .moving = reassure_caller,
         .context = exchange};
@@ -185,25 +196,26 @@ static int plan_forward(struct http_exchange *exchange, struct put *put, uint64_
 
 static int put_begin(struct http_exchange *exchange)
 {
-    /* The head has stored what it forwards, so a refusal further down would break the chain. */
-    bool relayed = http_exchange_argument(exchange, "forwarded") != NULL;
-    int code = admit(exchange, relayed);
-    if (code)
-        return code;
-    uint64_t id = 0, first = 0, count = exchange->body_length / SLICE_SIZE;
+    uint64_t first = 0, count = exchange->body_length / SLICE_SIZE;
     if (count == 0 || exchange->body_length % SLICE_SIZE ||
         http_exchange_header(exchange, "Transfer-Encoding"))
         return error_set(exchange->error, -EINVAL,
                          "the body must be whole slices of %d bytes, with a Content-Length",
                          SLICE_SIZE);
-    struct put *put = exchange->state = ARENA_NEW(exchange->arena, struct put, 1);
-    struct chunkd *chunkd = exchange->context;
-    put->received = relayed ? &chunkd->traffic.relayed : &chunkd->traffic.written;
-    if ((code = read_place(exchange, count, &id, &first)) ||
-        (code = plan_forward(exchange, put, id, first)))
+    struct put *put = ARENA_NEW(exchange->arena, struct put, 1);
+    struct chain_place place;
+    int code;
+    /* The head has stored what it forwards, so BUSY further down would break the chain. */
+    if ((code = read_place(exchange, count, &put->chunk, &first)) ||
+        (code = admission_check_append(exchange, put->chunk, first + count, &place)) ||
+        (code = plan_forward(exchange, put, place.next, first)) ||
+        (code = admit(exchange, put, !place.is_head)))
         return code;
-    return chunk_writer_begin(&put->writer, chunkd->store, id, (uint32_t)first, (uint32_t)count,
-                              exchange->error);
+    struct chunkd *chunkd = exchange->context;
+    put->is_head = place.is_head;
+    put->received = place.is_head ? &chunkd->traffic.written : &chunkd->traffic.relayed;
+    return chunk_writer_begin(&put->writer, chunkd->store, put->chunk, (uint32_t)first,
+                              (uint32_t)count, exchange->error);
 }
 
 /* Waits for the rest of the chain, and lays any failure at the door of the member at fault. */
@@ -261,20 +273,42 @@ static int put_receive(struct http_exchange *exchange, const uint8_t *data, size
     return code;
 }
 
+/* Only the head gives one. No member takes a slice twice, so all have the bytes that it got. */
+static void give_receipt(struct http_exchange *exchange, struct put *put, struct http_body *reply)
+{
+    struct chunkd *chunkd = exchange->context;
+    struct chunk_grant receipt = {.kind = GRANT_RECEIPT,
+                                  .chunk = put->chunk,
+                                  .to =
+                                      (uint64_t)chunk_writer_confirm(&put->writer) * SLICE_PAYLOAD};
+    struct issued_grant issued = {.text = terms_sign(chunkd->terms, receipt, exchange->arena),
+                                  .chunk = receipt.chunk,
+                                  .to = receipt.to};
+    g_autoptr(GString) json = g_string_sized_new(200);
+    schema_to_json(issued_grant_schema(), &issued, JSON_STYLE_SPARSE, json);
+    reply->content_type = "application/json";
+    reply->data = arena_text(exchange->arena, json->str);
+    reply->length = json->len;
+}
+
 static int put_finish(struct http_exchange *exchange, struct http_body *reply)
 {
-    (void)reply;
     struct put *put = exchange->state;
     int code = chunk_writer_flush(&put->writer, exchange->error);
+    if (code == 0 && put->transfer)
+        code = finish_forward(put, exchange->error);
+    if (code == 0 && put->is_head)
+        give_receipt(exchange, put, reply);
     chunk_writer_end(&put->writer);
-    return code == 0 && put->transfer ? finish_forward(put, exchange->error) : code;
+    return code;
 }
 
 static void put_end(struct http_exchange *exchange)
 {
-    if (exchange->state)
-        put_abandon(exchange->state);
-    get_end(exchange);
+    if (!exchange->state)
+        return;
+    put_abandon(exchange->state);
+    ((struct chunkd *)exchange->context)->transfers--;
 }
 
 void data_routes_add(struct http_server *server, struct chunkd *chunkd)

@@ -5,6 +5,7 @@
 #include "chunkd/metrics.h"
 #include "chunkd/patrol.h"
 #include "chunkd/reporter.h"
+#include "common/clock.h"
 
 #define PROGRAM "gfsfs-chunkd"
 
@@ -43,11 +44,12 @@ static int run_until_signal(struct chunkd *chunkd, const char *bound, struct err
 
 static int serve(const struct chunkd_settings *settings, struct error *error)
 {
-    struct chunkd chunkd = {.settings = settings};
+    struct chunkd chunkd = {.settings = settings, .boot = random_id()};
     int code = chunk_store_open(settings, &chunkd.store, error);
     if (code)
         return code;
     bell_init(&chunkd.stopping);
+    chunkd.terms = terms_new();
     chunkd.http = http_client_new();
     struct http_server *server = http_server_new();
     data_routes_add(server, &chunkd);
@@ -58,6 +60,7 @@ static int serve(const struct chunkd_settings *settings, struct error *error)
         code = run_until_signal(&chunkd, http_server_address(server), error);
     http_server_free(server);
     http_client_free(chunkd.http);
+    terms_free(chunkd.terms);
     bell_destroy(&chunkd.stopping);
     chunk_store_close(chunkd.store);
     return code;

@@ -27,7 +27,7 @@ struct reporter {
     pthread_t thread;
     char address[ADDRESS_MAX];
     struct machine_meter meter;
-    uint64_t boot, sequence, term;
+    uint64_t sequence, term;
     bool paging;
     uint64_t page_from;
     uint64_t paged_ms; /* when the last full report ended */
@@ -49,7 +49,7 @@ static void describe_server(struct reporter *reporter, struct arena *arena, stru
                                           .host = settings->host,
                                           .rack = settings->rack,
                                           .zone = settings->zone},
-                               .boot = reporter->boot,
+                               .boot = chunkd->boot,
                                .sequence = ++reporter->sequence,
                                .position = disks->position,
                                .fresh = settings->accept_empty,
@@ -141,6 +141,7 @@ static int send_heartbeat(struct reporter *reporter, bool leaving, const struct 
     add_news(reporter, &arena, &beat);
     beat.leaving = leaving;
     struct master_call call = {route_heartbeat(), &beat, &reply, &arena, 0};
+    uint64_t sent_ms = clock_ms();
     int code = master_link_try(reporter->link, &call, caller, error);
     if (code || leaving)
         return code;
@@ -150,6 +151,9 @@ static int send_heartbeat(struct reporter *reporter, bool leaving, const struct 
         return error_set(error, -E_WRONG_CLUSTER,
                          "the master is of cluster %016" PRIx64 ", not %016" PRIx64, reply.cluster,
                          beat.cluster);
+    code = terms_learn(reporter->chunkd->terms, reply.term, &reply.grant_key, sent_ms, error);
+    if (code)
+        return code;
     mark_reported(reporter, &beat);
     obey(reporter, &reply);
     return 0;
@@ -228,11 +232,8 @@ int reporter_start(struct chunkd *chunkd, const char *address, struct reporter *
     if (code)
         return code;
     struct reporter *reporter = *started = g_new(struct reporter, 1);
-    *reporter = (struct reporter){.chunkd = chunkd,
-                                  .link = link,
-                                  .jobs = job_pool_new(chunkd),
-                                  .boot = random_id(),
-                                  .paging = true};
+    *reporter = (struct reporter){
+        .chunkd = chunkd, .link = link, .jobs = job_pool_new(chunkd), .paging = true};
     g_strlcpy(reporter->address, address, sizeof reporter->address);
     INVARIANT(pthread_create(&reporter->thread, NULL, report_loop, reporter) == 0);
     return 0;

@@ -1,13 +1,12 @@
 #include "common/chunk_transfer.h"
 
 #include <inttypes.h>
-#include <stdio.h>
 #include <string.h>
 
 #include "common/clock.h"
 
 enum {
-    TARGET_MAX = 128 + CHAIN_MAX * ADDRESS_MAX,
+    RECEIPT_REPLY_MAX = 1024,
     SHORT_APPEND_SLICES = 15, /* libcurl sends a body under 64 KiB along with the header */
     BUSY_PATIENCE_MS = 2000,
 };
@@ -39,9 +38,16 @@ static void build_slice(const struct chunk_append *append, size_t index, uint8_t
                 MIN(append->length - offset, SLICE_PAYLOAD));
 }
 
+struct sending {
+    const struct chunk_append *append;
+    char reply[RECEIPT_REPLY_MAX];
+    size_t reply_length;
+};
+
 /* Builds the slices right in libcurl's buffer, so that the payload is copied once. */
-static size_t produce_slices(void *append, uint64_t offset, uint8_t *buffer, size_t room)
+static size_t produce_slices(void *sending, uint64_t offset, uint8_t *buffer, size_t room)
 {
+    const struct chunk_append *append = ((struct sending *)sending)->append;
     size_t index = offset / SLICE_SIZE, skip = offset % SLICE_SIZE;
     if (skip || room < SLICE_SIZE) {
         uint8_t slice[SLICE_SIZE];
@@ -55,28 +61,46 @@ static size_t produce_slices(void *append, uint64_t offset, uint8_t *buffer, siz
     return room - room % SLICE_SIZE;
 }
 
-static void append_target(const struct chunk_append *append, char target[TARGET_MAX])
+static int consume_receipt(void *context, const uint8_t *data, size_t length, struct error *error)
 {
-    snprintf(target, TARGET_MAX, CHUNK_ROUTE_PREFIX "%016" PRIx64 "?slice=%u&timeout=%" PRIu64,
-             append->chunk, append->first_slice, chunk_transfer_next_stall(append->stall_ms));
-    for (size_t i = 1; i < append->chain_count; i++) {
-        g_strlcat(target, i == 1 ? "&chain=" : ",", TARGET_MAX);
-        g_strlcat(target, append->chain[i].address, TARGET_MAX);
-    }
+    struct sending *sending = context;
+    if (length > sizeof sending->reply - sending->reply_length)
+        return error_set(error, -EPROTO, "the reply to an append is too long");
+    memcpy(sending->reply + sending->reply_length, data, length);
+    sending->reply_length += length;
+    return 0;
+}
+
+static int take_receipt(const struct sending *sending, struct chunk_receipt *receipt,
+                        struct error *error)
+{
+    SCOPED_ARENA(arena);
+    struct issued_grant issued;
+    if (schema_from_json(issued_grant_schema(), sending->reply, sending->reply_length, &arena,
+                         &issued, NULL) ||
+        !*issued.text ||
+        g_strlcpy(receipt->text, issued.text, sizeof receipt->text) >= sizeof receipt->text)
+        return error_set(error, -EPROTO, "%s gave no receipt for an append", sending->append->head);
+    receipt->length = issued.to;
+    return 0;
 }
 
 int chunk_transfer_append(struct http_client *http, const struct chunk_append *append,
-                          const struct caller *caller, struct error *error)
+                          struct chunk_receipt *receipt, const struct caller *caller,
+                          struct error *error)
 {
-    INVARIANT(append->length > 0 && append->chain_count > 0 && append->chain_count <= CHAIN_MAX);
-    char target[TARGET_MAX];
-    append_target(append, target);
-    struct http_peer head = {append->chain[0].address, append->stall_ms};
+    INVARIANT(append->length > 0);
+    g_autofree char *target = g_strdup_printf(
+        CHUNK_ROUTE_PREFIX "%016" PRIx64 "?slice=%u&timeout=%" PRIu64 "&grant=%s", append->chunk,
+        append->first_slice, chunk_transfer_next_stall(append->stall_ms), append->grant);
+    struct sending sending = {.append = append};
+    struct http_peer head = {append->head, append->stall_ms};
     struct http_request put = {.method = "PUT",
                                .target = target,
                                .body_length = (uint64_t)slices_for(append->length) * SLICE_SIZE,
                                .produce = produce_slices,
-                               .context = (void *)append};
+                               .consume = consume_receipt,
+                               .context = &sending};
     g_autofree uint8_t *whole = NULL;
     if (slices_for(append->length) <= SHORT_APPEND_SLICES) {
         put.body = whole = g_malloc(put.body_length);
@@ -94,6 +118,8 @@ int chunk_transfer_append(struct http_client *http, const struct chunk_append *a
         if (code)
             break;
     }
+    if (code == 0)
+        code = take_receipt(&sending, receipt, &cause);
     if (code && error) {
         *error = cause;
         if (!*error->server)
@@ -106,7 +132,7 @@ struct reception {
     struct chunk_read *read;
     uint32_t next, end; /* counted from the read's first slice */
     uint64_t began_ms;
-    char target[96];
+    char *target;
     struct http_request get;
     struct http_transfer *transfer; /* NULL if nothing is wanted */
     struct slice_stream stream;
@@ -145,9 +171,12 @@ static void begin_read(struct http_client *http, struct chunk_read *read, uint32
         (struct reception){.read = read, .next = first, .end = end, .began_ms = clock_ms()};
     if (first == end)
         return;
-    snprintf(reception->target, sizeof reception->target,
-             CHUNK_ROUTE_PREFIX "%016" PRIx64 "?slice=%u&count=%u", read->chunk,
-             read->first_slice + first, end - first);
+    char rebuild[24] = "";
+    if (read->rebuild)
+        g_snprintf(rebuild, sizeof rebuild, "&rebuild=%u", read->doubtful);
+    reception->target =
+        g_strdup_printf(CHUNK_ROUTE_PREFIX "%016" PRIx64 "?slice=%u&count=%u&grant=%s%s",
+                        read->chunk, read->first_slice + first, end - first, read->grant, rebuild);
     reception->get = (struct http_request){.method = "GET",
                                            .target = reception->target,
                                            .consume = consume_slices,
@@ -160,6 +189,7 @@ static int finish_read(struct reception *reception, struct error *error)
 {
     struct chunk_read *read = reception->read;
     int code = reception->transfer ? http_transfer_finish(reception->transfer, error) : 0;
+    g_clear_pointer(&reception->target, g_free);
     for (uint32_t i = 0; code == 0 && i < reception->end; i++) {
         if (read->have[i])
             continue;

@@ -1,9 +1,11 @@
 /* The calling side of a chunkserver's data routes. Both carry whole slices as a raw body.
  *
- *   PUT /v1/chunks/ID?slice=FIRST&timeout=MS[&chain=HOST:PORT,...]
- *   GET /v1/chunks/ID?slice=FIRST&count=N
+ *   PUT /v1/chunks/ID?slice=FIRST&timeout=MS&grant=GRANT
+ *   GET /v1/chunks/ID?slice=FIRST&count=N&grant=GRANT[&rebuild=DOUBTFUL]
  *
- * A PUT creates the chunk if need be, is forwarded to the rest of the chain as it arrives, and is
+ * Either fails with -EACCES if the grant does not cover it, and with -E_GRANT_EXPIRED.
+ *
+ * A PUT creates the chunk if need be, is forwarded along the grant's chain as it arrives, and is
  * answered once every member has flushed it. PUTs to one chunk may overlap in time and arrive in
  * any order, but a slice is written only once. After any failure the writer gives the chunk up. */
 #pragma once
@@ -17,14 +19,21 @@ struct chunk_append {
     uint32_t first_slice;
     const void *payload;
     size_t length;
-    const struct server_info *chain; /* only the addresses are used */
-    size_t chain_count;
+    const char *head; /* the address of the chain's first member */
+    const char *grant;
     uint64_t stall_ms; /* each member allows the next one less, so the silent one gets the blame */
+};
+
+/* The head's signed word on how much of the chunk the whole chain has. */
+struct chunk_receipt {
+    uint64_t length; /* payload bytes from the start, without a gap */
+    char text[128];
 };
 
 /* On failure error->server is the member at fault. ENOSPC if that one is full. */
 int chunk_transfer_append(struct http_client *http, const struct chunk_append *append,
-                          const struct caller *caller, struct error *error);
+                          struct chunk_receipt *receipt, const struct caller *caller,
+                          struct error *error);
 
 struct chunk_read {
     const char *address;
@@ -37,6 +46,11 @@ struct chunk_read {
     /* One flag for each slice. A slice whose flag is set is left alone; the flag is set for each
      * other one that arrives intact. So several damaged copies can add up to a whole. */
     bool *have;
+    const char *grant; /* what a GRANT_READ_RANGE does not cover arrives as zeros */
+    /* The chunk is encoded, and the server is to get the slices from the fragments that the grant
+     * names, those in the set `doubtful` last. -E_NO_SERVERS if too few of them answer. */
+    bool rebuild;
+    uint32_t doubtful;
     uint32_t bad_slice; /* out, with -E_DAMAGED: the first that was bad or missing */
 };
 
@@ -61,6 +75,11 @@ void chunk_transfer_read_all(struct http_client *http, struct chunk_read *reads,
  * breaks off there. */
 enum {
     CHUNK_SHORT_READ_SLICES = 4
+};
+
+enum {
+    CHUNK_REBUILD_SLICES_MAX = 256,
+    CHUNK_REBUILD_STALL_MS = 3000, /* that a server which rebuilds allows each round of reads */
 };
 
 /* How long a member that was itself allowed `stall_ms` waits for the next. */

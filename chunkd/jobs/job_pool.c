@@ -296,6 +296,9 @@ static void start(struct job_pool *pool, struct task *task, const char *refusal)
     } else if (refusal && !step->harmless) {
         finish(pool, task, -EPERM, refusal);
     } else {
+        if (!step->harmless)
+            chunk_store_close_to_appends(pool->chunkd->store, job->chunk,
+                                         terms_longest_life_ms(pool->chunkd->terms));
         if (step->run == run_delete)
             stop_transfers_of(pool, job->chunk);
         enqueue(pool, task, step);

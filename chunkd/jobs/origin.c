@@ -57,14 +57,24 @@ static void take_own(struct chunk_store *store, uint64_t chunk, struct batch *ba
     chunk_handle_release(handle);
 }
 
-/* `code` is the outcome of the first try. */
-static int outlast_busy(const struct rebuild *rebuild, struct chunk_read *read, int code,
+/* A job may take longer than any grant lasts, so it signs one for each read. */
+static const char *sign_grant(const struct rebuild *rebuild, struct arena *arena)
+{
+    return terms_sign(rebuild->chunkd->terms, (struct chunk_grant){.kind = GRANT_READ_ALL}, arena);
+}
+
+/* `code` is the outcome of the first try. A source may be a moment behind in hearing of a term. */
+static int outlast_busy(const struct rebuild *rebuild, const struct chunk_read *read, int code,
                         struct error *error)
 {
+    SCOPED_ARENA(arena);
     struct backoff backoff = {0};
-    while (code == -E_BUSY && backoff.tries < BUSY_TRIES &&
-           backoff_wait(&backoff, error->retry_after_ms, rebuild->caller) == 0)
-        code = chunk_transfer_read(rebuild->chunkd->http, read, rebuild->caller, error);
+    struct chunk_read again = *read;
+    while ((code == -E_BUSY || code == -E_GRANT_EXPIRED) && backoff.tries < BUSY_TRIES &&
+           backoff_wait(&backoff, error->retry_after_ms, rebuild->caller) == 0) {
+        again.grant = sign_grant(rebuild, &arena);
+        code = chunk_transfer_read(rebuild->chunkd->http, &again, rebuild->caller, error);
+    }
     return code;
 }
 
@@ -75,7 +85,9 @@ static int take_remote(const struct rebuild *rebuild, uint64_t chunk, const char
     int code = address_parse(source, ADDRESS_PORT_REQUIRED, &address, error);
     if (code)
         return code;
+    SCOPED_ARENA(arena);
     struct chunk_read read = {.address = source,
+                              .grant = sign_grant(rebuild, &arena),
                               .chunk = chunk,
                               .first_slice = batch->first,
                               .count = batch->count,
@@ -147,6 +159,10 @@ static int transfer_fragments(void *context, struct chunk_read *reads,
     }
     if (wait_for_turn(rebuild, slices * SLICE_SIZE))
         return -EINTR;
+    SCOPED_ARENA(arena);
+    const char *grant = sign_grant(rebuild, &arena);
+    for (size_t i = 0; i < count; i++)
+        reads[i].grant = grant;
     chunk_transfer_read_all(rebuild->chunkd->http, reads, outcomes, count, rebuild->caller);
     for (size_t i = 0; i < count; i++)
         outcomes[i].code = outlast_busy(rebuild, &reads[i], outcomes[i].code, &outcomes[i].error);

@@ -120,6 +120,22 @@ ssize_t chunk_file_read(int fd, void *data, size_t length, uint64_t offset)
     return (ssize_t)done;
 }
 
+uint32_t chunk_file_read_slices(int fd, uint8_t *slices, uint32_t first, uint32_t count)
+{
+    size_t length = (size_t)count * SLICE_SIZE;
+    if (chunk_file_read(fd, slices, length, chunk_file_offset(first)) == (ssize_t)length)
+        return count;
+    uint32_t done = 0;
+    for (; done < count; done++, slices += SLICE_SIZE) {
+        ssize_t got = chunk_file_read(fd, slices, SLICE_SIZE, chunk_file_offset(first + done));
+        if (got < 0)
+            memset(slices, 0, SLICE_SIZE);
+        else if (got < SLICE_SIZE)
+            break;
+    }
+    return done;
+}
+
 uint32_t chunk_file_find_end(int fd, uint64_t id, uint64_t size)
 {
     uint32_t end = chunk_file_slices_in(size);

@@ -52,5 +52,9 @@ int chunk_file_write(int fd, const void *data, size_t length, uint64_t offset);
 /* The number of bytes, which is short only at the end of the file, or a negative errno. */
 ssize_t chunk_file_read(int fd, void *data, size_t length, uint64_t offset);
 
+/* Returns how many the file has. Zeros stand for one that cannot be read, so it fails its checksum.
+ */
+uint32_t chunk_file_read_slices(int fd, uint8_t *slices, uint32_t first, uint32_t count);
+
 /* The slices up to and including the last intact one. */
 uint32_t chunk_file_find_end(int fd, uint64_t id, uint64_t size);

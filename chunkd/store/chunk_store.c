@@ -5,6 +5,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "common/clock.h"
+
 static pthread_mutex_t *lock_of(struct chunk_store *store, uint64_t id)
 {
     return &store->locks[(id ^ id >> 32) % CHUNK_LOCKS];
@@ -180,6 +182,17 @@ int chunk_store_cut(struct chunk_store *store, uint64_t id, uint32_t slices, str
         code = chunk_store_fault(store, chunk.disk, id, "cut", -errno, error);
     close(fd);
     return code;
+}
+
+void chunk_store_close_to_appends(struct chunk_store *store, uint64_t id, uint64_t grant_life_ms)
+{
+    enum {
+        MARGIN_MS = 60000 /* for an append whose grant has been checked already */
+    };
+    /* A sealed copy got its tombstone when it was made, or is older than any grant for this run. */
+    struct stored_chunk chunk;
+    if (!chunk_index_get(store->index, id, &chunk) || chunk.label.kind != CHUNK_FILE_SEALED)
+        tombstones_add(store->tombstones, id, clock_ms() + grant_life_ms + MARGIN_MS);
 }
 
 static int seal_locked(struct chunk_store *store, uint64_t id, uint32_t slices, struct error *error)

@@ -9,6 +9,7 @@
 #include "chunkd/store/chunk_index.h"
 #include "chunkd/store/disk_set.h"
 #include "chunkd/store/handle_cache.h"
+#include "chunkd/store/tombstones.h"
 #include "common/metrics.h"
 
 enum {
@@ -19,6 +20,7 @@ struct chunk_store {
     struct disk_set disks;
     struct chunk_index *index;
     struct handle_cache *handles;
+    struct tombstones *tombstones;
     struct bell news;   /* rung when the master should hear soon */
     struct bell joined; /* stopped by chunk_store_join */
     GArray *leftovers;  /* see chunk_store_tidy */
@@ -44,6 +46,10 @@ void chunk_store_tidy(struct chunk_store *store, const struct caller *caller);
 /* A handle to read from, for chunk_handle_release. -ENOENT if the chunk is not here. */
 int chunk_store_find(struct chunk_store *store, uint64_t id, struct chunk_handle **handle,
                      struct error *error);
+
+/* Before a job seals, replaces or deletes the chunk: no append creates it from now on, if no grant
+ * for that lasts longer than `grant_life_ms`. */
+void chunk_store_close_to_appends(struct chunk_store *store, uint64_t id, uint64_t grant_life_ms);
 
 /* Ends appends and fixes the chunk at `slices`. -E_DAMAGED if the file holds fewer. */
 int chunk_store_seal(struct chunk_store *store, uint64_t id, uint32_t slices, struct error *error);

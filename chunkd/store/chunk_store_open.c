@@ -89,6 +89,7 @@ int chunk_store_open(const struct chunkd_settings *settings, struct chunk_store 
     bell_init(&store->joined);
     store->index = chunk_index_new(&store->news);
     store->handles = handle_cache_new();
+    store->tombstones = tombstones_new();
     store->leftovers = g_array_new(false, false, sizeof(struct stored_chunk));
     for (size_t i = 0; i < CHUNK_LOCKS; i++)
         pthread_mutex_init(&store->locks[i], NULL);
@@ -113,6 +114,7 @@ void chunk_store_close(struct chunk_store *store)
     for (size_t i = 0; i < CHUNK_LOCKS; i++)
         pthread_mutex_destroy(&store->locks[i]);
     g_array_free(store->leftovers, true);
+    tombstones_free(store->tombstones);
     handle_cache_free(store->handles);
     chunk_index_free(store->index);
     bell_destroy(&store->joined);

@@ -23,6 +23,8 @@ static int create_chunk(struct chunk_writer *writer, uint64_t id, uint64_t bytes
                         struct error *error)
 {
     struct chunk_store *store = writer->store;
+    if (tombstones_have(store->tombstones, id))
+        return refuse_sealed(id, error);
     struct stored_chunk chunk = {.label = {id, CHUNK_FILE_OPEN, 0, false},
                                  .generation = ++store->serial};
     int code = disk_set_choose(&store->disks, bytes, false, &chunk.disk, error);
@@ -186,6 +188,13 @@ static int record_flush(struct chunk_writer *writer, int flush_code, struct erro
     return chunk_store_record(store, &chunk, NEWS_ROUTINE, NULL, error);
 }
 
+static void release_room(struct chunk_writer *writer)
+{
+    if (writer->promised)
+        disk_release(writer->handle->disk, writer->promised);
+    writer->promised = 0;
+}
+
 int chunk_writer_flush(struct chunk_writer *writer, struct error *error)
 {
     if (writer->next != writer->end || writer->stream.held)
@@ -197,14 +206,23 @@ int chunk_writer_flush(struct chunk_writer *writer, struct error *error)
     chunk_store_lock(writer->store, id);
     code = record_flush(writer, code, error);
     chunk_store_unlock(writer->store, id);
+    release_room(writer);
     return code;
+}
+
+uint32_t chunk_writer_confirm(struct chunk_writer *writer)
+{
+    struct chunk_handle *handle = writer->handle;
+    chunk_store_lock(writer->store, handle->id);
+    range_set_add(&handle->confirmed, writer->first, writer->end);
+    uint32_t slices = range_set_first_gap(&handle->confirmed);
+    chunk_store_unlock(writer->store, handle->id);
+    return slices;
 }
 
 void chunk_writer_end(struct chunk_writer *writer)
 {
-    if (writer->promised)
-        disk_release(writer->handle->disk, writer->promised);
+    release_room(writer);
     chunk_handle_release(writer->handle);
     writer->handle = NULL;
-    writer->promised = 0;
 }

@@ -25,4 +25,8 @@ int chunk_writer_write(struct chunk_writer *writer, struct bytes piece, struct e
 /* After the last byte. When it returns 0, the slices survive a power cut. */
 int chunk_writer_flush(struct chunk_writer *writer, struct error *error);
 
+/* Once the rest of the chain has the slices too. Returns how many from the start of the chunk that
+ * is now true of. */
+uint32_t chunk_writer_confirm(struct chunk_writer *writer);
+
 void chunk_writer_end(struct chunk_writer *writer); /* whatever came before; may be repeated */

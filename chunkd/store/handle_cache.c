@@ -40,6 +40,7 @@ void chunk_handle_release(struct chunk_handle *handle)
     close(handle->fd);
     range_set_clear(&handle->claimed);
     range_set_clear(&handle->acknowledged);
+    range_set_clear(&handle->confirmed);
     pthread_mutex_destroy(&handle->flush_lock);
     g_free(handle);
 }

@@ -15,6 +15,7 @@ struct chunk_handle {
     _Atomic bool growing;
     struct range_set claimed;      /* guarded by the chunk's lock */
     struct range_set acknowledged; /* likewise */
+    struct range_set confirmed;    /* likewise: what the rest of the chain has too */
     uint32_t padded_to;            /* likewise: the slice up to which zeros were written ahead */
     _Atomic uint64_t appends_written;
 

@@ -69,6 +69,7 @@ int change_send(struct client *client, const struct caller *caller, struct chang
         .behind = change->behind,
         .ops = change->ops,
         .ops_count = change->ops_count};
+    upload_add_receipts(client, &request, arena);
     change->ticket = recall_ticket(client);
     struct master_call call = {route_change(), &request, &change->reply, arena, 0};
     int code = session_call(client, caller, &call);

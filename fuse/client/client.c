@@ -31,6 +31,7 @@ static void destroy(struct client *client)
 {
     pieces_free(client);
     copies_free(client);
+    grants_free(client);
     behind_free(client);
     uploads_free(client);
     recalls_free(client);

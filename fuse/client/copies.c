@@ -266,6 +266,9 @@ int location_end_read(struct client *client, struct server *server, const struct
     if (code == 0)
         return 0;
     client->counters.failed_reads++;
+    client->grants.refusals += code == -E_GRANT_EXPIRED || code == -EACCES;
+    if (code == -E_GRANT_EXPIRED)
+        return -E_UNREACHABLE; /* and the server is none the worse */
     bool damaged = code == -E_DAMAGED || code == -ENOENT || code == -EIO;
     if (damaged || !is_failing(client, address))
         log_write(code == -ENOENT ? LOG_LEVEL_DEBUG : LOG_LEVEL_WARNING,
@@ -292,19 +295,20 @@ static int read_copy(struct client *client, const struct caller *caller, struct 
     return location_end_read(client, server, &read, &outcome);
 }
 
-int copies_fetch(struct client *client, const struct caller *caller, struct slice_range range,
-                 uint8_t *payload)
+static int fetch(struct client *client, const struct caller *caller, struct slice_range range,
+                 const char *grant, uint8_t *payload)
 {
     struct location left;
     int code = locate(client, caller, range.chunk, &left);
     if (code < 0)
         return code;
     if (left.coding)
-        return fragments_fetch(client, caller, range, payload);
+        return fragments_fetch(client, caller, range, grant, payload);
     g_autofree bool *have = g_new0(bool, range.count);
     struct chunk_read read = {
         .chunk = range.chunk, .first_slice = range.first, .count = range.count, .have = have};
     read.payload = payload;
+    read.grant = grant;
     int outcome = left.count || left.lost ? -E_DAMAGED : -E_UNREACHABLE;
     while (left.count) {
         struct server *server = location_take_best(client, &left, range.first);
@@ -316,4 +320,21 @@ int copies_fetch(struct client *client, const struct caller *caller, struct slic
     }
     g_hash_table_remove(client->copies.locations, &range.chunk);
     return outcome;
+}
+
+int copies_fetch(struct client *client, const struct caller *caller, struct slice_range range,
+                 uint8_t *payload)
+{
+    struct read_grant *grant = range.grant ? range.grant : client->grants.all;
+    /* A grant for a range comes with the chunk's location, and may hold a part of it. */
+    if (!grant || clock_ms() >= grant->until_ms ||
+        (range.grant && !g_hash_table_contains(client->copies.locations, &range.chunk)))
+        return -E_GRANT_EXPIRED;
+    uint64_t refusals = client->grants.refusals;
+    int code = fetch(client, caller, range, read_grant_ref(grant)->text, payload);
+    if ((code == -E_UNREACHABLE || code == -E_DAMAGED) &&
+        (range.grant || refusals != client->grants.refusals))
+        grant->until_ms = 0;
+    read_grant_unref(grant);
+    return code;
 }

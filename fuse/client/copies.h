@@ -32,11 +32,12 @@ void copies_list_failing(struct client *client, struct op_allocate *allocate, st
 struct slice_range {
     uint64_t chunk;
     uint32_t first, count;
+    struct read_grant *grant; /* NULL for the one that covers every chunk */
 };
 
 /* Tries each copy once, and adds up the intact slices of all. -E_DAMAGED if every copy answered
  * and some slice is bad in all of them; otherwise -E_UNREACHABLE. After either, the next call asks
  * the master again, and returns -E_SEALED if the chunk is no more. An encoded chunk is read from
- * its fragments, with the same outcomes. */
+ * its fragments, with the same outcomes. -E_GRANT_EXPIRED if a new grant is needed first. */
 int copies_fetch(struct client *client, const struct caller *caller, struct slice_range range,
                  uint8_t *payload);

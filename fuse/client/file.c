@@ -21,6 +21,7 @@ void file_unref(struct client *client, struct file *file)
         return;
     upload_end_stream(client, &file->stream);
     g_slist_free_full(file->owners, g_free);
+    g_clear_pointer(&file->grants, g_tree_unref);
     pthread_cond_destroy(&file->progress);
     file->node->file = NULL;
     node_unpin(client, file->node);

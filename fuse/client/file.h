@@ -25,6 +25,7 @@ struct file {
     struct rider rider;
     bool large; /* it has filled a parcel, and so gets chunks of its own */
     struct stream stream;
+    GTree *grants; /* struct read_grant, by offset; NULL until a confined mount reads */
 
     GSList *owners;          /* struct lock_owner: who may hold a lock here */
     uint32_t unlocks_queued; /* in the background; later lock calls wait for them */

@@ -5,4 +5,4 @@
 
 /* As copies_fetch, for a chunk whose location is known and says that it is encoded. */
 int fragments_fetch(struct client *client, const struct caller *caller, struct slice_range range,
-                    uint8_t *payload);
+                    const char *grant, uint8_t *payload);

@@ -44,6 +44,7 @@ int open_chunk_allocate(struct client *client, uint32_t policy, size_t least,
     chunk->policy = policy;
     chunk->slices = slices_for(chunk->lease.capacity);
     chunk->used_ms = clock_ms();
+    chunk->granted_until_ms = grants_use_until(&chunk->lease.grant);
     chunk->link.data = chunk;
     g_queue_push_tail_link(&client->uploads.chunks, &chunk->link);
     if (!least)
@@ -120,6 +121,25 @@ void upload_unplace(struct client *client, struct parcel *parcel)
         return;
     chunk->parcels--;
     seal_if_done(client, chunk);
+}
+
+static bool is_committed_by(const struct change_request *request, uint64_t chunk)
+{
+    for (const struct op *op = request->ops; op < request->ops + request->ops_count; op++)
+        for (size_t i = 0; op->commit && i < op->commit->extents_count; i++)
+            if (op->commit->extents[i].chunk == chunk)
+                return true;
+    return false;
+}
+
+/* A chunk is not forgotten while it has parcels that are not committed. */
+void upload_add_receipts(struct client *client, struct change_request *request, struct arena *arena)
+{
+    for (GList *link = client->uploads.chunks.head; link; link = link->next) {
+        const struct open_chunk *chunk = link->data;
+        if (chunk->parcels && is_committed_by(request, chunk->id))
+            *ARENA_PUSH(arena, request->receipts) = arena_text(arena, chunk->receipt.text);
+    }
 }
 
 static bool has_member(const struct open_chunk *chunk, const char *address)

@@ -5,12 +5,28 @@ enum {
     NEIGHBOUR_SLICES = 128, /* small files that were written together are read together */
 };
 
+static int order(uint64_t a, uint64_t b)
+{
+    return (a > b) - (a < b);
+}
+
+/* 0 if the same slice has the same bytes in both: what a grant does not cover is blank. */
+static int compare_sources(const struct slice_range *a, const struct slice_range *b)
+{
+    if (a->chunk != b->chunk)
+        return order(a->chunk, b->chunk);
+    if (!a->grant || !b->grant)
+        return order(a->grant != NULL, b->grant != NULL);
+    const struct extent *x = &a->grant->extent, *y = &b->grant->extent;
+    return x->chunk_offset != y->chunk_offset ? order(x->chunk_offset, y->chunk_offset)
+                                              : order(x->length, y->length);
+}
+
 static int compare(const void *left, const void *right)
 {
     const struct slice_range *a = left, *b = right;
-    if (a->chunk != b->chunk)
-        return a->chunk < b->chunk ? -1 : 1;
-    return (a->first > b->first) - (a->first < b->first);
+    int sources = compare_sources(a, b);
+    return sources ? sources : order(a->first, b->first);
 }
 
 static size_t size_of(const struct piece *piece)
@@ -22,6 +38,7 @@ static void unref(struct piece *piece)
 {
     if (--piece->references)
         return;
+    read_grant_unref(piece->range.grant);
     g_free(piece->payload);
     g_free(piece);
 }
@@ -54,18 +71,18 @@ void pieces_free(struct client *client)
 static struct piece *find(struct client *client, uint32_t slice, struct slice_range *range)
 {
     struct pieces *pieces = &client->pieces;
-    struct slice_range key = {.chunk = range->chunk, .first = slice};
+    struct slice_range key = {.chunk = range->chunk, .first = slice, .grant = range->grant};
     GTreeNode *after = g_tree_upper_bound(pieces->tree, &key);
     GTreeNode *at = after ? g_tree_node_previous(after) : g_tree_node_last(pieces->tree);
     struct piece *before = at ? g_tree_node_value(at) : NULL;
     const struct piece *next = after ? g_tree_node_value(after) : NULL;
     uint32_t first = range->first, end = first + range->count;
-    if (before && before->range.chunk == range->chunk) {
+    if (before && compare_sources(&before->range, range) == 0) {
         if (slice < before->range.first + before->range.count)
             return before;
         first = MAX(first, before->range.first + before->range.count);
     }
-    if (next && next->range.chunk == range->chunk)
+    if (next && compare_sources(&next->range, range) == 0)
         end = MIN(end, next->range.first);
     range->first = first;
     range->count = MIN(end - first, copies_fetch_slices(client, range->chunk));
@@ -78,6 +95,7 @@ static struct piece *add(struct client *client, struct slice_range range)
     struct pieces *pieces = &client->pieces;
     struct piece *piece = g_new(struct piece, 1);
     *piece = (struct piece){.range = range, .references = 2, .cached = true, .link.data = piece};
+    read_grant_ref(range.grant);
     while (pieces->order.head && pieces->bytes + size_of(piece) > client->settings.read_cache)
         evict(pieces, pieces->order.head->data);
     g_tree_insert(pieces->tree, &piece->range, piece);
@@ -114,7 +132,8 @@ static struct slice_range with_neighbours(struct client *client, struct slice_ra
     uint32_t first = wanted.first / NEIGHBOUR_SLICES * NEIGHBOUR_SLICES;
     uint32_t end =
         MIN(first + NEIGHBOUR_SLICES, slices_for(copies_known_length(client, wanted.chunk)));
-    return (struct slice_range){wanted.chunk, first, MAX(end, wanted.first + wanted.count) - first};
+    return (struct slice_range){wanted.chunk, first, MAX(end, wanted.first + wanted.count) - first,
+                                NULL};
 }
 
 /* With a reference, in any state but PIECE_FAILED. */
@@ -130,7 +149,7 @@ static struct piece *find_or_add(struct client *client, struct slice_range wante
         piece->references++;
         return piece;
     }
-    if (use == PIECE_USE_SMALL_FILE) {
+    if (use == PIECE_USE_SMALL_FILE && !wanted.grant) {
         range = with_neighbours(client, wanted);
         find(client, wanted.first, &range);
     }
@@ -163,6 +182,14 @@ int piece_get(struct client *client, const struct caller *caller, struct slice_r
     }
 }
 
+uint64_t piece_end(const struct piece *piece)
+{
+    const struct slice_range *range = &piece->range;
+    uint64_t end = (uint64_t)(range->first + range->count) * SLICE_PAYLOAD;
+    const struct extent *granted = range->grant ? &range->grant->extent : NULL;
+    return granted ? MIN(end, granted->chunk_offset + granted->length) : end;
+}
+
 void piece_put(struct client *client, struct piece *piece, size_t used)
 {
     if (piece->unread && (piece->unread -= MIN(used, piece->unread)) == 0)
@@ -181,7 +208,7 @@ static void prefetch_job(struct client *client, void *argument)
 void pieces_prefetch(struct client *client, struct slice_range range, bool once)
 {
     for (uint32_t slice = range.first, end = slice + range.count; slice < end;) {
-        struct slice_range gap = {range.chunk, slice, end - slice};
+        struct slice_range gap = {range.chunk, slice, end - slice, range.grant};
         struct piece *piece = find(client, slice, &gap);
         if (!piece) {
             piece = add(client, gap);

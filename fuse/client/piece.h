@@ -20,7 +20,7 @@ struct piece {
 };
 
 struct pieces {
-    GTree *tree;  /* by chunk and slice; none overlap */
+    GTree *tree;  /* by chunk, granted range and slice; none overlap in all three */
     GQueue order; /* least recently used first */
     size_t bytes;
     pthread_cond_t loaded;
@@ -41,6 +41,8 @@ enum piece_use {
  * may fetch the neighbours too. Fails as copies_fetch does. */
 int piece_get(struct client *client, const struct caller *caller, struct slice_range wanted,
               enum piece_use use, struct piece **piece);
+/* The offset in the chunk at which its bytes end. */
+uint64_t piece_end(const struct piece *piece);
 void piece_put(struct client *client, struct piece *piece, size_t used);
 
 /* Starts fetching whatever of the range is not here. `once`: it will be read once, in order. */

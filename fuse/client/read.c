@@ -18,6 +18,7 @@ enum {
 #define BUFFERED UINT64_MAX
 
 struct answer {
+    struct file *file;
     uint64_t offset;
     size_t length;
     uint8_t *buffer; /* for what is not left in a piece; indexed from `offset` */
@@ -42,13 +43,6 @@ static void clear_answer(struct client *client, struct answer *answer)
     answer->count = 0;
     extent_map_clear(&answer->plan);
     g_clear_pointer(&answer->buffer, g_free);
-}
-
-static struct slice_range slices_of(const struct extent *extent)
-{
-    uint32_t first = (uint32_t)(extent->chunk_offset / SLICE_PAYLOAD);
-    return (struct slice_range){extent->chunk, first,
-                                slices_for(extent->chunk_offset + extent->length) - first};
 }
 
 static void plan_uncommitted(const struct file *file, struct answer *answer)
@@ -110,11 +104,11 @@ static int gather_extent(struct client *client, const struct caller *caller, str
 {
     while (extent.length) {
         struct piece *piece;
-        int code = piece_get(client, caller, slices_of(&extent), use, &piece);
+        int code = grants_get_piece(client, caller, answer->file, &extent, use, &piece);
         if (code < 0)
             return code;
         size_t skipped = extent.chunk_offset - (uint64_t)piece->range.first * SLICE_PAYLOAD;
-        size_t length = MIN(extent.length, (size_t)piece->range.count * SLICE_PAYLOAD - skipped);
+        size_t length = MIN(extent.length, piece_end(piece) - extent.chunk_offset);
         if (answer->count < MOST_PARTS - 1) {
             answer->pieces[answer->count] = piece;
             answer->parts[answer->count++] = (struct iovec){piece->payload + skipped, length};
@@ -141,7 +135,8 @@ static int gather(struct client *client, const struct caller *caller, enum piece
     const struct extent_map *plan = &answer->plan;
     for (uint32_t i = 1; use != PIECE_USE_SMALL_FILE && i < plan->count; i++)
         if (is_in_chunk(&plan->extents[i]))
-            pieces_prefetch(client, slices_of(&plan->extents[i]), false);
+            pieces_prefetch(client, grants_slices_of(client, answer->file, &plan->extents[i]),
+                            false);
     for (uint32_t i = 0; i < plan->count; i++) {
         const struct extent *extent = &plan->extents[i];
         if (is_in_chunk(extent)) {
@@ -180,7 +175,7 @@ static void read_ahead(struct client *client, struct handle *handle,
         extent.length = MIN(extent.length, MIN(ahead - extent.chunk_offset % SLICE_PAYLOAD,
                                                step - extent.chunk_offset % step));
         if (extent.chunk)
-            pieces_prefetch(client, slices_of(&extent), true);
+            pieces_prefetch(client, grants_slices_of(client, handle->file, &extent), true);
     }
     handle->fetched_end = at;
 }
@@ -225,6 +220,12 @@ static int read_locked(struct client *client, const struct caller *caller, struc
             read_ahead(client, handle, request);
         if (code == 0)
             code = gather(client, caller, use_for(node, request), answer);
+        while (code == -E_GRANT_EXPIRED) { /* asking for one has brought other extents */
+            clear_answer(client, answer);
+            code = plan(client, caller, handle->file, request, answer);
+            if (code == 0)
+                code = gather(client, caller, use_for(node, request), answer);
+        }
         if (code != -E_SEALED && code != -E_DAMAGED && code != -E_UNREACHABLE)
             return code;
         clear_answer(client, answer);
@@ -253,7 +254,7 @@ static bool ends_too_soon(const struct file *file, const struct read_request *re
 int client_read(struct client *client, const struct caller *caller, struct handle *handle,
                 const struct read_request *request)
 {
-    struct answer answer = {.offset = request->offset};
+    struct answer answer = {.file = handle->file, .offset = request->offset};
     uint64_t asked_ms = clock_ms();
     client_enter(client);
     /* Once the answer is delivered, the handle may be released. */

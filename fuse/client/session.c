@@ -129,6 +129,7 @@ static int open_session(struct client *client, const struct caller *caller, stru
     session->id = request.session;
     session->cluster = reply.cluster;
     session->chunk_capacity = reply.chunk_capacity;
+    grants_take_all(client, &reply.grant);
     session->warrant = reply.warrant ? *reply.warrant : (struct warrant){0};
     renew(client, sent_ms, reply.timeout_ms);
     enter_term(client, reply.term);
@@ -230,6 +231,7 @@ static int poll_once(struct client *client, struct error *error)
     struct poll_request request = {.session = session->id,
                                    .term = session->term,
                                    .events = true,
+                                   .grant = grants_want_renewal(client),
                                    .received = session->received};
     list_held_orphans(client, &request, &arena);
     recalls_take_releases(client, &request, &arena);
@@ -251,6 +253,7 @@ static int poll_once(struct client *client, struct error *error)
         recalls_return_releases(client, &request);
         return code;
     }
+    grants_take_all(client, &reply.grant);
     if (reply.term != session->term) {
         leave_term(client, request.session, reply.term);
     } else {

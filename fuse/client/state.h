@@ -16,6 +16,7 @@
 #include "fuse/client/commit.h"
 #include "fuse/client/copies.h"
 #include "fuse/client/file.h"
+#include "fuse/client/grants.h"
 #include "fuse/client/jobs.h"
 #include "fuse/client/lock.h"
 #include "fuse/client/node.h"
@@ -49,6 +50,7 @@ struct client {
     struct parcels parcels;
     struct uploads uploads;
     struct behind behind;
+    struct grants grants;
     struct copies copies;
     struct pieces pieces;
     struct locks locks;

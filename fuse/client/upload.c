@@ -172,7 +172,8 @@ static struct append *next_append(struct client *client)
         if (parcel->finished)
             parcel_unref(client, g_queue_pop_head(&uploads->waiting));
         else if (has_room(stream->chunk, parcel->length) &&
-                 stream->chunk->policy == policy_of(parcel))
+                 stream->chunk->policy == policy_of(parcel) &&
+                 clock_ms() < stream->chunk->granted_until_ms)
             return place(client, stream);
         else
             find_chunk(client, parcel);
@@ -188,8 +189,8 @@ static int send_append(struct client *client, const struct append *append, struc
         .first_slice = append->first_slice,
         .payload = parcels[0]->data,
         .length = append->length,
-        .chain = append->chunk->lease.chain,
-        .chain_count = append->chunk->lease.chain_count,
+        .head = append->chunk->lease.chain[0].address,
+        .grant = append->chunk->lease.grant.text,
         .stall_ms = MIN((uint64_t)FIRST_STALL_MS << MIN(client->uploads.stalls, 8U),
                         (uint64_t)LONGEST_STALL_MS)};
     client->counters.chunk_appends++;
@@ -200,8 +201,11 @@ static int send_append(struct client *client, const struct append *append, struc
     if (joined)
         transfer.payload = joined;
     uint64_t began_ms = clock_ms();
-    int code = chunk_transfer_append(client->http, &transfer, &client->background, error);
+    struct chunk_receipt receipt;
+    int code = chunk_transfer_append(client->http, &transfer, &receipt, &client->background, error);
     client_enter(client);
+    if (code == 0 && receipt.length > append->chunk->receipt.length)
+        append->chunk->receipt = receipt;
     if (code == 0 && clock_ms() - began_ms < FIRST_STALL_MS / 2)
         client->uploads.stalls = 0;
     else if (code < 0 && !append->chunk->broken && clock_ms() - began_ms > transfer.stall_ms / 2)
@@ -221,8 +225,9 @@ static void note_failure(struct client *client, struct open_chunk *chunk, int co
     }
     chunk->broken = true;
     open_chunk_retire(client, chunk);
-    /* A server that has restarted, or sealed the chunk, refuses it and is none the worse. */
-    if (*error->server && code != -E_SEALED && code != -EEXIST) {
+    /* A server that has restarted, sealed the chunk or found the grant too old is none the worse.
+     */
+    if (*error->server && code != -E_SEALED && code != -EEXIST && code != -E_GRANT_EXPIRED) {
         copies_note_failure(client, error->server);
         open_chunks_leave_server(client, error->server);
     }

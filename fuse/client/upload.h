@@ -6,7 +6,7 @@
  * an append fails, the chunk is broken, and what was not yet stored goes to a new one. */
 #pragma once
 
-#include "common/messages.h"
+#include "common/chunk_transfer.h"
 
 struct client;
 struct parcel;
@@ -25,7 +25,9 @@ struct open_chunk {
     bool broken;
     bool has_gap; /* an append failed, so none after it counts */
     uint64_t used_ms;
-    GQueue appends; /* under way, in chunk order */
+    uint64_t granted_until_ms;    /* no append starts after that: a new chunk brings a new grant */
+    struct chunk_receipt receipt; /* that reaches furthest */
+    GQueue appends;               /* under way, in chunk order */
     struct arena arena;
     struct chunk_lease lease;
     GList link;
@@ -52,6 +54,10 @@ void upload_submit(struct client *client, struct parcel *parcel);
 void upload_again(struct client *client, struct parcel *parcel);
 void upload_unplace(struct client *client, struct parcel *parcel);
 void upload_end_stream(struct client *client, struct stream *stream);
+
+/* Adds those that its commits need. */
+void upload_add_receipts(struct client *client, struct change_request *request,
+                         struct arena *arena);
 
 /* -ENOSPC if the cluster was found full a moment ago. */
 int upload_check_space(const struct client *client);

@@ -9,11 +9,13 @@ import json
 import random
 import struct
 import threading
+import time
 from pathlib import Path
 from typing import Any, Iterator, Optional, Sequence
 
 import pytest
 
+import granting
 from harness import Server, wait_until
 
 SLICE = 4096
@@ -112,6 +114,8 @@ class MockMaster(http.server.ThreadingHTTPServer):
         self.address = f"127.0.0.1:{self.server_port}"
         self.reply: Message = {"cluster": hex_id(0xC1), "term": hex_id(1), "position": 1,
                                "heartbeat_interval_ms": 20}
+        self.grant_life_ms = 600_000
+        self.skipped_ms = 0  # how far a test has put the master's clock forward
         self.refusal = ""
         self.refused: list[Message] = []
         self.views: dict[str, View] = {}
@@ -131,7 +135,25 @@ class MockMaster(http.server.ThreadingHTTPServer):
             view.take(beat)
             self.views[host] = view
             jobs, view.jobs = view.jobs, []
-            return 200, {**self.reply, "jobs": jobs}
+            key = {"secret": base64.b64encode(self.secret).decode(), "now_ms": self.now_ms(),
+                   "life_ms": self.grant_life_ms}
+            return 200, {**self.reply, "jobs": jobs, "grant_key": key}
+
+    @property
+    def secret(self) -> bytes:
+        return hashlib.sha256(self.reply["term"].encode()).digest()
+
+    def now_ms(self) -> int:
+        """Nowhere near any clock of the chunkservers."""
+        return int(time.monotonic() * 1000) + 10**12 + self.skipped_ms
+
+    def sign(self, kind: int, **fields: Any) -> str:
+        return granting.sign(int(self.reply["term"], 16), self.secret, kind,
+                             self.now_ms() + self.grant_life_ms, **fields)
+
+    def write_grant(self, chunk: int, chain: Sequence["Chunkd"], slices: int = 262144) -> str:
+        return self.sign(granting.WRITE, chunk=chunk, end=slices * PAYLOAD,
+                         chain=[member.member for member in chain])
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         """A chunkserver that is killed breaks its connection."""
@@ -166,6 +188,12 @@ class Chunkd(Server):
     def view(self) -> View:
         return self.master.views[self.name]
 
+    @property
+    def member(self) -> tuple[int, int, str]:
+        """As a write grant names this run of it."""
+        beat = self.view.beats[-1]
+        return int(beat["server"]["id"], 16), int(beat["boot"], 16), self.address
+
     def join(self, **settings: Any) -> None:
         """Starts or restarts it, and waits until it has had an answer and made a full report."""
         self.kill()
@@ -190,19 +218,29 @@ class Chunkd(Server):
     def disk_states(self) -> list[str]:
         return [disk["state"] for disk in self.view.beats[-1]["disks"]]
 
-    def put(self, chunk: int, count: int, first: int = 0, chain: Sequence[Server] = (),
-            timeout: int = 60000, body: Optional[bytes] = None) -> Message:
+    def put_target(self, chunk: int, first: int = 0, chain: Sequence["Chunkd"] = (),
+                   grant: Optional[str] = None) -> str:
+        grant = self.master.write_grant(chunk, [self, *chain]) if grant is None else grant
+        return f"/v1/chunks/{hex_id(chunk)}?slice={first}&grant={grant}"
+
+    def put(self, chunk: int, count: int, first: int = 0, chain: Sequence["Chunkd"] = (),
+            timeout: int = 60000, body: Optional[bytes] = None,
+            grant: Optional[str] = None) -> Message:
         """Returns the failure, with its `status`; {} for success."""
         status, reply = self.request(
-            "PUT", f"/v1/chunks/{hex_id(chunk)}?slice={first}&timeout={timeout}"
-            f"&chain={','.join(member.address for member in chain)}",
+            "PUT", f"{self.put_target(chunk, first, chain, grant)}&timeout={timeout}",
             slices_of(chunk, count, first) if body is None else body)
         return {} if status == 200 else {"status": status, **json.loads(reply)}
 
+    def fetch(self, chunk: int, count: int, first: int = 0,
+              grant: Optional[str] = None) -> tuple[int, bytes]:
+        grant = self.master.sign(granting.READ_ALL) if grant is None else grant
+        return self.request(
+            "GET", f"/v1/chunks/{hex_id(chunk)}?slice={first}&count={count}&grant={grant}")
+
     def get(self, chunk: int, count: int = 262144, first: int = 0) -> Optional[bytes]:
         """None if the server has no such chunk."""
-        status, body = self.request("GET",
-                                    f"/v1/chunks/{hex_id(chunk)}?slice={first}&count={count}")
+        status, body = self.fetch(chunk, count, first)
         assert status in (200, 404), body
         return body if status == 200 else None
 

@@ -15,7 +15,7 @@ from harness import Background, wait_until
 def start_put(server, chunk, count, sent):
     """An append of which only `sent` bytes have gone."""
     connection = http.client.HTTPConnection(server.address, timeout=60)
-    connection.putrequest("PUT", f"/v1/chunks/{hex_id(chunk)}?slice=0")
+    connection.putrequest("PUT", server.put_target(chunk))
     connection.putheader("Content-Length", str(count * SLICE))
     connection.endheaders(slices_of(chunk, count)[:sent])
     wait_until(lambda: server.get(chunk) if sent >= SLICE else server.files(chunk))
@@ -98,9 +98,7 @@ def test_bad_requests_are_refused_by_name(rig):
         ("PUT", f"{chunk}?slice=0", b"", "whole slices"),
         ("PUT", f"{chunk}?slice=0", good[1:], "whole slices"),
         ("PUT", f"{chunk}?slice=0", iter([good]), "Content-Length"),
-        ("PUT", f"{chunk}?slice=0&timeout=soon", good, "timeout"),
-        ("PUT", f"{chunk}?slice=0&chain=127.0.0.1", good, "port"),
-        ("PUT", f"{chunk}?slice=0&chain={','.join([server.address] * 8)}", good, "members"),
+        ("PUT", f"{server.put_target(7)}&timeout=soon", good, "timeout"),
         ("GET", f"{chunk}?slice=0", None, "count"),
         ("GET", f"{chunk}?slice=1&count=262144", None, "at most"),
         ("DELETE", chunk, None, "method"),
@@ -139,7 +137,7 @@ def test_a_slow_link_further_down_is_not_a_stall(rig):
         tail.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
         tail.bind(("127.0.0.1", 0))
         tail.listen()
-        slow = types.SimpleNamespace(address=f"127.0.0.1:{tail.getsockname()[1]}")
+        slow = types.SimpleNamespace(member=(1, 1, f"127.0.0.1:{tail.getsockname()[1]}"))
         append = Background(lambda: head.put(7, 40, chain=[middle, slow], timeout=2000))
         with tail.accept()[0] as connection, connection.makefile("rb") as stream:
             while stream.readline() != b"\r\n":
@@ -168,7 +166,7 @@ def test_a_busy_server_turns_callers_away_but_breaks_no_chain(rig):
     head, busy = rig.add(), rig.add(max_transfers=1)
     held = start_put(busy, 7, 2, sent=1)
     connection = http.client.HTTPConnection(busy.address)
-    connection.request("PUT", f"/v1/chunks/{hex_id(8)}?slice=0", slices_of(8, 1))
+    connection.request("PUT", busy.put_target(8), slices_of(8, 1))
     response = connection.getresponse()
     assert (response.status, response.getheader("Retry-After")) == (503, "1")
     assert busy.files(8) == []

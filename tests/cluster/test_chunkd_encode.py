@@ -38,7 +38,7 @@ def test_a_different_copy_is_not_served_again_until_it_is_replaced(rig):
     assert bad.run("verify", WHOLE, slices=4, sha256=sha256_of(RIGHT)) is None
     for _ in range(2):
         assert bad.view.chunks[WHOLE]["different"]
-        assert bad.request("GET", f"/v1/chunks/{hex_id(WHOLE)}?slice=0&count=4")[0] != 200
+        assert bad.fetch(WHOLE, 4)[0] == 422
         bad.join()
     assert bad.run("replace", WHOLE, [good], slices=4, sha256=sha256_of(RIGHT)) is None
     assert bad.get(WHOLE) == frame(WHOLE, RIGHT)

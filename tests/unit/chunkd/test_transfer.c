@@ -15,6 +15,7 @@
 
 #include "chunkd/data_routes.h"
 #include "common/chunk_transfer.h"
+#include "common/clock.h"
 
 enum {
     MEMBERS = 3,
@@ -35,7 +36,9 @@ struct fixture {
     struct arena arena;
     struct http_client *http;
     struct member members[MEMBERS];
-    struct server_info chain[MEMBERS];
+    struct grant_member chain[MEMBERS];
+    struct terms *terms;
+    struct chunk_receipt receipt;
     struct error error;
     uint8_t sent[LENGTH], received[LENGTH];
     bool have[SLICES];
@@ -47,19 +50,23 @@ static int start(void **state)
     struct fixture *f = *state = g_new0(struct fixture, 1);
     f->folder = g_dir_make_tmp("gfsfs-transfer-XXXXXX", NULL);
     f->http = http_client_new();
+    f->terms = terms_new();
+    const struct grant_key key = {{f->sent, GRANT_SECRET_SIZE}, .life_ms = 10 * PATIENT_MS};
+    assert_int_equal(terms_learn(f->terms, 1, &key, clock_ms(), NULL), 0);
     for (size_t i = 0; i < LENGTH; i++)
         f->sent[i] = (uint8_t)(i * 2654435761U >> 13);
     for (int i = 0; i < MEMBERS; i++) {
         struct member *m = &f->members[i];
         m->path = arena_printf(&f->arena, "%s/%d", f->folder, i);
         m->settings = (struct chunkd_settings){.data = {&m->path, 1}, .max_transfers = 100};
-        m->chunkd = (struct chunkd){.settings = &m->settings, .http = f->http};
+        m->chunkd = (struct chunkd){.settings = &m->settings, .http = f->http, .terms = f->terms};
         bell_init(&m->chunkd.stopping);
         assert_int_equal(chunk_store_open(&m->settings, &m->chunkd.store, NULL), 0);
         chunk_store_join(m->chunkd.store, 0xC1);
         m->server = http_server_new();
         data_routes_add(m->server, &m->chunkd);
         assert_int_equal(http_server_start(m->server, "127.0.0.1:0", NULL), 0);
+        f->chain[i].server = m->chunkd.store->disks.server;
         f->chain[i].address = arena_text(&f->arena, http_server_address(m->server));
     }
     return 0;
@@ -79,6 +86,7 @@ static int stop(void **state)
         chunk_store_close(f->members[i].chunkd.store);
     }
     http_client_free(f->http);
+    terms_free(f->terms);
     int code = nftw(f->folder, remove_entry, 8, FTW_DEPTH | FTW_PHYS);
     arena_free(&f->arena);
     g_free(f->folder);
@@ -88,18 +96,27 @@ static int stop(void **state)
 
 static int append(struct fixture *f, uint64_t chunk, size_t length, const struct caller *caller)
 {
-    struct chunk_append request = {chunk, 0, f->sent, length, f->chain, MEMBERS, PATIENT_MS};
-    return chunk_transfer_append(f->http, &request, caller, &f->error);
+    struct chunk_grant grant = {GRANT_WRITE, .chunk = chunk, .to = LENGTH, .chain = f->chain,
+                                .chain_count = MEMBERS};
+    struct chunk_append request = {.chunk = chunk,
+                                   .payload = f->sent,
+                                   .length = length,
+                                   .head = f->chain[0].address,
+                                   .grant = terms_sign(f->terms, grant, &f->arena),
+                                   .stall_ms = PATIENT_MS};
+    return chunk_transfer_append(f->http, &request, &f->receipt, caller, &f->error);
 }
 
 static int fetch(struct fixture *f, int member, uint64_t chunk, uint32_t count)
 {
-    struct chunk_read read = {.address = f->chain[member].address,
-                              .chunk = chunk,
-                              .count = count,
-                              .stall_ms = PATIENT_MS,
-                              .payload = f->received,
-                              .have = f->have};
+    struct chunk_read read = {
+        .address = f->chain[member].address,
+        .grant = terms_sign(f->terms, (struct chunk_grant){GRANT_READ_ALL}, &f->arena),
+        .chunk = chunk,
+        .count = count,
+        .stall_ms = PATIENT_MS,
+        .payload = f->received,
+        .have = f->have};
     int code = chunk_transfer_read(f->http, &read, NULL, &f->error);
     f->bad_slice = read.bad_slice;
     return code;
@@ -111,6 +128,7 @@ static void payloads_of_any_length_come_back_from_every_member(void **state)
     const size_t lengths[] = {LENGTH, 1, 4092, 4093, 61380, 61381, 300001, 7, LENGTH - 1};
     for (size_t i = 0; i < G_N_ELEMENTS(lengths); i++) {
         assert_int_equal(append(f, i + 1, lengths[i], NULL), 0);
+        assert_int_equal(f->receipt.length, slices_for(lengths[i]) * SLICE_PAYLOAD);
         for (int member = 0; member < MEMBERS; member++) {
             memset(f->have, 0, sizeof f->have);
             memset(f->received, 0xAA, sizeof f->received);
