@@ -203,6 +203,7 @@ int api_change(struct http_exchange *exchange, const void *request_in, void *rep
             caretaker_promises_room(master->caretaker))
             return error_set(exchange->error, -E_BUSY, "the trash is making room");
     }
+    grants_check_commits(exchange, request, batch.results);
 
     code =
         committer_submit(master->committer, &batch, clock_ms() + REQUEST_WAIT_MS, exchange->error);
