@@ -95,7 +95,7 @@ def test_a_new_folder_stays_empty_until_a_master_accepts_the_server(rig):
     assert list(server.data.iterdir()) == []
     assert server.log().count("refuses") == 1
     rig.master.refusal = ""
-    wait_until(lambda: server.put(7, 1) == {})
+    wait_until(lambda: server.name in rig.master.views and server.put(7, 1) == {})
 
 
 @pytest.mark.parametrize("damaged", [False, True])
@@ -129,7 +129,7 @@ def test_a_full_disk_still_compacts_and_deletes_and_then_comes_back(rig):
     assert server.run("delete", 7) is None
     server.next_beat()
     assert server.disk_states() == ["ok"]
-    assert server.put(8, 100) == {}
+    assert server.put(10, 100) == {}
 
 
 def test_a_filesystem_without_a_free_block_still_deletes(rig):
