@@ -145,14 +145,24 @@ bool option_value_is_missing(const struct option_spec *spec, const void *setting
     return memcmp(field, zeros, field_sizes[spec->kind]) == 0;
 }
 
+/* What cannot be seen is escaped, since reading a file takes it for an editor's litter. */
 static void append_quoted(GString *out, const char *text)
 {
     g_string_append_c(out, '"');
-    for (; *text; text++) {
-        if (g_ascii_iscntrl(*text))
-            g_string_append_printf(out, "\\x%02x", (unsigned)*text);
+    while (*text) {
+        gunichar character = g_utf8_get_char_validated(text, -1);
+        if (!g_unichar_validate(character)) {
+            g_string_append_c(out, *text++);
+            continue;
+        }
+        if (character == '"' || character == '\\')
+            g_string_append_printf(out, "\\%c", *text);
+        else if (character == ' ' ||
+                 (g_unichar_isgraph(character) && !g_unichar_isspace(character)))
+            g_string_append_unichar(out, character);
         else
-            g_string_append_printf(out, strchr("\"\\", *text) ? "\\%c" : "%c", *text);
+            g_string_append_printf(out, character <= 0xff ? "\\x%02x" : "\\U%08x", character);
+        text = g_utf8_next_char(text);
     }
     g_string_append_c(out, '"');
 }
