@@ -29,6 +29,8 @@ foreach(source ${benchmarks})
   target_link_libraries(${name} PRIVATE gfsfs_master gfsfs_chunkd gfsfs_fuse)
 endforeach()
 
+add_subdirectory(fuzz)
+
 # Debian's pytest is installed for Debian's own interpreter.
 find_program(GFSFS_PYTHON python3 HINTS /usr/bin)
 add_test(NAME cluster
