@@ -6,18 +6,19 @@
 
 /* The page holds a token and shows names that anyone may have chosen. So it runs only its own
  * scripts, talks only to its own master, and cannot turn any string into markup. */
-static const char *const headers[] = {
-    "Content-Security-Policy",
+static const char policy[] =
     "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
     "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "
-    "require-trusted-types-for 'script'; trusted-types 'none'",
-    "X-Content-Type-Options",
-    "nosniff",
-    "Referrer-Policy",
-    "no-referrer",
-    "Cache-Control",
-    "no-cache", /* an upgrade must not leave a browser with files of two releases */
+    "require-trusted-types-for 'script'; trusted-types 'none'";
+
+// clang-format off
+static const char *const headers[] = {
+    "Content-Security-Policy", policy,
+    "X-Content-Type-Options", "nosniff",
+    "Referrer-Policy", "no-referrer",
+    "Cache-Control", "no-cache", /* an upgrade must not leave a browser with files of two releases */
     NULL};
+// clang-format on
 
 static const char *type_of(const char *name)
 {
