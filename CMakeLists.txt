@@ -81,6 +81,7 @@ configure_file(packaging/install_helpers.cmake.in install_helpers.cmake @ONLY)
 install(SCRIPT ${CMAKE_BINARY_DIR}/install_helpers.cmake)
 
 include(packaging/manual/manual.cmake)
+install(DIRECTORY packaging/monitoring DESTINATION ${CMAKE_INSTALL_DATADIR}/gfsfs)
 
 if(GFSFS_TESTS)
   enable_testing()
