@@ -50,6 +50,7 @@ void trouble_count_failure(struct census *census, struct chunk *chunk)
     struct trouble *trouble = trouble_get(census, chunk);
     trouble->failures++;
     trouble->failed_at = census->now;
+    trouble->futile = false;
     struct chunk *whole = stripe_around(chunk) ? stripe_around(chunk)->whole : chunk;
     if (trouble->failures == LASTING_FAILURES)
         whole->examined = false; /* compaction may be able to save what is live */

@@ -20,6 +20,7 @@ struct trouble {
     GArray *faults; /* struct fault: the latest for each server */
     uint32_t failures;
     uint64_t failed_at;
+    bool futile; /* the latest was only for slices that no copy has */
 };
 
 struct trouble *trouble_find(const struct census *census, const struct chunk *chunk);

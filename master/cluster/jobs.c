@@ -188,6 +188,8 @@ static void settle_transfer(struct census *census, const struct pending_job *job
         server_shun(census, job->server);
         return;
     }
+    trouble_find(census, chunk)->futile =
+        copy->state == COPY_DAMAGED && health_tally(census, chunk).whole == 0;
     /* No source had it intact, so one that passes for good is not. */
     stripe_doubt_sources(census, chunk);
 }

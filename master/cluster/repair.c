@@ -114,6 +114,40 @@ static bool wants_move(const struct census *census, struct chunk *chunk, const s
            find_fullest(census, chunk);
 }
 
+bool repair_settles_for_remains(const struct census *census, const struct chunk *chunk,
+                                const struct tally *tally)
+{
+    return tally->whole == 0 && !chunk->striped && !chunk->is_fragment &&
+           trouble_is_lasting(census, chunk);
+}
+
+static bool holds_remains(const struct census *census, const struct copy *copy)
+{
+    const struct server *server = copy_server(census, copy);
+    return copy->state != COPY_ABSENT && copy->state != COPY_DIFFERENT && !copy->doomed &&
+           !server->written_off && !server->draining && !copy_has_vanished(census, copy);
+}
+
+/* The slices that are not lost need their copies as much as any others. */
+static bool lacks_remains(const struct census *census, struct chunk *chunk,
+                          const struct tally *tally)
+{
+    if (!repair_settles_for_remains(census, chunk, tally))
+        return false;
+    struct holders holders;
+    gather(census, chunk, holds_remains, NULL, &holders);
+    return lacks_copies(census, chunk, &(struct tally){.expected = (unsigned)holders.count});
+}
+
+/* Mends that could not work are no reason to put off what can. */
+static bool is_held_back(const struct census *census, struct chunk *chunk,
+                         const struct tally *tally)
+{
+    return trouble_holds_back(census, chunk) &&
+           !(trouble_find(census, chunk)->futile &&
+             (tally->whole > 0 || lacks_remains(census, chunk, tally)));
+}
+
 enum urgency repair_urgency(const struct census *census, struct chunk *chunk,
                             const struct tally *tally)
 {
@@ -123,7 +157,7 @@ enum urgency repair_urgency(const struct census *census, struct chunk *chunk,
         return stripe_repair_urgency(census, stripe);
     /* On the way back from a stripe, the new copies are also its repair. */
     if ((tally->present == 0 && !stripe) || tally->transferring || tally->disputed ||
-        chunk->checking || !chunk_is_needed(chunk) || trouble_holds_back(census, chunk))
+        chunk->checking || !chunk_is_needed(chunk) || is_held_back(census, chunk, tally))
         return URGENCY_COUNT;
     bool mend = tally->faulty > 0 && tally->whole < wanted && find_mendable(census, chunk);
     if (!mend && !lacks_copies(census, chunk, tally))
@@ -155,30 +189,6 @@ static int start_copy(struct census *census, struct chunk *chunk, copy_test coun
     if (code == 0)
         job_start(census, chunk, copy_add(chunk, target, COPY_ABSENT), JOB_COPY);
     return code;
-}
-
-bool repair_settles_for_remains(const struct census *census, const struct chunk *chunk,
-                                const struct tally *tally)
-{
-    return tally->whole == 0 && !chunk->striped && !chunk->is_fragment &&
-           trouble_is_lasting(census, chunk);
-}
-
-static bool holds_remains(const struct census *census, const struct copy *copy)
-{
-    const struct server *server = copy_server(census, copy);
-    return copy->state != COPY_ABSENT && copy->state != COPY_DIFFERENT && !copy->doomed &&
-           !server->written_off && !server->draining && !copy_has_vanished(census, copy);
-}
-
-/* The slices that are not lost need their copies as much as any others. */
-static int start_copy_of_remains(struct census *census, struct chunk *chunk)
-{
-    struct holders holders;
-    gather(census, chunk, holds_remains, NULL, &holders);
-    if (!lacks_copies(census, chunk, &(struct tally){.expected = (unsigned)holders.count}))
-        return -E_NO_SERVERS;
-    return start_copy(census, chunk, holds_remains);
 }
 
 /* A move is a copy; repair_drop_extras does the rest. */
@@ -223,10 +233,14 @@ int repair_start(struct census *census, struct chunk *chunk, const struct tally 
 
     struct copy *faulty = find_mendable(census, chunk);
     bool mending_fails = trouble_is_lasting(census, chunk) && tally->whole > 0;
-    if (repair_settles_for_remains(census, chunk, tally))
-        code = start_copy_of_remains(census, chunk);
-    else if ((!faulty || mending_fails) && lacks_copies(census, chunk, tally))
+    if (lacks_remains(census, chunk, tally)) {
+        code = start_copy(census, chunk, holds_remains);
+        if (trouble_holds_back(census, chunk))
+            return code;
+    } else if ((!faulty || mending_fails) && lacks_copies(census, chunk, tally) &&
+               !repair_settles_for_remains(census, chunk, tally)) {
         code = start_copy(census, chunk, copy_is_expected);
+    }
     /* A damaged copy may need no source: the harm can be to its header, or past its end. */
     if (code == -E_NO_SERVERS && faulty &&
         (tally->present > 1 || chunk->striped || faulty->state == COPY_DAMAGED))

@@ -160,7 +160,8 @@ def test_the_rest_of_a_chunk_with_a_lost_slice_keeps_its_copies(start_cluster):
     # A copy that has the slice turns up after all.
     paths[0].write_bytes(intact)
     fsck(mount, 1)
-    cluster.wait_healthy()
+    wait_until(lambda: [bad_slices(each) for each in cluster.chunkservers].count([]) >= 2,
+               "another copy to be made whole")
     assert (mount / "file").read_bytes() == data
 
 
