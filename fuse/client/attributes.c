@@ -62,8 +62,12 @@ static int send_setattr(struct client *client, const struct caller *caller, stru
         code = commit_with_setattr(client, caller, node->file, setattr, &done);
     if (code < 0 || done || changes_nothing(client, node, setattr))
         return code;
-    return change_run(client, caller, &(struct op){.setattr = setattr},
-                      &(struct change_options){.guard = handle}, &arena, &result);
+    /* A file of very many extents is shortened in steps. */
+    do
+        code = change_run(client, caller, &(struct op){.setattr = setattr},
+                          &(struct change_options){.guard = handle}, &arena, &result);
+    while (code == 0 && result.number > 0);
+    return code;
 }
 
 int client_setattr(struct client *client, const struct caller *caller, struct handle *handle,

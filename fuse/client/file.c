@@ -189,8 +189,14 @@ int client_fallocate(struct client *client, const struct caller *caller, struct 
     if (copy.offset > FILE_SIZE_MAX || copy.length > FILE_SIZE_MAX - copy.offset)
         return -EFBIG;
     client_enter(client);
-    return client_leave(
-        client, run_on_handle(client, caller, handle, &(struct op){.fallocate = &copy}, NULL));
+    int code;
+    uint64_t left = 0;
+    do {
+        code = run_on_handle(client, caller, handle, &(struct op){.fallocate = &copy}, &left);
+        copy.offset += copy.length - left;
+        copy.length = left;
+    } while (code == 0 && left > 0);
+    return client_leave(client, code);
 }
 
 int client_clone(struct client *client, const struct caller *caller, struct handle *source,

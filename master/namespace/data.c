@@ -13,10 +13,6 @@
 #include "master/store/extents.h"
 #include "master/store/inodes.h"
 
-enum {
-    CLONE_EXTENTS_MAX = 4096
-};
-
 static int check_regular(const struct attr *attr, struct error *error)
 {
     if (S_ISREG(attr->mode))
@@ -74,7 +70,11 @@ int apply_setattr(struct apply *apply, const struct op_setattr *op)
 
     uint64_t old_size = inode.attr.size;
     attr_apply_setattr(&inode.attr, op, apply->now);
-    extents_cut(apply->txn, &inode.attr, inode.attr.size, old_size);
+    if (inode.attr.size < old_size) {
+        inode.attr.size = extents_step_back(apply->txn, op->ino, op->size, old_size);
+        extents_cut(apply->txn, &inode.attr, inode.attr.size, old_size);
+        apply->result->number = inode.attr.size - op->size;
+    }
     if (op->set & SET_MODE)
         xattrs_follow_mode(apply, &inode.attr);
     if (op->drop_privileges)
@@ -195,8 +195,11 @@ int apply_fallocate(struct apply *apply, const struct op_fallocate *op)
     bool grows = !op->keep_size && end > file.attr.size;
     if (grows)
         file.attr.size = end;
-    if (op->punch)
-        extents_cut(apply->txn, &file.attr, op->offset, end);
+    if (op->punch) {
+        uint64_t reached = extents_step_forward(apply->txn, op->ino, op->offset, end);
+        extents_cut(apply->txn, &file.attr, op->offset, reached);
+        apply->result->number = end - reached;
+    }
     save_written(apply, &file, apply->now, op->drop_privileges, grows || op->punch);
     return 0;
 }
@@ -218,13 +221,16 @@ int apply_clone(struct apply *apply, const struct op_clone *op)
     if (op->source == op->ino && from < op->offset + length && op->offset < from + length)
         return error_set(apply->error, -EINVAL, "the two ranges overlap");
 
+    length =
+        extents_step_forward(apply->txn, op->ino, op->offset, op->offset + length) - op->offset;
+
     /* All are read before any is written, since both ranges may be in one file. */
     struct extent *copies = NULL;
     size_t copies_count = 0;
     struct extent_walk walk;
     extents_of_file(&walk, apply->txn, op->source, from);
     while (extents_next(&walk) && walk.extent.offset < from + length) {
-        if (copies_count == CLONE_EXTENTS_MAX) {
+        if (copies_count == EXTENTS_A_STEP) {
             length = walk.extent.offset - from;
             break;
         }

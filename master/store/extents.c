@@ -83,6 +83,30 @@ void extents_cut(struct txn *txn, struct attr *file, uint64_t from, uint64_t to)
     cut(txn, file, from, to);
 }
 
+uint64_t extents_step_forward(struct txn *txn, uint64_t ino, uint64_t from, uint64_t to)
+{
+    struct extent_walk walk;
+    extents_of_file(&walk, txn, ino, from);
+    for (size_t count = 0; extents_next(&walk) && walk.extent.offset < to; count++)
+        if (count == EXTENTS_A_STEP)
+            return walk.extent.offset;
+    return to;
+}
+
+uint64_t extents_step_back(struct txn *txn, uint64_t ino, uint64_t from, uint64_t to)
+{
+    if (from >= to || extents_step_forward(txn, ino, from, to) == to)
+        return from;
+    for (size_t count = 0; count < EXTENTS_A_STEP; count++) {
+        struct scan scan;
+        scan_start_before(&scan, txn, TABLE_EXTENTS, KEY(ino, to - 1), 1);
+        if (!scan_next(&scan))
+            break;
+        to = key_number(&scan.key, 1);
+    }
+    return to;
+}
+
 static void put(struct txn *txn, struct attr *file, const struct extent *extent)
 {
     INVARIANT(extent->length > 0);

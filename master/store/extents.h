@@ -8,6 +8,10 @@
 
 #include "master/store/store.h"
 
+enum {
+    EXTENTS_A_STEP = 4096
+};
+
 /* The part of `extent` within [from, to), which must overlap it. */
 struct extent extents_clip(const struct extent *extent, uint64_t from, uint64_t to);
 
@@ -15,6 +19,10 @@ struct extent extents_clip(const struct extent *extent, uint64_t from, uint64_t 
 void extents_put(struct txn *txn, struct attr *file, const struct extent *extent);
 /* Makes [from, to) a hole. */
 void extents_cut(struct txn *txn, struct attr *file, uint64_t from, uint64_t to);
+/* How much of [from, to) one operation may cut without holding up the others. The first gives the
+ * end of a part that begins at `from`, and the second the start of a part that ends at `to`. */
+uint64_t extents_step_forward(struct txn *txn, uint64_t ino, uint64_t from, uint64_t to);
+uint64_t extents_step_back(struct txn *txn, uint64_t ino, uint64_t from, uint64_t to);
 /* Removes the file's first `limit` extents at most, and returns how many went. */
 size_t extents_drop(struct txn *txn, struct attr *file, size_t limit);
 

@@ -1,7 +1,7 @@
 """Much data and many names, in bounded memory. --soak has the full sizes."""
 import os
 
-from harness import run, shell
+from harness import gfsfs, run, shell
 
 MIB = 1 << 20
 
@@ -43,6 +43,36 @@ def test_a_large_file_costs_one_extent_a_chunk(start_cluster):
     extents = cluster.call("/v1/extents", ino=(mount / "f").stat().st_ino)["inodes"][0]["extents"]
     # A parcel that a slow machine had to send half full ends an extent early.
     assert len({extent["chunk"] for extent in extents}) <= 4 and len(extents) <= 8
+
+
+def test_a_file_of_very_many_extents_is_cut_in_steps(cluster):
+    proxy = cluster.proxy()
+    mount = cluster.mount(via=proxy)
+    piece = b"x\0"
+    size = len(piece) << 14  # four steps' worth
+    fd = os.open(mount / "f", os.O_RDWR | os.O_CREAT)
+
+    def copy(source, target, start, offset, length):
+        done = 0
+        while done < length:
+            done += os.copy_file_range(source, target, length - done, start + done, offset + done)
+
+    def steps(operation, action):
+        seen = len(proxy.seen)
+        action()
+        return sum(operation in op for route, body in proxy.seen[seen:] if route == "/v1/change"
+                   for op in body.get("ops", []))
+
+    os.write(fd, piece)
+    while (length := os.fstat(fd).st_size) < 2 * size:
+        copy(fd, fd, 0, length, length)
+    punch = ("fallocate", "--punch-hole", "--offset", "1", "--length", str(size - 1), mount / "f")
+    assert steps("fallocate", lambda: run(*punch)) == 4
+    assert steps("clone", lambda: copy(fd, fd, 2, size, size // 2)) == 2
+    assert steps("setattr", lambda: os.ftruncate(fd, size * 3 // 2 + 1)) == 2
+    os.close(fd)
+    assert (cluster.mount() / "f").read_bytes() == b"x" + bytes(size * 3 // 2 - 1) + b"x"
+    gfsfs("fsck", mount)
 
 
 def test_a_huge_directory_is_listed_a_page_at_a_time(cluster, soak):
