@@ -1,6 +1,7 @@
 #include "master/folder.h"
 
 #include "common/clock.h"
+#include "master/store/unheard.h"
 
 /* The master's values in the folder's identity. */
 enum {
@@ -54,6 +55,9 @@ static int claim(struct master_folder *folder, struct data_identity identity, st
 int master_folder_adopt(struct master_folder *folder, uint64_t cluster, uint64_t log,
                         struct error *error)
 {
+    int code = unheard_discard(folder->data.path, error);
+    if (code < 0)
+        return code;
     return claim(folder, (struct data_identity){cluster, .values[VALUE_LOG] = log}, error);
 }
 

@@ -19,6 +19,7 @@
 #include "master/cluster/upkeep.h"
 #include "master/store/chunks.h"
 #include "master/store/outdated.h"
+#include "master/store/unheard.h"
 
 enum {
     ROWS_AT_ONCE = 1024
@@ -78,7 +79,6 @@ static int load_store(struct cluster *cluster, struct error *error)
     int code = store_begin_read(cluster->master->store, &txn, error);
     if (code)
         return code;
-    cluster->start_position = store_header(txn)->position;
     time_t restored = store_header(txn)->restored.tv_sec;
     uint64_t since_ms = (uint64_t)MAX(clock_wall().tv_sec - restored, 0) * 1000;
     uint64_t grace_ms = restored ? cluster->census->settings.restore_grace_ms : 0;
@@ -114,7 +114,9 @@ int cluster_open(struct master *master, const struct cluster_settings *settings,
     cluster->census = census_new(settings, random_id());
     cluster->refusals = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, refusal_free);
     cluster->fsck_runs = g_ptr_array_new();
-    int code = load_store(cluster, error);
+    int code = unheard_open(master->store, master_position(master), &cluster->unheard, error);
+    if (code == 0)
+        code = load_store(cluster, error);
     if (code) {
         cluster_free(cluster);
         return code;
@@ -202,6 +204,7 @@ void cluster_free(struct cluster *cluster)
     g_hash_table_destroy(cluster->refusals);
     g_ptr_array_free(cluster->fsck_runs, true);
     g_free(cluster->behind);
+    unheard_free(cluster->unheard);
     pthread_cond_destroy(&cluster->progress);
     pthread_cond_destroy(&cluster->operations_wanted);
     pthread_cond_destroy(&cluster->stop);
@@ -353,6 +356,22 @@ static const char *find_empty_store(const struct cluster *cluster)
     return NULL;
 }
 
+/* For when too few have called to vouch for the store. Several masters have the shared log. */
+static void go_on_without_silent_servers(struct cluster *cluster)
+{
+    SCOPED_ARENA(arena);
+    const struct census *census = cluster->census;
+    uint64_t *silent = NULL;
+    size_t silent_count = 0;
+    struct error error;
+    for (size_t i = 0; i < census->servers->len; i++)
+        if (!server_at(census, i)->boot)
+            *ARENA_PUSH(&arena, silent) = server_at(census, i)->info.id;
+    if (silent_count * 2 > census->servers->len && !cluster->master->peers &&
+        unheard_note(cluster->unheard, silent, silent_count, &error) < 0)
+        log_error("%s", error.message);
+}
+
 int cluster_check_store(struct cluster *cluster, struct error *error)
 {
     const struct census *census = cluster->census;
@@ -366,6 +385,8 @@ int cluster_check_store(struct cluster *cluster, struct error *error)
         awaited += server_at(census, i)->state == SERVER_AWAITED;
     if (awaited * 2 > census->servers->len)
         return error_set(error, -E_BUSY, "the master is waiting for its chunkservers to call");
+    if (!cluster->admitted)
+        go_on_without_silent_servers(cluster);
     cluster->admitted = census->servers->len > 0;
     return 0;
 }

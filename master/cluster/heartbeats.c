@@ -11,6 +11,7 @@
 #include "master/grants/issuer.h"
 #include "master/store/chunks.h"
 #include "master/store/outdated.h"
+#include "master/store/unheard.h"
 
 enum {
     REPORTS_AT_ONCE = 4096,
@@ -98,7 +99,7 @@ static void compare_positions(struct cluster *cluster, const struct heartbeat *h
 {
     const struct server *server = server_find(cluster->census, heartbeat->server.id);
     if (!server || !server->boot)
-        position = cluster->start_position;
+        position = unheard_limit(cluster->unheard, heartbeat->server.id);
     if (heartbeat->position <= position || !heartbeat->cluster || cluster->behind)
         return;
     cluster->behind = g_strdup_printf(
@@ -139,7 +140,7 @@ static int admit(struct cluster *cluster, const struct heartbeat *heartbeat, con
                    : refuse(cluster, address, -EEXIST, error);
     }
     compare_positions(cluster, heartbeat, address, position);
-    return 0;
+    return cluster->behind ? 0 : unheard_hear(cluster->unheard, heartbeat->server.id, error);
 }
 
 static bool is_current(const struct server *server, const struct server_info *info)

@@ -22,7 +22,6 @@ struct refusal {
 
 struct cluster {
     struct master *master;
-    uint64_t start_position;
     pthread_t threads[CLUSTER_THREADS];
     size_t thread_count;
 
@@ -39,8 +38,9 @@ struct cluster {
     pthread_cond_t progress; /* a heartbeat has brought news, or time has passed */
     bool stopping;
     struct census *census;
-    uint64_t advanced_at;   /* on clock_ms */
-    char *behind;           /* why this store is known to be an old one, or NULL */
+    uint64_t advanced_at; /* on clock_ms */
+    char *behind;         /* why this store is known to be an old one, or NULL */
+    struct unheard *unheard;
     GHashTable *refusals;   /* address -> struct refusal */
     struct id_queue unread; /* chunks whose changed rows could not be read */
     GPtrArray *fsck_runs;

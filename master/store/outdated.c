@@ -10,20 +10,13 @@
 
 #define NOTE_NAME "outdated"
 
-static const char *folder_of(struct store *store)
-{
-    const char *folder = NULL;
-    INVARIANT(mdb_env_get_path(store->env, &folder) == 0);
-    return folder;
-}
-
 int outdated_note(struct store *store, const char *reason, struct error *error)
 {
-    int folder = open(folder_of(store), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    int folder = open(store_folder(store), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     int fd = folder < 0 ? -1 : openat(folder, NOTE_NAME, O_WRONLY | O_CREAT | O_CLOEXEC, 0644);
     int code = 0;
     if (fd < 0 || fsync(folder) < 0 || write(fd, reason, strlen(reason)) < 0 || fsync(fd) < 0)
-        code = error_from_errno(error, "cannot write %s/" NOTE_NAME, folder_of(store));
+        code = error_from_errno(error, "cannot write %s/" NOTE_NAME, store_folder(store));
     if (fd >= 0)
         close(fd);
     if (folder >= 0)
@@ -33,7 +26,7 @@ int outdated_note(struct store *store, const char *reason, struct error *error)
 
 char *outdated_reason(struct store *store)
 {
-    g_autofree char *path = g_build_filename(folder_of(store), NOTE_NAME, NULL);
+    g_autofree char *path = g_build_filename(store_folder(store), NOTE_NAME, NULL);
     if (access(path, F_OK) < 0 && errno == ENOENT)
         return NULL;
     return g_strdup_printf(

@@ -49,6 +49,8 @@ enum {
     CLAIM_STEP = 4 << 20 /* see store_keep_reserve */
 };
 
+const char *store_folder(const struct store *store);
+int store_flush_folder(const char *path, struct error *error);
 uint64_t store_disk_room(const struct store *store);
 
 /* The bytes that the first so many numbers of a key take. */

@@ -208,8 +208,14 @@ static int load(struct store *store, const char *path, uint64_t cluster, struct 
     return code;
 }
 
-/* LMDB flushes its files, but not their names. */
-static int flush_folder(const char *path, struct error *error)
+const char *store_folder(const struct store *store)
+{
+    const char *folder = NULL;
+    INVARIANT(mdb_env_get_path(store->env, &folder) == 0);
+    return folder;
+}
+
+int store_flush_folder(const char *path, struct error *error)
 {
     int fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     int code = fd < 0 || fsync(fd) != 0 ? error_from_errno(error, "cannot flush the folder") : 0;
@@ -239,7 +245,7 @@ int store_open(const char *path, uint64_t cluster, struct store **store, struct 
     if (code == 0 && new->generation == 0)
         code = redo_create(path, error);
     if (code == 0)
-        code = flush_folder(path, error);
+        code = store_flush_folder(path, error); /* LMDB flushes its files, but not their names */
     if (code == 0)
         code = load(new, path, cluster, error);
     if (code < 0) {

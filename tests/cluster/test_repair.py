@@ -247,7 +247,9 @@ def test_a_master_on_an_old_store_changes_and_deletes_nothing(start_cluster, scr
     assert (mount / "late").read_bytes() == data
 
 
-def test_an_old_store_that_took_changes_alone_is_still_old_after_a_restart(start_cluster, scratch):
+@pytest.mark.parametrize("unseen_restart", [False, True])
+def test_an_old_store_that_took_changes_alone_is_still_old_after_a_restart(start_cluster, scratch,
+                                                                           unseen_restart):
     cluster, mount = start_quick(start_cluster, 3)
     master = cluster.master
     master.stop()
@@ -263,6 +265,9 @@ def test_an_old_store_that_took_changes_alone_is_still_old_after_a_restart(start
     wait_until(lambda: cluster.state_of(first) == "dead")
     for _ in range(60):  # more changes than the true store has
         cluster.call("/v1/servers/maintenance", server=first.address)
+    if unseen_restart:
+        master.kill()
+        master.start(data=scratch / "old")
     for server in cluster.chunkservers:
         server.start()
     for _ in range(2):
@@ -303,3 +308,20 @@ def test_a_bad_request_is_refused_with_its_cause(shared_cluster, route, message,
     with pytest.raises(Refusal, match=words) as refusal:
         shared_cluster.call(route, message)
     assert refusal.value.status // 100 == 4
+
+
+def test_a_true_store_that_took_changes_alone_is_believed_after_restarts(start_cluster):
+    cluster, mount = start_quick(start_cluster, 3)
+    for server in cluster.chunkservers:
+        server.stop()
+    for _ in range(2):
+        cluster.master.restart()
+        (mount / "alone").touch()
+    assert len(list(cluster.master.data.glob("unheard-*"))) == 3
+    for server in cluster.chunkservers:
+        server.start()
+    cluster.wait_healthy()
+    store(cluster, mount, "file", MIB)
+    cluster.master.restart()
+    cluster.wait_healthy()
+    assert not list(cluster.master.data.glob("unheard-*"))
