@@ -10,7 +10,8 @@
  *    shares the snapshot's bytes, so a file that was moved or linked out of the tree is left alone.
  * 3. That inode is a draft, without a name, until it is whole.
  * 4. TABLE_RESTORED_LINKS has the live inode that stands for each file with several names.
- * 5. It rolls back no storage policy: a copy takes over that of the file that it replaces. */
+ * 5. It rolls back no storage policy: a copy takes over that of the file that it replaces.
+ * 6. For a token that maps users, it passes over whatever that user could not have done by hand. */
 #include <inttypes.h>
 #include <sys/stat.h>
 
@@ -62,6 +63,52 @@ static int get_source(struct restore *restore, uint64_t ino, struct inode_row *i
                : store_damaged(restore->txn, "a snapshot lacks its inode", ino_origin(ino));
 }
 
+static bool owns(struct restore *restore, const struct attr *inode)
+{
+    return permissions_own(restore->row.warrant, inode);
+}
+
+/* Returns `allowed`, and counts the name if it is not. */
+static bool allow(struct restore *restore, bool allowed)
+{
+    restore->row.progress.refused += allowed ? 0 : 1;
+    return allowed;
+}
+
+static bool may_enter(struct restore *restore, uint64_t directory)
+{
+    return !warrant_is_squashed(restore->row.warrant) ||
+           reach_below(restore->txn, restore->row.warrant, directory);
+}
+
+/* Whether the name may be made, removed or replaced in the top frame's directory. */
+static bool may_change(struct restore *restore, const char *name)
+{
+    const struct warrant *warrant = restore->row.warrant;
+    if (!warrant_is_squashed(warrant))
+        return true;
+    SCOPED_ARENA(arena);
+    struct inode_row directory = {0};
+    struct inode_row occupant;
+    uint64_t parent = top_frame(restore)->live;
+    inodes_peek(restore->txn, parent, &arena, &directory);
+    if (owns(restore, &directory.attr))
+        return true;
+    const struct guarded guarded = reach_guarded(restore->txn, warrant, &directory.attr, &arena);
+    return permissions_allow(warrant, &guarded, W_OK | X_OK) &&
+           (!(directory.attr.mode & S_ISVTX) ||
+            !inodes_peek(restore->txn, entries_find(restore->txn, parent, name), &arena,
+                         &occupant) ||
+            owns(restore, &occupant.attr));
+}
+
+static bool may_put_back(struct restore *restore, const char *name, const struct attr *source)
+{
+    bool device = S_ISCHR(source->mode) || S_ISBLK(source->mode);
+    return owns(restore, source) && !(device && warrant_is_squashed(restore->row.warrant)) &&
+           may_change(restore, name);
+}
+
 static int remove_name(struct restore *restore, uint64_t parent, const char *name, bool directory)
 {
     int code = apply_unlink(restore->apply, &(struct op_unlink){parent, name, directory});
@@ -100,6 +147,8 @@ static int match_attributes(struct restore *restore, const struct restore_frame 
         return code;
     struct attr *attr = &live.attr;
     const struct attr *wanted = &source.attr;
+    if (!owns(restore, attr) || !owns(restore, wanted))
+        return 0;
     bool changed = xattrs_match(restore->apply, attr, wanted);
     if (!changed && same_attributes(attr, wanted))
         return 0;
@@ -121,6 +170,9 @@ static int prune(struct restore *restore, const struct entry *entry)
     struct entry wanted;
     if (frame->source != 0 && entries_get(restore->txn, frame->source, entry->name, &wanted) &&
         S_ISDIR(wanted.type) == S_ISDIR(entry->type))
+        return 0;
+    if (!allow(restore, may_change(restore, entry->name) &&
+                            (!S_ISDIR(entry->type) || may_enter(restore, entry->ino))))
         return 0;
     if (!S_ISDIR(entry->type)) {
         restore->row.progress.removed++;
@@ -160,11 +212,14 @@ static int put_back(struct restore *restore, const char *name, struct inode_row 
 static int fill_directory(struct restore *restore, const struct entry *wanted)
 {
     struct entry live;
+    top_frame(restore)->name = wanted->name;
     if (!entries_get(restore->txn, top_frame(restore)->live, wanted->name, &live) ||
         !S_ISDIR(live.type)) {
         struct inode_row source;
         struct inode_row directory;
         int code = get_source(restore, wanted->ino, &source);
+        if (code == 0 && !allow(restore, may_put_back(restore, wanted->name, &source.attr)))
+            return 0;
         if (code == 0)
             code = names_imitate(restore->apply, &source, &directory);
         if (code == 0)
@@ -173,7 +228,8 @@ static int fill_directory(struct restore *restore, const struct entry *wanted)
             return code;
         live.ino = directory.attr.ino;
     }
-    top_frame(restore)->name = wanted->name;
+    if (!allow(restore, may_enter(restore, wanted->ino) && may_enter(restore, live.ino)))
+        return 0;
     push_frame(restore, wanted->ino, live.ino);
     /* What comes back must not lie open to more users than it did, even for a moment. */
     return match_attributes(restore, top_frame(restore));
@@ -255,7 +311,13 @@ static int fill_file(struct restore *restore, const struct entry *wanted)
     int code = get_source(restore, wanted->ino, &source);
     if (code < 0)
         return code;
-    if (!find_stand_in(restore, &source, occupant, &inode)) {
+    bool stands_in = find_stand_in(restore, &source, occupant, &inode);
+    if ((!stands_in || inode.attr.ino != occupant) &&
+        !allow(restore, may_put_back(restore, wanted->name, &source.attr))) {
+        top_frame(restore)->name = wanted->name;
+        return 0;
+    }
+    if (!stands_in) {
         code = build_draft(restore, &source, occupant, &inode);
         if (code != 0 || inode.draft)
             return code;
@@ -381,8 +443,9 @@ int apply_start_restore(struct apply *apply, const struct op_start_restore *op)
     int code = snapshots_find(apply->txn, op->ino, op->name, apply->arena, &snapshot, apply->error);
     if (code < 0)
         return code;
-    restore.row =
-        (struct restore_row){.id = op->id, .top = ino_in_snapshot(op->ino, snapshot.epoch)};
+    restore.row = (struct restore_row){.id = op->id,
+                                       .top = ino_in_snapshot(op->ino, snapshot.epoch),
+                                       .warrant = (struct warrant *)apply->warrant};
     push_frame(&restore, restore.row.top, op->ino);
     store_put(apply->txn, TABLE_RESTORES, KEY(op->ino), &restore.row);
     return match_attributes(&restore, top_frame(&restore));

@@ -236,6 +236,39 @@ static void a_draft_replaces_and_appends_only_where_its_user_could(void **state)
     assert_int_equal(tenant_do(&tenant, OP(publish, draft, ROOT_INO, "new")).error, -EACCES);
 }
 
+static uint64_t size_at(struct rig *rig, const char *path)
+{
+    struct view view = {0};
+    int code = rig_call(rig, api_resolve, &(struct resolve_request){0, path}, &rig->arena, &view);
+    return code == 0 ? view.inodes->attr.size : UINT64_MAX;
+}
+
+static void a_restore_passes_over_what_its_user_could_not_do_by_hand(void **state)
+{
+    struct rig *rig = *state;
+    const struct site s = build(rig);
+    scene_do(rig, OP(setattr, ROOT_INO, SET_UID, .uid = OWN));
+    scene_do(rig, OP(take_snapshot, ROOT_INO, "s"));
+    scene_do(rig, OP(unlink, s.open.ino, "setuid"));
+    scene_do(rig, OP(setattr, s.open.own, SET_SIZE, .size = 1));
+    scene_do(rig, OP(setattr, s.shut.own, SET_SIZE, .size = 1));
+    scene_do(rig, OP(setattr, s.inherits, SET_MODE, 0755));
+    scene_make(rig, s.open.ino, "new", S_IFREG, 0, 0);
+    scene_make(rig, s.sticky.ino, "new", S_IFREG, 0, 0);
+    struct tenant tenant = open_mapped(rig, MAP_ALL);
+    struct restore_progress progress = {0};
+    const struct snapshot_request request = {ROOT_INO, .name = "s", .id = 1};
+    while (!progress.done)
+        assert_int_equal(tenant_call(&tenant, api_snapshot_restore, &request, &progress), 0);
+    assert_true(progress.restored == 1 && progress.removed == 1 && progress.refused > 0);
+    assert_int_equal(size_at(rig, "/open/own"), 0);
+    assert_int_equal(size_at(rig, "/open/new"), UINT64_MAX);
+    assert_int_equal(size_at(rig, "/open/setuid"), UINT64_MAX);
+    assert_int_equal(size_at(rig, "/shut/own"), 1);
+    assert_int_equal(size_at(rig, "/sticky/new"), 0);
+    assert_int_equal(rig_attr(rig, s.inherits).mode, S_IFDIR | 0755);
+}
+
 static void the_actor_of_a_command_is_mapped_and_is_never_an_admin(void **state)
 {
     struct rig *rig = *state;
@@ -268,6 +301,7 @@ int main(void)
         RIG_TEST(views_take_permissions_also_on_the_way_down),
         RIG_TEST(nothing_new_belongs_to_root_or_runs_as_root),
         RIG_TEST(a_draft_replaces_and_appends_only_where_its_user_could),
+        RIG_TEST(a_restore_passes_over_what_its_user_could_not_do_by_hand),
         RIG_TEST(the_actor_of_a_command_is_mapped_and_is_never_an_admin),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

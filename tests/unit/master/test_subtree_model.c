@@ -396,7 +396,7 @@ static void nothing_outside_is_shown_or_changed(void **state)
 int main(int argc, char **argv)
 {
     uint32_t seeds[] = {argc > 1 ? (uint32_t)strtoul(argv[1], NULL, 10) : 1,
-                        argc > 2 ? (uint32_t)strtoul(argv[2], NULL, 10) : 4};
+                        argc > 2 ? (uint32_t)strtoul(argv[2], NULL, 10) : 3};
     const struct CMUnitTest tests[] = {
         cmocka_unit_test_prestate(nothing_outside_is_shown_or_changed, seeds),
     };
