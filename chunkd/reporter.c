@@ -231,6 +231,12 @@ int reporter_start(struct chunkd *chunkd, const char *address, struct reporter *
     int code = master_link_new(chunkd->http, chunkd->settings->master, &link, error);
     if (code)
         return code;
+    const struct keyring_wish wish = {.given = chunkd->settings->credentials, .server = true};
+    code = master_link_use_credentials(link, &wish, error);
+    if (code) {
+        master_link_free(link);
+        return code;
+    }
     struct reporter *reporter = *started = g_new(struct reporter, 1);
     *reporter = (struct reporter){
         .chunkd = chunkd, .link = link, .jobs = job_pool_new(chunkd), .paging = true};
@@ -247,7 +253,8 @@ int reporter_stop(struct reporter *reporter, struct error *error)
     int code = 0;
     struct error ignored;
     if (is_in_wrong_cluster(reporter))
-        code = error_set(error, -E_WRONG_CLUSTER, "%s belongs to another cluster: %s",
+        code = error_set(error, -E_WRONG_CLUSTER,
+                         "%s belongs to another cluster, or the credentials do: %s",
                          store->disks.disks[0].path, reporter->trouble.message);
     else if (store->joined.stopped)
         send_heartbeat(reporter, true, &(struct caller){.deadline_ms = clock_ms() + LEAVING_MS},

@@ -10,6 +10,9 @@ static const struct option_spec OPTIONS[] = {
      .help = "a folder for chunks; give one for each disk"},
     {"master", OPTION_TEXT, AT(master), NULL, .value = "HOST:PORT,...", .required = true,
      .help = "the cluster's masters"},
+    {"credentials", OPTION_TEXT, AT(credentials), NULL, .value = "FILE",
+     .help = "from `gfsfs token --role server`; by default the cluster's in ~/.config/gfsfs or "
+             "/etc/gfsfs"},
     {"listen", OPTION_TEXT, AT(listen), "127.0.0.1:7701", .value = "HOST:PORT",
      .help = "where to serve; port 0 picks a free one"},
     {"advertise", OPTION_TEXT, AT(advertise), NULL, .value = "HOST[:PORT]",

@@ -6,6 +6,7 @@
 struct chunkd_settings {
     struct option_texts data;
     const char *master;
+    const char *credentials;
     const char *listen;
     const char *advertise;
     const char *host;

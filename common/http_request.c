@@ -71,7 +71,7 @@ static const struct binding *admit(struct connection *connection, const struct b
     if (code == 0)
         return binding;
     connection->code = code;
-    connection->status = 0;
+    connection->status = code == -E_WRONG_CLUSTER ? MHD_HTTP_UNAUTHORIZED : 0;
     return NULL;
 }
 

@@ -112,14 +112,6 @@ char *keyring_file(struct keyring *ring)
     return file;
 }
 
-enum role keyring_role(struct keyring *ring)
-{
-    pthread_mutex_lock(&ring->mutex);
-    enum role role = ring->current.role;
-    pthread_mutex_unlock(&ring->mutex);
-    return role;
-}
-
 /* 0 if the master is of the candidate's cluster. Beyond loopback it must also prove that, with a
  * certificate from the candidate's authority. */
 static int greet(const struct candidate *candidate, const struct http_peer *master,
@@ -151,6 +143,17 @@ static bool is_plain_no(int code)
     return code == -E_WRONG_CLUSTER || code == -E_UNTRUSTED;
 }
 
+static bool was_greeted(const GArray *found, guint index)
+{
+    const struct candidate *all = (const struct candidate *)found->data, *one = &all[index];
+    for (guint i = 0; i < index; i++)
+        if (all[i].cluster == one->cluster &&
+            all[i].credentials.tls_off == one->credentials.tls_off &&
+            g_strcmp0(all[i].credentials.authority, one->credentials.authority) == 0)
+            return true;
+    return false;
+}
+
 static int choose(struct keyring *ring, const struct http_peer *master, const struct caller *caller,
                   struct error *error)
 {
@@ -158,6 +161,8 @@ static int choose(struct keyring *ring, const struct http_peer *master, const st
     int outcome = 0;
     for (guint i = 0; i < found->len; i++) {
         const struct candidate *candidate = &g_array_index(found, struct candidate, i);
+        if (was_greeted(found, i))
+            continue;
         struct error cause;
         int code = greet(candidate, master, caller, &cause);
         if (code == 0) {

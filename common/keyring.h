@@ -5,8 +5,8 @@
 #include "common/http_client.h"
 
 struct keyring_wish {
-    /* A file, or a folder to choose from. NULL stands for GFSFS_CREDENTIALS, or else for
-     * ~/.config/gfsfs and /etc/gfsfs. */
+    /* A file, or a folder to choose from. NULL stands for GFSFS_CREDENTIALS, and "" or the lack
+     * of both for ~/.config/gfsfs and /etc/gfsfs. */
     const char *given;
     const char *path; /* in the cluster, which the token's subtree should hold; may be NULL */
     bool server;      /* a chunkserver or a master asks */
@@ -24,8 +24,6 @@ void keyring_free(struct keyring *keyring);
 bool keyring_is_empty(struct keyring *keyring);
 /* The file in use, or NULL while none has been chosen. For g_free. */
 char *keyring_file(struct keyring *keyring);
-/* That the token in use claims; ROLE_NONE while there is none. */
-enum role keyring_role(struct keyring *keyring);
 
 /* Before each request. To choose from a folder, it first asks `master` which cluster it is of, with
  * greetings that hold no secret. -E_WRONG_CLUSTER if all that there are belong to others. */

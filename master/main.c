@@ -9,6 +9,7 @@
 #include "master/metrics.h"
 #include "master/replication/replay.h"
 #include "master/replication/replica.h"
+#include "master/security/gatekeeper.h"
 #include "master/security/key_files.h"
 #include "master/self.h"
 
@@ -98,6 +99,7 @@ static int serve_alone(const struct settings *settings, const struct master_sett
         log_error("%s", error->message);
     struct http_server *server = http_server_new();
     struct self self = {describe_single, collect_single, master};
+    struct gatekeeper *gatekeeper = gatekeeper_new(&self, server);
     self_add_routes(&self, server);
     master_add_routes(master, server);
     master_start(master);
@@ -106,6 +108,7 @@ static int serve_alone(const struct settings *settings, const struct master_sett
         code = service_run(&settings->service, http_server_address(server), error);
     master_stop(master);
     http_server_free(server);
+    gatekeeper_free(gatekeeper);
     master_free(master);
     return code;
 }

@@ -24,7 +24,7 @@ struct backup_settings {
 
 static const struct option_spec options[] = {
     CLI_JSON_OPTION(struct backup_settings),
-    CLI_TIMEOUT_OPTION(struct backup_settings, "30s"),
+    CLI_CALL_OPTIONS(struct backup_settings, "30s"),
 };
 
 static const struct option_table table = {
@@ -73,8 +73,11 @@ static int fetch_once(struct target *target, struct download *download)
         return code;
     download->reader = image_reader_new(NULL, NULL);
     const struct http_peer leader = {master_link_address(target->link), target->timeout_ms};
-    const struct http_request request = {
-        .method = "GET", .target = IMAGE_PATH, .consume = consume, .context = download};
+    const struct http_request request = {.method = "GET",
+                                         .target = IMAGE_PATH,
+                                         .to_master = true,
+                                         .consume = consume,
+                                         .context = download};
     code = http_client_request(target->http, &leader, &request, NULL, error);
     if (code == 0 && image_read_end(download->reader, &download->head, error) < 0)
         code = error_wrap(error, -E_UNREACHABLE, "what the master sent");

@@ -76,6 +76,9 @@ bool cli_parse(struct cli *cli, int argc, char **argv, void *settings, const cha
         cli->status = cli_refuse(cli, "%s", cli->error.message);
     else if (code == 0)
         cli->status = check_operands(cli, operand_names);
+    const struct option_spec *credentials = options_find(cli->table, "credentials");
+    if (code == 0 && credentials)
+        memcpy(&cli->credentials, (char *)settings + credentials->offset, sizeof cli->credentials);
     return code == 0 && cli->status == EXIT_DONE;
 }
 

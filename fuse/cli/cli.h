@@ -32,6 +32,7 @@ int cli_dispatch(const struct command_group *group, int argc, char **argv);
 struct cli_settings {
     bool json;
     uint64_t timeout_ms;
+    const char *credentials;
 };
 
 /* Rows for a `struct cli_settings cli` in the settings struct `type`. */
@@ -41,6 +42,11 @@ struct cli_settings {
 #define CLI_TIMEOUT_OPTION(type, fallback) \
     {"timeout", OPTION_DURATION, offsetof(type, cli.timeout_ms), fallback, \
      .help = "give up after this long without an answer; 0 waits for ever"}
+#define CLI_CALL_OPTIONS(type, timeout) \
+    CLI_TIMEOUT_OPTION(type, timeout), \
+    {"credentials", OPTION_TEXT, offsetof(type, cli.credentials), NULL, .value = "FILE", \
+     .help = "by default GFSFS_CREDENTIALS, or else the cluster's in ~/.config/gfsfs or " \
+             "/etc/gfsfs, or else the mount's"}
 // clang-format on
 
 /* One run of a subcommand. Declare it with SCOPED_CLI. */
@@ -48,6 +54,7 @@ struct cli {
     const struct option_table *table;
     struct arena arena;
     struct option_texts operands;
+    const char *credentials; /* the option, if the table has it */
     struct error error;
     int status; /* to exit with, when cli_parse has returned false */
 };

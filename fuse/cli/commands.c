@@ -13,6 +13,7 @@ static const struct command commands[] = {
     {"mkdir", command_mkdir, "make directories"},
     {"mv", command_mv, "rename files"},
     {"rm", command_rm, "remove files"},
+    {"token", command_token, "make, list or revoke credentials"},
     {"status", command_status, "show the servers, the chunks and any problems"},
     {"fsck", command_fsck, "read and check every copy, and the metadata"},
     {"drain", command_drain, "move all copies off a chunkserver"},
@@ -38,7 +39,8 @@ static const struct command_group group = {
     .program = "gfsfs",
     .summary = "Mounts and manages gfsfs, a filesystem that pools the disks of many machines.\n"
                "A TARGET is a path inside a mount, or HOST[:PORT][,HOST[:PORT]...]:/PATH.",
-    .example = "gfsfs mount \"$(gfsfs local up ~/cluster):/\" ~/mnt",
+    .example = "gfsfs mount \"$(gfsfs local up ~/cluster):/\" ~/mnt -o "
+               "credentials=$HOME/cluster/credentials",
     .commands = commands,
     .command_count = G_N_ELEMENTS(commands),
 };

@@ -28,6 +28,7 @@ int command_sessions(int argc, char **argv);
 int command_snapshot(int argc, char **argv);
 int command_status(int argc, char **argv);
 int command_sync(int argc, char **argv);
+int command_token(int argc, char **argv);
 int command_trash(int argc, char **argv);
 int command_versions(int argc, char **argv);
 int command_watch(int argc, char **argv);

@@ -42,7 +42,7 @@ static const struct option_spec options[] = {
     {"print0", OPTION_BOOL, AT(print0), "false",
      .help = "end each path with NUL and escape nothing, for xargs -0"},
     CLI_JSON_OPTION(struct find_settings),
-    CLI_TIMEOUT_OPTION(struct find_settings, "60s"),
+    CLI_CALL_OPTIONS(struct find_settings, "60s"),
 };
 
 static const struct option_table table = {

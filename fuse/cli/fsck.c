@@ -19,7 +19,7 @@ struct fsck_settings {
 
 static const struct option_spec options[] = {
     CLI_JSON_OPTION(struct fsck_settings),
-    CLI_TIMEOUT_OPTION(struct fsck_settings, "10s"),
+    CLI_CALL_OPTIONS(struct fsck_settings, "10s"),
 };
 
 static const struct option_table table = {

@@ -11,7 +11,7 @@ struct handover_settings {
 
 static const struct option_spec options[] = {
     CLI_JSON_OPTION(struct handover_settings),
-    CLI_TIMEOUT_OPTION(struct handover_settings, "60s"),
+    CLI_CALL_OPTIONS(struct handover_settings, "60s"),
 };
 
 static const struct option_table table = {

@@ -18,7 +18,7 @@ static const struct option_spec options[] = {
      .help = "reserve the file for this long from now", .min = 1},
     {"release", OPTION_BOOL, offsetof(struct lease_settings, release), "false",
      .help = "end the reservation"},
-    CLI_TIMEOUT_OPTION(struct lease_settings, "60s"),
+    CLI_CALL_OPTIONS(struct lease_settings, "60s"),
 };
 
 static const struct option_table table = {

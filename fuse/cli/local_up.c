@@ -9,6 +9,7 @@
 #include "common/units.h"
 #include "fuse/cli/commands.h"
 #include "fuse/cli/local_cluster.h"
+#include "fuse/cli/local_credentials.h"
 #include "fuse/cli/local_etcd.h"
 
 enum {
@@ -45,7 +46,7 @@ static const struct option_table table = {
     .summary =
         "Runs a cluster on loopback, with its data in DIR. Starts whichever servers are not "
         "running, waits\nuntil writes are accepted, and prints the masters' HOST:PORT,... The "
-        "flags are remembered.",
+        "flags are remembered.\nDIR/credentials is the admin's credentials file.",
     .example = "gfsfs local up ~/cluster --chunkservers 4 --set repair_delay=10s",
     .options = options,
     .option_count = G_N_ELEMENTS(options),
@@ -56,6 +57,7 @@ struct start_up {
     struct cli *cli;
     struct http_client *http;
     struct option_texts master_flags, chunkserver_flags;
+    bool admitted; /* the masters accept the servers' credentials */
 };
 
 static bool any_is_running(const struct local_cluster *cluster)
@@ -123,6 +125,9 @@ static int start_server(struct start_up *up, struct local_server *server, uint16
         *ARENA_PUSH(arena, flags.items) =
             arena_printf(arena, "--etcd=%s", local_etcd_urls(up->cluster));
     }
+    const char *credentials = local_credentials_flag(up->cluster);
+    if (credentials)
+        *ARENA_PUSH(arena, flags.items) = credentials;
     for (size_t i = 0; i < settings->items_count; i++)
         *ARENA_PUSH(arena, flags.items) = settings->items[i];
     return local_server_start(server, &flags, &up->cli->error);
@@ -162,6 +167,20 @@ static int call(struct start_up *up, const char *address, const struct route *ro
                             &up->cli->error);
 }
 
+static int discard(void *context, const uint8_t *data, size_t length, struct error *error)
+{
+    (void)context, (void)data, (void)length, (void)error;
+    return 0;
+}
+
+static bool is_silent(struct start_up *up, const char *address)
+{
+    const struct http_request request = {.method = "GET", .target = "/healthz", .consume = discard};
+    return http_client_request(up->http,
+                               &(struct http_peer){.address = address, .stall_ms = PROBE_MS},
+                               &request, NULL, &up->cli->error) == -E_UNREACHABLE;
+}
+
 /* Here and below, -EAGAIN means not yet, and the message says what is missing. */
 static int check_server(struct start_up *up, struct local_server *server)
 {
@@ -180,10 +199,8 @@ static int check_server(struct start_up *up, struct local_server *server)
         if (code < 0)
             return code;
     }
-    /* It may be paused, or killed and not yet gone. Even a refusal shows that it is neither. */
-    SCOPED_ARENA(arena);
-    if (!server->started &&
-        call(up, text, route_master_role(), &arena, &(struct master_status){0}) == -E_UNREACHABLE)
+    /* It may be paused, or killed and not yet gone. */
+    if (!server->started && is_silent(up, text))
         return error_wrap(error, -EAGAIN, "%s is running but does not answer", server->name);
     return 0;
 }
@@ -204,7 +221,16 @@ static int check_role(struct start_up *up, const struct local_server *master, bo
     SCOPED_ARENA(arena);
     struct master_status status;
     const char *address = local_server_address(master);
-    if (!address || call(up, address, route_master_role(), &arena, &status) < 0)
+    int code = local_credentials_admin(up->cluster, up->http);
+    if (code < 0)
+        return code;
+    code = address ? call(up, address, route_master_role(), &arena, &status) : -EAGAIN;
+    if (code == -E_BAD_TOKEN || code == -E_WRONG_CLUSTER)
+        return cli_advise(
+            &up->cli->error, code,
+            "put an admin's credentials in %s/credentials: see `gfsfs-master --rescue`",
+            up->cluster->dir);
+    if (code < 0)
         return error_wrap(&up->cli->error, -EAGAIN, "%s does not answer", master->name);
     *leads = strcmp(status.role, "leader") == 0;
     return *status.problem ? error_set(&up->cli->error, -EAGAIN, "%s is not ready: %s",
@@ -248,6 +274,18 @@ static int check_status(struct start_up *up)
     return -EAGAIN;
 }
 
+/* Once the first master is ready. */
+static int admit_servers(struct start_up *up)
+{
+    if (up->admitted)
+        return 0;
+    int code = check_role(up, up->cluster->masters, &(bool){false});
+    if (code == 0)
+        code = local_credentials_servers(up->cluster, up->http);
+    up->admitted = code == 0;
+    return code;
+}
+
 static bool needs_start(const struct local_server *server)
 {
     return !server->started && !local_server_is_running(server);
@@ -262,7 +300,7 @@ static int advance_masters(struct start_up *up)
         struct local_server *master = &cluster->masters[i];
         const char *data = arena_printf(&up->cli->arena, "%s/data/identity", master->folder);
         if (i > 0 && needs_start(master) && access(data, F_OK) != 0)
-            code = check_role(up, cluster->masters, &(bool){false});
+            code = admit_servers(up);
         if (code == 0 && needs_start(master))
             code = start_master(up, i);
         if (code == 0)
@@ -275,6 +313,8 @@ static int advance(struct start_up *up)
 {
     struct local_cluster *cluster = up->cluster;
     int code = advance_masters(up);
+    if (code == 0)
+        code = admit_servers(up);
     for (size_t i = 0; code == 0 && i < cluster->chunkserver_count; i++)
         if (needs_start(&cluster->chunkservers[i]))
             code = start_chunkserver(up, &cluster->chunkservers[i]);

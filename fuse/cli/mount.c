@@ -68,6 +68,10 @@ static int read_job(struct cli *cli, bool sloppy, struct mount_options *options,
         .options = options,
     };
     int code = apply_lists(cli, &options->lists, sloppy, options);
+    const char *given = options->client.credentials;
+    given = given ? given : g_getenv("GFSFS_CREDENTIALS");
+    g_autofree char *absolute = given && *given ? g_canonicalize_filename(given, NULL) : NULL;
+    job->credentials = arena_text(&cli->arena, absolute ? absolute : "");
     return code < 0 ? code : source_parse(job->source_text, &cli->arena, &job->source, &cli->error);
 }
 

@@ -136,6 +136,9 @@ static int wait_for_master(struct daemon *daemon, struct error *error)
     struct master_link *link = NULL;
     struct backoff backoff = {0};
     int code = master_link_new(http, job->source.masters, &link, error);
+    if (code == 0)
+        code = master_link_use_credentials(link, &(struct keyring_wish){.given = job->credentials},
+                                           error);
     while (code == 0 && master_is_away(link, error)) {
         if (backoff.tries == 0)
             log_warning("%s is waiting for its master: %s", job->mountpoint, error->message);
@@ -174,6 +177,7 @@ static int serve(struct daemon *daemon, struct error *error)
         .ready_context = daemon,
     };
     request.client.masters = job->source.masters;
+    request.client.credentials = job->credentials;
     request.client.mountpoint = job->mountpoint;
 
     int code = check_mountpoint(job, error);

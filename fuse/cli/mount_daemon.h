@@ -8,7 +8,8 @@ struct mount_job {
     const char *program; /* for messages */
     const char *source_text;
     struct source source;
-    const char *mountpoint; /* canonical */
+    const char *mountpoint;  /* canonical */
+    const char *credentials; /* absolute, since the daemon leaves its folder; or "" */
     const struct mount_options *options;
 };
 

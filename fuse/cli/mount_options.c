@@ -8,6 +8,8 @@
 #define ATIME_FLAGS (MS_NOATIME | MS_RELATIME | MS_STRICTATIME)
 
 static const struct option_spec own_options[] = {
+    {"credentials", OPTION_TEXT, AT(client.credentials), NULL, .value = "FILE",
+     .help = "by default the cluster's in ~/.config/gfsfs or /etc/gfsfs"},
     {"soft", OPTION_BOOL, AT(client.soft), "false",
      .help = "fail a call with EIO once the cluster has been away for `timeout`; the default, "
              "hard, waits until it is back"},

@@ -17,7 +17,7 @@ static const struct option_spec options[] = {
     {"match", OPTION_TEXT, offsetof(struct policy_settings, match), NULL,
      .help = "only for files below whose name, or MIME type by extension, matches this pattern"},
     CLI_JSON_OPTION(struct policy_settings),
-    CLI_TIMEOUT_OPTION(struct policy_settings, "20s"),
+    CLI_CALL_OPTIONS(struct policy_settings, "20s"),
 };
 
 static const struct option_table table = {

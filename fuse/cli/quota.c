@@ -13,10 +13,10 @@ struct quota_settings {
     const char *files;
 };
 
-/* `du` takes only the first two. */
+/* `du` takes only the first three. */
 static const struct option_spec options[] = {
     CLI_JSON_OPTION(struct quota_settings),
-    CLI_TIMEOUT_OPTION(struct quota_settings, "60s"),
+    CLI_CALL_OPTIONS(struct quota_settings, "60s"),
     {"bytes", OPTION_TEXT, offsetof(struct quota_settings, bytes), NULL,
      .help = "the most that the files may hold, such as 1TiB; 0 or none lifts the limit",
      .value = "SIZE"},
@@ -30,7 +30,7 @@ static const struct option_table du_table = {
     .summary = "Shows how much is below each directory, at once for a tree of any size.",
     .example = "gfsfs du /mnt/gfsfs/project",
     .options = options,
-    .option_count = 2,
+    .option_count = 3,
 };
 
 static const struct option_table quota_table = {

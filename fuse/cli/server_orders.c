@@ -22,7 +22,7 @@ static const struct option_spec drain_options[] = {
     {"cancel", OPTION_BOOL, offsetof(struct order_settings, cancel), "false",
      .help = "let the server take copies again"},
     CLI_JSON_OPTION(struct order_settings),
-    CLI_TIMEOUT_OPTION(struct order_settings, "10s"),
+    CLI_CALL_OPTIONS(struct order_settings, "10s"),
 };
 
 static const struct option_table drain_table = {
@@ -40,7 +40,7 @@ static const struct option_spec maintenance_options[] = {
     {"cancel", OPTION_BOOL, offsetof(struct order_settings, cancel), "false",
      .help = "end the maintenance now"},
     CLI_JSON_OPTION(struct order_settings),
-    CLI_TIMEOUT_OPTION(struct order_settings, "10s"),
+    CLI_CALL_OPTIONS(struct order_settings, "10s"),
 };
 
 static const struct option_table maintenance_table = {
@@ -54,7 +54,7 @@ static const struct option_table maintenance_table = {
 
 static const struct option_spec forget_options[] = {
     CLI_JSON_OPTION(struct order_settings),
-    CLI_TIMEOUT_OPTION(struct order_settings, "10s"),
+    CLI_CALL_OPTIONS(struct order_settings, "10s"),
 };
 
 static const struct option_table forget_table = {

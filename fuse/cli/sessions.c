@@ -16,7 +16,7 @@ static const struct option_spec options[] = {
      .help = "end this session: its locks go, and its buffered writes are lost",
      .value = "SESSION"},
     CLI_JSON_OPTION(struct sessions_settings),
-    CLI_TIMEOUT_OPTION(struct sessions_settings, "5s"),
+    CLI_CALL_OPTIONS(struct sessions_settings, "5s"),
 };
 
 static const struct option_table table = {

@@ -18,7 +18,7 @@ struct snapshot_settings {
 
 static const struct option_spec options[] = {
     CLI_JSON_OPTION(struct snapshot_settings),
-    CLI_TIMEOUT_OPTION(struct snapshot_settings, "60s"),
+    CLI_CALL_OPTIONS(struct snapshot_settings, "60s"),
 };
 
 static const struct option_spec schedule_options[] = {
@@ -28,7 +28,7 @@ static const struct option_spec schedule_options[] = {
      .help = "how many of them to keep", .min = 1, .max = 1000},
     {"off", OPTION_BOOL, offsetof(struct snapshot_settings, off), "false",
      .help = "end the schedule, and keep its snapshots"},
-    CLI_TIMEOUT_OPTION(struct snapshot_settings, "60s"),
+    CLI_CALL_OPTIONS(struct snapshot_settings, "60s"),
 };
 
 /* One run of a subcommand. */

@@ -18,7 +18,7 @@ struct status_settings {
 
 static const struct option_spec options[] = {
     CLI_JSON_OPTION(struct status_settings),
-    CLI_TIMEOUT_OPTION(struct status_settings, "5s"),
+    CLI_CALL_OPTIONS(struct status_settings, "5s"),
 };
 
 static const struct option_table table = {

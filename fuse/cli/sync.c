@@ -12,7 +12,7 @@ struct sync_settings {
 };
 
 static const struct option_spec options[] = {
-    CLI_TIMEOUT_OPTION(struct sync_settings, "5m"),
+    CLI_CALL_OPTIONS(struct sync_settings, "5m"),
 };
 
 static const struct option_table table = {

@@ -9,7 +9,9 @@
 #include "common/clock.h"
 #include "common/units.h"
 #include "fuse/cli/mount_table.h"
+#include "fuse/cli/via_mount.h"
 #include "fuse/cli/watchdog.h"
+#include "fuse/mount/vouch.h"
 
 bool source_is_meant(const char *text)
 {
@@ -65,6 +67,54 @@ static int read_mounted(struct target *target)
     return mount ? source_parse(mount->source, &cli->arena, &target->source, &cli->error) : code;
 }
 
+static int link_up(struct target *target, const char *credentials)
+{
+    struct error *error = &target->cli->error;
+    g_autofree char *path = g_canonicalize_filename(target->source.path, "/");
+    master_link_free(g_steal_pointer(&target->link));
+    int code = master_link_new(target->http, target->source.masters, &target->link, error);
+    const struct keyring_wish wish = {.given = credentials, .path = target->mounted ? NULL : path};
+    return code < 0 ? code : master_link_use_credentials(target->link, &wish, error);
+}
+
+/* False if the mount cannot help, and then the error is left as it is. */
+static bool ask_mount(struct target *target)
+{
+    struct cli *cli = target->cli;
+    struct watchdog watchdog;
+    struct stat status;
+    target->may_ask_mount = false;
+    watchdog_start(&watchdog, cli->table->program, target->text, target->timeout_ms);
+    bool plain =
+        stat(target->text, &status) == 0 && (S_ISDIR(status.st_mode) || S_ISREG(status.st_mode));
+    int fd = plain ? open(target->text, O_RDONLY | O_CLOEXEC | O_NOCTTY | O_NONBLOCK) : -1;
+    const char *file = fd >= 0 ? via_mount_credentials(fd, &cli->arena) : NULL;
+    if (file)
+        close(fd);
+    watchdog_stop(&watchdog);
+    if (file)
+        return link_up(target, file) == 0;
+    target->relayed = fd >= 0;
+    target->fd = fd;
+    return target->relayed;
+}
+
+static int find_credentials(struct target *target)
+{
+    const char *given = target->cli->credentials;
+    given = given ? given : g_getenv("GFSFS_CREDENTIALS");
+    /* Another user's file may have come with the environment. */
+    bool foreign = given && !target->cli->credentials && access(given, R_OK) < 0 && errno == EACCES;
+    if (target->mounted && foreign)
+        given = "";
+    target->may_ask_mount =
+        target->mounted && (!given || !*given || g_file_test(given, G_FILE_TEST_IS_DIR));
+    int code = link_up(target, given);
+    if (code == 0 && target->may_ask_mount && keyring_is_empty(master_link_keyring(target->link)))
+        ask_mount(target);
+    return code;
+}
+
 int target_open(struct target *target, struct cli *cli, const char *text, uint64_t timeout_ms)
 {
     *target = (struct target){.cli = cli, .text = text, .timeout_ms = timeout_ms};
@@ -85,16 +135,46 @@ int target_open(struct target *target, struct cli *cli, const char *text, uint64
     if (code < 0)
         return code;
     target->http = http_client_new();
-    return master_link_new(target->http, target->source.masters, &target->link, &cli->error);
+    return find_credentials(target);
 }
 
 void target_close(struct target *target)
 {
+    if (target->relayed)
+        close(target->fd);
     if (target->link)
         master_link_free(target->link);
     if (target->http)
         http_client_free(target->http);
     *target = (struct target){0};
+}
+
+const char *target_credentials(const struct target *target)
+{
+    g_autofree char *file = keyring_file(master_link_keyring(target->link));
+    return file ? arena_text(&target->cli->arena, file) : target->cli->credentials;
+}
+
+static int call_once(struct target *target, const struct master_call *call)
+{
+    struct error *error = &target->cli->error;
+    if (target->relayed && vouch_allows(call->route)) {
+        struct watchdog watchdog;
+        watchdog_start(&watchdog, target->cli->table->program, target->text, target->timeout_ms);
+        int code = via_mount_call(target->fd, call, error);
+        watchdog_stop(&watchdog);
+        return code;
+    }
+    struct caller caller = {.deadline_ms =
+                                target->timeout_ms ? clock_ms() + target->timeout_ms : 0};
+    return master_link_call(target->link, call, &caller, error);
+}
+
+/* Whether a failure may be for want of the right credentials. */
+static bool lacks_credentials(const struct target *target, int code)
+{
+    g_autofree char *file = keyring_file(master_link_keyring(target->link));
+    return code == -E_BAD_TOKEN || code == -EACCES || (!file && code < 0 && code != -ETIMEDOUT);
 }
 
 int target_call(struct target *target, const struct route *route, const void *request, void *reply)
@@ -106,9 +186,9 @@ int target_call(struct target *target, const struct route *route, const void *re
         .reply = reply,
         .arena = &target->cli->arena,
     };
-    struct caller caller = {.deadline_ms =
-                                target->timeout_ms ? clock_ms() + target->timeout_ms : 0};
-    int code = master_link_call(target->link, &call, &caller, error);
+    int code = call_once(target, &call);
+    if (target->may_ask_mount && lacks_credentials(target, code) && ask_mount(target))
+        code = call_once(target, &call);
     if (code != -ETIMEDOUT)
         return code;
     error_wrap(error, code, "no answer from the master within %s",
@@ -143,6 +223,29 @@ int target_resolve(struct target *target, struct view *view)
     return code < 0 && code != -ETIMEDOUT
                ? error_wrap(&target->cli->error, code, "%s", target->text)
                : code;
+}
+
+int target_rise(struct target *target, uint64_t ino, struct view *view)
+{
+    if (!target->relayed)
+        return target_call(target, route_resolve(), &(struct resolve_request){ino, ".."}, view);
+    struct cli *cli = target->cli;
+    struct watchdog watchdog;
+    struct stat child, parent = {0};
+    watchdog_start(&watchdog, cli->table->program, target->text, target->timeout_ms);
+    int fd = openat(target->fd, "..", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    int code = 0;
+    if (fd < 0 || fstat(fd, &parent) < 0 || fstat(target->fd, &child) < 0)
+        code = error_from_errno(&cli->error, "a directory above %s", target->text);
+    else if (parent.st_dev != child.st_dev)
+        code = error_set(&cli->error, -EXDEV, "both places must be in one mount");
+    if (fd >= 0)
+        close(code == 0 ? target->fd : fd);
+    watchdog_stop(&watchdog);
+    if (code < 0)
+        return code;
+    target->fd = fd;
+    return target_call(target, route_getattr(), &(struct view_request){.ino = parent.st_ino}, view);
 }
 
 int target_open_mounted(struct cli *cli, const char *path, int flags)

@@ -24,6 +24,9 @@ struct target {
     uint64_t timeout_ms;  /* for each call; 0 for none */
     struct http_client *http;
     struct master_link *link;
+    bool may_ask_mount; /* for its credentials: none were named, and it has not been asked */
+    bool relayed;       /* the mount makes the calls, through `fd` */
+    int fd;
 };
 
 #define SCOPED_TARGET(name) struct target name __attribute__((cleanup(target_close))) = {0}
@@ -32,11 +35,19 @@ struct target {
 int target_open(struct target *target, struct cli *cli, const char *text, uint64_t timeout_ms);
 void target_close(struct target *target);
 
-/* Keeps trying through a master's restart, until the timeout. */
+/* What a client of the same cluster is to be given as its credentials; may be NULL. */
+const char *target_credentials(const struct target *target);
+
+/* Keeps trying through a master's restart, until the timeout. Inside a mount, a user whose own
+ * credentials do not do gets the mount's, or else has the mount ask on their behalf. */
 int target_call(struct target *target, const struct route *route, const void *request, void *reply);
 
 /* The inode that the target names, following symlinks. It is view->inodes[0]. */
 int target_resolve(struct target *target, struct view *view);
+
+/* The parent of the directory `ino`, which is the target or the last that this has yielded. Later
+ * calls must be about that parent. */
+int target_rise(struct target *target, uint64_t ino, struct view *view);
 
 /* Opens `path`, which must be inside a gfsfs mount. Returns the descriptor or a negative code. It
  * may wait for the cluster: see watchdog.h. */

@@ -30,7 +30,7 @@ static const struct option_spec options[] = {
     {"id", OPTION_NUMBER, offsetof(struct trash_settings, id), NULL,
      .help = "only the item with this number in the list", .min = 1},
     CLI_JSON_OPTION(struct trash_settings),
-    CLI_TIMEOUT_OPTION(struct trash_settings, "60s"),
+    CLI_CALL_OPTIONS(struct trash_settings, "60s"),
     {"to", OPTION_TEXT, offsetof(struct trash_settings, to), NULL,
      .help = "restore under this name instead", .value = "PATH"},
 };
@@ -216,8 +216,7 @@ static int find_destination(struct run *run, const char **to)
     *to = path_join(&cli->arena, page.base, other.below);
     while (code == 0 && !path_below(run->found.base, *to)) {
         struct view view;
-        code = place_call(run->place, route_resolve(),
-                          &(struct resolve_request){run->place->ino, ".."}, &cli->arena, &view);
+        code = target_rise(&run->place->target, run->place->ino, &view);
         g_autofree char *parent = g_path_get_dirname(run->found.base);
         g_autofree char *local = run->place->local ? g_path_get_dirname(run->place->local) : NULL;
         run->found.base = arena_text(&cli->arena, parent);

@@ -11,7 +11,7 @@ struct versions_settings {
 
 static const struct option_spec options[] = {
     CLI_JSON_OPTION(struct versions_settings),
-    CLI_TIMEOUT_OPTION(struct versions_settings, "60s"),
+    CLI_CALL_OPTIONS(struct versions_settings, "60s"),
 };
 
 static const struct option_table table = {

@@ -23,7 +23,7 @@ static const struct option_spec options[] = {
     {"count", OPTION_NUMBER, offsetof(struct watch_settings, count), NULL,
      .help = "exit after so many changes", .min = 1},
     CLI_JSON_OPTION(struct watch_settings),
-    CLI_TIMEOUT_OPTION(struct watch_settings, "60s"),
+    CLI_CALL_OPTIONS(struct watch_settings, "60s"),
 };
 
 static const struct option_table table = {

@@ -17,7 +17,7 @@ static const struct option_spec options[] = {
     {"extents", OPTION_BOOL, offsetof(struct where_settings, extents), "false",
      .help = "also list which range of the file is in which chunk"},
     CLI_JSON_OPTION(struct where_settings),
-    CLI_TIMEOUT_OPTION(struct where_settings, "5s"),
+    CLI_CALL_OPTIONS(struct where_settings, "5s"),
 };
 
 static const struct option_table table = {

@@ -64,6 +64,10 @@ int client_new(const struct client_settings *settings, const struct client_hooks
     pieces_init(client);
 
     int code = master_link_new(client->http, settings->masters, &client->link, error);
+    const struct keyring_wish wish = {
+        .given = settings->credentials, .path = path, .session = true};
+    if (code == 0)
+        code = master_link_use_credentials(client->link, &wish, error);
     if (code == 0)
         code = find_root(client, path, caller, root, error);
     client_enter(client);

@@ -1,9 +1,11 @@
 #include <inttypes.h>
 
+#include "fuse/client/credentials.h"
 #include "fuse/client/state.h"
 
 enum {
     CLOSE_WAIT_MS = 2000,
+    REFUSED_PAUSE_MS = 1000,
     ORPHAN_POLL_MS = 1000, /* so that the master hears soon after an orphan's last close */
     DRIFT_SHARE = 50,      /* clocks may differ in speed by a part in this many */
 };
@@ -30,8 +32,8 @@ int session_await(struct client *client, const struct caller *caller)
     uint64_t checked_ms = 0;
     int code = 0;
     while (code == 0 && !client->session.id)
-        code = client->session.wrong_cluster
-                   ? -E_WRONG_CLUSTER
+        code = client->session.refusal
+                   ? client->session.refusal
                    : caller_wait(caller, &client->session.opened, &client->mutex, &checked_ms);
     return code;
 }
@@ -100,6 +102,11 @@ static void enter_term(struct client *client, uint64_t term)
     locks_wake(client, 0);
 }
 
+static bool is_refusal(int code)
+{
+    return code == -E_BAD_TOKEN || code == -E_WRONG_CLUSTER;
+}
+
 static int open_session(struct client *client, const struct caller *caller, struct error *error)
 {
     struct session *session = &client->session;
@@ -115,11 +122,12 @@ static int open_session(struct client *client, const struct caller *caller, stru
     pthread_mutex_unlock(&client->mutex);
     int code = master_link_call(client->link, &call, caller, error);
     client_enter(client);
+    session->refusal = is_refusal(code) ? code : 0;
+    pthread_cond_broadcast(&session->opened);
     if (code < 0)
         return code;
-    session->wrong_cluster = session->cluster && reply.cluster != session->cluster;
-    pthread_cond_broadcast(&session->opened);
-    if (session->wrong_cluster) {
+    if (session->cluster && reply.cluster != session->cluster) {
+        session->refusal = -E_WRONG_CLUSTER;
         session->lost_id = request.session;
         return error_set(error, -E_WRONG_CLUSTER,
                          "the master now serves cluster %016" PRIx64
@@ -224,7 +232,7 @@ static void leave_term(struct client *client, uint64_t id, uint64_t term)
         enter_term(client, term);
 }
 
-static int poll_once(struct client *client, struct error *error)
+static int poll_once(struct client *client, uint64_t *declined, struct error *error)
 {
     struct session *session = &client->session;
     SCOPED_ARENA(arena);
@@ -244,9 +252,12 @@ static int poll_once(struct client *client, struct error *error)
     struct master_call call = {route_session_poll(), &request, &reply, &arena, request.wait_ms};
     uint64_t sent_ms = clock_ms();
     pthread_mutex_unlock(&client->mutex);
+    client_follow_credentials(client, request.session, declined);
     int code = master_link_try(client->link, &call, &client->background, error);
     client_enter(client);
 
+    /* A session ends with its token. */
+    code = is_refusal(code) ? -E_SESSION_ENDED : code;
     if (session_notice_end(client, request.session, code) || request.session != session->id)
         return 0;
     if (code < 0) {
@@ -268,19 +279,25 @@ static void *keep_polling(void *context)
 {
     struct client *client = context;
     struct backoff backoff = {0};
+    uint64_t declined = 0;
     client_enter(client);
     while (!atomic_load(&client->stopping)) {
         struct error error;
-        int code = client->session.id ? poll_once(client, &error) : replace_session(client, &error);
+        int refusal = client->session.refusal;
+        int code = client->session.id ? poll_once(client, &declined, &error)
+                                      : replace_session(client, &error);
         if (code == 0 && backoff.tries)
             log_info("the master answers again");
         if (code == 0 || atomic_load(&client->stopping)) {
             backoff.tries = 0;
             continue;
         }
-        if (!backoff.tries)
+        if (is_refusal(code) && code != refusal)
+            log_error("calls fail until the master accepts this mount's credentials: %s",
+                      error.message);
+        else if (!backoff.tries)
             log_warning("lost touch with the master: %s", error.message);
-        client_pause(client, &backoff, code == -E_WRONG_CLUSTER ? 5000 : error.retry_after_ms,
+        client_pause(client, &backoff, is_refusal(code) ? REFUSED_PAUSE_MS : error.retry_after_ms,
                      &client->background);
     }
     pthread_mutex_unlock(&client->mutex);

@@ -18,8 +18,8 @@ struct session {
     struct warrant warrant; /* zeroed if the token has no limits */
     bool overdue;           /* that time has passed, and the pages of open files were purged */
     bool leaving_term;      /* the master has a new one, and we are emptying the cache */
-    bool wrong_cluster;     /* another cluster answers at the master's address */
-    GHashTable *orphans;    /* inodes without a name that we keep alive */
+    int refusal; /* why there can be none for now: -E_BAD_TOKEN or -E_WRONG_CLUSTER; else 0 */
+    GHashTable *orphans; /* inodes without a name that we keep alive */
     pthread_cond_t opened;
     pthread_t poller;
 };
@@ -30,7 +30,7 @@ int session_start(struct client *client, const struct caller *caller, struct err
 void session_stop(struct client *client); /* may unlock */
 void session_tick(struct client *client);
 
-/* Waits until there is a session. */
+/* Waits until there is a session, or fails with its `refusal`. */
 int session_await(struct client *client, const struct caller *caller);
 
 /* One request to the master, repeated until it is answered. */

@@ -2,8 +2,10 @@
 #include "fuse/mount/control.h"
 
 #include <string.h>
+#include <unistd.h>
 
-#include "fuse/mount/daemon.h"
+#include "fuse/client/credentials.h"
+#include "fuse/mount/relay.h"
 
 static void give_counters(const struct call *call)
 {
@@ -13,6 +15,19 @@ static void give_counters(const struct call *call)
                                         counted.chunk_reads,   counted.chunk_appends,
                                         counted.cached_inodes, counted.cached_bytes};
     fuse_reply_ioctl(call->req, 0, &counters, sizeof counters);
+}
+
+static void give_credentials_file(const struct call *call)
+{
+    uid_t uid = fuse_req_ctx(call->req)->uid;
+    g_autofree char *file = client_credentials_file(call->client);
+    if (!file || (uid != 0 && uid != geteuid())) {
+        reply_code(call, -EACCES);
+        return;
+    }
+    struct control_path path = {0};
+    g_strlcpy(path.text, file, sizeof path.text);
+    fuse_reply_ioctl(call->req, 0, &path, sizeof path);
 }
 
 static void handle_ioctl(fuse_req_t req, fuse_ino_t nodeid, unsigned command, void *argument,
@@ -27,6 +42,14 @@ static void handle_ioctl(fuse_req_t req, fuse_ino_t nodeid, unsigned command, vo
     call_begin(&call, req);
     if (command == CONTROL_COUNTERS) {
         give_counters(&call);
+        return;
+    }
+    if (command == CONTROL_CREDENTIALS) {
+        give_credentials_file(&call);
+        return;
+    }
+    if (command == CONTROL_RELAY && in_size == sizeof(struct control_relay)) {
+        relay_handle(&call, call_ino(&call, nodeid), in);
         return;
     }
     if (command == CONTROL_SYNC)

@@ -21,3 +21,21 @@ struct control_counters {
 /* On any open file or directory: waits until all that the mount has buffered or queued is stored,
  * and fails if a change was lost since the last such call. */
 #define CONTROL_SYNC _IO('g', 0x43)
+
+/* On any open file or directory, for root and for whoever has mounted: the credentials file. */
+struct control_path {
+    char text[4096];
+};
+#define CONTROL_CREDENTIALS _IOR('g', 0x44, struct control_path)
+
+/* On an open file or directory: one piece of a request for the master about that inode, and of its
+ * reply. The request is a route's path, a newline and JSON, and the reply is JSON. The caller sends
+ * pieces, the last without `more`, and then empty ones for as long as `more` comes back. */
+struct control_relay {
+    uint64_t ticket; /* 0 at first; then as it came back */
+    uint32_t length;
+    uint16_t more;
+    uint16_t failed; /* the reply is a `failure` */
+    char data[16000];
+};
+#define CONTROL_RELAY _IOWR('g', 0x45, struct control_relay)

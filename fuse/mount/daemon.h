@@ -12,6 +12,8 @@ struct daemon {
     struct client *client;
     struct fuse_session *_Atomic session;
     uint64_t root; /* the cluster's inode that the kernel knows as FUSE_ROOT_ID */
+    struct relay *relay;
+    _Atomic dev_t device; /* of the mount; 0 until it has answered */
     bool answered;
     struct warrant warrant;        /* of the token; zeroed if it has no limits */
     struct warrant as_mapped;      /* the same, for a caller that is mapped */

@@ -11,6 +11,7 @@
 #include "fuse/mount/daemon.h"
 #include "fuse/mount/mapping.h"
 #include "fuse/mount/metrics.h"
+#include "fuse/mount/relay.h"
 
 enum {
     /* Started only as needed. A call that waits holds one, and a purge waits for reads that need
@@ -89,8 +90,10 @@ static void *await_first_answer(void *context)
         kill(getpid(), SIGTERM);
         return NULL;
     }
-    if (known)
+    if (known) {
         raise_read_ahead(root.st_dev);
+        daemon->device = root.st_dev;
+    }
     daemon->answered = true;
     if (daemon->request->ready)
         daemon->request->ready(daemon->request->ready_context);
@@ -148,7 +151,9 @@ static int serve(struct daemon *daemon, struct error *error)
     struct fuse_loop_config *loop = fuse_loop_cfg_create();
     fuse_loop_cfg_set_max_threads(loop, MOST_THREADS);
     fuse_loop_cfg_set_idle_threads(loop, IDLE_THREADS);
+    daemon->relay = relay_new();
     int code = fuse_session_loop_mt(daemon->session, loop);
+    relay_free(daemon->relay);
     fuse_loop_cfg_destroy(loop);
     fuse_session_unmount(daemon->session);
     pthread_join(prober, NULL);

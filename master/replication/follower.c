@@ -111,8 +111,11 @@ int follower_copy(struct follower *follower, const char *address, struct error *
     int code = import_begin(follower->store, &import, error);
     if (code < 0)
         return code;
-    const struct http_request request = {
-        .method = "GET", .target = IMAGE_PATH, .consume = consume, .context = import};
+    const struct http_request request = {.method = "GET",
+                                         .target = IMAGE_PATH,
+                                         .to_master = true,
+                                         .consume = consume,
+                                         .context = import};
     code = http_client_request(follower->http, &(struct http_peer){address, COPY_STALL_MS},
                                &request, &follower->caller, error);
     struct txn *txn = NULL;

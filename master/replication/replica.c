@@ -9,10 +9,10 @@
 #include "common/clock.h"
 #include "common/log.h"
 #include "master/metrics.h"
-#include "master/replication/follower.h"
+#include "master/replication/badge.h"
 #include "master/replication/joining.h"
 #include "master/replication/term.h"
-#include "master/self.h"
+#include "master/security/gatekeeper.h"
 
 enum {
     LOOKS_A_LEASE = 20,
@@ -28,6 +28,7 @@ struct replica {
     struct etcd *etcd;
     struct http_client *http;
     struct self self;
+    struct gatekeeper *gatekeeper;
     pthread_t thread;
     bool started;
     _Atomic bool stopping; /* set with the mutex */
@@ -45,6 +46,7 @@ struct replica {
 
     /* The thread's: */
     struct follower follower;
+    struct badge badge;
     bool enrolled, complained;
     uint64_t seen_revision; /* of the leader's key */
     uint64_t seen_ms;       /* when that was first seen */
@@ -86,13 +88,18 @@ int replica_new(struct master_folder *folder, const struct master_settings *mast
     error_set(&new->problem, 0, "it has not heard from etcd yet");
     pthread_mutex_init(&new->mutex, NULL);
     pthread_cond_init(&new->stop, NULL);
-    return 0;
+    code = badge_init(&new->badge, new->http, folder->data.path, settings->credentials, error);
+    if (code < 0)
+        replica_free(new);
+    return code;
 }
 
 void replica_free(struct replica *replica)
 {
     pthread_cond_destroy(&replica->stop);
     pthread_mutex_destroy(&replica->mutex);
+    gatekeeper_free(replica->gatekeeper);
+    badge_clear(&replica->badge);
     http_client_free(replica->http);
     etcd_free(replica->etcd);
     g_free(replica);
@@ -185,6 +192,7 @@ void replica_add_routes(struct replica *replica, struct http_server *server)
 {
     replica->self = (struct self){describe, collect, replica};
     self_add_routes(&replica->self, server);
+    replica->gatekeeper = gatekeeper_new(&replica->self, server);
     http_server_set_gate(server,
                          &(struct http_gate){gate_enter, gate_confirm, term_release, replica});
 }
@@ -240,11 +248,13 @@ static void lead(struct replica *replica, struct leadership *leadership)
     if (term_open(term, replica->store, replica->master_settings, replica->settings, &error) < 0) {
         leadership_end(leadership, error.message, NULL);
     } else {
+        badge_renew(&replica->badge, replica->store);
+        gatekeeper_doubt_all(replica->gatekeeper);
         set_term(replica, term, true);
         log_info("this master leads, from position %" PRIu64, leadership_head(leadership).position);
     }
-    while (leadership_rest(leadership, UINT32_MAX))
-        continue;
+    while (leadership_rest(leadership, BADGE_RENEWAL_MS))
+        badge_renew(&replica->badge, replica->store);
     set_term(replica, NULL, false);
     term_close(term);
     if (!term->master || master_check_writable(term->master, NULL) < 0)
@@ -294,6 +304,7 @@ static int join(struct replica *replica, const struct log_state *state, struct e
     replica->identity = replica->folder->data.identity;
     replica->store = replica->follower.store = replica->folder->store;
     pthread_mutex_unlock(&replica->mutex);
+    badge_renew(&replica->badge, replica->store);
     if (!replica->enrolled)
         code = peers_enrol(replica->etcd, replica->http, replica->address, replica->identity.server,
                            error);
@@ -313,7 +324,7 @@ static int catch_up(struct replica *replica, const struct log_state *state, stru
         return error_wrap(error, code, "it needs a copy of the store, and no master leads");
     error_wrap(error, code, "it is copying the leader's store");
     set_problem(replica, error->message);
-    code = follower_copy(&replica->follower, replica->leader, error);
+    code = badge_copy_store(&replica->badge, &replica->follower, replica->leader, error);
     if (code == 0)
         return -EAGAIN;
     set_problem(replica, error->message);
@@ -341,6 +352,7 @@ static int step(struct replica *replica, uint64_t *next_ms, struct error *error)
     code = catch_up(replica, &state, error);
     if (code < 0)
         return code;
+    badge_renew(&replica->badge, replica->store);
     set_problem(replica, "");
     if (free)
         return claim(replica, &state, error);

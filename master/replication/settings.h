@@ -12,6 +12,7 @@ struct etcd_settings {
 struct replication_settings {
     struct etcd_settings etcd;
     const char *advertise;
+    const char *credentials;
     uint64_t lease_ms;
     uint64_t log_size;
     bool compaction;
@@ -22,6 +23,8 @@ struct replication_settings {
 #define REPLICATION_OPTIONS(type) \
     {"etcd", OPTION_TEXT, offsetof(type, replication.etcd.urls), NULL, \
      .help = "be one of several masters, with these etcd members", .value = "URL,..."}, \
+    {"credentials", OPTION_TEXT, offsetof(type, replication.credentials), NULL, \
+     .help = "from `gfsfs token --role server`, for joining with an empty store", .value = "FILE"}, \
     {"etcd_prefix", OPTION_TEXT, offsetof(type, replication.etcd.prefix), "/gfsfs", \
      .help = "what the cluster's keys in etcd start with", .value = "PREFIX"}, \
     {"etcd_ca", OPTION_TEXT, offsetof(type, replication.etcd.ca), NULL, \

@@ -269,6 +269,8 @@ static pid_t start_master(const char *data, struct http_client *http, char **add
         g_usleep(1000);
     }
     INVARIANT(master_link_new(http, g_strstrip(*address), link, NULL) == 0);
+    const struct keyring_wish wish = {.given = arena_printf(&arena, "%s/master/credentials", data)};
+    INVARIANT(master_link_use_credentials(*link, &wish, NULL) == 0);
     call(*link, route_getattr(), &(struct view_request){.ino = ROOT_INO}, &arena,
          &(struct view){0});
     return pid;
@@ -353,9 +355,10 @@ int main(int argc, char **argv)
     struct master_link *link;
     char *address;
     pid_t master = start_master(settings.data, http, &address, &link);
-    pid_t chunkd = start_server(
-        (const char *[]){"gfsfs-chunkd", "--data", arena_printf(&arena, "%s/chunkd", settings.data),
-                         "--master", address, "--listen=127.0.0.1:0", "--log-level=error", NULL});
+    pid_t chunkd = start_server((const char *[]){
+        "gfsfs-chunkd", "--data", arena_printf(&arena, "%s/chunkd", settings.data), "--credentials",
+        arena_printf(&arena, "%s/master/credentials", settings.data), "--master", address,
+        "--listen=127.0.0.1:0", "--log-level=error", NULL});
     struct client clients[CLIENTS_MAX] = {{.settings = &settings}};
     for (uint64_t i = 0; i < settings.clients; i++) {
         clients[i] = (struct client){&settings, link, .session = i + 1};

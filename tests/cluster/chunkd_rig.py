@@ -181,6 +181,7 @@ class Chunkd(Server):
     def __init__(self, master: MockMaster, folder: Path, **settings: Any) -> None:
         super().__init__("gfsfs-chunkd", folder, master=master.address, host=folder.name,
                          **settings)
+        self.env = {"GFSFS_CREDENTIALS": str(folder)}  # where there are none
         self.master = master
         self._job_ids = itertools.count(1)
 

@@ -367,7 +367,7 @@ def test_etcd_is_reached_over_tls_with_a_client_certificate(scratch):
                               ({"etcd_cert": None, "etcd_key": None}, "etcd at https")]:
             standby.start(etcd=cluster.etcd_urls, **{**own, **wrong})
             wait_until(lambda: reason in cluster.role_of(standby)["problem"], reason)
-            assert cluster.role_of(standby)["position"] == 0
+            assert os.listdir(standby.data) == []
             standby.stop()
         assert "not https" in exit_of(standby, etcd=f"http://{cluster.etcd[0].address}", **own)
         assert "cannot read" in exit_of(standby, etcd=cluster.etcd_urls, etcd_key=scratch / "none")

@@ -53,8 +53,9 @@ def test_a_server_that_ends_by_itself_is_a_problem(start_cluster):
 
 
 def test_the_proxy_holds_drops_and_doubles_only_what_it_is_told_to(start_cluster, scratch):
-    proxy = start_cluster(chunkservers=0).proxy()
-    through = Server("gfsfs-master", scratch / "unstarted")
+    cluster = start_cluster(chunkservers=0)
+    proxy = cluster.proxy()
+    through = Server("gfsfs-master", scratch / "unstarted", data=cluster.master.data)
     through.address = proxy.address
 
     held = proxy.hold_reply("/v1/getattr", where=lambda request: request["ino"] == 1)

@@ -38,8 +38,10 @@ def test_files_survive_down_and_up_at_the_same_addresses(folder, scratch):
     assert sorted(pids(folder)) == ["chunkd1", "chunkd2", "chunkd3", "master1"]
     assert sorted(pids(folder).values()) == sorted(daemons())
     assert all((folder / name / part).exists() for name in first for part in ("log", "data"))
+    assert (folder / "credentials").stat().st_mode & 0o777 == 0o600
+    assert "credentials" in gfsfs("status", f"{printed[1:-2]}:/", status=1).stderr
 
-    mount = Mount(scratch / "mount", f"{printed[1:-2]}:/", [])
+    mount = Mount(scratch / "mount", f"{printed[1:-2]}:/", [f"credentials={folder}/credentials"])
     mount.start()
     (mount / "f").write_text("kept")
     assert gfsfs("where", mount / "f").stdout.count("(chunkd") == 3
@@ -149,7 +151,7 @@ def test_down_on_the_wrong_folder_says_so(scratch):
 
 def test_one_master_becomes_three_with_etcd_and_one_again(folder, scratch):
     single = up(folder, "--port", 0, "--chunkservers", 1).stdout.strip()
-    mount = Mount(scratch / "mount", f"{single}:/", [])
+    mount = Mount(scratch / "mount", f"{single}:/", [f"credentials={folder}/credentials"])
     mount.start()
     (mount / "f").write_text("kept")
     assert "local down" in up(folder, "--masters", 3, status=1).stderr
@@ -162,7 +164,8 @@ def test_one_master_becomes_three_with_etcd_and_one_again(folder, scratch):
     assert sorted(pids(folder)) == ["chunkd1", "etcd1", "etcd2", "etcd3", "master1", "master2",
                                     "master3"]
     assert sorted(pids(folder).values()) == sorted(daemons())
-    assert gfsfs("status", f"{masters}:/").stdout.count("standby") == 2
+    status = gfsfs("status", f"{masters}:/", "--credentials", folder / "credentials")
+    assert status.stdout.count("standby") == 2
     gfsfs("handover", mount, masters.split(",")[2])
     (mount / "g").write_text("followed")  # through a mount that was given only the first
     os.kill(pids(folder)["etcd2"], signal.SIGKILL)

@@ -140,19 +140,27 @@ def test_a_mount_by_root_serves_all_users_with_permissions_enforced(machine, sou
         assert "Permission denied" in machine.run(*command, uid=NOBODY, status=1).stderr
 
 
-def test_an_ordinary_user_can_mount_on_a_folder_of_their_own(machine, source, point):
-    refused = machine.run("gfsfs", "mount", source, point, uid=NOBODY, status=1)
+@pytest.fixture
+def own(shared_cluster):
+    """The option that names credentials of the user NOBODY."""
+    credentials = shared_cluster.token()
+    os.chown(credentials, NOBODY, NOBODY)
+    return f"credentials={credentials}"
+
+
+def test_an_ordinary_user_can_mount_on_a_folder_of_their_own(machine, source, point, own):
+    refused = machine.run("gfsfs", "mount", source, point, "-o", own, uid=NOBODY, status=1)
     assert "no write access to mountpoint" in refused.stderr
     os.chown(point, NOBODY, NOBODY)
-    machine.run("gfsfs", "mount", source, point, uid=NOBODY)
+    machine.run("gfsfs", "mount", source, point, "-o", own, uid=NOBODY)
     options = machine.mounts_at(point)[0].options
     assert "nosuid" in options and "allow_other" not in options
     assert_serves_until_unmounted(machine, point, uid=NOBODY)
 
 
-def test_an_fstab_entry_with_user_lets_a_user_mount(machine, source, point):
+def test_an_fstab_entry_with_user_lets_a_user_mount(machine, source, point, own):
     os.chown(point, NOBODY, NOBODY)
-    write_fstab(machine, source, point, "noauto,user")
+    write_fstab(machine, source, point, f"noauto,user,{own}")
     machine.run("mount", point, uid=NOBODY)
     assert "noexec" in machine.mounts_at(point)[0].options
     assert_serves_until_unmounted(machine, point, uid=NOBODY)

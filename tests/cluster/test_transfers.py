@@ -221,9 +221,12 @@ def test_each_mistake_says_what_failed_why_and_what_to_try(shared_cluster, there
     assert sorted(os.listdir(a)) == ["d", "f", "loop"] and (a / "f").read_text() == "kept"
 
 
-def test_the_calling_user_gets_what_a_mount_would_allow(there, a, scratch):
+def test_the_calling_user_gets_what_a_mount_would_allow(shared_cluster, there, a, scratch):
+    credentials = shared_cluster.token()
+    os.chown(credentials, ALICE, ALICE)
+
     def alice(*arguments, status=0):
-        done = as_user(ALICE, scratch, *arguments, status=status)
+        done = as_user(ALICE, scratch, *arguments, "--credentials", credentials, status=status)
         assert status == 0 or "permission denied" in done.stderr
         return done
 

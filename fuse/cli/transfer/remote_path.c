@@ -48,6 +48,7 @@ static int open_client(struct transfer *transfer, const struct target *target, c
 {
     const struct client_settings settings = {
         .masters = target->source.masters,
+        .credentials = target_credentials(target),
         .mountpoint = arena_printf(&transfer->cli->arena, "(%s)", transfer->cli->table->program),
         .brief = true,
         .write_buffer = WRITE_BUFFER,

@@ -20,7 +20,7 @@ struct transfer_settings {
     {name, OPTION_BOOL, offsetof(struct transfer_settings, field), fallback, .help = (text), \
      .letter = (short_flag)}
 #define TRANSFER_TIMEOUT_OPTIONS \
-    CLI_TIMEOUT_OPTION(struct transfer_settings, "30s"), \
+    CLI_CALL_OPTIONS(struct transfer_settings, "30s"), \
     {"connect_timeout", OPTION_DURATION, offsetof(struct transfer_settings, connect_timeout_ms), \
      "10s", .help = "the same for the master's first answer, if it is shorter"}
 #define TRANSFER_REPORT_OPTIONS \

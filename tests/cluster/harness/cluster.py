@@ -3,12 +3,14 @@ import contextlib
 import functools
 import http.client
 import json
+import secrets
 import signal
 import socket
 from pathlib import Path
-from typing import Any, Callable, Optional
+from typing import Any, Callable, ContextManager, Optional
 
 from . import mount_table
+from .credentials import Credentials, publish, withdraw
 from .mount import Mount
 from .process import Process, program, run
 from .proxy import Proxy
@@ -58,6 +60,7 @@ class Server(Process):
         self.address = ""
         self.prefix: list[object] = []  # a command to run the server under
         self.env: dict[str, str] = {}
+        self._credentials: Optional[Credentials] = None
         self._port = reserve_port()
         self.settings = {"data": self.data, "listen": f"127.0.0.1:{self._port.getsockname()[1]}",
                          **settings}
@@ -65,6 +68,8 @@ class Server(Process):
     def start(self, wait: bool = True, **settings: Any) -> None:
         """`settings` stay for later starts. With `wait`, returns once the server listens."""
         self.settings.update(settings)
+        if self.program_name == "gfsfs-master":
+            publish(self._credentials_file)
         (self.folder / "address").unlink(missing_ok=True)
         self.launch([*self.prefix, program(self.program_name), *as_flags(self.settings),
                      "--address-file", self.folder / "address"], self.env)
@@ -82,24 +87,50 @@ class Server(Process):
         self.kill()
         self.start(**settings)
 
+    @property
+    def _credentials_file(self) -> Path:
+        return Path(self.settings["data"]) / "credentials"
+
+    @property
+    def credentials(self) -> Optional[Credentials]:
+        """Of a master: the first admin's, as it or else a master beside it has written them."""
+        if self.program_name != "gfsfs-master":
+            return None
+        with contextlib.suppress(OSError):
+            self._credentials = Credentials(self._credentials_file)
+        if not self._credentials:
+            beside = self.folder.parent.glob("master*/data/credentials")
+            return next(map(Credentials, beside), None)
+        return self._credentials
+
+    def connection(self) -> ContextManager[http.client.HTTPConnection]:
+        return contextlib.closing(http.client.HTTPConnection(self.address, timeout=PATIENCE))
+
     def request(self, method: str, path: str, body: Optional[bytes] = None,
                 headers: Optional[dict[str, str]] = None) -> tuple[int, bytes]:
-        connection = http.client.HTTPConnection(self.address, timeout=PATIENCE)
-        with contextlib.closing(connection):
-            connection.request(method, path, body, headers or {})
+        """A master gets the admin's token, unless `headers` has "Authorization"; "" for none."""
+        admin = self.credentials
+        headers = {name: value for name, value in
+                   {**(admin.headers if admin else {}), **(headers or {})}.items() if value}
+        with self.connection() as connection:
+            connection.request(method, path, body, headers)
             response = connection.getresponse()
             return response.status, response.read()
 
-    def call(self, route: str, message: Optional[dict[str, Any]] = None, **fields: Any) -> Any:
-        """Posts JSON and returns the reply, or raises Refusal."""
-        status, body = self.request("POST", route, json.dumps({**(message or {}), **fields})
-                                    .encode(), {"Content-Type": "application/json"})
+    def call(self, route: str, message: Optional[dict[str, Any]] = None, *,
+             credentials: Optional[Credentials] = None, **fields: Any) -> Any:
+        """Posts JSON and returns the reply, or raises Refusal. By default it does so as admin."""
+        status, body = self.request(
+            "POST", route, json.dumps({**(message or {}), **fields}).encode(),
+            {"Content-Type": "application/json", **(credentials.headers if credentials else {})})
         if status // 100 != 2:
             raise Refusal(status, body)
         return json.loads(body)
 
     def release_port(self) -> None:
         self._port.close()
+        if self.program_name == "gfsfs-master":
+            withdraw(self._credentials_file)
 
 
 class Cluster:
@@ -119,6 +150,8 @@ class Cluster:
     def start(self, chunkservers: int, wait: bool = True) -> None:
         """With `wait`, returns once every chunkserver is live and, if they suffice, writes work."""
         self.start_masters()
+        if chunkservers > 0:
+            publish(self.token("server", file="server.credentials").path)
         for _ in range(chunkservers):
             self.add_chunkserver(wait=False)
         for server in self.chunkservers:
@@ -148,6 +181,29 @@ class Cluster:
 
     def call(self, route: str, message: Optional[dict[str, Any]] = None, **fields: Any) -> Any:
         return self.master.call(route, message, **fields)
+
+    @property
+    def credentials(self) -> Credentials:
+        """The first admin's."""
+        assert self.master.credentials, "no master has started"
+        return self.master.credentials
+
+    def token(self, role: str = "write", path: str = "/", file: str = "",
+              **fields: Any) -> Credentials:
+        """New credentials, for `credentials=` of `call` and `mount`, and for --credentials.
+
+        `fields` are those of token_request: token("write", "/team", map="all", uid=7, gid=7).
+        """
+        ino = self.call("/v1/resolve", path=path)["inodes"][0]["attr"]["ino"]
+        issue = self.call("/v1/tokens/create", id=secrets.token_hex(8), role=role, ino=ino,
+                          **fields)
+        saved = self.folder / (file or f"{issue['status']['id']}.credentials")
+        saved.touch(0o600)
+        saved.write_text(issue["credentials"])
+        return Credentials(saved)
+
+    def revoke(self, credentials: Credentials) -> None:
+        self.call("/v1/tokens/revoke", id=credentials.id)
 
     def seal_ahead_of(self, request: Any) -> None:
         """Seals the chunk of the first commit in a change that a proxy is holding."""
@@ -195,8 +251,10 @@ class Cluster:
         self.proxies.append(Proxy(address or self.address))
         return self.proxies[-1]
 
-    def mount(self, *options: str, path: str = "/", via: Optional[Proxy] = None) -> Mount:
+    def mount(self, *options: str, path: str = "/", via: Optional[Proxy] = None,
+              credentials: Optional[Credentials] = None) -> Mount:
         """Each option is as for -o: cluster.mount("soft", "timeout=2s")."""
+        options += (f"credentials={credentials}",) if credentials else ()
         source = f"{via.address if via else self.address}:{path}"
         mount = Mount(self.folder / f"mount{len(self.mounts) + 1}", source,
                       [option for option in options if option])
@@ -232,6 +290,7 @@ class Cluster:
             server.release_port()
         for proxy in self.proxies:
             proxy.close()
+        withdraw(self.folder / "server.credentials")
         return problems + self.take_problems()
 
     def _known_to(self, program_name: str) -> dict[str, Any]:

@@ -144,6 +144,9 @@ class Link:
 
     def open(self, root: Path) -> None:
         self.root = root
+        self.credentials = root / "credentials"  # see credentials.py
+        self.credentials.mkdir()
+        os.environ["GFSFS_CREDENTIALS"] = str(self.credentials)
         self._process = subprocess.Popen(
             [sys.executable, "-B", "-c", "from harness.launcher import main; main()", root],
             cwd=Path(__file__).parent.parent, stdin=subprocess.PIPE, stdout=subprocess.PIPE,

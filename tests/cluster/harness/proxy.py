@@ -95,6 +95,7 @@ class Handler(http.server.BaseHTTPRequestHandler):
         self.close_connection = True  # unless a reply is sent
         if len(body) < length:
             return
+        self.server.tokens.add(self.headers.get("Authorization", "").removeprefix("Bearer "))
         rule = self.server.rule_for(self.path, body, None)
         if rule and not rule._lets_pass():
             return
@@ -136,6 +137,7 @@ class Proxy(http.server.ThreadingHTTPServer):
         self.upstream = upstream
         self.address = f"127.0.0.1:{self.server_address[1]}"
         self.seen: list[tuple[str, Any]] = []  # the route and body of every request
+        self.tokens: set[str] = set()  # that requests have carried
         self.connections: set[socket.socket] = set()
         self._rules: list[Rule] = []
         self._lock = threading.Lock()

@@ -1,5 +1,4 @@
 """A cluster with several masters, and the etcd members that they need."""
-import contextlib
 import http.client
 import shutil
 from pathlib import Path
@@ -94,8 +93,12 @@ class ReplicatedCluster(Cluster):
     def role_of(self, master: Server) -> Optional[dict[str, Any]]:
         """What it says of itself; None if it is down or paused."""
         if master.running and not master.paused:
-            with contextlib.suppress(OSError, http.client.HTTPException):
+            try:
                 return master.call("/v1/masters/role")
+            except Refusal as refusal:  # it has no keys yet
+                return {"role": "standby", "problem": refusal.message}
+            except (OSError, http.client.HTTPException):
+                pass
         return None
 
     def find_leader(self) -> Optional[Server]:

@@ -1,7 +1,7 @@
 /* A connection's token is verified once, and its record is read again only when the stamp has
  * moved: after each revocation, before that is answered, and every second for the sake of those
  * that arrive through the shared log. */
-#include "master/security/guard.h"
+#include "master/security/gatekeeper.h"
 
 #include <inttypes.h>
 #include <string.h>
@@ -11,15 +11,15 @@
 #include "master/security/audit.h"
 #include "master/security/keys.h"
 
-struct guard {
+struct gatekeeper {
     const struct self *self;
     struct audit *audit;
     _Atomic uint64_t doubts;
 };
 
-void guard_doubt_all(struct guard *guard)
+void gatekeeper_doubt_all(struct gatekeeper *gatekeeper)
 {
-    guard->doubts++;
+    gatekeeper->doubts++;
 }
 
 static int refuse_expired(uint64_t id, uint64_t expires, struct error *error)
@@ -68,12 +68,12 @@ static int judge(struct txn *txn, const char *token, struct principal *principal
 }
 
 /* The role is taken first: the store of a master that leads by then has every token. */
-static int look_up(const struct guard *guard, const char *token, struct principal *principal,
-                   struct error *error)
+static int look_up(const struct gatekeeper *gatekeeper, const char *token,
+                   struct principal *principal, struct error *error)
 {
     SCOPED_ARENA(arena);
     struct master_status status;
-    struct store *store = guard->self->describe(guard->self->context, &arena, &status);
+    struct store *store = gatekeeper->self->describe(gatekeeper->self->context, &arena, &status);
     struct txn *txn = NULL;
     int code = store ? store_begin_read(store, &txn, error)
                      : error_set(error, -ENOKEY, "it has no store yet");
@@ -93,13 +93,13 @@ static int look_up(const struct guard *guard, const char *token, struct principa
 static int identify(void *context, const char *token, struct http_visitor *visitor,
                     struct error *error)
 {
-    struct guard *guard = context;
-    uint64_t stamp = guard->doubts + clock_ms() / 1000; /* neither term ever falls */
+    struct gatekeeper *gatekeeper = context;
+    uint64_t stamp = gatekeeper->doubts + clock_ms() / 1000; /* neither term ever falls */
     if (visitor->token && visitor->stamp == stamp && token_equal(token, visitor->token) &&
         !token_has_expired(visitor->principal.expires))
         return 0;
     g_clear_pointer(&visitor->token, g_free);
-    int code = look_up(guard, token, &visitor->principal, error);
+    int code = look_up(gatekeeper, token, &visitor->principal, error);
     if (code == 0) {
         visitor->token = g_strdup(token);
         visitor->stamp = stamp;
@@ -110,24 +110,24 @@ static int identify(void *context, const char *token, struct http_visitor *visit
 static void witness(void *context, const struct http_exchange *exchange, const struct route *route,
                     const void *request, int code)
 {
-    struct guard *guard = context;
+    struct gatekeeper *gatekeeper = context;
     if (route == route_token_revoke())
-        guard_doubt_all(guard);
-    audit_note(guard->audit, exchange, route, request, code);
+        gatekeeper_doubt_all(gatekeeper);
+    audit_note(gatekeeper->audit, exchange, route, request, code);
 }
 
-struct guard *guard_new(const struct self *self, struct http_server *server)
+struct gatekeeper *gatekeeper_new(const struct self *self, struct http_server *server)
 {
-    struct guard *guard = g_new0(struct guard, 1);
-    guard->self = self;
-    guard->audit = audit_new();
-    http_server_set_guard(server, &(struct http_guard){identify, witness, guard});
-    return guard;
+    struct gatekeeper *gatekeeper = g_new0(struct gatekeeper, 1);
+    gatekeeper->self = self;
+    gatekeeper->audit = audit_new();
+    http_server_set_guard(server, &(struct http_guard){identify, witness, gatekeeper});
+    return gatekeeper;
 }
 
-void guard_free(struct guard *guard)
+void gatekeeper_free(struct gatekeeper *gatekeeper)
 {
-    if (guard)
-        audit_free(guard->audit);
-    g_free(guard);
+    if (gatekeeper)
+        audit_free(gatekeeper->audit);
+    g_free(gatekeeper);
 }

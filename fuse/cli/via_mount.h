@@ -1,0 +1,11 @@
+/* What a command without credentials of its own can have from the mount that its TARGET is in.
+ * These wait for as long as the mount does: see watchdog.h. */
+#pragma once
+
+#include "common/master_link.h"
+
+/* The path of the mount's credentials file, if this user can read that; else NULL. */
+const char *via_mount_credentials(int fd, struct arena *arena);
+
+/* Has the mount make the call, which must be about the open file `fd`. */
+int via_mount_call(int fd, const struct master_call *call, struct error *error);
