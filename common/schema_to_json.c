@@ -64,7 +64,9 @@ static void put_text(GString *out, const char *text)
 static void put_real(GString *out, double real)
 {
     char text[G_ASCII_DTOSTR_BUF_SIZE];
-    g_string_append(out, g_ascii_formatd(text, sizeof text, "%.15g", isfinite(real) ? real : 0));
+    /* Rounding the very largest would give a number that no reader takes. */
+    const char *format = fabs(real) < 1e308 ? "%.15g" : "%.17g";
+    g_string_append(out, g_ascii_formatd(text, sizeof text, format, isfinite(real) ? real : 0));
 }
 
 static void put_bytes(GString *out, const struct bytes *bytes)

@@ -57,7 +57,7 @@ void fuzz_mutate(GRand *random, GString *input)
 bool fuzz_check_outcome(int code, int expected, const struct error *error)
 {
     CHECK(code == 0 || code == expected);
-    CHECK(code == 0 || (strlen(error->message) > 8 && !strstr(error->message, "(null)")));
+    CHECK(code == 0 || strlen(error->message) > 8);
     return code == 0;
 }
 

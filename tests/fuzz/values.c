@@ -1,5 +1,6 @@
 #include "tests/fuzz/values.h"
 
+#include <float.h>
 #include <math.h>
 #include <string.h>
 
@@ -74,6 +75,8 @@ static void make_item(struct maker maker, const struct field *field, void *at)
     case FIELD_REAL:
         *(double *)at = g_rand_double_range(random, -1, 1);
         *(double *)at = ldexp(*(double *)at, (int)fuzz_number(random, 1023));
+        if (fuzz_below(random, 16) == 0)
+            *(double *)at = DBL_MAX;
         break;
     case FIELD_CODE:
         *(int *)at = codes[fuzz_below(random, G_N_ELEMENTS(codes))];
