@@ -25,6 +25,7 @@ def listing(folder):
 @pytest.fixture(scope="module")
 def packages():
     """Built from an edited copy without .git, in a path with spaces; or from TEST_DEBS."""
+    link.call("set_alarm", HOUR)
     out = Path(os.environ.get("TEST_DEBS", link.root / "the packages"))
     if "TEST_DEBS" not in os.environ:
         clone = link.root / "a clone"
@@ -70,6 +71,7 @@ def test_a_shallow_clone_gives_a_version_that_grows_with_each_edit(scratch):
 
 @pytest.fixture
 def machines(packages, scratch):
+    link.call("set_alarm", HOUR)
     bootstrap(scratch / "tree")
     make_bootable(scratch / "tree", packages)
     network = Network(scratch)
