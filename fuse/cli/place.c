@@ -76,9 +76,14 @@ static int enter_subtree(struct place *place, struct arena *arena)
     }
 }
 
+bool place_is_remote(const char *text)
+{
+    return source_is_meant(text) && (strstr(text, ":/") || access(text, F_OK) < 0);
+}
+
 int place_open_path(struct place *place, struct cli *cli, const char *text, uint64_t timeout_ms)
 {
-    if (source_is_meant(text) && (strstr(text, ":/") || access(text, F_OK) < 0)) {
+    if (place_is_remote(text)) {
         *place =
             (struct place){.text = text, .ino = ROOT_INO, .actor = place_this_user(&cli->arena)};
         int code = target_open(&place->target, cli, text, timeout_ms);

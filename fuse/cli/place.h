@@ -21,6 +21,9 @@ struct place {
 /* The first of the groups is the one that new files get. */
 struct actor place_this_user(struct arena *arena);
 
+/* Whether the TARGET names masters, and not a path in a mount. */
+bool place_is_remote(const char *text);
+
 /* For a TARGET that is a directory. */
 int place_open(struct place *place, struct cli *cli, const char *text, uint64_t timeout_ms);
 /* For one that need not exist: the directory is the nearest that does. */

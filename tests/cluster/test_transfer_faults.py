@@ -61,7 +61,15 @@ def test_an_append_lands_once_through_a_lost_reply_and_a_restart(single, scratch
         single.master.restart()
         rule.drop()
         append.result()
-    assert gfsfs("cat", target).stdout == "record\n" * 5
+
+    # Whoever interrupts too late must not think that it is still to do.
+    rule = proxy.hold_reply("/v1/change", containing="publish")
+    late = start(scratch, "append", record, target)
+    rule.wait()
+    late.send(signal.SIGINT)
+    rule.release()
+    assert late.wait() == -signal.SIGINT and "has been appended" in late.log()
+    assert gfsfs("cat", target).stdout == "record\n" * 6
     gfsfs("mkdir", single.target("/d"))  # commands waste no inode numbers
     assert report("ls", single.target())["entries"][0]["ino"] < 20
     assert_sound(single)

@@ -72,7 +72,7 @@ def test_what_cannot_be_copied_is_named_and_the_rest_is(there, a, scratch):
         assert "into itself" in gfsfs(*arguments, "-r", status=1).stderr
 
 
-def test_the_digest_stays_with_the_bytes_that_were_uploaded(there, a, scratch):
+def test_the_digest_stays_with_the_bytes_that_were_uploaded(there, a, scratch, soak):
     data = noise(100_000)
     digest = hashlib.sha256(data).hexdigest()
 
@@ -87,7 +87,7 @@ def test_the_digest_stays_with_the_bytes_that_were_uploaded(there, a, scratch):
                lambda path: run("fallocate", "--punch-hole", "--length=4096", path),
                lambda path: gfsfs("append", scratch / "f", path)]
     local_file(scratch / "f", data)
-    for change in changes:
+    for change in changes if soak else changes[:2]:
         assert f"{digest}, verified" in gfsfs("put", "-v", scratch / "f", there).stderr
         change(a / "f")
         assert stored("f") == ""
@@ -169,7 +169,8 @@ def test_ls_mkdir_mv_and_rm(there, a):
     assert os.listdir(a) == ["x"] and len(os.listdir(a / "x/y")) == 3
 
 
-def test_a_directory_of_several_pages(there, a, scratch):
+@pytest.mark.soak
+def test_a_directory_of_several_pages(there, a):
     names = sorted(str(number) for number in range(1100))
     (a / "d").mkdir()
     (a / "f").touch()
@@ -256,6 +257,37 @@ def test_the_calling_user_gets_what_a_mount_would_allow(shared_cluster, there, a
 
     run_as(ALICE, "ln", "-s", "../private", a / "tmp/trap")
     assert "another user's symlink" in gfsfs("put", file, f"{there}/tmp/trap", status=1).stderr
+
+
+def test_a_token_s_subtree_role_and_user_hold(shared_cluster, there, a, scratch):
+    (a / "team").mkdir()
+    os.chown(a / "team", BOB, BOB)
+    (a / "secret").write_text("secret")
+    (a / "team/way").symlink_to(f"/{a.name}/secret")
+    local_file(a / "team/roots", b"secret").chmod(0o600)
+    (scratch / "tree").mkdir()
+    file = local_file(scratch / "tree/f", noise(100_000))
+    team, path = f"{there}/team", f"/{a.name}/team"
+    member = ["--credentials", shared_cluster.token("write", path, map="all", uid=BOB, gid=BOB)]
+    reader = ["--credentials", shared_cluster.token("read", path)]
+
+    gfsfs("put", "-r", scratch / "tree", team, *member)
+    gfsfs("append", file, f"{team}/tree/f", *member)
+    assert (a / "team/tree/f").stat().st_uid == BOB
+    gfsfs("get", "-r", f"{team}/tree", scratch / "back", *reader)
+    assert (scratch / "back/f").read_bytes() == 2 * file.read_bytes()
+    for arguments, words in [
+        (["cat", f"{there}/secret", *member], "outside the subtree"),
+        (["cat", f"{team}/way", *member], "leads out of the subtree"),
+        (["cat", f"{team}/../secret", *member], "leads out of the subtree"),
+        (["cat", f"{team}/roots", *member], "permission denied"),
+        (["put", file, team, *reader], "read token"),
+        (["rm", f"{team}/tree/f", *reader], "read token"),
+    ]:
+        failed = gfsfs(*arguments, status=1)
+        assert words in failed.stderr and failed.stdout == ""
+    assert "use cp, ls and the like" in as_user(ALICE, scratch, "ls", a, status=1).stderr
+    gfsfs("rm", "-r", f"{team}/tree", *member)
 
 
 def test_the_bar_shows_on_a_terminal_and_is_gone_at_the_end(shared_cluster, there, a, scratch):

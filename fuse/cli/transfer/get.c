@@ -229,7 +229,7 @@ static uint64_t measure(struct transfer *transfer, const char *text, const struc
 /* False for a root, and for a path that ends in . or .. */
 static bool has_name(const char *text, const char *last)
 {
-    const char *path = source_is_meant(text) ? text + strcspn(text, "/") : text;
+    const char *path = place_is_remote(text) ? text + strcspn(text, "/") : text;
     return path[strspn(path, "/")] != '\0' && name_check(last, NULL) == 0;
 }
 

@@ -320,13 +320,21 @@ static void put_all(struct transfer *transfer, void *unused)
     }
 }
 
+static int run_upload(struct cli *cli, struct transfer_settings *settings, transfer_work work)
+{
+    /* The bar would overwrite what is being typed. */
+    if (is_standard_input(cli->operands.items[0]) && isatty(STDIN_FILENO))
+        settings->progress = false;
+    return transfer_run(cli, settings, work, NULL);
+}
+
 int command_put(int argc, char **argv)
 {
     SCOPED_CLI(cli, &put_table);
     struct transfer_settings settings = {0};
     if (!cli_parse(&cli, argc, argv, &settings, "LOCAL... TARGET"))
         return cli.status;
-    return transfer_run(&cli, &settings, put_all, NULL);
+    return run_upload(&cli, &settings, put_all);
 }
 
 static int append_item(struct item *item, struct error *error)
@@ -373,5 +381,5 @@ int command_append(int argc, char **argv)
     struct transfer_settings settings = {0};
     if (!cli_parse(&cli, argc, argv, &settings, "LOCAL TARGET"))
         return cli.status;
-    return transfer_run(&cli, &settings, append, NULL);
+    return run_upload(&cli, &settings, append);
 }

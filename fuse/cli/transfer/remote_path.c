@@ -67,17 +67,27 @@ static int open_client(struct transfer *transfer, const struct target *target, c
     *error = (struct error){0};
     int code =
         client_new(&settings, &hooks, path, &caller, &transfer->client, &transfer->root, error);
+    if (code == 0) {
+        struct arena *arena = &transfer->cli->arena;
+        const struct warrant warrant = client_warrant(transfer->client);
+        const struct actor user = place_this_user(arena);
+        transfer->actor = warrant_actor(&warrant, &user, arena);
+    }
     if (code != -ETIMEDOUT)
         return code;
     error_wrap(error, code, "no answer from the master");
     return cli_advise(error, code, "check that gfsfs-master is running and listens there");
 }
 
-/* A token for a subtree is refused the directories above that, so the root is the first that it may
- * have on the way down. Through a mount, it is the mount's. */
+/* A token for a subtree does not see the directories above that, so the root is the first that it
+ * may have on the way down. Through a mount, it is the mount's. */
 static int connect_to(struct transfer *transfer, const struct target *target, struct error *error)
 {
     const char *path = target->source.path;
+    if (target->relayed)
+        return error_set(error, -EACCES,
+                         "this command needs credentials of your own; give --credentials, or use "
+                         "cp, ls and the like on the mount");
     if (transfer->client && strcmp(transfer->masters, target->source.masters) == 0 &&
         (target->mounted ? strcmp(transfer->root_path, path) == 0
                          : path_below(transfer->root_path, path) != NULL))
@@ -87,7 +97,7 @@ static int connect_to(struct transfer *transfer, const struct target *target, st
         const char *top = arena_printf(&transfer->cli->arena, "%.*s", (int)length, path);
         int code = open_client(transfer, target, top, error);
         length += strspn(path + length, "/");
-        if (code != -EACCES || path[length] == '\0')
+        if (code != -ENOENT || path[length] == '\0')
             return code;
         length += strcspn(path + length, "/");
     }
@@ -189,23 +199,21 @@ static int step(struct walk *walk)
 }
 
 /* In a mount the kernel follows symlinks, as it would for any other program. */
-static int open_place(struct walk *walk, const char *text, struct place *place)
+static int open_mounted(struct walk *walk, const char *text, struct place *place)
 {
     struct cli *cli = walk->transfer->cli;
     uint64_t timeout_ms = walk->transfer->settings->cli.timeout_ms;
     struct watchdog watchdog;
     g_autofree char *real = NULL;
-    if (!source_is_meant(text) && (walk->flags & REMOTE_FOLLOW)) {
+    if (walk->flags & REMOTE_FOLLOW) {
         watchdog_start(&watchdog, cli->table->program, text, timeout_ms);
         real = realpath(text, NULL);
         watchdog_stop(&watchdog);
     }
     int code = place_open_path(place, cli, real ? arena_text(&cli->arena, real) : text, timeout_ms);
-    if (code == -EINVAL && !place->target.link)
-        walk->transfer->status = EXIT_USAGE;
     if (code < 0)
         *walk->error = cli->error;
-    if (code < 0 || !place->local || !(walk->flags & REMOTE_TO_CHANGE))
+    if (code < 0 || !(walk->flags & REMOTE_TO_CHANGE))
         return code;
     struct statvfs mount;
     watchdog_start(&watchdog, cli->table->program, text, timeout_ms);
@@ -214,6 +222,19 @@ static int open_place(struct walk *walk, const char *text, struct place *place)
     return read_only ? error_set(walk->error, -EROFS,
                                  "that mount is read-only; use another, or HOST:PORT:/PATH")
                      : 0;
+}
+
+static int open_place(struct walk *walk, const char *text, struct place *place)
+{
+    struct transfer *transfer = walk->transfer;
+    if (!place_is_remote(text))
+        return open_mounted(walk, text, place);
+    int code = target_open(&place->target, transfer->cli, text, transfer->settings->cli.timeout_ms);
+    if (code == -EINVAL && !place->target.link)
+        transfer->status = EXIT_USAGE;
+    if (code < 0)
+        *walk->error = transfer->cli->error;
+    return code;
 }
 
 static int start_in_mount(struct walk *walk, const struct place *place)

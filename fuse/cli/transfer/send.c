@@ -169,6 +169,9 @@ static int publish(struct item *item, struct handle *handle, struct op_publish o
     op.drop_privileges = transfer->actor.uid != 0;
     const struct caller caller = {.deadline_ms = transfer_caller(transfer).deadline_ms};
     int code = client_publish(transfer->client, &caller, handle, &op);
+    if (code == 0 && op.append && monitor_is_interrupted(&transfer->monitor))
+        monitor_say(&transfer->monitor, transfer->cli->table->program,
+                    "too late to stop: it has been appended");
     if (code != -ETIMEDOUT && code != -E_SESSION_UNKNOWN)
         return code;
     return error_set(error, code,

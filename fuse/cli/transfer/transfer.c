@@ -7,7 +7,6 @@
 #include "common/clock.h"
 #include "common/log.h"
 #include "common/units.h"
-#include "fuse/cli/place.h"
 #include "fuse/cli/transfer/crew.h"
 #include "fuse/cli/transfer/remote.h"
 #include "fuse/cli/transfer/server_tally.h"
@@ -25,7 +24,8 @@ static const struct {
      "see `gfsfs ls` and `gfsfs snapshot list`"},
     {ENAMETOOLONG, "a name is too long", "keep each within 255 bytes"},
     {ELOOP, "too many levels of symbolic links", "see where they lead with `gfsfs ls -l`"},
-    {EACCES, "the cluster refuses it", "check the role and the subtree of your token"},
+    {EACCES, "the cluster refuses it", "check the role, the subtree and the user of your token"},
+    {EPERM, "the cluster refuses it", "check the role, the subtree and the user of your token"},
     {EROFS, "it is read-only", "a snapshot cannot be changed, nor anything with a read token"},
     {EDQUOT, "a quota would be exceeded", "see `gfsfs quota` for the directories above"},
     {ENOSPC, "the cluster is full", "see `gfsfs status`; delete files or add a chunkserver"},
@@ -56,6 +56,8 @@ int transfer_local_error(struct error *error, const char *what)
         return cli_advise(error, code, "check the local path");
     if (code == -EACCES || code == -EPERM || code == -EROFS)
         return cli_advise(error, code, "check the local permissions");
+    if (code == -EISDIR)
+        return cli_advise(error, code, "move the local directory of that name away");
     if (code == -ENOSPC || code == -EDQUOT || code == -EFBIG)
         return cli_advise(error, code, "make room on the local disk, or choose another");
     return code;
@@ -135,7 +137,6 @@ int transfer_run(struct cli *cli, const struct transfer_settings *settings, tran
     struct transfer transfer = {
         .cli = cli,
         .settings = settings,
-        .actor = place_this_user(&cli->arena),
         .umask = umask(0),
         .names = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL),
     };

@@ -33,7 +33,6 @@ struct transfer {
     /* These do not change. Only the first thread uses `cli`'s arena and error. */
     struct cli *cli;
     const struct transfer_settings *settings;
-    struct actor actor;
     uint32_t umask;
 
     /* remote.c changes these, only while the crew is idle. */
@@ -41,6 +40,7 @@ struct transfer {
     const char *masters;
     const char *root_path; /* of the highest directory that the client can reach */
     uint64_t root;
+    struct actor actor; /* the calling user, as the token maps them */
 
     struct monitor monitor;
     struct crew *crew;
