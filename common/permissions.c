@@ -212,11 +212,12 @@ static int judge_rename(const struct judge *judge, const struct op_rename *op)
     return code;
 }
 
-/* Before a write, the kernel clears setuid and setgid in the writer's name. */
-static bool only_drops_privileges(const struct guarded *file, uint32_t mode)
+/* Before a write, and with each step of a truncate, the kernel clears setuid and setgid in the
+ * writer's name. */
+static bool only_drops_privileges(const struct guarded *file, const struct op_setattr *op)
 {
-    uint32_t changed = (file->attr.mode ^ mode) & ALLPERMS;
-    return S_ISREG(file->attr.mode) && changed != 0 &&
+    uint32_t changed = (file->attr.mode ^ op->mode) & ALLPERMS;
+    return S_ISREG(file->attr.mode) && (changed != 0 || (op->set & SET_SIZE)) &&
            (changed & ~(file->attr.mode & (S_ISUID | S_ISGID))) == 0;
 }
 
@@ -233,7 +234,7 @@ static int judge_setattr(const struct judge *judge, struct op_setattr *op)
         return only(judge, "a member", "give a file to that group");
     if (op->set & (SET_UID | SET_GID))
         code = need_owner(judge, &inode, "change a file's group");
-    else if ((op->set & SET_MODE) && !only_drops_privileges(&inode, op->mode))
+    else if ((op->set & SET_MODE) && !only_drops_privileges(&inode, op))
         code = need_owner(judge, &inode, "change a file's mode");
     else
         code = need_bytes(judge, &inode, W_OK);

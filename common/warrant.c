@@ -33,10 +33,8 @@ struct actor warrant_actor(const struct warrant *warrant, const struct actor *cl
 
 int warrant_hush(const struct warrant *warrant, int code, struct error *error)
 {
-    if (code != -E_BUSY || !warrant_confines(warrant) || !error)
-        return code;
-    uint32_t retry_after_ms = error->retry_after_ms;
-    error_set(error, code, "the master is waiting for other mounts, or for its store");
-    error->retry_after_ms = retry_after_ms;
+    if (code == -E_BUSY && warrant_confines(warrant) && error)
+        g_strlcpy(error->message, "the master is waiting for other mounts, or for its store",
+                  sizeof error->message);
     return code;
 }
