@@ -23,7 +23,7 @@ static struct open_mode choose_mode(struct fuse_file_info *info)
 static void handle_open(fuse_req_t req, fuse_ino_t nodeid, struct fuse_file_info *info)
 {
     struct call call;
-    struct handle *handle;
+    struct handle *handle = NULL;
     struct open_mode mode = choose_mode(info);
     call_begin(&call, req);
     int code = mapping_check_open(&call, call_ino(&call, nodeid), info->flags);
@@ -92,7 +92,7 @@ static void handle_create(fuse_req_t req, fuse_ino_t parent, const char *name, m
 {
     struct call call;
     struct client_stat stat;
-    struct handle *handle;
+    struct handle *handle = NULL;
     call_begin(&call, req);
     struct op_create create = create_for_call(&call, parent, name, S_IFREG | (mode & 07777));
     int code = mapping_judge(&call, &(struct op){.create = &create});
