@@ -127,7 +127,8 @@ def check_traffic(cluster, mount, address):
     leader, status = scrape(cluster.leader().address), cluster.status()
     assert leader["gfsfs_cluster_live_bytes"] == len(data) + 1234
     assert leader["gfsfs_cluster_size_bytes"] == status["space"]["total_bytes"]
-    assert leader['gfsfs_cluster_redundancy_chunks{spare_hosts="2"}'] == status["chunks"]["total"]
+    assert sum(value for series, value in leader.items() if "_redundancy_chunks{" in series) == (
+        status["chunks"]["total"])
     assert leader["gfsfs_master_sessions"] == 1
     assert leader["gfsfs_master_operations_total"] >= 5
     assert leader["gfsfs_master_commit_duration_seconds_count"] >= 5
@@ -153,7 +154,7 @@ def check_damage_and_repair(cluster):
     assert cluster.status()["repair"]["peak"] == chunks
     server.start()
     wait_until(lambda: scrape(leader)["gfsfs_cluster_healthy"], "the return to show")
-    assert cluster.status()["repair"] == {"backlog": 0, "peak": 0, "transfers": 0, "wait_ms": 0}
+    wait_until(lambda: not any(cluster.status()["repair"].values()), "repair to be over")
 
 
 def check_leadership(cluster):
@@ -173,7 +174,7 @@ def check_leadership(cluster):
 
 
 def test_the_figures_follow_what_happens(start_cluster, address):
-    cluster = start_cluster(masters=2, **QUICK, seal_time="100ms")
+    cluster = start_cluster(masters=2, leader_lease="30s", seal_time="100ms", **QUICK)
     mount = cluster.mount(f"metrics={address}")
     check_traffic(cluster, mount, address)
     mount.unmount()

@@ -37,10 +37,10 @@ function readAddress() {
 function navigate() {
   if (!state) return;
   const { page, rest } = readAddress();
-  state.page = state.filesOnly ? 'files' : page;
+  state.page = page;
   leaveFiles();
-  if (state.page === 'files') enterFiles(page === 'files' && rest.length ? rest : state.home);
-  if (state.page === 'servers') enterServers(rest.join('/'));
+  if (page === 'files') enterFiles(rest.length ? rest : state.home);
+  if (page === 'servers') enterServers(rest.join('/'));
   draw();
 }
 
@@ -67,7 +67,6 @@ async function askSessions(own) {
 }
 
 async function ask(own) {
-  if (own.filesOnly) return call('masters/role').then(() => ({}));
   const [status, { samples }, sessions] = await Promise.all([call('status'), call('traffic'), askSessions(own)]);
   return { status, verdict: verdictOf(status), traffic: samples, sessions };
 }
@@ -88,15 +87,11 @@ async function poll() {
   const news = await ask(own).then((fresh) => ({ ...fresh, heardAt: Date.now(), failure: null }), (failure) => ({ failure }));
   if (state !== own) return;
   const { failure } = news;
-  if (failure && (failure.status === 401 || failure.code === 'WRONG_CLUSTER' || (failure.status === 403 && own.filesOnly))) {
+  if (failure && (failure.status === 401 || failure.status === 403 || failure.code === 'WRONG_CLUSTER')) {
     signOut('You were signed out. ', explain(failure, own.claims));
     return;
   }
   Object.assign(own, news, { polling: false, timer: setTimeout(poll, document.hidden ? HIDDEN_POLL_MS : POLL_MS) });
-  if (failure && failure.status === 403) {
-    Object.assign(own, { filesOnly: true, failure: null });
-    navigate();
-  }
   if (before !== null && before !== fingerprint(own)) refreshFiles();
   draw();
 }
@@ -148,11 +143,10 @@ function focusHeading() {
 
 function topBar(verdict) {
   const { claims, home } = state;
-  const pages = state.filesOnly ? ['files'] : Object.keys(PAGES);
   return h('header.top', h('div.inner',
     h('button.skip', { onclick: focusHeading }, 'Skip to the content'),
     h('a.brand', { href: '#/' }, h('img', { src: 'dashboard/icon.svg', alt: '' }), 'gfsfs'),
-    h('nav.grow', { 'aria-label': 'Pages of the dashboard' }, pages.map((page) =>
+    h('nav.grow', { 'aria-label': 'Pages of the dashboard' }, Object.keys(PAGES).map((page) =>
       h('a', { href: page === 'files' ? pathLink(home) : `#/${page}`, 'aria-current': page === state.page && 'page' }, PAGES[page].title))),
     h('span', { id: 'state', role: 'status' }, verdict && h(`span.badge.${verdict.tone}`, icon(verdict.tone), verdict.word)),
     h('span.quiet.who', { title: claims.exp ? `The token expires on ${time([claims.exp])}` : null },
@@ -170,11 +164,10 @@ function draw() {
   }
   const verdict = currentVerdict();
   const page = PAGES[state.page];
-  const ready = state.page === 'files' ? state.status || !state.failure : state.status;
   document.title = plain([verdict && verdict.word, page.title, 'gfsfs'].filter(Boolean).join(' · '));
   patch(app, [topBar(verdict), h('main.inner', { 'data-key': state.page + location.hash },
     h('div.notice', state.failure && outage()),
-    h(state.failure ? 'div.page.stale' : 'div.page', ready ? page.draw(state) : !state.failure && empty('Asking the master…')))]);
+    h(state.failure ? 'div.page.stale' : 'div.page', state.status ? page.draw(state) : !state.failure && empty('Asking the master…')))]);
 }
 
 let drawing = false;

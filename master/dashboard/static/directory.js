@@ -76,12 +76,12 @@ function searchResults(place) {
   const { search } = place;
   const matches = `${number(search.matches.length)} ${search.matches.length === 1 ? 'match' : 'matches'}`;
   return [
+    h('div.strip', h('span.grow', { role: 'status' }, `${matches} among ${count(search.examined, 'name')}`,
+      search.running ? ', and searching…' : '', search.failure ? `. The search stopped: ${search.failure.message}` : ''),
+    !search.done && !search.running && h('button', { onclick: () => { search.failure = null; searchOn(place, search); } }, 'Search further')),
     search.matches.length === 0 ? empty(search.done ? 'No name matches.' : 'No match so far.')
       : table('Matches', ['Path', '>Size', 'Modified'], h('tbody', search.matches.map((match) => h('tr',
         nameCell(place.path, match.path, match.type), h('td.right', sizeOf(match.type, match.size)), h('td', time(match.mtime)))))),
-    h('footer', h('span.grow', { role: 'status' }, `${matches} among ${count(search.examined, 'name')}`,
-      search.running ? ', and searching…' : '', search.failure ? `. The search stopped: ${search.failure.message}` : ''),
-    !search.done && !search.running && h('button', { onclick: () => { search.failure = null; searchOn(place, search); } }, 'Search further')),
   ];
 }
 
@@ -90,12 +90,12 @@ export function directoryView(place, pager) {
   if (place.search) return h('section.card.flush', { id: 'matches' }, searchResults(place));
   const entries = place.inode.attr.size || 0;
   return h('section.card.flush', { id: 'listing' },
+    h('div.strip', h('span.grow', whole ? count(rows.length, 'item')
+      : `${count(entries, 'item')}, page ${number(place.pages.length)}. So many are not sorted: use the search to find one.`), pager),
     rows.length === 0 && !shelf ? empty(whole ? 'This directory is empty.' : 'There are no more entries.')
       : table('Entries', ['Name', '>Size', 'Modified', 'Mode', 'Owner'], h('tbody',
         shelf && h('tr', nameCell(place.path, '.snapshots', 'directory'), h('td', { colspan: 4 })),
         rows.map(({ name: text, attr, target }) => h('tr', nameCell(place.path, text, kindOf(attr.mode), target),
           h('td.right', sizeOf(kindOf(attr.mode), attr.size)), h('td', time(attr.mtime)),
-          h('td.mono', modeOf(attr)), h('td', ownerOf(attr)))))),
-    h('footer', h('span.grow', whole ? count(rows.length, 'item')
-      : `Page ${number(place.pages.length)} of ${count(entries, 'item')}, in no order of name. Use the search to find one.`), pager));
+          h('td.mono', modeOf(attr)), h('td', ownerOf(attr)))))));
 }

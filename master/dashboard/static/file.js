@@ -66,15 +66,14 @@ function chunksCard(place, status, pager) {
   const states = new Map((status ? status.servers : []).map((row) => [row.server.id, row.state]));
   const isUp = (id) => (states.has(id) ? states.get(id) === 'live' : !content.servers.get(id).suspect);
   const part = pager ? `, page ${number(place.pages.length)}` : '';
-  return card('chunks', 'Where its bytes are', `${count(content.used.length, 'chunk')}${part}`,
+  return card('chunks', 'Where its bytes are', [`${count(content.used.length, 'chunk')}${part}`, pager],
     content.used.length === 0 ? empty(place.inode.attr.size ? 'It is all holes here, which take no room.' : 'The file is empty.')
       : table('Chunks', ['Chunk', '>From offset', '>Bytes of this file', 'Redundancy', 'Chunkservers'], h('tbody', content.used.map((use) => {
         const [redundancy, chips] = placementOf(content, use.chunk, isUp);
         return h('tr', h('td.mono', use.chunk), h('td.right', number(use.offset)),
           h('td.right', size(use.bytes), use.extents > 1 && h('small', count(use.extents, 'extent'))),
           h('td', redundancy), h('td', h('div.chips', chips)));
-      }))),
-    pager && h('footer', h('span.grow'), pager));
+      }))));
 }
 
 export function fileView(place, status, pager) {

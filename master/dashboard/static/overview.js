@@ -70,11 +70,13 @@ function repairState({ repair, chunks }) {
 
 function repairCard(status) {
   const { repair, work } = status;
-  const done = repair.peak ? 1 - repair.backlog / repair.peak : 1;
+  // A chunk that leaves the backlog by going missing is no progress.
+  const left = Math.min(repair.backlog + status.chunks.missing, repair.peak);
+  const done = repair.peak ? 1 - left / repair.peak : 1;
   const settled = status.chunks.missing ? 'idle' : 'good';
   return card('repair', 'Repair', repairState(status),
     repair.backlog
-      ? h('p.figure', `${Math.floor(done * 100)}%`, h('small', ` done, ${number(repair.backlog)} of ${count(repair.peak, 'chunk')} to go`))
+      ? h('p.figure', `${Math.floor(done * 100)}%`, h('small', ` done, ${number(left)} of ${count(repair.peak, 'chunk')} to go`))
       : h('p.figure', '0', h('small', ' chunks waiting')),
     bar([[repair.backlog ? 'accent' : settled, done]], 'thick'),
     facts([['Transfers under way', number(repair.transfers)],

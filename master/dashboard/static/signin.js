@@ -24,13 +24,12 @@ export function explain(failure, claims) {
   return ['The master refuses this token. ', message(failure.message), renew];
 }
 
-// A token for a subtree may be good for its files, though not for the cluster's status.
-async function check(token, claims) {
+// A standby has no status to give, but the page can then point to the leader.
+async function check(token) {
   try {
     await call('status', {}, token);
   } catch (failure) {
-    if (failure.status === 403) await call('getattr', { ino: claims.subtree }, token);
-    else if (failure.code !== 'STANDBY') throw failure;
+    if (failure.code !== 'STANDBY') throw failure;
   }
 }
 
@@ -44,7 +43,7 @@ async function attempt(text, source, onsuccess) {
   busy = true;
   complain();
   try {
-    await check(token, claims);
+    await check(token);
     onsuccess(token);
   } catch (failure) {
     complain(explain(failure, claims));

@@ -17,8 +17,19 @@ ENTER, TAB = "\ue007", "\ue004"
 # The browser resolves no name, so it reaches nothing but the test's own servers.
 FLAGS = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--no-proxy-server",
          "--disable-background-networking", "--disable-component-update", "--disable-sync",
-         "--disable-dev-shm-usage", "--hide-scrollbars",
+         "--disable-dev-shm-usage", "--hide-scrollbars", "--disable-extensions",
+         "--disable-software-rasterizer",
          "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+
+# Waiting inside the page costs a fraction of asking it again and again.
+WAIT = """
+const [condition, patience] = [() => %s, Date.now() + %d];
+return new Promise(function look(resolve) {
+  const value = condition();
+  if (value || Date.now() > patience) resolve(value);
+  else setTimeout(look, 20, resolve);
+});
+"""
 
 
 class Browser:
@@ -44,7 +55,7 @@ class Browser:
         flags = FLAGS + ["--no-sandbox"] * (os.geteuid() == 0)  # as root it starts no other way
         self._session = "/" + self._command("POST", "", capabilities={"alwaysMatch": {
             "goog:chromeOptions": {"binary": chromium, "args": flags},
-            "goog:loggingPrefs": {"browser": "ALL"}}})["sessionId"]
+            "timeouts": {"script": None}, "goog:loggingPrefs": {"browser": "ALL"}}})["sessionId"]
         self.resize(1280, 900)
 
     def close(self) -> None:
@@ -64,8 +75,7 @@ class Browser:
         return value
 
     def _element(self, selector: str) -> str:
-        found = wait_until(lambda: self.run("return document.querySelector(arguments[0])",
-                                            selector), f"the element {selector}")
+        found = self.wait("document.querySelector(arguments[0])", selector)
         return f"/element/{next(iter(found.values()))}"
 
     def devtools(self, command: str, **parameters: Any) -> Any:
@@ -89,24 +99,41 @@ class Browser:
         return self.run("return [...document.querySelectorAll(arguments[0])]"
                         ".map((each) => each.textContent)", selector)
 
+    def wait(self, condition: str, *arguments: Any) -> Any:
+        """Returns the first true value of a JavaScript expression."""
+        __tracebackhide__ = True
+        value = self.run(WAIT % (condition, PATIENCE * 1000), *arguments)
+        assert value, (f"waited in vain for {arguments} in {condition}\n{self.console()}\n"
+                       + self.run("return document.body.innerText")[:3000])
+        return value
+
     def wait_text(self, selector: str, words: str) -> str:
         """Until one of the elements holds `words`. Returns all its text."""
         __tracebackhide__ = True
-        try:
-            return wait_until(lambda: next((text for text in self.texts(selector)
-                                            if words in text), ""), f"'{words}' in {selector}")
-        except AssertionError as error:
-            page = self.run("return document.body.innerText")
-            raise AssertionError(f"{error}\n{self.console()}\n{page[:3000]}") from None
+        return self.wait("[...document.querySelectorAll(arguments[0])].map((each) => "
+                         "each.textContent).find((text) => text.includes(arguments[1]))",
+                         selector, words)
+
+    def wait_texts(self, selector: str, texts: list[str]) -> None:
+        """Until the elements hold just these, in any order."""
+        __tracebackhide__ = True
+        self.wait("JSON.stringify([...document.querySelectorAll(arguments[0])].map((each) => "
+                  "each.textContent).sort()) === JSON.stringify(arguments[1].sort())",
+                  selector, texts)
 
     def click(self, selector: str) -> None:
         self._command("POST", self._element(selector) + "/click")
 
-    def type(self, selector: str, keys: str) -> None:
-        """Replaces what is there. For a file chooser, `keys` is the path."""
-        element = self._element(selector)
-        self.run("document.querySelector(arguments[0]).value = ''", selector)
-        self._command("POST", element + "/value", text=keys)
+    def submit(self, selector: str, text: str) -> None:
+        """Pastes over what is in a field, and presses Enter."""
+        self._element(selector)
+        self.run("const field = document.querySelector(arguments[0]);"
+                 "field.focus(); field.select()", selector)
+        self.devtools("Input.insertText", text=text)
+        self.press(ENTER)
+
+    def choose_file(self, selector: str, path: Path) -> None:
+        self._command("POST", self._element(selector) + "/value", text=str(path))
 
     def press(self, keys: str) -> None:
         """On whatever has the focus."""

@@ -1,0 +1,317 @@
+"""The dashboard, in a real browser. Starting one is slow, so a single test takes every step.
+
+With DASHBOARD_PICTURES=FOLDER it leaves a screenshot of each there.
+"""
+import os
+import re
+import stat
+import urllib.request
+from pathlib import Path
+
+import pytest
+
+from harness import gfsfs, wait_until
+from harness.browser import ENTER, TAB, Browser
+from harness.cluster import reserve_port
+from harness.process import REPOSITORY
+from healing import MIB, QUICK, placement
+
+MARKUP = "<img src=x onerror=document.title='run'>&amp;<b>"
+ODD_NAMES = {MARKUP.encode(): MARKUP, b"caf\xe9 \xff": r"caf\xe9 \xff", b"100%41 #?": "100%41 #?",
+             b"line\nbreak\x1b": r"line\x0abreak\x1b", "gpj.\u202eexe".encode(): r"gpj.\u202eexe",
+             "żółw 1234567890123456789".encode(): "żółw 1234567890123456789"}
+ENTRIES = "#listing td.entry a"
+
+
+def test_the_files_are_open_complete_and_guarded(shared_cluster):
+    for file in (REPOSITORY / "master/dashboard/static").iterdir():
+        path = "/" if file.name == "index.html" else f"/dashboard/{file.name}"
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with opener.open(f"http://{shared_cluster.address}{path}") as reply:
+            assert reply.read() == file.read_bytes()
+            assert reply.headers["Content-Type"] != "application/octet-stream"
+            policy = reply.headers["Content-Security-Policy"]
+        assert "default-src 'none'" in policy and "unsafe" not in policy and "*" not in policy
+        assert set(re.findall(r"https?://[^'\" ]*", file.read_text())) <= {
+            "http://www.w3.org/2000/svg"}
+    assert shared_cluster.master.request("GET", "/dashboard/nothing.js")[0] == 404
+
+
+class Visit:
+    def __init__(self, browser, cluster):
+        self.browser, self.cluster = browser, cluster
+        self.page = f"http://{cluster.leader().address}/"
+
+    def sign_in(self, credentials):
+        self.browser.submit("#token", credentials.token)
+
+    def go(self, place):
+        self.browser.open(f"{self.page}#/{place}")
+
+    def picture(self, name):
+        if folder := os.environ.get("DASHBOARD_PICTURES"):
+            self.browser.screenshot(Path(folder, f"{name}.png"))
+
+
+def check_refusals(visit, browser):
+    brief = visit.cluster.token("read", lifetime_ms=1)
+    token = visit.cluster.token("read").token
+    browser.open(visit.page)
+    browser.submit("#token", token[:-9])
+    browser.wait_text("#complaint", "not a whole token")
+    browser.submit("#token", token[:-9] + token[-9:].swapcase())
+    browser.wait_text("#complaint", "signature is wrong")
+    visit.sign_in(visit.cluster.token("server"))
+    browser.wait_text("#complaint", "role is too low")
+    wait_until(lambda: any(row["state"] == "expired"
+                           for row in visit.cluster.call("/v1/tokens")["tokens"]), "the expiry")
+    visit.sign_in(brief)
+    browser.wait_text("#complaint", "expired on")
+    visit.picture("sign-in")
+    assert browser.run("return sessionStorage.length") == 0
+
+
+def check_a_reader_until_revoked(visit, browser):
+    credentials = visit.cluster.token("read")
+    browser.submit("#token", credentials.text)
+    browser.wait_text("#mounts", "needs an admin")
+    visit.cluster.revoke(credentials)
+    assert "signed out" in browser.wait_text("#complaint", "revoked")
+
+
+def check_a_subtree(visit, browser):
+    visit.sign_in(visit.cluster.token("read", "/odd"))
+    browser.click("nav a[href^='#/files']")
+    browser.wait_text(ENTRIES, "żółw")
+    visit.go("files/wide")
+    browser.wait_text("[role=alert]", "cannot be shown")
+    visit.go("")
+    browser.click("#sign-out")
+
+
+def check_overview(visit, browser, mount):
+    credentials = visit.cluster.credentials
+    browser.choose_file("#file", credentials.path)
+    browser.wait_text("#verdict h1", "Your data is safe: any one storage host can fail")  # ec=2+1
+    browser.reload()
+    browser.wait_text("#mounts", str(mount))
+    browser.wait_texts("#masters .badge", ["leader", "standby"])
+    assert browser.texts("#racks h3 a") == [f"Rack {MARKUP[:7]}", "Rack a", "Rack c"]
+    browser.wait("[...document.querySelectorAll('.tile b')]"
+                 ".filter((score) => score.textContent > 0).length === 3")
+    assert "free of" in browser.texts("#capacity")[0]
+    browser.wait_text("#redundancy", "Can lose 2 hosts")
+    browser.wait("document.querySelector('#traffic .line.accent')?.getBBox().height")
+    visit.picture("overview")
+    requested = browser.run("return [location.href, document.cookie,"
+                            "...performance.getEntries().map((each) => each.name)]")
+    assert not [url for url in requested if credentials.token in url
+                or ("://" in url and not url.startswith(visit.page))]
+
+
+def check_that_the_verdict_claims_no_more_than_it_knows(visit, browser):
+    status = visit.cluster.status()
+    sound = {"healthy": True, "counting": False, "redundancy": [0, 0, 5], "hosts_can_lose": 2}
+    repair = {"healthy": False, "repair": {"backlog": 1}}
+    cases = {"Safe": {}, "No servers": {"servers": []}, "Checking": {"counting": True},
+             "Needs attention": {"healthy": False}, "Not writable": {"writable": False},
+             "No redundancy": {"redundancy": [1, 0, 4], "hosts_can_lose": 0},
+             "Degraded": {**repair, "redundancy": [0, 1, 4], "hosts_can_lose": 1},
+             "At risk": {**repair, "redundancy": [1, 0, 4], "counting": True},
+             "Data unavailable": {"chunks": {"missing": 1}, "writable": False}}
+    assert list(cases) == browser.run(
+        "return import('./dashboard/verdict.js')"
+        ".then(({ verdictOf }) => arguments[0].map((status) => verdictOf(status).word))",
+        [{**status, **sound, **changes} for changes in cases.values()])
+
+
+def check_keyboard_and_theme(visit, browser):
+    background = "return getComputedStyle(document.body).backgroundColor"
+    browser.run("document.querySelector('nav a').focus()")
+    browser.press(TAB + ENTER)
+    browser.wait_text("h1", "Chunkservers")
+    browser.press(TAB + TAB + "chunkd2")
+    browser.wait_texts("tbody td:first-child b", ["chunkd2"])
+    assert browser.run("return document.activeElement.value") == "chunkd2"
+    light = browser.run(background)
+    browser.devtools("Emulation.setEmulatedMedia",
+                     features=[{"name": "prefers-color-scheme", "value": "dark"}])
+    assert browser.run(background) != light
+    visit.go("mounts")
+    browser.wait_text("tbody", "writebehind")
+    visit.picture("mounts-dark")
+    browser.click("#theme")
+    assert browser.run(background) == light
+
+
+def check_names(visit, browser):
+    visit.go("files/odd")
+    browser.wait_text(ENTRIES, "żółw")
+    shown = browser.texts(ENTRIES)
+    assert sorted(shown) == sorted([*ODD_NAMES.values(), ".snapshots"])
+    assert browser.texts("#listing img, #listing b") == []
+    visit.picture("names")
+    for row, name in enumerate(shown[1:], 2):
+        browser.click(f"#listing tbody tr:nth-child({row}) a")
+        browser.wait_text("#chunks", "3 copies")
+        assert browser.texts("h1 .name") == ["odd", name]
+        browser.click("h1 a:last-of-type")
+    assert browser.run("return document.title").endswith("Files · gfsfs")
+
+
+def check_large_numbers(visit, browser, mount):
+    ino = (mount / "odd/.snapshots/first/100%41 #?").stat().st_ino
+    assert int(float(ino)) != ino
+    visit.go("files/odd/.snapshots/first")
+    browser.wait_text("h1", "first")
+    browser.click(f"{ENTRIES}[href*='100']")
+    browser.wait_text("#attributes", f"Inode{ino}")
+    browser.wait_text("#chunks", "3 copies")
+
+
+def check_paging(visit, browser, entries):
+    visit.go("files/wide")
+    seen = []
+    for page in range(1, 7):
+        browser.wait_text("#listing .strip", f"{entries:,} items, page {page}.")
+        seen += browser.texts(ENTRIES)
+        browser.click(".pager button:last-child")
+    assert len(set(seen)) == len(seen) == min(entries, 1200)
+    visit.picture("paging")
+    browser.submit("[role=search] input", f"n{entries - 1}")
+    browser.wait_text("#matches .strip", f"1 match among {entries:,} names")
+    assert browser.texts("#matches td.entry") == [f"n{entries - 1}"]
+
+
+def check_placement(visit, browser):
+    wait_until(lambda: all(row["coding"] for row in
+                           placement(visit.cluster, "/coded/file")["chunks"]),
+               "the file to be encoded")
+    for name, words in ("large", "3 copies"), ("coded/file", "3 of 2+1 fragments"):
+        visit.go(f"files/{name}")
+        browser.wait_text("#chunks .badge", words)
+        chunks = placement(visit.cluster, f"/{name}")["chunks"]
+        assert browser.texts("#chunks td.mono") == [row["chunk"] for row in chunks]
+        browser.wait_texts("#chunks .chip > .name",
+                           [server["host"] for row in chunks for server in row["servers"]])
+    visit.picture("coded")
+
+
+def check_an_outage(visit, browser):
+    cluster = visit.cluster
+    first, second, _ = cluster.chunkservers
+    visit.go("files/large")
+    first.kill()
+    browser.wait_text("#chunks .badge", "2 of 3 copies")
+    visit.picture("file")
+    visit.go("")
+    browser.wait_text("#racks .tile.bad", "chunkd1dead")
+    browser.wait_text("#verdict h1", "at risk: 1 chunk has no spare copy")  # the coded one
+    browser.wait_text("#verdict .problems", f"chunkd1 ({first.address}) is dead")
+    browser.wait_text("title", "At risk")
+    browser.wait_text("#repair", "Starts in")
+    visit.picture("degraded")
+
+    second.stop()
+    browser.wait_text("#verdict h1", "Some data cannot be read")
+    browser.wait_text("#redundancy", "Unavailable")
+    assert browser.texts("#repair .figure")[0].startswith("0% done")
+    visit.picture("unavailable")
+    second.start()
+    cluster.add_chunkserver(rack="a")
+    cluster.call("/v1/servers/forget", server=first.address)
+    browser.wait_text("#verdict h1", "Your data is safe")
+    browser.wait_text("#repair", "0 chunks waiting")
+    assert cluster.status()["work"]["copied_chunks"] > 0
+
+
+def check_many_servers(visit, browser, count):
+    """They call once, with no room, and then fall silent. Nothing is ever sent to them."""
+    with reserve_port() as port:
+        for number in range(count - 3):
+            visit.cluster.call("/v1/heartbeat", protocol=1, boot="1".zfill(16), sequence=1, server={
+                "id": f"{number + 1:016x}", "host": f"store{number}", "rack": f"r{number // 20}",
+                "address": f"127.0.{1 + number // 200}.{1 + number % 200}:{port.getsockname()[1]}"})
+    browser.wait("document.querySelectorAll('#racks .square').length === arguments[0]", count)
+    assert len(browser.texts("#verdict > div > .problems li")) <= 4
+    visit.picture("many")
+    browser.click("#racks h3 a[href$='%20r1']")
+    browser.wait_text(".heading", f"20 of {count} servers")
+
+
+def check_masters(visit, browser):
+    cluster = visit.cluster
+    leader, standby = cluster.leader(), cluster.standbys()[0]
+    credentials = visit.cluster.token("read")
+    cluster.wait_in_step()
+    browser.open(f"http://{standby.address}/#/servers")
+    visit.sign_in(credentials)
+    browser.wait_text("#outage h1", "This master is a standby.")
+    assert browser.run("return document.querySelector('#leader').href") == f"{visit.page}#/servers"
+    visit.picture("standby")
+    leader.stop()
+    browser.wait_text("tbody", "chunkd3")
+    standby.stop()
+    browser.wait_text("#outage h1", "The state of the cluster is unknown.")
+    assert browser.texts("#state") == ["No answer"]
+    visit.picture("no-answer")
+    browser.click("#sign-out")
+    browser.wait_text("h1", "Sign in")
+    assert browser.run("return sessionStorage.length") == 0
+
+
+def fill(mount, entries):
+    for name in "odd", "wide", "coded":
+        (mount / name).mkdir()
+    for name in ODD_NAMES:
+        (mount / "odd" / os.fsdecode(name)).write_text("x")
+    gfsfs("sync", mount)
+    gfsfs("policy", mount / "coded", "ec=2+1")
+    (mount / "coded/file").write_bytes(os.urandom(MIB - 4096))
+    (mount / "large").write_bytes(os.urandom(3 * MIB))
+    for number in range(entries):
+        os.mknod(mount / f"wide/n{number}", stat.S_IFREG | 0o644)
+    mount.remount()
+    gfsfs("snapshot", "create", mount / "odd", "first")
+
+
+@pytest.fixture
+def browser(scratch):
+    browser = Browser(scratch / "browser")
+    try:
+        browser.start()
+        yield browser
+    finally:
+        browser.close()
+
+
+@pytest.mark.plain
+@pytest.mark.timeout(400)
+def test_an_administrator_s_visit(start_cluster, browser, soak):
+    entries = 1_000_000 if soak else 1100
+    cluster = start_cluster(0, masters=2, leader_lease="30s", encode_delay="100ms", **{
+        **QUICK, "heartbeat_interval": "250ms", "suspect_time": "3s", "dead_time": "3s"})
+    for rack in "a", MARKUP[:7], "c":
+        cluster.add_chunkserver(rack=rack)
+    cluster.wait_writable()
+    mount = cluster.mount("writebehind")
+    fill(mount, entries)
+    visit = Visit(browser, cluster)
+
+    check_refusals(visit, browser)
+    check_a_reader_until_revoked(visit, browser)
+    check_a_subtree(visit, browser)
+    check_overview(visit, browser, mount)
+    check_that_the_verdict_claims_no_more_than_it_knows(visit, browser)
+    check_keyboard_and_theme(visit, browser)
+    check_names(visit, browser)
+    check_large_numbers(visit, browser, mount)
+    check_paging(visit, browser, entries)
+    check_placement(visit, browser)
+    check_an_outage(visit, browser)
+    mount.unmount()
+    check_many_servers(visit, browser, 400 if soak else 50)
+    check_masters(visit, browser)
+
+    # Refused requests are logged too; an exception or a breach of the policy has another source.
+    assert not [line for line in browser.console() if line["source"] != "network"]
