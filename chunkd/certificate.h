@@ -5,8 +5,13 @@
 #include "common/tls_keeper.h"
 
 struct certificate_source {
+    struct http_client *http;
     struct master_link *link;
     struct caller caller;
 };
 
 struct tls_issuer certificate_issuer(struct certificate_source *source);
+
+/* For a chunkserver with --tls off, at `address`: -E_TLS if its callers would insist on TLS. */
+int certificate_check_unneeded(struct certificate_source *source, const char *address,
+                               struct error *error);

@@ -10,6 +10,7 @@ struct chunkd {
     const struct chunkd_settings *settings;
     struct chunk_store *store;
     struct http_client *http;
+    struct tls_keeper *keeper;
     struct terms *terms;
     uint64_t boot;        /* drawn at each start */
     struct bell stopping; /* stopped when the server shuts down */

@@ -55,10 +55,14 @@ static int serve(const struct chunkd_settings *settings, struct error *error)
     data_routes_add(server, &chunkd);
     http_server_add_metrics(server, PROGRAM,
                             (struct metrics_source){chunkd_metrics_collect, &chunkd});
-    code = http_server_start(server, settings->listen, error);
+    http_server_set_limits(server, &settings->limits);
+    code = tls_keeper_new(&settings->tls, settings->advertise, server, &chunkd.keeper, error);
+    if (code == 0)
+        code = http_server_start(server, settings->listen, error);
     if (code == 0)
         code = run_until_signal(&chunkd, http_server_address(server), error);
     http_server_free(server);
+    tls_keeper_free(chunkd.keeper);
     http_client_free(chunkd.http);
     terms_free(chunkd.terms);
     bell_destroy(&chunkd.stopping);

@@ -4,6 +4,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "chunkd/certificate.h"
 #include "chunkd/jobs/job_pool.h"
 #include "chunkd/machine.h"
 #include "chunkd/patrol.h"
@@ -23,6 +24,7 @@ enum {
 struct reporter {
     struct chunkd *chunkd;
     struct master_link *link;
+    struct certificate_source source; /* the keeper's thread reads it too */
     struct job_pool *jobs;
     pthread_t thread;
     char address[ADDRESS_MAX];
@@ -177,6 +179,8 @@ static void note_result(struct reporter *reporter, int code, const struct error 
         log_info("the master answers again");
     else if (is_new && (code == -E_UNREACHABLE || code == -E_BUSY))
         log_warning("waiting for the master: %s", error->message);
+    else if (is_new && (code == -E_TLS || code == -E_UNTRUSTED))
+        log_error("cannot join the cluster: %s", error->message);
     else if (is_new && code != -EINTR)
         log_error("the master refuses this chunkserver: %s", error->message);
 }
@@ -196,6 +200,14 @@ static bool await_disks(struct chunkd *chunkd)
     return true;
 }
 
+/* Nobody must be sent to a chunkserver that cannot take their calls. */
+static int check_callable(struct reporter *reporter, struct error *error)
+{
+    if (reporter->chunkd->settings->tls.mode == TLS_OFF)
+        return certificate_check_unneeded(&reporter->source, reporter->address, error);
+    return tls_keeper_ensure(reporter->chunkd->keeper, error);
+}
+
 static void *report_loop(void *context)
 {
     struct reporter *reporter = context;
@@ -205,7 +217,9 @@ static void *report_loop(void *context)
     while (!news->stopped && !is_in_wrong_cluster(reporter) && await_disks(reporter->chunkd)) {
         uint64_t sent_ms = clock_ms();
         struct error error;
-        int code = send_heartbeat(reporter, false, &caller, &error);
+        int code = check_callable(reporter, &error);
+        if (code == 0)
+            code = send_heartbeat(reporter, false, &caller, &error);
         note_result(reporter, code, &error);
         uint64_t interval_ms = reporter->chunkd->heartbeat_interval_ms;
         interval_ms = interval_ms ? MIN(interval_ms, UINT32_MAX) : DEFAULT_INTERVAL_MS;
@@ -241,6 +255,10 @@ int reporter_start(struct chunkd *chunkd, const char *address, struct reporter *
     *reporter = (struct reporter){
         .chunkd = chunkd, .link = link, .jobs = job_pool_new(chunkd), .paging = true};
     g_strlcpy(reporter->address, address, sizeof reporter->address);
+    reporter->source =
+        (struct certificate_source){chunkd->http, link, bell_caller(&chunkd->store->news)};
+    const struct tls_issuer issuer = certificate_issuer(&reporter->source);
+    tls_keeper_start(chunkd->keeper, &issuer);
     INVARIANT(pthread_create(&reporter->thread, NULL, report_loop, reporter) == 0);
     return 0;
 }
@@ -250,6 +268,7 @@ int reporter_stop(struct reporter *reporter, struct error *error)
     struct chunk_store *store = reporter->chunkd->store;
     bell_stop(&store->news);
     pthread_join(reporter->thread, NULL);
+    tls_keeper_stop(reporter->chunkd->keeper);
     int code = 0;
     struct error ignored;
     if (is_in_wrong_cluster(reporter))

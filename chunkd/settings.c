@@ -36,6 +36,8 @@ static const struct option_spec OPTIONS[] = {
     {"accept_empty", OPTION_BOOL, AT(accept_empty), "false",
      .help = "use a data folder that once held chunks and is now empty; give it once, after "
              "replacing a disk"},
+    TLS_OPTIONS(struct chunkd_settings),
+    HTTP_LIMIT_OPTIONS(struct chunkd_settings),
     SERVICE_OPTIONS(struct chunkd_settings),
 };
 

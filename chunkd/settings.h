@@ -2,6 +2,7 @@
 #pragma once
 
 #include "common/service.h"
+#include "common/tls_keeper.h"
 
 struct chunkd_settings {
     struct option_texts data;
@@ -17,6 +18,8 @@ struct chunkd_settings {
     uint64_t max_transfers;
     uint64_t disk_timeout_ms;
     bool accept_empty;
+    struct tls_settings tls;
+    struct http_limits limits;
     struct service_settings service;
 };
 

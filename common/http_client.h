@@ -9,6 +9,7 @@ struct http_client *http_client_new(void);
 void http_client_free(struct http_client *http);
 /* Copies them, at any time. The token goes with JSON calls and with requests `to_master`. */
 void http_client_set_credentials(struct http_client *http, const struct credentials *credentials);
+bool http_client_is_tls_off(struct http_client *http); /* as the credentials say */
 
 struct http_peer {
     const char *address; /* HOST:PORT */

@@ -54,9 +54,7 @@ static struct connection *connection_new(struct http_server *server, struct MHD_
         connection->peer);
     if (server->tls)
         connection->loan = tls_identity_lend(server->identity, session_of(mhd));
-    connection->seat = roster_find(server->roster, socket_of(mhd));
-    INVARIANT(connection->seat);
-    seat_resume(connection->seat, SEAT_WAITING);
+    connection->seat = roster_adopt(server->roster, socket_of(mhd));
     return connection;
 }
 

@@ -19,6 +19,14 @@ void http_client_set_credentials(struct http_client *http, const struct credenti
     pthread_mutex_unlock(&http->lock);
 }
 
+bool http_client_is_tls_off(struct http_client *http)
+{
+    pthread_mutex_lock(&http->lock);
+    bool off = http->credentials.tls_off;
+    pthread_mutex_unlock(&http->lock);
+    return off;
+}
+
 struct curl_slist *http_credentials_headers(struct http_transfer *transfer)
 {
     struct http_client *http = transfer->http;

@@ -71,7 +71,7 @@ static void pass_on(struct door *door, struct arrival *arrival)
 {
     const struct door_plan *plan = &door->plan;
     epoll_ctl(door->epoll, EPOLL_CTL_DEL, arrival->fd, NULL);
-    seat_pass(plan->roster, arrival->seat);
+    roster_pass(plan->roster, arrival->seat);
     if (!plan->serve(plan->context, arrival->fd, (struct sockaddr *)&arrival->peer,
                      arrival->peer_length))
         roster_leave(plan->roster, arrival->seat);

@@ -41,6 +41,8 @@ int http_outcome(struct http_transfer *transfer, struct error *error)
         const char *reason = cause ? g_strerror((int)cause) : curl_easy_strerror(now->result);
         if (now->result == CURLE_SEND_FAIL_REWIND || now->result == CURLE_OK)
             reason = "the connection broke";
+        if (now->result == CURLE_SSL_CONNECT_ERROR)
+            reason = "the TLS handshake broke off; the server may have no certificate yet";
         code = error_set(error, -E_UNREACHABLE, "%s: %s", transfer->address, reason);
     }
     g_strlcpy(error->server, transfer->address, sizeof error->server);

@@ -12,6 +12,8 @@
 
 enum {
     SWEEPS_A_TIMEOUT = 10,
+    PASSING_MAX = 8,
+    PASSING_WAIT_MS = 1000,
     COMPLAINT_GAP_MS = 10000
 };
 
@@ -46,6 +48,8 @@ struct roster {
     GQueue queues[STANDINGS]; /* the oldest first */
     GHashTable *seats;        /* descriptor -> struct seat */
     GHashTable *peers;        /* host -> struct peer */
+    unsigned passing;
+    pthread_cond_t adopted;
     uint64_t swept_ms;
     uint64_t quiet_until_ms;
     unsigned untold; /* complaints that were not logged */
@@ -60,6 +64,7 @@ struct roster *roster_new(const struct http_limits *limits)
     roster->limits.connections = MIN(limits->connections, files.rlim_cur / 2);
     roster->strangers_max = MIN(HTTP_STRANGERS_MAX, files.rlim_cur / 4);
     pthread_mutex_init(&roster->lock, NULL);
+    pthread_cond_init(&roster->adopted, NULL);
     roster->seats = g_hash_table_new_full(NULL, NULL, NULL, g_free);
     roster->peers = g_hash_table_new_full(g_str_hash, g_str_equal, NULL, g_free);
     return roster;
@@ -71,6 +76,7 @@ void roster_free(struct roster *roster)
         return;
     g_hash_table_destroy(roster->seats);
     g_hash_table_destroy(roster->peers);
+    pthread_cond_destroy(&roster->adopted);
     pthread_mutex_destroy(&roster->lock);
     g_free(roster);
 }
@@ -113,6 +119,7 @@ static void cut(struct roster *roster, struct seat *seat)
 static void forget(struct roster *roster, struct seat *seat)
 {
     struct peer *peer = seat->peer;
+    roster->passing -= seat->phase == SEAT_PASSING;
     delist(roster, seat);
     g_hash_table_remove(roster->seats, GINT_TO_POINTER(seat->fd));
     if (peer->seats[STRANGER] + peer->seats[MEMBER] + peer->seats[CUT] == 0)
@@ -168,10 +175,26 @@ struct seat *roster_enter(struct roster *roster, int fd, const char *host)
     return seat;
 }
 
-struct seat *roster_find(struct roster *roster, int fd)
+void roster_pass(struct roster *roster, struct seat *seat)
+{
+    uint64_t until_ms = clock_ms() + PASSING_WAIT_MS;
+    pthread_mutex_lock(&roster->lock);
+    while (roster->passing >= PASSING_MAX &&
+           clock_wait_until(&roster->adopted, &roster->lock, until_ms))
+        continue;
+    roster->passing++;
+    seat->phase = SEAT_PASSING;
+    pthread_mutex_unlock(&roster->lock);
+}
+
+struct seat *roster_adopt(struct roster *roster, int fd)
 {
     pthread_mutex_lock(&roster->lock);
     struct seat *seat = g_hash_table_lookup(roster->seats, GINT_TO_POINTER(fd));
+    INVARIANT(seat && seat->phase == SEAT_PASSING);
+    seat->phase = SEAT_WAITING;
+    roster->passing--;
+    pthread_cond_signal(&roster->adopted);
     pthread_mutex_unlock(&roster->lock);
     return seat;
 }
@@ -298,13 +321,6 @@ void seat_begin(struct seat *seat, enum seat_phase phase)
 void seat_resume(struct seat *seat, enum seat_phase phase)
 {
     seat->phase = phase;
-}
-
-void seat_pass(struct roster *roster, struct seat *seat)
-{
-    pthread_mutex_lock(&roster->lock);
-    seat->phase = SEAT_PASSING;
-    pthread_mutex_unlock(&roster->lock);
 }
 
 bool seat_is_member(const struct seat *seat)

@@ -25,7 +25,6 @@ void roster_free(struct roster *roster); /* with any seats that are left */
 
 /* Seats a stranger, which is waiting. NULL if none can be displaced for it. */
 struct seat *roster_enter(struct roster *roster, int fd, const char *host);
-struct seat *roster_find(struct roster *roster, int fd);
 void roster_leave(struct roster *roster, struct seat *seat); /* before the socket is closed */
 
 /* Makes it a member, if need be in place of an idle one. -E_BUSY names the limit. */
@@ -39,8 +38,12 @@ void roster_note_pressure(struct roster *roster);
 /* The process is out of descriptors: cuts a stranger, if there is one. */
 void roster_shed(struct roster *roster);
 
-/* For the connection's owner. All but seat_pass are cheap, and take no lock. */
+/* Nobody touches the socket until roster_adopt. It waits while many are passing: those cannot be
+ * displaced, so they must not fill the strangers' room. */
+void roster_pass(struct roster *roster, struct seat *seat);
+struct seat *roster_adopt(struct roster *roster, int fd); /* it is waiting again */
+
+/* For the connection's owner. These are cheap, and take no lock. */
 void seat_begin(struct seat *seat, enum seat_phase phase);  /* starts the clock afresh */
 void seat_resume(struct seat *seat, enum seat_phase phase); /* leaves it as it is */
-void seat_pass(struct roster *roster, struct seat *seat); /* nobody touches the socket afterwards */
 bool seat_is_member(const struct seat *seat);

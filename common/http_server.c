@@ -164,6 +164,15 @@ static bool serve(void *context, int fd, const struct sockaddr *peer, socklen_t 
     return false;
 }
 
+static int begin_serving(struct http_server *server, struct error *error)
+{
+    server->daemon = start_daemon(server);
+    if (!server->daemon)
+        return error_set(error, -EIO, "cannot start the HTTP server on %s", server->address);
+    const struct door_plan plan = {server->listener, server->tls, server->roster, serve, server};
+    return door_open(&plan, &server->door, error);
+}
+
 int http_server_start(struct http_server *server, const char *listen, struct error *error)
 {
     int fd = listener_open(listen, server->address, error);
@@ -173,11 +182,16 @@ int http_server_start(struct http_server *server, const char *listen, struct err
     server->tls =
         server->tls_mode == TLS_AUTO ? !listener_is_loopback(fd) : server->tls_mode == TLS_ON;
     server->roster = roster_new(&server->limits);
-    server->daemon = start_daemon(server);
-    if (!server->daemon)
-        return error_set(error, -EIO, "cannot start the HTTP server on %s", server->address);
-    const struct door_plan plan = {fd, server->tls, server->roster, serve, server};
-    return door_open(&plan, &server->door, error);
+    return begin_serving(server, error);
+}
+
+int http_server_drop_tls(struct http_server *server, struct error *error)
+{
+    INVARIANT(server->tls && !tls_identity_is_set(server->identity));
+    door_close(g_steal_pointer(&server->door));
+    MHD_stop_daemon(server->daemon);
+    server->tls = false;
+    return begin_serving(server, error);
 }
 
 bool http_server_speaks_tls(const struct http_server *server)

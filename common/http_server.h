@@ -98,5 +98,7 @@ void http_server_add_metrics(struct http_server *server, const char *program,
 int http_server_start(struct http_server *server, const char *listen, struct error *error);
 const char *http_server_address(const struct http_server *server); /* with the real port */
 bool http_server_speaks_tls(const struct http_server *server);     /* once it has started */
+/* Goes on without TLS, in a server that has never had a certificate. */
+int http_server_drop_tls(struct http_server *server, struct error *error);
 /* Waits for the handlers that are running, so wake those that block first. */
 void http_server_free(struct http_server *server);

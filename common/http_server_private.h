@@ -39,7 +39,7 @@ struct http_server {
 
     /* From the start on. */
     int listener;
-    bool tls;
+    _Atomic bool tls;
     struct roster *roster;
     struct door *door;
     struct MHD_Daemon *daemon;

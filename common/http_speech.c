@@ -38,7 +38,7 @@ void http_speech_init(struct http_transfer *transfer, bool to_master)
     speech->trust = tls_trust_hold(http->trust);
     speech->has_token = http->credentials.token != NULL;
     speech->has_authority = http->credentials.authority != NULL;
-    speech->tls_off = true; /* until the servers speak TLS */
+    speech->tls_off = http->credentials.tls_off;
     int known = GPOINTER_TO_INT(g_hash_table_lookup(http->speech, transfer->address));
     pthread_mutex_unlock(&http->lock);
     bool loopback = address_is_loopback(&address);

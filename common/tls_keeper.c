@@ -17,6 +17,8 @@ enum {
     PEM_SIZE_MAX = 128 << 10,
 };
 
+#define OFF_WARNING "TLS is off: anyone on the way can read and change tokens and data"
+
 struct tls_keeper {
     const struct tls_settings *settings;
     struct http_server *server;
@@ -113,16 +115,22 @@ static bool is_due(const struct tls_keeper *keeper, char **names)
 static int renew_if_due(struct tls_keeper *keeper, struct error *error)
 {
     g_auto(GStrv) names = tls_names_gather((const char *const *)keeper->chosen->pdata);
-    if (!is_due(keeper, names))
+    if (!http_server_speaks_tls(keeper->server) || !is_due(keeper, names))
         return 0;
     SCOPED_CERTIFIED_KEY(pair);
     g_autofree char *request = NULL;
     uint64_t asked_ms = clock_ms(), lifetime_ms = 0;
-    int code;
-    if ((code = certificate_make_request(&pair.key, &request, error)) ||
-        (code = keeper->issuer.issue(keeper->issuer.context, request, (const char *const *)names,
-                                     &pair.certificate, &lifetime_ms, error)) ||
-        (code = serve(keeper, &pair, error)))
+    const struct tls_issuer *issuer = &keeper->issuer;
+    int code = certificate_make_request(&pair.key, &request, error);
+    if (code == 0)
+        code = issuer->issue(issuer->context, request, (const char *const *)names,
+                             &pair.certificate, &lifetime_ms, error);
+    if (!keeper->names && keeper->settings->mode == TLS_AUTO && issuer->is_tls_off &&
+        issuer->is_tls_off(issuer->context)) {
+        log_warning(OFF_WARNING ", as the credentials say");
+        return http_server_drop_tls(keeper->server, error);
+    }
+    if (code || (code = serve(keeper, &pair, error)))
         return code;
     g_autofree char *list = g_strjoinv(", ", names), *expiry = expiry_text(keeper);
     log_info("showing a new certificate for %s, which expires at %s", list, expiry);
@@ -145,7 +153,7 @@ static void *run(void *context)
     struct tls_keeper *keeper = context;
     bool troubled = false;
     pthread_mutex_lock(&keeper->lock);
-    while (!keeper->stopping) {
+    while (!keeper->stopping && http_server_speaks_tls(keeper->server)) {
         uint64_t until_ms = clock_ms() + rest_ms(keeper);
         while (!keeper->stopping && clock_wait_until(&keeper->stirred, &keeper->lock, until_ms))
             continue;
@@ -154,11 +162,10 @@ static void *run(void *context)
         struct error error;
         int code = keeper->settings->certificate ? look_at_files(keeper, &error)
                                                  : renew_if_due(keeper, &error);
-        if (code && code != -EINTR && !troubled)
-            log_warning("%s: %s",
-                        keeper->served.certificate ? "keeping the old certificate for now"
-                                                   : "no certificate yet",
-                        error.message);
+        if (code && code != -EINTR && !troubled && keeper->served.certificate)
+            log_warning("keeping the old certificate for now: %s", error.message);
+        else if (code && code != -EINTR && !troubled)
+            log_info("turning callers away until there is a certificate: %s", error.message);
         troubled = code != 0;
     }
     pthread_mutex_unlock(&keeper->lock);
@@ -189,8 +196,8 @@ static int choose_names(struct tls_keeper *keeper, struct error *error)
     return 0;
 }
 
-int tls_keeper_new(const struct tls_settings *settings, struct http_server *server,
-                   struct tls_keeper **made, struct error *error)
+int tls_keeper_new(const struct tls_settings *settings, const char *advertised,
+                   struct http_server *server, struct tls_keeper **made, struct error *error)
 {
     if (!settings->certificate != !settings->key)
         return error_set(error, -EINVAL, "give both --tls-cert and --tls-key, or neither");
@@ -209,21 +216,24 @@ int tls_keeper_new(const struct tls_settings *settings, struct http_server *serv
         tls_keeper_free(keeper);
         return code;
     }
-    http_server_set_tls(server, settings->mode, keeper->identity);
+    /* Behind a forwarded port, a server on loopback is called from beyond it. */
+    struct address told;
+    bool reachable =
+        advertised && address_parse(advertised, 0, &told, NULL) == 0 && !address_is_loopback(&told);
+    choose_host(keeper, advertised);
+    http_server_set_tls(server, settings->mode == TLS_AUTO && reachable ? TLS_ON : settings->mode,
+                        keeper->identity);
     *made = keeper;
     return 0;
 }
 
-void tls_keeper_start(struct tls_keeper *keeper, const char *advertised,
-                      const struct tls_issuer *issuer)
+void tls_keeper_start(struct tls_keeper *keeper, const struct tls_issuer *issuer)
 {
     if (keeper->settings->mode == TLS_OFF)
-        log_warning(
-            "TLS is off: anyone on the network between can read and change tokens and data");
+        log_warning(OFF_WARNING);
     if (!http_server_speaks_tls(keeper->server))
         return;
     keeper->issuer = *issuer;
-    choose_host(keeper, advertised);
     choose_host(keeper, http_server_address(keeper->server));
     g_ptr_array_add(keeper->chosen, NULL);
     INVARIANT(pthread_create(&keeper->thread, NULL, run, keeper) == 0);

@@ -32,19 +32,19 @@ struct tls_issuer {
                  uint64_t *lifetime_ms, struct error *error);
     /* May be NULL. Whether it would now sign with another authority than at the last `issue`. */
     bool (*has_changed)(void *context);
+    /* May be NULL. After `issue`: whether it has turned out that the cluster goes without TLS. */
+    bool (*is_tls_off)(void *context);
     void *context;
 };
 
 struct tls_keeper;
 
 /* Checks the settings, and reads the operator's files. `settings` must outlive the keeper, and the
- * keeper `server`, which has not started. */
-int tls_keeper_new(const struct tls_settings *settings, struct http_server *server,
-                   struct tls_keeper **keeper, struct error *error);
-/* Once the server has started. `advertised` is HOST[:PORT] or NULL. `issuer` is copied, and is in
- * use until tls_keeper_stop. */
-void tls_keeper_start(struct tls_keeper *keeper, const char *advertised,
-                      const struct tls_issuer *issuer);
+ * keeper `server`, which has not started. `advertised` is HOST[:PORT] or NULL. */
+int tls_keeper_new(const struct tls_settings *settings, const char *advertised,
+                   struct http_server *server, struct tls_keeper **keeper, struct error *error);
+/* Once the server has started. `issuer` is copied, and is in use until tls_keeper_stop. */
+void tls_keeper_start(struct tls_keeper *keeper, const struct tls_issuer *issuer);
 /* 0 if the server has a certificate, or needs none. Otherwise it tries for one now. */
 int tls_keeper_ensure(struct tls_keeper *keeper, struct error *error);
 void tls_keeper_stop(struct tls_keeper *keeper); /* waits for the issuer; may be repeated */

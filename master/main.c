@@ -9,6 +9,7 @@
 #include "master/metrics.h"
 #include "master/replication/replay.h"
 #include "master/replication/replica.h"
+#include "master/security/authority.h"
 #include "master/security/gatekeeper.h"
 #include "master/security/key_files.h"
 #include "master/self.h"
@@ -22,6 +23,9 @@ struct settings {
     uint64_t trash_time_ms;
     struct cluster_settings cluster;
     struct replication_settings replication;
+    struct tls_settings tls;
+    struct authority_settings authority;
+    struct http_limits limits;
     const char *restore;
     bool leave_etcd;
     bool rescue;
@@ -42,6 +46,9 @@ static const struct option_spec options[] = {
      .help = "how long a deleted file can be recovered; 0 turns the trash off", .max = INT64_MAX},
     CLUSTER_OPTIONS(struct settings),
     REPLICATION_OPTIONS(struct settings),
+    TLS_OPTIONS(struct settings),
+    AUTHORITY_OPTIONS(struct settings),
+    HTTP_LIMIT_OPTIONS(struct settings),
     {"leave_etcd", OPTION_BOOL, offsetof(struct settings, leave_etcd), NULL,
      .help = "make this the store of a single master again, and exit"},
     {"restore", OPTION_TEXT, offsetof(struct settings, restore), NULL,
@@ -76,6 +83,23 @@ static void collect_single(void *master, struct metrics_page *page)
     master_metrics_put_leader(master, page);
 }
 
+/* Once this has returned, a master that has its keys takes calls. */
+static int start_server(const struct settings *settings, struct http_server *server,
+                        struct own_issuer *own, struct tls_keeper **keeper, struct error *error)
+{
+    http_server_set_limits(server, &settings->limits);
+    int code =
+        tls_keeper_new(&settings->tls, settings->replication.advertise, server, keeper, error);
+    if (code == 0)
+        code = http_server_start(server, settings->listen, error);
+    if (code < 0)
+        return code;
+    const struct tls_issuer issuer = authority_own_issuer(own);
+    tls_keeper_start(*keeper, &issuer);
+    code = tls_keeper_ensure(*keeper, error);
+    return code == -ENOKEY ? 0 : code;
+}
+
 static int serve_alone(const struct settings *settings, const struct master_settings *chosen,
                        struct master_folder *folder, struct error *error)
 {
@@ -95,7 +119,7 @@ static int serve_alone(const struct settings *settings, const struct master_sett
         return code;
     log_info("cluster %016" PRIx64 " is at log position %" PRIu64, master->cluster_id,
              master_position(master));
-    if (key_files_write(master->store, settings->data, error) < 0)
+    if (key_files_write(master->store, &chosen->authority, settings->data, error) < 0)
         log_error("%s", error->message);
     struct http_server *server = http_server_new();
     struct self self = {describe_single, collect_single, master};
@@ -103,11 +127,15 @@ static int serve_alone(const struct settings *settings, const struct master_sett
     self_add_routes(&self, server);
     master_add_routes(master, server);
     master_start(master);
-    code = http_server_start(server, settings->listen, error);
+    struct own_issuer own = {&chosen->authority, &self, folder->store, ""};
+    struct tls_keeper *keeper = NULL;
+    code = start_server(settings, server, &own, &keeper, error);
     if (code == 0)
         code = service_run(&settings->service, http_server_address(server), error);
+    tls_keeper_stop(keeper);
     master_stop(master);
     http_server_free(server);
+    tls_keeper_free(keeper);
     gatekeeper_free(gatekeeper);
     master_free(master);
     return code;
@@ -122,15 +150,19 @@ static int serve_with_others(const struct settings *settings, const struct maste
         return code;
     struct http_server *server = http_server_new();
     replica_add_routes(replica, server);
-    code = http_server_start(server, settings->listen, error);
+    struct own_issuer own = {&chosen->authority, replica_self(replica), folder->store, ""};
+    struct tls_keeper *keeper = NULL;
+    code = start_server(settings, server, &own, &keeper, error);
     if (code == 0) {
         replica_start(replica, http_server_address(server));
         const struct service_readiness readiness = {.check = replica_check_ready,
                                                     .context = replica};
         code = service_run_when(&settings->service, http_server_address(server), &readiness, error);
     }
+    tls_keeper_stop(keeper);
     int failure = replica_stop(replica, error);
     http_server_free(server);
+    tls_keeper_free(keeper);
     replica_free(replica);
     return failure < 0 ? failure : code;
 }
@@ -179,10 +211,15 @@ static int run(const struct settings *settings, struct error *error)
         return rescue(settings, error);
     if (settings->restore)
         return restore(settings, error);
-    const struct master_settings chosen = {settings->session_timeout_ms, settings->store_reserve,
-                                           settings->cluster, settings->trash_time_ms};
+    struct master_settings chosen = {settings->session_timeout_ms, settings->store_reserve,
+                                     settings->cluster, settings->trash_time_ms,
+                                     settings->authority};
+    chosen.authority.tls_off = settings->tls.mode == TLS_OFF;
+    int code = authority_check(&chosen.authority, error);
+    if (code < 0)
+        return code;
     struct master_folder folder;
-    int code = master_folder_open(settings->data, &folder, error);
+    code = master_folder_open(settings->data, &folder, error);
     if (code == 0 && settings->leave_etcd)
         code = leave_etcd(&folder, error);
     else if (code == 0 && settings->replication.etcd.urls)

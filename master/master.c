@@ -12,6 +12,7 @@
 #include "master/journal/committer.h"
 #include "master/journal/journal.h"
 #include "master/replication/peers.h"
+#include "master/security/authority.h"
 #include "master/security/keys.h"
 #include "master/security/token_routes.h"
 #include "master/session/housekeeper.h"
@@ -129,6 +130,7 @@ void master_add_routes(struct master *master, struct http_server *server)
 #undef SERVE
     cluster_add_routes(master->cluster, server);
     token_routes_add(master, server);
+    authority_add_routes(master, server);
     export_add_routes(master->store, server);
     peers_add_routes(master->peers, server);
 }

@@ -4,6 +4,7 @@
 #include "common/http_server.h"
 #include "common/metrics.h"
 #include "master/cluster/cluster_settings.h"
+#include "master/security/authority_settings.h"
 #include "master/store/store.h"
 
 struct master_settings {
@@ -11,6 +12,7 @@ struct master_settings {
     uint64_t store_reserve; /* bytes of the store's disk that are kept for deleting */
     struct cluster_settings cluster;
     uint64_t trash_time_ms;
+    struct authority_settings authority;
 };
 
 struct master_counters {

@@ -4,6 +4,7 @@
 
 #include "common/clock.h"
 #include "common/log.h"
+#include "master/security/authority.h"
 #include "master/security/key_files.h"
 
 enum {
@@ -11,10 +12,11 @@ enum {
     GREETING_MS = 2000,
 };
 
-int badge_init(struct badge *badge, struct http_client *http, const char *folder, const char *file,
+int badge_init(struct badge *badge, struct http_client *http,
+               const struct authority_settings *authority, const char *folder, const char *file,
                struct error *error)
 {
-    *badge = (struct badge){.http = http, .folder = folder};
+    *badge = (struct badge){.http = http, .authority = authority, .folder = folder};
     return keyring_new(http, &(struct keyring_wish){.given = file, .server = true}, &badge->keyring,
                        error);
 }
@@ -36,12 +38,18 @@ void badge_renew(struct badge *badge, struct store *store)
     bool found = keys_get_signing(txn, &arena, &key);
     if (store_end(txn, NULL) < 0 || !found)
         return;
+    struct error error;
+    if (authority_complete(badge->authority, &arena, &key, &error) < 0) {
+        log_warning("%s", error.message);
+        badge->signed_s = now_s;
+        if (badge->has_keys) /* the last token lasts far beyond the next try */
+            return;
+    }
     SCOPED_CREDENTIALS(own);
     keys_issue_direct(&key, ROLE_SERVER, LIFETIME_S, &own);
     http_client_set_credentials(badge->http, &own);
     badge->signed_s = now_s;
-    struct error error;
-    if (!badge->has_keys && key_files_write(store, badge->folder, &error) < 0)
+    if (!badge->has_keys && key_files_write(store, badge->authority, badge->folder, &error) < 0)
         log_error("%s", error.message);
     badge->has_keys = true;
 }

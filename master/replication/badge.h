@@ -5,17 +5,20 @@
 
 #include "common/keyring.h"
 #include "master/replication/follower.h"
+#include "master/security/authority_settings.h"
 
 struct badge {
     struct http_client *http;
     const char *folder;
+    const struct authority_settings *authority;
     struct keyring *keyring;
     bool has_keys;
     int64_t signed_s; /* on the wall clock */
 };
 
 /* `file` is as `given` in keyring.h. `folder` is the master's, and must outlive the badge. */
-int badge_init(struct badge *badge, struct http_client *http, const char *folder, const char *file,
+int badge_init(struct badge *badge, struct http_client *http,
+               const struct authority_settings *authority, const char *folder, const char *file,
                struct error *error);
 void badge_clear(struct badge *badge);
 

@@ -88,7 +88,8 @@ int replica_new(struct master_folder *folder, const struct master_settings *mast
     error_set(&new->problem, 0, "it has not heard from etcd yet");
     pthread_mutex_init(&new->mutex, NULL);
     pthread_cond_init(&new->stop, NULL);
-    code = badge_init(&new->badge, new->http, folder->data.path, settings->credentials, error);
+    code = badge_init(&new->badge, new->http, &master->authority, folder->data.path,
+                      settings->credentials, error);
     if (code < 0)
         replica_free(new);
     return code;
@@ -195,6 +196,11 @@ void replica_add_routes(struct replica *replica, struct http_server *server)
     replica->gatekeeper = gatekeeper_new(&replica->self, server);
     http_server_set_gate(server,
                          &(struct http_gate){gate_enter, gate_confirm, term_release, replica});
+}
+
+const struct self *replica_self(const struct replica *replica)
+{
+    return &replica->self;
 }
 
 /* Only the start of a run of problems is logged: etcd's members take turns at failing. */

@@ -5,6 +5,7 @@
 #include "master/folder.h"
 #include "master/master.h"
 #include "master/replication/settings.h"
+#include "master/self.h"
 
 struct replica;
 
@@ -13,6 +14,7 @@ int replica_new(struct master_folder *folder, const struct master_settings *mast
                 const struct replication_settings *settings, struct replica **replica,
                 struct error *error);
 void replica_add_routes(struct replica *replica, struct http_server *server);
+const struct self *replica_self(const struct replica *replica); /* after replica_add_routes */
 /* `listening` is the server's address. If the replica cannot go on, it sends the process SIGTERM.
  */
 void replica_start(struct replica *replica, const char *listening);

@@ -4,6 +4,7 @@
 
 #include "common/log.h"
 #include "common/token.h"
+#include "master/security/authority.h"
 
 enum {
     RESCUE_LIFETIME_S = 15 * 60
@@ -35,7 +36,8 @@ static int write_admin(const struct signing_key *key, uint64_t id, const struct 
     return code;
 }
 
-int key_files_write(struct store *store, const char *folder, struct error *error)
+int key_files_write(struct store *store, const struct authority_settings *settings,
+                    const char *folder, struct error *error)
 {
     SCOPED_ARENA(arena);
     struct txn *txn;
@@ -52,7 +54,9 @@ int key_files_write(struct store *store, const char *folder, struct error *error
         return code;
     if (!found)
         return error_set(error, -ENOKEY, "the store has no keys yet");
-    code = write_key(&key, arena_printf(&arena, "%s/key", folder), error);
+    code = authority_complete(settings, &arena, &key, error);
+    if (code == 0)
+        code = write_key(&key, arena_printf(&arena, "%s/key", folder), error);
     if (code < 0)
         return code;
     return write_admin(&key, keys.first_admin, &admin,

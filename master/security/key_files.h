@@ -11,7 +11,8 @@
 
 /* Brings them up to date. `credentials` is left alone once its token has been revoked, or if
  * someone has put other credentials of this cluster there. -ENOKEY while the store has no keys. */
-int key_files_write(struct store *store, const char *folder, struct error *error);
+int key_files_write(struct store *store, const struct authority_settings *settings,
+                    const char *folder, struct error *error);
 
 /* Admin's credentials that last a short while, from the file `key` alone. */
 int key_files_rescue(const char *folder, struct credentials *credentials, struct error *error);

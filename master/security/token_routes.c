@@ -5,6 +5,7 @@
 
 #include "common/clock.h"
 #include "common/token.h"
+#include "master/security/authority.h"
 #include "master/security/keys.h"
 #include "master/session/owners.h"
 #include "master/store/entries.h"
@@ -44,10 +45,15 @@ static int read_back(struct http_exchange *exchange, uint64_t id, struct token_s
                  keys_get_signing(txn, exchange->arena, &key);
     if (found)
         *status = describe(txn, id, &row, exchange->arena);
-    if (found && credentials)
-        keys_issue(&key, id, &row, credentials);
     code = store_end(txn, exchange->error);
-    return code < 0 || found ? code : error_set(exchange->error, -ENOENT, "the token is gone");
+    if (code == 0 && !found)
+        return error_set(exchange->error, -ENOENT, "the token is gone");
+    if (code == 0 && credentials)
+        code =
+            authority_complete(&master->settings.authority, exchange->arena, &key, exchange->error);
+    if (code == 0 && credentials)
+        keys_issue(&key, id, &row, credentials);
+    return code;
 }
 
 static int draft_row(const struct token_request *request, struct token_row *row,

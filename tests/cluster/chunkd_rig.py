@@ -17,6 +17,7 @@ import pytest
 
 import granting
 from harness import Server, wait_until
+from harness.tls import wiring
 
 SLICE = 4096
 PAYLOAD = 4092
@@ -184,6 +185,19 @@ class Chunkd(Server):
         self.env = {"GFSFS_CREDENTIALS": str(folder)}  # where there are none
         self.master = master
         self._job_ids = itertools.count(1)
+        if wiring.network:
+            self._speak_tls()
+
+    def _speak_tls(self) -> None:
+        """As an operator's own, since the mock signs no certificates. Nor does it read tokens."""
+        parts = ({"alg": "HS256"}, {"jti": "1", "cluster": hex_id(0xC1), "role": "server"}, {})
+        token = ".".join(base64.urlsafe_b64encode(json.dumps(part).encode()).decode().rstrip("=")
+                         for part in parts)
+        credentials = self.folder / "credentials"
+        credentials.write_text(f"token: {token}\n{wiring.authority.own.certificate.read_text()}")
+        self.settings.update(
+            credentials=credentials, tls_cert=wiring.pair.certificate, tls_key=wiring.pair.key,
+            listen=self.settings["listen"].replace("127.0.0.1", wiring.router_address))
 
     @property
     def view(self) -> View:

@@ -16,6 +16,7 @@ import pytest
 from harness import Cluster, Mount, ReplicatedCluster, daemons, mount_table, wait_until
 from harness.launcher import link
 from harness.process import CRASH_STATUSES, is_sanitized_build, sanitizer_environment
+from wired import private_network
 
 DEFAULT_TIMEOUT = 180
 LOG_LINES_SHOWN = 30
@@ -26,6 +27,8 @@ FAILED = pytest.StashKey[bool]()
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption("--soak", action="store_true", help="also run the long tests")
+    parser.addoption("--tls", action="store_true",
+                     help="run servers and mounts in network namespaces, so that they speak TLS")
     parser.addoption("--keep", action="store_true", help="keep the data and logs of failed tests")
     parser.addoption("--seed", type=int, default=1, help="of the fault and power-cut tests")
     parser.addoption("--faults", type=int, help="how many each of those tests deals")
@@ -44,6 +47,10 @@ def pytest_configure(config: pytest.Config) -> None:
     subprocess._USE_VFORK = False  # vfork would hold up the proxy's threads
     link.open(root)
     config.add_cleanup(link.close)
+    if config.getoption("--tls"):
+        network = contextlib.ExitStack()
+        network.enter_context(private_network(root / "network"))
+        config.add_cleanup(network.close)
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGALRM, lambda *_: pytest.fail("the test ran out of time"))
 
@@ -135,6 +142,13 @@ def scratch(request: pytest.FixtureRequest) -> Iterator[Path]:
         shutil.rmtree(folder, ignore_errors=True)
     fail_on([f"the daemon {pid} crashed with status {status}"
              for pid, status in link.call("take_daemon_statuses") if status in CRASH_STATUSES])
+
+
+@pytest.fixture
+def wired(scratch: Path) -> Iterator[None]:
+    """As --tls, for the clusters of one test. It must come before `start_cluster`."""
+    with private_network(scratch / "network"):
+        yield
 
 
 @pytest.fixture

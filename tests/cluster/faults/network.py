@@ -4,14 +4,13 @@ No interface is added to the machine's own namespace, and all vanish with the pr
 them. Faults are nftables rules in the router.
 """
 import contextlib
-import ctypes
 import itertools
 from pathlib import Path
 from typing import Iterator
 
 from harness import Process, run, wait_until
+from harness.launcher import enter_namespace
 
-CLONE_NEWNET = 0x40000000
 ROUTER_ADDRESS = "10.77.0.254"
 
 
@@ -31,11 +30,6 @@ class Host(Process):
 
     def ip(self, *commands: str) -> None:
         self.shell("ip -batch - <<END\n" + "\n".join(commands) + "\nEND")
-
-
-def enter_namespace(fd: int) -> None:
-    if ctypes.CDLL(None, use_errno=True).setns(fd, CLONE_NEWNET) != 0:
-        raise OSError(ctypes.get_errno(), "setns failed")
 
 
 class Network:

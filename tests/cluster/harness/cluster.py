@@ -14,7 +14,8 @@ from .credentials import Credentials, publish, withdraw
 from .mount import Mount
 from .process import Process, program, run
 from .proxy import Proxy
-from .waiting import PATIENCE, wait_until
+from .tls import http_connection, is_loopback, wiring
+from .waiting import wait_until
 
 
 class Refusal(Exception):
@@ -62,7 +63,14 @@ class Server(Process):
         self.env: dict[str, str] = {}
         self._credentials: Optional[Credentials] = None
         self._port = reserve_port()
-        self.settings = {"data": self.data, "listen": f"127.0.0.1:{self._port.getsockname()[1]}",
+        self._host = None
+        place = wiring.router_address
+        if "master" in settings and is_loopback(settings["master"]):
+            place = "127.0.0.1"
+        elif wiring.network and program_name != "etcd":
+            self._host = wiring.next_host()
+            place = self._host.address
+        self.settings = {"data": self.data, "listen": f"{place}:{self._port.getsockname()[1]}",
                          **settings}
 
     def start(self, wait: bool = True, **settings: Any) -> None:
@@ -71,7 +79,9 @@ class Server(Process):
         if self.program_name == "gfsfs-master":
             publish(self._credentials_file)
         (self.folder / "address").unlink(missing_ok=True)
-        self.launch([*self.prefix, program(self.program_name), *as_flags(self.settings),
+        housed = self._host and self.settings["listen"].startswith(f"{self._host.address}:")
+        self.launch([*(self._host.prefix if housed else []), *self.prefix,
+                     program(self.program_name), *as_flags(self.settings),
                      "--address-file", self.folder / "address"], self.env)
         if wait:
             self.wait_listening()
@@ -103,8 +113,14 @@ class Server(Process):
             return next(map(Credentials, beside), None)
         return self._credentials
 
+    @property
+    def speaks_tls(self) -> bool:
+        mode = self.settings.get("tls") or "auto"
+        return mode == "on" or (mode == "auto" and self.program_name != "etcd"
+                                and not is_loopback(self.settings["listen"]))
+
     def connection(self) -> ContextManager[http.client.HTTPConnection]:
-        return contextlib.closing(http.client.HTTPConnection(self.address, timeout=PATIENCE))
+        return contextlib.closing(http_connection(self.address, self.speaks_tls))
 
     def request(self, method: str, path: str, body: Optional[bytes] = None,
                 headers: Optional[dict[str, str]] = None) -> tuple[int, bytes]:
@@ -140,6 +156,8 @@ class Cluster:
         self.folder = folder
         # Most tests that delete a file want its space back. None gives the real default.
         self.settings = {"trash_time": 0, **settings}
+        if wiring.network:
+            self.settings.setdefault("tls_ca", wiring.authority.own.certificate)
         self.master = Server("gfsfs-master", folder / "master1", **self._known_to("gfsfs-master"))
         self.chunkservers: list[Server] = []
         self.mounts: list[Mount] = []
@@ -248,7 +266,9 @@ class Cluster:
 
     def proxy(self, address: str = "") -> Proxy:
         """In front of the master, or of the given server."""
-        self.proxies.append(Proxy(address or self.address))
+        address = address or self.address
+        tls = any(each.speaks_tls for each in self.servers if each.address == address)
+        self.proxies.append(Proxy(address, tls))
         return self.proxies[-1]
 
     def mount(self, *options: str, path: str = "/", via: Optional[Proxy] = None,

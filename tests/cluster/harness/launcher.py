@@ -23,7 +23,13 @@ from typing import Any, Optional
 from . import mount_table
 
 PR_SET_CHILD_SUBREAPER = 36
+CLONE_NEWNET = 0x40000000
 ALARM_REPEAT = 15  # seconds; a test may get stuck again while it unwinds
+
+
+def enter_namespace(fd: int) -> None:
+    if ctypes.CDLL(None, use_errno=True).setns(fd, CLONE_NEWNET) != 0:
+        raise OSError(ctypes.get_errno(), "setns failed")
 
 
 class Launcher:
@@ -63,6 +69,10 @@ class Launcher:
     def take_daemon_statuses(self) -> list[tuple[int, int]]:
         statuses, self._daemon_statuses = self._daemon_statuses, []
         return statuses
+
+    def join_network(self, namespace: str) -> None:
+        with open(namespace) as file:
+            enter_namespace(file.fileno())
 
     def set_alarm(self, seconds: Optional[float]) -> bool:
         """Returns whether the previous alarm went off."""
@@ -164,6 +174,10 @@ class Link:
         if error:
             raise OSError(*error)
         return value
+
+    def follow_into_network(self) -> None:
+        """What is started from now on is in the calling thread's network namespace."""
+        self.call("join_network", f"/proc/{threading.get_native_id()}/ns/net")
 
     def close(self) -> None:
         self._process.communicate("\n", timeout=120)  # a fork of ours may hold the pipe open

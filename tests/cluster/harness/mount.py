@@ -12,6 +12,7 @@ import pytest
 
 from . import mount_table
 from .process import Process, program
+from .tls import is_loopback, wiring
 from .waiting import PATIENCE, errno_of, wait_until
 
 
@@ -51,6 +52,7 @@ class Mount(Process):
         self.source = source
         self.options = list(options)
         self.prefix: list[object] = []  # a command to run the daemon under
+        self._host = None if is_loopback(source.partition(":/")[0]) else wiring.next_host()
 
     def __truediv__(self, name: Union[str, Path]) -> Path:
         return self.path / name
@@ -69,7 +71,8 @@ class Mount(Process):
         require_fuse()
         mount_table.abort_below(self.path)
         self.path.mkdir(exist_ok=True)
-        self.launch([*self.prefix, program("gfsfs"), "mount", self.source, self.path,
+        self.launch([*(self._host.prefix if self._host else []), *self.prefix,
+                     program("gfsfs"), "mount", self.source, self.path,
                      "-o", ",".join(["foreground", *self.options])])
         wait_until(lambda: self.mounted or not self.running, f"{self.name} to be mounted")
         assert self.running, f"{self.name} did not mount:\n{self.log()}"

@@ -13,9 +13,11 @@ import http.client
 import http.server
 import json
 import socket
+import socketserver
 import threading
 from typing import Any, Callable, Optional
 
+from .tls import http_connection, wiring
 from .waiting import wait_until
 
 FOREVER = 1 << 62
@@ -118,7 +120,8 @@ class Handler(http.server.BaseHTTPRequestHandler):
     do_GET = do_POST
 
     def forward(self, body: bytes) -> tuple[http.client.HTTPResponse, bytes]:
-        with contextlib.closing(http.client.HTTPConnection(self.server.upstream)) as upstream:
+        upstream = http_connection(self.server.upstream, self.server.tls, timeout=None)
+        with contextlib.closing(upstream):
             upstream.request(self.command, self.path, body, dict(self.headers))
             response = upstream.getresponse()
             return response, response.read()
@@ -132,16 +135,24 @@ class Proxy(http.server.ThreadingHTTPServer):
 
     request_queue_size = 128
 
-    def __init__(self, upstream: str) -> None:
-        super().__init__(("127.0.0.1", 0), Handler)
+    def __init__(self, upstream: str, tls: bool = False) -> None:
+        super().__init__((wiring.router_address, 0), Handler)
+        self.tls = tls
+        if tls and wiring.network:
+            self.socket = wiring.server_context.wrap_socket(self.socket, server_side=True,
+                                                            do_handshake_on_connect=False)
         self.upstream = upstream
-        self.address = f"127.0.0.1:{self.server_address[1]}"
+        self.address = f"{wiring.router_address}:{self.server_address[1]}"
         self.seen: list[tuple[str, Any]] = []  # the route and body of every request
         self.tokens: set[str] = set()  # that requests have carried
         self.connections: set[socket.socket] = set()
         self._rules: list[Rule] = []
         self._lock = threading.Lock()
         threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
+
+    def server_bind(self) -> None:
+        """Without HTTPServer's look-up of its own name."""
+        socketserver.TCPServer.server_bind(self)
 
     def hold_request(self, route: Optional[str] = None, **match: Any) -> Rule:
         """The master gets the request on release, even if its sender has given up by then."""
@@ -190,4 +201,4 @@ class Proxy(http.server.ThreadingHTTPServer):
     def _break_connections(self) -> None:
         for connection in list(self.connections):
             with contextlib.suppress(OSError):
-                connection.shutdown(socket.SHUT_RDWR)
+                socket.socket.shutdown(connection, socket.SHUT_RDWR)  # beneath any TLS

@@ -92,11 +92,14 @@ static void a_flood_of_strangers_displaces_only_its_own_oldest(void **state)
 static void a_socket_that_is_passing_is_never_touched(void **state)
 {
     struct fixture *f = *state;
+    struct guest *passing = arrive(f, "a");
+    roster_pass(f->roster, passing->seat);
     for (size_t i = 0; i < STRANGERS; i++)
-        seat_pass(f->roster, arrive(f, "a")->seat);
-    assert_null(arrive(f, "a")->seat);
-    for (size_t i = 0; i < f->count; i++)
-        assert_false(is_cut(&f->guests[i]));
+        arrive(f, "a");
+    assert_true(!is_cut(passing) && is_cut(passing + 1));
+    assert_ptr_equal(roster_adopt(f->roster, passing->near), passing->seat);
+    arrive(f, "a");
+    assert_true(is_cut(passing));
 }
 
 static void members_are_limited_and_idle_ones_give_way(void **state)
