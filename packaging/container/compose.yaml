@@ -21,7 +21,7 @@ x-chunkd: &chunkd
     GFSFS_MASTER: master
   healthcheck:
     <<: *health
-    test: [CMD-SHELL, gfsfs-container healthy 7701]
+    test: [CMD-SHELL, gfsfs-container chunkd-health]
   depends_on:
     master: {condition: service_healthy}
   restart: unless-stopped
@@ -41,7 +41,7 @@ services:
       - master:/var/lib/gfsfs/master
     healthcheck:
       <<: *health
-      test: [CMD-SHELL, gfsfs-container healthy 7700]
+      test: [CMD-SHELL, gfsfs-container master-health]
     restart: unless-stopped
 
   # Runs once, and leaves the chunkservers' credentials in the volume `join`.

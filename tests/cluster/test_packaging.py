@@ -178,7 +178,9 @@ def test_the_compose_file_fits_the_programs():
         for variable, value in variables.items():
             assert value in str(yaml.safe_load(printed)[variable.removeprefix("GFSFS_").lower()])
         port = variables["GFSFS_LISTEN"].split(":")[1]
-        assert services[name]["healthcheck"]["test"][-1].endswith(port)
+        check = services[name]["healthcheck"]["test"][-1].removeprefix("gfsfs-container ")
+        assert re.search(rf"\n{check}\)\n.*fetch {port}/",
+                         file.with_name("gfsfs-container").read_text())
         volumes |= {volume for volume in services[name]["volumes"]
                     if volume.endswith(":" + variables["GFSFS_DATA"])}
     assert len(volumes) == 4
