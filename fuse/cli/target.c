@@ -88,6 +88,7 @@ static bool ask_mount(struct target *target)
     bool plain =
         stat(target->text, &status) == 0 && (S_ISDIR(status.st_mode) || S_ISREG(status.st_mode));
     int fd = plain ? open(target->text, O_RDONLY | O_CLOEXEC | O_NOCTTY | O_NONBLOCK) : -1;
+    target->unreadable = plain && fd < 0 && errno == EACCES;
     const char *file = fd >= 0 ? via_mount_credentials(fd, &cli->arena) : NULL;
     if (file)
         close(fd);
@@ -189,6 +190,10 @@ int target_call(struct target *target, const struct route *route, const void *re
     int code = call_once(target, &call);
     if (target->may_ask_mount && lacks_credentials(target, code) && ask_mount(target))
         code = call_once(target, &call);
+    if (target->unreadable && (code == -E_BAD_TOKEN || code == -E_WRONG_CLUSTER))
+        return error_set(
+            error, -EACCES,
+            "Permission denied: without credentials of your own, you must be able to read it");
     if (code != -ETIMEDOUT)
         return code;
     error_wrap(error, code, "no answer from the master within %s",

@@ -27,6 +27,7 @@ struct target {
     bool may_ask_mount; /* for its credentials: none were named, and it has not been asked */
     bool relayed;       /* the mount makes the calls, through `fd` */
     int fd;
+    bool unreadable; /* so the mount could not be asked */
 };
 
 #define SCOPED_TARGET(name) struct target name __attribute__((cleanup(target_close))) = {0}

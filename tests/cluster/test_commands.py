@@ -20,7 +20,9 @@ def test_every_command_has_help_with_an_example_and_a_version_and_refuses_typos(
     commands = [[program("gfsfs"), *words] for words in subcommands()]
     assert len(commands) >= 7
     for command in commands + [[program(name)] for name in ("gfsfs-master", "gfsfs-chunkd")]:
-        assert "Example:" in run(*command, "--help").stdout
+        text = run(*command, "--help").stdout
+        assert "Example:" in text
+        assert "--credentials" in text or "Commands:" in text or "local" in command
         assert re.fullmatch(r"gfsfs\S* [\d.]+\n", run(*command, "--version").stdout)
         assert "--bogus" in run(*command, "--bogus", status=2).stderr
         assert run(*command, status=2).stdout == ""

@@ -106,13 +106,6 @@ def test_asking_again_gives_the_same_token_and_never_anothers(shared_cluster):
                           credentials=other).error == "EEXIST"
 
 
-def test_every_command_with_a_target_takes_credentials():
-    listing = gfsfs("--help").stdout.partition("Commands:\n")[2].partition("\n\n")[0]
-    helps = {name: gfsfs(name, "--help").stdout for name in re.findall(r"^  (\S+)", listing, re.M)}
-    assert [name for name, text in helps.items()
-            if "Commands:" not in text and "--credentials" not in text] == []
-
-
 def test_a_session_belongs_to_its_token_and_a_reader_changes_nothing(shared_cluster, a):
     cluster = shared_cluster
     owner, other, reader = cluster.token(), cluster.token(), cluster.token("read")
@@ -200,8 +193,7 @@ def test_each_cluster_gets_only_its_own_token_from_a_shared_folder(shared_cluste
     env, folder = at_home(scratch), scratch / ".config/gfsfs"
     proxy = ours.proxy()
     target = f"{proxy.address}:/"
-    assert f"there are none in {folder} or /etc/gfsfs" in gfsfs(
-        "du", target, env=env, status=1).stderr or os.path.isdir("/etc/gfsfs")
+    assert f"in {folder} or /etc/gfsfs; put" in gfsfs("du", target, env=env, status=1).stderr
     shutil.copy(theirs.credentials, folder / "a")
     (folder / "notes").write_text("not credentials")
     os.mkfifo(folder / "pipe")
@@ -294,13 +286,15 @@ def test_a_user_without_credentials_has_the_mount_ask_and_gains_nothing(start_cl
 
     assert "read-only" in user("snapshot", "delete", frozen / "home", "before", status=1).stderr
     user("snapshot", "create", mount, status=1)
+    assert "Permission denied" in user("du", private, status=1).stderr
     user("quota", home, "--bytes", "1GiB", status=1)
     for arguments in (["token", home, "--role", "read"], ["backup", mount, "-"],
                       ["sessions", mount], ["policy", home, "copies=1"], ["du", cluster.target()]):
         assert "credentials" in user(*arguments, status=1).stderr
 
     as_root = {"actor": {"uid": 0, "groups": [0]}}
-    assert "secret" not in str(Relay.call(mount, "/v1/find", ino=1, name="s*", **as_root)["matches"])
+    matches = Relay.call(mount, "/v1/find", ino=1, name="s*", **as_root)["matches"]
+    assert [match["path"] for match in matches] == ["home/sub"]
     assert Relay.call(home, "/v1/getattr", ino=private.stat().st_ino)["error"] == "EACCES"
     assert Relay.call(mount, "/v1/tokens/create", ino=1, role="admin")["error"] == "EACCES"
     file = home / "other/file"
@@ -390,3 +384,21 @@ def test_refusals_are_logged_escaped_and_within_bounds(start_cluster):
     master.stop()
     assert master.log().count(r"audit: refused /v1/a\x0aforged to 127.0.0.1") in range(20, 41)
     assert re.search(r"audit: \d+ more refusals were not logged", master.log())
+
+
+def test_local_up_replaces_the_servers_token_and_says_how_to_replace_the_admins(scratch):
+    folder = scratch / "local"
+    target = gfsfs("local", "up", folder, "--port", 0, "--chunkservers", 1).stdout.strip() + ":/"
+    admin, servers = Credentials(folder / "credentials"), Credentials(folder / "server.credentials")
+    assert servers.claims["role"] == "server" and mode_of(servers.path) == 0o600
+    gfsfs("token", "revoke", target, servers.id, env=admin.env)
+    gfsfs("local", "up", folder)
+    assert Credentials(servers.path).id != servers.id
+
+    gfsfs("token", target, "--role", "admin", "--output", scratch / "next", env=admin.env)
+    gfsfs("token", "revoke", target, admin.id, env=admin.env)
+    gfsfs("local", "down", folder)
+    assert "--rescue" in gfsfs("local", "up", folder, status=1).stderr
+    shutil.copy(scratch / "next", admin.path)
+    gfsfs("local", "up", folder)
+    gfsfs("local", "down", folder)
