@@ -1,6 +1,5 @@
 """A chunkserver's data routes: appends, chains and reads."""
 import concurrent.futures
-import http.client
 import os
 import re
 import socket
@@ -10,11 +9,12 @@ import pytest
 
 from chunkd_rig import SLICE, hex_id, rig_fixture, slices_of, spoil  # noqa: F401
 from harness import Background, wait_until
+from harness.tls import http_connection, open_socket
 
 
 def start_put(server, chunk, count, sent):
     """An append of which only `sent` bytes have gone."""
-    connection = http.client.HTTPConnection(server.address, timeout=60)
+    connection = http_connection(server.address, server.speaks_tls)
     connection.putrequest("PUT", server.put_target(chunk))
     connection.putheader("Content-Length", str(count * SLICE))
     connection.endheaders(slices_of(chunk, count)[:sent])
@@ -109,7 +109,7 @@ def test_bad_requests_are_refused_by_name(rig):
     status, reply = server.request("PUT", f"{chunk}?slice=0", None,
                                    {"Content-Length": str(1 << 40)})
     assert status == 413 and b"too large" in reply
-    with socket.create_connection(("127.0.0.1", int(server.address.split(":")[1]))) as raw:
+    with open_socket(server.address, server.speaks_tls) as raw:
         raw.sendall(b"\0\xff not HTTP\r\n\r\n")
     assert server.files() == []
     assert server.put(7, 1) == {}
@@ -165,7 +165,7 @@ def test_a_chain_works_after_a_member_has_restarted(rig):
 def test_a_busy_server_turns_callers_away_but_breaks_no_chain(rig):
     head, busy = rig.add(), rig.add(max_transfers=1)
     held = start_put(busy, 7, 2, sent=1)
-    connection = http.client.HTTPConnection(busy.address)
+    connection = http_connection(busy.address, busy.speaks_tls)
     connection.request("PUT", busy.put_target(8), slices_of(8, 1))
     response = connection.getresponse()
     assert (response.status, response.getheader("Retry-After")) == (503, "1")

@@ -1,11 +1,11 @@
 """A chunkserver serves and accepts only what a grant covers."""
-import http.client
 import json
 
 from chunkd_rig import (PAYLOAD, SLICE, frame, hex_id, payload_of, rig_fixture,  # noqa: F401
                         slices_of, spoil)
 from granting import READ_ALL, READ_RANGE, RECEIPT, sign
 from harness import wait_until
+from harness.tls import http_connection, wiring
 
 
 def refusal(reply):
@@ -40,9 +40,10 @@ def test_nothing_is_served_or_stored_without_the_right_grant(rig):
                   master.sign(READ_RANGE, chunk=8, end=2 * PAYLOAD, chain=[server.member])]:
         assert server.put(8, 2, grant=grant)["error"] == "EACCES", grant
     assert server.files(8) == other.files() == []
-    assert "refused to let 127.0.0.1 read" in server.log() and read[-32:] not in server.log()
+    assert f"refused to let {wiring.router_address} read" in server.log()
+    assert read[-32:] not in server.log()
 
-    stranger = http.client.HTTPConnection(server.address)
+    stranger = http_connection(server.address, server.speaks_tls)
     stranger.putrequest("PUT", server.put_target(8, grant=""))
     stranger.putheader("Content-Length", str(SLICE))
     stranger.endheaders(b"slow")

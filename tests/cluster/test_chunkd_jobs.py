@@ -20,7 +20,7 @@ def test_heartbeats_describe_the_server_and_its_leaving(rig):
     server = rig.add(rack="r1", zone="z1", advertise="localhost", capacity="64MiB")
     server.put(7, 255)
     beat = server.next_beat()
-    assert beat["server"]["address"] == server.address.replace("127.0.0.1", "localhost")
+    assert beat["server"]["address"] == "localhost:" + server.address.rpartition(":")[2]
     assert (beat["server"]["rack"], beat["server"]["zone"]) == ("r1", "z1")
     load = beat["load"]
     assert (load["total_bytes"], load["free_bytes"], load["chunks"]) == (64 << 20, 63 << 20, 1)

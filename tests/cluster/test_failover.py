@@ -11,6 +11,7 @@ import pytest
 
 from harness import Background, Refusal, errno_of, gfsfs, program, shell, wait_until
 from harness.replicated import ReplicatedCluster
+from harness.tls import wiring
 
 QUICK = {"leader_lease": "1500ms", "heartbeat_interval": "100ms", "copies": 1}
 
@@ -352,8 +353,8 @@ def test_etcd_is_reached_over_tls_with_a_client_certificate(scratch):
         for ca in ca other; do $new -subj /CN=$ca -keyout $ca.key -out $ca.crt; done
         for name in etcd master; do
             $new -subj /CN=$name -keyout $name.key -out $name.crt -CA ca.crt -CAkey ca.key \\
-                -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE
-        done""", folder=scratch)
+                -addext subjectAltName=IP:$address -addext basicConstraints=CA:FALSE
+        done""", folder=scratch, address=wiring.router_address)
     own = {"etcd_ca": scratch / "ca.crt", "etcd_cert": scratch / "master.crt",
            "etcd_key": scratch / "master.key"}
     cluster = ReplicatedCluster(scratch / "cluster", masters=1, **own, **QUICK)
@@ -366,7 +367,9 @@ def test_etcd_is_reached_over_tls_with_a_client_certificate(scratch):
         for wrong, reason in [({"etcd_ca": scratch / "other.crt"}, "certificate problem"),
                               ({"etcd_cert": None, "etcd_key": None}, "etcd at https")]:
             standby.start(etcd=cluster.etcd_urls, **{**own, **wrong})
-            wait_until(lambda: reason in cluster.role_of(standby)["problem"], reason)
+            # With no store yet, it has no certificate to answer over TLS with.
+            wait_until(lambda: reason in (standby.log() if standby.speaks_tls
+                                          else cluster.role_of(standby)["problem"]), reason)
             assert os.listdir(standby.data) == []
             standby.stop()
         assert "not https" in exit_of(standby, etcd=f"http://{cluster.etcd[0].address}", **own)

@@ -52,7 +52,8 @@ class Mount(Process):
         self.source = source
         self.options = list(options)
         self.prefix: list[object] = []  # a command to run the daemon under
-        self._host = None if is_loopback(source.partition(":/")[0]) else wiring.next_host()
+        needs_loopback = is_loopback(source.partition(":/")[0]) or "metrics=" in "".join(options)
+        self._host = None if needs_loopback else wiring.next_host()
 
     def __truediv__(self, name: Union[str, Path]) -> Path:
         return self.path / name
