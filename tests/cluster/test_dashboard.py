@@ -5,7 +5,6 @@ With DASHBOARD_PICTURES=FOLDER it leaves a screenshot of each there.
 import os
 import re
 import stat
-import urllib.request
 from pathlib import Path
 
 import pytest
@@ -26,8 +25,9 @@ ENTRIES = "#listing td.entry a"
 def test_the_files_are_open_complete_and_guarded(shared_cluster):
     for file in (REPOSITORY / "master/dashboard/static").iterdir():
         path = "/" if file.name == "index.html" else f"/dashboard/{file.name}"
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with opener.open(f"http://{shared_cluster.address}{path}") as reply:
+        with shared_cluster.master.connection() as connection:
+            connection.request("GET", path)
+            reply = connection.getresponse()
             assert reply.read() == file.read_bytes()
             assert reply.headers["Content-Type"] != "application/octet-stream"
             policy = reply.headers["Content-Security-Policy"]
@@ -37,10 +37,14 @@ def test_the_files_are_open_complete_and_guarded(shared_cluster):
     assert shared_cluster.master.request("GET", "/dashboard/nothing.js")[0] == 404
 
 
+def page_of(master):
+    return f"{'https' if master.speaks_tls else 'http'}://{master.address}/"
+
+
 class Visit:
     def __init__(self, browser, cluster):
         self.browser, self.cluster = browser, cluster
-        self.page = f"http://{cluster.leader().address}/"
+        self.page = page_of(cluster.leader())
 
     def sign_in(self, credentials):
         self.browser.submit("#token", credentials.token)
@@ -244,7 +248,7 @@ def check_masters(visit, browser):
     leader, standby = cluster.leader(), cluster.standbys()[0]
     credentials = visit.cluster.token("read")
     cluster.wait_in_step()
-    browser.open(f"http://{standby.address}/#/servers")
+    browser.open(f"{page_of(standby)}#/servers")
     visit.sign_in(credentials)
     browser.wait_text("#outage h1", "This master is a standby.")
     assert browser.run("return document.querySelector('#leader').href") == f"{visit.page}#/servers"

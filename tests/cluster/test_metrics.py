@@ -1,6 +1,5 @@
 """/metrics of every program, and what packaging/monitoring makes of it."""
 import contextlib
-import http.client
 import json
 import os
 import re
@@ -10,37 +9,52 @@ import pytest
 from harness import gfsfs, run, shell, wait_until
 from harness.cluster import reserve_port
 from harness.process import REPOSITORY
-from harness.waiting import PATIENCE
+from harness.tls import http_connection, wiring
 from healing import MIB, QUICK, chunks_of, copies_on, damage, store, wait_settled
 
 MONITORING = REPOSITORY / "packaging/monitoring"
 SECRET = "confidential"
 
 
-def fetch(address, method="GET", path="/metrics"):
+def fetch(server, method="GET", path="/metrics"):
     """As Prometheus does: with no token."""
-    with contextlib.closing(http.client.HTTPConnection(address, timeout=PATIENCE)) as connection:
+    with server.connection() as connection:
         connection.request(method, path)
         return connection.getresponse().read().decode()
 
 
-def scrape(address):
+def scrape(server):
     """By series, as in 'name{label="value"}'."""
-    lines = [line.rpartition(" ") for line in fetch(address).splitlines() if line[0] != "#"]
+    lines = [line.rpartition(" ") for line in fetch(server).splitlines() if line[0] != "#"]
     samples = {series: float(value) for series, _, value in lines}
     assert len(samples) == len(lines), "a series appears twice"
     return samples
 
 
 def total(servers, series):
-    return sum(scrape(server.address)[series] for server in servers)
+    return sum(scrape(server)[series] for server in servers)
+
+
+class Exporter:
+    """A mount's metrics, to be scraped like a server's."""
+
+    def __init__(self, port):
+        self.port = port
+
+    def mount(self, cluster):
+        where = "http://0.0.0.0" if wiring.network else "127.0.0.1"
+        mount = cluster.mount(f"metrics={where}:{self.port}")
+        self.address = f"{mount._host.address if wiring.network else where}:{self.port}"
+        return mount
+
+    def connection(self):
+        return contextlib.closing(http_connection(self.address, tls=False))
 
 
 @pytest.fixture
-def address():
-    """For a mount's metrics."""
+def exporter():
     with reserve_port() as port:
-        yield f"127.0.0.1:{port.getsockname()[1]}"
+        yield Exporter(port.getsockname()[1])
 
 
 def grafana_queries():
@@ -61,12 +75,12 @@ def check_selectors_match(queries, series):
         assert found, f"no program has {name}{{{matchers}}}"
 
 
-def test_pages_are_valid_discreet_and_match_the_rules_and_manual(shared_cluster, scratch, address):
-    mount = shared_cluster.mount(f"metrics={address}")
+def test_pages_are_valid_discreet_and_match_rules_and_manual(shared_cluster, scratch, exporter):
+    mount = exporter.mount(shared_cluster)
     (mount / SECRET).write_text(SECRET)
     (mount / SECRET).unlink()
     pages = []
-    for each in [address, *(server.address for server in shared_cluster.servers)]:
+    for each in [exporter, *shared_cluster.servers]:
         for prefix in "", "/v1/chunks", "/dashboard":
             fetch(each, path=f"{prefix}/{SECRET}")
         fetch(each, method=SECRET.upper())
@@ -97,7 +111,7 @@ def test_every_alert_is_tested_and_every_query_parses(scratch):
     run("promtool", "check", "config", "--syntax-only", MONITORING / "prometheus.yml")
 
 
-def check_traffic(cluster, mount, address):
+def check_traffic(cluster, mount, exporter):
     data = store(cluster, mount, "file", MIB // 2)
     written = total(cluster.chunkservers, 'gfsfs_chunkserver_received_bytes_total{peer="writer"}')
     assert written >= len(data)
@@ -111,7 +125,7 @@ def check_traffic(cluster, mount, address):
         os.close(fd)
     (mount / "new").write_bytes(bytes(1234))
     assert not (mount / "absent").exists()
-    own = scrape(address)
+    own = scrape(exporter)
     assert own["gfsfs_mount_connected"] == 1
     assert own["gfsfs_mount_read_bytes_total"] == 8000
     assert own["gfsfs_mount_written_bytes_total"] == 1234
@@ -124,7 +138,7 @@ def check_traffic(cluster, mount, address):
     assert total(cluster.chunkservers, 'gfsfs_chunkserver_sent_bytes_total{peer="reader"}') >= 4000
 
     wait_settled(cluster)
-    leader, status = scrape(cluster.leader().address), cluster.status()
+    leader, status = scrape(cluster.leader()), cluster.status()
     assert leader["gfsfs_cluster_live_bytes"] == len(data) + 1234
     assert leader["gfsfs_cluster_size_bytes"] == status["space"]["total_bytes"]
     assert sum(value for series, value in leader.items() if "_redundancy_chunks{" in series) == (
@@ -136,10 +150,10 @@ def check_traffic(cluster, mount, address):
 
 
 def check_damage_and_repair(cluster):
-    server, leader = cluster.chunkservers[0], cluster.leader().address
+    server, leader = cluster.chunkservers[0], cluster.leader()
     damage(copies_on(server)[chunks_of(cluster, "/file")[0]], 7)
     gfsfs("fsck", cluster.target(), status=1)
-    assert scrape(server.address)["gfsfs_chunkserver_damaged_copies_total"] == 1
+    assert scrape(server)["gfsfs_chunkserver_damaged_copies_total"] == 1
     assert scrape(leader)["gfsfs_cluster_copy_faults_total"] >= 1
     wait_until(lambda: scrape(leader)['gfsfs_cluster_chunk_actions_total{action="mend"}'],
                "the copy to be mended")
@@ -160,32 +174,35 @@ def check_damage_and_repair(cluster):
 def check_leadership(cluster):
     leader, standby = cluster.leader(), cluster.standbys()[0]
     cluster.wait_in_step()
-    own = scrape(standby.address)
+    own = scrape(standby)
     assert (own["gfsfs_master_leader"], own["gfsfs_master_ready"]) == (0, 1)
     assert own["gfsfs_master_log_position"] > 0
     assert not [series for series in own if series.startswith("gfsfs_cluster_")]
-    assert scrape(leader.address)["gfsfs_master_leader"] == 1
+    assert scrape(leader)["gfsfs_master_leader"] == 1
     leader.stop()
     expected = {"gfsfs_master_leader": 1, "gfsfs_cluster_healthy": 1}
-    wait_until(lambda: expected.items() <= scrape(standby.address).items(), "the standby to lead")
+    wait_until(lambda: expected.items() <= scrape(standby).items(), "the standby to lead")
     standby.stop()
     wait_until(lambda: total(cluster.chunkservers, "gfsfs_chunkserver_connected") == 0,
                "the chunkservers to miss the master")
 
 
-def test_the_figures_follow_what_happens(start_cluster, address):
+def test_the_figures_follow_what_happens(start_cluster, exporter):
     cluster = start_cluster(masters=2, leader_lease="30s", seal_time="100ms", **QUICK)
-    mount = cluster.mount(f"metrics={address}")
-    check_traffic(cluster, mount, address)
+    mount = exporter.mount(cluster)
+    check_traffic(cluster, mount, exporter)
     mount.unmount()
     check_damage_and_repair(cluster)
     check_leadership(cluster)
 
 
 def test_a_mount_that_cannot_serve_its_metrics_says_why(shared_cluster, scratch):
-    for value, words in [(shared_cluster.address, "in use"), ("9100", "metrics"),
-                         ("0.0.0.0:9100", "metrics=http://0.0.0.0:9100")]:
-        result = gfsfs("mount", shared_cluster.target(), scratch, "-o", f"metrics={value}",
-                       status=None)
-        assert result.returncode != 0 and words in result.stderr
-        assert not os.path.ismount(scratch)
+    with reserve_port() as port:
+        port.listen()
+        taken = port.getsockname()[1]
+        for value, words in [(f"127.0.0.1:{taken}", "in use"), (taken, "option metrics"),
+                             (f"0.0.0.0:{taken}", "write metrics=http://0.0.0.0")]:
+            result = gfsfs("mount", shared_cluster.target(), scratch, "-o", f"metrics={value}",
+                           status=None)
+            assert result.returncode != 0 and words in result.stderr
+            assert not os.path.ismount(scratch)

@@ -3,7 +3,6 @@ import { h, redraw } from './dom.js';
 import { count, duration, name, naturally, number, plain, time } from './format.js';
 import { badge, card, empty, filterBox, table } from './parts.js';
 
-const CARD_ROWS = 4;
 const PAGE_ROWS = 500;
 
 let filter = '';
@@ -18,9 +17,10 @@ function absence({ sessions, mayListSessions }) {
 
 export function mountsCard(state) {
   const sessions = [...(state.sessions || [])].sort(byPlace);
-  const more = sessions.length > CARD_ROWS ? `All ${number(sessions.length)}` : 'Details';
+  const room = Math.max(4, Math.floor(state.status.servers.length / 25)); // beside the racks
+  const more = sessions.length > room ? `All ${number(sessions.length)}` : 'Details';
   return card('mounts', 'Mounts', sessions.length > 0 && h('a', { href: '#/mounts' }, more),
-    absence(state) || h('ul.rows', sessions.slice(0, CARD_ROWS).map((row) =>
+    absence(state) || h('ul.rows', sessions.slice(0, room).map((row) =>
       h('li', h('span.clip', name(row.host)), h('span.quiet.grow.clip.right', name(row.mountpoint))))));
 }
 

@@ -10,16 +10,16 @@ from typing import Any
 
 from .cluster import reserve_port
 from .process import Process
+from .tls import wiring
 from .waiting import PATIENCE, wait_until
 
 ENTER, TAB = "\ue007", "\ue004"
 
-# The browser resolves no name, so it reaches nothing but the test's own servers.
 FLAGS = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--no-proxy-server",
          "--disable-background-networking", "--disable-component-update", "--disable-sync",
          "--disable-dev-shm-usage", "--hide-scrollbars", "--disable-extensions",
          "--disable-software-rasterizer",
-         "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+         "--disable-features=WebUIOmniboxPopup,WebUIOmniboxAimPopup,InitialWebUI"]
 
 # Waiting inside the page costs a fraction of asking it again and again.
 WAIT = """
@@ -53,10 +53,14 @@ class Browser:
                        or not self._driver.running, "chromedriver to listen")
         assert self._driver.running, self._driver.log()
         flags = FLAGS + ["--no-sandbox"] * (os.geteuid() == 0)  # as root it starts no other way
+        # It resolves no name, so it reaches nothing but the test's own servers.
+        own = wiring.router_address.partition(".")[0]
+        flags.append(f"--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE {own}.*")
         self._session = "/" + self._command("POST", "", capabilities={"alwaysMatch": {
             "goog:chromeOptions": {"binary": chromium, "args": flags},
+            "acceptInsecureCerts": True,  # with --tls, the cluster is its own authority
             "timeouts": {"script": None}, "goog:loggingPrefs": {"browser": "ALL"}}})["sessionId"]
-        self.resize(1280, 900)
+        self.resize(1000, 400)  # painting is most of a browser's work
 
     def close(self) -> None:
         if self._session:
@@ -145,4 +149,6 @@ class Browser:
         return self._command("POST", "/se/log", type="browser")
 
     def screenshot(self, path: Path) -> None:
+        """Leaves the window at a desktop's size."""
+        self.resize(1280, 900)
         path.write_bytes(base64.b64decode(self._command("GET", "/screenshot")))
