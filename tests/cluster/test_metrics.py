@@ -9,7 +9,7 @@ import pytest
 from harness import gfsfs, run, shell, wait_until
 from harness.cluster import reserve_port
 from harness.process import REPOSITORY
-from harness.tls import http_connection, wiring
+from harness.tls import http_connection
 from healing import MIB, QUICK, chunks_of, copies_on, damage, store, wait_settled
 
 MONITORING = REPOSITORY / "packaging/monitoring"
@@ -39,13 +39,7 @@ class Exporter:
     """A mount's metrics, to be scraped like a server's."""
 
     def __init__(self, port):
-        self.port = port
-
-    def mount(self, cluster):
-        where = "http://0.0.0.0" if wiring.network else "127.0.0.1"
-        mount = cluster.mount(f"metrics={where}:{self.port}")
-        self.address = f"{mount._host.address if wiring.network else where}:{self.port}"
-        return mount
+        self.address = f"127.0.0.1:{port}"
 
     def connection(self):
         return contextlib.closing(http_connection(self.address, tls=False))
@@ -76,7 +70,7 @@ def check_selectors_match(queries, series):
 
 
 def test_pages_are_valid_discreet_and_match_rules_and_manual(shared_cluster, scratch, exporter):
-    mount = exporter.mount(shared_cluster)
+    mount = shared_cluster.mount(f"metrics={exporter.address}")
     (mount / SECRET).write_text(SECRET)
     (mount / SECRET).unlink()
     pages = []
@@ -189,7 +183,7 @@ def check_leadership(cluster):
 
 def test_the_figures_follow_what_happens(start_cluster, exporter):
     cluster = start_cluster(masters=2, leader_lease="30s", seal_time="100ms", **QUICK)
-    mount = exporter.mount(cluster)
+    mount = cluster.mount(f"metrics={exporter.address}")
     check_traffic(cluster, mount, exporter)
     mount.unmount()
     check_damage_and_repair(cluster)
