@@ -136,6 +136,9 @@ int grants_get_piece(struct client *client, const struct caller *caller, struct 
         if (range.count) {
             read_grant_ref(range.grant);
             code = piece_get(client, caller, range, use, piece);
+            /* No new one takes its place if the file has a hole there by now. */
+            if (code == -E_GRANT_EXPIRED && range.grant)
+                g_tree_remove(file->grants, &range.grant->extent.offset);
             read_grant_unref(range.grant);
         }
         if (code != -E_GRANT_EXPIRED || (renewed && !range.count))
