@@ -88,6 +88,8 @@ void chunkd_metrics_collect(void *context, struct metrics_page *page)
     metrics_family(page, "gfsfs_chunkserver_jobs_total", "Jobs from the master that have ended.");
     metrics_sample(page, LABELS("result", "done"), counter_get(&chunkd->jobs_done));
     metrics_sample(page, LABELS("result", "failed"), counter_get(&chunkd->jobs_failed));
+    metrics_put(page, "gfsfs_chunkserver_refusals_total",
+                "Requests without a grant that covers them.", counter_get(&chunkd->refusals));
     put_traffic(chunkd, page);
     put_disks(&chunkd->store->disks, page);
     put_store(chunkd->store, page);
