@@ -96,6 +96,7 @@ static int renew(struct client *client, const struct caller *caller, struct file
     if (code < 0)
         return code;
     const struct view *view = &query.view;
+    INVARIANT(view->inodes);
     if (view->grants_count == 1 && !view->grants->chunk) {
         grants_take_all(client, view->grants);
         return 0;

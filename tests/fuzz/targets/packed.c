@@ -143,8 +143,8 @@ static bool check_acl(struct bytes input)
 
 static void append_entries(GRand *random, uint8_t tag, uint32_t count, GString *out)
 {
-    for (uint8_t id = 1; id <= count; id++) {
-        const uint8_t entry[8] = {tag, 0, (uint8_t)fuzz_below(random, 8), 0, id};
+    for (uint32_t id = 1; id <= count; id++) {
+        const uint8_t entry[8] = {tag, 0, (uint8_t)fuzz_below(random, 8), 0, (uint8_t)id};
         g_string_append_len(out, (const char *)entry, sizeof entry);
     }
 }
