@@ -172,6 +172,11 @@ static int choose(struct keyring *ring, const struct http_peer *master, const st
         /* Silence may hide the right cluster, so it outranks a plain no. */
         if (code == -E_WRONG_CLUSTER && outcome == 0) {
             outcome = advise(ring, code, "there are only credentials for other clusters", error);
+        } else if (code == -E_UNTRUSTED && outcome == 0) {
+            outcome = advise(ring, code,
+                             "there are only credentials for other clusters, or without the "
+                             "authority of this master's certificate,",
+                             error);
         } else if (outcome == 0 || (is_plain_no(outcome) && !is_plain_no(code))) {
             outcome = code;
             *error = cause;

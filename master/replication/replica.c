@@ -48,6 +48,7 @@ struct replica {
     struct follower follower;
     struct badge badge;
     bool enrolled, complained;
+    int copy_failure;       /* the latest */
     uint64_t seen_revision; /* of the leader's key */
     uint64_t seen_ms;       /* when that was first seen */
     uint64_t own_term;      /* the last that this master has claimed, or tried to */
@@ -333,6 +334,10 @@ static int catch_up(struct replica *replica, const struct log_state *state, stru
     code = badge_copy_store(&replica->badge, &replica->follower, replica->leader, error);
     if (code == 0)
         return -EAGAIN;
+    /* Over TLS, a master without keys cannot be asked, so only the log can tell. */
+    if (code != replica->copy_failure && !replica->stopping)
+        log_warning("cannot copy the leader's store: %s", error->message);
+    replica->copy_failure = code;
     set_problem(replica, error->message);
     rest(replica, clock_ms() + COPY_RETRY_MS);
     return code;

@@ -367,9 +367,7 @@ def test_etcd_is_reached_over_tls_with_a_client_certificate(scratch):
         for wrong, reason in [({"etcd_ca": scratch / "other.crt"}, "certificate problem"),
                               ({"etcd_cert": None, "etcd_key": None}, "etcd at https")]:
             standby.start(etcd=cluster.etcd_urls, **{**own, **wrong})
-            # With no store yet, it has no certificate to answer over TLS with.
-            wait_until(lambda: reason in (standby.log() if standby.speaks_tls
-                                          else cluster.role_of(standby)["problem"]), reason)
+            wait_until(lambda: reason in cluster.problem_of(standby), reason)
             assert os.listdir(standby.data) == []
             standby.stop()
         assert "not https" in exit_of(standby, etcd=f"http://{cluster.etcd[0].address}", **own)

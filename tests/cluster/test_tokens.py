@@ -18,6 +18,7 @@ import pytest
 
 from harness import Credentials, Refusal, errno_of, gfsfs, program, run, shell, wait_until
 from harness.namespace import Machine
+from harness.tls import wiring
 
 NOBODY = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"]
 
@@ -370,7 +371,7 @@ def test_tokens_follow_failover_and_a_late_master_joins_with_one_file(start_clus
     shutil.rmtree(new.data)
     new.env = at_home(scratch)
     new.start(etcd_prefix="/again")
-    wait_until(lambda: "credentials" in cluster.role_of(new)["problem"], "the copy to be refused")
+    wait_until(lambda: "credentials" in cluster.problem_of(new), "the copy to be refused")
     shutil.copy(joining, scratch / ".config/gfsfs")
     cluster.wait_in_step()
     cluster.revoke(joining)
@@ -382,7 +383,8 @@ def test_refusals_are_logged_escaped_and_within_bounds(start_cluster):
     for _ in range(100):
         assert master.request("GET", "/v1/a%0Aforged", headers={"Authorization": ""})[0] == 401
     master.stop()
-    assert master.log().count(r"audit: refused /v1/a\x0aforged to 127.0.0.1") in range(20, 41)
+    line = rf"audit: refused /v1/a\x0aforged to {wiring.router_address}"
+    assert master.log().count(line) in range(20, 41)
     assert re.search(r"audit: \d+ more refusals were not logged", master.log())
 
 

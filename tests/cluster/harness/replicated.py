@@ -101,6 +101,11 @@ class ReplicatedCluster(Cluster):
                 pass
         return None
 
+    def problem_of(self, master: Server) -> str:
+        """One that has no keys yet has no certificate either, so over TLS its log must do."""
+        role = self.role_of(master)
+        return role["problem"] if role else master.log().rpartition("stopping on")[2]
+
     def find_leader(self) -> Optional[Server]:
         return next((master for master in self.masters
                      if (self.role_of(master) or {}).get("role") == "leader"), None)
