@@ -75,7 +75,7 @@ static void keep(struct relay *relay, struct letter *letter)
         if (((struct letter *)at->data)->uid == letter->uid && own++ == 0)
             oldest = at->data;
     if (own < LETTERS_A_USER)
-        oldest = relay->letters.length < LETTERS_IN_ALL ? NULL : relay->letters.head->data;
+        oldest = relay->letters.length < LETTERS_IN_ALL ? NULL : g_queue_peek_head(&relay->letters);
     if (oldest) {
         g_queue_remove(&relay->letters, oldest);
         letter_free(oldest);
