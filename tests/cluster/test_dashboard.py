@@ -264,7 +264,7 @@ def check_masters(visit, browser):
     assert browser.run("return sessionStorage.length") == 0
 
 
-def fill(mount, entries):
+def fill(cluster, mount, entries):
     for name in "odd", "wide", "coded":
         (mount / name).mkdir()
     for name in ODD_NAMES:
@@ -273,6 +273,9 @@ def fill(mount, entries):
     gfsfs("policy", mount / "coded", "ec=2+1")
     (mount / "coded/file").write_bytes(os.urandom(MIB - 4096))
     (mount / "large").write_bytes(os.urandom(3 * MIB))
+    # Rates are sampled, so a starved master might miss one burst.
+    wait_until(lambda: (mount / "pulse").write_text("x") and any(
+        sample["write_rate"] for sample in cluster.call("/v1/traffic")["samples"]), "some traffic")
     for number in range(entries):
         os.mknod(mount / f"wide/n{number}", stat.S_IFREG | 0o644)
     mount.remount()
@@ -299,7 +302,7 @@ def test_an_administrator_s_visit(start_cluster, browser, soak):
         cluster.add_chunkserver(rack=rack)
     cluster.wait_writable()
     mount = cluster.mount("writebehind")
-    fill(mount, entries)
+    fill(cluster, mount, entries)
     visit = Visit(browser, cluster)
 
     check_refusals(visit, browser)

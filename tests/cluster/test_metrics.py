@@ -152,7 +152,7 @@ def check_damage_and_repair(cluster):
     wait_until(lambda: scrape(leader)['gfsfs_cluster_chunk_actions_total{action="mend"}'],
                "the copy to be mended")
 
-    server.kill()
+    server.stop()
     chunks = cluster.status()["chunks"]["total"]
     expected = {'gfsfs_cluster_chunkservers{state="dead"}': 1, "gfsfs_cluster_healthy": 0,
                 "gfsfs_cluster_repair_backlog_chunks": chunks, "gfsfs_cluster_writable": 1,
@@ -182,7 +182,8 @@ def check_leadership(cluster):
 
 
 def test_the_figures_follow_what_happens(start_cluster, exporter):
-    cluster = start_cluster(masters=2, leader_lease="30s", seal_time="100ms", **QUICK)
+    cluster = start_cluster(masters=2, leader_lease="30s", seal_time="100ms",
+                            **{**QUICK, "suspect_time": "1m"})
     mount = cluster.mount(f"metrics={exporter.address}")
     check_traffic(cluster, mount, exporter)
     mount.unmount()
