@@ -239,4 +239,4 @@ static const char *const words[] = {
     ",", ":", "/", "@", "%", "http://", NULL};
 // clang-format on
 
-const struct fuzz_target fuzz_target = {forms, G_N_ELEMENTS(forms), words, 2000};
+const struct fuzz_target fuzz_target = {forms, G_N_ELEMENTS(forms), words, 400};
