@@ -9,6 +9,7 @@
 #include <unistd.h>
 
 #include "common/address.h"
+#include "common/log.h"
 
 enum {
     DEFAULT_PORT = 2379,
@@ -42,6 +43,10 @@ static int check_url(char **url, const struct etcd_settings *settings, struct er
     int code = address_parse(rest, DEFAULT_PORT, &address, error);
     if (code < 0)
         return error_wrap(error, code, "etcd");
+    if (!secure && !address_is_loopback(&address))
+        log_warning("etcd at %s is reached without TLS, so the cluster's keys cross the network "
+                    "in the clear; give an https:// URL",
+                    *url);
     char text[ADDRESS_MAX];
     address_format(&address, text);
     g_free(*url);
