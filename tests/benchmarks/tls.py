@@ -11,7 +11,7 @@ from harness import program, shell
 from wired import private_network
 
 FORMS = {"plain": "off", "TLS": "auto"}
-COMMANDS = 40
+COMMANDS = 10
 
 
 def command_rates(clusters: dict[str, rig.Cluster]) -> dict[str, float]:
