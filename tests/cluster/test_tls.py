@@ -113,7 +113,8 @@ def test_a_cluster_on_loopback_can_be_opened_to_the_network(start_cluster, scrat
     said = gfsfs(*by_name, status=1).stderr
     assert "--tls-name meta.localhost" in said and wiring.router_address in said
     master.restart(tls_name=["meta.localhost", "2001:db8::1"])
-    assert "before" in gfsfs(*by_name).stdout
+    (near / "after").write_text("2")
+    assert "after" in gfsfs(*by_name).stdout
 
 
 def test_a_mismatch_says_what_to_change(start_cluster, scratch):
