@@ -215,11 +215,12 @@ def test_the_file_and_its_name_are_flushed_before_the_answer(rig):
     under_strace(server, "-e", "trace=pwrite64,fdatasync,fsync,sendto,sendmsg")
     assert server.put(7, 2) == {}
     trace = server.folder / "trace"
-    wait_until(lambda: "200 OK" in trace.read_text())
-    steps = re.findall(r"(\w+)\(\d+<\S*/chunks(/\S+\.open)?>|(200 OK)", trace.read_text())
-    calls = [call + (" file" if file else " folder") if call else reply
-             for call, file, reply in steps]
-    assert calls[-4:] == ["pwrite64 file", "fdatasync file", "fsync folder", "200 OK"]
+    # With TLS, the answer is the first encrypted record after those of the handshake.
+    answer = r'iov_base="\\27\\3\\3' if server.speaks_tls else "200 OK"
+    before = wait_until(lambda: re.search(f"(?s).*pwrite64.*?(?={answer})", trace.read_text()))[0]
+    steps = re.findall(r"(\w+)\(\d+<\S*/chunks(/\S+\.open)?>", before)
+    calls = [call + (" file" if file else " folder") for call, file in steps]
+    assert calls[-3:] == ["pwrite64 file", "fdatasync file", "fsync folder"]
 
 
 @pytest.mark.parametrize("code, state", [("EIO", "failed"), ("ENOSPC", "ok")])
