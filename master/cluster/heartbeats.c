@@ -3,6 +3,7 @@
 #include <inttypes.h>
 #include <string.h>
 
+#include "common/address.h"
 #include "common/log.h"
 #include "master/cluster/admin.h"
 #include "master/cluster/jobs.h"
@@ -91,6 +92,18 @@ static struct server_info identify(const struct heartbeat *heartbeat, const char
                                  info.address);
     info.suspect = false;
     return info;
+}
+
+/* Debian resolves a machine's own name to loopback, so this befalls one beside its master. */
+static void warn_if_out_of_reach(const struct heartbeat *heartbeat, const struct server_info *info)
+{
+    struct address address;
+    if (info->address != heartbeat->server.address &&
+        address_parse(info->address, ADDRESS_PORT_REQUIRED, &address, NULL) == 0 &&
+        address_is_loopback(&address))
+        log_warning("a chunkserver calls over loopback, so other machines are told to find it at "
+                    "%s; give it --advertise",
+                    info->address);
 }
 
 /* A server that has not called this run can only know positions from before it. */
@@ -286,6 +299,8 @@ int heartbeats_answer(struct cluster *cluster, const struct heartbeat *heartbeat
     cluster_lock(cluster);
     code = admit(cluster, heartbeat, info.address, position, error);
     const struct server *known = server_find(census, info.id);
+    if (code == 0 && (!known || known->boot != heartbeat->boot))
+        warn_if_out_of_reach(heartbeat, &info);
     if (code == 0 && (!is_current(known, &info) || known->unsaved)) {
         cluster_unlock(cluster);
         code = enrol(cluster, &info, heartbeat->fresh, arena, error);

@@ -182,7 +182,7 @@ int replica_check_ready(void *context, struct error *obstacle)
 static void collect(void *replica, struct metrics_page *page)
 {
     const struct http_server *routes;
-    void *term;
+    void *term = NULL;
     struct error error;
     if (gate_enter(replica, &routes, &term, &error) < 0)
         return;

@@ -92,6 +92,7 @@ def test_a_cluster_on_loopback_can_be_opened_to_the_network(start_cluster, scrat
         widened.address = address
         wait_until(lambda: "new certificate" in widened.log(), "its certificate")
         cluster.wait_healthy()
+        wait_until(lambda: f"{address}; give it --advertise" in master.log(), "the warning")
         data = os.urandom(1 << 20)
         (near / widened.name).write_bytes(data)
         gfsfs("fsck", cluster.target(), "--credentials", old)
