@@ -115,6 +115,12 @@ uint64_t copies_known_length(struct client *client, uint64_t chunk)
     return location ? location->length : 0;
 }
 
+uint64_t copies_first_fragment(struct client *client, uint64_t chunk)
+{
+    const struct location *location = g_hash_table_lookup(client->copies.locations, &chunk);
+    return location && location->coding ? location->fragments[0] : 0;
+}
+
 uint32_t copies_fetch_slices(struct client *client, uint64_t chunk)
 {
     const struct location *location = g_hash_table_lookup(client->copies.locations, &chunk);
@@ -322,13 +328,18 @@ static int fetch(struct client *client, const struct caller *caller, struct slic
     return outcome;
 }
 
+/* A grant for a range comes with the chunk's location, and covers only the fragments in that. */
+static bool fits_location(struct client *client, const struct read_grant *grant)
+{
+    return g_hash_table_contains(client->copies.locations, &grant->extent.chunk) &&
+           copies_first_fragment(client, grant->extent.chunk) == grant->fragment;
+}
+
 int copies_fetch(struct client *client, const struct caller *caller, struct slice_range range,
                  uint8_t *payload)
 {
     struct read_grant *grant = range.grant ? range.grant : client->grants.all;
-    /* A grant for a range comes with the chunk's location, and may hold a part of it. */
-    if (!grant || clock_ms() >= grant->until_ms ||
-        (range.grant && !g_hash_table_contains(client->copies.locations, &range.chunk)))
+    if (!grant || clock_ms() >= grant->until_ms || (range.grant && !fits_location(client, grant)))
         return -E_GRANT_EXPIRED;
     uint64_t refusals = client->grants.refusals;
     int code = fetch(client, caller, range, read_grant_ref(grant)->text, payload);

@@ -22,6 +22,9 @@ void copies_learn_extents(struct client *client, const struct op_commit *committ
 uint64_t copies_known_length(struct client *client,
                              uint64_t chunk); /* at least this is committed */
 
+/* 0 unless the chunk is known to be encoded. Each encoding has fragments of its own. */
+uint64_t copies_first_fragment(struct client *client, uint64_t chunk);
+
 /* How many slices to fetch at a time, at most. For an encoded chunk that is whole rows, and more of
  * them, since each fetch is split over its fragments. */
 uint32_t copies_fetch_slices(struct client *client, uint64_t chunk);

@@ -106,8 +106,11 @@ static int renew(struct client *client, const struct caller *caller, struct file
     g_clear_pointer(&client->grants.all, read_grant_unref);
     if (file->grants && g_tree_nnodes(file->grants) > KEPT_GRANTS)
         g_tree_remove_all(file->grants);
-    for (size_t i = 0; i < view->grants_count; i++)
-        keep(file, new_grant(&view->grants[i], view->inodes->extents[i]));
+    for (size_t i = 0; i < view->grants_count; i++) {
+        struct read_grant *grant = new_grant(&view->grants[i], view->inodes->extents[i]);
+        grant->fragment = copies_first_fragment(client, grant->extent.chunk);
+        keep(file, grant);
+    }
     return 0;
 }
 

@@ -12,6 +12,7 @@ struct file;
 /* Counted references. */
 struct read_grant {
     struct extent extent; /* zeroed in the grant for every chunk */
+    uint64_t fragment;    /* copies_first_fragment of its chunk, when it was given */
     uint64_t renew_ms;    /* on clock_ms, as the next is */
     uint64_t until_ms;    /* 0 once it has been of no use */
     char text[];

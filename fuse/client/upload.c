@@ -241,7 +241,9 @@ static void collect(struct client *client, struct open_chunk *chunk, GPtrArray *
     struct append *append;
     while ((append = g_queue_peek_head(&chunk->appends)) && append->answered) {
         g_queue_pop_head(&chunk->appends);
-        chunk->has_gap |= append->failed;
+        /* A head that has lost its copy starts another, and then vouches for none of it. */
+        uint64_t end = (uint64_t)append->first_slice * SLICE_PAYLOAD + append->length;
+        chunk->has_gap |= append->failed || chunk->receipt.length < end;
         g_ptr_array_extend_and_steal(chunk->has_gap ? failed : stored, append->parcels);
         g_free(append);
     }

@@ -23,7 +23,7 @@ struct open_chunk {
     uint32_t slices, next_slice;
     uint32_t parcels; /* placed here and not yet freed; it is sealed when there are none */
     bool broken;
-    bool has_gap; /* an append failed, so none after it counts */
+    bool has_gap; /* an append failed or has no receipt, so none after it counts */
     uint64_t used_ms;
     uint64_t granted_until_ms;    /* no append starts after that: a new chunk brings a new grant */
     struct chunk_receipt receipt; /* that reaches furthest */

@@ -11,7 +11,7 @@ import pytest
 from chunkd_rig import frame
 from coding import fragments_of, policy, wait_applied
 from harness import Background, Refusal, errno_of, wait_until
-from healing import MIB, PAYLOAD, QUICK, chunks_of, damage, holders, placement
+from healing import MIB, PAYLOAD, QUICK, chunks_of, copies_on, damage, holders, placement
 
 SHORT = {**QUICK, "grant_time": "1s"}
 
@@ -180,10 +180,18 @@ def test_a_confined_mount_reads_its_own_bytes_of_shared_slices_and_no_others(sta
         with pytest.raises(Refusal):
             grants_for(cluster, each, "/theirs/whole")
 
+    # An open file's grant names no fragments, and another file brings the news of them.
+    mount.remount()
+    fd = os.open(mount / "long", os.O_RDONLY | os.O_DIRECT)
+    assert os.pread(fd, 10, 0) == expected["long"][:10]
     policy(cluster, "/", "ec=2+2")
     admin.remount()
     wait_applied(cluster)
     assert chunks_of(cluster, "/ours/a") == [chunk]
+    assert read_past_the_kernel(mount / "a") == expected["a"]
+    assert os.pread(fd, 10, 500_000) == expected["long"][500_000:500_010]
+    os.close(fd)
+    assert not any("refused to let" in server.log() for server in cluster.chunkservers)
     check_all()
     fragments = fragments_of(cluster, "/ours/a")
     [grant] = grants_for(cluster, token, "/ours/a")
@@ -276,6 +284,30 @@ def test_open_files_outlast_a_failover(start_cluster):
     for user in users:
         user.work()
         user.finish()
+
+
+def test_a_write_is_sent_again_if_the_head_has_lost_what_came_before(start_cluster):
+    cluster = start_cluster(heartbeat_interval="100ms")
+    mount = cluster.mount()
+    with open(mount / "file", "wb", 0) as file:
+        def store(data):
+            file.write(data)
+            os.fsync(file.fileno())
+
+        store(b"first,")
+        [chunk] = chunks_of(cluster, "/file")
+        [head] = [server for server in cluster.chunkservers
+                  if b'{peer="writer"} 0\n' not in server.request("GET", "/metrics")[1]]
+        cluster.master.pause()  # or it would close the chunk first
+        copies_on(head)[chunk].unlink()
+        wait_until(lambda: "is lost" in head.log(), "the head to miss its copy")
+        second = Background(store, b"second")
+        wait_until(lambda: chunk in copies_on(head), "the head to start another")
+        cluster.master.resume()
+        second.result()
+    mount.remount()
+    assert (mount / "file").read_bytes() == b"first,second"
+    assert len(chunks_of(cluster, "/file")) == 2
 
 
 def test_a_revoked_token_loses_the_data_within_the_life_of_a_grant(start_cluster):
