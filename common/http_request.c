@@ -158,6 +158,15 @@ static bool receive(struct connection *connection, const char *data, size_t leng
     return connection->received <= 2 * raw->body_max + STRANGER_DROP_MAX;
 }
 
+/* A body can take hours to arrive, and its token may have ended meanwhile. */
+static enum MHD_Result finish_request(struct connection *connection)
+{
+    if (connection->code == 0 && connection->received > 0 &&
+        access_needs_token(connection->binding->raw.access))
+        admit(connection, connection->binding);
+    return http_reply_send(connection);
+}
+
 enum MHD_Result http_request_step(void *server, struct MHD_Connection *mhd, const char *path,
                                   const char *method, const char *version, const char *data,
                                   size_t *length, void **state)
@@ -171,7 +180,7 @@ enum MHD_Result http_request_step(void *server, struct MHD_Connection *mhd, cons
     if (is_new)
         return begin_request(connection, method, path);
     if (*length == 0)
-        return http_reply_send(connection);
+        return finish_request(connection);
     bool goes_on = receive(connection, data, *length);
     *length = 0;
     seat_resume(connection->seat, SEAT_FLOWING);

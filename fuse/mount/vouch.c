@@ -57,7 +57,7 @@ static void *field_of(const struct schema *schema, void *value, const char *name
 static struct actor actor_of(const struct call *call, struct arena *arena)
 {
     const struct fuse_ctx *caller = fuse_req_ctx(call->req);
-    struct actor actor = {.uid = caller->uid};
+    struct actor actor = {.uid = caller->uid, .mapped = true};
     *ARENA_PUSH(arena, actor.groups) = caller->gid;
     int room = fuse_req_getgroups(call->req, 0, NULL);
     gid_t *groups = ARENA_NEW(arena, gid_t, (size_t)MAX(room, 1));
@@ -107,6 +107,9 @@ static int prepare(const struct call *call, uint64_t ino, const struct route *ro
 
 static void keep_only_places(struct view *view)
 {
+    /* The file may be open only for writing. */
+    for (size_t i = 0; i < view->inodes_count; i++)
+        view->inodes[i].sha256 = (struct bytes){0};
     const struct chunk_map *map = &view->map;
     *view = (struct view){.inodes = view->inodes,
                           .inodes_count = view->inodes_count,

@@ -11,7 +11,8 @@
  * 3. That inode is a draft, without a name, until it is whole.
  * 4. TABLE_RESTORED_LINKS has the live inode that stands for each file with several names.
  * 5. It rolls back no storage policy: a copy takes over that of the file that it replaces.
- * 6. For a token that maps users, it passes over whatever that user could not have done by hand. */
+ * 6. For a mapped user, or one that a mount asks for, it passes over whatever that user could not
+ *    have done by hand. */
 #include <inttypes.h>
 #include <sys/stat.h>
 
@@ -429,8 +430,21 @@ int apply_continue_restore(struct apply *apply, const struct op_continue_restore
     return 0;
 }
 
+/* The warrant may have been narrowed to the directory, and then says nothing of its token's. */
+static int check_token_reaches(struct apply *apply, uint64_t ino)
+{
+    struct token_row token;
+    if (!apply->warrant ||
+        !store_get(apply->txn, TABLE_TOKENS, KEY(apply->warrant->token), apply->arena, &token))
+        return 0;
+    return reach_check(apply->txn, &(struct warrant){.subtree = token.subtree}, ino, apply->error);
+}
+
 int apply_start_restore(struct apply *apply, const struct op_start_restore *op)
 {
+    int code = check_token_reaches(apply, op->ino);
+    if (code < 0)
+        return code;
     struct restore restore = {apply, apply->txn, .directory = op->ino};
     struct restore_row last;
     if (store_get(apply->txn, TABLE_RESTORES, KEY(op->ino), apply->arena, &last)) {
@@ -440,7 +454,7 @@ int apply_start_restore(struct apply *apply, const struct op_start_restore *op)
             return error_set(apply->error, -EBUSY, "the directory is being restored already");
     }
     struct snapshot_row snapshot;
-    int code = snapshots_find(apply->txn, op->ino, op->name, apply->arena, &snapshot, apply->error);
+    code = snapshots_find(apply->txn, op->ino, op->name, apply->arena, &snapshot, apply->error);
     if (code < 0)
         return code;
     restore.row = (struct restore_row){.id = op->id,

@@ -132,6 +132,25 @@ static int read_restore(struct reading *reading, const void *request, void *repl
     return 0;
 }
 
+/* Owning a directory gives no right over what others have in it. So for a mapped user the restore
+ * runs as under a token for that user and that directory. */
+static int start_restore(struct http_exchange *exchange, const struct snapshot_request *request)
+{
+    struct principal user = *exchange->principal;
+    const struct actor actor =
+        warrant_actor(warrant_of(&user, exchange->arena), &request->actor, exchange->arena);
+    if (actor.mapped && actor.uid != 0 && user.mapping != MAP_ALL) {
+        user.subtree = request->ino;
+        user.mapping = MAP_ALL;
+        user.uid = actor.uid;
+        user.gid = actor.groups_count > 0 ? (uint32_t)MIN(actor.groups[0], UINT32_MAX) : UINT32_MAX;
+    }
+    struct http_exchange narrowed = *exchange;
+    narrowed.principal = &user;
+    struct op_start_restore start = {request->ino, request->name, request->id};
+    return submit(&narrowed, (struct op){.start_restore = &start});
+}
+
 int api_snapshot_restore(struct http_exchange *exchange, const void *request_in, void *reply)
 {
     const struct snapshot_request *request = request_in;
@@ -141,11 +160,10 @@ int api_snapshot_restore(struct http_exchange *exchange, const void *request_in,
     struct restore_row row = {0};
     int code = command_read(exchange, &order, request, &row);
     if (code == 0 && row.id != request->id) {
-        struct op_start_restore start = {request->ino, request->name, request->id};
         row = (struct restore_row){.id = request->id};
         code = allow(exchange, request->ino, &request->actor, true);
         if (code == 0)
-            code = submit(exchange, (struct op){.start_restore = &start});
+            code = start_restore(exchange, request);
     }
     uint64_t until_ms = clock_ms() + RESTORE_TURN_MS;
     while (code == 0 && row.id == request->id && !row.progress.done && clock_ms() < until_ms) {

@@ -188,6 +188,18 @@ def test_an_expiry_ends_sessions_and_bites_on_an_open_connection(shared_cluster)
         assert status(second, lasting) == 401
 
 
+def test_a_request_whose_body_comes_after_the_revocation_is_refused(shared_cluster):
+    admin = shared_cluster.token("admin")
+    body = json.dumps({"id": os.urandom(8).hex(), "role": "admin"}).encode()
+    with shared_cluster.master.connection() as connection:
+        connection.request("POST", "/v1/tokens/create", headers={
+            **admin.headers, "Content-Length": str(len(body)), "Expect": "100-continue"})
+        assert b" 100 " in connection.sock.recv(4096)  # so the header has been admitted
+        shared_cluster.revoke(admin)
+        connection.send(body)
+        assert connection.getresponse().status == 401
+
+
 def test_each_cluster_gets_only_its_own_token_from_a_shared_folder(shared_cluster, start_cluster,
                                                                    scratch):
     ours, theirs = start_cluster(chunkservers=0), shared_cluster
@@ -300,6 +312,22 @@ def test_a_user_without_credentials_has_the_mount_ask_and_gains_nothing(start_cl
     assert Relay.call(mount, "/v1/tokens/create", ino=1, role="admin")["error"] == "EACCES"
     file = home / "other/file"
     assert "grants" not in Relay.call(file, "/v1/extents", ino=file.stat().st_ino, grant=True)
+
+    (scratch / "digested").write_text("x")
+    gfsfs("put", scratch / "digested", cluster.target() + "home/digested")
+    ino = (home / "digested").stat().st_ino
+    assert "sha256" in cluster.call("/v1/getattr", ino=ino)["inodes"][0]
+    assert "sha256" not in Relay.call(home / "digested", "/v1/getattr", ino=ino)["inodes"][0]
+
+    # Root's directory is given the name of one that is the user's in the snapshot.
+    (home / "roots").mkdir(0o700)
+    (home / "roots/secret").write_text("x")
+    run(*NOBODY, "sh", "-ec", f"cd {home}; rm -r other; mv roots other")
+    assert "may not change" in user("snapshot", "restore", home, "before").stderr
+    assert (home / "other").stat().st_uid == 0 and os.listdir(home / "other") == ["secret"]
+    assert (home / "sub/file").read_text() == "bytes"
+    os.chown(mount, 65534, 65534)
+    assert "secret" not in user("find", mount).stdout
 
     gfsfs("backup", mount, scratch / "backup", env=at_home(scratch))  # root gets the mount's
     assert mode_of(scratch / "backup") == 0o600

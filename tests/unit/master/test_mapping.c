@@ -269,6 +269,20 @@ static void a_restore_passes_over_what_its_user_could_not_do_by_hand(void **stat
     assert_int_equal(rig_attr(rig, s.inherits).mode, S_IFDIR | 0755);
 }
 
+static void a_restore_narrowed_to_its_directory_stays_in_its_tokens_subtree(void **state)
+{
+    struct rig *rig = *state;
+    uint64_t subtree = scene_make(rig, ROOT_INO, "subtree", S_IFDIR | 0755, 0, 0);
+    uint64_t home = scene_make(rig, ROOT_INO, "home", S_IFDIR | 0755, OWN, OWN);
+    scene_do(rig, OP(take_snapshot, home, "s"));
+    scene_do(rig, OP(add_token, 77, {.role = ROLE_WRITE, .subtree = subtree, .name = ""}));
+    struct tenant tenant = tenant_open(
+        rig, 77, (struct principal){.role = ROLE_WRITE, .subtree = home, .mapping = MAP_ALL});
+    assert_int_equal(tenant_do(&tenant, OP(start_restore, home, "s", 1)).error, -ESTALE);
+    scene_do(rig, OP(rename, ROOT_INO, "home", subtree, "home"));
+    assert_int_equal(tenant_do(&tenant, OP(start_restore, home, "s", 1)).error, 0);
+}
+
 static void the_actor_of_a_command_is_mapped_and_is_never_an_admin(void **state)
 {
     struct rig *rig = *state;
@@ -302,6 +316,7 @@ int main(void)
         RIG_TEST(nothing_new_belongs_to_root_or_runs_as_root),
         RIG_TEST(a_draft_replaces_and_appends_only_where_its_user_could),
         RIG_TEST(a_restore_passes_over_what_its_user_could_not_do_by_hand),
+        RIG_TEST(a_restore_narrowed_to_its_directory_stays_in_its_tokens_subtree),
         RIG_TEST(the_actor_of_a_command_is_mapped_and_is_never_an_admin),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
