@@ -4,6 +4,10 @@
 #include "common/data_folder.h"
 #include "master/store/store.h"
 
+#define EMPTY_FOLDER_ADVICE                                                                        \
+    "If its data folder is empty by mistake, stop it and start it on the cluster's own, or on "    \
+    "one made from a backup with --restore"
+
 struct master_folder {
     struct data_folder data;
     struct store *store; /* NULL while the folder is empty */

@@ -111,6 +111,8 @@ static int serve_alone(const struct settings *settings, const struct master_sett
     if (!folder->store)
         log_info("%s is empty, so this master founds a new cluster", settings->data);
     struct master *master = NULL;
+    if (!folder->store)
+        log_info("this master founds a new cluster. " EMPTY_FOLDER_ADVICE);
     int code = folder->store ? 0 : master_folder_adopt(folder, random_id(), 0, error);
     if (code == 0)
         code = master_open_term(folder->store, folder->data.identity.cluster, chosen, NULL, &master,

@@ -1,5 +1,9 @@
 pkg_check_modules(CMOCKA REQUIRED IMPORTED_TARGET cmocka)
 
+# ASan's default quarantine has every program touch 256 MiB of new memory.
+set(environment G_SLICE=always-malloc G_DEBUG=fatal-criticals
+  ASAN_OPTIONS=quarantine_size_mb=16:malloc_context_size=12)
+
 # Each unit/FOLDER/test_*.c is one program. Other sources beside it are shared by those programs.
 foreach(folder common master chunkd fuse)
   file(GLOB tests CONFIGURE_DEPENDS unit/${folder}/test_*.c)
@@ -17,7 +21,7 @@ foreach(folder common master chunkd fuse)
     target_link_libraries(${folder}_${name} PRIVATE ${libraries})
     add_test(NAME ${folder}_${name} COMMAND ${folder}_${name})
     set_tests_properties(${folder}_${name} PROPERTIES
-      LABELS unit TIMEOUT 300 ENVIRONMENT "G_SLICE=always-malloc;G_DEBUG=fatal-criticals")
+      LABELS unit TIMEOUT 300 ENVIRONMENT "${environment}")
   endforeach()
 endforeach()
 

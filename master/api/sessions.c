@@ -23,7 +23,7 @@ int api_session_open(struct http_exchange *exchange, const void *request_in, voi
     struct master *master = exchange->context;
     const struct session_request *request = request_in;
     if (request->protocol != PROTOCOL_VERSION)
-        return error_set(exchange->error, -EINVAL, "protocol: the master speaks version %d, not %u",
+        return error_set(exchange->error, -EPROTO, "protocol: the master speaks version %d, not %u",
                          PROTOCOL_VERSION, request->protocol);
     if (request->session == 0)
         return error_set(exchange->error, -EINVAL, "session: the id must not be 0");

@@ -17,6 +17,7 @@
 #include "master/cluster/status.h"
 #include "master/cluster/stripe_health.h"
 #include "master/cluster/upkeep.h"
+#include "master/folder.h"
 #include "master/store/chunks.h"
 #include "master/store/outdated.h"
 #include "master/store/unheard.h"
@@ -348,10 +349,7 @@ static const char *find_empty_store(const struct cluster *cluster)
         const struct refusal *refusal = value;
         if (refusal->foreign)
             return "this master has no chunkservers of its own, and those that call it belong to "
-                   "another cluster. It changes and deletes nothing. If its data folder is empty "
-                   "by "
-                   "mistake, stop it and start it on the cluster's own, or on one made from a "
-                   "backup with --restore";
+                   "another cluster. It changes and deletes nothing. " EMPTY_FOLDER_ADVICE;
     }
     return NULL;
 }

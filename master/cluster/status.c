@@ -10,6 +10,7 @@
 #include "master/cluster/placement.h"
 #include "master/cluster/planner.h"
 #include "master/cluster/stripe_health.h"
+#include "master/folder.h"
 
 enum {
     SURVEY_WAIT_MS = 500,
@@ -202,6 +203,9 @@ void status_build(struct cluster *cluster, struct arena *arena, struct cluster_s
     require(status, arena, cluster_check_store(cluster, &error), &error);
     require(status, arena, placement_choose_chain(census, &(struct op_allocate){0}, &chain, &error),
             &error);
+    /* Those of the cluster that it was meant for have the wrong credentials, and go unheard. */
+    if (census->servers->len == 0)
+        ADD_PROBLEM(status, arena, "no chunkserver has joined this master. " EMPTY_FOLDER_ADVICE);
     add_refusals(cluster, arena, status);
     for (size_t i = 0; i < census->servers->len; i++)
         if (server_at(census, i)->state != SERVER_FORGOTTEN)

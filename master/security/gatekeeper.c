@@ -8,6 +8,7 @@
 
 #include "common/clock.h"
 #include "common/token.h"
+#include "master/folder.h"
 #include "master/security/audit.h"
 #include "master/security/keys.h"
 
@@ -43,8 +44,9 @@ static int judge(struct txn *txn, const char *token, struct principal *principal
     if (claims.cluster != cluster)
         return error_set(error, -E_WRONG_CLUSTER,
                          "the master is of cluster %016" PRIx64
-                         ", and the credentials are for %016" PRIx64,
-                         cluster, claims.cluster);
+                         ", and the credentials are for %016" PRIx64 "%s",
+                         cluster, claims.cluster,
+                         store_count(txn, TABLE_SERVERS) == 0 ? ". " EMPTY_FOLDER_ADVICE : "");
     if (!keys_get(txn, &arena, &keys))
         return error_set(error, -ENOKEY, "it has no keys yet");
     if (token_is_greeting(token))

@@ -1,11 +1,12 @@
 /* The file `redo` is 256 slices (common/slice.h), salted with the cluster's id and their place.
  * Numbers are little-endian.
  *
- *   slice's payload:  | generation, 8 | record's first slice, 4 | record's length, 4 | bytes |
+ *   slice 0:          | "gfs redo" | format, 8 | cluster's id, 8 |, with no salt of the cluster's
+ *   other slices:     | generation, 8 | record's first slice, 4 | record's length, 4 | bytes |
  *   record:           for each row, | table, 1 | deleted, 1 | key's length, 2 | value's length, 4 |
  *                                   | key | value |
  *
- * 1. A generation is the number of an LMDB commit. Its records start at slice 0, and each is one
+ * 1. A generation is the number of an LMDB commit. Its records start at slice 1, and each is one
  *    commit of the store on top of that. Slices of earlier generations mean nothing.
  * 2. A record starts a new slice and is flushed before the next is written. So a crash can tear
  *    only the last one, which nobody has been told of. It counts only if all of it is intact.
@@ -13,11 +14,15 @@
  *    goes to LMDB and begins a new one. So two torn records cannot add up to one.
  * 4. By 2, a later record behind a broken one means damage; and by 1, a later generation means that
  *    data.mdb has gone back in time. Both are refused.
- * 5. The file never changes its size, so a flush has no metadata to write. */
+ * 5. The file never changes its size, so a flush has no metadata to write.
+ * 6. It gets its name only once it has slice 0, which is never written again. So a file that has
+ *    been wiped or swapped cannot pass for one with no records. */
 #include "master/store/redo.h"
 
 #include <endian.h>
 #include <fcntl.h>
+#include <inttypes.h>
+#include <stdio.h>
 #include <string.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -26,8 +31,15 @@
 #include "common/slice.h"
 
 #define FILE_NAME "redo"
+#define MAGIC "gfs redo"
 #define WAY_OUT                                                                                    \
     "Restore a backup; or, to start without the latest changes, replace it with an empty file"
+
+struct label {
+    char magic[8];
+    uint64_t format;
+    uint64_t cluster;
+};
 
 struct slice_head {
     uint64_t generation;
@@ -44,6 +56,7 @@ struct row_head {
 
 enum {
     SLICES = 256,
+    FIRST_RECORD = 1,
     FILE_BYTES = SLICES * SLICE_SIZE,
     RECORD_SLICES_MAX = REDO_RECORD_MAX / SLICE_SIZE,
     PIECE = SLICE_PAYLOAD - sizeof(struct slice_head),
@@ -65,15 +78,50 @@ static uint32_t slices_of(size_t length)
     return (uint32_t)MIN((length + PIECE - 1) / PIECE, (size_t)SLICES + 1);
 }
 
-/* Slice by slice, or the kernel caches it in large pages, which make each flush dearer. The size
- * comes first, so that a crash leaves an empty file or a whole one. */
-static int fill_with_zeros(int fd, struct error *error)
+/* Slice by slice, or the kernel caches it in large pages, which make each flush dearer. */
+static bool write_blank(int fd, uint64_t cluster)
 {
-    static const uint8_t zeros[SLICE_SIZE];
-    bool good = ftruncate(fd, FILE_BYTES) == 0;
-    for (off_t at = 0; good && at < FILE_BYTES; at += SLICE_SIZE)
-        good = pwrite(fd, zeros, SLICE_SIZE, at) >= 0;
-    return good && fsync(fd) == 0 ? 0 : error_from_errno(error, "cannot write " FILE_NAME);
+    uint8_t slice[SLICE_SIZE];
+    const struct label label = {MAGIC, htole64(STORE_FORMAT), htole64(cluster)};
+    slice_build(slice, 0, 0, &label, sizeof label);
+    for (off_t at = 0; at < FILE_BYTES; at += SLICE_SIZE) {
+        errno = ENOSPC; /* for a short write */
+        if (pwrite(fd, slice, SLICE_SIZE, at) != SLICE_SIZE)
+            return false;
+        memset(slice, 0, SLICE_SIZE);
+    }
+    return fsync(fd) == 0;
+}
+
+static int replace_with_blank(struct redo *redo, const char *folder, struct error *error)
+{
+    close(redo->fd);
+    int at = open(folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    redo->fd =
+        at < 0 ? -1 : openat(at, FILE_NAME ".new", O_RDWR | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
+    bool good = redo->fd >= 0 && write_blank(redo->fd, redo->cluster) &&
+                renameat(at, FILE_NAME ".new", at, FILE_NAME) == 0 && fsync(at) == 0;
+    int code = good ? 0 : error_from_errno(error, "cannot write " FILE_NAME);
+    if (at >= 0)
+        close(at);
+    return code;
+}
+
+static int check_label(const struct redo *redo, const uint8_t *file, struct error *error)
+{
+    struct label label;
+    memcpy(&label, file, sizeof label);
+    if (!slice_is_intact(file, 0, 0) || memcmp(label.magic, MAGIC, sizeof label.magic) != 0)
+        return error_set(error, -E_DAMAGED, FILE_NAME " is damaged at slice 0. " WAY_OUT);
+    if (le64toh(label.format) != STORE_FORMAT)
+        return error_set(error, -EPROTONOSUPPORT,
+                         FILE_NAME " has format %" PRIu64 "; this release knows %d",
+                         le64toh(label.format), STORE_FORMAT);
+    if (le64toh(label.cluster) != redo->cluster)
+        return error_set(error, -E_WRONG_CLUSTER,
+                         FILE_NAME " belongs to cluster %016" PRIx64 ". " WAY_OUT,
+                         le64toh(label.cluster));
+    return 0;
 }
 
 int redo_create(const char *folder, struct error *error)
@@ -138,14 +186,14 @@ static bool deliver(const GString *record, redo_reader read, void *context)
 static int replay(struct redo *redo, const uint8_t *file, redo_reader read, void *context,
                   struct error *error)
 {
-    uint32_t next = 0;
+    uint32_t next = FIRST_RECORD;
     while (next < SLICES && gather(redo, file, next)) {
         if (!deliver(redo->record, read, context))
             return error_set(error, -E_DAMAGED,
                              "slice %u of " FILE_NAME " makes no sense. " WAY_OUT, next);
         next += slices_of(redo->record->len);
     }
-    for (uint32_t index = 0; index < SLICES; index++) {
+    for (uint32_t index = FIRST_RECORD; index < SLICES; index++) {
         struct slice_head head = head_of(redo, file, index);
         if (head.generation > redo->generation)
             return error_set(error, -E_DAMAGED, "data.mdb is older than " FILE_NAME ". " WAY_OUT);
@@ -156,7 +204,8 @@ static int replay(struct redo *redo, const uint8_t *file, redo_reader read, void
     return 0;
 }
 
-static int load(struct redo *redo, redo_reader read, void *context, struct error *error)
+static int load(struct redo *redo, const char *folder, redo_reader read, void *context,
+                struct error *error)
 {
     struct stat status;
     if (fstat(redo->fd, &status) != 0)
@@ -164,7 +213,7 @@ static int load(struct redo *redo, redo_reader read, void *context, struct error
     if (status.st_size == 0 && redo->generation > 0)
         log_warning("the store's " FILE_NAME " file is empty, so its latest changes may be lost");
     if (status.st_size == 0)
-        return fill_with_zeros(redo->fd, error);
+        return replace_with_blank(redo, folder, error);
     if (status.st_size != FILE_BYTES)
         return error_set(error, -E_DAMAGED, FILE_NAME " has the wrong size. " WAY_OUT);
 
@@ -179,7 +228,8 @@ static int load(struct redo *redo, redo_reader read, void *context, struct error
         return error_set(error, -EIO, "cannot read " FILE_NAME ": %s. " WAY_OUT,
                          g_strerror(length < 0 ? errno : EIO));
     posix_fadvise(redo->fd, 0, 0, POSIX_FADV_DONTNEED);
-    return replay(redo, file, read, context, error);
+    int code = check_label(redo, file, error);
+    return code < 0 ? code : replay(redo, file, read, context, error);
 }
 
 int redo_open(const char *folder, uint64_t cluster, uint64_t generation, redo_reader read,
@@ -193,14 +243,15 @@ int redo_open(const char *folder, uint64_t cluster, uint64_t generation, redo_re
         return error_from_errno(error, "cannot open " FILE_NAME);
     struct redo *new = *redo = g_new(struct redo, 1);
     *new = (struct redo){fd, cluster, generation, SLICES, g_string_new(NULL), {0}};
-    return load(new, read, context, error);
+    return load(new, folder, read, context, error);
 }
 
 void redo_close(struct redo *redo)
 {
     if (!redo)
         return;
-    close(redo->fd);
+    if (redo->fd >= 0)
+        close(redo->fd);
     g_string_free(redo->record, true);
     g_free(redo);
 }
@@ -209,7 +260,7 @@ void redo_restart(struct redo *redo, uint64_t generation)
 {
     INVARIANT(generation > redo->generation);
     redo->generation = generation;
-    redo->next = 0;
+    redo->next = FIRST_RECORD;
 }
 
 bool redo_has_room(const struct redo *redo, size_t bytes)

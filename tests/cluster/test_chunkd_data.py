@@ -24,7 +24,7 @@ def start_put(server, chunk, count, sent):
 
 def under_strace(server, *arguments):
     server.prefix = ["strace", "-Dfy", "-o", server.folder / "trace", *arguments]
-    server.env = {"ASAN_OPTIONS": os.environ["ASAN_OPTIONS"] + ":detect_leaks=0"}
+    server.env["ASAN_OPTIONS"] = os.environ["ASAN_OPTIONS"] + ":detect_leaks=0"
     server.join()
 
 

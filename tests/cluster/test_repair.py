@@ -288,6 +288,7 @@ def test_a_master_on_an_empty_store_changes_and_deletes_nothing(start_cluster, s
     cluster.master.restart(data=scratch / "empty")
     wait_problem(cluster, "If its data folder is empty by mistake")
     assert not cluster.status()["writable"]
+    assert "--restore" in cluster.master.log()
     cluster.master.restart(data=cluster.master.data)
     cluster.wait_healthy()
     mount.start()

@@ -20,7 +20,7 @@ foreach(source ${targets})
   else()
     add_test(NAME fuzz_${name} COMMAND fuzz_${name})
     set_tests_properties(fuzz_${name} PROPERTIES
-      LABELS unit TIMEOUT 300 ENVIRONMENT "G_SLICE=always-malloc;G_DEBUG=fatal-criticals")
+      LABELS unit TIMEOUT 300 ENVIRONMENT "${environment}")
   endif()
 endforeach()
 

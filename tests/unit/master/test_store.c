@@ -223,7 +223,7 @@ static void commit_folded(struct store *store, struct model *model, size_t membe
     assert_int_equal(store_commit(txn, NULL), 0);
 }
 
-/* Its `redo` has a record in slice 0, and one in slices 1 to 3; `models` follow each. */
+/* Its `redo` has a record in slice 1, and one in slices 2 to 4; `models` follow each. */
 static char *crash_after_two_records(struct model models[2])
 {
     char *folder = rig_make_folder();
@@ -250,7 +250,7 @@ static void spoil_slice(const char *folder, off_t slice)
 static void a_torn_last_record_is_left_out_whole_and_for_good(void **state)
 {
     (void)state;
-    for (off_t slice = 1; slice <= 3; slice++) {
+    for (off_t slice = 2; slice <= 4; slice++) {
         struct model models[2];
         char *folder = crash_after_two_records(models);
         spoil_slice(folder, slice);
@@ -299,7 +299,16 @@ static void a_start_refuses_to_lose_changes_in_silence(void **state)
     assert_int_equal(unlink(data), 0);
     assert_refused(older, "data.mdb is older than redo");
 
-    spoil_slice(folder, 0);
+    spoil_slice(folder, 1);
+    assert_refused(folder, "redo is damaged at slice 1");
+    char *other = rig_make_folder();
+    assert_int_equal(store_open(other, CLUSTER + 1, &store, NULL), 0);
+    store_close(store);
+    g_autofree char *foreign = g_build_filename(other, "redo", NULL);
+    assert_int_equal(rename(foreign, redo), 0);
+    rig_remove_folder(other);
+    assert_refused(folder, "redo belongs to cluster");
+    assert_int_equal(truncate(redo, 0) | truncate(redo, 1 << 20), 0);
     assert_refused(folder, "redo is damaged at slice 0");
     assert_int_equal(truncate(redo, SLICE_SIZE), 0);
     assert_refused(folder, "redo has the wrong size");
@@ -417,7 +426,7 @@ static void a_small_commit_is_one_flush_and_goes_to_lmdb_if_that_fails(void **st
 
     char *left = copy_folder(folder);
     store_close(store);
-    spoil_slice(left, 1);
+    spoil_slice(left, 2);
     store = open_store(left);
     assert_store(store, &model);
     store_close(store);
