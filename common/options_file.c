@@ -36,8 +36,10 @@ static int read_bytes(const struct reader *reader, GString *bytes)
     FILE *file = fopen(reader->path, "rbe");
     bool failed = !file;
     if (file) {
-        g_string_set_size(bytes, FILE_SIZE_LIMIT + 1);
-        g_string_set_size(bytes, fread(bytes->str, 1, bytes->len, file));
+        char piece[4096];
+        for (size_t length;
+             bytes->len <= FILE_SIZE_LIMIT && (length = fread(piece, 1, sizeof piece, file)) > 0;)
+            g_string_append_len(bytes, piece, (gssize)length);
         failed = ferror(file);
     }
     if (failed)

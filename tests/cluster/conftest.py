@@ -62,8 +62,8 @@ def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item
 
     if not config.getoption("--soak"):
         leave_out("soak")
-    if is_sanitized_build():
-        leave_out("plain")
+        if is_sanitized_build():
+            leave_out("plain")
 
 
 @pytest.hookimpl(hookwrapper=True)

@@ -157,6 +157,7 @@ def test_names_are_bytes(a, b):
     assert errno_of(os.mkdir, a / ("x" * 256)) == errno.ENAMETOOLONG
 
 
+@pytest.mark.plain
 def test_deleting_while_listing(a, b):
     (a / "d").mkdir()
     for i in range(2000):

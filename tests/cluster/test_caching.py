@@ -102,6 +102,7 @@ def test_a_file_that_is_rewritten_elsewhere_never_reads_as_zeros(a, b, soak):
     writer.result()
 
 
+@pytest.mark.plain
 def test_the_cache_stays_within_its_limit(shared_cluster, a, b):
     for i in range(1500):
         os.mknod(a / str(i))

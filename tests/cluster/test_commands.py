@@ -16,6 +16,7 @@ def subcommands(*group):
         yield from subcommands(*group, name)
 
 
+@pytest.mark.plain
 def test_every_command_has_help_with_an_example_and_a_version_and_refuses_typos():
     commands = [[program("gfsfs"), *words] for words in subcommands()]
     assert len(commands) >= 7
