@@ -4,6 +4,8 @@ import os
 import random
 import shutil
 
+import pytest
+
 from harness import gfsfs, wait_until
 from healing import (MIB, copies_on, placement, start_quick, store, wait_settled, wait_silence)
 
@@ -60,6 +62,7 @@ def test_deleting_everything_empties_the_chunkservers(start_cluster):
     cluster.wait_healthy()
 
 
+@pytest.mark.plain
 def test_a_soak_ends_compact_and_in_few_extents(start_cluster, soak):
     cluster, mount = start_quick(start_cluster, 3, compaction="true", seal_time="1s",
                                  chunk_size="4MiB")

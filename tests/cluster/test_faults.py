@@ -18,6 +18,7 @@ def test_the_promises_hold_under_faults(scratch, pytestconfig, soak, options):
 
 
 @MODES
+@pytest.mark.plain
 def test_what_was_acknowledged_survives_a_power_cut(scratch, pytestconfig, soak, options):
     cuts = pytestconfig.getoption("--faults") or (30 if soak else 2)
     shape = Shape(chunkservers=3, mount_options=options, disk=LoopDisk)

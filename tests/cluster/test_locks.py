@@ -179,6 +179,7 @@ def test_a_lease_runs_out(a, b):
     wait_until(lambda: errno_of((b / "f").read_text) is None)
 
 
+@pytest.mark.plain
 def test_an_open_of_a_leased_file_gives_up_with_ebusy(a, b):
     (a / "f").touch()
     gfsfs("lease", a / "f", "--for", "10m")
