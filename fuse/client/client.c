@@ -104,6 +104,8 @@ int client_free(struct client *client, const struct caller *caller, struct error
     behind_abandon(client, -EIO);
     files_abandon(client);
     pthread_mutex_unlock(&client->mutex);
+    while (client->listings.head)
+        client_listing_close(client, client->listings.head->data);
     destroy(client);
     return code;
 }

@@ -100,8 +100,8 @@ int client_rename(struct client *client, const struct caller *caller,
 
 /* Directories: listing.c. */
 
-struct listing *client_listing_open(uint64_t ino);
-void client_listing_close(struct listing *listing);
+struct listing *client_listing_open(struct client *client, uint64_t ino);
+void client_listing_close(struct client *client, struct listing *listing);
 
 struct listing_reader {
     bool plus; /* give, and enter, the attributes that are at hand */

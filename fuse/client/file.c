@@ -106,6 +106,7 @@ int client_open(struct client *client, const struct caller *caller, uint64_t ino
         pages_catch_up(client, node);
         handle->file->cached_opens++;
         pages_watch(client, node);
+        shrink_note_open(client, handle);
     }
     if (code == 0)
         *result = handle;

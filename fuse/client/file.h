@@ -38,6 +38,7 @@ struct handle {
     bool wrote;
     uint32_t lock_losses, data_losses;
     uint64_t behind_losses;
+    uint64_t drops_at_open; /* see shrink.h */
     /* read.c: */
     uint64_t read_end;    /* of the furthest read in the current run */
     uint64_t run_bytes;   /* read more or less in order so far */

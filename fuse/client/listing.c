@@ -6,6 +6,7 @@
 
 /* The kernel reads one open directory from one thread at a time. */
 struct listing {
+    GList link; /* in the client's `listings` */
     uint64_t ino;
     /* The page is kept here too, because a busy directory has no lease to cache it under. As POSIX
      * allows, it does not show changes made since the listing began. */
@@ -16,15 +17,22 @@ struct listing {
     bool loaded;
 };
 
-struct listing *client_listing_open(uint64_t ino)
+struct listing *client_listing_open(struct client *client, uint64_t ino)
 {
     struct listing *listing = g_new0(struct listing, 1);
     listing->ino = ino;
+    listing->link.data = listing;
+    client_enter(client);
+    g_queue_push_tail_link(&client->listings, &listing->link);
+    client_leave(client, 0);
     return listing;
 }
 
-void client_listing_close(struct listing *listing)
+void client_listing_close(struct client *client, struct listing *listing)
 {
+    client_enter(client);
+    g_queue_unlink(&client->listings, &listing->link);
+    client_leave(client, 0);
     arena_free(&listing->arena);
     g_free(listing);
 }

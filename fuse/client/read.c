@@ -266,8 +266,8 @@ int client_read(struct client *client, const struct caller *caller, struct handl
            ends_too_soon(file, request, &answer))
         clear_answer(client, &answer);
     if (code == 0 && request->into_pages && answer.length < request->length &&
-        !shrink_allows_answer(client, file->node->ino, request->length,
-                              answer.offset + answer.length, asked_ms))
+        !shrink_allows_answer(client, handle, request->length, answer.offset + answer.length,
+                              asked_ms))
         code = -EIO;
     pages_watch(client, file->node);
     if (code == 0) {

@@ -28,6 +28,12 @@ void shrink_note_call(struct client *client, uint64_t ino)
         shrink->calm_until_ms = 0;
 }
 
+void shrink_note_open(struct client *client, struct handle *handle)
+{
+    const struct shrink *shrink = find(client, handle->file->node->ino);
+    handle->drops_at_open = shrink ? shrink->drops : 0;
+}
+
 bool shrink_begin_drop(struct client *client, uint64_t ino)
 {
     struct shrink *shrink = find(client, ino);
@@ -38,6 +44,7 @@ bool shrink_begin_drop(struct client *client, uint64_t ino)
     if (now < shrink->calm_until_ms)
         return false;
     shrink->retrying = false;
+    shrink->drops++;
     shrink->dropped_ms = now;
     shrink->dropper = gettid();
     return true;
@@ -46,6 +53,8 @@ bool shrink_begin_drop(struct client *client, uint64_t ino)
 void shrink_end_drop(struct client *client, uint64_t ino)
 {
     struct shrink *shrink = find(client, ino);
+    if (shrink)
+        shrink->drops++;
     if (!shrink || shrink->dropper != gettid())
         return;
     shrink->dropper = 0;
@@ -76,16 +85,18 @@ static void await_drop(struct client *client, uint64_t ino)
         client_pause(client, &(struct backoff){0}, 0, NULL);
 }
 
-bool shrink_allows_answer(struct client *client, uint64_t ino, size_t wanted, uint64_t end,
-                          uint64_t asked_ms)
+bool shrink_allows_answer(struct client *client, const struct handle *handle, size_t wanted,
+                          uint64_t end, uint64_t asked_ms)
 {
+    uint64_t ino = handle->file->node->ino;
     struct shrink *shrink = find(client, ino);
     if (!shrink || shrink->size_above <= end)
         return true;
     shrink->calm_until_ms = clock_ms() + CALM_MS;
     /* Read-ahead comes several requests at a time, and a short answer to one crosses with the
      * others just as a drop does. The second try is of one page. */
-    bool crossed = shrink->dropped_ms && asked_ms < shrink->dropped_ms + IN_QUEUE_MS;
+    bool crossed = shrink->dropped_ms && asked_ms < shrink->dropped_ms + IN_QUEUE_MS &&
+                   (shrink->dropper || shrink->drops != handle->drops_at_open);
     if (!crossed && wanted <= (size_t)getpagesize()) {
         shrink->size_above = end;
         return true;

@@ -46,6 +46,7 @@ struct client {
     struct nodes nodes;
     GHashTable *shown; /* ino to struct shown */
     GQueue handles;
+    GQueue listings; /* an unmount may drop their releases, as it may those of handles */
     struct recalls recalls;
     struct parcels parcels;
     struct uploads uploads;

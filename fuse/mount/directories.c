@@ -24,15 +24,15 @@ static void handle_opendir(fuse_req_t req, fuse_ino_t nodeid, struct fuse_file_i
         reply_code(&call, code);
         return;
     }
-    info->fh = (uintptr_t)client_listing_open(call_ino(&call, nodeid));
+    info->fh = (uintptr_t)client_listing_open(call.client, call_ino(&call, nodeid));
     if (fuse_reply_open(req, info) < 0)
-        client_listing_close(listing_of(info));
+        client_listing_close(call.client, listing_of(info));
 }
 
 static void handle_releasedir(fuse_req_t req, fuse_ino_t nodeid, struct fuse_file_info *info)
 {
     (void)nodeid;
-    client_listing_close(listing_of(info));
+    client_listing_close(((struct daemon *)fuse_req_userdata(req))->client, listing_of(info));
     fuse_reply_err(req, 0);
 }
 

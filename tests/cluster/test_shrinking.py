@@ -19,3 +19,16 @@ def test_a_read_finds_no_zeros_and_no_error_where_the_file_was_just_cut(a, b, so
     while not writer.done():
         assert not (b / "file").read_bytes().strip(b"x")
     writer.result()
+
+
+@pytest.mark.parametrize("pages", [0, 38])
+def test_a_file_that_is_opened_after_a_cut_reads_to_its_end(a, b, pages):
+    size = pages * 4096 + 716
+    (a / "file").write_bytes(b"x" * 300_000)
+    with open(b / "file", "rb", buffering=0) as held:
+        assert len(held.read()) == 300_000
+        os.truncate(a / "file", size)
+        with open(b / "file", "r+b", buffering=0) as fresh:
+            # A page that is only partly written gets no read-ahead, and so no second try.
+            os.pwrite(fresh.fileno(), b"x", size - 2)
+            assert os.pread(fresh.fileno(), 716, size - 716) == b"x" * 716

@@ -127,7 +127,7 @@ int remote_list(struct transfer *transfer, const struct attr *directory, remote_
                 void *context, struct error *error)
 {
     int code = remote_check_access(transfer, directory, R_OK | X_OK, error);
-    struct listing *listing = client_listing_open(directory->ino);
+    struct listing *listing = client_listing_open(transfer->client, directory->ino);
     for (uint64_t from = NAME_COOKIE_FIRST; code == 0;) {
         struct page page = {0};
         code = client_list(transfer->client, CALLER(transfer), listing, from,
@@ -139,6 +139,6 @@ int remote_list(struct transfer *transfer, const struct attr *directory, remote_
             break;
         from = page.cookie;
     }
-    client_listing_close(listing);
+    client_listing_close(transfer->client, listing);
     return code;
 }
