@@ -6,6 +6,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "common/folder_flush.h"
+
 #define PEM_BEGIN "-----BEGIN CERTIFICATE-----"
 #define PEM_END "-----END CERTIFICATE-----"
 #define TOKEN_CHARACTERS G_CSET_A_2_Z G_CSET_a_2_z G_CSET_DIGITS "-_."
@@ -110,16 +112,6 @@ char *credentials_format(const struct credentials *credentials)
                            credentials->authority ? credentials->authority : "");
 }
 
-static int flush_folder_of(const char *path, struct error *error)
-{
-    g_autofree char *folder = g_path_get_dirname(path);
-    int fd = open(folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    int code = fd < 0 || fsync(fd) < 0 ? error_from_errno(error, "cannot flush %s", folder) : 0;
-    if (fd >= 0)
-        close(fd);
-    return code;
-}
-
 int credentials_save(const struct credentials *credentials, const char *path, struct error *error)
 {
     g_autofree char *text = credentials_format(credentials);
@@ -141,7 +133,7 @@ int credentials_save_text(const char *text, const char *path, struct error *erro
                                   G_FILE_SET_CONTENTS_CONSISTENT | G_FILE_SET_CONTENTS_DURABLE,
                                   0600, &failure))
         return error_set(error, -EIO, "cannot write %s: %s", path, failure->message);
-    return flush_folder_of(path, error);
+    return folder_flush_parent(path, error);
 }
 
 void credentials_hide_output(void)

@@ -24,6 +24,7 @@
 
 #include "common/caller.h"
 #include "common/clock.h"
+#include "common/folder_flush.h"
 #include "common/slice.h"
 
 #define IDENTITY_NAME "identity"
@@ -137,12 +138,7 @@ static int make_folder(const char *path, mode_t mode, struct error *error)
         return code;
     if (mkdir(path, mode) < 0 && errno != EEXIST)
         return error_from_errno(error, "cannot create %s", path);
-    int fd = open(parent, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    if (fd < 0 || fsync(fd) < 0)
-        code = error_from_errno(error, "cannot flush %s", parent);
-    if (fd >= 0)
-        close(fd);
-    return code;
+    return folder_flush(parent, error);
 }
 
 static int lock_folder(const struct data_folder *folder, struct error *error)

@@ -50,7 +50,6 @@ enum {
 };
 
 const char *store_folder(const struct store *store);
-int store_flush_folder(const char *path, struct error *error);
 uint64_t store_disk_room(const struct store *store);
 
 /* The bytes that the first so many numbers of a key take. */

@@ -6,6 +6,7 @@
 #include <sys/statvfs.h>
 #include <unistd.h>
 
+#include "common/folder_flush.h"
 #include "master/store/inodes.h"
 #include "master/store/merged.h"
 #include "master/store/transaction.h"
@@ -215,15 +216,6 @@ const char *store_folder(const struct store *store)
     return folder;
 }
 
-int store_flush_folder(const char *path, struct error *error)
-{
-    int fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    int code = fd < 0 || fsync(fd) != 0 ? error_from_errno(error, "cannot flush the folder") : 0;
-    if (fd >= 0)
-        close(fd);
-    return code;
-}
-
 int store_open(const char *path, uint64_t cluster, struct store **store, struct error *error)
 {
     struct store *new = g_new0(struct store, 1);
@@ -245,7 +237,7 @@ int store_open(const char *path, uint64_t cluster, struct store **store, struct 
     if (code == 0 && new->generation == 0)
         code = redo_create(path, error);
     if (code == 0)
-        code = store_flush_folder(path, error); /* LMDB flushes its files, but not their names */
+        code = folder_flush(path, error); /* LMDB flushes its files, but not their names */
     if (code == 0)
         code = load(new, path, cluster, error);
     if (code < 0) {

@@ -12,6 +12,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "common/folder_flush.h"
 #include "master/store/private.h"
 
 #define PREFIX "unheard-"
@@ -97,7 +98,7 @@ int unheard_note(struct unheard *unheard, const uint64_t *servers, size_t count,
             return error_from_errno(error, "cannot create %s", path);
         close(fd);
     }
-    return store_flush_folder(unheard->folder, error);
+    return folder_flush(unheard->folder, error);
 }
 
 static int remove_note(const struct unheard *unheard, const struct note *note, struct error *error)
@@ -105,7 +106,7 @@ static int remove_note(const struct unheard *unheard, const struct note *note, s
     g_autofree char *path = path_of(unheard, note);
     if (unlink(path) != 0 && errno != ENOENT)
         return error_from_errno(error, "cannot remove %s", path);
-    return store_flush_folder(unheard->folder, error);
+    return folder_flush(unheard->folder, error);
 }
 
 int unheard_hear(struct unheard *unheard, uint64_t server, struct error *error)
