@@ -11,6 +11,11 @@
 #define PEM_BEGIN "-----BEGIN CERTIFICATE-----"
 #define PEM_END "-----END CERTIFICATE-----"
 #define TOKEN_CHARACTERS G_CSET_A_2_Z G_CSET_a_2_z G_CSET_DIGITS "-_."
+#define BYTE_ORDER_MARK "\xEF\xBB\xBF"
+
+enum {
+    FORMAT = 1
+};
 
 /* What follows "KEY:" and any blanks, or NULL if the line is about something else. */
 static char *value_of(char *line, const char *key)
@@ -23,7 +28,7 @@ static char *value_of(char *line, const char *key)
 /* Yields what is wrong with the line, or NULL. */
 static const char *parse_setting(char *line, struct credentials *credentials)
 {
-    if (*line == '\0' || *line == '#')
+    if (*line == '\0' || *line == '#' || value_of(line, "format"))
         return NULL;
     const char *value = value_of(line, "token");
     if (value) {
@@ -37,9 +42,26 @@ static const char *parse_setting(char *line, struct credentials *credentials)
     }
     value = value_of(line, "tls");
     if (!value)
-        return "is neither `token:`, `tls:` nor a certificate";
+        return "is neither `format:`, `token:`, `tls:` nor a certificate";
     credentials->tls_off = strcmp(value, "off") == 0;
     return credentials->tls_off || strcmp(value, "on") == 0 ? NULL : "must say on or off";
+}
+
+/* This comes first, since a newer file may have any other lines. */
+static int check_format(char **lines, struct error *error)
+{
+    for (size_t i = 0; lines[i]; i++) {
+        const char *value = value_of(g_strstrip(lines[i]), "format");
+        guint64 format = FORMAT;
+        if (value && !g_ascii_string_to_unsigned(value, 10, 1, UINT32_MAX, &format, NULL))
+            return error_set(error, -EINVAL, "line %zu holds no format's number", i + 1);
+        if (format > FORMAT)
+            return error_set(error, -EPROTONOSUPPORT,
+                             "it was written by a newer gfsfs: it has format %" G_GUINT64_FORMAT
+                             ", and this release knows %d; upgrade gfsfs",
+                             format, FORMAT);
+    }
+    return 0;
 }
 
 static int parse_lines(char **lines, struct credentials *credentials, struct error *error)
@@ -72,8 +94,11 @@ int credentials_parse(const char *text, size_t length, struct credentials *crede
     if (length > CREDENTIALS_SIZE_MAX || memchr(text, '\0', length))
         return error_set(error, -EINVAL, "it is not a short text");
     g_autofree char *terminated = g_strndup(text, length);
-    g_auto(GStrv) lines = g_strsplit(terminated, "\n", -1);
-    int code = parse_lines(lines, credentials, error);
+    size_t mark = g_str_has_prefix(terminated, BYTE_ORDER_MARK) ? strlen(BYTE_ORDER_MARK) : 0;
+    g_auto(GStrv) lines = g_strsplit(terminated + mark, "\n", -1);
+    int code = check_format(lines, error);
+    if (code == 0)
+        code = parse_lines(lines, credentials, error);
     if (code)
         credentials_clear(credentials);
     return code;
@@ -99,6 +124,8 @@ int credentials_load(const char *path, struct credentials *credentials, struct e
     if (code)
         return code;
     code = credentials_parse(text, length, credentials, error);
+    if (code == -EPROTONOSUPPORT)
+        return error_wrap(error, code, "cannot use the credentials in %s", path);
     if (code)
         return error_wrap(error, code, "%s is not a credentials file", path);
     credentials->path = g_canonicalize_filename(path, NULL);
@@ -107,8 +134,9 @@ int credentials_load(const char *path, struct credentials *credentials, struct e
 
 char *credentials_format(const struct credentials *credentials)
 {
-    return g_strdup_printf("# gfsfs credentials. Keep this file secret: chmod 600\ntoken: %s\n%s%s",
-                           credentials->token, credentials->tls_off ? "tls: off\n" : "",
+    return g_strdup_printf("# gfsfs credentials. Keep this file secret: chmod 600\n"
+                           "format: %d\ntoken: %s\n%s%s",
+                           FORMAT, credentials->token, credentials->tls_off ? "tls: off\n" : "",
                            credentials->authority ? credentials->authority : "");
 }
 

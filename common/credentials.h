@@ -1,11 +1,11 @@
 /* A credentials file: all that a program needs to be let into one cluster, and to know its servers.
  *
- *   # comments
+ *   format: 1                      absent means 1; a newer one is -EPROTONOSUPPORT
  *   token: JWT
  *   tls: off                       only if the cluster's operator has switched TLS off
  *   -----BEGIN CERTIFICATE-----    the cluster's certificate authority; there may be several
  *
- * No message of this module quotes the file. */
+ * A line that starts with # is a comment. No message of this module quotes the file. */
 #pragma once
 
 #include <stdbool.h>

@@ -2,6 +2,7 @@
 
 #include <string.h>
 
+#include "common/log.h"
 #include "common/paths.h"
 #include "common/token.h"
 
@@ -82,8 +83,13 @@ GArray *credentials_search(char *const *folders, const char *path, bool server)
             const char *file = path_join(&arena, folders[i], name);
             struct candidate candidate;
             struct token_claims claims;
-            if (!g_file_test(file, G_FILE_TEST_IS_REGULAR) ||
-                load(file, &arena, &candidate, &claims, NULL) < 0)
+            struct error error;
+            if (!g_file_test(file, G_FILE_TEST_IS_REGULAR))
+                continue;
+            int code = load(file, &arena, &candidate, &claims, &error);
+            if (code == -EPROTONOSUPPORT)
+                log_warning("%s", error.message);
+            if (code < 0)
                 continue;
             candidate.rank = rank_of(&claims, path, server) + i * RANK_FOLDER;
             g_array_append_val(found, candidate);

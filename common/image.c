@@ -146,8 +146,10 @@ static int take_block(struct image_reader *reader, struct error *error)
     struct image_block block;
     if (crc32c(packed.data, packed.length) != frame.crc)
         return refuse(reader, "a block fails its checksum", error);
-    if (schema_unpack(image_block_schema(), packed, &arena, &block) < 0 ||
-        (block.head != NULL) != (reader->state == AWAITS_HEAD))
+    int code = schema_unpack(image_block_schema(), packed, &arena, &block);
+    if (code == -EPROTONOSUPPORT)
+        return error_set(error, code, "it was written by a newer gfsfs; upgrade gfsfs");
+    if (code < 0 || (block.head != NULL) != (reader->state == AWAITS_HEAD))
         return refuse(reader, "a block is out of place", error);
     if (block.sha256.length > 0) {
         struct digest digest = digest_so_far(reader->sum);

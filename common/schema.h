@@ -76,7 +76,7 @@ int schema_from_json(const struct schema *schema, const char *text, size_t lengt
                      struct arena *arena, void *value, struct error *error);
 
 void schema_pack(const struct schema *schema, const void *value, GString *out);
-/* As schema_from_json, but -E_DAMAGED. `arena` may be NULL for a struct without pointers. */
+/* -E_DAMAGED, or -EPROTONOSUPPORT for unknown fields. `arena` may be NULL without pointers. */
 int schema_unpack(const struct schema *schema, struct bytes packed, struct arena *arena,
                   void *value);
 

@@ -103,6 +103,7 @@ struct reader {
     size_t left;
     struct arena *arena;
     bool failed;
+    bool newer; /* the failure is a struct that goes on after the fields that we know */
 };
 
 static uint64_t get_number(struct reader *reader, uint64_t most)
@@ -203,8 +204,8 @@ static void get_item(struct reader *reader, const struct field *field, void *at)
 static void get_struct(struct reader *reader, const struct schema *schema, void *value)
 {
     schema_clear(schema, value);
-    uint64_t fields = get_number(reader, schema->field_count);
-    for (const struct field *field = schema->fields; fields; fields--, field++) {
+    size_t fields = get_count(reader), known = MIN(fields, schema->field_count);
+    for (const struct field *field = schema->fields; field < schema->fields + known; field++) {
         void *at = (char *)value + field->offset;
         if (!field->count_offset) {
             get_item(reader, field, at);
@@ -217,6 +218,11 @@ static void get_struct(struct reader *reader, const struct schema *schema, void 
         for (size_t i = 0; i < count; i++)
             get_item(reader, field, items + i * size);
     }
+    if (fields > known && !reader->failed) {
+        reader->newer = reader->left >= fields - known;
+        reader->failed = true;
+        reader->left = 0;
+    }
 }
 
 int schema_unpack(const struct schema *schema, struct bytes packed, struct arena *arena,
@@ -224,5 +230,7 @@ int schema_unpack(const struct schema *schema, struct bytes packed, struct arena
 {
     struct reader reader = {.at = packed.data, .left = packed.length, .arena = arena};
     get_struct(&reader, schema, value);
+    if (reader.newer)
+        return -EPROTONOSUPPORT;
     return reader.failed || reader.left ? -E_DAMAGED : 0;
 }

@@ -142,6 +142,8 @@ static int record_scan(struct chunk_store *store, const struct stored_chunk *sca
     memcpy(chunk.damaged, scanned->damaged, sizeof chunk.damaged);
     if (chunk.damaged_count == 0)
         return record_sound(store, &chunk, check, error);
+    if (chunk_store_refuse_newer(store, &chunk, error))
+        return -EIO;
     if (was_sound) {
         counter_add(&store->damage_found, 1);
         log_warning(CHUNK_FORMAT " in %s is damaged at slice %u", id, chunk.disk->path,

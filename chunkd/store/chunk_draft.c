@@ -122,6 +122,10 @@ static int take_place(struct chunk_draft *draft, const uint8_t *sha256, struct e
     chunk.damaged_count = draft->gaps_count;
     memcpy(chunk.damaged, draft->gaps, sizeof chunk.damaged);
     bool replaces = chunk_index_get(store->index, id, &old);
+    if (replaces && chunk_store_refuse_newer(store, &old, error))
+        return -EIO;
+    if (draft->disk->state != DISK_SERVING) /* its files are no longer in the index */
+        return error_set(error, -EIO, "disk %s is out of service", draft->disk->path);
     bool in_place = replaces && old.disk == draft->disk;
     struct chunk_name name = chunk_file_name(chunk.label);
     struct chunk_name step = in_place ? chunk_file_name(old.label) : name;

@@ -9,6 +9,8 @@
  *
  * The header is a slice with the index 2^32 - 1. Its payload is "gfsfs chunk\n", the format (4
  * bytes), the cluster's id and the chunk's id (8 bytes each), little-endian, and then zeros.
+ * Every format keeps the header's checksum and its first 16 bytes, so any release knows a newer
+ * one.
  *
  * 1. Each slice is written once. Only cutting off the end, or replacing the whole file, undoes it.
  *    Blocks of an open file that no append has claimed may hold zeros, which are never a slice.
@@ -28,6 +30,8 @@
 #include <stdio.h>
 #include <string.h>
 #include <unistd.h>
+
+#define MAGIC "gfsfs chunk\n"
 
 struct header {
     char magic[12];
@@ -72,9 +76,26 @@ uint32_t chunk_file_slices_in(uint64_t size)
 
 void chunk_file_build_header(uint8_t block[SLICE_SIZE], uint64_t cluster, uint64_t id)
 {
-    struct header header = {"gfsfs chunk\n", GUINT32_TO_LE(STORE_FORMAT), GUINT64_TO_LE(cluster),
+    struct header header = {MAGIC, GUINT32_TO_LE(STORE_FORMAT), GUINT64_TO_LE(cluster),
                             GUINT64_TO_LE(id)};
     slice_build(block, id, UINT32_MAX, &header, sizeof header);
+}
+
+uint32_t chunk_file_format(int folder, struct chunk_label label)
+{
+    int fd = openat(folder, chunk_file_name(label).text, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
+    if (fd < 0)
+        return 0;
+    uint8_t block[SLICE_SIZE];
+    bool intact = chunk_file_read(fd, block, sizeof block, 0) == SLICE_SIZE &&
+                  slice_is_intact(block, label.id, UINT32_MAX);
+    close(fd);
+    if (!intact)
+        return 0;
+    struct header header;
+    memcpy(&header, block, sizeof header);
+    return memcmp(header.magic, MAGIC, sizeof header.magic) == 0 ? GUINT32_FROM_LE(header.format)
+                                                                 : 0;
 }
 
 int chunk_file_create(int folder, struct chunk_label label, uint64_t cluster)

@@ -43,6 +43,8 @@ static inline uint64_t chunk_file_offset(uint32_t slice)
 uint32_t chunk_file_slices_in(uint64_t size); /* the whole ones in a file of that size */
 
 void chunk_file_build_header(uint8_t block[SLICE_SIZE], uint64_t cluster, uint64_t id);
+/* What the file's header says; 0 if it has none that is intact. */
+uint32_t chunk_file_format(int folder, struct chunk_label label);
 
 /* Creates the file with its header. Returns a descriptor or a negative errno; flushes nothing. */
 int chunk_file_create(int folder, struct chunk_label label, uint64_t cluster);

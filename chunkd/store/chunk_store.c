@@ -47,6 +47,22 @@ int chunk_store_fault(struct chunk_store *store, struct disk *disk, uint64_t id,
     return error_set(error, full ? -ENOSPC : -EIO, "%s", cause.message);
 }
 
+int chunk_store_refuse_newer(struct chunk_store *store, const struct stored_chunk *file,
+                             struct error *error)
+{
+    uint32_t format = chunk_file_format(file->disk->chunks_fd, file->label);
+    if (format <= STORE_FORMAT)
+        return 0;
+    struct error cause;
+    error_set(&cause, -EIO,
+              CHUNK_FORMAT " was written by a newer gfsfs: it has format %u, and this release "
+                           "knows %d; upgrade gfsfs",
+              file->label.id, format, STORE_FORMAT);
+    disk_take_out(file->disk, DISK_FAILED, cause.message);
+    forget_disk(store, file->disk);
+    return error_set(error, -EIO, "%s", cause.message);
+}
+
 void chunk_store_probe(struct chunk_store *store)
 {
     for (size_t i = 0; i < store->disks.count; i++) {
@@ -201,6 +217,8 @@ static int seal_locked(struct chunk_store *store, uint64_t id, uint32_t slices, 
     struct stored_chunk chunk;
     uint64_t size = 0;
     int code = chunk_store_refresh(store, id, &chunk, &size, error);
+    if (code == 0)
+        code = chunk_store_refuse_newer(store, &chunk, error);
     if (code)
         return code;
     if (chunk.slices < slices) {
@@ -237,10 +255,11 @@ int chunk_store_seal(struct chunk_store *store, uint64_t id, uint32_t slices, st
 /* Not flushed: a file that a power cut brings back is reported, and deleted again. */
 int chunk_store_delete(struct chunk_store *store, uint64_t id, struct error *error)
 {
-    int code = 0;
     struct stored_chunk chunk;
     chunk_store_lock(store, id);
-    if (chunk_index_get(store->index, id, &chunk) &&
+    bool held = chunk_index_get(store->index, id, &chunk);
+    int code = held ? chunk_store_refuse_newer(store, &chunk, error) : 0;
+    if (held && code == 0 &&
         unlinkat(chunk.disk->chunks_fd, chunk_file_name(chunk.label).text, 0) < 0 &&
         errno != ENOENT)
         code = chunk_store_fault(store, chunk.disk, id, "delete", -errno, error);

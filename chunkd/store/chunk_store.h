@@ -74,6 +74,11 @@ int chunk_store_open_file(struct chunk_store *store, uint64_t id, int flags,
                           struct stored_chunk *chunk, struct error *error);
 /* With the chunk's lock: cuts the file to `slices`, durably. */
 int chunk_store_cut(struct chunk_store *store, uint64_t id, uint32_t slices, struct error *error);
+
+/* Before a file is changed, removed or called damaged. If a newer release wrote it, this fails and
+ * takes its disk out of service, as a newer `identity` would have. */
+int chunk_store_refuse_newer(struct chunk_store *store, const struct stored_chunk *file,
+                             struct error *error);
 /* With the chunk's lock: chunk_index_put, with an error if the disk is out. */
 int chunk_store_record(struct chunk_store *store, const struct stored_chunk *chunk, enum news news,
                        const uint8_t *sha256, struct error *error);

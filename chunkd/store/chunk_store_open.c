@@ -128,6 +128,7 @@ static void cut_torn_tail(struct chunk_store *store, uint64_t id)
     struct stored_chunk chunk;
     chunk_store_lock(store, id);
     if (chunk_index_get(store->index, id, &chunk) && chunk.torn &&
+        chunk_store_refuse_newer(store, &chunk, NULL) == 0 &&
         chunk_store_cut(store, id, chunk.slices, NULL) == 0) {
         log_info("cut the torn tail off " CHUNK_FORMAT ", after %u slices", id, chunk.slices);
         chunk.torn = false;
@@ -136,10 +137,11 @@ static void cut_torn_tail(struct chunk_store *store, uint64_t id)
     chunk_store_unlock(store, id);
 }
 
-static void remove_file(const struct stored_chunk *file)
+static void remove_file(struct chunk_store *store, const struct stored_chunk *file)
 {
     struct chunk_name name = chunk_file_name(file->label);
-    if (file->disk->state == DISK_SERVING && unlinkat(file->disk->chunks_fd, name.text, 0) == 0)
+    if (file->disk->state == DISK_SERVING && chunk_store_refuse_newer(store, file, NULL) == 0 &&
+        unlinkat(file->disk->chunks_fd, name.text, 0) == 0)
         log_info("removed the leftover %s/chunks/%s", file->disk->path, name.text);
 }
 
@@ -149,7 +151,7 @@ void chunk_store_join(struct chunk_store *store, uint64_t cluster)
     for (guint i = 0; i < store->leftovers->len; i++) {
         const struct stored_chunk *file = &g_array_index(store->leftovers, struct stored_chunk, i);
         if (file->label.kind == CHUNK_FILE_DRAFT)
-            remove_file(file);
+            remove_file(store, file);
         else if (file->torn)
             cut_torn_tail(store, file->label.id);
     }
@@ -171,7 +173,7 @@ void chunk_store_tidy(struct chunk_store *store, const struct caller *caller)
         if (chunk_index_get(store->index, id, &kept) &&
             (kept.disk != file->disk || kept.label.kind != file->label.kind ||
              kept.label.number != file->label.number))
-            remove_file(file);
+            remove_file(store, file);
         chunk_store_unlock(store, id);
     }
 }

@@ -2,14 +2,17 @@
  *
  *   identity    see common/data_folder.c
  *   chunks/     see chunk_file.c
- *   memory      two slices, salted with the cluster's id. The payload of each is a serial number
- * and a struct disk_memory, as little-endian 64-bit words.
+ *   memory      two slices, salted only with their place. The payload of each is the format, the
+ *               cluster's id, a serial number and a struct disk_memory, as little-endian 64-bit
+ *               words.
  *
  * 1. The identity is written first, and whatever else is missing is made at the next start.
  * 2. The slices of `memory` are overwritten in turn, and the intact one with the higher serial
  *    number counts. So a crash leaves the old record or the new one.
  * 3. That takes no new block, so a disk with no room at all can still store the position that has
- *    to precede a delete. */
+ *    to precede a delete.
+ * 4. `chunks` is made only once `memory` has a record. So beside `chunks`, a `memory` without one
+ *    is damaged, and the disk is not used: it could not tell an old master from the right one. */
 #include "chunkd/store/disk.h"
 
 #include <fcntl.h>
@@ -21,6 +24,8 @@
 #include "chunkd/store/chunk_file.h"
 #include "common/log.h"
 
+#define WAY_OUT "If the master runs on the cluster's newest store, remove that file and restart"
+
 enum {
     FULL_BELOW = 1 << 20,
     AUTOMATIC_RESERVE_MAX = 1 << 30,
@@ -28,6 +33,8 @@ enum {
 
 union record {
     struct {
+        uint64_t format;
+        uint64_t cluster;
         uint64_t serial;
         struct disk_memory memory;
     };
@@ -67,6 +74,31 @@ static int open_chunks(const struct disk *disk)
     return openat(disk->folder.fd, "chunks", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
 }
 
+/* Takes the record in that slot, if it is intact and the later one. */
+static int load_record(struct disk *disk, uint32_t slot, struct disk_memory *memory,
+                       struct error *error)
+{
+    union record record;
+    if (chunk_file_read(disk->memory_fd, &record, SLICE_SIZE, slot * SLICE_SIZE) != SLICE_SIZE ||
+        !slice_is_intact(&record, 0, slot))
+        return 0;
+    record_swap(&record);
+    if (record.format > STORE_FORMAT)
+        return error_set(error, -EPROTONOSUPPORT,
+                         "%s/memory was written by a newer gfsfs: it has format %" PRIu64
+                         ", and this release knows %d; upgrade gfsfs",
+                         disk->path, record.format, STORE_FORMAT);
+    if (record.cluster != disk->folder.identity.cluster)
+        return error_set(error, -E_WRONG_CLUSTER,
+                         "%s/memory belongs to another cluster: %016" PRIx64 ". " WAY_OUT,
+                         disk->path, record.cluster);
+    if (record.serial > disk->memory_serial && record.memory.path_count <= DISKS_MAX) {
+        disk->memory_serial = record.serial;
+        *memory = record.memory;
+    }
+    return 0;
+}
+
 int disk_load(struct disk *disk, struct disk_memory *memory, struct error *error)
 {
     *memory = (struct disk_memory){0};
@@ -74,23 +106,28 @@ int disk_load(struct disk *disk, struct disk_memory *memory, struct error *error
     if (disk->memory_fd < 0 && errno != ENOENT)
         return error_from_errno(error, "cannot open %s/memory", disk->path);
     for (uint32_t slot = 0; slot < 2 && disk->memory_fd >= 0; slot++) {
-        union record record;
-        if (chunk_file_read(disk->memory_fd, &record, SLICE_SIZE, slot * SLICE_SIZE) !=
-                SLICE_SIZE ||
-            !slice_is_intact(&record, disk->folder.identity.cluster, slot))
-            continue;
-        record_swap(&record);
-        if (record.serial > disk->memory_serial && record.memory.path_count <= DISKS_MAX) {
-            disk->memory_serial = record.serial;
-            *memory = record.memory;
-        }
+        int code = load_record(disk, slot, memory, error);
+        if (code)
+            return code;
     }
     disk->chunks_fd = open_chunks(disk);
-    if (disk->chunks_fd < 0 && errno != ENOENT)
-        return error_from_errno(error, "cannot open %s/chunks", disk->path);
-    if (disk->chunks_fd >= 0)
-        disk->state = DISK_SERVING;
+    if (disk->chunks_fd < 0)
+        return errno == ENOENT ? 0 : error_from_errno(error, "cannot open %s/chunks", disk->path);
+    if (disk->memory_fd < 0)
+        log_warning("%s/memory is missing, so this disk cannot tell an old master", disk->path);
+    else if (disk->memory_serial == 0)
+        return error_set(error, -E_DAMAGED, "%s/memory is damaged. " WAY_OUT, disk->path);
+    disk->state = DISK_SERVING;
     return 0;
+}
+
+static int start_memory(struct disk *disk, struct error *error)
+{
+    if (disk->memory_fd < 0)
+        disk->memory_fd = openat(disk->folder.fd, "memory", O_RDWR | O_CREAT | O_CLOEXEC, 0600);
+    if (disk->memory_fd < 0 || (errno = posix_fallocate(disk->memory_fd, 0, 2 * SLICE_SIZE)))
+        return error_from_errno(error, "cannot create %s/memory", disk->path);
+    return disk_remember(disk, &(struct disk_memory){0}, error);
 }
 
 int disk_format(struct disk *disk, const struct data_identity *identity, struct error *error)
@@ -103,10 +140,10 @@ int disk_format(struct disk *disk, const struct data_identity *identity, struct 
         if (code)
             return code;
     }
-    if (disk->memory_fd < 0) {
-        disk->memory_fd = openat(folder, "memory", O_RDWR | O_CREAT | O_CLOEXEC, 0600);
-        if (disk->memory_fd < 0 || (errno = posix_fallocate(disk->memory_fd, 0, 2 * SLICE_SIZE)))
-            return error_from_errno(error, "cannot create %s/memory", disk->path);
+    if (disk->memory_serial == 0) {
+        int code = start_memory(disk, error);
+        if (code)
+            return code;
     }
     if (disk->chunks_fd < 0 &&
         (mkdirat(folder, "chunks", 0700) < 0 || (disk->chunks_fd = open_chunks(disk)) < 0))
@@ -119,11 +156,12 @@ int disk_format(struct disk *disk, const struct data_identity *identity, struct 
 
 int disk_remember(struct disk *disk, const struct disk_memory *memory, struct error *error)
 {
-    union record record = {.words = {disk->memory_serial + 1}};
+    union record record = {
+        .words = {STORE_FORMAT, disk->folder.identity.cluster, disk->memory_serial + 1}};
     uint32_t slot = record.serial % 2;
     record.memory = *memory;
     record_swap(&record);
-    slice_build(&record, disk->folder.identity.cluster, slot, &record, SLICE_PAYLOAD);
+    slice_build(&record, 0, slot, &record, SLICE_PAYLOAD);
     errno = -chunk_file_write(disk->memory_fd, &record, SLICE_SIZE, slot * SLICE_SIZE);
     if (errno || fdatasync(disk->memory_fd) < 0)
         return error_from_errno(error, "cannot write %s/memory", disk->path);

@@ -184,11 +184,14 @@ int shared_log_read(struct etcd *etcd, uint64_t after, uint64_t offset, uint64_t
     etcd_get(&txn, part_key(after, offset, arena), part_key(head, 0, arena), limit);
     struct etcd_reply reply;
     int code = etcd_commit(&txn, READ_MS, arena, &reply, error);
-    for (size_t i = 0; code == 0 && i < reply.rows_count; i++)
-        if (schema_unpack(log_batch_schema(), reply.rows[i].value, arena,
-                          ARENA_PUSH(arena, parts->items)) < 0)
+    for (size_t i = 0; code == 0 && i < reply.rows_count; i++) {
+        code = schema_unpack(log_batch_schema(), reply.rows[i].value, arena,
+                             ARENA_PUSH(arena, parts->items));
+        if (code < 0)
             code =
-                error_set(error, -EBADMSG, "the key %s in etcd does not decode", reply.rows[i].key);
+                error_set(error, -EBADMSG, "the key %s in etcd %s", reply.rows[i].key,
+                          code == -E_DAMAGED ? "does not decode" : "was written by a newer gfsfs");
+    }
     return code;
 }
 

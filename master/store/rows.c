@@ -40,6 +40,18 @@ int store_damaged(struct txn *txn, const char *what, uint64_t id)
     return -EIO;
 }
 
+/* It counts as damage does, so whatever has read the row fails and leaves it as it is. */
+static void note_newer(struct txn *txn, enum table table, const struct key *key)
+{
+    if (txn->failure != 0 || txn->damage.message[0] != '\0')
+        return;
+    error_set(&txn->damage, -EIO,
+              "the master's store was written by a newer gfsfs: the row in %s at %" PRIu64
+              " has fields that this release does not know; upgrade gfsfs",
+              tables[table].name, key_number(key, 0));
+    log_error("%s", txn->damage.message);
+}
+
 int store_take_damage(struct txn *txn, struct error *error)
 {
     if (txn->damage.message[0] == '\0')
@@ -52,8 +64,11 @@ int store_take_damage(struct txn *txn, struct error *error)
 static bool unpack(struct txn *txn, enum table table, const struct key *key, struct bytes packed,
                    struct arena *arena, void *row)
 {
-    if (schema_unpack(tables[table].row(), packed, arena, row) == 0)
+    int code = schema_unpack(tables[table].row(), packed, arena, row);
+    if (code == 0)
         return true;
+    if (code == -EPROTONOSUPPORT)
+        note_newer(txn, table, key);
     char what[80];
     g_snprintf(what, sizeof what, "a row does not decode in %s at", tables[table].name);
     store_damaged(txn, what, key_number(key, 0));

@@ -171,6 +171,23 @@ static int check_header(const struct store_header *header, uint64_t cluster, str
     return 0;
 }
 
+/* A table that we do not know would fall out of step with ours, and be left out of backups. */
+static int check_tables(struct txn *txn, struct error *error)
+{
+    MDB_dbi names;
+    MDB_stat stat;
+    int status = mdb_dbi_open(txn->lmdb, NULL, 0, &names);
+    if (status == 0)
+        status = mdb_stat(txn->lmdb, names, &stat);
+    if (status != 0)
+        return transaction_error(error, status, "read");
+    if (stat.ms_entries > TABLE_COUNT)
+        return error_set(error, -EPROTONOSUPPORT,
+                         "the store was written by a newer gfsfs: it has tables that this release "
+                         "does not know; upgrade gfsfs");
+    return 0;
+}
+
 static void take_record(void *context, const struct recent_row *rows, size_t count)
 {
     struct txn *txn = context;
@@ -196,6 +213,8 @@ static int load(struct store *store, const char *path, uint64_t cluster, struct 
     if (code < 0)
         return code;
     code = check_header(&txn->header, cluster, error);
+    if (code == 0)
+        code = check_tables(txn, error);
     if (code == 0)
         code = redo_open(path, cluster, store->generation, take_record, txn, &store->redo, error);
     if (code == 0 && made_tables)

@@ -1,10 +1,12 @@
 """A chunkserver's data folders: several, full, failed, empty and wrong ones."""
 import os
 import shutil
+import struct
 
 import pytest
 
-from chunkd_rig import PAYLOAD, hex_id, rig_fixture, slices_of, snapshot, spoil  # noqa: F401
+from chunkd_rig import PAYLOAD, frame, hex_id, slices_of, snapshot, spoil
+from chunkd_rig import rig_fixture  # noqa: F401
 from harness import program, run, wait_until
 
 
@@ -68,6 +70,41 @@ def test_a_disk_with_a_damaged_identity_does_not_keep_the_server_down(rig):
     server.join()
     assert server.disk_states() == ["failed", "ok"]
     assert server.view.chunks.keys() == held[1]
+
+
+def test_a_memory_that_cannot_be_trusted_is_refused_until_it_is_removed(rig):
+    server = rig.add()
+    server.store(7, 1)
+    server.stop()
+    memory = server.data / "memory"
+    spoil(memory, 0)
+    server.join()  # the other slice is enough
+    server.stop()
+    for contents, words in [(bytes(8192), "memory is damaged"), (b"", "memory is damaged"),
+                            (frame(0, struct.pack("<3Q", 1, 0xC2, 1)), "another cluster"),
+                            (frame(0, struct.pack("<3Q", 2, 0xC1, 1)), "a newer gfsfs")]:
+        memory.write_bytes(contents)
+        before = snapshot(server.data)
+        assert words in server.fail_to_start()
+        assert snapshot(server.data) == before
+    memory.unlink()
+    server.join()
+    assert "memory is missing" in server.log() and server.get(7) == slices_of(7, 1)
+
+
+@pytest.mark.parametrize("job", ["verify", "seal", "replace", "delete"])
+def test_a_chunk_of_a_newer_release_is_named_and_left_as_it_is(rig, job):
+    server, source = rig.add_many(2)
+    source.store(7, 2)
+    path = server.store(7, 2)
+    header = frame(7, b"gfsfs chunk\n" + struct.pack("<IQQ", 2, 0xC1, 7), first=2**32 - 1)
+    newer = header + slices_of(7, 2)
+    with path.open("r+b") as file:
+        file.write(header)
+    assert server.run(job, 7, [source], slices=1 if job == "seal" else 2) == "EIO"
+    [disk] = server.next_beat()["disks"]
+    assert disk["state"] == "failed" and "written by a newer gfsfs" in disk["message"]
+    assert path.read_bytes() == newer
 
 
 def test_a_folder_that_turns_up_empty_is_reported_until_it_is_accepted(rig):

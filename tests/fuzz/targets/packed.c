@@ -15,7 +15,7 @@ static bool check_message(struct bytes input)
         return false;
     void *value = arena_alloc(&arena, schema->size), *again = arena_alloc(&arena, schema->size);
     int code = schema_unpack(schema, input, &arena, value);
-    CHECK(code == 0 || code == -E_DAMAGED);
+    CHECK(code == 0 || code == -E_DAMAGED || code == -EPROTONOSUPPORT);
     if (code)
         return false;
     g_autoptr(GString) packed = g_string_new(NULL);

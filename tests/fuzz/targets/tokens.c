@@ -244,7 +244,7 @@ static bool check_credentials(struct bytes input)
     struct credentials read, again;
     struct error error = {0};
     int code = credentials_parse((const char *)input.data, input.length, &read, &error);
-    if (!fuzz_check_outcome(code, -EINVAL, &error)) {
+    if (!fuzz_check_outcome(code, code == -EPROTONOSUPPORT ? code : -EINVAL, &error)) {
         CHECK(!read.token && !read.authority);
         CHECK(!strstr(error.message, "eyJ")); /* how every token starts */
         return false;
@@ -266,7 +266,8 @@ static bool check_credentials(struct bytes input)
 static void generate_credentials(GRand *random, GString *out)
 {
     SCOPED_ARENA(arena);
-    g_string_append(out, fuzz_pick(random, "|# mine\n|\r\n|tls: off\n|tls:on\r\n", &arena));
+    g_string_append(out,
+                    fuzz_pick(random, "|# mine\n|format: 1\n|\r\n|tls: off\n|tls:on\r\n", &arena));
     g_string_append(out, "token: ");
     generate_token(random, out);
     for (uint32_t count = fuzz_below(random, 3); count > 0; count--)

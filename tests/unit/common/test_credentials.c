@@ -73,7 +73,8 @@ static void any_other_algorithm_is_refused(void **state)
 
 static void a_credentials_file_bears_a_windows_editor(void **state)
 {
-    const char *text = "# mine\r\n\r\n token:  a.b.c \r\ntls: off\r\n" CERTIFICATE CERTIFICATE;
+    const char *text =
+        "\xEF\xBB\xBF# mine\r\n\r\n token:  a.b.c \r\ntls: off\r\n" CERTIFICATE CERTIFICATE;
     SCOPED_CREDENTIALS(read);
     SCOPED_CREDENTIALS(again);
     assert_int_equal(credentials_parse(text, strlen(text), &read, NULL), 0);
@@ -82,6 +83,16 @@ static void a_credentials_file_bears_a_windows_editor(void **state)
     assert_string_equal(again.token, "a.b.c");
     assert_string_equal(again.authority, CERTIFICATE CERTIFICATE);
     assert_true(again.tls_off);
+    assert_non_null(strstr(written, "\nformat: 1\n"));
+}
+
+static void a_newer_credentials_file_is_refused_by_its_format(void **state)
+{
+    const char *text = "key: secret\nformat: 2\ntoken: secret\n";
+    struct credentials credentials;
+    struct error error;
+    assert_int_equal(credentials_parse(text, strlen(text), &credentials, &error), -EPROTONOSUPPORT);
+    assert_non_null(strstr(error.message, "newer gfsfs: it has format 2"));
 }
 
 static void a_bad_credentials_file_is_refused_and_not_quoted(void **state)
@@ -90,6 +101,7 @@ static void a_bad_credentials_file_is_refused_and_not_quoted(void **state)
                            CERTIFICATE,
                            "secret",
                            "token:",
+                           "format: secret\ntoken: secret",
                            "token: secret\rHost: x",
                            "token: secret\ntoken: secret",
                            "token: secret\ntls: secret",
@@ -121,6 +133,7 @@ int main(void)
         cmocka_unit_test(no_change_to_a_token_goes_unnoticed),
         cmocka_unit_test(any_other_algorithm_is_refused),
         cmocka_unit_test(a_credentials_file_bears_a_windows_editor),
+        cmocka_unit_test(a_newer_credentials_file_is_refused_by_its_format),
         cmocka_unit_test(a_bad_credentials_file_is_refused_and_not_quoted),
         cmocka_unit_test(a_route_without_a_rule_is_closed_and_a_mapped_admin_is_confined),
     };

@@ -173,7 +173,15 @@ static void a_row_with_more_fields_than_we_know_is_refused(void **state)
     struct extent extent;
     static const uint8_t row[] = {5, 1, 2, 3, 4, 5};
     assert_int_equal(schema_unpack(extent_schema(), (struct bytes){row, sizeof row}, NULL, &extent),
-                     -E_DAMAGED);
+                     -EPROTONOSUPPORT);
+    assert_int_equal(
+        schema_unpack(extent_schema(), (struct bytes){row, sizeof row - 1}, NULL, &extent),
+        -E_DAMAGED);
+    struct extent_move move;
+    static const uint8_t outer[] = {3, 9, 5, 1, 2, 3, 4, 5, 9};
+    assert_int_equal(
+        schema_unpack(extent_move_schema(), (struct bytes){outer, sizeof outer}, NULL, &move),
+        -EPROTONOSUPPORT);
 }
 
 int main(void)

@@ -321,6 +321,53 @@ static void a_start_refuses_to_lose_changes_in_silence(void **state)
     rig_remove_folder(folder);
 }
 
+static void a_store_with_a_table_of_a_newer_release_is_refused(void **state)
+{
+    (void)state;
+    char *folder = rig_make_folder();
+    store_close(open_store(folder));
+    MDB_env *env;
+    MDB_txn *txn;
+    assert_int_equal(mdb_env_create(&env), 0);
+    assert_int_equal(mdb_env_set_maxdbs(env, 1), 0);
+    assert_int_equal(mdb_env_set_mapsize(env, 1 << 24), 0);
+    assert_int_equal(mdb_env_open(env, folder, 0, 0600), 0);
+    assert_int_equal(mdb_txn_begin(env, NULL, 0, &txn), 0);
+    assert_int_equal(mdb_dbi_open(txn, "OF_THE_FUTURE", MDB_CREATE, &(MDB_dbi){0}), 0);
+    assert_int_equal(mdb_txn_commit(txn), 0);
+    mdb_env_close(env);
+    assert_refused(folder, "written by a newer gfsfs");
+    rig_remove_folder(folder);
+}
+
+static void a_row_of_a_newer_release_is_named_and_not_written_over(void **state)
+{
+    (void)state;
+    static const uint8_t newer[] = {3, 1, 2, 3}; /* a quota_row has two fields */
+    char *folder = rig_make_folder();
+    struct store *store = open_store(folder);
+    struct txn *txn = NULL;
+    assert_int_equal(store_begin_write(store, &txn, NULL), 0);
+    rows_write(txn, TABLE_QUOTAS, KEY(9), (struct bytes){newer, sizeof newer});
+    assert_int_equal(store_commit(txn, NULL), 0);
+
+    struct quota_row row;
+    struct error error;
+    assert_int_equal(store_begin_write(store, &txn, NULL), 0);
+    assert_false(store_get(txn, TABLE_QUOTAS, KEY(9), NULL, &row));
+    store_put(txn, TABLE_QUOTAS, KEY(9), &row);
+    assert_int_equal(store_commit(txn, &error), -EIO);
+    assert_non_null(strstr(error.message, "written by a newer gfsfs: the row in QUOTAS at 9"));
+
+    struct bytes packed;
+    assert_int_equal(store_begin_read(store, &txn, NULL), 0);
+    assert_true(rows_find(txn, TABLE_QUOTAS, KEY(9), &packed));
+    assert_int_equal(packed.length, sizeof newer);
+    store_end(txn, NULL);
+    store_close(store);
+    rig_remove_folder(folder);
+}
+
 static void a_release_with_another_table_keeps_the_commits_from_before_a_crash(void **state)
 {
     (void)state;
@@ -550,6 +597,8 @@ int main(void)
         cmocka_unit_test(rows_follow_the_model_through_folds_undoing_and_crashes),
         cmocka_unit_test(a_torn_last_record_is_left_out_whole_and_for_good),
         cmocka_unit_test(a_start_refuses_to_lose_changes_in_silence),
+        cmocka_unit_test(a_store_with_a_table_of_a_newer_release_is_refused),
+        cmocka_unit_test(a_row_of_a_newer_release_is_named_and_not_written_over),
         cmocka_unit_test(a_release_with_another_table_keeps_the_commits_from_before_a_crash),
         cmocka_unit_test(commits_on_a_full_disk_never_pile_up_past_the_room_for_them),
         cmocka_unit_test(a_reader_that_commits_overtake_as_it_begins_starts_again),
