@@ -291,6 +291,15 @@ static void give_receipt(struct http_exchange *exchange, struct put *put, struct
     reply->length = json->len;
 }
 
+static void put_end(struct http_exchange *exchange)
+{
+    if (!exchange->state)
+        return;
+    put_abandon(g_steal_pointer(&exchange->state));
+    ((struct chunkd *)exchange->context)->transfers--;
+}
+
+/* It ends before the reply, so that the writer's next append finds the place free. */
 static int put_finish(struct http_exchange *exchange, struct http_body *reply)
 {
     struct put *put = exchange->state;
@@ -299,16 +308,8 @@ static int put_finish(struct http_exchange *exchange, struct http_body *reply)
         code = finish_forward(put, exchange->error);
     if (code == 0 && put->is_head)
         give_receipt(exchange, put, reply);
-    chunk_writer_end(&put->writer);
+    put_end(exchange);
     return code;
-}
-
-static void put_end(struct http_exchange *exchange)
-{
-    if (!exchange->state)
-        return;
-    put_abandon(exchange->state);
-    ((struct chunkd *)exchange->context)->transfers--;
 }
 
 void data_routes_add(struct http_server *server, struct chunkd *chunkd)

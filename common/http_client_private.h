@@ -7,6 +7,7 @@
 #include <poll.h>
 
 #include "common/http_client.h"
+#include "common/port_owner.h"
 #include "common/tls_trust.h"
 
 enum {
@@ -23,6 +24,7 @@ struct http_client {
     struct credentials credentials;
     _Atomic uint64_t credentials_version; /* may be read without the lock */
     struct tls_trust *trust;              /* the credentials' authorities */
+    uid_t master_uid, file_uid;           /* as the token claims, and the owner of its file */
     GHashTable *speech; /* address on loopback -> whether it spoke TLS when last called */
     _Atomic uint64_t speech_version; /* moves when a connection would be set up differently */
 };
@@ -71,7 +73,8 @@ struct http_transfer {
     GString *failure;
     struct curl_slist *master_headers; /* NULL until they are needed */
     uint64_t headers_version;
-    GList link; /* in the idle queue */
+    bool vetted; /* the other end of the socket may be sent those headers */
+    GList link;  /* in the idle queue */
     uint64_t idle_since_ms;
     struct progress now;
     struct error error;
@@ -84,6 +87,9 @@ long http_handle_status(const struct http_transfer *transfer); /* of the reply; 
 
 /* For a request to a master. They last until the transfer's next request. */
 struct curl_slist *http_credentials_headers(struct http_transfer *transfer);
+/* Once it is connected. -E_TLS, in the transfer's `error`, if the token must not go there. */
+int http_credentials_vet(struct http_transfer *transfer, struct port_end ours,
+                         struct port_end theirs);
 
 void http_speech_init(struct http_transfer *transfer, bool to_master);
 bool http_speech_is_current(const struct http_transfer *transfer, bool to_master); /* for reuse */

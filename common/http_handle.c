@@ -33,9 +33,20 @@ static int on_socket(CURL *easy, curl_socket_t fd, int what, void *context, void
 static curl_socket_t on_open_socket(void *context, curlsocktype purpose, struct curl_sockaddr *to)
 {
     (void)purpose;
-    if (!http_speech_may_connect(context, &to->addr))
+    struct http_transfer *transfer = context;
+    transfer->vetted = false;
+    if (!http_speech_may_connect(transfer, &to->addr))
         return CURL_SOCKET_BAD;
     return socket(to->family, to->socktype | SOCK_CLOEXEC, to->protocol);
+}
+
+static int on_connected(void *context, char *their_host, char *our_host, int their_port,
+                        int our_port)
+{
+    struct http_transfer *transfer = context;
+    transfer->now.code = http_credentials_vet(transfer, (struct port_end){our_host, our_port},
+                                              (struct port_end){their_host, their_port});
+    return transfer->now.code ? CURL_PREREQFUNC_ABORT : CURL_PREREQFUNC_OK;
 }
 
 static size_t on_read(char *buffer, size_t size, size_t count, void *context)
@@ -114,6 +125,8 @@ struct http_transfer *http_handle_new(struct http_client *http, const char *addr
     curl_easy_setopt(easy, CURLOPT_QUICK_EXIT, 1L); /* an abort does not wait for the resolver */
     curl_easy_setopt(easy, CURLOPT_OPENSOCKETFUNCTION, on_open_socket);
     curl_easy_setopt(easy, CURLOPT_OPENSOCKETDATA, transfer);
+    INVARIANT(curl_easy_setopt(easy, CURLOPT_PREREQFUNCTION, on_connected) == CURLE_OK);
+    curl_easy_setopt(easy, CURLOPT_PREREQDATA, transfer);
     curl_easy_setopt(easy, CURLOPT_READFUNCTION, on_read);
     curl_easy_setopt(easy, CURLOPT_READDATA, transfer);
     curl_easy_setopt(easy, CURLOPT_SEEKFUNCTION, on_seek);

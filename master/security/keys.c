@@ -2,6 +2,7 @@
 
 #include <openssl/rand.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "common/certificates.h"
 #include "common/clock.h"
@@ -64,10 +65,11 @@ bool keys_get_signing(struct txn *txn, struct arena *arena, struct signing_key *
     return true;
 }
 
-static void issue(const struct signing_key *key, const struct token_claims *claims,
+static void issue(const struct signing_key *key, struct token_claims claims,
                   struct credentials *credentials)
 {
-    *credentials = (struct credentials){.token = token_sign(claims, key->key),
+    claims.master_uid = geteuid();
+    *credentials = (struct credentials){.token = token_sign(&claims, key->key),
                                         .tls_off = key->tls_off,
                                         .authority = g_strdup(key->authority)};
 }
@@ -87,7 +89,7 @@ void keys_issue(const struct signing_key *key, uint64_t id, const struct token_r
         .uid = row->uid,
         .gid = row->gid,
     };
-    issue(key, &claims, credentials);
+    issue(key, claims, credentials);
 }
 
 void keys_issue_direct(const struct signing_key *key, enum role role, uint64_t lifetime_s,
@@ -102,5 +104,5 @@ void keys_issue_direct(const struct signing_key *key, enum role role, uint64_t l
                                         .iat = now,
                                         .exp = now + lifetime_s,
                                         .direct = true};
-    issue(key, &claims, credentials);
+    issue(key, claims, credentials);
 }
