@@ -22,10 +22,10 @@ def wait_applied(cluster: Cluster, path: str = "/") -> Any:
     def progress() -> Any:
         return cluster.call("/v1/policy", ino=ino, wait_ms=10000)
     try:
-        wait_until(lambda: progress()["done"], f"the policies under {path} to be applied")
+        return wait_until(lambda: (now := progress())["done"] and now,
+                          f"the policies under {path} to be applied")
     except AssertionError as error:
         raise AssertionError(f"{error}: {progress()} {cluster.status()}") from None
-    return progress()
 
 
 def store_encoded(cluster: Cluster, mount: Mount, coding: str, size: int) -> bytes:

@@ -194,7 +194,7 @@ class SharedCluster:
 
     def get(self) -> Cluster:
         if not self._cluster:
-            self._cluster = Cluster(link.root / f"shared{next(self.serials)}")
+            self._cluster = Cluster(link.root / f"shared{next(self.serials)}", suspect_time="10s")
             self._cluster.start(3)
         return self._cluster
 

@@ -11,10 +11,14 @@ MIB = 1 << 20
 BLOCK = 4096
 PAYLOAD = 4092
 
-# A busy machine may make a server look suspect, but never for as long as this repair_delay.
-QUICK = {"heartbeat_interval": "50ms", "suspect_time": "1s", "dead_time": "1500ms",
-         "repair_delay": "1h", "gc_delay": "200ms", "chunk_size": "1MiB", "compaction": "false",
-         "rebalance_percent": 0}
+# Seconds; more than a busy machine stalls a server. A suspect one shortens chains, has open chunks
+# sealed, and fails status and fsck.
+SUSPECT_TIME = 6
+QUICK = {"heartbeat_interval": "50ms", "suspect_time": f"{SUSPECT_TIME}s",
+         "dead_time": f"{SUSPECT_TIME}s", "repair_delay": "1h", "gc_delay": "200ms",
+         "chunk_size": "1MiB", "compaction": "false", "rebalance_percent": 0}
+# On top of that, for tests that wait for a silence and that a false suspicion cannot upset.
+IMPATIENT = {"suspect_time": "1s", "dead_time": "1500ms"}
 
 Start = Callable[..., Cluster]
 
@@ -45,15 +49,19 @@ def chunks_of(cluster: Cluster, path: str) -> list[str]:
 
 def wait_settled(cluster: Cluster, copies: int = 3) -> None:
     """Until every chunk is sealed and on so many running servers, and those have nothing to do."""
+    def list_files() -> set[Path]:
+        return {path for each in cluster.chunkservers if each.running
+                for path in copies_on(each).values()}
+
     def settled() -> bool:
+        files = list_files()
         status = cluster.status()
-        files = [path for each in cluster.chunkservers if each.running
-                 for path in copies_on(each).values()]
         counts = status["chunks"]
         return (counts["open"] == counts["degraded"] == counts["damaged"] == counts["missing"] == 0
                 and all(row["jobs"] == 0 for row in status["servers"] if row["state"] == "live")
                 and len(files) == copies * counts["total"]
-                and all(path.suffix == ".sealed" for path in files))
+                and all(path.suffix == ".sealed" for path in files)
+                and not status["counting"] and list_files() == files)
     try:
         wait_until(settled, "the cluster to settle")
     except AssertionError as error:
@@ -97,6 +105,11 @@ def wait_restored(path: Path, contents: bytes) -> None:
 def server_row(cluster: Cluster, server: Server) -> Any:
     return next(row for row in cluster.status()["servers"]
                 if row["server"]["address"] == server.address)
+
+
+def wait_dead(cluster: Cluster, server: Server) -> None:
+    """Also after a stop: the server does not wait long for the master to take its farewell."""
+    wait_until(lambda: cluster.state_of(server) == "dead", f"{server.name} to be dead")
 
 
 def wait_silence(cluster: Cluster, server: Server, ms: int) -> None:

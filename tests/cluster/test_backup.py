@@ -8,7 +8,7 @@ import time
 from harness import Background, gfsfs, program, run, shell, wait_until
 from transferring import start
 
-QUICK = {"copies": 1, "heartbeat_interval": "50ms", "gc_delay": "100ms"}
+QUICK = {"copies": 1, "heartbeat_interval": "50ms", "suspect_time": "1m", "gc_delay": "100ms"}
 
 
 def restore(folder, backup, status=0):

@@ -41,7 +41,7 @@ def wait_at_rest(cluster):
 
 
 def test_deleting_everything_empties_the_chunkservers(start_cluster):
-    cluster, mount = start_quick(start_cluster, 4, seal_time="500ms", session_timeout="2s")
+    cluster, mount = start_quick(start_cluster, 4, seal_time="500ms", session_timeout="6s")
     store(cluster, mount, "deleted", 3 * MIB)
     store(cluster, mount, "truncated", 2 * MIB)
     (mount / "overwritten").write_bytes(bytes(MIB))
@@ -93,7 +93,8 @@ def test_a_soak_ends_compact_and_in_few_extents(start_cluster, soak):
                 assert (other / "table").read_bytes() == model["table"]
 
     wait_compact(cluster, sum(map(len, model.values())))
-    wait_until(lambda: cluster.status()["chunks"]["extents"] < len(model) + 100, "extents to merge")
+    # A stretch is rewritten only to save 32 extents or more, and the two large files have three.
+    wait_until(lambda: cluster.status()["chunks"]["extents"] < len(model) + 150, "extents to merge")
     wait_at_rest(cluster)
     wait_compact(cluster, sum(map(len, model.values())))
     for reader in other, cluster.mount():
@@ -131,11 +132,12 @@ def test_clones_stay_shared_and_no_inode_changes(start_cluster):
 
 
 def test_what_changes_during_a_compaction_stays_changed(start_cluster):
-    cluster, mount = start_quick(start_cluster, 3, compaction="true", repair_rate="64KiB")
+    cluster, mount = start_quick(start_cluster, 3, compaction="true", repair_rate="64KiB",
+                                 suspect_time="10m")
     data = bytearray(store(cluster, mount, "file", 1_000_000)[:200_000])
+    cluster.chunkservers[0].pause()  # the new chunk cannot get all its copies
     os.truncate(mount / "file", len(data))
     wait_until(lambda: cluster.status()["chunks"]["total"] == 2, "the compaction to begin")
-    cluster.chunkservers[0].pause()  # the new chunk cannot get all its copies
     assert cluster.status()["work"]["compacted_bytes"] == 0
     os.truncate(mount / "file", 150_000)
     os.truncate(mount / "file", 170_000)

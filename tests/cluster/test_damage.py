@@ -7,7 +7,7 @@ import pytest
 
 from harness import Background, errno_of, gfsfs, wait_until
 from healing import (BLOCK, MIB, PAYLOAD, chunks_of, copies_on, damage, forge, start_quick, store,
-                     wait_problem, wait_restored, wait_settled)
+                     wait_dead, wait_problem, wait_restored, wait_settled)
 
 HARMS = {
     "flipped": lambda path: damage(path, 7),
@@ -63,13 +63,15 @@ def test_the_scrub_finds_each_kind_of_harm(start_cluster):
     store(cluster, mount, "file", 300_000)
     path = copies_of(cluster, "file")[0]
     intact = path.read_bytes()
-    for harm in HARMS.values():
+    named = f"chunk {path.name[:16]} on {cluster.chunkservers[0].address} is damaged at slice 7"
+    for name, harm in HARMS.items():
         harm(path)
         wait_restored(path, intact)
         wait_settled(cluster)
-    named = f"chunk {path.name[:16]} on {cluster.chunkservers[0].address} is damaged at slice 7"
+        if name == "flipped":  # now, because status shows only the latest few
+            assert named in gfsfs("status", mount).stdout
     assert named in cluster.master.log()
-    assert named in gfsfs("status", mount).stdout
+    gfsfs("status", mount)
 
 
 def test_copies_damaged_in_different_slices_read_and_are_made_whole(start_cluster):
@@ -113,7 +115,7 @@ def test_damage_in_every_copy_names_its_file_and_goes_when_that_is_deleted(start
         assert [(file["path"], file["lost"]) for file in report["files"]] == [("/dir/lost", True)]
     assert "unreadable: /dir/lost" in gfsfs("fsck", cluster.target(), status=1).stdout
     wait_problem(cluster, "is damaged at slice 1")
-    assert errno_of((cluster.mount("soft", "timeout=1s") / "dir/lost").read_bytes) == errno.EIO
+    assert errno_of((cluster.mount() / "dir/lost").read_bytes) == errno.EIO
     assert all(path.exists() for path in paths)
 
     (mount / "dir/lost").unlink()
@@ -145,7 +147,7 @@ def test_the_rest_of_a_chunk_with_a_lost_slice_keeps_its_copies(start_cluster):
     wait_until(lambda: [bad_slices(each) for each in old] == [[1], [1]], "the rest to be mended")
     for server in old:
         server.kill()
-        wait_until(lambda: cluster.state_of(server) == "dead", "the server to be given up")
+        wait_dead(cluster, server)
         new = cluster.add_chunkserver()
         wait_until(lambda: bad_slices(new) == [1], "the rest to be copied")
 
@@ -158,20 +160,25 @@ def test_the_rest_of_a_chunk_with_a_lost_slice_keeps_its_copies(start_cluster):
         assert os.pread(file.fileno(), MIB, 2 * BLOCK) == data[2 * BLOCK:]
 
     # A copy that has the slice turns up after all.
+    old[0].stop()  # a mend that is under way could write over it
     paths[0].write_bytes(intact)
-    fsck(mount, 1)
+    old[0].start()
+    cluster.wait_live()
+    fsck(mount, None)  # the master's own tries may have found it first
     wait_until(lambda: [bad_slices(each) for each in cluster.chunkservers].count([]) >= 2,
                "another copy to be made whole")
     assert (mount / "file").read_bytes() == data
 
 
-@pytest.mark.parametrize("path, chunks", [("", 5), ("tree", 4), ("tree/deep/big", 3)])
-def test_fsck_reads_what_is_under_its_target_open_chunks_too(start_cluster, path, chunks):
+@pytest.mark.parametrize("path, others", [("", 2), ("tree", 1), ("tree/deep/big", 0)])
+def test_fsck_reads_what_is_under_its_target_open_chunks_too(start_cluster, path, others):
     cluster, mount = start_quick(start_cluster, 3)
     (mount / "tree/deep").mkdir(parents=True)
     store(cluster, mount, "outside", 1000)
     store(cluster, mount, "tree/deep/big", 2 * MIB + MIB // 2)
     (mount / "tree/small").write_bytes(b"in an open chunk")
+    # A stall in the middle of a write cuts it into more chunks.
+    chunks = len(set(chunks_of(cluster, "/tree/deep/big"))) + others
     report = fsck(mount / path, 0)
     assert (report["chunks"], report["copies"]) == (chunks, 3 * chunks)
     assert report["metadata"]["inodes"] == 6

@@ -1,4 +1,5 @@
 """Encoded files through real mounts, while servers die and disks rot."""
+import contextlib
 import errno
 import json
 import os
@@ -7,7 +8,7 @@ import random
 from coding import (forms_of, fragments_of, policy, start_coding, store_encoded, wait_applied,
                     wait_only)
 from harness import errno_of, gfsfs, wait_until
-from healing import (MIB, QUICK, copies_on, damage, placement, server_row, wait_problem,
+from healing import (MIB, QUICK, copies_on, damage, placement, server_row, wait_dead, wait_problem,
                      wait_restored)
 
 
@@ -49,7 +50,12 @@ def test_six_plus_three_survives_three_losses_and_recovers_from_four(start_clust
     assert [(each["path"], each["lost"]) for each in report["files"]] == [("/file", True)]
     holders[3].start()
     cluster.wait_live(holders[3])
-    assert (soft / "file").read_bytes() == data
+
+    def read_in_time():
+        """On a busy machine a read may take longer than this mount's timeout."""
+        with contextlib.suppress(OSError):
+            return (soft / "file").read_bytes()
+    assert wait_until(read_in_time, "the mount that gave up to read again") == data
 
 
 def test_damage_in_every_fragment_is_read_around_and_mended(start_cluster):
@@ -107,7 +113,7 @@ def test_fragments_are_rebuilt_drained_and_kept_across_a_restart(start_cluster):
     lost, path = fragments_of(cluster, "/file")[1]
     contents = path.read_bytes()
     lost.kill()
-    wait_until(lambda: cluster.state_of(lost) == "dead", "the server to be dead")
+    wait_dead(cluster, lost)
     gfsfs("forget", cluster.target(), lost.address)
     cluster.wait_healthy()
     assert fragments_of(cluster, "/file")[1][1].read_bytes() == contents
@@ -156,7 +162,7 @@ def test_an_encoding_that_is_cut_short_leaves_the_copies_and_no_litter(start_clu
     cluster.master.restart(repair_rate="64MiB")
     wait_applied(cluster)
     wait_only(cluster, "/file")
-    assert cluster.status()["chunks"]["fragments"] == 3
+    wait_until(lambda: cluster.status()["chunks"]["fragments"] == 3, "the first try's to go")
     assert read_afresh(mount) == data
 
 
@@ -168,7 +174,7 @@ def test_small_chunks_are_merged_before_they_are_encoded(start_cluster):
         (mount / name).write_bytes(data)
         mount.remount()
     assert len({placement(cluster, f"/{name}")["chunks"][0]["chunk"] for name in files}) == 4
-    assert "encode_delay" in policy(cluster, "/")["waiting"][0]
+    wait_until(lambda: "encode_delay" in policy(cluster, "/")["waiting"][0], "only the delay")
     cluster.master.restart(encode_delay="1s")
     assert wait_applied(cluster)["encoded_bytes"] == 200_000
     assert cluster.status()["work"]["encoded_chunks"] == 1
@@ -222,9 +228,10 @@ def test_fragments_move_to_new_racks_and_off_a_shared_host(start_cluster):
 def test_fragments_are_rebalanced_onto_a_new_server(start_cluster):
     cluster, mount = start_coding(start_cluster, 3, rebalance_percent=10)
     data = store_encoded(cluster, mount, "ec=2+1", 10 * MIB - 50_000)
+    fragments = 3 * len(placement(cluster, "/file")["chunks"])
     new = cluster.add_chunkserver()
     wait_until(lambda: len(copies_on(new)) >= 3
-               and sum(len(copies_on(each)) for each in cluster.chunkservers) == 30, "moves")
+               and sum(len(copies_on(each)) for each in cluster.chunkservers) == fragments, "moves")
     cluster.wait_healthy()
     assert can_lose(cluster)[0] == 1
     assert read_afresh(mount) == data

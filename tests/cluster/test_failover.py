@@ -9,11 +9,12 @@ import threading
 
 import pytest
 
-from harness import Background, Refusal, errno_of, gfsfs, program, shell, wait_until
+from harness import Background, Refusal, errno_of, gfsfs, gfsfs_until, program, shell, wait_until
 from harness.replicated import ReplicatedCluster
 from harness.tls import wiring
 
-QUICK = {"leader_lease": "1500ms", "heartbeat_interval": "100ms", "copies": 1}
+# The lease outlasts the stalls of a busy machine, so that leaders change only when a test says so.
+QUICK = {"leader_lease": "7s", "heartbeat_interval": "100ms", "suspect_time": "7s", "copies": 1}
 
 
 @pytest.fixture
@@ -90,13 +91,17 @@ def set_xattr(value, name="user.a"):
     return {"setxattr": {"ino": 1, "name": name, "value": base64.b64encode(value).decode()}}
 
 
+def hand_over(cluster, master):
+    gfsfs_until("handover", cluster.target(), master.address, saying=f"{master.address} leads")
+
+
 def route_through_proxy(cluster, master):
     """Makes it the leader, with a proxy on its way to etcd."""
     proxy = cluster.proxy(cluster.etcd[0].address)
     master.stop()
     master.start(etcd=f"http://{proxy.address}")
     cluster.wait_in_step()
-    assert master.address in gfsfs("handover", cluster.target(), master.address).stdout
+    hand_over(cluster, master)
     return proxy
 
 
@@ -137,14 +142,14 @@ def test_programs_only_see_a_pause_when_leaders_die(replicated):
     assert (b / ".snapshots/empty/log").read_text() == ""
     assert "has ended" not in a.log() + b.log()
 
-    report = gfsfs("status", cluster.target(), status=1).stdout
+    report = gfsfs_until("status", cluster.target(), status=1, saying=" is down").stdout
     dead = [master for master in cluster.masters if not master.running]
     assert all(f"master {master.address} is down" in report for master in dead)
     dead[0].start()
+    cluster.wait_in_step()
     assert "stop it first" in gfsfs("forget", cluster.target(), dead[0].address, status=1).stderr
-    gfsfs("forget", cluster.target(), dead[1].address)
-    cluster.wait_healthy()
-    assert sorted(row["role"] for row in cluster.status()["masters"]) == ["leader", "standby"]
+    gfsfs_until("forget", cluster.target(), dead[1].address)
+    assert sorted(row["role"] for row in cluster.wait_healthy()["masters"]) == ["leader", "standby"]
     cluster.wait_in_step()
 
 
@@ -167,7 +172,8 @@ def test_a_paused_leader_returns_to_serve_nothing(replicated):
             call.result()
     cluster.wait_in_step()
     assert os.listxattr(mount) == ["user.a"]
-    assert refusal_of(old, "/v1/status").server == cluster.leader().address
+    wait_until(lambda: refusal_of(old, "/v1/status").server == cluster.leader().address,
+               "the standby to name the leader")
     gfsfs("where", f"{old.address}:/new")  # a standby is all that a caller needs to know
 
 
@@ -190,27 +196,31 @@ def test_a_leader_that_is_cut_off_from_etcd_steps_aside(replicated):
     (mount / "made").mkdir()
     assert cluster.leader() is new
     assert refusal_of(old, "/v1/resolve", path="/made").error == "STANDBY"
-    assert "could not take over" in gfsfs("status", cluster.target(), status=1).stdout
+    # Between the end of its term and its next look at etcd, it knows of no problem.
+    wait_until(lambda: proxy.address in cluster.problem_of(old), "it to miss etcd as a standby")
+    gfsfs_until("status", cluster.target(), status=1, saying="could not take over")
     assert "no standby is ready" in gfsfs("handover", cluster.target(), status=1).stderr
     assert "there is no master" in gfsfs("handover", cluster.target(), "x:1", status=1).stderr
     old.restart(etcd=cluster.etcd_urls)
     cluster.wait_in_step()
-    assert json.loads(gfsfs("handover", mount, "--json").stdout)["address"] == old.address
+    assert json.loads(gfsfs_until("handover", mount, "--json").stdout)["address"] == old.address
 
 
 def test_without_a_quorum_changes_wait_and_then_resume(replicated):
-    cluster = replicated(2, etcd_members=3, session_timeout="3s")
+    cluster = replicated(2, etcd_members=3, session_timeout="6s")
     mount = cluster.mount()
     with open(mount / "locked", "w") as locked:
         fcntl.flock(locked, fcntl.LOCK_EX)
         cluster.etcd[0].kill()
         (mount / "one down").mkdir()
-        assert cluster.etcd[0].url in gfsfs("status", cluster.target(), status=1).stdout
+        gfsfs_until("status", cluster.target(), status=1, saying=cluster.etcd[0].url)
 
         cluster.etcd[1].kill()
         making = Background(os.mkdir, mount / "two down")
         wait_until(lambda: not cluster.find_leader(), "the leader's lease to run out")
-        assert "etcd" in gfsfs("status", cluster.target(), "--timeout=3s", status=1).stderr
+        # This takes longer than the session's timeout.
+        refused = gfsfs_until("status", cluster.target(), "--timeout=7s", status=1, saying="etcd")
+        assert refused.stdout == ""
         assert not making.done()
         cluster.etcd[0].start()
         making.result()
@@ -271,7 +281,7 @@ def test_etcd_stays_small_and_masters_that_are_far_behind_copy_the_store(replica
     fresh.start(etcd=cluster.etcd_urls)
     cluster.wait_in_step()
     assert all("copied the store" in master.log() for master in (away, fresh))
-    gfsfs("handover", cluster.target(), fresh.address)
+    hand_over(cluster, fresh)
     session.send(set_xattr(b"last"))
     cluster.wait_in_step()
 
@@ -297,8 +307,9 @@ def test_one_master_becomes_several_and_survives_the_loss_of_etcd(replicated):
     mount = cluster.mount()
     (mount / "replicated").write_text("1")
     cluster.wait_in_step()
-    for master in cluster.masters:
-        master.stop()
+    hand_over(cluster, first)
+    second.stop()
+    first.stop()
 
     assert "--leave-etcd" in exit_of(first, etcd=None)
     assert "is now a single" in shell("$master --data $data --leave-etcd", data=first.data,
@@ -320,6 +331,7 @@ def test_one_master_becomes_several_and_survives_the_loss_of_etcd(replicated):
     second.start()
     cluster.wait_in_step()
     first.kill()
+    cluster.leader()
     fresh = cluster.mount()
     assert [(fresh / name).read_text() for name in ("replicated", "alone", "again")] == list("123")
     assert "has ended" not in mount.log()

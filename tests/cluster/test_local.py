@@ -6,7 +6,11 @@ from pathlib import Path
 
 import pytest
 
-from harness import Background, Mount, Process, daemons, gfsfs, program, shell, wait_until
+from harness import (Background, Mount, Process, daemons, gfsfs, gfsfs_until, program, shell,
+                     wait_until)
+
+# On the machine's own loopback, another test could take the port of a server that is down.
+own_ports = pytest.mark.usefixtures("wired")
 
 
 @pytest.fixture
@@ -26,10 +30,16 @@ def addresses(folder):
     return {path.parent.name: path.read_text() for path in folder.glob("*/address")}
 
 
+def kill(pid):
+    os.kill(pid, signal.SIGKILL)
+    wait_until(lambda: pid not in daemons(), "the server to give up its port and its folder")
+
+
 def flags_of(pid):
     return Path(f"/proc/{pid}/cmdline").read_text().split("\0")
 
 
+@own_ports
 def test_files_survive_down_and_up_at_the_same_addresses(folder, scratch):
     printed = shell('echo "[$("$GFSFS" local up "$DIR" --port 0 2>&1 5>&1)]"',
                     GFSFS=program("gfsfs"), DIR=folder)
@@ -55,6 +65,7 @@ def test_files_survive_down_and_up_at_the_same_addresses(folder, scratch):
     mount.unmount()
 
 
+@own_ports
 def test_up_starts_only_what_is_not_running(folder):
     address = up(folder, "--port", 0).stdout
     before = pids(folder)
@@ -62,7 +73,7 @@ def test_up_starts_only_what_is_not_running(folder):
     assert pids(folder) == before
 
     for name in "master1", "chunkd2":
-        os.kill(before[name], signal.SIGKILL)
+        kill(before[name])
     assert up(folder, "--chunkservers", 4).stdout == address
     after = pids(folder)
     assert {name for name in after if after[name] != before.get(name)} == {
@@ -77,6 +88,7 @@ def test_two_ups_at_once_make_one_cluster(folder):
     assert len(daemons()) == 2
 
 
+@own_ports
 def test_settings_go_to_the_servers_that_know_them_and_are_remembered(folder):
     up(folder, "--port", 0, "--chunkservers", 2, "--set", "chunk_size=2MiB", "--set", "rack=r 1",
        "--set", "log-level=warning")
@@ -105,6 +117,7 @@ def test_a_bad_flag_starts_nothing_and_is_not_remembered(folder, flags, cause):
     assert not daemons() and not list(folder.glob("*"))
 
 
+@own_ports
 def test_a_port_in_use_is_named_and_a_picked_one_is_picked_anew(folder):
     with socket.create_server(("127.0.0.1", 0)) as other:
         port = other.getsockname()[1]
@@ -127,7 +140,9 @@ def test_a_server_that_cannot_start_gives_its_reason(folder):
 
 def test_a_paused_server_is_reported_by_up_and_stopped_by_down(folder):
     up(folder, "--port", 0, "--chunkservers", 1)
-    os.kill(pids(folder)["chunkd1"], signal.SIGSTOP)
+    pid = pids(folder)["chunkd1"]
+    os.kill(pid, signal.SIGSTOP)
+    wait_until(lambda: "\nState:\tT" in Path(f"/proc/{pid}/status").read_text(), "it to pause")
     assert "does not answer" in up(folder, "--timeout", "100ms", status=1).stderr
     assert gfsfs("local", "down", folder).stderr == ""
     wait_until(lambda: not daemons(), "the servers to exit")
@@ -149,6 +164,7 @@ def test_down_on_the_wrong_folder_says_so(scratch):
     assert "holds no local cluster" in gfsfs("local", "down", scratch, status=1).stderr
 
 
+@own_ports
 def test_one_master_becomes_three_with_etcd_and_one_again(folder, scratch):
     single = up(folder, "--port", 0, "--chunkservers", 1).stdout.strip()
     mount = Mount(scratch / "mount", f"{single}:/", [f"credentials={folder}/credentials"])
@@ -159,18 +175,18 @@ def test_one_master_becomes_three_with_etcd_and_one_again(folder, scratch):
     refused = gfsfs("local", "up", folder, "--masters", 3, status=1, env={"PATH": str(scratch)})
     assert "apt install etcd-server" in refused.stderr
 
-    masters = up(folder, "--masters", 3).stdout.strip()
+    masters = up(folder, "--masters", 3, "--set", "leader_lease=7s").stdout.strip()
     assert masters.split(",")[0] == single and masters.count(",") == 2
     assert sorted(pids(folder)) == ["chunkd1", "etcd1", "etcd2", "etcd3", "master1", "master2",
                                     "master3"]
     assert sorted(pids(folder).values()) == sorted(daemons())
-    status = gfsfs("status", f"{masters}:/", "--credentials", folder / "credentials")
+    status = gfsfs_until("status", f"{masters}:/", "--credentials", folder / "credentials")
     assert status.stdout.count("standby") == 2
-    gfsfs("handover", mount, masters.split(",")[2])
+    gfsfs_until("handover", mount, masters.split(",")[2])
     (mount / "g").write_text("followed")  # through a mount that was given only the first
-    os.kill(pids(folder)["etcd2"], signal.SIGKILL)
+    kill(pids(folder)["etcd2"])
     assert up(folder).stdout.strip() == masters
-    gfsfs("handover", mount, single)
+    gfsfs_until("handover", mount, single)
     gfsfs("local", "down", folder)
     assert not daemons()
 

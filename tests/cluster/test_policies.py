@@ -15,10 +15,11 @@ def noise(name, size=200_000):
 
 @pytest.mark.parametrize("option", [pytest.param("", marks=pytest.mark.soak), "writebehind"])
 def test_the_nearest_setting_wins_for_old_new_and_renamed_files(start_cluster, option):
-    cluster, _ = start_coding(start_cluster, 3)
+    cluster, _ = start_coding(start_cluster, 3, seal_time="1s")
     root = cluster.mount(option)
 
     def policies(*paths):
+        gfsfs("sync", root)
         wait_applied(cluster)
         return [policy(cluster, path)["policy"] for path in paths]
 

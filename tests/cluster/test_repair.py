@@ -1,4 +1,5 @@
 """Chunkservers that fail, return, leave and join, under real mounts."""
+import contextlib
 import errno
 import os
 import shutil
@@ -7,8 +8,9 @@ import time
 import pytest
 
 from harness import Background, Refusal, errno_of, gfsfs, wait_until
-from healing import (MIB, QUICK, chunks_of, copies_on, holders, placement, server_row, start_quick,
-                     store, wait_problem, wait_settled, wait_silence)
+from healing import (IMPATIENT, MIB, QUICK, SUSPECT_TIME, chunks_of, copies_on, holders, placement,
+                     server_row, start_quick, store, wait_dead, wait_problem, wait_settled,
+                     wait_silence)
 
 
 def busiest(cluster):
@@ -21,7 +23,7 @@ def test_the_copies_of_a_lost_server_are_replaced_and_dropped_when_it_returns(st
     gfsfs("status", mount)
     lost = busiest(cluster)
     lost.kill()
-    wait_until(lambda: cluster.state_of(lost) == "dead")
+    wait_dead(cluster, lost)
     assert f"{lost.address} is dead" in gfsfs("status", mount, status=1).stdout
     wait_settled(cluster)
     gfsfs("fsck", mount)
@@ -39,7 +41,7 @@ def test_a_short_restart_copies_nothing(start_cluster):
     work = cluster.status()["work"]
     server = busiest(cluster)
     server.kill()
-    wait_until(lambda: cluster.state_of(server) == "dead")
+    wait_dead(cluster, server)
     server.start()
     cluster.wait_healthy()
     wait_settled(cluster)
@@ -47,11 +49,11 @@ def test_a_short_restart_copies_nothing(start_cluster):
 
 
 def test_a_paused_master_blames_no_server(start_cluster):
-    cluster, mount = start_quick(start_cluster, 4, suspect_time="2s", repair_delay="2s")
+    cluster, mount = start_quick(start_cluster, 4, repair_delay="2s")
     store(cluster, mount, "file", 3 * MIB)
     before = cluster.master.log()
     cluster.master.pause()
-    time.sleep(2.5)
+    time.sleep(SUSPECT_TIME + 0.5)
     cluster.master.resume()
     cluster.wait_healthy()
     assert " is suspect" not in cluster.master.log()[len(before):]
@@ -64,7 +66,7 @@ def test_a_restarted_master_misses_a_server_that_never_returns(start_cluster):
     lost = busiest(cluster)
     lost.kill()
     cluster.master.restart()
-    wait_until(lambda: cluster.state_of(lost) == "dead")
+    wait_dead(cluster, lost)
     assert cluster.status()["work"]["copied_chunks"] == 0
     assert (mount / "file").read_bytes() == data
     assert "is degraded" in gfsfs("fsck", mount, status=1).stdout
@@ -117,6 +119,7 @@ def test_a_server_that_takes_no_data_stalls_no_writer(start_cluster):
     cluster, mount = start_quick(start_cluster, 2)
     gone = cluster.add_chunkserver()
     gone.stop()
+    wait_dead(cluster, gone)
     cluster.add_chunkserver(wait=False, advertise=gone.address, accept_empty="true")
     cluster.wait_writable()
     wait_until(lambda: cluster.state_of(gone) == "live")
@@ -132,6 +135,7 @@ def test_a_server_that_returns_empty_is_refused_until_the_operator_agrees(start_
     store(cluster, mount, "file", 2 * MIB)
     server = cluster.chunkservers[0]
     server.stop()
+    wait_dead(cluster, server)
     shutil.rmtree(server.data)
     server.start()
     wait_problem(cluster, f"{server.address} has come back without its data")
@@ -160,6 +164,7 @@ def test_drain_empties_a_server_across_a_restart_of_the_master(start_cluster):
     assert "add a chunkserver first" in gfsfs("drain", mount, other.address, status=1).stderr
     assert "is not down" in gfsfs("forget", mount, server.address, status=1).stderr
     server.stop()
+    wait_dead(cluster, server)
     gfsfs("forget", mount, server.address)
     cluster.wait_healthy()
     assert (mount / "file").read_bytes() == data
@@ -172,6 +177,7 @@ def test_maintenance_holds_off_repair_until_it_is_cancelled(start_cluster):
     gfsfs("maintenance", mount, server.address, "--for", "10m")
     copied = cluster.status()["work"]["copied_chunks"]
     server.stop()
+    wait_dead(cluster, server)
     wait_silence(cluster, server, 2000)
     assert cluster.status()["work"]["copied_chunks"] == copied
     assert "in maintenance" in gfsfs("status", mount, status=1).stdout
@@ -183,9 +189,10 @@ def test_rebalancing_fills_a_new_server(start_cluster):
     cluster, mount = start_quick(start_cluster, 3, rebalance_percent=20)
     data = store(cluster, mount, "file", 24 * MIB)
     added = cluster.add_chunkserver()
-    wait_until(lambda: len(copies_on(added)) >= 14, "the new server to near its share of 18")
+    wait_until(lambda: server_row(cluster, added)["stored_bytes"] >= 14 * MIB,
+               "the new server to near its share of 18 MiB")
     wait_settled(cluster)
-    assert len(copies_on(added)) <= 20
+    assert server_row(cluster, added)["stored_bytes"] <= 20 * MIB
     assert (mount / "file").read_bytes() == data
 
 
@@ -210,7 +217,13 @@ def test_a_full_cluster_says_so_and_takes_writes_again_after_a_delete(start_clus
     cluster, mount = start_quick(start_cluster, 3, capacity="12MiB")
     assert 9 * MIB <= shutil.disk_usage(mount).free <= 12 * MIB
     assert errno_of((mount / "big").write_bytes, bytes(30 * MIB)) == errno.ENOSPC
-    wait_problem(cluster, "the chunkservers are full")
+
+    def top_up():
+        """The chunks of the bytes that were refused are soon deleted, which makes some room."""
+        with contextlib.suppress(OSError), open(mount / "big", "ab") as file:
+            file.write(bytes(MIB // 4))
+        return any("the chunkservers are full" in each for each in cluster.status()["problems"])
+    wait_until(top_up, "status to say that the chunkservers are full")
     (mount / "big").unlink()
     wait_until(lambda: cluster.status()["space"]["free_bytes"] > 8 * MIB, "space to come back")
     # The mount takes the cluster for full a moment longer.
@@ -233,6 +246,7 @@ def test_a_master_on_an_old_store_changes_and_deletes_nothing(start_cluster, scr
     cluster.wait_live()
     stopped = cluster.chunkservers[0]
     stopped.stop()
+    wait_dead(cluster, stopped)
     wait_silence(cluster, stopped, 1000)
     assert not cluster.status()["writable"]
     with pytest.raises(Refusal, match="store is an old one"):
@@ -250,7 +264,7 @@ def test_a_master_on_an_old_store_changes_and_deletes_nothing(start_cluster, scr
 @pytest.mark.parametrize("unseen_restart", [False, True])
 def test_an_old_store_that_took_changes_alone_is_still_old_after_a_restart(start_cluster, scratch,
                                                                            unseen_restart):
-    cluster, mount = start_quick(start_cluster, 3)
+    cluster, mount = start_quick(start_cluster, 3, **IMPATIENT)
     master = cluster.master
     master.stop()
     shutil.copytree(master.data, scratch / "old")
@@ -262,7 +276,7 @@ def test_an_old_store_that_took_changes_alone_is_still_old_after_a_restart(start
 
     master.restart(data=scratch / "old")
     first = cluster.chunkservers[0]
-    wait_until(lambda: cluster.state_of(first) == "dead")
+    wait_dead(cluster, first)
     for _ in range(60):  # more changes than the true store has
         cluster.call("/v1/servers/maintenance", server=first.address)
     if unseen_restart:
@@ -312,7 +326,7 @@ def test_a_bad_request_is_refused_with_its_cause(shared_cluster, route, message,
 
 
 def test_a_true_store_that_took_changes_alone_is_believed_after_restarts(start_cluster):
-    cluster, mount = start_quick(start_cluster, 3)
+    cluster, mount = start_quick(start_cluster, 3, **IMPATIENT)
     for server in cluster.chunkservers:
         server.stop()
     for _ in range(2):

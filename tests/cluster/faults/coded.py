@@ -1,5 +1,6 @@
 """A site whose files are erasure coded as they are written, and the faults that aim at that."""
 import contextlib
+import http.client
 import os
 import random
 import time
@@ -17,6 +18,7 @@ from .site import Shape, Site
 
 POLICIES = ["ec=2+2", "ec=3+2", "copies=3"]  # each survives two losses
 LURKING = 2.0  # seconds for which a fault waits for an encoding to strike in
+FIRST_LURKING = 10.0  # the same while none has been hit, as on a busy machine
 
 # The repair rate draws each encoding out, so that it can be hit.
 CODED_SETTINGS = {"encode_delay": "0s", "repair_rate": "4MiB"}
@@ -39,7 +41,7 @@ class CodedSite(Site):
 
     def ask(self, route: str, **fields: Any) -> Any:
         """None if another fault is in the way."""
-        with contextlib.suppress(OSError, Refusal):
+        with contextlib.suppress(OSError, http.client.HTTPException, Refusal):
             return self.cluster.call(route, **fields)
         return None
 
@@ -57,8 +59,9 @@ def kill_while_encoding(victims: Victims, span: Span) -> Callable[..., Fault]:
 
         @contextlib.contextmanager
         def strike() -> Iterator[str]:
-            until = time.monotonic() + LURKING
-            while not (caught := site.is_encoding(victim)) and time.monotonic() < until:
+            began = time.monotonic()
+            while not (caught := site.is_encoding(victim)) and time.monotonic() - began < (
+                    LURKING if site.interruptions else FIRST_LURKING):
                 time.sleep(0.01)
             victim.kill()
             site.interruptions += caught

@@ -1,6 +1,7 @@
 """One run: workloads under faults, then healing, then the verdict."""
 import collections
 import contextlib
+import json
 import signal
 import sys
 import threading
@@ -10,7 +11,7 @@ from datetime import datetime, timedelta, timezone
 from pathlib import Path
 from typing import Iterator, Sequence
 
-from harness import Background, Mount, Process, wait_until
+from harness import Background, Mount, Process, Result, wait_until
 
 from . import damage
 from .actor import AUDITOR, WORK, Actor, Failed, Recorder
@@ -32,6 +33,15 @@ def violations(history: History) -> Iterator[Violation]:
             yield Violation(f"no promise allows this {event.error}", event)
     for subject, events in history.subjects().items():
         yield from WORKLOADS[subject.partition("/")[0]].check(events, history)
+
+
+def has_verdict(fsck: Result) -> bool:
+    """On these timers a mere stall makes a chunkserver suspect, or brings another leader."""
+    if not fsck.stdout:
+        return not any(words in fsck.stderr for words in ("knows no check", "was interrupted"))
+    report = json.loads(fsck.stdout)
+    kinds = {fault["kind"] for fault in report["faults"]}
+    return report["metadata"]["faults"] > 0 or kinds != {"unread"}
 
 
 @dataclass
@@ -134,14 +144,22 @@ class Trial:
     def _heal(self) -> None:
         """Without any command: the only ones that run before the last just ask."""
         site = self.site
+        checks: list[Result] = []
+
+        def is_checked() -> bool:
+            if (damage.still_harmed(site) or site.gfsfs("status").returncode
+                    or site.cluster.status()["chunks"]["open"]):
+                return False
+            checks.append(site.gfsfs("fsck", "--json"))
+            return has_verdict(checks[-1])
+
         try:
-            wait_until(lambda: not damage.still_harmed(site) and not site.gfsfs("status").returncode
-                       and not site.cluster.status()["chunks"]["open"], "the cluster to heal")
+            wait_until(is_checked, "the cluster to heal")
         except AssertionError as error:
             self._judge(f"{error}; copies differ of {damage.still_harmed(site)}\n"
-                        f"{site.gfsfs('status').stdout}")
-        if (report := site.gfsfs("fsck")).returncode:
-            self._judge(f"fsck fails:\n{report.stdout}{report.stderr}")
+                        f"{site.gfsfs('status').stdout}{checks[-1:]}")
+        if checks[-1].returncode:
+            self._judge(f"fsck fails:\n{checks[-1].stdout}{checks[-1].stderr}")
 
     def _judge(self, trouble: str = "") -> None:
         found = sorted(violations(self._history), key=lambda violation: violation.event.end)

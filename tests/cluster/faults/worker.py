@@ -45,7 +45,7 @@ def watch_session(mount: Path, recorder: Recorder, done: threading.Event) -> Non
             known, last = None, False
             try:
                 while not last:
-                    last = done.wait(POLL)
+                    last = done.wait(0 if known is None else POLL)
                     asked = time.monotonic()
                     raw = fcntl.ioctl(fd, CONTROL_COUNTERS, bytes(COUNTERS_LAYOUT.size))
                     session = Counters(*COUNTERS_LAYOUT.unpack(raw)).session

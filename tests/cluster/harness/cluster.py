@@ -198,7 +198,22 @@ class Cluster:
         return f"{self.address}:{path}"
 
     def call(self, route: str, message: Optional[dict[str, Any]] = None, **fields: Any) -> Any:
-        return self.master.call(route, message, **fields)
+        """Waits while a master that has just taken office refuses changes."""
+        replies = []
+
+        def attempt() -> bool:
+            try:
+                replies.append(self.leader().call(route, message, **fields))
+            except Refusal as refusal:
+                if refusal.error != "STANDBY" and "waiting for its chunk" not in refusal.message:
+                    raise
+            return bool(replies)
+
+        wait_until(attempt, f"a master to take {route}")
+        return replies[0]
+
+    def leader(self) -> Server:
+        return self.master
 
     @property
     def credentials(self) -> Credentials:
@@ -238,18 +253,23 @@ class Cluster:
                      if row["server"]["address"] == server.address), None)
 
     def wait_live(self, *servers: Server) -> None:
-        """For the given chunkservers, or else for all that are running."""
+        """For the given chunkservers, or else for all that are running.
+
+        The master calls a newcomer live before that has had the answer, and can take data.
+        """
         for server in servers or [each for each in self.chunkservers if each.running]:
-            wait_until(lambda: self.state_of(server) == "live" or not server.running,
-                       f"{server.name} to be live")
+            wait_until(lambda: self.state_of(server) == "live" and "joined cluster" in server.log()
+                       or not server.running, f"{server.name} to be live")
             assert server.running, f"{server.name} has exited:\n{server.log()[-4000:]}"
 
     def wait_writable(self) -> None:
         wait_until(lambda: self.status()["writable"], "the cluster to accept writes")
 
-    def wait_healthy(self) -> None:
+    def wait_healthy(self) -> Any:
+        """Returns the status that says so."""
         try:
-            wait_until(lambda: self.status()["healthy"], "the cluster to be healthy")
+            return wait_until(lambda: (status := self.status())["healthy"] and status,
+                              "the cluster to be healthy")
         except AssertionError as error:
             raise AssertionError(f"{error}: {self.status()['problems']}") from None
 
@@ -329,4 +349,7 @@ def end_mount(mount: Mount, cluster_intact: bool) -> None:
         assert status == 0, f"{mount.name} exited with status {status}"
     else:
         with contextlib.suppress(AssertionError):
-            mount.wait(1)
+            mount.wait(6)  # a leak check that is killed halfway may write a report
+        mount.send(signal.SIGKILL)
+        mount_table.abort_below(mount.path)
+        mount.wait()

@@ -77,7 +77,10 @@ class Mount(Process):
                      "-o", ",".join(["foreground", *self.options])])
         wait_until(lambda: self.mounted or not self.running, f"{self.name} to be mounted")
         assert self.running, f"{self.name} did not mount:\n{self.log()}"
-        os.stat(self.path)
+        if "soft" in ",".join(self.options).split(","):  # its timeout may be shorter than a stall
+            wait_until(lambda: errno_of(os.stat, self.path) is None, f"{self.name} to answer")
+        else:
+            os.stat(self.path)
 
     def unmount(self, status: int = 0, timeout: float = PATIENCE) -> None:
         """An ordinary unmount, after which the daemon must exit with `status`."""

@@ -1,4 +1,5 @@
 """The programs under test, as processes."""
+import contextlib
 import os
 import re
 import signal
@@ -77,7 +78,8 @@ class Process:
 
     def send(self, number: int) -> None:
         if self.running:
-            os.kill(self.pid, number)
+            with contextlib.suppress(ProcessLookupError):  # it has just ended
+                os.kill(self.pid, number)
 
     def wait(self, timeout: float = PATIENCE) -> int:
         """Waits for an end that the test expects, and returns the status."""
@@ -180,6 +182,22 @@ def gfsfs(*arguments: object, status: Optional[int] = 0,
           env: Optional[dict[str, str]] = None) -> Result:
     __tracebackhide__ = True
     return run(program("gfsfs"), *arguments, status=status, env=env)
+
+
+def gfsfs_until(*arguments: object, status: int = 0, saying: str = "") -> Result:
+    """For an outcome that depends on servers' answering one another within a second or so."""
+    __tracebackhide__ = True
+    results = []
+
+    def has_come() -> bool:
+        results.append(last := gfsfs(*arguments, status=None))
+        return last.returncode == status and saying in last.stdout + last.stderr
+
+    try:
+        wait_until(has_come, f"`gfsfs {arguments[0]}` to give status {status} and say '{saying}'")
+    except AssertionError as error:
+        raise AssertionError(f"{error}: {results[-1:]}") from None
+    return results[-1]
 
 
 def shell(script: str, **variables: object) -> str:

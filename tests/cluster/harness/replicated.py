@@ -120,14 +120,6 @@ class ReplicatedCluster(Cluster):
         leader = self.leader()
         return [master for master in self.masters if master is not leader and master.running]
 
-    def call(self, route: str, message: Optional[dict[str, Any]] = None, **fields: Any) -> Any:
-        while True:
-            try:
-                return self.leader().call(route, message, **fields)
-            except Refusal as refusal:
-                if refusal.error != "STANDBY":
-                    raise
-
     def wait_in_step(self) -> None:
         """Until the masters that run are at one position, where their stores must be equal."""
         def digests() -> Optional[list[Any]]:
