@@ -7,6 +7,12 @@ import pytest
 from harness import Forked, wait_until
 
 
+@pytest.fixture
+def fresh(shared_cluster):
+    """A mount to count requests on. A shared one has chores left from earlier tests."""
+    return shared_cluster.mount()
+
+
 def requests(mount):
     counters = mount.counters()
     return counters.master_requests + counters.chunk_reads
@@ -20,34 +26,37 @@ def requests(mount):
     lambda d: os.readlink(d / "link"),
     lambda d: os.getxattr(d / "f", "user.k"),
 ], ids=["stat", "failed-lookup", "listing", "read", "readlink", "xattr"])
-def test_looking_again_costs_no_request(a, b, mounts, look):
+def test_looking_again_costs_no_request(a, fresh, look):
     (a / "f").write_bytes(os.urandom(100_000))
     os.setxattr(a / "f", "user.k", b"v")
     os.symlink("f", a / "link")
+    b = fresh / a.name
     first = look(b)
-    before = requests(mounts[1])
+    before = requests(fresh)
     assert [look(b) for _ in range(5)] == [first] * 5
-    assert requests(mounts[1]) == before
+    assert requests(fresh) == before
 
 
-def test_a_mounts_own_changes_keep_its_cache(a, mounts):
+def test_a_mounts_own_changes_keep_its_cache(a, fresh):
+    a = fresh / a.name
     (a / "d").mkdir()
     for name in "xyz":
         (a / "d" / name).write_text(name)
     (a / "d" / "x").rename(a / "d" / "w")
     (a / "d" / "y").unlink()
-    before = mounts[0].counters().master_requests
+    before = fresh.counters().master_requests
     assert {path.name: path.read_text() for path in (a / "d").iterdir()} == {"w": "x", "z": "z"}
-    assert mounts[0].counters().master_requests == before
+    assert fresh.counters().master_requests == before
 
 
-def test_a_listing_brings_what_reading_small_files_needs(a, b, mounts):
+def test_a_listing_brings_what_reading_small_files_needs(a, fresh):
     for i in range(200):
         (a / str(i)).write_text(str(i))
+    b = fresh / a.name
     b.stat()
-    before = mounts[1].counters()
+    before = fresh.counters()
     assert all(path.read_text() == path.name for path in b.iterdir())
-    after = mounts[1].counters()
+    after = fresh.counters()
     assert after.master_requests - before.master_requests <= 3
     assert after.chunk_reads - before.chunk_reads <= 50
 

@@ -8,6 +8,7 @@ import struct
 import pytest
 
 from harness import Background, Forked, errno_of, gfsfs, wait_until
+from stalling import PAST_A_STALL
 
 FLOCK = struct.Struct("hhqqi")
 NOW = fcntl.LOCK_EX | fcntl.LOCK_NB
@@ -30,6 +31,8 @@ def test_shared_locks_go_together_and_an_exclusive_one_goes_alone(a, b, lock):
     lock(there, fcntl.LOCK_UN)
     assert errno_of(lock, there, NOW) == errno.EAGAIN
     os.close(here)
+    if lock is fcntl.flock:  # the kernel tells the mount of this close only after it has returned
+        wait_until(lambda: errno_of(lock, there, NOW) is None, "the lock to be free")
     lock(there, NOW)
     os.close(there)
 
@@ -80,10 +83,11 @@ def test_waiting_for_a_lock_holds_no_thread(a, b, mounts):
 def test_a_signal_ends_a_wait_and_leaves_no_lock(a, b, lock):
     def wait_with_alarm():
         def ring(*_):
+            signal.signal(signal.SIGALRM, signal.SIG_IGN)
             raise TimeoutError
         signal.signal(signal.SIGALRM, ring)
-        signal.setitimer(signal.ITIMER_REAL, 0.2)
         with open(b / "f", "r+") as file, pytest.raises(TimeoutError):
+            signal.setitimer(signal.ITIMER_REAL, 0.2, 0.2)
             lock(file, fcntl.LOCK_EX)
 
     here, there = open_both(a, b)
@@ -125,7 +129,7 @@ def test_locks_survive_a_restart_of_the_master(cluster):
 
 
 def test_a_mount_that_was_cut_off_cannot_write_on_under_its_lapsed_lock(start_cluster):
-    cluster = start_cluster(session_timeout="2s")
+    cluster = start_cluster(session_timeout=PAST_A_STALL)
     proxy = cluster.proxy()
     cut_off, other = cluster.mount(via=proxy), cluster.mount()
     here, there = open_both(cut_off.path, other.path)
@@ -154,7 +158,7 @@ def test_evicting_a_session_frees_its_locks_and_the_mount_goes_on(cluster):
     session = f"{evicted.counters().session:016x}"
     listing = gfsfs("sessions", other).stdout
     assert session in listing and "/f" in listing
-    gfsfs("sessions", other, "--evict", session)
+    gfsfs("sessions", other, "--evict", session, "--timeout=1m")
     fcntl.flock(there, fcntl.LOCK_EX)
     os.close(there)
     (evicted / "after").write_text("works")

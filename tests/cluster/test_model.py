@@ -11,6 +11,7 @@ import pytest
 from coding import policy, start_coding, wait_applied
 from harness import gfsfs, run, wait_until
 from healing import copies_on
+from stalling import PAST_A_STALL, STEADY, ask
 
 libc = ctypes.CDLL(None, use_errno=True)
 NAMES = ["a", "b", "c", "d"]
@@ -214,7 +215,7 @@ def test_two_mounts_behave_as_one_local_folder(a, b, scratch, soak):
 
 def test_files_behave_the_same_while_they_are_encoded(start_cluster, scratch, soak):
     cluster, a = start_coding(start_cluster, 5, compaction="true", seal_time="100ms",
-                              gc_delay="50ms", heartbeat_interval="20ms")
+                              gc_delay="50ms", heartbeat_interval="20ms", **STEADY)
     b = cluster.mount("writebehind", "read_cache=1MiB")
     (model := scratch / "model").mkdir()
     for name in NAMES[:3]:
@@ -275,8 +276,9 @@ class Past:
 
 def test_snapshots_and_the_trash_hold_through_compaction_encoding_and_failover(start_cluster,
                                                                                scratch, soak):
-    cluster, a = start_coding(start_cluster, 3, masters=2, leader_lease="1500ms", trash_time="1d",
-                              compaction="true", seal_time="100ms", gc_delay="50ms")
+    cluster, a = start_coding(start_cluster, 3, masters=2, leader_lease=PAST_A_STALL,
+                              trash_time="1d", compaction="true", seal_time="100ms",
+                              gc_delay="50ms", **STEADY)
     b = cluster.mount("writebehind", "read_cache=1MiB")
     (model := scratch / "model").mkdir()
     past = Past(a.path, b.path, model)
@@ -307,11 +309,11 @@ def test_snapshots_and_the_trash_hold_through_compaction_encoding_and_failover(s
         past.delete(f"first{turn}")
         past.compare()
         cluster.wait_in_step()
-    assert cluster.call("/v1/metadata/check")["problems"] == []
+    assert ask(cluster, "/v1/metadata/check")["problems"] == []
 
     for name in list(past.saved):
         past.delete(name)
     past.remove_all()
     gfsfs("trash", "empty", a.path)
     wait_until(lambda: not any(map(copies_on, cluster.chunkservers)), "empty chunkservers")
-    wait_until(lambda: cluster.call("/v1/metadata/check")["inodes"] == 1, "the last inodes to go")
+    wait_until(lambda: ask(cluster, "/v1/metadata/check")["inodes"] == 1, "the last inodes to go")

@@ -48,7 +48,7 @@ def write_fstab(machine, source, point, options, kind="fuse.gfsfs"):
 
 def assert_serves_until_unmounted(machine, point, uid=0):
     assert machine.run("cat", point / "hello", uid=uid).stdout == "world"
-    assert len(daemons()) == 1
+    wait_until(lambda: len(daemons()) == 1, "any daemon that was refused to exit")
     machine.run("umount", point, uid=uid)
     wait_until(lambda: not daemons(), "the daemon to exit")
     assert not machine.mounts_at(point)
@@ -176,8 +176,9 @@ def test_each_failure_names_its_cause_and_leaves_nothing(machine, source, point,
             (source, point / "missing", "create the mount point"),
             (source, machine.fstab, "is not a directory"),
         ]:
-            failed = machine.run("mount", "-t", "fuse.gfsfs", "-o", "connect_timeout=1s", what,
-                                 where, status=32)
+            patience = "1m" if what.startswith(source) else "1s"
+            failed = machine.run("mount", "-t", "fuse.gfsfs", "-o", f"connect_timeout={patience}",
+                                 what, where, status=32)
             assert cause in failed.stderr.replace(f"{what} on {where}", "")
             assert not machine.mounts_at(where)
             wait_until(lambda: not daemons(), "the daemon to exit")

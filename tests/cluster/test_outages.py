@@ -16,7 +16,8 @@ import pytest
 
 from faults.disks import MemoryDisk
 from harness import Background, Process, errno_of, gfsfs, wait_until
-from healing import MIB, QUICK, start_quick, wait_problem
+from healing import MIB, QUICK, start_quick
+from stalling import STEADY
 
 DATA = random.Random(1).randbytes(300_000)
 
@@ -226,7 +227,7 @@ def memory_disk(scratch):
 @pytest.mark.parametrize("options", ["", "writebehind"])
 def test_full_chunkservers_give_enospc_and_deleting_frees_space(memory_disk, start_cluster,
                                                                 options):
-    cluster = start_cluster(0, **QUICK)
+    cluster = start_cluster(0, **{**QUICK, **STEADY})
     for number in range(3):
         cluster.add_chunkserver(data=memory_disk(f"disk{number}", 24 * MIB).path / "data")
     cluster.wait_writable()
@@ -237,17 +238,23 @@ def test_full_chunkservers_give_enospc_and_deleting_frees_space(memory_disk, sta
     failure = next(filter(None, (errno_of(os.write, fd, DATA) for _ in range(1000))), None)
     assert failure == errno.ENOSPC
     assert errno_of(os.close, fd) == errno.ENOSPC
-    wait_problem(cluster, "full")
 
-    def store(name):
-        with open(mount / name, "wb", buffering=0) as file:
+    def store(name, mode="wb"):
+        with open(mount / name, mode, buffering=0) as file:
             file.write(DATA * 10)
             if options:
                 os.fsync(file.fileno())
 
-    assert errno_of(store, "refused") == errno.ENOSPC
+    def is_full():  # what was stored but never committed is deleted, which makes a little room
+        failure = errno_of(store, "refused", "ab")
+        assert failure in (None, errno.ENOSPC)
+        return failure and any("full" in problem for problem in cluster.status()["problems"])
+
+    wait_until(is_full, "a refusal that status explains")
     assert (mount / "kept").read_bytes() == DATA
+    gfsfs("sync", mount, status=None)  # or the deletions could be lost with a refused write
     (mount / "big").unlink()
+    (mount / "refused").unlink(missing_ok=True)
     wait_until(lambda: shutil.disk_usage(mount).free > 15 * MIB, "space to come back")
     wait_until(lambda: errno_of(store, "accepted") is None, "a write to succeed")
     assert (cluster.mount() / "accepted").read_bytes() == DATA * 10
@@ -295,9 +302,9 @@ def test_a_master_that_cannot_write_refuses_changes_and_says_so(start_cluster):
     store_and_forget(mount, "kept")
     unlimited = resource.RLIM_INFINITY
     resource.prlimit(cluster.master.pid, resource.RLIMIT_FSIZE, (8192, unlimited))
-    assert Background(errno_of, os.mkdir, mount / "refused").result(20) in (errno.ENOSPC, errno.EIO)
+    assert Background(errno_of, os.mkdir, mount / "refused").result() in (errno.ENOSPC, errno.EIO)
     assert "cannot write its store" in gfsfs("status", mount, status=1).stdout
-    assert Background((mount / "kept").read_bytes).result(20) == DATA
+    assert Background((mount / "kept").read_bytes).result() == DATA
     resource.prlimit(cluster.master.pid, resource.RLIMIT_FSIZE, (unlimited, unlimited))
     cluster.wait_healthy()
     (mount / "accepted").mkdir()

@@ -6,6 +6,7 @@ import os
 import pytest
 
 from harness import Background, Refusal, errno_of, wait_until
+from stalling import PAST_A_STALL
 
 CHANGE, POLL = "/v1/change", "/v1/sessions/poll"
 
@@ -87,10 +88,11 @@ def test_a_commit_that_a_seal_overtakes_is_sent_again_elsewhere(rig):
 
 
 def test_a_change_that_was_given_up_cannot_land_behind_the_cache(cluster):
-    rig = Rig(cluster, "soft", "timeout=1s")
+    rig = Rig(cluster, "soft", f"timeout={PAST_A_STALL}")
     late = rig.proxy.hold_request(CHANGE, containing='"create"')
     assert errno_of(os.mkdir, rig.near / "d") == errno.EIO
-    wait_until(lambda: errno_of(os.mkdir, rig.near / "later") is None)
+    late.wait()
+    wait_until(lambda: errno_of(os.mkdir, rig.near / "later") in (None, errno.EEXIST))
     late.release()
     wait_until(lambda: late.replies)
     assert os.listdir(rig.near) == os.listdir(rig.far) == ["later"]
@@ -132,7 +134,7 @@ def test_a_recall_does_not_wait_for_the_mounts_own_call_in_that_directory(rig):
 
 
 def test_a_mount_that_is_cut_off_stops_trusting_its_cache(start_cluster):
-    rig = Rig(start_cluster(session_timeout="2s"))
+    rig = Rig(start_cluster(session_timeout=PAST_A_STALL))
     (rig.far / "f").write_text("old")
     assert (rig.near / "f").read_text() == "old"
     cut = rig.proxy.cut()
@@ -274,7 +276,7 @@ def test_a_call_that_waits_for_anothers_writes_reports_their_loss(rig, call):
 
 
 def test_a_mount_that_is_cut_off_stops_serving_the_pages_of_open_files(start_cluster):
-    rig = Rig(start_cluster(session_timeout="2s"))
+    rig = Rig(start_cluster(session_timeout=PAST_A_STALL))
     (rig.far / "f").write_text("old")
     with open(rig.near / "f", "rb", buffering=0) as file:
         assert file.read() == b"old"
@@ -289,7 +291,7 @@ def test_a_mount_that_is_cut_off_stops_serving_the_pages_of_open_files(start_clu
 
 
 def test_a_lock_that_was_granted_after_its_caller_gave_up_is_released(cluster):
-    rig = Rig(cluster, "soft", "timeout=1s")
+    rig = Rig(cluster, "soft", f"timeout={PAST_A_STALL}")
     (rig.far / "f").touch()
     with open(rig.near / "f") as near, open(rig.far / "f") as far:
         grant = rig.proxy.hold_reply(CHANGE, containing='"lock"')

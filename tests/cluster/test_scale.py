@@ -2,8 +2,10 @@
 import os
 
 from harness import gfsfs, run, shell
+from stalling import STEADY, ask
 
 MIB = 1 << 20
+PARCEL = 1024 * 4092
 
 
 def is_sanitized(process):
@@ -36,16 +38,22 @@ def test_a_tree_and_a_large_file_survive_killing_every_server(cluster, scratch, 
 
 
 def test_a_large_file_costs_one_extent_a_chunk(start_cluster):
-    cluster = start_cluster(chunk_size="8MiB")
-    mount = cluster.mount()
+    cluster = start_cluster(chunk_size="8MiB", **STEADY)
+    proxy = cluster.proxy()
+    mount = cluster.mount(via=proxy)
     with open(mount / "f", "wb", buffering=0) as file:
         file.write(os.urandom(20 * MIB))
     extents = cluster.call("/v1/extents", ino=(mount / "f").stat().st_ino)["inodes"][0]["extents"]
+    parcels = {(extent.get("offset", 0), extent["length"]) for _, body in list(proxy.seen)
+               for op in body.get("ops", []) for extent in op.get("commit", {}).get("extents", [])}
     # A parcel that a slow machine had to send half full ends an extent early.
-    assert len({extent["chunk"] for extent in extents}) <= 4 and len(extents) <= 8
+    early = sum(length < PARCEL for _, length in sorted(parcels)[:-1])
+    chunks = len({extent["chunk"] for extent in extents})
+    assert chunks <= 4 + early and len(extents) <= chunks + early
 
 
-def test_a_file_of_very_many_extents_is_cut_in_steps(cluster):
+def test_a_file_of_very_many_extents_is_cut_in_steps(start_cluster):
+    cluster = start_cluster(**STEADY)
     proxy = cluster.proxy()
     mount = cluster.mount(via=proxy)
     piece = b"x\0"
@@ -60,8 +68,8 @@ def test_a_file_of_very_many_extents_is_cut_in_steps(cluster):
     def steps(operation, action):
         seen = len(proxy.seen)
         action()
-        return sum(operation in op for route, body in proxy.seen[seen:] if route == "/v1/change"
-                   for op in body.get("ops", []))
+        return len({op["seq"] for _, body in proxy.seen[seen:]  # a retry has the same number
+                    for op in body.get("ops", []) if operation in op})
 
     os.write(fd, piece)
     while (length := os.fstat(fd).st_size) < 2 * size:
@@ -78,13 +86,13 @@ def test_a_file_of_very_many_extents_is_cut_in_steps(cluster):
 def test_a_huge_directory_is_listed_a_page_at_a_time(cluster, soak):
     count = 1_000_000 if soak else 12_000
     session = "51"
-    cluster.call("/v1/sessions/open", session=session, protocol=1)
+    ask(cluster, "/v1/sessions/open", session=session, protocol=1)
     for first in range(0, count, 4000):
-        cluster.call("/v1/change", session=session, quiet=True, floor=first + 1, ops=[
+        ask(cluster, "/v1/change", session=session, quiet=True, floor=first + 1, ops=[
             {"seq": i + 1, "create": {"parent": 1, "name": f"file-{i}", "mode": 0o100644}}
             for i in range(first, first + 4000)])
         cluster.call("/v1/sessions/poll", session=session)
-    cluster.call("/v1/sessions/close", session=session)
+    ask(cluster, "/v1/sessions/close", session=session)
     mount = cluster.mount("metadata_cache=1MiB")
     before = mount.counters().master_requests
     with os.scandir(mount) as entries:

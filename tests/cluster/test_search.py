@@ -4,8 +4,10 @@ import os
 
 import pytest
 
-from harness import Background, Refusal, gfsfs
+from harness import Refusal, gfsfs, wait_until
 from recovering import ALICE, as_user
+from stalling import ask
+from transferring import start
 
 
 def found(root, *options):
@@ -48,10 +50,10 @@ def test_pages_add_up_while_the_tree_changes(shared_cluster, a, tags):
         (a / name).parent.mkdir(exist_ok=True)
         (a / name).touch()
         os.setxattr(a / name, "user.paged", b"")
-    ask = {"ino": a.stat().st_ino, "type": "file", "tags": tags, "limit": 4}
+    query = {"ino": a.stat().st_ino, "type": "file", "tags": tags, "limit": 4}
     seen, marks = [], []
     while True:
-        page = shared_cluster.call("/v1/find", {**ask, "from": marks})
+        page = ask(shared_cluster, "/v1/find", {**query, "from": marks})
         assert len(page["matches"]) <= 4
         for row in page["matches"]:
             seen.append(row["path"])
@@ -60,29 +62,31 @@ def test_pages_add_up_while_the_tree_changes(shared_cluster, a, tags):
             break
     assert sorted(seen) == wanted
     with pytest.raises(Refusal, match="marks"):
-        shared_cluster.call("/v1/find", {**ask, "from": [{"ino": ask["ino"], "name": "x" * 300}]})
+        ask(shared_cluster, "/v1/find",
+            {**query, "from": [{"ino": query["ino"], "name": "x" * 300}]})
 
 
 def test_a_user_finds_and_watches_only_what_they_may_list(shared_cluster, a, scratch):
-    ask = {"ino": a.stat().st_ino, "actor": {"uid": ALICE}}
-    start = shared_cluster.call("/v1/watch", ask)["position"]
+    query = {"ino": a.stat().st_ino, "actor": {"uid": ALICE}}
+    since = ask(shared_cluster, "/v1/watch", query)["position"]
     for name, mode in ("open", 0o755), ("closed", 0o700):
         (a / name).mkdir(mode=mode)
         (a / name / "file").touch()
         os.setxattr(a / name / "file", "user.seen", b"")
     for options in ["--name", "file"], ["--tag", "seen"]:
         assert as_user(ALICE, scratch, "find", a, *options).stdout == f"{a}/open/file\n"
-    events = shared_cluster.call("/v1/watch", {**ask, "from": start})["events"]
+    events = ask(shared_cluster, "/v1/watch", {**query, "from": since})["events"]
     assert {event["path"] for event in events} == {"open", "open/file", "closed"}
     as_user(ALICE, scratch, "find", a / "closed", status=1)
 
 
 @pytest.mark.parametrize("mount_options", ["", "writebehind"])
-def test_a_watch_has_the_changes_of_all_mounts_with_the_paths_of_their_time(shared_cluster, a, b):
+def test_a_watch_has_the_changes_of_all_mounts_with_the_paths_of_their_time(shared_cluster, a, b,
+                                                                            scratch):
     (a / "in").mkdir()
-    start = shared_cluster.call("/v1/watch", ino=(b / "in").stat().st_ino)["position"]
-    watch = Background(gfsfs, "watch", shared_cluster.target(f"/{a.name}/in"), "--json",
-                       "--from", start)
+    since = ask(shared_cluster, "/v1/watch", ino=(b / "in").stat().st_ino)["position"]
+    watch = start(scratch, "watch", shared_cluster.target(f"/{a.name}/in"), "--json",
+                  "--from", since, redirection=f"> {scratch}/events")
     (a / "in/d").mkdir()
     (a / "in/d/f").write_text("x")
     os.chmod(b / "in/d/f", 0o600)
@@ -94,10 +98,12 @@ def test_a_watch_has_the_changes_of_all_mounts_with_the_paths_of_their_time(shar
     os.rename(a / "in/came", a / "went")
     os.unlink(a / "in/e/f")
     os.rmdir(a / "in/e")
-    shown = gfsfs("watch", b / "in", "--from", start, "--count", 5).stdout.splitlines()
+    shown = gfsfs("watch", b / "in", "--from", since, "--count", 5).stdout.splitlines()
     assert shown[4].endswith(f"rename  {b}/in/d -> {b}/in/e/")
+    wait_until(lambda: "watching" in watch.log(), "the watch to find its directory")
     os.rmdir(b / "in")
-    events = [json.loads(line) for line in watch.result().stdout.splitlines()]
+    assert watch.wait() == 0
+    events = [json.loads(line) for line in (scratch / "events").read_text().splitlines()]
     assert [(event["kind"], event["path"].partition("/in")[2]) for event in events] == [
         ("create", "/d"), ("create", "/d/f"), ("write", "/d/f"), ("attrib", "/d/f"),
         ("rename", "/d"), ("create", "/came"), ("delete", "/came"), ("delete", "/e/f"),
@@ -105,9 +111,9 @@ def test_a_watch_has_the_changes_of_all_mounts_with_the_paths_of_their_time(shar
 
 
 def test_a_watch_says_so_when_it_has_fallen_behind(shared_cluster, a):
-    start = shared_cluster.call("/v1/watch", ino=a.stat().st_ino)["position"]
+    since = ask(shared_cluster, "/v1/watch", ino=a.stat().st_ino)["position"]
     for number in range(150):  # more than the log holds
         os.setxattr(a, "user.bulk", bytes([number]) * 60_000)
-    result = gfsfs("watch", a, "--from", start, "--count", 1)
+    result = gfsfs("watch", a, "--from", since, "--count", 1)
     assert "fell behind" in result.stderr
     assert [line.split()[2] for line in result.stdout.splitlines()] == ["missed", "attrib"]

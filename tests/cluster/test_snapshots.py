@@ -11,6 +11,7 @@ import pytest
 from harness import Background, errno_of, gfsfs, run, wait_until
 from healing import copies_on, start_quick
 from recovering import ALICE, as_user, assert_sound, live_bytes, picture, plant, report, run_as
+from stalling import STEADY, ask
 
 both_kinds = pytest.mark.parametrize("mount_options", ["", "writebehind"])
 
@@ -69,7 +70,7 @@ def test_a_snapshot_has_what_a_write_behind_mount_has_returned(shared_cluster, a
     (behind / "x/y/z").mkdir(parents=True)
     for number in range(50):
         (behind / f"x/y/z/{number}").write_text(str(number))
-    shared_cluster.call("/v1/snapshots/create", ino=a.stat().st_ino, name="s")
+    ask(shared_cluster, "/v1/snapshots/create", ino=a.stat().st_ino, name="s")
     assert [(a / f".snapshots/s/x/y/z/{number}").read_text() for number in range(50)] == \
         list(map(str, range(50)))
 
@@ -191,7 +192,7 @@ def test_a_snapshot_during_constant_renames_has_each_file_once(shared_cluster, a
     layouts = set()
 
     def take_one():
-        taken = shared_cluster.call("/v1/snapshots/create", ino=a.stat().st_ino)["snapshots"][0]
+        taken = ask(shared_cluster, "/v1/snapshots/create", ino=a.stat().st_ino)["snapshots"][0]
         found = sorted(os.path.join(os.path.relpath(folder, a / ".snapshots" / taken["name"]), name)
                        for folder, _, leaves in os.walk(a / ".snapshots" / taken["name"])
                        for name in leaves)
@@ -225,9 +226,9 @@ def test_a_restore_goes_on_after_a_crash_of_the_master(cluster):
     assert os.listdir(reader / "top" / late) == []
     reader.pause()
     ino = cluster.call("/v1/resolve", path="/top")["inodes"][0]["attr"]["ino"]
-    Background(lambda: cluster.call("/v1/snapshots/restore", ino=ino, name="s",
-                                    id="00000000000000a7"))
-    wait_until(lambda: cluster.call("/v1/usage", ino=ino)["files"] > 0, "the restore to begin")
+    Background(lambda: ask(cluster, "/v1/snapshots/restore", ino=ino, name="s",
+                           id="00000000000000a7"))
+    wait_until(lambda: ask(cluster, "/v1/usage", ino=ino)["files"] > 0, "the restore to begin")
     assert cluster.call("/v1/snapshots/list", ino=ino)["restoring"] == "s"
     assert "being restored" in gfsfs("snapshot", "delete", cluster.target("/top"), "s",
                                      status=1).stderr
@@ -239,7 +240,7 @@ def test_a_restore_goes_on_after_a_crash_of_the_master(cluster):
 
 
 def test_only_what_a_snapshot_reaches_keeps_its_space(start_cluster):
-    cluster, mount = start_quick(start_cluster, 3, compaction="true")
+    cluster, mount = start_quick(start_cluster, 3, compaction="true", **STEADY)
     for name in "in", "out":
         (mount / name).mkdir()
         (mount / name / "file").write_bytes(name.encode() * 100_000)

@@ -9,16 +9,17 @@ from harness import Background, gfsfs, program, run, wait_until
 from harness.proxy import Handler
 from healing import MIB, QUICK, chunks_of, copies_on, damage, forge, wait_settled
 from recovering import assert_sound, live_bytes, report
+from stalling import PAST_A_STALL, STEADY
 from transferring import inode_count, local_file, names_in, noise, other_end, start
 
 
 @pytest.fixture
 def single(start_cluster):
-    return start_cluster(1, copies=1, **QUICK)
+    return start_cluster(1, copies=1, **{**QUICK, **STEADY})
 
 
 def test_an_upload_that_is_cut_off_changes_nothing_and_leaves_nothing(start_cluster, scratch):
-    cluster = start_cluster(1, copies=1, session_timeout="2s", trash_time="1h", **QUICK)
+    cluster = start_cluster(1, copies=1, session_timeout=PAST_A_STALL, trash_time="1h", **QUICK)
     target = cluster.target("/f")
     gfsfs("put", local_file(scratch / "f", b"old"), target)
     for command, ending in ("put", signal.SIGKILL), ("append", signal.SIGINT), ("put", "evicted"):
@@ -30,8 +31,9 @@ def test_an_upload_that_is_cut_off_changes_nothing_and_leaves_nothing(start_clus
             assert names_in(cluster.target()) == ["f"]
             assert_sound(cluster)
             if ending == "evicted":
-                session, = report("sessions", target)["sessions"]
-                gfsfs("sessions", target, "--evict", session["session"])
+                session, = (row["session"] for row in report("sessions", target)["sessions"]
+                            if row["mountpoint"] == "(gfsfs put)")
+                gfsfs("sessions", target, "--evict", session, "--timeout=1m")
             else:
                 writer.send(ending)
         assert writer.wait() == (1 if ending == "evicted" else -ending)
@@ -97,7 +99,7 @@ def test_wrong_bytes_with_good_checksums_are_caught_both_ways(single, scratch):
 
 
 def test_transfers_move_on_from_a_failed_server_and_name_it(start_cluster, scratch):
-    cluster = start_cluster(3, **{**QUICK, "suspect_time": "1m", "dead_time": "2m"})
+    cluster = start_cluster(3, **{**QUICK, **STEADY})
     first, second, third = cluster.chunkservers
     file = local_file(scratch / "f", noise(3 * MIB))
     said = gfsfs("put", "-v", file, cluster.target()).stderr
@@ -136,7 +138,8 @@ def test_a_failed_download_leaves_no_file(single, scratch):
         get.send(ending)
         assert get.wait() == -ending
     server.kill()
-    assert "no progress for 1s" in gfsfs("get", source, folder, "--timeout=1s", status=1).stderr
+    stuck = gfsfs("get", source, folder, f"--timeout={PAST_A_STALL}", status=1)
+    assert f"no progress for {PAST_A_STALL}" in stuck.stderr
     assert os.listdir(folder) == []
     single.master.kill()
     assert "check that gfsfs-master" in gfsfs("ls", source, "--timeout=100ms", status=1).stderr

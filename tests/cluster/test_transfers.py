@@ -130,7 +130,8 @@ def test_a_stuck_reader_ends_quietly_and_leaves_no_session(there, a, scratch, en
             cat.send(ending)
             cat.wait()
     assert (cat.wait(), cat.log()) == (-ending, "")
-    assert "(gfsfs cat)" not in gfsfs("sessions", there).stdout
+    # It does not wait long for a slow master. A session that was left would lapse after 30 s.
+    wait_until(lambda: "(gfsfs cat)" not in gfsfs("sessions", there).stdout, "its end", timeout=15)
 
 
 def test_appends_from_several_writers_are_each_in_one_piece(there, a, scratch):
@@ -333,7 +334,7 @@ def test_no_command_prints_a_control_character_of_a_name(start_cluster, scratch)
                gfsfs("snapshot", "create", odd, name), gfsfs("cat", f"{odd}/{name}x", status=1),
                gfsfs("policy", odd, "copies=1")]
     gfsfs("put", file, odd)
-    gfsfs("lease", mount / name / name, "--for", "1m")
+    gfsfs("lease", mount / name / name, "--for", "1h")
     for arguments in (["ls", odd], ["ls", "-l", odd], ["find", odd], ["du", odd], ["policy", odd],
                       ["where", f"{odd}/{name}"], ["versions", f"{odd}/{name}"], ["sessions", odd],
                       ["trash", "list", odd], ["snapshot", "list", odd],

@@ -2,10 +2,12 @@
 import errno
 import mmap
 import os
+import time
 
 import pytest
 
 from harness import Background, Refusal, errno_of, gfsfs, wait_until
+from stalling import PAST_A_STALL, ask
 
 CHANGE, POLL = "/v1/change", "/v1/sessions/poll"
 
@@ -46,12 +48,13 @@ def unpacked(count):
 
 
 def test_small_files_go_out_in_few_requests(cluster, work):
-    before = cluster.mounts[0].counters()
+    before, began = cluster.mounts[0].counters(), time.monotonic()
     unpack(work, 300)
     gfsfs("sync", work)
     after = cluster.mounts[0].counters()
-    assert after.master_requests - before.master_requests < 100
-    assert after.chunk_appends - before.chunk_appends < 100
+    most = max(100, 10 + (time.monotonic() - began) / 0.1)  # a change waits 0.1 s for others
+    assert after.master_requests - before.master_requests < most
+    assert after.chunk_appends - before.chunk_appends < most
     assert contents(cluster.mount() / "work") == unpacked(300)
 
 
@@ -126,7 +129,7 @@ def test_a_sealed_chunk_in_the_middle_of_a_batch_keeps_the_order(cluster, proxy,
 
 
 def test_a_prefix_survives_a_crash(start_cluster):
-    cluster = start_cluster(session_timeout="2s")
+    cluster = start_cluster(session_timeout=PAST_A_STALL)
     proxy = cluster.proxy()
     mount = cluster.mount("writebehind", via=proxy)
     third = proxy.hold_request(CHANGE, where=lambda request: '"f700"' in str(request).replace(
@@ -142,7 +145,7 @@ def test_a_prefix_survives_a_crash(start_cluster):
 def test_a_lost_queue_is_reported_and_forgotten(cluster, proxy, work):
     held = hold_queue(proxy)
     unpack(work, 5)
-    cluster.call("/v1/sessions/evict", session=held.wait()["session"])
+    ask(cluster, "/v1/sessions/evict", session=held.wait()["session"])
     held.release()
     fd = os.open(work, os.O_RDONLY)
     assert errno_of(os.fsync, fd) == errno.EIO
@@ -159,6 +162,7 @@ def test_a_session_that_ends_during_a_recall_of_unstored_bytes_is_replaced(clust
     mount, other = cluster.mount("writebehind", via=proxy), cluster.mount()
     allocate = proxy.hold_request(CHANGE, containing='"allocate"')
     (mount / "f").write_text("lost")
+    (mount / "queued").mkdir()  # behind the bytes, whereas their file may have gone ahead of them
     session = allocate.wait()["session"]
     recall = proxy.hold_reply(POLL, reply_where=lambda reply: reply.get("events"))
     reader = Background(os.listdir, other)
@@ -166,9 +170,10 @@ def test_a_session_that_ends_during_a_recall_of_unstored_bytes_is_replaced(clust
     stamp = recall.replies[0]["events"][0]["stamp"]
     recall.release()
     wait_until(lambda: any(body.get("received", 0) >= stamp for _, body in list(proxy.seen)))
-    cluster.call("/v1/sessions/evict", session=session)
+    ask(cluster, "/v1/sessions/evict", session=session)
     allocate.release()
-    assert reader.result() == os.listdir(mount) == []
+    assert reader.result() == os.listdir(mount) in ([], ["f"])
+    assert not any(path.read_text() for path in other.path.iterdir())
     gfsfs("sync", mount, status=1)
 
 
@@ -183,7 +188,7 @@ def test_changing_a_destroyed_directory_costs_no_other_change(cluster, work):
 
     def is_destroyed():
         try:
-            return not cluster.call("/v1/getattr", ino=ino)
+            return not ask(cluster, "/v1/getattr", ino=ino)
         except Refusal:
             return True
 
