@@ -21,9 +21,11 @@ static int require(const struct principal *principal, bool met, const char *need
 {
     if (met)
         return 0;
-    return error_set(error, -EACCES, "this needs %s; the credentials have the role %s%s", needed,
-                     role_name(principal->role),
-                     principal_is_unconfined(principal) ? "" : ", and are confined");
+    return error_set(
+        error, -EACCES,
+        "this needs %s; the credentials have the role %s%s; name others with --credentials FILE",
+        needed, role_name(principal->role),
+        principal_is_unconfined(principal) ? "" : ", and are confined");
 }
 
 int principal_check(const struct principal *principal, enum access access, struct error *error)

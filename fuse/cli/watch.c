@@ -1,6 +1,9 @@
 /* gfsfs watch: streams the changes that any mount makes below a directory. */
 #include <inttypes.h>
+#include <poll.h>
+#include <signal.h>
 #include <stdio.h>
+#include <unistd.h>
 
 #include "common/clock.h"
 #include "common/names.h"
@@ -54,11 +57,21 @@ static void print_event(const struct place *place, bool json, struct watch_event
            event.directory && !g_str_has_suffix(paths->str, "/") ? "/" : "");
 }
 
+/* Otherwise `gfsfs watch DIR | head -1` would not end until the next change. */
+static bool output_is_read(void)
+{
+    struct pollfd output = {.fd = STDOUT_FILENO};
+    if (poll(&output, 1, 0) <= 0 || !(output.revents & POLLERR))
+        return true;
+    raise(SIGPIPE);
+    return false;
+}
+
 static int stream(struct place *place, const struct watch_settings *settings)
 {
     struct watch_request request = {place->ino, place->actor, settings->from, WAIT_MS};
     uint64_t left = settings->count != 0 ? settings->count : UINT64_MAX;
-    for (bool first = true; left > 0 && fflush(stdout) == 0; first = false) {
+    for (bool first = true; left > 0 && fflush(stdout) == 0 && output_is_read(); first = false) {
         SCOPED_ARENA(arena);
         struct watch_page page;
         int code = place_call(place, route_watch(), &request, &arena, &page);

@@ -56,7 +56,9 @@ static int find_by_name(const struct census *census, const char *name, struct se
         }
     }
     if (matches == 0)
-        return error_set(error, -ENOENT, "no chunkserver has the address, id or host \"%s\"", name);
+        return error_set(
+            error, -ENOENT,
+            "no chunkserver has the address, id or host \"%s\"; `gfsfs status` lists them", name);
     if (matches > 1)
         return error_set(error, -EINVAL, "%u chunkservers match \"%s\": give the address or the id",
                          matches, name);

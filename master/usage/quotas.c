@@ -50,6 +50,9 @@ void quotas_narrow_space(struct txn *txn, uint64_t directory, struct space *spac
             space->inodes = quota.files - files_left;
         }
     }
+    /* Room that a quota allows and the cluster lacks must not show as used. */
+    if (bytes_left != UINT64_MAX && bytes_left > space->free_bytes)
+        space->total_bytes -= bytes_left - space->free_bytes;
     space->free_bytes = MIN(space->free_bytes, bytes_left);
 }
 

@@ -90,6 +90,13 @@ def test_a_mount_that_runs_ahead_stops_at_the_quota_and_loses_nothing(shared_clu
     gfsfs("sync", behind)
 
 
+def test_df_counts_only_the_files_as_used_under_a_quota_larger_than_the_cluster(shared_cluster, a):
+    store(a / "file", 1 << 20)
+    gfsfs("quota", a, "--bytes", "1000TiB")
+    space = shared_cluster.call("/v1/statfs", ino=a.stat().st_ino)
+    assert space["total_bytes"] - space["free_bytes"] == 1 << 20
+
+
 def test_df_shows_the_quota_and_only_root_sets_it(shared_cluster, mounts, a, scratch):
     (a / "below").mkdir()
     store(a / "file", 1 << 20)

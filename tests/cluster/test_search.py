@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from harness import Refusal, gfsfs, wait_until
+from harness import Refusal, gfsfs, program, shell, wait_until
 from recovering import ALICE, as_user
 from stalling import ask
 from transferring import start
@@ -117,3 +117,10 @@ def test_a_watch_says_so_when_it_has_fallen_behind(shared_cluster, a):
     result = gfsfs("watch", a, "--from", since, "--count", 1)
     assert "fell behind" in result.stderr
     assert [line.split()[2] for line in result.stdout.splitlines()] == ["missed", "attrib"]
+
+
+def test_a_watch_ends_with_its_reader_though_nothing_changes(shared_cluster, a):
+    since = ask(shared_cluster, "/v1/watch", ino=a.stat().st_ino)["position"]
+    (a / "only").mkdir()
+    assert "create" in shell('{ "$GFSFS" watch "$DIR" --from $SINCE || true; } | head -1',
+                             GFSFS=program("gfsfs"), DIR=a, SINCE=since)
