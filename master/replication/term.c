@@ -31,6 +31,15 @@ int term_open(struct term *term, struct store *store, const struct master_settin
     return 0;
 }
 
+/* A request may still be between its append and its commit. A standby that looked at the store
+ * meanwhile would see it move, and take that for another history. */
+static void await_last_commit(struct store *store)
+{
+    struct txn *txn;
+    if (store_begin_write(store, &txn, NULL) == 0)
+        store_end(txn, NULL);
+}
+
 void term_close(struct term *term)
 {
     leadership_resign(term->peers.leadership);
@@ -38,6 +47,7 @@ void term_close(struct term *term)
         return;
     master_stop(term->master);
     pthread_join(term->trimmer, NULL);
+    await_last_commit(term->master->store);
 }
 
 struct term *term_hold(struct term *term)

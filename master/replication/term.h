@@ -17,7 +17,8 @@ struct term *term_new(const struct peers *peers);
 /* Loads sessions and chunks from the store, and starts the background work. */
 int term_open(struct term *term, struct store *store, const struct master_settings *settings,
               const struct replication_settings *replication, struct error *error);
-/* Once the leadership has ended: stops all work, and wakes the requests that wait. */
+/* Once the leadership has ended: stops all work, and wakes the requests that wait. The term then
+ * changes the store no more. */
 void term_close(struct term *term);
 
 struct term *term_hold(struct term *term);

@@ -1,5 +1,6 @@
 """Several masters on etcd: losing the leader, losing the quorum, and catching up."""
 import base64
+import contextlib
 import errno
 import fcntl
 import json
@@ -261,6 +262,24 @@ def test_a_commit_whose_leader_dies_between_its_parts_never_happened(replicated)
     old.start(etcd=cluster.etcd_urls)
     cluster.wait_in_step()
     assert os.listxattr(cluster.mount()) == ["user.a"]
+
+
+def test_a_leader_that_hands_over_in_the_middle_of_a_commit_stays_as_a_standby(replicated):
+    cluster = replicated(2, leader_lease="30s", session_timeout="10m")
+    old, new = cluster.masters
+    proxy = route_through_proxy(cluster, old)
+    session = Session(cluster)
+    append = proxy.hold_reply("/v3/kv/txn", where=lambda txn: len(str(txn)) > 60000)
+    sending = Background(old.call, "/v1/change", session.request(set_xattr(bytes(60000), "user.b")))
+    append.wait()
+    hand_over(cluster, new)
+    append.release()
+    with contextlib.suppress(Refusal):  # etcd has the change, whatever its sender is told
+        sending.result()
+    session.send(set_xattr(b"next"))
+    cluster.wait_in_step()
+    assert cluster.standbys() == [old]
+    assert sorted(os.listxattr(cluster.mount())) == ["user.a", "user.b"]
 
 
 def test_etcd_stays_small_and_masters_that_are_far_behind_copy_the_store(replicated, soak):
