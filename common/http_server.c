@@ -73,6 +73,10 @@ static int scrape(struct http_exchange *exchange, struct http_body *body)
     struct metrics_page page = {.text = text};
     metrics_put_process(&page, server->program);
     http_metrics_collect(server->metrics, &page);
+    if (server->identity)
+        metrics_put(&page, "gfsfs_tls_certificate_expiry_timestamp_seconds",
+                    "When the certificate that this server shows expires; 0 without one.",
+                    (uint64_t)MAX(tls_identity_expiry(server->identity), 0));
     server->metrics_source.collect(server->metrics_source.context, &page);
     body->content_type = "text/plain; version=0.0.4; charset=utf-8";
     body->data = arena_copy(exchange->arena, text->str, text->len);

@@ -8,6 +8,7 @@
 /* Counts its references. */
 struct tls_loan {
     gnutls_certificate_credentials_t credentials;
+    int64_t expires;
 };
 
 struct tls_identity {
@@ -37,7 +38,12 @@ static gnutls_datum_t datum(char *text)
 int tls_identity_set(struct tls_identity *identity, const struct certified_key *pair,
                      struct error *error)
 {
+    struct certificate_facts facts;
+    int code = certified_key_check(pair, &facts, error);
+    if (code)
+        return code;
     struct tls_loan *new = g_atomic_rc_box_new0(struct tls_loan);
+    new->expires = facts.expires;
     INVARIANT(gnutls_certificate_allocate_credentials(&new->credentials) == 0);
     gnutls_datum_t chain = datum(pair->certificate), key = datum(pair->key);
     int result =
@@ -61,6 +67,14 @@ bool tls_identity_is_set(struct tls_identity *identity)
     bool is_set = identity->current != NULL;
     pthread_mutex_unlock(&identity->lock);
     return is_set;
+}
+
+int64_t tls_identity_expiry(struct tls_identity *identity)
+{
+    pthread_mutex_lock(&identity->lock);
+    int64_t expires = identity->current ? identity->current->expires : 0;
+    pthread_mutex_unlock(&identity->lock);
+    return expires;
 }
 
 struct tls_loan *tls_identity_lend(struct tls_identity *identity, void *session)

@@ -19,6 +19,7 @@ void tls_identity_free(struct tls_identity *identity);
 int tls_identity_set(struct tls_identity *identity, const struct certified_key *pair,
                      struct error *error);
 bool tls_identity_is_set(struct tls_identity *identity);
+int64_t tls_identity_expiry(struct tls_identity *identity); /* seconds since 1970; 0 if not set */
 
 /* Has a gnutls_session_t show the current certificate, of which there must be one. */
 struct tls_loan *tls_identity_lend(struct tls_identity *identity, void *session);

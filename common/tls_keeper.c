@@ -33,7 +33,6 @@ struct tls_keeper {
     bool stopping;
     struct certified_key served;
     char **names; /* those that were asked for */
-    int64_t expires;
     uint64_t issued_ms, lifetime_ms;
     bool warned_of_expiry;
 };
@@ -54,23 +53,20 @@ int tls_read_file(const char *path, char **text, struct error *error)
 
 static char *expiry_text(const struct tls_keeper *keeper)
 {
-    g_autoptr(GDateTime) time = g_date_time_new_from_unix_utc(keeper->expires);
+    g_autoptr(GDateTime) time =
+        g_date_time_new_from_unix_utc(tls_identity_expiry(keeper->identity));
     return time ? g_date_time_format_iso8601(time) : g_strdup("never");
 }
 
 /* Takes over `pair` if it is good. */
 static int serve(struct tls_keeper *keeper, struct certified_key *pair, struct error *error)
 {
-    struct certificate_facts facts;
-    int code = certified_key_check(pair, &facts, error);
-    if (code == 0)
-        code = tls_identity_set(keeper->identity, pair, error);
+    int code = tls_identity_set(keeper->identity, pair, error);
     if (code)
         return code;
     certified_key_clear(&keeper->served);
     keeper->served = *pair;
     *pair = (struct certified_key){0};
-    keeper->expires = facts.expires;
     keeper->warned_of_expiry = false;
     return 0;
 }
@@ -93,7 +89,7 @@ static int look_at_files(struct tls_keeper *keeper, struct error *error)
         log_info("showing the certificate in %s, which expires at %s", settings->certificate,
                  expiry);
     if (!keeper->warned_of_expiry &&
-        clock_wall().tv_sec + EXPIRY_WARNING_SECONDS > keeper->expires) {
+        clock_wall().tv_sec + EXPIRY_WARNING_SECONDS > tls_identity_expiry(keeper->identity)) {
         log_warning("replace the certificate in %s: it is good only until %s",
                     settings->certificate, expiry);
         keeper->warned_of_expiry = true;
@@ -107,7 +103,8 @@ static bool is_due(const struct tls_keeper *keeper, char **names)
 {
     uint64_t age_ms = clock_ms() - keeper->issued_ms;
     return !keeper->names || age_ms >= keeper->lifetime_ms / 2 ||
-           (age_ms > CLOCK_DOUBT_MS && clock_wall().tv_sec > keeper->expires) ||
+           (age_ms > CLOCK_DOUBT_MS &&
+            clock_wall().tv_sec > tls_identity_expiry(keeper->identity)) ||
            !g_strv_equal((const char *const *)names, (const char *const *)keeper->names) ||
            (keeper->issuer.has_changed && keeper->issuer.has_changed(keeper->issuer.context));
 }

@@ -100,6 +100,14 @@ groups:
         annotations:
           summary: "A disk of {{ $labels.instance }} does not answer."
 
+      - alert: GfsfsCertificateExpiring
+        # Issued certificates are renewed halfway. With a tls_lifetime under 15d, lower the 7 days.
+        expr: (gfsfs_tls_certificate_expiry_timestamp_seconds > 0) - time() < 7 * 86400
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "The certificate of {{ $labels.instance }} has less than a week left. Replace its --tls-cert, or see in its log why it gets no new one."
+
   - name: gfsfs-space
     rules:
       - alert: GfsfsSpaceLow

@@ -189,6 +189,20 @@ tests:
             exp_annotations:
               summary: "At this rate the cluster is full within 4 hours."
 
+  - name: a certificate enters its last week, and a server without one stays silent
+    interval: 1m
+    input_series:
+      - {series: 'gfsfs_tls_certificate_expiry_timestamp_seconds{job="gfsfs",instance="m1"}', values: 606600x100}
+      - {series: 'gfsfs_tls_certificate_expiry_timestamp_seconds{job="gfsfs",instance="s1"}', values: 0x100}
+    alert_rule_test:
+      - {alertname: GfsfsCertificateExpiring, eval_time: 85m}
+      - alertname: GfsfsCertificateExpiring
+        eval_time: 95m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, instance: m1, severity: warning}
+            exp_annotations:
+              summary: "The certificate of m1 has less than a week left. Replace its --tls-cert, or see in its log why it gets no new one."
+
   - name: a mount loses the master, and then its writes
     interval: 1m
     input_series:

@@ -203,6 +203,10 @@ def test_an_operators_own_files_are_read_again_when_they_change(start_cluster, s
     (mount / "file").write_text("mine")
     before = shown_by(master)
     assert before == ssl.PEM_cert_to_DER_cert(old.certificate.read_text())
+    facts = verified(master, cafile=authority.own.certificate)
+    expiry = ssl.cert_time_to_seconds(facts["notAfter"])
+    metric = f"\ngfsfs_tls_certificate_expiry_timestamp_seconds {expiry}\n"
+    assert metric.encode() in master.request("GET", "/metrics")[1]
 
     os.replace(new.certificate, old.certificate)
     wait_until(lambda: "the key does not belong" in master.log(), "half a change to be noticed")
