@@ -1,5 +1,6 @@
 #include <string.h>
 
+#include "common/order.h"
 #include "common/slice.h"
 #include "fuse/client/state.h"
 
@@ -53,13 +54,6 @@ bool grants_want_renewal(const struct client *client)
     return client->grants.all && clock_ms() >= client->grants.all->renew_ms;
 }
 
-static int compare_offsets(const void *left, const void *right, void *unused)
-{
-    (void)unused;
-    uint64_t a = *(const uint64_t *)left, b = *(const uint64_t *)right;
-    return (a > b) - (a < b);
-}
-
 /* The file's grant that starts last, but not after `offset`. */
 static struct read_grant *grant_before(const struct file *file, uint64_t offset)
 {
@@ -74,12 +68,24 @@ static void keep(struct file *file, struct read_grant *grant)
 {
     if (!file->grants)
         file->grants =
-            g_tree_new_full(compare_offsets, NULL, NULL, (GDestroyNotify)read_grant_unref);
+            g_tree_new_full(order_ids_in_tree, NULL, NULL, (GDestroyNotify)read_grant_unref);
     uint64_t last = grant->extent.offset + grant->extent.length - 1;
     for (struct read_grant *old;
          (old = grant_before(file, last)) && old->extent.offset >= grant->extent.offset;)
         g_tree_remove(file->grants, &old->extent.offset);
     g_tree_insert(file->grants, &grant->extent.offset, grant);
+}
+
+/* Only a damaged store has an extent without its chunk. No grant for that is of any use. */
+static bool lacks_chunk_at(const struct view *view, uint64_t offset)
+{
+    const struct extent *first = view->inodes->extents;
+    if (view->inodes->extents_count == 0 || first->offset > offset)
+        return false;
+    for (size_t i = 0; i < view->map.chunks_count; i++)
+        if (view->map.chunks[i].chunk == first->chunk)
+            return false;
+    return true;
 }
 
 static int renew(struct client *client, const struct caller *caller, struct file *file,
@@ -111,7 +117,7 @@ static int renew(struct client *client, const struct caller *caller, struct file
         grant->fragment = copies_first_fragment(client, grant->extent.chunk);
         keep(file, grant);
     }
-    return 0;
+    return lacks_chunk_at(view, offset) ? -E_DAMAGED : 0;
 }
 
 struct slice_range grants_slices_of(struct client *client, const struct file *file,

@@ -332,6 +332,26 @@ def test_a_revoked_token_loses_the_data_within_the_life_of_a_grant(start_cluster
         assert writer.append(0, b"late")["error"] == "GRANT_EXPIRED"
 
 
+def test_a_read_from_a_chunk_that_the_store_has_lost_fails_for_every_reader(start_cluster):
+    cluster = start_cluster(chunkservers=1, copies=1, heartbeat_interval="100ms")
+    admin = cluster.mount()
+    (admin / "ours").mkdir()
+    (admin / "ours/file").write_bytes(b"data")
+    [chunk] = chunks_of(cluster, "/ours/file")
+    tokens = cluster.token(), cluster.token(path="/ours")
+    admin.unmount()
+    cluster.master.stop()
+    # In LMDB, a key follows its length. The chunk's row is the only one with the id alone as key.
+    number = bytes.fromhex(chunk).lstrip(b"\0")
+    key = bytes([len(number) + 1, 0, len(number)]) + number
+    data = cluster.master.data / "data.mdb"
+    data.write_bytes(data.read_bytes().replace(key, key[:-1] + bytes([key[-1] ^ 1])))
+    cluster.master.start()
+    for token in tokens:
+        mount = cluster.mount(path="/ours", credentials=token)
+        assert errno_of(read_past_the_kernel, mount / "file") == errno.EIO
+
+
 def test_a_confined_reader_follows_bytes_that_move_or_go(start_cluster):
     cluster = start_cluster(**{**SHORT, "compaction": "true", "seal_time": "300ms"})
     admin = cluster.mount()
