@@ -73,6 +73,3 @@ const struct option_spec *options_find(const struct option_table *table, const c
  * of "--" spells the name as a flag. */
 const char *options_suggest(const char *typed, const char *const *names, size_t count,
                             const char *prefix, struct arena *arena);
-
-/* One line of --help for each row, wrapped; `prefix` is "--" for flags, or "" for KEY=VALUE. */
-void options_print_rows(const struct option_table *table, const char *prefix);

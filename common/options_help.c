@@ -109,7 +109,8 @@ static const char *value_name(const struct option_spec *spec)
     return spec->kind == OPTION_CHOICE ? spec->choices : names[spec->kind];
 }
 
-void options_print_rows(const struct option_table *table, const char *prefix)
+/* One line of --help for each row, wrapped; `prefix` is "--" for flags, or "" for KEY=VALUE. */
+static void options_print_rows(const struct option_table *table, const char *prefix)
 {
     SCOPED_ARENA(arena);
     for (size_t i = 0; i < table->option_count; i++) {

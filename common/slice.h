@@ -19,7 +19,6 @@
 enum {
     SLICE_SIZE = 4096,
     SLICE_PAYLOAD = 4092,
-    CHUNK_SLICES_MIN = 256,    /* chunk_size 1 MiB: room for the longest atomic append */
     CHUNK_SLICES_MAX = 262144, /* chunk_size 1 GiB */
 };
 

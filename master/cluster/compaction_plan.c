@@ -1,5 +1,6 @@
 #include "master/cluster/compaction_plan.h"
 
+#include "common/order.h"
 #include "common/slice.h"
 #include "master/cluster/encoding.h"
 
@@ -13,8 +14,6 @@ enum {
  * takes more than 1.25 bytes for each live one, since that rewrites four bytes to free one. */
 #define SHARE_ALWAYS 0.5
 #define SHARE_GOAL 0.8
-
-#define ORDER(a, b) ((a) < (b) ? -1 : (a) > (b))
 
 static int compare_places(uint64_t a, uint64_t a_offset, uint64_t b, uint64_t b_offset)
 {

@@ -1,6 +1,7 @@
 #include "master/cluster/compaction_round.h"
 
 #include "common/log.h"
+#include "common/order.h"
 #include "master/cluster/chunk_users.h"
 #include "master/cluster/faults.h"
 #include "master/cluster/stripes.h"
@@ -324,9 +325,8 @@ static void plan_chunks(struct round *round, const GArray *victims)
 
 static int compare_policies(const void *left, const void *right)
 {
-    uint32_t a = ((const struct file_extent *)left)->policy,
-             b = ((const struct file_extent *)right)->policy;
-    return (a > b) - (a < b);
+    const struct file_extent *a = left, *b = right;
+    return ORDER(a->policy, b->policy);
 }
 
 static void plan_part(struct round *round, uint32_t policy, const GArray *segments)

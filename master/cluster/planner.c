@@ -144,7 +144,7 @@ static void count_health(struct census *census, struct chunk *chunk, const struc
     chunk_set_health(census, chunk, health, chunk->live > 0 ? &spare : NULL);
 }
 
-void planner_visit(struct census *census, struct chunk *chunk)
+static void planner_visit(struct census *census, struct chunk *chunk)
 {
     if (stripe_around(chunk))
         chunk = stripe_around(chunk)->whole;

@@ -17,7 +17,5 @@ bool planner_step(struct census *census);
 /* Starts some transfers, the most urgent first. True if more could be started now. */
 bool planner_dispatch(struct census *census);
 
-void planner_visit(struct census *census, struct chunk *chunk);
-
 /* Whether the census's counts of health are up to date. */
 bool planner_is_sure(const struct census *census);

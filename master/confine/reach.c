@@ -138,7 +138,9 @@ int reach_check(struct txn *txn, const struct warrant *warrant, uint64_t ino, st
                : error_set(error, -ESTALE, "inode %" PRIu64 " does not exist", ino);
 }
 
-bool reach_bytes(struct txn *txn, const struct warrant *warrant, uint64_t ino)
+/* Whether the warrant's holder may read the bytes of this inode, live or in a snapshot. Its
+ * extents, and grants for them, go to nobody else. */
+static bool reach_bytes(struct txn *txn, const struct warrant *warrant, uint64_t ino)
 {
     if (!warrant_confines(warrant))
         return true;

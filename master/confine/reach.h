@@ -29,10 +29,6 @@ bool reach_lineage(struct txn *txn, const struct warrant *warrant, const uint64_
  * entries_name gives that one. False if it has none. */
 bool reach_choose_name(struct txn *txn, const struct warrant *warrant, struct inode_row *inode);
 
-/* Whether the warrant's holder may read the bytes of this inode, live or in a snapshot. Its
- * extents, and grants for them, go to nobody else. */
-bool reach_bytes(struct txn *txn, const struct warrant *warrant, uint64_t ino);
-
 /* Whether the chunk, or the one that it is a fragment of, is any business of the holder: it is
  * writing it, or may read a file that uses it. */
 bool reach_chunk(struct txn *txn, const struct warrant *warrant, uint64_t chunk);

@@ -4,6 +4,7 @@
 #include "master/journal/committer.h"
 
 #include "common/clock.h"
+#include "common/order.h"
 #include "common/warrant.h"
 #include "master/cluster/cluster.h"
 #include "master/confine/departures.h"
@@ -164,18 +165,11 @@ static bool apply_next(struct committer *committer, struct submission *submissio
     return true;
 }
 
-static int compare_ids(const void *a, const void *b)
-{
-    uint64_t left = *(const uint64_t *)a;
-    uint64_t right = *(const uint64_t *)b;
-    return (left > right) - (left < right);
-}
-
 /* Brings memory in step with what has become durable. */
 static void publish(struct committer *committer)
 {
     struct master *master = committer->master;
-    g_array_sort(committer->chunks, compare_ids);
+    g_array_sort(committer->chunks, order_ids);
     uint64_t *chunks = (uint64_t *)committer->chunks->data;
     size_t distinct = 0;
     for (guint i = 0; i < committer->chunks->len; i++)

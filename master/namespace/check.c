@@ -40,7 +40,8 @@ void check_expect(struct check *check, uint64_t ino, const char *what, uint64_t 
         check_fault(check, ino, "records %" PRIu64 " %s, but has %" PRIu64, recorded, what, found);
 }
 
-uint64_t check_count_rows(struct check *check, enum table table, uint64_t first)
+/* Counts the rows whose keys start with `first` as reached, and returns how many there are. */
+static uint64_t check_count_rows(struct check *check, enum table table, uint64_t first)
 {
     uint64_t count = 0;
     struct scan scan;

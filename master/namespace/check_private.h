@@ -18,8 +18,6 @@ struct check {
 G_GNUC_PRINTF(3, 4) void check_fault(struct check *check, uint64_t ino, const char *format, ...);
 void check_expect(struct check *check, uint64_t ino, const char *what, uint64_t recorded,
                   uint64_t found);
-/* Counts the rows whose keys start with `first` as reached, and returns how many there are. */
-uint64_t check_count_rows(struct check *check, enum table table, uint64_t first);
 void check_next_row(struct check *check);
 
 /* check_recovery.c */

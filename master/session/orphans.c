@@ -1,5 +1,6 @@
 #include "master/session/orphans.h"
 
+#include "common/order.h"
 #include "master/session/private.h"
 
 enum {
@@ -19,19 +20,11 @@ struct orphan {
     uint64_t lineage[]; /* as in its row */
 };
 
-static int compare_inos(const void *a, const void *b, void *unused)
-{
-    (void)unused;
-    uint64_t left = *(const uint64_t *)a;
-    uint64_t right = *(const uint64_t *)b;
-    return (left > right) - (left < right);
-}
-
 struct orphans *orphans_new(struct sessions *sessions)
 {
     struct orphans *orphans = g_new0(struct orphans, 1);
     orphans->sessions = sessions;
-    orphans->announced = g_tree_new_full(compare_inos, NULL, g_free, NULL);
+    orphans->announced = g_tree_new_full(order_ids_in_tree, NULL, g_free, NULL);
     return orphans;
 }
 

@@ -1,6 +1,7 @@
 /* /v1/versions: what a path has led to in the snapshots of the directories above it. */
 #include <sys/stat.h>
 
+#include "common/order.h"
 #include "master/api/command.h"
 #include "master/snapshot/snapshots.h"
 #include "master/store/entries.h"
@@ -69,11 +70,10 @@ static void look_in(struct reading *reading, uint64_t directory, const struct pa
     }
 }
 
-static int compare_epochs(const void *a, const void *b)
+static int compare_epochs(const void *left, const void *right)
 {
-    uint64_t left = ((const struct sighting *)a)->epoch;
-    uint64_t right = ((const struct sighting *)b)->epoch;
-    return (left > right) - (left < right);
+    const struct sighting *a = left, *b = right;
+    return ORDER(a->epoch, b->epoch);
 }
 
 static void list_distinct(GArray *sightings, struct arena *arena, struct version_list *list)

@@ -147,7 +147,8 @@ bool history_holds(struct txn *txn, uint64_t ino)
     return epoch != 0 && history_newest_reaching(txn, ino_origin(ino), epoch - 1, epoch) != 0;
 }
 
-void history_add_layer(struct txn *txn, struct layer layer, const struct inode_row *row)
+/* `row` is in its stored form. */
+static void history_add_layer(struct txn *txn, struct layer layer, const struct inode_row *row)
 {
     store_put(txn, TABLE_OLD_INODES, KEY(layer.ino, layer.epoch), row);
     store_put(txn, TABLE_LAYERS, KEY(layer.epoch, layer.ino), NULL);

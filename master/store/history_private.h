@@ -18,8 +18,6 @@ struct layer history_prepare(struct txn *txn, uint64_t ino);
 /* The inode's first layer at or after `epoch`, and its last before it. */
 struct layer history_layer_from(struct txn *txn, uint64_t ino, uint64_t epoch);
 struct layer history_layer_before(struct txn *txn, uint64_t ino, uint64_t epoch);
-/* `row` is in its stored form. */
-void history_add_layer(struct txn *txn, struct layer layer, const struct inode_row *row);
 /* The epoch of the snapshot that the number is in, or 0 if that has been deleted. */
 uint64_t history_epoch(struct txn *txn, uint64_t ino);
 /* The stored form of an inode in a snapshot, with the live numbers that it had. */
@@ -54,3 +52,4 @@ bool rows_erase(struct txn *txn, enum table table, const struct key *key);
 
 /* key.c: appends what follows the first so many numbers of `tail`. */
 struct key *key_add_tail(struct key *key, const struct key *tail, size_t numbers);
+int key_compare(const struct key *left, const struct key *right); /* in the order of a scan */

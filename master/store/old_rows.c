@@ -72,12 +72,6 @@ bool old_rows_find(struct txn *txn, enum table table, const struct key *key, str
     return rows_find(txn, table, key_add_tail(KEY(ino), key, 1), packed);
 }
 
-static int compare_keys(const struct key *left, const struct key *right)
-{
-    int order = memcmp(left->bytes, right->bytes, MIN(left->length, right->length));
-    return order != 0 ? order : (left->length > right->length) - (left->length < right->length);
-}
-
 /* The first row that any layer, or the live table, has to follow a scan's own. */
 struct follower {
     struct key key; /* as the scan would have it; empty while there is none */
@@ -96,9 +90,9 @@ static void offer(const struct scan *scan, struct layer layer, struct follower *
                numbers);
     while (scan_next(&source)) {
         const struct key *key = key_add_tail(KEY(key_number(&scan->key, 0)), &source.key, numbers);
-        if (scan->ticket != 0 && compare_keys(key, &scan->key) == 0)
+        if (scan->ticket != 0 && key_compare(key, &scan->key) == 0)
             continue;
-        if (best->key.length == 0 || compare_keys(key, &best->key) < 0) {
+        if (best->key.length == 0 || key_compare(key, &best->key) < 0) {
             *best = (struct follower){*key, source.packed, live || source.packed.length > 0};
             best->packed.length -= !live && best->present ? 1 : 0;
         }

@@ -148,7 +148,8 @@ uint64_t transaction_generation(struct store *store)
     return info.me_last_txnid;
 }
 
-static void begin_generation(struct store *store)
+/* As transaction_end_writer, once LMDB has committed all the recent rows. */
+static void end_folded_writer(struct store *store)
 {
     pthread_mutex_lock(&store->publish_lock);
     struct recent_view folded = store->published;
@@ -157,6 +158,7 @@ static void begin_generation(struct store *store)
     pthread_mutex_unlock(&store->publish_lock);
     recent_release(&folded);
     redo_restart(store->redo, store->generation);
+    pthread_mutex_unlock(&store->write_lock);
 }
 
 int transaction_commit_to_lmdb(struct txn *txn, bool in_doubt, struct error *error)
@@ -171,8 +173,7 @@ int transaction_commit_to_lmdb(struct txn *txn, bool in_doubt, struct error *err
         _exit(1);
     }
     if (status == 0) {
-        begin_generation(store);
-        pthread_mutex_unlock(&store->write_lock);
+        end_folded_writer(store);
         return 0;
     }
     transaction_end_writer(txn, false);
