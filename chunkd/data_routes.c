@@ -266,8 +266,11 @@ static int put_receive(struct http_exchange *exchange, const uint8_t *data, size
     struct put *put = exchange->state;
     counter_add(put->received, length);
     int code = put->next.address ? forward(exchange, put, data, length) : 0;
-    if (code == 0)
-        code = chunk_writer_write(&put->writer, (struct bytes){data, length}, exchange->error);
+    /* The next member is not to blame for damage that came here, though it may find it first. */
+    if (code == 0 || code == -E_DAMAGED) {
+        int own = chunk_writer_write(&put->writer, (struct bytes){data, length}, exchange->error);
+        code = own ? own : code;
+    }
     if (code)
         put_abandon(put);
     return code;

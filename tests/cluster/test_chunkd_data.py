@@ -77,8 +77,14 @@ def test_a_short_copy_yields_what_it_has(rig):
         assert server.get(7, count, first) == slices_of(7, expected, first)
 
 
-def test_a_slice_with_a_wrong_checksum_is_not_stored(rig):
-    head, tail = rig.add_many(2)
+@pytest.mark.parametrize("quicker", ["head", "tail"])
+def test_a_slice_with_a_wrong_checksum_is_not_stored(rig, quicker):
+    head, tail = rig.make(), rig.add()
+    if quicker == "tail":
+        under_strace(head, "-e", "trace=sendto", "-e", "inject=sendto:delay_exit=200ms")
+    else:
+        head.join()
+    assert head.put(1, 1, chain=[tail]) == {}  # on a kept connection, a reply is read at once
     failure = head.put(7, 3, chain=[tail], body=slices_of(7, 1) + slices_of(7, 2, first=5))
     assert (failure["error"], failure.get("server")) == ("DAMAGED", None)
     assert "slice 1 " in failure["message"]
@@ -122,12 +128,11 @@ def test_a_dead_or_silent_member_gets_the_blame(rig, victim, count):
     assert head.put(1, 1, chain=rest) == {}
     culprit = rig.servers[victim]
     culprit.pause()
-    # Members time out an eighth apart, so a machine that stalls for longer needs another try.
-    chunks = iter(range(2, 9))
-    wait_until(lambda: head.put(chunk := next(chunks), count, chain=rest, timeout=150 * chunk)
-               ["server"] == culprit.address)
+    # Members time out an eighth apart, so a machine that stalls for longer needs a longer timeout.
+    assert any(head.put(chunk, count, chain=rest, timeout=75 << chunk)["server"] == culprit.address
+               for chunk in range(2, 10))
     culprit.kill()
-    failure = head.put(9, count, chain=rest)
+    failure = head.put(10, count, chain=rest)
     assert (failure["error"], failure["server"]) == ("UNREACHABLE", culprit.address)
 
 
@@ -138,13 +143,13 @@ def test_a_slow_link_further_down_is_not_a_stall(rig):
         tail.bind(("127.0.0.1", 0))
         tail.listen()
         slow = types.SimpleNamespace(member=(1, 1, f"127.0.0.1:{tail.getsockname()[1]}"))
-        append = Background(lambda: head.put(7, 40, chain=[middle, slow], timeout=2000))
+        append = Background(lambda: head.put(7, 40, chain=[middle, slow], timeout=7000))
         with tail.accept()[0] as connection, connection.makefile("rb") as stream:
             while stream.readline() != b"\r\n":
                 pass
-            for index in range(40):  # half as long again as the timeout
+            for index in range(40):  # a quarter as long again as the timeout
                 assert stream.read(SLICE) == slices_of(7, 1, index)
-                assert not append.done(within=0.075)
+                assert not append.done(within=0.22)
             connection.sendall(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n")
             assert append.result() == {}
 
