@@ -1,5 +1,6 @@
 """Real chunkservers around a scripted master, and their data routes as a mount would use them."""
 import base64
+import contextlib
 import ctypes
 import functools
 import hashlib
@@ -119,8 +120,9 @@ class MockMaster(http.server.ThreadingHTTPServer):
         self.skipped_ms = 0  # how far a test has put the master's clock forward
         self.refusal = ""
         self.refused: list[Message] = []
-        self.views: dict[str, View] = {}
-        self.lock = threading.Lock()
+        self.views: dict[str, View] = {}  # by host, of its latest run
+        self._runs: dict[str, View] = {}  # by boot
+        self.lock = threading.RLock()
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
 
     def answer(self, beat: Message) -> tuple[int, Message]:
@@ -128,13 +130,11 @@ class MockMaster(http.server.ThreadingHTTPServer):
             if self.refusal:
                 self.refused.append(beat)
                 return 409, {"error": self.refusal, "message": "as the test asked"}
-            host = beat["server"]["host"]
-            if host not in self.views or self.views[host].beats[0]["boot"] != beat["boot"]:
-                view = View()
-            else:
-                view = self.views[host]
+            # The last heartbeat of a run that was killed may come after the first of the next.
+            if beat["boot"] not in self._runs:
+                self._runs[beat["boot"]] = self.views[beat["server"]["host"]] = View()
+            view = self._runs[beat["boot"]]
             view.take(beat)
-            self.views[host] = view
             jobs, view.jobs = view.jobs, []
             key = {"secret": base64.b64encode(self.secret).decode(), "now_ms": self.now_ms(),
                    "life_ms": self.grant_life_ms}
@@ -201,7 +201,8 @@ class Chunkd(Server):
 
     @property
     def view(self) -> View:
-        return self.master.views[self.name]
+        with self.master.lock:  # so that a heartbeat that has shown in part shows whole
+            return self.master.views[self.name]
 
     @property
     def member(self) -> tuple[int, int, str]:
@@ -229,6 +230,19 @@ class Chunkd(Server):
         count = len(self.view.beats)
         wait_until(lambda: len(self.view.beats) > count + 1, "a heartbeat")
         return self.view.beats[-1]
+
+    def wait_idle(self) -> None:
+        """A transfer may keep its place for a moment after its reply."""
+        wait_until(lambda: not self.next_beat()["load"].get("queue"), "the transfers to end")
+
+    def request(self, method: str, path: str, body: Optional[bytes] = None,
+                headers: Optional[dict[str, str]] = None) -> tuple[int, bytes]:
+        """After an early refusal, the server waits only so long for the rest of the body."""
+        with self.connection() as connection:
+            with contextlib.suppress(BrokenPipeError, ConnectionResetError):
+                connection.request(method, path, body, headers or {})
+            response = connection.getresponse()
+            return response.status, response.read()
 
     def disk_states(self) -> list[str]:
         return [disk["state"] for disk in self.view.beats[-1]["disks"]]

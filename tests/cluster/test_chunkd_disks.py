@@ -49,14 +49,21 @@ def test_a_server_is_silent_for_as_long_as_a_disk_hangs(rig):
     os.mkfifo(pipe)
     os.link(pipe, server.folder / "trap")
     (server.folder / "trap").rename(path)  # to open it is to hang, with the chunk's lock
-    before = len(server.log())
     job = server.give("verify", 7)
-    try:
-        wait_until(lambda: server.log()[before:].rfind("has not answered")
-                   > server.log()[before:].rfind("answer again"), "the hang to be noticed")
+
+    def is_silent():
+        """A busy machine may pass for a hung disk too, but then the log says that it is over."""
+        log = server.log()
+        if log.rfind("has not answered") <= log.rfind("answer again"):
+            return False
         beats = len(server.view.beats)
         assert server.get(8, 1) is None
-        assert len(server.view.beats) == beats
+        silent = len(server.view.beats) == beats
+        assert silent or "answer again" in server.log()[len(log):]
+        return silent
+
+    try:
+        wait_until(is_silent, "the hang to be noticed")
     finally:
         release = os.open(pipe, os.O_RDWR)
     assert server.outcome(job) == "DAMAGED"

@@ -29,6 +29,7 @@ def test_nothing_is_served_or_stored_without_the_right_grant(rig):
     assert server.put(7, 2) == {}
     read, write = master.sign(READ_ALL), master.write_grant(8, [server])
     assert server.fetch(7, 1, grant=read)[0] == 200
+    server.wait_idle()
     never = ["", "junk", read[:-1], read + "0", write[:19] + read[19:-32] + write[-32:],
              read[:-1] + "01"[read[-1] == "0"], sign(1, bytes(32), READ_ALL, 1 << 60),
              master.sign(RECEIPT, chunk=7, end=PAYLOAD), master.sign(99, chunk=7, end=PAYLOAD)]
@@ -57,9 +58,9 @@ def test_an_append_follows_the_chain_of_its_grant_and_earns_a_receipt(rig):
     grant = rig.master.write_grant(7, [head, tail])
 
     def append(server, first):
-        status, reply = server.request(
-            "PUT", f"{server.put_target(7, first, grant=grant)}&chain={bystander.address}",
-            slices_of(7, 1, first))
+        target = server.put_target(7, first, grant=grant)
+        status, reply = server.request("PUT", f"{target}&timeout=60000&chain={bystander.address}",
+                                       slices_of(7, 1, first))
         return json.loads(reply or "{}").get("to" if status == 200 else "error", 0)
 
     assert [append(head, first) for first in (1, 0, 2)] == [0, 2 * PAYLOAD, 3 * PAYLOAD]
@@ -159,10 +160,14 @@ def test_a_range_of_an_encoded_chunk_gives_no_parity_but_is_rebuilt(rig):
     for chunk, first in (11, 13), (11, 18), (12, 16), (13, 0), (13, 15):
         assert refusal(server.fetch(chunk, 1, first, grant)) == (403, "EACCES")
 
-    rebuild = f"{grant}&rebuild=0"
+    def rebuilt(chunk, count, first):
+        """As a mount, it asks again if the fragments were too slow to come."""
+        return wait_until(lambda: (reply := server.fetch(chunk, count, first, f"{grant}&rebuild=0"))
+                          and b"no answer for" not in reply[1] and reply, "the fragments")
+
     assert server.run("delete", 11) is None
-    assert server.fetch(7, 20, 14, rebuild) == (200, frame(7, shown)[14 * SLICE:34 * SLICE])
+    assert rebuilt(7, 20, 14) == (200, frame(7, shown)[14 * SLICE:34 * SLICE])
     for chunk, first in (7, 13), (7, 34), (12, 0):
-        assert refusal(server.fetch(chunk, 1, first, rebuild)) == (403, "EACCES")
+        assert refusal(rebuilt(chunk, 1, first)) == (403, "EACCES")
     spoil(server.file(13), 14)
-    assert refusal(server.fetch(7, 1, 14, rebuild)) == (422, "DAMAGED")
+    assert refusal(rebuilt(7, 1, 14)) == (422, "DAMAGED")

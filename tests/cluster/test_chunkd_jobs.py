@@ -27,7 +27,7 @@ def test_heartbeats_describe_the_server_and_its_leaving(rig):
     assert 0 < load["memory"] < 1 and 0 <= load.get("cpu", 0) <= 1
     wait_until(lambda: any(beat["load"].get("network_rate") for beat in server.view.beats))
     server.stop()
-    assert server.view.beats[-1]["leaving"]
+    wait_until(lambda: any(beat.get("leaving") for beat in server.view.beats), "its last word")
 
 
 def test_appends_send_no_heartbeat_but_damage_does(rig):
@@ -285,6 +285,7 @@ def test_the_scrub_goes_on_where_it_was_after_a_restart(rig):
     for chunk in (1, 2, 3):
         server.store(chunk, 1)
     server.store(4, 3000)
+    server.stop()
     # The small chunks are due at once, and the large one after two minutes.
     rig.master.reply["scrub_interval_ms"] = 120_000
     server.join()

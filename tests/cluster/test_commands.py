@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from harness import Background, gfsfs, program, run, shell
+from harness import Background, gfsfs, program, run, shell, wait_until
 from harness.process import REPOSITORY
 
 
@@ -71,7 +71,14 @@ def test_where_gives_the_same_answer_for_both_forms_of_target(shared_cluster, a,
     (a / name).write_bytes(os.urandom(100_000))
     (a / "link").symlink_to(name)
     inside = shared_cluster.mount(path=f"/{a.name}")
-    reports = [json.loads(gfsfs("where", "--json", target).stdout) for target in (
+
+    def where(target):
+        return json.loads(gfsfs("where", "--json", target).stdout)
+
+    # A chunkserver that was slow at the time gets its copy later.
+    wait_until(lambda: all(len(chunk["servers"]) == 3 for chunk in where(a / name)["chunks"]),
+               "three copies")
+    reports = [where(target) for target in (
         b / name, inside / "link", shared_cluster.target(f"/{a.name}/{name}"))]
     for report in reports:
         assert (report["ino"], report["size"]) == ((a / name).stat().st_ino, 100_000)
@@ -123,11 +130,14 @@ def test_a_lease_holds_other_mounts_off_until_it_is_released(a, b):
 
 
 def test_what_sync_has_drained_survives_the_death_of_the_mount(start_cluster):
-    mount = start_cluster(chunkservers=1, copies=1, session_timeout="3s").mount("writebehind")
+    cluster = start_cluster(chunkservers=1, copies=1)
+    mount = cluster.mount("writebehind", credentials=cluster.credentials)
+    session = mount.counters().session
     for i in range(50):
         (mount / str(i)).write_text(str(i))
     gfsfs("sync", mount)
     mount.kill()
+    cluster.call("/v1/sessions/close", session=f"{session:016x}")  # sooner than it would lapse
     mount.start()
     assert [(mount / str(i)).read_text() for i in range(50)] == [str(i) for i in range(50)]
 

@@ -181,7 +181,7 @@ def test_a_read_token_mounts_read_only_and_follows_changes(site):
 
 
 def test_a_readers_lock_gives_way_and_its_complaints_count_only_inside(start_cluster):
-    cluster = start_cluster(session_timeout="1s")
+    cluster = start_cluster(session_timeout="6s")  # the reader gives way after two of these
     whole = cluster.mount()
     (whole / "team").mkdir()
     (whole / "secret").write_text("x")

@@ -115,7 +115,8 @@ def check_overview(visit, browser, mount):
 
 def check_that_the_verdict_claims_no_more_than_it_knows(visit, browser):
     status = visit.cluster.status()
-    sound = {"healthy": True, "counting": False, "redundancy": [0, 0, 5], "hosts_can_lose": 2}
+    sound = {"healthy": True, "writable": True, "counting": False, "redundancy": [0, 0, 5],
+             "hosts_can_lose": 2, "repair": {"backlog": 0}, "chunks": {"missing": 0}}
     repair = {"healthy": False, "repair": {"backlog": 1}}
     cases = {"Safe": {}, "No servers": {"servers": []}, "Checking": {"counting": True},
              "Needs attention": {"healthy": False}, "Not writable": {"writable": False},
@@ -239,7 +240,8 @@ def check_many_servers(visit, browser, count):
     browser.wait("document.querySelectorAll('#racks .square').length === arguments[0]", count)
     assert len(browser.texts("#verdict > div > .problems li")) <= 4
     visit.picture("many")
-    browser.click("#racks h3 a[href$='%20r1']")
+    # Not with the mouse: the page shifts under it as these servers fall silent.
+    browser.run("document.querySelector(arguments[0]).click()", "#racks h3 a[href$='%20r1']")
     browser.wait_text(".heading", f"20 of {count} servers")
 
 
@@ -297,7 +299,7 @@ def browser(scratch):
 def test_an_administrator_s_visit(start_cluster, browser, soak):
     entries = 1_000_000 if soak else 1100
     cluster = start_cluster(0, masters=2, leader_lease="30s", encode_delay="100ms", **{
-        **QUICK, "heartbeat_interval": "250ms", "suspect_time": "3s", "dead_time": "3s"})
+        **QUICK, "heartbeat_interval": "250ms"})
     for rack in "a", MARKUP[:7], "c":
         cluster.add_chunkserver(rack=rack)
     cluster.wait_writable()

@@ -5,6 +5,7 @@ import json
 import os
 import random
 import secrets
+import time
 
 import pytest
 
@@ -34,12 +35,18 @@ def fetch(server, chunk, grant, first=0, count=1):
 
 
 def outlast_grants(cluster):
-    """Until every chunkserver refuses a grant that is younger than all the others."""
+    """Until a grant that is younger than all the others is over, and every chunkserver says so.
+
+    Their word alone would not do: a slow heartbeat puts their clocks forward until the next one.
+    """
     session = secrets.token_hex(8)
-    grant = cluster.call("/v1/sessions/open", session=session, protocol=1)["grant"]["text"]
+    grant = cluster.call("/v1/sessions/open", session=session, protocol=1)["grant"]
+    over = time.monotonic() + grant["life_ms"] / 1000
     cluster.call("/v1/sessions/close", session=session)
     for server in cluster.chunkservers:
-        wait_until(lambda: b"has expired" in fetch(server, "f" * 16, grant)[1], "the grant to end")
+        wait_until(lambda: time.monotonic() > over
+                   and b"has expired" in fetch(server, "f" * 16, grant["text"])[1],
+                   "the grant to end")
 
 
 def read_past_the_kernel(path, offset=0, length=MIB):
@@ -67,16 +74,25 @@ class Writer:
                          if each.address == self.lease["chain"][0]["address"])
 
     def do(self, receipts=(), seq=None, **op):
-        return self.cluster.call("/v1/change", session=self.session, receipts=receipts, quiet=True,
-                                 ops=[{"seq": seq or next(self.seqs), **op}],
-                                 credentials=self.token)["results"][0]
+        request = {"session": self.session, "receipts": receipts, "quiet": True,
+                   "ops": [{"seq": seq or next(self.seqs), **op}]}
+
+        def unless_busy():
+            try:
+                return self.cluster.call("/v1/change", request, credentials=self.token)
+            except Refusal as refusal:
+                if refusal.error != "BUSY":
+                    raise
+            return None
+        return wait_until(unless_busy, "the master to take the change")["results"][0]
 
     def close(self):
         self.cluster.call("/v1/sessions/close", session=self.session, credentials=self.token)
 
     def append(self, first, payload):
+        grant = self.lease["grant"]["text"]
         return json.loads(self.head.request(
-            "PUT", f"/v1/chunks/{self.chunk}?slice={first}&grant={self.lease['grant']['text']}",
+            "PUT", f"/v1/chunks/{self.chunk}?slice={first}&timeout=60000&grant={grant}",
             frame(int(self.chunk, 16), payload, first))[1])
 
     def commit(self, receipts, start, length, chunk=None):
@@ -85,7 +101,7 @@ class Writer:
 
 
 def test_no_path_commits_bytes_that_the_client_did_not_write(start_cluster):
-    cluster = start_cluster(**QUICK)
+    cluster = start_cluster(**QUICK, session_timeout="2m")  # a Writer never polls
     mount = cluster.mount()
     for name in "theirs", "ours":
         (mount / name).mkdir()
@@ -126,6 +142,7 @@ def test_no_path_commits_bytes_that_the_client_did_not_write(start_cluster):
     # A receipt outlasts the master, but a grant is not given again once the chunk is sealed.
     receipt = writer.append(0, b"late")["text"]
     mount.unmount()
+    wait_until(lambda: len(cluster.call("/v1/sessions")["sessions"]) == 1, "its session to close")
     cluster.master.restart()
     term = cluster.call("/v1/sessions/poll", session=writer.session, credentials=confined)["term"]
     cluster.call("/v1/sessions/poll", session=writer.session, term=term, credentials=confined)
@@ -202,8 +219,9 @@ def test_a_confined_mount_reads_its_own_bytes_of_shared_slices_and_no_others(sta
     fragments[0][0].kill()
     fragments[1][0].kill()
     check_all()
-    fragments[0][0].start()
-    fragments[1][0].start()
+    for server, _ in fragments[:2]:  # the master may not have missed them yet
+        server.start()
+        wait_until(lambda: server.log().count("joined cluster") == 2, f"{server.name} to be back")
     cluster.wait_healthy()
     for _, path in fragments[:2]:
         damage(path, 0)
@@ -275,7 +293,7 @@ def test_open_files_outlast_their_grants_and_every_restart(start_cluster):
 
 
 def test_open_files_outlast_a_failover(start_cluster):
-    cluster = start_cluster(masters=2, **SHORT)
+    cluster = start_cluster(masters=2, leader_lease="30s", **SHORT)
     users = start_users(cluster)
     for user in users:
         user.work()
@@ -287,7 +305,7 @@ def test_open_files_outlast_a_failover(start_cluster):
 
 
 def test_a_write_is_sent_again_if_the_head_has_lost_what_came_before(start_cluster):
-    cluster = start_cluster(heartbeat_interval="100ms")
+    cluster = start_cluster(heartbeat_interval="100ms", suspect_time="20s", dead_time="20s")
     mount = cluster.mount()
     with open(mount / "file", "wb", 0) as file:
         def store(data):
@@ -360,10 +378,13 @@ def test_a_confined_reader_follows_bytes_that_move_or_go(start_cluster):
     proxy = cluster.proxy()
     mount = cluster.mount(path="/ours", via=proxy, credentials=cluster.token(path="/ours"))
     files = {f"f{n}": content(n, 500 + n) for n in range(12)}
-    (admin / "theirs/filler").write_bytes(bytes(600_000))
-    for name, data in files.items():
-        (admin / "ours" / name).write_bytes(data)
-        (admin / "theirs" / name).write_bytes(data[::-1])
+    # They are clones, since a later write may find the filler's chunk sealed.
+    (admin / "theirs/filler").write_bytes(
+        b"".join(data + data[::-1] for data in files.values()) + bytes(600_000))
+    with open(admin / "theirs/filler", "rb") as source:
+        for (name, data), side in itertools.product(files.items(), ("ours", "theirs")):
+            with open(admin / side / name, "wb") as clone:
+                assert os.copy_file_range(source.fileno(), clone.fileno(), len(data)) == len(data)
     [old] = chunks_of(cluster, "/ours/f0")
     opened = {name: os.open(mount / name, os.O_RDONLY | os.O_DIRECT) for name in files}
     assert os.pread(opened["f0"], 4096, 0) == files["f0"]

@@ -14,6 +14,7 @@ from harness.tls import open_socket, trusting
 FILES = 256  # so a server has room for 64 connections that have shown no token
 HALF_A_HEADER = b"GET /healthz HTTP/1.1\r\nHost: x\r\nX-Slow: "
 MIB = 1 << 20
+BRIEF = "5s"  # the tests' own honest requests must fit into it, on a busy machine too
 
 
 @pytest.fixture(params=["auto", "on"])
@@ -91,7 +92,7 @@ def test_a_crowd_without_tokens_does_not_keep_callers_out(start_cluster, tls):
 
 
 def test_idle_and_dripping_connections_are_closed_but_a_long_wait_is_not(start_cluster, tls):
-    master = start_cluster(chunkservers=0, tls=tls, header_timeout="1s", idle_timeout="1h",
+    master = start_cluster(chunkservers=0, tls=tls, header_timeout=BRIEF, idle_timeout="1h",
                            session_timeout="10m").master
     with contextlib.ExitStack() as stack:
         member = stack.enter_context(send_header(master, "/v1/status", "Content-Length: 0"))
@@ -100,20 +101,25 @@ def test_idle_and_dripping_connections_are_closed_but_a_long_wait_is_not(start_c
         wait_until(lambda: drips_dry(crowd[4]) and all(map(is_closed, crowd)), "their time to end")
         assert not is_closed(member)
 
-        master.restart(header_timeout="1h", idle_timeout="1s")
+        master.restart(header_timeout="1h", idle_timeout=BRIEF)
         session = master.call("/v1/sessions/open", session="abc", protocol=1)
-        poll = json.dumps({"session": "abc", "term": session["term"], "wait_ms": 2000}).encode()
-        waiting, dripping = (
-            stack.enter_context(send_header(master, "/v1/sessions/poll", f"Content-Length: {size}"))
-            for size in (len(poll), MIB))
+        poll = json.dumps({"session": "abc", "term": session["term"], "wait_ms": 6500}).encode()
+
+        def begin(route, size):
+            return stack.enter_context(send_header(master, route, f"Content-Length: {size}"))
+
+        waiting = begin("/v1/sessions/poll", len(poll))
         waiting.sendall(poll)
+        idle = begin("/v1/status", 0)
+        assert reply_on(idle)[0] == 200
+        dripping = begin("/v1/sessions/poll", MIB)
         wait_until(lambda: drips_dry(dripping), "the slow body to be cut off")
         assert reply_on(waiting)[0] == 200
-        wait_until(lambda: is_closed(waiting), "the idle connection to be closed")
+        wait_until(lambda: is_closed(idle), "the idle connection to be closed")
 
 
 def test_too_many_busy_connections_are_refused_and_slow_ones_then_give_way(start_cluster):
-    master = start_cluster(chunkservers=0, max_peer_connections=2, header_timeout="1s",
+    master = start_cluster(chunkservers=0, max_peer_connections=2, header_timeout=BRIEF,
                            idle_timeout="1h").master
     with contextlib.ExitStack() as stack:
         for _ in range(2):

@@ -77,7 +77,7 @@ def checked(cluster):
 
 @pytest.fixture
 def alone(start_cluster):
-    return start_cluster(chunkservers=0)
+    return start_cluster(chunkservers=0, session_timeout="10m")  # these sessions seldom poll
 
 
 def test_a_malformed_batch_is_refused_whole_and_by_cause(alone):
@@ -157,7 +157,7 @@ def test_a_silent_session_lapses_with_all_that_it_held(start_cluster):
     cluster = start_cluster(chunkservers=0)
     survivor = Session(cluster)
     file = survivor.create("f")
-    cluster.master.restart(session_timeout="2s")
+    cluster.master.restart(session_timeout="6s")
     survivor.poll()
     survivor.poll()
     silent = Session(cluster)
@@ -173,10 +173,10 @@ def test_a_silent_session_lapses_with_all_that_it_held(start_cluster):
 
 
 def test_a_paused_master_does_not_end_its_sessions(start_cluster):
-    cluster = start_cluster(chunkservers=0, session_timeout="3s")
+    cluster = start_cluster(chunkservers=0, session_timeout="6s")
     session = Session(cluster)
     cluster.master.pause()
-    time.sleep(3.2)  # the pause has to outlast the session
+    time.sleep(6.2)  # the pause has to outlast the session
     cluster.master.resume()
     Session(cluster).close()
     assert session.poll() == []

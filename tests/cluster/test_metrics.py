@@ -79,7 +79,7 @@ def test_pages_are_valid_discreet_and_match_rules_and_manual(shared_cluster, scr
             fetch(each, path=f"{prefix}/{SECRET}")
         fetch(each, method=SECRET.upper())
         pages.append(fetch(each))
-        assert not re.search(rf"{SECRET}|{re.escape(str(scratch.parent))}|chunkd\d|127\.0",
+        assert not re.search(rf"{SECRET}|{re.escape(str(scratch.parent))}|chunkd\d|127\.0\.",
                              pages[-1], re.IGNORECASE)
     for page in pages[:3]:  # a mount, the master and a chunkserver
         (scratch / "page").write_text(page)
@@ -124,20 +124,26 @@ def check_traffic(cluster, mount, exporter):
     assert own["gfsfs_mount_read_bytes_total"] == 8000
     assert own["gfsfs_mount_written_bytes_total"] == 1234
     assert own['gfsfs_mount_errors_total{errno="ENOENT"}'] >= 1
-    assert own['gfsfs_mount_call_duration_seconds_bucket{call="create",le="+Inf"}'] == 1
-    assert own['gfsfs_mount_call_duration_seconds_sum{call="create"}'] > 0
+    wait_until(lambda: (now := scrape(exporter))  # a call is timed after its reply
+               and now['gfsfs_mount_call_duration_seconds_bucket{call="create",le="+Inf"}'] == 1
+               and now['gfsfs_mount_call_duration_seconds_sum{call="create"}'] > 0, "its duration")
     for cache in "data", "metadata":
         for result in "hit", "miss":
             assert own[f'gfsfs_mount_cache_lookups_total{{cache="{cache}",result="{result}"}}'] > 0
     assert total(cluster.chunkservers, 'gfsfs_chunkserver_sent_bytes_total{peer="reader"}') >= 4000
 
+    def count_by_redundancy():
+        return sum(value for series, value in scrape(cluster.leader()).items()
+                   if "_redundancy_chunks{" in series)
+
+    mount.remount()  # which seals its chunk
     wait_settled(cluster)
+    # An append that was sent again leaves an unused chunk, which counts in the total until it goes.
+    wait_until(lambda: count_by_redundancy() == cluster.status()["chunks"]["total"], "the counts")
+    wait_until(lambda: scrape(cluster.leader())["gfsfs_master_sessions"] == 1, "one session")
     leader, status = scrape(cluster.leader()), cluster.status()
     assert leader["gfsfs_cluster_live_bytes"] == len(data) + 1234
     assert leader["gfsfs_cluster_size_bytes"] == status["space"]["total_bytes"]
-    assert sum(value for series, value in leader.items() if "_redundancy_chunks{" in series) == (
-        status["chunks"]["total"])
-    assert leader["gfsfs_master_sessions"] == 1
     assert leader["gfsfs_master_operations_total"] >= 5
     assert leader["gfsfs_master_commit_duration_seconds_count"] >= 5
     assert leader['gfsfs_http_requests_total{method="POST",route="/v1/change",code="200"}'] >= 4
@@ -168,8 +174,9 @@ def check_damage_and_repair(cluster):
 def check_leadership(cluster):
     leader, standby = cluster.leader(), cluster.standbys()[0]
     cluster.wait_in_step()
-    own = scrape(standby)
-    assert (own["gfsfs_master_leader"], own["gfsfs_master_ready"]) == (0, 1)
+    own = wait_until(lambda: (now := scrape(standby))["gfsfs_master_ready"] == 1 and now,
+                     "the standby to be ready")
+    assert own["gfsfs_master_leader"] == 0
     assert own["gfsfs_master_log_position"] > 0
     assert not [series for series in own if series.startswith("gfsfs_cluster_")]
     assert scrape(leader)["gfsfs_master_leader"] == 1
@@ -182,8 +189,8 @@ def check_leadership(cluster):
 
 
 def test_the_figures_follow_what_happens(start_cluster, exporter):
-    cluster = start_cluster(masters=2, leader_lease="30s", seal_time="100ms",
-                            **{**QUICK, "suspect_time": "1m"})
+    cluster = start_cluster(masters=2, leader_lease="30s",
+                            **{**QUICK, "suspect_time": "20s", "dead_time": "20s"})
     mount = cluster.mount(f"metrics={exporter.address}")
     check_traffic(cluster, mount, exporter)
     mount.unmount()

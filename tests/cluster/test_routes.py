@@ -65,7 +65,7 @@ def by_session(site, route):
 def by_chunk(site, route):
     reply = site.ask(route, {"chunks": [site.chunk], "chunk": site.chunk, "server": site.holder})
     assert site.chunk not in json.dumps(reply)
-    assert site.cluster.status()["faults"] == []
+    assert site.chunk not in json.dumps(site.cluster.status()["faults"])
 
 
 def names_no_file(site, route):

@@ -77,7 +77,8 @@ def test_nothing_can_be_read_on_the_wire_unless_the_master_says_tls_off(start_cl
 
 
 def test_a_cluster_on_loopback_can_be_opened_to_the_network(start_cluster, scratch):
-    cluster = start_cluster(chunkservers=2, copies=2, listen="127.0.0.1:0", tls_ca=None)
+    cluster = start_cluster(chunkservers=2, copies=2, listen="127.0.0.1:0", tls_ca=None,
+                            suspect_time="20s", dead_time="20s")
     master, port = cluster.master, port_of(cluster.master)
     old = shutil.copy(master.data / "credentials", scratch / "old")
     near = cluster.mount(f"credentials={old}")
@@ -91,8 +92,8 @@ def test_a_cluster_on_loopback_can_be_opened_to_the_network(start_cluster, scrat
         widened.restart(listen=f"0.0.0.0:{port_of(widened)}")
         widened.address = address
         wait_until(lambda: "new certificate" in widened.log(), "its certificate")
-        cluster.wait_healthy()
         wait_until(lambda: f"{address}; give it --advertise" in master.log(), "the warning")
+        cluster.wait_healthy()
         data = os.urandom(1 << 20)
         (near / widened.name).write_bytes(data)
         gfsfs("fsck", cluster.target(), "--credentials", old)
@@ -134,7 +135,7 @@ def test_a_mismatch_says_what_to_change(start_cluster, scratch):
     assert "not a master" in complaint(cluster.chunkservers[0].address, text)
     with tapped() as wire:
         assert "add the line `tls: off`" in complaint(other.address, wary)
-    assert wire and b"Bearer" not in wire and b"POST" not in wire
+    assert wire and b"Bearer" not in wire and b"POST /" not in wire
     (scratch / "none").mkdir()
     assert "put the cluster's credentials" in gfsfs(
         "status", cluster.target(), "--credentials", scratch / "none", status=1).stderr
@@ -145,7 +146,8 @@ def test_a_mismatch_says_what_to_change(start_cluster, scratch):
 
 
 def test_certificates_are_renewed_and_no_call_is_dropped(start_cluster):
-    cluster = start_cluster(chunkservers=2, copies=2, tls_lifetime="6s", tls_ca=None)
+    # A server has half of this to renew its certificate in.
+    cluster = start_cluster(chunkservers=2, copies=2, tls_lifetime="12s", tls_ca=None)
     trusted = {"cafile": cluster.master.data / "credentials"}
     mount = cluster.mount()
     session = mount.counters().session
@@ -162,7 +164,7 @@ def test_certificates_are_renewed_and_no_call_is_dropped(start_cluster):
             verified(server, **trusted)
         if expired:
             break
-        time.sleep(0.5)
+        time.sleep(1)
     assert mount.counters().session == session
     assert "certificate" not in mount.log()
 

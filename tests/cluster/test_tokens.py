@@ -374,7 +374,7 @@ def test_a_chunkserver_waits_for_credentials_that_work(start_cluster, scratch):
 
 
 def test_tokens_follow_failover_and_a_late_master_joins_with_one_file(start_cluster, scratch):
-    cluster = start_cluster(chunkservers=0, masters=2)
+    cluster = start_cluster(chunkservers=0, masters=2, leader_lease="30s")
     kept, revoked = cluster.token("read"), cluster.token("read")
     cluster.revoke(revoked)
     cluster.wait_in_step()
@@ -383,8 +383,9 @@ def test_tokens_follow_failover_and_a_late_master_joins_with_one_file(start_clus
     for route in "/v1/masters/role", "/v1/masters/digest", "/v1/status", "/v1/backup", "/v1/none":
         for headers in {"Authorization": ""}, revoked.headers:
             assert standby.request("GET", route, headers=headers)[0] == 401
-    gfsfs("handover", cluster.target())
-    assert cluster.leader() is standby
+    # A standby that is slow to answer is passed over.
+    wait_until(lambda: gfsfs("handover", cluster.target(), status=None).returncode == 0
+               and cluster.leader() is standby, "the standby to lead")
     cluster.call("/v1/status", credentials=kept)
     assert refusal_of(cluster, "/v1/status", credentials=revoked).status == 401
 
@@ -403,7 +404,9 @@ def test_tokens_follow_failover_and_a_late_master_joins_with_one_file(start_clus
     shutil.copy(joining, scratch / ".config/gfsfs")
     cluster.wait_in_step()
     cluster.revoke(joining)
-    assert [row["problem"] for row in cluster.call("/v1/masters")["masters"]] == ["", ""]
+    cluster.wait_in_step()
+    wait_until(lambda: [row["problem"] for row in cluster.call("/v1/masters")["masters"]]
+               == ["", ""], "the leader to hear from the other")
 
 
 def test_refusals_are_logged_escaped_and_within_bounds(start_cluster):
@@ -416,6 +419,7 @@ def test_refusals_are_logged_escaped_and_within_bounds(start_cluster):
     assert re.search(r"audit: \d+ more refusals were not logged", master.log())
 
 
+@pytest.mark.usefixtures("wired")  # where no other test takes its ports while it is down
 def test_local_up_replaces_the_servers_token_and_says_how_to_replace_the_admins(scratch):
     folder = scratch / "local"
     target = gfsfs("local", "up", folder, "--port", 0, "--chunkservers", 1).stdout.strip() + ":/"

@@ -198,14 +198,15 @@ class Cluster:
         return f"{self.address}:{path}"
 
     def call(self, route: str, message: Optional[dict[str, Any]] = None, **fields: Any) -> Any:
-        """Waits while a master that has just taken office refuses changes."""
+        """Waits while a master that has just taken office, or has a slow disk, refuses changes."""
         replies = []
 
         def attempt() -> bool:
             try:
                 replies.append(self.leader().call(route, message, **fields))
             except Refusal as refusal:
-                if refusal.error != "STANDBY" and "waiting for its chunk" not in refusal.message:
+                passing = "waiting for its chunk", "slow to commit"
+                if refusal.error != "STANDBY" and not any(w in refusal.message for w in passing):
                     raise
             return bool(replies)
 
