@@ -105,6 +105,9 @@ void recall_take(struct client *client, const struct event *event)
     uint32_t lease = event->recall | (event->recall & LEASE_READ ? LEASE_EXCLUSIVE : 0);
     note(recalls, (struct recall_note){.ino = event->ino, .stamp = event->stamp});
     recalls->highest_stamp = MAX(recalls->highest_stamp, event->stamp);
+    struct node *node = node_find(client, event->ino);
+    if (node && (lease & LEASE_NAME))
+        shown_doubt_name(client, node);
     struct withdrawal *withdrawal =
         withdraw(client, (struct release){event->ino, lease, event->stamp});
     withdrawal->urgent = true;
@@ -115,7 +118,6 @@ void recall_take(struct client *client, const struct event *event)
         behind_hurry(client);
     }
 
-    struct node *node = node_find(client, event->ino);
     if (!node)
         return;
     node->lease &= ~lease;

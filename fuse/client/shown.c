@@ -10,6 +10,8 @@ enum {
     FILE_NAME_MS = 100,
     /* The kernel starts counting only when the calling process runs again. */
     SLACK_MS = 100,
+    LATE_MS = 10000, /* the slack, had that process or this one been held up */
+    TICK_MS = 10,    /* the coarsest of the kernel's clocks */
     /* For how long after an answer the kernel may still be acting on it. */
     ARRIVAL_MS = 1000,
 };
@@ -123,6 +125,17 @@ void shown_enter(struct client *client, const struct node *node, uint64_t parent
         set_name(shown, parent, shown->name_until_ms > shown->entered_ms ? NULL : name);
     shown->name_until_ms = MAX(shown->name_until_ms, shown->entered_ms + stat->name_ms + SLACK_MS);
     shown->name_changes++;
+}
+
+/* A call that has returned has begun its count, so this bound needs no guess. Directories keep the
+ * guess, because dropping one's name detaches whatever is mounted below it. */
+void shown_doubt_name(struct client *client, const struct node *node)
+{
+    struct shown *shown = shown_find(client, node->ino);
+    uint64_t now = clock_ms();
+    if (shown && shown->name_until_ms && !S_ISDIR(node->attr.mode) &&
+        now < shown->entered_ms + LATE_MS)
+        shown->name_until_ms = MAX(shown->name_until_ms, now + FILE_NAME_MS + 2 * TICK_MS);
 }
 
 void shown_rename(struct client *client, uint64_t ino, uint64_t parent, const char *name)

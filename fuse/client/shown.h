@@ -42,6 +42,9 @@ void shown_retract(struct client *client, uint64_t ino);
 /* The layer above moves its cached name along with our own rename. */
 void shown_rename(struct client *client, uint64_t ino, uint64_t parent, const char *name);
 
+/* At a recall of its names: the layer above may have begun to count their time late. */
+void shown_doubt_name(struct client *client, const struct node *node);
+
 /* May unlock. False if it has to be tried again. */
 bool shown_drop_attr(struct client *client, uint64_t ino);
 void shown_drop_name(struct client *client, uint64_t ino); /* in the background */

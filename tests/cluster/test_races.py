@@ -6,7 +6,7 @@ import os
 import pytest
 
 from harness import Background, Refusal, errno_of, wait_until
-from stalling import PAST_A_STALL
+from stalling import PAST_A_STALL, ask
 
 CHANGE, POLL = "/v1/change", "/v1/sessions/poll"
 
@@ -70,7 +70,7 @@ def test_an_append_in_flight_when_the_session_ends_lands_once(rig, held):
     commit = getattr(rig.proxy, held)(CHANGE, containing='"commit"')
     writer = Background(append, rig.near / "log", b"once")
     session = commit.wait()["session"]
-    rig.cluster.call("/v1/sessions/evict", session=session)
+    ask(rig.cluster, "/v1/sessions/evict", session=session)
     wait_until(lambda: rig.mount.counters().session not in (0, int(session, 16)))
     commit.drop()
     writer.result()
@@ -131,6 +131,22 @@ def test_a_recall_does_not_wait_for_the_mounts_own_call_in_that_directory(rig):
     create.release()
     creator.result()
     assert not (rig.near / "d").exists() and sorted(os.listdir(rig.near)) == ["e", "mine"]
+
+
+@pytest.mark.plain  # the leak check cannot run under strace
+def test_a_name_that_reached_the_kernel_late_is_recalled_all_the_same(rig):
+    rig.mount.unmount()
+    # Each thread's first writes are spared, and so are those of the threads that recall.
+    rig.mount.prefix = ["strace", "-f", "-o", os.devnull, "--seccomp-bpf", "-e", "trace=writev",
+                        "-e", "inject=writev:delay_enter=250000:when=9+"]
+    rig.mount.start()
+    for _ in range(40):
+        os.statvfs(rig.near)
+    for _ in range(3):
+        (rig.far / "f").touch()
+        (rig.near / "f").stat()
+        (rig.far / "f").unlink()
+        assert not (rig.near / "f").exists()
 
 
 def test_a_mount_that_is_cut_off_stops_trusting_its_cache(start_cluster):
