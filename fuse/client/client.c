@@ -77,6 +77,12 @@ int client_new(const struct client_settings *settings, const struct client_hooks
         shown_enter_root(client, *root);
         jobs_start(client);
     }
+    /* The mount's first call is about its root, and must not fail on the shorter timeout. */
+    if (code == 0 && settings->soft) {
+        struct node *node = node_pin(client, *root);
+        view_refresh(client, caller, node);
+        node_unpin(client, node);
+    }
     client_leave(client, 0);
     if (code < 0)
         destroy(client);

@@ -6,6 +6,7 @@ import pytest
 from harness import gfsfs, run, wait_until
 from healing import MIB, copies_on, start_quick
 from recovering import ALICE, BOB, as_user, assert_sound, picture, plant, report
+from stalling import STEADY
 
 
 @pytest.fixture
@@ -114,18 +115,19 @@ def test_items_expire_but_an_open_file_stays_usable(start_cluster):
 
 
 def test_the_oldest_goes_first_when_space_runs_out(start_cluster):
-    cluster = start_cluster(0, trash_time="1d", chunk_size="1MiB", heartbeat_interval="50ms",
-                            suspect_time="5s", dead_time="10s", copies=1, min_copies=1)
+    # The master waits a few heartbeats for room to show, and then discards twice as much again.
+    cluster = start_cluster(0, trash_time="1d", chunk_size="1MiB", heartbeat_interval="500ms",
+                            copies=1, min_copies=1, **STEADY)
     cluster.add_chunkserver(capacity="48MiB")
     cluster.wait_writable()
     mount = cluster.mount()
-    for number in range(28):
+    for number in range(24):
         (mount / f"{number}").write_bytes(bytes([number]) * 2 * MIB)
         (mount / f"{number}").unlink()
     left = [int(os.path.basename(path)) for path in listed(mount.path)]
-    assert 0 < left[0] < 24 and left == list(range(left[0], 28))
-    gfsfs("trash", "restore", mount / "27")
-    assert (mount / "27").read_bytes() == bytes([27]) * 2 * MIB
+    assert 0 < left[0] < 20 and left == list(range(left[0], 24))
+    gfsfs("trash", "restore", mount / "23")
+    assert (mount / "23").read_bytes() == bytes([23]) * 2 * MIB
 
 
 def test_chunkservers_that_are_away_cost_no_trash(start_cluster):

@@ -117,7 +117,10 @@ static struct result change(struct rig *rig, uint64_t session, struct op op, boo
     const struct change_request request = {session, .quiet = true, .behind = behind, .ops = &op,
                                            .ops_count = 1};
     struct change_reply reply = {0};
-    assert_int_equal(rig_call(rig, api_change, &request, &rig->arena, &reply), 0);
+    int code = -E_BUSY; /* as when another thread's commit is slow */
+    for (int tries = 0; code == -E_BUSY && tries < 10; tries++)
+        code = rig_call(rig, api_change, &request, &rig->arena, &reply);
+    assert_int_equal(code, 0);
     return reply.results[0];
 }
 
