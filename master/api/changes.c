@@ -6,7 +6,7 @@
 #include "common/warrant.h"
 #include "master/api/api.h"
 #include "master/caretaker.h"
-#include "master/cluster/cluster.h"
+#include "master/cluster/room.h"
 #include "master/grants/writes.h"
 #include "master/journal/committer.h"
 #include "master/namespace/apply.h"
@@ -108,10 +108,13 @@ static bool is_full(struct master *master, int refusal)
         APPENDS_BYTES = 16 << 20,
         SHARE = 32
     };
-    struct space space = {0};
-    if (refusal == 0)
-        cluster_space(master->cluster, &space);
-    return refusal == -ENOSPC || space.free_bytes < MIN(space.total_bytes / SHARE, APPENDS_BYTES);
+    if (refusal != 0)
+        return refusal == -ENOSPC;
+    struct space space;
+    cluster_space(master->cluster, &space);
+    /* While servers are away, there may be no room for `min_copies` and plenty for this chain. */
+    return space.free_bytes < MIN(space.total_bytes / SHARE, APPENDS_BYTES) &&
+           room_measure(master->cluster, &space);
 }
 
 /* An error for the whole request tells the mount that nothing was done, so it must be true. */

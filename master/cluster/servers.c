@@ -99,6 +99,7 @@ void server_set_state(struct census *census, struct server *server, enum server_
     bool was_live = server->state == SERVER_LIVE;
     server->state = state;
     server->info.suspect = state != SERVER_LIVE;
+    census->away += was_live; /* at once; servers_review counts again */
     if (state == SERVER_LIVE) {
         /* After a partition the others are close behind, and their copies need no replacing. */
         if (server->written_off)

@@ -39,6 +39,12 @@ void trash_expiry_free(struct trash_expiry *expiry)
     g_free(expiry);
 }
 
+/* Within a backup's window no chunk may go, so discarding would free nothing in time. */
+static bool can_make_room(const struct trash_expiry *expiry)
+{
+    return expiry->master->settings.cluster.backup_window_ms == 0;
+}
+
 static void await_room(struct trash_expiry *expiry)
 {
     uint64_t heartbeat_ms = expiry->master->settings.cluster.heartbeat_interval_ms;
@@ -50,7 +56,7 @@ static void reckon_room(struct trash_expiry *expiry)
     enum {
         DOUBLINGS_MAX = 16
     };
-    if (expiry->owed > 0 || clock_ms() < atomic_load(&expiry->settled_ms))
+    if (!can_make_room(expiry) || expiry->owed > 0 || clock_ms() < atomic_load(&expiry->settled_ms))
         return;
     bool refused = atomic_exchange(&expiry->refused, false);
     struct space space;
@@ -146,6 +152,8 @@ bool trash_expiry_step(struct trash_expiry *expiry)
 
 bool trash_expiry_promises_room(struct trash_expiry *expiry)
 {
+    if (!can_make_room(expiry))
+        return false;
     if (clock_ms() < atomic_load(&expiry->settled_ms))
         return true;
     struct txn *txn;

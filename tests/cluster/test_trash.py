@@ -1,10 +1,11 @@
 """The trash: recovering by path and time, who sees what, and when items go."""
 import os
+import time
 
 import pytest
 
 from harness import gfsfs, run, wait_until
-from healing import MIB, copies_on, start_quick
+from healing import IMPATIENT, MIB, copies_on, start_quick
 from recovering import ALICE, BOB, as_user, assert_sound, picture, plant, report
 from stalling import STEADY
 
@@ -139,4 +140,31 @@ def test_chunkservers_that_are_away_cost_no_trash(start_cluster):
         server.kill()
     wait_until(lambda: all(row["silent_ms"] > 1000 for row in cluster.status()["servers"]),
                "silence")
+    assert len(listed(cluster.target())) == 1
+
+
+def test_a_chunkserver_that_stops_cleanly_costs_no_trash(start_cluster):
+    cluster, mount = start_quick(start_cluster, 1, trash_time="1d", copies=1,
+                                 heartbeat_interval="1s")
+    (mount / "file").write_text("x")
+    (mount / "file").unlink()
+    for _ in range(5):
+        cluster.chunkservers[0].stop()
+        time.sleep(0.3)  # in which the trash is looked at, and nothing is to happen
+        cluster.chunkservers[0].start()
+        cluster.wait_healthy()
+    assert len(listed(cluster.target())) == 1
+
+
+def test_a_single_copy_is_written_at_no_cost_of_trash_while_servers_are_away(start_cluster):
+    cluster, mount = start_quick(start_cluster, 3, trash_time="1d", **IMPATIENT)
+    (mount / "scratch").mkdir()
+    gfsfs("policy", mount / "scratch", "copies=1")
+    (mount / "file").write_text("x")
+    (mount / "file").unlink()
+    for server in cluster.chunkservers[1:]:
+        server.kill()
+    wait_until(lambda: sum(row["state"] == "dead" for row in cluster.status()["servers"]) >= 2,
+               "two dead servers")
+    (mount / "scratch/new").write_text("y")
     assert len(listed(cluster.target())) == 1
