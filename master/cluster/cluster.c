@@ -1,5 +1,7 @@
 #include "master/cluster/cluster.h"
 
+#include <inttypes.h>
+
 #include <string.h>
 
 #include "common/caller.h"
@@ -93,11 +95,19 @@ static int load_store(struct cluster *cluster, struct error *error)
         if (row.server.id)
             admin_take_row(cluster->census, &row);
     }
-    for (scan_start(&scan, txn, TABLE_CHUNKS, NULL, 0); scan_next(&scan);) {
+    uint64_t rows = 0;
+    for (scan_start(&scan, txn, TABLE_CHUNKS, NULL, 0); scan_next(&scan); rows++) {
         SCOPED_ARENA(arena);
         struct chunk_row row;
         scan_row(&scan, &arena, &row);
         chunk_update(cluster->census, key_number(&scan.key, 0), &row);
+    }
+    /* A damaged key ends a scan, and the copies of all later chunks would pass for orphans. */
+    if (rows != store_count(txn, TABLE_CHUNKS)) {
+        cluster->census->orphans_kept_until = UINT64_MAX;
+        log_error("the store is damaged: %" PRIu64 " of its %" PRIu64 " chunks can be read. The "
+                  "copies of the others are kept; run `gfsfs fsck`, and restore a backup",
+                  rows, store_count(txn, TABLE_CHUNKS));
     }
     return store_end(txn, error);
 }

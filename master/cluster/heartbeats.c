@@ -6,11 +6,11 @@
 #include "common/address.h"
 #include "common/log.h"
 #include "master/cluster/admin.h"
+#include "master/cluster/job_review.h"
 #include "master/cluster/jobs.h"
 #include "master/cluster/reports.h"
 #include "master/confine/reach.h"
 #include "master/grants/issuer.h"
-#include "master/store/chunks.h"
 #include "master/store/outdated.h"
 #include "master/store/unheard.h"
 
@@ -265,27 +265,6 @@ static void exchange_news(struct cluster *cluster, struct server *server,
         jobs_collect(census, server, arena, reply);
 }
 
-static void add_digests(struct cluster *cluster, struct heartbeat_reply *reply, struct arena *arena)
-{
-    struct txn *txn = NULL;
-    for (size_t i = 0; i < reply->jobs_count; i++) {
-        struct job *job = &reply->jobs[i];
-        struct chunk_row row;
-        if (job->sources_count == 0 && job->stripes_count == 0 && !job->target &&
-            strcmp(job->kind, "verify") != 0)
-            continue;
-        if (!txn && store_begin_read(cluster->master->store, &txn, NULL) != 0)
-            return; /* the copy's report is checked all the same */
-        uint64_t chunk =
-            job->target && strcmp(job->kind, "audit") == 0 ? job->target->chunk : job->chunk;
-        if (chunks_get(txn, chunk, arena, &row) && row.sha256.length > 0)
-            job->sha256 = (struct bytes){arena_copy(arena, row.sha256.data, row.sha256.length),
-                                         row.sha256.length};
-    }
-    if (txn)
-        store_end(txn, NULL);
-}
-
 int heartbeats_answer(struct cluster *cluster, const struct heartbeat *heartbeat, const char *peer,
                       struct arena *arena, struct heartbeat_reply *reply, struct error *error)
 {
@@ -313,7 +292,7 @@ int heartbeats_answer(struct cluster *cluster, const struct heartbeat *heartbeat
     if (code)
         return code;
 
-    add_digests(cluster, reply, arena);
+    job_review_reply(cluster->master->store, reply, arena);
     reply->cluster = cluster->master->cluster_id;
     reply->term = cluster->master->term;
     reply->grant_key = issuer_key(cluster->master->issuer);

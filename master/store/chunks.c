@@ -43,6 +43,20 @@ void chunks_seal(struct txn *txn, uint64_t chunk)
     chunks_put(txn, chunk, &row);
 }
 
+static bool has_extents(struct txn *txn, uint64_t chunk)
+{
+    struct scan users;
+    scan_start(&users, txn, TABLE_CHUNK_EXTENTS, KEY(chunk), 1);
+    return scan_next(&users);
+}
+
+bool chunks_is_lost(struct txn *txn, uint64_t chunk)
+{
+    SCOPED_ARENA(arena);
+    struct chunk_row row;
+    return has_extents(txn, chunk) && !chunks_get(txn, chunk, &arena, &row);
+}
+
 static bool is_named(struct txn *txn, uint64_t fragment, const struct chunk_row *row)
 {
     SCOPED_ARENA(arena);
@@ -59,9 +73,7 @@ bool chunks_delete(struct txn *txn, uint64_t chunk)
         is_named(txn, chunk, &row))
         return false;
     /* This cannot be taken back, so the index must agree with the count. */
-    struct scan users;
-    scan_start(&users, txn, TABLE_CHUNK_EXTENTS, KEY(chunk), 1);
-    if (scan_next(&users))
+    if (has_extents(txn, chunk) || (row.whole && chunks_is_lost(txn, row.whole)))
         return false;
     store_delete(txn, TABLE_CHUNKS, KEY(chunk));
     note_change(txn, chunk);

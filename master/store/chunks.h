@@ -8,6 +8,8 @@
 uint64_t chunks_new_id(struct txn *txn, uint32_t salt);
 
 bool chunks_get(struct txn *txn, uint64_t chunk, struct arena *arena, struct chunk_row *row);
+/* Extents point to it and it has no row, as only damage to the store can bring about. */
+bool chunks_is_lost(struct txn *txn, uint64_t chunk);
 /* Stamps `changed`, and keeps TABLE_OPEN_CHUNKS in step. Only extents.h may change `live`. */
 void chunks_put(struct txn *txn, uint64_t chunk, struct chunk_row *row);
 /* Nothing happens to one that is sealed or gone. */

@@ -120,3 +120,14 @@ def wait_silence(cluster: Cluster, server: Server, ms: int) -> None:
 def wait_problem(cluster: Cluster, words: str) -> None:
     wait_until(lambda: any(words in problem for problem in cluster.status()["problems"]),
                f"status to say '{words}'")
+
+
+def damage_row_of(master: Server, chunk: str, part: str) -> None:
+    """The "id" or the "length" of the row's key, in the store of a master that has been stopped."""
+    # In LMDB, a key follows its length. The chunk's row is the only one with the id alone as key.
+    number = bytes.fromhex(chunk).lstrip(b"\0")
+    key = bytes([len(number) + 1, 0, len(number)]) + number
+    other = key[:-1] + bytes([key[-1] ^ 1]) if part == "id" else key[:1] + b"\2" + key[2:]
+    path = master.data / "data.mdb"
+    assert key in path.read_bytes()
+    path.write_bytes(path.read_bytes().replace(key, other))

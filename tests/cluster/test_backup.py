@@ -1,11 +1,16 @@
 """gfsfs backup, and gfsfs-master --restore."""
+import errno
 import json
 import os
 import shutil
 import threading
 import time
 
-from harness import Background, gfsfs, program, run, shell, wait_until
+import pytest
+
+from coding import wait_applied
+from harness import Background, errno_of, gfsfs, program, run, shell, wait_until
+from healing import damage_row_of
 from transferring import start
 
 QUICK = {"copies": 1, "heartbeat_interval": "50ms", "suspect_time": "1m", "gc_delay": "100ms"}
@@ -99,6 +104,47 @@ def test_within_the_backup_window_no_data_goes(start_cluster, scratch):
     fresh = cluster.mount()
     assert [(fresh / name).read_text() for name in names] == names
     gfsfs("fsck", cluster.target())
+
+
+def test_within_the_backup_window_a_full_cluster_keeps_the_data_and_the_trash(start_cluster):
+    cluster = start_cluster(0, backup_window="1h", trash_time="1d", chunk_size="1MiB", **QUICK)
+    server = cluster.add_chunkserver(capacity="48MiB")
+    cluster.wait_writable()
+    mount = cluster.mount()
+    overwritten = write_in_own_chunk(mount, "file")
+    (mount / "file").write_text("later")
+    (mount / "file").unlink()
+    assert errno_of((mount / "large").write_bytes, bytes(64 << 20)) == errno.ENOSPC
+    assert overwritten in chunks_on(server)
+    assert len(json.loads(gfsfs("trash", "list", mount, "--json").stdout)["items"]) == 1
+
+
+@pytest.mark.parametrize("damaged, coding", [("id", ""), ("length", ""), ("id", "ec=2+1")])
+def test_a_damaged_row_of_a_chunk_costs_no_data_that_a_backup_needs(start_cluster, scratch, damaged,
+                                                                    coding):
+    cluster = start_cluster(3 if coding else 1, compaction=False, encode_delay="100ms", **QUICK)
+    mount = cluster.mount()
+    if coding:
+        gfsfs("policy", mount, coding)
+    files = {name: os.urandom(1 << 20) for name in ("first", "second")}
+    for name, data in files.items():
+        (mount / name).write_bytes(data)
+        mount.remount()
+    wait_applied(cluster)
+    chunk = chunk_of(mount / "first")
+    gfsfs("backup", mount, scratch / "backup")
+    mount.unmount()
+    cluster.master.stop()
+    damage_row_of(cluster.master, chunk, damaged)
+    cluster.master.start()
+    wait_until(lambda: not cluster.status()["counting"], "the chunkservers' reports")
+    time.sleep(1)  # several gc_delays, in which nothing is to happen
+
+    cluster.master.stop()
+    restore(scratch / "restored", scratch / "backup")
+    cluster.master.start(data=scratch / "restored")
+    fresh = cluster.mount()
+    assert all((fresh / name).read_bytes() == data for name, data in files.items())
 
 
 def test_within_the_backup_window_encoding_leaves_the_copies(start_cluster, scratch):

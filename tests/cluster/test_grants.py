@@ -12,7 +12,8 @@ import pytest
 from chunkd_rig import frame
 from coding import fragments_of, policy, wait_applied
 from harness import Background, Refusal, errno_of, wait_until
-from healing import MIB, PAYLOAD, QUICK, chunks_of, copies_on, damage, holders, placement
+from healing import (MIB, PAYLOAD, QUICK, chunks_of, copies_on, damage, damage_row_of, holders,
+                     placement)
 
 SHORT = {**QUICK, "grant_time": "1s"}
 
@@ -359,11 +360,7 @@ def test_a_read_from_a_chunk_that_the_store_has_lost_fails_for_every_reader(star
     tokens = cluster.token(), cluster.token(path="/ours")
     admin.unmount()
     cluster.master.stop()
-    # In LMDB, a key follows its length. The chunk's row is the only one with the id alone as key.
-    number = bytes.fromhex(chunk).lstrip(b"\0")
-    key = bytes([len(number) + 1, 0, len(number)]) + number
-    data = cluster.master.data / "data.mdb"
-    data.write_bytes(data.read_bytes().replace(key, key[:-1] + bytes([key[-1] ^ 1])))
+    damage_row_of(cluster.master, chunk, "id")
     cluster.master.start()
     for token in tokens:
         mount = cluster.mount(path="/ours", credentials=token)
