@@ -206,6 +206,8 @@ static int apply_rename(struct client *client, struct node *from, struct node *t
         replaced == node || (replaced && (rename->no_replace || S_ISDIR(replaced->attr.mode))) ||
         !settle_writes(client, node) || !settle_writes(client, replaced))
         return AHEAD_DECLINED;
+    if (replaced && (behind_has_lost(client, node->ino) || (node->file && node->file->data_losses)))
+        return AHEAD_DECLINED;
     struct op op = {.time = clock_wall(), .rename = rename};
     if (!is_permitted(client, &op))
         return AHEAD_DECLINED;

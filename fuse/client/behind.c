@@ -329,13 +329,23 @@ uint64_t behind_losses_seen(const struct client *client)
     return client->behind.losses_reported;
 }
 
+bool behind_has_lost(const struct client *client, uint64_t ino)
+{
+    return g_hash_table_contains(client->behind.lost_inodes, &ino);
+}
+
+int behind_report_loss(struct client *client, uint64_t ino)
+{
+    return g_hash_table_remove(client->behind.lost_inodes, &ino) ? client->behind.error : 0;
+}
+
 int behind_sync(struct client *client, const struct caller *caller, uint64_t *seen, uint64_t ino)
 {
     struct behind *behind = &client->behind;
     int code = behind_drain(client, caller);
     if (code < 0 || !behind->losses)
         return code;
-    bool lost = g_hash_table_remove(behind->lost_inodes, &ino) || *seen != behind->losses;
+    bool lost = behind_report_loss(client, ino) || *seen != behind->losses;
     *seen = behind->losses_reported = behind->losses;
     return lost ? behind->error : 0;
 }

@@ -221,17 +221,23 @@ static int commit_before_rename(struct client *client, const struct caller *call
         return 0;
     int code = find_in(client, caller, rename->parent, rename->name, &ino);
     const struct node *node = node_find(client, ino);
-    if (code < 0 || !node || !node->file)
-        return code;
-    struct file *file = file_ref(node->file);
-    code = parcels_commit(client, caller, file);
-    if (code == 0 && has_spoilt_writer(client, file)) {
-        code = find_in(client, caller, rename->new_parent, rename->new_name, &ino);
-        if (code == 0 && ino)
-            code = file->data_error;
+    int spoilt = 0;
+    if (code == 0 && node && node->file) {
+        struct file *file = file_ref(node->file);
+        code = parcels_commit(client, caller, file);
+        spoilt = has_spoilt_writer(client, file) ? file->data_error : 0;
+        file_unref(client, file);
     }
-    file_unref(client, file);
-    return code;
+    /* Bytes that were left behind may have outlived their descriptor. */
+    if (code == 0)
+        code = behind_drain(client, caller);
+    if (code < 0 || (!spoilt && !behind_has_lost(client, ino)))
+        return code;
+    uint64_t replaced = 0;
+    code = find_in(client, caller, rename->new_parent, rename->new_name, &replaced);
+    if (code < 0 || !replaced)
+        return code;
+    return spoilt ? spoilt : behind_report_loss(client, ino);
 }
 
 int client_rename(struct client *client, const struct caller *caller,

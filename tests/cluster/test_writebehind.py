@@ -158,6 +158,31 @@ def test_a_lost_queue_is_reported_and_forgotten(cluster, proxy, work):
     assert contents(cluster.mount() / "work") == unpacked(3)
 
 
+@pytest.mark.parametrize("when", ["during", "after"])
+def test_a_file_whose_bytes_are_lost_does_not_replace_a_good_one(cluster, proxy, work, when):
+    (work / "new").touch()
+    gfsfs("sync", work)
+    other = cluster.mount() / "work"
+    assert (other / "first").read_text() == "first"  # so that the rename cannot be queued
+    held = proxy.hold_request(CHANGE, containing='"commit"')
+    with open(work / "new", "r+") as file:
+        file.write("new")
+    if when == "during":
+        mover = Background(errno_of, os.rename, work / "new", work / "first")
+        assert not mover.done(0.3)
+    ask(cluster, "/v1/sessions/evict", session=held.wait()["session"])
+    held.release()
+    if when == "after":
+        gfsfs("sync", work, status=1)
+        mover = Background(errno_of, os.rename, work / "new", work / "first")
+    assert mover.result() == errno.EIO and (other / "first").read_text() == "first"
+    if when == "during":
+        gfsfs("sync", work, status=1)
+    (work / "new").write_text("again")
+    (work / "new").rename(work / "first")
+    assert (other / "first").read_text() == "again"
+
+
 def test_a_session_that_ends_during_a_recall_of_unstored_bytes_is_replaced(cluster, proxy):
     mount, other = cluster.mount("writebehind", via=proxy), cluster.mount()
     allocate = proxy.hold_request(CHANGE, containing='"allocate"')
