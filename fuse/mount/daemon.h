@@ -7,6 +7,10 @@
 #include "fuse/client/client.h"
 #include "fuse/mount/mount.h"
 
+enum {
+    REQUEST_BYTES = 1 << 20 /* of data, at most */
+};
+
 struct daemon {
     const struct mount_request *request;
     struct client *client;
@@ -15,6 +19,8 @@ struct daemon {
     struct relay *relay;
     _Atomic dev_t device; /* of the mount; 0 until it has answered */
     bool answered;
+    _Atomic unsigned notifying; /* threads; notify.c keeps these two */
+    _Atomic bool finishing;
     struct warrant warrant;        /* of the token; zeroed if it has no limits */
     struct warrant as_mapped;      /* the same, for a caller that is mapped */
     struct mount_metrics *metrics; /* NULL unless they are served */

@@ -11,6 +11,7 @@
 #include "fuse/mount/daemon.h"
 #include "fuse/mount/mapping.h"
 #include "fuse/mount/metrics.h"
+#include "fuse/mount/notify.h"
 #include "fuse/mount/relay.h"
 
 enum {
@@ -18,35 +19,9 @@ enum {
      * another, so they must not run out. */
     MOST_THREADS = 8192,
     IDLE_THREADS = 16,
-    REQUEST_BYTES = 1 << 20,
     BACKGROUND_REQUESTS = 64,
     DRAIN_MS = 30000,
 };
-
-static fuse_ino_t nodeid_of(const struct daemon *daemon, uint64_t ino)
-{
-    return ino == daemon->root ? FUSE_ROOT_ID : ino;
-}
-
-static int drop_attr(void *context, uint64_t ino)
-{
-    const struct daemon *daemon = context;
-    return fuse_lowlevel_notify_inval_inode(daemon->session, nodeid_of(daemon, ino), -1, 0);
-}
-
-static void drop_pages(void *context, uint64_t ino, uint64_t offset, uint64_t length)
-{
-    const struct daemon *daemon = context;
-    fuse_lowlevel_notify_inval_inode(daemon->session, nodeid_of(daemon, ino), (off_t)offset,
-                                     (off_t)length);
-}
-
-static void drop_name(void *context, uint64_t parent, const char *name)
-{
-    const struct daemon *daemon = context;
-    fuse_lowlevel_notify_inval_entry(daemon->session, nodeid_of(daemon, parent), name,
-                                     strlen(name));
-}
 
 static void negotiate(void *context, struct fuse_conn_info *connection)
 {
@@ -155,6 +130,7 @@ static int serve(struct daemon *daemon, struct error *error)
     int code = fuse_session_loop_mt(daemon->session, loop);
     relay_free(daemon->relay);
     fuse_loop_cfg_destroy(loop);
+    notify_finish(daemon);
     fuse_session_unmount(daemon->session);
     pthread_join(prober, NULL);
     if (code < 0)
@@ -189,7 +165,7 @@ static int serve_within_limits(struct daemon *daemon, struct error *error)
 static int connect_and_serve(struct daemon *daemon, struct error *error)
 {
     const struct mount_request *request = daemon->request;
-    struct client_hooks hooks = {daemon, drop_attr, drop_pages, drop_name, NULL};
+    struct client_hooks hooks = notify_hooks(daemon);
     struct caller caller = {.gone = is_told_to_stop, .context = daemon};
     if (request->connect_timeout_ms)
         caller.deadline_ms = clock_ms() + request->connect_timeout_ms;

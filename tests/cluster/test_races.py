@@ -2,10 +2,11 @@
 import errno
 import fcntl
 import os
+import signal
 
 import pytest
 
-from harness import Background, Refusal, errno_of, wait_until
+from harness import Background, Refusal, errno_of, run, wait_until
 from stalling import PAST_A_STALL, ask
 
 CHANGE, POLL = "/v1/change", "/v1/sessions/poll"
@@ -131,6 +132,33 @@ def test_a_recall_does_not_wait_for_the_mounts_own_call_in_that_directory(rig):
     create.release()
     creator.result()
     assert not (rig.near / "d").exists() and sorted(os.listdir(rig.near)) == ["e", "mine"]
+
+
+def block_a_notification(rig):
+    """Behind two calls in one directory, of which the daemon has seen only the first."""
+    (rig.far / "d").mkdir()
+    assert (rig.near / "d").is_dir()
+    create = rig.proxy.hold_request(CHANGE, containing='"create"')
+    creators = [Background(errno_of, os.mkdir, rig.near / "first")]
+    create.wait()
+    creators.append(Background(errno_of, os.mkdir, rig.near / "second"))
+    assert not creators[1].done(0.1)
+    (rig.far / "d").rename(rig.far / "e")
+    return creators
+
+
+def test_a_daemon_stops_though_a_recall_waits_behind_a_call(rig):
+    creators = block_a_notification(rig)
+    rig.mount.stop()
+    assert all(creator.result() for creator in creators)
+
+
+def test_a_forced_unmount_frees_a_killed_daemon_and_its_callers(rig):
+    creators = block_a_notification(rig)
+    rig.mount.send(signal.SIGKILL)
+    run("umount", "-fl", rig.near)
+    assert rig.mount.wait() == -signal.SIGKILL
+    assert all(creator.result() for creator in creators)
 
 
 @pytest.mark.plain  # the leak check cannot run under strace

@@ -1,0 +1,82 @@
+#include "fuse/mount/notify.h"
+
+#include <fcntl.h>
+#include <linux/fuse.h>
+#include <poll.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "common/log.h"
+
+enum {
+    HEADERS_BYTES = 4096,
+    CHECK_MS = 10,
+};
+
+static fuse_ino_t nodeid_of(const struct daemon *daemon, uint64_t ino)
+{
+    return ino == daemon->root ? FUSE_ROOT_ID : ino;
+}
+
+/* Counted before `finishing` is read, so notify_finish sees every one that goes ahead. */
+static bool begin(struct daemon *daemon)
+{
+    daemon->notifying++;
+    return !daemon->finishing;
+}
+
+static int drop_range(struct daemon *daemon, uint64_t ino, off_t offset, off_t length)
+{
+    int code = 0;
+    if (begin(daemon))
+        code = fuse_lowlevel_notify_inval_inode(daemon->session, nodeid_of(daemon, ino), offset,
+                                                length);
+    daemon->notifying--;
+    return code;
+}
+
+static int drop_attr(void *daemon, uint64_t ino)
+{
+    return drop_range(daemon, ino, -1, 0);
+}
+
+static void drop_pages(void *daemon, uint64_t ino, uint64_t offset, uint64_t length)
+{
+    drop_range(daemon, ino, (off_t)offset, (off_t)length);
+}
+
+static void drop_name(void *context, uint64_t parent, const char *name)
+{
+    struct daemon *daemon = context;
+    if (begin(daemon))
+        fuse_lowlevel_notify_inval_entry(daemon->session, nodeid_of(daemon, parent), name,
+                                         strlen(name));
+    daemon->notifying--;
+}
+
+struct client_hooks notify_hooks(struct daemon *daemon)
+{
+    return (struct client_hooks){daemon, drop_attr, drop_pages, drop_name, NULL};
+}
+
+/* The kernel refuses an answer to a call that needs none, which does no harm. */
+static void fail_a_call(int fd, struct fuse_in_header *call, size_t room)
+{
+    if (read(fd, call, room) < (ssize_t)sizeof *call)
+        return;
+    struct fuse_out_header answer = {sizeof answer, -ENOTCONN, call->unique};
+    if (write(fd, &answer, sizeof answer) < 0)
+        log_debug("answering call %u: %s", call->opcode, g_strerror(errno));
+}
+
+void notify_finish(struct daemon *daemon)
+{
+    int fd = fuse_session_fd(daemon->session);
+    g_autofree struct fuse_in_header *call = g_malloc(HEADERS_BYTES + REQUEST_BYTES);
+    daemon->finishing = true;
+    /* A call that is killed after poll has seen it goes away. */
+    fcntl(fd, F_SETFL, fcntl(fd, F_GETFL) | O_NONBLOCK);
+    while (daemon->notifying > 0)
+        if (poll(&(struct pollfd){.fd = fd, .events = POLLIN}, 1, CHECK_MS) > 0)
+            fail_a_call(fd, call, HEADERS_BYTES + REQUEST_BYTES);
+}
