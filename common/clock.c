@@ -5,11 +5,21 @@
 
 #include "common/error.h"
 
-uint64_t clock_ms(void)
+static uint64_t read_ms(clockid_t clock)
 {
     struct timespec now;
-    clock_gettime(CLOCK_BOOTTIME, &now);
+    clock_gettime(clock, &now);
     return (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_nsec / 1000000;
+}
+
+uint64_t clock_ms(void)
+{
+    return read_ms(CLOCK_BOOTTIME);
+}
+
+uint64_t clock_awake_ms(void)
+{
+    return read_ms(CLOCK_MONOTONIC);
 }
 
 struct timespec clock_wall(void)

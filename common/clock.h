@@ -8,6 +8,8 @@
 
 /* Never goes back, and runs on while the machine is suspended, so it can time a lease. */
 uint64_t clock_ms(void);
+/* Stands still while the machine is suspended, as the timeouts of the kernel's caches do. */
+uint64_t clock_awake_ms(void);
 struct timespec clock_wall(void);
 int clock_compare(struct timespec a, struct timespec b);
 

@@ -91,7 +91,7 @@ static struct withdrawal *withdraw(struct client *client, struct release release
     struct withdrawal *withdrawal = g_new0(struct withdrawal, 1);
     withdrawal->link.data = withdrawal;
     withdrawal->release = release;
-    if (shown && (release.lease & LEASE_READ) && shown->attr_until_ms > clock_ms())
+    if ((release.lease & LEASE_READ) && shown_has_attr(shown))
         withdrawal->attr = ATTR_CACHED;
     if (shown && (release.lease & LEASE_NAME))
         withdrawal->names_until_ms = shown->name_until_ms;
@@ -175,7 +175,7 @@ void recall_everything(struct client *client)
     g_hash_table_iter_init(&iterator, client->shown);
     while (g_hash_table_iter_next(&iterator, NULL, &value)) {
         const struct shown *shown = value;
-        if (shown->attr_until_ms > now || shown->name_until_ms > now)
+        if (shown_has_attr(shown) || shown->name_until_ms > now)
             withdraw(client, (struct release){shown->ino, LEASE_ALL, 0})->release.lease = 0;
     }
     jobs_tick_at(client, now);

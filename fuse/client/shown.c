@@ -96,8 +96,13 @@ void shown_attr(struct client *client, const struct node *node, struct client_st
     stat->attr_ms = lease_ms(client, node, LEASE_READ);
     if (!stat->attr_ms)
         return;
-    shown->attr_until_ms = client->session.valid_until_ms;
+    shown->attr_until_ms = clock_awake_ms() + session_trust_ms(client);
     shown->attr_changes++;
+}
+
+bool shown_has_attr(const struct shown *shown)
+{
+    return shown && shown->attr_until_ms > clock_awake_ms();
 }
 
 static void set_name(struct shown *shown, uint64_t parent, const char *name)

@@ -11,7 +11,7 @@ struct shown {
     uint64_t ino;
     uint64_t times;         /* entered and not forgotten */
     uint64_t entered_ms;    /* the last time */
-    uint64_t attr_until_ms; /* by when the cached attributes have expired */
+    uint64_t attr_until_ms; /* by when the cached attributes have expired, on clock_awake_ms */
     uint64_t name_until_ms; /* by when every cached name has */
     uint64_t parent;
     char *name; /* the cached name; NULL if there are several, which are left to expire */
@@ -41,6 +41,9 @@ void shown_enter(struct client *client, const struct node *node, uint64_t parent
 void shown_retract(struct client *client, uint64_t ino);
 /* The layer above moves its cached name along with our own rename. */
 void shown_rename(struct client *client, uint64_t ino, uint64_t parent, const char *name);
+
+/* Whether the layer above may still have attributes. `shown` may be NULL. */
+bool shown_has_attr(const struct shown *shown);
 
 /* At a recall of its names: the layer above may have begun to count their time late. */
 void shown_doubt_name(struct client *client, const struct node *node);

@@ -53,9 +53,11 @@ static int write_locked(struct client *client, const struct caller *caller, stru
 
     if (request->from_pages)
         pages_expect(client, node);
+    /* Before Linux 6.6, a page that is dirty in a mapping would go out after us, over our bytes. */
+    if (!request->from_pages && !request->append)
+        pages_bypassed(client, node, request->offset, request->length);
     /* A later drop could cross with the attributes that tell where the appends have landed. */
-    const struct shown *shown = shown_find(client, node->ino);
-    if (request->append && shown && shown->attr_until_ms > clock_ms())
+    if (request->append && shown_has_attr(shown_find(client, node->ino)))
         shown_drop_attr(client, node->ino);
     shrink_note_size(client, node->ino, request->offset + request->length);
     code = buffer(client, caller, handle, *request);

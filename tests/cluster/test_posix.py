@@ -320,3 +320,15 @@ def test_a_write_that_is_never_closed_shows_elsewhere(a, b):
     with open(a / "f", "wb", buffering=0) as file:
         file.write(b"unclosed")
         wait_until(lambda: (b / "f").read_bytes() == b"unclosed")
+
+
+def test_a_write_is_not_undone_by_a_page_that_was_dirty_in_a_mapping(a, b):
+    (a / "f").write_bytes(b"..")
+    with open(a / "f", "r+b") as file, mmap.mmap(file.fileno(), 0) as mapping:
+        writer = os.open(a / "f", os.O_WRONLY)
+        mapping[:1] = b"A"
+        os.pwrite(writer, b"B", 1)
+        os.close(writer)
+        mapping.flush()
+        assert mapping[:] == b"AB"
+    assert (b / "f").read_bytes() == b"AB"

@@ -84,7 +84,8 @@ class History:
     def excerpt(self, focus: Event, origin: float, most: int = 24) -> Iterable[str]:
         """The calls on the subject of `focus` up to its end, and the faults of that time."""
         near = [event for event in self.events if event.subject == focus.subject
-                and event.start <= focus.end and (event.call != "look" or event is focus)][-most:]
+                and event.start <= focus.end and event.call != "look" and event is not focus]
+        near = [*near[-most:], focus]
         start = min(near[0].start, focus.start) - 3
         faults = [each for each in self.windows if each.end >= start and each.start <= focus.end]
         faults = faults if len(faults) <= most else faults[:most // 2] + faults[-most // 2:]
