@@ -18,8 +18,10 @@ int client_getattr(struct client *client, const struct caller *caller, uint64_t 
     int code = parcels_have_appends(node) ? parcels_commit(client, caller, node->file) : 0;
     if (code == 0)
         code = view_refresh(client, caller, node);
-    if (code == 0)
+    if (code == 0) {
+        pages_admit_growth(client, node);
         shown_attr(client, node, stat);
+    }
     /* We are not told when a directory, a FIFO or a device is in use, so a removed one is destroyed
      * regardless. Whoever still has it sees it as it last was. */
     if (code == -ESTALE && node->attr.version && !S_ISREG(node->attr.mode)) {
@@ -82,9 +84,12 @@ int client_setattr(struct client *client, const struct caller *caller, struct ha
     int code = node->attr.nlink ? ahead_setattr(client, caller, node, &copy) : AHEAD_DECLINED;
     if (code == AHEAD_DECLINED)
         code = send_setattr(client, caller, node, handle, &copy);
+    pages_await_growth(client, node);
     struct shown *shown = shown_find(client, node->ino);
-    if (code == 0 && shown && (copy.set & SET_SIZE))
+    if (code == 0 && shown && (copy.set & SET_SIZE)) {
         shown->shrink.size_above = 0;
+        pages_note_growth(client, node, copy.size);
+    }
     if (code == 0)
         shown_describe(client, node,
                        stat); /* the kernel takes these even if a recall has overtaken them */

@@ -37,6 +37,8 @@ struct client_hooks {
     void (*drop_pages)(void *context, uint64_t ino, uint64_t offset, uint64_t length);
     /* May wait for any call in that directory. */
     void (*drop_name)(void *context, uint64_t parent, const char *name);
+    /* Zeroes no page. May wait for a read of the last. Only for files open with pages. */
+    void (*raise_size)(void *context, uint64_t ino, uint64_t size);
     /* May be NULL. This one is called with the lock held. */
     void (*used_server)(void *context, const struct server_use *use);
 };

@@ -179,7 +179,7 @@ static int run_on_handle(struct client *client, const struct caller *caller, str
 {
     struct node *node = handle->file->node;
     int code = change_run_after_writes(client, caller, node, handle, op, number);
-    shrink_note_size(client, node->ino, node->attr.size);
+    pages_note_growth(client, node, node->attr.size);
     return code;
 }
 

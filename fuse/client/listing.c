@@ -88,7 +88,7 @@ static bool give(struct client *client, const struct node *directory, const stru
     const struct node *node = reader->plus ? node_find(client, entry->ino) : NULL;
     if (!node_is_current(client, node) || !node_is_current(client, directory) ||
         !directory_find(directory->directory, entry->name, &ino) || ino != entry->ino ||
-        parcels_have_appends(node))
+        parcels_have_appends(node) || moved_from_elsewhere(client, ino, directory->ino))
         return reader->take(reader->context, entry, cookie, NULL);
     struct client_stat stat;
     shown_enter(client, node, directory->ino, entry->name, &stat);

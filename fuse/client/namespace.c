@@ -52,8 +52,8 @@ static int ask_for_name(struct client *client, const struct caller *caller, stru
     return *ino != entry.ino || (*ino && is_overtaken(client, &query, *ino)) ? RESTART : 0;
 }
 
-static int find_name(struct client *client, const struct caller *caller, struct node *directory,
-                     const char *name, uint64_t *ino)
+static int try_name(struct client *client, const struct caller *caller, struct node *directory,
+                    const char *name, uint64_t *ino)
 {
     bool current = node_is_current(client, directory);
     bool known = current && find_cached(directory, name, ino);
@@ -67,6 +67,16 @@ static int find_name(struct client *client, const struct caller *caller, struct 
     client->counters.metadata.misses++;
     int code = known || !current ? behind_await(client, caller, directory->queued_until) : 0;
     return code < 0 ? code : ask_for_name(client, caller, directory, name, ino);
+}
+
+static int find_name(struct client *client, const struct caller *caller, struct node *directory,
+                     const char *name, uint64_t *ino)
+{
+    int code;
+    do
+        code = try_name(client, caller, directory, name, ino);
+    while (code == RESTART);
+    return code;
 }
 
 /* The size is not known until buffered appends have their place. */
@@ -95,9 +105,11 @@ int client_lookup(struct client *client, const struct caller *caller, uint64_t p
     client_enter(client);
     struct node *directory = node_pin(client, parent);
     uint64_t ino = 0;
-    do
+    code = find_name(client, caller, directory, name, &ino);
+    if (code == 0 && moved_from_elsewhere(client, ino, parent)) {
+        moved_leave_home(client, caller, ino, parent);
         code = find_name(client, caller, directory, name, &ino);
-    while (code == RESTART);
+    }
     directory->looked_into = true;
     if (code == 0)
         code = ino ? enter_name(client, caller, parent, name, ino, stat) : -ENOENT;
@@ -191,10 +203,7 @@ static int find_in(struct client *client, const struct caller *caller, uint64_t 
                    const char *name, uint64_t *ino)
 {
     struct node *directory = node_pin(client, parent);
-    int code;
-    do
-        code = find_name(client, caller, directory, name, ino);
-    while (code == RESTART);
+    int code = find_name(client, caller, directory, name, ino);
     node_unpin(client, directory);
     return code;
 }

@@ -79,6 +79,80 @@ void pages_catch_up(struct client *client, struct node *node)
     }
 }
 
+static uint64_t size_of(const struct node *node)
+{
+    struct attr attr = node->attr;
+    parcels_overlay_attr(node->file, &attr);
+    return attr.size;
+}
+
+void pages_await_growth(struct client *client, struct node *node)
+{
+    if (!node->file || !node->file->growing)
+        return;
+    struct file *file = file_ref(node->file);
+    while (file->growing)
+        pthread_cond_wait(&file->progress, &client->mutex);
+    file_unref(client, file);
+}
+
+static bool has_outgrown(struct client *client, const struct node *node, uint64_t size)
+{
+    const struct shown *shown = shown_find(client, node->ino);
+    return shown && is_in_use(node) && size > shown->size;
+}
+
+void pages_grow(struct client *client, struct node *node, uint64_t size)
+{
+    pages_await_growth(client, node);
+    bool needed = has_outgrown(client, node, size);
+    pages_note_growth(client, node, size);
+    if (!needed)
+        return;
+    struct file *file = file_ref(node->file);
+    file->growing = true;
+    pthread_mutex_unlock(&client->mutex);
+    client->hooks.raise_size(client->hooks.context, node->ino, size);
+    client_enter(client);
+    file->growing = false;
+    pthread_cond_broadcast(&file->progress);
+    file_unref(client, file);
+}
+
+void pages_admit_growth(struct client *client, struct node *node)
+{
+    /* A page that is read from here on has the bytes up to this. */
+    uint64_t size = is_in_use(node) ? size_of(node) : 0;
+    struct shown *shown = shown_find(client, node->ino);
+    if (has_outgrown(client, node, size) && (shown->has_pages || shown->purges)) {
+        shown->purges++;
+        finish_purge(client, node->ino);
+    }
+    pages_await_growth(client, node);
+    if (is_in_use(node))
+        pages_grow(client, node, MIN(size, size_of(node)));
+}
+
+void pages_note_growth(struct client *client, const struct node *node, uint64_t size)
+{
+    struct shown *shown = shown_find(client, node->ino);
+    if (shown)
+        shown->size = MAX(shown->size, size);
+    shrink_note_size(client, node->ino, size);
+}
+
+uint64_t pages_tell_size(struct client *client, const struct node *node, uint64_t size)
+{
+    struct shown *shown = shown_find(client, node->ino);
+    if (!shown)
+        return size;
+    if (is_in_use(node))
+        size = MIN(size, shown->size);
+    /* Appends that have no place yet are counted above, and not in `size`. */
+    shown->size = parcels_have_appends(node) ? MAX(size, shown->size) : size;
+    return size;
+}
+
 static void purge_job(struct client *client, void *argument)
 {
     struct node *node = argument;

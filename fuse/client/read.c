@@ -247,8 +247,10 @@ static int read_locked(struct client *client, const struct caller *caller, struc
 static bool ends_too_soon(const struct file *file, const struct read_request *request,
                           const struct answer *answer)
 {
+    struct attr attr = file->node->attr;
+    parcels_overlay_attr(file, &attr);
     return request->into_pages && answer->length < request->length &&
-           file->node->attr.size > answer->offset + answer->length;
+           attr.size > answer->offset + answer->length;
 }
 
 int client_read(struct client *client, const struct caller *caller, struct handle *handle,

@@ -18,8 +18,10 @@ enum {
 
 static void shown_free(void *data)
 {
-    g_free(((struct shown *)data)->name);
-    g_free(data);
+    struct shown *shown = data;
+    g_free(shown->name);
+    g_free(shown->home.name);
+    g_free(shown);
 }
 
 GHashTable *shown_table_new(void)
@@ -80,6 +82,7 @@ void shown_describe(struct client *client, const struct node *node, struct clien
     *stat = (struct client_stat){.attr = node->attr};
     if (node->file)
         parcels_overlay_attr(node->file, &stat->attr);
+    stat->attr.size = pages_tell_size(client, node, stat->attr.size);
     shrink_note_size(client, node->ino, stat->attr.size);
 }
 
@@ -87,7 +90,8 @@ void shown_attr(struct client *client, const struct node *node, struct client_st
 {
     struct shown *shown = shown_find(client, node->ino);
     shown_describe(client, node, stat);
-    if (!shown || shown->acl_unleased || (node->file && node->file->parcels.head))
+    if (!shown || shown->acl_unleased || (node->file && node->file->parcels.head) ||
+        stat->attr.size != node->attr.size)
         return;
     /* The kernel ignores attributes that cross with a drop, and goes on with its old size. What it
      * does not cache need not be dropped. */
@@ -120,7 +124,9 @@ void shown_enter(struct client *client, const struct node *node, uint64_t parent
     shown_attr(client, node, stat);
 
     uint64_t most_ms = DIRECTORY_NAME_MS;
-    if (!S_ISDIR(node->attr.mode))
+    if (S_ISDIR(node->attr.mode))
+        moved_note_home(&shown->home, parent, name);
+    else
         most_ms = node_is_current(client, node_find(client, parent)) ? FILE_NAME_MS : 0;
     stat->name_ms = MIN(most_ms, lease_ms(client, node, LEASE_NAME));
     if (!stat->name_ms)
@@ -147,6 +153,8 @@ void shown_rename(struct client *client, uint64_t ino, uint64_t parent, const ch
 {
     struct shown *shown = shown_find(client, ino);
     const struct node *node = node_find(client, ino);
+    if (shown && shown->home.name)
+        moved_note_home(&shown->home, parent, name);
     if (!shown || !shown->name)
         return;
     bool only_name = node && (S_ISDIR(node->attr.mode) || node->attr.nlink == 1);

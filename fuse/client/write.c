@@ -59,7 +59,6 @@ static int write_locked(struct client *client, const struct caller *caller, stru
     /* A later drop could cross with the attributes that tell where the appends have landed. */
     if (request->append && shown_has_attr(shown_find(client, node->ino)))
         shown_drop_attr(client, node->ino);
-    shrink_note_size(client, node->ino, request->offset + request->length);
     code = buffer(client, caller, handle, *request);
     if (request->from_pages)
         pages_watch(client, node);
@@ -72,7 +71,13 @@ static int write_locked(struct client *client, const struct caller *caller, stru
         code = parcels_commit(client, caller, handle->file);
     if (code == 0 && request->sync)
         code = behind_sync(client, caller, &handle->behind_losses, node->ino);
-    return code < 0 ? code : handle_error(handle);
+    if (code == 0)
+        code = handle_error(handle);
+    if (code == 0 && request->from_pages)
+        pages_note_growth(client, node, request->offset + request->length);
+    else if (code == 0)
+        pages_grow(client, node, request->offset + request->length);
+    return code;
 }
 
 int client_write(struct client *client, const struct caller *caller, struct handle *handle,

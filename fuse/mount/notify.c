@@ -1,9 +1,11 @@
 #include "fuse/mount/notify.h"
 
 #include <fcntl.h>
+#include <inttypes.h>
 #include <linux/fuse.h>
 #include <poll.h>
 #include <string.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
 #include "common/log.h"
@@ -54,9 +56,27 @@ static void drop_name(void *context, uint64_t parent, const char *name)
     daemon->notifying--;
 }
 
+/* Told to store a file's last byte, the kernel first moves the end of the file. It then fails to
+ * copy the byte, as we mean it to. A kernel that did neither would take the size from our answer.
+ */
+static void raise_size(void *context, uint64_t ino, uint64_t size)
+{
+    struct daemon *daemon = context;
+    struct fuse_notify_store_out store = {nodeid_of(daemon, ino), .offset = size - 1, .size = 1};
+    struct fuse_out_header header = {sizeof header + sizeof store + 1, FUSE_NOTIFY_STORE, 0};
+    struct iovec parts[] = {{&header, sizeof header}, {&store, sizeof store}, {NULL, 1}};
+    if (begin(daemon) && writev(fuse_session_fd(daemon->session), parts, G_N_ELEMENTS(parts)) < 0 &&
+        errno != EFAULT)
+        log_debug("raising the size of inode %" PRIu64 ": %s", ino, g_strerror(errno));
+    daemon->notifying--;
+    /* That leaves an empty page. A reader that fills such a page can sleep through the next raise,
+     * and would then copy its padding. */
+    drop_range(daemon, ino, (off_t)store.offset, 1);
+}
+
 struct client_hooks notify_hooks(struct daemon *daemon)
 {
-    return (struct client_hooks){daemon, drop_attr, drop_pages, drop_name, NULL};
+    return (struct client_hooks){daemon, drop_attr, drop_pages, drop_name, raise_size, NULL};
 }
 
 /* The kernel refuses an answer to a call that needs none, which does no harm. */

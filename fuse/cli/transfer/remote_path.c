@@ -55,8 +55,11 @@ static int open_client(struct transfer *transfer, const struct target *target, c
         .read_cache = READ_CACHE,
         .metadata_cache = METADATA_CACHE,
     };
-    const struct client_hooks hooks = {transfer->servers, drop_attr, drop_pages, drop_name,
-                                       server_tally_add};
+    const struct client_hooks hooks = {.context = transfer->servers,
+                                       .drop_attr = drop_attr,
+                                       .drop_pages = drop_pages,
+                                       .drop_name = drop_name,
+                                       .used_server = server_tally_add};
     struct caller caller = transfer_caller(transfer);
     uint64_t connect_ms = transfer->settings->connect_timeout_ms;
     if (connect_ms != 0)
