@@ -19,7 +19,7 @@ int client_getattr(struct client *client, const struct caller *caller, uint64_t 
     if (code == 0)
         code = view_refresh(client, caller, node);
     if (code == 0) {
-        pages_admit_growth(client, node);
+        growth_admit_for_getattr(client, node);
         shown_attr(client, node, stat);
     }
     /* We are not told when a directory, a FIFO or a device is in use, so a removed one is destroyed
@@ -72,6 +72,15 @@ static int send_setattr(struct client *client, const struct caller *caller, stru
     return code;
 }
 
+static void note_truncation(struct client *client, struct node *node, uint64_t size)
+{
+    growth_settle(client, node);
+    struct shown *shown = shown_find(client, node->ino);
+    if (shown)
+        shown->shrink.size_above = 0;
+    growth_note(client, node, size);
+}
+
 int client_setattr(struct client *client, const struct caller *caller, struct handle *handle,
                    const struct op_setattr *setattr, struct client_stat *stat)
 {
@@ -84,15 +93,13 @@ int client_setattr(struct client *client, const struct caller *caller, struct ha
     int code = node->attr.nlink ? ahead_setattr(client, caller, node, &copy) : AHEAD_DECLINED;
     if (code == AHEAD_DECLINED)
         code = send_setattr(client, caller, node, handle, &copy);
-    pages_await_growth(client, node);
-    struct shown *shown = shown_find(client, node->ino);
-    if (code == 0 && shown && (copy.set & SET_SIZE)) {
-        shown->shrink.size_above = 0;
-        pages_note_growth(client, node, copy.size);
-    }
+    if (code == 0 && (copy.set & SET_SIZE))
+        note_truncation(client, node, copy.size);
+    else if (code == 0)
+        growth_admit(client, node);
+    /* The kernel takes these even if a recall has overtaken them. */
     if (code == 0)
-        shown_describe(client, node,
-                       stat); /* the kernel takes these even if a recall has overtaken them */
+        shown_describe(client, node, stat);
     node_unpin(client, node);
     return client_leave(client, code);
 }

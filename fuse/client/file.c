@@ -105,6 +105,7 @@ int client_open(struct client *client, const struct caller *caller, uint64_t ino
         handle->file->cached_opens--; /* no read of this handle can cross with the purge */
         pages_catch_up(client, node);
         handle->file->cached_opens++;
+        growth_admit(client, node);
         pages_watch(client, node);
         shrink_note_open(client, handle);
     }
@@ -173,16 +174,6 @@ void client_release(struct client *client, struct handle *handle)
     client_leave(client, 0);
 }
 
-/* The layer above may take the size that the operation leaves. */
-static int run_on_handle(struct client *client, const struct caller *caller, struct handle *handle,
-                         struct op *op, uint64_t *number)
-{
-    struct node *node = handle->file->node;
-    int code = change_run_after_writes(client, caller, node, handle, op, number);
-    pages_note_growth(client, node, node->attr.size);
-    return code;
-}
-
 int client_fallocate(struct client *client, const struct caller *caller, struct handle *handle,
                      const struct op_fallocate *fallocate)
 {
@@ -190,13 +181,17 @@ int client_fallocate(struct client *client, const struct caller *caller, struct 
     if (copy.offset > FILE_SIZE_MAX || copy.length > FILE_SIZE_MAX - copy.offset)
         return -EFBIG;
     client_enter(client);
+    struct node *node = handle->file->node;
     int code;
     uint64_t left = 0;
     do {
-        code = run_on_handle(client, caller, handle, &(struct op){.fallocate = &copy}, &left);
+        code = change_run_after_writes(client, caller, node, handle,
+                                       &(struct op){.fallocate = &copy}, &left);
         copy.offset += copy.length - left;
         copy.length = left;
     } while (code == 0 && left > 0);
+    if (code == 0 && !fallocate->keep_size)
+        growth_note(client, node, fallocate->offset + fallocate->length);
     return client_leave(client, code);
 }
 
@@ -217,7 +212,10 @@ int client_clone(struct client *client, const struct caller *caller, struct hand
     const struct node *node = source->file->node;
     /* cp asks once more at the end of every file. */
     if (code == 0 && !(node_is_current(client, node) && copy.source_offset >= node->attr.size))
-        code = run_on_handle(client, caller, target, &(struct op){.clone = &copy}, done);
+        code = change_run_after_writes(client, caller, target->file->node, target,
+                                       &(struct op){.clone = &copy}, done);
+    if (code == 0 && *done > 0)
+        growth_note(client, target->file->node, clone->offset + *done);
     return client_leave(client, code);
 }
 
@@ -257,6 +255,7 @@ int client_reserve(struct client *client, const struct caller *caller, struct ha
     if (!handle->mode.writable)
         return -EBADF;
     client_enter(client);
-    return client_leave(client, run_on_handle(client, caller, handle,
-                                              &(struct op){.reserve_file = &reserve}, NULL));
+    return client_leave(client,
+                        change_run_after_writes(client, caller, handle->file->node, handle,
+                                                &(struct op){.reserve_file = &reserve}, NULL));
 }

@@ -12,7 +12,7 @@ struct file {
     uint32_t references;
     uint32_t cached_opens;
     bool watched; /* see pages_watch */
-    bool growing; /* the size above is being raised; see pages.h */
+    bool growing; /* the size above is being raised; see growth.h */
     pthread_cond_t progress;
 
     /* A handle is spoilt by a loss that happens while it is open. */

@@ -41,6 +41,15 @@ static bool has_new_tenant(struct client *client, const struct old_home *old)
            g_strcmp0(tenant->home.name, old->name) == 0;
 }
 
+static void count_drop(struct client *client, uint64_t ino, bool begins)
+{
+    struct shown *shown = shown_find(client, ino);
+    if (shown && begins)
+        shown->home.drops++;
+    else if (shown && shown->home.drops)
+        shown->home.drops--;
+}
+
 static void drop_job(struct client *client, void *argument)
 {
     g_autofree struct old_home *old = argument;
@@ -49,9 +58,8 @@ static void drop_job(struct client *client, void *argument)
         client->hooks.drop_name(client->hooks.context, old->parent, old->name);
         client_enter(client);
     }
-    struct shown *shown = shown_find(client, old->ino);
-    if (shown && shown->home.drops)
-        shown->home.drops--;
+    count_drop(client, old->ino, false);
+    count_drop(client, old->parent, false);
     g_free(old->name);
 }
 
@@ -61,7 +69,8 @@ void moved_leave_home(struct client *client, const struct caller *caller, uint64
     struct shown *shown = shown_find(client, ino);
     if (shown && is_elsewhere(&shown->home, parent)) {
         struct old_home old = {ino, shown->home.parent, g_steal_pointer(&shown->home.name)};
-        shown->home.drops++;
+        count_drop(client, ino, true);
+        count_drop(client, old.parent, true);
         jobs_run(client, JOB_NOTIFY, drop_job, g_memdup2(&old, sizeof old));
     }
     uint64_t until_ms = clock_ms() + DROP_WAIT_MS;

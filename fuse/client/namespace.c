@@ -180,8 +180,10 @@ int client_link(struct client *client, const struct caller *caller, const struct
     struct node *node = node_pin(client, link->ino);
     int code =
         change_run_after_writes(client, caller, node, NULL, &(struct op){.link = &copy}, NULL);
-    if (code == 0)
+    if (code == 0) {
+        growth_admit(client, node);
         enter_new_name(client, node, link->parent, link->name, stat);
+    }
     node_unpin(client, node);
     return client_leave(client, code);
 }

@@ -26,7 +26,7 @@ void pages_spoil(struct client *client, struct node *node)
     pages_watch(client, node);
 }
 
-static bool is_in_use(const struct node *node)
+bool pages_in_use(const struct node *node)
 {
     return node->file && node->file->cached_opens;
 }
@@ -46,7 +46,7 @@ void pages_bypassed(struct client *client, struct node *node, uint64_t offset, u
     struct shown *shown = shown_find(client, node->ino);
     if (!shown || (!shown->has_pages && !shown->purges))
         return;
-    if (is_in_use(node))
+    if (pages_in_use(node))
         drop_pages(client, node->ino, offset, length);
     else
         shown->pages_version = NO_VERSION;
@@ -70,87 +70,20 @@ static bool are_stale(const struct shown *shown, const struct node *node)
     return shown->has_pages && shown->pages_version != node->attr.data_version;
 }
 
+void pages_purge(struct client *client, struct node *node)
+{
+    struct shown *shown = shown_find(client, node->ino);
+    if (shown && (shown->has_pages || shown->purges)) {
+        shown->purges++;
+        finish_purge(client, node->ino);
+    }
+}
+
 void pages_catch_up(struct client *client, struct node *node)
 {
-    struct shown *shown = shown_find(client, node->ino);
-    if (shown && (are_stale(shown, node) || shown->purges)) {
-        shown->purges++;
-        finish_purge(client, node->ino);
-    }
-}
-
-static uint64_t size_of(const struct node *node)
-{
-    struct attr attr = node->attr;
-    parcels_overlay_attr(node->file, &attr);
-    return attr.size;
-}
-
-void pages_await_growth(struct client *client, struct node *node)
-{
-    if (!node->file || !node->file->growing)
-        return;
-    struct file *file = file_ref(node->file);
-    while (file->growing)
-        pthread_cond_wait(&file->progress, &client->mutex);
-    file_unref(client, file);
-}
-
-static bool has_outgrown(struct client *client, const struct node *node, uint64_t size)
-{
     const struct shown *shown = shown_find(client, node->ino);
-    return shown && is_in_use(node) && size > shown->size;
-}
-
-void pages_grow(struct client *client, struct node *node, uint64_t size)
-{
-    pages_await_growth(client, node);
-    bool needed = has_outgrown(client, node, size);
-    pages_note_growth(client, node, size);
-    if (!needed)
-        return;
-    struct file *file = file_ref(node->file);
-    file->growing = true;
-    pthread_mutex_unlock(&client->mutex);
-    client->hooks.raise_size(client->hooks.context, node->ino, size);
-    client_enter(client);
-    file->growing = false;
-    pthread_cond_broadcast(&file->progress);
-    file_unref(client, file);
-}
-
-void pages_admit_growth(struct client *client, struct node *node)
-{
-    /* A page that is read from here on has the bytes up to this. */
-    uint64_t size = is_in_use(node) ? size_of(node) : 0;
-    struct shown *shown = shown_find(client, node->ino);
-    if (has_outgrown(client, node, size) && (shown->has_pages || shown->purges)) {
-        shown->purges++;
-        finish_purge(client, node->ino);
-    }
-    pages_await_growth(client, node);
-    if (is_in_use(node))
-        pages_grow(client, node, MIN(size, size_of(node)));
-}
-
-void pages_note_growth(struct client *client, const struct node *node, uint64_t size)
-{
-    struct shown *shown = shown_find(client, node->ino);
-    if (shown)
-        shown->size = MAX(shown->size, size);
-    shrink_note_size(client, node->ino, size);
-}
-
-uint64_t pages_tell_size(struct client *client, const struct node *node, uint64_t size)
-{
-    struct shown *shown = shown_find(client, node->ino);
-    if (!shown)
-        return size;
-    if (is_in_use(node))
-        size = MIN(size, shown->size);
-    /* Appends that have no place yet are counted above, and not in `size`. */
-    shown->size = parcels_have_appends(node) ? MAX(size, shown->size) : size;
-    return size;
+    if (shown && (are_stale(shown, node) || shown->purges))
+        pages_purge(client, node);
 }
 
 static void purge_job(struct client *client, void *argument)
@@ -164,7 +97,7 @@ static void purge_job(struct client *client, void *argument)
 bool pages_purge_soon(struct client *client, struct node *node)
 {
     struct shown *shown = shown_find(client, node->ino);
-    if (!shown || !shown->has_pages || !is_in_use(node))
+    if (!shown || !shown->has_pages || !pages_in_use(node))
         return false;
     shown->purges++;
     jobs_run(client, JOB_NOTIFY, purge_job, node_pin(client, node->ino));
@@ -182,7 +115,7 @@ void pages_purge_all_soon(struct client *client)
 
 static bool needs_watching(struct client *client, const struct node *node)
 {
-    if (!is_in_use(node) || atomic_load(&client->stopping))
+    if (!pages_in_use(node) || atomic_load(&client->stopping))
         return false;
     const struct shown *shown = shown_find(client, node->ino);
     return shown && shown->has_pages && (!(node->lease & LEASE_READ) || are_stale(shown, node));

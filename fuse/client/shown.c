@@ -82,8 +82,7 @@ void shown_describe(struct client *client, const struct node *node, struct clien
     *stat = (struct client_stat){.attr = node->attr};
     if (node->file)
         parcels_overlay_attr(node->file, &stat->attr);
-    stat->attr.size = pages_tell_size(client, node, stat->attr.size);
-    shrink_note_size(client, node->ino, stat->attr.size);
+    growth_tell(client, node, &stat->attr);
 }
 
 void shown_attr(struct client *client, const struct node *node, struct client_stat *stat)

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "fuse/client/client.h"
+#include "fuse/client/growth.h"
 #include "fuse/client/moved.h"
 #include "fuse/client/shrink.h"
 
@@ -18,10 +19,10 @@ struct shown {
     char *name; /* the cached name; NULL if there are several, which are left to expire */
     uint32_t attr_changes, name_changes; /* to tell whether a drop was the last word */
     struct home home;                    /* of a directory */
+    struct growth growth;
     struct shrink shrink;
     /* pages.c: */
     uint64_t pages_version; /* no cached page is older than this data_version */
-    uint64_t size;          /* the last that was told, or that a write has implied */
     uint32_t purges;        /* under way */
     bool has_pages;
     bool acl_unleased; /* an ACL was given without a lease, and is cached with the attributes */
@@ -34,7 +35,7 @@ void shown_enter_root(struct client *client, uint64_t ino);
 void shown_forget(struct client *client, uint64_t ino, uint64_t times);
 
 /* The node's attributes with its uncommitted writes, not to be cached. The size may lag, unless
- * this follows pages_admit_growth. */
+ * this follows growth_admit. */
 void shown_describe(struct client *client, const struct node *node, struct client_stat *stat);
 /* As shown_describe, but they may be cached if a lease covers them. */
 void shown_attr(struct client *client, const struct node *node, struct client_stat *stat);

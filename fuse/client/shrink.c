@@ -98,6 +98,8 @@ bool shrink_allows_answer(struct client *client, const struct handle *handle, si
     bool crossed = shrink->dropped_ms && asked_ms < shrink->dropped_ms + IN_QUEUE_MS &&
                    (shrink->dropper || shrink->drops != handle->drops_at_open);
     if (!crossed && wanted <= (size_t)getpagesize()) {
+        struct growth *told = &shown_find(client, ino)->growth;
+        told->size = MIN(told->size, end);
         shrink->size_above = end;
         return true;
     }

@@ -74,9 +74,9 @@ static int write_locked(struct client *client, const struct caller *caller, stru
     if (code == 0)
         code = handle_error(handle);
     if (code == 0 && request->from_pages)
-        pages_note_growth(client, node, request->offset + request->length);
+        growth_note(client, node, request->offset + request->length);
     else if (code == 0)
-        pages_grow(client, node, request->offset + request->length);
+        growth_after_write(client, node, request->offset + request->length);
     return code;
 }
 

@@ -60,9 +60,12 @@ static int open_existing(struct call *call, const struct op_create *create, int 
     code = may_open(create->uid, &stat->attr, flags)
                ? client_open(call->client, &call->caller, ino, mode, handle)
                : -ESTALE;
-    if (code == 0 && (flags & O_TRUNC)) {
-        code = client_setattr(call->client, &call->caller, *handle,
-                              &(struct op_setattr){.ino = ino, .set = SET_SIZE}, stat);
+    if (code == 0) {
+        /* The kernel takes our size, which the open may have raised. */
+        code = flags & O_TRUNC
+                   ? client_setattr(call->client, &call->caller, *handle,
+                                    &(struct op_setattr){.ino = ino, .set = SET_SIZE}, stat)
+                   : client_getattr(call->client, &call->caller, ino, stat);
         if (code < 0)
             client_release(call->client, *handle);
     }

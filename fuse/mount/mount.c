@@ -127,10 +127,9 @@ static int serve(struct daemon *daemon, struct error *error)
     fuse_loop_cfg_set_max_threads(loop, MOST_THREADS);
     fuse_loop_cfg_set_idle_threads(loop, IDLE_THREADS);
     daemon->relay = relay_new();
-    int code = fuse_session_loop_mt(daemon->session, loop);
+    int code = notify_run_loop(daemon, loop);
     relay_free(daemon->relay);
     fuse_loop_cfg_destroy(loop);
-    notify_finish(daemon);
     fuse_session_unmount(daemon->session);
     pthread_join(prober, NULL);
     if (code < 0)

@@ -13,6 +13,7 @@
 enum {
     HEADERS_BYTES = 4096,
     CHECK_MS = 10,
+    WATCH_MS = 1000,
 };
 
 static fuse_ino_t nodeid_of(const struct daemon *daemon, uint64_t ino)
@@ -20,7 +21,7 @@ static fuse_ino_t nodeid_of(const struct daemon *daemon, uint64_t ino)
     return ino == daemon->root ? FUSE_ROOT_ID : ino;
 }
 
-/* Counted before `finishing` is read, so notify_finish sees every one that goes ahead. */
+/* Counted before `finishing` is read, so `finish` sees every one that goes ahead. */
 static bool begin(struct daemon *daemon)
 {
     daemon->notifying++;
@@ -89,7 +90,7 @@ static void fail_a_call(int fd, struct fuse_in_header *call, size_t room)
         log_debug("answering call %u: %s", call->opcode, g_strerror(errno));
 }
 
-void notify_finish(struct daemon *daemon)
+static void finish(struct daemon *daemon)
 {
     int fd = fuse_session_fd(daemon->session);
     g_autofree struct fuse_in_header *call = g_malloc(HEADERS_BYTES + REQUEST_BYTES);
@@ -99,4 +100,31 @@ void notify_finish(struct daemon *daemon)
     while (daemon->notifying > 0)
         if (poll(&(struct pollfd){.fd = fd, .events = POLLIN}, 1, CHECK_MS) > 0)
             fail_a_call(fd, call, HEADERS_BYTES + REQUEST_BYTES);
+}
+
+struct watch {
+    struct daemon *daemon;
+    GAsyncQueue *loop_ended;
+};
+
+/* The loop ends only once its workers have, and they notify too. */
+static void *watch_loop(void *context)
+{
+    struct watch *watch = context;
+    bool overdue = false;
+    while (!g_async_queue_timeout_pop(watch->loop_ended, (uint64_t)WATCH_MS * 1000) && !overdue)
+        overdue = fuse_session_exited(watch->daemon->session);
+    finish(watch->daemon);
+    return NULL;
+}
+
+int notify_run_loop(struct daemon *daemon, struct fuse_loop_config *loop)
+{
+    struct watch watch = {daemon, g_async_queue_new()};
+    GThread *watcher = g_thread_new("watch", watch_loop, &watch);
+    int code = fuse_session_loop_mt(daemon->session, loop);
+    g_async_queue_push(watch.loop_ended, &watch);
+    g_thread_join(watcher);
+    g_async_queue_unref(watch.loop_ended);
+    return code;
 }

@@ -5,6 +5,7 @@
 
 struct client_hooks notify_hooks(struct daemon *daemon);
 
-/* Once the session's loop has ended. A notification may be waiting, past any signal, behind a call
- * that nobody would answer now, so this fails the kernel's calls until all have returned. */
-void notify_finish(struct daemon *daemon);
+/* Runs the session's loop. When that is told to end, a notification may be waiting, past any
+ * signal, behind a call that nobody would answer now. So this then fails the kernel's calls until
+ * all notifications have returned. */
+int notify_run_loop(struct daemon *daemon, struct fuse_loop_config *loop);

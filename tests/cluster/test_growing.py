@@ -1,4 +1,5 @@
 """Reads that race with a file growing, of which the kernel has the last page."""
+import mmap
 import os
 import random
 
@@ -62,3 +63,36 @@ def test_the_next_call_sees_the_growth_of_an_open_file(a, b, look):
                 size += file.write(b"x" * lengths.randrange(1, 3000))
             assert look(b / "log", held.fileno()) == size
             assert os.pread(held.fileno(), 1 << 20, 0) == b"x" * size
+
+
+def test_a_new_mode_that_comes_with_growth_counts_at_once(a, b):
+    (a / "log").touch()
+    with open(b / "log", "rb", buffering=0) as held, open(a / "log", "ab", buffering=0) as writer:
+        for mode in [0o755, 0o644] * 10:
+            os.pread(held.fileno(), 1 << 20, 0)
+            os.stat(b / "log")
+            writer.write(RECORD)
+            os.fchmod(writer.fileno(), mode)
+            assert os.access(b / "log", os.X_OK) == (mode == 0o755)
+
+
+def test_truncations_and_a_mappings_writes_get_past_the_growth(a, b):
+    def truncate(fd):
+        for i in range(100):
+            os.ftruncate(fd, 100 + i % 2)
+
+    def dirty(fd):
+        with mmap.mmap(fd, 10) as mapping:
+            mapping[:5] = b"dirty"
+            while not (a / "stop").exists():
+                os.fstat(fd)
+                mapping[:5] = b"dirty"
+
+    (a / "log").write_bytes(RECORD)
+    with open(b / "log", "r+b") as file:
+        dirtier = Forked(dirty, file.fileno())
+        for process in [Forked(truncate, file.fileno()), Forked(append, a / "log", 100)]:
+            process.result()
+        (a / "stop").touch()
+        dirtier.result()
+    assert (b / "log").read_bytes()[:10] == b"dirtyxxxxx"
