@@ -80,6 +80,7 @@ void copies_learn(struct client *client, const struct chunk_map *map)
         struct location *location =
             new_location(client, told->chunk, told->length, told->fragments_count);
         location->lost = told->lost;
+        location->partial = told->partial;
         if (policy_is_coded(told->coding) && policy_check(told->coding, NULL) == 0 &&
             told->fragments_count == policy_fragments(told->coding)) {
             location->coding = told->coding;
@@ -315,7 +316,7 @@ static int fetch(struct client *client, const struct caller *caller, struct slic
         .chunk = range.chunk, .first_slice = range.first, .count = range.count, .have = have};
     read.payload = payload;
     read.grant = grant;
-    int outcome = left.count || left.lost ? -E_DAMAGED : -E_UNREACHABLE;
+    int outcome = (left.count && !left.partial) || left.lost ? -E_DAMAGED : -E_UNREACHABLE;
     while (left.count) {
         struct server *server = location_take_best(client, &left, range.first);
         code = read_copy(client, caller, server, read);

@@ -22,6 +22,7 @@ struct location {
     size_t count;
     struct server *servers[MOST_COPIES];
     bool lost;            /* it has no servers, and waiting will bring none */
+    bool partial;         /* a server that is away may have a further copy */
     uint32_t coding;      /* 0 unless it is encoded */
     uint64_t learned_ms;  /* if it is */
     uint64_t fragments[]; /* each has a location of its own; not in a copy of this struct */

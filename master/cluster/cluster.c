@@ -11,6 +11,7 @@
 #include "master/cluster/compactor.h"
 #include "master/cluster/fsck.h"
 #include "master/cluster/heartbeats.h"
+#include "master/cluster/lost_chunks.h"
 #include "master/cluster/placement.h"
 #include "master/cluster/planner.h"
 #include "master/cluster/policy_routes.h"
@@ -286,6 +287,7 @@ void cluster_locate(struct cluster *cluster, struct chunk_map *map, struct arena
         }
         struct server *servers[CHUNK_COPIES_MAX];
         location->servers_count = chunk ? health_readers(census, chunk, servers) : 0;
+        location->partial = chunk && lost_chunks_may_have_more(census, chunk, location);
         location->servers = ARENA_NEW(arena, uint64_t, location->servers_count + 1);
         for (size_t j = 0; j < location->servers_count; j++) {
             const struct server *server = servers[j];

@@ -15,6 +15,17 @@ static bool has_heard_everyone(const struct census *census)
     return true;
 }
 
+bool lost_chunks_may_have_more(const struct census *census, struct chunk *chunk,
+                               const struct chunk_location *location)
+{
+    if (location->servers_count < chunk->copy_count)
+        FOR_EACH_COPY (copy, chunk)
+            if (copy_server(census, copy)->state == SERVER_DEAD && !copy->doomed)
+                return true;
+    /* A master that has restarted knows only of the copies that were reported to it. */
+    return chunk->copy_count < chunk_wanted_copies(census, chunk) && !has_heard_everyone(census);
+}
+
 static bool is_lost(const struct census *census, struct chunk *chunk)
 {
     struct server *readers[CHUNK_COPIES_MAX];

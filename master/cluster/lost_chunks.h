@@ -2,7 +2,12 @@
  * ever. */
 #pragma once
 
+#include "master/cluster/chunk_table.h"
 #include "master/cluster/cluster.h"
+
+/* Whether a server that is away may have a copy besides those that `location` lists. */
+bool lost_chunks_may_have_more(const struct census *census, struct chunk *chunk,
+                               const struct chunk_location *location);
 
 /* Sets `lost` in a map that cluster_locate has filled in. Thread-safe. */
 void lost_chunks_mark(struct cluster *cluster, struct chunk_map *map);

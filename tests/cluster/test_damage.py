@@ -191,3 +191,23 @@ def test_a_read_of_a_chunk_that_is_gone_for_good_fails(start_cluster):
     cluster.chunkservers[0].restart()
     wait_problem(cluster, "no copy")
     assert Background(errno_of, (cluster.mount() / "gone").read_bytes).result() == errno.EIO
+
+
+@pytest.mark.parametrize("restart", [False, True], ids=["same_master", "restarted_master"])
+def test_a_read_of_a_damaged_copy_waits_for_the_copies_that_are_away(start_cluster, restart):
+    cluster, mount = start_quick(start_cluster, 3)
+    data = store(cluster, mount, "file", 100_000)
+    path = copies_of(cluster, "file")[0]
+    last, *others = cluster.chunkservers
+    for server in others:
+        server.stop()
+        wait_dead(cluster, server)
+    if restart:  # it then knows only of the copies that are reported to it
+        cluster.master.restart()
+        cluster.wait_live(last)
+    damage(path, 1)
+    reader = cluster.mount()
+    read = Background((reader / "file").read_bytes)
+    wait_until(lambda: read.done() or reader.counters().chunk_reads > 12, "many tries")
+    others[0].start()
+    assert read.result() == data
