@@ -53,6 +53,7 @@ static void *keep_time(void *context)
         behind_tick(client);
         uploads_tick(client);
         locks_tick(client);
+        shrink_tick(client);
         nodes_trim(client);
         recalls_tick(client);
     }

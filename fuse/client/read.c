@@ -257,8 +257,8 @@ int client_read(struct client *client, const struct caller *caller, struct handl
                 const struct read_request *request)
 {
     struct answer answer = {.file = handle->file, .offset = request->offset};
-    uint64_t asked_ms = clock_ms();
     client_enter(client);
+    uint64_t asked_ms = shrink_now(client);
     /* Once the answer is delivered, the handle may be released. */
     struct file *file = file_ref(handle->file);
     if (!handle->mode.uncached)

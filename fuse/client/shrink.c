@@ -6,7 +6,33 @@
 enum {
     IN_QUEUE_MS = 500, /* how long a read may have taken to get from the kernel to us */
     CALM_MS = 250,     /* how long its reader may take to act on the answer */
+    TICK_MS = 25,
+    MOST_STEP_MS = 2 * TICK_MS, /* of a longer gap between readings, the rest was a stall */
 };
+
+uint64_t shrink_now(struct client *client)
+{
+    struct shrink_clock *own = &client->shrink_clock;
+    uint64_t real_ms = clock_ms();
+    own->now_ms += MIN(real_ms - own->read_ms, (uint64_t)MOST_STEP_MS);
+    own->read_ms = real_ms;
+    return own->now_ms;
+}
+
+void shrink_tick(struct client *client)
+{
+    if (shrink_now(client) < client->shrink_clock.needed_until_ms)
+        jobs_tick_at(client, client->shrink_clock.read_ms + TICK_MS);
+}
+
+/* The time now, from which a wait will be measured. */
+static uint64_t mark_time(struct client *client)
+{
+    uint64_t now = shrink_now(client);
+    client->shrink_clock.needed_until_ms = now + MAX(IN_QUEUE_MS, CALM_MS);
+    shrink_tick(client);
+    return now;
+}
 
 static struct shrink *find(struct client *client, uint64_t ino)
 {
@@ -40,12 +66,11 @@ bool shrink_begin_drop(struct client *client, uint64_t ino)
     const struct node *node = node_find(client, ino);
     if (!shrink || !node || !node->file || !node->file->cached_opens)
         return true;
-    uint64_t now = clock_ms();
-    if (now < shrink->calm_until_ms)
+    if (shrink_now(client) < shrink->calm_until_ms)
         return false;
     shrink->retrying = false;
     shrink->drops++;
-    shrink->dropped_ms = now;
+    shrink->dropped_ms = mark_time(client);
     shrink->dropper = gettid();
     return true;
 }
@@ -59,7 +84,7 @@ void shrink_end_drop(struct client *client, uint64_t ino)
         return;
     shrink->dropper = 0;
     if (shrink->dropped_ms)
-        shrink->dropped_ms = clock_ms();
+        shrink->dropped_ms = mark_time(client);
 }
 
 static bool is_running(pid_t thread)
@@ -79,8 +104,8 @@ static bool is_running(pid_t thread)
 static void await_drop(struct client *client, uint64_t ino)
 {
     const struct shrink *shrink;
-    uint64_t until_ms = clock_ms() + IN_QUEUE_MS;
-    while ((shrink = find(client, ino)) && shrink->dropper && clock_ms() < until_ms &&
+    uint64_t until_ms = mark_time(client) + IN_QUEUE_MS;
+    while ((shrink = find(client, ino)) && shrink->dropper && shrink_now(client) < until_ms &&
            is_running(shrink->dropper))
         client_pause(client, &(struct backoff){0}, 0, NULL);
 }
@@ -92,7 +117,7 @@ bool shrink_allows_answer(struct client *client, const struct handle *handle, si
     struct shrink *shrink = find(client, ino);
     if (!shrink || shrink->size_above <= end)
         return true;
-    shrink->calm_until_ms = clock_ms() + CALM_MS;
+    shrink->calm_until_ms = mark_time(client) + CALM_MS;
     /* Read-ahead comes several requests at a time, and a short answer to one crosses with the
      * others just as a drop does. The second try is of one page. */
     bool crossed = shrink->dropped_ms && asked_ms < shrink->dropped_ms + IN_QUEUE_MS &&
@@ -108,6 +133,6 @@ bool shrink_allows_answer(struct client *client, const struct handle *handle, si
     await_drop(client, ino);
     shrink = find(client, ino);
     if (shrink)
-        shrink->calm_until_ms = clock_ms() + CALM_MS;
+        shrink->calm_until_ms = mark_time(client) + CALM_MS;
     return false;
 }

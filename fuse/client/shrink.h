@@ -13,6 +13,17 @@
 struct client;
 struct handle;
 
+/* All times here are on a clock that stands still while the daemon does, since the kernel's reads
+ * and our answers then stand still too. */
+struct shrink_clock {
+    uint64_t now_ms;
+    uint64_t read_ms;         /* when it last moved, by clock_ms */
+    uint64_t needed_until_ms; /* past that, nothing depends on it, and it may fall behind */
+};
+
+uint64_t shrink_now(struct client *client);
+void shrink_tick(struct client *client);
+
 /* Of one inode. */
 struct shrink {
     uint64_t size_above; /* the most that the kernel may take the size for */

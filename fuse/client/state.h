@@ -45,6 +45,7 @@ struct client {
     struct changes changes;
     struct nodes nodes;
     GHashTable *shown; /* ino to struct shown */
+    struct shrink_clock shrink_clock;
     GQueue handles;
     GQueue listings; /* an unmount may drop their releases, as it may those of handles */
     struct recalls recalls;

@@ -1,6 +1,10 @@
 """What is unchanged costs no request, and what another mount changes shows at once."""
+import itertools
 import mmap
 import os
+import random
+import signal
+import time
 
 import pytest
 
@@ -148,3 +152,34 @@ def test_removing_a_directorys_files_recalls_them_together(cluster):
                 for release in body.get("releases", [])}
 
     wait_until(lambda: inodes <= released())
+
+
+@pytest.mark.soak
+def test_pauses_of_a_mount_bring_no_error_or_zeros_from_a_shrinking_file(cluster):
+    writing, reading = cluster.mount(), cluster.mount()
+    stop = writing / "stop"
+
+    def resize():
+        with open(writing / "f", "r+b", buffering=0) as file:
+            for i in itertools.takewhile(lambda _: not stop.exists(), itertools.count()):
+                os.pwrite(file.fileno(), b"x" * 2_500_000, 0)
+                os.fsync(file.fileno())
+                time.sleep(0.005)
+                file.truncate(i * 99_991 % 900_000)
+
+    def read():
+        fd = os.open(reading / "f", os.O_RDONLY)
+        while not stop.exists():
+            for at in range(0, 3 << 20, 1 << 20):
+                assert b"\0" not in os.pread(fd, 1 << 20, at)
+
+    (writing / "f").touch()
+    programs = [Forked(resize), Forked(read)]
+    for _ in range(100):
+        time.sleep(random.uniform(0.02, 0.1))
+        reading.send(signal.SIGSTOP)
+        time.sleep(0.6)
+        reading.resume()
+    stop.touch()
+    for program in programs:
+        program.result()
