@@ -2,6 +2,7 @@
  * two addresses, of which only one asks for tokens, and the two take turns. The figures are CPU
  * time of client and server together, so other work on the machine disturbs them little. */
 #include <glib/gstdio.h>
+#include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
 
@@ -96,8 +97,19 @@ static void remove_folder(const char *folder)
     g_remove(folder);
 }
 
+/* Else the cost of waking another core, which is ten times a token's, falls on one side by chance.
+ */
+static void keep_to_one_core(void)
+{
+    cpu_set_t cores;
+    CPU_ZERO(&cores);
+    CPU_SET((size_t)sched_getcpu(), &cores);
+    INVARIANT(sched_setaffinity(0, sizeof cores, &cores) == 0);
+}
+
 int main(void)
 {
+    keep_to_one_core();
     SCOPED_ARENA(arena);
     log_open("token_cost", LOG_LEVEL_WARNING, LOG_TARGET_STDERR);
     g_autofree char *folder = g_dir_make_tmp("gfsfs-bench-XXXXXX", NULL);
