@@ -18,6 +18,26 @@ def single(start_cluster):
     return start_cluster(1, copies=1, **{**QUICK, **STEADY})
 
 
+def evict_put(target):
+    session, = (row["session"] for row in report("sessions", target)["sessions"]
+                if row["mountpoint"] == "(gfsfs put)")
+    gfsfs("sessions", target, "--evict", session, "--timeout=1m")
+
+
+def test_an_upload_that_is_evicted_with_bytes_under_way_says_so(single, scratch):
+    target = single.target("/f")
+    single.chunkservers[0].pause()
+    writer = start(scratch, "put", "-", target, redirection='< "$0"')
+    with other_end(scratch, "wb") as pipe:
+        pipe.write(noise(1000))
+    wait_until(lambda: single.status()["chunks"]["open"], "the bytes to be sent")
+    evict_put(target)
+    single.chunkservers[0].resume()
+    assert writer.wait() == 1
+    assert "the master ended this session" in writer.log()
+    assert names_in(single.target()) == []
+
+
 def test_an_upload_that_is_cut_off_changes_nothing_and_leaves_nothing(start_cluster, scratch):
     cluster = start_cluster(1, copies=1, session_timeout=PAST_A_STALL, trash_time="1h", **QUICK)
     target = cluster.target("/f")
@@ -31,9 +51,7 @@ def test_an_upload_that_is_cut_off_changes_nothing_and_leaves_nothing(start_clus
             assert names_in(cluster.target()) == ["f"]
             assert_sound(cluster)
             if ending == "evicted":
-                session, = (row["session"] for row in report("sessions", target)["sessions"]
-                            if row["mountpoint"] == "(gfsfs put)")
-                gfsfs("sessions", target, "--evict", session, "--timeout=1m")
+                evict_put(target)
             else:
                 writer.send(ending)
         assert writer.wait() == (1 if ending == "evicted" else -ending)

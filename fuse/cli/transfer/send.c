@@ -217,6 +217,13 @@ static struct op_create choose_mode(const struct item *item, const struct sendin
         .umask = item->transfer->umask};
 }
 
+static uint64_t session_of(struct transfer *transfer)
+{
+    struct client_counters counters;
+    client_count(transfer->client, &counters);
+    return counters.session;
+}
+
 int send_file(struct item *item, const struct sending *sending, struct error *error)
 {
     struct transfer *transfer = item->transfer;
@@ -224,6 +231,7 @@ int send_file(struct item *item, const struct sending *sending, struct error *er
     int code = begin_draft(item, choose_mode(item, sending), &sender.draft, &sender.handle);
     if (code < 0)
         return code;
+    uint64_t session = session_of(transfer);
     struct file_digest digest;
     code = fill(&sender, &digest);
     if (code == 0 && transfer->settings->verify)
@@ -234,6 +242,9 @@ int send_file(struct item *item, const struct sending *sending, struct error *er
                                            .append = sending->append,
                                            .sha256 = {digest.sha256, sizeof digest}},
                        error);
+    /* The draft has gone with its session, and the client calls any write that is lost EIO. */
+    if (code == -EIO && session_of(transfer) != session)
+        code = -ESTALE;
     client_release(transfer->client, sender.handle);
     if (code == 0) {
         transfer->monitor.files++;
