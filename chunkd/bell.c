@@ -1,6 +1,6 @@
 #include "chunkd/bell.h"
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 
 void bell_init(struct bell *bell)
 {

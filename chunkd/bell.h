@@ -5,7 +5,7 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-#include "common/caller.h"
+#include "common/env/caller.h"
 
 struct bell {
     pthread_mutex_t lock;

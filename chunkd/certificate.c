@@ -1,6 +1,6 @@
 #include "chunkd/certificate.h"
 
-#include "common/address.h"
+#include "common/base/address.h"
 
 static int ask_master(void *context, const char *request, const char *const *names,
                       char **certificate, uint64_t *lifetime_ms, struct error *error)

@@ -1,8 +1,8 @@
 /* Gets the chunkserver's certificates from the master. */
 #pragma once
 
-#include "common/master_link.h"
-#include "common/tls_keeper.h"
+#include "common/rpc/master_link.h"
+#include "common/rpc/tls_keeper.h"
 
 struct certificate_source {
     struct http_client *http;

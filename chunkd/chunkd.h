@@ -4,7 +4,7 @@
 #include "chunkd/grants/terms.h"
 #include "chunkd/machine.h"
 #include "chunkd/store/chunk_store.h"
-#include "common/http_client.h"
+#include "common/rpc/http_client.h"
 
 struct chunkd {
     const struct chunkd_settings *settings;

@@ -8,7 +8,7 @@
 #include "chunkd/grants/admission.h"
 #include "chunkd/grants/rebuilt_read.h"
 #include "chunkd/store/chunk_writer.h"
-#include "common/clock.h"
+#include "common/env/clock.h"
 
 enum {
     CONNECTION_BUFFER = 256 << 10,

@@ -7,7 +7,7 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 
 enum {
     MEASURE_MS = 500,

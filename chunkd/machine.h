@@ -1,8 +1,8 @@
 /* How busy this machine is, and how to stay out of its way. */
 #pragma once
 
-#include "common/messages.h"
-#include "common/metrics.h"
+#include "common/base/metrics.h"
+#include "common/wire/messages.h"
 
 /* Bytes of chunks that have crossed the network since the start. */
 struct chunkd_traffic {

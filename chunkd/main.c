@@ -5,7 +5,7 @@
 #include "chunkd/metrics.h"
 #include "chunkd/patrol.h"
 #include "chunkd/reporter.h"
-#include "common/clock.h"
+#include "common/env/clock.h"
 
 #define PROGRAM "gfsfs-chunkd"
 

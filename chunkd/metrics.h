@@ -1,7 +1,7 @@
 /* The chunkserver's part of /metrics. docs/monitoring.md lists the names, which are frozen. */
 #pragma once
 
-#include "common/metrics.h"
+#include "common/base/metrics.h"
 
 /* For a metrics_source whose context is the `struct chunkd`. It does no I/O on the data disks. */
 void chunkd_metrics_collect(void *context, struct metrics_page *page);

@@ -2,7 +2,7 @@
 
 #include "chunkd/machine.h"
 #include "chunkd/store/chunk_check.h"
-#include "common/clock.h"
+#include "common/env/clock.h"
 
 enum {
     TICK_MS_MIN = 100,

@@ -8,8 +8,8 @@
 #include "chunkd/jobs/job_pool.h"
 #include "chunkd/machine.h"
 #include "chunkd/patrol.h"
-#include "common/clock.h"
-#include "common/master_link.h"
+#include "common/env/clock.h"
+#include "common/rpc/master_link.h"
 
 enum {
     PAGE_CHUNKS = 2048,

@@ -1,7 +1,7 @@
 #include "chunkd/settings.h"
 
-#include "common/address.h"
-#include "common/messages.h"
+#include "common/base/address.h"
+#include "common/wire/messages.h"
 
 #define AT(field) offsetof(struct chunkd_settings, field)
 

@@ -1,8 +1,8 @@
 /* The options of gfsfs-chunkd. */
 #pragma once
 
-#include "common/service.h"
-#include "common/tls_keeper.h"
+#include "common/env/service.h"
+#include "common/rpc/tls_keeper.h"
 
 struct chunkd_settings {
     struct option_texts data;

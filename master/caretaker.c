@@ -1,6 +1,6 @@
 #include "master/caretaker.h"
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 #include "master/session/owners.h"
 #include "master/session/sessions.h"
 #include "master/snapshot/snapshots.h"

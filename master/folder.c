@@ -1,6 +1,6 @@
 #include "master/folder.h"
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 #include "master/store/unheard.h"
 
 /* The master's values in the folder's identity. */

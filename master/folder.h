@@ -1,7 +1,7 @@
 /* The master's data folder: its identity, and the store in it. One thread at a time. */
 #pragma once
 
-#include "common/data_folder.h"
+#include "common/disk/data_folder.h"
 #include "master/store/store.h"
 
 #define EMPTY_FOLDER_ADVICE                                                                        \

@@ -2,8 +2,8 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-#include "common/clock.h"
-#include "common/service.h"
+#include "common/env/clock.h"
+#include "common/env/service.h"
 #include "master/backup/restore.h"
 #include "master/master.h"
 #include "master/metrics.h"

@@ -2,8 +2,8 @@
 
 #include <unistd.h>
 
-#include "common/clock.h"
-#include "common/warrant.h"
+#include "common/auth/warrant.h"
+#include "common/env/clock.h"
 #include "master/api/api.h"
 #include "master/backup/export.h"
 #include "master/caretaker.h"

@@ -1,8 +1,8 @@
 /* One term of a master: its store, its sessions and its cluster. Thread-safe. */
 #pragma once
 
-#include "common/http_server.h"
-#include "common/metrics.h"
+#include "common/base/metrics.h"
+#include "common/rpc/http_server.h"
 #include "master/cluster/cluster_settings.h"
 #include "master/security/authority_settings.h"
 #include "master/store/store.h"

@@ -1,7 +1,7 @@
 /* The routes that every master answers about itself, whether it leads or not. */
 #pragma once
 
-#include "common/http_server.h"
+#include "common/rpc/http_server.h"
 #include "master/store/store.h"
 
 struct self {

@@ -3,8 +3,8 @@
 #include <stdatomic.h>
 
 #include "chunkd/chunkd.h"
-#include "common/clock.h"
-#include "common/log.h"
+#include "common/base/log.h"
+#include "common/env/clock.h"
 
 enum {
     LOG_PAUSE_MS = 1000 /* so that a stranger cannot fill the disk with lines */

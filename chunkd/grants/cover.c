@@ -3,7 +3,7 @@
 #include <string.h>
 
 #include "chunkd/store/chunk_file.h"
-#include "common/stripe.h"
+#include "common/wire/stripe.h"
 
 /* Of one slice's payload. */
 struct span {

@@ -1,8 +1,8 @@
 /* Which bytes of one stored chunk a grant lets its holder read. It does no I/O. */
 #pragma once
 
-#include "common/chunk_grant.h"
-#include "common/slice.h"
+#include "common/auth/chunk_grant.h"
+#include "common/wire/slice.h"
 
 struct cover {
     const struct chunk_grant *grant;

@@ -3,7 +3,7 @@
 
 #include "chunkd/grants/cover.h"
 #include "chunkd/store/handle_cache.h"
-#include "common/http_server.h"
+#include "common/rpc/http_server.h"
 
 /* A GET of slices, and its exchange's `state`. */
 struct slice_read {

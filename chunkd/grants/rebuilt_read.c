@@ -3,7 +3,7 @@
 #include <string.h>
 
 #include "chunkd/chunkd.h"
-#include "common/stripe_read.h"
+#include "common/rpc/stripe_read.h"
 
 static int transfer(void *context, struct chunk_read *reads, struct chunk_outcome *outcomes,
                     size_t count)

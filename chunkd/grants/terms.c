@@ -3,7 +3,7 @@
 #include <openssl/crypto.h>
 #include <string.h>
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 
 enum {
     TERMS_KEPT = 4,

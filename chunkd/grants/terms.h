@@ -3,7 +3,7 @@
  * Thread-safe. */
 #pragma once
 
-#include "common/chunk_grant.h"
+#include "common/auth/chunk_grant.h"
 
 struct terms *terms_new(void);
 void terms_free(struct terms *terms);

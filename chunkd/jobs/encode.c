@@ -5,7 +5,7 @@
 #include "chunkd/jobs/origin.h"
 #include "chunkd/store/chunk_draft.h"
 #include "chunkd/store/payload_hash.h"
-#include "common/reed_solomon.h"
+#include "common/wire/reed_solomon.h"
 
 enum {
     UNIT_BYTES = STRIPE_UNIT * SLICE_PAYLOAD,

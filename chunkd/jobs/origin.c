@@ -3,9 +3,9 @@
 #include <stdatomic.h>
 #include <string.h>
 
-#include "common/address.h"
-#include "common/clock.h"
-#include "common/stripe_read.h"
+#include "common/base/address.h"
+#include "common/env/clock.h"
+#include "common/rpc/stripe_read.h"
 
 enum {
     STALL_MS = 10000,

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "chunkd/jobs/rebuild.h"
-#include "common/stripe.h"
+#include "common/wire/stripe.h"
 
 enum {
     BATCH_SLICES = 256

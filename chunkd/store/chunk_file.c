@@ -1,6 +1,6 @@
 /* A chunk is one plain file in the folder `chunks` of a disk:
  *
- *   | header block | slice 0 | slice 1 | ...          4,096 bytes each; see common/slice.h
+ *   | header block | slice 0 | slice 1 | ...          4,096 bytes each; see common/wire/slice.h
  *
  *   ID.open        appended to, or waiting for its seal
  *   ID.N.sealed    fixed at N slices

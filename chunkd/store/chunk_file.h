@@ -4,8 +4,8 @@
 #include <inttypes.h>
 #include <sys/types.h>
 
-#include "common/error.h"
-#include "common/slice.h"
+#include "common/base/error.h"
+#include "common/wire/slice.h"
 
 #define CHUNK_FORMAT "chunk %016" PRIx64 /* for messages */
 

@@ -5,7 +5,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 
 static pthread_mutex_t *lock_of(struct chunk_store *store, uint64_t id)
 {

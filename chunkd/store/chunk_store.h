@@ -10,7 +10,7 @@
 #include "chunkd/store/disk_set.h"
 #include "chunkd/store/handle_cache.h"
 #include "chunkd/store/tombstones.h"
-#include "common/metrics.h"
+#include "common/base/metrics.h"
 
 enum {
     CHUNK_LOCKS = 1024,

@@ -3,7 +3,7 @@
 #include <fcntl.h>
 #include <unistd.h>
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 
 enum {
     WRITE_OUT_SLICES = 256,

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "chunkd/store/chunk_store.h"
-#include "common/chunk_transfer.h"
+#include "common/rpc/chunk_transfer.h"
 
 struct chunk_writer {
     struct chunk_store *store;

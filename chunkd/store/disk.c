@@ -1,6 +1,6 @@
 /* A data folder holds:
  *
- *   identity    see common/data_folder.c
+ *   identity    see common/disk/data_folder.c
  *   chunks/     see chunk_file.c
  *   memory      two slices, salted only with their place. The payload of each is the format, the
  *               cluster's id, a serial number and a struct disk_memory, as little-endian 64-bit
@@ -22,7 +22,7 @@
 #include <unistd.h>
 
 #include "chunkd/store/chunk_file.h"
-#include "common/log.h"
+#include "common/base/log.h"
 
 #define WAY_OUT "If the master runs on the cluster's newest store, remove that file and restart"
 

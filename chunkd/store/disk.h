@@ -3,8 +3,8 @@
 
 #include <pthread.h>
 
-#include "common/data_folder.h"
-#include "common/messages.h"
+#include "common/disk/data_folder.h"
+#include "common/wire/messages.h"
 
 enum {
     DISKS_MAX = 256,

@@ -3,7 +3,7 @@
 #include <string.h>
 
 #include "chunkd/store/chunk_file.h"
-#include "common/clock.h"
+#include "common/env/clock.h"
 
 /* A disk with less may fill up under the chunk, so it gets one only if no other disk has more. */
 enum {

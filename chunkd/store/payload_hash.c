@@ -1,7 +1,7 @@
 #include "chunkd/store/payload_hash.h"
 
-#include "common/error.h"
-#include "common/slice.h"
+#include "common/base/error.h"
+#include "common/wire/slice.h"
 
 EVP_MD_CTX *payload_hash_new(void)
 {

@@ -2,7 +2,7 @@
 
 #include <glib.h>
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 
 struct tombstone {
     uint64_t chunk, until_ms;

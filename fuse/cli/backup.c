@@ -6,8 +6,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "common/image.h"
-#include "common/units.h"
+#include "common/base/units.h"
+#include "common/disk/image.h"
 #include "fuse/cli/commands.h"
 #include "fuse/cli/local_draft.h"
 #include "fuse/cli/mount_table.h"

@@ -3,8 +3,8 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "common/log.h"
-#include "common/names.h"
+#include "common/base/log.h"
+#include "common/wire/names.h"
 
 static void print_commands(const struct command_group *group, FILE *out)
 {

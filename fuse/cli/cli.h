@@ -3,8 +3,8 @@
 
 #include <glib.h>
 
-#include "common/options.h"
-#include "common/schema.h"
+#include "common/base/options.h"
+#include "common/wire/schema.h"
 
 enum {
     EXIT_DONE = 0,

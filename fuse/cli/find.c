@@ -2,8 +2,8 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-#include "common/names.h"
-#include "common/units.h"
+#include "common/base/units.h"
+#include "common/wire/names.h"
 #include "fuse/cli/commands.h"
 #include "fuse/cli/place.h"
 

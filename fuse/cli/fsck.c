@@ -3,9 +3,9 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#include "common/clock.h"
-#include "common/fault_text.h"
-#include "common/units.h"
+#include "common/base/units.h"
+#include "common/env/clock.h"
+#include "common/wire/fault_text.h"
 #include "fuse/cli/commands.h"
 #include "fuse/cli/target.h"
 

@@ -2,7 +2,7 @@
 #include <signal.h>
 #include <string.h>
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 #include "fuse/cli/commands.h"
 #include "fuse/cli/local_cluster.h"
 #include "fuse/cli/mount_table.h"

@@ -13,9 +13,9 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "common/caller.h"
-#include "common/clock.h"
-#include "common/messages.h"
+#include "common/env/caller.h"
+#include "common/env/clock.h"
+#include "common/wire/messages.h"
 #include "fuse/cli/mount_table.h"
 
 enum {

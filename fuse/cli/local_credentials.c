@@ -2,10 +2,10 @@
 
 #include <unistd.h>
 
-#include "common/clock.h"
-#include "common/credentials_search.h"
-#include "common/master_link.h"
-#include "common/paths.h"
+#include "common/auth/credentials_search.h"
+#include "common/base/paths.h"
+#include "common/env/clock.h"
+#include "common/rpc/master_link.h"
 
 enum {
     CALL_MS = 5000

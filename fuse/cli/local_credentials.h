@@ -2,7 +2,7 @@
  * its servers. -EAGAIN means not yet, and the message says what is missing. */
 #pragma once
 
-#include "common/http_client.h"
+#include "common/rpc/http_client.h"
 #include "fuse/cli/local_cluster.h"
 
 /* Gives `http` the admin's. They come from a master's data folder, unless DIR has others of the

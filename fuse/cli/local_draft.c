@@ -8,7 +8,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 
 static void choose_name(struct local_draft *draft)
 {

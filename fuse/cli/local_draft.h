@@ -4,8 +4,8 @@
  * Elsewhere it is called .gfsfs-ID meanwhile. */
 #pragma once
 
-#include "common/arena.h"
-#include "common/error.h"
+#include "common/base/arena.h"
+#include "common/base/error.h"
 
 struct local_draft {
     int fd;

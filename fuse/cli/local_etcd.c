@@ -1,6 +1,6 @@
 #include "fuse/cli/local_etcd.h"
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 
 /* The members store each other's ports, so these can never move. They lie below those that the
  * kernel hands out, one of which any connection might be using when a member starts again. */

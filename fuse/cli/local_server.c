@@ -10,7 +10,7 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 
 static const char *path_of(const struct local_server *server, const char *name)
 {

@@ -4,7 +4,7 @@
 #include <stdbool.h>
 #include <sys/types.h>
 
-#include "common/options.h"
+#include "common/base/options.h"
 
 #define LOCAL_MASTER_PROGRAM "gfsfs-master"
 #define LOCAL_CHUNKSERVER_PROGRAM "gfsfs-chunkd"

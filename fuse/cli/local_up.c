@@ -3,10 +3,10 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "common/address.h"
-#include "common/clock.h"
-#include "common/http_client.h"
-#include "common/units.h"
+#include "common/base/address.h"
+#include "common/base/units.h"
+#include "common/env/clock.h"
+#include "common/rpc/http_client.h"
 #include "fuse/cli/commands.h"
 #include "fuse/cli/local_cluster.h"
 #include "fuse/cli/local_credentials.h"

@@ -13,8 +13,8 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "common/clock.h"
-#include "common/units.h"
+#include "common/base/units.h"
+#include "common/env/clock.h"
 #include "fuse/cli/mount_table.h"
 #include "fuse/mount/mount.h"
 

@@ -1,8 +1,8 @@
 /* The options of a mount: gfsfs's own, and the standard ones that mount(8) and fstab bring. */
 #pragma once
 
-#include "common/log.h"
-#include "common/options.h"
+#include "common/base/log.h"
+#include "common/base/options.h"
 #include "fuse/client/settings.h"
 
 struct mount_options {

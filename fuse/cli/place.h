@@ -2,7 +2,7 @@
  * whom. */
 #pragma once
 
-#include "common/paths.h"
+#include "common/base/paths.h"
 #include "fuse/cli/target.h"
 
 /* A TARGET as the master takes it: a directory, and perhaps a path below that. Declare it with

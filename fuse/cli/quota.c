@@ -3,7 +3,7 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "common/units.h"
+#include "common/base/units.h"
 #include "fuse/cli/commands.h"
 #include "fuse/cli/place.h"
 

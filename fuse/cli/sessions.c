@@ -2,7 +2,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-#include "common/units.h"
+#include "common/base/units.h"
 #include "fuse/cli/commands.h"
 #include "fuse/cli/target.h"
 

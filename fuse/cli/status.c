@@ -3,8 +3,8 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "common/fault_text.h"
-#include "common/units.h"
+#include "common/base/units.h"
+#include "common/wire/fault_text.h"
 #include "fuse/cli/commands.h"
 #include "fuse/cli/target.h"
 

@@ -5,9 +5,9 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "common/address.h"
-#include "common/clock.h"
-#include "common/units.h"
+#include "common/base/address.h"
+#include "common/base/units.h"
+#include "common/env/clock.h"
 #include "fuse/cli/mount_table.h"
 #include "fuse/cli/via_mount.h"
 #include "fuse/cli/watchdog.h"

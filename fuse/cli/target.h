@@ -1,7 +1,7 @@
 /* A TARGET: a path inside a mount, or HOST[:PORT][,HOST[:PORT]...]:/PATH. */
 #pragma once
 
-#include "common/master_link.h"
+#include "common/rpc/master_link.h"
 #include "fuse/cli/cli.h"
 
 /* What is mounted, and the second form of a TARGET. */

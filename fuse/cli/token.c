@@ -3,9 +3,9 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "common/clock.h"
-#include "common/credentials.h"
-#include "common/units.h"
+#include "common/auth/credentials.h"
+#include "common/base/units.h"
+#include "common/env/clock.h"
 #include "fuse/cli/commands.h"
 #include "fuse/cli/place.h"
 

@@ -3,8 +3,8 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "common/clock.h"
-#include "common/units.h"
+#include "common/base/units.h"
+#include "common/env/clock.h"
 #include "fuse/cli/commands.h"
 #include "fuse/cli/place.h"
 

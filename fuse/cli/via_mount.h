@@ -2,7 +2,7 @@
  * These wait for as long as the mount does: see watchdog.h. */
 #pragma once
 
-#include "common/master_link.h"
+#include "common/rpc/master_link.h"
 
 /* The path of the mount's credentials file, if this user can read that; else NULL. */
 const char *via_mount_credentials(int fd, struct arena *arena);

@@ -5,8 +5,8 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#include "common/clock.h"
-#include "common/names.h"
+#include "common/env/clock.h"
+#include "common/wire/names.h"
 #include "fuse/cli/commands.h"
 #include "fuse/cli/place.h"
 

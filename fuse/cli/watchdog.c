@@ -2,8 +2,8 @@
 
 #include <unistd.h>
 
-#include "common/clock.h"
-#include "common/units.h"
+#include "common/base/units.h"
+#include "common/env/clock.h"
 #include "fuse/cli/cli.h"
 
 static void *watch(void *context)

@@ -3,8 +3,8 @@
 #include <stdio.h>
 #include <sys/stat.h>
 
-#include "common/policy.h"
-#include "common/units.h"
+#include "common/base/units.h"
+#include "common/wire/policy.h"
 #include "fuse/cli/commands.h"
 #include "fuse/cli/target.h"
 

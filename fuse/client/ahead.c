@@ -3,8 +3,8 @@
 #include <string.h>
 #include <sys/stat.h>
 
-#include "common/attr_rules.h"
-#include "common/names.h"
+#include "common/wire/attr_rules.h"
+#include "common/wire/names.h"
 #include "fuse/client/state.h"
 
 /* With a `name`, also asks for the files from that one on: who removes one removes the next. */

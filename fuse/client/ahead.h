@@ -5,7 +5,7 @@
  * succeed are taken; the master remains the judge of every error. */
 #pragma once
 
-#include "common/caller.h"
+#include "common/env/caller.h"
 #include "fuse/client/node.h"
 
 enum {

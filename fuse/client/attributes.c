@@ -2,8 +2,8 @@
 #include <string.h>
 #include <sys/stat.h>
 
-#include "common/acl.h"
-#include "common/attr_rules.h"
+#include "common/wire/acl.h"
+#include "common/wire/attr_rules.h"
 #include "fuse/client/ahead.h"
 #include "fuse/client/state.h"
 

@@ -10,8 +10,8 @@
  * Without -o writebehind the queue stays empty, and waiting for it costs nothing. */
 #pragma once
 
-#include "common/caller.h"
-#include "common/messages.h"
+#include "common/env/caller.h"
+#include "common/wire/messages.h"
 
 struct client;
 struct node;

@@ -10,9 +10,9 @@
 #include <stdatomic.h>
 #include <sys/uio.h>
 
-#include "common/caller.h"
-#include "common/messages.h"
-#include "common/permissions.h"
+#include "common/auth/permissions.h"
+#include "common/env/caller.h"
+#include "common/wire/messages.h"
 #include "fuse/client/settings.h"
 
 struct client;

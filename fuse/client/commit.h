@@ -2,8 +2,8 @@
  * commit in flight, and bytes are sent again only after a definite refusal. */
 #pragma once
 
-#include "common/caller.h"
-#include "common/messages.h"
+#include "common/env/caller.h"
+#include "common/wire/messages.h"
 
 struct client;
 struct file;

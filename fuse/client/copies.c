@@ -1,7 +1,7 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "common/stripe.h"
+#include "common/wire/stripe.h"
 #include "fuse/client/fragments.h"
 #include "fuse/client/location.h"
 #include "fuse/client/state.h"

@@ -1,8 +1,8 @@
 /* Where chunks are, which servers have failed us lately, and fetching slices from the best copy. */
 #pragma once
 
-#include "common/caller.h"
-#include "common/messages.h"
+#include "common/env/caller.h"
+#include "common/wire/messages.h"
 
 struct client;
 

@@ -1,7 +1,7 @@
 /* The credentials of a client. Thread-safe, and called without its mutex. */
 #pragma once
 
-#include "common/master_link.h"
+#include "common/rpc/master_link.h"
 
 struct client;
 

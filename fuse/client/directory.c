@@ -2,7 +2,7 @@
 
 #include <string.h>
 
-#include "common/names.h"
+#include "common/wire/names.h"
 
 enum {
     PAGE_ENTRIES = 1024,

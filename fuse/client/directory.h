@@ -1,7 +1,7 @@
 /* What is known of the names in one version of a directory. Needs no lock of its own. */
 #pragma once
 
-#include "common/messages.h"
+#include "common/wire/messages.h"
 
 #define COOKIE_END UINT64_MAX
 

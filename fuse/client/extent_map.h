@@ -2,7 +2,7 @@
  * is not known. Needs no lock of its own. Zeroed, it knows nothing. */
 #pragma once
 
-#include "common/messages.h"
+#include "common/wire/messages.h"
 
 struct extent_map {
     struct extent *extents; /* in order, none overlapping, neighbours merged */

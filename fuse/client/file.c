@@ -1,7 +1,7 @@
 /* Opening, flushing and closing files, and the calls that work on whole ranges. */
 #include <sys/stat.h>
 
-#include "common/inode_numbers.h"
+#include "common/wire/inode_numbers.h"
 #include "fuse/client/state.h"
 
 enum {

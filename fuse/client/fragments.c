@@ -2,7 +2,7 @@
 
 #include <inttypes.h>
 
-#include "common/stripe_read.h"
+#include "common/rpc/stripe_read.h"
 #include "fuse/client/location.h"
 #include "fuse/client/state.h"
 

@@ -1,7 +1,7 @@
 #include <string.h>
 
-#include "common/order.h"
-#include "common/slice.h"
+#include "common/base/order.h"
+#include "common/wire/slice.h"
 #include "fuse/client/state.h"
 
 enum {

@@ -1,7 +1,7 @@
 /* Reading directories, one page in memory at a time. */
 #include <sys/stat.h>
 
-#include "common/names.h"
+#include "common/wire/names.h"
 #include "fuse/client/state.h"
 
 /* The kernel reads one open directory from one thread at a time. */

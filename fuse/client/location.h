@@ -1,7 +1,7 @@
 /* What copies.c knows of chunks and servers, and shares with fragments.c. */
 #pragma once
 
-#include "common/chunk_transfer.h"
+#include "common/rpc/chunk_transfer.h"
 
 struct client;
 

@@ -2,8 +2,8 @@
 #include <string.h>
 #include <sys/stat.h>
 
-#include "common/inode_numbers.h"
-#include "common/names.h"
+#include "common/wire/inode_numbers.h"
+#include "common/wire/names.h"
 #include "fuse/client/ahead.h"
 #include "fuse/client/state.h"
 

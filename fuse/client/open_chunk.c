@@ -2,7 +2,7 @@
 
 #include <string.h>
 
-#include "common/slice.h"
+#include "common/wire/slice.h"
 #include "fuse/client/state.h"
 
 enum {

@@ -1,7 +1,7 @@
 /* The chunks that this mount writes: getting them from the master, and handing them back sealed. */
 #pragma once
 
-#include "common/caller.h"
+#include "common/env/caller.h"
 #include "fuse/client/upload.h"
 
 /* Of the master's chunk_size, or with room for `least` bytes if that is not 0. May unlock. */

@@ -1,7 +1,7 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "common/slice.h"
+#include "common/wire/slice.h"
 #include "fuse/client/state.h"
 
 enum {

@@ -1,4 +1,4 @@
-#include "common/slice.h"
+#include "common/wire/slice.h"
 #include "fuse/client/state.h"
 
 enum {

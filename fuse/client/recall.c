@@ -1,6 +1,6 @@
 #include <sys/stat.h>
 
-#include "common/names.h"
+#include "common/wire/names.h"
 #include "fuse/client/state.h"
 
 enum {

@@ -5,8 +5,8 @@
  * the kernel was allowed to cache the thing. */
 #pragma once
 
-#include "common/caller.h"
-#include "common/messages.h"
+#include "common/env/caller.h"
+#include "common/wire/messages.h"
 
 struct client;
 struct node;

@@ -2,7 +2,7 @@
  * new one when it is lost. */
 #pragma once
 
-#include "common/master_link.h"
+#include "common/rpc/master_link.h"
 
 struct client;
 

@@ -3,12 +3,12 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-#include "common/error.h"
+#include "common/base/error.h"
 
 /* The texts must outlive the client. */
 struct client_settings {
     const char *masters;     /* HOST[:PORT],... */
-    const char *credentials; /* as `given` in common/keyring.h */
+    const char *credentials; /* as `given` in common/rpc/keyring.h */
     const char *mountpoint;  /* for `gfsfs sessions` */
     const char *rack, *zone; /* where this machine is, to prefer near copies; may be NULL */
     bool soft;               /* a call fails with EIO after timeout_ms */

@@ -7,9 +7,9 @@
 
 #include <stdatomic.h>
 
-#include "common/clock.h"
-#include "common/log.h"
-#include "common/master_link.h"
+#include "common/base/log.h"
+#include "common/env/clock.h"
+#include "common/rpc/master_link.h"
 #include "fuse/client/behind.h"
 #include "fuse/client/change.h"
 #include "fuse/client/client.h"

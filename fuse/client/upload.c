@@ -1,8 +1,8 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "common/chunk_transfer.h"
-#include "common/slice.h"
+#include "common/rpc/chunk_transfer.h"
+#include "common/wire/slice.h"
 #include "fuse/client/open_chunk.h"
 #include "fuse/client/state.h"
 

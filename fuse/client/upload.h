@@ -6,7 +6,7 @@
  * an append fails, the chunk is broken, and what was not yet stored goes to a new one. */
 #pragma once
 
-#include "common/chunk_transfer.h"
+#include "common/rpc/chunk_transfer.h"
 
 struct client;
 struct parcel;

@@ -1,6 +1,6 @@
 #include <sys/stat.h>
 
-#include "common/inode_numbers.h"
+#include "common/wire/inode_numbers.h"
 #include "fuse/client/state.h"
 
 enum {

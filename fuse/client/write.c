@@ -1,5 +1,5 @@
 /* `write`: the checks and side effects around buffering the bytes. */
-#include "common/attr_rules.h"
+#include "common/wire/attr_rules.h"
 #include "fuse/client/state.h"
 
 /* The kernel clears these itself before a write through its pages, but not before any other. */

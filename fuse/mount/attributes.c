@@ -2,7 +2,7 @@
 #include <string.h>
 #include <sys/xattr.h>
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 #include "fuse/mount/daemon.h"
 #include "fuse/mount/mapping.h"
 

@@ -1,5 +1,5 @@
 /* From a kernel request to a caller, and from the client's answers to replies. */
-#include "common/clock.h"
+#include "common/env/clock.h"
 #include "fuse/mount/daemon.h"
 #include "fuse/mount/mapping.h"
 #include "fuse/mount/metrics.h"

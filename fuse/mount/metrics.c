@@ -2,9 +2,9 @@
 
 #include <string.h>
 
-#include "common/address.h"
-#include "common/http_server.h"
-#include "common/log.h"
+#include "common/base/address.h"
+#include "common/base/log.h"
+#include "common/rpc/http_server.h"
 
 #define PLAIN_PREFIX "http://"
 

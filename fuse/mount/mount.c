@@ -6,8 +6,8 @@
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
-#include "common/clock.h"
-#include "common/log.h"
+#include "common/base/log.h"
+#include "common/env/clock.h"
 #include "fuse/mount/daemon.h"
 #include "fuse/mount/mapping.h"
 #include "fuse/mount/metrics.h"

@@ -8,7 +8,7 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
-#include "common/log.h"
+#include "common/base/log.h"
 
 enum {
     HEADERS_BYTES = 4096,

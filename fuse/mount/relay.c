@@ -3,7 +3,7 @@
 
 #include <string.h>
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 #include "fuse/mount/vouch.h"
 
 /* A caller may stop between two pieces, so the oldest letters make room for new ones. */

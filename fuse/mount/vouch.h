@@ -1,7 +1,7 @@
 /* Which requests a mount passes on for its users, and in what form. */
 #pragma once
 
-#include "common/messages.h"
+#include "common/wire/messages.h"
 
 struct call;
 

@@ -1,9 +1,9 @@
 /* /v1/change: checks a batch, prepares it, has it committed and grants leases on what it changed.
  */
-#include "common/clock.h"
-#include "common/policy.h"
-#include "common/slice.h"
-#include "common/warrant.h"
+#include "common/auth/warrant.h"
+#include "common/env/clock.h"
+#include "common/wire/policy.h"
+#include "common/wire/slice.h"
 #include "master/api/api.h"
 #include "master/caretaker.h"
 #include "master/cluster/room.h"

@@ -3,9 +3,9 @@
 #include <string.h>
 #include <sys/stat.h>
 
-#include "common/clock.h"
-#include "common/inode_numbers.h"
-#include "common/names.h"
+#include "common/env/clock.h"
+#include "common/wire/inode_numbers.h"
+#include "common/wire/names.h"
 #include "master/journal/committer.h"
 #include "master/session/queues.h"
 

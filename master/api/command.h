@@ -1,7 +1,7 @@
 /* What the routes behind commands have in common. */
 #pragma once
 
-#include "common/paths.h"
+#include "common/base/paths.h"
 #include "master/api/api.h"
 #include "master/confine/reach.h"
 #include "master/namespace/access.h"

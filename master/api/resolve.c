@@ -5,7 +5,7 @@
 #include <string.h>
 #include <sys/stat.h>
 
-#include "common/names.h"
+#include "common/wire/names.h"
 #include "master/api/api.h"
 #include "master/api/viewing.h"
 #include "master/confine/reach.h"

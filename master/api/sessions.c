@@ -4,10 +4,10 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "common/clock.h"
-#include "common/log.h"
-#include "common/slice.h"
-#include "common/warrant.h"
+#include "common/auth/warrant.h"
+#include "common/base/log.h"
+#include "common/env/clock.h"
+#include "common/wire/slice.h"
 #include "master/api/api.h"
 #include "master/grants/reads.h"
 #include "master/session/owners.h"

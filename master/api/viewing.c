@@ -4,7 +4,7 @@
 #include <string.h>
 #include <sys/stat.h>
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 #include "master/cluster/cluster.h"
 #include "master/cluster/lost_chunks.h"
 #include "master/confine/reach.h"

@@ -1,7 +1,7 @@
 /* Builds a view from one snapshot, and starts over until the leases allow it to be shown. */
 #pragma once
 
-#include "common/permissions.h"
+#include "common/auth/permissions.h"
 #include "master/master.h"
 #include "master/session/leases.h"
 

@@ -2,7 +2,7 @@
 #include <inttypes.h>
 #include <sys/stat.h>
 
-#include "common/names.h"
+#include "common/wire/names.h"
 #include "master/api/api.h"
 #include "master/api/viewing.h"
 #include "master/grants/reads.h"

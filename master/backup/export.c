@@ -3,9 +3,9 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "common/clock.h"
-#include "common/image.h"
-#include "common/log.h"
+#include "common/base/log.h"
+#include "common/disk/image.h"
+#include "common/env/clock.h"
 
 enum {
     BLOCK_BYTES = 256 << 10

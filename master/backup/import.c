@@ -3,7 +3,7 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "common/image.h"
+#include "common/disk/image.h"
 #include "master/store/bulk.h"
 
 struct import {

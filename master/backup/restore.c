@@ -6,9 +6,9 @@
 #include <fcntl.h>
 #include <unistd.h>
 
-#include "common/clock.h"
-#include "common/image.h"
-#include "common/inode_numbers.h"
+#include "common/disk/image.h"
+#include "common/env/clock.h"
+#include "common/wire/inode_numbers.h"
 #include "master/backup/import.h"
 #include "master/folder.h"
 #include "master/namespace/apply.h"

@@ -3,7 +3,7 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 #include "master/cluster/placement.h"
 #include "master/cluster/status.h"
 

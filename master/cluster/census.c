@@ -1,6 +1,6 @@
 #include "master/cluster/census.h"
 
-#include "common/slice.h"
+#include "common/wire/slice.h"
 #include "master/cluster/chunk_table.h"
 #include "master/cluster/faults.h"
 #include "master/cluster/jobs.h"

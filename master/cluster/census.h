@@ -9,7 +9,7 @@
  * 3. A copy is dropped only while enough others are confirmed: see health.h. */
 #pragma once
 
-#include "common/policy.h"
+#include "common/wire/policy.h"
 #include "master/cluster/cluster_settings.h"
 #include "master/cluster/id_queue.h"
 

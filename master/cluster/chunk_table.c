@@ -2,7 +2,7 @@
 
 #include <string.h>
 
-#include "common/slice.h"
+#include "common/wire/slice.h"
 #include "master/cluster/faults.h"
 #include "master/cluster/stripes.h"
 

@@ -4,9 +4,9 @@
 
 #include <string.h>
 
-#include "common/caller.h"
-#include "common/clock.h"
-#include "common/log.h"
+#include "common/base/log.h"
+#include "common/env/caller.h"
+#include "common/env/clock.h"
 #include "master/cluster/admin.h"
 #include "master/cluster/compactor.h"
 #include "master/cluster/fsck.h"

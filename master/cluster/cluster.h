@@ -4,8 +4,8 @@
  * holds a lock, so these may be called with a transaction open. */
 #pragma once
 
-#include "common/http_server.h"
-#include "common/messages.h"
+#include "common/rpc/http_server.h"
+#include "common/wire/messages.h"
 #include "master/cluster/cluster_settings.h"
 
 struct cluster;

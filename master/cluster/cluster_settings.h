@@ -1,7 +1,7 @@
 /* The rows of the master's option table that concern chunks and chunkservers. */
 #pragma once
 
-#include "common/options.h"
+#include "common/base/options.h"
 
 struct cluster_settings {
     uint64_t copies;

@@ -1,7 +1,7 @@
 #include "master/cluster/compaction_plan.h"
 
-#include "common/order.h"
-#include "common/slice.h"
+#include "common/base/order.h"
+#include "common/wire/slice.h"
 #include "master/cluster/encoding.h"
 
 enum {

@@ -1,7 +1,7 @@
 #include "master/cluster/compaction_round.h"
 
-#include "common/log.h"
-#include "common/order.h"
+#include "common/base/log.h"
+#include "common/base/order.h"
 #include "master/cluster/chunk_users.h"
 #include "master/cluster/faults.h"
 #include "master/cluster/stripes.h"

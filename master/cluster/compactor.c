@@ -1,7 +1,7 @@
 #include "master/cluster/compactor.h"
 
-#include "common/clock.h"
-#include "common/log.h"
+#include "common/base/log.h"
+#include "common/env/clock.h"
 #include "master/cluster/compaction_round.h"
 #include "master/cluster/faults.h"
 #include "master/cluster/health.h"

@@ -2,9 +2,9 @@
 
 #include <string.h>
 
-#include "common/clock.h"
-#include "common/fault_text.h"
-#include "common/log.h"
+#include "common/base/log.h"
+#include "common/env/clock.h"
+#include "common/wire/fault_text.h"
 #include "master/cluster/stripes.h"
 
 enum {

@@ -2,7 +2,7 @@
 
 #include <inttypes.h>
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 #include "master/cluster/fsck_run.h"
 #include "master/store/inodes.h"
 

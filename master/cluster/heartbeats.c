@@ -3,8 +3,8 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "common/address.h"
-#include "common/log.h"
+#include "common/base/address.h"
+#include "common/base/log.h"
 #include "master/cluster/admin.h"
 #include "master/cluster/job_review.h"
 #include "master/cluster/jobs.h"

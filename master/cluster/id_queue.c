@@ -1,6 +1,6 @@
 #include "master/cluster/id_queue.h"
 
-#include "common/error.h"
+#include "common/base/error.h"
 
 enum {
     BLOCK_ITEMS = 512

@@ -2,7 +2,7 @@
 
 #include <string.h>
 
-#include "common/log.h"
+#include "common/base/log.h"
 #include "master/cluster/census.h"
 #include "master/store/chunks.h"
 

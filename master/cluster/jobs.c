@@ -1,6 +1,6 @@
 #include "master/cluster/jobs.h"
 
-#include "common/log.h"
+#include "common/base/log.h"
 #include "master/cluster/encoding.h"
 #include "master/cluster/faults.h"
 #include "master/cluster/job_orders.h"

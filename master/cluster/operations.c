@@ -1,8 +1,8 @@
 /* The operations with which the master keeps its chunks and servers in order. */
 #include <inttypes.h>
 
-#include "common/slice.h"
-#include "common/stripe.h"
+#include "common/wire/slice.h"
+#include "common/wire/stripe.h"
 #include "master/namespace/apply.h"
 #include "master/namespace/policies.h"
 #include "master/store/chunks.h"

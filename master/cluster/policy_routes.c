@@ -4,9 +4,9 @@
 #include <string.h>
 #include <sys/stat.h>
 
-#include "common/clock.h"
-#include "common/paths.h"
-#include "common/units.h"
+#include "common/base/paths.h"
+#include "common/base/units.h"
+#include "common/env/clock.h"
 #include "master/cluster/encoding.h"
 #include "master/cluster/placement.h"
 #include "master/cluster/reviewer.h"

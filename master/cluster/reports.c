@@ -2,8 +2,8 @@
 
 #include <string.h>
 
-#include "common/log.h"
-#include "common/slice.h"
+#include "common/base/log.h"
+#include "common/wire/slice.h"
 #include "master/cluster/faults.h"
 #include "master/cluster/health.h"
 #include "master/cluster/jobs.h"

@@ -1,7 +1,7 @@
 #include "master/cluster/reviewer.h"
 
-#include "common/clock.h"
-#include "common/log.h"
+#include "common/base/log.h"
+#include "common/env/clock.h"
 #include "master/cluster/chunk_users.h"
 
 enum {

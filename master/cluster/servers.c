@@ -2,7 +2,7 @@
 
 #include <math.h>
 
-#include "common/log.h"
+#include "common/base/log.h"
 #include "master/cluster/chunk_table.h"
 #include "master/cluster/jobs.h"
 #include "master/cluster/placement.h"

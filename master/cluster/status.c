@@ -3,8 +3,8 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "common/clock.h"
-#include "common/fault_text.h"
+#include "common/env/clock.h"
+#include "common/wire/fault_text.h"
 #include "master/cluster/faults.h"
 #include "master/cluster/heartbeats.h"
 #include "master/cluster/placement.h"

@@ -9,8 +9,8 @@
  *    replaced stripes, and of drafts that were given up or cut short by a restart. */
 #pragma once
 
-#include "common/slice.h"
-#include "common/stripe.h"
+#include "common/wire/slice.h"
+#include "common/wire/stripe.h"
 #include "master/cluster/chunk_table.h"
 
 enum audit {

@@ -1,6 +1,6 @@
 #include "master/cluster/upkeep.h"
 
-#include "common/log.h"
+#include "common/base/log.h"
 #include "master/cluster/encoding.h"
 
 enum {

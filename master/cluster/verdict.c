@@ -2,7 +2,7 @@
 
 #include <string.h>
 
-#include "common/slice.h"
+#include "common/wire/slice.h"
 
 bool verdict_is_clean(const struct verdict *verdict)
 {

@@ -1,7 +1,7 @@
 /* What an inspection found in one chunk, and what that means for the files in it. */
 #pragma once
 
-#include "common/stripe.h"
+#include "common/wire/stripe.h"
 #include "master/cluster/faults.h"
 
 struct verdict {

@@ -3,9 +3,9 @@
 #include <string.h>
 #include <sys/stat.h>
 
-#include "common/acl.h"
-#include "common/inode_numbers.h"
-#include "common/names.h"
+#include "common/wire/acl.h"
+#include "common/wire/inode_numbers.h"
+#include "common/wire/names.h"
 #include "master/confine/reach.h"
 #include "master/session/restraints.h"
 #include "master/store/entries.h"

@@ -10,7 +10,7 @@
  * A warrant that does not confine reaches everything, and costs no look at the store. */
 #pragma once
 
-#include "common/permissions.h"
+#include "common/auth/permissions.h"
 #include "master/store/store.h"
 
 /* False, too, if the warrant confines and there is no such inode. */

@@ -2,7 +2,7 @@
  * cluster, so anyone may fetch them. The page then calls the ordinary routes with a token. */
 #pragma once
 
-#include "common/http_server.h"
+#include "common/rpc/http_server.h"
 
 void dashboard_add_routes(struct http_server *server);
 

@@ -3,7 +3,7 @@
 #include <openssl/crypto.h>
 #include <string.h>
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 
 struct issuer {
     struct term_key key;

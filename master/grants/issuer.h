@@ -2,7 +2,7 @@
  * lock. */
 #pragma once
 
-#include "common/chunk_grant.h"
+#include "common/auth/chunk_grant.h"
 
 struct issuer *issuer_new(struct bytes cluster_key, uint64_t term, uint64_t life_ms);
 void issuer_free(struct issuer *issuer); /* may be NULL */

@@ -1,7 +1,7 @@
 #include "master/grants/reads.h"
 
-#include "common/clock.h"
-#include "common/slice.h"
+#include "common/env/clock.h"
+#include "common/wire/slice.h"
 #include "master/grants/issuer.h"
 
 /* A chunk_map, by id. */

@@ -2,7 +2,7 @@
 
 #include <inttypes.h>
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 #include "master/cluster/cluster.h"
 #include "master/grants/issuer.h"
 #include "master/store/chunks.h"

@@ -3,9 +3,9 @@
  * the waiting. */
 #include "master/journal/committer.h"
 
-#include "common/clock.h"
-#include "common/order.h"
-#include "common/warrant.h"
+#include "common/auth/warrant.h"
+#include "common/base/order.h"
+#include "common/env/clock.h"
 #include "master/cluster/cluster.h"
 #include "master/confine/departures.h"
 #include "master/journal/journal.h"

@@ -2,7 +2,7 @@
 
 #include <pthread.h>
 
-#include "common/log.h"
+#include "common/base/log.h"
 #include "master/replication/leadership.h"
 
 struct journal {

@@ -3,7 +3,7 @@
 #include <inttypes.h>
 #include <sys/stat.h>
 
-#include "common/acl.h"
+#include "common/wire/acl.h"
 #include "master/store/entries.h"
 #include "master/store/inodes.h"
 

@@ -2,7 +2,7 @@
  *
  * To add an operation: declare its message, add a field to `op` in change.def and a line to
  * operations.def here, and write apply_NAME. Confined tokens are refused it until confine/guard.c
- * and common/permissions.c know it. */
+ * and common/auth/permissions.c know it. */
 #pragma once
 
 #include "master/store/store.h"

@@ -5,7 +5,7 @@
 #include <inttypes.h>
 #include <sys/stat.h>
 
-#include "common/names.h"
+#include "common/wire/names.h"
 #include "master/namespace/check_private.h"
 #include "master/store/entries.h"
 #include "master/store/extents.h"

@@ -2,9 +2,9 @@
 #include <inttypes.h>
 #include <sys/stat.h>
 
-#include "common/attr_rules.h"
-#include "common/inode_numbers.h"
-#include "common/warrant.h"
+#include "common/auth/warrant.h"
+#include "common/wire/attr_rules.h"
+#include "common/wire/inode_numbers.h"
 #include "master/namespace/drafts.h"
 #include "master/namespace/policies.h"
 #include "master/namespace/xattrs.h"

@@ -3,7 +3,7 @@
 #include <inttypes.h>
 #include <sys/stat.h>
 
-#include "common/names.h"
+#include "common/wire/names.h"
 #include "master/namespace/names.h"
 #include "master/namespace/policies.h"
 #include "master/namespace/xattrs.h"

@@ -1,7 +1,7 @@
 /* The operations that begin and end sessions, reservations of files, and orphans. */
 #include <inttypes.h>
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 #include "master/namespace/apply.h"
 #include "master/namespace/drafts.h"
 #include "master/namespace/locks.h"

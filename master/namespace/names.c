@@ -5,9 +5,9 @@
 #include <string.h>
 #include <sys/stat.h>
 
-#include "common/attr_rules.h"
-#include "common/inode_numbers.h"
-#include "common/names.h"
+#include "common/wire/attr_rules.h"
+#include "common/wire/inode_numbers.h"
+#include "common/wire/names.h"
 #include "master/namespace/drafts.h"
 #include "master/namespace/policies.h"
 #include "master/namespace/xattrs.h"

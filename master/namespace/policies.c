@@ -3,8 +3,8 @@
 #include <string.h>
 #include <sys/stat.h>
 
-#include "common/inode_numbers.h"
-#include "common/policy.h"
+#include "common/wire/inode_numbers.h"
+#include "common/wire/policy.h"
 #include "master/namespace/apply.h"
 #include "master/store/chunks.h"
 #include "master/store/entries.h"

@@ -5,8 +5,8 @@
 #include <string.h>
 #include <sys/stat.h>
 
-#include "common/acl.h"
-#include "common/attr_rules.h"
+#include "common/wire/acl.h"
+#include "common/wire/attr_rules.h"
 #include "master/search/notes.h"
 #include "master/store/inodes.h"
 #include "master/store/xattr_rows.h"

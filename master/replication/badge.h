@@ -3,7 +3,7 @@
  * replica's thread alone. */
 #pragma once
 
-#include "common/keyring.h"
+#include "common/rpc/keyring.h"
 #include "master/replication/follower.h"
 #include "master/security/authority_settings.h"
 

@@ -8,8 +8,8 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "common/address.h"
-#include "common/log.h"
+#include "common/base/address.h"
+#include "common/base/log.h"
 
 enum {
     DEFAULT_PORT = 2379,

@@ -3,7 +3,7 @@
 
 #include <jansson.h>
 
-#include "common/schema.h"
+#include "common/wire/schema.h"
 #include "master/replication/settings.h"
 
 struct etcd;

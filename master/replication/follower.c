@@ -2,8 +2,8 @@
 
 #include <inttypes.h>
 
-#include "common/image.h"
-#include "common/log.h"
+#include "common/base/log.h"
+#include "common/disk/image.h"
 #include "master/backup/import.h"
 #include "master/replication/replay.h"
 

@@ -1,7 +1,7 @@
 /* Brings a standby's store up to the head of the shared log. One thread at a time. */
 #pragma once
 
-#include "common/http_client.h"
+#include "common/rpc/http_client.h"
 #include "master/replication/shared_log.h"
 #include "master/store/store.h"
 

@@ -4,8 +4,8 @@
 
 #include <inttypes.h>
 
-#include "common/clock.h"
-#include "common/log.h"
+#include "common/base/log.h"
+#include "common/env/clock.h"
 #include "master/replication/replay.h"
 
 static int own_point(struct master_folder *folder, struct log_point *point, struct error *error)

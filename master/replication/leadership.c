@@ -2,8 +2,8 @@
  * in between. So an election within etcd need not cost the mounts their caches. */
 #include "master/replication/leadership.h"
 
-#include "common/clock.h"
-#include "common/log.h"
+#include "common/base/log.h"
+#include "common/env/clock.h"
 #include "master/replication/replay.h"
 
 enum {

@@ -1,8 +1,8 @@
 /* What the leader knows and decides about the other masters. Thread-safe. */
 #pragma once
 
-#include "common/http_client.h"
-#include "common/http_server.h"
+#include "common/rpc/http_client.h"
+#include "common/rpc/http_server.h"
 #include "master/replication/leadership.h"
 
 /* Of one term. */

@@ -5,9 +5,9 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "common/address.h"
-#include "common/clock.h"
-#include "common/log.h"
+#include "common/base/address.h"
+#include "common/base/log.h"
+#include "common/env/clock.h"
 #include "master/metrics.h"
 #include "master/replication/badge.h"
 #include "master/replication/joining.h"

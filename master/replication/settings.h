@@ -1,7 +1,7 @@
 /* The rows of the master's option table that concern several masters. */
 #pragma once
 
-#include "common/options.h"
+#include "common/base/options.h"
 
 struct etcd_settings {
     const char *urls; /* NULL for a single master */

@@ -3,7 +3,7 @@
  * Every call is one try. -E_UNREACHABLE leaves open whether it took effect, or still will. */
 #pragma once
 
-#include "common/messages.h"
+#include "common/wire/messages.h"
 #include "master/replication/etcd.h"
 
 enum {

@@ -4,10 +4,10 @@
 #include <string.h>
 #include <sys/stat.h>
 
-#include "common/clock.h"
-#include "common/inode_numbers.h"
-#include "common/mime.h"
-#include "common/names.h"
+#include "common/base/mime.h"
+#include "common/env/clock.h"
+#include "common/wire/inode_numbers.h"
+#include "common/wire/names.h"
 #include "master/api/command.h"
 #include "master/store/entries.h"
 #include "master/store/inodes.h"

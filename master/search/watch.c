@@ -2,8 +2,8 @@
 #include <string.h>
 #include <sys/stat.h>
 
-#include "common/clock.h"
-#include "common/inode_numbers.h"
+#include "common/env/clock.h"
+#include "common/wire/inode_numbers.h"
 #include "master/api/command.h"
 #include "master/session/queues.h"
 #include "master/store/inodes.h"

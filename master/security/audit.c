@@ -3,10 +3,10 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "common/clock.h"
-#include "common/image.h"
-#include "common/log.h"
-#include "common/token.h"
+#include "common/auth/token.h"
+#include "common/base/log.h"
+#include "common/disk/image.h"
+#include "common/env/clock.h"
 
 /* Anyone can cause a refusal, so they must not be able to fill the disk with them. Each peer has a
  * share of its own, so that one noisy host does not hide the others. */

@@ -1,7 +1,7 @@
 /* The lines of the log that tell who did what, and who was refused. Thread-safe. */
 #pragma once
 
-#include "common/http_server.h"
+#include "common/rpc/http_server.h"
 
 struct audit *audit_new(void);
 void audit_free(struct audit *audit);

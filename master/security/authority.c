@@ -3,9 +3,9 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "common/address.h"
-#include "common/clock.h"
-#include "common/log.h"
+#include "common/base/address.h"
+#include "common/base/log.h"
+#include "common/env/clock.h"
 #include "master/security/keys.h"
 
 static int read_certificates(const char *path, char **text, struct error *error)

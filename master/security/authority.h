@@ -2,7 +2,7 @@
  * and else with the cluster's own. The operator's files are read at each use. Thread-safe. */
 #pragma once
 
-#include "common/tls_keeper.h"
+#include "common/rpc/tls_keeper.h"
 #include "master/master.h"
 #include "master/self.h"
 

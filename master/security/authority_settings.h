@@ -1,7 +1,7 @@
 /* Who signs the cluster's certificates, and for how long. */
 #pragma once
 
-#include "common/options.h"
+#include "common/base/options.h"
 
 struct authority_settings {
     const char *certificates; /* a file of the operator's authorities, or NULL */

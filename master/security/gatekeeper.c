@@ -6,8 +6,8 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "common/clock.h"
-#include "common/token.h"
+#include "common/auth/token.h"
+#include "common/env/clock.h"
 #include "master/folder.h"
 #include "master/security/audit.h"
 #include "master/security/keys.h"

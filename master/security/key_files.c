@@ -2,8 +2,8 @@
 
 #include <string.h>
 
-#include "common/log.h"
-#include "common/token.h"
+#include "common/auth/token.h"
+#include "common/base/log.h"
 #include "master/security/authority.h"
 
 enum {

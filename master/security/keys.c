@@ -4,9 +4,9 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "common/certificates.h"
-#include "common/clock.h"
-#include "common/token.h"
+#include "common/auth/certificates.h"
+#include "common/auth/token.h"
+#include "common/env/clock.h"
 
 enum {
     CLAIMED_PATH_MAX = 512, /* a token must fit an HTTP header */

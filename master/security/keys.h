@@ -1,7 +1,7 @@
 /* The cluster's keys: making them, and making credentials with them. Thread-safe. */
 #pragma once
 
-#include "common/credentials.h"
+#include "common/auth/credentials.h"
 #include "master/master.h"
 
 enum {

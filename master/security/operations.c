@@ -2,7 +2,7 @@
 #include <inttypes.h>
 #include <sys/stat.h>
 
-#include "common/inode_numbers.h"
+#include "common/wire/inode_numbers.h"
 #include "master/namespace/apply.h"
 #include "master/store/entries.h"
 #include "master/store/inodes.h"

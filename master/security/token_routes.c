@@ -3,8 +3,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "common/clock.h"
-#include "common/token.h"
+#include "common/auth/token.h"
+#include "common/env/clock.h"
 #include "master/security/authority.h"
 #include "master/security/keys.h"
 #include "master/session/owners.h"

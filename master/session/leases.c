@@ -19,7 +19,7 @@
 
 #include <inttypes.h>
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 #include "master/session/lease_table.h"
 
 enum {

@@ -1,6 +1,6 @@
 #include "master/session/lock_waits.h"
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 #include "master/namespace/locks.h"
 
 enum {

@@ -1,6 +1,6 @@
 #include "master/session/orphans.h"
 
-#include "common/order.h"
+#include "common/base/order.h"
 #include "master/session/private.h"
 
 enum {

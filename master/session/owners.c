@@ -3,8 +3,8 @@
 
 #include <inttypes.h>
 
-#include "common/log.h"
-#include "common/token.h"
+#include "common/auth/token.h"
+#include "common/base/log.h"
 #include "master/session/private.h"
 
 int owners_check(const struct http_exchange *exchange, uint64_t id)

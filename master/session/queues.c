@@ -2,8 +2,8 @@
 
 #include <inttypes.h>
 
-#include "common/clock.h"
-#include "common/inode_numbers.h"
+#include "common/env/clock.h"
+#include "common/wire/inode_numbers.h"
 #include "master/session/lease_table.h"
 
 /* These need the mutex. */

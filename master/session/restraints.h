@@ -6,7 +6,7 @@
  *    neither leases nor locks. They still read, by asking each time. */
 #pragma once
 
-#include "common/warrant.h"
+#include "common/auth/warrant.h"
 #include "master/session/sessions.h"
 
 struct confined_session {

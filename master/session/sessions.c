@@ -3,8 +3,8 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "common/clock.h"
-#include "common/warrant.h"
+#include "common/auth/warrant.h"
+#include "common/env/clock.h"
 #include "master/session/private.h"
 
 enum {

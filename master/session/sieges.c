@@ -1,6 +1,6 @@
 #include "master/session/sieges.h"
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 #include "master/confine/reach.h"
 #include "master/namespace/locks.h"
 #include "master/session/restraints.h"

@@ -1,8 +1,8 @@
 /* The leader's background work for snapshots: schedules, restores and purging. */
 #include <inttypes.h>
 
-#include "common/clock.h"
-#include "common/log.h"
+#include "common/base/log.h"
+#include "common/env/clock.h"
 #include "master/session/queues.h"
 #include "master/snapshot/snapshots.h"
 

@@ -5,8 +5,8 @@
 #include <inttypes.h>
 #include <sys/stat.h>
 
-#include "common/attr_rules.h"
-#include "common/names.h"
+#include "common/wire/attr_rules.h"
+#include "common/wire/names.h"
 #include "master/snapshot/snapshots.h"
 #include "master/store/entries.h"
 #include "master/store/inodes.h"

@@ -1,7 +1,7 @@
 /* The routes under /v1/snapshots. */
 #include <inttypes.h>
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 #include "master/api/command.h"
 #include "master/snapshot/snapshots.h"
 #include "master/store/entries.h"

@@ -1,7 +1,7 @@
 /* /v1/versions: what a path has led to in the snapshots of the directories above it. */
 #include <sys/stat.h>
 
-#include "common/order.h"
+#include "common/base/order.h"
 #include "master/api/command.h"
 #include "master/snapshot/snapshots.h"
 #include "master/store/entries.h"

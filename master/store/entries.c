@@ -5,7 +5,7 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "common/names.h"
+#include "common/wire/names.h"
 #include "master/store/history.h"
 #include "master/store/inodes.h"
 #include "master/store/usage.h"

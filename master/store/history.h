@@ -5,7 +5,7 @@
  * through them keeps what a snapshot needs. */
 #pragma once
 
-#include "common/inode_numbers.h"
+#include "common/wire/inode_numbers.h"
 #include "master/store/store.h"
 
 /* The snapshot that the inode number `ino` is in. False if it has been deleted. */

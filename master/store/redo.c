@@ -1,5 +1,5 @@
-/* The file `redo` is 256 slices (common/slice.h), salted with the cluster's id and their place.
- * Numbers are little-endian.
+/* The file `redo` is 256 slices (common/wire/slice.h), salted with the cluster's id and their
+ * place. Numbers are little-endian.
  *
  *   slice 0:          | "gfs redo" | format, 8 | cluster's id, 8 |, with no salt of the cluster's
  *   other slices:     | generation, 8 | record's first slice, 4 | record's length, 4 | bytes |
@@ -27,8 +27,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "common/log.h"
-#include "common/slice.h"
+#include "common/base/log.h"
+#include "common/wire/slice.h"
 
 #define FILE_NAME "redo"
 #define MAGIC "gfs redo"

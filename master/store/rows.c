@@ -2,7 +2,7 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "common/log.h"
+#include "common/base/log.h"
 #include "master/store/history_private.h"
 #include "master/store/merged.h"
 

@@ -6,7 +6,7 @@
 #include <sys/statvfs.h>
 #include <unistd.h>
 
-#include "common/folder_flush.h"
+#include "common/env/folder_flush.h"
 #include "master/store/inodes.h"
 #include "master/store/merged.h"
 #include "master/store/transaction.h"

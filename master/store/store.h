@@ -4,7 +4,7 @@
  * transaction: rows then seem absent, and whoever ends the transaction learns why. */
 #pragma once
 
-#include "common/messages.h"
+#include "common/wire/messages.h"
 
 enum table {
 #define TABLE(name, row) TABLE_##name,

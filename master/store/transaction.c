@@ -19,7 +19,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "common/log.h"
+#include "common/base/log.h"
 #include "master/store/merged.h"
 
 int transaction_error(struct error *error, int status, const char *doing)

@@ -12,7 +12,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "common/folder_flush.h"
+#include "common/env/folder_flush.h"
 #include "master/store/private.h"
 
 #define PREFIX "unheard-"

@@ -13,7 +13,7 @@
 #include <inttypes.h>
 #include <sys/stat.h>
 
-#include "common/inode_numbers.h"
+#include "common/wire/inode_numbers.h"
 #include "master/store/entries.h"
 #include "master/store/history_private.h"
 #include "master/store/inodes.h"

@@ -1,6 +1,6 @@
 #include "master/store/xattr_rows.h"
 
-#include "common/names.h"
+#include "common/wire/names.h"
 
 uint64_t xattr_rows_tag(struct txn *txn, const char *name)
 {

@@ -3,8 +3,8 @@
 #include <inttypes.h>
 #include <stdatomic.h>
 
-#include "common/clock.h"
-#include "common/log.h"
+#include "common/base/log.h"
+#include "common/env/clock.h"
 #include "master/cluster/room.h"
 #include "master/trash/trash.h"
 

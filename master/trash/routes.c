@@ -1,7 +1,7 @@
 /* The routes under /v1/trash. */
 #include <sys/stat.h>
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 #include "master/api/command.h"
 #include "master/journal/committer.h"
 #include "master/store/entries.h"

@@ -3,7 +3,7 @@
 
 #include <sys/stat.h>
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 #include "master/api/command.h"
 #include "master/journal/committer.h"
 #include "master/namespace/apply.h"

@@ -8,8 +8,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "common/log.h"
-#include "common/slice.h"
+#include "common/base/log.h"
+#include "common/wire/slice.h"
 #include "master/cluster/compaction_plan.h"
 #include "master/cluster/health.h"
 #include "master/cluster/placement.h"

@@ -12,9 +12,9 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "common/clock.h"
-#include "common/master_link.h"
-#include "common/options.h"
+#include "common/base/options.h"
+#include "common/env/clock.h"
+#include "common/rpc/master_link.h"
 
 enum {
     CLIENTS_MAX = 64,

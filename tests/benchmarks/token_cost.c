@@ -6,8 +6,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "common/http_client.h"
-#include "common/log.h"
+#include "common/base/log.h"
+#include "common/rpc/http_client.h"
 #include "master/security/gatekeeper.h"
 #include "master/security/keys.h"
 

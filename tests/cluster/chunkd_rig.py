@@ -47,7 +47,7 @@ def payload_of(chunk: int, count: int, first: int = 0) -> bytes:
 
 
 def frame(chunk: int, payload: bytes, first: int = 0) -> bytes:
-    """As common/slice.h lays it out."""
+    """As common/wire/slice.h lays it out."""
     slices = []
     for index, start in enumerate(range(0, len(payload), PAYLOAD), first):
         part = payload[start:start + PAYLOAD].ljust(PAYLOAD, b"\0")

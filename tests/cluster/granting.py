@@ -1,4 +1,4 @@
-"""Grants as common/chunk_grant.h lays them out, for tests that play the master."""
+"""Grants as common/auth/chunk_grant.h lays them out, for tests that play the master."""
 import hmac
 from typing import Any, Sequence
 
@@ -6,7 +6,7 @@ READ_ALL, READ_RANGE, WRITE, RECEIPT = 1, 2, 3, 4
 
 
 def pack(value: Any) -> bytes:
-    """As common/schema_pack.c. A struct and an array are both a count and their items."""
+    """As common/wire/schema_pack.c. A struct and an array are both a count and their items."""
     if isinstance(value, str):
         return pack(len(value)) + value.encode()
     if not isinstance(value, int):

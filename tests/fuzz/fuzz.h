@@ -2,7 +2,7 @@
  * of two drivers: seeded.c makes a quick test of it, and libfuzzer.c a fuzzer. */
 #pragma once
 
-#include "common/messages.h"
+#include "common/wire/messages.h"
 
 /* One kind of input. */
 struct fuzz_form {

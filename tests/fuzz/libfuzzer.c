@@ -1,7 +1,7 @@
 /* Runs a fuzz target under libFuzzer. The target's generators stand in for a corpus of seeds. */
 #include <string.h>
 
-#include "common/log.h"
+#include "common/base/log.h"
 #include "tests/fuzz/fuzz.h"
 
 int LLVMFuzzerInitialize(int *argc, char ***argv);

@@ -8,9 +8,9 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "common/clock.h"
-#include "common/names.h"
-#include "common/units.h"
+#include "common/base/units.h"
+#include "common/env/clock.h"
+#include "common/wire/names.h"
 #include "fuse/cli/commands.h"
 #include "fuse/cli/local_draft.h"
 #include "fuse/cli/place.h"

@@ -8,8 +8,8 @@
 #include <sys/signalfd.h>
 #include <unistd.h>
 
-#include "common/clock.h"
-#include "common/units.h"
+#include "common/base/units.h"
+#include "common/env/clock.h"
 #include "fuse/cli/cli.h"
 
 enum {

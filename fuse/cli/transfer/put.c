@@ -5,7 +5,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "common/paths.h"
+#include "common/base/paths.h"
 #include "fuse/cli/commands.h"
 #include "fuse/cli/transfer/remote.h"
 #include "fuse/cli/transfer/send.h"

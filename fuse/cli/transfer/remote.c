@@ -6,8 +6,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "common/acl.h"
-#include "common/names.h"
+#include "common/wire/acl.h"
+#include "common/wire/names.h"
 
 int remote_lookup(struct transfer *transfer, uint64_t parent, const char *name, struct attr *attr)
 {

@@ -4,7 +4,7 @@
 #include <sys/statvfs.h>
 #include <unistd.h>
 
-#include "common/clock.h"
+#include "common/env/clock.h"
 #include "fuse/cli/place.h"
 #include "fuse/cli/transfer/crew.h"
 #include "fuse/cli/transfer/remote.h"

@@ -4,9 +4,9 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "common/clock.h"
-#include "common/slice.h"
-#include "common/units.h"
+#include "common/base/units.h"
+#include "common/env/clock.h"
+#include "common/wire/slice.h"
 #include "fuse/cli/transfer/digest.h"
 #include "fuse/cli/transfer/receive.h"
 

@@ -3,7 +3,7 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "common/units.h"
+#include "common/base/units.h"
 
 struct server_counts {
     uint64_t stored, read, failures;

@@ -4,9 +4,9 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "common/clock.h"
-#include "common/log.h"
-#include "common/units.h"
+#include "common/base/log.h"
+#include "common/base/units.h"
+#include "common/env/clock.h"
 #include "fuse/cli/transfer/crew.h"
 #include "fuse/cli/transfer/remote.h"
 #include "fuse/cli/transfer/server_tally.h"

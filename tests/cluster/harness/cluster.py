@@ -354,3 +354,13 @@ def end_mount(mount: Mount, cluster_intact: bool) -> None:
         mount.send(signal.SIGKILL)
         mount_table.abort_below(mount.path)
         mount.wait()
+
+
+def unless_busy(cluster: Cluster, route: str, request: dict[str, Any]) -> Any:
+    """The reply, or None if the master asks for the request again."""
+    try:
+        return cluster.call(route, request)
+    except Refusal as refusal:
+        if refusal.error != "BUSY":
+            raise
+    return None

@@ -7,7 +7,7 @@
 #include <unistd.h>
 
 #include "chunkd/store/chunk_check.h"
-#include "common/chunk_transfer.h"
+#include "common/rpc/chunk_transfer.h"
 #include "tests/fuzz/fuzz.h"
 
 enum {

@@ -5,9 +5,9 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-#include "common/address.h"
-#include "common/options_internal.h"
-#include "common/units.h"
+#include "common/base/address.h"
+#include "common/base/options_internal.h"
+#include "common/base/units.h"
 #include "fuse/cli/target.h"
 #include "tests/fuzz/fuzz.h"
 

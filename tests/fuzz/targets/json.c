@@ -1,5 +1,5 @@
 /* Every message, as JSON. */
-#include "common/json_bounds.h"
+#include "common/wire/json_bounds.h"
 #include "tests/fuzz/values.h"
 
 static void check_round_trip(const struct schema *schema, const void *value, enum json_style style)

@@ -4,7 +4,7 @@
 #include <string.h>
 #include <sys/mount.h>
 
-#include "common/options_internal.h"
+#include "common/base/options_internal.h"
 #include "tests/fuzz/fuzz.h"
 
 static bool apply(struct mount_options *options, const char *list, bool sloppy, struct arena *arena)

@@ -1,9 +1,9 @@
 /* File names on their way to JSON, to the store and to a terminal; and storage policies. */
-#include "common/names.h"
+#include "common/wire/names.h"
 
 #include <string.h>
 
-#include "common/policy.h"
+#include "common/wire/policy.h"
 #include "master/store/store.h"
 #include "tests/fuzz/fuzz.h"
 

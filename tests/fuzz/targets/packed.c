@@ -2,9 +2,9 @@
 #include <linux/posix_acl.h>
 #include <string.h>
 
-#include "common/acl.h"
-#include "common/image.h"
-#include "common/slice.h"
+#include "common/disk/image.h"
+#include "common/wire/acl.h"
+#include "common/wire/slice.h"
 #include "tests/fuzz/values.h"
 
 static bool check_message(struct bytes input)

@@ -3,9 +3,9 @@
 #include <string.h>
 
 #include "chunkd/grants/cover.h"
-#include "common/credentials.h"
-#include "common/stripe.h"
-#include "common/token.h"
+#include "common/auth/credentials.h"
+#include "common/auth/token.h"
+#include "common/wire/stripe.h"
 #include "tests/fuzz/values.h"
 
 #define SECRET "a secret of thirty-two bytes...."

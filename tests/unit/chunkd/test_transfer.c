@@ -1,4 +1,4 @@
-/* common/chunk_transfer.h against the real data routes, in one process. */
+/* common/rpc/chunk_transfer.h against the real data routes, in one process. */
 #include <setjmp.h>
 #include <stdarg.h>
 #include <stddef.h>
@@ -14,8 +14,8 @@
 #include <unistd.h>
 
 #include "chunkd/data_routes.h"
-#include "common/chunk_transfer.h"
-#include "common/clock.h"
+#include "common/env/clock.h"
+#include "common/rpc/chunk_transfer.h"
 
 enum {
     MEMBERS = 3,

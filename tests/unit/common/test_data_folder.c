@@ -10,7 +10,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "common/data_folder.h"
+#include "common/disk/data_folder.h"
 
 static const struct data_identity identity = {.cluster = UINT64_MAX, .server = 7, .values = {1, 2}};
 

@@ -12,10 +12,10 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "common/http_roster.h"
-#include "common/json_bounds.h"
-#include "common/log.h"
-#include "common/messages.h"
+#include "common/base/log.h"
+#include "common/rpc/http_roster.h"
+#include "common/wire/json_bounds.h"
+#include "common/wire/messages.h"
 
 enum {
     FILES = 256,

@@ -7,7 +7,7 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-#include "common/log.h"
+#include "common/base/log.h"
 
 static void a_message_is_one_line_at_its_level_and_keeps_errno(void **state)
 {

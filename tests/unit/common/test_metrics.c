@@ -6,7 +6,7 @@
 
 #include <cmocka.h>
 
-#include "common/http_metrics.h"
+#include "common/rpc/http_metrics.h"
 
 enum {
     THREADS = 4,

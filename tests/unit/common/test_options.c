@@ -8,7 +8,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "common/options.h"
+#include "common/base/options.h"
 
 struct settings {
     struct option_texts data;

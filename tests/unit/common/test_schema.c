@@ -6,7 +6,7 @@
 
 #include <cmocka.h>
 
-#include "common/messages.h"
+#include "common/wire/messages.h"
 
 static void fill(GRand *random, const struct schema *schema, void *value, struct arena *arena,
                  int depth);

@@ -5,7 +5,7 @@
 
 #include <cmocka.h>
 
-#include "common/slice.h"
+#include "common/wire/slice.h"
 
 static void the_checksum_is_standard_crc32c(void **state)
 {

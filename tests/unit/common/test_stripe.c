@@ -5,8 +5,8 @@
 
 #include <cmocka.h>
 
-#include "common/reed_solomon.h"
-#include "common/stripe_read.h"
+#include "common/rpc/stripe_read.h"
+#include "common/wire/reed_solomon.h"
 
 enum {
     SIX_THREE = 603,

@@ -9,9 +9,9 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-#include "common/clock.h"
-#include "common/http_server.h"
-#include "common/master_link.h"
+#include "common/env/clock.h"
+#include "common/rpc/http_server.h"
+#include "common/rpc/master_link.h"
 
 enum {
     PATIENT_MS = 60000,

@@ -5,7 +5,7 @@
 #include <cmocka.h>
 #include <glib.h>
 
-#include "common/units.h"
+#include "common/base/units.h"
 
 struct example {
     const char *text;

@@ -1,7 +1,7 @@
 /* A tiny filesystem in plain arrays, with one cell for each name, byte and locked byte. */
 #pragma once
 
-#include "common/messages.h"
+#include "common/wire/messages.h"
 
 enum {
     MODEL_NODES = 48,

@@ -2,7 +2,7 @@
 
 #include <glib/gstdio.h>
 
-#include "common/log.h"
+#include "common/base/log.h"
 #include "master/journal/committer.h"
 #include "master/namespace/apply.h"
 #include "master/namespace/check.h"

@@ -6,8 +6,8 @@
 
 #include <cmocka.h>
 
-#include "common/log.h"
-#include "common/slice.h"
+#include "common/base/log.h"
+#include "common/wire/slice.h"
 #include "master/cluster/jobs.h"
 #include "master/cluster/planner.h"
 #include "master/cluster/reports.h"

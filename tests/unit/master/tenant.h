@@ -1,7 +1,7 @@
 /* The holder of a limited token, at the master of a rig. */
 #pragma once
 
-#include "common/warrant.h"
+#include "common/auth/warrant.h"
 #include "tests/unit/master/rig.h"
 
 enum {

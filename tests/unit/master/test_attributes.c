@@ -1,8 +1,8 @@
 /* Modes, xattrs, ACLs, limits, and the metadata check itself. */
 #include <linux/posix_acl.h>
 
-#include "common/acl.h"
-#include "common/clock.h"
+#include "common/env/clock.h"
+#include "common/wire/acl.h"
 #include "master/namespace/check.h"
 #include "master/store/chunks.h"
 #include "master/store/entries.h"

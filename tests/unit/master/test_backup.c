@@ -1,9 +1,9 @@
 /* Backups of stores that are damaged. Their checksums hold all the same. */
 #include <string.h>
 
-#include "common/http_client.h"
-#include "common/image.h"
-#include "common/paths.h"
+#include "common/base/paths.h"
+#include "common/disk/image.h"
+#include "common/rpc/http_client.h"
 #include "master/backup/export.h"
 #include "master/backup/restore.h"
 #include "master/folder.h"

@@ -4,7 +4,7 @@
 
 #include <cmocka.h>
 
-#include "common/slice.h"
+#include "common/wire/slice.h"
 #include "master/cluster/compaction_plan.h"
 #include "simulation.h"
 

@@ -1,5 +1,5 @@
 /* Grants, recalls and new terms, each forced into the order that could go wrong. */
-#include "common/clock.h"
+#include "common/env/clock.h"
 #include "master/session/leases.h"
 #include "tests/unit/master/rig.h"
 

@@ -1,7 +1,7 @@
 /* What the master lets a token do that maps all users, or root. */
 #include <linux/posix_acl.h>
 
-#include "common/acl.h"
+#include "common/wire/acl.h"
 #include "tests/unit/master/tenant.h"
 
 enum {

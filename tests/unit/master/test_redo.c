@@ -6,7 +6,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "common/slice.h"
+#include "common/wire/slice.h"
 #include "store_model.h"
 
 /* Its `redo` has a record in slice 1, and one in slices 2 to 4; `models` follow each. */

@@ -6,7 +6,7 @@
 
 #include <cmocka.h>
 
-#include "common/image.h"
+#include "common/disk/image.h"
 #include "master/replication/trimmer.h"
 
 static int count_rows(void *context, const struct image_block *block, struct error *error)

@@ -1,5 +1,5 @@
 /* Request ids, sealing, orphans, locks and what outlives a restart. */
-#include "common/clock.h"
+#include "common/env/clock.h"
 #include "master/session/orphans.h"
 #include "master/store/chunks.h"
 #include "tests/unit/master/rig.h"

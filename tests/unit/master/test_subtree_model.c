@@ -10,7 +10,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "common/inode_numbers.h"
+#include "common/wire/inode_numbers.h"
 #include "master/store/entries.h"
 #include "master/store/inodes.h"
 #include "tests/unit/master/tenant.h"

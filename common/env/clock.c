@@ -1,0 +1,60 @@
+#include "common/env/clock.h"
+
+#include <glib.h>
+#include <sys/random.h>
+
+#include "common/base/error.h"
+
+static uint64_t read_ms(clockid_t clock)
+{
+    struct timespec now;
+    clock_gettime(clock, &now);
+    return (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_nsec / 1000000;
+}
+
+uint64_t clock_ms(void)
+{
+    return read_ms(CLOCK_BOOTTIME);
+}
+
+uint64_t clock_awake_ms(void)
+{
+    return read_ms(CLOCK_MONOTONIC);
+}
+
+struct timespec clock_wall(void)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_REALTIME, &now);
+    return now;
+}
+
+int clock_compare(struct timespec a, struct timespec b)
+{
+    if (a.tv_sec != b.tv_sec)
+        return a.tv_sec < b.tv_sec ? -1 : 1;
+    return (a.tv_nsec > b.tv_nsec) - (a.tv_nsec < b.tv_nsec);
+}
+
+bool clock_wait_until(pthread_cond_t *cond, pthread_mutex_t *mutex, uint64_t until_ms)
+{
+    uint64_t now = clock_ms();
+    if (now >= until_ms)
+        return false;
+    /* A condition variable cannot wait on CLOCK_BOOTTIME. */
+    uint64_t wait_ms = MIN(until_ms - now, UINT64_C(3600) * 1000);
+    struct timespec end;
+    clock_gettime(CLOCK_MONOTONIC, &end);
+    uint64_t nanoseconds = (uint64_t)end.tv_nsec + wait_ms * 1000000;
+    end.tv_sec += (time_t)(nanoseconds / 1000000000);
+    end.tv_nsec = (long)(nanoseconds % 1000000000);
+    return pthread_cond_clockwait(cond, mutex, CLOCK_MONOTONIC, &end) == 0 || clock_ms() < until_ms;
+}
+
+uint64_t random_id(void)
+{
+    uint64_t id = 0;
+    while (id == 0)
+        INVARIANT(getrandom(&id, sizeof id, 0) == sizeof id || errno == EINTR);
+    return id;
+}

@@ -1,0 +1,103 @@
+#include "common/env/service.h"
+
+#include <glib.h>
+#include <pthread.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/resource.h>
+#include <systemd/sd-daemon.h>
+
+#include "common/env/clock.h"
+
+enum {
+    READINESS_CHECK_NS = 50 * 1000 * 1000
+};
+
+static sigset_t stop_signals(void)
+{
+    sigset_t signals;
+    sigemptyset(&signals);
+    sigaddset(&signals, SIGTERM);
+    sigaddset(&signals, SIGINT);
+    return signals;
+}
+
+void service_begin(const char *program, const struct service_settings *settings)
+{
+    log_open(program, settings->log_level, settings->log_target);
+
+    sigset_t signals = stop_signals();
+    pthread_sigmask(SIG_BLOCK, &signals, NULL);
+    signal(SIGPIPE, SIG_IGN);
+    signal(SIGXFSZ, SIG_IGN);
+
+    struct rlimit files;
+    if (getrlimit(RLIMIT_NOFILE, &files) == 0) {
+        files.rlim_cur = files.rlim_max;
+        if (setrlimit(RLIMIT_NOFILE, &files) < 0)
+            log_debug("cannot raise the limit on open files: %s", g_strerror(errno));
+    }
+}
+
+/* The file appears whole, so whoever waits for it never reads half an address. */
+static int write_address(const char *path, const char *address, struct error *error)
+{
+    g_autofree char *line = g_strconcat(address, "\n", NULL);
+    g_autoptr(GError) failure = NULL;
+    if (!g_file_set_contents_full(path, line, -1, G_FILE_SET_CONTENTS_CONSISTENT, 0644, &failure))
+        return error_set(error, -EIO, "cannot write the address file: %s", failure->message);
+    return 0;
+}
+
+/* Returns 0 once the server is ready, a stop signal that came first, or a negative errno. */
+static int await_readiness(const struct service_readiness *readiness, struct error *error)
+{
+    sigset_t signals = stop_signals();
+    uint64_t began_ms = clock_ms();
+    struct error obstacle, told = {0};
+    int code;
+    while ((code = readiness->check(readiness->context, &obstacle)) < 0) {
+        if (strcmp(obstacle.message, told.message) != 0) {
+            g_autoptr(GString) line = g_string_new("STATUS=Not ready: ");
+            log_escape(line, obstacle.message);
+            sd_notify(0, line->str);
+            told = obstacle;
+        }
+        if (readiness->patience_ms && clock_ms() - began_ms >= readiness->patience_ms)
+            return error_set(error, code, "cannot start: %s", obstacle.message);
+        int received =
+            sigtimedwait(&signals, NULL, &(struct timespec){.tv_nsec = READINESS_CHECK_NS});
+        if (received > 0)
+            return received;
+    }
+    return 0;
+}
+
+int service_run_when(const struct service_settings *settings, const char *address,
+                     const struct service_readiness *readiness, struct error *error)
+{
+    log_info("version " GFSFS_VERSION " is listening on %s", address);
+    if (settings->address_file) {
+        int code = write_address(settings->address_file, address, error);
+        if (code < 0)
+            return code;
+    }
+
+    int received = readiness && getenv("NOTIFY_SOCKET") ? await_readiness(readiness, error) : 0;
+    if (received < 0)
+        return received;
+    if (received == 0) {
+        sd_notifyf(0, "READY=1\nSTATUS=Serving on %s", address);
+        sigset_t signals = stop_signals();
+        INVARIANT(sigwait(&signals, &received) == 0);
+    }
+    sd_notify(0, "STOPPING=1\nSTATUS=");
+    log_info("stopping on %s", received == SIGTERM ? "SIGTERM" : "SIGINT");
+    return 0;
+}
+
+int service_run(const struct service_settings *settings, const char *address, struct error *error)
+{
+    return service_run_when(settings, address, NULL, error);
+}

@@ -1,0 +1,253 @@
+#include "common/rpc/chunk_transfer.h"
+
+#include <inttypes.h>
+#include <string.h>
+
+#include "common/env/clock.h"
+
+enum {
+    RECEIPT_REPLY_MAX = 1024,
+    SHORT_APPEND_SLICES = 15, /* libcurl sends a body under 64 KiB along with the header */
+    BUSY_PATIENCE_MS = 2000,
+};
+
+uint32_t slice_stream_next(struct slice_stream *stream, struct bytes *piece, const uint8_t **slices)
+{
+    size_t taken, count;
+    if (stream->held == 0 && piece->length >= SLICE_SIZE) {
+        count = piece->length / SLICE_SIZE;
+        taken = count * SLICE_SIZE;
+        *slices = piece->data;
+    } else {
+        taken = MIN(piece->length, SLICE_SIZE - stream->held);
+        memcpy(stream->partial + stream->held, piece->data, taken);
+        count = (stream->held + taken) / SLICE_SIZE;
+        stream->held = (stream->held + taken) % SLICE_SIZE;
+        *slices = stream->partial;
+    }
+    piece->data += taken;
+    piece->length -= taken;
+    return (uint32_t)count;
+}
+
+static void build_slice(const struct chunk_append *append, size_t index, uint8_t *slice)
+{
+    size_t offset = index * SLICE_PAYLOAD;
+    slice_build(slice, append->chunk, append->first_slice + (uint32_t)index,
+                (const uint8_t *)append->payload + offset,
+                MIN(append->length - offset, SLICE_PAYLOAD));
+}
+
+struct sending {
+    const struct chunk_append *append;
+    char reply[RECEIPT_REPLY_MAX];
+    size_t reply_length;
+};
+
+/* Builds the slices right in libcurl's buffer, so that the payload is copied once. */
+static size_t produce_slices(void *sending, uint64_t offset, uint8_t *buffer, size_t room)
+{
+    const struct chunk_append *append = ((struct sending *)sending)->append;
+    size_t index = offset / SLICE_SIZE, skip = offset % SLICE_SIZE;
+    if (skip || room < SLICE_SIZE) {
+        uint8_t slice[SLICE_SIZE];
+        build_slice(append, index, slice);
+        room = MIN(room, SLICE_SIZE - skip);
+        memcpy(buffer, slice + skip, room);
+        return room;
+    }
+    for (size_t i = 0; i < room / SLICE_SIZE; i++)
+        build_slice(append, index + i, buffer + i * SLICE_SIZE);
+    return room - room % SLICE_SIZE;
+}
+
+static int consume_receipt(void *context, const uint8_t *data, size_t length, struct error *error)
+{
+    struct sending *sending = context;
+    if (length > sizeof sending->reply - sending->reply_length)
+        return error_set(error, -EPROTO, "the reply to an append is too long");
+    memcpy(sending->reply + sending->reply_length, data, length);
+    sending->reply_length += length;
+    return 0;
+}
+
+static int take_receipt(const struct sending *sending, struct chunk_receipt *receipt,
+                        struct error *error)
+{
+    SCOPED_ARENA(arena);
+    struct issued_grant issued;
+    if (schema_from_json(issued_grant_schema(), sending->reply, sending->reply_length, &arena,
+                         &issued, NULL) ||
+        !*issued.text ||
+        g_strlcpy(receipt->text, issued.text, sizeof receipt->text) >= sizeof receipt->text)
+        return error_set(error, -EPROTO, "%s gave no receipt for an append", sending->append->head);
+    receipt->length = issued.to;
+    return 0;
+}
+
+int chunk_transfer_append(struct http_client *http, const struct chunk_append *append,
+                          struct chunk_receipt *receipt, const struct caller *caller,
+                          struct error *error)
+{
+    INVARIANT(append->length > 0);
+    g_autofree char *target = g_strdup_printf(
+        CHUNK_ROUTE_PREFIX "%016" PRIx64 "?slice=%u&timeout=%" PRIu64 "&grant=%s", append->chunk,
+        append->first_slice, chunk_transfer_next_stall(append->stall_ms), append->grant);
+    struct sending sending = {.append = append};
+    struct http_peer head = {append->head, append->stall_ms};
+    struct http_request put = {.method = "PUT",
+                               .target = target,
+                               .body_length = (uint64_t)slices_for(append->length) * SLICE_SIZE,
+                               .produce = produce_slices,
+                               .consume = consume_receipt,
+                               .context = &sending};
+    g_autofree uint8_t *whole = NULL;
+    if (slices_for(append->length) <= SHORT_APPEND_SLICES) {
+        put.body = whole = g_malloc(put.body_length);
+        produce_slices(put.context, 0, whole, put.body_length);
+    }
+
+    /* Only the head says BUSY, and only before it has stored or forwarded anything. */
+    uint64_t until_ms = clock_ms() + BUSY_PATIENCE_MS;
+    struct backoff backoff = {0};
+    struct error cause;
+    int code;
+    while ((code = http_client_request(http, &head, &put, caller, &cause)) == -E_BUSY &&
+           clock_ms() < until_ms) {
+        code = backoff_wait(&backoff, cause.retry_after_ms, caller);
+        if (code)
+            break;
+    }
+    if (code == 0)
+        code = take_receipt(&sending, receipt, &cause);
+    if (code && error) {
+        *error = cause;
+        if (!*error->server)
+            g_strlcpy(error->server, head.address, sizeof error->server);
+    }
+    return code;
+}
+
+struct reception {
+    struct chunk_read *read;
+    uint32_t next, end; /* counted from the read's first slice */
+    uint64_t began_ms;
+    char *target;
+    struct http_request get;
+    struct http_transfer *transfer; /* NULL if nothing is wanted */
+    struct slice_stream stream;
+};
+
+static int consume_slices(void *context, const uint8_t *data, size_t length, struct error *error)
+{
+    struct reception *reception = context;
+    struct chunk_read *read = reception->read;
+    struct bytes piece = {data, length};
+    const uint8_t *slice;
+    for (uint32_t count; (count = slice_stream_next(&reception->stream, &piece, &slice));) {
+        if (count > reception->end - reception->next)
+            return error_set(error, -EPROTO, "%s sent more slices than were asked for",
+                             read->address);
+        for (; count > 0; count--, slice += SLICE_SIZE) {
+            uint32_t i = reception->next++;
+            if (read->have[i] || !slice_is_intact(slice, read->chunk, read->first_slice + i))
+                continue;
+            memcpy(read->places ? read->places[i] : read->payload + (size_t)i * SLICE_PAYLOAD,
+                   slice, SLICE_PAYLOAD);
+            read->have[i] = true;
+        }
+    }
+    return 0;
+}
+
+static void begin_read(struct http_client *http, struct chunk_read *read, uint32_t first,
+                       uint32_t end, const struct caller *caller, struct reception *reception)
+{
+    while (first < end && read->have[first])
+        first++;
+    while (first < end && read->have[end - 1])
+        end--;
+    *reception =
+        (struct reception){.read = read, .next = first, .end = end, .began_ms = clock_ms()};
+    if (first == end)
+        return;
+    char rebuild[24] = "";
+    if (read->rebuild)
+        g_snprintf(rebuild, sizeof rebuild, "&rebuild=%u", read->doubtful);
+    reception->target =
+        g_strdup_printf(CHUNK_ROUTE_PREFIX "%016" PRIx64 "?slice=%u&count=%u&grant=%s%s",
+                        read->chunk, read->first_slice + first, end - first, read->grant, rebuild);
+    reception->get = (struct http_request){.method = "GET",
+                                           .target = reception->target,
+                                           .consume = consume_slices,
+                                           .context = reception};
+    struct http_peer peer = {read->address, read->stall_ms};
+    reception->transfer = http_transfer_begin(http, &peer, &reception->get, caller);
+}
+
+static int finish_read(struct reception *reception, struct error *error)
+{
+    struct chunk_read *read = reception->read;
+    int code = reception->transfer ? http_transfer_finish(reception->transfer, error) : 0;
+    g_clear_pointer(&reception->target, g_free);
+    for (uint32_t i = 0; code == 0 && i < reception->end; i++) {
+        if (read->have[i])
+            continue;
+        read->bad_slice = read->first_slice + i;
+        code = error_set(error, -E_DAMAGED, "slice %u of chunk %016" PRIx64 " on %s %s",
+                         read->bad_slice, read->chunk, read->address,
+                         i < reception->next ? "fails its checksum" : "is missing");
+    }
+    if (code && error)
+        g_strlcpy(error->server, read->address, sizeof error->server);
+    return code;
+}
+
+/* A long reply that broke off, and did not stall, may have met a sector that cannot be read. Short
+ * reads tell that from a server that has gone, and get the slices beyond it. */
+static int finish_or_salvage(struct http_client *http, struct reception *reception,
+                             const struct caller *caller, struct error *error)
+{
+    struct chunk_read *read = reception->read;
+    int code = finish_read(reception, error);
+    bool stalled = read->stall_ms && clock_ms() - reception->began_ms >= read->stall_ms;
+    if (code != -E_UNREACHABLE || stalled || read->count <= CHUNK_SHORT_READ_SLICES)
+        return code;
+    for (uint32_t at = reception->next; at < reception->end; at += CHUNK_SHORT_READ_SLICES) {
+        struct reception part;
+        begin_read(http, read, at, MIN(at + CHUNK_SHORT_READ_SLICES, reception->end), caller,
+                   &part);
+        code = finish_read(&part, error);
+        if (code && code != -E_DAMAGED)
+            return code;
+    }
+    reception->transfer = NULL;
+    reception->next = reception->end;
+    return finish_read(reception, error);
+}
+
+int chunk_transfer_read(struct http_client *http, struct chunk_read *read,
+                        const struct caller *caller, struct error *error)
+{
+    struct reception reception;
+    begin_read(http, read, 0, read->count, caller, &reception);
+    return finish_or_salvage(http, &reception, caller, error);
+}
+
+void chunk_transfer_read_all(struct http_client *http, struct chunk_read *reads,
+                             struct chunk_outcome *outcomes, size_t count,
+                             const struct caller *caller)
+{
+    INVARIANT(count <= HTTP_TRANSFERS_MAX);
+    g_autofree struct reception *receptions = g_new(struct reception, count);
+    struct http_transfer *transfers[HTTP_TRANSFERS_MAX] = {0};
+    size_t begun = 0;
+    for (size_t i = 0; i < count; i++) {
+        begin_read(http, &reads[i], 0, reads[i].count, caller, &receptions[i]);
+        if (receptions[i].transfer)
+            transfers[begun++] = receptions[i].transfer;
+    }
+    http_transfers_await(transfers, begun);
+    for (size_t i = 0; i < count; i++)
+        outcomes[i].code = finish_or_salvage(http, &receptions[i], caller, &outcomes[i].error);
+}

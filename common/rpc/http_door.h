@@ -1,0 +1,27 @@
+/* The thread that accepts a server's connections, and keeps its roster's time.
+ *
+ * A connection costs no thread until its first byte has come. That byte tells whether the caller
+ * speaks TLS, and one that speaks the wrong thing is told so in plain HTTP. */
+#pragma once
+
+#include <sys/socket.h>
+
+#include "common/rpc/http_roster.h"
+
+enum {
+    HTTP_STATUS_TLS_REQUIRED = 426
+};
+
+struct door_plan {
+    int listener; /* stays the caller's */
+    bool tls;
+    struct roster *roster;
+    /* Takes over the socket, whose seat is passing. False if it has closed it instead. */
+    bool (*serve)(void *context, int fd, const struct sockaddr *peer, socklen_t length);
+    void *context;
+};
+
+struct door;
+
+int door_open(const struct door_plan *plan, struct door **door, struct error *error);
+void door_close(struct door *door); /* and the connections that it has not passed on */

@@ -1,0 +1,90 @@
+#include "common/wire/policy.h"
+
+#include <fnmatch.h>
+#include <stdio.h>
+#include <string.h>
+
+#include "common/base/mime.h"
+
+static int check_copies(uint64_t copies, struct error *error)
+{
+    if (copies < 1 || copies > CHAIN_MAX)
+        return error_set(error, -EINVAL, "copies=N takes an N from 1 to %d", CHAIN_MAX);
+    return 0;
+}
+
+static int check_coding(uint64_t data, uint64_t parity, struct error *error)
+{
+    if (data < POLICY_DATA_MIN || data > POLICY_DATA_MAX || parity < 1 ||
+        parity > POLICY_PARITY_MAX)
+        return error_set(error, -EINVAL, "ec=K+M takes a K from %d to %d and an M from 1 to %d",
+                         POLICY_DATA_MIN, POLICY_DATA_MAX, POLICY_PARITY_MAX);
+    return 0;
+}
+
+int policy_check(uint32_t policy, struct error *error)
+{
+    if (policy_is_coded(policy))
+        return check_coding(policy_data(policy), policy_parity(policy), error);
+    return policy == POLICY_DEFAULT ? 0 : check_copies(policy, error);
+}
+
+static bool take_word(const char **text, const char *word)
+{
+    if (!g_str_has_prefix(*text, word))
+        return false;
+    *text += strlen(word);
+    return true;
+}
+
+static bool take_number(const char **text, uint64_t *number)
+{
+    if (!g_ascii_isdigit(**text))
+        return false;
+    *number = g_ascii_strtoull(*text, (char **)text, 10);
+    return true;
+}
+
+int policy_parse(const char *text, uint32_t *policy, struct error *error)
+{
+    uint64_t first = 0, second = 0;
+    const char *rest = text;
+    if (take_word(&rest, "copies=") && take_number(&rest, &first) && !*rest) {
+        *policy = (uint32_t)first;
+        return check_copies(first, error);
+    }
+    rest = text;
+    if (take_word(&rest, "ec=") && take_number(&rest, &first) && take_word(&rest, "+") &&
+        take_number(&rest, &second) && !*rest) {
+        *policy = (uint32_t)(first * 100 + second);
+        return check_coding(first, second, error);
+    }
+    return error_set(error, -EINVAL, "\"%s\" is not a policy such as copies=3 or ec=6+3", text);
+}
+
+struct policy_text policy_format(uint32_t policy, uint64_t default_copies)
+{
+    struct policy_text out;
+    if (policy_is_coded(policy))
+        snprintf(out.text, sizeof out.text, "ec=%u+%u", policy_data(policy), policy_parity(policy));
+    else
+        snprintf(out.text, sizeof out.text, "copies=%u", policy_copies(policy, default_copies));
+    return out;
+}
+
+int policy_check_pattern(const char *pattern, struct error *error)
+{
+    if (!*pattern || strlen(pattern) > NAME_LENGTH_MAX)
+        return error_set(error, -EINVAL, "a pattern has from 1 to %d bytes", NAME_LENGTH_MAX);
+    if (strchr(pattern, '/') && !mime_is_known(pattern))
+        return error_set(error, -EINVAL,
+                         "a pattern with a slash is a MIME type, and no known extension has one "
+                         "that matches \"%s\"; try a name pattern such as '*.ext'",
+                         pattern);
+    return 0;
+}
+
+bool policy_pattern_matches(const char *pattern, const char *name)
+{
+    return strchr(pattern, '/') ? mime_matches(pattern, name) : fnmatch(pattern, name, 0) == 0;
+}

@@ -1,0 +1,67 @@
+/* Storage policies: how the bytes of a file are kept. One number says it all.
+ *
+ *   0            as many copies as the master's option `copies` says
+ *   N            copies=N
+ *   100 * K + M  ec=K+M: K fragments of data and M of parity, so ec=6+3 is 603 */
+#pragma once
+
+#include "common/wire/messages.h"
+
+enum {
+    POLICY_DEFAULT = 0,
+    POLICY_DATA_MIN = 2,
+    POLICY_DATA_MAX = 16,
+    POLICY_PARITY_MAX = CHAIN_MAX - 1, /* until they are encoded, bytes have M + 1 copies */
+    FRAGMENTS_MAX = POLICY_DATA_MAX + POLICY_PARITY_MAX,
+    POLICY_RULES_MAX = 64, /* of one directory */
+};
+
+static inline bool policy_is_coded(uint32_t policy)
+{
+    return policy >= 100;
+}
+
+/* These three are for a coded policy. */
+static inline unsigned policy_data(uint32_t policy)
+{
+    return policy / 100;
+}
+
+static inline unsigned policy_parity(uint32_t policy)
+{
+    return policy % 100;
+}
+
+static inline unsigned policy_fragments(uint32_t policy)
+{
+    return policy_data(policy) + policy_parity(policy);
+}
+
+/* Of bytes that are not encoded. They survive as many losses as the policy promises. */
+static inline unsigned policy_copies(uint32_t policy, uint64_t default_copies)
+{
+    if (policy_is_coded(policy))
+        return policy_parity(policy) + 1;
+    return policy == POLICY_DEFAULT ? (unsigned)default_copies : policy;
+}
+
+static inline unsigned policy_hosts(uint32_t policy, uint64_t default_copies)
+{
+    return policy_is_coded(policy) ? policy_fragments(policy)
+                                   : policy_copies(policy, default_copies);
+}
+
+int policy_check(uint32_t policy, struct error *error);
+
+/* "copies=N" or "ec=K+M". */
+int policy_parse(const char *text, uint32_t *policy, struct error *error);
+
+struct policy_text {
+    char text[32];
+};
+struct policy_text policy_format(uint32_t policy, uint64_t default_copies);
+
+/* A pattern with a slash is held against the MIME type of the name's extension, and any other
+ * against the name, as a shell does. */
+int policy_check_pattern(const char *pattern, struct error *error);
+bool policy_pattern_matches(const char *pattern, const char *name);
