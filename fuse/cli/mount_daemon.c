@@ -172,6 +172,8 @@ static int serve(struct daemon *daemon, struct error *error)
         .kernel_options = mount_options_for_kernel(options, geteuid() == 0, &arena),
         .connect_timeout_ms = options->bg ? 0 : options->connect_timeout_ms,
         .metrics = options->metrics,
+        .direct_io = options->direct_io,
+        .old_kernel = options->old_kernel,
         .client = options->client,
         .ready = on_ready,
         .ready_context = daemon,

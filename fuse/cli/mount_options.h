@@ -8,6 +8,7 @@
 struct mount_options {
     struct client_settings client;
     uint64_t connect_timeout_ms;
+    bool direct_io, old_kernel;
     bool foreground;
     bool bg;
     enum log_level log_level;

@@ -14,21 +14,46 @@ int client_getattr(struct client *client, const struct caller *caller, uint64_t 
 {
     client_enter(client);
     struct node *node = node_pin(client, ino);
-    shrink_note_call(client, ino);
     int code = parcels_have_appends(node) ? parcels_commit(client, caller, node->file) : 0;
     if (code == 0)
         code = view_refresh(client, caller, node);
-    if (code == 0) {
-        growth_admit_for_getattr(client, node);
-        shown_attr(client, node, stat);
-    }
+    if (code == 0)
+        node_describe(client, node, 0, stat);
     /* We are not told when a directory, a FIFO or a device is in use, so a removed one is destroyed
      * regardless. Whoever still has it sees it as it last was. */
     if (code == -ESTALE && node->attr.version && !S_ISREG(node->attr.mode)) {
-        shown_describe(client, node, stat);
+        *stat = (struct client_stat){.attr = node->attr};
         stat->attr.nlink = 0;
         code = 0;
     }
+    node_unpin(client, node);
+    return client_leave(client, code);
+}
+
+bool client_peek(struct client *client, uint64_t ino, struct client_stat *stat)
+{
+    client_enter(client);
+    const struct node *node = node_find(client, ino);
+    bool known = node && node->attr.mode;
+    if (known)
+        node_describe(client, node, 0, stat);
+    client_leave(client, 0);
+    return known;
+}
+
+int client_watch(struct client *client, const struct caller *caller, uint64_t ino,
+                 struct client_stat *stat)
+{
+    SCOPED_ARENA(arena);
+    struct view_query query = {
+        .route = route_getattr(), .request = {.ino = ino, .wait = true}, .arena = &arena};
+    client_enter(client);
+    struct node *node = node_pin(client, ino);
+    int code = node_is_current(client, node) ? 0 : behind_await(client, caller, node->queued_until);
+    if (code == 0 && !node_is_current(client, node))
+        code = view_fetch(client, caller, &query);
+    if (code == 0)
+        node_describe(client, node, 0, stat);
     node_unpin(client, node);
     return client_leave(client, code);
 }
@@ -72,15 +97,6 @@ static int send_setattr(struct client *client, const struct caller *caller, stru
     return code;
 }
 
-static void note_truncation(struct client *client, struct node *node, uint64_t size)
-{
-    growth_settle(client, node);
-    struct shown *shown = shown_find(client, node->ino);
-    if (shown)
-        shown->shrink.size_above = 0;
-    growth_note(client, node, size);
-}
-
 int client_setattr(struct client *client, const struct caller *caller, struct handle *handle,
                    const struct op_setattr *setattr, struct client_stat *stat)
 {
@@ -93,13 +109,8 @@ int client_setattr(struct client *client, const struct caller *caller, struct ha
     int code = node->attr.nlink ? ahead_setattr(client, caller, node, &copy) : AHEAD_DECLINED;
     if (code == AHEAD_DECLINED)
         code = send_setattr(client, caller, node, handle, &copy);
-    if (code == 0 && (copy.set & SET_SIZE))
-        note_truncation(client, node, copy.size);
-    else if (code == 0)
-        growth_admit(client, node);
-    /* The kernel takes these even if a recall has overtaken them. */
     if (code == 0)
-        shown_describe(client, node, stat);
+        node_describe(client, node, 0, stat);
     node_unpin(client, node);
     return client_leave(client, code);
 }
@@ -189,9 +200,6 @@ int client_getxattr(struct client *client, const struct caller *caller, uint64_t
     struct node *node = node_pin(client, ino);
     int code =
         is_asked_for_a_write(node, name) ? 0 : load_xattrs(client, caller, node, &arena, &inode);
-    struct shown *shown = shown_find(client, ino);
-    if (shown && g_strcmp0(name, "system.posix_acl_access") == 0)
-        shown->acl_unleased = !node_is_current(client, node);
     node_unpin(client, node);
     client_leave(client, 0);
     return code < 0 ? code : pick_xattrs(&inode, name, out);

@@ -116,7 +116,6 @@ bool behind_take_parcel(struct client *client, struct parcel *parcel)
     attr->mtime = parcel->mtime;
     if (clock_compare(parcel->mtime, attr->ctime) > 0)
         attr->ctime = parcel->mtime;
-    pages_follow_own_change(client, node);
     attr->data_version++;
     struct item *item = add_item(client, (struct node *[BEHIND_NODES]){node});
     item->parcel = parcel_ref(parcel);
@@ -163,7 +162,7 @@ static void disown(struct client *client, struct node *node, int code)
     node_drop_names(node);
     extent_map_clear(&node->extents);
     node_account(client, node);
-    pages_spoil(client, node);
+    node_distrust(client, node);
     if (node->file)
         parcels_lose(client, node->file, code);
 }

@@ -35,7 +35,6 @@ static void destroy(struct client *client)
     behind_free(client);
     uploads_free(client);
     recalls_free(client);
-    g_hash_table_destroy(client->shown);
     nodes_free(client);
     session_free(client);
     if (client->link)
@@ -53,7 +52,6 @@ int client_new(const struct client_settings *settings, const struct client_hooks
     client->hooks = *hooks;
     client->http = http_client_new();
     client->background = (struct caller){.gone = is_stopping, .context = client};
-    client->shown = shown_table_new();
     pthread_mutex_init(&client->mutex, NULL);
     session_init(client);
     nodes_init(client);
@@ -73,10 +71,8 @@ int client_new(const struct client_settings *settings, const struct client_hooks
     client_enter(client);
     if (code == 0)
         code = session_start(client, caller, error);
-    if (code == 0) {
-        shown_enter_root(client, *root);
+    if (code == 0)
         jobs_start(client);
-    }
     /* The mount's first call is about its root, and must not fail on the shorter timeout. */
     if (code == 0 && settings->soft) {
         struct node *node = node_pin(client, *root);

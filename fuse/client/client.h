@@ -3,8 +3,8 @@
  * Every function is thread-safe, and returns 0 or a negative code. A call waits through outages for
  * as long as its `caller` does. Permissions are the business of whoever calls.
  *
- * The layer above may cache what it is told, for the times given with each answer. The client takes
- * that back through the hooks when another mount is about to change it. */
+ * An outer cache, such as the kernel's, may keep what the client answers while a lease covers it.
+ */
 #pragma once
 
 #include <stdatomic.h>
@@ -13,6 +13,7 @@
 #include "common/auth/permissions.h"
 #include "common/env/caller.h"
 #include "common/wire/messages.h"
+#include "fuse/client/outer_cache.h"
 #include "fuse/client/settings.h"
 
 struct client;
@@ -28,23 +29,18 @@ struct server_use {
     const char *failure; /* NULL if it worked */
 };
 
-/* Called without the client's lock. */
 struct client_hooks {
-    void *context;
-    /* Never blocks. -ENOENT if the inode is not known above. */
-    int (*drop_attr)(void *context, uint64_t ino);
-    /* May wait for reads of the file. A length of 0 reaches the end. */
-    void (*drop_pages)(void *context, uint64_t ino, uint64_t offset, uint64_t length);
-    /* May wait for any call in that directory. */
-    void (*drop_name)(void *context, uint64_t parent, const char *name);
-    /* Zeroes no page. May wait for a read of the last. Only for files open with pages. */
-    void (*raise_size)(void *context, uint64_t ino, uint64_t size);
-    /* May be NULL. This one is called with the lock held. */
+    const struct outer_cache *outer; /* NULL if there is none */
+    /* May be NULL. It is called with the client's lock held. */
     void (*used_server)(void *context, const struct server_use *use);
+    void *context;
 };
 
 struct client_stat {
-    struct attr attr;
+    struct attr attr; /* with the writes that are still buffered */
+    /* Differs from an earlier one if the bytes have changed since, other than by our own calls. */
+    uint64_t foreign_version;
+    bool leased;      /* a recall will come before another mount changes the inode */
     uint64_t attr_ms; /* how long the attributes may be cached */
     uint64_t name_ms; /* how long the name that led here may be cached */
 };
@@ -62,7 +58,7 @@ struct client_counters {
     bool connected;
 };
 
-/* Opens a session, and finds the directory `path`, which stays entered until client_free. */
+/* Opens a session, and finds the directory `path`. */
 int client_new(const struct client_settings *settings, const struct client_hooks *hooks,
                const char *path, const struct caller *caller, struct client **client,
                uint64_t *root, struct error *error);
@@ -74,19 +70,20 @@ struct warrant client_warrant(struct client *client); /* zeroed if the token has
 int client_statfs(struct client *client, const struct caller *caller, uint64_t ino,
                   struct space *space);
 
-/* Names: namespace.c. Each call that gives a client_stat for a name enters its inode once, and
- * client_forget undoes that. */
+/* Names: namespace.c. */
 
 int client_lookup(struct client *client, const struct caller *caller, uint64_t parent,
                   const char *name, struct client_stat *stat);
-/* Enters nothing. `*ino` is 0 if there is no such name. */
+/* `*ino` is 0 if there is no such name. */
 int client_find(struct client *client, const struct caller *caller, uint64_t parent,
                 const char *name, uint64_t *ino);
-void client_forget(struct client *client, uint64_t ino, uint64_t times);
+/* Never waits. 0 unless a lease says which inode has the name. */
+uint64_t client_peek_name(struct client *client, uint64_t parent, const char *name);
+/* The inode is unlikely to be used again, so its memory and its leases can go. */
+void client_forget(struct client *client, uint64_t ino);
 
 struct open_mode {
     bool writable;
-    bool uncached; /* its reads and writes pass by the pages that are cached above */
 };
 
 /* With `mode`, the new file is also opened as `*handle`. */
@@ -97,8 +94,16 @@ int client_link(struct client *client, const struct caller *caller, const struct
                 struct client_stat *stat);
 int client_unlink(struct client *client, const struct caller *caller,
                   const struct op_unlink *unlink);
+
+struct renamed {
+    uint64_t ino;
+    bool only_name; /* it is known to have no other */
+};
+
+/* `moved[0]` now has the new name, and after an exchange `moved[1]` has the old one.
+ * `moved` may be NULL. */
 int client_rename(struct client *client, const struct caller *caller,
-                  const struct op_rename *rename);
+                  const struct op_rename *rename, struct renamed moved[2]);
 
 /* Directories: listing.c. */
 
@@ -106,7 +111,7 @@ struct listing *client_listing_open(struct client *client, uint64_t ino);
 void client_listing_close(struct client *client, struct listing *listing);
 
 struct listing_reader {
-    bool plus; /* give, and enter, the attributes that are at hand */
+    bool plus; /* give the attributes that are at hand */
     /* Called with the client's lock held. `stat` may be NULL. False if there is no room for this.
      */
     bool (*take)(void *context, const struct entry *entry, uint64_t cookie,
@@ -122,9 +127,15 @@ int client_list(struct client *client, const struct caller *caller, struct listi
 
 int client_getattr(struct client *client, const struct caller *caller, uint64_t ino,
                    struct client_stat *stat);
+/* Never waits. The attributes as the client last knew them; false if it knows none. */
+bool client_peek(struct client *client, uint64_t ino, struct client_stat *stat);
+/* As client_peek, but without a lease it first asks for one, and lets a change that is in the way
+ * finish. It may still come back without. */
+int client_watch(struct client *client, const struct caller *caller, uint64_t ino,
+                 struct client_stat *stat);
 int client_setattr(struct client *client, const struct caller *caller, struct handle *handle,
                    const struct op_setattr *setattr, struct client_stat *stat);
-/* For judging permissions; nothing above may cache it. */
+/* For judging permissions; no outer cache may keep it. */
 int client_guarded(struct client *client, const struct caller *caller, uint64_t ino,
                    struct arena *arena, struct guarded *inode);
 int client_readlink(struct client *client, const struct caller *caller, uint64_t ino,
@@ -152,25 +163,37 @@ int client_sync_directory(struct client *client, const struct caller *caller, ui
 /* Never waits. Drops the locks that were taken through the handle, and frees it. */
 void client_release(struct client *client, struct handle *handle);
 
+struct read_result {
+    const struct iovec *parts;
+    int count;
+    size_t length;           /* short only at the end of the file */
+    struct client_stat stat; /* of the version that was read */
+};
+
 struct read_request {
     uint64_t offset;
     size_t length;
-    bool into_pages; /* for the cache above, which tries once more after an error */
-    /* Called once on success, without the client's lock. The bytes are short only at the end. */
-    void (*deliver)(void *context, const struct iovec *pieces, int count);
+    bool once; /* the caller keeps the bytes, so the client need not */
+    /* Called once on success, without the client's lock. */
+    void (*deliver)(void *context, const struct read_result *result);
     void *context;
 };
+
 int client_read(struct client *client, const struct caller *caller, struct handle *handle,
                 const struct read_request *request);
+/* The bytes that an earlier version of the file had in the range, even if it is shorter now. It
+ * tries once, and fails if the client never knew where they were, or they have been collected. */
+int client_read_former(struct client *client, const struct caller *caller, struct handle *handle,
+                       uint64_t offset, size_t length, uint8_t *bytes);
 
 struct write_request {
-    uint64_t offset; /* with `append`: where the layer above supposes the end to be */
+    uint64_t offset; /* with `append`: where the caller supposes the end to be */
     const void *data;
     size_t length;
     bool append;
     bool sync;
     bool unprivileged; /* the write clears setuid and setgid */
-    bool from_pages;   /* it is in the pages that are cached above */
+    bool mode_checked; /* the caller has cleared them already, if the file had them */
 };
 int client_write(struct client *client, const struct caller *caller, struct handle *handle,
                  const struct write_request *request);
@@ -202,11 +225,12 @@ bool client_digest(struct client *client, const struct attr *attr, struct file_d
 
 /* Locks: lock.c. */
 
-/* Whoever asks fills in the first four fields, zeroes the rest, and keeps it until `done`. */
+/* Whoever asks fills in the first five fields, zeroes the rest, and keeps it until `done`. */
 struct lock_request {
     struct handle *handle;
     struct file_lock lock;
     bool wait;
+    bool one_mount; /* it fails with -EAGAIN if another mount has a lock on the range */
     void (*done)(struct lock_request *request, int code); /* once, without the client's lock */
 
     struct client *client;

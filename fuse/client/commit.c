@@ -57,7 +57,6 @@ static void commit_once(struct client *client, struct file *file)
     if (code == 0) {
         view_take_result(client, &change, 0);
         copies_learn_extents(client, &commit);
-        pages_watch(client, file->node);
     }
     if (ridden)
         view_take_result(client, &change, 1);

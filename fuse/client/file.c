@@ -37,7 +37,6 @@ struct handle *handle_new(struct client *client, struct node *node, const struct
         pthread_cond_init(&node->file->progress, NULL);
     }
     struct file *file = file_ref(node->file);
-    file->cached_opens += !mode->uncached;
     struct handle *handle = g_new(struct handle, 1);
     *handle = (struct handle){.file = file,
                               .link.data = handle,
@@ -51,7 +50,6 @@ struct handle *handle_new(struct client *client, struct node *node, const struct
 
 void handle_free(struct client *client, struct handle *handle)
 {
-    handle->file->cached_opens -= !handle->mode.uncached;
     file_unref(client, handle->file);
     g_queue_unlink(&client->handles, &handle->link);
     g_free(handle);
@@ -96,19 +94,9 @@ int client_open(struct client *client, const struct caller *caller, uint64_t ino
         return -EROFS;
     client_enter(client);
     struct node *node = node_pin(client, ino);
-    const struct shown *shown = shown_find(client, ino);
-    bool abandoned = shown && shown->abandoned;
     /* From here on we keep it alive, should it become an orphan. */
     struct handle *handle = handle_new(client, node, mode);
-    int code = abandoned ? -ESTALE : await_reservation(client, caller, node);
-    if (code == 0 && !mode->uncached) {
-        handle->file->cached_opens--; /* no read of this handle can cross with the purge */
-        pages_catch_up(client, node);
-        handle->file->cached_opens++;
-        growth_admit(client, node);
-        pages_watch(client, node);
-        shrink_note_open(client, handle);
-    }
+    int code = await_reservation(client, caller, node);
     if (code == 0)
         *result = handle;
     else
@@ -127,7 +115,6 @@ int client_flush(struct client *client, const struct caller *caller, struct hand
 {
     client_enter(client);
     int code = 0;
-    shrink_note_call(client, handle->file->node->ino);
     if (handle->wrote && !parcels_leave_behind(client, handle->file))
         code = parcels_commit(client, caller, handle->file);
     int unlocked = locks_drop_owner(client, caller, handle->file, owner, code < 0);
@@ -190,8 +177,6 @@ int client_fallocate(struct client *client, const struct caller *caller, struct 
         copy.offset += copy.length - left;
         copy.length = left;
     } while (code == 0 && left > 0);
-    if (code == 0 && !fallocate->keep_size)
-        growth_note(client, node, fallocate->offset + fallocate->length);
     return client_leave(client, code);
 }
 
@@ -214,8 +199,6 @@ int client_clone(struct client *client, const struct caller *caller, struct hand
     if (code == 0 && !(node_is_current(client, node) && copy.source_offset >= node->attr.size))
         code = change_run_after_writes(client, caller, target->file->node, target,
                                        &(struct op){.clone = &copy}, done);
-    if (code == 0 && *done > 0)
-        growth_note(client, target->file->node, clone->offset + *done);
     return client_leave(client, code);
 }
 

@@ -10,9 +10,6 @@
 struct file {
     struct node *node;
     uint32_t references;
-    uint32_t cached_opens;
-    bool watched; /* see pages_watch */
-    bool growing; /* the size above is being raised; see growth.h */
     pthread_cond_t progress;
 
     /* A handle is spoilt by a loss that happens while it is open. */
@@ -29,6 +26,7 @@ struct file {
     GTree *grants; /* struct read_grant, by offset; NULL until a confined mount reads */
 
     GSList *owners;          /* struct lock_owner: who may hold a lock here */
+    bool vetting;            /* a `one_mount` lock is being taken */
     uint32_t unlocks_queued; /* in the background; later lock calls wait for them */
 };
 
@@ -39,7 +37,6 @@ struct handle {
     bool wrote;
     uint32_t lock_losses, data_losses;
     uint64_t behind_losses;
-    uint64_t drops_at_open; /* see shrink.h */
     /* read.c: */
     uint64_t read_end;    /* of the furthest read in the current run */
     uint64_t run_bytes;   /* read more or less in order so far */

@@ -1,8 +1,8 @@
 #include "fuse/client/state.h"
 
 static const int most_threads[JOB_KINDS] = {
-    [JOB_UPLOAD] = 64, [JOB_COMMIT] = 32, [JOB_FETCH] = 8,  [JOB_NOTIFY] = 32,
-    [JOB_REFRESH] = 8, [JOB_LOCK] = 8,    [JOB_UNLOCK] = 8, [JOB_CHORE] = 16,
+    [JOB_UPLOAD] = 64, [JOB_COMMIT] = 32, [JOB_FETCH] = 8,
+    [JOB_LOCK] = 8,    [JOB_UNLOCK] = 8,  [JOB_CHORE] = 16,
 };
 
 struct task {
@@ -53,7 +53,6 @@ static void *keep_time(void *context)
         behind_tick(client);
         uploads_tick(client);
         locks_tick(client);
-        shrink_tick(client);
         nodes_trim(client);
         recalls_tick(client);
     }

@@ -14,8 +14,6 @@ enum job_kind {
     JOB_UPLOAD,
     JOB_COMMIT,
     JOB_FETCH,
-    JOB_NOTIFY, /* hooks that wait on the kernel's locks */
-    JOB_REFRESH,
     JOB_LOCK,
     JOB_UNLOCK,
     JOB_CHORE, /* so few are ever queued that each has a thread */

@@ -88,14 +88,11 @@ static bool give(struct client *client, const struct node *directory, const stru
     const struct node *node = reader->plus ? node_find(client, entry->ino) : NULL;
     if (!node_is_current(client, node) || !node_is_current(client, directory) ||
         !directory_find(directory->directory, entry->name, &ino) || ino != entry->ino ||
-        parcels_have_appends(node) || moved_from_elsewhere(client, ino, directory->ino))
+        parcels_have_appends(node))
         return reader->take(reader->context, entry, cookie, NULL);
     struct client_stat stat;
-    shown_enter(client, node, directory->ino, entry->name, &stat);
-    if (reader->take(reader->context, entry, cookie, &stat))
-        return true;
-    shown_retract(client, entry->ino);
-    return false;
+    node_describe(client, node, directory->ino, &stat);
+    return reader->take(reader->context, entry, cookie, &stat);
 }
 
 static int list(struct client *client, const struct caller *caller, struct listing *listing,

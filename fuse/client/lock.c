@@ -47,7 +47,7 @@ static void lose_locks(struct client *client, struct file *file)
     log_error("the locks on inode %" PRIu64 " are lost; its open descriptors now fail",
               file->node->ino);
     file->lock_losses++;
-    pages_spoil(client, file->node);
+    node_distrust(client, file->node);
     parcels_lose(client, file, -EIO);
 }
 
@@ -189,13 +189,71 @@ static int take(struct client *client, const struct caller *caller, struct lock_
     }
     if (code == 0)
         code = view_refresh(client, caller, file->node);
-    if (code == 0)
-        pages_catch_up(client, file->node);
     /* The master may have granted what we report as failed. Unlocking undoes that exactly if the
      * owner has asked for nothing else. */
     const struct lock_owner *owner = find_owner(file, lock.lock.owner, lock.lock.flock);
     if (code < 0 && first && owner && owner->requests == 1)
         unlock_later(client, file, request->lock);
+    return code;
+}
+
+/* As client_lock_test. A lock of another mount keeps its `session`, and one of ours has 0. */
+static int find_conflict(struct client *client, const struct caller *caller, struct file *file,
+                         struct file_lock *lock)
+{
+    SCOPED_ARENA(arena);
+    struct lock_query query = {.ino = file->node->ino, .lock = *lock};
+    struct master_call call = {route_lock_test(), &query, lock, &arena, 0};
+    int code = await_unlocks(client, caller, file);
+    if (code == 0)
+        code = behind_await(client, caller, file->node->queued_until);
+    for (bool again = code == 0; again;) {
+        code = session_await(client, caller);
+        query.session = client->session.id;
+        if (code == 0)
+            code = session_call(client, caller, &call);
+        again = session_notice_end(client, query.session, code);
+    }
+    if (code == 0 && lock->session == query.session)
+        lock->session = 0;
+    else if (code == 0)
+        lock->pid = 0; /* another machine's would mislead */
+    return code;
+}
+
+/* Takes the lock first and looks for others afterwards, so two mounts cannot both miss each other.
+ * The master shows only one holder. If that is ours it has passed this test, since we take turns.
+ */
+static int take_for_one_mount(struct client *client, const struct caller *caller,
+                              struct lock_request *request)
+{
+    struct file *file = request->handle->file;
+    struct file_lock other = request->lock;
+    uint64_t checked_ms = 0;
+    int code = 0;
+    while (code == 0 && file->vetting)
+        code = caller_wait(caller, &file->progress, &client->mutex, &checked_ms);
+    if (code < 0)
+        return code;
+    file->vetting = true;
+    other.type = LOCK_TYPE_EXCLUSIVE;
+    code = take(client, caller, request);
+    bool taken = code == 0;
+    if (taken)
+        code = find_conflict(client, caller, file, &other);
+    if (code == 0 && other.type != LOCK_TYPE_NONE && other.session) {
+        if (!file->node->refused_sharing)
+            log_warning("a database on inode %" PRIu64 " is refused: another mount has it open, "
+                        "and two mounts cannot share its memory",
+                        file->node->ino);
+        file->node->refused_sharing = true;
+        request->give_up_ms = 0;
+        code = -EAGAIN;
+    }
+    if (taken && code < 0)
+        unlock_later(client, file, request->lock); /* the next lock waits for that */
+    file->vetting = false;
+    pthread_cond_broadcast(&file->progress);
     return code;
 }
 
@@ -213,7 +271,10 @@ static void try_request(struct client *client, const struct caller *caller,
     int code;
     do {
         request->woken = false;
-        code = request->interrupted && request->retry_ms ? -EINTR : take(client, caller, request);
+        if (request->interrupted && request->retry_ms)
+            code = -EINTR;
+        else
+            code = (request->one_mount ? take_for_one_mount : take)(client, caller, request);
     } while (code == -EAGAIN && request->woken && clock_ms() < request->give_up_ms);
     if (code != -EAGAIN || clock_ms() >= request->give_up_ms) {
         finish(client, request, code);
@@ -316,21 +377,6 @@ void client_lock_interrupt(struct client *client, struct lock_request *request)
 int client_lock_test(struct client *client, const struct caller *caller, struct handle *handle,
                      struct file_lock *lock)
 {
-    SCOPED_ARENA(arena);
-    struct lock_query query = {.ino = handle->file->node->ino, .lock = *lock};
-    struct master_call call = {route_lock_test(), &query, lock, &arena, 0};
     client_enter(client);
-    int code = await_unlocks(client, caller, handle->file);
-    if (code == 0)
-        code = behind_await(client, caller, handle->file->node->queued_until);
-    for (bool again = code == 0; again;) {
-        code = session_await(client, caller);
-        query.session = client->session.id;
-        if (code == 0)
-            code = session_call(client, caller, &call);
-        again = session_notice_end(client, query.session, code);
-    }
-    if (code == 0 && lock->session != query.session)
-        lock->pid = 0; /* another machine's would mislead */
-    return client_leave(client, code);
+    return client_leave(client, find_conflict(client, caller, handle->file, lock));
 }

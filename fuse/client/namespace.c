@@ -80,19 +80,15 @@ static int find_name(struct client *client, const struct caller *caller, struct 
 }
 
 /* The size is not known until buffered appends have their place. */
-static int enter_name(struct client *client, const struct caller *caller, uint64_t parent,
-                      const char *name, uint64_t ino, struct client_stat *stat)
+static int describe_found(struct client *client, const struct caller *caller, uint64_t parent,
+                          uint64_t ino, struct client_stat *stat)
 {
     struct node *node = node_pin(client, ino);
-    shown_enter(client, node, parent, name, stat);
-    int code = 0;
-    if (parcels_have_appends(node)) {
-        code = parcels_commit(client, caller, node->file);
-        shown_describe(client, node, stat);
-    }
+    bool appending = parcels_have_appends(node);
+    int code = appending ? parcels_commit(client, caller, node->file) : 0;
+    /* The name may have gone while we waited. */
+    node_describe(client, node, appending ? 0 : parent, stat);
     node_unpin(client, node);
-    if (code < 0)
-        shown_forget(client, ino, 1);
     return code;
 }
 
@@ -106,29 +102,36 @@ int client_lookup(struct client *client, const struct caller *caller, uint64_t p
     struct node *directory = node_pin(client, parent);
     uint64_t ino = 0;
     code = find_name(client, caller, directory, name, &ino);
-    if (code == 0 && moved_from_elsewhere(client, ino, parent)) {
-        moved_leave_home(client, caller, ino, parent);
-        code = find_name(client, caller, directory, name, &ino);
-    }
     directory->looked_into = true;
     if (code == 0)
-        code = ino ? enter_name(client, caller, parent, name, ino, stat) : -ENOENT;
+        code = ino ? describe_found(client, caller, parent, ino, stat) : -ENOENT;
     node_unpin(client, directory);
     return client_leave(client, code);
 }
 
-/* For a name that we have made. Another mount may have moved or removed it while the answer was on
- * its way, and a lease on the inode's names may be newer than that: only the directory can tell. */
-static void enter_new_name(struct client *client, const struct node *node, uint64_t parent,
-                           const char *name, struct client_stat *stat)
+static uint64_t peek_name(struct client *client, uint64_t parent, const char *name)
 {
     const struct node *directory = node_find(client, parent);
     uint64_t ino = 0;
-    shown_enter(client, node, parent, name, stat);
-    if (!node_is_current(client, directory) || !directory_find(directory->directory, name, &ino) ||
-        ino != node->ino)
-        stat->name_ms = 0;
-    stat->attr_ms = 0; /* the kernel takes these even if a recall has overtaken them */
+    if (node_is_current(client, directory))
+        directory_find(directory->directory, name, &ino);
+    return ino;
+}
+
+uint64_t client_peek_name(struct client *client, uint64_t parent, const char *name)
+{
+    client_enter(client);
+    uint64_t ino = peek_name(client, parent, name);
+    client_leave(client, 0);
+    return ino;
+}
+
+/* For a name that we have made. Another mount may have moved or removed it while the answer was on
+ * its way, and a lease on the inode's names may be newer than that: only the directory can tell. */
+static void describe_named(struct client *client, const struct node *node, uint64_t parent,
+                           const char *name, struct client_stat *stat)
+{
+    node_describe(client, node, peek_name(client, parent, name) == node->ino ? parent : 0, stat);
 }
 
 static int create_numbered(struct client *client, const struct caller *caller,
@@ -146,7 +149,7 @@ static int create_numbered(struct client *client, const struct caller *caller,
     if (code == AHEAD_DECLINED)
         code = change_run(client, caller, &op, &options, &arena, &result);
     if (code == 0)
-        enter_new_name(client, node, create->parent, create->name, stat);
+        describe_named(client, node, create->parent, create->name, stat);
     if (opened && code == 0)
         *handle = opened;
     else if (opened)
@@ -180,10 +183,8 @@ int client_link(struct client *client, const struct caller *caller, const struct
     struct node *node = node_pin(client, link->ino);
     int code =
         change_run_after_writes(client, caller, node, NULL, &(struct op){.link = &copy}, NULL);
-    if (code == 0) {
-        growth_admit(client, node);
-        enter_new_name(client, node, link->parent, link->name, stat);
-    }
+    if (code == 0)
+        describe_named(client, node, link->parent, link->name, stat);
     node_unpin(client, node);
     return client_leave(client, code);
 }
@@ -251,8 +252,14 @@ static int commit_before_rename(struct client *client, const struct caller *call
     return spoilt ? spoilt : behind_report_loss(client, ino);
 }
 
+static struct renamed describe_renamed(struct client *client, uint64_t ino)
+{
+    const struct node *node = node_find(client, ino);
+    return (struct renamed){ino, node && (S_ISDIR(node->attr.mode) || node->attr.nlink == 1)};
+}
+
 int client_rename(struct client *client, const struct caller *caller,
-                  const struct op_rename *rename)
+                  const struct op_rename *rename, struct renamed moved[2])
 {
     SCOPED_ARENA(arena);
     struct result result = {0};
@@ -267,10 +274,10 @@ int client_rename(struct client *client, const struct caller *caller,
         if (code == 0)
             code = change_run(client, caller, &(struct op){.rename = &copy}, NULL, &arena, &result);
     }
-    if (code == 0)
-        shown_rename(client, result.number, rename->new_parent, rename->new_name);
-    if (code == 0 && rename->exchange)
-        shown_rename(client, result.other, rename->parent, rename->name);
+    if (code == 0 && moved) {
+        moved[0] = describe_renamed(client, result.number);
+        moved[1] = describe_renamed(client, result.other);
+    }
     return client_leave(client, code);
 }
 

@@ -4,6 +4,7 @@
  * lease or no lease. The lease only says whether that version is the current one. */
 #pragma once
 
+#include "fuse/client/client.h"
 #include "fuse/client/directory.h"
 #include "fuse/client/extent_map.h"
 
@@ -16,16 +17,19 @@ struct node {
     uint32_t pins;
     bool granted;             /* the master may think that we hold a lease */
     bool looked_into;         /* a name was looked up since the last page of a listing */
+    bool refused_sharing;     /* a `one_mount` lock was refused, and the log has said so */
     uint64_t named_since;     /* the stamp of the grant that began its LEASE_NAME */
     uint64_t installed_at;    /* on nodes.clock */
     uint64_t queued_until;    /* the last position in the write-behind queue that changes it */
     uint64_t shared_until_ms; /* another mount uses it: do not ask for it exclusively */
+    uint64_t foreign_version; /* the last data_version that was not our own doing */
     char *target;
     struct file_digest *digest; /* of attr.data_version, if a view has shown one */
     GBytes *xattrs;             /* a packed inode_view */
     struct directory *directory;
     struct extent_map extents;
-    struct file *file; /* while it is open or has uncommitted bytes */
+    struct extent_map former; /* what earlier versions had; see node_retire_extents */
+    struct file *file;        /* while it is open or has uncommitted bytes */
     size_t bytes;
     GList link; /* in `unpinned` */
 };
@@ -48,8 +52,16 @@ void node_evict(struct client *client, struct node *node); /* unless it is pinne
 
 /* After its contents have grown or shrunk. */
 void node_account(struct client *client, struct node *node);
+/* The node is moving to another version. Its extents go, but still serve client_read_former. */
+void node_retire_extents(struct node *node);
 void node_drop_names(struct node *node);
 void node_drop_xattrs(struct node *node);
 
 /* True if the node is the inode as it is now. `node` may be NULL. */
 bool node_is_current(const struct client *client, const struct node *node);
+
+/* With `parent`, the node has been found there under a name. */
+void node_describe(struct client *client, const struct node *node, uint64_t parent,
+                   struct client_stat *stat);
+/* Tells the outer cache that what it has of the file is wrong. */
+void node_distrust(struct client *client, const struct node *node);

@@ -290,7 +290,7 @@ void parcels_lose(struct client *client, struct file *file, int code)
     file_ref(file);
     while (file->parcels.head)
         parcel_finish(client, file->parcels.head->data);
-    pages_spoil(client, file->node);
+    node_distrust(client, file->node);
     behind_note_parcels(client);
     file_unref(client, file);
 }

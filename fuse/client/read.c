@@ -23,6 +23,7 @@ struct answer {
     size_t length;
     uint8_t *buffer; /* for what is not left in a piece; indexed from `offset` */
     struct extent_map plan;
+    struct client_stat stat; /* at the instant of the plan */
     struct iovec parts[MOST_PARTS];
     struct piece *pieces[MOST_PARTS]; /* NULL for a part in the buffer */
     int count;
@@ -69,9 +70,9 @@ static int plan(struct client *client, const struct caller *caller, struct file 
 {
     struct node *node = file->node;
     for (;;) {
-        struct attr attr = node->attr;
-        parcels_overlay_attr(file, &attr);
-        uint64_t at = request->offset, end = MAX(at, MIN(at + request->length, attr.size));
+        node_describe(client, node, 0, &answer->stat);
+        uint64_t at = request->offset;
+        uint64_t end = MAX(at, MIN(at + request->length, answer->stat.attr.size));
         answer->length = end - at;
         extent_map_clear(&answer->plan);
         for (struct extent extent; at < end && extent_map_find(&node->extents, at, &extent);
@@ -204,7 +205,7 @@ static enum piece_use use_for(const struct node *node, const struct read_request
 {
     if (node->attr.size <= SMALL_FILE)
         return PIECE_USE_SMALL_FILE;
-    return request->into_pages ? PIECE_USE_ONCE : PIECE_USE_AGAIN;
+    return request->once ? PIECE_USE_ONCE : PIECE_USE_AGAIN;
 }
 
 static int read_locked(struct client *client, const struct caller *caller, struct handle *handle,
@@ -242,42 +243,40 @@ static int read_locked(struct client *client, const struct caller *caller, struc
     }
 }
 
-/* The file has grown while we fetched. If the kernel has heard, it would fill the gap with zeros.
- */
-static bool ends_too_soon(const struct file *file, const struct read_request *request,
-                          const struct answer *answer)
-{
-    struct attr attr = file->node->attr;
-    parcels_overlay_attr(file, &attr);
-    return request->into_pages && answer->length < request->length &&
-           attr.size > answer->offset + answer->length;
-}
-
 int client_read(struct client *client, const struct caller *caller, struct handle *handle,
                 const struct read_request *request)
 {
     struct answer answer = {.file = handle->file, .offset = request->offset};
     client_enter(client);
-    uint64_t asked_ms = shrink_now(client);
     /* Once the answer is delivered, the handle may be released. */
     struct file *file = file_ref(handle->file);
-    if (!handle->mode.uncached)
-        pages_expect(client, file->node);
-    int code;
-    while ((code = read_locked(client, caller, handle, request, &answer)) == 0 &&
-           ends_too_soon(file, request, &answer))
-        clear_answer(client, &answer);
-    if (code == 0 && request->into_pages && answer.length < request->length &&
-        !shrink_allows_answer(client, handle, request->length, answer.offset + answer.length,
-                              asked_ms))
-        code = -EIO;
-    pages_watch(client, file->node);
+    int code = read_locked(client, caller, handle, request, &answer);
     if (code == 0) {
         pthread_mutex_unlock(&client->mutex);
-        request->deliver(request->context, answer.parts, answer.count);
+        request->deliver(request->context, &(struct read_result){answer.parts, answer.count,
+                                                                 answer.length, answer.stat});
         client_enter(client);
     }
     clear_answer(client, &answer);
     file_unref(client, file);
+    return client_leave(client, code);
+}
+
+int client_read_former(struct client *client, const struct caller *caller, struct handle *handle,
+                       uint64_t offset, size_t length, uint8_t *bytes)
+{
+    struct answer answer = {.file = handle->file, .offset = offset, .length = length};
+    const struct extent_map *former = &handle->file->node->former;
+    uint64_t at = offset, end = offset + length;
+    client_enter(client);
+    for (struct extent extent; at < end && extent_map_find(former, at, &extent);
+         at += extent.length) {
+        extent.length = MIN(extent.length, end - at);
+        extent_map_put(&answer.plan, &extent);
+    }
+    int code = at < end ? -ENODATA : gather(client, caller, PIECE_USE_AGAIN, &answer);
+    for (int i = 0; code == 0 && i < answer.count; i++)
+        bytes = mempcpy(bytes, answer.parts[i].iov_base, answer.parts[i].iov_len);
+    clear_answer(client, &answer);
     return client_leave(client, code);
 }

@@ -4,8 +4,6 @@
 #include "fuse/client/state.h"
 
 enum {
-    PURGE_WAIT_MS = 20, /* a recall waits this long for open files' pages to go */
-    RETRY_MS = 1,
     EVICTION_DELAY_MS = 50, /* so that they go in batches */
     ANTICIPATED_FILES = 256,
     RELEASES_PER_POLL = 16384,
@@ -16,12 +14,7 @@ struct withdrawal {
     GList link;
     struct release release; /* `lease` is 0 if the master needs no word of it */
     bool urgent;
-    enum {
-        ATTR_GONE,
-        ATTR_CACHED,
-        ATTR_DROPPING
-    } attr;
-    uint64_t names_until_ms, pages_until_ms;
+    struct revocation *revocation; /* NULL once the outer cache has let go */
     uint64_t behind_position;
 };
 
@@ -85,16 +78,15 @@ bool recall_admits(struct client *client, const struct ticket *ticket, uint64_t 
            !was_noted(recalls, ticket, (struct recall_note){.ino = ino, .stamp = stamp});
 }
 
-static struct withdrawal *withdraw(struct client *client, struct release release)
+static struct withdrawal *withdraw(struct client *client, struct lease_loss loss, uint64_t stamp)
 {
-    const struct shown *shown = shown_find(client, release.ino);
-    struct withdrawal *withdrawal = g_new0(struct withdrawal, 1);
-    withdrawal->link.data = withdrawal;
-    withdrawal->release = release;
-    if ((release.lease & LEASE_READ) && shown_has_attr(shown))
-        withdrawal->attr = ATTR_CACHED;
-    if (shown && (release.lease & LEASE_NAME))
-        withdrawal->names_until_ms = shown->name_until_ms;
+    const struct outer_cache *outer = client->hooks.outer;
+    struct withdrawal *withdrawal = g_new(struct withdrawal, 1);
+    *withdrawal =
+        (struct withdrawal){.link.data = withdrawal,
+                            .release = {loss.ino, loss.ino ? loss.lease : 0, stamp},
+                            .urgent = loss.recalled,
+                            .revocation = outer ? outer->revoke(outer->context, &loss) : NULL};
     g_queue_push_tail_link(&client->recalls.withdrawals, &withdrawal->link);
     return withdrawal;
 }
@@ -106,13 +98,8 @@ void recall_take(struct client *client, const struct event *event)
     note(recalls, (struct recall_note){.ino = event->ino, .stamp = event->stamp});
     recalls->highest_stamp = MAX(recalls->highest_stamp, event->stamp);
     struct node *node = node_find(client, event->ino);
-    if (node && (lease & LEASE_NAME))
-        shown_doubt_name(client, node);
-    struct withdrawal *withdrawal =
-        withdraw(client, (struct release){event->ino, lease, event->stamp});
-    withdrawal->urgent = true;
-    if (lease & LEASE_NAME)
-        shown_drop_name(client, event->ino);
+    struct lease_loss loss = {event->ino, lease, .recalled = true, .data = event->data};
+    struct withdrawal *withdrawal = withdraw(client, loss, event->stamp);
     if (event->flush) {
         withdrawal->behind_position = client->behind.last;
         behind_hurry(client);
@@ -126,10 +113,6 @@ void recall_take(struct client *client, const struct event *event)
         withdrawal->behind_position = node->queued_until;
         behind_hurry(client);
     }
-    if ((lease & LEASE_READ) && event->data && pages_purge_soon(client, node))
-        withdrawal->pages_until_ms = clock_ms() + PURGE_WAIT_MS;
-    else
-        pages_watch(client, node);
 }
 
 void recall_give_back(struct client *client, struct node *node)
@@ -139,7 +122,8 @@ void recall_give_back(struct client *client, struct node *node)
     note(recalls, (struct recall_note){.ino = node->ino, .stamp = UINT64_MAX});
     if (!node->granted)
         return;
-    withdraw(client, (struct release){node->ino, LEASE_ALL, recalls->highest_stamp});
+    withdraw(client, (struct lease_loss){.ino = node->ino, .lease = LEASE_ALL},
+             recalls->highest_stamp);
     jobs_tick_at(client, clock_ms() + EVICTION_DELAY_MS);
 }
 
@@ -166,19 +150,10 @@ void recall_everything(struct client *client)
     void *value;
     client->recalls.epoch++;
     g_hash_table_iter_init(&iterator, client->nodes.table);
-    while (g_hash_table_iter_next(&iterator, NULL, &value)) {
+    while (g_hash_table_iter_next(&iterator, NULL, &value))
         ((struct node *)value)->lease = 0;
-        pages_watch(client, value);
-    }
-    /* Names are left to expire: dropping one would detach whatever is mounted below it. */
-    uint64_t now = clock_ms();
-    g_hash_table_iter_init(&iterator, client->shown);
-    while (g_hash_table_iter_next(&iterator, NULL, &value)) {
-        const struct shown *shown = value;
-        if (shown_has_attr(shown) || shown->name_until_ms > now)
-            withdraw(client, (struct release){shown->ino, LEASE_ALL, 0})->release.lease = 0;
-    }
-    jobs_tick_at(client, now);
+    withdraw(client, (struct lease_loss){.lease = LEASE_ALL}, 0);
+    jobs_tick_at(client, clock_ms());
 }
 
 int recalls_await_everything(struct client *client, const struct caller *caller)
@@ -201,53 +176,46 @@ void recalls_restart(struct client *client)
         ((struct withdrawal *)link->data)->release.lease = 0;
 }
 
-/* Nobody else frees a withdrawal while it is ATTR_DROPPING. */
-static void drop_attrs(struct client *client)
+/* Nobody else frees a withdrawal that has a revocation. */
+static void advance_revocations(struct client *client)
 {
-    g_autoptr(GPtrArray) due = NULL;
-    for (GList *link = client->recalls.withdrawals.head; link; link = link->next) {
-        struct withdrawal *withdrawal = link->data;
-        if (withdrawal->attr != ATTR_CACHED)
-            continue;
-        withdrawal->attr = ATTR_DROPPING;
-        due = due ? due : g_ptr_array_new();
-        g_ptr_array_add(due, withdrawal);
-    }
-    for (guint i = 0; due && i < due->len; i++) {
+    const struct outer_cache *outer = client->hooks.outer;
+    g_autoptr(GPtrArray) due = g_ptr_array_new();
+    for (GList *link = client->recalls.withdrawals.head; link; link = link->next)
+        if (((struct withdrawal *)link->data)->revocation)
+            g_ptr_array_add(due, link->data);
+    for (guint i = 0; i < due->len; i++) {
         struct withdrawal *withdrawal = due->pdata[i];
-        withdrawal->attr =
-            shown_drop_attr(client, withdrawal->release.ino) ? ATTR_GONE : ATTR_CACHED;
+        pthread_mutex_unlock(&client->mutex);
+        uint64_t again_ms = outer->advance(outer->context, withdrawal->revocation);
+        client_enter(client);
+        if (again_ms == REVOCATION_DONE)
+            withdrawal->revocation = NULL;
+        else
+            jobs_tick_at(client, withdrawal->urgent
+                                     ? again_ms
+                                     : MAX(again_ms, clock_ms() + EVICTION_DELAY_MS));
     }
-}
-
-/* When to look at it again; 0 if it is finished. */
-static uint64_t next_look_ms(struct client *client, const struct withdrawal *withdrawal,
-                             uint64_t now)
-{
-    const struct shown *shown = shown_find(client, withdrawal->release.ino);
-    if (withdrawal->attr != ATTR_GONE)
-        return now + RETRY_MS;
-    if (shown && now < MIN(withdrawal->names_until_ms, shown->name_until_ms))
-        return MAX(withdrawal->names_until_ms, withdrawal->urgent ? 0 : now + EVICTION_DELAY_MS);
-    if (shown && shown->purges && now < withdrawal->pages_until_ms)
-        return withdrawal->pages_until_ms;
-    /* The queue calls recalls_tick as it moves. */
-    return client->behind.done < withdrawal->behind_position ? UINT64_MAX : 0;
 }
 
 void recalls_advance(struct client *client)
 {
     struct recalls *recalls = &client->recalls;
-    drop_attrs(client);
-    uint64_t now = clock_ms();
+    recalls->stirred = true;
+    if (!recalls->advancing) {
+        recalls->advancing = true;
+        while (recalls->stirred) {
+            recalls->stirred = false;
+            advance_revocations(client);
+        }
+        recalls->advancing = false;
+    }
     for (GList *link = recalls->withdrawals.head, *next; link; link = next) {
         struct withdrawal *withdrawal = link->data;
         next = link->next;
-        uint64_t again_ms = next_look_ms(client, withdrawal, now);
-        if (again_ms) {
-            jobs_tick_at(client, again_ms);
+        /* The write-behind queue calls recalls_tick as it moves. */
+        if (withdrawal->revocation || client->behind.done < withdrawal->behind_position)
             continue;
-        }
         if (withdrawal->release.lease) {
             g_array_append_val(recalls->releases, withdrawal->release);
             recalls->urgent |= withdrawal->urgent;
@@ -317,4 +285,11 @@ void recalls_tick(struct client *client)
         client->recalls.sending = true;
         jobs_run(client, JOB_CHORE, send_releases, NULL);
     }
+}
+
+void client_stir(struct client *client)
+{
+    client_enter(client);
+    recalls_tick(client);
+    client_leave(client, 0);
 }

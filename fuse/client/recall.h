@@ -1,8 +1,7 @@
 /* Giving leases back: when the master recalls one, when a node is evicted, and all at once.
  *
- * A lease goes back only after the layer above has stopped using it. That never needs a request of
- * our own, unless the lease is exclusive; and it never waits on the kernel's locks for longer than
- * the kernel was allowed to cache the thing. */
+ * A lease goes back only after the outer cache has stopped using it. That never needs a request of
+ * our own, unless the lease is exclusive. */
 #pragma once
 
 #include "common/env/caller.h"
@@ -32,6 +31,7 @@ struct recalls {
     GArray *releases;   /* ready to be sent */
     bool urgent;        /* the master waits for one of those */
     bool sending;
+    bool advancing, stirred; /* a thread is at the outer cache, and must go round again */
     pthread_cond_t withdrawn;
 };
 
@@ -52,7 +52,7 @@ void recall_give_back(struct client *client, struct node *node);
  * must be looked up again in any case, so their leases go back now instead of one by one. */
 void recall_anticipate(struct client *client, uint64_t directory_ino);
 void recall_everything(struct client *client);
-/* Waits until the layer above has nothing left from before recall_everything. */
+/* Waits until the outer cache has nothing left from before recall_everything. */
 int recalls_await_everything(struct client *client, const struct caller *caller);
 void recalls_restart(struct client *client); /* a new term or session: old stamps mean nothing */
 

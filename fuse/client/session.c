@@ -71,7 +71,7 @@ bool session_notice_end(struct client *client, uint64_t id, int code)
     return true;
 }
 
-/* Names and attributes expire above by themselves. Pages do not. */
+/* Names and attributes expire in the outer cache by themselves. Bytes do not. */
 void session_tick(struct client *client)
 {
     struct session *session = &client->session;
@@ -79,7 +79,8 @@ void session_tick(struct client *client)
         jobs_tick_at(client, session->valid_until_ms);
     } else if (!session->overdue) {
         session->overdue = true;
-        pages_purge_all_soon(client);
+        if (client->hooks.outer)
+            client->hooks.outer->distrust(client->hooks.outer->context, 0);
     }
 }
 
@@ -180,13 +181,14 @@ static int replace_session(struct client *client, struct error *error)
 static void list_held_orphans(struct client *client, struct poll_request *request,
                               struct arena *arena)
 {
+    const struct outer_cache *outer = client->hooks.outer;
     GHashTableIter orphans;
     void *key;
     g_hash_table_iter_init(&orphans, client->session.orphans);
     while (g_hash_table_iter_next(&orphans, &key, NULL)) {
         uint64_t ino = *(uint64_t *)key;
         struct node *node = node_find(client, ino);
-        if ((node && node->file) || !shown_abandon(client, ino))
+        if ((node && node->file) || (outer && !outer->abandon(outer->context, ino)))
             *ARENA_PUSH(arena, request->held) = ino;
         else
             g_hash_table_iter_remove(&orphans);

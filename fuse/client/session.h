@@ -16,7 +16,7 @@ struct session {
     uint64_t valid_until_ms; /* until then the master keeps our leases */
     uint64_t chunk_capacity;
     struct warrant warrant; /* zeroed if the token has no limits */
-    bool overdue;           /* that time has passed, and the pages of open files were purged */
+    bool overdue;           /* that time has passed, and the outer cache was told */
     bool leaving_term;      /* the master has a new one, and we are emptying the cache */
     int refusal; /* why there can be none for now: -E_BAD_TOKEN or -E_WRONG_CLUSTER; else 0 */
     GHashTable *orphans; /* inodes without a name that we keep alive */

@@ -20,12 +20,10 @@
 #include "fuse/client/jobs.h"
 #include "fuse/client/lock.h"
 #include "fuse/client/node.h"
-#include "fuse/client/pages.h"
 #include "fuse/client/parcel.h"
 #include "fuse/client/piece.h"
 #include "fuse/client/recall.h"
 #include "fuse/client/session.h"
-#include "fuse/client/shown.h"
 #include "fuse/client/upload.h"
 #include "fuse/client/view.h"
 
@@ -44,8 +42,6 @@ struct client {
     struct session session;
     struct changes changes;
     struct nodes nodes;
-    GHashTable *shown; /* ino to struct shown */
-    struct shrink_clock shrink_clock;
     GQueue handles;
     GQueue listings; /* an unmount may drop their releases, as it may those of handles */
     struct recalls recalls;

@@ -39,11 +39,15 @@ static void replace_attr(struct client *client, struct node *node, const struct 
     if (attr->data_version != node->attr.data_version) {
         g_clear_pointer(&node->digest, g_free);
         if (!data_step || !op->commit)
-            extent_map_clear(&node->extents);
+            node_retire_extents(node);
         /* Other operations on the file may have carried another mount's step. */
-        if (data_step && (step || op->commit))
-            pages_follow_own_change(client, node);
+        if (!data_step || !(step || op->commit))
+            node->foreign_version = attr->data_version;
     }
+    /* Who may read the file now must not be shown what was cut off before. */
+    if (attr->mode != node->attr.mode || attr->uid != node->attr.uid ||
+        attr->gid != node->attr.gid || attr->xattr_count != node->attr.xattr_count)
+        extent_map_clear(&node->former);
     node->attr = *attr;
     view_infer_contents(client, node);
 }
@@ -66,6 +70,7 @@ static struct node *take_inode(struct client *client, const struct source *sourc
     if (source->op && behind_has(client, node)) {
         node->attr.version++;
         node->lease = 0;
+        node_distrust(client, node);
     }
     if (inode->lease) {
         node->granted = true;

@@ -16,8 +16,7 @@ static void handle_getattr(fuse_req_t req, fuse_ino_t nodeid, struct fuse_file_i
     struct call call;
     struct client_stat stat;
     call_begin(&call, req);
-    (void)info;
-    int code = client_getattr(call.client, &call.caller, call_ino(&call, nodeid), &stat);
+    int code = kernel_cache_getattr(&call.kernel, call_ino(&call, nodeid), info, &stat);
     reply_attr(&call, code, &stat);
 }
 
@@ -63,10 +62,10 @@ static void handle_setattr(fuse_req_t req, fuse_ino_t nodeid, struct stat *wante
     for (size_t i = 0; i < G_N_ELEMENTS(bits); i++)
         setattr.set |= fields & bits[i][0] ? (uint32_t)bits[i][1] : 0;
     /* Only a truncate comes with a handle that is sure to be a file's. */
-    struct handle *handle = setattr.set & SET_SIZE ? handle_of(info) : NULL;
-    int code = judge_setattr(&call, &setattr, fields, handle);
+    struct descriptor *descriptor = setattr.set & SET_SIZE ? descriptor_of(info) : NULL;
+    int code = judge_setattr(&call, &setattr, fields, descriptor_handle(descriptor));
     if (code == 0)
-        code = client_setattr(call.client, &call.caller, handle, &setattr, &stat);
+        code = kernel_cache_setattr(&call.kernel, descriptor, &setattr, &stat);
     reply_attr(&call, code, &stat);
 }
 
@@ -112,6 +111,8 @@ static void handle_getxattr(fuse_req_t req, fuse_ino_t nodeid, const char *name,
         code = mapping_check(&call, call_ino(&call, nodeid), R_OK);
     if (code == 0)
         code = client_getxattr(call.client, &call.caller, call_ino(&call, nodeid), name, out);
+    if (g_strcmp0(name, "system.posix_acl_access") == 0)
+        kernel_cache_note_acl(&call.kernel, call_ino(&call, nodeid));
     if (!name && call_is_unprivileged(&call))
         hide_trusted(out);
     if (code < 0 || (room && out->len > room))

@@ -20,7 +20,7 @@ static bool is_gone(void *context)
                   : fuse_req_interrupted(call->req);
 }
 
-void call_begin(struct call *call, fuse_req_t req)
+static void begin(struct call *call, fuse_req_t req, bool waits)
 {
     struct daemon *daemon = fuse_req_userdata(req);
     const struct client_settings *settings = &daemon->request->client;
@@ -31,6 +31,17 @@ void call_begin(struct call *call, fuse_req_t req)
                       .client = daemon->client,
                       .caller = {settings->soft ? now + settings->timeout_ms : 0, is_gone, call},
                       .req = req};
+    call->kernel = kernel_cache_begin(daemon->cache, &call->caller, fuse_req_ctx(req)->pid, waits);
+}
+
+void call_begin(struct call *call, fuse_req_t req)
+{
+    begin(call, req, true);
+}
+
+void call_begin_detached(struct call *call, fuse_req_t req)
+{
+    begin(call, req, false);
 }
 
 uint64_t call_ino(const struct call *call, fuse_ino_t nodeid)
@@ -110,5 +121,5 @@ void reply_entry(const struct call *call, int code, const struct client_stat *st
     }
     struct fuse_entry_param entry = entry_from_stat(stat);
     if (fuse_reply_entry(call->req, &entry) < 0)
-        client_forget(call->client, entry.ino, 1);
+        kernel_cache_forget(call->daemon->cache, entry.ino, 1);
 }

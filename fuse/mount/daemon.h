@@ -4,7 +4,7 @@
 #define FUSE_USE_VERSION 312
 #include <fuse_lowlevel.h>
 
-#include "fuse/client/client.h"
+#include "fuse/kernel_cache/kernel_cache.h"
 #include "fuse/mount/mount.h"
 
 enum {
@@ -14,11 +14,14 @@ enum {
 struct daemon {
     const struct mount_request *request;
     struct client *client;
+    struct kernel_cache *cache;
     struct fuse_session *_Atomic session;
     uint64_t root; /* the cluster's inode that the kernel knows as FUSE_ROOT_ID */
     struct relay *relay;
     _Atomic dev_t device; /* of the mount; 0 until it has answered */
     bool answered;
+    _Atomic uint64_t init_request; /* handshake.c keeps these two */
+    _Atomic bool maps_direct_io;
     _Atomic unsigned notifying; /* threads; notify.c keeps these two */
     _Atomic bool finishing;
     struct warrant warrant;        /* of the token; zeroed if it has no limits */
@@ -31,12 +34,15 @@ struct call {
     struct daemon *daemon;
     struct client *client;
     struct caller caller;
+    struct kernel_call kernel;
     fuse_req_t req;
     uint64_t began_ms;
 };
 
 /* The caller gives up when a soft mount's time is over, or its process has been killed. */
 void call_begin(struct call *call, fuse_req_t req);
+/* The same, for a request that its thread may not be waiting for. */
+void call_begin_detached(struct call *call, fuse_req_t req);
 uint64_t call_ino(const struct call *call, fuse_ino_t nodeid);
 bool call_is_unprivileged(const struct call *call);
 bool call_is_in_group(const struct call *call, gid_t group);
@@ -46,9 +52,15 @@ void reply_attr(const struct call *call, int code, const struct client_stat *sta
 void reply_entry(const struct call *call, int code, const struct client_stat *stat);
 struct fuse_entry_param entry_from_stat(const struct client_stat *stat);
 
+static inline struct descriptor *descriptor_of(const struct fuse_file_info *info)
+{
+    // NOLINTNEXTLINE(performance-no-int-to-ptr)
+    return info ? (struct descriptor *)(uintptr_t)info->fh : NULL;
+}
+
 static inline struct handle *handle_of(const struct fuse_file_info *info)
 {
-    return info ? (struct handle *)(uintptr_t)info->fh : NULL; // NOLINT(performance-no-int-to-ptr)
+    return descriptor_handle(descriptor_of(info));
 }
 
 struct op_create create_for_call(const struct call *call, fuse_ino_t parent, const char *name,

@@ -3,7 +3,8 @@
 #include "fuse/mount/mapping.h"
 
 struct page {
-    fuse_req_t req;
+    const struct call *call;
+    uint64_t directory;
     bool plus;
     char *bytes;
     size_t length, room;
@@ -40,32 +41,40 @@ static bool add_entry(void *context, const struct entry *entry, uint64_t cookie,
                       const struct client_stat *stat)
 {
     struct page *page = context;
+    fuse_req_t req = page->call->req;
     /* A node id of 0 gives the name alone. */
     struct fuse_entry_param param = {.attr = {.st_ino = entry->ino, .st_mode = entry->type}};
-    if (stat)
-        param = entry_from_stat(stat);
-    char *at = page->bytes + page->length;
-    size_t left = page->room - page->length;
-    size_t size =
-        page->plus
-            ? fuse_add_direntry_plus(page->req, at, left, entry->name, &param, (off_t)cookie)
-            : fuse_add_direntry(page->req, at, left, entry->name, &param.attr, (off_t)cookie);
-    if (size > left)
+    size_t size = page->plus ? fuse_add_direntry_plus(req, NULL, 0, entry->name, NULL, 0)
+                             : fuse_add_direntry(req, NULL, 0, entry->name, NULL, 0);
+    if (size > page->room - page->length)
         return false;
-    page->length += size;
-    if (stat)
+    struct client_stat told = stat ? *stat : (struct client_stat){0};
+    if (stat && kernel_cache_listed(&page->call->kernel, page->directory, entry->name, &told)) {
+        param = entry_from_stat(&told);
         g_array_append_val(page->entered, entry->ino);
+    }
+    char *at = page->bytes + page->length;
+    if (page->plus)
+        fuse_add_direntry_plus(req, at, size, entry->name, &param, (off_t)cookie);
+    else
+        fuse_add_direntry(req, at, size, entry->name, &param.attr, (off_t)cookie);
+    page->length += size;
     return true;
 }
 
-static void read_directory(fuse_req_t req, size_t size, off_t offset, struct fuse_file_info *info,
-                           bool plus)
+static void read_directory(fuse_req_t req, fuse_ino_t nodeid, size_t size, off_t offset,
+                           struct fuse_file_info *info, bool plus)
 {
     struct call call;
     call_begin(&call, req);
     g_autofree char *bytes = g_malloc(size);
     g_autoptr(GArray) entered = g_array_new(false, false, sizeof(uint64_t));
-    struct page page = {.req = req, .plus = plus, .bytes = bytes, .room = size, .entered = entered};
+    struct page page = {.call = &call,
+                        .directory = call_ino(&call, nodeid),
+                        .plus = plus,
+                        .bytes = bytes,
+                        .room = size,
+                        .entered = entered};
     struct listing_reader reader = {plus, add_entry, &page};
     int code = client_list(call.client, &call.caller, listing_of(info),
                            MIN((uint64_t)offset, (uint64_t)INT64_MAX), &reader);
@@ -75,21 +84,19 @@ static void read_directory(fuse_req_t req, size_t size, off_t offset, struct fus
         code = fuse_reply_buf(req, bytes, page.length);
     /* The kernel never forgets what it has not heard of. */
     for (guint i = 0; code < 0 && i < entered->len; i++)
-        client_forget(call.client, g_array_index(entered, uint64_t, i), 1);
+        kernel_cache_forget(call.daemon->cache, g_array_index(entered, uint64_t, i), 1);
 }
 
 static void handle_readdir(fuse_req_t req, fuse_ino_t nodeid, size_t size, off_t offset,
                            struct fuse_file_info *info)
 {
-    (void)nodeid;
-    read_directory(req, size, offset, info, false);
+    read_directory(req, nodeid, size, offset, info, false);
 }
 
 static void handle_readdirplus(fuse_req_t req, fuse_ino_t nodeid, size_t size, off_t offset,
                                struct fuse_file_info *info)
 {
-    (void)nodeid;
-    read_directory(req, size, offset, info, true);
+    read_directory(req, nodeid, size, offset, info, true);
 }
 
 static void handle_fsyncdir(fuse_req_t req, fuse_ino_t nodeid, int data_only,

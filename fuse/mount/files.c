@@ -10,32 +10,28 @@ enum {
     MOST_CLONED = 1 << 30
 }; /* the reply counts in 32 bits */
 
-/* The page cache would split an append at a page's end. A file that is only written cannot be
- * mapped, and is faster without it. */
-static struct open_mode choose_mode(struct fuse_file_info *info)
+static void describe_open(struct fuse_file_info *info, struct descriptor *descriptor)
 {
-    int access = info->flags & O_ACCMODE;
-    info->direct_io = access == O_WRONLY || (access == O_RDWR && (info->flags & O_APPEND));
-    info->keep_cache = true; /* the client purges what is stale before it answers */
-    return (struct open_mode){.writable = access != O_RDONLY, .uncached = info->direct_io};
+    info->fh = (uintptr_t)descriptor;
+    info->direct_io = descriptor_is_direct(descriptor);
+    info->keep_cache = true; /* what was stale has been dropped */
 }
 
 static void handle_open(fuse_req_t req, fuse_ino_t nodeid, struct fuse_file_info *info)
 {
     struct call call;
-    struct handle *handle = NULL;
-    struct open_mode mode = choose_mode(info);
+    struct descriptor *descriptor = NULL;
     call_begin(&call, req);
     int code = mapping_check_open(&call, call_ino(&call, nodeid), info->flags);
     if (code == 0)
-        code = client_open(call.client, &call.caller, call_ino(&call, nodeid), &mode, &handle);
+        code = kernel_cache_open(&call.kernel, call_ino(&call, nodeid), info->flags, &descriptor);
     if (code < 0) {
         reply_code(&call, code);
         return;
     }
-    info->fh = (uintptr_t)handle;
+    describe_open(info, descriptor);
     if (fuse_reply_open(req, info) < 0)
-        client_release(call.client, handle);
+        kernel_cache_release(call.daemon->cache, descriptor);
 }
 
 /* The kernel checks no permission on a file that it takes for new. So only the plainest cases are
@@ -50,41 +46,38 @@ static bool may_open(uint32_t uid, const struct attr *attr, int flags)
 
 /* Another mount made the file between the kernel's lookup and its create. */
 static int open_existing(struct call *call, const struct op_create *create, int flags,
-                         const struct open_mode *mode, struct client_stat *stat,
-                         struct handle **handle)
+                         struct client_stat *stat, struct descriptor **descriptor)
 {
-    int code = client_lookup(call->client, &call->caller, create->parent, create->name, stat);
+    const struct kernel_call *kernel = &call->kernel;
+    int code = kernel_cache_lookup(kernel, create->parent, create->name, stat);
     if (code < 0)
         return code;
     uint64_t ino = stat->attr.ino;
     code = may_open(create->uid, &stat->attr, flags)
-               ? client_open(call->client, &call->caller, ino, mode, handle)
+               ? kernel_cache_open(kernel, ino, flags, descriptor)
                : -ESTALE;
     if (code == 0) {
-        /* The kernel takes our size, which the open may have raised. */
         code = flags & O_TRUNC
-                   ? client_setattr(call->client, &call->caller, *handle,
-                                    &(struct op_setattr){.ino = ino, .set = SET_SIZE}, stat)
-                   : client_getattr(call->client, &call->caller, ino, stat);
+                   ? kernel_cache_setattr(kernel, *descriptor,
+                                          &(struct op_setattr){.ino = ino, .set = SET_SIZE}, stat)
+                   : kernel_cache_restat(kernel, ino, stat);
         if (code < 0)
-            client_release(call->client, *handle);
+            kernel_cache_release(kernel->cache, *descriptor);
     }
-    stat->attr_ms = 0;
     if (code < 0)
-        client_forget(call->client, ino, 1);
+        kernel_cache_forget(kernel->cache, ino, 1);
     return code;
 }
 
 static int create_or_open(struct call *call, const struct op_create *create,
                           struct fuse_file_info *info, struct client_stat *stat,
-                          struct handle **handle)
+                          struct descriptor **descriptor)
 {
-    struct open_mode mode = choose_mode(info);
     for (;;) {
-        int code = client_create(call->client, &call->caller, create, stat, &mode, handle);
+        int code = kernel_cache_create(&call->kernel, create, info->flags, stat, descriptor);
         if (code != -EEXIST || (info->flags & O_EXCL))
             return code;
-        code = open_existing(call, create, info->flags, &mode, stat, handle);
+        code = open_existing(call, create, info->flags, stat, descriptor);
         if (code != -ENOENT)
             return code;
     }
@@ -95,21 +88,21 @@ static void handle_create(fuse_req_t req, fuse_ino_t parent, const char *name, m
 {
     struct call call;
     struct client_stat stat;
-    struct handle *handle = NULL;
+    struct descriptor *descriptor = NULL;
     call_begin(&call, req);
     struct op_create create = create_for_call(&call, parent, name, S_IFREG | (mode & 07777));
     int code = mapping_judge(&call, &(struct op){.create = &create});
     if (code == 0)
-        code = create_or_open(&call, &create, info, &stat, &handle);
+        code = create_or_open(&call, &create, info, &stat, &descriptor);
     if (code < 0) {
         reply_code(&call, code);
         return;
     }
     struct fuse_entry_param entry = entry_from_stat(&stat);
-    info->fh = (uintptr_t)handle;
+    describe_open(info, descriptor);
     if (fuse_reply_create(req, &entry, info) < 0) {
-        client_release(call.client, handle);
-        client_forget(call.client, entry.ino, 1);
+        kernel_cache_release(call.daemon->cache, descriptor);
+        kernel_cache_forget(call.daemon->cache, entry.ino, 1);
     }
 }
 
@@ -127,12 +120,22 @@ static void handle_read(fuse_req_t req, fuse_ino_t nodeid, size_t size, off_t of
 {
     (void)nodeid;
     struct call call;
-    call_begin(&call, req);
-    bool into_pages = !client_handle_mode(handle_of(info)).uncached && !(info->flags & O_DIRECT);
-    struct read_request request = {(uint64_t)offset, size, into_pages, deliver, req};
-    int code = client_read(call.client, &call.caller, handle_of(info), &request);
-    if (code < 0)
+    call_begin_detached(&call, req);
+    /* The kernel names an owner only for reads and writes that go past its pages. */
+    struct kernel_read request = {(uint64_t)offset, size, !info->lock_owner, deliver, req};
+    int code = kernel_cache_read(&call.kernel, descriptor_of(info), &request);
+    if (code == KERNEL_READ_AGAIN)
+        fuse_reply_err(req, EIO);
+    else if (code < 0)
         reply_code(&call, code);
+}
+
+static enum write_path path_of(const struct fuse_file_info *info)
+{
+    if (info->writepage)
+        return WRITE_BACK;
+    return info->lock_owner || descriptor_is_direct(descriptor_of(info)) ? WRITE_PAST_PAGES
+                                                                         : WRITE_THROUGH_PAGES;
 }
 
 static void handle_write(fuse_req_t req, fuse_ino_t nodeid, const char *data, size_t size,
@@ -141,18 +144,17 @@ static void handle_write(fuse_req_t req, fuse_ino_t nodeid, const char *data, si
     (void)nodeid;
     struct call call;
     call_begin(&call, req);
-    struct handle *handle = handle_of(info);
     /* Pages of a shared mapping come without their writer's flags or identity. */
     int flags = info->writepage ? 0 : info->flags;
-    bool uncached = !info->writepage && client_handle_mode(handle).uncached;
+    bool direct = !info->writepage && descriptor_is_direct(descriptor_of(info));
     struct write_request request = {.offset = (uint64_t)offset,
                                     .data = data,
                                     .length = size,
-                                    .append = uncached && (flags & O_APPEND),
+                                    .append = direct && (flags & O_APPEND),
                                     .sync = flags & (O_DSYNC | O_DIRECT),
                                     .unprivileged = !info->writepage && call_is_unprivileged(&call),
-                                    .from_pages = !uncached};
-    int code = client_write(call.client, &call.caller, handle, &request);
+                                    .mode_checked = !direct};
+    int code = kernel_cache_write(&call.kernel, descriptor_of(info), path_of(info), &request);
     mount_metrics_count_write(call.daemon->metrics, code < 0 ? 0 : size);
     if (code < 0)
         reply_code(&call, code);
@@ -181,7 +183,7 @@ static void handle_fsync(fuse_req_t req, fuse_ino_t nodeid, int data_only,
 static void handle_release(fuse_req_t req, fuse_ino_t nodeid, struct fuse_file_info *info)
 {
     (void)nodeid;
-    client_release(((struct daemon *)fuse_req_userdata(req))->client, handle_of(info));
+    kernel_cache_release(((struct daemon *)fuse_req_userdata(req))->cache, descriptor_of(info));
     fuse_reply_err(req, 0);
 }
 
@@ -197,9 +199,8 @@ static void handle_fallocate(fuse_req_t req, fuse_ino_t nodeid, int mode, off_t 
                                      .keep_size = mode & FALLOC_FL_KEEP_SIZE,
                                      .drop_privileges = call_is_unprivileged(&call)};
     bool known = !(mode & ~(FALLOC_FL_KEEP_SIZE | FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE));
-    reply_code(&call, known
-                          ? client_fallocate(call.client, &call.caller, handle_of(info), &fallocate)
-                          : -EOPNOTSUPP);
+    reply_code(&call, known ? kernel_cache_fallocate(&call.kernel, descriptor_of(info), &fallocate)
+                            : -EOPNOTSUPP);
 }
 
 static void handle_copy_file_range(fuse_req_t req, fuse_ino_t source, off_t source_offset,
@@ -217,8 +218,8 @@ static void handle_copy_file_range(fuse_req_t req, fuse_ino_t source, off_t sour
                              .offset = (uint64_t)offset,
                              .length = MIN(length, (size_t)MOST_CLONED),
                              .drop_privileges = call_is_unprivileged(&call)};
-    int code = client_clone(call.client, &call.caller, handle_of(source_info), handle_of(info),
-                            &clone, &done);
+    int code = kernel_cache_clone(&call.kernel, descriptor_of(source_info), descriptor_of(info),
+                                  &clone, &done);
     if (code < 0)
         reply_code(&call, code);
     else
@@ -232,7 +233,7 @@ static void handle_lseek(fuse_req_t req, fuse_ino_t nodeid, off_t offset, int wh
     struct call call;
     uint64_t found = (uint64_t)offset;
     call_begin(&call, req);
-    int code = client_seek(call.client, &call.caller, handle_of(info), whence == SEEK_HOLE, &found);
+    int code = kernel_cache_seek(&call.kernel, descriptor_of(info), whence == SEEK_HOLE, &found);
     if (code < 0)
         reply_code(&call, code);
     else

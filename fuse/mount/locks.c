@@ -6,14 +6,17 @@
 struct pending_lock {
     struct lock_request request; /* first, so that one points to the other */
     fuse_req_t req;
+    struct descriptor *descriptor;
 };
 
 static void reply_lock(struct lock_request *request, int code)
 {
     struct pending_lock *pending = (struct pending_lock *)request;
     fuse_req_interrupt_func(pending->req, NULL, NULL); /* waits for a running `interrupt` */
-    reply_code(&(struct call){.daemon = fuse_req_userdata(pending->req), .req = pending->req},
-               code);
+    struct daemon *daemon = fuse_req_userdata(pending->req);
+    if (code == 0 && request->lock.type != LOCK_TYPE_NONE)
+        kernel_cache_after_lock(daemon->cache, pending->descriptor);
+    reply_code(&(struct call){.daemon = daemon, .req = pending->req}, code);
     g_free(pending);
 }
 
@@ -29,9 +32,12 @@ static void request_lock(fuse_req_t req, const struct fuse_file_info *info, stru
     call_begin(&call, req);
     struct pending_lock *pending = g_new0(struct pending_lock, 1);
     pending->req = req;
+    pending->descriptor = descriptor_of(info);
     pending->request.handle = handle_of(info);
     pending->request.lock = lock;
     pending->request.wait = wait;
+    pending->request.one_mount =
+        kernel_cache_lock_needs_one_mount(call.daemon->cache, pending->descriptor, &lock);
     pending->request.done = reply_lock;
     if (wait)
         fuse_req_interrupt_func(req, interrupt, &pending->request);

@@ -9,6 +9,7 @@
 #include "common/base/log.h"
 #include "common/env/clock.h"
 #include "fuse/mount/daemon.h"
+#include "fuse/mount/handshake.h"
 #include "fuse/mount/mapping.h"
 #include "fuse/mount/metrics.h"
 #include "fuse/mount/notify.h"
@@ -121,13 +122,18 @@ static int serve(struct daemon *daemon, struct error *error)
                          access("/dev/fuse", R_OK | W_OK) == 0
                              ? ": check that it is a folder you may mount on"
                              : ": /dev/fuse is missing or closed to you; try modprobe fuse");
+    int code = handshake_intercept(daemon, error);
+    if (code < 0) {
+        fuse_session_unmount(daemon->session);
+        return code;
+    }
     pthread_t prober;
     INVARIANT(pthread_create(&prober, NULL, await_first_answer, daemon) == 0);
     struct fuse_loop_config *loop = fuse_loop_cfg_create();
     fuse_loop_cfg_set_max_threads(loop, MOST_THREADS);
     fuse_loop_cfg_set_idle_threads(loop, IDLE_THREADS);
     daemon->relay = relay_new();
-    int code = notify_run_loop(daemon, loop);
+    code = notify_run_loop(daemon, loop);
     relay_free(daemon->relay);
     fuse_loop_cfg_destroy(loop);
     fuse_session_unmount(daemon->session);
@@ -164,7 +170,7 @@ static int serve_within_limits(struct daemon *daemon, struct error *error)
 static int connect_and_serve(struct daemon *daemon, struct error *error)
 {
     const struct mount_request *request = daemon->request;
-    struct client_hooks hooks = notify_hooks(daemon);
+    struct client_hooks hooks = {.outer = kernel_cache_hooks(daemon->cache)};
     struct caller caller = {.gone = is_told_to_stop, .context = daemon};
     if (request->connect_timeout_ms)
         caller.deadline_ms = clock_ms() + request->connect_timeout_ms;
@@ -172,11 +178,13 @@ static int connect_and_serve(struct daemon *daemon, struct error *error)
                           &daemon->root, error);
     if (code < 0)
         return code;
+    kernel_cache_start(daemon->cache, daemon->client, daemon->root);
     if (daemon->metrics)
         code = mount_metrics_start(daemon, error);
     if (code == 0)
         code = serve_within_limits(daemon, error);
     mount_metrics_stop(daemon->metrics);
+    kernel_cache_stop(daemon->cache);
     caller = (struct caller){.deadline_ms = clock_ms() + MAX(DRAIN_MS, request->client.timeout_ms)};
     int drained = client_free(daemon->client, &caller, code < 0 ? NULL : error);
     return code < 0 ? code : drained;
@@ -197,7 +205,10 @@ int mount_run(const struct mount_request *request, struct error *error)
         return error_set(error, -EINVAL, "libfuse refused the options %s", request->kernel_options);
     }
     fuse_set_signal_handlers(daemon.session);
+    struct kernel kernel = notify_kernel(&daemon);
+    daemon.cache = kernel_cache_new(&kernel, request->direct_io);
     int code = connect_and_serve(&daemon, error);
+    kernel_cache_free(daemon.cache);
     fuse_remove_signal_handlers(daemon.session);
     if (daemon.session != first)
         fuse_session_destroy(first);

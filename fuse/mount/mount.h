@@ -10,6 +10,8 @@ struct mount_request {
     const char *kernel_options;  /* only ones that libfuse knows: "ro,nosuid,allow_other" */
     uint64_t connect_timeout_ms; /* for reaching the master; 0 keeps trying */
     const char *metrics;         /* HOST:PORT at which to serve them, or NULL */
+    bool direct_io;              /* for every descriptor */
+    bool old_kernel;             /* use nothing that Linux 6.1 lacks */
     struct client_settings client;
     /* Called once, from another thread, when the mount has answered the kernel. */
     void (*ready)(void *context);

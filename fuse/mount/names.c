@@ -11,7 +11,7 @@ static void handle_lookup(fuse_req_t req, fuse_ino_t parent, const char *name)
     call_begin(&call, req);
     int code = mapping_check(&call, call_ino(&call, parent), X_OK);
     if (code == 0)
-        code = client_lookup(call.client, &call.caller, call_ino(&call, parent), name, &stat);
+        code = kernel_cache_lookup(&call.kernel, call_ino(&call, parent), name, &stat);
     /* A directory that has been destroyed has no names. */
     reply_entry(&call, code == -ESTALE ? -ENOENT : code, &stat);
 }
@@ -21,7 +21,7 @@ static void handle_forget_multi(fuse_req_t req, size_t count, struct fuse_forget
     const struct daemon *daemon = fuse_req_userdata(req);
     for (size_t i = 0; i < count; i++)
         if (forgets[i].ino != FUSE_ROOT_ID)
-            client_forget(daemon->client, forgets[i].ino, forgets[i].nlookup);
+            kernel_cache_forget(daemon->cache, forgets[i].ino, forgets[i].nlookup);
     fuse_reply_none(req);
 }
 
@@ -54,6 +54,8 @@ static void make(fuse_req_t req, fuse_ino_t parent, const char *name, mode_t mod
     int code = mapping_judge(&call, &(struct op){.create = &create});
     if (code == 0)
         code = client_create(call.client, &call.caller, &create, &stat, NULL, NULL);
+    if (code == 0)
+        kernel_cache_created(&call.kernel, create.parent, name, &stat);
     reply_entry(&call, code, &stat);
 }
 
@@ -80,8 +82,7 @@ static void handle_link(fuse_req_t req, fuse_ino_t nodeid, fuse_ino_t parent, co
     call_begin(&call, req);
     struct op_link link = {call_ino(&call, nodeid), call_ino(&call, parent), name};
     int code = mapping_judge(&call, &(struct op){.link = &link});
-    reply_entry(&call, code < 0 ? code : client_link(call.client, &call.caller, &link, &stat),
-                &stat);
+    reply_entry(&call, code < 0 ? code : kernel_cache_link(&call.kernel, &link, &stat), &stat);
 }
 
 static void remove_name(fuse_req_t req, fuse_ino_t parent, const char *name, bool directory)
@@ -116,7 +117,7 @@ static void handle_rename(fuse_req_t req, fuse_ino_t parent, const char *name,
                                .exchange = flags & RENAME_EXCHANGE};
     bool known = (flags & ~(unsigned)(RENAME_NOREPLACE | RENAME_EXCHANGE)) == 0;
     int code = known ? mapping_judge(&call, &(struct op){.rename = &rename}) : -EINVAL;
-    reply_code(&call, code < 0 ? code : client_rename(call.client, &call.caller, &rename));
+    reply_code(&call, code < 0 ? code : kernel_cache_rename(&call.kernel, &rename));
 }
 
 void names_add_handlers(struct fuse_lowlevel_ops *ops)

@@ -57,9 +57,9 @@ static void drop_name(void *context, uint64_t parent, const char *name)
     daemon->notifying--;
 }
 
-/* Told to store a file's last byte, the kernel first moves the end of the file. It then fails to
- * copy the byte, as we mean it to. A kernel that did neither would take the size from our answer.
- */
+/* NOTIFY_STORE is the only notification that moves i_size. It does that first, and then copies the
+ * bytes into the page, over whatever a write or a mapping may have put there. So it gets no byte to
+ * copy, and stops with EFAULT. */
 static void raise_size(void *context, uint64_t ino, uint64_t size)
 {
     struct daemon *daemon = context;
@@ -70,14 +70,16 @@ static void raise_size(void *context, uint64_t ino, uint64_t size)
         errno != EFAULT)
         log_debug("raising the size of inode %" PRIu64 ": %s", ino, g_strerror(errno));
     daemon->notifying--;
-    /* That leaves an empty page. A reader that fills such a page can sleep through the next raise,
-     * and would then copy its padding. */
-    drop_range(daemon, ino, (off_t)store.offset, 1);
 }
 
-struct client_hooks notify_hooks(struct daemon *daemon)
+static bool maps_direct_io(void *daemon)
 {
-    return (struct client_hooks){daemon, drop_attr, drop_pages, drop_name, raise_size, NULL};
+    return ((struct daemon *)daemon)->maps_direct_io;
+}
+
+struct kernel notify_kernel(struct daemon *daemon)
+{
+    return (struct kernel){daemon, drop_attr, drop_pages, drop_name, raise_size, maps_direct_io};
 }
 
 /* The kernel refuses an answer to a call that needs none, which does no harm. */

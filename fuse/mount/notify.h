@@ -3,7 +3,7 @@
 
 #include "fuse/mount/daemon.h"
 
-struct client_hooks notify_hooks(struct daemon *daemon);
+struct kernel notify_kernel(struct daemon *daemon);
 
 /* Runs the session's loop. When that is told to end, a notification may be waiting, past any
  * signal, behind a call that nobody would answer now. So this then fails the kernel's calls until

@@ -131,7 +131,7 @@ void item_release(struct item *item)
         if (item->finish && !transfer_is_stopping(item->transfer))
             item_report(item, item->finish(item, &error), &error);
         if (item->entered)
-            client_forget(item->transfer->client, item->attr.ino, 1);
+            client_forget(item->transfer->client, item->attr.ino);
         if (item->fd >= 0)
             close(item->fd);
         struct item *parent = item->parent;

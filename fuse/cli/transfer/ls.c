@@ -63,7 +63,7 @@ static void add_entry(void *context, const char *name, const struct attr *attr)
         .mtime = attr->mtime,
         .target = arena_text(arena, target->str),
         .sha256 = has_digest ? arena_text(arena, digest_text(&digest).text) : ""};
-    client_forget(transfer->client, attr->ino, 1);
+    client_forget(transfer->client, attr->ino);
 }
 
 static void gather(struct transfer *transfer, void *context)

@@ -190,7 +190,7 @@ static int rename_to(struct transfer *transfer, const struct remote_file *from,
     const struct op_rename rename = {from->parent.ino, from->name, to->parent.ino, to->name,
                                      .no_replace = transfer->settings->no_clobber || !to->attr.ino};
     if (code == 0)
-        code = client_rename(transfer->client, CALLER(transfer), &rename);
+        code = client_rename(transfer->client, CALLER(transfer), &rename, NULL);
     return code == -EINVAL
                ? error_set(error, code, "it would go into itself; choose a TARGET outside it")
                : code;

@@ -39,12 +39,13 @@ static int write_out(struct receiver *receiver, const uint8_t *data, size_t leng
     return 0;
 }
 
-static void deliver(void *context, const struct iovec *pieces, int count)
+static void deliver(void *context, const struct read_result *result)
 {
+    const struct iovec *pieces = result->parts;
     struct receiver *receiver = context;
     struct monitor *monitor = &receiver->transfer->monitor;
     bool checking = receiver->reception->mode == RECEIVE_CHECK;
-    for (int i = 0; i < count && receiver->code == 0; i++) {
+    for (int i = 0; i < result->count && receiver->code == 0; i++) {
         digest_add(receiver->sum, pieces[i].iov_base, pieces[i].iov_len);
         if (!checking)
             receiver->code = write_out(receiver, pieces[i].iov_base, pieces[i].iov_len);
@@ -57,10 +58,9 @@ static int read_up_to(struct receiver *receiver, uint64_t end)
 {
     struct transfer *transfer = receiver->transfer;
     while (receiver->offset < end) {
-        /* Like pages, the bytes are wanted once, so the client need not keep them. */
         const struct read_request request = {receiver->offset,
-                                             MIN(end - receiver->offset, READ_BYTES),
-                                             .into_pages = true, deliver, receiver};
+                                             MIN(end - receiver->offset, READ_BYTES), .once = true,
+                                             deliver, receiver};
         int code = transfer_is_stopping(transfer) ? -EINTR
                                                   : client_read(transfer->client, CALLER(transfer),
                                                                 receiver->handle, &request);
@@ -140,8 +140,8 @@ int receive_file(struct transfer *transfer, uint64_t ino, struct reception *rece
                  struct error *error)
 {
     struct receiver receiver = {.transfer = transfer, .reception = reception, .error = error};
-    int code = client_open(transfer->client, CALLER(transfer), ino,
-                           &(struct open_mode){.uncached = true}, &receiver.handle);
+    int code = client_open(transfer->client, CALLER(transfer), ino, &(struct open_mode){0},
+                           &receiver.handle);
     if (code < 0)
         return code;
     code = receive_open(&receiver, ino);

@@ -26,7 +26,7 @@ int remote_find(struct transfer *transfer, const char *text, unsigned flags,
 /* Waits for the crew, and ends the session. */
 void remote_disconnect(struct transfer *transfer);
 
-/* Enters the inode: see client_forget. A name that does not exist gives an `ino` of 0. */
+/* A name that does not exist gives an `ino` of 0. */
 int remote_lookup(struct transfer *transfer, uint64_t parent, const char *name, struct attr *attr);
 
 /* `wanted` is of R_OK, W_OK and X_OK. */

@@ -18,23 +18,6 @@ enum {
     METADATA_CACHE = 64 << 20,
 };
 
-/* Nothing is cached above the client. */
-static int drop_attr(void *context, uint64_t ino)
-{
-    (void)context, (void)ino;
-    return 0;
-}
-
-static void drop_pages(void *context, uint64_t ino, uint64_t offset, uint64_t length)
-{
-    (void)context, (void)ino, (void)offset, (void)length;
-}
-
-static void drop_name(void *context, uint64_t parent, const char *name)
-{
-    (void)context, (void)parent, (void)name;
-}
-
 void remote_disconnect(struct transfer *transfer)
 {
     crew_wait(transfer->crew);
@@ -56,9 +39,6 @@ static int open_client(struct transfer *transfer, const struct target *target, c
         .metadata_cache = METADATA_CACHE,
     };
     const struct client_hooks hooks = {.context = transfer->servers,
-                                       .drop_attr = drop_attr,
-                                       .drop_pages = drop_pages,
-                                       .drop_name = drop_name,
                                        .used_server = server_tally_add};
     struct caller caller = transfer_caller(transfer);
     uint64_t connect_ms = transfer->settings->connect_timeout_ms;

@@ -188,7 +188,7 @@ static int begin_draft(struct item *item, struct op_create create, uint64_t *ino
     create.name = item->remote_name;
     create.uid = transfer->actor.uid;
     create.gid = (uint32_t)transfer->actor.groups[0];
-    const struct open_mode mode = {.writable = true, .uncached = true};
+    const struct open_mode mode = {.writable = true};
     struct client_stat stat;
     int code = client_create(transfer->client, CALLER(transfer), &create, &stat,
                              handle ? &mode : NULL, handle);
@@ -201,7 +201,7 @@ static int end_draft(struct transfer *transfer, uint64_t ino, int code)
 {
     if (code < 0 && code != -ETIMEDOUT && code != -EINTR)
         client_drop_draft(transfer->client, CALLER(transfer), ino);
-    client_forget(transfer->client, ino, 1);
+    client_forget(transfer->client, ino);
     return code;
 }
 

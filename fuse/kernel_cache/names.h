@@ -1,0 +1,39 @@
+/* The kernel's dentries. Unlike attributes they are cached only briefly: dropping one waits for the
+ * directory's lock, which a call of ours may hold while it waits for the other mount. The recall
+ * then lasts until the name expires. */
+#pragma once
+
+#include <stdbool.h>
+#include <stdint.h>
+
+struct cached_inode;
+struct kernel_cache;
+
+enum {
+    /* The kernel starts counting a timeout only when the calling process runs again. */
+    KERNEL_LATE_MS = 100
+};
+
+struct dentry {
+    uint64_t parent;
+    char *name; /* NULL if there is none */
+};
+
+struct cached_names {
+    uint64_t entered_ms;  /* the last lookup */
+    uint64_t until_ms;    /* by when every cached name has expired */
+    struct dentry cached; /* none if there are several, which are left to expire */
+    uint32_t changes;     /* to tell whether a drop was the last word */
+    /* The kernel keeps one dentry for a directory, even after its name has expired. */
+    struct dentry home;
+    uint32_t home_drops; /* under way: of its old dentry, or of one inside it */
+};
+
+void names_clear(struct cached_names *names);
+void names_enter_root(struct cached_inode *inode);
+/* Whether the kernel may still be acting on the last lookup's reply. */
+bool names_may_be_arriving(const struct cached_inode *inode);
+/* Whether an open by a cached name may be on its way to us. */
+bool names_may_be_opening(const struct cached_inode *inode);
+/* Starts dropping the cached name. `until_ms` falls to 0 once it has gone. */
+void names_recall(struct kernel_cache *cache, struct cached_inode *inode);
