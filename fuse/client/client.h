@@ -181,6 +181,9 @@ struct read_request {
 
 int client_read(struct client *client, const struct caller *caller, struct handle *handle,
                 const struct read_request *request);
+/* Learns where the bytes from `offset` on are, for client_read_former. It asks at most once. */
+void client_keep_extents(struct client *client, const struct caller *caller, uint64_t ino,
+                         uint64_t offset);
 /* The bytes that an earlier version of the file had in the range, even if it is shorter now. It
  * tries once, and fails if the client never knew where they were, or they have been collected. */
 int client_read_former(struct client *client, const struct caller *caller, struct handle *handle,

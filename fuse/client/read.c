@@ -262,6 +262,21 @@ int client_read(struct client *client, const struct caller *caller, struct handl
     return client_leave(client, code);
 }
 
+void client_keep_extents(struct client *client, const struct caller *caller, uint64_t ino,
+                         uint64_t offset)
+{
+    client_enter(client);
+    struct node *node = node_pin(client, ino);
+    struct extent extent;
+    while (offset < node->attr.size && (extent_map_find(&node->extents, offset, &extent) ||
+                                        extent_map_find(&node->former, offset, &extent)))
+        offset += extent.length;
+    if (offset < node->attr.size)
+        view_map(client, caller, node, offset);
+    node_unpin(client, node);
+    client_leave(client, 0);
+}
+
 int client_read_former(struct client *client, const struct caller *caller, struct handle *handle,
                        uint64_t offset, size_t length, uint8_t *bytes)
 {

@@ -195,7 +195,7 @@ static void hide_padding(struct kernel_cache *cache, struct cached_inode *inode,
     uint64_t from = inode->size.low;
     if (size <= from || !inode_has_readers(inode) || !pages_may_reach(cache, inode, from))
         return;
-    inode->use->pages.exposed = (struct range){from, page_start(cache, from) + cache->page_size};
+    pages_expose(cache, inode, from);
     pages_drop_or_follow(cache, inode, (struct range){from, OFFSET_END});
 }
 

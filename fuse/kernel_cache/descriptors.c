@@ -93,6 +93,8 @@ static int prepare_for_reading(const struct kernel_call *call, struct cached_ino
     /* See count_dirty_pages. */
     if (inode->attr.blockless && attributes_are_cached(inode) && descriptors_may_map(cache, inode))
         attributes_drop(cache, inode);
+    if (descriptors_use_pages(inode, false))
+        pages_keep_extents(cache, inode, 0);
     return pages_catch_up(cache, call->caller, inode, CATCH_UP_FOR_READS, &now);
 }
 

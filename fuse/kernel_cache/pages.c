@@ -1,5 +1,9 @@
 #include "fuse/kernel_cache/state.h"
 
+enum {
+    KEEP_EXTENTS_MS = 1000
+};
+
 void pages_note_filled(struct cached_inode *inode, struct range range, uint64_t version)
 {
     struct cached_pages *pages = &inode->pages;
@@ -65,6 +69,7 @@ static void forget_pages(struct kernel_cache *cache, struct cached_inode *inode,
         return;
     pages->end = MIN(pages->end, from);
     pages->spoilt &= pages->end > 0;
+    traffic->unfilled &= from > 0;
     if (pages->padded_from >= from)
         pages->padded_from = OFFSET_END;
 }
@@ -78,9 +83,16 @@ void pages_drop(struct kernel_cache *cache, struct cached_inode *inode, struct r
     cache->kernel.drop_pages(cache->kernel.context, inode->ino, range.from,
                              range.to == OFFSET_END ? 0 : range.to - range.from);
     cache_lock(cache);
-    if (--inode->use->pages.dropping == 0)
+    if (--inode->use->pages.dropping == 0 && !inode->use->pages.raise_sent)
         inode->use->pages.exposed = (struct range){0};
     size_end_notification(cache, inode, notification, range);
+}
+
+void pages_expose(struct kernel_cache *cache, struct cached_inode *inode, uint64_t from)
+{
+    struct range *exposed = &inode->use->pages.exposed;
+    if (exposed->from == exposed->to)
+        *exposed = (struct range){from, page_start(cache, from + cache->page_size - 1)};
 }
 
 struct late_drop {
@@ -132,18 +144,22 @@ static bool raise_size(struct kernel_cache *cache, struct cached_inode *inode)
         continue;
     struct notification notification = size_begin_notification(cache, inode);
     traffic->raise_sent = traffic->raising_to != 0;
-    if (traffic->raise_sent) {
+    uint64_t old_end = MIN(inode->size.low, size - 1);
+    bool sent = traffic->raise_sent;
+    if (sent) {
+        pages_expose(cache, inode, inode->size.low);
         inode->size.low = MAX(inode->size.low, size); /* a truncation may yet lower it */
         cache_unlock(cache, 0);
         cache->kernel.raise_size(cache->kernel.context, inode->ino, size);
         cache_lock(cache);
     }
     size_end_notification(cache, inode, notification, (struct range){0});
-    if (!traffic->raise_sent)
-        return false;
-    pages_drop(cache, inode, (struct range){size - 1, size});
     traffic->raise_sent = false;
-    return true;
+    /* That has left an empty last page. And a write may have zeroed the old one: see writes.c. */
+    if (sent)
+        pages_drop(cache, inode,
+                   (struct range){descriptors_may_map(cache, inode) ? old_end : size - 1, size});
+    return sent;
 }
 
 static bool blocks_short_reads(struct kernel_cache *cache, const struct cached_inode *inode,
@@ -153,7 +169,7 @@ static bool blocks_short_reads(struct kernel_cache *cache, const struct cached_i
         return false;
     /* The recall has seen to it, unless the file has changed without one. */
     if (why == CATCH_UP_IN_BACKGROUND)
-        return inode->size.told > size;
+        return inode->size.told > size || inode->use->size.shortener;
     return !size_is_fresh(cache, inode, 0, (struct range){size, size + 1}, size) ||
            !size_is_fresh(cache, inode, 0, (struct range){OFFSET_END - 1, OFFSET_END}, size);
 }
@@ -185,12 +201,25 @@ static bool move(struct kernel_cache *cache, struct cached_inode *inode, enum ca
     return !grown || raise_size(cache, inode);
 }
 
+void pages_keep_extents(struct kernel_cache *cache, struct cached_inode *inode, uint64_t from)
+{
+    if (!inode->use->contended)
+        return;
+    struct caller caller = cache->background;
+    caller.deadline_ms = clock_ms() + KEEP_EXTENTS_MS;
+    cache_unlock(cache, 0);
+    client_keep_extents(cache->client, &caller, inode->ino, from);
+    cache_lock(cache);
+}
+
 int pages_catch_up(struct kernel_cache *cache, const struct caller *caller,
                    struct cached_inode *inode, enum catch_up why, struct client_stat *now)
 {
     struct page_traffic *traffic = &inode->use->pages;
     uint64_t checked_ms = 0;
     int code = 0;
+    if (descriptors_use_pages(inode, false) || pages_may_reach(cache, inode, 0))
+        pages_keep_extents(cache, inode, inode->size.low);
     while (code == 0 && traffic->moving)
         code = caller_wait(caller, &cache->progress, &cache->mutex, &checked_ms);
     if (code < 0)

@@ -39,6 +39,7 @@ enum {
 struct page_traffic {
     GQueue reads;
     uint32_t dropping;
+    bool unfilled;       /* there may be empty pages, which the kernel reads without read-ahead */
     bool moving;         /* a catch-up or a purge is under way; they take turns */
     uint64_t raising_to; /* by that catch-up; 0 if it will not raise i_size */
     bool raise_sent, raise_in_background;
@@ -50,7 +51,7 @@ struct page_traffic {
     uint64_t low_before_drop;
     struct range refills[REFILLS];
     uint32_t refill_count;
-    struct range exposed; /* padding that a truncation has put inside the file */
+    struct range exposed; /* see pages_expose */
 };
 
 /* Before the reply to a read or write that leaves pages. */
@@ -59,6 +60,10 @@ void pages_note_larger_size(struct cached_inode *inode);
 /* The kernel is about to drop pages by itself. */
 void pages_note_kernel_drop(struct cached_inode *inode);
 void pages_outdate_reads(struct cached_inode *inode, struct range range);
+
+/* From here to the end of its page, the kernel may have zeros where another mount has written.
+ * Until the next drop has ended, such zeros are not stored if the page is written back. */
+void pages_expose(struct kernel_cache *cache, struct cached_inode *inode, uint64_t from);
 
 bool pages_may_reach(const struct kernel_cache *cache, const struct cached_inode *inode,
                      uint64_t offset); /* its page or a later one */
@@ -70,6 +75,10 @@ void pages_drop(struct kernel_cache *cache, struct cached_inode *inode, struct r
  * drop goes on after the reply. */
 void pages_drop_or_follow(struct kernel_cache *cache, struct cached_inode *inode,
                           struct range range);
+
+/* Before the kernel learns of bytes that another mount may cut off again. A read that races with
+ * that will need them. May unlock. */
+void pages_keep_extents(struct kernel_cache *cache, struct cached_inode *inode, uint64_t from);
 
 enum catch_up {
     CATCH_UP_FOR_REPLY,     /* the reply will lower i_size, if nothing disturbs it */

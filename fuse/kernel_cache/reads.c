@@ -79,18 +79,18 @@ static void await_notifications(struct fill *fill)
 }
 
 /* For a read that is not fresh. The kernel repeats read-ahead that fails, a page at a time, and
- * shows the error only if that fails too. A single page may be that second try. */
+ * shows the error only if that fails too. A single page may be that second try, unless its
+ * thread has just read from a cache that has no empty pages. */
 static enum verdict judge_disturbed(struct fill *fill, uint64_t wanted)
 {
     struct cached_inode *inode = fill->inode;
     struct range range = fill->read.range;
-    if (range.to - range.from > fill->call->cache->page_size) {
+    pid_t thread = fill->call->thread;
+    bool ahead = range.to - range.from > fill->call->cache->page_size ||
+                 (thread && inode->use->size.shortener == thread && !inode->use->pages.unfilled);
+    if (ahead) {
         size_expect_again(fill->call, inode, range);
-        return ASK_KERNEL_AGAIN;
-    }
-    /* A short read was fresh, so it followed a drop: there has been no first try since. */
-    if (inode->use->size.after_short_read && size_expect_again(fill->call, inode, range)) {
-        inode->use->size.after_short_read = false;
+        inode->use->pages.unfilled = true;
         return ASK_KERNEL_AGAIN;
     }
     return fill->end + fill->former.iov_len >= wanted ? ANSWER_WITH_FORMER : GIVE_UP;

@@ -12,7 +12,7 @@ static void disturb(struct kernel_cache *cache, struct cached_inode *inode)
         return;
     inode->use->size.disturbed_at = cache_tick(cache);
     inode->use->size.fresh_count = 0;
-    inode->use->size.after_short_read = false;
+    inode->use->size.shortener = 0;
 }
 
 static bool is_being_disturbed(const struct cached_inode *inode)
@@ -180,13 +180,11 @@ bool size_is_fresh(struct kernel_cache *cache, const struct cached_inode *inode,
     return false;
 }
 
-bool size_expect_again(const struct kernel_call *call, struct cached_inode *inode,
+void size_expect_again(const struct kernel_call *call, struct cached_inode *inode,
                        struct range read)
 {
-    if (!is_calm_for(call->cache, inode, call->thread))
-        return false;
-    add_fresh(&inode->use->size, read, threads_find(call->cache, inode, THREAD_DISTURBS));
-    return true;
+    if (is_calm_for(call->cache, inode, call->thread))
+        add_fresh(&inode->use->size, read, threads_find(call->cache, inode, THREAD_DISTURBS));
 }
 
 void size_begin_short_read(const struct kernel_call *call, struct cached_inode *inode,
@@ -200,7 +198,7 @@ void size_begin_short_read(const struct kernel_call *call, struct cached_inode *
                      THREAD_DISTURBS | THREAD_SHORTENS | THREAD_CONFIRMS);
     disturb(cache, inode);
     inode->use->size.shortening++;
-    inode->use->size.after_short_read = true;
+    inode->use->size.shortener = call->thread;
     inode->size.low = MIN(inode->size.low, end);
     inode->size.lowering =
         (struct lowering){LOWERING_SHORT_READ, ahead ? NO_THREAD : call->thread, end};

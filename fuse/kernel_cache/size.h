@@ -55,7 +55,7 @@ struct size_traffic {
     uint32_t notifying, shortening; /* notifications and short reads that are being sent */
     uint32_t changing;              /* local writes and truncations that are being served */
     uint64_t disturbed_at;
-    bool after_short_read; /* that was the last disturbance */
+    pid_t shortener; /* if a short read was the last disturbance: its thread; else 0 */
     /* Reads that overlap one of these are fresh, if they are of that thread or it is 0. */
     struct {
         struct range range;
@@ -91,8 +91,8 @@ void size_trust_thread(const struct kernel_call *call, struct cached_inode *inod
 
 bool size_is_fresh(struct kernel_cache *cache, const struct cached_inode *inode, pid_t thread,
                    struct range read, uint64_t end);
-/* Before a read is failed. True if its repetition will be fresh, unless something disturbs. */
-bool size_expect_again(const struct kernel_call *call, struct cached_inode *inode,
+/* Before a read is failed. Its repetition will be fresh, if all stays calm. */
+void size_expect_again(const struct kernel_call *call, struct cached_inode *inode,
                        struct range read);
 /* Around the reply to a fresh read that ends at `end`, below `high`. */
 void size_begin_short_read(const struct kernel_call *call, struct cached_inode *inode,

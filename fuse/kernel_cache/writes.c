@@ -103,9 +103,15 @@ static int write_through_pages(const struct kernel_call *call, struct descriptor
     pages_outdate_reads(inode, write);
     if (code == 0)
         note_end(inode, write.to);
-    if (false_hole)
-        drop_under_write(cache, inode, gap, write.to, inode->pages.padded_from < write.to);
+    if (false_hole) {
+        bool shares_page = page_start(cache, gap.from) == page_start(cache, write.to - 1);
+        bool filled = inode->pages.end > gap.from || inode->use->pages.dropping;
+        if (!shares_page || filled)
+            pages_expose(cache, inode, gap.from);
+        drop_under_write(cache, inode, gap, write.to, shares_page && filled);
+    }
     mend_refills(cache, inode, write);
+    inode->use->pages.unfilled = true;
     bool dropped = inode->use->pages.dropped_since_write;
     inode->use->pages.dropped_since_write = false; /* these pages are no refill */
     pages_note_filled(inode, write, inode->pages.end ? inode->pages.version : inode->version);
