@@ -15,7 +15,7 @@ bool attributes_are_in_step(struct kernel_cache *cache, struct cached_inode *ino
     bool known = client_peek(cache->client, inode->ino, &now);
     cache_lock(cache);
     return known && now.leased && now.attr.size <= inode->size.low &&
-           !pages_are_stale(inode, &now) && !inode->use->pages.moving;
+           !pages_are_stale(inode, &now) && !pages_are_busy(inode);
 }
 
 bool attributes_are_safe(struct kernel_cache *cache, const struct cached_inode *inode,
@@ -24,7 +24,7 @@ bool attributes_are_safe(struct kernel_cache *cache, const struct cached_inode *
     if (!inode_has_readers(inode))
         return true;
     if (stat->attr.size <= inode->size.low && !pages_are_stale(inode, stat) &&
-        !inode->use->pages.moving)
+        !pages_are_busy(inode))
         return true;
     /* Catching up would have the kernel ignore the reply, and judge the call by the old mode. With
      * no page at the end, the reply may raise i_size itself. */

@@ -47,6 +47,11 @@ bool pages_may_reach(const struct kernel_cache *cache, const struct cached_inode
            (inode->use && inode->use->pages.dropping);
 }
 
+bool pages_are_busy(const struct cached_inode *inode)
+{
+    return inode->use->pages.moving || inode->use->pages.purging;
+}
+
 bool pages_are_stale(const struct cached_inode *inode, const struct client_stat *now)
 {
     const struct cached_pages *pages = &inode->pages;
@@ -139,9 +144,14 @@ static bool raise_size(struct kernel_cache *cache, struct cached_inode *inode)
 {
     struct page_traffic *traffic = &inode->use->pages;
     uint64_t size = traffic->raising_to, dropped_at = cache_tick(cache);
+    traffic->raise_waits = true;
+    pthread_cond_broadcast(&cache->progress);
     while (traffic->raising_to &&
            threads_await(cache, inode, THREAD_AT_END | THREAD_RESIZES, dropped_at))
         continue;
+    traffic->raise_waits = false;
+    while (traffic->purging)
+        pthread_cond_wait(&cache->progress, &cache->mutex);
     struct notification notification = size_begin_notification(cache, inode);
     traffic->raise_sent = traffic->raising_to != 0;
     uint64_t old_end = MIN(inode->size.low, size - 1);
@@ -220,7 +230,7 @@ int pages_catch_up(struct kernel_cache *cache, const struct caller *caller,
     int code = 0;
     if (descriptors_use_pages(inode, false) || pages_may_reach(cache, inode, 0))
         pages_keep_extents(cache, inode, inode->size.low);
-    while (code == 0 && traffic->moving)
+    while (code == 0 && pages_are_busy(inode))
         code = caller_wait(caller, &cache->progress, &cache->mutex, &checked_ms);
     if (code < 0)
         return code;

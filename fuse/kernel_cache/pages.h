@@ -39,10 +39,11 @@ enum {
 struct page_traffic {
     GQueue reads;
     uint32_t dropping;
-    bool unfilled;       /* there may be empty pages, which the kernel reads without read-ahead */
-    bool moving;         /* a catch-up or a purge is under way; they take turns */
+    bool unfilled; /* there may be empty pages, which the kernel reads without read-ahead */
+    bool moving;   /* a catch-up is under way; they take turns */
+    bool purging;  /* so is a purge, for which a catch-up makes way only while `raise_waits` */
     uint64_t raising_to; /* by that catch-up; 0 if it will not raise i_size */
-    bool raise_sent, raise_in_background;
+    bool raise_waits, raise_sent, raise_in_background;
     bool watching, watch_again;
     bool purge_queued;
     uint64_t purged_at; /* the ticket of the last purge that has ended */
@@ -66,7 +67,8 @@ void pages_outdate_reads(struct cached_inode *inode, struct range range);
 void pages_expose(struct kernel_cache *cache, struct cached_inode *inode, uint64_t from);
 
 bool pages_may_reach(const struct kernel_cache *cache, const struct cached_inode *inode,
-                     uint64_t offset); /* its page or a later one */
+                     uint64_t offset);                 /* its page or a later one */
+bool pages_are_busy(const struct cached_inode *inode); /* moving or purging */
 bool pages_are_stale(const struct cached_inode *inode, const struct client_stat *now);
 
 /* These may unlock. */

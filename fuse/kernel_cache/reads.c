@@ -102,7 +102,7 @@ static enum verdict judge(struct fill *fill, uint64_t end)
     struct kernel_cache *cache = fill->call->cache;
     struct cached_inode *inode = fill->inode;
     for (;;) {
-        threads_find(cache, inode, 0); /* the grace of a thread may have confirmed a lowering */
+        threads_expire(cache); /* that may confirm a lowering */
         fill->end = end;
         follow_lowering(fill);
         uint64_t wanted = MIN(fill->read.range.to, inode->size.high);
@@ -133,11 +133,12 @@ static void note_answer(struct fill *fill, const struct client_stat *stat)
     struct cached_inode *inode = fill->inode;
     pages_note_filled(inode, fill->read.range, stat->foreign_version);
     inode->pages.spoilt |= fill->verdict == ANSWER_WITH_FORMER;
-    if (fill->end < fill->read.range.to) {
+    if (fill->read.range.from <= inode->size.low && inode->size.low < fill->read.range.to)
+        threads_note_last_page(cache, fill->call->thread, inode);
+    if (fill->end < fill->read.range.to)
         inode->pages.padded_from = MIN(inode->pages.padded_from, fill->end);
-        if (inode->use->contended)
-            threads_mark(cache, fill->call->thread, inode, THREAD_AT_END);
-    }
+    if (inode->use->contended && fill->end < fill->read.range.to)
+        threads_mark(cache, fill->call->thread, inode, THREAD_AT_END);
     if (fill->verdict == ANSWER_SHORT)
         size_begin_short_read(fill->call, inode, fill->read.range, fill->end);
     if (!stat->leased || stat->foreign_version != inode->version || inode->pages.spoilt ||

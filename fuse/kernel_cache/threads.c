@@ -25,7 +25,7 @@ static void finish(struct kernel_cache *cache, struct mark *mark)
     pthread_cond_broadcast(&cache->progress);
 }
 
-static void expire(struct kernel_cache *cache)
+void threads_expire(struct kernel_cache *cache)
 {
     for (struct mark *mark;
          (mark = g_queue_peek_head(&cache->threads.marks)) && clock_ms() >= mark->until_ms;)
@@ -37,7 +37,7 @@ void threads_mark(struct kernel_cache *cache, pid_t thread, const struct cached_
 {
     struct threads *threads = &cache->threads;
     struct mark *mark = NULL;
-    expire(cache);
+    threads_expire(cache);
     for (GList *link = threads->marks.head; link && !mark; link = link->next) {
         struct mark *old = link->data;
         mark = old->thread == thread && old->ino == inode->ino && old->doing == doing ? old : NULL;
@@ -56,7 +56,7 @@ void threads_mark(struct kernel_cache *cache, pid_t thread, const struct cached_
 
 void threads_note_return(struct kernel_cache *cache, pid_t thread)
 {
-    expire(cache);
+    threads_expire(cache);
     for (GList *link = cache->threads.marks.head, *next; link && thread; link = next) {
         next = link->next;
         if (((struct mark *)link->data)->thread == thread)
@@ -64,10 +64,22 @@ void threads_note_return(struct kernel_cache *cache, pid_t thread)
     }
 }
 
+void threads_note_last_page(struct kernel_cache *cache, pid_t thread,
+                            const struct cached_inode *inode)
+{
+    for (GList *link = cache->threads.marks.head; link && thread; link = link->next) {
+        struct mark *mark = link->data;
+        if (mark->thread == thread && mark->ino == inode->ino && mark->doing == THREAD_AT_END) {
+            finish(cache, mark);
+            return;
+        }
+    }
+}
+
 pid_t threads_find(struct kernel_cache *cache, const struct cached_inode *inode, unsigned doing)
 {
     pid_t found = THREADS_NONE;
-    expire(cache);
+    threads_expire(cache);
     for (GList *link = cache->threads.marks.head; link; link = link->next) {
         const struct mark *mark = link->data;
         if (mark->ino != inode->ino || !(mark->doing & doing))
@@ -82,7 +94,7 @@ pid_t threads_find(struct kernel_cache *cache, const struct cached_inode *inode,
 bool threads_await(struct kernel_cache *cache, const struct cached_inode *inode, unsigned doing,
                    uint64_t ticket)
 {
-    expire(cache);
+    threads_expire(cache);
     for (GList *link = cache->threads.marks.head; link; link = link->next) {
         const struct mark *mark = link->data;
         if (mark->ino == inode->ino && (mark->doing & doing) && mark->ticket < ticket) {

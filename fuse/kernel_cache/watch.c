@@ -4,13 +4,13 @@
 static void purge(struct kernel_cache *cache, struct cached_inode *inode)
 {
     struct page_traffic *traffic = &inode->use->pages;
-    while (traffic->moving)
+    while (traffic->purging || (traffic->moving && !traffic->raise_waits))
         pthread_cond_wait(&cache->progress, &cache->mutex);
     uint64_t ticket = cache_tick(cache);
     traffic->purge_queued = false;
-    traffic->moving = true;
+    traffic->purging = true;
     pages_drop(cache, inode, (struct range){0, OFFSET_END});
-    traffic->moving = false;
+    traffic->purging = false;
     traffic->purged_at = ticket;
     pthread_cond_broadcast(&cache->progress);
     revocations_stir(cache);

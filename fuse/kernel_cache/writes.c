@@ -85,7 +85,7 @@ static void mend_refills(struct kernel_cache *cache, struct cached_inode *inode,
     struct range last = {page_start(cache, write.to - 1), write.to};
     if (was_refilled(traffic, touched))
         drop_under_write(cache, inode, touched, write.to, was_refilled(traffic, last));
-    traffic->dropped_since_write = traffic->dropping > 0 || traffic->moving;
+    traffic->dropped_since_write = traffic->dropping > 0 || pages_are_busy(inode);
     traffic->refill_count = 0;
 }
 
