@@ -1,4 +1,4 @@
-"""Readers that race with a writer. No byte of these files is ever 0, and each depends on its offset.
+"""Readers that race with a writer. Each byte depends on its offset, and none is 0.
 
 Mappings are left out where the file shrinks: POSIX has them show zeros past the end.
 """

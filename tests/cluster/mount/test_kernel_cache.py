@@ -86,7 +86,6 @@ class Case:
         return data == right
 
 
-
 def cases(soak, mount_options, *more):
     """All of them with --soak. Otherwise a third, which is another third in each mode."""
     every = list(itertools.product(CHANGES, OPENINGS, *more))
@@ -98,6 +97,7 @@ def test_every_read_sees_every_change(a, b, scratch, soak, mount_options):
         case = Case(a, b, scratch, change, opening)
         case.check(read)
         os.close(case.fd)
+
 
 def test_every_write_keeps_every_change(a, b, scratch, soak, mount_options):
     reads = random.Random(1)

@@ -189,3 +189,11 @@ def test_an_open_of_a_leased_file_gives_up_with_ebusy(a, b):
     gfsfs("lease", a / "f", "--for", "10m")
     assert errno_of(os.open, b / "f", os.O_RDONLY) == errno.EBUSY
     gfsfs("lease", a / "f", "--release")
+
+
+def test_a_lock_on_a_directory_holds_within_its_mount_only(a, b):
+    """The limit that docs/semantics.md states. The kernel never tells us of such a lock."""
+    holder, here, there = (os.open(path, os.O_RDONLY) for path in (a, a, b))
+    fcntl.flock(holder, NOW)
+    assert errno_of(fcntl.flock, here, NOW) == errno.EAGAIN
+    assert errno_of(fcntl.flock, there, NOW) is None

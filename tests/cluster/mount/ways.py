@@ -58,7 +58,8 @@ def by_private_mapping(fd):
 
 def by_sendfile(fd):
     with tempfile.TemporaryFile(buffering=0) as out:
-        return collect(lambda at: os.pread(out.fileno(), os.sendfile(out.fileno(), fd, at, MOST), at))
+        into = out.fileno()
+        return collect(lambda at: os.pread(into, os.sendfile(into, fd, at, MOST), at))
 
 
 def by_splice(fd):
@@ -143,5 +144,5 @@ WRITES = [pwrite, write_o_direct, write_beside, write_by_splice, write_by_copy_f
 
 
 def punch(fd, offset, length):
-    keep_size_and_punch = 3
-    assert libc.fallocate(fd, keep_size_and_punch, ctypes.c_long(offset), ctypes.c_long(length)) == 0
+    mode = 3  # FALLOC_FL_KEEP_SIZE | FALLOC_FL_PUNCH_HOLE
+    assert libc.fallocate(fd, mode, ctypes.c_long(offset), ctypes.c_long(length)) == 0
