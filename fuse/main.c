@@ -1,8 +1,8 @@
 #include <fcntl.h>
 #include <unistd.h>
 
-#include "fuse/cli/cli.h"
-#include "fuse/cli/commands.h"
+#include "fuse/cli/base/cli.h"
+#include "fuse/cli/base/commands.h"
 #include "fuse/cli/mount_helper.h"
 
 /* If the caller closed one, the next file to be opened would take its place, and our messages. */

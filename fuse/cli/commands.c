@@ -1,6 +1,6 @@
-#include "fuse/cli/commands.h"
+#include "fuse/cli/base/commands.h"
 
-#include "fuse/cli/cli.h"
+#include "fuse/cli/base/cli.h"
 
 static const struct command commands[] = {
     {"local", command_local, "start or stop a cluster on this machine"},

@@ -6,10 +6,10 @@
 #include <sys/mount.h>
 #include <unistd.h>
 
-#include "fuse/cli/commands.h"
+#include "fuse/cli/base/commands.h"
 #include "fuse/cli/mount_daemon.h"
 #include "fuse/cli/mount_helper.h"
-#include "fuse/cli/mount_table.h"
+#include "fuse/mount/mount_table.h"
 
 enum {
     HELPER_EXIT_USAGE = 1,

@@ -15,8 +15,8 @@
 
 #include "common/base/units.h"
 #include "common/env/clock.h"
-#include "fuse/cli/mount_table.h"
 #include "fuse/mount/mount.h"
+#include "fuse/mount/mount_table.h"
 
 enum {
     PROBE_MS = 3000,  /* with bg: the most that a silent master holds up the boot */

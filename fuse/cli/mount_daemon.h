@@ -1,8 +1,8 @@
 /* The process around a mount: detaching, logging, and telling the caller how mounting went. */
 #pragma once
 
+#include "fuse/cli/base/target.h"
 #include "fuse/cli/mount_options.h"
-#include "fuse/cli/target.h"
 
 struct mount_job {
     const char *program; /* for messages */

@@ -9,9 +9,9 @@
 
 #include <string.h>
 
-#include "fuse/cli/mount_table.h"
 #include "fuse/client/credentials.h"
 #include "fuse/mount/daemon.h"
+#include "fuse/mount/mount_table.h"
 
 static const struct route *(*const allowed[])(void) = {
     route_status,

@@ -3,7 +3,7 @@
 #include <fcntl.h>
 #include <unistd.h>
 
-#include "fuse/cli/mount_table.h"
+#include "fuse/mount/mount_table.h"
 
 enum {
     THREADS = 32,

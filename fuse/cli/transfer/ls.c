@@ -5,8 +5,8 @@
 #include <string.h>
 #include <sys/stat.h>
 
-#include "fuse/cli/commands.h"
-#include "fuse/cli/place.h"
+#include "fuse/cli/base/commands.h"
+#include "fuse/cli/base/place.h"
 #include "fuse/cli/transfer/digest.h"
 #include "fuse/cli/transfer/remote.h"
 

@@ -10,7 +10,7 @@
 
 #include "common/base/units.h"
 #include "common/env/clock.h"
-#include "fuse/cli/cli.h"
+#include "fuse/cli/base/cli.h"
 
 enum {
     TICK_MS = 100,

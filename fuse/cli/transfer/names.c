@@ -2,7 +2,7 @@
 #include <fcntl.h>
 #include <unistd.h>
 
-#include "fuse/cli/commands.h"
+#include "fuse/cli/base/commands.h"
 #include "fuse/cli/transfer/crew.h"
 #include "fuse/cli/transfer/remote.h"
 

@@ -6,7 +6,7 @@
 #include <unistd.h>
 
 #include "common/base/paths.h"
-#include "fuse/cli/commands.h"
+#include "fuse/cli/base/commands.h"
 #include "fuse/cli/transfer/remote.h"
 #include "fuse/cli/transfer/send.h"
 

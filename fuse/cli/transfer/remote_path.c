@@ -5,11 +5,11 @@
 #include <unistd.h>
 
 #include "common/env/clock.h"
-#include "fuse/cli/place.h"
+#include "fuse/cli/base/place.h"
+#include "fuse/cli/base/watchdog.h"
 #include "fuse/cli/transfer/crew.h"
 #include "fuse/cli/transfer/remote.h"
 #include "fuse/cli/transfer/server_tally.h"
-#include "fuse/cli/watchdog.h"
 
 enum {
     SYMLINKS_MAX = 40,

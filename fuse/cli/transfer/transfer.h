@@ -4,7 +4,7 @@
  * zeroed `error` empty, and transfer_report then explains the code as one of the cluster's. */
 #pragma once
 
-#include "fuse/cli/cli.h"
+#include "fuse/cli/base/cli.h"
 #include "fuse/cli/transfer/monitor.h"
 #include "fuse/client/client.h"
 

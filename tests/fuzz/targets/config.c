@@ -8,7 +8,7 @@
 #include "common/base/address.h"
 #include "common/base/options_internal.h"
 #include "common/base/units.h"
-#include "fuse/cli/target.h"
+#include "fuse/cli/base/target.h"
 #include "tests/fuzz/fuzz.h"
 
 struct settings {

@@ -6,9 +6,9 @@
 #include <string.h>
 #include <sys/sysmacros.h>
 
+#include "fuse/cli/base/target.h"
 #include "fuse/cli/mount_options.h"
-#include "fuse/cli/mount_table.h"
-#include "fuse/cli/target.h"
+#include "fuse/mount/mount_table.h"
 
 static int apply(const char *list, bool sloppy, struct arena *arena, struct mount_options *options,
                  struct error *error)

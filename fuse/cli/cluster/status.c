@@ -1,0 +1,146 @@
+/* gfsfs status: the servers, the chunks and any problems. */
+#include <inttypes.h>
+#include <stdio.h>
+#include <string.h>
+
+#include "common/base/units.h"
+#include "common/wire/fault_text.h"
+#include "fuse/cli/base/commands.h"
+#include "fuse/cli/base/target.h"
+
+enum {
+    FAULTS_SHOWN = 5
+};
+
+struct status_settings {
+    struct cli_settings cli;
+};
+
+static const struct option_spec options[] = {
+    CLI_JSON_OPTION(struct status_settings),
+    CLI_CALL_OPTIONS(struct status_settings, "5s"),
+};
+
+static const struct option_table table = {
+    .program = "gfsfs status",
+    .usage = "TARGET [--json]",
+    .summary = "Shows the cluster's servers, chunks and problems. Exits 0 only if every server is "
+               "up and every chunk fully redundant.",
+    .example = "gfsfs status /mnt/gfsfs",
+    .options = options,
+    .option_count = G_N_ELEMENTS(options),
+};
+
+static const char *notes_of(struct cli *cli, const struct server_status *row)
+{
+    g_autoptr(GString) notes = g_string_new(row->server.host);
+    if (*row->server.zone)
+        g_string_append_printf(notes, ", zone %s", row->server.zone);
+    if (*row->server.rack)
+        g_string_append_printf(notes, ", rack %s", row->server.rack);
+    if (row->draining)
+        g_string_append(notes, row->copies == 0 && row->reported ? "; drained" : "; draining");
+    if (row->maintenance_ms > 0)
+        g_string_append_printf(notes, "; in maintenance for %" PRIu64 " min more",
+                               (row->maintenance_ms + 59999) / 60000);
+    for (size_t i = 0; i < row->disks_count; i++)
+        if (strcmp(row->disks[i].state, "ok") != 0)
+            g_string_append_printf(notes, "; %s is %s", row->disks[i].path, row->disks[i].state);
+    return cli_printable(cli, arena_text(&cli->arena, notes->str));
+}
+
+static void print_servers(struct cli *cli, const struct cluster_status *status)
+{
+    size_t width = strlen("CHUNKSERVER");
+    for (size_t i = 0; i < status->servers_count; i++)
+        width = MAX(width, strlen(status->servers[i].server.address));
+    printf("\n%-*s  %-7s  %8s  %10s  %10s  %s\n", (int)width, "CHUNKSERVER", "STATE", "COPIES",
+           "STORED", "FREE", "HOST");
+    for (size_t i = 0; i < status->servers_count; i++) {
+        const struct server_status *row = &status->servers[i];
+        printf("%-*s  %-7s  %8" PRIu64 "  %10s  %10s  %s\n", (int)width,
+               cli_printable(cli, row->server.address), cli_printable(cli, row->state), row->copies,
+               units_size_rounded(row->stored_bytes).text,
+               units_size_rounded(row->load.free_bytes).text, notes_of(cli, row));
+    }
+}
+
+static void print_masters(struct cli *cli, const struct cluster_status *status)
+{
+    size_t width = strlen("MASTER");
+    for (size_t i = 0; i < status->masters_count; i++)
+        width = MAX(width, strlen(status->masters[i].address));
+    printf("\n%-*s  %-7s  %s\n", (int)width, "MASTER", "ROLE", "POSITION");
+    for (size_t i = 0; i < status->masters_count; i++) {
+        const struct master_status *row = &status->masters[i];
+        printf("%-*s  %-7s  %s\n", (int)width, cli_printable(cli, row->address),
+               cli_printable(cli, row->role),
+               row->position ? arena_printf(&cli->arena, "%" PRIu64, row->position) : "-");
+    }
+}
+
+static void print_faults(struct cli *cli, const struct cluster_status *status)
+{
+    size_t first = MAX(status->faults_count, FAULTS_SHOWN) - FAULTS_SHOWN;
+    if (status->faults_count > 0)
+        puts("\nFound lately, and perhaps mended since:");
+    for (size_t i = first; i < status->faults_count; i++) {
+        char when[32] = "";
+        struct tm local;
+        if (localtime_r(&status->faults[i].time.tv_sec, &local))
+            strftime(when, sizeof when, "%F %T", &local);
+        printf("  %s  %s\n", when, cli_printable(cli, fault_text(&status->faults[i], &cli->arena)));
+    }
+}
+
+static void print_status(struct cli *cli, const struct cluster_status *status)
+{
+    const struct chunk_counts *chunks = &status->chunks;
+    printf("Cluster %016" PRIx64 " is %s%s.\n", status->cluster,
+           status->healthy ? "healthy" : "not healthy",
+           status->writable ? "" : ", and takes no writes");
+    for (size_t i = 0; i < status->problems_count; i++)
+        printf("  - %s\n", cli_printable(cli, status->problems[i]));
+    printf("\nSpace   %s free of %s; copies=%u\n",
+           units_size_rounded(status->space.free_bytes).text,
+           units_size_rounded(status->space.total_bytes).text, status->copies);
+    printf("Data    %s live; inodes: %" PRIu64 ", extents: %" PRIu64 "\n",
+           units_size_rounded(chunks->live_bytes).text, status->space.inodes, chunks->extents);
+    printf("Chunks  %" PRIu64 ", taking %s for each copy; open: %" PRIu64 ", degraded: %" PRIu64
+           ", damaged: %" PRIu64 ", missing: %" PRIu64 "\n",
+           chunks->total, units_size_rounded(chunks->stored_bytes).text, chunks->open,
+           chunks->degraded, chunks->damaged, chunks->missing);
+    if (chunks->fragments > 0)
+        printf("Coding  encoded chunks: %" PRIu64 ", being encoded: %" PRIu64
+               ", fragments: %" PRIu64 "\n",
+               chunks->encoded, chunks->encoding, chunks->fragments);
+    printf("Safety  can lose %u host%s, or %u rack%s, now\n", status->hosts_can_lose,
+           status->hosts_can_lose == 1 ? "" : "s", status->racks_can_lose,
+           status->racks_can_lose == 1 ? "" : "s");
+    if (status->masters_count > 0)
+        print_masters(cli, status);
+    if (status->servers_count > 0)
+        print_servers(cli, status);
+    print_faults(cli, status);
+}
+
+int command_status(int argc, char **argv)
+{
+    SCOPED_CLI(cli, &table);
+    struct status_settings settings;
+    if (!cli_parse(&cli, argc, argv, &settings, "TARGET"))
+        return cli.status;
+
+    SCOPED_TARGET(target);
+    struct cluster_status status;
+    int code = target_open(&target, &cli, cli.operands.items[0], settings.cli.timeout_ms);
+    if (code == 0)
+        code = target_call(&target, route_status(), &(struct nothing){0}, &status);
+    if (code != 0)
+        return target_fail(&target, code);
+    if (settings.cli.json)
+        cli_print_json(cluster_status_schema(), &status);
+    else
+        print_status(&cli, &status);
+    return status.healthy ? EXIT_DONE : EXIT_FAILED;
+}
