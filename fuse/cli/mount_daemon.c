@@ -15,6 +15,7 @@
 
 #include "common/base/units.h"
 #include "common/env/clock.h"
+#include "fuse/cli/mount_scope.h"
 #include "fuse/mount/mount.h"
 #include "fuse/mount/mount_table.h"
 
@@ -63,8 +64,10 @@ static void end_turn(struct daemon *daemon)
 
 static void on_ready(void *context)
 {
-    end_turn(context);
-    send_report(context, 0, NULL);
+    struct daemon *daemon = context;
+    end_turn(daemon);
+    mount_scope_enter(daemon->job);
+    send_report(daemon, 0, NULL);
 }
 
 static int check_mountpoint(const struct mount_job *job, struct error *error)

@@ -8,13 +8,15 @@
 #include "common/env/clock.h"
 #include "common/rpc/http_client.h"
 #include "fuse/cli/base/commands.h"
+#include "fuse/cli/base/scope.h"
 #include "fuse/cli/local/local_cluster.h"
 #include "fuse/cli/local/local_credentials.h"
 #include "fuse/cli/local/local_etcd.h"
 
 enum {
     USUAL_CHUNKSERVERS = 3,
-    PROBE_MS = 1000
+    PROBE_MS = 1000,
+    STOP_MS = 90000,
 };
 
 struct up_settings {
@@ -335,6 +337,19 @@ static int bring_up(struct start_up *up, uint64_t timeout_ms)
     return code;
 }
 
+/* Every mount stops before network.target does. */
+static void outlast_mounts(struct cli *cli, const char *dir)
+{
+    struct scope scope = {.kind = "local",
+                          .description = arena_printf(&cli->arena, "gfsfs cluster in %s", dir),
+                          .stop_ms = STOP_MS,
+                          .after = (const char *[]){"local-fs.target", NULL},
+                          .before = (const char *[]){"network.target", NULL}};
+    struct error error;
+    if (scope_enter(&scope, &error) < 0)
+        cli_say(table.program, "unmount this cluster before a shutdown: %s", error.message);
+}
+
 int command_local_up(int argc, char **argv)
 {
     SCOPED_CLI(cli, &table);
@@ -354,6 +369,7 @@ int command_local_up(int argc, char **argv)
     if (code < 0)
         return code == -EINVAL ? cli_refuse(&cli, "%s", cli.error.message) : cli_fail(&cli);
 
+    outlast_mounts(&cli, cluster.dir);
     up.http = http_client_new();
     code = bring_up(&up, settings.cli.timeout_ms);
     http_client_free(up.http);
