@@ -69,10 +69,10 @@ gfsfs_program(gfsfs-master master)
 gfsfs_program(gfsfs-chunkd chunkd)
 gfsfs_program(gfsfs fuse)
 
-# The mount helpers are links to gfsfs. mount(8) looks for them in /sbin, whatever the prefix.
+# The helpers are links to gfsfs. mount(8) and umount(8) look in /sbin, whatever the prefix.
 get_filename_component(sbin /sbin REALPATH)
-set(GFSFS_HELPER_DIR ${sbin} CACHE PATH "Where the helpers for mount(8) are installed")
-set(helpers mount.fuse.gfsfs mount.gfsfs)
+set(GFSFS_HELPER_DIR ${sbin} CACHE PATH "Where the helpers for mount(8) and umount(8) go")
+set(helpers mount.fuse.gfsfs mount.gfsfs umount.fuse.gfsfs umount.gfsfs)
 file(MAKE_DIRECTORY ${CMAKE_RUNTIME_OUTPUT_DIRECTORY})
 foreach(helper ${helpers})
   file(CREATE_LINK gfsfs ${CMAKE_RUNTIME_OUTPUT_DIRECTORY}/${helper} SYMBOLIC)

@@ -4,6 +4,7 @@
 #include "fuse/cli/base/cli.h"
 #include "fuse/cli/base/commands.h"
 #include "fuse/cli/mount_helper.h"
+#include "fuse/cli/umount/helper.h"
 
 /* If the caller closed one, the next file to be opened would take its place, and our messages. */
 static void fill_standard_descriptors(void)
@@ -16,6 +17,8 @@ static void fill_standard_descriptors(void)
 int main(int argc, char **argv)
 {
     fill_standard_descriptors();
+    if (umount_helper_is_meant(argc, argv))
+        return cli_finish(umount_helper_run(argc, argv));
     return cli_finish(mount_helper_is_meant(argc, argv) ? mount_helper_run(argc, argv)
                                                         : commands_dispatch(argc, argv));
 }

@@ -5,6 +5,8 @@
 #include "common/env/clock.h"
 #include "fuse/mount/daemon.h"
 #include "fuse/mount/mapping.h"
+#include "fuse/mount/probe.h"
+#include "fuse/mount/unmount.h"
 
 enum {
     BLOCK_BYTES = 4096
@@ -14,16 +16,20 @@ enum {
 static void handle_getattr(fuse_req_t req, fuse_ino_t nodeid, struct fuse_file_info *info)
 {
     struct call call;
+    struct probe probe;
     struct client_stat stat;
     call_begin(&call, req);
+    probe_begin(&probe, &call, nodeid);
     int code = kernel_cache_getattr(&call.kernel, call_ino(&call, nodeid), info, &stat);
-    reply_attr(&call, code, &stat);
+    reply_attr(&call, probe_end_getattr(&probe, code, &stat), &stat);
 }
 
 static void handle_access(fuse_req_t req, fuse_ino_t nodeid, int wanted)
 {
     struct call call;
+    struct probe probe;
     call_begin(&call, req);
+    probe_begin(&probe, &call, nodeid);
     reply_code(&call, mapping_check(&call, call_ino(&call, nodeid), (uint32_t)wanted & S_IRWXO));
 }
 
@@ -100,21 +106,33 @@ static void hide_trusted(GString *names)
     }
 }
 
+static int read_xattr(struct call *call, fuse_ino_t nodeid, const char *name, GString *out)
+{
+    int code = name && !is_supported(name) ? -EOPNOTSUPP : 0;
+    if (name && g_str_has_prefix(name, "user."))
+        code = mapping_check(call, call_ino(call, nodeid), R_OK);
+    if (code == 0)
+        code = client_getxattr(call->client, &call->caller, call_ino(call, nodeid), name, out);
+    if (g_strcmp0(name, "system.posix_acl_access") == 0)
+        kernel_cache_note_acl(&call->kernel, call_ino(call, nodeid));
+    if (!name && call_is_unprivileged(call))
+        hide_trusted(out);
+    return code;
+}
+
 /* A `name` of NULL lists. */
 static void handle_getxattr(fuse_req_t req, fuse_ino_t nodeid, const char *name, size_t room)
 {
     struct call call;
+    struct probe probe = {0};
     g_autoptr(GString) out = g_string_new(NULL);
     call_begin(&call, req);
-    int code = name && !is_supported(name) ? -EOPNOTSUPP : 0;
-    if (name && g_str_has_prefix(name, "user."))
-        code = mapping_check(&call, call_ino(&call, nodeid), R_OK);
-    if (code == 0)
-        code = client_getxattr(call.client, &call.caller, call_ino(&call, nodeid), name, out);
     if (g_strcmp0(name, "system.posix_acl_access") == 0)
-        kernel_cache_note_acl(&call.kernel, call_ino(&call, nodeid));
-    if (!name && call_is_unprivileged(&call))
-        hide_trusted(out);
+        probe_begin(&probe, &call, nodeid);
+    int code = unmount_getxattr(&call, name, out) ? 0 : read_xattr(&call, nodeid, name, out);
+    /* In a permission check, this is the one error that root's privilege overrides. */
+    if (code < 0 && probe.gave_up)
+        code = -EACCES;
     if (code < 0 || (room && out->len > room))
         reply_code(&call, code < 0 ? code : -ERANGE);
     else if (!room)
@@ -168,11 +186,14 @@ static void handle_removexattr(fuse_req_t req, fuse_ino_t nodeid, const char *na
 
 static void handle_statfs(fuse_req_t req, fuse_ino_t nodeid)
 {
-    (void)nodeid;
     struct call call;
-    struct space space;
+    struct probe probe;
+    struct space space = {0};
     call_begin(&call, req);
-    int code = client_statfs(call.client, &call.caller, call.daemon->root, &space);
+    probe_begin(&probe, &call, nodeid);
+    int code = probe_before_statfs(&probe);
+    if (code == 0)
+        code = client_statfs(call.client, &call.caller, call.daemon->root, &space);
     if (code < 0) {
         reply_code(&call, code);
         return;

@@ -39,3 +39,21 @@ struct control_relay {
     char data[16000];
 };
 #define CONTROL_RELAY _IOWR('g', 0x45, struct control_relay)
+
+/* The umount helper reads a control_backlog as an xattr of any inode. An ioctl would need an open,
+ * and so a permission check that waits for the master. For `system.` names the kernel makes none.
+ * The first name is answered at once, and the second waits for up to the mount's `timeout`. */
+#define CONTROL_BACKLOG_XATTR "system.gfsfs.backlog"
+#define CONTROL_STORE_XATTR "system.gfsfs.store"
+
+struct control_backlog {
+    uint64_t stored; /* 1 if nothing is left of what was there when the question came */
+    uint64_t changes, bytes;
+    uint64_t losses; /* that no fsync has reported */
+    uint64_t timeout_ms;
+    uint64_t ended; /* 1 if the mount is gone everywhere, so that the daemon will exit */
+    /* For root and for whoever has mounted: the sun_path of an abstract SOCK_SEQPACKET socket, by
+     * which the daemon can be asked once more after the unmount. Send a uint64_t, the milliseconds
+     * to wait, and receive a control_backlog. */
+    char socket[108];
+};

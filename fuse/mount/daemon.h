@@ -27,6 +27,9 @@ struct daemon {
     struct warrant warrant;        /* of the token; zeroed if it has no limits */
     struct warrant as_mapped;      /* the same, for a caller that is mapped */
     struct mount_metrics *metrics; /* NULL unless they are served */
+    struct unmount *unmount;
+    pthread_mutex_t root_attr_mutex; /* probe.c keeps these two */
+    struct attr root_attr;           /* as last told to the kernel */
 };
 
 /* One request from the kernel. It must not move: `caller` points to it. */

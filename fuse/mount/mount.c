@@ -14,6 +14,7 @@
 #include "fuse/mount/metrics.h"
 #include "fuse/mount/notify.h"
 #include "fuse/mount/relay.h"
+#include "fuse/mount/unmount.h"
 
 enum {
     /* Started only as needed. A call that waits holds one, and a purge waits for reads that need
@@ -181,11 +182,13 @@ static int connect_and_serve(struct daemon *daemon, struct error *error)
     kernel_cache_start(daemon->cache, daemon->client, daemon->root);
     if (daemon->metrics)
         code = mount_metrics_start(daemon, error);
+    unmount_start(daemon);
     if (code == 0)
         code = serve_within_limits(daemon, error);
     mount_metrics_stop(daemon->metrics);
     kernel_cache_stop(daemon->cache);
     caller = (struct caller){.deadline_ms = clock_ms() + MAX(DRAIN_MS, request->client.timeout_ms)};
+    unmount_stop(daemon->unmount, &caller);
     int drained = client_free(daemon->client, &caller, code < 0 ? NULL : error);
     return code < 0 ? code : drained;
 }
@@ -197,7 +200,7 @@ int mount_run(const struct mount_request *request, struct error *error)
     mallopt(M_TRIM_THRESHOLD, 64 << 20);
     mallopt(M_ARENA_MAX, 2);
     fuse_set_log_func(log_libfuse);
-    struct daemon daemon = {.request = request};
+    struct daemon daemon = {.request = request, .root_attr_mutex = PTHREAD_MUTEX_INITIALIZER};
     struct fuse_session *first = new_session(&daemon);
     daemon.session = first;
     if (!daemon.session) {

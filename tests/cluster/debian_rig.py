@@ -20,7 +20,7 @@ exec cp "${@:1:$#-1}" "/machines/${target%%:*}${path:-/root}"
 # The machine gets a control group of its own, and all its mounts end with this namespace.
 BOOT = r"""
     for point in $(findmnt --raw --noheadings --types fuse.gfsfs --output TARGET); do
-        umount --no-canonicalize --lazy "$(printf %b "$point")" || true
+        umount --internal-only --no-canonicalize --lazy "$(printf %b "$point")" || true
     done
     echo $$ >$CGROUP/cgroup.procs
     mount -t tmpfs none /run
@@ -64,7 +64,7 @@ def make_bootable(tree: Path, packages: list[Path]) -> None:
     chroot(tree, """
         echo 'APT::Install-Recommends "false";' >/etc/apt/apt.conf.d/lean
         apt-get update -qq
-        apt-get install -y -qq systemd systemd-sysv
+        apt-get install -y -qq systemd systemd-sysv dbus libpam-systemd
         apt-get install -y -qq --download-only /tmp/debs/*.deb
         echo 'Acquire::Retries "0";' >>/etc/apt/apt.conf.d/lean
         rm -rf /tmp/debs /etc/machine-id /etc/hostname
@@ -117,6 +117,13 @@ class DebianMachine(Process):
                    "PATH=/usr/local/bin:/usr/sbin:/usr/bin", "HOME=/root",
                    "DEBIAN_FRONTEND=noninteractive", "bash", "-exo", "pipefail", "-c", script,
                    status=status, timeout=600).stdout
+
+    def process_of(self, name: str) -> int:
+        """The id, out here, of the machine's process with that name."""
+        pids = [int(pid) for procs in self._cgroup.rglob("cgroup.procs")
+                for pid in procs.read_text().split()]
+        found = run("ps", "-o", "pid=,comm=", "-p", ",".join(map(str, pids))).stdout.split()
+        return int(found[found.index(name) - 1])
 
     def shut_down(self) -> None:
         if self.running:

@@ -9,13 +9,14 @@ from .mount import require_fuse
 from .process import Process, Result, program, run
 from .waiting import wait_until
 
-HELPERS = ("mount.fuse.gfsfs", "mount.gfsfs")
+UMOUNT_HELPERS = ("umount.fuse.gfsfs", "umount.gfsfs")
+HELPERS = ("mount.fuse.gfsfs", "mount.gfsfs", *UMOUNT_HELPERS)
 
 # The copies of others' FUSE mounts go first, because they would keep those daemons from exiting.
 # /dev is laid out as udev does it on Debian, with a /dev/fuse that every user may open.
 SET_UP = r"""
     for point in $(findmnt --raw --noheadings --types fuse.gfsfs --output TARGET); do
-        umount --no-canonicalize --lazy "$(printf %b "$point")" || true
+        umount --internal-only --no-canonicalize --lazy "$(printf %b "$point")" || true
     done
     mount --bind $FOLDER/sbin /sbin
     mount --bind $FOLDER/bin /usr/local/bin

@@ -1,14 +1,16 @@
-"""The Debian packages, and docs/deployment.md followed word for word on three booted machines."""
+"""The Debian packages, and docs/deployment.md followed word for word on three booted machines,
+which are also shut down with changes in a mount's queue."""
 import os
 import re
 import shutil
+import signal
 from pathlib import Path
 
 import pytest
 
 from debian_rig import HOUR, bootstrap, make_bootable, make_machines
 from faults.network import Network
-from harness import run, wait_until
+from harness import Background, run, wait_until
 from harness.launcher import link
 from harness.process import REPOSITORY
 
@@ -78,6 +80,9 @@ def machines(packages, scratch):
     made = make_machines(NAMES, scratch / "tree", network, scratch)
     try:
         boot(made)
+        (made[0].tmp / "debs").mkdir()
+        for package in packages:
+            shutil.copy(package, made[0].tmp / "debs")
         yield made
     finally:
         for machine in made:
@@ -157,7 +162,7 @@ def check_a_reboot(machines):
         "Unmounted mnt", "Stopping gfsfs", "Stopped gfsfs", "Unmounting srv"], last
     for machine in machines:
         journal = machine.shell("journalctl --output=cat")
-        assert not re.search(r"ordering cycle|gfsfs\S*: .*(timed out|Killing)", journal), journal
+        assert not re.search(r"ordering cycle|gfsfs\S*: .*(timed out|SIGKILL)", journal), journal
 
 
 def check_an_upgrade(machines, packages, scratch):
@@ -205,12 +210,99 @@ def check_removal_keeps_the_cluster(machines):
 
 
 def test_the_manual_leads_from_packages_to_a_cluster_and_back(packages, machines, scratch):
-    (machines[0].tmp / "debs").mkdir()
-    for package in packages:
-        shutil.copy(package, machines[0].tmp / "debs")
     check_a_fresh_install_starts_nothing(machines[2])
     follow("Three machines in ten minutes", machines)
     machines[2].shell("cmp /bin/bash /mnt/gfsfs/bash")
     check_a_reboot(machines)
     check_an_upgrade(machines, packages, scratch)
     check_removal_keeps_the_cluster(machines)
+
+
+# network.service stands for whatever takes the network down. The user ann can log in and mount.
+PREPARE_SHUTDOWNS = r"""
+    umount /mnt/gfsfs
+    sed -i '/ fuse.gfsfs /d' /etc/fstab
+    useradd --create-home ann
+    install -D -o ann -m 600 /etc/gfsfs/mount.credentials ~ann/.config/gfsfs/mount.credentials
+    chown ann /mnt/gfsfs
+    printf '%s\n' [Unit] Before=network.target Wants=network.target [Service] Type=oneshot \
+        RemainAfterExit=yes 'ExecStop=touch /tmp/network-down' [Install] \
+        WantedBy=multi-user.target >/etc/systemd/system/network.service
+    systemctl enable --now network.service
+"""
+MOUNT = "mount -t gfsfs -o writebehind store1:/ /mnt/gfsfs"
+LOCAL_MOUNT = ("sh -ec 'gfsfs local up /root/cluster --chunkservers 1; gfsfs mount 127.0.0.1:7700:/"
+               " /mnt/gfsfs -o writebehind,credentials=/root/cluster/credentials'")
+FSTAB = ("echo 'store1:/ /mnt/gfsfs fuse.gfsfs _netdev,nofail,writebehind 0 0' >>/etc/fstab;"
+         "systemctl daemon-reload;")
+LOGIN = "systemd-run --wait --pipe --property=PAMName=login --uid"
+WAYS_TO_MOUNT = {
+    "fstab": f"{FSTAB} systemctl start mnt-gfsfs.mount",
+    "fstab-busy": f"""{FSTAB} systemctl start mnt-gfsfs.mount
+        systemd-run -p DefaultDependencies=no -p WorkingDirectory=/mnt/gfsfs sleep infinity""",
+    "fstab-by-hand": f"{FSTAB} {LOGIN} root mount /mnt/gfsfs",
+    "session": f"{LOGIN} root {MOUNT}",
+    # The machine has no udev, which would let everyone open the device.
+    "user": f"""umount /dev/fuse; rm /dev/fuse; mknod -m 666 /dev/fuse c 10 229
+        {LOGIN} ann gfsfs mount store1:/ /mnt/gfsfs -o writebehind""",
+    # It would kill a daemon of its own at once, and it still writes as it stops.
+    "service": f"""systemd-run --remain-after-exit -p Type=oneshot -p KillSignal=SIGKILL \
+        -p 'ExecStop=sh -c "sleep 1; mkdir /mnt/gfsfs/$(hostname)-service/last"' {MOUNT}""",
+}
+
+
+def shut_down_with_a_queue(machine, server, folder, as_user=""):
+    """The only chunkserver is paused until the shutdown has had time to go too far."""
+    machine.shell(f"{as_user} mkdir {folder}; sed -i '/ fuse.gfsfs /d' /etc/fstab")
+    (machine.tmp / "network-down").unlink(missing_ok=True)
+    chunkd = server.process_of("gfsfs-chunkd")
+    os.kill(chunkd, signal.SIGSTOP)
+    machine.shell(f"{as_user} sh -ec 'for n in $(seq 20); do echo $n >{folder}/$n; done'")
+
+    shutdown = Background(machine.shut_down)
+    assert not shutdown.done(4), folder
+    assert "(stopped)" in Path(f"/proc/{chunkd}/status").read_text(), folder
+    assert not (machine.tmp / "network-down").exists(), folder
+    os.kill(chunkd, signal.SIGCONT)
+    shutdown.result()
+    assert (machine.tmp / "network-down").exists(), folder
+
+    boot([machine])
+    journal = machine.shell("journalctl --boot=-1 --output=cat")
+    trouble = r"ordering cycle|no scope|gfsfs\S*: .*(timed out|SIGKILL)"
+    assert not re.search(trouble, journal), folder
+
+
+def check_the_queue_was_stored(machine, mount, folder):
+    machine.shell(f"""
+        {mount}
+        test "$(cat {folder}/{{1..20}})" = "$(seq 20)"
+        [[ {folder} != *-service ]] || test -d {folder}/last
+        umount /mnt/gfsfs
+    """)
+
+
+def test_a_shutdown_waits_until_the_queue_is_stored(machines):
+    """On the machine that has the cluster, on one that has only a mount, and with `local up`."""
+    server, *others = machines
+    follow("Three machines in ten minutes", machines)
+    server.shell("chmod 777 /mnt/gfsfs; gfsfs policy /mnt/gfsfs copies=1")
+    for machine in machines:
+        machine.shell(PREPARE_SHUTDOWNS)
+    for machine in others:
+        machine.shell("systemctl disable --now gfsfs-chunkd")
+    for machine in others[0], server:
+        for way, script in WAYS_TO_MOUNT.items():
+            folder = f"/mnt/gfsfs/{machine.name}-{way}"
+            machine.shell(script)
+            shut_down_with_a_queue(machine, server, folder,
+                                   "runuser -u ann --" if way == "user" else "")
+            wait_until(lambda: re.search(r":7701 +live", server.shell("gfsfs status store1:/",
+                                                                      status=None)), "a server")
+            check_the_queue_was_stored(machine, MOUNT, folder)
+
+    machine = others[1]
+    machine.shell(f"""apt-get install -y /machines/store1/tmp/debs/gfsfs-master_*.deb
+        {LOGIN} root {LOCAL_MOUNT}""")
+    shut_down_with_a_queue(machine, machine, "/mnt/gfsfs/local")
+    check_the_queue_was_stored(machine, LOCAL_MOUNT, "/mnt/gfsfs/local")

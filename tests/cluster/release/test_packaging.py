@@ -38,6 +38,8 @@ def test_man_pages_have_every_command_and_option_and_no_warning(installed):
         assert shown.stderr == "" and "@" not in shown.stdout, page
         pages[page.name] = shown.stdout
     assert pages["mount.fuse.gfsfs.8"] == pages["mount.gfsfs.8"]
+    assert pages["umount.fuse.gfsfs.8"] == pages["umount.gfsfs.8"]
+    assert "--lazy" in pages["umount.gfsfs.8"]
     for name in [*commands(), "local up", "snapshot schedule"]:
         assert f"\n   gfsfs {name}\n" in pages["gfsfs.1"]
     assert "--min-size SIZE" in pages["gfsfs.1"] and "read_cache=SIZE" in pages["mount.gfsfs.8"]
