@@ -16,8 +16,11 @@ struct attr attr_for_create(const struct attr *parent, const struct op_create *c
         .mtime = now,
         .ctime = now,
     };
-    if (S_ISDIR(attr.mode) || S_ISREG(attr.mode))
+    if (S_ISDIR(attr.mode) || S_ISREG(attr.mode)) {
         attr.policy = parent->policy;
+        attr.quota = parent->quota;
+        attr.quota_as_of = parent->quota_as_of;
+    }
     if (S_ISDIR(attr.mode)) {
         attr.policy_rules = parent->policy_rules;
         attr.mode |= parent->mode & S_ISGID;

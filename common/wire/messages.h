@@ -21,6 +21,10 @@
 #define BATCH_OPS_MAX 4096
 #define COMMIT_EXTENTS_MAX 16384
 
+#define ACCOUNT_CLUSTER UINT64_C(0)
+#define CREDIT_MAX (512 << 20)     /* that a session gets in an account ahead of need */
+#define CREDIT_NEED_MAX (64 << 20) /* in one request */
+
 /* What a lease covers. */
 enum {
     LEASE_READ = 1,      /* attributes, extents, xattrs, and the names in a directory */

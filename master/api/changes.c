@@ -13,6 +13,7 @@
 #include "master/session/leases.h"
 #include "master/session/owners.h"
 #include "master/session/queues.h"
+#include "master/store/credits.h"
 #include "master/store/inodes.h"
 #include "master/store/usage.h"
 
@@ -50,6 +51,13 @@ static int check_op(const struct op *op, struct error *error)
         return error_set(error, -EINVAL, "the operation is internal to the master");
     if (op->commit && op->commit->extents_count > COMMIT_EXTENTS_MAX)
         return error_set(error, -EINVAL, "a commit has at most %d extents", COMMIT_EXTENTS_MAX);
+    if (op->commit && op->commit->credit_count > COMMIT_EXTENTS_MAX)
+        return error_set(error, -EINVAL, "a commit spends in at most %d accounts",
+                         COMMIT_EXTENTS_MAX);
+    if (op->credit && MAX(op->credit->need, op->credit->cluster_need) > CREDIT_NEED_MAX)
+        return error_set(error, -EINVAL, "a need for credit is at most %d bytes", CREDIT_NEED_MAX);
+    if (op->credit && op->credit->need > 0 && op->credit->cluster_need == 0)
+        return error_set(error, -EINVAL, "need comes with a cluster_need");
     if (has_overflow(op))
         return error_set(error, -EINVAL, "an offset and its length overflow");
     return op->allocate ? policy_check(op->allocate->policy, error) : 0;
@@ -91,6 +99,7 @@ static void prepare_allocate(struct master *master, struct op *op, struct arena 
     allocate->avoid = op->allocate->avoid;
     allocate->avoid_count = op->allocate->avoid_count;
     allocate->policy = op->allocate->policy;
+    allocate->first = MIN(op->allocate->first, (uint64_t)ASKED_SLICES_MAX * SLICE_PAYLOAD);
     allocate->salt = master->chunk_salt;
     uint64_t least = MIN(op->allocate->capacity, (uint64_t)ASKED_SLICES_MAX * SLICE_PAYLOAD);
     op->allocate = allocate;
@@ -101,14 +110,25 @@ static void prepare_allocate(struct master *master, struct op *op, struct arena 
         refusal->message = arena_text(arena, error.message);
 }
 
-/* A chain is still given out with less room than one append may need. */
-static bool is_full(struct master *master, int refusal)
+/* Dead bytes count as room, since the range is to be written later. */
+static void prepare_fallocate(struct master *master, struct op *op, struct arena *arena)
+{
+    op->fallocate = arena_copy(arena, op->fallocate, sizeof *op->fallocate);
+    struct space *room = op->fallocate->room = ARENA_NEW(arena, struct space, 1);
+    if (!room_measure(master->cluster, room))
+        room->free_bytes = MAX(room->free_bytes, room->total_bytes);
+    if (room->total_bytes == 0) /* no chunkserver has called yet */
+        room->free_bytes = FILE_SIZE_MAX;
+}
+
+/* A chain is still given out with less room than an append of unknown length may need. */
+static bool is_full(struct master *master, const struct op_allocate *allocate, int refusal)
 {
     enum {
         APPENDS_BYTES = 16 << 20,
         SHARE = 32
     };
-    if (refusal != 0)
+    if (refusal != 0 || allocate->first != 0)
         return refusal == -ENOSPC;
     struct space space;
     cluster_space(master->cluster, &space);
@@ -159,6 +179,7 @@ static void rein_in(struct master *master, const struct change_request *request)
     struct txn *txn;
     if (store_begin_read(master->store, &txn, NULL) < 0)
         return;
+    bool on_credit = credits_are_used_by(txn, request->session);
     for (size_t i = 0; i < request->ops_count && store_count(txn, TABLE_QUOTAS) > 0; i++) {
         const struct op *op = &request->ops[i];
         const uint64_t grown[] = {op->create ? op->create->parent : 0,
@@ -168,7 +189,7 @@ static void rein_in(struct master *master, const struct change_request *request)
             SCOPED_ARENA(arena);
             struct inode_row inode;
             if (grown[j] != 0 && inodes_peek(txn, grown[j], &arena, &inode) &&
-                usage_is_cramped(txn, &inode))
+                usage_is_cramped(txn, &inode, on_credit))
                 queues_end_exclusive(master->sessions, request->session, grown[j]);
         }
     }
@@ -200,9 +221,12 @@ int api_change(struct http_exchange *exchange, const void *request_in, void *rep
     };
     for (size_t i = 0; i < request->ops_count; i++) {
         prepared.ops[i] = request->ops[i];
+        if (prepared.ops[i].fallocate)
+            prepare_fallocate(master, &prepared.ops[i], arena);
         if (prepared.ops[i].allocate)
             prepare_allocate(master, &prepared.ops[i], arena, &batch.results[i]);
-        if (prepared.ops[i].allocate && is_full(master, batch.results[i].error) &&
+        if (prepared.ops[i].allocate &&
+            is_full(master, prepared.ops[i].allocate, batch.results[i].error) &&
             caretaker_promises_room(master->caretaker))
             return error_set(exchange->error, -E_BUSY, "the trash is making room");
     }

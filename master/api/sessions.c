@@ -39,10 +39,13 @@ int api_session_open(struct http_exchange *exchange, const void *request_in, voi
         .timeout_ms = master->settings.session_timeout_ms,
         .token = exchange->principal->token,
         .warrant = warrant_of(exchange->principal, exchange->arena),
+        .credit = request->credit && exchange->principal->role != ROLE_READ,
+        .first_credit = request->first_credit,
     };
+    struct result opened;
     int code = owners_check(exchange, open.session);
     if (code == 0)
-        code = master_submit(master, &(struct op){.open_session = &open}, exchange->arena, NULL,
+        code = master_submit(master, &(struct op){.open_session = &open}, exchange->arena, &opened,
                              exchange->error);
     if (code < 0)
         return code;
@@ -53,6 +56,7 @@ int api_session_open(struct http_exchange *exchange, const void *request_in, voi
         .cluster = master->cluster_id,
         .term = master->term,
         .warrant = open.warrant,
+        .credit = opened.credit,
         .chunk_capacity = master->settings.cluster.chunk_size / SLICE_SIZE * SLICE_PAYLOAD,
         .grant = grants_for_session(exchange),
     };

@@ -114,18 +114,20 @@ int viewing_show(struct viewing *viewing, uint64_t ino, uint32_t lease, struct i
         code = inodes_get(viewing->txn, ino, viewing->arena, &row, viewing->error);
     if (code != 0)
         return code;
-    if ((lease & LEASE_EXCLUSIVE) &&
-        (!ino_is_live(ino) || is_used_by_others(viewing, &row.attr) ||
-         usage_is_cramped(viewing->txn, &row) || !may_run_ahead(viewing, &row.attr)))
+    if ((lease & LEASE_EXCLUSIVE) && (!ino_is_live(ino) || is_used_by_others(viewing, &row.attr) ||
+                                      usage_is_cramped(viewing->txn, &row, viewing->on_credit) ||
+                                      !may_run_ahead(viewing, &row.attr)))
         lease &= ~(uint32_t)LEASE_EXCLUSIVE;
     *ARENA_PUSH(viewing->arena, viewing->grants) =
         (struct grant){ino, store_header(viewing->txn)->position, viewing->session ? lease : 0};
 
     struct inode_view *inode = ARENA_PUSH(viewing->arena, viewing->view->inodes);
     bool readable = S_ISREG(row.attr.mode) && may_use(viewing, &row.attr, R_OK);
-    const struct inode_view bare = {.attr = reach_shown(viewing->warrant, row.attr),
-                                    .target = row.target,
-                                    .sha256 = readable ? row.sha256 : (struct bytes){0}};
+    struct inode_view bare = {.attr = reach_shown(viewing->warrant, row.attr),
+                              .target = row.target,
+                              .sha256 = readable ? row.sha256 : (struct bytes){0}};
+    if (viewing->on_credit && ino_is_live(ino))
+        credits_show_quota(viewing->txn, &row, &viewing->memo, &bare.attr);
     *inode = bare;
     if (readable)
         viewing_map(viewing, inode, 0, FEW_EXTENTS);
@@ -160,6 +162,8 @@ static int build(struct master *master, const struct view_order *order, struct v
     int code = store_begin_read(master->store, &viewing->txn, viewing->error);
     if (code < 0)
         return code;
+    viewing->on_credit = store_count(viewing->txn, TABLE_QUOTAS) > 0 &&
+                         credits_are_used_by(viewing->txn, viewing->session);
     code = order->build(viewing, order->request);
     if (code == 0)
         list_chunks(viewing);

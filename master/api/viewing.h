@@ -4,6 +4,7 @@
 #include "common/auth/permissions.h"
 #include "master/master.h"
 #include "master/session/leases.h"
+#include "master/store/credits.h"
 
 /* One try. */
 struct viewing {
@@ -12,7 +13,9 @@ struct viewing {
     struct error *error;
     uint64_t session;
     const struct warrant *warrant;
-    bool entered; /* the inode that the request names has been let through */
+    bool entered;   /* the inode that the request names has been let through */
+    bool on_credit; /* the session writes on credit, and there are quotas */
+    struct quota_memo memo;
     struct view *view;
     struct grant *grants; /* one for each of the view's inodes, in their order */
     size_t grants_count;

@@ -202,8 +202,11 @@ static void take_bytes(struct census *census, struct chunk *chunk, const struct 
     if (only_digest && !chunk->chain_broken)
         return;
     uint64_t growth = chunk_disk_bytes(length) - chunk_disk_bytes(chunk->length);
-    FOR_EACH_COPY (copy, chunk)
-        copy_server(census, copy)->stored += growth;
+    FOR_EACH_COPY (copy, chunk) {
+        struct server *server = copy_server(census, copy);
+        server->stored += growth;
+        server->appended += server->boot != 0 && !chunk->sealed ? growth : 0;
+    }
     if (!chunk->sealed && length > chunk->length)
         census->written_at = census->now;
     if (row->sealed && !chunk->sealed) {

@@ -147,10 +147,19 @@ static bool is_awaited(const struct server *server)
     return server->state == SERVER_AWAITED && !server->draining;
 }
 
-static bool may_have_room(const struct server *server)
+static unsigned count_hosts_that_may_fit(const struct census *census, uint64_t bytes)
 {
-    return is_member(server) && server->state != SERVER_DEAD &&
-           (server->boot == 0 || server->load.free_bytes >= WRITER_ROOM);
+    g_autofree bool *seen = g_new0(bool, g_hash_table_size(census->domains) + 1);
+    unsigned hosts = 0;
+    for (size_t i = 0; i < census->servers->len; i++) {
+        const struct server *server = server_at(census, i);
+        if (is_member(server) && server->state != SERVER_DEAD && !seen[server->host] &&
+            (server->boot == 0 || server->load.free_bytes >= bytes)) {
+            seen[server->host] = true;
+            hosts++;
+        }
+    }
+    return hosts;
 }
 
 unsigned placement_count_hosts(const struct census *census, const struct server *except)
@@ -161,6 +170,18 @@ unsigned placement_count_hosts(const struct census *census, const struct server 
 unsigned placement_count_live_hosts(const struct census *census)
 {
     return count_hosts(census, server_takes_copies, NULL);
+}
+
+static unsigned shortest_chain(const struct census *census, uint32_t policy)
+{
+    return MIN((unsigned)census->settings.min_copies,
+               policy_copies(policy, census->settings.copies));
+}
+
+bool placement_is_room_known(const struct census *census, uint32_t policy)
+{
+    return placement_count_live_hosts(census) >= shortest_chain(census, policy) &&
+           count_hosts(census, is_awaited, NULL) == 0;
 }
 
 bool placement_has_room(const struct census *census, struct chunk *chunk, uint64_t bytes,
@@ -177,10 +198,10 @@ bool placement_has_room(const struct census *census, struct chunk *chunk, uint64
 }
 
 static int explain_short_chain(const struct census *census, size_t length, unsigned needed,
-                               struct error *error)
+                               uint64_t bytes, struct error *error)
 {
     unsigned up = placement_count_live_hosts(census);
-    if (up >= needed && count_hosts(census, may_have_room, NULL) < needed)
+    if (up >= needed && count_hosts_that_may_fit(census, bytes) < needed)
         return error_set(
             error, -ENOSPC,
             "the chunkservers are full: a write needs room on %u hosts, and %zu have it", needed,
@@ -194,13 +215,18 @@ int placement_choose_chain(struct census *census, const struct op_allocate *allo
                            struct holders *chain, struct error *error)
 {
     unsigned copies = policy_copies(allocate->policy, census->settings.copies);
-    unsigned least = MIN((unsigned)census->settings.min_copies, copies);
+    unsigned least = shortest_chain(census, allocate->policy);
+    /* Bytes that were accepted on credit may take some of the room that is kept from it. */
+    uint64_t first = allocate->first != 0 ? chunk_disk_bytes(allocate->first) : WRITER_ROOM;
+    uint64_t bytes = MAX(first, WRITER_ROOM);
+    if (first < bytes && count_hosts_that_may_fit(census, bytes) < least)
+        bytes = first;
     *chain = (struct holders){0};
     while (chain->count < copies) {
         struct draw draw = {.rank = RANK_UNFIT};
         for (size_t i = 0; i < census->servers->len; i++) {
             struct server *server = server_at(census, i);
-            unsigned rank = rank_of(census, server, chain, WRITER_ROOM);
+            unsigned rank = rank_of(census, server, chain, bytes);
             if (is_listed(server, allocate->avoid, allocate->avoid_count)) {
                 server_shun(census, server);
                 rank |= chain->count < least ? RANK_AVOIDED : RANK_UNFIT;
@@ -214,7 +240,7 @@ int placement_choose_chain(struct census *census, const struct op_allocate *allo
     if (chain->count == copies)
         return 0;
     if (chain->count < least)
-        return explain_short_chain(census, chain->count, least, error);
+        return explain_short_chain(census, chain->count, least, bytes, error);
     if (placement_count_live_hosts(census) < copies &&
         (census->now < census->gathering_until || count_hosts(census, is_awaited, NULL) > 0))
         return error_set(error, -E_NO_SERVERS, "chunkservers are still joining");
@@ -276,31 +302,41 @@ static uint64_t usable_bytes(double *hosts, size_t count, uint64_t copies)
     return sum > 0 ? (uint64_t)MIN(sum / (double)copies, (double)FILE_SIZE_MAX) : 0;
 }
 
-/* Chains get shorter when there are too few hosts, down to min_copies. */
-static uint64_t chain_length(const struct census *census, const double *hosts, size_t count)
+/* Chains get shorter when there are too few hosts. */
+static uint64_t chain_length(const struct census *census, uint32_t policy, const double *hosts,
+                             size_t count)
 {
     uint64_t with_room = 0;
     for (size_t i = 0; i < count; i++)
         with_room += hosts[i] > 0;
-    return CLAMP(with_room, census->settings.min_copies, census->settings.copies);
+    return CLAMP(with_room, shortest_chain(census, policy), census->settings.copies);
+}
+
+uint64_t placement_free_bytes(const struct census *census, uint32_t policy, bool cautious)
+{
+    size_t count = g_hash_table_size(census->domains) + 1;
+    g_autofree double *room = g_new0(double, count);
+    for (size_t i = 0; i < census->servers->len; i++) {
+        const struct server *server = server_at(census, i);
+        uint64_t taken = WRITER_ROOM + (cautious ? server->appended + server->appended_before : 0);
+        if (is_member(server) && server->state != SERVER_DEAD && server->load.free_bytes > taken)
+            room[server->host] += (double)(server->load.free_bytes - taken);
+    }
+    /* Once a host is full, the others still take shorter chains. */
+    return usable_bytes(room, count, chain_length(census, policy, room, count));
 }
 
 void placement_space(const struct census *census, struct space *space)
 {
     size_t count = g_hash_table_size(census->domains) + 1;
     g_autofree double *total = g_new0(double, count);
-    g_autofree double *room = g_new0(double, count);
     for (size_t i = 0; i < census->servers->len; i++) {
         const struct server *server = server_at(census, i);
-        if (!is_member(server))
-            continue;
-        total[server->host] += (double)server->load.total_bytes;
-        if (server->state != SERVER_DEAD && server->load.free_bytes > WRITER_ROOM)
-            room[server->host] += (double)(server->load.free_bytes - WRITER_ROOM);
+        if (is_member(server))
+            total[server->host] += (double)server->load.total_bytes;
     }
-    uint64_t copies = chain_length(census, total, count);
-    space->total_bytes = usable_bytes(total, count, copies);
-    /* Once a host is full, the others still take shorter chains. */
-    space->free_bytes = usable_bytes(room, count, chain_length(census, room, count));
-    space->free_bytes = MIN(space->free_bytes, space->total_bytes);
+    space->total_bytes =
+        usable_bytes(total, count, chain_length(census, POLICY_DEFAULT, total, count));
+    space->free_bytes =
+        MIN(placement_free_bytes(census, POLICY_DEFAULT, false), space->total_bytes);
 }

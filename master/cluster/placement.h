@@ -44,4 +44,10 @@ unsigned placement_count_live_hosts(const struct census *census); /* that take c
 bool placement_has_room(const struct census *census, struct chunk *chunk, uint64_t bytes,
                         unsigned copies);
 
+/* Of default chains, or shorter ones as far as the policy allows. With `cautious`, less what has
+ * been committed and may not have been reported yet. */
+uint64_t placement_free_bytes(const struct census *census, uint32_t policy, bool cautious);
+/* False while there may be no room only because chunkservers are away. */
+bool placement_is_room_known(const struct census *census, uint32_t policy);
+
 void placement_space(const struct census *census, struct space *space);

@@ -52,6 +52,8 @@ bool reports_begin(struct census *census, struct server *server, const struct he
     server->sequence = heartbeat->sequence;
     server->heard_at = census->now;
     server->load = heartbeat->load;
+    server->appended_before = server->appended;
+    server->appended = 0;
     census->most_free = MAX(census->most_free, server->load.free_bytes);
     take_disks(server, heartbeat);
     server_set_state(census, server, heartbeat->leaving ? SERVER_DEAD : SERVER_LIVE);

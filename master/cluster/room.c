@@ -6,7 +6,9 @@
 
 enum {
     /* A chunk that compaction has just added is empty too, until it is marked as filling. */
-    EMPTY_FOR_MS = 300
+    EMPTY_FOR_MS = 300,
+    LONG_APPEND_BYTES = 4 << 20,
+    TIGHT_BYTES = 64 << 20,
 };
 
 bool room_measure(struct cluster *cluster, struct space *space)
@@ -19,6 +21,24 @@ bool room_measure(struct cluster *cluster, struct space *space)
     bool known = census->away == 0 && census->unknown == 0;
     cluster_unlock(cluster);
     return known;
+}
+
+struct room_outlook room_look(struct cluster *cluster, uint32_t policy)
+{
+    cluster_lock(cluster);
+    const struct census *census = cluster->census;
+    uint32_t hosts = MAX(placement_count_hosts(census, NULL), 1);
+    const struct room_outlook outlook = {
+        .reported = placement_free_bytes(census, policy, false),
+        .sure = placement_free_bytes(census, policy, true),
+        .tight_below = TIGHT_BYTES + (uint64_t)census->servers->len * LONG_APPEND_BYTES,
+        .chunk_bytes = census_chunk_capacity(census),
+        .copies = (uint32_t)MIN(census->settings.copies, hosts),
+        .hosts = hosts,
+        .known = placement_is_room_known(census, policy),
+    };
+    cluster_unlock(cluster);
+    return outlook;
 }
 
 void room_hurry(struct cluster *cluster)

@@ -46,7 +46,11 @@ struct server {
     uint64_t next_page;
     uint64_t mentioned; /* copies that bear the number `report` */
     uint64_t copies;
-    uint64_t stored;   /* bytes of those copies */
+    uint64_t stored; /* bytes of those copies */
+    /* Bytes committed to it since its latest heartbeat, and between that and the one before. `load`
+     * may be without either: that heartbeat was measured only after the one before had been
+     * answered. */
+    uint64_t appended, appended_before;
     uint64_t outgoing; /* bytes of those that are about to go */
 
     /* jobs.c */

@@ -201,8 +201,9 @@ void status_build(struct cluster *cluster, struct arena *arena, struct cluster_s
         cluster_plan(cluster);
     }
     require(status, arena, cluster_check_store(cluster, &error), &error);
-    require(status, arena, placement_choose_chain(census, &(struct op_allocate){0}, &chain, &error),
-            &error);
+    /* Credit runs out just before the last chain does. */
+    const struct op_allocate probe = {.first = 3 << 20};
+    require(status, arena, placement_choose_chain(census, &probe, &chain, &error), &error);
     /* Those of the cluster that it was meant for have the wrong credentials, and go unheard. */
     if (census->servers->len == 0)
         ADD_PROBLEM(status, arena, "no chunkserver has joined this master. " EMPTY_FOLDER_ADVICE);

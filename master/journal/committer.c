@@ -8,6 +8,7 @@
 #include "common/env/clock.h"
 #include "master/cluster/cluster.h"
 #include "master/confine/departures.h"
+#include "master/journal/credit_gate.h"
 #include "master/journal/journal.h"
 #include "master/namespace/apply.h"
 #include "master/session/leases.h"
@@ -23,6 +24,7 @@ struct submission {
     const struct batch *batch;
     size_t done; /* operations that have their results */
     struct claim claim;
+    struct credit_wait credit;
     struct error *error;
     int code;
 
@@ -45,6 +47,7 @@ struct committer {
     /* The leader's: */
     struct lock_waits *lock_waits;
     struct sieges *sieges;
+    struct credit_gate *gate;
     struct txn *txn;
     struct timespec time;
     bool nearly_full;
@@ -60,6 +63,7 @@ struct committer *committer_new(struct master *master)
     pthread_mutex_init(&committer->mutex, NULL);
     committer->lock_waits = lock_waits_new(master->sessions);
     committer->sieges = sieges_new(master->sessions);
+    committer->gate = credit_gate_new(master);
     committer->chunks = g_array_new(false, false, sizeof(uint64_t));
     committer->session_ops = g_ptr_array_new();
     return committer;
@@ -71,6 +75,7 @@ void committer_free(struct committer *committer)
         return;
     g_ptr_array_free(committer->session_ops, true);
     g_array_free(committer->chunks, true);
+    credit_gate_free(committer->gate);
     sieges_free(committer->sieges);
     lock_waits_free(committer->lock_waits);
     pthread_mutex_destroy(&committer->mutex);
@@ -95,7 +100,7 @@ static struct log_record next_record(const struct committer *committer,
     sieges_hold_back(committer->sieges, committer->txn, &record);
     unsigned traits;
     if (committer->nearly_full && apply_classify(&record.op, &traits) > 0 &&
-        (traits & OPERATION_GROWS)) {
+        (traits & OPERATION_GROWS) && !credit_gate_is_prepaid(committer->gate, &record)) {
         record.refusal = -ENOSPC;
         record.refusal_message = JOURNAL_NEARLY_FULL;
     }
@@ -120,19 +125,26 @@ static void follow_effects(struct committer *committer, const struct op *op, int
         g_ptr_array_add(committer->session_ops, (void *)op);
 }
 
-/* False if the submission's next operation has to wait for its claim. */
+/* False if the submission's next operation has to wait, for leases or for credit. */
 static bool apply_next(struct committer *committer, struct submission *submission)
 {
     struct txn *txn = committer->txn;
     const struct batch *batch = submission->batch;
     struct log_record record = next_record(committer, submission);
     struct result result;
+    if (!credit_gate_prepare(committer->gate, &submission->credit, &record, batch->arena))
+        return false;
     /* A mount that is ahead has returned already, and must wait for nobody's queue. */
     struct sessions *sessions = committer->master->sessions;
     const struct departures departures =
         batch->request->behind ? (struct departures){0}
                                : departures_foresee(sessions, txn, &record.op, batch->arena);
     bool ran = apply_record(txn, &record, batch->arena, &result);
+    if (!credit_gate_admit(committer->gate, &submission->credit, &record, &result,
+                           batch->request->behind)) {
+        store_undo(txn);
+        return false;
+    }
     departures_break_leases(sessions, txn, &departures);
     if (!leases_admit(sessions, &submission->claim, store_effects(txn)->touches,
                       batch->request->behind, store_header(txn)->position)) {
@@ -152,6 +164,7 @@ static bool apply_next(struct committer *committer, struct submission *submissio
     }
     if (ran)
         journal_add(committer->master->journal, &record, &result);
+    credit_gate_pass(committer->gate, &submission->credit, &record, &result);
     follow_effects(committer, &batch->request->ops[submission->done], result.error);
     /* A reader that is held back would be told at once that the lock is free. */
     if (lock && record.refusal != -EAGAIN) {
@@ -185,6 +198,7 @@ static void publish(struct committer *committer)
         else
             sessions_ended(master->sessions, op->end_session);
     }
+    credit_gate_end_group(committer->gate);
 }
 
 static int commit_group(struct committer *committer, const GQueue *group, struct error *error)
@@ -199,6 +213,7 @@ static int commit_group(struct committer *committer, const GQueue *group, struct
     committer->new_orphans = false;
     g_array_set_size(committer->chunks, 0);
     g_ptr_array_set_size(committer->session_ops, 0);
+    credit_gate_begin_group(committer->gate, committer->txn, committer->nearly_full);
 
     for (const GList *at = group->head; at; at = at->next) {
         struct submission *submission = at->data;
@@ -291,15 +306,19 @@ int committer_submit(struct committer *committer, const struct batch *batch, uin
     };
     int code = take_turn(committer, &submission);
     while (code == 0 && submission.done < batch->request->ops_count) {
-        code = leases_wait_for_claim(sessions, &submission.claim, until_ms, error);
+        code = submission.credit.waiting
+                   ? credit_gate_wait(committer->gate, &submission.credit, until_ms,
+                                      &batch->results[submission.done], error)
+                   : leases_wait_for_claim(sessions, &submission.claim, until_ms, error);
         /* A claim that was met is always used, so each try of a long batch gets further. */
         bool late = clock_ms() >= until_ms;
         if (code == 0)
             code = take_turn(committer, &submission);
         if (code == 0 && late && submission.done < batch->request->ops_count)
-            code = error_set(error, -E_BUSY, "the batch is still recalling leases");
+            code = error_set(error, -E_BUSY, "the batch is still recalling leases or credit");
     }
     leases_drop_claim(sessions, &submission.claim);
+    credit_gate_leave(committer->gate, &submission.credit);
     pthread_cond_destroy(&submission.turn);
     return warrant_hush(batch->warrant, code, error);
 }

@@ -3,6 +3,7 @@
 
 #include "master/confine/guard.h"
 #include "master/confine/reach.h"
+#include "master/store/credits.h"
 #include "master/store/inodes.h"
 #include "master/store/usage.h"
 
@@ -21,7 +22,7 @@ unsigned apply_classify(const struct op *op, unsigned *traits)
     count += op->name != NULL;                                                                     \
     *traits |= op->name ? (unsigned)(its_traits) : 0U;
 #include "master/namespace/operations.def"
-    if (op->setxattr && op->setxattr->remove)
+    if ((op->setxattr && op->setxattr->remove) || (op->credit && op->credit->ino == 0))
         *traits &= ~(unsigned)OPERATION_GROWS;
     return count;
 }
@@ -58,12 +59,17 @@ static void show_changed_inodes(const struct apply *apply)
 {
     struct txn *txn = apply->txn;
     const GArray *touches = store_effects(txn)->touches;
+    bool quotas = store_count(txn, TABLE_QUOTAS) > 0 && credits_are_used_by(txn, apply->session);
+    struct quota_memo memo = {0};
     for (guint i = 0; i < touches->len; i++) {
         const struct touch *touch = &g_array_index(touches, struct touch, i);
         struct inode_row row;
-        if (touch->breaks != 0 && inodes_peek(txn, touch->ino, apply->arena, &row))
-            ARENA_PUSH(apply->arena, apply->result->inodes)->attr =
-                reach_shown(apply->warrant, row.attr);
+        if (touch->breaks == 0 || !inodes_peek(txn, touch->ino, apply->arena, &row))
+            continue;
+        struct attr *shown = &ARENA_PUSH(apply->arena, apply->result->inodes)->attr;
+        *shown = reach_shown(apply->warrant, row.attr);
+        if (quotas)
+            credits_show_quota(txn, &row, &memo, shown);
     }
 }
 

@@ -6,10 +6,12 @@
 #include "common/wire/attr_rules.h"
 #include "common/wire/inode_numbers.h"
 #include "master/namespace/drafts.h"
+#include "master/namespace/grant_credit.h"
 #include "master/namespace/policies.h"
 #include "master/namespace/xattrs.h"
 #include "master/search/notes.h"
 #include "master/store/chunks.h"
+#include "master/store/credits.h"
 #include "master/store/extents.h"
 #include "master/store/inodes.h"
 
@@ -163,6 +165,8 @@ int apply_commit(struct apply *apply, const struct op_commit *op)
         return code;
     if (op->append)
         apply->result->number = file.attr.size;
+    for (size_t i = 0; i < op->credit_count; i++)
+        credits_spend(apply->txn, apply->session, &op->credit[i]);
 
     for (size_t i = 0; i < op->extents_count; i++) {
         struct extent extent = op->extents[i];
@@ -188,6 +192,8 @@ int apply_fallocate(struct apply *apply, const struct op_fallocate *op)
     int code = get_file(apply, op->ino, &file);
     if (code == 0)
         code = check_range(op->offset, op->length, apply->error);
+    if (code == 0 && op->room && !op->punch)
+        code = credit_check_range(apply, &file, op);
     if (code < 0)
         return code;
 

@@ -4,8 +4,10 @@
 #include "common/env/clock.h"
 #include "master/namespace/apply.h"
 #include "master/namespace/drafts.h"
+#include "master/namespace/grant_credit.h"
 #include "master/namespace/locks.h"
 #include "master/store/chunks.h"
+#include "master/store/credits.h"
 #include "master/store/extents.h"
 #include "master/store/inodes.h"
 #include "master/store/xattr_rows.h"
@@ -25,10 +27,14 @@ static void delete_rows(struct txn *txn, enum table table, uint64_t first)
 int apply_open_session(struct apply *apply, const struct op_open_session *op)
 {
     struct session_row row;
-    if (store_get(apply->txn, TABLE_SESSIONS, KEY(op->session), apply->arena, &row))
-        return row.ended ? error_set(apply->error, -E_SESSION_ENDED,
-                                     "session %016" PRIx64 " is over", op->session)
-                         : 0;
+    bool known = store_get(apply->txn, TABLE_SESSIONS, KEY(op->session), apply->arena, &row);
+    if (row.ended)
+        return error_set(apply->error, -E_SESSION_ENDED, "session %016" PRIx64 " is over",
+                         op->session);
+    if (op->credit)
+        credit_grant_at_open(apply, op, !known);
+    if (known)
+        return 0;
     row = (struct session_row){
         .host = op->host,
         .mountpoint = op->mountpoint,
@@ -37,6 +43,7 @@ int apply_open_session(struct apply *apply, const struct op_open_session *op)
         .opened = apply->master_time,
         .token = op->token,
         .warrant = op->warrant,
+        .credit = op->credit,
     };
     store_put(apply->txn, TABLE_SESSIONS, KEY(op->session), &row);
     return 0;
@@ -65,6 +72,7 @@ int apply_end_session(struct apply *apply, const struct op_end_session *op)
         if (reservation.session == op->session)
             store_put(txn, TABLE_RESERVATIONS, &scan.key, &reservation);
     }
+    credits_drop_of_session(txn, op->session);
     locks_drop_of_session(txn, op->session);
     drafts_drop_of_session(apply, op->session);
     delete_rows(txn, TABLE_INO_RANGES, op->session);

@@ -9,6 +9,7 @@
 #include "common/wire/inode_numbers.h"
 #include "common/wire/names.h"
 #include "master/namespace/drafts.h"
+#include "master/namespace/grant_credit.h"
 #include "master/namespace/policies.h"
 #include "master/namespace/xattrs.h"
 #include "master/search/notes.h"
@@ -152,6 +153,7 @@ int names_adopt(struct apply *apply, uint64_t parent, const char *name, struct i
     if (inode->attr.nlink >= LINKS_MAX)
         return error_set(apply->error, -EMLINK, "an inode has at most %d names", LINKS_MAX);
 
+    credit_note_name(apply->txn, inode, parent);
     if (inode->attr.nlink == 0)
         policies_follow_name(apply->txn, &place.directory.attr, name, &inode->attr);
     inode->attr.nlink += S_ISDIR(inode->attr.mode) ? 2 : 1;
@@ -359,6 +361,9 @@ int apply_rename(struct apply *apply, const struct op_rename *op)
     if (from.ino == to.ino)
         return 0;
 
+    credit_note_move(apply->txn, &from.inode.attr, op->parent, op->new_parent);
+    if (op->exchange)
+        credit_note_move(apply->txn, &to.inode.attr, op->new_parent, op->parent);
     notes_add_rename(apply, op, &from.inode.attr);
     if (op->exchange)
         notes_add_rename(apply,

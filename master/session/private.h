@@ -6,6 +6,10 @@
 
 #include "master/session/sessions.h"
 
+struct recalled_credit {
+    uint64_t account, since_ms;
+};
+
 /* In a reference-counted box: the table has one reference, and each waiting poll another. */
 struct session {
     uint64_t id;
@@ -30,6 +34,7 @@ struct session {
     uint64_t unjoined_ms; /* when it first polled with an earlier term */
     uint64_t fenced_until_ms;
 
+    GArray *recalled_credit;
     GQueue leases;  /* struct lease */
     GArray *events; /* struct event, by stamp: those that it has not received */
     pthread_cond_t news;
@@ -58,6 +63,8 @@ struct sessions {
     struct lease_table *leases;
     GQueue confined;     /* struct session */
     GHashTable *strikes; /* of restraints.c, by token */
+    GQueue credit_claims;
+    uint64_t credit_news; /* counts releases of credit, and claims that have ended */
 };
 
 /* All of these need the mutex. */

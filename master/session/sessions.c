@@ -47,6 +47,7 @@ static struct session *add_session(struct sessions *sessions, const struct op_op
     session->first_stamp = sessions->stamp + 1;
     session->events = g_array_new(false, false, sizeof(struct event));
     session->held = g_array_new(false, false, sizeof(uint64_t));
+    session->recalled_credit = g_array_new(false, false, sizeof(struct recalled_credit));
     pthread_cond_init(&session->news, NULL);
     g_hash_table_insert(sessions->by_id, &session->id, session);
     sessions->unjoined++;
@@ -60,6 +61,7 @@ static void clear_session(void *box)
     arena_free(&session->names);
     g_array_free(session->events, true);
     g_array_free(session->held, true);
+    g_array_free(session->recalled_credit, true);
     pthread_cond_destroy(&session->news);
 }
 
@@ -92,8 +94,8 @@ static void load_session(struct sessions *sessions, uint64_t id, const struct se
     if (row->ended && (!row->evicted || since_ms > (int64_t)row->timeout_ms))
         return;
     const struct op_open_session op = {
-        id,           row->host, row->mountpoint, row->writebehind, row->timeout_ms,
-        row->warrant, row->token};
+        id,           row->host,  row->mountpoint,      row->writebehind, row->timeout_ms,
+        row->warrant, row->token, .credit = row->credit};
     add_session(sessions, &op)->ended = row->ended;
 }
 

@@ -217,6 +217,8 @@ void store_begin_operation(struct txn *txn, struct timespec time)
     g_array_set_size(txn->effects.touches, 0);
     g_array_set_size(txn->effects.chunks, 0);
     g_array_set_size(txn->effects.charges, 0);
+    g_array_set_size(txn->effects.spent, 0);
+    g_array_set_size(txn->effects.conflicts, 0);
 }
 
 void store_undo(struct txn *txn)
@@ -239,6 +241,7 @@ void store_undo(struct txn *txn)
     txn->header = txn->undo_header;
     g_array_set_size(txn->effects.chunks, 0);
     g_array_set_size(txn->effects.charges, 0);
+    g_array_set_size(txn->effects.spent, 0);
     for (guint i = 0; i < txn->effects.touches->len; i++) {
         struct touch *touch = &g_array_index(txn->effects.touches, struct touch, i);
         *touch = (struct touch){.ino = touch->ino};

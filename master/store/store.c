@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "common/env/folder_flush.h"
+#include "master/store/credits.h"
 #include "master/store/inodes.h"
 #include "master/store/merged.h"
 #include "master/store/transaction.h"
@@ -245,7 +246,9 @@ int store_open(const char *path, uint64_t cluster, struct store **store, struct 
         .packed = g_string_new(NULL),
         .effects = {.touches = g_array_new(false, false, sizeof(struct touch)),
                     .chunks = g_array_new(false, false, sizeof(uint64_t)),
-                    .charges = g_array_new(false, false, sizeof(struct charge))},
+                    .charges = g_array_new(false, false, sizeof(struct charge)),
+                    .spent = g_array_new(false, false, sizeof(struct credit)),
+                    .conflicts = g_array_new(false, false, sizeof(struct credit_conflict))},
     };
     pthread_mutex_init(&new->write_lock, NULL);
     pthread_mutex_init(&new->publish_lock, NULL);
@@ -288,5 +291,7 @@ void store_close(struct store *store)
     g_array_free(store->writer.effects.touches, true);
     g_array_free(store->writer.effects.chunks, true);
     g_array_free(store->writer.effects.charges, true);
+    g_array_free(store->writer.effects.spent, true);
+    g_array_free(store->writer.effects.conflicts, true);
     g_free(store);
 }

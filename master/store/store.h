@@ -105,8 +105,10 @@ struct touch {
 struct effects {
     struct timespec time; /* the master's, from the log record */
     GArray *touches;      /* struct touch, one for each inode */
-    GArray *chunks;  /* uint64_t, perhaps repeated: chunks whose rows were written or deleted */
-    GArray *charges; /* struct charge: those that usage_settle has yet to book */
+    GArray *chunks;    /* uint64_t, perhaps repeated: chunks whose rows were written or deleted */
+    GArray *charges;   /* struct charge: those that usage_settle has yet to book */
+    GArray *spent;     /* struct credit */
+    GArray *conflicts; /* struct credit_conflict */
 };
 
 struct effects *store_effects(struct txn *txn); /* NULL in a read transaction */
@@ -117,7 +119,8 @@ struct touch *store_touch_new(struct txn *txn, uint64_t ino);
 
 /* Starts an operation: nothing before it can be undone any more, and the effects are empty. */
 void store_begin_operation(struct txn *txn, struct timespec time);
-/* Undoes the operation so far. Of its effects, only which inodes it read remains. */
+/* Undoes the operation so far. Of its effects, only which inodes it read and its conflicts remain.
+ */
 void store_undo(struct txn *txn);
 /* Returns the damage that the operation has met, and forgets it: it fails that operation alone. */
 int store_take_damage(struct txn *txn, struct error *error);

@@ -14,6 +14,7 @@
 #include <sys/stat.h>
 
 #include "common/wire/inode_numbers.h"
+#include "master/store/credits.h"
 #include "master/store/entries.h"
 #include "master/store/history_private.h"
 #include "master/store/inodes.h"
@@ -155,20 +156,16 @@ static bool passes(uint64_t used, uint64_t limit)
     return limit != 0 && used > limit;
 }
 
-static bool is_near(const struct usage_row *used, const struct quota_row *quota)
-{
-    return passes(used->bytes + CRAMPED_BYTES, quota->bytes) ||
-           passes(used->files + used->directories + CRAMPED_FILES, quota->files);
-}
-
-bool usage_is_cramped(struct txn *txn, const struct inode_row *inode)
+bool usage_is_cramped(struct txn *txn, const struct inode_row *inode, bool on_credit)
 {
     uint64_t at = S_ISDIR(inode->attr.mode) ? inode->attr.ino : inode->link_parent;
     struct quota_row quota;
     for (uint64_t top; (top = usage_next_quota(txn, &at, &quota)) != 0;) {
         struct usage_row used;
         store_get(txn, TABLE_USAGE, KEY(top), NULL, &used);
-        if (is_near(&used, &quota))
+        if (passes(used.files + used.directories + CRAMPED_FILES, quota.files) ||
+            (!on_credit &&
+             passes(used.bytes + credits_promised(txn, top) + CRAMPED_BYTES, quota.bytes)))
             return true;
     }
     return false;
@@ -181,11 +178,14 @@ static int check_quota(struct txn *txn, const struct charge *net, struct error *
     struct usage_row used;
     store_get(txn, TABLE_QUOTAS, KEY(net->directory), NULL, &quota);
     store_get(txn, TABLE_USAGE, KEY(net->directory), NULL, &used);
-    bool bytes = (int64_t)net->change.bytes > 0 && passes(used.bytes, quota.bytes);
+    bool unpaid = (int64_t)net->change.bytes > (int64_t)credits_spent(txn, net->directory);
+    bool bytes = unpaid && passes(used.bytes + credits_promised(txn, net->directory), quota.bytes);
     bool files = (int64_t)(net->change.files + net->change.directories) > 0 &&
                  passes(used.files + used.directories, quota.files);
     if (!bytes && !files)
         return 0;
+    if (!files && !passes(used.bytes, quota.bytes))
+        credits_note_conflict(txn, net->directory, false);
     SCOPED_ARENA(arena);
     return error_set(error, -EDQUOT, "%s has a quota of %" PRIu64 " %s",
                      entries_path(txn, net->directory, &arena), bytes ? quota.bytes : quota.files,

@@ -23,7 +23,7 @@ void usage_charge_growth(struct txn *txn, const struct inode_row *file);
 void usage_forget(struct txn *txn, uint64_t directory);
 
 /* Books the charges so far; the tree must be in order. With `enforce`, -EDQUOT if together they add
- * to something that then passes its quota. */
+ * more than the credit spent to something that then passes its quota, with all credit counted. */
 int usage_settle(struct txn *txn, bool enforce, struct error *error);
 
 /* What has been charged to the directory itself, and is not booked yet. */
@@ -40,5 +40,5 @@ void usage_set_quota(struct txn *txn, uint64_t directory, const struct quota_row
 uint64_t usage_next_quota(struct txn *txn, uint64_t *directory, struct quota_row *quota);
 
 /* Whether a quota on or above the inode is so near that a mount's queue of changes could pass it.
- */
-bool usage_is_cramped(struct txn *txn, const struct inode_row *inode);
+ * The bytes of a mount that writes `on_credit` never can. */
+bool usage_is_cramped(struct txn *txn, const struct inode_row *inode, bool on_credit);

@@ -6,7 +6,7 @@
 #include "common/env/clock.h"
 #include "master/api/command.h"
 #include "master/journal/committer.h"
-#include "master/namespace/apply.h"
+#include "master/namespace/grant_credit.h"
 #include "master/session/queues.h"
 #include "master/store/inodes.h"
 #include "master/store/usage.h"
@@ -23,6 +23,8 @@ int apply_set_quota(struct apply *apply, const struct op_set_quota *op)
     store_get(apply->txn, TABLE_QUOTAS, KEY(op->ino), NULL, &quota);
     quota.bytes = op->keep_bytes ? quota.bytes : op->bytes;
     quota.files = op->keep_files ? quota.files : op->files;
+    if (!op->keep_bytes)
+        credit_note_quota(apply->txn, op->ino, quota.bytes);
     usage_set_quota(apply->txn, op->ino, &quota);
     return 0;
 }
