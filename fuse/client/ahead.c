@@ -202,11 +202,13 @@ static int apply_rename(struct client *client, struct node *from, struct node *t
 {
     struct node *node, *replaced;
     if (!peek(client, from, rename->name, &node) || !node || S_ISDIR(node->attr.mode) ||
-        !keeps_policy(&node->attr, &to->attr) || !peek(client, to, rename->new_name, &replaced) ||
-        replaced == node || (replaced && (rename->no_replace || S_ISDIR(replaced->attr.mode))) ||
+        !keeps_policy(&node->attr, &to->attr) || !credit_same_quotas(client, from, to) ||
+        !peek(client, to, rename->new_name, &replaced) || replaced == node ||
+        (replaced && (rename->no_replace || S_ISDIR(replaced->attr.mode))) ||
         !settle_writes(client, node) || !settle_writes(client, replaced))
         return AHEAD_DECLINED;
-    if (replaced && (behind_has_lost(client, node->ino) || (node->file && node->file->data_losses)))
+    if (replaced && (losses_peek_for_rename(&client->losses, node->ino) ||
+                     (node->file && node->file->data_losses)))
         return AHEAD_DECLINED;
     struct op op = {.time = clock_wall(), .rename = rename};
     if (!is_permitted(client, &op))

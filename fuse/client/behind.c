@@ -21,12 +21,11 @@ struct item {
 void behind_init(struct client *client)
 {
     pthread_cond_init(&client->behind.progress, NULL);
-    client->behind.lost_inodes = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
 }
 
 void behind_free(struct client *client)
 {
-    g_hash_table_destroy(client->behind.lost_inodes);
+    pthread_cond_destroy(&client->behind.progress);
 }
 
 bool behind_has(const struct client *client, const struct node *node)
@@ -107,9 +106,10 @@ bool behind_take_parcel(struct client *client, struct parcel *parcel)
     struct attr *attr = &node->attr;
     /* Here we work out what the master will. That takes all the extents, and no privilege to drop.
      */
-    if (!behind_may_change(client, node) || parcel->append || (before && !before->behind) ||
-        parcel->file->committing || attr->xattr_count || (attr->mode & 06000) ||
-        node->extents.count > MOST_EXTENTS || !extent_map_is_whole(&node->extents))
+    if (!behind_may_change(client, node) || !parcel->acknowledged || parcel->append ||
+        (before && !before->behind) || parcel->file->committing || attr->xattr_count ||
+        (attr->mode & 06000) || node->extents.count > MOST_EXTENTS ||
+        !extent_map_is_whole(&node->extents))
         return false;
     parcel->behind = true;
     attr->size = MAX(attr->size, parcel->end);
@@ -137,7 +137,7 @@ static void remove_first(struct client *client)
     client->behind.done = item->position;
     if (item->parcel) {
         struct file *file = file_ref(item->parcel->file);
-        parcel_finish(client, item->parcel);
+        parcel_finish(client, item->parcel, true);
         parcel_unref(client, item->parcel);
         if (commit_claim(file))
             jobs_run(client, JOB_COMMIT, commit_job, file);
@@ -157,7 +157,7 @@ static void remove_first(struct client *client)
 /* The node shows a change that the master will never have. */
 static void disown(struct client *client, struct node *node, int code)
 {
-    g_hash_table_add(client->behind.lost_inodes, g_memdup2(&node->ino, sizeof node->ino));
+    losses_note(&client->losses, node->ino, code);
     node->attr.version = 0;
     node_drop_names(node);
     extent_map_clear(&node->extents);
@@ -175,7 +175,7 @@ void behind_abandon(struct client *client, int code)
     log_error("%u changes that were applied ahead of the master are lost: %s", behind->items.length,
               error_name(code));
     behind->losses++;
-    behind->error = code == -ENOSPC || code == -EDQUOT ? code : -EIO;
+    behind->error = loss_error(code);
     recall_everything(client);
     while (behind->items.head) {
         const struct item *item = behind->items.head->data;
@@ -292,6 +292,7 @@ static void send_job(struct client *client, void *unused)
         if (code < 0)
             behind_abandon(client, code);
         pthread_cond_broadcast(&client->behind.progress);
+        credit_advance(client);
         recalls_tick(client);
     }
     client->behind.sending = false;
@@ -328,23 +329,15 @@ uint64_t behind_losses_seen(const struct client *client)
     return client->behind.losses_reported;
 }
 
-bool behind_has_lost(const struct client *client, uint64_t ino)
-{
-    return g_hash_table_contains(client->behind.lost_inodes, &ino);
-}
-
-int behind_report_loss(struct client *client, uint64_t ino)
-{
-    return g_hash_table_remove(client->behind.lost_inodes, &ino) ? client->behind.error : 0;
-}
-
 int behind_sync(struct client *client, const struct caller *caller, uint64_t *seen, uint64_t ino)
 {
     struct behind *behind = &client->behind;
     int code = behind_drain(client, caller);
-    if (code < 0 || !behind->losses)
+    if (code < 0)
         return code;
-    bool lost = behind_report_loss(client, ino) || *seen != behind->losses;
+    code = losses_report(&client->losses, ino);
+    if (code == 0 && *seen != behind->losses)
+        code = behind->error;
     *seen = behind->losses_reported = behind->losses;
-    return lost ? behind->error : 0;
+    return code;
 }

@@ -30,7 +30,6 @@ struct behind {
     /* Losses are counted, and each reader of the count is told once of those it has not seen. */
     uint64_t losses, losses_reported, losses_synced;
     int error;
-    GHashTable *lost_inodes; /* their next fsync, or rename over another, fails too */
 };
 
 void behind_init(struct client *client);
@@ -56,10 +55,7 @@ int behind_drain(struct client *client, const struct caller *caller);
 
 /* Where a new reader of the count of losses starts: before those that nobody has been told of. */
 uint64_t behind_losses_seen(const struct client *client);
-/* Whether a loss has hit `ino` that nobody has been told of; and its error, once. */
-bool behind_has_lost(const struct client *client, uint64_t ino);
-int behind_report_loss(struct client *client, uint64_t ino);
-/* Drains, then reports a loss after `*seen`, or one that hit `ino`. */
+/* Drains, then reports a loss after `*seen`, or any that hit `ino`: see loss.h. */
 int behind_sync(struct client *client, const struct caller *caller, uint64_t *seen, uint64_t ino);
 
 void behind_abandon(struct client *client, int code); /* loses all that is queued */

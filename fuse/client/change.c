@@ -1,3 +1,5 @@
+#include <string.h>
+
 #include "fuse/client/state.h"
 
 enum {
@@ -52,12 +54,10 @@ int changes_await_settled(struct client *client, const struct caller *caller)
     return code;
 }
 
-int change_send(struct client *client, const struct caller *caller, struct change *change,
-                struct arena *arena)
+static int send_ops(struct client *client, const struct caller *caller, struct change *change,
+                    struct arena *arena)
 {
     struct changes *changes = &client->changes;
-    if (!change->session || change->session != client->session.id)
-        return -E_SESSION_ENDED;
     struct flight flight = {.link.data = &flight, .first_seq = changes->last_seq + 1};
     for (size_t i = 0; i < change->ops_count; i++)
         change->ops[i].seq = ++changes->last_seq;
@@ -90,6 +90,28 @@ int change_send(struct client *client, const struct caller *caller, struct chang
         pthread_cond_broadcast(&client->session.opened);
     }
     return 0;
+}
+
+int change_send(struct client *client, const struct caller *caller, struct change *change,
+                struct arena *arena)
+{
+    struct op_credit renewal;
+    if (!change->session || change->session != client->session.id)
+        return -E_SESSION_ENDED;
+    if (!credit_begin_renewal(client, change->ops, change->ops_count, &renewal))
+        return send_ops(client, caller, change, arena);
+
+    struct change longer = *change;
+    longer.ops = ARENA_NEW(arena, struct op, ++longer.ops_count);
+    memcpy(longer.ops, change->ops, change->ops_count * sizeof(struct op));
+    longer.ops[change->ops_count].credit = &renewal;
+    int code = send_ops(client, caller, &longer, arena);
+    change->ticket = longer.ticket;
+    change->reply = longer.reply;
+    bool answered = code == 0 && change->session == client->session.id;
+    credit_end_renewal(client, &renewal,
+                       answered ? longer.reply.results[change->ops_count].credit : NULL);
+    return code;
 }
 
 int change_run(struct client *client, const struct caller *caller, struct op *op,

@@ -28,7 +28,8 @@ struct change {
     struct change_reply reply;
 };
 
-/* 0 means that `reply` has a result for each operation; the cache has not been told of them. */
+/* 0 means that `reply` has a result for each operation; the cache has not been told of them.
+ * A renewal of credit may go along. */
 int change_send(struct client *client, const struct caller *caller, struct change *change,
                 struct arena *arena);
 

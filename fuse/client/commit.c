@@ -70,7 +70,7 @@ static void commit_once(struct client *client, struct file *file)
         if (refused)
             upload_again(client, parcels->pdata[i]);
         else
-            parcel_finish(client, parcels->pdata[i]);
+            parcel_finish(client, parcels->pdata[i], true);
         parcel_unref(client, parcels->pdata[i]);
     }
 }

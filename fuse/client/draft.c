@@ -24,6 +24,7 @@ int client_drop_draft(struct client *client, const struct caller *caller, uint64
     const struct node *node = node_find(client, ino);
     if (node && node->file)
         parcels_lose(client, node->file, -EIO);
+    losses_report(&client->losses, ino);
     return client_leave(client, change_run(client, caller, &op, NULL, &arena, &result));
 }
 

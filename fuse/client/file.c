@@ -43,7 +43,8 @@ struct handle *handle_new(struct client *client, struct node *node, const struct
                               .mode = *mode,
                               .lock_losses = file->lock_losses,
                               .data_losses = file->data_losses,
-                              .behind_losses = behind_losses_seen(client)};
+                              .behind_losses = behind_losses_seen(client),
+                              .earlier_loss = losses_peek(&client->losses, node->ino)};
     g_queue_push_tail_link(&client->handles, &handle->link);
     return handle;
 }
@@ -123,20 +124,30 @@ int client_flush(struct client *client, const struct caller *caller, struct hand
     return client_leave(client, code);
 }
 
+int handle_sync(struct client *client, const struct caller *caller, struct handle *handle)
+{
+    struct file *file = handle->file;
+    int code = parcels_commit(client, caller, file);
+    if (code == 0)
+        code = behind_drain(client, caller);
+    if (code < 0)
+        return code;
+    code = behind_sync(client, caller, &handle->behind_losses, file->node->ino);
+    if (code == 0)
+        code = handle->earlier_loss ? handle->earlier_loss : handle_error(handle);
+    handle->earlier_loss = 0;
+    /* A reader is not spoilt by a loss, but is told of it once. */
+    if (!handle->mode.writable && handle->data_losses != file->data_losses) {
+        handle->data_losses = file->data_losses;
+        code = code < 0 ? code : file->data_error;
+    }
+    return code;
+}
+
 int client_fsync(struct client *client, const struct caller *caller, struct handle *handle)
 {
     client_enter(client);
-    int code = parcels_commit(client, caller, handle->file);
-    if (code == 0)
-        code = behind_sync(client, caller, &handle->behind_losses, handle->file->node->ino);
-    if (code == 0)
-        code = handle_error(handle);
-    /* A reader is not spoilt by a loss, but is told of it once. */
-    if (code == 0 && handle->data_losses != handle->file->data_losses) {
-        handle->data_losses = handle->file->data_losses;
-        code = handle->file->data_error;
-    }
-    return client_leave(client, code);
+    return client_leave(client, handle_sync(client, caller, handle));
 }
 
 int client_sync_directory(struct client *client, const struct caller *caller, uint64_t ino,

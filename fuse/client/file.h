@@ -19,6 +19,8 @@ struct file {
     GQueue parcels; /* in the order written; only the last can still be filling */
     GList link;     /* in parcels.files, while there are any */
     size_t parcel_bytes;
+    bool taking;     /* a write is being paid for and buffered; others wait on `progress` */
+    GSList *awaited; /* struct intake: writes that wait for their commits */
     bool committing;
     struct rider rider;
     bool large; /* it has filled a parcel, and so gets chunks of its own */
@@ -37,6 +39,7 @@ struct handle {
     bool wrote;
     uint32_t lock_losses, data_losses;
     uint64_t behind_losses;
+    int earlier_loss; /* that no fsync had reported when it was opened */
     /* read.c: */
     uint64_t read_end;    /* of the furthest read in the current run */
     uint64_t run_bytes;   /* read more or less in order so far */
@@ -50,6 +53,8 @@ struct handle *handle_new(struct client *client, struct node *node, const struct
 void handle_free(struct client *client, struct handle *handle);
 /* 0, or why the handle is of no more use. */
 int handle_error(const struct handle *handle);
+/* Waits for all that was written to the file, and reports what was lost. */
+int handle_sync(struct client *client, const struct caller *caller, struct handle *handle);
 
 /* Frees what a forced unmount left open. Nothing else may be running. */
 void files_abandon(struct client *client);

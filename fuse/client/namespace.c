@@ -243,13 +243,14 @@ static int commit_before_rename(struct client *client, const struct caller *call
     /* Bytes that were left behind may have outlived their descriptor. */
     if (code == 0)
         code = behind_drain(client, caller);
-    if (code < 0 || (!spoilt && !behind_has_lost(client, ino)))
+    if (code < 0 || (!spoilt && !losses_peek_for_rename(&client->losses, ino)))
         return code;
     uint64_t replaced = 0;
     code = find_in(client, caller, rename->new_parent, rename->new_name, &replaced);
     if (code < 0 || !replaced)
         return code;
-    return spoilt ? spoilt : behind_report_loss(client, ino);
+    code = losses_report_to_rename(&client->losses, ino);
+    return spoilt ? spoilt : code;
 }
 
 static struct renamed describe_renamed(struct client *client, uint64_t ino)

@@ -9,11 +9,11 @@ enum {
     IDLE_MS = 30000
 };
 
-int open_chunk_allocate(struct client *client, uint32_t policy, size_t least,
+int open_chunk_allocate(struct client *client, uint32_t policy, size_t least, size_t first,
                         struct open_chunk **result)
 {
     SCOPED_ARENA(arena);
-    struct op_allocate allocate = {.capacity = least, .policy = policy};
+    struct op_allocate allocate = {.capacity = least, .policy = policy, .first = first};
     struct op op = {.allocate = &allocate};
     int code = session_await(client, &client->background);
     if (code < 0)

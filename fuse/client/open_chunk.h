@@ -4,8 +4,9 @@
 #include "common/env/caller.h"
 #include "fuse/client/upload.h"
 
-/* Of the master's chunk_size, or with room for `least` bytes if that is not 0. May unlock. */
-int open_chunk_allocate(struct client *client, uint32_t policy, size_t least,
+/* Of the master's chunk_size, or with room for `least` bytes if that is not 0. Its chain can
+ * take an append of `first` bytes. May unlock. */
+int open_chunk_allocate(struct client *client, uint32_t policy, size_t least, size_t first,
                         struct open_chunk **chunk);
 void open_chunk_attach(struct client *client, struct open_chunk *chunk, struct stream *stream);
 /* Places nothing more in it. It may be freed. */

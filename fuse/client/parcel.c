@@ -7,6 +7,7 @@
 enum {
     /* Whole slices, so that one full parcel continues the extent of the one before. */
     PARCEL_BYTES = 1024 * SLICE_PAYLOAD,
+    TIGHT_PARCEL_BYTES = 257 * SLICE_PAYLOAD, /* it still holds the longest atomic append */
     PARCEL_RUNS = 2048,
     SMALLEST_ROOM = 4096,
     /* Writes are committed within a second: they wait this long for more, and the window is steered
@@ -67,12 +68,13 @@ void parcel_set_state(struct client *client, struct parcel *parcel, enum parcel_
     parcel->state = state;
 }
 
-void parcel_finish(struct client *client, struct parcel *parcel)
+void parcel_finish(struct client *client, struct parcel *parcel, bool committed)
 {
     struct file *file = parcel->file;
     if (parcel->finished)
         return;
     parcel->finished = true;
+    credit_settle(client, &parcel->payment, committed);
     parcel_set_state(client, parcel, PARCEL_HELD);
     g_queue_unlink(&file->parcels, &parcel->link);
     if (!file->parcels.head)
@@ -87,6 +89,7 @@ void parcel_describe(const struct parcel *parcel, struct op_commit *commit, stru
     commit->append = parcel->append;
     commit->mtime = parcel->mtime;
     commit->drop_privileges |= parcel->unprivileged;
+    credit_add_to_commit(&parcel->payment, commit, arena);
     for (guint i = 0; i < parcel->runs->len; i++) {
         const struct run *run = &g_array_index(parcel->runs, struct run, i);
         *ARENA_PUSH(arena, commit->extents) = (struct extent){
@@ -112,7 +115,7 @@ void parcels_close(struct client *client, struct file *file)
         upload_submit(client, parcel);
 }
 
-static void close_all(struct client *client)
+void parcels_hurry(struct client *client)
 {
     for (GList *link = client->parcels.files.head; link; link = link->next)
         parcels_close(client, link->data);
@@ -150,7 +153,8 @@ static struct parcel *begin_parcel(struct client *client, struct file *file, boo
 
 static size_t most_bytes(const struct client *client)
 {
-    return MIN((size_t)PARCEL_BYTES, client->session.chunk_capacity);
+    size_t most = client->credits.terms.tight ? TIGHT_PARCEL_BYTES : PARCEL_BYTES;
+    return MIN(most, client->session.chunk_capacity);
 }
 
 static void grow(struct client *client, struct parcel *parcel, size_t needed)
@@ -204,7 +208,7 @@ static int await_room(struct client *client, const struct caller *caller, struct
         if (!full && !greedy && parcels->unstored <= parcels->window)
             break;
         if (full)
-            close_all(client);
+            parcels_hurry(client);
         else
             behind_hurry(client);
         code = caller_wait(caller, &parcels->room, &client->mutex, &checked_ms);
@@ -213,12 +217,13 @@ static int await_room(struct client *client, const struct caller *caller, struct
 }
 
 int parcels_add(struct client *client, const struct caller *caller, struct handle *handle,
-                const struct write_request *request, size_t *taken)
+                struct intake *intake)
 {
+    struct write_request *request = &intake->rest;
     struct file *file = handle->file;
     int code = await_room(client, caller, file);
     if (code == 0)
-        code = handle_error(handle);
+        code = intake->failure ? intake->failure : handle_error(handle);
     if (code < 0)
         return code;
     size_t most = most_bytes(client);
@@ -231,8 +236,15 @@ int parcels_add(struct client *client, const struct caller *caller, struct handl
     }
     if (!parcel)
         parcel = begin_parcel(client, file, request->append);
-    *taken = MIN(request->length, most - parcel->length);
-    put(client, parcel, request, *taken);
+    size_t before = parcel->length, taken = MIN(request->length, most - before);
+    put(client, parcel, request, taken);
+    credit_transfer(client, file->node, before, parcel->length, &intake->payment, &parcel->payment);
+    parcel->acknowledged |= !request->sync;
+    parcel->over_quota = intake->over_quota;
+    intake->serial = parcel->serial;
+    request->offset += taken;
+    request->data = (const char *)request->data + taken;
+    request->length -= taken;
     file->large |= parcel->length == most;
     if (parcel->length == most || parcel->runs->len == PARCEL_RUNS)
         parcels_close(client, file);
@@ -260,7 +272,7 @@ int parcels_drain(struct client *client, const struct caller *caller)
 {
     g_autoptr(GPtrArray) files = g_ptr_array_new();
     int code = 0;
-    close_all(client);
+    parcels_hurry(client);
     for (GList *link = client->parcels.files.head; link; link = link->next)
         g_ptr_array_add(files, file_ref(link->data));
     for (guint i = 0; i < files->len; i++) {
@@ -279,17 +291,32 @@ bool parcels_leave_behind(struct client *client, struct file *file)
     return !file->parcels.tail || ((struct parcel *)file->parcels.tail->data)->behind;
 }
 
+bool parcels_have_acknowledged(const struct file *file)
+{
+    for (GList *link = file->parcels.head; link; link = link->next)
+        if (((struct parcel *)link->data)->acknowledged)
+            return true;
+    return false;
+}
+
 void parcels_lose(struct client *client, struct file *file, int code)
 {
     if (!file->parcels.head)
         return;
-    log_error("writes to inode %" PRIu64 " are lost: %s", file->node->ino, error_name(code));
-    client->parcels.losses++;
-    file->data_losses++;
-    file->data_error = code == -ENOSPC || code == -EDQUOT || code == -EFBIG ? code : -EIO;
+    const struct parcel *first = file->parcels.head->data;
+    for (GSList *link = file->awaited; link; link = link->next)
+        if (((struct intake *)link->data)->serial >= first->serial)
+            ((struct intake *)link->data)->failure = loss_error(code);
+    if (parcels_have_acknowledged(file)) {
+        log_error("writes to inode %" PRIu64 " are lost: %s", file->node->ino, error_name(code));
+        client->parcels.losses++;
+        file->data_losses++;
+        file->data_error = loss_error(code);
+        losses_note(&client->losses, file->node->ino, code);
+    }
     file_ref(file);
     while (file->parcels.head)
-        parcel_finish(client, file->parcels.head->data);
+        parcel_finish(client, file->parcels.head->data, false);
     node_distrust(client, file->node);
     behind_note_parcels(client);
     file_unref(client, file);

@@ -6,6 +6,7 @@
 #pragma once
 
 #include "fuse/client/client.h"
+#include "fuse/client/credit.h"
 
 struct file;
 struct node;
@@ -31,6 +32,9 @@ struct parcel {
     enum parcel_state state;
     bool finished; /* committed, or lost */
     bool append, unprivileged;
+    bool acknowledged; /* it has bytes of a write that returns without waiting for the commit */
+    bool over_quota;   /* no quota has been paid, so the master may refuse it */
+    struct payment payment;
     bool behind;           /* the write-behind queue commits it */
     uint64_t after;        /* otherwise: the position in that queue that must be done first */
     uint64_t since_ms;     /* when it was begun; later, when it was closed */
@@ -41,6 +45,15 @@ struct parcel {
     GArray *runs;
     struct open_chunk *chunk; /* where it is, or is going */
     uint64_t chunk_offset;
+};
+
+/* A write on its way into parcels. */
+struct intake {
+    struct write_request rest; /* with `sync` if it waits for its commit */
+    struct payment payment;
+    bool over_quota;
+    uint64_t serial; /* of the latest parcel that has taken some of it */
+    int failure;     /* with `sync`: why that was thrown away */
 };
 
 struct parcels {
@@ -57,26 +70,28 @@ struct parcels {
 void parcels_init(struct client *client);
 void parcels_tick(struct client *client);
 
-/* Takes as much of the write as fits one parcel, waiting for memory. Returns how much in `*taken`.
- */
+/* Moves as much of the write and its payment as fits into one parcel, waiting for memory. */
 int parcels_add(struct client *client, const struct caller *caller, struct handle *handle,
-                const struct write_request *request, size_t *taken);
+                struct intake *intake);
 
+void parcels_hurry(struct client *client); /* closes every file's */
 void parcels_close(struct client *client, struct file *file);
 /* Waits until all that was written so far is committed or lost: see handle_error. */
 int parcels_commit(struct client *client, const struct caller *caller, struct file *file);
 int parcels_drain(struct client *client, const struct caller *caller); /* every file's */
 /* True if the write-behind queue has taken over all that the file has. */
 bool parcels_leave_behind(struct client *client, struct file *file);
-/* Throws the file's parcels away, and spoils its writers with `code`. */
+/* Throws the file's parcels away. Writes that wait for them fail. If any was acknowledged, that is
+ * a loss, and spoils the file's writers. */
 void parcels_lose(struct client *client, struct file *file, int code);
 
+bool parcels_have_acknowledged(const struct file *file);
 bool parcels_have_appends(const struct node *node);
 void parcels_overlay_attr(const struct file *file, struct attr *attr);
 
 struct parcel *parcel_ref(struct parcel *parcel);
 void parcel_unref(struct client *client, struct parcel *parcel);
 void parcel_set_state(struct client *client, struct parcel *parcel, enum parcel_state state);
-void parcel_finish(struct client *client, struct parcel *parcel);
-/* Adds a stored parcel's extents, time and flags to a commit. */
+void parcel_finish(struct client *client, struct parcel *parcel, bool committed);
+/* Adds a stored parcel's extents, payment, time and flags to a commit. */
 void parcel_describe(const struct parcel *parcel, struct op_commit *commit, struct arena *arena);

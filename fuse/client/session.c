@@ -14,10 +14,14 @@ void session_init(struct client *client)
 {
     client->session.orphans = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
     pthread_cond_init(&client->session.opened, NULL);
+    credit_init(client);
+    losses_init(&client->losses);
 }
 
 void session_free(struct client *client)
 {
+    losses_free(&client->losses);
+    credit_free(client);
     g_hash_table_destroy(client->session.orphans);
 }
 
@@ -64,6 +68,7 @@ bool session_notice_end(struct client *client, uint64_t id, int code)
     session->id = 0;
     session->valid_until_ms = 0;
     recall_everything(client);
+    credit_end_session(client);
     locks_lose_all(client);
     uploads_break_all(client);
     changes_restart(client);
@@ -116,7 +121,9 @@ static int open_session(struct client *client, const struct caller *caller, stru
                                       .protocol = PROTOCOL_VERSION,
                                       .host = g_get_host_name(),
                                       .mountpoint = client->settings.mountpoint,
-                                      .writebehind = client->settings.writebehind};
+                                      .writebehind = client->settings.writebehind,
+                                      .credit = true,
+                                      .first_credit = !client->settings.brief};
     struct session_reply reply;
     struct master_call call = {route_session_open(), &request, &reply, &arena, 0};
     uint64_t sent_ms = clock_ms();
@@ -142,6 +149,7 @@ static int open_session(struct client *client, const struct caller *caller, stru
     session->warrant = reply.warrant ? *reply.warrant : (struct warrant){0};
     renew(client, sent_ms, reply.timeout_ms);
     enter_term(client, reply.term);
+    credit_open_session(client, reply.credit);
     return 0;
 }
 
@@ -210,6 +218,8 @@ static void take_events(struct client *client, const struct poll_reply *reply)
             recall_take(client, event);
         if (removing && (event->recall & (LEASE_READ | LEASE_NAME)) == LEASE_READ)
             recall_anticipate(client, event->ino);
+        if (event->credit)
+            credit_take_recall(client, event->ino);
         if (event->unlocked)
             locks_wake(client, event->ino);
         if (event->orphan) {

@@ -15,10 +15,12 @@
 #include "fuse/client/client.h"
 #include "fuse/client/commit.h"
 #include "fuse/client/copies.h"
+#include "fuse/client/credit.h"
 #include "fuse/client/file.h"
 #include "fuse/client/grants.h"
 #include "fuse/client/jobs.h"
 #include "fuse/client/lock.h"
+#include "fuse/client/loss.h"
 #include "fuse/client/node.h"
 #include "fuse/client/parcel.h"
 #include "fuse/client/piece.h"
@@ -45,7 +47,9 @@ struct client {
     GQueue handles;
     GQueue listings; /* an unmount may drop their releases, as it may those of handles */
     struct recalls recalls;
+    struct credits credits;
     struct parcels parcels;
+    struct losses losses;
     struct uploads uploads;
     struct behind behind;
     struct grants grants;

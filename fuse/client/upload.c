@@ -11,7 +11,9 @@ enum {
     SHARED_BYTES = 1 << 20, /* small parcels that wait together go in one append of up to this */
     FIRST_STALL_MS = 5000, /* doubles while appends keep failing, in case the disks are just slow */
     LONGEST_STALL_MS = 40000,
-    FULL_MS = 1000,
+    /* Accepted bytes wait so long for room that something else has taken. Not for ever: a deletion
+     * that would make room may be queued behind them. */
+    ROOM_WAIT_MS = 30000,
     FULL_TRIES = 12, /* chunkservers say that they are full, though the master does not */
 };
 
@@ -56,9 +58,9 @@ void upload_again(struct client *client, struct parcel *parcel)
         upload_submit(client, parcel);
 }
 
-int upload_check_space(const struct client *client)
+bool upload_is_starved(const struct client *client)
 {
-    return clock_ms() < client->uploads.full_until_ms ? -ENOSPC : 0;
+    return client->uploads.starved_since_ms != 0;
 }
 
 /* As far as we know. The master sorts out bytes that land in a chunk of another policy. */
@@ -98,10 +100,21 @@ static void pause_after_failure(struct client *client)
 
 static void lose(struct client *client, struct parcel *parcel, int code)
 {
-    if (code == -ENOSPC)
-        client->uploads.full_until_ms = clock_ms() + FULL_MS;
     if (!parcel->finished)
         parcels_lose(client, parcel->file, code);
+}
+
+/* Credit was given for these bytes, so their room has been taken by someone without any. */
+static void starve(struct client *client, struct parcel *parcel)
+{
+    struct uploads *uploads = &client->uploads;
+    if (!uploads->starved_since_ms)
+        uploads->starved_since_ms = clock_ms();
+    uploads->failures++;
+    uploads->full_failures = 0;
+    if (!parcels_have_acknowledged(parcel->file) ||
+        clock_ms() >= uploads->starved_since_ms + ROOM_WAIT_MS)
+        lose(client, parcel, -ENOSPC);
 }
 
 /* The other jobs leave the queue alone meanwhile, so that parcels keep their order in the chunks.
@@ -118,7 +131,7 @@ static void find_chunk(struct client *client, struct parcel *parcel)
     pause_after_failure(client);
     int code = uploads->full_failures >= FULL_TRIES
                    ? -ENOSPC
-                   : open_chunk_allocate(client, policy, least, &chunk);
+                   : open_chunk_allocate(client, policy, least, parcel->length, &chunk);
     uploads->allocating = false;
     if (code == 0) {
         open_chunk_attach(client, chunk, stream_of(client, parcel, policy));
@@ -126,8 +139,9 @@ static void find_chunk(struct client *client, struct parcel *parcel)
             lose(client, parcel, -EIO);
     } else if (code == -E_NO_SERVERS || code == -E_SESSION_ENDED || code == -E_SESSION_UNKNOWN) {
         uploads->failures++;
+    } else if (code == -ENOSPC) {
+        starve(client, parcel);
     } else {
-        uploads->full_failures = 0;
         lose(client, parcel, code);
     }
     parcel_unref(client, parcel);
@@ -277,8 +291,10 @@ static struct file *finish_append(struct client *client, struct append *append, 
         tell_of_servers(client, append, code, error);
     if (code < 0)
         note_failure(client, append->chunk, code, error);
-    else
+    if (code == 0) {
         client->uploads.failures = client->uploads.full_failures = 0;
+        client->uploads.starved_since_ms = 0;
+    }
     append->answered = true;
     append->failed = code < 0;
 
@@ -315,7 +331,8 @@ static void upload_job(struct client *client, void *unused)
         int code = send_append(client, append, &error);
         own = finish_append(client, append, code, &error);
     }
-    client->uploads.running--;
+    if (--client->uploads.running == 0 && !client->uploads.waiting.head)
+        client->uploads.starved_since_ms = 0;
     start_job(client);
     if (own)
         commit_job(client, own); /* saves a hand-off while someone waits in fsync */

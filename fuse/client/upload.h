@@ -40,7 +40,7 @@ struct uploads {
     uint32_t running;
     bool starting, allocating;
     uint32_t failures, full_failures, stalls; /* in a row */
-    uint64_t full_until_ms;
+    uint64_t starved_since_ms;                /* 0 unless parcels are waiting for room */
     GArray *to_seal;
     bool sealing;
 };
@@ -59,5 +59,5 @@ void upload_end_stream(struct client *client, struct stream *stream);
 void upload_add_receipts(struct client *client, struct change_request *request,
                          struct arena *arena);
 
-/* -ENOSPC if the cluster was found full a moment ago. */
-int upload_check_space(const struct client *client);
+/* True while bytes that were accepted are waiting for room. */
+bool upload_is_starved(const struct client *client);

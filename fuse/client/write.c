@@ -1,5 +1,6 @@
 /* `write`: the checks and side effects around buffering the bytes. */
 #include "common/wire/attr_rules.h"
+#include "fuse/client/intake.h"
 #include "fuse/client/state.h"
 
 static int drop_privileges(struct client *client, const struct caller *caller,
@@ -17,40 +18,20 @@ static int drop_privileges(struct client *client, const struct caller *caller,
                       &result);
 }
 
-static int buffer(struct client *client, const struct caller *caller, struct handle *handle,
-                  struct write_request rest)
-{
-    handle->wrote = true;
-    while (rest.length) {
-        size_t taken;
-        int code = parcels_add(client, caller, handle, &rest, &taken);
-        if (code < 0)
-            return code;
-        rest.offset += taken;
-        rest.data = (const char *)rest.data + taken;
-        rest.length -= taken;
-    }
-    return 0;
-}
-
 static int write_locked(struct client *client, const struct caller *caller, struct handle *handle,
                         const struct write_request *request)
 {
     struct node *node = handle->file->node;
     int code = handle_error(handle);
-    if (code == 0)
-        code = upload_check_space(client);
     if (code == 0 && request->unprivileged && !request->mode_checked)
         code = drop_privileges(client, caller, handle);
     /* Where positional bytes leave the end of the file depends on where the appends land. */
     if (code == 0 && !request->append && parcels_have_appends(node))
         code = parcels_commit(client, caller, handle->file);
     if (code == 0)
-        code = buffer(client, caller, handle, *request);
+        code = intake_write(client, caller, handle, request);
     if (code == 0 && request->sync)
-        code = parcels_commit(client, caller, handle->file);
-    if (code == 0 && request->sync)
-        code = behind_sync(client, caller, &handle->behind_losses, node->ino);
+        code = handle_sync(client, caller, handle);
     return code < 0 ? code : handle_error(handle);
 }
 

@@ -237,28 +237,31 @@ def test_full_chunkservers_give_enospc_and_deleting_frees_space(memory_disk, sta
     fd = os.open(mount / "big", os.O_WRONLY | os.O_CREAT)
     failure = next(filter(None, (errno_of(os.write, fd, DATA) for _ in range(1000))), None)
     assert failure == errno.ENOSPC
-    assert errno_of(os.close, fd) == errno.ENOSPC
+    accepted = os.lseek(fd, 0, os.SEEK_CUR)
+    os.fsync(fd)
+    os.close(fd)
+    assert (cluster.mount() / "big").stat().st_size == accepted > 15 * MIB
 
     def store(name, mode="wb"):
         with open(mount / name, mode, buffering=0) as file:
-            file.write(DATA * 10)
+            for _ in range(10):
+                file.write(DATA)
             if options:
                 os.fsync(file.fileno())
 
-    def is_full():  # what was stored but never committed is deleted, which makes a little room
+    def is_full():
         failure = errno_of(store, "refused", "ab")
         assert failure in (None, errno.ENOSPC)
         return failure and any("full" in problem for problem in cluster.status()["problems"])
 
     wait_until(is_full, "a refusal that status explains")
     assert (mount / "kept").read_bytes() == DATA
-    gfsfs("sync", mount, status=None)  # or the deletions could be lost with a refused write
     (mount / "big").unlink()
     (mount / "refused").unlink(missing_ok=True)
     wait_until(lambda: shutil.disk_usage(mount).free > 15 * MIB, "space to come back")
     wait_until(lambda: errno_of(store, "accepted") is None, "a write to succeed")
     assert (cluster.mount() / "accepted").read_bytes() == DATA * 10
-    gfsfs("sync", mount, status=None)  # takes the report of what was lost
+    gfsfs("sync", mount)
     cluster.wait_healthy()
 
 

@@ -1,0 +1,27 @@
+/* Inodes that have lost accepted bytes or queued changes, until an fsync has said so.
+ *
+ * As in Linux since 4.13, that is the next fsync of the inode on this mount, by any process and
+ * through any descriptor. So the record outlives descriptors, and the inode's place in the cache.
+ */
+#pragma once
+
+#include <glib.h>
+#include <stdint.h>
+
+struct losses {
+    GHashTable *by_ino;
+};
+
+void losses_init(struct losses *losses);
+void losses_free(struct losses *losses);
+
+/* What programs are told of a loss that `code` caused. */
+int loss_error(int code);
+
+void losses_note(struct losses *losses, uint64_t ino, int code);
+/* These return the error of a loss that no fsync has reported, or 0. */
+int losses_peek(const struct losses *losses, uint64_t ino);
+int losses_report(struct losses *losses, uint64_t ino);
+/* For a rename over another file, which fails once. An fsync still reports the loss after that. */
+int losses_peek_for_rename(const struct losses *losses, uint64_t ino);
+int losses_report_to_rename(struct losses *losses, uint64_t ino);

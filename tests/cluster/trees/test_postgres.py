@@ -1,0 +1,111 @@
+"""PostgreSQL runs out of room, is given more, and has every row that it committed."""
+import shutil
+from pathlib import Path
+
+import pytest
+
+from harness import Background, gfsfs, run, wait_until
+from healing import MIB
+from recovering import report
+from stalling import STEADY
+
+pytestmark = pytest.mark.soak
+
+ROWS, CLIENTS = 500, 3
+
+
+class Postgres:
+    """A server that listens only on a socket in `home`."""
+
+    def __init__(self, home, data):
+        self.programs = max(Path("/usr/lib/postgresql").glob("*/bin"))
+        self.home, self.data = home, data
+        for folder in home, data:
+            self.make_folder(folder)
+        self.run("initdb", "--no-sync", "--data-checksums", "--wal-segsize=1", data)
+
+    @staticmethod
+    def make_folder(path):
+        path.mkdir(mode=0o700)
+        shutil.chown(path, "postgres", "postgres")
+
+    def run(self, program, *arguments, status=0):
+        return run("runuser", "-u", "postgres", "--", "env", "-C", self.home, f"PGHOST={self.home}",
+                   self.programs / program, *arguments, status=status)
+
+    def start(self):
+        self.run("pg_ctl", "start", "-D", self.data, "-l", self.home / "log", "-o",
+                 f"-c listen_addresses= -k {self.home} -c shared_buffers=2MB -c max_wal_size=8MB "
+                 "-c min_wal_size=2MB")
+
+    def stop(self, mode):
+        self.run("pg_ctl", "stop", "-D", self.data, "-m", mode, status=None)
+
+    def sql(self, statement, status=0):
+        return self.run("psql", "-XAtc", statement, status=status)
+
+    def insert(self, batches):
+        """Commits each batch in turn, up to the first that fails. Returns those that did not."""
+        done = []
+        for batch in batches:
+            if self.sql(f"insert into t select {batch}, n, repeat(md5(({batch} + n)::text), 20) "
+                        f"from generate_series(1, {ROWS}) n", status=None).returncode != 0:
+                break
+            done.append(batch)
+        return done
+
+    def whole_batches(self):
+        rows = self.sql("select batch from t where body = repeat(md5((batch + n)::text), 20) "
+                        f"group by batch having count(*) = {ROWS}")
+        return set(map(int, rows.stdout.split()))
+
+
+@pytest.mark.parametrize("options", ["", "writebehind"])
+@pytest.mark.parametrize("placed", ["tablespace", "everything"])
+@pytest.mark.parametrize("lack", ["quota", "cluster"])
+def test_no_committed_row_is_lost_to_a_lack_of_room(start_cluster, scratch, lack, placed, options):
+    capacity = "2GiB" if lack == "quota" else "200MiB" if placed == "everything" else "40MiB"
+    cluster = start_cluster(3, capacity=capacity, **STEADY)
+    mount = cluster.mount(options, "allow_other")
+    mount.path.chmod(0o755)
+    top = mount / "top"
+    top.mkdir()
+    server = Postgres(scratch / "postgres", (top if placed == "everything" else scratch) / "data")
+    server.start()
+    try:
+        if placed == "tablespace":
+            server.make_folder(top / "space")
+            server.sql(f"create tablespace space location '{top}/space'")
+            server.sql("alter database postgres set default_tablespace = space")
+        server.sql("create extension amcheck")
+        server.sql("create table t (batch int, n int, body text, primary key (batch, n))")
+        if lack == "quota":
+            gfsfs("quota", top, "--bytes", report("du", top)["bytes"] + 20 * MIB)
+
+        clients = [Background(server.insert, range(first, 10_000, CLIENTS))
+                   for first in range(CLIENTS)]
+        committed = {batch for client in clients for batch in client.result(600)}
+        server.sql("checkpoint", status=None)
+        said = "Disk quota exceeded" if lack == "quota" else "No space left on device"
+        assert committed and said in (server.home / "log").read_text()
+
+        if lack == "quota":
+            gfsfs("quota", top, "--bytes", "none")
+        else:
+            for each in cluster.chunkservers:
+                each.restart(capacity="2GiB")
+            wait_until(lambda: shutil.disk_usage(mount).free > 1000 * MIB, "room")
+        server.stop("immediate")  # it may have stopped itself, for want of room for its log
+        server.start()
+        committed.update(server.insert([10_000]))
+        server.stop("fast")
+        assert "are lost" not in mount.log()
+        mount.remount()
+
+        server.start()
+        kept = server.whole_batches()
+        print(f"{len(committed) * ROWS} rows committed, {len(kept & committed) * ROWS} kept")
+        assert 10_000 in committed and committed <= kept
+        server.run("pg_amcheck", "--heapallindexed", "--parent-check", "postgres")
+    finally:
+        server.stop("immediate")
