@@ -6,6 +6,8 @@ static struct backlog count_backlog(const struct client *client)
 {
     struct backlog backlog = {.changes = client->behind.items.length,
                               .losses = client->behind.losses - client->behind.losses_reported};
+    if (client->parcels.losses != client->parcels.losses_synced)
+        backlog.losses += g_hash_table_size(client->losses.by_ino);
     for (const GList *file = client->parcels.files.head; file; file = file->next) {
         for (const GList *at = ((struct file *)file->data)->parcels.head; at; at = at->next) {
             const struct parcel *parcel = at->data;

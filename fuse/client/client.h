@@ -197,6 +197,7 @@ struct write_request {
     bool sync;
     bool unprivileged; /* the write clears setuid and setgid */
     bool mode_checked; /* the caller has cleared them already, if the file had them */
+    bool written_back; /* dirty pages: a program has been told nothing, so a failure is a loss */
 };
 int client_write(struct client *client, const struct caller *caller, struct handle *handle,
                  const struct write_request *request);

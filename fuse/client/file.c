@@ -161,6 +161,8 @@ int client_sync_directory(struct client *client, const struct caller *caller, ui
             behind_sync(client, caller, whole_mount ? &client->behind.losses_synced : &seen, ino);
     if (code == 0 && whole_mount && client->parcels.losses != losses)
         code = -EIO;
+    if (whole_mount && code < 0 && code == loss_error(code))
+        client->parcels.losses_synced = client->parcels.losses;
     return client_leave(client, code);
 }
 

@@ -63,6 +63,7 @@ struct parcels {
     size_t unstored; /* closed, and not yet on the chunkservers */
     size_t window;   /* the most of those that can be stored within the promised second */
     uint64_t losses;
+    uint64_t losses_synced; /* as of the last sync of the whole mount that told of any */
     uint32_t commits_in_place; /* see commit_job */
     pthread_cond_t room;
 };

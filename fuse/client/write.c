@@ -41,5 +41,11 @@ int client_write(struct client *client, const struct caller *caller, struct hand
     if (request->offset > FILE_SIZE_MAX || request->length > FILE_SIZE_MAX - request->offset)
         return -EFBIG;
     client_enter(client);
-    return client_leave(client, write_locked(client, caller, handle, request));
+    int code = write_locked(client, caller, handle, request);
+    /* The kernel's own record of the error goes when it evicts the inode. */
+    if (code < 0 && request->written_back) {
+        losses_note(&client->losses, handle->file->node->ino, code);
+        node_distrust(client, handle->file->node);
+    }
+    return client_leave(client, code);
 }

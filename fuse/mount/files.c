@@ -153,7 +153,8 @@ static void handle_write(fuse_req_t req, fuse_ino_t nodeid, const char *data, si
                                     .append = direct && (flags & O_APPEND),
                                     .sync = flags & (O_DSYNC | O_DIRECT),
                                     .unprivileged = !info->writepage && call_is_unprivileged(&call),
-                                    .mode_checked = !direct};
+                                    .mode_checked = !direct,
+                                    .written_back = info->writepage};
     int code = kernel_cache_write(&call.kernel, descriptor_of(info), path_of(info), &request);
     mount_metrics_count_write(call.daemon->metrics, code < 0 ? 0 : size);
     if (code < 0)

@@ -3,6 +3,8 @@
 The mount reaches the master through a proxy, which holds its changes back.
 """
 import contextlib
+import errno
+import fcntl
 import os
 import re
 import signal
@@ -10,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import Background, Forked, daemons, run, wait_until
+from harness import Background, Forked, daemons, errno_of, run, wait_until
 from harness.mount import Mount
 from harness.namespace import UMOUNT_HELPERS, Machine
 from harness.proxy import FOREVER
@@ -256,6 +258,18 @@ def test_umount_fails_over_a_loss_that_nobody_was_told_of(rig, told):
         rig.run("gfsfs", "sync", rig.point, status=1)
     assert ("changes were lost" in rig.umount(status=0 if told else 32)) != told
     assert not rig.mounted
+
+
+def test_umount_fails_over_lost_writes_that_were_never_synced(rig):
+    rig.mount("hard")
+    fd = os.open(rig.inside / "d/new/first", os.O_WRONLY)
+    fcntl.flock(fd, fcntl.LOCK_EX)  # writes under a lock are lost with the session
+    held = rig.hold()
+    os.write(fd, b"lost")
+    rig.cluster.call("/v1/sessions/evict", session=held.wait()["session"])
+    held.release()
+    assert errno_of(os.close, fd) == errno.EIO
+    assert "changes were lost" in rig.umount(status=32)
 
 
 def test_a_dead_daemons_mount_is_cleared_away_with_a_warning(rig):

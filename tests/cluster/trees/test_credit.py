@@ -189,7 +189,7 @@ def test_dirty_pages_that_find_no_room_fail_msync(a, b):
             pages[4096:4097] = b"c"
             assert errno_of(pages.flush) == errno.EDQUOT
             limit(a, 8192)
-            errno_of(os.fsync, file.fileno())
+            assert errno_of(os.fsync, file.fileno()) == errno.EDQUOT  # the mount's own record
             pages[4096:4097] = b"d"
             pages.flush()
     assert (b / "f").read_bytes()[::4096] == b"bd"
