@@ -13,7 +13,8 @@ static const struct option_spec own_options[] = {
     {"soft", OPTION_BOOL, AT(client.soft), "false",
      .help = "fail a call with EIO once the cluster has been away for `timeout`; the default, "
              "hard, waits until it is back"},
-    {"timeout", OPTION_DURATION, AT(client.timeout_ms), "30s", .help = "for soft", .min = 1},
+    {"timeout", OPTION_DURATION, AT(client.timeout_ms), "30s",
+     .help = "for soft, and how long umount waits", .min = 1},
     {"writebehind", OPTION_BOOL, AT(client.writebehind), "false",
      .help = "queue changes for up to 1 s; they are durable at fsync instead of at close"},
     {"direct_io", OPTION_BOOL, AT(direct_io), "false",

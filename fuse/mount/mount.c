@@ -25,6 +25,14 @@ enum {
     DRAIN_MS = 30000,
 };
 
+/* The kernel splits a direct read after 256 pages of the caller's memory, and so in the midst of
+ * one of the file's pages unless the buffer is aligned. With a page less, this limit comes first.
+ */
+static unsigned most_read(void)
+{
+    return REQUEST_BYTES - (unsigned)getpagesize();
+}
+
 static void negotiate(void *context, struct fuse_conn_info *connection)
 {
     /* Left out on purpose. WRITEBACK_CACHE: the kernel would ignore sizes from other mounts.
@@ -38,6 +46,7 @@ static void negotiate(void *context, struct fuse_conn_info *connection)
     /* With ACLs, the kernel would judge permissions after all. */
     if (mapping_replaces_kernel(context))
         connection->want &= ~(unsigned)FUSE_CAP_POSIX_ACL;
+    connection->max_read = most_read();
     connection->max_write = REQUEST_BYTES;
     connection->max_background = BACKGROUND_REQUESTS;
     connection->congestion_threshold = BACKGROUND_REQUESTS;
@@ -50,7 +59,7 @@ static void raise_read_ahead(dev_t device)
     g_autofree char *path =
         g_strdup_printf("/sys/class/bdi/%u:%u/read_ahead_kb", major(device), minor(device));
     int fd = open(path, O_WRONLY | O_CLOEXEC);
-    if (fd < 0 || dprintf(fd, "%d", REQUEST_BYTES >> 10) < 0)
+    if (fd < 0 || dprintf(fd, "%u", most_read() >> 10) < 0)
         log_debug("%s: %s", path, g_strerror(errno));
     if (fd >= 0)
         close(fd);
@@ -100,7 +109,9 @@ static struct fuse_session *new_session(struct daemon *daemon)
     g_autofree char *name = g_strconcat("fsname=", request->source, NULL);
     char *options = NULL;
     fuse_opt_add_opt_escaped(&options, name);
+    g_autofree char *max_read = g_strdup_printf("max_read=%u", most_read());
     fuse_opt_add_opt(&options, "subtype=gfsfs");
+    fuse_opt_add_opt(&options, max_read);
     if (!mapping_replaces_kernel(daemon))
         fuse_opt_add_opt(&options, "default_permissions");
     if (request->kernel_options && *request->kernel_options)

@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <sys/xattr.h>
 #include <unistd.h>
 
 #include "common/base/address.h"
@@ -10,6 +11,7 @@
 #include "common/env/clock.h"
 #include "fuse/cli/base/via_mount.h"
 #include "fuse/cli/base/watchdog.h"
+#include "fuse/mount/control.h"
 #include "fuse/mount/mount_table.h"
 #include "fuse/mount/vouch.h"
 
@@ -214,6 +216,21 @@ static int inode_of_mounted(struct target *target, uint64_t *ino)
     return code;
 }
 
+/* The inode may so far exist only in a write-behind queue. */
+static int getattr_of_mounted(struct target *target, const struct view_request *request,
+                              struct view *view)
+{
+    struct watchdog watchdog;
+    struct control_backlog backlog;
+    int code = target_call(target, route_getattr(), request, view);
+    if (code != -ESTALE)
+        return code;
+    watchdog_start(&watchdog, target->cli->table->program, target->text, target->timeout_ms);
+    bool stored = getxattr(target->text, CONTROL_STORE_XATTR, &backlog, sizeof backlog) > 0;
+    watchdog_stop(&watchdog);
+    return stored ? target_call(target, route_getattr(), request, view) : code;
+}
+
 int target_resolve(struct target *target, struct view *view)
 {
     struct resolve_request request = {.path = target->source.path};
@@ -221,7 +238,7 @@ int target_resolve(struct target *target, struct view *view)
     int code = target->mounted ? inode_of_mounted(target, &by_number.ino) : 0;
     if (code < 0)
         return code;
-    code = target->mounted ? target_call(target, route_getattr(), &by_number, view)
+    code = target->mounted ? getattr_of_mounted(target, &by_number, view)
                            : target_call(target, route_resolve(), &request, view);
     if (code == 0 && view->inodes_count == 0)
         code = error_set(&target->cli->error, -EPROTO, "the master's reply names no inode");

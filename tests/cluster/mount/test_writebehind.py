@@ -271,3 +271,14 @@ def test_a_link_that_crosses_with_a_queued_write_is_counted(proxy, work):
         syncer.result()
     gfsfs("sync", work)
     assert (work / "first").stat().st_nlink == 2
+
+
+def test_a_command_finds_a_directory_that_is_still_queued(work, proxy):
+    held = hold_queue(proxy)
+    (work / "new").mkdir()
+    asked = proxy.hold_reply("/v1/getattr", containing=str((work / "new").stat().st_ino))
+    command = Background(gfsfs, "du", work / "new")
+    asked.wait()
+    asked.release()
+    held.release()
+    command.result()
