@@ -11,10 +11,7 @@ bool attributes_bring_permissions(const struct cached_inode *inode, const struct
 bool attributes_are_in_step(struct kernel_cache *cache, struct cached_inode *inode)
 {
     struct client_stat now;
-    cache_unlock(cache, 0);
-    bool known = client_peek(cache->client, inode->ino, &now);
-    cache_lock(cache);
-    return known && now.leased && now.attr.size <= inode->size.low &&
+    return inode_peek(cache, inode, &now) && now.leased && now.attr.size <= inode->size.low &&
            !pages_are_stale(inode, &now) && !pages_are_busy(inode);
 }
 

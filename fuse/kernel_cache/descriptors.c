@@ -164,7 +164,10 @@ void kernel_cache_after_lock(struct kernel_cache *cache, struct descriptor *desc
 {
     struct client_stat now = {0};
     cache_lock(cache);
-    if (inode_has_readers(descriptor->inode))
-        pages_catch_up(cache, NULL, descriptor->inode, CATCH_UP_FOR_READS, &now);
+    struct cached_inode *inode = descriptor->inode;
+    if (inode_has_readers(inode)) {
+        pages_catch_up(cache, NULL, inode, CATCH_UP_FOR_READS, &now);
+        inode->use->locked = true;
+    }
     cache_unlock(cache, 0);
 }

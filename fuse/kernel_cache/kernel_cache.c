@@ -43,11 +43,12 @@ struct cached_inode *inode_find_or_add(struct kernel_cache *cache, const struct 
     if (inode)
         return inode;
     inode = g_new(struct cached_inode, 1);
-    *inode = (struct cached_inode){.ino = stat->attr.ino,
-                                   .version = stat->foreign_version,
-                                   .attr.mode = stat->attr.mode,
-                                   .size = {.low = stat->attr.size, .high = stat->attr.size},
-                                   .pages.padded_from = OFFSET_END};
+    *inode = (struct cached_inode){
+        .ino = stat->attr.ino,
+        .version = stat->foreign_version,
+        .attr.mode = stat->attr.mode,
+        .size = {.low = stat->attr.size, .high = stat->attr.size, .last = stat->attr.size},
+        .pages.padded_from = OFFSET_END};
     g_hash_table_insert(cache->inodes, &inode->ino, inode);
     return inode;
 }
@@ -69,6 +70,15 @@ void inode_drop_hold(struct kernel_cache *cache, struct cached_inode *inode)
         g_hash_table_remove(cache->inodes, &inode->ino);
 }
 
+bool inode_peek(struct kernel_cache *cache, const struct cached_inode *inode,
+                struct client_stat *now)
+{
+    cache_unlock(cache, 0);
+    bool known = client_peek(cache->client, inode->ino, now);
+    cache_lock(cache);
+    return known;
+}
+
 bool inode_has_readers(const struct cached_inode *inode)
 {
     return inode->use && inode->use->readers > 0;
@@ -77,6 +87,8 @@ bool inode_has_readers(const struct cached_inode *inode)
 void inode_note_foreign_change(struct kernel_cache *cache, struct cached_inode *inode)
 {
     inode->changed_ms = clock_ms();
+    if (inode->use)
+        inode->use->locked = false;
     if (!inode->use || inode->use->contended)
         return;
     inode->use->contended = true;

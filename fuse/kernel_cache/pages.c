@@ -90,6 +90,8 @@ void pages_drop(struct kernel_cache *cache, struct cached_inode *inode, struct r
     cache_lock(cache);
     if (--inode->use->pages.dropping == 0 && !inode->use->pages.raise_sent)
         inode->use->pages.exposed = (struct range){0};
+    if (!inode->pages.spoilt && !inode->use->pages.dropping)
+        inode->use->pages.former = (struct range){0};
     size_end_notification(cache, inode, notification, range);
 }
 
@@ -140,13 +142,13 @@ void pages_cancel_raise(struct kernel_cache *cache, struct cached_inode *inode)
  *   2. We drop the page, and raise i_size.
  *   3. read(2) looks at i_size, and copies the padding.
  * So those who may be at step 1 are waited for. False if the raise was called off. */
-static bool raise_size(struct kernel_cache *cache, struct cached_inode *inode)
+static bool raise_size(struct kernel_cache *cache, struct cached_inode *inode, enum catch_up why)
 {
     struct page_traffic *traffic = &inode->use->pages;
     uint64_t size = traffic->raising_to, dropped_at = cache_tick(cache);
     traffic->raise_waits = true;
     pthread_cond_broadcast(&cache->progress);
-    while (traffic->raising_to &&
+    while (traffic->raising_to && why != CATCH_UP_FOR_CHANGE &&
            threads_await(cache, inode, THREAD_AT_END | THREAD_RESIZES, dropped_at))
         continue;
     traffic->raise_waits = false;
@@ -179,7 +181,7 @@ static bool blocks_short_reads(struct kernel_cache *cache, const struct cached_i
         return false;
     /* The recall has seen to it, unless the file has changed without one. */
     if (why == CATCH_UP_IN_BACKGROUND)
-        return inode->size.told > size || inode->use->size.shortener;
+        return !inode->use->locked && (inode->size.told > size || inode->use->size.shortener);
     return !size_is_fresh(cache, inode, 0, (struct range){size, size + 1}, size) ||
            !size_is_fresh(cache, inode, 0, (struct range){OFFSET_END - 1, OFFSET_END}, size);
 }
@@ -192,9 +194,7 @@ static bool move(struct kernel_cache *cache, struct cached_inode *inode, enum ca
     /* Set from the start, so that a truncation can call off a size that it has made too large. */
     traffic->raising_to = 1;
     traffic->raise_in_background = why == CATCH_UP_IN_BACKGROUND;
-    cache_unlock(cache, 0);
-    bool known = client_peek(cache->client, inode->ino, now);
-    cache_lock(cache);
+    bool known = inode_peek(cache, inode, now);
     if (!known || !traffic->raising_to)
         return !known;
     inode_note_version(cache, inode, now);
@@ -208,7 +208,7 @@ static bool move(struct kernel_cache *cache, struct cached_inode *inode, enum ca
     else if (grown)
         pages_drop(cache, inode,
                    (struct range){MIN(inode->size.low, inode->pages.padded_from), OFFSET_END});
-    return !grown || raise_size(cache, inode);
+    return !grown || raise_size(cache, inode, why);
 }
 
 void pages_keep_extents(struct kernel_cache *cache, struct cached_inode *inode, uint64_t from)

@@ -52,6 +52,7 @@ struct page_traffic {
     uint64_t low_before_drop;
     struct range refills[REFILLS];
     uint32_t refill_count;
+    struct range former;  /* bytes in pages that the file no longer has; never written back */
     struct range exposed; /* see pages_expose */
 };
 
@@ -85,7 +86,8 @@ void pages_keep_extents(struct kernel_cache *cache, struct cached_inode *inode, 
 enum catch_up {
     CATCH_UP_FOR_REPLY,     /* the reply will lower i_size, if nothing disturbs it */
     CATCH_UP_FOR_READS,     /* nothing follows, so a short read must be able to */
-    CATCH_UP_IN_BACKGROUND, /* the same, but it gives way to the next recall */
+    CATCH_UP_FOR_CHANGE,    /* the same, but like a write it does not wait for readers */
+    CATCH_UP_IN_BACKGROUND, /* as for reads, but it gives way to the next recall */
 };
 
 /* Brings the kernel up to what the client knows, which it leaves in `now`. May unlock. */

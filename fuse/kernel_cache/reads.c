@@ -26,6 +26,7 @@ struct fill {
     const struct kernel_read *request;
     struct page_read read;
     uint64_t end; /* of the file's own bytes in the answer */
+    bool locked;  /* the answer is of a version that a lock has promised */
     bool waited;
     bool former_sought;
     struct iovec former; /* of length 0 if there are none */
@@ -93,7 +94,16 @@ static enum verdict judge_disturbed(struct fill *fill, uint64_t wanted)
         inode->use->pages.unfilled = true;
         return ASK_KERNEL_AGAIN;
     }
-    return fill->end + fill->former.iov_len >= wanted ? ANSWER_WITH_FORMER : GIVE_UP;
+    /* Old bytes would break the lock's promise for certain, and the padding shows only in a race.
+     */
+    bool seems_fresh = size_seems_fresh(fill->call, inode);
+    if (fill->locked && seems_fresh)
+        return ANSWER_SHORT;
+    if (fill->end + fill->former.iov_len >= wanted)
+        return ANSWER_WITH_FORMER;
+    /* The kernel has been told this size, and has most likely taken it. */
+    return fill->former_sought && seems_fresh && inode->size.last <= fill->end ? ANSWER_SHORT
+                                                                               : GIVE_UP;
 }
 
 /* May unlock. */
@@ -132,7 +142,12 @@ static void note_answer(struct fill *fill, const struct client_stat *stat)
     struct kernel_cache *cache = fill->call->cache;
     struct cached_inode *inode = fill->inode;
     pages_note_filled(inode, fill->read.range, stat->foreign_version);
-    inode->pages.spoilt |= fill->verdict == ANSWER_WITH_FORMER;
+    if (fill->verdict == ANSWER_WITH_FORMER) {
+        struct range *former = &inode->use->pages.former;
+        inode->pages.spoilt = true;
+        former->from = former->to ? MIN(former->from, fill->end) : fill->end;
+        former->to = MAX(former->to, fill->read.range.to);
+    }
     if (fill->read.range.from <= inode->size.low && inode->size.low < fill->read.range.to)
         threads_note_last_page(cache, fill->call->thread, inode);
     if (fill->end < fill->read.range.to)
@@ -164,6 +179,7 @@ static void take_result(void *context, const struct read_result *result)
     struct fill *fill = context;
     struct kernel_cache *cache = fill->call->cache;
     cache_lock(cache);
+    fill->locked = fill->inode->use->locked && fill->inode->version == result->stat.foreign_version;
     fill->verdict = judge(fill, fill->read.range.from + result->length);
     bool answered = fill->verdict <= ANSWER_WITH_FORMER;
     if (answered)

@@ -77,6 +77,7 @@ bool size_tell(const struct kernel_call *call, struct cached_inode *inode, uint6
     size_allow(inode, size);
     known->told = MAX(largest_told(inode), size);
     known->told_ms = clock_ms();
+    known->last = size;
     /* A local change that has overtaken the call has the last word in the kernel too. */
     if (!forced && known->changed_at > call->ticket)
         return true;
@@ -178,6 +179,11 @@ bool size_is_fresh(struct kernel_cache *cache, const struct cached_inode *inode,
             return true;
     }
     return false;
+}
+
+bool size_seems_fresh(const struct kernel_call *call, const struct cached_inode *inode)
+{
+    return !is_being_disturbed(inode) && inode->use->size.disturbed_at <= call->ticket;
 }
 
 void size_expect_again(const struct kernel_call *call, struct cached_inode *inode,

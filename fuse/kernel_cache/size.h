@@ -43,6 +43,7 @@ struct cached_size {
     uint64_t low, high; /* i_size is between these, or will be once our replies have arrived */
     struct lowering lowering;
     uint64_t told, told_ms; /* the largest size in a reply that may yet disturb, and the last */
+    uint64_t last;          /* the size in the last reply that was not sure to be ignored */
     uint64_t notified_at;   /* the ticket of the last notification that has ended */
     uint64_t changed_at;    /* and of the last local write or truncation */
 };
@@ -91,6 +92,9 @@ void size_trust_thread(const struct kernel_call *call, struct cached_inode *inod
 
 bool size_is_fresh(struct kernel_cache *cache, const struct cached_inode *inode, pid_t thread,
                    struct range read, uint64_t end);
+/* Whether the call has reached us after every disturbance that we know of. It is then fresh, unless
+ * it was already on its way to us, or the kernel has yet to act on a reply. */
+bool size_seems_fresh(const struct kernel_call *call, const struct cached_inode *inode);
 /* Before a read is failed. Its repetition will be fresh, if all stays calm. */
 void size_expect_again(const struct kernel_call *call, struct cached_inode *inode,
                        struct range read);

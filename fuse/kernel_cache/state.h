@@ -36,6 +36,7 @@ struct inode_use {
     GQueue descriptors;
     uint32_t readers; /* descriptors that can bring pages in, which is all that can read */
     bool contended;   /* another mount has changed the bytes while it was held */
+    bool locked;      /* a lock has been granted since the last such change */
     struct size_traffic size;
     struct page_traffic pages;
 };
@@ -112,6 +113,9 @@ struct cached_inode *inode_find(struct kernel_cache *cache, uint64_t ino);
 struct cached_inode *inode_find_or_add(struct kernel_cache *cache, const struct client_stat *stat);
 struct cached_inode *inode_hold(struct cached_inode *inode);
 void inode_drop_hold(struct kernel_cache *cache, struct cached_inode *inode); /* may free it */
+/* As client_peek. May unlock. */
+bool inode_peek(struct kernel_cache *cache, const struct cached_inode *inode,
+                struct client_stat *now);
 bool inode_has_readers(const struct cached_inode *inode);
 /* Another mount is changing the bytes, or has. */
 void inode_note_foreign_change(struct kernel_cache *cache, struct cached_inode *inode);

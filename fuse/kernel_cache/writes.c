@@ -20,12 +20,10 @@ static void note_end(struct cached_inode *inode, uint64_t end)
 static bool needs_short_read(struct kernel_cache *cache, struct cached_inode *inode,
                              struct client_stat *now)
 {
-    if (!inode_has_readers(inode) || inode->size.low == inode->size.high)
+    if (!inode_has_readers(inode) ||
+        (!inode->use->contended && inode->size.low == inode->size.high))
         return false;
-    cache_unlock(cache, 0);
-    bool known = client_peek(cache->client, inode->ino, now);
-    cache_lock(cache);
-    return known && now->attr.size < inode->size.high;
+    return inode_peek(cache, inode, now) && now->attr.size < inode->size.high;
 }
 
 /* Drops [from, OFFSET_END) but for the page at `spared`. */
@@ -150,19 +148,26 @@ static int write_past_pages(const struct kernel_call *call, struct descriptor *d
     return code;
 }
 
-/* Leaves out the zeros in `exposed`, which are padding and not what the program stored. */
+static bool contains(struct range range, uint64_t offset)
+{
+    return range.from <= offset && offset < range.to;
+}
+
+/* A mapping cannot extend a file, and what only we have put into its pages must not be stored. */
 static int write_back(const struct kernel_call *call, struct descriptor *descriptor,
                       const struct write_request *request)
 {
-    const struct range exposed = descriptor->inode->use->pages.exposed;
+    const struct inode_use *use = descriptor->inode->use;
+    const struct range exposed = use->pages.exposed, former = use->pages.former;
     const uint8_t *bytes = request->data;
     uint64_t end = request->offset + request->length;
-    if (exposed.from >= end || exposed.to <= request->offset)
-        return pass_on(call, descriptor, request);
+    struct client_stat now;
+    if (use->contended && inode_peek(call->cache, descriptor->inode, &now))
+        end = MIN(end, now.attr.size);
     int code = 0;
     for (uint64_t from = request->offset, to; code == 0 && from < end; from = to + 1) {
-        for (to = from; to < end; to++)
-            if (to >= exposed.from && to < exposed.to && bytes[to - request->offset] == 0)
+        for (to = exposed.to || former.to ? from : end; to < end; to++)
+            if (contains(former, to) || (contains(exposed, to) && !bytes[to - request->offset]))
                 break;
         struct write_request part = *request;
         part.offset = from;
@@ -171,6 +176,14 @@ static int write_back(const struct kernel_call *call, struct descriptor *descrip
         code = part.length ? pass_on(call, descriptor, &part) : 0;
     }
     return code;
+}
+
+/* A write may put such bytes inside the file. The watcher is about to drop them, but it may be too
+ * late for the writer's next call. */
+static void drop_former(struct kernel_cache *cache, struct cached_inode *inode)
+{
+    if (inode->use->pages.former.to)
+        pages_drop_or_follow(cache, inode, (struct range){0, OFFSET_END});
 }
 
 int kernel_cache_write(const struct kernel_call *call, struct descriptor *descriptor,
@@ -185,6 +198,7 @@ int kernel_cache_write(const struct kernel_call *call, struct descriptor *descri
     size_begin_change(cache, inode);
     int code = path == WRITE_THROUGH_PAGES ? write_through_pages(call, descriptor, request)
                                            : write_past_pages(call, descriptor, request);
+    drop_former(cache, inode);
     finish_write(call, inode, request->offset + request->length);
     return cache_unlock(cache, code);
 }
@@ -198,7 +212,7 @@ static int finish_range_call(const struct kernel_call *call, struct cached_inode
     struct client_stat now;
     cache_lock(cache);
     if (code == 0 && inode_has_readers(inode))
-        pages_catch_up(cache, NULL, inode, CATCH_UP_FOR_READS, &now);
+        pages_catch_up(cache, NULL, inode, CATCH_UP_FOR_CHANGE, &now);
     if (code == 0)
         note_end(inode, end);
     size_end_change(call, inode);

@@ -1,0 +1,104 @@
+"""Two mounts take turns on one file, under a lock, through descriptors and mappings that stay open.
+
+Each call comes from any of three threads. Most never ask for the size, so the kernel's lags behind.
+"""
+import contextlib
+import ctypes
+import fcntl
+import mmap
+import os
+import random
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+import ways
+
+LONGEST = 40000
+ways.libc.mmap.restype = ctypes.c_void_p
+
+
+class Side:
+    """The mapping is made without Python's mmap, which would call fstat."""
+
+    def __init__(self, path):
+        self.fd = os.open(path, os.O_RDWR)
+        self.base = ways.libc.mmap(
+            None, ctypes.c_size_t(ways.MOST), mmap.PROT_READ | mmap.PROT_WRITE, mmap.MAP_SHARED,
+            self.fd, ctypes.c_long(0))
+        self.mapping = ctypes.c_void_p(self.base), ctypes.c_size_t(ways.MOST)
+
+    def store(self, offset, data):
+        ctypes.memmove(self.base + offset, data, len(data))
+        assert ways.libc.msync(*self.mapping, 4) == 0  # MS_SYNC
+
+    @contextlib.contextmanager
+    def locked(self):
+        fcntl.flock(self.fd, fcntl.LOCK_EX)
+        yield
+        fcntl.flock(self.fd, fcntl.LOCK_UN)
+
+    def close(self):
+        ways.libc.munmap(*self.mapping)
+        os.close(self.fd)
+
+
+def draw_call(random, size):
+    """A function of a Side, which gives the same result on any filesystem."""
+    offset = random.choice([random.randrange(LONGEST), max(size + random.randrange(-200, 200), 0)])
+    offset = min(offset, LONGEST)
+    data = bytes([random.randrange(1, 256)]) * random.choice([10, ways.PAGE, 9000])
+    inside = data[:max(size - offset, 0)]
+    return random.choice([
+        lambda side: os.pwrite(side.fd, data, offset),
+        lambda side: ways.write_beside(side.fd, offset, data),
+        lambda side: os.ftruncate(side.fd, offset),
+        lambda side: os.ftruncate(side.fd, offset // 2),
+        lambda side: os.posix_fallocate(side.fd, offset, len(data)),
+        lambda side: ways.punch(side.fd, offset, len(data)),
+        lambda side: side.store(offset, inside),
+        lambda side: ctypes.string_at(side.base + offset, len(inside)),
+        lambda side: os.pread(side.fd, len(data), offset),
+        lambda side: os.pread(side.fd, 100, max(size - 50, 0)),
+        lambda side: ways.by_sendfile(side.fd),
+    ])
+
+
+@pytest.mark.parametrize("mount_options", ["", "old_kernel"])
+def test_every_call_gives_what_a_local_file_would(a, b, scratch, soak, request):
+    threads = [ThreadPoolExecutor(1) for _ in range(3)]
+    for number in range(200 if soak else 4):
+        seed = f"{request.config.getoption('--seed')}-{number}"
+        draw = random.Random(seed)
+        for folder in a, scratch:
+            (folder / seed).write_bytes(b"O" * LONGEST)
+        model, *sides = (Side(folder / seed) for folder in (scratch, a, b))
+        for turn in range(14):
+            side = draw.choice(sides)
+            with side.locked():
+                for _ in range(draw.randint(1, 3)):
+                    call = draw_call(draw, os.fstat(model.fd).st_size)
+                    got = draw.choice(threads).submit(call, side).result()
+                    assert got == call(model), f"seed {seed}, turn {turn}"
+        for side in model, *sides:
+            side.close()
+        assert (a / seed).read_bytes() == (b / seed).read_bytes() == (scratch / seed).read_bytes()
+
+
+@pytest.mark.parametrize("elsewhere", [False, True], ids=["same thread", "other thread"])
+def test_bytes_that_were_cut_off_stay_away_after_a_write_here(a, b, elsewhere):
+    def call(function, *arguments):
+        if not elsewhere:
+            return function(*arguments)
+        return ThreadPoolExecutor(1).submit(function, *arguments).result()
+
+    (a / "f").write_bytes(b"O" * LONGEST)
+    here = Side(a / "f")
+    os.pread(here.fd, 10, 0)
+    os.truncate(b / "f", 100)
+    with here.locked():
+        os.pwrite(here.fd, b"N" * 10, 8192)
+        assert call(os.pread, here.fd, 4096, 8192) == b"N" * 10
+        call(here.store, 8192, b"M")
+    here.close()
+    assert (b / "f").read_bytes() == b"O" * 100 + bytes(8092) + b"M" + b"N" * 9
