@@ -1,10 +1,10 @@
 /* gfsfs-chunkd: stores chunks, serves them, and does what the master asks. */
 #include <stdio.h>
 
-#include "chunkd/data_routes.h"
-#include "chunkd/metrics.h"
-#include "chunkd/patrol.h"
-#include "chunkd/reporter.h"
+#include "chunkd/api/data_routes.h"
+#include "chunkd/api/metrics.h"
+#include "chunkd/api/reporter.h"
+#include "chunkd/jobs/disk_monitor.h"
 #include "common/env/clock.h"
 
 #define PROGRAM "gfsfs-chunkd"
@@ -32,13 +32,12 @@ static int run_until_signal(struct chunkd *chunkd, const char *bound, struct err
     int code = reporter_start(chunkd, address, &reporter, error);
     if (code)
         return code;
-    struct patrol patrol;
-    patrol_start(&patrol, chunkd);
+    disk_monitor_start(&chunkd->monitor);
     const struct service_readiness readiness = {check_joined, chunkd, JOIN_PATIENCE_MS};
     code = service_run_when(&chunkd->settings->service, bound, &readiness, error);
     int refusal = reporter_stop(reporter, error);
-    bell_stop(&chunkd->stopping);
-    patrol_join(&patrol);
+    wakeup_stop(&chunkd->stopping);
+    disk_monitor_join(&chunkd->monitor);
     return refusal ? refusal : code;
 }
 
@@ -48,9 +47,17 @@ static int serve(const struct chunkd_settings *settings, struct error *error)
     int code = chunk_store_open(settings, &chunkd.store, error);
     if (code)
         return code;
-    bell_init(&chunkd.stopping);
+    wakeup_init(&chunkd.stopping);
     chunkd.terms = terms_new();
     chunkd.http = http_client_new();
+    chunkd.jobs = (struct job_context){.store = chunkd.store,
+                                       .http = chunkd.http,
+                                       .terms = chunkd.terms,
+                                       .stopping = &chunkd.stopping,
+                                       .traffic = &chunkd.traffic};
+    chunkd.monitor = (struct disk_monitor){.store = chunkd.store,
+                                           .stopping = &chunkd.stopping,
+                                           .disk_timeout_ms = settings->disk_timeout_ms};
     struct http_server *server = http_server_new();
     data_routes_add(server, &chunkd);
     http_server_add_metrics(server, PROGRAM,
@@ -65,7 +72,7 @@ static int serve(const struct chunkd_settings *settings, struct error *error)
     tls_keeper_free(chunkd.keeper);
     http_client_free(chunkd.http);
     terms_free(chunkd.terms);
-    bell_destroy(&chunkd.stopping);
+    wakeup_destroy(&chunkd.stopping);
     chunk_store_close(chunkd.store);
     return code;
 }

@@ -2,9 +2,9 @@
 
 #include <string.h>
 
+#include "chunkd/base/machine.h"
 #include "chunkd/jobs/encode.h"
 #include "chunkd/jobs/origin.h"
-#include "chunkd/machine.h"
 #include "chunkd/store/chunk_check.h"
 
 enum lane_name {
@@ -55,7 +55,7 @@ struct worker {
 };
 
 struct job_pool {
-    struct chunkd *chunkd;
+    struct job_context *server;
     struct pace pace;
     struct worker workers[WORKERS];
     pthread_mutex_t lock; /* guards the rest */
@@ -154,16 +154,16 @@ static void finish(struct job_pool *pool, struct task *task, int code, const cha
               "job \"%s\" for " CHUNK_FORMAT ": %s", task->job.kind, task->job.chunk,
               code ? message : "done");
     if (code == 0 || !task->stopped)
-        counter_add(code ? &pool->chunkd->jobs_failed : &pool->chunkd->jobs_done, 1);
+        counter_add(code ? &pool->server->failed : &pool->server->done, 1);
     g_queue_push_tail(&pool->finished, task);
-    bell_ring(&pool->chunkd->store->news);
+    wakeup_signal(&pool->server->store->news);
 }
 
 static int run_step(struct job_pool *pool, struct task *task, struct work *work)
 {
     struct caller caller = {.gone = task_is_stopped, .context = task};
-    work->store = pool->chunkd->store;
-    work->rebuild = (struct rebuild){pool->chunkd, &pool->pace, &task->job, &caller};
+    work->store = pool->server->store;
+    work->rebuild = (struct rebuild){pool->server, &pool->pace, &task->job, &caller};
     int code = task->step->harmless ? 0 : disk_set_remember(&work->store->disks, &work->error);
     if (code == 0 && task->stopped)
         code = error_set(&work->error, -EINTR, "the job was stopped");
@@ -212,10 +212,10 @@ static void *work_loop(void *context)
     return NULL;
 }
 
-struct job_pool *job_pool_new(struct chunkd *chunkd)
+struct job_pool *job_pool_new(struct job_context *server)
 {
     struct job_pool *pool = g_new0(struct job_pool, 1);
-    pool->chunkd = chunkd;
+    pool->server = server;
     pool->tasks = g_hash_table_new(g_int64_hash, g_int64_equal);
     pthread_mutex_init(&pool->lock, NULL);
     for (int lane = 0; lane < LANES; lane++)
@@ -297,8 +297,8 @@ static void start(struct job_pool *pool, struct task *task, const char *refusal)
         finish(pool, task, -EPERM, refusal);
     } else {
         if (!step->harmless)
-            chunk_store_close_to_appends(pool->chunkd->store, job->chunk,
-                                         terms_longest_life_ms(pool->chunkd->terms));
+            chunk_store_close_to_appends(pool->server->store, job->chunk,
+                                         terms_longest_life_ms(pool->server->terms));
         if (step->run == run_delete)
             stop_transfers_of(pool, job->chunk);
         enqueue(pool, task, step);

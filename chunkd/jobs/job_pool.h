@@ -4,9 +4,9 @@
  * those that came before it, so a delete cannot overtake the copy that was meant to follow it. */
 #pragma once
 
-#include "chunkd/chunkd.h"
+#include "chunkd/jobs/job_context.h"
 
-struct job_pool *job_pool_new(struct chunkd *chunkd);
+struct job_pool *job_pool_new(struct job_context *server);
 void job_pool_free(struct job_pool *pool); /* stops the jobs that are running */
 
 /* The rest is for the heartbeat's thread. */

@@ -14,9 +14,9 @@ enum {
 
 static int wait_for_turn(const struct rebuild *rebuild, uint64_t bytes)
 {
-    struct chunkd *chunkd = rebuild->chunkd;
-    counter_add(&chunkd->traffic.fetched, bytes);
-    uint64_t rate = chunkd->repair_rate;
+    struct job_context *server = rebuild->server;
+    counter_add(&server->traffic->fetched, bytes);
+    uint64_t rate = server->repair_rate;
     if (rate == 0)
         return caller_check(rebuild->caller);
     uint64_t before = rebuild->pace->free_at_us, start_us;
@@ -26,7 +26,7 @@ static int wait_for_turn(const struct rebuild *rebuild, uint64_t bytes)
                                          start_us + bytes * 1000000 / rate));
     int code;
     while (!(code = caller_check(rebuild->caller)) && clock_ms() < start_us / 1000)
-        bell_sleep(&chunkd->stopping, MIN(start_us / 1000, clock_ms() + CALLER_CHECK_MS));
+        wakeup_sleep(server->stopping, MIN(start_us / 1000, clock_ms() + CALLER_CHECK_MS));
     return code;
 }
 
@@ -60,7 +60,7 @@ static void take_own(struct chunk_store *store, uint64_t chunk, struct batch *ba
 /* A job may take longer than any grant lasts, so it signs one for each read. */
 static const char *sign_grant(const struct rebuild *rebuild, struct arena *arena)
 {
-    return terms_sign(rebuild->chunkd->terms, (struct chunk_grant){.kind = GRANT_READ_ALL}, arena);
+    return terms_sign(rebuild->server->terms, (struct chunk_grant){.kind = GRANT_READ_ALL}, arena);
 }
 
 /* `code` is the outcome of the first try. A source may be a moment behind in hearing of a term. */
@@ -73,7 +73,7 @@ static int outlast_busy(const struct rebuild *rebuild, const struct chunk_read *
     while ((code == -E_BUSY || code == -E_GRANT_EXPIRED) && backoff.tries < BUSY_TRIES &&
            backoff_wait(&backoff, error->retry_after_ms, rebuild->caller) == 0) {
         again.grant = sign_grant(rebuild, &arena);
-        code = chunk_transfer_read(rebuild->chunkd->http, &again, rebuild->caller, error);
+        code = chunk_transfer_read(rebuild->server->http, &again, rebuild->caller, error);
     }
     return code;
 }
@@ -94,7 +94,7 @@ static int take_remote(const struct rebuild *rebuild, uint64_t chunk, const char
                               .stall_ms = STALL_MS,
                               .payload = batch->payload,
                               .have = batch->have};
-    code = chunk_transfer_read(rebuild->chunkd->http, &read, rebuild->caller, error);
+    code = chunk_transfer_read(rebuild->server->http, &read, rebuild->caller, error);
     return outlast_busy(rebuild, &read, code, error);
 }
 
@@ -104,7 +104,7 @@ static int fill_from_copies(const struct rebuild *rebuild, struct origin *origin
     memset(batch->have, 0, sizeof batch->have);
     memset(batch->own_unreadable, 0, sizeof batch->own_unreadable);
     if (origin->own)
-        take_own(rebuild->chunkd->store, origin->chunk, batch);
+        take_own(rebuild->server->store, origin->chunk, batch);
     uint32_t missing = count_missing(batch);
     batch->own_count = batch->count - missing;
     if (wait_for_turn(rebuild, (uint64_t)missing * SLICE_SIZE))
@@ -163,7 +163,7 @@ static int transfer_fragments(void *context, struct chunk_read *reads,
     const char *grant = sign_grant(rebuild, &arena);
     for (size_t i = 0; i < count; i++)
         reads[i].grant = grant;
-    chunk_transfer_read_all(rebuild->chunkd->http, reads, outcomes, count, rebuild->caller);
+    chunk_transfer_read_all(rebuild->server->http, reads, outcomes, count, rebuild->caller);
     for (size_t i = 0; i < count; i++)
         outcomes[i].code = outlast_busy(rebuild, &reads[i], outcomes[i].code, &outcomes[i].error);
     return 0;

@@ -27,7 +27,7 @@ static int pour(const struct rebuild *rebuild, struct origin *origin, uint64_t o
 
 bool rebuild_is_done(const struct rebuild *rebuild, uint32_t slices)
 {
-    struct chunk_store *store = rebuild->chunkd->store;
+    struct chunk_store *store = rebuild->server->store;
     struct bytes wanted = rebuild->job->sha256;
     struct chunk_check check = {.id = rebuild->job->chunk, .from_disk = true};
     struct stored_chunk own;
@@ -42,7 +42,7 @@ static int copy_from(const struct rebuild *rebuild, struct origin origin, bool w
 {
     const struct job *job = rebuild->job;
     struct chunk_draft *draft = NULL;
-    int code = chunk_draft_begin(rebuild->chunkd->store, job->chunk, job->slices, with_reserve,
+    int code = chunk_draft_begin(rebuild->server->store, job->chunk, job->slices, with_reserve,
                                  &draft, error);
     if (code == 0)
         code = pour(rebuild, &origin, 0, (uint64_t)job->slices * SLICE_PAYLOAD, draft, error);
@@ -97,7 +97,7 @@ static int copy_remains(const struct rebuild *rebuild, struct origin origin, str
     struct chunk_draft *draft = NULL;
     int code = origin.own ? pour_remains(rebuild, origin, NULL, &remains, error) : 0;
     if (code == 0 && is_worth_keeping(&remains))
-        code = chunk_draft_begin(rebuild->chunkd->store, job->chunk, job->slices, origin.own,
+        code = chunk_draft_begin(rebuild->server->store, job->chunk, job->slices, origin.own,
                                  &draft, error);
     if (code == 0 && draft)
         code = pour_remains(rebuild, origin, draft, &remains, error);
@@ -117,7 +117,7 @@ int rebuild_copy(const struct rebuild *rebuild, bool trust_own, struct error *er
     if (trust_own && rebuild_is_done(rebuild, job->slices))
         return 0;
     struct stored_chunk own;
-    bool here = chunk_index_get(rebuild->chunkd->store->index, job->chunk, &own);
+    bool here = chunk_index_get(rebuild->server->store->index, job->chunk, &own);
     struct origin origin = {.chunk = job->chunk,
                             .own = trust_own && here,
                             .sources = job->sources,
@@ -150,7 +150,7 @@ int rebuild_compact(const struct rebuild *rebuild, struct error *error)
     if (rebuild_is_done(rebuild, slices_for(length)))
         return 0;
     struct chunk_draft *draft = NULL;
-    int code = chunk_draft_begin(rebuild->chunkd->store, job->chunk, slices_for(length), true,
+    int code = chunk_draft_begin(rebuild->server->store, job->chunk, slices_for(length), true,
                                  &draft, error);
     struct origin origin = {.own = true};
     for (size_t i = 0; i < job->ranges_count && code == 0; i++) {

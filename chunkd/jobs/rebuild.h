@@ -1,7 +1,7 @@
 /* The jobs that make a sealed chunk out of slices from other servers: copy, replace and compact. */
 #pragma once
 
-#include "chunkd/chunkd.h"
+#include "chunkd/jobs/job_context.h"
 
 /* Keeps all of a server's jobs together within the repair rate. Starts zeroed. */
 struct pace {
@@ -9,7 +9,7 @@ struct pace {
 };
 
 struct rebuild {
-    struct chunkd *chunkd;
+    struct job_context *server;
     struct pace *pace;
     const struct job *job;
     const struct caller *caller;

@@ -10,7 +10,7 @@ struct change {
 };
 
 struct chunk_index {
-    struct bell *urgent;
+    struct wakeup *urgent;
     pthread_mutex_t lock; /* guards the rest */
     GTree *chunks;        /* &label.id -> struct stored_chunk */
     GHashTable *changes;  /* &id -> struct change */
@@ -24,7 +24,7 @@ static int compare_ids(const void *a, const void *b, void *unused)
     return (left > right) - (left < right);
 }
 
-struct chunk_index *chunk_index_new(struct bell *urgent)
+struct chunk_index *chunk_index_new(struct wakeup *urgent)
 {
     struct chunk_index *index = g_new(struct chunk_index, 1);
     *index = (struct chunk_index){
@@ -105,7 +105,7 @@ bool chunk_index_put(struct chunk_index *index, const struct stored_chunk *chunk
     }
     pthread_mutex_unlock(&index->lock);
     if (news == NEWS_URGENT)
-        bell_ring(index->urgent);
+        wakeup_signal(index->urgent);
     return serving;
 }
 
@@ -123,7 +123,7 @@ void chunk_index_remove(struct chunk_index *index, uint64_t id)
     pthread_mutex_lock(&index->lock);
     remove_locked(index, id);
     pthread_mutex_unlock(&index->lock);
-    bell_ring(index->urgent);
+    wakeup_signal(index->urgent);
 }
 
 void chunk_index_remove_disk(struct chunk_index *index, const struct disk *disk)
@@ -140,7 +140,7 @@ void chunk_index_remove_disk(struct chunk_index *index, const struct disk *disk)
         }
     }
     pthread_mutex_unlock(&index->lock);
-    bell_ring(index->urgent);
+    wakeup_signal(index->urgent);
 }
 
 static void describe(const struct stored_chunk *chunk, struct arena *arena,

@@ -2,7 +2,7 @@
  * and hands out copies of its entries, never pointers. Thread-safe. */
 #pragma once
 
-#include "chunkd/bell.h"
+#include "chunkd/base/wakeup.h"
 #include "chunkd/store/chunk_file.h"
 #include "chunkd/store/disk.h"
 
@@ -28,8 +28,8 @@ enum news {
     NEWS_URGENT,  /* worth an early one */
 };
 
-/* `urgent` is rung for urgent news, and must outlive the index. */
-struct chunk_index *chunk_index_new(struct bell *urgent);
+/* `urgent` is signalled for urgent news, and must outlive the index. */
+struct chunk_index *chunk_index_new(struct wakeup *urgent);
 void chunk_index_free(struct chunk_index *index);
 
 bool chunk_index_get(struct chunk_index *index, uint64_t id, struct stored_chunk *chunk);

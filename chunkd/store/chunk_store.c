@@ -37,7 +37,7 @@ int chunk_store_fault(struct chunk_store *store, struct disk *disk, uint64_t id,
     bool full = code == -ENOSPC || code == -EDQUOT;
     if (full) {
         disk_found_full(disk);
-        bell_ring(&store->news);
+        wakeup_signal(&store->news);
     } else if (disk_set_error_is_fatal(code)) {
         disk_take_out(disk, DISK_FAILED, cause.message);
         forget_disk(store, disk);
@@ -74,7 +74,7 @@ void chunk_store_probe(struct chunk_store *store)
         if (disk->state == DISK_FAILED && (was_serving || disk->chunks))
             forget_disk(store, disk);
         else if (was_full != disk_is_full(disk))
-            bell_ring(&store->news);
+            wakeup_signal(&store->news);
     }
 }
 

@@ -21,9 +21,9 @@ struct chunk_store {
     struct chunk_index *index;
     struct handle_cache *handles;
     struct tombstones *tombstones;
-    struct bell news;   /* rung when the master should hear soon */
-    struct bell joined; /* stopped by chunk_store_join */
-    GArray *leftovers;  /* see chunk_store_tidy */
+    struct wakeup news;   /* signalled when the master should hear soon */
+    struct wakeup joined; /* stopped by chunk_store_join */
+    GArray *leftovers;    /* see chunk_store_tidy */
     _Atomic uint32_t serial;
     pthread_mutex_t locks[CHUNK_LOCKS];
 

@@ -85,8 +85,8 @@ int chunk_store_open(const struct chunkd_settings *settings, struct chunk_store 
         g_free(store);
         return code;
     }
-    bell_init(&store->news);
-    bell_init(&store->joined);
+    wakeup_init(&store->news);
+    wakeup_init(&store->joined);
     store->index = chunk_index_new(&store->news);
     store->handles = handle_cache_new();
     store->tombstones = tombstones_new();
@@ -117,8 +117,8 @@ void chunk_store_close(struct chunk_store *store)
     tombstones_free(store->tombstones);
     handle_cache_free(store->handles);
     chunk_index_free(store->index);
-    bell_destroy(&store->joined);
-    bell_destroy(&store->news);
+    wakeup_destroy(&store->joined);
+    wakeup_destroy(&store->news);
     disk_set_close(&store->disks);
     g_free(store);
 }
@@ -155,7 +155,7 @@ void chunk_store_join(struct chunk_store *store, uint64_t cluster)
         else if (file->torn)
             cut_torn_tail(store, file->label.id);
     }
-    bell_stop(&store->joined);
+    wakeup_stop(&store->joined);
 }
 
 void chunk_store_tidy(struct chunk_store *store, const struct caller *caller)

@@ -70,7 +70,7 @@ int chunk_writer_begin(struct chunk_writer *writer, struct chunk_store *store, u
     /* The master may name a new server in a chain before that server has formatted its disks. */
     struct stored_chunk old;
     if (!store->joined.stopped && !chunk_index_get(store->index, id, &old) &&
-        bell_sleep(&store->joined, clock_ms() + JOIN_WAIT_MS))
+        wakeup_sleep(&store->joined, clock_ms() + JOIN_WAIT_MS))
         return error_set(error, -EIO, "no master has accepted this chunkserver yet");
     writer->store = store;
     writer->first = writer->next = writer->unstarted = first;
@@ -79,7 +79,7 @@ int chunk_writer_begin(struct chunk_writer *writer, struct chunk_store *store, u
     int code = claim_slices(writer, id, error);
     chunk_store_unlock(store, id);
     if (code == -ENOSPC)
-        bell_ring(&store->news);
+        wakeup_signal(&store->news);
     return code;
 }
 

@@ -1,7 +1,7 @@
 /* The disks of one chunkserver, which share one identity and one memory. Thread-safe. */
 #pragma once
 
-#include "chunkd/settings.h"
+#include "chunkd/base/settings.h"
 #include "chunkd/store/disk.h"
 
 struct disk_set {

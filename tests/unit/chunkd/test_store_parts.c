@@ -75,9 +75,9 @@ static void the_master_ends_up_knowing_every_chunk_though_heartbeats_are_lost(vo
 {
     (void)state;
     g_autoptr(GRand) random = g_rand_new_with_seed(2);
-    struct bell bell;
-    bell_init(&bell);
-    struct chunk_index *index = chunk_index_new(&bell);
+    struct wakeup wakeup;
+    wakeup_init(&wakeup);
+    struct chunk_index *index = chunk_index_new(&wakeup);
     struct disk disk = {.state = DISK_SERVING};
     uint32_t held[MODEL_CHUNKS + 1] = {0}, heard[MODEL_CHUNKS + 1] = {0}, lost[MODEL_CHUNKS + 1];
     uint64_t page_to = UINT64_MAX, ignored;
@@ -105,7 +105,7 @@ static void the_master_ends_up_knowing_every_chunk_though_heartbeats_are_lost(vo
     assert_false(chunk_index_put(index, &(struct stored_chunk){.disk = &disk}, NEWS_NONE, NULL));
     assert_true(disk.chunks == 0 && disk.used == 0);
     chunk_index_free(index);
-    bell_destroy(&bell);
+    wakeup_destroy(&wakeup);
 }
 
 int main(void)

@@ -13,7 +13,7 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#include "chunkd/data_routes.h"
+#include "chunkd/api/data_routes.h"
 #include "common/env/clock.h"
 #include "common/rpc/chunk_transfer.h"
 
@@ -60,7 +60,7 @@ static int start(void **state)
         m->path = arena_printf(&f->arena, "%s/%d", f->folder, i);
         m->settings = (struct chunkd_settings){.data = {&m->path, 1}, .max_transfers = 100};
         m->chunkd = (struct chunkd){.settings = &m->settings, .http = f->http, .terms = f->terms};
-        bell_init(&m->chunkd.stopping);
+        wakeup_init(&m->chunkd.stopping);
         assert_int_equal(chunk_store_open(&m->settings, &m->chunkd.store, NULL), 0);
         chunk_store_join(m->chunkd.store, 0xC1);
         m->server = http_server_new();

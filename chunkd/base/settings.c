@@ -1,4 +1,4 @@
-#include "chunkd/settings.h"
+#include "chunkd/base/settings.h"
 
 #include "common/base/address.h"
 #include "common/wire/messages.h"

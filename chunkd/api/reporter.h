@@ -1,7 +1,7 @@
 /* The thread that sends heartbeats and takes the master's answers: see messages/heartbeat.def. */
 #pragma once
 
-#include "chunkd/chunkd.h"
+#include "chunkd/api/chunkd.h"
 
 struct reporter;
 

@@ -1,12 +1,12 @@
-#include "chunkd/data_routes.h"
+#include "chunkd/api/data_routes.h"
 
 #include <fcntl.h>
 #include <string.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "chunkd/grants/admission.h"
-#include "chunkd/grants/rebuilt_read.h"
+#include "chunkd/api/admission.h"
+#include "chunkd/api/rebuilt_read.h"
 #include "chunkd/store/chunk_writer.h"
 #include "common/env/clock.h"
 
@@ -190,7 +190,7 @@ static int plan_forward(struct http_exchange *exchange, struct put *put, const c
         .moving = reassure_caller,
         .context = exchange};
     put->reassured_ms = clock_ms();
-    put->caller = bell_caller(&((struct chunkd *)exchange->context)->stopping);
+    put->caller = wakeup_caller(&((struct chunkd *)exchange->context)->stopping);
     return 0;
 }
 

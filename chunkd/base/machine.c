@@ -1,4 +1,4 @@
-#include "chunkd/machine.h"
+#include "chunkd/base/machine.h"
 
 #include <linux/ioprio.h>
 #include <stdlib.h>

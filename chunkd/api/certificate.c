@@ -1,4 +1,4 @@
-#include "chunkd/certificate.h"
+#include "chunkd/api/certificate.h"
 
 #include "common/base/address.h"
 

@@ -1,8 +1,8 @@
-#include "chunkd/grants/rebuilt_read.h"
+#include "chunkd/api/rebuilt_read.h"
 
 #include <string.h>
 
-#include "chunkd/chunkd.h"
+#include "chunkd/api/chunkd.h"
 #include "common/rpc/stripe_read.h"
 
 static int transfer(void *context, struct chunk_read *reads, struct chunk_outcome *outcomes,
@@ -10,7 +10,7 @@ static int transfer(void *context, struct chunk_read *reads, struct chunk_outcom
 {
     struct http_exchange *exchange = context;
     struct chunkd *chunkd = exchange->context;
-    struct caller caller = bell_caller(&chunkd->stopping);
+    struct caller caller = wakeup_caller(&chunkd->stopping);
     const char *grant =
         terms_sign(chunkd->terms, (struct chunk_grant){.kind = GRANT_READ_ALL}, exchange->arena);
     for (size_t i = 0; i < count; i++) {

@@ -1,9 +1,9 @@
-#include "chunkd/metrics.h"
+#include "chunkd/api/metrics.h"
 
 #include <stdio.h>
 #include <string.h>
 
-#include "chunkd/patrol.h"
+#include "chunkd/api/chunkd.h"
 
 struct disk_figures {
     char number[24]; /* its place among the --data folders, from 1; a path would be a file name */
@@ -81,13 +81,13 @@ static void put_store(const struct chunk_store *store, struct metrics_page *page
 void chunkd_metrics_collect(void *context, struct metrics_page *page)
 {
     struct chunkd *chunkd = context;
-    bool stuck = patrol_is_stuck(chunkd);
+    bool stuck = disk_monitor_is_stuck(&chunkd->monitor);
     metrics_put(page, "gfsfs_chunkserver_connected", "1 while the master answers its heartbeats.",
                 chunkd->heard && !stuck);
     metrics_put(page, "gfsfs_chunkserver_stalled", "1 while a disk does not answer.", stuck);
     metrics_family(page, "gfsfs_chunkserver_jobs_total", "Jobs from the master that have ended.");
-    metrics_sample(page, LABELS("result", "done"), counter_get(&chunkd->jobs_done));
-    metrics_sample(page, LABELS("result", "failed"), counter_get(&chunkd->jobs_failed));
+    metrics_sample(page, LABELS("result", "done"), counter_get(&chunkd->jobs.done));
+    metrics_sample(page, LABELS("result", "failed"), counter_get(&chunkd->jobs.failed));
     metrics_put(page, "gfsfs_chunkserver_refusals_total",
                 "Requests without a grant that covers them.", counter_get(&chunkd->refusals));
     put_traffic(chunkd, page);

@@ -1,8 +1,8 @@
-#include "chunkd/grants/admission.h"
+#include "chunkd/api/admission.h"
 
 #include <stdatomic.h>
 
-#include "chunkd/chunkd.h"
+#include "chunkd/api/chunkd.h"
 #include "common/base/log.h"
 #include "common/env/clock.h"
 

@@ -1,13 +1,13 @@
-#include "chunkd/reporter.h"
+#include "chunkd/api/reporter.h"
 
 #include <signal.h>
 #include <string.h>
 #include <unistd.h>
 
-#include "chunkd/certificate.h"
+#include "chunkd/api/certificate.h"
+#include "chunkd/base/machine.h"
+#include "chunkd/jobs/disk_monitor.h"
 #include "chunkd/jobs/job_pool.h"
-#include "chunkd/machine.h"
-#include "chunkd/patrol.h"
 #include "common/env/clock.h"
 #include "common/rpc/master_link.h"
 
@@ -118,16 +118,16 @@ static void obey(struct reporter *reporter, const struct heartbeat_reply *reply)
         chunk_store_join(chunkd->store, reply->cluster);
         log_info("joined cluster %016" PRIx64 " as chunkserver %016" PRIx64, reply->cluster,
                  chunkd->store->disks.server);
-        bell_ring(&chunkd->store->news);
+        wakeup_signal(&chunkd->store->news);
     } else if (reply->term != reporter->term) {
         /* The new master has not planned around the old one's deletes. */
         job_pool_abandon(reporter->jobs);
         start_full_report(reporter);
     }
     reporter->term = reply->term;
-    chunkd->heartbeat_interval_ms = reply->heartbeat_interval_ms;
-    chunkd->scrub_interval_ms = reply->scrub_interval_ms;
-    chunkd->repair_rate = reply->repair_rate;
+    chunkd->monitor.heartbeat_interval_ms = reply->heartbeat_interval_ms;
+    chunkd->monitor.scrub_interval_ms = reply->scrub_interval_ms;
+    chunkd->jobs.repair_rate = reply->repair_rate;
     if (reply->want_report)
         start_full_report(reporter);
     take_jobs(reporter, reply);
@@ -189,12 +189,12 @@ static void note_result(struct reporter *reporter, int code, const struct error 
  * on. Silence tells the master so, and unlike taking the disk out, it ends by itself. */
 static bool await_disks(struct chunkd *chunkd)
 {
-    if (!patrol_is_stuck(chunkd))
+    if (!disk_monitor_is_stuck(&chunkd->monitor))
         return true;
     log_error("a disk has not answered for %" PRIu64 " ms: no heartbeats are sent until it does",
               chunkd->settings->disk_timeout_ms);
-    while (patrol_is_stuck(chunkd))
-        if (!bell_sleep(&chunkd->store->news, clock_ms() + CALLER_CHECK_MS))
+    while (disk_monitor_is_stuck(&chunkd->monitor))
+        if (!wakeup_sleep(&chunkd->store->news, clock_ms() + CALLER_CHECK_MS))
             return false;
     log_info("the disks answer again");
     return true;
@@ -211,8 +211,8 @@ static int check_callable(struct reporter *reporter, struct error *error)
 static void *report_loop(void *context)
 {
     struct reporter *reporter = context;
-    struct bell *news = &reporter->chunkd->store->news;
-    struct caller caller = bell_caller(news);
+    struct wakeup *news = &reporter->chunkd->store->news;
+    struct caller caller = wakeup_caller(news);
     uint64_t retry_ms = GAP_MS;
     while (!news->stopped && !is_in_wrong_cluster(reporter) && await_disks(reporter->chunkd)) {
         uint64_t sent_ms = clock_ms();
@@ -221,19 +221,19 @@ static void *report_loop(void *context)
         if (code == 0)
             code = send_heartbeat(reporter, false, &caller, &error);
         note_result(reporter, code, &error);
-        uint64_t interval_ms = reporter->chunkd->heartbeat_interval_ms;
+        uint64_t interval_ms = reporter->chunkd->monitor.heartbeat_interval_ms;
         interval_ms = interval_ms ? MIN(interval_ms, UINT32_MAX) : DEFAULT_INTERVAL_MS;
         if (code) {
             retry_ms = MIN(retry_ms * 2, MIN(interval_ms, RETRY_MS_MAX));
-            bell_sleep(news, clock_ms() + retry_ms - random_id() % (retry_ms / 2 + 1));
+            wakeup_sleep(news, clock_ms() + retry_ms - random_id() % (retry_ms / 2 + 1));
             continue;
         }
         retry_ms = GAP_MS;
         if (!reporter->paging && sent_ms > reporter->paged_ms + interval_ms * FULL_REPORT_INTERVALS)
             start_full_report(reporter);
         if (!reporter->paging && !reporter->backlog)
-            bell_wait(news, sent_ms + interval_ms);
-        bell_sleep(news, sent_ms + GAP_MS);
+            wakeup_wait(news, sent_ms + interval_ms);
+        wakeup_sleep(news, sent_ms + GAP_MS);
     }
     return NULL;
 }
@@ -253,10 +253,10 @@ int reporter_start(struct chunkd *chunkd, const char *address, struct reporter *
     }
     struct reporter *reporter = *started = g_new(struct reporter, 1);
     *reporter = (struct reporter){
-        .chunkd = chunkd, .link = link, .jobs = job_pool_new(chunkd), .paging = true};
+        .chunkd = chunkd, .link = link, .jobs = job_pool_new(&chunkd->jobs), .paging = true};
     g_strlcpy(reporter->address, address, sizeof reporter->address);
     reporter->source =
-        (struct certificate_source){chunkd->http, link, bell_caller(&chunkd->store->news)};
+        (struct certificate_source){chunkd->http, link, wakeup_caller(&chunkd->store->news)};
     const struct tls_issuer issuer = certificate_issuer(&reporter->source);
     tls_keeper_start(chunkd->keeper, &issuer);
     INVARIANT(pthread_create(&reporter->thread, NULL, report_loop, reporter) == 0);
@@ -266,7 +266,7 @@ int reporter_start(struct chunkd *chunkd, const char *address, struct reporter *
 int reporter_stop(struct reporter *reporter, struct error *error)
 {
     struct chunk_store *store = reporter->chunkd->store;
-    bell_stop(&store->news);
+    wakeup_stop(&store->news);
     pthread_join(reporter->thread, NULL);
     tls_keeper_stop(reporter->chunkd->keeper);
     int code = 0;

@@ -1,0 +1,25 @@
+/* What the routes and the heartbeat of a running chunkserver share. No lower layer sees it. */
+#pragma once
+
+#include "chunkd/base/settings.h"
+#include "chunkd/jobs/disk_monitor.h"
+#include "chunkd/jobs/job_context.h"
+
+struct chunkd {
+    const struct chunkd_settings *settings;
+    struct chunk_store *store;
+    struct http_client *http;
+    struct tls_keeper *keeper;
+    struct terms *terms;
+    uint64_t boot;          /* drawn at each start */
+    struct wakeup stopping; /* stopped when the server shuts down */
+
+    _Atomic uint32_t transfers; /* reads and appends under way */
+    struct chunkd_traffic traffic;
+    struct counter refusals; /* of requests without a true grant that covers them */
+    _Atomic uint64_t refusal_logged_ms;
+    atomic_bool heard; /* the master answered the latest heartbeat */
+
+    struct job_context jobs;
+    struct disk_monitor monitor;
+};
