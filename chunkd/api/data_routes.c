@@ -243,7 +243,11 @@ static int forward(struct http_exchange *exchange, struct put *put, const uint8_
     if (whole ? http_transfer_flush(put->transfer)
               : http_transfer_send(put->transfer, data, length))
         return 0;
-    /* On a busy machine, the answer to the last piece can overtake us. */
+    /* A transfer that has ended here need not have failed:
+     *   1. This thread sends the last piece, and is descheduled.
+     *   2. The next member stores it and answers.
+     *   3. This thread finds the transfer over.
+     * So an answer is early only if some bytes have not been forwarded. */
     int code = finish_forward(put, exchange->error);
     if (code || put->forwarded == exchange->body_length)
         return code;
@@ -302,7 +306,11 @@ static void put_end(struct http_exchange *exchange)
     ((struct chunkd *)exchange->context)->transfers--;
 }
 
-/* It ends before the reply, so that the writer's next append finds the place free. */
+/* A writer could be refused for its own last append:
+ *   1. The reply is sent.
+ *   2. The writer's next append arrives, and finds max_transfers under way.
+ *   3. The first one is cleaned up, and gives up its place.
+ * So the transfer ends before the reply. */
 static int put_finish(struct http_exchange *exchange, struct http_body *reply)
 {
     struct put *put = exchange->state;

@@ -168,7 +168,11 @@ void chunk_store_tidy(struct chunk_store *store, const struct caller *caller)
         if (file->label.kind == CHUNK_FILE_DRAFT || !chunk_index_get(store->index, id, &kept) ||
             kept.label.kind != CHUNK_FILE_SEALED || chunk_check_run(store, &check, caller, NULL))
             continue;
-        /* Meanwhile a job may have given the chunk the very name of the leftover. */
+        /* The copy that is in use could be removed:
+         *   1. This thread checks the kept copy, without the lock.
+         *   2. A job replaces that copy with one that has the very name of the leftover.
+         *   3. This thread removes the file of that name.
+         * So the index is read again under the lock. */
         chunk_store_lock(store, id);
         if (chunk_index_get(store->index, id, &kept) &&
             (kept.disk != file->disk || kept.label.kind != file->label.kind ||
