@@ -4,15 +4,16 @@
 
 #include "common/env/clock.h"
 #include "common/env/service.h"
+#include "master/api/cluster/metrics.h"
+#include "master/api/cluster/self.h"
+#include "master/api/security/authenticator.h"
+#include "master/api/security/certificate_routes.h"
+#include "master/auth/authority.h"
+#include "master/auth/key_files.h"
 #include "master/backup/restore.h"
+#include "master/log/etcd/replay.h"
 #include "master/master.h"
-#include "master/metrics.h"
-#include "master/replication/replay.h"
-#include "master/replication/replica.h"
-#include "master/security/authority.h"
-#include "master/security/gatekeeper.h"
-#include "master/security/key_files.h"
-#include "master/self.h"
+#include "master/replica.h"
 
 struct settings {
     const char *data;
@@ -74,13 +75,13 @@ static struct store *describe_single(void *context, struct arena *arena,
     (void)arena;
     const struct master *master = context;
     *status = (struct master_status){
-        .role = "leader", .cluster = master->cluster_id, .term = master->term};
-    return master->store;
+        .role = "leader", .cluster = master->api.cluster_id, .term = master->api.term};
+    return master->api.store;
 }
 
 static void collect_single(void *master, struct metrics_page *page)
 {
-    master_metrics_put_leader(master, page);
+    master_metrics_put_leader(&((struct master *)master)->api, page);
 }
 
 /* Once this has returned, a master that has its keys takes calls. */
@@ -94,7 +95,7 @@ static int start_server(const struct settings *settings, struct http_server *ser
         code = http_server_start(server, settings->listen, error);
     if (code < 0)
         return code;
-    const struct tls_issuer issuer = authority_own_issuer(own);
+    const struct tls_issuer issuer = certificate_own_issuer(own);
     tls_keeper_start(*keeper, &issuer);
     code = tls_keeper_ensure(*keeper, error);
     return code == -ENOKEY ? 0 : code;
@@ -119,13 +120,13 @@ static int serve_alone(const struct settings *settings, const struct master_sett
                                 error);
     if (code != 0)
         return code;
-    log_info("cluster %016" PRIx64 " is at log position %" PRIu64, master->cluster_id,
-             master_position(master));
-    if (key_files_write(master->store, &chosen->authority, settings->data, error) < 0)
+    log_info("cluster %016" PRIx64 " is at log position %" PRIu64, master->api.cluster_id,
+             journal_position(master->api.journal));
+    if (key_files_write(master->api.store, &chosen->authority, settings->data, error) < 0)
         log_error("%s", error->message);
     struct http_server *server = http_server_new();
     struct self self = {describe_single, collect_single, master};
-    struct gatekeeper *gatekeeper = gatekeeper_new(&self, server);
+    struct authenticator *authenticator = authenticator_new(&self, server);
     self_add_routes(&self, server);
     master_add_routes(master, server);
     master_start(master);
@@ -138,7 +139,7 @@ static int serve_alone(const struct settings *settings, const struct master_sett
     master_stop(master);
     http_server_free(server);
     tls_keeper_free(keeper);
-    gatekeeper_free(gatekeeper);
+    authenticator_free(authenticator);
     master_free(master);
     return code;
 }

@@ -2,24 +2,31 @@
 
 #include <unistd.h>
 
-#include "common/auth/warrant.h"
 #include "common/env/clock.h"
 #include "master/api/api.h"
-#include "master/backup/export.h"
-#include "master/caretaker.h"
-#include "master/cluster/cluster.h"
-#include "master/grants/issuer.h"
-#include "master/journal/committer.h"
-#include "master/journal/journal.h"
-#include "master/replication/peers.h"
-#include "master/security/authority.h"
-#include "master/security/keys.h"
-#include "master/security/token_routes.h"
-#include "master/session/housekeeper.h"
-#include "master/session/sessions.h"
+#include "master/api/cluster/admin.h"
+#include "master/api/cluster/export.h"
+#include "master/api/cluster/fsck_routes.h"
+#include "master/api/cluster/heartbeats.h"
+#include "master/api/cluster/master_routes.h"
+#include "master/api/cluster/status.h"
+#include "master/api/commands/commands.h"
+#include "master/api/commands/policy_routes.h"
+#include "master/api/security/certificate_routes.h"
+#include "master/api/security/token_routes.h"
+#include "master/auth/issuer.h"
+#include "master/auth/keys.h"
+#include "master/chunks/cluster/cluster.h"
+#include "master/commit/committer.h"
+#include "master/leases/sessions.h"
+#include "master/log/etcd/peers.h"
+#include "master/log/journal.h"
+#include "master/tasks/chunk_tasks.h"
+#include "master/tasks/reaper.h"
+#include "master/tasks/retention.h"
 
 /* A new cluster's root belongs to whoever started it, so that an ordinary user can write there. */
-static int adopt_root(struct master *master, struct error *error)
+static int adopt_root(struct api *api, struct error *error)
 {
     SCOPED_ARENA(arena);
     struct timespec now = clock_wall();
@@ -31,17 +38,29 @@ static int adopt_root(struct master *master, struct error *error)
         .atime = now,
         .mtime = now,
     };
-    return master_submit(master, &(struct op){.setattr = &setattr}, &arena, NULL, error);
+    return committer_apply(api->committer, &(struct op){.setattr = &setattr}, &arena, NULL, error);
 }
 
-static int open_issuer(struct master *master, struct error *error)
+static int found_keys(struct api *api, struct error *error)
+{
+    SCOPED_ARENA(arena);
+    struct op_found_keys op;
+    int code = keys_read(api->store, &arena, &op.keys, error);
+    if (code != -ENOKEY)
+        return code;
+    code = keys_make(api->cluster_id, &arena, &op.keys, error);
+    return code < 0 ? code
+                    : committer_apply(api->committer, &(struct op){.found_keys = &op}, &arena, NULL,
+                                      error);
+}
+
+static int open_issuer(struct api *api, uint64_t grant_time_ms, struct error *error)
 {
     SCOPED_ARENA(arena);
     struct keys_row keys;
-    int code = keys_read(master->store, &arena, &keys, error);
+    int code = keys_read(api->store, &arena, &keys, error);
     if (code == 0)
-        master->issuer =
-            issuer_new(keys.grant_key, master->term, master->settings.cluster.grant_time_ms);
+        api->issuer = issuer_new(keys.grant_key, api->term, grant_time_ms);
     return code;
 }
 
@@ -59,33 +78,59 @@ int master_open(const char *path, uint64_t cluster_id, const struct master_setti
     return code;
 }
 
+/* From the bottom up. */
+static int open_layers(struct master *master, const struct master_settings *settings,
+                       struct leadership *leadership, struct error *error)
+{
+    struct api *api = &master->api;
+    int code = journal_open(api->store, settings->store_reserve, leadership, &api->journal, error);
+    if (code == 0)
+        code = sessions_load(api->store, api->term, &api->sessions, error);
+    if (code == 0)
+        code = cluster_open(api->store, api->journal, &settings->cluster, &api->cluster, error);
+    if (code < 0)
+        return code;
+    master->trash_pressure.store = api->store;
+    master->trash_pressure.can_make_room = settings->cluster.backup_window_ms == 0;
+    api->trash_pressure = &master->trash_pressure;
+    api->committer = committer_new(api->journal, api->sessions, api->cluster, api->trash_pressure);
+    master->fsck = fsck_new(api->cluster);
+    master->task_context = (struct task_context){
+        .store = api->store,
+        .journal = api->journal,
+        .sessions = api->sessions,
+        .cluster = api->cluster,
+        .committer = api->committer,
+        .trash_pressure = api->trash_pressure,
+        .trash_time_ms = settings->trash_time_ms,
+        .heartbeat_interval_ms = settings->cluster.heartbeat_interval_ms,
+    };
+    master->retention = retention_new(&master->task_context);
+    return 0;
+}
+
 int master_open_term(struct store *store, uint64_t cluster_id,
                      const struct master_settings *settings, struct peers *peers,
                      struct master **master, struct error *error)
 {
     struct leadership *leadership = peers ? peers->leadership : NULL;
     struct master *new = g_new0(struct master, 1);
-    new->store = store;
-    new->peers = peers;
-    new->settings = *settings;
-    new->cluster_id = cluster_id;
-    new->term = leadership ? leadership_claim(leadership)->term : random_id();
-    new->chunk_salt = (uint32_t)random_id() & 0xffffff;
-
-    int code = journal_open(store, settings->store_reserve, leadership, &new->journal, error);
+    new->api = (struct api){
+        .cluster_id = cluster_id,
+        .term = leadership ? leadership_claim(leadership)->term : random_id(),
+        .session_timeout_ms = settings->session_timeout_ms,
+        .chunk_size = settings->cluster.chunk_size,
+        .authority = settings->authority,
+        .store = store,
+        .peers = peers,
+    };
+    int code = open_layers(new, settings, leadership, error);
+    if (code == 0 && journal_position(new->api.journal) == 0)
+        code = adopt_root(&new->api, error);
     if (code == 0)
-        code = sessions_load(new->store, new->term, &new->sessions, error);
-    if (code == 0) {
-        new->committer = committer_new(new);
-        new->caretaker = caretaker_new(new);
-        code = cluster_open(new, &new->settings.cluster, &new->cluster, error);
-    }
-    if (code == 0 && master_position(new) == 0)
-        code = adopt_root(new, error);
+        code = found_keys(&new->api, error);
     if (code == 0)
-        code = keys_found(new, error);
-    if (code == 0)
-        code = open_issuer(new, error);
+        code = open_issuer(&new->api, settings->cluster.grant_time_ms, error);
     if (code < 0) {
         master_free(new);
         return code;
@@ -96,7 +141,8 @@ int master_open_term(struct store *store, uint64_t cluster_id,
 
 void master_add_routes(struct master *master, struct http_server *server)
 {
-#define SERVE(name) http_server_add(server, route_##name(), api_##name, master)
+    struct api *api = &master->api;
+#define SERVE(name) http_server_add(server, route_##name(), api_##name, api)
     SERVE(change);
     SERVE(getattr);
     SERVE(lookup);
@@ -128,94 +174,47 @@ void master_add_routes(struct master *master, struct http_server *server)
     SERVE(find);
     SERVE(watch);
 #undef SERVE
-    cluster_add_routes(master->cluster, server);
-    token_routes_add(master, server);
-    authority_add_routes(master, server);
-    export_add_routes(master->store, server);
-    peers_add_routes(master->peers, server);
+    heartbeats_add_routes(api, server);
+    status_add_routes(api, server);
+    admin_add_routes(api, server);
+    fsck_add_routes(master->fsck, server);
+    policy_routes_add(api, server);
+    token_routes_add(api, server);
+    certificate_routes_add(api, server);
+    export_add_routes(api->store, server);
+    master_routes_add(api->peers, server);
 }
 
 void master_start(struct master *master)
 {
     /* Stored sessions could not poll while the master was loading. */
-    sessions_excuse(master->sessions, UINT32_MAX);
-    master->housekeeper = housekeeper_start(master);
-    caretaker_start(master->caretaker);
-    cluster_start(master->cluster);
+    sessions_extend(master->api.sessions, UINT32_MAX);
+    master->reaper = reaper_start(&master->task_context);
+    retention_start(master->retention);
+    master->chunk_tasks = chunk_tasks_start(&master->task_context);
 }
 
 void master_stop(struct master *master)
 {
-    sessions_stop(master->sessions);
-    cluster_stop(master->cluster);
-    caretaker_join(master->caretaker);
-    housekeeper_join(master->housekeeper);
-    master->housekeeper = NULL;
+    sessions_stop(master->api.sessions);
+    cluster_stop(master->api.cluster);
+    chunk_tasks_join(g_steal_pointer(&master->chunk_tasks));
+    fsck_stop(master->fsck);
+    retention_join(master->retention);
+    reaper_join(master->reaper);
+    master->reaper = NULL;
 }
 
 void master_free(struct master *master)
 {
-    if (master->cluster)
-        cluster_free(master->cluster);
-    caretaker_free(master->caretaker);
-    committer_free(master->committer);
-    sessions_free(master->sessions);
-    journal_free(master->journal);
-    issuer_free(master->issuer);
+    fsck_free(master->fsck);
+    retention_free(master->retention);
+    committer_free(master->api.committer);
+    cluster_free(master->api.cluster);
+    sessions_free(master->api.sessions);
+    journal_free(master->api.journal);
+    issuer_free(master->api.issuer);
     if (master->owns_store)
-        store_close(master->store);
+        store_close(master->api.store);
     g_free(master);
-}
-
-static int submit(struct master *master, const struct warrant *warrant, const struct op *op,
-                  struct arena *arena, struct result *result, struct error *error)
-{
-    struct op copy = *op;
-    struct result outcome = {0};
-    const struct batch batch = {
-        .request = &(struct change_request){.quiet = true, .ops = &copy, .ops_count = 1},
-        .arena = arena,
-        .results = &outcome,
-        .warrant = warrant,
-    };
-    int code = committer_submit(master->committer, &batch, clock_ms() + REQUEST_WAIT_MS, error);
-    if (result)
-        *result = code < 0 ? (struct result){.error = code} : outcome;
-    if (code == 0 && outcome.error < 0)
-        return error_set(error, outcome.error, "%s", outcome.message);
-    return code;
-}
-
-int master_submit(struct master *master, const struct op *op, struct arena *arena,
-                  struct result *result, struct error *error)
-{
-    return submit(master, NULL, op, arena, result, error);
-}
-
-int master_submit_for(struct master *master, const struct http_exchange *exchange,
-                      const struct op *op)
-{
-    return submit(master, warrant_of(exchange->principal, exchange->arena), op, exchange->arena,
-                  NULL, exchange->error);
-}
-
-uint64_t master_position(struct master *master)
-{
-    return journal_position(master->journal);
-}
-
-bool master_leads(struct master *master)
-{
-    return !master->peers || leadership_check(master->peers->leadership, NULL) == 0;
-}
-
-void master_add_status(struct master *master, struct arena *arena, struct cluster_status *status)
-{
-    if (master->peers)
-        peers_add_status(master->peers, arena, status);
-}
-
-int master_check_writable(struct master *master, struct error *error)
-{
-    return journal_check_writable(master->journal, error);
 }

@@ -1,8 +1,36 @@
-/* The routes of the namespace and of sessions. Each is an http_handler whose context is the struct
- * master; the messages say what they do. */
+/* What the routes may touch, and those of the namespace and of sessions. Each is an http_handler
+ * whose context is the struct api; the messages say what they do. */
 #pragma once
 
-#include "master/master.h"
+#include "common/rpc/http_server.h"
+#include "master/auth/authority_settings.h"
+#include "master/auth/issuer.h"
+#include "master/commit/committer.h"
+#include "master/log/etcd/peers.h"
+
+/* The parts of one term. It is fixed before any route is served, and no lower layer sees it. */
+struct api {
+    uint64_t cluster_id;
+    uint64_t term; /* drawn each time that the master starts, or comes to lead */
+    uint64_t session_timeout_ms;
+    uint64_t chunk_size;
+    struct authority_settings authority;
+
+    struct store *store; /* read it between store_begin_read and store_end */
+    struct journal *journal;
+    struct peers *peers; /* NULL for a single master */
+    struct sessions *sessions;
+    struct issuer *issuer;
+    struct cluster *cluster;
+    struct trash_pressure *trash_pressure;
+    struct committer *committer;
+};
+
+/* committer_apply_as, with the request's warrant. */
+int api_apply(const struct http_exchange *exchange, const struct op *op);
+
+/* owners_check, with the request's token. */
+int api_check_owner(const struct http_exchange *exchange, uint64_t session);
 
 typedef int api_handler(struct http_exchange *exchange, const void *request, void *reply);
 
@@ -21,16 +49,3 @@ api_handler api_session_open, api_session_close, api_session_evict, api_session_
 
 /* overview.c */
 api_handler api_locate, api_statfs, api_check_metadata;
-
-/* ../snapshot/ */
-api_handler api_snapshot_create, api_snapshot_list, api_snapshot_delete, api_snapshot_schedule,
-    api_snapshot_restore, api_versions;
-
-/* ../trash/ */
-api_handler api_trash_list, api_trash_restore, api_trash_empty;
-
-/* ../usage/ */
-api_handler api_usage, api_quota;
-
-/* ../search/ */
-api_handler api_find, api_watch;

@@ -5,14 +5,12 @@
 #include "common/wire/policy.h"
 #include "common/wire/slice.h"
 #include "master/api/api.h"
-#include "master/caretaker.h"
-#include "master/cluster/room.h"
-#include "master/grants/writes.h"
-#include "master/journal/committer.h"
-#include "master/namespace/apply.h"
-#include "master/session/leases.h"
-#include "master/session/owners.h"
-#include "master/session/queues.h"
+#include "master/api/write_grants.h"
+#include "master/chunks/cluster/room.h"
+#include "master/commit/committer.h"
+#include "master/leases/leases.h"
+#include "master/leases/queues.h"
+#include "master/state/apply.h"
 #include "master/store/credits.h"
 #include "master/store/inodes.h"
 #include "master/store/usage.h"
@@ -74,7 +72,7 @@ static int check_rights(const struct http_exchange *exchange, const struct chang
                              "the role read",
                              i);
     }
-    return owners_check(exchange, request->session);
+    return api_check_owner(exchange, request->session);
 }
 
 static int check_request(const struct change_request *request, struct error *error)
@@ -92,7 +90,7 @@ static int check_request(const struct change_request *request, struct error *err
 }
 
 /* Makes the choices that `apply` cannot. A failure becomes the operation's result. */
-static void prepare_allocate(struct master *master, struct op *op, struct arena *arena,
+static void prepare_allocate(const struct api *api, struct op *op, struct arena *arena,
                              struct result *refusal)
 {
     struct op_allocate *allocate = ARENA_NEW(arena, struct op_allocate, 1);
@@ -100,29 +98,29 @@ static void prepare_allocate(struct master *master, struct op *op, struct arena 
     allocate->avoid_count = op->allocate->avoid_count;
     allocate->policy = op->allocate->policy;
     allocate->first = MIN(op->allocate->first, (uint64_t)ASKED_SLICES_MAX * SLICE_PAYLOAD);
-    allocate->salt = master->chunk_salt;
+    allocate->salt = cluster_chunk_salt(api->cluster);
     uint64_t least = MIN(op->allocate->capacity, (uint64_t)ASKED_SLICES_MAX * SLICE_PAYLOAD);
     op->allocate = allocate;
     struct error error;
-    refusal->error = cluster_choose_chain(master->cluster, allocate, arena, &error);
+    refusal->error = cluster_choose_chain(api->cluster, allocate, arena, &error);
     allocate->capacity = MAX(allocate->capacity, (uint64_t)slices_for(least) * SLICE_PAYLOAD);
     if (refusal->error < 0)
         refusal->message = arena_text(arena, error.message);
 }
 
 /* Dead bytes count as room, since the range is to be written later. */
-static void prepare_fallocate(struct master *master, struct op *op, struct arena *arena)
+static void prepare_fallocate(const struct api *api, struct op *op, struct arena *arena)
 {
     op->fallocate = arena_copy(arena, op->fallocate, sizeof *op->fallocate);
     struct space *room = op->fallocate->room = ARENA_NEW(arena, struct space, 1);
-    if (!room_measure(master->cluster, room))
+    if (!room_measure(api->cluster, room))
         room->free_bytes = MAX(room->free_bytes, room->total_bytes);
     if (room->total_bytes == 0) /* no chunkserver has called yet */
         room->free_bytes = FILE_SIZE_MAX;
 }
 
 /* A chain is still given out with less room than an append of unknown length may need. */
-static bool is_full(struct master *master, const struct op_allocate *allocate, int refusal)
+static bool is_full(const struct api *api, const struct op_allocate *allocate, int refusal)
 {
     enum {
         APPENDS_BYTES = 16 << 20,
@@ -131,17 +129,17 @@ static bool is_full(struct master *master, const struct op_allocate *allocate, i
     if (refusal != 0 || allocate->first != 0)
         return refusal == -ENOSPC;
     struct space space;
-    cluster_space(master->cluster, &space);
+    cluster_space(api->cluster, &space);
     /* While servers are away, there may be no room for `min_copies` and plenty for this chain. */
     return space.free_bytes < MIN(space.total_bytes / SHARE, APPENDS_BYTES) &&
-           room_measure(master->cluster, &space);
+           room_measure(api->cluster, &space);
 }
 
 /* An error for the whole request tells the mount that nothing was done, so it must be true. */
-static bool any_has_result(struct master *master, const struct change_request *request)
+static bool any_has_result(const struct api *api, const struct change_request *request)
 {
     struct txn *txn;
-    if (store_begin_read(master->store, &txn, NULL) < 0)
+    if (store_begin_read(api->store, &txn, NULL) < 0)
         return true;
     bool found = false;
     for (size_t i = 0; i < request->ops_count && !found; i++)
@@ -150,7 +148,7 @@ static bool any_has_result(struct master *master, const struct change_request *r
     return store_end(txn, NULL) < 0 || found;
 }
 
-static uint64_t grant_on_results(struct master *master, const struct batch *batch)
+static uint64_t grant_on_results(const struct api *api, const struct batch *batch)
 {
     const struct change_request *request = batch->request;
     struct grant *grants = NULL;
@@ -165,7 +163,7 @@ static uint64_t grant_on_results(struct master *master, const struct batch *batc
             *ARENA_PUSH(batch->arena, grants) = (struct grant){ino, batch->positions[i], lease};
         }
     }
-    uint64_t stamp = leases_grant(master->sessions, request->session, grants, grants_count);
+    uint64_t stamp = leases_grant(api->sessions, request->session, grants, grants_count);
     size_t next = 0;
     for (size_t i = 0; i < request->ops_count; i++)
         for (size_t j = 0; j < batch->results[i].inodes_count && next < grants_count; j++)
@@ -174,10 +172,10 @@ static uint64_t grant_on_results(struct master *master, const struct batch *batc
 }
 
 /* A mount that goes on ahead near a quota would lose all that it has queued to one EDQUOT. */
-static void rein_in(struct master *master, const struct change_request *request)
+static void recall_near_quota(const struct api *api, const struct change_request *request)
 {
     struct txn *txn;
-    if (store_begin_read(master->store, &txn, NULL) < 0)
+    if (store_begin_read(api->store, &txn, NULL) < 0)
         return;
     bool on_credit = credits_are_used_by(txn, request->session);
     for (size_t i = 0; i < request->ops_count && store_count(txn, TABLE_QUOTAS) > 0; i++) {
@@ -190,7 +188,7 @@ static void rein_in(struct master *master, const struct change_request *request)
             struct inode_row inode;
             if (grown[j] != 0 && inodes_peek(txn, grown[j], &arena, &inode) &&
                 usage_is_cramped(txn, &inode, on_credit))
-                queues_end_exclusive(master->sessions, request->session, grown[j]);
+                queues_end_exclusive(api->sessions, request->session, grown[j]);
         }
     }
     store_end(txn, NULL);
@@ -198,7 +196,7 @@ static void rein_in(struct master *master, const struct change_request *request)
 
 int api_change(struct http_exchange *exchange, const void *request_in, void *reply_out)
 {
-    struct master *master = exchange->context;
+    const struct api *api = exchange->context;
     struct arena *arena = exchange->arena;
     const struct change_request *request = request_in;
     int code = check_request(request, exchange->error);
@@ -222,29 +220,28 @@ int api_change(struct http_exchange *exchange, const void *request_in, void *rep
     for (size_t i = 0; i < request->ops_count; i++) {
         prepared.ops[i] = request->ops[i];
         if (prepared.ops[i].fallocate)
-            prepare_fallocate(master, &prepared.ops[i], arena);
+            prepare_fallocate(api, &prepared.ops[i], arena);
         if (prepared.ops[i].allocate)
-            prepare_allocate(master, &prepared.ops[i], arena, &batch.results[i]);
+            prepare_allocate(api, &prepared.ops[i], arena, &batch.results[i]);
         if (prepared.ops[i].allocate &&
-            is_full(master, prepared.ops[i].allocate, batch.results[i].error) &&
-            caretaker_promises_room(master->caretaker))
+            is_full(api, prepared.ops[i].allocate, batch.results[i].error) &&
+            trash_pressure_promises_room(api->trash_pressure))
             return error_set(exchange->error, -E_BUSY, "the trash is making room");
     }
     grants_check_commits(exchange, request, batch.results);
 
-    code =
-        committer_submit(master->committer, &batch, clock_ms() + REQUEST_WAIT_MS, exchange->error);
+    code = committer_submit(api->committer, &batch, clock_ms() + REQUEST_WAIT_MS, exchange->error);
     if (code < 0)
-        return code != -E_BUSY && any_has_result(master, request) ? -E_BUSY : code;
+        return code != -E_BUSY && any_has_result(api, request) ? -E_BUSY : code;
     if (request->ops_count == 0 && batch.results->error < 0)
         return error_set(exchange->error, batch.results->error, "%s", batch.results->message);
 
     if (request->behind)
-        rein_in(master, request);
+        recall_near_quota(api, request);
     grants_for_results(exchange, request->session, batch.results, request->ops_count);
     *(struct change_reply *)reply_out = (struct change_reply){
-        .term = master->term,
-        .stamp = grant_on_results(master, &batch),
+        .term = api->term,
+        .stamp = grant_on_results(api, &batch),
         .results = batch.results,
         .results_count = request->ops_count,
     };

@@ -1,12 +1,12 @@
 /* The routes that read the store without regard to leases. */
 #include "master/api/api.h"
-#include "master/cluster/cluster.h"
-#include "master/cluster/lost_chunks.h"
-#include "master/confine/reach.h"
-#include "master/namespace/check.h"
+#include "master/chunks/cluster/cluster.h"
+#include "master/chunks/cluster/lost_chunks.h"
+#include "master/fsck/check.h"
+#include "master/state/quotas.h"
+#include "master/state/reach.h"
 #include "master/store/chunks.h"
 #include "master/store/usage.h"
-#include "master/usage/quotas.h"
 
 enum {
     LOCATE_MAX = 65536,
@@ -15,7 +15,7 @@ enum {
 
 int api_locate(struct http_exchange *exchange, const void *request_in, void *reply)
 {
-    struct master *master = exchange->context;
+    const struct api *api = exchange->context;
     const struct locate_request *request = request_in;
     struct chunk_map *map = reply;
     const struct warrant *warrant = warrant_of(exchange->principal, exchange->arena);
@@ -23,7 +23,7 @@ int api_locate(struct http_exchange *exchange, const void *request_in, void *rep
     if (request->chunks_count > most)
         return error_set(exchange->error, -EINVAL, "chunks: at most %zu at a time", most);
     struct txn *txn;
-    int code = store_begin_read(master->store, &txn, exchange->error);
+    int code = store_begin_read(api->store, &txn, exchange->error);
     if (code < 0)
         return code;
     for (size_t i = 0; i < request->chunks_count; i++) {
@@ -33,20 +33,20 @@ int api_locate(struct http_exchange *exchange, const void *request_in, void *rep
             *ARENA_PUSH(exchange->arena, map->chunks) =
                 (struct chunk_location){.chunk = request->chunks[i], .length = row.length};
     }
-    cluster_locate(master->cluster, map, exchange->arena);
-    lost_chunks_mark(master->cluster, map);
+    cluster_locate(api->cluster, map, exchange->arena);
+    lost_chunks_mark(api->cluster, map);
     return store_end(txn, exchange->error);
 }
 
 int api_statfs(struct http_exchange *exchange, const void *request, void *reply)
 {
-    struct master *master = exchange->context;
+    const struct api *api = exchange->context;
     struct space *space = reply;
     struct txn *txn;
-    int code = store_begin_read(master->store, &txn, exchange->error);
+    int code = store_begin_read(api->store, &txn, exchange->error);
     if (code < 0)
         return code;
-    cluster_space(master->cluster, space);
+    cluster_space(api->cluster, space);
     space->inodes = store_header(txn)->inodes;
     const struct warrant *warrant = warrant_of(exchange->principal, exchange->arena);
     uint64_t ino = ((const struct view_request *)request)->ino;
@@ -63,9 +63,9 @@ int api_statfs(struct http_exchange *exchange, const void *request, void *reply)
 int api_check_metadata(struct http_exchange *exchange, const void *request, void *reply)
 {
     (void)request;
-    struct master *master = exchange->context;
+    const struct api *api = exchange->context;
     struct txn *txn;
-    int code = store_begin_read(master->store, &txn, exchange->error);
+    int code = store_begin_read(api->store, &txn, exchange->error);
     if (code < 0)
         return code;
     check_metadata(txn, exchange->arena, reply);

@@ -8,7 +8,7 @@
 #include "common/wire/names.h"
 #include "master/api/api.h"
 #include "master/api/viewing.h"
-#include "master/confine/reach.h"
+#include "master/state/reach.h"
 #include "master/store/entries.h"
 
 enum {

@@ -1,5 +1,5 @@
 /* The routes that open, keep, end and list sessions. */
-#include "master/session/sessions.h"
+#include "master/leases/sessions.h"
 
 #include <inttypes.h>
 #include <string.h>
@@ -9,8 +9,7 @@
 #include "common/env/clock.h"
 #include "common/wire/slice.h"
 #include "master/api/api.h"
-#include "master/grants/reads.h"
-#include "master/session/owners.h"
+#include "master/api/read_grants.h"
 #include "master/store/entries.h"
 
 enum {
@@ -20,7 +19,7 @@ enum {
 
 int api_session_open(struct http_exchange *exchange, const void *request_in, void *reply_out)
 {
-    struct master *master = exchange->context;
+    const struct api *api = exchange->context;
     const struct session_request *request = request_in;
     if (request->protocol != PROTOCOL_VERSION)
         return error_set(exchange->error, -EPROTO, "protocol: the master speaks version %d, not %u",
@@ -36,38 +35,39 @@ int api_session_open(struct http_exchange *exchange, const void *request_in, voi
         .host = request->host[0] != '\0' || !exchange->peer ? request->host : exchange->peer,
         .mountpoint = request->mountpoint,
         .writebehind = request->writebehind && exchange->principal->role != ROLE_READ,
-        .timeout_ms = master->settings.session_timeout_ms,
+        .timeout_ms = api->session_timeout_ms,
         .token = exchange->principal->token,
         .warrant = warrant_of(exchange->principal, exchange->arena),
         .credit = request->credit && exchange->principal->role != ROLE_READ,
         .first_credit = request->first_credit,
     };
     struct result opened;
-    int code = owners_check(exchange, open.session);
+    int code = api_check_owner(exchange, open.session);
     if (code == 0)
-        code = master_submit(master, &(struct op){.open_session = &open}, exchange->arena, &opened,
-                             exchange->error);
+        code = committer_apply(api->committer, &(struct op){.open_session = &open}, exchange->arena,
+                               &opened, exchange->error);
     if (code < 0)
         return code;
     log_info("session %016" PRIx64 " opened by %s:%s with token %016" PRIx64, open.session,
              open.host, open.mountpoint, open.token);
     struct session_reply *reply = reply_out;
     *reply = (struct session_reply){
-        .cluster = master->cluster_id,
-        .term = master->term,
+        .cluster = api->cluster_id,
+        .term = api->term,
         .warrant = open.warrant,
         .credit = opened.credit,
-        .chunk_capacity = master->settings.cluster.chunk_size / SLICE_SIZE * SLICE_PAYLOAD,
+        .chunk_capacity = api->chunk_size / SLICE_SIZE * SLICE_PAYLOAD,
         .grant = grants_for_session(exchange),
     };
-    return sessions_renew(master->sessions, open.session, &reply->timeout_ms, exchange->error);
+    return sessions_renew(api->sessions, open.session, &reply->timeout_ms, exchange->error);
 }
 
 static int end_session(struct http_exchange *exchange, const struct session_request *request,
                        bool evicted)
 {
+    const struct api *api = exchange->context;
     const struct op op = {.end_session = &(struct op_end_session){request->session, evicted}};
-    int code = master_submit(exchange->context, &op, exchange->arena, NULL, exchange->error);
+    int code = committer_apply(api->committer, &op, exchange->arena, NULL, exchange->error);
     if (code == 0)
         log_info("session %016" PRIx64 " %s", request->session, evicted ? "evicted" : "closed");
     return code;
@@ -76,7 +76,7 @@ static int end_session(struct http_exchange *exchange, const struct session_requ
 int api_session_close(struct http_exchange *exchange, const void *request, void *reply)
 {
     (void)reply;
-    int code = owners_check(exchange, ((const struct session_request *)request)->session);
+    int code = api_check_owner(exchange, ((const struct session_request *)request)->session);
     return code < 0 ? code : end_session(exchange, request, false);
 }
 
@@ -88,12 +88,12 @@ int api_session_evict(struct http_exchange *exchange, const void *request, void 
 
 int api_session_poll(struct http_exchange *exchange, const void *request_in, void *reply_out)
 {
-    const struct master *master = exchange->context;
+    const struct api *api = exchange->context;
     const struct poll_request *request = request_in;
     struct poll_reply *reply = reply_out;
-    int code = owners_check(exchange, request->session);
+    int code = api_check_owner(exchange, request->session);
     if (code == 0)
-        code = sessions_poll(master->sessions, request, exchange->arena, reply, exchange->error);
+        code = sessions_poll(api->sessions, request, exchange->arena, reply, exchange->error);
     if (code == 0 && request->events && (request->grant || request->term != reply->term))
         reply->grant = grants_for_session(exchange);
     return code;
@@ -151,16 +151,16 @@ static void list_reservations(struct txn *txn, struct arena *arena, struct sessi
 int api_session_list(struct http_exchange *exchange, const void *request, void *reply)
 {
     (void)request;
-    struct master *master = exchange->context;
+    const struct api *api = exchange->context;
     struct session_list *list = reply;
     struct txn *txn;
-    int code = store_begin_read(master->store, &txn, exchange->error);
+    int code = store_begin_read(api->store, &txn, exchange->error);
     if (code < 0)
         return code;
     struct scan scan;
     for (scan_start(&scan, txn, TABLE_SESSIONS, NULL, 0); scan_next(&scan);) {
         struct session_status status = {.session = key_number(&scan.key, 0)};
-        if (!sessions_describe(master->sessions, &status))
+        if (!sessions_describe(api->sessions, &status))
             continue;
         struct session_row row;
         scan_row(&scan, exchange->arena, &row);

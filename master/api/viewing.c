@@ -5,12 +5,11 @@
 #include <sys/stat.h>
 
 #include "common/env/clock.h"
-#include "master/cluster/cluster.h"
-#include "master/cluster/lost_chunks.h"
-#include "master/confine/reach.h"
-#include "master/journal/committer.h"
-#include "master/namespace/locks.h"
-#include "master/session/owners.h"
+#include "master/chunks/cluster/cluster.h"
+#include "master/chunks/cluster/lost_chunks.h"
+#include "master/commit/committer.h"
+#include "master/state/locks.h"
+#include "master/state/reach.h"
 #include "master/store/entries.h"
 #include "master/store/extents.h"
 #include "master/store/history.h"
@@ -156,10 +155,10 @@ static void list_chunks(struct viewing *viewing)
 }
 
 /* Returns the builder's code. An error shows nothing, but depends on all that was read. */
-static int build(struct master *master, const struct view_order *order, struct viewing *viewing)
+static int build(const struct api *api, const struct view_order *order, struct viewing *viewing)
 {
-    *viewing->view = (struct view){.term = master->term};
-    int code = store_begin_read(master->store, &viewing->txn, viewing->error);
+    *viewing->view = (struct view){.term = api->term};
+    int code = store_begin_read(api->store, &viewing->txn, viewing->error);
     if (code < 0)
         return code;
     viewing->on_credit = store_count(viewing->txn, TABLE_QUOTAS) > 0 &&
@@ -178,15 +177,15 @@ static int build(struct master *master, const struct view_order *order, struct v
     return failure < 0 ? failure : code;
 }
 
-static void finish(struct master *master, const struct viewing *viewing, uint64_t stamp)
+static void finish(const struct api *api, const struct viewing *viewing, uint64_t stamp)
 {
     struct view *view = viewing->view;
     view->stamp = stamp;
     for (size_t i = 0; i < view->inodes_count && i < viewing->grants_count; i++)
         view->inodes[i].lease = viewing->grants[i].lease;
     if (view->map.chunks_count > 0)
-        cluster_locate(master->cluster, &view->map, viewing->arena);
-    lost_chunks_mark(master->cluster, &view->map);
+        cluster_locate(api->cluster, &view->map, viewing->arena);
+    lost_chunks_mark(api->cluster, &view->map);
 }
 
 int viewing_run(struct http_exchange *exchange, const struct view_order *order, struct view *view)
@@ -195,13 +194,13 @@ int viewing_run(struct http_exchange *exchange, const struct view_order *order, 
         INSISTENT_TRIES_MAX = 16,
         TRIES_MAX = 32
     }; /* each try stays in the request's arena */
-    struct master *master = exchange->context;
-    struct sessions *sessions = master->sessions;
+    const struct api *api = exchange->context;
+    struct sessions *sessions = api->sessions;
     const struct warrant *warrant = warrant_of(exchange->principal, exchange->arena);
     uint64_t start_ms = clock_ms();
     uint64_t until_ms = start_ms + REQUEST_WAIT_MS;
     struct showing showing = {.claim.session = order->session, .insist = order->wait};
-    int code = owners_check(exchange, order->session);
+    int code = api_check_owner(exchange, order->session);
     for (unsigned tries = 1; code == 0; tries++) {
         code = leases_begin_view(sessions, &showing, until_ms, exchange->error);
         if (code < 0)
@@ -213,12 +212,12 @@ int viewing_run(struct http_exchange *exchange, const struct view_order *order, 
             .warrant = warrant,
             .view = view,
         };
-        int outcome = build(master, order, &viewing);
+        int outcome = build(api, order, &viewing);
         enum show_verdict verdict =
             leases_show(sessions, &showing, viewing.grants, viewing.grants_count);
         if (verdict == SHOW_NOW) {
             if (outcome == 0)
-                finish(master, &viewing, showing.stamp);
+                finish(api, &viewing, showing.stamp);
             return outcome;
         }
         if (verdict == SHOW_AFTER_CHANGE)

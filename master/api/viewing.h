@@ -2,8 +2,8 @@
 #pragma once
 
 #include "common/auth/permissions.h"
-#include "master/master.h"
-#include "master/session/leases.h"
+#include "master/api/api.h"
+#include "master/leases/leases.h"
 #include "master/store/credits.h"
 
 /* One try. */

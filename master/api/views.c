@@ -4,9 +4,9 @@
 
 #include "common/wire/names.h"
 #include "master/api/api.h"
+#include "master/api/read_grants.h"
 #include "master/api/viewing.h"
-#include "master/grants/reads.h"
-#include "master/namespace/locks.h"
+#include "master/state/locks.h"
 #include "master/store/entries.h"
 
 enum {

@@ -10,9 +10,9 @@
 #include "common/env/clock.h"
 #include "common/wire/inode_numbers.h"
 #include "master/backup/import.h"
-#include "master/folder.h"
-#include "master/namespace/apply.h"
+#include "master/state/apply.h"
 #include "master/store/bulk.h"
+#include "master/store/folder.h"
 
 #define LEAP_LEAST (UINT64_C(1) << 26)
 #define POSITION_LEAP_LEAST (UINT64_C(1) << 32)

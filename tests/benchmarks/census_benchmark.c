@@ -10,11 +10,12 @@
 
 #include "common/base/log.h"
 #include "common/wire/slice.h"
-#include "master/cluster/compaction_plan.h"
-#include "master/cluster/health.h"
-#include "master/cluster/placement.h"
-#include "master/cluster/planner.h"
-#include "master/cluster/reports.h"
+#include "master/chunks/census/health.h"
+#include "master/chunks/census/placement.h"
+#include "master/chunks/census/reports.h"
+#include "master/chunks/cluster/job_orders.h"
+#include "master/chunks/cluster/planner.h"
+#include "master/chunks/compact/compaction_plan.h"
 
 enum {
     COPIES = 3,
@@ -178,7 +179,7 @@ static void run_second(struct bench *bench, uint64_t first_up)
         struct heartbeat_reply reply = {0};
         struct heartbeat heartbeat = {0};
         begin(bench);
-        jobs_collect(bench->census, server, &arena, &reply);
+        job_orders_collect(bench->census, server, &arena, &reply);
         end(bench, JOBS);
         for (const struct job *job = reply.jobs; job < reply.jobs + reply.jobs_count; job++) {
             *ARENA_PUSH(&arena, heartbeat.chunks) =

@@ -8,8 +8,9 @@
 
 #include "common/base/log.h"
 #include "common/rpc/http_client.h"
-#include "master/security/gatekeeper.h"
-#include "master/security/keys.h"
+#include "master/api/security/authenticator.h"
+#include "master/auth/keys.h"
+#include "master/master.h"
 
 enum {
     ROUNDS = 101,
@@ -26,7 +27,7 @@ static struct store *describe(void *master, struct arena *arena, struct master_s
 {
     (void)arena;
     *status = (struct master_status){.role = "leader"};
-    return ((struct master *)master)->store;
+    return ((struct master *)master)->api.store;
 }
 
 static struct master *open_master(const char *folder, struct arena *arena)
@@ -47,7 +48,7 @@ static void give_admin(struct master *master, struct http_client *http, struct a
     struct keys_row keys;
     struct signing_key key;
     struct token_row row;
-    INVARIANT(store_begin_read(master->store, &txn, NULL) == 0);
+    INVARIANT(store_begin_read(master->api.store, &txn, NULL) == 0);
     INVARIANT(keys_get(txn, arena, &keys) && keys_get_signing(txn, arena, &key) &&
               store_get(txn, TABLE_TOKENS, KEY(keys.first_admin), arena, &row));
     store_end(txn, NULL);
@@ -120,7 +121,7 @@ int main(void)
         master_add_routes(master, sides[i].server);
     }
     const struct self self = {.describe = describe, .context = master};
-    struct gatekeeper *gatekeeper = gatekeeper_new(&self, sides[1].server);
+    struct authenticator *authenticator = authenticator_new(&self, sides[1].server);
     give_admin(master, sides[1].http, &arena);
     for (size_t i = 0; i < 2; i++)
         INVARIANT(http_server_start(sides[i].server, "127.0.0.1:0", NULL) == 0);
@@ -140,7 +141,7 @@ int main(void)
         http_client_free(sides[i].http);
         http_server_free(sides[i].server);
     }
-    gatekeeper_free(gatekeeper);
+    authenticator_free(authenticator);
     master_free(master);
     remove_folder(folder);
     return 0;

@@ -3,9 +3,9 @@
 #include <glib/gstdio.h>
 
 #include "common/base/log.h"
-#include "master/journal/committer.h"
-#include "master/namespace/apply.h"
-#include "master/namespace/check.h"
+#include "master/commit/committer.h"
+#include "master/fsck/check.h"
+#include "master/state/apply.h"
 #include "master/store/inodes.h"
 
 enum {
@@ -47,7 +47,7 @@ static void close_master(struct rig *rig)
 {
     struct txn *txn;
     struct metadata_report report;
-    assert_int_equal(store_begin_read(rig->master->store, &txn, NULL), 0);
+    assert_int_equal(store_begin_read(rig->master->api.store, &txn, NULL), 0);
     check_metadata(txn, &rig->arena, &report);
     assert_int_equal(store_end(txn, NULL), 0);
     master_stop(rig->master);
@@ -92,7 +92,7 @@ int rig_call(struct rig *rig, api_handler *handler, const void *request, struct 
     struct error error;
     const struct principal admin = {.role = ROLE_ADMIN, .subtree = ROOT_INO};
     struct http_exchange exchange = {
-        .context = rig->master, .arena = arena, .error = &error, .principal = &admin};
+        .context = &rig->master->api, .arena = arena, .error = &error, .principal = &admin};
     return handler(&exchange, request, reply);
 }
 
@@ -149,7 +149,7 @@ uint64_t rig_allocate(struct rig *rig, uint64_t session)
     struct result result = {0};
     const struct batch batch = {&(struct change_request){session, .ops = &op, .ops_count = 1},
                                 &rig->arena, .results = &result};
-    assert_int_equal(committer_submit(rig->master->committer, &batch, UINT64_MAX, NULL), 0);
+    assert_int_equal(committer_submit(rig->master->api.committer, &batch, UINT64_MAX, NULL), 0);
     assert_int_equal(result.error, 0);
     return result.chunk->chunk;
 }
@@ -165,7 +165,7 @@ struct attr rig_attr(struct rig *rig, uint64_t ino)
 {
     struct txn *txn;
     struct inode_row row;
-    assert_int_equal(store_begin_read(rig->master->store, &txn, NULL), 0);
+    assert_int_equal(store_begin_read(rig->master->api.store, &txn, NULL), 0);
     inodes_peek(txn, ino, &rig->arena, &row);
     assert_int_equal(store_end(txn, NULL), 0);
     return row.attr;
@@ -173,7 +173,7 @@ struct attr rig_attr(struct rig *rig, uint64_t ino)
 
 struct poll_reply rig_poll(struct rig *rig, uint64_t session, bool wait)
 {
-    const struct poll_request request = {session, rig->master->term, .events = true,
+    const struct poll_request request = {session, rig->master->api.term, .events = true,
                                          .wait_ms = wait ? 60000 : 0,
                                          .received = rig->received[session]};
     struct poll_reply reply = {0};
@@ -194,7 +194,7 @@ struct event rig_event(struct rig *rig, uint64_t session)
 void rig_release(struct rig *rig, uint64_t session, struct event recall)
 {
     const struct poll_request request = {
-        session, rig->master->term, .releases_count = 1,
+        session, rig->master->api.term, .releases_count = 1,
         .releases = &(struct release){recall.ino, recall.recall, recall.stamp}};
     struct poll_reply reply = {0};
     assert_int_equal(rig_call(rig, api_session_poll, &request, &rig->arena, &reply), 0);
@@ -287,7 +287,7 @@ void rig_assert_replays(struct rig *rig)
     struct store *copy;
     struct txn *txn;
     assert_int_equal(store_open(folder, CLUSTER, &copy, NULL), 0);
-    assert_int_equal(store_begin_read(rig->master->store, &txn, NULL), 0);
+    assert_int_equal(store_begin_read(rig->master->api.store, &txn, NULL), 0);
     rig_replay(txn, copy);
     assert_int_equal(store_end(txn, NULL), 0);
     store_close(copy);

@@ -9,7 +9,8 @@
 
 #include <cmocka.h>
 
-#include "master/api/api.h"
+#include "master/api/commands/commands.h"
+#include "master/master.h"
 
 enum {
     RIG_CAPACITY = 1 << 20

@@ -8,9 +8,10 @@
 
 #include "common/base/log.h"
 #include "common/wire/slice.h"
-#include "master/cluster/jobs.h"
-#include "master/cluster/planner.h"
-#include "master/cluster/reports.h"
+#include "master/chunks/census/jobs.h"
+#include "master/chunks/census/reports.h"
+#include "master/chunks/cluster/job_orders.h"
+#include "master/chunks/cluster/planner.h"
 
 enum {
     TICK_MS = 1000,
@@ -254,7 +255,7 @@ void sim_heartbeat(struct sim *sim, struct sim_server *server)
 
     struct heartbeat_reply reply = {0};
     sim_plan(sim);
-    jobs_collect(sim->census, known, &arena, &reply);
+    job_orders_collect(sim->census, known, &arena, &reply);
     for (size_t i = 0; i < reply.jobs_count && !server->idle; i++) {
         struct job_outcome outcome = {reply.jobs[i].id, run_job(sim, server, &reply.jobs[i]), ""};
         g_array_append_val(server->outcomes, outcome);

@@ -3,8 +3,8 @@
  * copies. */
 #pragma once
 
-#include "master/cluster/health.h"
-#include "master/cluster/placement.h"
+#include "master/chunks/census/health.h"
+#include "master/chunks/census/placement.h"
 
 enum {
     SIM_SERVERS_MAX = 16,

@@ -1,6 +1,6 @@
 #include "tests/unit/master/tenant.h"
 
-#include "master/journal/committer.h"
+#include "master/commit/committer.h"
 
 struct tenant tenant_open(struct rig *rig, uint64_t session, struct principal principal)
 {
@@ -39,14 +39,15 @@ struct result tenant_do(struct tenant *tenant, struct op op)
     const struct batch batch = {
         &(struct change_request){tenant->session, op.seq, .ops = &op, .ops_count = 1}, &rig->arena,
         &result, .warrant = warrant_of(&tenant->principal, &rig->arena)};
-    assert_int_equal(committer_submit(rig->master->committer, &batch, UINT64_MAX, NULL), 0);
+    assert_int_equal(committer_submit(rig->master->api.committer, &batch, UINT64_MAX, NULL), 0);
     return result;
 }
 
 int tenant_poll(struct tenant *tenant, struct poll_reply *reply)
 {
-    const struct poll_request request = {tenant->session, tenant->rig->master->term, .events = true,
-                                         .wait_ms = 1, .received = tenant->received};
+    const struct poll_request request = {tenant->session, tenant->rig->master->api.term,
+                                         .events = true, .wait_ms = 1,
+                                         .received = tenant->received};
     *reply = (struct poll_reply){0};
     int code = tenant_call(tenant, api_session_poll, &request, reply);
     if (code == 0 && reply->events_count > 0)
@@ -58,7 +59,7 @@ uint64_t scene_do(struct rig *rig, struct op op)
 {
     struct result result;
     struct error error;
-    if (master_submit(rig->master, &op, &rig->arena, &result, &error) < 0)
+    if (committer_apply(rig->master->api.committer, &op, &rig->arena, &result, &error) < 0)
         fail_msg("%s", error.message);
     return result.number;
 }

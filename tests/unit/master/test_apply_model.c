@@ -2,8 +2,8 @@
  * log replayed into a second store. Arguments, for a longer run: the first seed, and how many. */
 #include <stdlib.h>
 
-#include "master/namespace/apply.h"
-#include "master/namespace/check.h"
+#include "master/fsck/check.h"
+#include "master/state/apply.h"
 #include "master/store/inodes.h"
 #include "tests/unit/master/trial.h"
 

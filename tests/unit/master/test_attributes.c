@@ -3,7 +3,7 @@
 
 #include "common/env/clock.h"
 #include "common/wire/acl.h"
-#include "master/namespace/check.h"
+#include "master/fsck/check.h"
 #include "master/store/chunks.h"
 #include "master/store/entries.h"
 #include "master/store/inodes.h"
@@ -174,7 +174,7 @@ static void the_check_notices_any_row_that_is_missing_or_wrong(void **state)
     rig_do(rig, 1, OP(unlink, ROOT_INO, "orphan"));
 
     struct txn *txn;
-    assert_int_equal(store_begin_write(rig->master->store, &txn, NULL), 0);
+    assert_int_equal(store_begin_write(rig->master->api.store, &txn, NULL), 0);
     const enum table tables[] = {TABLE_INODES,        TABLE_ENTRIES,       TABLE_LINKS,
                                  TABLE_XATTRS,        TABLE_ORPHANS,       TABLE_EXTENTS,
                                  TABLE_CHUNK_EXTENTS, TABLE_CHUNKS,        TABLE_OPEN_CHUNKS,

@@ -4,11 +4,11 @@
 #include "common/base/paths.h"
 #include "common/disk/image.h"
 #include "common/rpc/http_client.h"
-#include "master/backup/export.h"
+#include "master/api/cluster/export.h"
 #include "master/backup/restore.h"
-#include "master/folder.h"
-#include "master/namespace/check.h"
+#include "master/fsck/check.h"
 #include "master/store/bulk.h"
+#include "master/store/folder.h"
 #include "master/store/inodes.h"
 #include "rig.h"
 
@@ -24,7 +24,7 @@ static GString *take_backup(struct rig *rig)
 {
     struct error error;
     struct http_server *server = http_server_new();
-    export_add_routes(rig->master->store, server);
+    export_add_routes(rig->master->api.store, server);
     assert_int_equal(http_server_start(server, "127.0.0.1:0", &error), 0);
     struct http_client *http = http_client_new();
     GString *image = g_string_new(NULL);
@@ -54,7 +54,7 @@ static int restore_and_discard(struct rig *rig, const GString *image, struct err
 static void plant(struct rig *rig, enum table table, struct bytes key, struct bytes value)
 {
     struct txn *txn;
-    assert_int_equal(store_begin_write(rig->master->store, &txn, NULL), 0);
+    assert_int_equal(store_begin_write(rig->master->api.store, &txn, NULL), 0);
     bulk_append(txn, table, key, value);
     assert_int_equal(store_commit(txn, NULL), 0);
 }
@@ -63,7 +63,7 @@ static void plant(struct rig *rig, enum table table, struct bytes key, struct by
 static void uproot(struct rig *rig, enum table table, const struct key *key)
 {
     struct txn *txn;
-    assert_int_equal(store_begin_write(rig->master->store, &txn, NULL), 0);
+    assert_int_equal(store_begin_write(rig->master->api.store, &txn, NULL), 0);
     if (key)
         store_delete(txn, table, key);
     else

@@ -1,12 +1,13 @@
 /* The cluster's operations, and what it makes of the store that it finds. */
-#include "master/cluster/heartbeats.h"
+#include "master/api/cluster/heartbeats.h"
 #include "master/store/extents.h"
 #include "rig.h"
 
 static uint64_t submit(struct rig *rig, struct op op, int code)
 {
     struct result result;
-    assert_int_equal(master_submit(rig->master, &op, &rig->arena, &result, NULL), code);
+    assert_int_equal(committer_apply(rig->master->api.committer, &op, &rig->arena, &result, NULL),
+                     code);
     return result.number;
 }
 
@@ -21,7 +22,7 @@ static void assert_extents(struct rig *rig, uint64_t ino, const struct extent *e
 {
     struct txn *txn = NULL;
     struct extent_walk walk;
-    assert_int_equal(store_begin_read(rig->master->store, &txn, NULL), 0);
+    assert_int_equal(store_begin_read(rig->master->api.store, &txn, NULL), 0);
     extents_of_file(&walk, txn, ino, 0);
     for (size_t i = 0; i < count; i++) {
         assert_true(extents_next(&walk));
@@ -89,21 +90,22 @@ static int call(struct rig *rig, struct heartbeat heartbeat)
     struct heartbeat_reply reply = {0};
     const char *address = heartbeat.server.address;
     heartbeat.protocol = PROTOCOL_VERSION;
-    heartbeat.cluster = rig->master->cluster_id;
+    heartbeat.cluster = rig->master->api.cluster_id;
     heartbeat.server = (struct server_info){1, address ? address : "a:1", "", "", "", false};
-    return heartbeats_answer(rig->master->cluster, &heartbeat, "a", &rig->arena, &reply, &error);
+    return heartbeats_answer(&rig->master->api, &heartbeat, "a", &rig->arena, &reply, &error);
 }
 
 static void a_new_master_changes_nothing_until_its_servers_vouch_for_its_store(void **state)
 {
     struct rig *rig = *state;
     assert_int_equal(call(rig, (struct heartbeat){.boot = 1}), 0);
-    uint64_t position = master_position(rig->master);
+    uint64_t position = journal_position(rig->master->api.journal);
     for (uint64_t ahead = 0; ahead < 2; ahead++) {
         rig_restart(rig);
-        assert_int_equal(cluster_check_position(rig->master->cluster, NULL), -E_BUSY);
+        assert_int_equal(cluster_check_position(rig->master->api.cluster, NULL), -E_BUSY);
         assert_int_equal(call(rig, (struct heartbeat){.boot = 1, .position = position + ahead}), 0);
-        assert_int_equal(cluster_check_position(rig->master->cluster, NULL), ahead ? -E_BUSY : 0);
+        assert_int_equal(cluster_check_position(rig->master->api.cluster, NULL),
+                         ahead ? -E_BUSY : 0);
     }
 }
 

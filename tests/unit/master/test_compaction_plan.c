@@ -5,7 +5,7 @@
 #include <cmocka.h>
 
 #include "common/wire/slice.h"
-#include "master/cluster/compaction_plan.h"
+#include "master/chunks/compact/compaction_plan.h"
 #include "simulation.h"
 
 enum {

@@ -14,7 +14,7 @@ struct site {
 static uint64_t held(struct rig *rig, uint64_t account)
 {
     struct txn *txn;
-    assert_int_equal(store_begin_read(rig->master->store, &txn, NULL), 0);
+    assert_int_equal(store_begin_read(rig->master->api.store, &txn, NULL), 0);
     uint64_t bytes = credits_held(txn, account, HOLDER);
     assert_int_equal(store_end(txn, NULL), 0);
     return bytes;
@@ -26,7 +26,8 @@ static struct site lay_out(struct rig *rig)
     struct site site = {.directory = rig_create(rig, ROOT_INO, "d", S_IFDIR | 0755)};
     site.file = rig_create(rig, site.directory, "f", S_IFREG | 0644);
     const struct op quota = OP(set_quota, .ino = site.directory, .bytes = QUOTA);
-    assert_int_equal(master_submit(rig->master, &quota, &rig->arena, NULL, NULL), 0);
+    assert_int_equal(committer_apply(rig->master->api.committer, &quota, &rig->arena, NULL, NULL),
+                     0);
     const struct session_request open = {HOLDER, PROTOCOL_VERSION, "here", "/mnt", .credit = true};
     struct session_reply opened;
     assert_int_equal(rig_call(rig, api_session_open, &open, &rig->arena, &opened), 0);

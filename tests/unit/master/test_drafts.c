@@ -6,10 +6,10 @@
 
 #include <cmocka.h>
 
-#include "master/cluster/encoding.h"
-#include "master/cluster/repair.h"
-#include "master/cluster/reports.h"
-#include "master/cluster/stripes.h"
+#include "master/chunks/census/reports.h"
+#include "master/chunks/census/stripes.h"
+#include "master/chunks/encode/encoding.h"
+#include "master/chunks/repair/repair.h"
 #include "simulation.h"
 
 enum {

@@ -6,8 +6,9 @@
 
 #include <cmocka.h>
 
-#include "master/cluster/jobs.h"
-#include "master/cluster/reports.h"
+#include "master/chunks/census/jobs.h"
+#include "master/chunks/census/reports.h"
+#include "master/chunks/cluster/job_orders.h"
 #include "simulation.h"
 
 static struct sim *start(void **state, size_t hosts)
@@ -84,7 +85,7 @@ static void a_server_with_a_different_copy_is_not_told_to_compact_it(void **stat
         struct copy *copy = copy_add(target, server, COPY_ABSENT);
         job_start(sim->census, target, copy, JOB_COMPACT)->ranges = g_array_ref(ranges);
         struct heartbeat_reply reply = {0};
-        jobs_collect(sim->census, server, &sim->arena, &reply);
+        job_orders_collect(sim->census, server, &sim->arena, &reply);
         assert_int_equal(reply.jobs_count, i);
     }
 }

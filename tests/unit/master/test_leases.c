@@ -1,6 +1,6 @@
 /* Grants, recalls and new terms, each forced into the order that could go wrong. */
 #include "common/env/clock.h"
-#include "master/session/leases.h"
+#include "master/leases/leases.h"
 #include "tests/unit/master/rig.h"
 
 enum {
@@ -68,9 +68,9 @@ static void own_and_failing_operations_recall_nothing(void **state)
 static void a_snapshot_that_a_change_overtook_gets_no_lease(void **state)
 {
     struct rig *rig = *state;
-    struct grant grant = {ROOT_INO, master_position(rig->master), LEASE_READ};
+    struct grant grant = {ROOT_INO, journal_position(rig->master->api.journal), LEASE_READ};
     rig_create(rig, ROOT_INO, "f", S_IFREG);
-    leases_grant(rig->master->sessions, 2, &grant, 1);
+    leases_grant(rig->master->api.sessions, 2, &grant, 1);
     assert_int_equal(grant.lease, 0);
 }
 
@@ -135,12 +135,12 @@ static void a_view_shows_what_the_exclusive_holder_flushed(void **state)
 static void a_snapshot_from_before_the_flush_and_release_is_not_shown(void **state)
 {
     struct rig *rig = *state;
-    struct sessions *sessions = rig->master->sessions;
+    struct sessions *sessions = rig->master->api.sessions;
     rig_open(rig, WRITER, true);
     struct view held = rig_view(rig, api_acquire, (struct view_request){WRITER, ROOT_INO});
     struct showing showing = {.claim.session = 2};
     assert_int_equal(leases_begin_view(sessions, &showing, 0, NULL), 0);
-    struct grant grant = {ROOT_INO, master_position(rig->master), LEASE_READ};
+    struct grant grant = {ROOT_INO, journal_position(rig->master->api.journal), LEASE_READ};
 
     rig_do_behind(rig, WRITER, CHMOD(ROOT_INO, 0700));
     rig_release(rig, WRITER, (struct event){held.stamp, ROOT_INO, LEASE_ALL});
@@ -200,14 +200,14 @@ static void a_new_term_holds_changes_until_every_session_has_returned(void **sta
     struct rig *rig = *state;
     rig_open(rig, WRITER, true);
     uint64_t file = rig_create(rig, ROOT_INO, "f", S_IFREG);
-    uint64_t old_term = rig->master->term;
+    uint64_t old_term = rig->master->api.term;
     rig_restart(rig);
-    struct sessions *sessions = rig->master->sessions;
+    struct sessions *sessions = rig->master->api.sessions;
 
     struct poll_reply reply;
     const struct poll_request stale = {WRITER, old_term, .events = true, .wait_ms = 60000};
     assert_int_equal(rig_call(rig, api_session_poll, &stale, &rig->arena, &reply), 0);
-    assert_int_equal(reply.term, rig->master->term);
+    assert_int_equal(reply.term, rig->master->api.term);
     assert_int_equal(leases_begin_view(sessions, &(struct showing){0}, 0, NULL), -E_BUSY);
 
     struct pending *change = pending_op(rig, 1, CHMOD(file, 0600));
@@ -237,7 +237,7 @@ static void an_evicted_session_keeps_its_leases_until_it_knows(void **state)
     rig_restart(rig);
     rig_poll(rig, 1, false);
     struct claim claim = {.session = 1, .for_joins = true};
-    assert_int_equal(leases_wait_for_claim(rig->master->sessions, &claim, 0, NULL), -E_BUSY);
+    assert_int_equal(leases_wait_for_claim(rig->master->api.sessions, &claim, 0, NULL), -E_BUSY);
     struct poll_reply unused;
     assert_int_equal(
         rig_call(rig, api_session_poll, &(struct poll_request){2}, &rig->arena, &unused),
@@ -251,7 +251,7 @@ static void an_evicted_session_keeps_its_leases_until_it_knows(void **state)
 static void a_session_that_is_lapsing_cannot_be_renewed(void **state)
 {
     struct rig *rig = *state;
-    struct sessions *sessions = rig->master->sessions;
+    struct sessions *sessions = rig->master->api.sessions;
     uint64_t timeout_ms;
     assert_int_equal(sessions_take_lapsed(sessions, clock_ms()), 0);
     uint64_t lapsed = sessions_take_lapsed(sessions, UINT64_MAX);

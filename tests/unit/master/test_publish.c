@@ -13,7 +13,7 @@ static uint64_t begin_draft(struct rig *rig, uint64_t parent, const char *name)
 static uint64_t count_rows(struct rig *rig, enum table table)
 {
     struct txn *txn;
-    assert_int_equal(store_begin_read(rig->master->store, &txn, NULL), 0);
+    assert_int_equal(store_begin_read(rig->master->api.store, &txn, NULL), 0);
     uint64_t count = store_count(txn, table);
     store_end(txn, NULL);
     return count;

@@ -1,4 +1,4 @@
-/* A token with the role read changes nothing, and holds no writer up for long. No housekeeper
+/* A token with the role read changes nothing, and holds no writer up for long. No reaper
  * runs here, so the tests end a session themselves once it is refused its renewal. */
 #include "tests/unit/master/tenant.h"
 
@@ -46,12 +46,12 @@ static void keep_a_lease_until_the_end(struct tenant *reader, uint64_t file)
     assert_int_equal(pending_op_end(change).error, 0);
 }
 
-static void one_that_keeps_a_lease_ends_and_its_token_is_barred_in_time(void **state)
+static void one_that_keeps_a_lease_ends_and_its_token_is_banned_in_time(void **state)
 {
     struct rig *rig = *state;
-    rig->master->settings.session_timeout_ms = 10 * SHORT_TIMEOUT_MS;
+    rig->master->api.session_timeout_ms = 10 * SHORT_TIMEOUT_MS;
     uint64_t file = rig_create(rig, ROOT_INO, "f", S_IFREG);
-    /* On a slow machine, a strike may run out before the next. */
+    /* On a slow machine, a penalty may run out before the next. */
     uint64_t session = 10;
     struct tenant reader = open_reader(rig, session);
     while (tenant_view(&reader, api_getattr, file).inodes->lease != 0) {
@@ -69,7 +69,7 @@ static void its_lock_gives_way_to_a_writer_that_goes_on_waiting(void **state)
     struct rig *rig = *state;
     uint64_t file = rig_create(rig, ROOT_INO, "f", S_IFREG);
     struct tenant latecomer = open_reader(rig, 3);
-    rig->master->settings.session_timeout_ms = SHORT_TIMEOUT_MS;
+    rig->master->api.session_timeout_ms = SHORT_TIMEOUT_MS;
     struct tenant reader = open_reader(rig, 4);
     const struct op shared = OP(lock, file, {.type = LOCK_TYPE_SHARED});
     const struct op exclusive = OP(lock, file, {.type = LOCK_TYPE_EXCLUSIVE});
@@ -88,9 +88,9 @@ static void its_lock_gives_way_to_a_writer_that_goes_on_waiting(void **state)
 static void it_cannot_hold_a_new_master_up_by_polling_with_an_old_term(void **state)
 {
     struct rig *rig = *state;
-    rig->master->settings.session_timeout_ms = SHORT_TIMEOUT_MS;
+    rig->master->api.session_timeout_ms = SHORT_TIMEOUT_MS;
     struct tenant reader = open_reader(rig, 3);
-    const struct poll_request stale = {reader.session, .term = rig->master->term};
+    const struct poll_request stale = {reader.session, .term = rig->master->api.term};
     rig_restart(rig);
     int code;
     do {
@@ -104,7 +104,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         RIG_TEST(a_reader_gets_no_change_and_nothing_exclusive),
-        RIG_TEST(one_that_keeps_a_lease_ends_and_its_token_is_barred_in_time),
+        RIG_TEST(one_that_keeps_a_lease_ends_and_its_token_is_banned_in_time),
         RIG_TEST(its_lock_gives_way_to_a_writer_that_goes_on_waiting),
         RIG_TEST(it_cannot_hold_a_new_master_up_by_polling_with_an_old_term),
     };

@@ -9,7 +9,7 @@ enum {
 static struct result submit(struct rig *rig, struct op op)
 {
     struct result result;
-    master_submit(rig->master, &op, &rig->arena, &result, NULL);
+    committer_apply(rig->master->api.committer, &op, &rig->arena, &result, NULL);
     return result;
 }
 
@@ -34,7 +34,7 @@ static void restore(struct rig *rig, uint64_t directory)
 static uint64_t last_item(struct rig *rig)
 {
     struct txn *txn;
-    assert_int_equal(store_begin_read(rig->master->store, &txn, NULL), 0);
+    assert_int_equal(store_begin_read(rig->master->api.store, &txn, NULL), 0);
     uint64_t id = store_header(txn)->last_trash;
     store_end(txn, NULL);
     return id;

@@ -5,8 +5,8 @@
 #include <cmocka.h>
 
 #include "common/wire/slice.h"
-#include "master/cluster/inspection.h"
-#include "master/cluster/reports.h"
+#include "master/chunks/census/reports.h"
+#include "master/fsck/inspection.h"
 #include "simulation.h"
 
 enum {
@@ -268,7 +268,7 @@ static void a_delete_is_withdrawn_if_the_other_copies_fail_meanwhile(void **stat
     drained->idle = true; /* as if the replies were lost */
     server_set_draining(sim->census, sim_known(sim, drained), true);
     sim_run(sim, 3);
-    assert_true(copy_find(chunk_find(sim->census, 1), sim_known(sim, drained))->doomed);
+    assert_true(copy_find(chunk_find(sim->census, 1), sim_known(sim, drained))->deleting);
     other->up = false;
     other->copies[1].present = false;
     sim_run(sim, 3);

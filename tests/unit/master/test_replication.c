@@ -7,7 +7,7 @@
 #include <cmocka.h>
 
 #include "common/disk/image.h"
-#include "master/replication/trimmer.h"
+#include "master/log/etcd/trimmer.h"
 
 static int count_rows(void *context, const struct image_block *block, struct error *error)
 {

@@ -1,6 +1,6 @@
 /* Request ids, sealing, orphans, locks and what outlives a restart. */
 #include "common/env/clock.h"
-#include "master/session/orphans.h"
+#include "master/leases/orphans.h"
 #include "master/store/chunks.h"
 #include "tests/unit/master/rig.h"
 
@@ -32,7 +32,9 @@ static void a_commit_that_a_seal_overtook_is_refused_whole(void **state)
     uint64_t open = rig_allocate(rig, 1);
     uint64_t sealed = rig_allocate(rig, 1);
     assert_int_equal(rig_do(rig, 1, COMMIT(file, {0, 10, sealed, 90})).error, 0);
-    assert_int_equal(master_submit(rig->master, &OP(seal, &sealed, 1), &rig->arena, NULL, NULL), 0);
+    assert_int_equal(
+        committer_apply(rig->master->api.committer, &OP(seal, &sealed, 1), &rig->arena, NULL, NULL),
+        0);
 
     assert_int_equal(rig_do(rig, 1, COMMIT(file, {10, 5, open, 0}, {15, 1, sealed, 100})).error,
                      -E_SEALED);
@@ -55,7 +57,7 @@ static void a_session_commits_only_what_it_could_have_written(void **state)
     assert_int_equal(rig_do(rig, 1, COMMIT(file, {0, 1, chunk, 0})).error, -E_SESSION_ENDED);
     struct txn *txn;
     struct chunk_row row;
-    assert_int_equal(store_begin_read(rig->master->store, &txn, NULL), 0);
+    assert_int_equal(store_begin_read(rig->master->api.store, &txn, NULL), 0);
     assert_true(chunks_get(txn, chunk, &rig->arena, &row) && row.sealed);
     store_end(txn, NULL);
 }
@@ -88,7 +90,8 @@ static void a_repeat_gets_the_first_result_even_after_the_session(void **state)
     struct result repeat = send_as(rig, 1, 2, 0, create);
     assert_true(repeat.error == 0 && repeat.number == ino && repeat.inodes[1].lease == 0);
     assert_int_equal(send_as(rig, 1, 3, 0, unlink).error, -E_SESSION_ENDED);
-    assert_int_equal(master_submit(rig->master, &OP(forget_session, 1), &rig->arena, NULL, NULL),
+    assert_int_equal(committer_apply(rig->master->api.committer, &OP(forget_session, 1),
+                                     &rig->arena, NULL, NULL),
                      0);
     assert_int_equal(send_as(rig, 1, 2, 0, create).error, -E_SESSION_UNKNOWN);
     assert_int_equal(rig_attr(rig, ino).nlink, 1);
@@ -139,19 +142,19 @@ static void only_a_batch_that_is_behind_stops_at_a_failure(void **state)
 
 static void answer(struct rig *rig, uint64_t session, uint64_t received, uint64_t held)
 {
-    const struct poll_request request = {session,        rig->master->term,
+    const struct poll_request request = {session,        rig->master->api.term,
                                          .events = true, .received = received,
                                          .held = &held,  .held_count = held != 0};
     struct poll_reply reply;
     assert_int_equal(rig_call(rig, api_session_poll, &request, &rig->arena, &reply), 0);
 }
 
-/* One round of the housekeeper, short of reaping. */
+/* One round of the reaper, short of reaping. */
 static size_t count_unused(struct rig *rig, struct orphans *orphans)
 {
     struct txn *txn;
     struct op_reap reap;
-    assert_int_equal(store_begin_read(rig->master->store, &txn, NULL), 0);
+    assert_int_equal(store_begin_read(rig->master->api.store, &txn, NULL), 0);
     orphans_announce(orphans, txn);
     store_end(txn, NULL);
     orphans_list_unused(orphans, &rig->arena, &reap);
@@ -165,7 +168,7 @@ static void an_orphan_stays_until_every_session_has_said_that_it_is_closed(void 
     rig_do(rig, 1, OP(unlink, ROOT_INO, "f"));
     for (int term = 0; term < 2; term++) {
         restart_and_return(rig);
-        struct orphans *orphans = orphans_new(rig->master->sessions);
+        struct orphans *orphans = orphans_new(rig->master->api.sessions);
         assert_int_equal(count_unused(rig, orphans), 0);
         struct event event = rig_event(rig, 1);
         assert_true(event.orphan && event.ino == file);
@@ -203,13 +206,14 @@ static void a_huge_orphan_is_reaped_in_steps(void **state)
 
     rig_do(rig, 1, OP(unlink, ROOT_INO, "f"));
     struct result result;
-    master_submit(rig->master, &OP(reap, &file, 1), &rig->arena, &result, NULL);
+    committer_apply(rig->master->api.committer, &OP(reap, &file, 1), &rig->arena, &result, NULL);
     assert_int_equal(result.number, 0);
     assert_in_range(rig_attr(rig, file).allocated, 1, EXTENTS - 1);
     rig_restart(rig);
     while (result.number == 0)
-        assert_int_equal(
-            master_submit(rig->master, &OP(reap, &file, 1), &rig->arena, &result, NULL), 0);
+        assert_int_equal(committer_apply(rig->master->api.committer, &OP(reap, &file, 1),
+                                         &rig->arena, &result, NULL),
+                         0);
     assert_int_equal(rig_attr(rig, file).ino, 0);
 }
 

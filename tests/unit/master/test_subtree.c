@@ -1,7 +1,7 @@
 /* What a token that is confined to /home/t reaches, by number and by path. */
 #include <string.h>
 
-#include "master/session/orphans.h"
+#include "master/leases/orphans.h"
 #include "tests/unit/master/tenant.h"
 
 enum {
@@ -193,7 +193,7 @@ static void a_directory_leaves_only_once_the_leases_below_it_have_gone(void **st
     assert_false(move->done);
 
     const struct poll_request release = {
-        3, site.rig->master->term, .releases_count = 1,
+        3, site.rig->master->api.term, .releases_count = 1,
         .releases = &(struct release){recall.ino, recall.recall, recall.stamp}};
     assert_int_equal(tenant_call(&site.tenant, api_session_poll, &release, &reply), 0);
     assert_int_equal(pending_op_end(move).error, 0);
@@ -211,9 +211,9 @@ static void it_neither_hears_of_nor_keeps_an_orphan_outside(void **state)
     rig_close(rig, 2);
     scene_do(rig, OP(unlink, site.sub, "file"));
     scene_do(rig, OP(unlink, site.other, "secret"));
-    struct orphans *orphans = orphans_new(rig->master->sessions);
+    struct orphans *orphans = orphans_new(rig->master->api.sessions);
     struct txn *txn;
-    assert_int_equal(store_begin_read(rig->master->store, &txn, NULL), 0);
+    assert_int_equal(store_begin_read(rig->master->api.store, &txn, NULL), 0);
     orphans_announce(orphans, txn);
     store_end(txn, NULL);
 
@@ -224,7 +224,7 @@ static void it_neither_hears_of_nor_keeps_an_orphan_outside(void **state)
     orphans_list_unused(orphans, &rig->arena, &unused);
     assert_true(unused.inodes_count == 1 && unused.inodes[0] == site.secret);
     const struct poll_request greedy = {3,
-                                        rig->master->term,
+                                        rig->master->api.term,
                                         .events = true,
                                         .received = site.tenant.received,
                                         .held = &site.secret,

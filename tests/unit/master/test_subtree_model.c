@@ -72,7 +72,7 @@ static void descend(struct world *world, struct txn *txn, uint64_t ino, struct s
 static struct survey take_survey(struct world *world, bool by_tenant)
 {
     struct txn *txn;
-    assert_int_equal(store_begin_read(world->rig->master->store, &txn, NULL), 0);
+    assert_int_equal(store_begin_read(world->rig->master->api.store, &txn, NULL), 0);
     const struct store_header *header = store_header(txn);
     struct survey survey = {.old = g_hash_table_new(NULL, NULL),
                             .inodes = header->next_ino,
@@ -104,7 +104,7 @@ static GString *picture_outside(struct world *world, const struct survey *survey
                                         TABLE_TRASH};
     GString *picture = g_string_new(NULL);
     struct txn *txn;
-    assert_int_equal(store_begin_read(world->rig->master->store, &txn, NULL), 0);
+    assert_int_equal(store_begin_read(world->rig->master->api.store, &txn, NULL), 0);
     for (size_t i = 0; i < G_N_ELEMENTS(tables); i++) {
         struct scan scan;
         for (scan_start(&scan, txn, tables[i], NULL, 0); scan_next(&scan);) {
@@ -346,8 +346,8 @@ static void step_admin(struct world *world)
         OP(setxattr, any, "user.tag"),
         OP(take_snapshot, below(random, 2) ? ROOT_INO : world->vault, secret),
     };
-    master_submit(world->rig->master, &ops[below(random, G_N_ELEMENTS(ops))], &world->rig->arena,
-                  NULL, NULL);
+    committer_apply(world->rig->master->api.committer, &ops[below(random, G_N_ELEMENTS(ops))],
+                    &world->rig->arena, NULL, NULL);
     const struct survey after = take_survey(world, false);
     replace_survey(world, &after);
 }

@@ -5,8 +5,8 @@
 
 #include <cmocka.h>
 
-#include "master/cluster/servers.h"
-#include "master/cluster/trend.h"
+#include "master/chunks/census/servers.h"
+#include "master/chunks/cluster/trend.h"
 
 static const struct cluster_settings settings = {.copies = 3, .heartbeat_interval_ms = 1000};
 

@@ -1,6 +1,6 @@
 #include "tests/unit/master/trial.h"
 
-#include "master/namespace/apply.h"
+#include "master/state/apply.h"
 #include "master/store/entries.h"
 #include "master/store/extents.h"
 #include "master/store/inodes.h"

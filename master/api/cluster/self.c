@@ -1,0 +1,66 @@
+#include "master/api/cluster/self.h"
+
+#include "master/api/cluster/metrics.h"
+#include "master/dashboard/dashboard.h"
+
+static int describe(const struct self *self, struct arena *arena, struct master_status *status,
+                    struct error *error)
+{
+    struct store *store = self->describe(self->context, arena, status);
+    if (!store)
+        return 0;
+    struct txn *txn;
+    int code = store_begin_read(store, &txn, error);
+    if (code < 0)
+        return code;
+    status->position = store_header(txn)->position;
+    return store_end(txn, error);
+}
+
+static int handle_role(struct http_exchange *exchange, const void *request, void *reply)
+{
+    (void)request;
+    return describe(exchange->context, exchange->arena, reply, exchange->error);
+}
+
+static int handle_digest(struct http_exchange *exchange, const void *request, void *reply)
+{
+    (void)request;
+    const struct self *self = exchange->context;
+    struct store *store =
+        self->describe(self->context, exchange->arena, &(struct master_status){0});
+    if (!store)
+        return error_set(exchange->error, -E_BUSY, "this master has no store yet");
+    struct txn *txn;
+    int code = store_begin_read(store, &txn, exchange->error);
+    if (code < 0)
+        return code;
+    uint8_t digest[32];
+    store_digest(txn, digest);
+    char *hex = arena_alloc(exchange->arena, 2 * sizeof digest + 1);
+    for (size_t i = 0; i < sizeof digest; i++)
+        g_snprintf(hex + 2 * i, 3, "%02x", digest[i]);
+    *(struct master_digest *)reply = (struct master_digest){store_header(txn)->position, hex};
+    return store_end(txn, exchange->error);
+}
+
+static void collect(void *context, struct metrics_page *page)
+{
+    const struct self *self = context;
+    SCOPED_ARENA(arena);
+    struct master_status status = {0};
+    struct error error;
+    /* A store that cannot be read is a reason not to count on this master. */
+    if (describe(self, &arena, &status, &error) < 0)
+        status.problem = error.message;
+    master_metrics_put_own(&status, page);
+    self->collect(self->context, page);
+}
+
+void self_add_routes(struct self *self, struct http_server *server)
+{
+    http_server_add_metrics(server, "gfsfs-master", (struct metrics_source){collect, self});
+    dashboard_add_routes(server);
+    http_server_add(server, route_master_role(), handle_role, self);
+    http_server_add(server, route_master_digest(), handle_digest, self);
+}

@@ -1,0 +1,51 @@
+#include "master/api/commands/command.h"
+
+#include <string.h>
+#include <sys/stat.h>
+
+#include "common/env/clock.h"
+#include "common/wire/inode_numbers.h"
+#include "common/wire/names.h"
+#include "master/commit/committer.h"
+#include "master/leases/queues.h"
+
+int command_read(struct http_exchange *exchange, const struct reading_order *order,
+                 const void *request, void *reply)
+{
+    const struct api *api = exchange->context;
+    const struct warrant *warrant = warrant_of(exchange->principal, exchange->arena);
+    const struct actor actor = warrant_actor(warrant, order->actor, exchange->arena);
+    struct reading reading = {
+        .arena = exchange->arena, .error = exchange->error, .warrant = warrant, .actor = &actor};
+    int code = order->flush
+                   ? queues_flush(api->sessions, clock_ms() + REQUEST_WAIT_MS, exchange->error)
+                   : 0;
+    if (code == 0)
+        code = store_begin_read(api->store, &reading.txn, exchange->error);
+    if (code != 0)
+        return warrant_hush(warrant, code, exchange->error);
+    code = reach_check(reading.txn, warrant, order->ino, reading.error);
+    if (code == 0)
+        code = access_directory(reading.txn, &actor, order->ino, order->access, reading.arena,
+                                &reading.directory, reading.error);
+    if (code == 0)
+        code = order->read(&reading, request, reply);
+    int failure = store_end(reading.txn, exchange->error);
+    return failure < 0 ? failure : code;
+}
+
+int command_check_live(const struct reading *reading)
+{
+    return ino_is_live(reading->directory.attr.ino)
+               ? 0
+               : error_set(reading->error, -EROFS, "this does not work inside a snapshot");
+}
+
+const char *command_type_name(uint32_t mode)
+{
+    if (S_ISREG(mode))
+        return "file";
+    if (S_ISDIR(mode))
+        return "directory";
+    return S_ISLNK(mode) ? "symlink" : "special";
+}

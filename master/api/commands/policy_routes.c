@@ -1,0 +1,260 @@
+#include "master/api/commands/policy_routes.h"
+
+#include <inttypes.h>
+#include <string.h>
+#include <sys/stat.h>
+
+#include "common/base/paths.h"
+#include "common/base/units.h"
+#include "common/env/clock.h"
+#include "master/chunks/census/placement.h"
+#include "master/chunks/encode/encoding.h"
+#include "master/state/policies.h"
+#include "master/state/reach.h"
+#include "master/store/entries.h"
+#include "master/store/inodes.h"
+#include "master/store/tree_walk.h"
+#include "master/tasks/reviewer.h"
+
+enum {
+    WAIT_MAX_MS = 10 * 60 * 1000
+};
+
+enum stage {
+    STAGE_DONE,
+    STAGE_SORTING,
+    STAGE_HOSTS,
+    STAGE_DELAY,
+    STAGE_ENCODING,
+    STAGE_COPYING,
+    STAGE_DROPPING,
+    STAGES
+};
+
+static const char *const STAGE_TEXTS[STAGES] = {
+    [STAGE_SORTING] = "in chunks of another policy",
+    [STAGE_HOSTS] = "waiting for more hosts to be up",
+    [STAGE_DELAY] = "waiting to be sealed, and unchanged for encode_delay",
+    [STAGE_ENCODING] = "being encoded",
+    [STAGE_COPYING] = "being copied",
+    [STAGE_DROPPING] = "stored as asked, with old copies still to go",
+};
+
+struct progress {
+    struct cluster *cluster;
+    struct policy_status *status;
+    uint64_t until_ms;
+    uint64_t ino; /* the latest file, and its policy */
+    bool asks;
+    uint32_t policy;
+    uint64_t bytes[STAGES];
+};
+
+static enum stage stage_of(const struct census *census, struct chunk *chunk, uint32_t policy)
+{
+    if (chunk->policy != policy || chunk->mixed || chunk->in_doubt)
+        return STAGE_SORTING;
+    const struct stripe *stripe = stripe_find(census, chunk);
+    uint32_t coding = stripe_wanted_coding(chunk);
+    struct tally tally = health_tally(census, chunk);
+    unsigned copies = chunk_wanted_copies(census, chunk);
+    if (stripe && stripe->coding == coding)
+        return tally.present > 0 || tally.deleting > 0 ? STAGE_DROPPING : STAGE_DONE;
+    if (!stripe && !coding && tally.whole >= copies)
+        return tally.present > copies || tally.deleting > 0 ? STAGE_DROPPING : STAGE_DONE;
+    if (census->hosts < (coding ? policy_fragments(coding) : copies))
+        return STAGE_HOSTS;
+    if (!coding)
+        return STAGE_COPYING;
+    return chunk->erasure.has_draft || (chunk->sealed && encoding_delay_is_over(census, chunk))
+               ? STAGE_ENCODING
+               : STAGE_DELAY;
+}
+
+static void learn_file(struct progress *progress, uint64_t ino)
+{
+    struct txn *txn = NULL;
+    progress->ino = ino;
+    if (store_begin_read(progress->cluster->store, &txn, NULL) == 0) {
+        progress->asks = policies_of_owner(txn, ino, &progress->policy);
+        store_end(txn, NULL);
+    }
+}
+
+static bool count_extent(void *context, uint64_t ino, const struct extent *extent)
+{
+    struct progress *progress = context;
+    struct cluster *cluster = progress->cluster;
+    if (ino != progress->ino)
+        learn_file(progress, ino);
+    cluster_lock(cluster);
+    struct chunk *chunk = chunk_find(cluster->census, extent->chunk);
+    uint32_t policy = chunk && !progress->asks ? chunk->policy : progress->policy;
+    progress->bytes[chunk ? stage_of(cluster->census, chunk, policy) : STAGE_SORTING] +=
+        extent->length;
+    progress->status->encoded_bytes += chunk && chunk->erasure.striped ? extent->length : 0;
+    progress->status->counted = !cluster->stopping && clock_ms() < progress->until_ms;
+    cluster_unlock(cluster);
+    return progress->status->counted;
+}
+
+static int count_bytes(struct http_exchange *exchange, const struct policy_request *request,
+                       struct policy_status *status)
+{
+    const struct api *api = exchange->context;
+    struct cluster *cluster = api->cluster;
+    struct progress progress = {.cluster = cluster,
+                                .status = status,
+                                .until_ms = clock_ms() + MIN(request->wait_ms, WAIT_MAX_MS)};
+    /* A change of policy could pass for done:
+     *   1. The walk finds a file stored as its old policy asks.
+     *   2. The last sweep gives that file the new policy.
+     *   3. This thread finds no sweeps.
+     * So sweeps are looked for first: once there are none, every file has its policy. */
+    if (reviewer_has_sweeps(cluster))
+        *ARENA_PUSH(exchange->arena, status->waiting) =
+            "a change of policy is still being handed down to files";
+    if (request->wait_ms == 0)
+        return 0;
+    status->counted = true;
+    int code =
+        tree_walk_extents(cluster->store, request->ino, count_extent, &progress, exchange->error);
+    for (enum stage stage = 0; stage < STAGES; stage++) {
+        status->bytes += progress.bytes[stage];
+        if (stage != STAGE_DONE && progress.bytes[stage] > 0)
+            *ARENA_PUSH(exchange->arena, status->waiting) =
+                arena_printf(exchange->arena, "%s: %s",
+                             units_size_rounded(progress.bytes[stage]).text, STAGE_TEXTS[stage]);
+    }
+    status->done_bytes = progress.bytes[STAGE_DONE];
+    status->done = status->counted && status->waiting_count == 0;
+    return code;
+}
+
+struct lookup {
+    struct txn *txn;
+    struct arena *arena;
+    const struct warrant *warrant;
+    struct policy_status *status;
+    uint64_t default_copies;
+    const char *name; /* of a file; NULL for a directory */
+};
+
+static bool list_rule(void *context, uint64_t directory, const struct policy_rule *rule)
+{
+    struct lookup *lookup = context;
+    struct arena *arena = lookup->arena;
+    if (lookup->name && !policy_pattern_matches(rule->pattern, lookup->name))
+        return false;
+    *ARENA_PUSH(arena, lookup->status->rules) = (struct rule_status){
+        arena_text(arena, rule->pattern),
+        arena_text(arena, policy_format(rule->policy, lookup->default_copies).text),
+        entries_path(lookup->txn, directory, arena)};
+    return lookup->name != NULL;
+}
+
+static int check_type(const struct attr *attr, struct error *error)
+{
+    if (!S_ISREG(attr->mode) && !S_ISDIR(attr->mode))
+        return error_set(error, -EINVAL, "only files and directories have a policy");
+    return 0;
+}
+
+/* By a name that is inside, to which it points the inode's way back. NULL if there is none. */
+static const char *path_of(struct lookup *lookup, struct inode_row *inode)
+{
+    struct txn *txn = lookup->txn;
+    if (!warrant_confines(lookup->warrant) ||
+        (inode->attr.ino == lookup->warrant->subtree && inode->attr.nlink != 0))
+        return entries_path(txn, inode->attr.ino, lookup->arena);
+    const char *name = reach_choose_name(txn, lookup->warrant, inode)
+                           ? entries_name(txn, inode, lookup->arena)
+                           : NULL;
+    return name ? path_join(lookup->arena, entries_path(txn, inode->link_parent, lookup->arena),
+                            name)
+                : NULL;
+}
+
+static int describe(struct lookup *lookup, uint64_t ino, struct error *error)
+{
+    struct arena *arena = lookup->arena;
+    struct inode_row inode, directory;
+    if (!reach_inode(lookup->txn, lookup->warrant, ino) ||
+        !inodes_find(lookup->txn, ino, arena, &inode))
+        return error_set(error, -ESTALE, "inode %" PRIu64 " does not exist", ino);
+    int code = check_type(&inode.attr, error);
+    if (code < 0)
+        return code;
+    const char *path = path_of(lookup, &inode);
+    if (!path)
+        return error_set(error, -ENOENT, "it has been removed");
+    uint64_t origin = inode.attr.policy_own ? ino : 0;
+    if (S_ISDIR(inode.attr.mode)) {
+        origin = policies_walk_rules(lookup->txn, &inode.attr, list_rule, lookup);
+    } else if (!origin && (lookup->name = entries_name(lookup->txn, &inode, arena)) &&
+               inodes_peek(lookup->txn, inode.link_parent, arena, &directory)) {
+        origin = policies_walk_rules(lookup->txn, &directory.attr, list_rule, lookup);
+    }
+    lookup->status->path = path;
+    lookup->status->policy =
+        arena_text(arena, policy_format(inode.attr.policy, lookup->default_copies).text);
+    lookup->status->set_on =
+        origin == ino ? path : (origin ? entries_path(lookup->txn, origin, arena) : "");
+    return 0;
+}
+
+static int handle_show(struct http_exchange *exchange, const void *message, void *reply)
+{
+    const struct api *api = exchange->context;
+    const struct cluster *cluster = api->cluster;
+    const struct policy_request *request = message;
+    struct lookup lookup = {.arena = exchange->arena,
+                            .warrant = warrant_of(exchange->principal, exchange->arena),
+                            .status = reply,
+                            .default_copies = cluster->census->settings.copies};
+    int code = store_begin_read(cluster->store, &lookup.txn, exchange->error);
+    if (code)
+        return code;
+    code = describe(&lookup, request->ino, exchange->error);
+    int failure = store_end(lookup.txn, exchange->error);
+    if (failure || code)
+        return failure ? failure : code;
+    return count_bytes(exchange, request, reply);
+}
+
+static int check_hosts(struct cluster *cluster, uint32_t policy, struct error *error)
+{
+    cluster_lock(cluster);
+    unsigned hosts = placement_count_hosts(cluster->census, NULL);
+    cluster_unlock(cluster);
+    if (policy_hosts(policy, 0) > hosts)
+        return error_set(error, -EINVAL,
+                         "%s needs %u hosts, and the cluster has %u: add chunkservers on more "
+                         "hosts, or choose a narrower policy",
+                         policy_format(policy, 0).text, policy_hosts(policy, 0), hosts);
+    return 0;
+}
+
+static int handle_set(struct http_exchange *exchange, const void *message, void *reply)
+{
+    const struct api *api = exchange->context;
+    struct cluster *cluster = api->cluster;
+    const struct policy_request *request = message;
+    struct op_set_policy op = {.ino = request->ino, .pattern = request->match};
+    int code = strcmp(request->policy, "inherit") == 0
+                   ? 0
+                   : policy_parse(request->policy, &op.policy, exchange->error);
+    if (code == 0 && *request->match)
+        code = policy_check_pattern(request->match, exchange->error);
+    if (code == 0)
+        code = check_hosts(cluster, op.policy, exchange->error);
+    if (code == 0)
+        code = api_apply(exchange, &(struct op){.set_policy = &op});
+    return code ? code : handle_show(exchange, request, reply);
+}
+
+void policy_routes_add(struct api *api, struct http_server *server)
+{
+    http_server_add(server, route_policy(), handle_show, api);
+    http_server_add(server, route_policy_set(), handle_set, api);
+}

@@ -1,0 +1,185 @@
+/* The routes under /v1/snapshots. */
+#include <inttypes.h>
+
+#include "common/env/clock.h"
+#include "master/api/commands/command.h"
+#include "master/state/snapshots.h"
+#include "master/store/entries.h"
+#include "master/tasks/snapshot_tasks.h"
+
+enum {
+    RESTORE_TURN_MS = 1000,
+    SAME_SECOND_MAX = 1000
+};
+
+static int check_owner(struct reading *reading, const void *request, void *reply)
+{
+    (void)request;
+    (void)reply;
+    if (reading->actor->uid != reading->directory.attr.uid &&
+        !access_is_admin(reading->txn, reading->actor))
+        return error_set(reading->error, -EPERM,
+                         "only the owner of a directory, or root, may manage its snapshots");
+    return command_check_live(reading);
+}
+
+static int allow(struct http_exchange *exchange, uint64_t ino, const struct actor *actor,
+                 bool flush)
+{
+    const struct reading_order order = {ino, actor, .flush = flush, .read = check_owner};
+    return command_read(exchange, &order, NULL, NULL);
+}
+
+static int submit(struct http_exchange *exchange, struct op op)
+{
+    return api_apply(exchange, &op);
+}
+
+static int read_list(struct reading *reading, const void *request, void *reply)
+{
+    (void)request;
+    struct txn *txn = reading->txn;
+    uint64_t ino = reading->directory.attr.ino;
+    struct snapshot_list *list = reply;
+    snapshots_list(txn, ino, reading->arena, list);
+    list->covered = entries_find(txn, ino, SNAPSHOTS_NAME) != 0;
+
+    struct schedule_row schedule;
+    store_get(txn, TABLE_SCHEDULES, KEY(ino), NULL, &schedule);
+    list->every_ms = schedule.every_ms;
+    list->keep = schedule.keep;
+
+    struct restore_row restore;
+    struct snapshot_row source;
+    if (store_get(txn, TABLE_RESTORES, KEY(ino), reading->arena, &restore) &&
+        !restore.progress.done && history_snapshot(txn, restore.top, reading->arena, &source))
+        list->restoring = source.name;
+    return command_check_live(reading);
+}
+
+int api_snapshot_list(struct http_exchange *exchange, const void *request_in, void *reply)
+{
+    const struct snapshot_request *request = request_in;
+    const struct reading_order order = {request->ino, &request->actor, X_OK, .read = read_list};
+    return command_read(exchange, &order, request, reply);
+}
+
+/* Lists only the snapshot that the operation `request` took, if it has. */
+static int read_taken(struct reading *reading, const void *request, void *reply)
+{
+    const struct op_take_snapshot *take = request;
+    struct snapshot_list all = {0};
+    struct snapshot_list *list = reply;
+    int code = read_list(reading, NULL, &all);
+    *list = all;
+    list->snapshots_count = 0;
+    for (size_t i = all.snapshots_count; i-- > 0 && list->snapshots_count == 0;) {
+        struct snapshot_row row;
+        if (history_snapshot(reading->txn, all.snapshots[i].ino, reading->arena, &row) &&
+            row.id == take->id) {
+            list->snapshots = &all.snapshots[i];
+            list->snapshots_count = 1;
+        }
+    }
+    return code;
+}
+
+int api_snapshot_create(struct http_exchange *exchange, const void *request_in, void *reply)
+{
+    const struct snapshot_request *request = request_in;
+    const struct snapshot_list *list = reply;
+    bool named = request->name[0] != '\0';
+    const char *stem = named ? request->name : snapshot_tasks_name_for_now("", exchange->arena);
+    struct op_take_snapshot take = {request->ino, stem,
+                                    .id = request->id ? request->id : random_id()};
+    const struct reading_order order = {request->ino, &request->actor, .read = read_taken};
+    int code = allow(exchange, request->ino, &request->actor, true);
+    if (code == 0)
+        code = command_read(exchange, &order, &take, reply);
+    if (code < 0 || list->snapshots_count > 0)
+        return code;
+    code = submit(exchange, (struct op){.take_snapshot = &take});
+    for (unsigned number = 2; code == -EEXIST && !named && number < SAME_SECOND_MAX; number++) {
+        take.name = arena_printf(exchange->arena, "%s-%u", stem, number);
+        code = submit(exchange, (struct op){.take_snapshot = &take});
+    }
+    return code < 0 ? code : command_read(exchange, &order, &take, reply);
+}
+
+int api_snapshot_delete(struct http_exchange *exchange, const void *request_in, void *reply)
+{
+    (void)reply;
+    const struct snapshot_request *request = request_in;
+    struct op_delete_snapshot op = {request->ino, request->name};
+    int code = allow(exchange, request->ino, &request->actor, false);
+    return code < 0 ? code : submit(exchange, (struct op){.delete_snapshot = &op});
+}
+
+int api_snapshot_schedule(struct http_exchange *exchange, const void *request_in, void *reply)
+{
+    (void)reply;
+    const struct schedule_request *request = request_in;
+    struct op_schedule_snapshots op = {request->ino, request->every_ms, request->keep};
+    int code = allow(exchange, request->ino, &request->actor, false);
+    return code < 0 ? code : submit(exchange, (struct op){.schedule_snapshots = &op});
+}
+
+/* The restore may have given the directory to another owner, so its id is the permission here. */
+static int read_restore(struct reading *reading, const void *request, void *reply)
+{
+    (void)request;
+    store_get(reading->txn, TABLE_RESTORES, KEY(reading->directory.attr.ino), reading->arena,
+              reply);
+    return 0;
+}
+
+/* Owning a directory gives no right over what others have in it. So for a mapped user the restore
+ * runs as under a token for that user and that directory. */
+static int start_restore(struct http_exchange *exchange, const struct snapshot_request *request)
+{
+    struct principal user = *exchange->principal;
+    const struct actor actor =
+        warrant_actor(warrant_of(&user, exchange->arena), &request->actor, exchange->arena);
+    if (actor.mapped && actor.uid != 0 && user.mapping != MAP_ALL) {
+        user.subtree = request->ino;
+        user.mapping = MAP_ALL;
+        user.uid = actor.uid;
+        user.gid = actor.groups_count > 0 ? (uint32_t)MIN(actor.groups[0], UINT32_MAX) : UINT32_MAX;
+    }
+    struct http_exchange narrowed = *exchange;
+    narrowed.principal = &user;
+    struct op_start_restore start = {request->ino, request->name, request->id};
+    return submit(&narrowed, (struct op){.start_restore = &start});
+}
+
+int api_snapshot_restore(struct http_exchange *exchange, const void *request_in, void *reply)
+{
+    const struct snapshot_request *request = request_in;
+    if (request->id == 0)
+        return error_set(exchange->error, -EINVAL, "id: a restore needs one");
+    const struct reading_order order = {request->ino, &request->actor, .read = read_restore};
+    struct restore_row row = {0};
+    int code = command_read(exchange, &order, request, &row);
+    if (code == 0 && row.id != request->id) {
+        row = (struct restore_row){.id = request->id};
+        code = allow(exchange, request->ino, &request->actor, true);
+        if (code == 0)
+            code = start_restore(exchange, request);
+    }
+    const struct api *api = exchange->context;
+    uint64_t until_ms = clock_ms() + RESTORE_TURN_MS;
+    while (code == 0 && row.id == request->id && !row.progress.done && clock_ms() < until_ms) {
+        code = snapshot_tasks_continue_restore(api->committer, request->ino, exchange->error);
+        if (code == 0)
+            code = command_read(exchange, &order, request, &row);
+    }
+    if (code < 0)
+        return warrant_hush(warrant_of(exchange->principal, exchange->arena), code,
+                            exchange->error);
+    if (row.id == request->id && row.failure && row.failure[0] != '\0')
+        return error_set(exchange->error, -EIO, "the restore has stopped halfway: %s", row.failure);
+    /* Only one that is done can give way to another. */
+    *(struct restore_progress *)reply =
+        row.id == request->id ? row.progress : (struct restore_progress){.done = true};
+    return 0;
+}

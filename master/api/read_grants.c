@@ -1,0 +1,70 @@
+#include "master/api/read_grants.h"
+
+#include "common/env/clock.h"
+#include "common/wire/slice.h"
+#include "master/auth/issuer.h"
+
+/* A chunk_map, by id. */
+struct atlas {
+    GHashTable *chunks, *servers;
+    struct arena *arena;
+};
+
+struct issued_grant grants_for_session(struct http_exchange *exchange)
+{
+    const struct api *api = exchange->context;
+    if (!principal_is_unconfined(exchange->principal))
+        return (struct issued_grant){0};
+    return issuer_sign(api->issuer, (struct chunk_grant){.kind = GRANT_READ_ALL}, clock_ms(),
+                       exchange->arena);
+}
+
+static struct grant_fragment describe_fragment(const struct atlas *atlas, uint64_t chunk)
+{
+    const struct chunk_location *location = g_hash_table_lookup(atlas->chunks, &chunk);
+    struct grant_fragment fragment = {.chunk = chunk, .lost = location->lost};
+    for (size_t i = 0; i < MIN(location->servers_count, GRANT_SOURCES_MAX); i++) {
+        const struct server_info *server =
+            g_hash_table_lookup(atlas->servers, &location->servers[i]);
+        *ARENA_PUSH(atlas->arena, fragment.sources) = server->address;
+    }
+    return fragment;
+}
+
+static struct chunk_grant describe_extent(const struct atlas *atlas, const struct extent *extent)
+{
+    struct chunk_grant grant = {.kind = GRANT_READ_RANGE,
+                                .chunk = extent->chunk,
+                                .from = extent->chunk_offset,
+                                .to = extent->chunk_offset + extent->length};
+    const struct chunk_location *location = g_hash_table_lookup(atlas->chunks, &extent->chunk);
+    if (!location || !location->coding)
+        return grant;
+    grant.coding = location->coding;
+    grant.slices = slices_for(location->length);
+    for (size_t i = 0; i < location->fragments_count; i++)
+        *ARENA_PUSH(atlas->arena, grant.fragments) =
+            describe_fragment(atlas, location->fragments[i]);
+    return grant;
+}
+
+void grants_for_view(struct http_exchange *exchange, struct view *view)
+{
+    const struct api *api = exchange->context;
+    struct arena *arena = exchange->arena;
+    if (principal_is_unconfined(exchange->principal)) {
+        *ARENA_PUSH(arena, view->grants) = grants_for_session(exchange);
+        return;
+    }
+    g_autoptr(GHashTable) chunks = g_hash_table_new(g_int64_hash, g_int64_equal);
+    g_autoptr(GHashTable) servers = g_hash_table_new(g_int64_hash, g_int64_equal);
+    for (size_t i = 0; i < view->map.chunks_count; i++)
+        g_hash_table_insert(chunks, &view->map.chunks[i].chunk, &view->map.chunks[i]);
+    for (size_t i = 0; i < view->map.servers_count; i++)
+        g_hash_table_insert(servers, &view->map.servers[i].id, &view->map.servers[i]);
+    const struct atlas atlas = {chunks, servers, arena};
+    const struct inode_view *file = view->inodes;
+    for (size_t i = 0; i < file->extents_count; i++)
+        *ARENA_PUSH(arena, view->grants) =
+            issuer_sign(api->issuer, describe_extent(&atlas, &file->extents[i]), clock_ms(), arena);
+}

@@ -1,0 +1,19 @@
+/* The two secret files in a master's data folder, both with mode 0600:
+ *
+ *   credentials   the first admin's
+ *   key           a signing_key in JSON, which can be read while the master runs
+ *
+ * Each is a copy of what the store holds and is replaced at one stroke, so a crash at any point
+ * leaves nothing that the next start does not put right. */
+#pragma once
+
+#include "master/auth/authority_settings.h"
+#include "master/auth/keys.h"
+
+/* Brings them up to date. `credentials` is left alone once its token has been revoked, or if
+ * someone has put other credentials of this cluster there. -ENOKEY while the store has no keys. */
+int key_files_write(struct store *store, const struct authority_settings *settings,
+                    const char *folder, struct error *error);
+
+/* Admin's credentials that last a short while, from the file `key` alone. */
+int key_files_rescue(const char *folder, struct credentials *credentials, struct error *error);

@@ -1,0 +1,83 @@
+#include "master/chunks/census/census.h"
+
+#include "common/wire/slice.h"
+#include "master/chunks/census/chunk_table.h"
+#include "master/chunks/census/faults.h"
+#include "master/chunks/census/jobs.h"
+#include "master/chunks/census/servers.h"
+
+guint census_hash_id(const void *id)
+{
+    return (guint)((*(const uint64_t *)id * UINT64_C(0x9e3779b97f4a7c15)) >> 32);
+}
+
+struct census *census_new(const struct cluster_settings *settings, uint64_t seed)
+{
+    struct census *census = g_new0(struct census, 1);
+    struct cluster_settings *own = &census->settings;
+    *own = *settings;
+    own->min_copies = MIN(own->min_copies, own->copies);
+    own->suspect_time_ms = MAX(own->suspect_time_ms, 3 * own->heartbeat_interval_ms);
+    own->dead_time_ms = MAX(own->dead_time_ms, own->suspect_time_ms);
+
+    census->now = 1;
+    census->random = g_rand_new_with_seed((guint32)seed);
+    census->next_job = seed; /* outcomes of an earlier master's jobs must match none of ours */
+    census->servers = g_ptr_array_new_with_free_func(server_free);
+    census->servers_by_id = g_hash_table_new(census_hash_id, g_int64_equal);
+    census->domains = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, g_free);
+    census->open_chunks = g_hash_table_new(census_hash_id, g_int64_equal);
+    census->troubles = g_hash_table_new_full(census_hash_id, g_int64_equal, trouble_free, NULL);
+    census->jobs = g_hash_table_new_full(census_hash_id, g_int64_equal, job_free, NULL);
+    census->stripes = g_hash_table_new_full(census_hash_id, g_int64_equal, g_free, NULL);
+    census->drafts = g_hash_table_new_full(census_hash_id, g_int64_equal, g_free, NULL);
+    census->to_record = g_array_new(false, false, sizeof(struct agreed_digest));
+    return census;
+}
+
+void census_free(struct census *census)
+{
+    for (size_t i = 0; i < CENSUS_SHARDS; i++)
+        if (census->shards[i])
+            g_hash_table_destroy(census->shards[i]);
+    for (size_t i = 0; i < URGENCY_COUNT; i++)
+        id_queue_clear(&census->waiting[i]);
+    id_queue_clear(&census->touched);
+    id_queue_clear(&census->to_seal);
+    id_queue_clear(&census->to_delete);
+    id_queue_clear(&census->to_encode);
+    id_queue_clear(&census->to_switch);
+    id_queue_clear(&census->to_review);
+    g_hash_table_destroy(census->drafts);
+    g_hash_table_destroy(census->stripes);
+    g_queue_clear_full(&census->faults, g_free);
+    g_array_free(census->to_record, true);
+    g_hash_table_destroy(census->jobs);
+    g_hash_table_destroy(census->troubles);
+    g_hash_table_destroy(census->open_chunks);
+    g_hash_table_destroy(census->domains);
+    g_hash_table_destroy(census->servers_by_id);
+    g_ptr_array_free(census->servers, true);
+    g_rand_free(census->random);
+    g_free(census);
+}
+
+void census_survey(struct census *census, bool unsure)
+{
+    census->shards_left = CENSUS_SHARDS;
+    if (unsure)
+        census->shards_unsure = CENSUS_SHARDS;
+}
+
+uint64_t census_chunk_capacity(const struct census *census)
+{
+    return census->settings.chunk_size / SLICE_SIZE * SLICE_PAYLOAD;
+}
+
+unsigned census_widest_policy(const struct census *census)
+{
+    unsigned hosts = FRAGMENTS_MAX;
+    while (hosts > census->settings.copies && census->needing_hosts[hosts] == 0)
+        hosts--;
+    return hosts;
+}

@@ -1,0 +1,127 @@
+/* The census: which chunkservers there are, and which of them hold which chunks.
+ *
+ * It is plain state, with no lock, socket, store or clock. Heartbeats (reports.h) and committed
+ * rows (chunk_table.h) change it, and the planner (planner.h) turns it into jobs and operations.
+ *
+ * 1. Its time runs only while the master does, so a paused master sees no server fall silent.
+ * 2. No function does more than a bounded amount of work. What concerns all chunks, such as the
+ * loss of a server, only asks for a survey, which the planner makes a shard at a time.
+ * 3. A copy is dropped only while enough others are confirmed: see health.h. */
+#pragma once
+
+#include "common/wire/policy.h"
+#include "master/chunks/census/cluster_settings.h"
+#include "master/chunks/census/id_queue.h"
+
+#define CHUNK_FORMAT "%016" G_GINT64_MODIFIER "x"
+
+enum {
+    CENSUS_SHARDS = 2048,
+    CENSUS_FAULTS = 32
+};
+
+enum chunk_health {
+    HEALTH_OK,
+    HEALTH_DEGRADED,
+    HEALTH_DAMAGED,
+    HEALTH_MISSING,
+    HEALTH_COUNT
+};
+
+/* The order in which chunks get their transfers. */
+enum urgency {
+    URGENCY_LAST_COPY,
+    URGENCY_TWO_COPIES,
+    URGENCY_MORE_COPIES,
+    URGENCY_REPLACE, /* redundant already: drain and compaction */
+    URGENCY_MOVE,    /* for balance or for a better spread */
+    URGENCY_COUNT
+};
+
+struct agreed_digest {
+    uint64_t chunk;
+    uint8_t sha256[32];
+};
+
+struct encoding_pause {
+    uint64_t until;
+    uint32_t failures; /* in a row */
+};
+
+struct census {
+    struct cluster_settings settings; /* with the bounds between them enforced */
+    uint64_t now;                     /* milliseconds that the master has run, from 1 */
+    GRand *random;
+
+    /* servers.c */
+    GPtrArray *servers;           /* struct server, by index; none is ever removed */
+    GHashTable *servers_by_id;    /* forgotten ones too */
+    GHashTable *domains;          /* the name of a host, rack or zone -> its number */
+    uint32_t unknown;             /* servers that may yet report copies of which we know nothing */
+    uint32_t away;                /* servers that are not live */
+    uint32_t racks, zones;        /* that can take copies */
+    uint32_t hosts, member_hosts; /* that can; and that are not draining or written off */
+    uint64_t most_free, most_traffic;
+    double fill;                 /* the share of their space that servers should have filled */
+    bool unbalanced;             /* one of them is too far from that */
+    uint64_t orphans_kept_until; /* after a restore, a newer store may yet turn up */
+    uint64_t gathering_until;    /* more servers are probably about to call */
+    uint64_t joined_at;          /* when a server last finished its first report after being away */
+
+    /* chunk_table.c */
+    GHashTable *shards[CENSUS_SHARDS]; /* sets of struct chunk; NULL until needed */
+    GHashTable *open_chunks;
+    GHashTable *troubles; /* struct trouble, by chunk id */
+    struct chunk_counts counts;
+    uint64_t empty_bytes; /* the part of counts.stored_bytes in chunks with no live bytes */
+    uint64_t health[HEALTH_COUNT];             /* chunks, as of their latest visits */
+    uint64_t written_at;                       /* when a mount last committed bytes */
+    uint64_t mixed;                            /* chunks whose files have different policies */
+    uint64_t needing_hosts[FRAGMENTS_MAX + 1]; /* chunks with live bytes, by their policies */
+    uint64_t spare_hosts[CHAIN_MAX + 1], spare_racks[CHAIN_MAX + 1]; /* by those fields of theirs */
+    struct id_queue to_review;
+
+    /* stripes.c and encoding.c */
+    GHashTable *stripes, *drafts; /* struct stripe, by the id of its whole */
+    uint64_t encoding_bytes;      /* of the chunks that have drafts */
+    struct encoding_pause first_tries, retries;
+    bool more_to_encode; /* a survey found more than it could queue */
+
+    /* planner.c */
+    struct id_queue touched;
+    struct id_queue waiting[URGENCY_COUNT];
+    uint32_t next_shard;
+    uint32_t shards_left;   /* in this survey */
+    uint32_t shards_unsure; /* until `health` is true again */
+    uint64_t next_survey;
+    bool more_moves; /* a survey found more moves than it could queue */
+
+    /* Operations that the planner wants. */
+    struct id_queue to_seal;
+    struct id_queue to_delete;
+    struct id_queue to_encode;
+    struct id_queue to_switch;
+    GArray *to_record; /* struct agreed_digest */
+
+    /* jobs.c */
+    GHashTable *jobs; /* struct pending_job, by id */
+    uint64_t next_job;
+    struct work_counts work;
+
+    /* faults.c */
+    GQueue faults; /* the latest few, oldest first */
+    uint64_t log_second;
+    uint32_t log_lines; /* in that second */
+};
+
+struct census *census_new(const struct cluster_settings *settings, uint64_t seed);
+void census_free(struct census *census);
+
+/* Has every chunk looked at again. With `unsure`, the counts of health are void until then. */
+void census_survey(struct census *census, bool unsure);
+
+uint64_t census_chunk_capacity(const struct census *census);
+unsigned census_widest_policy(const struct census *census); /* in hosts; at least `copies` */
+
+/* For tables whose keys are, or start with, a uint64_t. */
+guint census_hash_id(const void *id);

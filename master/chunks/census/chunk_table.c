@@ -1,0 +1,340 @@
+#include "master/chunks/census/chunk_table.h"
+
+#include <string.h>
+
+#include "common/wire/slice.h"
+#include "master/chunks/census/faults.h"
+#include "master/chunks/census/stripes.h"
+
+_Static_assert(CHUNK_COPIES_MAX < 1 << 6, "copy_count has six bits");
+_Static_assert(sizeof(struct chunk) <= 56, "ten million of these must fit in memory");
+
+/* Another multiplier than census_hash_id's, or each shard would use only part of its table. */
+static size_t shard_of(uint64_t id)
+{
+    return (size_t)((id * UINT64_C(0xd6e8feb86659fd93)) >> 40) % CENSUS_SHARDS;
+}
+
+struct chunk *chunk_find(const struct census *census, uint64_t id)
+{
+    GHashTable *shard = census->shards[shard_of(id)];
+    return shard ? g_hash_table_lookup(shard, &id) : NULL;
+}
+
+uint64_t chunk_disk_bytes(uint64_t length)
+{
+    return ((uint64_t)slices_for(length) + 1) * SLICE_SIZE; /* the header takes one block */
+}
+
+uint32_t chunk_digest_of(struct bytes sha256)
+{
+    uint32_t digest = 0;
+    if (sha256.length != 32)
+        return 0;
+    memcpy(&digest, sha256.data, sizeof digest);
+    return digest ? digest : 1;
+}
+
+unsigned chunk_most_copies(const struct census *census, const struct chunk *chunk)
+{
+    return chunk->erasure.is_fragment ? 1 : policy_copies(chunk->policy, census->settings.copies);
+}
+
+unsigned chunk_wanted_copies(const struct census *census, const struct chunk *chunk)
+{
+    unsigned most = chunk_most_copies(census, chunk);
+    if (!policy_is_coded(chunk->policy) || chunk_is_filling(chunk) || chunk->mixed ||
+        !stripe_wanted_coding(chunk) || census->member_hosts < policy_fragments(chunk->policy))
+        return most;
+    return MIN(most, MAX((unsigned)census->settings.copies, 2));
+}
+
+void chunk_stamp(const struct census *census, struct chunk *chunk)
+{
+    chunk->changed_at = census->now & ((UINT64_C(1) << 40) - 1); /* 34 years of one term */
+}
+
+void chunk_ask_review(struct census *census, struct chunk *chunk)
+{
+    if (!chunk->review_queued)
+        id_queue_push(&census->to_review, chunk->id);
+    chunk->review_queued = true;
+}
+
+static void count_health(struct census *census, const struct chunk *chunk, int sign)
+{
+    census->health[chunk->repair.health] += (uint64_t)sign;
+    census->spare_hosts[chunk->spare_hosts] += (uint64_t)sign;
+    census->spare_racks[chunk->spare_racks] += (uint64_t)sign;
+}
+
+void chunk_set_health(struct census *census, struct chunk *chunk, enum chunk_health health,
+                      const struct spare *spare)
+{
+    unsigned hosts = spare ? MIN(spare->hosts + 1, CHAIN_MAX) : 0;
+    unsigned racks = spare ? MIN(spare->racks + 1, CHAIN_MAX) : 0;
+    if (health == chunk->repair.health && hosts == chunk->spare_hosts &&
+        racks == chunk->spare_racks)
+        return;
+    count_health(census, chunk, -1);
+    chunk->repair.health = health & 3U;
+    chunk->spare_hosts = hosts & 15U;
+    chunk->spare_racks = racks & 15U;
+    count_health(census, chunk, 1);
+}
+
+void chunk_touch(struct census *census, struct chunk *chunk)
+{
+    /* A survey that has just begun will come by anyway. */
+    if (chunk->touched || census->shards_unsure == CENSUS_SHARDS)
+        return;
+    chunk->touched = true;
+    id_queue_push(&census->touched, chunk->id);
+}
+
+static void chunk_free(void *pointer)
+{
+    struct chunk *chunk = pointer;
+    if (chunk->copy_count > CHUNK_INLINE_COPIES)
+        g_free(chunk->copies.many);
+    g_free(chunk);
+}
+
+/* `sign` is 1 to add the chunk to the census's sums, and -1 to take it out. */
+static void count_bytes(struct census *census, const struct chunk *chunk, int sign)
+{
+    uint64_t bytes = (uint64_t)sign * chunk_disk_bytes(chunk->length);
+    census->mixed += chunk->mixed ? (uint64_t)sign : 0;
+    if (chunk->live > 0)
+        census->needing_hosts[policy_hosts(chunk->policy, census->settings.copies)] +=
+            (uint64_t)sign;
+    census->counts.stored_bytes += bytes;
+    census->counts.live_bytes += (uint64_t)sign * chunk->live;
+    census->empty_bytes += chunk->live == 0 ? bytes : 0;
+}
+
+void chunk_set_live(struct census *census, struct chunk *chunk, uint32_t live)
+{
+    count_bytes(census, chunk, -1);
+    chunk->live = live;
+    count_bytes(census, chunk, 1);
+}
+
+static struct chunk *chunk_add(struct census *census, uint64_t id, const struct chunk_row *row)
+{
+    GHashTable **shard = &census->shards[shard_of(id)];
+    if (!*shard)
+        *shard = g_hash_table_new_full(census_hash_id, g_int64_equal, chunk_free, NULL);
+    struct chunk *chunk = g_malloc0(row->whole ? sizeof(struct fragment) : sizeof(struct chunk));
+    chunk->id = id;
+    chunk->sealed = row->sealed;
+    chunk_stamp(census, chunk);
+    g_hash_table_add(*shard, chunk);
+    if (row->whole) {
+        chunk->erasure.is_fragment = chunk->sealed = true;
+        chunk->length = (uint32_t)row->length;
+        census->counts.fragments++;
+        stripes_take_fragment(census, chunk, row);
+        return chunk;
+    }
+    census->counts.total++;
+    count_bytes(census, chunk, 1);
+    count_health(census, chunk, 1);
+    if (row->sealed)
+        return chunk;
+
+    g_hash_table_add(census->open_chunks, chunk);
+    for (size_t i = 0; i < row->chain_count; i++) {
+        struct server *server = server_find(census, row->chain[i]);
+        if (server)
+            copy_add(chunk, server, COPY_UNCONFIRMED);
+        if (!server || server->draining ||
+            (server->state != SERVER_LIVE && server->state != SERVER_AWAITED))
+            chunk->repair.chain_broken = true;
+    }
+    return chunk;
+}
+
+static void chunk_delete(struct census *census, struct chunk *chunk)
+{
+    while (chunk->copy_count > 0) {
+        struct copy *copy = chunk_copies(chunk);
+        struct server *server = copy_server(census, copy);
+        if (server->state != SERVER_FORGOTTEN)
+            id_queue_push(&server->deleted, chunk->id);
+        copy_remove(census, chunk, copy);
+    }
+    trouble_clear(census, chunk);
+    stripes_forget(census, chunk);
+    if (chunk->erasure.is_fragment) {
+        census->counts.fragments--;
+    } else {
+        census->counts.total--;
+        count_bytes(census, chunk, -1);
+        count_health(census, chunk, -1);
+        census->work.deleted_chunks++;
+    }
+    g_hash_table_remove(census->open_chunks, chunk);
+    g_hash_table_remove(census->shards[shard_of(chunk->id)], chunk);
+}
+
+static void take_policy(struct census *census, struct chunk *chunk, const struct chunk_row *row)
+{
+    uint32_t policy = policy_check(row->policy, NULL) == 0 ? row->policy : POLICY_DEFAULT;
+    if (row->doubts > 0 || row->mixed)
+        chunk_ask_review(census, chunk);
+    if (policy == chunk->policy && row->mixed == chunk->mixed &&
+        (row->doubts > 0) == chunk->in_doubt)
+        return;
+    count_bytes(census, chunk, -1);
+    chunk->policy = policy & 0x7FFU;
+    chunk->mixed = row->mixed;
+    chunk->in_doubt = row->doubts > 0;
+    chunk->compaction.kept = false;
+    count_bytes(census, chunk, 1);
+    chunk_touch(census, chunk);
+}
+
+static void take_bytes(struct census *census, struct chunk *chunk, const struct chunk_row *row)
+{
+    uint32_t length = (uint32_t)row->length;
+    uint32_t live = (uint32_t)MIN(row->live, row->length);
+    bool only_digest = length == chunk->length && live == chunk->live &&
+                       row->sealed == chunk->sealed && row->live <= row->length;
+    if (only_digest && !chunk->repair.chain_broken)
+        return;
+    uint64_t growth = chunk_disk_bytes(length) - chunk_disk_bytes(chunk->length);
+    FOR_EACH_COPY (copy, chunk) {
+        struct server *server = copy_server(census, copy);
+        server->stored += growth;
+        server->appended += server->boot != 0 && !chunk->sealed ? growth : 0;
+    }
+    if (!chunk->sealed && length > chunk->length)
+        census->written_at = census->now;
+    if (row->sealed && !chunk->sealed) {
+        g_hash_table_remove(census->open_chunks, chunk);
+        chunk->repair.chain_broken = false;
+    }
+    count_bytes(census, chunk, -1);
+    chunk->length = length;
+    chunk->live = live;
+    count_bytes(census, chunk, 1);
+    chunk->sealed = row->sealed;
+    chunk_stamp(census, chunk);
+    chunk->compaction.examined = chunk->compaction.kept = false;
+    chunk_touch(census, chunk);
+}
+
+void chunk_update(struct census *census, uint64_t id, const struct chunk_row *row)
+{
+    struct chunk *chunk = chunk_find(census, id);
+    if (!row) {
+        if (chunk)
+            chunk_delete(census, chunk);
+        return;
+    }
+    if (!chunk)
+        chunk = chunk_add(census, id, row);
+    if (row->sha256.length > 0) {
+        chunk->digest = chunk_digest_of(row->sha256);
+        chunk->digest_stored = true;
+    }
+    if (chunk->erasure.is_fragment)
+        return;
+    take_policy(census, chunk, row);
+    take_bytes(census, chunk, row);
+    stripes_take_whole(census, chunk, row);
+}
+
+void chunk_doubt_copies(struct chunk *chunk)
+{
+    FOR_EACH_COPY (copy, chunk)
+        copy->doubted |= copy->state == COPY_GOOD;
+}
+
+void chunks_break_chains(struct census *census, const struct server *server)
+{
+    GHashTableIter iter;
+    void *key = NULL;
+    g_hash_table_iter_init(&iter, census->open_chunks);
+    while (g_hash_table_iter_next(&iter, &key, NULL)) {
+        struct chunk *chunk = key;
+        if (copy_find(chunk, server)) {
+            chunk->repair.chain_broken = true;
+            chunk_touch(census, chunk);
+        }
+    }
+}
+
+struct copy *copy_find(struct chunk *chunk, const struct server *server)
+{
+    FOR_EACH_COPY (copy, chunk)
+        if (copy->server == server->index)
+            return copy;
+    return NULL;
+}
+
+struct copy *copy_add(struct chunk *chunk, struct server *server, enum copy_state state)
+{
+    if (chunk->copy_count == CHUNK_COPIES_MAX)
+        return NULL;
+    if (chunk->copy_count == CHUNK_INLINE_COPIES) {
+        struct copy *many = g_new(struct copy, CHUNK_INLINE_COPIES + 1);
+        memcpy(many, chunk->copies.few, sizeof chunk->copies.few);
+        chunk->copies.many = many;
+    } else if (chunk->copy_count > CHUNK_INLINE_COPIES) {
+        chunk->copies.many = g_renew(struct copy, chunk->copies.many, chunk->copy_count + 1U);
+    }
+    chunk->copy_count++;
+    struct copy *copy = &chunk_copies(chunk)[chunk->copy_count - 1];
+    *copy = (struct copy){.server = server->index, .report = server->report, .state = state & 7U};
+    server->copies++;
+    server->mentioned++;
+    server->stored += chunk_disk_bytes(chunk->length);
+    return copy;
+}
+
+void copy_remove(const struct census *census, struct chunk *chunk, struct copy *copy)
+{
+    struct server *server = copy_server(census, copy);
+    copy_set_outgoing(census, chunk, copy, false, false);
+    server->copies--;
+    server->mentioned -= copy->report == server->report;
+    server->stored -= chunk_disk_bytes(chunk->length);
+
+    struct copy *copies = chunk_copies(chunk);
+    *copy = copies[--chunk->copy_count];
+    if (chunk->copy_count == CHUNK_INLINE_COPIES) {
+        memcpy(chunk->copies.few, copies, sizeof chunk->copies.few);
+        g_free(copies);
+    }
+}
+
+void copy_mention(struct server *server, struct copy *copy)
+{
+    server->mentioned += copy->report != server->report;
+    copy->report = server->report;
+}
+
+void copy_set_outgoing(const struct census *census, const struct chunk *chunk, struct copy *copy,
+                       bool leaving, bool deleting)
+{
+    struct server *server = copy_server(census, copy);
+    if (copy->leaving || copy->deleting)
+        server->outgoing -= chunk_disk_bytes(chunk->length);
+    copy->leaving = leaving;
+    copy->deleting = deleting;
+    if (leaving || deleting)
+        server->outgoing += chunk_disk_bytes(chunk->length);
+}
+
+bool copy_has_vanished(const struct census *census, const struct copy *copy)
+{
+    const struct server *server = copy_server(census, copy);
+    if (server->state == SERVER_FORGOTTEN)
+        return true;
+    if (copy->busy || copy->state == COPY_UNCONFIRMED)
+        return false;
+    return (uint8_t)(copy->report - server->finished_report) >
+           (uint8_t)(server->report - server->finished_report);
+}

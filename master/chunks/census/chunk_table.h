@@ -1,0 +1,154 @@
+/* The chunks of the census, and their copies. A chunk with three copies takes 56 bytes and its
+ * place in a hash table; whatever only a few chunks need is kept elsewhere (faults.h, jobs.h). */
+#pragma once
+
+#include "master/chunks/census/servers.h"
+
+enum copy_state {
+    /* It was in the chain, or is long enough, but has not been reported sealed. It may look stale:
+     *   1. The chunkserver measures the copy for a report.
+     *   2. An append lands on it, and is committed.
+     *   3. The report arrives, with less than the committed length.
+     * So only a seal job can tell that it is stale or gone. */
+    COPY_UNCONFIRMED,
+    COPY_GOOD,      /* sealed at the committed length, with no known damage */
+    COPY_DAMAGED,   /* some slices are bad; readers can use the rest */
+    COPY_STALE,     /* shorter than the committed length */
+    COPY_DIFFERENT, /* its checksums hold, but its SHA-256 is not the chunk's */
+    COPY_ABSENT,    /* not there: kept only while it has a job, which may be making it */
+};
+
+struct copy {
+    uint32_t digest; /* 32 bits of its SHA-256, or 0 */
+    unsigned server : 16;
+    unsigned report : 8;  /* see struct server */
+    unsigned state : 3;   /* enum copy_state */
+    bool busy : 1;        /* it has a job; never more than one */
+    bool deleting : 1;    /* and that job deletes it */
+    bool leaving : 1;     /* another is being made to take its place */
+    bool doubted : 1;     /* it is to be verified */
+    bool looks_short : 1; /* in its latest report */
+};
+
+enum {
+    CHUNK_INLINE_COPIES = 3,
+    CHUNK_COPIES_MAX = 32
+};
+
+/* Each kind of work has one byte of a chunk's record. */
+
+/* Whether the copies are in order, and what is being done about it. */
+struct chunk_repair {
+    uint8_t health : 2;    /* enum chunk_health, as counted in the census */
+    uint8_t waiting : 3;   /* 1 + the urgency at which it is queued, or 0 */
+    bool chain_broken : 1; /* it is open, and must be sealed */
+    bool troubled : 1;     /* see trouble_find */
+    bool checking : 1;     /* fsck wants to see it as it is */
+};
+
+struct chunk_compaction {
+    bool filling : 1;  /* extents are about to be pointed at it */
+    bool examined : 1; /* its extents have been looked at since it changed */
+    bool kept : 1;     /* nothing has been found to merge it with since it changed */
+};
+
+/* stripes.h explains fragments, stripes and drafts. */
+struct chunk_erasure {
+    bool is_fragment : 1;
+    bool in_draft : 1; /* it is a fragment of a draft */
+    bool striped : 1;
+    bool has_draft : 1;
+    bool queued : 1; /* to be encoded */
+    bool failed : 1; /* its last draft was given up */
+};
+
+struct chunk {
+    uint64_t id;
+    uint64_t changed_at : 40; /* when its length, its live bytes or its being sealed last changed */
+    /* 1 + what it can lose, as counted in the census; 0 without live bytes */
+    unsigned spare_hosts : 4, spare_racks : 4;
+    unsigned policy : 11;
+    bool in_doubt : 1; /* its files may ask for another policy: see tasks/reviewer.h */
+    bool mixed : 1;    /* they ask for different ones */
+    bool review_queued : 1;
+    bool touched : 1;   /* queued for a visit */
+    bool requested : 1; /* queued for an operation */
+    uint32_t length;
+    uint32_t live;   /* at most `length` */
+    uint32_t digest; /* 32 bits of the SHA-256 that its copies agreed on, or 0 */
+    uint8_t copy_count : 6;
+    bool sealed : 1;
+    bool digest_stored : 1;
+    struct chunk_repair repair;
+    struct chunk_compaction compaction;
+    struct chunk_erasure erasure;
+    union {
+        struct copy few[CHUNK_INLINE_COPIES];
+        struct copy *many;
+    } copies;
+};
+
+/* Nothing points to it yet, but compaction or encoding is about to make use of it. */
+static inline bool chunk_is_filling(const struct chunk *chunk)
+{
+    return chunk->compaction.filling || chunk->erasure.in_draft;
+}
+
+struct chunk *chunk_find(const struct census *census, uint64_t id);
+
+/* Brings the census in step with a committed row; NULL if that was deleted. */
+void chunk_update(struct census *census, uint64_t id, const struct chunk_row *row);
+
+/* For when it is known better than the row says. */
+void chunk_set_live(struct census *census, struct chunk *chunk, uint32_t live);
+
+void chunk_touch(struct census *census, struct chunk *chunk);       /* the planner will visit it */
+uint64_t chunk_disk_bytes(uint64_t length);                         /* that one copy takes */
+uint32_t chunk_digest_of(struct bytes sha256);                      /* 0 unless it is 32 bytes */
+void chunk_stamp(const struct census *census, struct chunk *chunk); /* it has changed now */
+void chunk_ask_review(struct census *census, struct chunk *chunk);
+
+/* With fewer it is repaired, and with more than the most it loses some. The two differ for a chunk
+ * that is about to be encoded: a change of policy must not begin by taking more space. */
+unsigned chunk_wanted_copies(const struct census *census, const struct chunk *chunk);
+unsigned chunk_most_copies(const struct census *census, const struct chunk *chunk);
+
+/* How many hosts, and how many racks, a chunk can do without. */
+struct spare {
+    unsigned hosts, racks;
+};
+
+/* `spare` is NULL for a chunk without live bytes. */
+void chunk_set_health(struct census *census, struct chunk *chunk, enum chunk_health health,
+                      const struct spare *spare);
+
+void chunk_doubt_copies(struct chunk *chunk); /* those that pass for good will be verified */
+
+/* Has every open chunk with `server` in its chain sealed. */
+void chunks_break_chains(struct census *census, const struct server *server);
+
+/* Pointers to copies last until one is added or removed. */
+static inline struct copy *chunk_copies(struct chunk *chunk)
+{
+    return chunk->copy_count > CHUNK_INLINE_COPIES ? chunk->copies.many : chunk->copies.few;
+}
+
+#define FOR_EACH_COPY(each, chunk)                                                                 \
+    for (struct copy *each = chunk_copies(chunk), *each##_end = (each) + (chunk)->copy_count;      \
+         (each) < each##_end; (each)++)
+
+static inline struct server *copy_server(const struct census *census, const struct copy *copy)
+{
+    return server_at(census, copy->server);
+}
+
+struct copy *copy_find(struct chunk *chunk, const struct server *server);
+/* NULL if the chunk has too many. */
+struct copy *copy_add(struct chunk *chunk, struct server *server, enum copy_state state);
+void copy_remove(const struct census *census, struct chunk *chunk, struct copy *copy);
+void copy_mention(struct server *server, struct copy *copy);
+void copy_set_outgoing(const struct census *census, const struct chunk *chunk, struct copy *copy,
+                       bool leaving, bool deleting);
+
+/* Its server was forgotten, or finished a full report without it. The planner removes these. */
+bool copy_has_vanished(const struct census *census, const struct copy *copy);

@@ -1,0 +1,262 @@
+#include "master/chunks/census/jobs.h"
+
+#include "common/base/log.h"
+#include "master/chunks/census/faults.h"
+#include "master/chunks/census/health.h"
+#include "master/chunks/census/stripes.h"
+
+enum {
+    CHECK_JOBS_MAX = 256,
+    CHECK_BYTES_MAX = 512 << 20,
+    DELETE_JOBS_MAX = 1024,
+    TRANSFER_JOBS_MAX = 128,
+    TRANSFER_SECONDS = 2,
+    BACKGROUND_JOBS_MAX = 16,
+};
+
+const char *job_kind_name(enum job_kind kind)
+{
+    static const char *const names[] = {"seal",    "verify",  "delete", "copy",
+                                        "replace", "compact", "encode", "audit"};
+    return names[kind];
+}
+
+static enum job_lane lane_of(enum job_kind kind)
+{
+    if (kind == JOB_DELETE)
+        return LANE_DELETE;
+    return kind == JOB_SEAL || kind == JOB_VERIFY ? LANE_CHECK : LANE_TRANSFER;
+}
+
+bool jobs_have_room(const struct census *census, struct server *server, enum job_lane lane,
+                    bool background)
+{
+    uint32_t jobs = server->lane_jobs[lane];
+    uint64_t bytes = server->lane_bytes[lane];
+    uint64_t rate = census->settings.repair_rate;
+    if (background)
+        return jobs < BACKGROUND_JOBS_MAX && bytes < rate / 4;
+    if (lane == LANE_TRANSFER)
+        return jobs < TRANSFER_JOBS_MAX && bytes < rate * TRANSFER_SECONDS;
+    bool room = lane == LANE_DELETE ? jobs < DELETE_JOBS_MAX
+                                    : jobs < CHECK_JOBS_MAX && bytes < CHECK_BYTES_MAX;
+    server->starved |= !room;
+    return room;
+}
+
+static struct pending_job *job_add(struct census *census, struct server *server, enum job_kind kind,
+                                   uint64_t chunk, uint32_t length, uint64_t cost)
+{
+    struct pending_job *job = g_new(struct pending_job, 1);
+    *job = (struct pending_job){.id = ++census->next_job,
+                                .link.data = job,
+                                .server = server,
+                                .kind = kind,
+                                .chunk = chunk,
+                                .length = length,
+                                .cost = cost,
+                                .made_at = census->now};
+    g_hash_table_add(census->jobs, job);
+    g_queue_push_tail_link(&server->jobs, &job->link);
+    server->lane_jobs[lane_of(kind)]++;
+    server->lane_bytes[lane_of(kind)] += cost;
+    return job;
+}
+
+static uint64_t cost_of(const struct census *census, struct chunk *chunk, enum job_kind kind)
+{
+    const struct stripe *stripe = stripe_around(chunk);
+    if (!stripe || lane_of(kind) != LANE_TRANSFER)
+        return chunk->length;
+    if (kind == JOB_AUDIT)
+        return (uint64_t)chunk->length * stripe->count;
+    bool computed = kind == JOB_ENCODE
+                        ? ((struct fragment *)chunk)->index >= policy_data(stripe->coding)
+                        : health_tally(census, chunk).present == 0;
+    return computed ? stripe->whole->length : chunk->length;
+}
+
+struct pending_job *job_start(struct census *census, struct chunk *chunk, struct copy *copy,
+                              enum job_kind kind)
+{
+    INVARIANT(!copy->busy && chunk->sealed);
+    struct pending_job *job = job_add(census, copy_server(census, copy), kind, chunk->id,
+                                      chunk->length, cost_of(census, chunk, kind));
+    job->mends = copy_is_faulty(copy) && lane_of(kind) == LANE_TRANSFER;
+    copy->busy = true;
+    if (kind == JOB_DELETE)
+        copy_set_outgoing(census, chunk, copy, false, true);
+    return job;
+}
+
+void job_free(void *pointer)
+{
+    struct pending_job *job = pointer;
+    if (job->ranges)
+        g_array_unref(job->ranges);
+    g_free(job);
+}
+
+/* NULL if the chunk is gone. */
+static struct copy *copy_of(const struct census *census, const struct pending_job *job,
+                            struct chunk **chunk)
+{
+    *chunk = chunk_find(census, job->chunk);
+    return *chunk ? copy_find(*chunk, job->server) : NULL;
+}
+
+void job_end(struct census *census, struct pending_job *job)
+{
+    struct server *server = job->server;
+    struct chunk *chunk = NULL;
+    struct copy *copy = copy_of(census, job, &chunk);
+    struct stripe *stripe = chunk ? stripe_around(chunk) : NULL;
+    if (job->kind == JOB_AUDIT && stripe && stripe->audit == AUDIT_RUNNING)
+        stripe->audit = AUDIT_DUE;
+    if (copy) {
+        copy->busy = false;
+        if (copy->deleting && copy->state == COPY_GOOD)
+            copy->state = COPY_UNCONFIRMED; /* it may or may not have been deleted */
+        copy_set_outgoing(census, chunk, copy, copy->leaving, false);
+        if (copy->state == COPY_ABSENT)
+            copy_remove(census, chunk, copy);
+        chunk_touch(census, chunk);
+    }
+    server->lane_jobs[lane_of(job->kind)]--;
+    server->lane_bytes[lane_of(job->kind)] -= job->cost;
+    if (server->starved && server->lane_jobs[lane_of(job->kind)] == 0) {
+        server->starved = false;
+        census_survey(census, false);
+    }
+    g_queue_unlink(&server->jobs, &job->link);
+    g_hash_table_remove(census->jobs, job);
+}
+
+void job_count_failure(struct census *census, const struct pending_job *job, struct chunk *chunk,
+                       const char *message)
+{
+    census->work.failed_jobs++;
+    if (chunk)
+        trouble_count_failure(census, chunk);
+    if (faults_may_log(census))
+        log_warning("chunkserver %s could not %s chunk " CHUNK_FORMAT ": %s",
+                    job->server->info.address, job_kind_name(job->kind), job->chunk, message);
+}
+
+/* The report that came with the outcome has been taken in, and usually says it all. */
+static void settle_check(struct census *census, const struct pending_job *job, struct chunk *chunk,
+                         struct copy *copy, const struct job_outcome *outcome)
+{
+    copy->doubted &= job->kind == JOB_SEAL && copy->state == COPY_DIFFERENT; /* yet to be marked */
+    if (!copy_is_whole(copy) || (outcome->error == 0 && copy->state == COPY_GOOD))
+        return;
+    if (outcome->error == -ENOENT) {
+        copy->state = COPY_ABSENT;
+    } else if (copy->looks_short) {
+        copy->state = COPY_STALE;
+    } else if (outcome->error == -E_DAMAGED || outcome->error == -EIO) {
+        copy->state = COPY_DAMAGED;
+    } else {
+        copy->doubted = true;
+        job_count_failure(census, job, chunk,
+                          outcome->error ? outcome->message : "it is not sealed");
+        return;
+    }
+    if (chunk->live > 0)
+        fault_note(census, chunk, copy, NULL, 0);
+}
+
+static void settle_transfer(struct census *census, const struct pending_job *job,
+                            struct chunk *chunk, const struct copy *copy,
+                            const struct job_outcome *outcome)
+{
+    if (outcome->error == 0 && copy->state == COPY_GOOD) {
+        if (job->mends) {
+            census->work.mended_copies++;
+            if (faults_may_log(census))
+                log_info("chunk " CHUNK_FORMAT " on %s is mended", chunk->id,
+                         job->server->info.address);
+        } else if (job->kind != JOB_COMPACT && job->kind != JOB_ENCODE) {
+            census->work.copied_chunks++;
+            census->work.copied_bytes += job->length;
+        }
+        return;
+    }
+    job_count_failure(census, job, chunk,
+                      outcome->error ? outcome->message : "the copy is not good");
+    if (outcome->error != -E_DAMAGED && outcome->error != -ENOENT) {
+        server_avoid(census, job->server);
+        return;
+    }
+    trouble_find(census, chunk)->futile =
+        copy->state == COPY_DAMAGED && health_tally(census, chunk).whole == 0;
+    /* No source had it intact, so one that passes for good is not. */
+    stripe_doubt_sources(census, chunk);
+}
+
+static void settle_audit(struct census *census, const struct pending_job *job, struct chunk *chunk,
+                         const struct job_outcome *outcome)
+{
+    struct stripe *draft = stripe_around(chunk);
+    if (outcome->error)
+        job_count_failure(census, job, chunk, outcome->message);
+    if (draft && outcome->error == 0)
+        draft->audit = AUDIT_PASSED;
+    if (draft && outcome->error == -E_DAMAGED) {
+        draft->audit = AUDIT_FAILED;
+        stripe_doubt_sources(census, chunk);
+    }
+}
+
+void jobs_settle(struct census *census, struct server *server, const struct job_outcome *outcome)
+{
+    struct pending_job *job = g_hash_table_lookup(census->jobs, &outcome->id);
+    if (!job || job->server != server)
+        return;
+    struct chunk *chunk = NULL;
+    struct copy *copy = copy_of(census, job, &chunk);
+    if (job->kind == JOB_DELETE) {
+        if (outcome->error && outcome->error != -ENOENT) {
+            job_count_failure(census, job, chunk, outcome->message);
+        } else if (copy) {
+            copy->state = COPY_ABSENT;
+            census->work.dropped_copies++;
+        }
+    } else if (copy && job->kind == JOB_AUDIT) {
+        settle_audit(census, job, chunk, outcome);
+    } else if (copy && lane_of(job->kind) == LANE_CHECK) {
+        settle_check(census, job, chunk, copy, outcome);
+    } else if (copy) {
+        settle_transfer(census, job, chunk, copy, outcome);
+    }
+    job_end(census, job);
+}
+
+void jobs_cancel(struct census *census, struct server *server, bool all)
+{
+    for (GList *link = server->jobs.head, *next = NULL; link; link = next) {
+        struct pending_job *job = link->data;
+        next = link->next;
+        if (all || job->kind != JOB_DELETE)
+            job_end(census, job);
+    }
+}
+
+/* Ids are never reused, and a chunk is in the census before anyone may write to it. So a copy of a
+ * chunk that is not there can never be needed again. */
+void jobs_delete_unknown_chunks(struct census *census, struct server *server)
+{
+    while (server->lane_jobs[LANE_DELETE] < DELETE_JOBS_MAX) {
+        uint64_t id = 0;
+        if (server->deleted.count > 0) {
+            id = id_queue_pop(&server->deleted);
+        } else if (server->orphans.count > 0 && id_queue_peek(&server->orphans) <= census->now) {
+            id_queue_pop(&server->orphans);
+            id = id_queue_pop(&server->orphans);
+        } else {
+            return;
+        }
+        if (!chunk_find(census, id))
+            job_add(census, server, JOB_DELETE, id, 0, 0);
+    }
+}

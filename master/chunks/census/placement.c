@@ -1,0 +1,342 @@
+#include "master/chunks/census/placement.h"
+
+#include <limits.h>
+#include <string.h>
+
+#include "master/chunks/census/jobs.h"
+
+enum {
+    /* With less than this a server takes no new chunk: the longest atomic append must fit. */
+    WRITER_ROOM = 2 << 20,
+    /* Traffic is measured against the busiest server, or against a gigabit link if that is more. */
+    LEAST_LINK_RATE = 125 * 1000 * 1000,
+};
+
+/* Summed, these rank a server; the lowest rank wins. */
+enum {
+    RANK_SAME_RACK = 1,
+    RANK_SAME_ZONE = 2,
+    RANK_EACH_IN_ZONE = 1,
+    RANK_EACH_IN_RACK = 2 * CHUNK_COPIES_MAX,
+    RANK_SECOND_CHOICE = 1 << 12,
+    RANK_AVOIDED = 1 << 13,
+    RANK_UNFIT = 1 << 14,
+};
+
+unsigned placement_spread(const struct holders *holders)
+{
+    unsigned spread = 0;
+    for (size_t i = 0; i < holders->count; i++) {
+        bool new_zone = true;
+        bool new_rack = true;
+        for (size_t j = 0; j < i; j++) {
+            new_zone &= holders->servers[j]->zone != holders->servers[i]->zone;
+            new_rack &= holders->servers[j]->rack != holders->servers[i]->rack;
+        }
+        spread += (new_zone ? 2U * CHUNK_COPIES_MAX : 0) + new_rack;
+    }
+    return spread;
+}
+
+unsigned placement_best_spread(const struct census *census, unsigned copies)
+{
+    return MIN(copies, census->zones) * 2 * CHUNK_COPIES_MAX + MIN(copies, census->racks);
+}
+
+static double unit(double value)
+{
+    return value > 0 ? MIN(value, 1) : 0;
+}
+
+double placement_score(const struct census *census, const struct server *server)
+{
+    const struct cluster_settings *weights = &census->settings;
+    const struct server_load *load = &server->load;
+    double space = (double)load->free_bytes / (double)MAX(census->most_free, 1);
+    double traffic =
+        (double)load->network_rate / (double)MAX(census->most_traffic, LEAST_LINK_RATE);
+    double sum = weights->weight_space + weights->weight_cpu + weights->weight_memory +
+                 weights->weight_network + weights->weight_load;
+    double score = weights->weight_space * unit(space) + weights->weight_cpu * unit(1 - load->cpu) +
+                   weights->weight_memory * unit(1 - load->memory) +
+                   weights->weight_network * unit(1 - traffic) +
+                   weights->weight_load * unit(1 - load->load);
+    return sum > 0 ? MAX(score / sum, 0.001) : 1; /* the worst server is still better than none */
+}
+
+static uint64_t room_of(const struct server *server)
+{
+    uint64_t incoming = server->lane_bytes[LANE_TRANSFER];
+    return server->load.free_bytes > incoming ? server->load.free_bytes - incoming : 0;
+}
+
+static unsigned rank_of(const struct census *census, const struct server *server,
+                        const struct holders *holders, uint64_t needed)
+{
+    if (!server_takes_copies(server) || room_of(server) < needed)
+        return RANK_UNFIT;
+    unsigned rank = 0;
+    if (census->now < server->avoided_until || census->now < server->maintenance_until ||
+        room_of(server) < 2 * census->settings.chunk_size)
+        rank = RANK_SECOND_CHOICE;
+    for (size_t i = 0; i < holders->count; i++) {
+        const struct server *holder = holders->servers[i];
+        if (holder->host == server->host)
+            return RANK_UNFIT;
+        bool zone = holder->zone == server->zone, rack = holder->rack == server->rack;
+        if (holders->evenly)
+            rank += (zone ? RANK_EACH_IN_ZONE : 0U) + (rack ? RANK_EACH_IN_RACK : 0U);
+        else
+            rank |= (zone ? RANK_SAME_ZONE : 0U) | (rack ? RANK_SAME_RACK : 0U);
+    }
+    return rank;
+}
+
+/* A weighted draw among the servers of the best rank, in one pass. */
+struct draw {
+    unsigned rank;
+    double total;
+    struct server *winner; /* NULL if all of that rank were busy */
+};
+
+static void draw_enter(struct census *census, struct draw *draw, struct server *server,
+                       unsigned rank, bool busy)
+{
+    if (rank >= RANK_UNFIT || rank > draw->rank)
+        return;
+    if (rank < draw->rank)
+        *draw = (struct draw){.rank = rank};
+    if (busy)
+        return;
+    double score = placement_score(census, server);
+    draw->total += score;
+    if (g_rand_double(census->random) * draw->total <= score)
+        draw->winner = server;
+}
+
+static bool is_listed(const struct server *server, const char *const *addresses, size_t count)
+{
+    for (size_t i = 0; i < count; i++)
+        if (strcmp(addresses[i], server->info.address) == 0)
+            return true;
+    return false;
+}
+
+static unsigned count_hosts(const struct census *census, bool (*counts)(const struct server *),
+                            const struct server *except)
+{
+    g_autofree bool *seen = g_new0(bool, g_hash_table_size(census->domains) + 1);
+    unsigned hosts = 0;
+    for (size_t i = 0; i < census->servers->len; i++) {
+        const struct server *server = server_at(census, i);
+        if (server != except && counts(server) && !seen[server->host]) {
+            seen[server->host] = true;
+            hosts++;
+        }
+    }
+    return hosts;
+}
+
+static bool is_member(const struct server *server)
+{
+    return server->state != SERVER_FORGOTTEN && !server->written_off && !server->draining;
+}
+
+static bool is_awaited(const struct server *server)
+{
+    return server->state == SERVER_AWAITED && !server->draining;
+}
+
+static unsigned count_hosts_that_may_fit(const struct census *census, uint64_t bytes)
+{
+    g_autofree bool *seen = g_new0(bool, g_hash_table_size(census->domains) + 1);
+    unsigned hosts = 0;
+    for (size_t i = 0; i < census->servers->len; i++) {
+        const struct server *server = server_at(census, i);
+        if (is_member(server) && server->state != SERVER_DEAD && !seen[server->host] &&
+            (server->boot == 0 || server->load.free_bytes >= bytes)) {
+            seen[server->host] = true;
+            hosts++;
+        }
+    }
+    return hosts;
+}
+
+unsigned placement_count_hosts(const struct census *census, const struct server *except)
+{
+    return count_hosts(census, is_member, except);
+}
+
+unsigned placement_count_live_hosts(const struct census *census)
+{
+    return count_hosts(census, server_takes_copies, NULL);
+}
+
+static unsigned shortest_chain(const struct census *census, uint32_t policy)
+{
+    return MIN((unsigned)census->settings.min_copies,
+               policy_copies(policy, census->settings.copies));
+}
+
+bool placement_is_room_known(const struct census *census, uint32_t policy)
+{
+    return placement_count_live_hosts(census) >= shortest_chain(census, policy) &&
+           count_hosts(census, is_awaited, NULL) == 0;
+}
+
+bool placement_has_room(const struct census *census, struct chunk *chunk, uint64_t bytes,
+                        unsigned copies)
+{
+    struct holders holders = {0};
+    for (size_t i = 0; i < census->servers->len && holders.count < copies; i++) {
+        struct server *server = server_at(census, i);
+        uint64_t needed = chunk && copy_find(chunk, server) ? 0 : bytes;
+        if (rank_of(census, server, &holders, needed) < RANK_UNFIT)
+            holders.servers[holders.count++] = server;
+    }
+    return holders.count == copies;
+}
+
+static int explain_short_chain(const struct census *census, size_t length, unsigned needed,
+                               uint64_t bytes, struct error *error)
+{
+    unsigned up = placement_count_live_hosts(census);
+    if (up >= needed && count_hosts_that_may_fit(census, bytes) < needed)
+        return error_set(
+            error, -ENOSPC,
+            "the chunkservers are full: a write needs room on %u hosts, and %zu have it", needed,
+            length);
+    return error_set(error, -E_NO_SERVERS,
+                     "a write needs chunkservers on %u hosts (min_copies), and %zu can take one",
+                     needed, length);
+}
+
+int placement_choose_chain(struct census *census, const struct op_allocate *allocate,
+                           struct holders *chain, struct error *error)
+{
+    unsigned copies = policy_copies(allocate->policy, census->settings.copies);
+    unsigned least = shortest_chain(census, allocate->policy);
+    /* Bytes that were accepted on credit may take some of the room that is kept from it. */
+    uint64_t first = allocate->first != 0 ? chunk_disk_bytes(allocate->first) : WRITER_ROOM;
+    uint64_t bytes = MAX(first, WRITER_ROOM);
+    if (first < bytes && count_hosts_that_may_fit(census, bytes) < least)
+        bytes = first;
+    *chain = (struct holders){0};
+    while (chain->count < copies) {
+        struct draw draw = {.rank = RANK_UNFIT};
+        for (size_t i = 0; i < census->servers->len; i++) {
+            struct server *server = server_at(census, i);
+            unsigned rank = rank_of(census, server, chain, bytes);
+            if (is_listed(server, allocate->avoid, allocate->avoid_count)) {
+                server_avoid(census, server);
+                rank |= chain->count < least ? RANK_AVOIDED : RANK_UNFIT;
+            }
+            draw_enter(census, &draw, server, rank, false);
+        }
+        if (!draw.winner)
+            break;
+        chain->servers[chain->count++] = draw.winner;
+    }
+    if (chain->count == copies)
+        return 0;
+    if (chain->count < least)
+        return explain_short_chain(census, chain->count, least, bytes, error);
+    if (placement_count_live_hosts(census) < copies &&
+        (census->now < census->gathering_until || count_hosts(census, is_awaited, NULL) > 0))
+        return error_set(error, -E_NO_SERVERS, "chunkservers are still joining");
+    return 0;
+}
+
+/* Each such move brings the two closer, so rebalancing comes to an end. */
+static bool evens_out(const struct census *census, const struct server *from,
+                      const struct server *to, uint64_t bytes)
+{
+    double over = server_excess(census, from);
+    double under = -server_excess(census, to);
+    return over > 0 && under > 0 && over + under > 2 * (double)bytes &&
+           (over > server_margin(census, from) || under > server_margin(census, to));
+}
+
+int placement_choose_target(struct census *census, const struct target_request *request,
+                            struct server **target)
+{
+    uint64_t bytes = chunk_disk_bytes(request->chunk->length);
+    struct draw draw = {.rank = RANK_UNFIT};
+    if (request->chunk->copy_count == CHUNK_COPIES_MAX)
+        return -E_NO_SERVERS;
+    for (size_t i = 0; i < census->servers->len; i++) {
+        struct server *server = server_at(census, i);
+        unsigned rank = rank_of(census, server, request->holders, bytes);
+        if (rank > draw.rank || !server->reported || copy_find(request->chunk, server))
+            continue;
+        if (request->background && rank >= RANK_SECOND_CHOICE)
+            continue;
+        if (request->relieved && !evens_out(census, request->relieved, server, bytes))
+            continue;
+        draw_enter(census, &draw, server, rank,
+                   !jobs_have_room(census, server, LANE_TRANSFER, request->background));
+    }
+    *target = draw.winner;
+    if (draw.winner)
+        return 0;
+    return draw.rank == RANK_UNFIT ? -E_NO_SERVERS : -E_BUSY;
+}
+
+static int compare_descending(const void *a, const void *b)
+{
+    double x = *(const double *)a;
+    double y = *(const double *)b;
+    return (x < y) - (x > y);
+}
+
+/* How much fits if every byte needs `copies` hosts. A host that has more than all the rest can
+ * match holds one copy of everything, and the remainder of its space is of no use. */
+static uint64_t usable_bytes(double *hosts, size_t count, uint64_t copies)
+{
+    double sum = 0;
+    qsort(hosts, count, sizeof *hosts, compare_descending);
+    for (size_t i = count; i > 0; i--)
+        sum += hosts[i - 1];
+    for (size_t i = 0; i < count && copies > 1 && hosts[i] > sum / (double)copies; i++, copies--)
+        sum -= hosts[i];
+    return sum > 0 ? (uint64_t)MIN(sum / (double)copies, (double)FILE_SIZE_MAX) : 0;
+}
+
+/* Chains get shorter when there are too few hosts. */
+static uint64_t chain_length(const struct census *census, uint32_t policy, const double *hosts,
+                             size_t count)
+{
+    uint64_t with_room = 0;
+    for (size_t i = 0; i < count; i++)
+        with_room += hosts[i] > 0;
+    return CLAMP(with_room, shortest_chain(census, policy), census->settings.copies);
+}
+
+uint64_t placement_free_bytes(const struct census *census, uint32_t policy, bool cautious)
+{
+    size_t count = g_hash_table_size(census->domains) + 1;
+    g_autofree double *room = g_new0(double, count);
+    for (size_t i = 0; i < census->servers->len; i++) {
+        const struct server *server = server_at(census, i);
+        uint64_t taken = WRITER_ROOM + (cautious ? server->appended + server->appended_before : 0);
+        if (is_member(server) && server->state != SERVER_DEAD && server->load.free_bytes > taken)
+            room[server->host] += (double)(server->load.free_bytes - taken);
+    }
+    /* Once a host is full, the others still take shorter chains. */
+    return usable_bytes(room, count, chain_length(census, policy, room, count));
+}
+
+void placement_space(const struct census *census, struct space *space)
+{
+    size_t count = g_hash_table_size(census->domains) + 1;
+    g_autofree double *total = g_new0(double, count);
+    for (size_t i = 0; i < census->servers->len; i++) {
+        const struct server *server = server_at(census, i);
+        if (is_member(server))
+            total[server->host] += (double)server->load.total_bytes;
+    }
+    space->total_bytes =
+        usable_bytes(total, count, chain_length(census, POLICY_DEFAULT, total, count));
+    space->free_bytes =
+        MIN(placement_free_bytes(census, POLICY_DEFAULT, false), space->total_bytes);
+}

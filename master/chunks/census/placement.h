@@ -1,0 +1,53 @@
+/* Where new copies go, and how much room there is for them.
+ *
+ * Copies never share a host. Among the rest, a server that nobody has had trouble with beats one in
+ * a new zone, which beats one in a new rack. Among equals the choice is random, in proportion to
+ * placement_score. */
+#pragma once
+
+#include "master/chunks/census/chunk_table.h"
+
+/* The servers that a chunk is, or is to be, on. */
+struct holders {
+    struct server *servers[CHUNK_COPIES_MAX];
+    size_t count;
+    bool evenly; /* for fragments: the rack with the fewest is best, and then the zone */
+};
+
+/* Higher for more zones, and then for more racks. */
+unsigned placement_spread(const struct holders *holders);
+unsigned placement_best_spread(const struct census *census, unsigned copies);
+
+double placement_score(const struct census *census, const struct server *server); /* 0..1 */
+
+/* -ENOSPC or -E_NO_SERVERS. Addresses to `avoid` are used only to reach min_copies. */
+int placement_choose_chain(struct census *census, const struct op_allocate *allocate,
+                           struct holders *chain, struct error *error);
+
+struct target_request {
+    struct chunk *chunk;           /* servers with any copy of it are left out */
+    const struct holders *holders; /* the copies that are to stay */
+    bool background;
+    const struct server *relieved; /* for balance: only a server that evens things out with this */
+};
+
+/* A server for one more copy. -E_BUSY while the best ones have enough to do; else -E_NO_SERVERS. */
+int placement_choose_target(struct census *census, const struct target_request *request,
+                            struct server **target);
+
+/* Hosts with a server that is neither draining nor written off, leaving `except` aside. */
+unsigned placement_count_hosts(const struct census *census, const struct server *except);
+
+unsigned placement_count_live_hosts(const struct census *census); /* that take copies */
+
+/* Whether `copies` live hosts have `chunk`, which may be NULL, or room for `bytes`. */
+bool placement_has_room(const struct census *census, struct chunk *chunk, uint64_t bytes,
+                        unsigned copies);
+
+/* Of default chains, or shorter ones as far as the policy allows. With `cautious`, less what has
+ * been committed and may not have been reported yet. */
+uint64_t placement_free_bytes(const struct census *census, uint32_t policy, bool cautious);
+/* False while there may be no room only because chunkservers are away. */
+bool placement_is_room_known(const struct census *census, uint32_t policy);
+
+void placement_space(const struct census *census, struct space *space);

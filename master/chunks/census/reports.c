@@ -1,0 +1,248 @@
+#include "master/chunks/census/reports.h"
+
+#include <string.h>
+
+#include "common/base/log.h"
+#include "common/wire/slice.h"
+#include "master/chunks/census/faults.h"
+#include "master/chunks/census/health.h"
+#include "master/chunks/census/jobs.h"
+
+enum {
+    DIGESTS_QUEUED_MAX = 65536
+};
+
+static void take_restart(struct census *census, struct server *server, uint64_t boot)
+{
+    if (server->boot) {
+        log_info("chunkserver %s has restarted", server->info.address);
+        chunks_break_chains(census, server);
+    }
+    jobs_cancel(census, server, true);
+    server->previous_boot = server->boot;
+    server->boot = boot;
+    server->reported = server->reporting = false;
+    server->avoided_until = 0;
+}
+
+static void take_disks(struct server *server, const struct heartbeat *heartbeat)
+{
+    struct arena arena = {0};
+    struct disk_report *disks = ARENA_NEW(&arena, struct disk_report, heartbeat->disks_count + 1);
+    for (size_t i = 0; i < heartbeat->disks_count; i++) {
+        const struct disk_report *disk = &heartbeat->disks[i];
+        const char *before = i < server->disks_count ? server->disks[i].state : "ok";
+        if (strcmp(before, disk->state) != 0)
+            log_warning("disk %s of chunkserver %s is %s%s%s", disk->path, server->info.address,
+                        disk->state, *disk->message ? ": " : "", disk->message);
+        schema_copy(disk_report_schema(), disk, &arena, &disks[i]);
+    }
+    arena_free(&server->disks_arena);
+    server->disks_arena = arena;
+    server->disks = disks;
+    server->disks_count = heartbeat->disks_count;
+}
+
+bool reports_begin(struct census *census, struct server *server, const struct heartbeat *heartbeat)
+{
+    if (heartbeat->boot != server->boot)
+        take_restart(census, server, heartbeat->boot);
+    else if (heartbeat->sequence < server->sequence)
+        return false;
+    server->sequence = heartbeat->sequence;
+    server->heard_at = census->now;
+    server->load = heartbeat->load;
+    server->appended_before = server->appended;
+    server->appended = 0;
+    census->most_free = MAX(census->most_free, server->load.free_bytes);
+    take_disks(server, heartbeat);
+    server_set_state(census, server, heartbeat->leaving ? SERVER_DEAD : SERVER_LIVE);
+
+    if (heartbeat->page && heartbeat->page_from == 0) {
+        /* Numbers must not come round to those of copies that are still there. */
+        if ((uint8_t)(server->report - server->finished_report) < UINT8_MAX / 2) {
+            server->report++;
+            server->mentioned = 0;
+        }
+        server->reporting = true;
+    } else if (heartbeat->page && heartbeat->page_from > server->next_page) {
+        server->reporting = false; /* a page is missing */
+    }
+    return true;
+}
+
+static void set_state(struct census *census, struct chunk *chunk, struct copy *copy,
+                      enum copy_state state, const struct chunk_report *report)
+{
+    enum copy_state before = copy->state;
+    copy->state = state & 7U;
+    /* A copy that is being deleted, or that nobody needs, is no news in any state. Nor is one that
+     * is being made, unless it is made with gaps. */
+    if (copy_is_whole(copy) || copy->deleting || chunk->live == 0 ||
+        (copy->busy && before == COPY_ABSENT && state != COPY_DAMAGED))
+        return;
+    /* A reader stops at the first copy that completes its bytes, so the others may be hurt too. */
+    if (state == COPY_DAMAGED && before != COPY_DAMAGED)
+        chunk_doubt_copies(chunk);
+    uint64_t first_missing = report ? report->slices : 0;
+    if (state == COPY_DAMAGED && report)
+        fault_note(census, chunk, copy, report->damaged, report->damaged_count);
+    else if (state != before)
+        fault_note(census, chunk, copy, &first_missing, state == COPY_STALE);
+}
+
+/* The chunk's SHA-256 is the first that two copies agree on. From then on it judges every copy. */
+static void take_digest(struct census *census, struct chunk *chunk, struct copy *copy,
+                        struct bytes sha256)
+{
+    copy->digest = chunk_digest_of(sha256);
+    unsigned votes = 0;
+    FOR_EACH_COPY (other, chunk)
+        votes += other->state == COPY_GOOD && other->digest == copy->digest;
+    if (!chunk->digest && votes >= MIN(2, chunk_wanted_copies(census, chunk)))
+        chunk->digest = copy->digest;
+    if (chunk->digest == copy->digest && !chunk->digest_stored &&
+        census->to_record->len < DIGESTS_QUEUED_MAX) {
+        struct agreed_digest agreed = {.chunk = chunk->id};
+        memcpy(agreed.sha256, sha256.data, sizeof agreed.sha256);
+        g_array_append_val(census->to_record, agreed);
+        chunk->digest_stored = true;
+    }
+    FOR_EACH_COPY (other, chunk) {
+        if (chunk->digest && other->state == COPY_GOOD && other->digest &&
+            other->digest != chunk->digest) {
+            set_state(census, chunk, other, COPY_DIFFERENT, NULL);
+            other->doubted = true; /* verifying it has its server keep the verdict */
+        }
+    }
+}
+
+static enum copy_state judge(const struct chunk *chunk, const struct copy *copy, bool is_new,
+                             const struct chunk_report *report)
+{
+    uint32_t needed = slices_for(chunk->length);
+    bool read_through = chunk_digest_of(report->sha256) != 0;
+    bool damaged = false; /* a seal cuts off whatever follows the committed length */
+    for (size_t i = 0; i < report->damaged_count; i++)
+        damaged |= report->sealed || report->damaged[i] < needed;
+
+    if (copy->state == COPY_UNCONFIRMED && !is_new && !report->sealed)
+        return COPY_UNCONFIRMED;
+    if (report->different || (copy->state == COPY_DIFFERENT && !read_through))
+        return COPY_DIFFERENT;
+    if (report->slices < needed)
+        return COPY_STALE;
+    if (damaged)
+        return COPY_DAMAGED;
+    if (!report->sealed || report->slices > needed)
+        return COPY_UNCONFIRMED;
+    /* A server that has restarted has forgotten the damage, and takes a sealed copy's length from
+     * its name. */
+    bool was_in_doubt = copy->state == COPY_DAMAGED || copy->state == COPY_STALE ||
+                        (copy->state == COPY_UNCONFIRMED && !is_new);
+    return was_in_doubt && !read_through ? COPY_UNCONFIRMED : COPY_GOOD;
+}
+
+static void take_loss(struct census *census, struct chunk *chunk, struct copy *copy)
+{
+    /* The server may since have made the copy anew, for an append. */
+    if (copy->state == COPY_UNCONFIRMED && !copy->deleting) {
+        chunk->repair.chain_broken = !chunk->sealed;
+        return;
+    }
+    set_state(census, chunk, copy, COPY_ABSENT, NULL);
+    if (!copy->busy)
+        copy_remove(census, chunk, copy);
+}
+
+static void take_chunk(struct census *census, struct server *server,
+                       const struct chunk_report *report)
+{
+    struct chunk *chunk = chunk_find(census, report->chunk);
+    if (!chunk) {
+        if (!report->gone && census->now >= census->orphans_kept_until) {
+            id_queue_push(&server->orphans, census->now + census->settings.gc_delay_ms);
+            id_queue_push(&server->orphans, report->chunk);
+        }
+        return;
+    }
+    struct copy *copy = copy_find(chunk, server);
+    bool is_new = !copy;
+    if (is_new && !report->gone && chunk->sealed)
+        copy = copy_add(chunk, server, COPY_UNCONFIRMED);
+    if (!copy)
+        return;
+    copy_mention(server, copy);
+
+    enum copy_state before = copy->state;
+    if (report->gone) {
+        take_loss(census, chunk, copy);
+    } else if (!chunk->sealed) {
+        chunk->repair.chain_broken |= report->damaged_count > 0 || report->sealed;
+    } else {
+        copy->looks_short = report->slices < slices_for(chunk->length);
+        set_state(census, chunk, copy, judge(chunk, copy, is_new, report), report);
+        bool has_digest = copy->state == COPY_GOOD && chunk_digest_of(report->sha256);
+        if (has_digest)
+            take_digest(census, chunk, copy, report->sha256);
+        /* A marked copy that now reads right loses its mark by being verified. */
+        bool cleared =
+            report->different && chunk->digest && chunk_digest_of(report->sha256) == chunk->digest;
+        copy->doubted |= cleared;
+        if (!is_new && !has_digest && !cleared && copy->state == before)
+            return;
+    }
+    chunk_touch(census, chunk);
+}
+
+void reports_take_chunks(struct census *census, struct server *server,
+                         const struct chunk_report *reports, size_t count)
+{
+    for (size_t i = 0; i < count; i++)
+        take_chunk(census, server, &reports[i]);
+}
+
+static void finish_report(struct census *census, struct server *server)
+{
+    bool joined = !server->reported;
+    if (joined) {
+        log_info("chunkserver %s has reported %" G_GUINT64_FORMAT " chunks", server->info.address,
+                 server->mentioned);
+        census->joined_at = census->now;
+    }
+    server->known = server->reported = true;
+    server->reporting = false;
+    server->finished_report = server->report;
+    if (joined || server->mentioned != server->copies)
+        census_survey(census, true);
+    if (joined)
+        servers_review(census);
+}
+
+void reports_end(struct census *census, struct server *server, const struct heartbeat *heartbeat)
+{
+    for (size_t i = 0; i < heartbeat->outcomes_count; i++)
+        jobs_settle(census, server, &heartbeat->outcomes[i]);
+    if (!heartbeat->page || !server->reporting)
+        return;
+    if (heartbeat->page_to == UINT64_MAX)
+        finish_report(census, server);
+    else
+        server->next_page = heartbeat->page_to + 1;
+}
+
+void reports_take_complaint(struct census *census, const struct damage_report *report)
+{
+    struct chunk *chunk = chunk_find(census, report->chunk);
+    const struct server *server = server_find(census, report->server);
+    struct copy *copy = chunk && server ? copy_find(chunk, server) : NULL;
+    if (!copy || !copy_is_whole(copy) || copy->doubted)
+        return;
+    if (faults_may_log(census))
+        log_warning("a reader could not get slice %" G_GUINT64_FORMAT " of chunk " CHUNK_FORMAT
+                    " from %s",
+                    report->slice, chunk->id, server->info.address);
+    copy->doubted = true;
+    chunk->repair.chain_broken = !chunk->sealed;
+    chunk_touch(census, chunk);
+}

@@ -1,0 +1,245 @@
+#include "master/chunks/census/servers.h"
+
+#include <math.h>
+
+#include "common/base/log.h"
+#include "master/chunks/census/chunk_table.h"
+#include "master/chunks/census/jobs.h"
+#include "master/chunks/census/placement.h"
+
+struct server *server_find(const struct census *census, uint64_t id)
+{
+    return g_hash_table_lookup(census->servers_by_id, &id);
+}
+
+/* Takes `name`. */
+static uint32_t domain_number(struct census *census, char *name)
+{
+    uint32_t *number = g_hash_table_lookup(census->domains, name);
+    if (number) {
+        g_free(name);
+        return *number;
+    }
+    number = g_new(uint32_t, 1);
+    *number = g_hash_table_size(census->domains);
+    g_hash_table_insert(census->domains, name, number);
+    return *number;
+}
+
+struct server *server_put(struct census *census, const struct server_info *info)
+{
+    struct server *server = server_find(census, info->id);
+    if (!server) {
+        if (census->servers->len == SERVERS_MAX)
+            return NULL;
+        server = g_new0(struct server, 1);
+        server->info.id = info->id;
+        server->index = (uint16_t)census->servers->len;
+        server->state = SERVER_FORGOTTEN;
+        g_ptr_array_add(census->servers, server);
+        g_hash_table_add(census->servers_by_id, server);
+    }
+    if (server->state == SERVER_FORGOTTEN) {
+        server->state = SERVER_AWAITED;
+        server->heard_at = census->now;
+        census->unknown++;
+        census->away++;
+    }
+
+    struct arena old = server->info_arena;
+    struct arena *arena = &server->info_arena;
+    *arena = (struct arena){0};
+    bool has_host = info->host && *info->host;
+    server->info = (struct server_info){
+        .id = info->id,
+        .address = arena_text(arena, info->address),
+        .host = arena_text(arena, has_host ? info->host : info->address),
+        .rack = arena_text(arena, info->rack ? info->rack : ""),
+        .zone = arena_text(arena, info->zone ? info->zone : ""),
+        .suspect = server->state != SERVER_LIVE,
+    };
+    arena_free(&old);
+    const struct server_info *own = &server->info;
+    server->host = domain_number(census, g_strconcat("host\n", own->host, NULL));
+    server->zone = domain_number(census, g_strconcat("zone\n", own->zone, NULL));
+    server->rack = domain_number(census, g_strconcat("rack\n", own->zone, "\n", own->rack, NULL));
+    census_survey(census, true);
+    return server;
+}
+
+void server_free(void *pointer)
+{
+    struct server *server = pointer;
+    id_queue_clear(&server->deleted);
+    id_queue_clear(&server->orphans);
+    arena_free(&server->info_arena);
+    arena_free(&server->disks_arena);
+    g_free(server);
+}
+
+static void forget(struct census *census, struct server *server)
+{
+    jobs_cancel(census, server, true);
+    id_queue_clear(&server->deleted);
+    id_queue_clear(&server->orphans);
+    server->known = server->reported = server->reporting = false;
+    server->draining = server->written_off = false;
+    server->maintenance_until = 0;
+    server->finished_report = ++server->report;
+    server->mentioned = 0;
+}
+
+void server_set_state(struct census *census, struct server *server, enum server_state state)
+{
+    if (server->state == state)
+        return;
+    log_write(state == SERVER_SUSPECT || state == SERVER_DEAD ? LOG_LEVEL_WARNING : LOG_LEVEL_INFO,
+              "chunkserver %s is %s", server->info.address,
+              server_state_name(&(struct server){.state = state}));
+    bool was_live = server->state == SERVER_LIVE;
+    server->state = state;
+    server->info.suspect = state != SERVER_LIVE;
+    census->away += was_live; /* at once; servers_review counts again */
+    if (state == SERVER_LIVE) {
+        /* After a partition the others are close behind, and their copies need no replacing. */
+        if (server->written_off)
+            census->gathering_until = census->now + 2 * census->settings.heartbeat_interval_ms;
+        server->written_off = false;
+        if (server->reported)
+            census->joined_at = census->now;
+    } else {
+        chunks_break_chains(census, server);
+    }
+    if (state == SERVER_DEAD)
+        jobs_cancel(census, server, false);
+    if (state == SERVER_FORGOTTEN)
+        forget(census, server);
+    if (was_live || state == SERVER_LIVE || state == SERVER_FORGOTTEN)
+        census_survey(census, true);
+}
+
+void server_set_draining(struct census *census, struct server *server, bool draining)
+{
+    server->draining = draining;
+    if (draining)
+        chunks_break_chains(census, server);
+    census_survey(census, true);
+}
+
+void server_set_maintenance(struct census *census, struct server *server, uint64_t duration_ms)
+{
+    server->maintenance_until = duration_ms ? census->now + duration_ms : 0;
+}
+
+void server_avoid(const struct census *census, struct server *server)
+{
+    server->avoided_until = census->now + 10 * census->settings.heartbeat_interval_ms;
+}
+
+bool server_takes_copies(const struct server *server)
+{
+    return server->state == SERVER_LIVE && !server->draining;
+}
+
+uint64_t server_grace_ms(const struct census *census, const struct server *server)
+{
+    uint64_t due =
+        MAX(server->heard_at + census->settings.repair_delay_ms, server->maintenance_until);
+    return MAX(due, census->now) - census->now;
+}
+
+const char *server_state_name(const struct server *server)
+{
+    static const char *const names[] = {"suspect", "live", "suspect", "dead", "forgotten"};
+    return names[server->state];
+}
+
+/* What others keep on its disks is not space that it has. */
+static double space_of(const struct server *server)
+{
+    return (double)server->stored + (double)server->load.free_bytes;
+}
+
+double server_excess(const struct census *census, const struct server *server)
+{
+    return (double)(server->stored - server->outgoing) - census->fill * space_of(server);
+}
+
+double server_margin(const struct census *census, const struct server *server)
+{
+    double share = census->fill * space_of(server);
+    return MAX(share * (double)census->settings.rebalance_percent / 100,
+               2 * (double)census->settings.chunk_size);
+}
+
+static void review_silence(struct census *census, struct server *server)
+{
+    const struct cluster_settings *settings = &census->settings;
+    uint64_t silence = census->now - server->heard_at;
+    if (silence >= settings->dead_time_ms)
+        server_set_state(census, server, SERVER_DEAD);
+    else if (silence >= settings->suspect_time_ms && server->state != SERVER_DEAD)
+        server_set_state(census, server, SERVER_SUSPECT);
+
+    bool written_off = (server->state == SERVER_SUSPECT || server->state == SERVER_DEAD) &&
+                       silence >= settings->repair_delay_ms &&
+                       census->now >= server->maintenance_until;
+    if (written_off == server->written_off)
+        return;
+    if (written_off)
+        log_warning("chunkserver %s has stayed away: its copies will be replaced",
+                    server->info.address);
+    server->written_off = written_off;
+    census_survey(census, false);
+}
+
+static void review_balance(struct census *census)
+{
+    bool unbalanced = false;
+    for (size_t i = 0; i < census->servers->len && census->settings.rebalance_percent; i++) {
+        const struct server *server = server_at(census, i);
+        if (server_takes_copies(server) &&
+            fabs(server_excess(census, server)) > server_margin(census, server))
+            unbalanced = true;
+    }
+    census->unbalanced = unbalanced;
+}
+
+void servers_review(struct census *census)
+{
+    g_autofree bool *seen = g_new0(bool, g_hash_table_size(census->domains) + 1);
+    uint32_t unknown_before = census->unknown;
+    double stored = 0;
+    double space = 0;
+    census->unknown = census->away = census->racks = census->zones = 0;
+    census->most_free = census->most_traffic = 0;
+    census->member_hosts = placement_count_hosts(census, NULL);
+    census->hosts = 0;
+
+    for (size_t i = 0; i < census->servers->len; i++) {
+        struct server *server = server_at(census, i);
+        if (server->state == SERVER_FORGOTTEN)
+            continue;
+        review_silence(census, server);
+        census->unknown += !server->known && !server->written_off;
+        census->away += server->state != SERVER_LIVE && !server->written_off;
+        if (!server_takes_copies(server))
+            continue;
+        census->racks += !seen[server->rack];
+        census->zones += !seen[server->zone];
+        census->hosts += !seen[server->host];
+        seen[server->host] = seen[server->rack] = seen[server->zone] = true;
+        census->most_free = MAX(census->most_free, server->load.free_bytes);
+        census->most_traffic = MAX(census->most_traffic, server->load.network_rate);
+        stored += (double)(server->stored - server->outgoing);
+        space += space_of(server);
+    }
+    census->fill = space > 0 ? stored / space : 0;
+    review_balance(census);
+
+    bool gathered = census->gathering_until && census->now >= census->gathering_until;
+    if (gathered)
+        census->gathering_until = 0;
+    if (gathered || census->unknown < unknown_before)
+        census_survey(census, false);
+}

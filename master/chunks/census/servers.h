@@ -1,0 +1,91 @@
+/* The chunkservers of the census, and how they go from live to suspect to dead and back. */
+#pragma once
+
+#include "master/chunks/census/census.h"
+
+enum server_state {
+    SERVER_AWAITED, /* remembered from before the master started, and not late yet */
+    SERVER_LIVE,
+    SERVER_SUSPECT,
+    SERVER_DEAD,
+    SERVER_FORGOTTEN,
+};
+
+enum {
+    SERVERS_MAX = UINT16_MAX
+};
+
+struct server {
+    struct server_info info; /* first, since tables take the server for its id */
+    struct arena info_arena;
+    uint16_t index;
+    uint32_t host, rack, zone; /* equal numbers for equal names */
+
+    enum server_state state;
+    bool written_off; /* away for so long that its copies are being replaced */
+    bool draining;
+    bool unsaved; /* its row in the store is out of date */
+    uint64_t maintenance_until;
+    uint64_t avoided_until; /* a mount or a job has had trouble with it */
+
+    uint64_t heard_at;
+    uint64_t boot; /* 0 until it has called this master */
+    uint64_t previous_boot;
+    uint64_t sequence;
+    struct server_load load;
+    struct disk_report *disks;
+    size_t disks_count;
+    struct arena disks_arena;
+
+    /* Full reports are numbered, and each copy bears the number of the latest to mention it. */
+    bool known;     /* it has finished one for this master */
+    bool reported;  /* and one since it last started */
+    bool reporting; /* one is under way */
+    uint8_t report;
+    uint8_t finished_report; /* a copy with an older number is not there */
+    uint64_t next_page;
+    uint64_t mentioned; /* copies that bear the number `report` */
+    uint64_t copies;
+    uint64_t stored; /* bytes of those copies */
+    /* Bytes committed to it since its latest heartbeat, and between that and the one before. `load`
+     * may be without either: that heartbeat was measured only after the one before had been
+     * answered. */
+    uint64_t appended, appended_before;
+    uint64_t outgoing; /* bytes of those that are about to go */
+
+    /* jobs.c */
+    GQueue jobs;
+    uint32_t lane_jobs[3]; /* by enum job_lane */
+    uint64_t lane_bytes[3];
+    bool starved;            /* a job was held back because it had too many */
+    struct id_queue deleted; /* chunks that are gone, and whose copies here should go */
+    struct id_queue orphans; /* pairs: the time to delete, and a chunk that nobody knows */
+};
+
+static inline struct server *server_at(const struct census *census, size_t index)
+{
+    return g_ptr_array_index(census->servers, index);
+}
+
+struct server *server_find(const struct census *census, uint64_t id); /* forgotten ones too */
+
+/* Adds a server as awaited, or updates it. NULL if there are too many. */
+struct server *server_put(struct census *census, const struct server_info *info);
+void server_free(void *pointer);
+
+void server_set_state(struct census *census, struct server *server, enum server_state state);
+void server_set_draining(struct census *census, struct server *server, bool draining);
+void server_set_maintenance(struct census *census, struct server *server, uint64_t duration_ms);
+void server_avoid(const struct census *census, struct server *server);
+
+bool server_takes_copies(const struct server *server);
+/* How much longer it may stay away before its copies are replaced. */
+uint64_t server_grace_ms(const struct census *census, const struct server *server);
+const char *server_state_name(const struct server *server);
+
+/* The bytes by which it is over its share, or under it; and how far that may go unheeded. */
+double server_excess(const struct census *census, const struct server *server);
+double server_margin(const struct census *census, const struct server *server);
+
+/* Notices who has fallen silent, and sums the servers up again. */
+void servers_review(struct census *census);

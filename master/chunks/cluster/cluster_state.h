@@ -1,0 +1,63 @@
+/* The cluster's own state: the census under its lock, for the tasks and routes that work on it. */
+#pragma once
+
+#include <pthread.h>
+#include <stdatomic.h>
+
+#include "master/chunks/census/census.h"
+#include "master/chunks/cluster/cluster.h"
+#include "master/chunks/cluster/trend.h"
+
+/* A chunkserver that keeps calling and is not let in. */
+struct refusal {
+    char *message;
+    uint64_t at;
+    bool foreign; /* it belongs to another cluster */
+};
+
+struct cluster {
+    struct store *store;
+    struct journal *journal;
+    uint32_t chunk_salt; /* drawn for each term */
+
+    /* One change to a server could undo another:
+     *   1. A heartbeat makes the server's row from the census, to store a new address.
+     *   2. `gfsfs drain` commits a row that says draining.
+     *   3. The heartbeat commits its row, which does not.
+     * So this is held from making the row until it is committed and in the census. It is taken
+     * before `lock`. */
+    pthread_mutex_t server_rows_lock;
+
+    atomic_uint contenders; /* threads that are waiting for `lock` */
+    atomic_bool admitted;   /* the servers that have called so far do not contradict the store */
+    atomic_bool sweeping;   /* a change of policy has yet to reach all its files */
+    pthread_mutex_t lock;   /* guards the rest; never held across a commit */
+    pthread_cond_t stop;
+    pthread_cond_t operations_wanted;
+    pthread_cond_t progress; /* a heartbeat has brought news, or time has passed */
+    bool stopping;
+    struct census *census;
+    uint64_t advanced_at; /* on clock_ms */
+    char *behind;         /* why this store is known to be an old one, or NULL */
+    struct unheard *unheard;
+    GHashTable *refusals;   /* address -> struct refusal */
+    struct id_queue unread; /* chunks whose changed rows could not be read */
+    struct trend trend;
+};
+
+void cluster_lock(struct cluster *cluster);
+void cluster_unlock(struct cluster *cluster);
+
+/* The rest need the lock. */
+
+/* Between the steps of long work: lets in whoever is waiting. */
+void cluster_yield(struct cluster *cluster);
+/* False once the cluster is stopping. */
+bool cluster_rest(struct cluster *cluster, uint64_t duration_ms);
+bool cluster_await_progress(struct cluster *cluster);
+/* One step of planning. True if there is more to do. */
+bool cluster_plan(struct cluster *cluster);
+/* Whether the planner has queued operations for the store. */
+bool cluster_wants_operations(const struct cluster *cluster);
+/* As cluster_check_position. */
+int cluster_check_store(struct cluster *cluster, struct error *error);

@@ -1,0 +1,8 @@
+/* Pending jobs as their chunkserver is told them, with the sources that are best at this moment. */
+#pragma once
+
+#include "master/chunks/census/jobs.h"
+
+/* Adds the jobs that are due to `reply`, without their SHA-256. */
+void job_orders_collect(struct census *census, struct server *server, struct arena *arena,
+                        struct heartbeat_reply *reply);

@@ -1,0 +1,76 @@
+#include "master/chunks/cluster/trend.h"
+
+#include "master/chunks/census/jobs.h"
+#include "master/chunks/census/servers.h"
+#include "master/chunks/cluster/planner.h"
+
+static uint64_t backlog_of(const struct census *census)
+{
+    return census->health[HEALTH_DEGRADED] + census->health[HEALTH_DAMAGED];
+}
+
+static void gather_rates(struct trend *trend, const struct census *census)
+{
+    for (size_t i = 0; i < census->servers->len; i++) {
+        const struct server *server = server_at(census, i);
+        if (server->state != SERVER_LIVE)
+            continue;
+        trend->sum.read_rate += server->load.read_rate;
+        trend->sum.write_rate += server->load.write_rate;
+        trend->sum.job_rate += server->load.job_rate;
+    }
+    trend->ticks++;
+}
+
+static void take_sample(struct trend *trend, uint64_t now, uint64_t position)
+{
+    size_t slot = trend->count++ % TREND_SAMPLES;
+    trend->taken_at[slot] = now;
+    trend->samples[slot] =
+        (struct traffic_sample){.read_rate = trend->sum.read_rate / trend->ticks,
+                                .write_rate = trend->sum.write_rate / trend->ticks,
+                                .job_rate = trend->sum.job_rate / trend->ticks,
+                                .change_rate = (double)(position - trend->began_position) * 1000 /
+                                               (double)(now - trend->began_at)};
+}
+
+void trend_tick(struct trend *trend, const struct census *census, uint64_t position)
+{
+    if (planner_is_sure(census))
+        trend->backlog_peak =
+            backlog_of(census) == 0 ? 0 : MAX(trend->backlog_peak, backlog_of(census));
+    gather_rates(trend, census);
+    if (trend->began_at != 0 && census->now - trend->began_at < TREND_SAMPLE_MS)
+        return;
+    if (trend->began_at != 0)
+        take_sample(trend, census->now, position);
+    trend->began_at = census->now;
+    trend->began_position = position;
+    trend->sum = (struct traffic_sample){0};
+    trend->ticks = 0;
+}
+
+void trend_describe_traffic(const struct trend *trend, const struct census *census,
+                            struct arena *arena, struct traffic *traffic)
+{
+    for (uint64_t i = trend->count - MIN(trend->count, TREND_SAMPLES); i < trend->count; i++) {
+        struct traffic_sample *sample = ARENA_PUSH(arena, traffic->samples);
+        *sample = trend->samples[i % TREND_SAMPLES];
+        sample->age_ms = census->now - trend->taken_at[i % TREND_SAMPLES];
+    }
+}
+
+struct repair_status trend_describe_repair(const struct trend *trend, const struct census *census)
+{
+    struct repair_status repair = {.backlog = backlog_of(census)};
+    repair.peak = repair.backlog == 0 ? 0 : MAX(trend->backlog_peak, repair.backlog);
+    for (size_t i = 0; i < census->servers->len; i++) {
+        const struct server *server = server_at(census, i);
+        uint64_t wait_ms = server_grace_ms(census, server);
+        if (server->state == SERVER_LIVE)
+            repair.transfers += server->lane_jobs[LANE_TRANSFER];
+        else if (server->state != SERVER_FORGOTTEN && !server->written_off && wait_ms > 0)
+            repair.wait_ms = repair.wait_ms == 0 ? wait_ms : MIN(repair.wait_ms, wait_ms);
+    }
+    return repair;
+}

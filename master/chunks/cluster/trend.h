@@ -1,0 +1,32 @@
+/* The last few minutes of the cluster's traffic, and how far repair has come. Like the census, this
+ * is plain state that runs on the census's time. It starts zeroed. */
+#pragma once
+
+#include "master/chunks/census/census.h"
+
+enum {
+    TREND_SAMPLE_MS = 2000,
+    TREND_SAMPLES = 300
+};
+
+struct trend {
+    struct traffic_sample
+        samples[TREND_SAMPLES]; /* a ring; `age_ms` is filled in when it is read */
+    uint64_t taken_at[TREND_SAMPLES];
+    uint64_t count; /* ever taken */
+
+    /* Of the sample that is being gathered. */
+    uint64_t began_at;
+    uint64_t began_position;
+    struct traffic_sample sum;
+    uint64_t ticks;
+
+    uint64_t backlog_peak;
+};
+
+/* Several times a second. `position` is that of the master's log. */
+void trend_tick(struct trend *trend, const struct census *census, uint64_t position);
+
+void trend_describe_traffic(const struct trend *trend, const struct census *census,
+                            struct arena *arena, struct traffic *traffic);
+struct repair_status trend_describe_repair(const struct trend *trend, const struct census *census);

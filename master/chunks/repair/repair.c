@@ -1,0 +1,314 @@
+#include "master/chunks/repair/repair.h"
+
+#include "master/chunks/census/faults.h"
+#include "master/chunks/census/jobs.h"
+#include "master/chunks/repair/stripe_repair.h"
+
+static void gather(const struct census *census, struct chunk *chunk, copy_test counts,
+                   const struct copy *except, struct holders *holders)
+{
+    holders->count = 0;
+    holders->evenly = false;
+    FOR_EACH_COPY (copy, chunk)
+        if (copy != except && counts(census, copy))
+            holders->servers[holders->count++] = copy_server(census, copy);
+}
+
+static bool has_host(const struct holders *holders, const struct server *server)
+{
+    for (size_t i = 0; i < holders->count; i++)
+        if (holders->servers[i]->host == server->host)
+            return true;
+    return false;
+}
+
+struct copy *repair_find_mendable(const struct census *census, struct chunk *chunk,
+                                  const struct holders *holders)
+{
+    /* They take turns, or one whose server cannot mend it would keep the others waiting. */
+    const struct trouble *trouble = trouble_find(census, chunk);
+    size_t first = trouble ? trouble->failures : 0;
+    for (size_t i = 0; i < chunk->copy_count; i++) {
+        struct copy *copy = &chunk_copies(chunk)[(first + i) % chunk->copy_count];
+        const struct server *server = copy_server(census, copy);
+        if (copy_is_faulty(copy) && !copy->busy && server_takes_copies(server) &&
+            !has_host(holders, server))
+            return copy;
+    }
+    return NULL;
+}
+
+/* A faulty copy that would add to the chunk's redundancy if it were made whole where it is. */
+static struct copy *find_mendable(const struct census *census, struct chunk *chunk)
+{
+    struct holders holders;
+    gather(census, chunk, copy_is_expected, NULL, &holders);
+    return repair_find_mendable(census, chunk, &holders);
+}
+
+/* The confirmed copy that the chunk can best do without. */
+static struct copy *find_dispensable(const struct census *census, struct chunk *chunk)
+{
+    struct copy *best = NULL;
+    unsigned best_merit = 0;
+    FOR_EACH_COPY (copy, chunk) {
+        if (!copy_is_confirmed(census, copy))
+            continue;
+        const struct server *server = copy_server(census, copy);
+        struct holders rest;
+        gather(census, chunk, copy_is_confirmed, copy, &rest);
+        unsigned merit =
+            (has_host(&rest, server) ? 1U << 24 : 0) + placement_spread(&rest) * 2 + copy->leaving;
+        if (!best || merit > best_merit ||
+            (merit == best_merit &&
+             server_excess(census, server) > server_excess(census, copy_server(census, best)))) {
+            best = copy;
+            best_merit = merit;
+        }
+    }
+    return best;
+}
+
+static struct copy *find_fullest(const struct census *census, struct chunk *chunk)
+{
+    struct copy *fullest = NULL;
+    double most = 0;
+    FOR_EACH_COPY (copy, chunk) {
+        double excess = server_excess(census, copy_server(census, copy));
+        if (excess > most && copy_is_confirmed(census, copy)) {
+            fullest = copy;
+            most = excess;
+        }
+    }
+    return fullest;
+}
+
+static bool lacks_copies(const struct census *census, const struct chunk *chunk,
+                         const struct tally *tally)
+{
+    /* A server that has yet to report may hold one, but none of a chunk that is being filled. */
+    unsigned unknown = chunk_is_filling(chunk) ? 0 : census->unknown;
+    return tally->expected + unknown < chunk_wanted_copies(census, chunk) &&
+           census->now >= census->gathering_until;
+}
+
+static bool is_badly_spread(const struct census *census, struct chunk *chunk)
+{
+    if (census->racks < 2)
+        return false;
+    struct holders holders;
+    gather(census, chunk, copy_is_confirmed, NULL, &holders);
+    return placement_spread(&holders) < placement_best_spread(census, (unsigned)holders.count);
+}
+
+static bool wants_move(const struct census *census, struct chunk *chunk, const struct tally *tally)
+{
+    unsigned wanted = chunk_wanted_copies(census, chunk);
+    if (tally->confirmed != wanted || tally->present != wanted || chunk_is_filling(chunk) ||
+        chunk->erasure.striped || census->away > 0 || census->unknown > 0)
+        return false;
+    if (is_badly_spread(census, chunk))
+        return true;
+    /* Much that is written is soon deleted. */
+    return census->unbalanced && census->now - chunk->changed_at >= census->settings.gc_delay_ms &&
+           find_fullest(census, chunk);
+}
+
+bool repair_settles_for_remains(const struct census *census, const struct chunk *chunk,
+                                const struct tally *tally)
+{
+    return tally->whole == 0 && !chunk->erasure.striped && !chunk->erasure.is_fragment &&
+           trouble_is_lasting(census, chunk);
+}
+
+static bool holds_remains(const struct census *census, const struct copy *copy)
+{
+    const struct server *server = copy_server(census, copy);
+    return copy->state != COPY_ABSENT && copy->state != COPY_DIFFERENT && !copy->deleting &&
+           !server->written_off && !server->draining && !copy_has_vanished(census, copy);
+}
+
+/* The slices that are not lost need their copies as much as any others. */
+static bool lacks_remains(const struct census *census, struct chunk *chunk,
+                          const struct tally *tally)
+{
+    if (!repair_settles_for_remains(census, chunk, tally))
+        return false;
+    struct holders holders;
+    gather(census, chunk, holds_remains, NULL, &holders);
+    return lacks_copies(census, chunk, &(struct tally){.expected = (unsigned)holders.count});
+}
+
+/* Mends that could not work are no reason to put off what can. */
+static bool is_held_back(const struct census *census, struct chunk *chunk,
+                         const struct tally *tally)
+{
+    return trouble_holds_back(census, chunk) &&
+           !(trouble_find(census, chunk)->futile &&
+             (tally->whole > 0 || lacks_remains(census, chunk, tally)));
+}
+
+enum urgency repair_urgency(const struct census *census, struct chunk *chunk,
+                            const struct tally *tally)
+{
+    unsigned wanted = chunk_wanted_copies(census, chunk);
+    const struct stripe *stripe = stripe_find(census, chunk);
+    if (stripe && stripe_wanted_coding(chunk))
+        return stripe_repair_urgency(census, stripe);
+    /* On the way back from a stripe, the new copies are also its repair. */
+    if ((tally->present == 0 && !stripe) || tally->transferring || tally->disputed ||
+        chunk->repair.checking || !chunk_is_needed(chunk) || is_held_back(census, chunk, tally))
+        return URGENCY_COUNT;
+    bool mend = tally->faulty > 0 && tally->whole < wanted && find_mendable(census, chunk);
+    if (!mend && !lacks_copies(census, chunk, tally))
+        return wants_move(census, chunk, tally) ? URGENCY_MOVE : URGENCY_COUNT;
+    if (tally->whole >= wanted || chunk->live == 0)
+        return URGENCY_REPLACE;
+    enum urgency own = tally->whole <= 1   ? URGENCY_LAST_COPY
+                       : tally->whole == 2 ? URGENCY_TWO_COPIES
+                                           : URGENCY_MORE_COPIES;
+    /* It is as safe as the safer of its two forms. */
+    return stripe ? MAX(own, stripe_danger(census, stripe)) : own;
+}
+
+int repair_start_mend(struct census *census, struct chunk *chunk, struct copy *copy)
+{
+    if (!jobs_have_room(census, copy_server(census, copy), LANE_TRANSFER, false))
+        return -E_BUSY;
+    job_start(census, chunk, copy, copy->state == COPY_DIFFERENT ? JOB_REPLACE : JOB_COPY);
+    return 0;
+}
+
+static int start_copy(struct census *census, struct chunk *chunk, copy_test counts)
+{
+    struct holders holders;
+    struct server *target = NULL;
+    gather(census, chunk, counts, NULL, &holders);
+    struct target_request request = {.chunk = chunk, .holders = &holders};
+    int code = placement_choose_target(census, &request, &target);
+    if (code == 0)
+        job_start(census, chunk, copy_add(chunk, target, COPY_ABSENT), JOB_COPY);
+    return code;
+}
+
+/* A move is a copy; repair_drop_extras does the rest. */
+static int start_move(struct census *census, struct chunk *chunk, struct copy *from,
+                      bool for_balance)
+{
+    struct holders holders;
+    struct server *target = NULL;
+    if (!from)
+        return -E_NO_SERVERS;
+    gather(census, chunk, copy_is_confirmed, NULL, &holders);
+    unsigned before = placement_spread(&holders);
+    gather(census, chunk, copy_is_confirmed, from, &holders);
+    struct target_request request = {.chunk = chunk,
+                                     .holders = &holders,
+                                     .background = true,
+                                     .relieved = for_balance ? copy_server(census, from) : NULL};
+    int code = placement_choose_target(census, &request, &target);
+    if (code)
+        return code;
+    holders.servers[holders.count++] = target;
+    if (placement_spread(&holders) < before + !for_balance)
+        return -E_NO_SERVERS;
+    copy_set_outgoing(census, chunk, from, true, false);
+    job_start(census, chunk, copy_add(chunk, target, COPY_ABSENT), JOB_COPY);
+    return 0;
+}
+
+int repair_start(struct census *census, struct chunk *chunk, const struct tally *tally,
+                 enum urgency urgency)
+{
+    int code = -E_NO_SERVERS;
+    if (chunk->erasure.striped && stripe_wanted_coding(chunk))
+        return stripe_repair_start(census, stripe_find(census, chunk), urgency);
+    if (urgency == URGENCY_MOVE) {
+        if (is_badly_spread(census, chunk))
+            code = start_move(census, chunk, find_dispensable(census, chunk), false);
+        if (code == -E_NO_SERVERS && census->unbalanced)
+            code = start_move(census, chunk, find_fullest(census, chunk), true);
+        return code;
+    }
+
+    struct copy *faulty = find_mendable(census, chunk);
+    bool mending_fails = trouble_is_lasting(census, chunk) && tally->whole > 0;
+    if (lacks_remains(census, chunk, tally)) {
+        code = start_copy(census, chunk, holds_remains);
+        if (trouble_holds_back(census, chunk))
+            return code;
+    } else if ((!faulty || mending_fails) && lacks_copies(census, chunk, tally) &&
+               !repair_settles_for_remains(census, chunk, tally)) {
+        code = start_copy(census, chunk, copy_is_expected);
+    }
+    /* A damaged copy may need no source: the harm can be to its header, or past its end. */
+    if (code == -E_NO_SERVERS && faulty &&
+        (tally->present > 1 || chunk->erasure.striped || faulty->state == COPY_DAMAGED))
+        code = repair_start_mend(census, chunk, faulty);
+    /* For want of room or of hosts, the way back from a stripe may take long. */
+    if (code == -E_NO_SERVERS && chunk->erasure.striped)
+        code = stripe_repair_fill(census, stripe_find(census, chunk));
+    return code;
+}
+
+bool repair_may_drop(const struct census *census, const struct chunk *chunk)
+{
+    /* Two masters could each drop a different surplus copy:
+     *   1. The previous master orders the copy on A deleted, and stops.
+     *   2. A reports that copy to this master, which orders the one on B deleted.
+     *   3. Both deletes run, and the chunk has too few copies.
+     * So a new master drops nothing at first. */
+    bool settled = census->now >= MIN(census->settings.gc_delay_ms, census->settings.dead_time_ms);
+    return settled && !chunk->repair.checking && !chunk->in_doubt &&
+           !trouble_holds_back(census, chunk);
+}
+
+bool repair_drop(struct census *census, struct chunk *chunk, struct copy *copy)
+{
+    if (copy->busy || !jobs_have_room(census, copy_server(census, copy), LANE_DELETE, false))
+        return false;
+    job_start(census, chunk, copy, JOB_DELETE);
+    return true;
+}
+
+bool repair_drop_spare(struct census *census, struct chunk *chunk, struct copy *spare)
+{
+    struct copy *unread = NULL;
+    FOR_EACH_COPY (copy, chunk) {
+        if (copy == spare || !copy_is_confirmed(census, copy))
+            continue;
+        if (copy->digest)
+            return repair_drop(census, chunk, spare);
+        unread = copy;
+    }
+    if (unread) {
+        unread->doubted = true;
+        chunk_touch(census, chunk);
+    }
+    return false;
+}
+
+void repair_drop_extras(struct census *census, struct chunk *chunk, const struct tally *tally)
+{
+    unsigned wanted = chunk_wanted_copies(census, chunk);
+    if (tally->present <= wanted && !tally->transferring)
+        FOR_EACH_COPY (copy, chunk)
+            if (copy->leaving)
+                copy_set_outgoing(census, chunk, copy, false, false);
+
+    if (tally->present <= wanted || tally->confirmed < wanted || tally->disputed ||
+        !repair_may_drop(census, chunk))
+        return;
+
+    unsigned confirmed = 0;
+    FOR_EACH_COPY (copy, chunk) {
+        const struct server *server = copy_server(census, copy);
+        if (copy_is_confirmed(census, copy))
+            confirmed++;
+        else if (server->state == SERVER_LIVE && (copy_is_faulty(copy) || server->draining))
+            repair_drop_spare(census, chunk, copy);
+    }
+    while (confirmed > chunk_most_copies(census, chunk) &&
+           repair_drop_spare(census, chunk, find_dispensable(census, chunk)))
+        confirmed--;
+}

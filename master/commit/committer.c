@@ -1,0 +1,360 @@
+/* An operation is first applied, and only then held against the leases: its effects say whom it
+ * concerns. If it must wait, it is undone, the rest of the group goes on, and its own thread does
+ * the waiting. */
+#include "master/commit/committer.h"
+
+#include "common/auth/warrant.h"
+#include "common/base/order.h"
+#include "common/env/clock.h"
+#include "master/chunks/cluster/cluster.h"
+#include "master/commit/credit_gate.h"
+#include "master/leases/departures.h"
+#include "master/leases/leases.h"
+#include "master/leases/lock_waits.h"
+#include "master/leases/starvation.h"
+#include "master/log/journal.h"
+#include "master/state/apply.h"
+
+enum {
+    GROUP_OPS_MAX = 2 * BATCH_OPS_MAX
+}; /* bounds a transaction's time and memory */
+
+/* A batch on its way. It lives on its caller's stack, and belongs to the leader while TAKEN. */
+struct submission {
+    const struct batch *batch;
+    size_t done; /* operations that have their results */
+    struct claim claim;
+    struct credit_wait credit;
+    struct error *error;
+    int code;
+
+    GList link;
+    enum {
+        WAITING,
+        TAKEN,
+        RETURNED
+    } state;
+    pthread_cond_t turn;
+};
+
+struct committer {
+    struct journal *journal;
+    struct sessions *sessions;
+    struct cluster *cluster;
+    struct commit_counters counters;
+
+    pthread_mutex_t mutex; /* guards `queue`, `leading` and each submission's state */
+    GQueue queue;
+    bool leading;
+
+    /* The leader's: */
+    struct lock_waits *lock_waits;
+    struct starvation *starvation;
+    struct credit_gate *gate;
+    struct txn *txn;
+    struct timespec time;
+    bool nearly_full;
+    GArray *chunks;         /* that the group has changed */
+    GPtrArray *session_ops; /* struct op: those of the group that open or end a session */
+    bool new_orphans;
+};
+
+struct committer *committer_new(struct journal *journal, struct sessions *sessions,
+                                struct cluster *cluster, struct trash_pressure *trash_pressure)
+{
+    struct committer *committer = g_new0(struct committer, 1);
+    committer->journal = journal;
+    committer->sessions = sessions;
+    committer->cluster = cluster;
+    pthread_mutex_init(&committer->mutex, NULL);
+    committer->lock_waits = lock_waits_new(sessions);
+    committer->starvation = starvation_new(sessions);
+    committer->gate = credit_gate_new(journal_position(journal), sessions, cluster, trash_pressure);
+    committer->chunks = g_array_new(false, false, sizeof(uint64_t));
+    committer->session_ops = g_ptr_array_new();
+    return committer;
+}
+
+void committer_free(struct committer *committer)
+{
+    if (!committer)
+        return;
+    g_ptr_array_free(committer->session_ops, true);
+    g_array_free(committer->chunks, true);
+    credit_gate_free(committer->gate);
+    starvation_free(committer->starvation);
+    lock_waits_free(committer->lock_waits);
+    pthread_mutex_destroy(&committer->mutex);
+    g_free(committer);
+}
+
+static struct log_record next_record(const struct committer *committer,
+                                     const struct submission *submission)
+{
+    const struct change_request *request = submission->batch->request;
+    const struct result *refusal = &submission->batch->results[submission->done];
+    struct log_record record = {
+        .session = request->session,
+        .floor = request->floor,
+        .time = committer->time,
+        .op = request->ops[submission->done],
+        .quiet = request->quiet,
+        .refusal = refusal->error,
+        .refusal_message = refusal->message,
+        .warrant = (struct warrant *)submission->batch->warrant,
+    };
+    starvation_hold_back_reader(committer->starvation, committer->txn, &record);
+    unsigned traits;
+    if (committer->nearly_full && apply_classify(&record.op, &traits) > 0 &&
+        (traits & OPERATION_GROWS) && !credit_gate_is_prepaid(committer->gate, &record)) {
+        record.refusal = -ENOSPC;
+        record.refusal_message = JOURNAL_NEARLY_FULL;
+    }
+    if (request->behind && submission->done > 0 && refusal[-1].error < 0) {
+        record.refusal = -ECANCELED;
+        record.refusal_message = "an earlier operation of the batch failed";
+    }
+    return record;
+}
+
+static void follow_effects(struct committer *committer, const struct op *op, int code)
+{
+    const struct effects *effects = store_effects(committer->txn);
+    for (guint i = 0; i < effects->touches->len; i++) {
+        const struct touch *touch = &g_array_index(effects->touches, struct touch, i);
+        if (touch->locks_changed)
+            lock_waits_wake(committer->lock_waits, touch->ino);
+        committer->new_orphans = committer->new_orphans || touch->orphaned;
+    }
+    g_array_append_vals(committer->chunks, effects->chunks->data, effects->chunks->len);
+    if (code == 0 && (op->open_session || op->end_session))
+        g_ptr_array_add(committer->session_ops, (void *)op);
+}
+
+/* False if the submission's next operation has to wait, for leases or for credit. */
+static bool apply_next(struct committer *committer, struct submission *submission)
+{
+    struct txn *txn = committer->txn;
+    const struct batch *batch = submission->batch;
+    struct log_record record = next_record(committer, submission);
+    struct result result;
+    if (!credit_gate_prepare(committer->gate, &submission->credit, &record, batch->arena))
+        return false;
+    /* A mount that is ahead has returned already, and must wait for nobody's queue. */
+    struct sessions *sessions = committer->sessions;
+    const struct departures departures =
+        batch->request->behind ? (struct departures){0}
+                               : departures_foresee(sessions, txn, &record.op, batch->arena);
+    bool ran = apply_record(txn, &record, batch->arena, &result);
+    if (!credit_gate_admit(committer->gate, &submission->credit, &record, &result,
+                           batch->request->behind)) {
+        store_undo(txn);
+        return false;
+    }
+    departures_break_leases(sessions, txn, &departures);
+    if (!leases_admit(sessions, &submission->claim, store_effects(txn)->touches,
+                      batch->request->behind, store_header(txn)->position)) {
+        store_undo(txn);
+        return false;
+    }
+
+    /* A repeat touches no inode, even if it is logged for its floor. */
+    bool fresh = ran && store_effects(txn)->touches->len > 0;
+    const struct op_lock *lock = record.op.lock;
+    if (lock && lock->wait && fresh && result.error == -EAGAIN &&
+        lock_waits_would_deadlock(committer->lock_waits, txn, record.session, lock)) {
+        store_undo(txn);
+        record.refusal = -EDEADLK;
+        record.refusal_message = "locks would wait for each other in a circle";
+        ran = apply_record(txn, &record, batch->arena, &result);
+    }
+    if (ran)
+        journal_add(committer->journal, &record, &result);
+    credit_gate_pass(committer->gate, &submission->credit, &record, &result);
+    follow_effects(committer, &batch->request->ops[submission->done], result.error);
+    /* A reader that is held back would be told at once that the lock is free. */
+    if (lock && record.refusal != -EAGAIN) {
+        lock_waits_note(committer->lock_waits, txn, record.session, lock, result.error);
+        starvation_note(committer->starvation, txn, record.session, lock, result.error);
+    }
+
+    if (batch->positions)
+        batch->positions[submission->done] = fresh ? store_header(txn)->position : 0;
+    batch->results[submission->done++] = result;
+    return true;
+}
+
+/* Brings memory in step with what has become durable. */
+static void publish(struct committer *committer)
+{
+    g_array_sort(committer->chunks, order_ids);
+    uint64_t *chunks = (uint64_t *)committer->chunks->data;
+    size_t distinct = 0;
+    for (guint i = 0; i < committer->chunks->len; i++)
+        if (distinct == 0 || chunks[i] != chunks[distinct - 1])
+            chunks[distinct++] = chunks[i];
+    if (distinct > 0)
+        cluster_chunks_changed(committer->cluster, chunks, distinct);
+
+    for (guint i = 0; i < committer->session_ops->len; i++) {
+        const struct op *op = committer->session_ops->pdata[i];
+        if (op->open_session)
+            sessions_opened(committer->sessions, op->open_session);
+        else
+            sessions_ended(committer->sessions, op->end_session);
+    }
+    credit_gate_end_group(committer->gate);
+}
+
+static int commit_group(struct committer *committer, const GQueue *group, struct error *error)
+{
+    int code = cluster_check_position(committer->cluster, error);
+    if (code == 0)
+        code = journal_begin(committer->journal, &committer->txn, &committer->nearly_full, error);
+    if (code < 0)
+        return code;
+    committer->time = clock_wall();
+    committer->new_orphans = false;
+    g_array_set_size(committer->chunks, 0);
+    g_ptr_array_set_size(committer->session_ops, 0);
+    credit_gate_begin_group(committer->gate, committer->txn, committer->nearly_full);
+
+    for (const GList *at = group->head; at; at = at->next) {
+        struct submission *submission = at->data;
+        while (submission->done < submission->batch->request->ops_count)
+            if (!apply_next(committer, submission))
+                break;
+    }
+    uint64_t began_us = metrics_now_us(), before = journal_position(committer->journal);
+    code = journal_commit(committer->journal, committer->txn, error);
+    if (code == 0) {
+        histogram_add_since(&committer->counters.commits, began_us);
+        counter_add(&committer->counters.operations, journal_position(committer->journal) - before);
+        publish(committer);
+    }
+    leases_settle(committer->sessions, journal_position(committer->journal),
+                  committer->new_orphans);
+    return code;
+}
+
+static void wake_next_leader(struct committer *committer)
+{
+    struct submission *next = g_queue_peek_head(&committer->queue);
+    if (next && !committer->leading)
+        pthread_cond_signal(&next->turn);
+}
+
+/* With the mutex, which it lets go of meanwhile. */
+static void lead(struct committer *committer)
+{
+    GQueue group = G_QUEUE_INIT;
+    for (size_t ops = 0; ops < GROUP_OPS_MAX && committer->queue.head;) {
+        struct submission *submission = g_queue_pop_head_link(&committer->queue)->data;
+        g_queue_push_tail_link(&group, &submission->link);
+        submission->state = TAKEN;
+        ops += submission->batch->request->ops_count - submission->done;
+    }
+    committer->leading = true;
+    pthread_mutex_unlock(&committer->mutex);
+
+    struct error error;
+    int code = commit_group(committer, &group, &error);
+
+    pthread_mutex_lock(&committer->mutex);
+    committer->leading = false;
+    wake_next_leader(committer);
+    while (group.head) {
+        struct submission *submission = g_queue_pop_head_link(&group)->data;
+        submission->code = code;
+        if (code < 0 && submission->error)
+            *submission->error = error;
+        submission->state = RETURNED;
+        pthread_cond_signal(&submission->turn);
+    }
+}
+
+/* Gets the submission into one group. */
+static int take_turn(struct committer *committer, struct submission *submission)
+{
+    uint64_t until_ms = clock_ms() + REQUEST_WAIT_MS;
+    pthread_mutex_lock(&committer->mutex);
+    submission->state = WAITING;
+    g_queue_push_tail_link(&committer->queue, &submission->link);
+    while (submission->state != RETURNED) {
+        if (submission->state == TAKEN) {
+            pthread_cond_wait(&submission->turn, &committer->mutex);
+        } else if (!committer->leading) {
+            lead(committer);
+        } else if (clock_ms() < until_ms) {
+            clock_wait_until(&submission->turn, &committer->mutex, until_ms);
+        } else {
+            g_queue_unlink(&committer->queue, &submission->link);
+            submission->code =
+                error_set(submission->error, -E_BUSY, "the master's store is slow to commit");
+            break;
+        }
+    }
+    pthread_mutex_unlock(&committer->mutex);
+    return submission->code;
+}
+
+int committer_submit(struct committer *committer, const struct batch *batch, uint64_t until_ms,
+                     struct error *error)
+{
+    struct sessions *sessions = committer->sessions;
+    struct submission submission = {
+        .batch = batch,
+        .claim.session = batch->request->session,
+        .error = error,
+        .link.data = &submission,
+        .turn = PTHREAD_COND_INITIALIZER,
+    };
+    int code = take_turn(committer, &submission);
+    while (code == 0 && submission.done < batch->request->ops_count) {
+        code = submission.credit.waiting
+                   ? credit_gate_wait(committer->gate, &submission.credit, until_ms,
+                                      &batch->results[submission.done], error)
+                   : leases_wait_for_claim(sessions, &submission.claim, until_ms, error);
+        /* A claim that was met is always used, so each try of a long batch gets further. */
+        bool late = clock_ms() >= until_ms;
+        if (code == 0)
+            code = take_turn(committer, &submission);
+        if (code == 0 && late && submission.done < batch->request->ops_count)
+            code = error_set(error, -E_BUSY, "the batch is still recalling leases or credit");
+    }
+    leases_drop_claim(sessions, &submission.claim);
+    credit_gate_leave(committer->gate, &submission.credit);
+    pthread_cond_destroy(&submission.turn);
+    return warrant_hush(batch->warrant, code, error);
+}
+
+int committer_apply_as(struct committer *committer, const struct warrant *warrant,
+                       const struct op *op, struct arena *arena, struct result *result,
+                       struct error *error)
+{
+    struct op copy = *op;
+    struct result outcome = {0};
+    const struct batch batch = {
+        .request = &(struct change_request){.quiet = true, .ops = &copy, .ops_count = 1},
+        .arena = arena,
+        .results = &outcome,
+        .warrant = warrant,
+    };
+    int code = committer_submit(committer, &batch, clock_ms() + REQUEST_WAIT_MS, error);
+    if (result)
+        *result = code < 0 ? (struct result){.error = code} : outcome;
+    if (code == 0 && outcome.error < 0)
+        return error_set(error, outcome.error, "%s", outcome.message);
+    return code;
+}
+
+int committer_apply(struct committer *committer, const struct op *op, struct arena *arena,
+                    struct result *result, struct error *error)
+{
+    return committer_apply_as(committer, NULL, op, arena, result, error);
+}
+
+const struct commit_counters *committer_counters(const struct committer *committer)
+{
+    return &committer->counters;
+}

@@ -1,0 +1,53 @@
+/* Group commit. A caller queues its batch; if nobody is committing, it applies all that wait in one
+ * transaction itself. So a lone request changes no threads. Thread-safe. */
+#pragma once
+
+#include "common/base/metrics.h"
+#include "master/chunks/cluster/cluster.h"
+#include "master/commit/trash_pressure.h"
+#include "master/leases/sessions.h"
+#include "master/log/journal.h"
+
+enum {
+    REQUEST_WAIT_MS = 2000
+}; /* how long a request waits for others before it is BUSY */
+
+struct batch {
+    const struct change_request *request; /* well-formed; session 0 for the master's own */
+    struct arena *arena;
+    /* One for each operation. An error that is set beforehand becomes the operation's result,
+     * unless it already has one. */
+    struct result *results;
+    /* May be NULL. Each operation's place in the log, or 0 if it did not run this time. */
+    uint64_t *positions;
+    const struct warrant *warrant; /* that each operation must keep within */
+};
+
+struct commit_counters {
+    struct counter operations;
+    struct histogram commits;
+};
+
+/* The arguments must outlive the result. */
+struct committer *committer_new(struct journal *journal, struct sessions *sessions,
+                                struct cluster *cluster, struct trash_pressure *trash_pressure);
+void committer_free(struct committer *committer);
+
+/* 0 once every operation has its result, durably. After an error, the first few may have theirs. */
+int committer_submit(struct committer *committer, const struct batch *batch, uint64_t until_ms,
+                     struct error *error);
+
+/* Applies an operation of the master's own, and returns its error once it is durable; -E_BUSY,
+ * -ENOSPC or -EIO if it could not be applied. `result` may be NULL, and points into `arena`.
+ *
+ * The calling thread may be the one that commits, and so calls cluster_check_position and
+ * cluster_chunks_changed: hold no lock that those take. */
+int committer_apply(struct committer *committer, const struct op *op, struct arena *arena,
+                    struct result *result, struct error *error);
+
+/* The same on behalf of a request, whose warrant is checked as the operation is applied. */
+int committer_apply_as(struct committer *committer, const struct warrant *warrant,
+                       const struct op *op, struct arena *arena, struct result *result,
+                       struct error *error);
+
+const struct commit_counters *committer_counters(const struct committer *committer);

@@ -1,0 +1,312 @@
+/* The cluster's account.
+ *
+ * Its room is what the chunkservers reported as free, less the bytes committed since, less all
+ * credit. Some bytes are counted twice for a while: those stored and not yet committed, and those
+ * committed just before a heartbeat. So that figure can grant, but never refuse: a request that
+ * does not fit has all credit recalled, and waits until it fits or the heartbeats alone refuse it.
+ */
+#include "master/commit/credit_gate.h"
+
+#include "common/env/clock.h"
+#include "common/wire/policy.h"
+#include "master/chunks/cluster/room.h"
+#include "master/log/journal.h"
+#include "master/state/grant_credit.h"
+#include "master/store/chunks.h"
+#include "master/store/credits.h"
+#include "master/store/inodes.h"
+
+#define CLUSTER_FULL "the chunkservers are full"
+
+enum {
+    RETRY_MS = 100, /* for what brings no news: a heartbeat, or a recall that falls overdue */
+    HOARD_MAX = 2 * CREDIT_MAX,
+};
+
+struct release_of {
+    uint64_t session;
+    const struct op_credit *op; /* NULL if the session has ended */
+};
+
+struct credit_gate {
+    struct sessions *sessions;
+    struct cluster *cluster;
+    struct trash_pressure *trash_pressure;
+    uint64_t redrawn;
+
+    /* Of the group: */
+    struct txn *txn;
+    uint64_t stored; /* by its commits; the census hears of those afterwards */
+    GArray *releases;
+};
+
+struct credit_gate *credit_gate_new(uint64_t position, struct sessions *sessions,
+                                    struct cluster *cluster, struct trash_pressure *trash_pressure)
+{
+    struct credit_gate *gate = g_new0(struct credit_gate, 1);
+    gate->sessions = sessions;
+    gate->cluster = cluster;
+    gate->trash_pressure = trash_pressure;
+    /* An earlier master may have redrawn quotas up to its last moment. */
+    gate->redrawn = position;
+    gate->releases = g_array_new(false, false, sizeof(struct release_of));
+    return gate;
+}
+
+void credit_gate_free(struct credit_gate *gate)
+{
+    g_array_free(gate->releases, true);
+    g_free(gate);
+}
+
+/* True if any holder is still worth waiting for. */
+static bool recall_all(struct credit_gate *gate, uint64_t account)
+{
+    bool awaited = false;
+    struct scan scan;
+    for (scan_start(&scan, gate->txn, TABLE_CREDITS, KEY(account), 1); scan_next(&scan);)
+        awaited |= credit_recall(gate->sessions, key_number(&scan.key, 1), account);
+    return awaited;
+}
+
+void credit_gate_begin_group(struct credit_gate *gate, struct txn *txn, bool store_nearly_full)
+{
+    gate->txn = txn;
+    gate->stored = 0;
+    gate->redrawn = MIN(gate->redrawn, store_header(txn)->position); /* after a failed commit */
+    g_array_set_size(gate->releases, 0);
+    if (store_nearly_full)
+        recall_all(gate, ACCOUNT_CLUSTER);
+}
+
+void credit_gate_end_group(struct credit_gate *gate)
+{
+    for (guint i = 0; i < gate->releases->len; i++) {
+        const struct release_of *each = &g_array_index(gate->releases, struct release_of, i);
+        credit_recalls_answered(gate->sessions, each->session, each->op ? each->op->release : NULL,
+                                each->op ? each->op->release_count : 0);
+    }
+}
+
+bool credit_gate_is_prepaid(struct credit_gate *gate, const struct log_record *record)
+{
+    const struct op *op = &record->op;
+    return (op->allocate || (op->commit && op->commit->credit_count > 0)) &&
+           credits_held(gate->txn, ACCOUNT_CLUSTER, record->session) > 0 &&
+           credit_recall(gate->sessions, record->session, ACCOUNT_CLUSTER);
+}
+
+static uint64_t less(uint64_t bytes, uint64_t taken)
+{
+    return bytes - MIN(taken, bytes);
+}
+
+/* Whether the room so far exceeds what could have been given out that nothing need be added up. */
+static bool is_ample(struct credit_gate *gate, const struct room_outlook *outlook)
+{
+    uint64_t most = store_count(gate->txn, TABLE_CREDITS) * (HOARD_MAX + CREDIT_NEED_MAX) +
+                    store_count(gate->txn, TABLE_OPEN_CHUNKS) * outlook->chunk_bytes;
+    return less(outlook->sure, most + gate->stored) > outlook->tight_below + 8ULL * CREDIT_MAX;
+}
+
+static uint64_t unpromised(struct credit_gate *gate, const struct room_outlook *outlook)
+{
+    return less(outlook->sure, gate->stored + credits_promised(gate->txn, ACCOUNT_CLUSTER));
+}
+
+/* What sessions that know nothing of credit may still append to their chunks without asking. */
+static uint64_t open_to_others(struct txn *txn)
+{
+    uint64_t sum = 0;
+    struct scan scan;
+    for (scan_start(&scan, txn, TABLE_OPEN_CHUNKS, NULL, 0); scan_next(&scan);) {
+        SCOPED_ARENA(arena);
+        struct session_row session;
+        struct chunk_row chunk;
+        if (store_get(txn, TABLE_SESSIONS, KEY(key_number(&scan.key, 0)), &arena, &session) &&
+            !session.credit && chunks_get(txn, key_number(&scan.key, 1), &arena, &chunk))
+            sum += less(chunk.capacity, chunk.length);
+    }
+    return sum;
+}
+
+static bool hold(struct credit_gate *gate, struct credit_wait *wait, const GArray *conflicts)
+{
+    credit_claim_make(gate->sessions, &wait->claim, conflicts);
+    wait->waiting = true;
+    return false;
+}
+
+static bool hold_for_cluster(struct credit_gate *gate, struct credit_wait *wait)
+{
+    g_autoptr(GArray) conflicts = g_array_new(false, false, sizeof(struct credit_conflict));
+    g_array_append_vals(conflicts, &(struct credit_conflict){ACCOUNT_CLUSTER, false}, 1);
+    return hold(gate, wait, conflicts);
+}
+
+static bool refuse(struct log_record *record, const char *why)
+{
+    record->refusal = -ENOSPC;
+    record->refusal_message = why;
+    return true;
+}
+
+/* False if the cluster cannot be said to have room for `need`. */
+static bool set_terms(struct credit_gate *gate, const struct room_outlook *outlook, uint64_t held,
+                      uint64_t need, struct arena *arena, struct credit_terms *terms)
+{
+    *terms = (struct credit_terms){
+        .redrawn = store_count(gate->txn, TABLE_QUOTAS) > 0 ? gate->redrawn : 0,
+        .copies = outlook->copies,
+        .hosts = outlook->hosts,
+    };
+    credit_claims_list(gate->sessions, arena, terms);
+    bool ample = is_ample(gate, outlook);
+    uint64_t spare = ample ? outlook->sure : unpromised(gate, outlook);
+    if (need > spare)
+        return false;
+    terms->tight = spare < outlook->tight_below;
+    terms->cluster_bytes = need;
+    if (!credit_is_contested(terms, ACCOUNT_CLUSTER))
+        terms->cluster_bytes +=
+            credit_top_up(held + need, less(spare - need, ample ? 0 : open_to_others(gate->txn)));
+    return true;
+}
+
+static bool prepare_credit(struct credit_gate *gate, struct credit_wait *wait,
+                           struct log_record *record, struct arena *arena)
+{
+    struct op_credit *op = arena_copy(arena, record->op.credit, sizeof *op);
+    record->op.credit = op;
+    op->terms = (struct credit_terms){0};
+    if (op->ino == 0)
+        return true;
+    uint64_t held = credits_held(gate->txn, ACCOUNT_CLUSTER, record->session);
+    if (op->cluster_need > 0 && held > HOARD_MAX)
+        return credit_recall(gate->sessions, record->session, ACCOUNT_CLUSTER)
+                   ? hold(gate, wait, NULL)
+                   : refuse(record, "the session has not returned its credit");
+    struct inode_row inode = {0};
+    inodes_find(gate->txn, op->ino, arena, &inode);
+    wait->policy = inode.attr.policy;
+    const struct room_outlook outlook = room_look(gate->cluster, wait->policy);
+    if (set_terms(gate, &outlook, held, op->cluster_need, arena, &op->terms))
+        return true;
+    if (!recall_all(gate, ACCOUNT_CLUSTER) && op->cluster_need <= less(outlook.sure, gate->stored))
+        return refuse(record, "the room that is left is promised to a mount that does not answer");
+    wait->lacking = op->cluster_need;
+    return hold_for_cluster(gate, wait);
+}
+
+/* A session without credit can fill the chunk, so near the end all credit is used or returned
+ * first.
+ */
+static bool prepare_allocate(struct credit_gate *gate, struct credit_wait *wait,
+                             const struct log_record *record)
+{
+    if (credits_held(gate->txn, ACCOUNT_CLUSTER, record->session) > 0)
+        return true;
+    const struct room_outlook outlook = room_look(gate->cluster, record->op.allocate->policy);
+    if (is_ample(gate, &outlook) ||
+        unpromised(gate, &outlook) >= open_to_others(gate->txn) + record->op.allocate->capacity)
+        return true;
+    /* Its queue may hold up the others' commits, so it only sends the recalls. */
+    struct session_row session;
+    SCOPED_ARENA(arena);
+    store_get(gate->txn, TABLE_SESSIONS, KEY(record->session), &arena, &session);
+    bool awaited = recall_all(gate, ACCOUNT_CLUSTER);
+    return !awaited || session.writebehind || hold_for_cluster(gate, wait);
+}
+
+bool credit_gate_prepare(struct credit_gate *gate, struct credit_wait *wait,
+                         struct log_record *record, struct arena *arena)
+{
+    struct op *op = &record->op;
+    if (op->open_session && op->open_session->credit) {
+        const struct room_outlook outlook = room_look(gate->cluster, POLICY_DEFAULT);
+        op->open_session = arena_copy(arena, op->open_session, sizeof *op->open_session);
+        struct credit_terms *terms = &op->open_session->terms;
+        set_terms(gate, &outlook, 0, 0, arena, terms);
+        if (!op->open_session->first_credit)
+            terms->cluster_bytes = 0;
+        return true;
+    }
+    if ((!op->credit && !op->allocate) || record->refusal < 0 ||
+        store_get(gate->txn, TABLE_RESULTS, KEY(record->session, op->seq), NULL, NULL))
+        return true;
+    return op->credit ? prepare_credit(gate, wait, record, arena)
+                      : prepare_allocate(gate, wait, record);
+}
+
+/* A redraw needs an instant at which nobody has credit, which busy mounts would never leave it. */
+static bool delays_redraw(struct credit_gate *gate, const struct log_record *record,
+                          const struct result *result)
+{
+    const struct credit_grant *grant = result->credit;
+    if (!record->op.credit || record->op.credit->cluster_need == 0 || !grant)
+        return false;
+    for (size_t i = 0; i < grant->accounts_count; i++)
+        if (credit_claims_redraw(gate->sessions, grant->accounts[i].account))
+            return true;
+    return false;
+}
+
+bool credit_gate_admit(struct credit_gate *gate, struct credit_wait *wait,
+                       const struct log_record *record, const struct result *result, bool behind)
+{
+    const GArray *conflicts = store_effects(gate->txn)->conflicts;
+    bool awaited = false;
+    for (guint i = 0; i < conflicts->len; i++) {
+        const struct credit_conflict *each = &g_array_index(conflicts, struct credit_conflict, i);
+        if (!each->redraw || result->error == 0)
+            awaited |= recall_all(gate, each->account);
+    }
+    if (behind && !record->op.credit)
+        return true;
+    if (awaited)
+        return hold(gate, wait, conflicts);
+    return !delays_redraw(gate, record, result) || hold(gate, wait, NULL);
+}
+
+void credit_gate_pass(struct credit_gate *gate, struct credit_wait *wait,
+                      const struct log_record *record, const struct result *result)
+{
+    credit_claim_drop(gate->sessions, &wait->claim);
+    if (result->error < 0)
+        return;
+    const GArray *conflicts = store_effects(gate->txn)->conflicts;
+    for (guint i = 0; i < conflicts->len; i++)
+        if (g_array_index(conflicts, struct credit_conflict, i).redraw)
+            gate->redrawn = store_header(gate->txn)->position;
+    gate->stored += credits_spent(gate->txn, ACCOUNT_CLUSTER);
+    const struct op *op = &record->op;
+    if (op->end_session || (op->credit && op->credit->release_count > 0))
+        g_array_append_vals(gate->releases, &(struct release_of){record->session, op->credit}, 1);
+}
+
+int credit_gate_wait(struct credit_gate *gate, struct credit_wait *wait, uint64_t until_ms,
+                     struct result *refusal, struct error *error)
+{
+    uint64_t lacking = wait->lacking;
+    wait->waiting = false;
+    wait->lacking = 0;
+    if (lacking > 0) {
+        const struct room_outlook outlook = room_look(gate->cluster, wait->policy);
+        if (outlook.known && lacking > outlook.reported &&
+            !trash_pressure_promises_room(gate->trash_pressure)) {
+            *refusal = (struct result){.error = -ENOSPC, .message = CLUSTER_FULL};
+            return 0;
+        }
+    }
+    if (clock_ms() < until_ms &&
+        credit_claim_wait(gate->sessions, &wait->claim, MIN(until_ms, clock_ms() + RETRY_MS)))
+        return 0;
+    return error_set(error, -E_BUSY, "%s",
+                     lacking > 0 ? "the master is waiting for room on the chunkservers"
+                                 : "the master is waiting for mounts to return their credit");
+}
+
+void credit_gate_leave(struct credit_gate *gate, struct credit_wait *wait)
+{
+    credit_claim_drop(gate->sessions, &wait->claim);
+}

@@ -1,0 +1,91 @@
+#include "master/fsck/verdict.h"
+
+#include <string.h>
+
+#include "common/wire/slice.h"
+
+bool verdict_is_clean(const struct verdict *verdict)
+{
+    return !verdict->chunk_fault && !verdict->faults;
+}
+
+/* A list that is full may go on past its end. */
+static bool fault_covers(const struct fault *fault, uint64_t first, uint64_t last)
+{
+    if (fault->slices_count == 0)
+        return true;
+    bool open_ended =
+        strcmp(fault->kind, "stale") == 0 || fault->slices_count == DAMAGED_SLICES_MAX;
+    for (size_t i = 0; i < fault->slices_count; i++)
+        if (fault->slices[i] >= first && fault->slices[i] <= last)
+            return true;
+    return open_ended && last >= fault->slices[fault->slices_count - 1];
+}
+
+static size_t count_covering(const struct verdict *verdict, uint64_t first, uint64_t last)
+{
+    size_t count = 0;
+    for (guint i = 0; i < verdict->faults->len; i++)
+        count += fault_covers(&g_array_index(verdict->faults, struct fault, i), first, last);
+    return count;
+}
+
+static uint64_t last_slice(const struct extent *extent)
+{
+    return (extent->chunk_offset + extent->length - 1) / SLICE_PAYLOAD;
+}
+
+static struct stripe_place place_of(const struct verdict *verdict, uint64_t slice)
+{
+    return stripe_place_of(verdict->shape, (uint32_t)MIN(slice, verdict->shape.slices - 1));
+}
+
+/* The fragments that have no intact slice at this position. */
+static uint32_t find_gaps(const struct verdict *verdict, uint32_t position)
+{
+    uint32_t gaps = verdict->hurt;
+    for (guint i = 0; i < verdict->faults->len; i++) {
+        const struct fault *fault = &g_array_index(verdict->faults, struct fault, i);
+        if (!fault_covers(fault, position, position))
+            gaps &= ~(1U << fault->fragment);
+    }
+    return gaps;
+}
+
+static bool stripe_loses(const struct verdict *verdict, const struct extent *extent)
+{
+    int parity = (int)policy_parity(verdict->shape.coding);
+    if (verdict->any_whole || __builtin_popcount(verdict->hurt) <= parity)
+        return false;
+    for (uint64_t slice = extent->chunk_offset / SLICE_PAYLOAD; slice <= last_slice(extent);
+         slice++) {
+        struct stripe_place place = place_of(verdict, slice);
+        uint32_t gaps = find_gaps(verdict, place.position);
+        if ((gaps >> place.fragment & 1) && __builtin_popcount(gaps) > parity)
+            return true;
+    }
+    return false;
+}
+
+bool verdict_affects(const struct verdict *verdict, const struct extent *extent)
+{
+    uint64_t first = extent->chunk_offset / SLICE_PAYLOAD, last = last_slice(extent);
+    if (verdict->shape.coding) { /* the rows that it lies in */
+        first = place_of(verdict, first).position / STRIPE_UNIT * STRIPE_UNIT;
+        last = place_of(verdict, last).position / STRIPE_UNIT * STRIPE_UNIT + STRIPE_UNIT - 1;
+    }
+    return verdict->chunk_fault || count_covering(verdict, first, last) > 0;
+}
+
+bool verdict_loses(const struct verdict *verdict, const struct extent *extent)
+{
+    if (verdict->shape.coding)
+        return stripe_loses(verdict, extent);
+    if (verdict->any_whole || verdict->chunk_fault)
+        return !verdict->any_whole;
+    for (uint64_t slice = extent->chunk_offset / SLICE_PAYLOAD; slice <= last_slice(extent);
+         slice++)
+        if (count_covering(verdict, slice, slice) == verdict->faults->len)
+            return true;
+    return false;
+}

@@ -1,0 +1,67 @@
+/* Leases: who may be granted one, and who must give one up. view.def has the rules. Thread-safe.
+ *
+ * Only the functions named leases_wait_* and leases_begin_view wait, so the committer never does.
+ */
+#pragma once
+
+#include "master/leases/sessions.h"
+
+/* What one request needs other sessions to release. While it lasts, nobody is granted a lease on
+ * the inodes that it means to change. Set `session`, zero the rest, and end it with
+ * leases_drop_claim. One thread at a time. */
+struct claim {
+    uint64_t session;
+    GArray *needs;
+    guint met;      /* needs before this index need no more waiting */
+    bool for_joins; /* it waits for sessions to join the term */
+};
+
+/* Returns 0 once the claim is met, or -E_BUSY with what it waits for. */
+int leases_wait_for_claim(struct sessions *sessions, struct claim *claim, uint64_t until_ms,
+                          struct error *error);
+void leases_drop_claim(struct sessions *sessions, struct claim *claim);
+
+/* Whether an operation that has been tried, with these touches, may stay at log `position`. If so
+ * the claim is dropped. If not, recalls have been sent: undo it, wait for the claim and try again.
+ */
+bool leases_admit(struct sessions *sessions, struct claim *claim, const GArray *touches,
+                  bool behind, uint64_t position);
+
+/* The commit of what was admitted has ended, well or not, and left the store at `position`. */
+void leases_settle(struct sessions *sessions, uint64_t position, bool new_orphans);
+
+struct grant {
+    uint64_t ino;
+    uint64_t position; /* of the instant that the reply shows of it */
+    uint32_t lease;    /* in: the bits wanted, perhaps none; out: those granted */
+};
+
+/* Grants what rule 3 allows, and returns the reply's stamp. */
+uint64_t leases_grant(struct sessions *sessions, uint64_t session, struct grant *grants,
+                      size_t count);
+
+/* One try at a view. */
+struct showing {
+    struct claim claim;
+    bool insist;    /* on the lease of the first inode */
+    uint64_t stamp; /* from leases_begin_view; after SHOW_NOW, that of the reply */
+};
+
+/* Before the snapshot is taken. Refuses a session that is over, and waits while the term holds
+ * views. */
+int leases_begin_view(struct sessions *sessions, struct showing *showing, uint64_t until_ms,
+                      struct error *error);
+
+enum show_verdict {
+    SHOW_NOW,          /* the grants are made */
+    SHOW_AFTER_CLAIM,  /* wait for the claim, and take a new snapshot */
+    SHOW_AFTER_CHANGE, /* likewise, after leases_wait_for_change */
+};
+
+/* `grants` names every inode that the view has read. */
+enum show_verdict leases_show(struct sessions *sessions, struct showing *showing,
+                              struct grant *grants, size_t count);
+
+/* Waits until no change to the inode is under way. False if time ran out. */
+bool leases_wait_for_change(struct sessions *sessions, uint64_t session, uint64_t ino,
+                            uint64_t until_ms);

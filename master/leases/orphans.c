@@ -1,0 +1,144 @@
+#include "master/leases/orphans.h"
+
+#include "common/base/order.h"
+#include "master/leases/private.h"
+
+enum {
+    UNANSWERED_MAX = 4096
+};
+
+struct orphans {
+    struct sessions *sessions;
+    GTree *announced; /* struct orphan, by ino */
+    size_t in_use;    /* those that some session had open, when last listed */
+};
+
+struct orphan {
+    uint64_t ino;
+    uint64_t stamp; /* of its event, which is the same for all sessions */
+    size_t lineage_count;
+    uint64_t lineage[]; /* as in its row */
+};
+
+struct orphans *orphans_new(struct sessions *sessions)
+{
+    struct orphans *orphans = g_new0(struct orphans, 1);
+    orphans->sessions = sessions;
+    orphans->announced = g_tree_new_full(order_ids_in_tree, NULL, g_free, NULL);
+    return orphans;
+}
+
+void orphans_free(struct orphans *orphans)
+{
+    g_tree_destroy(orphans->announced);
+    g_free(orphans);
+}
+
+/* A confined session hears only of those that were removed in its subtree, and keeps no other. */
+static bool concerns(const struct orphan *orphan, const struct session *session)
+{
+    if (!session->of_confined.data)
+        return true;
+    for (size_t i = 0; i < orphan->lineage_count; i++)
+        if (orphan->lineage[i] == session->warrant.subtree)
+            return true;
+    return false;
+}
+
+static struct orphan *read_orphan(struct scan *scan)
+{
+    SCOPED_ARENA(arena);
+    struct orphan_row row;
+    scan_row(scan, &arena, &row);
+    struct orphan *orphan = g_malloc0(sizeof *orphan + row.lineage_count * sizeof(uint64_t));
+    orphan->ino = key_number(&scan->key, 0);
+    orphan->lineage_count = row.lineage_count;
+    for (size_t i = 0; i < row.lineage_count; i++)
+        orphan->lineage[i] = row.lineage[i];
+    return orphan;
+}
+
+void orphans_announce(struct orphans *orphans, struct txn *txn)
+{
+    g_autoptr(GPtrArray) new = g_ptr_array_new();
+    struct scan scan;
+    scan_start(&scan, txn, TABLE_ORPHANS, NULL, 0);
+    while ((size_t)g_tree_nnodes(orphans->announced) < orphans->in_use + UNANSWERED_MAX &&
+           scan_next(&scan)) {
+        uint64_t ino = key_number(&scan.key, 0);
+        if (g_tree_lookup(orphans->announced, &ino))
+            continue;
+        struct orphan *orphan = read_orphan(&scan);
+        g_tree_insert(orphans->announced, orphan, orphan);
+        g_ptr_array_add(new, orphan);
+    }
+
+    struct sessions *sessions = orphans->sessions;
+    pthread_mutex_lock(&sessions->mutex);
+    g_autoptr(GList) all = g_hash_table_get_values(sessions->by_id);
+    for (guint i = 0; i < new->len; i++) {
+        struct orphan *orphan = new->pdata[i];
+        orphan->stamp = ++sessions->stamp;
+        for (GList *at = all; at; at = at->next)
+            if (concerns(orphan, at->data))
+                session_send(at->data, &(struct event){orphan->stamp, orphan->ino, .orphan = true});
+    }
+    /* If no session is told, no answer will prompt the next round. */
+    if (new->len > 0)
+        sessions_wake_reaper(sessions);
+    pthread_mutex_unlock(&sessions->mutex);
+}
+
+static void hold(struct orphans *orphans, const struct session *session, uint64_t ino,
+                 GHashTable *held)
+{
+    struct orphan *orphan = g_tree_lookup(orphans->announced, &ino);
+    if (orphan && concerns(orphan, session))
+        g_hash_table_add(held, &orphan->ino);
+}
+
+/* Adds what live sessions have open to `held`. Returns the stamp that all have answered up to. A
+ * confined session that is slow to answer holds what it was asked about, and delays nothing else.
+ */
+static uint64_t gather_answers(struct orphans *orphans, GHashTable *held)
+{
+    struct sessions *sessions = orphans->sessions;
+    uint64_t answered = UINT64_MAX;
+    pthread_mutex_lock(&sessions->mutex);
+    g_autoptr(GList) all = g_hash_table_get_values(sessions->by_id);
+    for (GList *at = all; at; at = at->next) {
+        const struct session *session = at->data;
+        if (session->ended)
+            continue;
+        for (guint i = 0; i < session->held->len; i++)
+            hold(orphans, session, g_array_index(session->held, uint64_t, i), held);
+        if (!session->of_confined.data)
+            answered = MIN(answered, MAX(session->received, session->first_stamp - 1));
+        for (guint i = 0; session->of_confined.data && i < session->events->len; i++)
+            if (g_array_index(session->events, struct event, i).orphan)
+                hold(orphans, session, g_array_index(session->events, struct event, i).ino, held);
+    }
+    pthread_mutex_unlock(&sessions->mutex);
+    return answered;
+}
+
+void orphans_list_unused(struct orphans *orphans, struct arena *arena, struct op_reap *reap)
+{
+    g_autoptr(GHashTable) held = g_hash_table_new(g_int64_hash, g_int64_equal);
+    uint64_t answered = gather_answers(orphans, held);
+    *reap = (struct op_reap){0};
+    orphans->in_use = 0;
+    for (GTreeNode *at = g_tree_node_first(orphans->announced); at; at = g_tree_node_next(at)) {
+        const struct orphan *orphan = g_tree_node_value(at);
+        if (g_hash_table_contains(held, &orphan->ino))
+            orphans->in_use++;
+        else if (orphan->stamp <= answered)
+            *ARENA_PUSH(arena, reap->inodes) = orphan->ino;
+    }
+}
+
+void orphans_forget(struct orphans *orphans, const uint64_t *inodes, size_t count)
+{
+    for (size_t i = 0; i < count; i++)
+        g_tree_remove(orphans->announced, &inodes[i]);
+}

@@ -1,0 +1,18 @@
+/* Asks the sessions whether they have orphans open. Nothing of this is stored, so a new term asks
+ * again. One thread at a time. */
+#pragma once
+
+#include "master/leases/sessions.h"
+
+struct orphans *orphans_new(struct sessions *sessions);
+void orphans_free(struct orphans *orphans);
+
+/* Sends events for stored orphans that have had none, but lets only a few thousand go unanswered.
+ */
+void orphans_announce(struct orphans *orphans, struct txn *txn);
+
+/* The announced orphans that no live session has open, in order. */
+void orphans_list_unused(struct orphans *orphans, struct arena *arena, struct op_reap *reap);
+
+/* They have been reaped. */
+void orphans_forget(struct orphans *orphans, const uint64_t *inodes, size_t count);

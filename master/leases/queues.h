@@ -1,0 +1,17 @@
+/* What commands need of the changes that are on their way to the store: those that write-behind
+ * mounts have queued, and the next commit. Thread-safe. */
+#pragma once
+
+#include "master/leases/sessions.h"
+
+/* Waits until write-behind mounts have committed all that they have returned by now. They keep
+ * their leases. -E_BUSY names one that has not. */
+int queues_flush(struct sessions *sessions, uint64_t until_ms, struct error *error);
+
+/* Recalls the session's exclusive lease on the inode, if it has one, and does not wait. */
+void queues_end_exclusive(struct sessions *sessions, uint64_t id, uint64_t ino);
+/* Likewise all of every session. */
+void queues_end_all_exclusive(struct sessions *sessions);
+
+/* Waits until the store is past `position`. False if time ran out. */
+bool queues_wait_for_commit(struct sessions *sessions, uint64_t position, uint64_t until_ms);

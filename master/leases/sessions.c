@@ -1,0 +1,398 @@
+/* A session's leases go only after its end is durable. So whatever it still sends is refused
+ * before anyone else can act on what it held. */
+#include <inttypes.h>
+#include <string.h>
+
+#include "common/auth/warrant.h"
+#include "common/env/clock.h"
+#include "master/leases/private.h"
+
+enum {
+    POLL_EVENTS_MAX = 4096
+};
+
+struct session *session_find(struct sessions *sessions, uint64_t id)
+{
+    return g_hash_table_lookup(sessions->by_id, &id);
+}
+
+void session_send(struct session *session, const struct event *event)
+{
+    g_array_append_vals(session->events, event, 1);
+    pthread_cond_broadcast(&session->news);
+}
+
+void sessions_wake_reaper(struct sessions *sessions)
+{
+    if (!sessions->cleanup)
+        pthread_cond_broadcast(&sessions->rest);
+    sessions->cleanup = true;
+}
+
+static struct session *add_session(struct sessions *sessions, const struct op_open_session *op)
+{
+    struct session *session = g_rc_box_new0(struct session);
+    session->id = op->session;
+    session->token = op->token;
+    session->host = arena_text(&session->names, op->host ? op->host : "");
+    session->mountpoint = arena_text(&session->names, op->mountpoint ? op->mountpoint : "");
+    session->writebehind = op->writebehind;
+    session->warrant = op->warrant ? *op->warrant : (struct warrant){0};
+    session->of_confined.data = warrant_confines(op->warrant) ? session : NULL;
+    if (session->of_confined.data)
+        g_queue_push_tail_link(&sessions->confined, &session->of_confined);
+    session->timeout_ms = op->timeout_ms;
+    session->polled_ms = clock_ms();
+    session->expires_ms = session->polled_ms + op->timeout_ms;
+    session->first_stamp = sessions->stamp + 1;
+    session->events = g_array_new(false, false, sizeof(struct event));
+    session->held = g_array_new(false, false, sizeof(uint64_t));
+    session->recalled_credit = g_array_new(false, false, sizeof(struct recalled_credit));
+    pthread_cond_init(&session->news, NULL);
+    g_hash_table_insert(sessions->by_id, &session->id, session);
+    sessions->unjoined++;
+    sessions->unjoined_writebehind += session->writebehind ? 1 : 0;
+    return session;
+}
+
+static void clear_session(void *box)
+{
+    struct session *session = box;
+    arena_free(&session->names);
+    g_array_free(session->events, true);
+    g_array_free(session->held, true);
+    g_array_free(session->recalled_credit, true);
+    pthread_cond_destroy(&session->news);
+}
+
+static void join(struct sessions *sessions, struct session *session)
+{
+    if (session->joined)
+        return;
+    session->joined = true;
+    sessions->unjoined--;
+    sessions->unjoined_writebehind -= session->writebehind ? 1 : 0;
+    pthread_cond_broadcast(&sessions->progress);
+}
+
+static void remove_session(struct sessions *sessions, struct session *session)
+{
+    join(sessions, session);
+    leases_release_all(sessions, session);
+    session->ended = true;
+    pthread_cond_broadcast(&session->news);
+    if (session->of_confined.data)
+        g_queue_unlink(&sessions->confined, &session->of_confined);
+    g_hash_table_remove(sessions->by_id, &session->id);
+    g_rc_box_release_full(session, clear_session);
+}
+
+static void load_session(struct sessions *sessions, uint64_t id, const struct session_row *row)
+{
+    /* A mount that was evicted just before this term may still trust its cache. */
+    int64_t since_ms = (clock_wall().tv_sec - row->ended_at.tv_sec - 1) * 1000;
+    if (row->ended && (!row->evicted || since_ms > (int64_t)row->timeout_ms))
+        return;
+    const struct op_open_session op = {
+        id,           row->host,  row->mountpoint,      row->writebehind, row->timeout_ms,
+        row->warrant, row->token, .credit = row->credit};
+    add_session(sessions, &op)->ended = row->ended;
+}
+
+int sessions_load(struct store *store, uint64_t term, struct sessions **sessions,
+                  struct error *error)
+{
+    struct txn *txn;
+    int code = store_begin_read(store, &txn, error);
+    if (code < 0)
+        return code;
+    struct sessions *new = g_new0(struct sessions, 1);
+    new->store = store;
+    new->term = term;
+    new->cleanup = true;
+    pthread_mutex_init(&new->mutex, NULL);
+    pthread_cond_init(&new->progress, NULL);
+    pthread_cond_init(&new->rest, NULL);
+    new->by_id = g_hash_table_new(g_int64_hash, g_int64_equal);
+    new->penalties = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
+    new->leases = lease_table_new(store_header(txn)->position);
+
+    struct scan scan;
+    for (scan_start(&scan, txn, TABLE_SESSIONS, NULL, 0); scan_next(&scan);) {
+        SCOPED_ARENA(arena);
+        struct session_row row;
+        scan_row(&scan, &arena, &row);
+        load_session(new, key_number(&scan.key, 0), &row);
+    }
+    *sessions = new;
+    return store_end(txn, error);
+}
+
+void sessions_stop(struct sessions *sessions)
+{
+    pthread_mutex_lock(&sessions->mutex);
+    sessions->stopped = true;
+    pthread_cond_broadcast(&sessions->progress);
+    pthread_cond_broadcast(&sessions->rest);
+    g_autoptr(GList) all = g_hash_table_get_values(sessions->by_id);
+    for (GList *at = all; at; at = at->next)
+        pthread_cond_broadcast(&((struct session *)at->data)->news);
+    pthread_mutex_unlock(&sessions->mutex);
+}
+
+void sessions_free(struct sessions *sessions)
+{
+    if (!sessions)
+        return;
+    g_autoptr(GList) all = g_hash_table_get_values(sessions->by_id);
+    for (GList *at = all; at; at = at->next)
+        remove_session(sessions, at->data);
+    g_hash_table_destroy(sessions->by_id);
+    g_hash_table_destroy(sessions->penalties);
+    lease_table_free(sessions->leases);
+    pthread_cond_destroy(&sessions->rest);
+    pthread_cond_destroy(&sessions->progress);
+    pthread_mutex_destroy(&sessions->mutex);
+    g_free(sessions);
+}
+
+void sessions_opened(struct sessions *sessions, const struct op_open_session *op)
+{
+    pthread_mutex_lock(&sessions->mutex);
+    if (!session_find(sessions, op->session)) {
+        struct session *new = add_session(sessions, op);
+        join(sessions, new);
+        /* An evicted mount that comes back has dropped its cache. */
+        g_autoptr(GList) all = g_hash_table_get_values(sessions->by_id);
+        for (GList *at = all; at; at = at->next) {
+            struct session *old = at->data;
+            if (old->told && strcmp(old->host, new->host) == 0 &&
+                strcmp(old->mountpoint, new->mountpoint) == 0)
+                remove_session(sessions, old);
+        }
+    }
+    pthread_mutex_unlock(&sessions->mutex);
+}
+
+void sessions_ended(struct sessions *sessions, const struct op_end_session *op)
+{
+    pthread_mutex_lock(&sessions->mutex);
+    struct session *session = session_find(sessions, op->session);
+    if (session && op->evicted) {
+        session->ended = true;
+        pthread_cond_broadcast(&session->news);
+    } else if (session) {
+        remove_session(sessions, session);
+    }
+    sessions_wake_reaper(sessions);
+    pthread_mutex_unlock(&sessions->mutex);
+}
+
+int sessions_refuse(struct sessions *sessions, uint64_t id, struct error *error)
+{
+    SCOPED_ARENA(arena);
+    struct txn *txn;
+    struct session_row row;
+    int code = store_begin_read(sessions->store, &txn, error);
+    if (code < 0)
+        return code;
+    bool known = store_get(txn, TABLE_SESSIONS, KEY(id), &arena, &row);
+    code = store_end(txn, error);
+    if (code < 0)
+        return code;
+    if (!known)
+        return error_set(error, -E_SESSION_UNKNOWN, "there is no session %016" PRIx64, id);
+    if (!row.ended)
+        return error_set(error, -E_BUSY, "session %016" PRIx64 " is being opened or ended", id);
+
+    pthread_mutex_lock(&sessions->mutex);
+    struct session *evicted = session_find(sessions, id);
+    if (evicted)
+        evicted->told = true;
+    pthread_mutex_unlock(&sessions->mutex);
+    return error_set(error, -E_SESSION_ENDED, "session %016" PRIx64 " %s", id,
+                     row.evicted ? "was evicted" : "is over");
+}
+
+static bool renew(struct sessions *sessions, struct session *session)
+{
+    if (!session || session->ended || session->lapsing ||
+        !session_limits_allow_renewal(sessions, session))
+        return false;
+    session->polled_ms = clock_ms();
+    session->expires_ms = session->polled_ms + session->timeout_ms;
+    return true;
+}
+
+int sessions_renew(struct sessions *sessions, uint64_t id, uint64_t *timeout_ms,
+                   struct error *error)
+{
+    pthread_mutex_lock(&sessions->mutex);
+    struct session *session = session_find(sessions, id);
+    bool renewed = renew(sessions, session);
+    if (renewed)
+        *timeout_ms = session->timeout_ms;
+    pthread_mutex_unlock(&sessions->mutex);
+    return renewed ? 0 : sessions_refuse(sessions, id, error);
+}
+
+static void take_receipt(struct sessions *sessions, struct session *session,
+                         const struct poll_request *request)
+{
+    /* An open file could be reaped:
+     *   1. A poll is delayed on its way.
+     *   2. An orphan is announced, and a later poll says that the mount has it open.
+     *   3. The delayed poll arrives, and its list of open orphans replaces the later one's.
+     * So a poll that has received less than an earlier arrival is ignored. */
+    if (request->received < session->received || request->received > sessions->stamp)
+        return;
+    guint arrived = 0;
+    bool orphans = session->held->len > 0;
+    for (; arrived < session->events->len; arrived++) {
+        const struct event *event = &g_array_index(session->events, struct event, arrived);
+        if (event->stamp > request->received)
+            break;
+        orphans = orphans || event->orphan;
+    }
+    if (arrived > 0)
+        g_array_remove_range(session->events, 0, arrived);
+    session->received = request->received;
+    g_array_set_size(session->held, 0);
+    g_array_append_vals(session->held, request->held, (guint)request->held_count);
+    if (orphans)
+        sessions_wake_reaper(sessions);
+}
+
+/* False if the session ended meanwhile. */
+static bool wait_for_events(struct sessions *sessions, struct session *session, uint64_t wait_ms,
+                            struct arena *arena, struct poll_reply *reply)
+{
+    uint64_t until_ms = session->polled_ms + MIN(wait_ms, session->timeout_ms / 3);
+    uint64_t number = ++session->poll_number;
+    pthread_cond_broadcast(&session->news);
+    g_rc_box_acquire(session);
+    while (session->events->len == 0 && session->poll_number == number && !session->ended &&
+           !sessions->stopped && clock_ms() < until_ms)
+        clock_wait_until(&session->news, &sessions->mutex, until_ms);
+
+    reply->events_count = MIN(session->events->len, POLL_EVENTS_MAX);
+    if (reply->events_count > 0)
+        reply->events =
+            arena_copy(arena, session->events->data, reply->events_count * sizeof(struct event));
+    bool lives = !session->ended;
+    g_rc_box_release_full(session, clear_session);
+    return lives;
+}
+
+int sessions_poll(struct sessions *sessions, const struct poll_request *request,
+                  struct arena *arena, struct poll_reply *reply, struct error *error)
+{
+    pthread_mutex_lock(&sessions->mutex);
+    struct session *session = session_find(sessions, request->session);
+    bool lives = renew(sessions, session);
+    if (lives)
+        *reply = (struct poll_reply){.term = sessions->term, .timeout_ms = session->timeout_ms};
+    if (session && request->term == sessions->term) {
+        join(sessions, session);
+        for (size_t i = 0; i < request->releases_count; i++)
+            leases_release(sessions, session, &request->releases[i]);
+        if (lives && request->events) {
+            take_receipt(sessions, session, request);
+            lives = wait_for_events(sessions, session, request->wait_ms, arena, reply);
+        }
+    }
+    pthread_mutex_unlock(&sessions->mutex);
+    return lives ? 0 : sessions_refuse(sessions, request->session, error);
+}
+
+void sessions_tell_unlocked(struct sessions *sessions, uint64_t id, uint64_t ino)
+{
+    pthread_mutex_lock(&sessions->mutex);
+    struct session *session = session_find(sessions, id);
+    if (session)
+        session_send(session,
+                     &(struct event){.stamp = ++sessions->stamp, .ino = ino, .unlocked = true});
+    pthread_mutex_unlock(&sessions->mutex);
+}
+
+bool sessions_describe(struct sessions *sessions, struct session_status *status)
+{
+    pthread_mutex_lock(&sessions->mutex);
+    const struct session *session = session_find(sessions, status->session);
+    bool lives = session && !session->ended;
+    if (lives) {
+        status->idle_ms = clock_ms() - session->polled_ms;
+        status->cached = session->leases.length;
+    }
+    pthread_mutex_unlock(&sessions->mutex);
+    return lives;
+}
+
+struct session_counts sessions_count(struct sessions *sessions)
+{
+    pthread_mutex_lock(&sessions->mutex);
+    struct session_counts counts = {.recalls = sessions->recalls};
+    GHashTableIter iter;
+    void *value = NULL;
+    g_hash_table_iter_init(&iter, sessions->by_id);
+    while (g_hash_table_iter_next(&iter, NULL, &value)) {
+        const struct session *session = value;
+        counts.sessions += !session->ended;
+        counts.leases += session->leases.length;
+    }
+    pthread_mutex_unlock(&sessions->mutex);
+    return counts;
+}
+
+void sessions_extend(struct sessions *sessions, uint64_t stalled_ms)
+{
+    pthread_mutex_lock(&sessions->mutex);
+    uint64_t now_ms = clock_ms();
+    g_autoptr(GList) all = g_hash_table_get_values(sessions->by_id);
+    for (GList *at = all; at; at = at->next) {
+        struct session *session = at->data;
+        session->expires_ms = MIN(session->expires_ms + stalled_ms, now_ms + session->timeout_ms);
+    }
+    pthread_mutex_unlock(&sessions->mutex);
+}
+
+uint64_t sessions_take_lapsed(struct sessions *sessions, uint64_t now_ms)
+{
+    uint64_t lapsed = 0;
+    pthread_mutex_lock(&sessions->mutex);
+    g_autoptr(GList) all = g_hash_table_get_values(sessions->by_id);
+    for (GList *at = all; at && lapsed == 0; at = at->next) {
+        struct session *session = at->data;
+        if (session->expires_ms >= now_ms)
+            continue;
+        if (session->ended) {
+            remove_session(sessions, session);
+        } else {
+            session->lapsing = true;
+            lapsed = session->id;
+        }
+    }
+    pthread_mutex_unlock(&sessions->mutex);
+    return lapsed;
+}
+
+void sessions_spare(struct sessions *sessions, uint64_t id)
+{
+    pthread_mutex_lock(&sessions->mutex);
+    struct session *session = session_find(sessions, id);
+    if (session)
+        session->lapsing = false;
+    pthread_mutex_unlock(&sessions->mutex);
+}
+
+bool sessions_rest(struct sessions *sessions, uint64_t until_ms, bool for_cleanup)
+{
+    pthread_mutex_lock(&sessions->mutex);
+    while (!sessions->stopped && !(for_cleanup && sessions->cleanup) && clock_ms() < until_ms)
+        clock_wait_until(&sessions->rest, &sessions->mutex, until_ms);
+    if (for_cleanup)
+        sessions->cleanup = false;
+    bool running = !sessions->stopped;
+    pthread_mutex_unlock(&sessions->mutex);
+    return running;
+}

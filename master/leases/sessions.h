@@ -1,0 +1,48 @@
+/* What the master knows of sessions beyond its store: their time, their polls and their events.
+ * session.def has the protocol. Thread-safe. */
+#pragma once
+
+#include "master/store/store.h"
+
+struct sessions;
+
+/* Starts a term with the sessions of the store, which must outlive the result. */
+int sessions_load(struct store *store, uint64_t term, struct sessions **sessions,
+                  struct error *error);
+void sessions_stop(struct sessions *sessions); /* every wait ends, now and later */
+void sessions_free(struct sessions *sessions);
+
+/* The committer calls these in commit order, once the operation is durable. */
+void sessions_opened(struct sessions *sessions, const struct op_open_session *op);
+void sessions_ended(struct sessions *sessions, const struct op_end_session *op);
+
+/* Gives the session its full time again, and yields how long that is. */
+int sessions_renew(struct sessions *sessions, uint64_t id, uint64_t *timeout_ms,
+                   struct error *error);
+
+int sessions_poll(struct sessions *sessions, const struct poll_request *request,
+                  struct arena *arena, struct poll_reply *reply, struct error *error);
+
+/* Tells the session, if it lives, that the locks of the inode have changed. */
+void sessions_tell_unlocked(struct sessions *sessions, uint64_t id, uint64_t ino);
+
+/* Fills in `idle_ms` and `cached`. False unless the session lives. */
+bool sessions_describe(struct sessions *sessions, struct session_status *status);
+
+struct session_counts {
+    uint64_t sessions, leases;
+    uint64_t recalls; /* in this term */
+};
+struct session_counts sessions_count(struct sessions *sessions);
+
+/* Time in which the master could not have answered a poll does not count against any session. */
+void sessions_extend(struct sessions *sessions, uint64_t stalled_ms);
+
+/* A session whose time is up at `now_ms`, or 0. Nothing renews it from now on: the caller ends it,
+ * or else calls sessions_spare. */
+uint64_t sessions_take_lapsed(struct sessions *sessions, uint64_t now_ms);
+void sessions_spare(struct sessions *sessions, uint64_t id);
+
+/* Sleeps until `until_ms` or, with `for_cleanup`, until there may be orphans to reap or
+ * reservations to end. False once the master stops. */
+bool sessions_rest(struct sessions *sessions, uint64_t until_ms, bool for_cleanup);

@@ -1,0 +1,150 @@
+/* The operations with which the master keeps its chunks and servers in order. */
+#include <inttypes.h>
+
+#include "common/wire/slice.h"
+#include "common/wire/stripe.h"
+#include "master/state/apply.h"
+#include "master/state/policies.h"
+#include "master/store/chunks.h"
+#include "master/store/extents.h"
+
+int apply_delete_chunks(struct apply *apply, const struct op_delete_chunks *op)
+{
+    for (size_t i = 0; i < op->chunks_count; i++)
+        apply->result->number += chunks_delete(apply->txn, op->chunks[i]);
+    return 0;
+}
+
+int apply_set_server(struct apply *apply, const struct op_set_server *op)
+{
+    if (op->forget)
+        store_delete(apply->txn, TABLE_SERVERS, KEY(op->forget));
+    if (op->save)
+        store_put(apply->txn, TABLE_SERVERS, KEY(op->save->server.id), op->save);
+    return 0;
+}
+
+int apply_set_digests(struct apply *apply, const struct op_set_digests *op)
+{
+    for (size_t i = 0; i < op->digests_count; i++) {
+        const struct chunk_digest *digest = &op->digests[i];
+        struct chunk_row row;
+        if (!chunks_get(apply->txn, digest->chunk, apply->arena, &row) || !row.sealed ||
+            row.sha256.length > 0)
+            continue;
+        row.sha256 = digest->sha256;
+        chunks_put(apply->txn, digest->chunk, &row);
+    }
+    return 0;
+}
+
+int apply_add_chunk(struct apply *apply, const struct op_add_chunk *op)
+{
+    struct chunk_row row = {.sealed = true,
+                            .length = op->length,
+                            .capacity = op->length,
+                            .created = apply->master_time,
+                            .written = apply->master_time,
+                            .policy = op->policy};
+    apply->result->number = chunks_new_id(apply->txn, op->salt);
+    chunks_put(apply->txn, apply->result->number, &row);
+    return 0;
+}
+
+static int get_chunk(struct apply *apply, uint64_t chunk, struct chunk_row *row)
+{
+    if (!chunks_get(apply->txn, chunk, apply->arena, row))
+        return error_set(apply->error, -E_SEALED, "chunk %016" PRIx64 " is gone", chunk);
+    return 0;
+}
+
+int apply_move_extents(struct apply *apply, const struct op_move_extents *op)
+{
+    struct chunk_row row;
+    int code = get_chunk(apply, op->chunk, &row);
+    if (code < 0)
+        return code;
+    for (size_t i = 0; i < op->moves_count; i++) {
+        const struct extent_move *move = &op->moves[i];
+        if (move->chunk_offset > row.length || move->from.length > row.length - move->chunk_offset)
+            return error_set(apply->error, -EINVAL,
+                             "a move reaches past the end of chunk %016" PRIx64, op->chunk);
+        uint32_t policy = row.policy;
+        if (policies_of_owner(apply->txn, move->ino, &policy) && policy != row.policy) {
+            /* Or else compaction might go on offering this file the wrong chunks. */
+            policies_note_chunk(apply->txn, move->from.chunk, policy);
+            continue;
+        }
+        apply->result->number +=
+            extents_move(apply->txn, move->ino, &move->from, op->chunk, move->chunk_offset);
+    }
+    policies_note_chunk(apply->txn, op->chunk, row.policy);
+    return 0;
+}
+
+int apply_review_chunks(struct apply *apply, const struct op_review_chunks *op)
+{
+    for (size_t i = 0; i < op->reviews_count; i++) {
+        const struct chunk_review *review = &op->reviews[i];
+        struct chunk_row row;
+        if (!chunks_get(apply->txn, review->chunk, apply->arena, &row))
+            continue;
+        /* A mount would go on adding files of the old policy, and void every review. */
+        row.sealed |= review->mixed || review->policy != row.policy;
+        if (row.doubts == review->doubts) {
+            row.policy = review->policy;
+            row.mixed = review->mixed;
+            row.doubts = 0;
+        }
+        chunks_put(apply->txn, review->chunk, &row);
+    }
+    return 0;
+}
+
+int apply_add_fragments(struct apply *apply, const struct op_add_fragments *op)
+{
+    struct chunk_row whole;
+    int code = get_chunk(apply, op->chunk, &whole);
+    if (code < 0)
+        return code;
+    if (!whole.sealed || whole.whole || whole.length == 0 || !policy_is_coded(op->coding) ||
+        policy_check(op->coding, NULL) < 0)
+        return error_set(apply->error, -EINVAL, "chunk %016" PRIx64 " cannot be encoded so",
+                         op->chunk);
+    struct stripe_shape shape = {op->coding, slices_for(whole.length)};
+    uint64_t length = (uint64_t)stripe_fragment_slices(shape) * SLICE_PAYLOAD;
+    for (uint32_t i = 0; i < policy_fragments(op->coding); i++) {
+        struct chunk_row row = {
+            .sealed = true, .length = length, .coding = op->coding, .whole = op->chunk, .index = i};
+        chunks_put(apply->txn, chunks_new_id(apply->txn, op->salt), &row);
+    }
+    return 0;
+}
+
+static bool are_its_fragments(struct apply *apply, const struct op_set_stripe *op)
+{
+    for (size_t i = 0; i < op->fragments_count; i++) {
+        struct chunk_row row;
+        if (!chunks_get(apply->txn, op->fragments[i], apply->arena, &row) ||
+            row.whole != op->chunk || row.index != i || row.coding != op->policy ||
+            op->fragments_count != policy_fragments(row.coding))
+            return false;
+    }
+    return true;
+}
+
+int apply_set_stripe(struct apply *apply, const struct op_set_stripe *op)
+{
+    struct chunk_row row;
+    int code = get_chunk(apply, op->chunk, &row);
+    if (code < 0)
+        return code;
+    if (row.policy != op->policy || row.doubts != 0 || !are_its_fragments(apply, op))
+        return error_set(apply->error, -ECANCELED, "chunk %016" PRIx64 " has changed meanwhile",
+                         op->chunk);
+    row.coding = op->fragments_count > 0 ? op->policy : 0;
+    row.fragments = op->fragments;
+    row.fragments_count = op->fragments_count;
+    chunks_put(apply->txn, op->chunk, &row);
+    return 0;
+}

@@ -1,0 +1,256 @@
+/* The operations on the bytes and attributes of files, and on the chunks that sessions write. */
+#include <inttypes.h>
+#include <sys/stat.h>
+
+#include "common/auth/warrant.h"
+#include "common/wire/attr_rules.h"
+#include "common/wire/inode_numbers.h"
+#include "master/state/drafts.h"
+#include "master/state/grant_credit.h"
+#include "master/state/notes.h"
+#include "master/state/policies.h"
+#include "master/state/xattrs.h"
+#include "master/store/chunks.h"
+#include "master/store/credits.h"
+#include "master/store/extents.h"
+#include "master/store/inodes.h"
+
+static int check_regular(const struct attr *attr, struct error *error)
+{
+    if (S_ISREG(attr->mode))
+        return 0;
+    return error_set(error, S_ISDIR(attr->mode) ? -EISDIR : -EINVAL,
+                     "inode %" PRIu64 " is not a regular file", attr->ino);
+}
+
+static int get_file(struct apply *apply, uint64_t ino, struct inode_row *file)
+{
+    int code = inodes_get(apply->txn, ino, apply->arena, file, apply->error);
+    return code < 0 ? code : check_regular(&file->attr, apply->error);
+}
+
+/* A file that is only read may be in a snapshot. */
+static int get_source(struct apply *apply, uint64_t ino, struct inode_row *file)
+{
+    if (ino_is_live(ino))
+        return get_file(apply, ino, file);
+    if (!inodes_find(apply->txn, ino, apply->arena, file))
+        return error_set(apply->error, -ESTALE, "inode %" PRIu64 " does not exist", ino);
+    return check_regular(&file->attr, apply->error);
+}
+
+static int check_range(uint64_t offset, uint64_t length, struct error *error)
+{
+    if (offset > FILE_SIZE_MAX || length > FILE_SIZE_MAX - offset)
+        return error_set(error, -EFBIG, "a file has at most %" PRIu64 " bytes", FILE_SIZE_MAX);
+    return 0;
+}
+
+static void save_written(struct apply *apply, struct inode_row *file, struct timespec mtime,
+                         bool drop_privileges, bool new_data)
+{
+    file->attr.mtime = mtime;
+    file->attr.ctime = apply->now;
+    if (drop_privileges)
+        xattrs_drop_privileges(apply, &file->attr);
+    inodes_put(apply->txn, file, new_data ? INODE_NEW_DATA : INODE_CHANGED);
+    notes_add_inode(apply, new_data ? "write" : "attrib", file);
+}
+
+int apply_setattr(struct apply *apply, const struct op_setattr *op)
+{
+    struct inode_row inode;
+    int code = inodes_get(apply->txn, op->ino, apply->arena, &inode, apply->error);
+    if (code == 0 && (op->set & SET_SIZE))
+        code = check_regular(&inode.attr, apply->error);
+    if (code == 0 && (op->set & SET_SIZE))
+        code = check_range(op->size, 0, apply->error);
+    if (code < 0)
+        return code;
+    if ((op->set & SET_MODE) && S_ISLNK(inode.attr.mode))
+        return error_set(apply->error, -EOPNOTSUPP, "a symlink's mode cannot be changed");
+
+    uint64_t old_size = inode.attr.size;
+    attr_apply_setattr(&inode.attr, op, apply->now);
+    if (inode.attr.size < old_size) {
+        inode.attr.size = extents_step_back(apply->txn, op->ino, op->size, old_size);
+        extents_cut(apply->txn, &inode.attr, inode.attr.size, old_size);
+        apply->result->number = inode.attr.size - op->size;
+    }
+    if (op->set & SET_MODE)
+        xattrs_follow_mode(apply, &inode.attr);
+    if (op->drop_privileges)
+        xattrs_drop_privileges(apply, &inode.attr);
+    inodes_put(apply->txn, &inode, inode.attr.size != old_size ? INODE_NEW_DATA : INODE_CHANGED);
+    notes_add_inode(apply, inode.attr.size != old_size ? "write" : "attrib", &inode);
+    return 0;
+}
+
+int apply_allocate(struct apply *apply, const struct op_allocate *op)
+{
+    struct chunk_row row = {
+        .writer = apply->session,
+        .capacity = op->capacity,
+        .created = apply->master_time,
+        .written = apply->master_time,
+        .policy = op->policy,
+    };
+    for (size_t i = 0; i < op->chain_count; i++)
+        *ARENA_PUSH(apply->arena, row.chain) = op->chain[i].id;
+    struct chunk_lease *lease = ARENA_NEW(apply->arena, struct chunk_lease, 1);
+    *lease = (struct chunk_lease){.chunk = chunks_new_id(apply->txn, op->salt),
+                                  .capacity = op->capacity,
+                                  .chain = op->chain,
+                                  .chain_count = op->chain_count};
+    chunks_put(apply->txn, lease->chunk, &row);
+    apply->result->chunk = lease;
+    return 0;
+}
+
+/* To a confined token, another session's chunk is as one that does not exist. */
+static bool get_chunk(struct apply *apply, uint64_t chunk, struct chunk_row *row)
+{
+    return chunks_get(apply->txn, chunk, apply->arena, row) &&
+           (row->writer == apply->session || !warrant_confines(apply->warrant));
+}
+
+static int refuse_foreign(struct apply *apply, uint64_t chunk)
+{
+    return error_set(apply->error, -EPERM, "chunk %016" PRIx64 " is another session's", chunk);
+}
+
+int apply_seal(struct apply *apply, const struct op_seal *op)
+{
+    for (size_t i = 0; i < op->chunks_count; i++) {
+        struct chunk_row row;
+        if (!get_chunk(apply, op->chunks[i], &row) || row.sealed)
+            continue;
+        if (apply->session != 0 && row.writer != apply->session)
+            return refuse_foreign(apply, op->chunks[i]);
+        chunks_seal(apply->txn, op->chunks[i]);
+    }
+    return 0;
+}
+
+/* Checks that the session may commit these bytes, and counts them as committed. */
+static int commit_to_chunk(struct apply *apply, const struct extent *extent, uint32_t policy)
+{
+    struct chunk_row row;
+    if (!get_chunk(apply, extent->chunk, &row))
+        return error_set(apply->error, -E_SEALED, "chunk %016" PRIx64 " is gone", extent->chunk);
+    if (row.writer != apply->session)
+        return refuse_foreign(apply, extent->chunk);
+    if (extent->length == 0 || extent->chunk_offset > row.capacity ||
+        extent->length > row.capacity - extent->chunk_offset)
+        return error_set(apply->error, -EINVAL,
+                         "an extent is empty, or passes the capacity of chunk %016" PRIx64,
+                         extent->chunk);
+    uint64_t end = extent->chunk_offset + extent->length;
+    if (row.sealed && end > row.length)
+        return error_set(apply->error, -E_SEALED,
+                         "chunk %016" PRIx64 " was sealed at %" PRIu64 " bytes", extent->chunk,
+                         row.length);
+    row.length = MAX(row.length, end);
+    row.written = apply->master_time;
+    policies_note_use(&row, policy);
+    chunks_put(apply->txn, extent->chunk, &row);
+    return 0;
+}
+
+int apply_commit(struct apply *apply, const struct op_commit *op)
+{
+    struct inode_row file;
+    int code = get_file(apply, op->ino, &file);
+    if (code < 0)
+        return code;
+    if (op->append)
+        apply->result->number = file.attr.size;
+    for (size_t i = 0; i < op->credit_count; i++)
+        credits_spend(apply->txn, apply->session, &op->credit[i]);
+
+    for (size_t i = 0; i < op->extents_count; i++) {
+        struct extent extent = op->extents[i];
+        if (op->append)
+            extent.offset = file.attr.size;
+        code = check_range(extent.offset, extent.length, apply->error);
+        if (code == 0)
+            code = commit_to_chunk(apply, &extent, file.attr.policy);
+        if (code < 0)
+            return code;
+        extents_put(apply->txn, &file.attr, &extent);
+        file.attr.size = MAX(file.attr.size, extent.offset + extent.length);
+    }
+    save_written(apply, &file, op->mtime, op->drop_privileges, op->extents_count > 0);
+    return file.draft ? drafts_check_quota(apply, &file) : 0;
+}
+
+int apply_fallocate(struct apply *apply, const struct op_fallocate *op)
+{
+    if (op->length == 0)
+        return error_set(apply->error, -EINVAL, "the range is empty");
+    struct inode_row file;
+    int code = get_file(apply, op->ino, &file);
+    if (code == 0)
+        code = check_range(op->offset, op->length, apply->error);
+    if (code == 0 && op->room && !op->punch)
+        code = credit_check_range(apply, &file, op);
+    if (code < 0)
+        return code;
+
+    uint64_t end = op->offset + op->length;
+    bool grows = !op->keep_size && end > file.attr.size;
+    if (grows)
+        file.attr.size = end;
+    if (op->punch) {
+        uint64_t reached = extents_step_forward(apply->txn, op->ino, op->offset, end);
+        extents_cut(apply->txn, &file.attr, op->offset, reached);
+        apply->result->number = end - reached;
+    }
+    save_written(apply, &file, apply->now, op->drop_privileges, grows || op->punch);
+    return 0;
+}
+
+int apply_clone(struct apply *apply, const struct op_clone *op)
+{
+    struct inode_row source;
+    struct inode_row file;
+    int code = get_source(apply, op->source, &source);
+    if (code == 0)
+        code = get_file(apply, op->ino, &file);
+    if (code < 0 || op->source_offset >= source.attr.size || op->length == 0)
+        return code;
+    uint64_t from = op->source_offset;
+    uint64_t length = MIN(op->length, source.attr.size - from);
+    code = check_range(op->offset, length, apply->error);
+    if (code < 0)
+        return code;
+    if (op->source == op->ino && from < op->offset + length && op->offset < from + length)
+        return error_set(apply->error, -EINVAL, "the two ranges overlap");
+
+    length =
+        extents_step_forward(apply->txn, op->ino, op->offset, op->offset + length) - op->offset;
+
+    /* All are read before any is written, since both ranges may be in one file. */
+    struct extent *copies = NULL;
+    size_t copies_count = 0;
+    struct extent_walk walk;
+    extents_of_file(&walk, apply->txn, op->source, from);
+    while (extents_next(&walk) && walk.extent.offset < from + length) {
+        if (copies_count == EXTENTS_A_STEP) {
+            length = walk.extent.offset - from;
+            break;
+        }
+        struct extent *copy = ARENA_PUSH(apply->arena, copies);
+        *copy = extents_clip(&walk.extent, from, from + length);
+        copy->offset = copy->offset - from + op->offset;
+    }
+    extents_cut(apply->txn, &file.attr, op->offset, op->offset + length);
+    for (size_t i = 0; i < copies_count; i++) {
+        extents_put(apply->txn, &file.attr, &copies[i]);
+        policies_note_chunk(apply->txn, copies[i].chunk, file.attr.policy);
+    }
+    file.attr.size = MAX(file.attr.size, op->offset + length);
+    save_written(apply, &file, apply->now, op->drop_privileges, true);
+    apply->result->number = length;
+    return 0;
+}

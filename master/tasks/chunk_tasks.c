@@ -1,0 +1,58 @@
+#include "master/tasks/chunk_tasks.h"
+
+#include "common/env/clock.h"
+#include "master/chunks/cluster/cluster_state.h"
+#include "master/chunks/cluster/planner.h"
+#include "master/tasks/chunk_updates.h"
+#include "master/tasks/compactor.h"
+#include "master/tasks/reviewer.h"
+
+enum {
+    THREADS = 4
+};
+
+struct chunk_tasks {
+    pthread_t threads[THREADS];
+};
+
+/* This thread never waits for a commit, so a long gap means that the whole master stood still. */
+static void *keep_time(void *argument)
+{
+    const struct task_context *context = argument;
+    struct cluster *cluster = context->cluster;
+    uint64_t interval = cluster->census->settings.heartbeat_interval_ms;
+    uint64_t tick = MIN(interval / 4, 250);
+    cluster_lock(cluster);
+    while (!cluster->stopping) {
+        uint64_t now = clock_ms();
+        if (now - cluster->advanced_at >= tick) {
+            planner_advance(cluster->census, MIN(now - cluster->advanced_at, interval));
+            cluster->advanced_at = now;
+            trend_tick(&cluster->trend, cluster->census, journal_position(cluster->journal));
+            pthread_cond_broadcast(&cluster->progress);
+        }
+        if (cluster_plan(cluster))
+            cluster_yield(cluster);
+        else
+            cluster_rest(cluster, tick);
+    }
+    cluster_unlock(cluster);
+    return NULL;
+}
+
+struct chunk_tasks *chunk_tasks_start(struct task_context *context)
+{
+    void *(*const bodies[THREADS])(void *) = {keep_time, chunk_updates_run, compactor_run,
+                                              reviewer_run};
+    struct chunk_tasks *tasks = g_new0(struct chunk_tasks, 1);
+    for (size_t i = 0; i < THREADS; i++)
+        INVARIANT(pthread_create(&tasks->threads[i], NULL, bodies[i], context) == 0);
+    return tasks;
+}
+
+void chunk_tasks_join(struct chunk_tasks *tasks)
+{
+    for (size_t i = THREADS; tasks && i > 0; i--)
+        pthread_join(tasks->threads[i - 1], NULL);
+    g_free(tasks);
+}

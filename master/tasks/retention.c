@@ -1,0 +1,69 @@
+#include "master/tasks/retention.h"
+
+#include "common/env/clock.h"
+#include "master/leases/sessions.h"
+#include "master/tasks/snapshot_tasks.h"
+#include "master/tasks/token_expiry.h"
+#include "master/tasks/trash_expiry.h"
+
+enum {
+    IDLE_MS = 200,
+    OWNERS_CHECK_MS = 1000,
+};
+
+struct retention {
+    const struct task_context *context;
+    struct trash_expiry *expiry;
+    uint64_t owners_due_ms;
+    pthread_t thread;
+    bool running;
+};
+
+/* While there is more to do it rests as long as it has worked, which leaves others half of the
+ * commits at least. */
+static void *run(void *argument)
+{
+    struct retention *retention = argument;
+    for (uint64_t rest_ms = 0;
+         sessions_rest(retention->context->sessions, clock_ms() + rest_ms, false);) {
+        uint64_t began_ms = clock_ms();
+        bool more = trash_expiry_step(retention->expiry);
+        more |= snapshot_tasks_step(retention->context);
+        if (began_ms >= retention->owners_due_ms) {
+            token_expiry_end_sessions(retention->context->sessions, retention->context->committer,
+                                      NULL);
+            retention->owners_due_ms = began_ms + OWNERS_CHECK_MS;
+        }
+        uint64_t took_ms = clock_ms() - began_ms;
+        rest_ms = more ? MIN(took_ms, IDLE_MS) : IDLE_MS;
+    }
+    return NULL;
+}
+
+struct retention *retention_new(const struct task_context *context)
+{
+    struct retention *retention = g_new0(struct retention, 1);
+    retention->context = context;
+    retention->expiry = trash_expiry_new(context);
+    return retention;
+}
+
+void retention_start(struct retention *retention)
+{
+    INVARIANT(pthread_create(&retention->thread, NULL, run, retention) == 0);
+    retention->running = true;
+}
+
+void retention_join(struct retention *retention)
+{
+    if (retention->running)
+        pthread_join(retention->thread, NULL);
+    retention->running = false;
+}
+
+void retention_free(struct retention *retention)
+{
+    if (retention)
+        trash_expiry_free(retention->expiry);
+    g_free(retention);
+}

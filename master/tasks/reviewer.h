@@ -1,0 +1,11 @@
+/* The thread that carries a change of policy down to the files, and from them to their chunks.
+ *
+ * What remains to be done is in the store (see master/state/policies.h), so any master can go
+ * on with it. A chunk takes the safest policy of its files; compaction then parts a mixed one. */
+#pragma once
+
+#include "master/chunks/cluster/cluster_state.h"
+
+void *reviewer_run(void *argument); /* a struct task_context */
+
+bool reviewer_has_sweeps(struct cluster *cluster); /* without the lock */

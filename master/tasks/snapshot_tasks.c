@@ -1,0 +1,132 @@
+#include "master/tasks/snapshot_tasks.h"
+
+#include <inttypes.h>
+
+#include "common/base/log.h"
+#include "common/env/clock.h"
+#include "master/leases/queues.h"
+#include "master/state/snapshots.h"
+
+/* Each a few milliseconds of work. */
+enum {
+    RESTORE_ROWS = 192,
+    PURGE_ROWS = 512,
+};
+
+enum {
+    FLUSH_WAIT_MS = 2000
+};
+
+const char *snapshot_tasks_name_for_now(const char *prefix, struct arena *arena)
+{
+    struct timespec now = clock_wall();
+    struct tm parts;
+    char text[32];
+    strftime(text, sizeof text, "%Y-%m-%dT%H%M%SZ", gmtime_r(&now.tv_sec, &parts));
+    return arena_printf(arena, "%s%s", prefix, text);
+}
+
+int snapshot_tasks_continue_restore(struct committer *committer, uint64_t directory,
+                                    struct error *error)
+{
+    SCOPED_ARENA(arena);
+    struct op_continue_restore step = {directory, RESTORE_ROWS, ""};
+    struct result result;
+    int code =
+        committer_apply(committer, &(struct op){.continue_restore = &step}, &arena, &result, error);
+    /* Only an error from the operation itself comes with a message. */
+    if (code == 0 || code == -ENOSPC || !result.message)
+        return code;
+    log_error("the restore of directory %" PRIu64 " has failed: %s", directory, result.message);
+    step.give_up = result.message;
+    return committer_apply(committer, &(struct op){.continue_restore = &step}, &arena, NULL, error);
+}
+
+struct due {
+    struct arena arena;
+    struct op *ops;
+    size_t ops_count;
+    uint64_t *restores;
+    size_t restores_count;
+    bool takes;
+};
+
+static void find_surplus(struct txn *txn, uint64_t directory, uint32_t keep, struct due *due)
+{
+    SCOPED_ARENA(arena);
+    struct inode_row shelf;
+    struct snapshot_list list = {0};
+    if (store_get(txn, TABLE_INODES, KEY(ino_of_shelf(directory)), &arena, &shelf) &&
+        shelf.attr.size > keep)
+        snapshots_list(txn, directory, &arena, &list);
+    size_t seen = 0;
+    for (size_t i = list.snapshots_count; i-- > 0;) {
+        if (!list.snapshots[i].scheduled || ++seen <= keep)
+            continue;
+        const struct op_delete_snapshot op = {directory,
+                                              arena_text(&due->arena, list.snapshots[i].name)};
+        ARENA_PUSH(&due->arena, due->ops)->delete_snapshot =
+            arena_copy(&due->arena, &op, sizeof op);
+    }
+}
+
+static uint64_t in_ms(struct timespec time)
+{
+    return (uint64_t)time.tv_sec * 1000 + (uint64_t)time.tv_nsec / 1000000;
+}
+
+/* One is due in each whole interval of the clock, so an hourly schedule does not drift. */
+static void find_schedules(struct txn *txn, struct due *due)
+{
+    uint64_t now_ms = in_ms(clock_wall());
+    struct scan scan;
+    for (scan_start(&scan, txn, TABLE_SCHEDULES, NULL, 0); scan_next(&scan);) {
+        struct schedule_row row;
+        scan_row(&scan, NULL, &row);
+        uint64_t directory = key_number(&scan.key, 0);
+        find_surplus(txn, directory, row.keep, due);
+        if (row.every_ms == 0 ||
+            (row.last.tv_sec != 0 && in_ms(row.last) / row.every_ms == now_ms / row.every_ms))
+            continue;
+        const struct op_take_snapshot op = {
+            directory, snapshot_tasks_name_for_now("auto-", &due->arena), .scheduled = true};
+        ARENA_PUSH(&due->arena, due->ops)->take_snapshot = arena_copy(&due->arena, &op, sizeof op);
+        due->takes = true;
+    }
+}
+
+static void find_restores(struct txn *txn, struct due *due)
+{
+    struct scan scan;
+    for (scan_start(&scan, txn, TABLE_RESTORES, NULL, 0); scan_next(&scan);) {
+        struct restore_row row;
+        scan_row(&scan, &due->arena, &row);
+        if (!row.progress.done)
+            *ARENA_PUSH(&due->arena, due->restores) = key_number(&scan.key, 0);
+    }
+}
+
+bool snapshot_tasks_step(const struct task_context *context)
+{
+    struct due due = {0};
+    struct txn *txn;
+    if (store_begin_read(context->store, &txn, NULL) < 0)
+        return false;
+    find_schedules(txn, &due);
+    find_restores(txn, &due);
+    bool purge = store_count(txn, TABLE_DEAD_SNAPSHOTS) > 0;
+    store_end(txn, NULL);
+
+    /* A mount that does not answer is no reason to go without a snapshot. */
+    if (due.takes)
+        queues_flush(context->sessions, clock_ms() + FLUSH_WAIT_MS, NULL);
+    for (size_t i = 0; i < due.ops_count && sessions_rest(context->sessions, 0, false); i++)
+        committer_apply(context->committer, &due.ops[i], &due.arena, NULL, NULL);
+    bool more = false;
+    for (size_t i = 0; i < due.restores_count; i++)
+        more |= snapshot_tasks_continue_restore(context->committer, due.restores[i], NULL) == 0;
+    const struct op op = {.purge_snapshots = &(struct op_purge_snapshots){PURGE_ROWS}};
+    more |= purge && committer_apply(context->committer, &op, &due.arena, NULL, NULL) == 0;
+    arena_free(&due.arena);
+    return more;
+}
