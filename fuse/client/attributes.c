@@ -4,8 +4,14 @@
 
 #include "common/wire/acl.h"
 #include "common/wire/attr_rules.h"
-#include "fuse/client/ahead.h"
-#include "fuse/client/state.h"
+#include "fuse/client/internal.h"
+#include "fuse/client/meta/node.h"
+#include "fuse/client/meta/pending.h"
+#include "fuse/client/meta/view.h"
+#include "fuse/client/write/ahead.h"
+#include "fuse/client/write/file.h"
+#include "fuse/client/write/operation.h"
+#include "fuse/client/write/overlay.h"
 
 #define CTIME_TICK_NS 10000000
 
@@ -13,12 +19,12 @@ int client_getattr(struct client *client, const struct caller *caller, uint64_t 
                    struct client_stat *stat)
 {
     client_enter(client);
-    struct node *node = node_pin(client, ino);
-    int code = parcels_have_appends(node) ? parcels_commit(client, caller, node->file) : 0;
+    struct node *node = node_pin(client->meta, ino);
+    int code = file_place_appends(client->writer, caller, node);
     if (code == 0)
-        code = view_refresh(client, caller, node);
+        code = view_refresh(client->meta, caller, node);
     if (code == 0)
-        node_describe(client, node, 0, stat);
+        file_describe(client->writer, node, 0, stat);
     /* We are not told when a directory, a FIFO or a device is in use, so a removed one is destroyed
      * regardless. Whoever still has it sees it as it last was. */
     if (code == -ESTALE && node->attr.version && !S_ISREG(node->attr.mode)) {
@@ -26,17 +32,17 @@ int client_getattr(struct client *client, const struct caller *caller, uint64_t 
         stat->attr.nlink = 0;
         code = 0;
     }
-    node_unpin(client, node);
+    node_unpin(client->meta, node);
     return client_leave(client, code);
 }
 
 bool client_peek(struct client *client, uint64_t ino, struct client_stat *stat)
 {
     client_enter(client);
-    const struct node *node = node_find(client, ino);
+    const struct node *node = node_find(client->meta, ino);
     bool known = node && node->attr.mode;
     if (known)
-        node_describe(client, node, 0, stat);
+        file_describe(client->writer, node, 0, stat);
     client_leave(client, 0);
     return known;
 }
@@ -48,13 +54,15 @@ int client_watch(struct client *client, const struct caller *caller, uint64_t in
     struct view_query query = {
         .route = route_getattr(), .request = {.ino = ino, .wait = true}, .arena = &arena};
     client_enter(client);
-    struct node *node = node_pin(client, ino);
-    int code = node_is_current(client, node) ? 0 : behind_await(client, caller, node->queued_until);
-    if (code == 0 && !node_is_current(client, node))
-        code = view_fetch(client, caller, &query);
+    struct node *node = node_pin(client->meta, ino);
+    int code = node_is_current(client->meta, node)
+                   ? 0
+                   : pending_await(client->meta, caller, node->queued_until);
+    if (code == 0 && !node_is_current(client->meta, node))
+        code = view_fetch(client->meta, caller, &query);
     if (code == 0)
-        node_describe(client, node, 0, stat);
-    node_unpin(client, node);
+        file_describe(client->writer, node, 0, stat);
+    node_unpin(client->meta, node);
     return client_leave(client, code);
 }
 
@@ -65,8 +73,8 @@ static bool changes_nothing(struct client *client, const struct node *node,
 {
     const struct attr *attr = &node->attr;
     struct timespec now = clock_wall();
-    if (!node_is_current(client, node) || behind_has(client, node) || attr->xattr_count ||
-        (setattr->set & ~(uint32_t)(SET_MODE | SET_UID | SET_GID)) ||
+    if (!node_is_current(client->meta, node) || pending_has(client->meta, node) ||
+        attr->xattr_count || (setattr->set & ~(uint32_t)(SET_MODE | SET_UID | SET_GID)) ||
         now.tv_sec != attr->ctime.tv_sec || now.tv_nsec < attr->ctime.tv_nsec ||
         now.tv_nsec - attr->ctime.tv_nsec >= CTIME_TICK_NS)
         return false;
@@ -81,18 +89,20 @@ static int send_setattr(struct client *client, const struct caller *caller, stru
     SCOPED_ARENA(arena);
     struct result result;
     /* Earlier writes must not land on top of a new size or time. */
+    struct write_file *file = file_of(client->writer, node);
     bool done = false;
     int code = 0;
-    if (node->file && (setattr->set & SET_SIZE))
-        code = parcels_commit(client, caller, node->file);
-    else if (node->file)
-        code = commit_with_setattr(client, caller, node->file, setattr, &done);
+    if (file && (setattr->set & SET_SIZE))
+        code = file_commit(client->writer, caller, file);
+    else if (file)
+        code = file_commit_with_setattr(client->writer, caller, file, setattr, &done);
     if (code < 0 || done || changes_nothing(client, node, setattr))
         return code;
     /* A file of very many extents is shortened in steps. */
     do
-        code = change_run(client, caller, &(struct op){.setattr = setattr},
-                          &(struct change_options){.guard = handle}, &arena, &result);
+        code = operation_run(client->writer, caller, &(struct op){.setattr = setattr},
+                             &(struct operation_options){.guard = handle_guard(handle)}, &arena,
+                             &result);
     while (code == 0 && result.number > 0);
     return code;
 }
@@ -104,14 +114,15 @@ int client_setattr(struct client *client, const struct caller *caller, struct ha
     if ((setattr->set & SET_SIZE) && setattr->size > FILE_SIZE_MAX)
         return -EFBIG;
     client_enter(client);
-    struct node *node = node_pin(client, setattr->ino);
+    struct node *node = node_pin(client->meta, setattr->ino);
     /* A removed inode may be destroyed at any time, and a refusal would cost the whole queue. */
-    int code = node->attr.nlink ? ahead_setattr(client, caller, node, &copy) : AHEAD_DECLINED;
+    int code =
+        node->attr.nlink ? ahead_setattr(client->writer, caller, node, &copy) : AHEAD_DECLINED;
     if (code == AHEAD_DECLINED)
         code = send_setattr(client, caller, node, handle, &copy);
     if (code == 0)
-        node_describe(client, node, 0, stat);
-    node_unpin(client, node);
+        file_describe(client->writer, node, 0, stat);
+    node_unpin(client->meta, node);
     return client_leave(client, code);
 }
 
@@ -121,13 +132,13 @@ int client_readlink(struct client *client, const struct caller *caller, uint64_t
     SCOPED_ARENA(arena);
     struct view_query query = {.route = route_getattr(), .request.ino = ino, .arena = &arena};
     client_enter(client);
-    struct node *node = node_pin(client, ino);
-    int code = node->target ? 0 : view_fetch(client, caller, &query);
+    struct node *node = node_pin(client->meta, ino);
+    int code = node->target ? 0 : view_fetch(client->meta, caller, &query);
     if (code == 0 && !node->target)
         code = -EINVAL;
     if (code == 0)
         g_string_append(target, node->target);
-    node_unpin(client, node);
+    node_unpin(client->meta, node);
     return client_leave(client, code);
 }
 
@@ -135,17 +146,17 @@ static int load_xattrs(struct client *client, const struct caller *caller, struc
                        struct arena *arena, struct inode_view *inode)
 {
     *inode = (struct inode_view){0};
-    if (node_is_current(client, node) && !node->attr.xattr_count)
+    if (node_is_current(client->meta, node) && !node->attr.xattr_count)
         return 0;
-    if (node_is_current(client, node) && node->xattrs) {
+    if (node_is_current(client->meta, node) && node->xattrs) {
         struct bytes packed;
         packed.data = g_bytes_get_data(node->xattrs, &packed.length);
         return schema_unpack(inode_view_schema(), packed, arena, inode);
     }
     struct view_query query = {.route = route_xattrs(), .request.ino = node->ino, .arena = arena};
-    int code = behind_await(client, caller, node->queued_until);
+    int code = pending_await(client->meta, caller, node->queued_until);
     if (code == 0)
-        code = view_fetch(client, caller, &query);
+        code = view_fetch(client->meta, caller, &query);
     if (code == 0)
         *inode = query.view.inodes[0];
     return code;
@@ -156,12 +167,12 @@ int client_guarded(struct client *client, const struct caller *caller, uint64_t 
 {
     struct inode_view view = {0};
     client_enter(client);
-    struct node *node = node_pin(client, ino);
-    int code = view_refresh(client, caller, node);
+    struct node *node = node_pin(client->meta, ino);
+    int code = view_refresh(client->meta, caller, node);
     if (code == 0 && node->attr.xattr_count)
         code = load_xattrs(client, caller, node, arena, &view);
     *inode = (struct guarded){.attr = node->attr};
-    node_unpin(client, node);
+    node_unpin(client->meta, node);
     for (size_t i = 0; i < view.xattrs_count; i++)
         if (strcmp(view.xattrs[i].name, ACL_ACCESS_XATTR) == 0)
             inode->acl = view.xattrs[i].value;
@@ -185,9 +196,9 @@ static int pick_xattrs(const struct inode_view *inode, const char *name, GString
 /* The kernel asks before each buffered write, only to remove it. One that another mount has set
  * while we have uncommitted writes counts as set after them, so the write need not wait for the
  * master. */
-static bool is_asked_for_a_write(const struct node *node, const char *name)
+static bool is_asked_for_a_write(struct client *client, const struct node *node, const char *name)
 {
-    return node->file && node->file->parcels.head && !node->attr.xattr_count &&
+    return file_has_buffers(client->writer, node) && !node->attr.xattr_count &&
            g_strcmp0(name, "security.capability") == 0;
 }
 
@@ -197,10 +208,11 @@ int client_getxattr(struct client *client, const struct caller *caller, uint64_t
     SCOPED_ARENA(arena);
     struct inode_view inode = {0};
     client_enter(client);
-    struct node *node = node_pin(client, ino);
-    int code =
-        is_asked_for_a_write(node, name) ? 0 : load_xattrs(client, caller, node, &arena, &inode);
-    node_unpin(client, node);
+    struct node *node = node_pin(client->meta, ino);
+    int code = is_asked_for_a_write(client, node, name)
+                   ? 0
+                   : load_xattrs(client, caller, node, &arena, &inode);
+    node_unpin(client->meta, node);
     client_leave(client, 0);
     return code < 0 ? code : pick_xattrs(&inode, name, out);
 }
@@ -210,10 +222,10 @@ int client_setxattr(struct client *client, const struct caller *caller,
 {
     struct op_setxattr copy = *setxattr;
     client_enter(client);
-    struct node *node = node_pin(client, setxattr->ino);
+    struct node *node = node_pin(client->meta, setxattr->ino);
     /* A write that lands later would remove security.capability again. */
-    int code =
-        change_run_after_writes(client, caller, node, NULL, &(struct op){.setxattr = &copy}, NULL);
-    node_unpin(client, node);
+    int code = operation_run_after_writes(client->writer, caller, node, NULL,
+                                          &(struct op){.setxattr = &copy}, NULL);
+    node_unpin(client->meta, node);
     return client_leave(client, code);
 }

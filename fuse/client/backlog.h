@@ -3,12 +3,6 @@
 
 #include "fuse/client/client.h"
 
-struct backlog {
-    uint64_t changes; /* queued operations, and buffers of writes */
-    uint64_t bytes;   /* in those buffers */
-    uint64_t losses;  /* that no fsync has reported */
-};
-
 /* Waits until all that was accepted before the call is stored or lost, or fails as `caller` does.
  * Either way it then fills in `left`. It takes no loss away from a later fsync. */
 int client_store_backlog(struct client *client, const struct caller *caller, struct backlog *left);

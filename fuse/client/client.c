@@ -1,12 +1,88 @@
-/* The life of a client. */
-#include <inttypes.h>
+/* The life of a client, and the events that pass up from one part to others. */
+#include "fuse/client/client.h"
+
 #include <sys/stat.h>
 
-#include "fuse/client/state.h"
+#include "fuse/client/chunks/chunks.h"
+#include "fuse/client/core/core.h"
+#include "fuse/client/core/jobs.h"
+#include "fuse/client/internal.h"
+#include "fuse/client/meta/meta.h"
+#include "fuse/client/meta/node.h"
+#include "fuse/client/meta/recall.h"
+#include "fuse/client/meta/view.h"
+#include "fuse/client/outer_cache.h"
+#include "fuse/client/session/session.h"
+#include "fuse/client/write/writer.h"
 
-static bool is_stopping(void *context)
+static void on_session_ended(void *context)
 {
-    return atomic_load(&((struct client *)context)->stopping);
+    struct client *client = context;
+    recall_everything(client->meta);
+    writer_end_session(client->writer);
+    locks_lose_all(client->locks);
+}
+
+static void on_leases_in_doubt(void *context)
+{
+    struct client *client = context;
+    recall_everything(client->meta);
+}
+
+static void on_position_wanted(void *context, uint64_t position)
+{
+    struct client *client = context;
+    writer_want_position(client->writer, position);
+}
+
+static void on_tick(void *context, const struct caller *caller)
+{
+    struct client *client = context;
+    session_tick(client->session);
+    writer_tick(client->writer);
+    locks_tick(client->locks);
+    nodes_trim(client->meta);
+    recalls_tick(client->meta, caller);
+}
+
+void client_stir(struct client *client)
+{
+    client_enter(client);
+    recalls_tick(client->meta, core_background(client->core));
+    client_leave(client, 0);
+}
+
+static struct client *assemble(const struct client_settings *settings,
+                               const struct client_hooks *hooks)
+{
+    struct client *client = g_new0(struct client, 1);
+    const struct client_listener listener = {.context = client,
+                                             .session_ended = on_session_ended,
+                                             .leases_in_doubt = on_leases_in_doubt,
+                                             .position_wanted = on_position_wanted,
+                                             .tick = on_tick};
+    struct core *core = client->core = core_new(settings, hooks, &listener);
+    client->session = session_new(core);
+    client->chunks = chunks_new(core, client->session);
+    client->meta = meta_new(core, client->session, client->chunks);
+    client->writer = writer_new(core, client->session, client->chunks, client->meta);
+    client->reader = reader_new(core, client->chunks, client->meta, client->writer);
+    client->locks = locks_new(core, client->session, client->meta, client->writer);
+    poller_init(&client->poller);
+    return client;
+}
+
+static void destroy(struct client *client)
+{
+    poller_free(&client->poller);
+    locks_free(client->locks);
+    reader_free(client->reader);
+    writer_free(client->writer);
+    meta_free(client->meta);
+    chunks_free(client->chunks);
+    session_free(client->session);
+    core_free(client->core);
+    g_free(client);
 }
 
 static int find_root(struct client *client, const char *path, const struct caller *caller,
@@ -18,7 +94,7 @@ static int find_root(struct client *client, const char *path, const struct calle
                                .request = &(struct resolve_request){.path = path},
                                .reply = &view,
                                .arena = &arena};
-    int code = master_link_call(client->link, &call, caller, error);
+    int code = master_link_call(client->core->link, &call, caller, error);
     if (code < 0)
         return code;
     if (!view.inodes_count || !S_ISDIR(view.inodes[0].attr.mode))
@@ -27,57 +103,28 @@ static int find_root(struct client *client, const char *path, const struct calle
     return 0;
 }
 
-static void destroy(struct client *client)
-{
-    pieces_free(client);
-    copies_free(client);
-    grants_free(client);
-    behind_free(client);
-    uploads_free(client);
-    recalls_free(client);
-    nodes_free(client);
-    session_free(client);
-    if (client->link)
-        master_link_free(client->link);
-    http_client_free(client->http);
-    g_free(client);
-}
-
 int client_new(const struct client_settings *settings, const struct client_hooks *hooks,
                const char *path, const struct caller *caller, struct client **result,
                uint64_t *root, struct error *error)
 {
-    struct client *client = g_new0(struct client, 1);
-    client->settings = *settings;
-    client->hooks = *hooks;
-    client->http = http_client_new();
-    client->background = (struct caller){.gone = is_stopping, .context = client};
-    pthread_mutex_init(&client->mutex, NULL);
-    session_init(client);
-    nodes_init(client);
-    recalls_init(client);
-    parcels_init(client);
-    behind_init(client);
-    copies_init(client);
-    pieces_init(client);
-
-    int code = master_link_new(client->http, settings->masters, &client->link, error);
+    struct client *client = assemble(settings, hooks);
+    int code = master_link_new(client->core->http, settings->masters, &client->core->link, error);
     const struct keyring_wish wish = {
         .given = settings->credentials, .path = path, .session = true};
     if (code == 0)
-        code = master_link_use_credentials(client->link, &wish, error);
+        code = master_link_use_credentials(client->core->link, &wish, error);
     if (code == 0)
         code = find_root(client, path, caller, root, error);
     client_enter(client);
     if (code == 0)
-        code = session_start(client, caller, error);
+        code = poller_start(client, caller, error);
     if (code == 0)
-        jobs_start(client);
+        jobs_start(client->core);
     /* The mount's first call is about its root, and must not fail on the shorter timeout. */
     if (code == 0 && settings->soft) {
-        struct node *node = node_pin(client, *root);
-        view_refresh(client, caller, node);
-        node_unpin(client, node);
+        struct node *node = node_pin(client->meta, *root);
+        view_refresh(client->meta, caller, node);
+        node_unpin(client->meta, node);
     }
     client_leave(client, 0);
     if (code < 0)
@@ -90,22 +137,18 @@ int client_new(const struct client_settings *settings, const struct client_hooks
 int client_free(struct client *client, const struct caller *caller, struct error *error)
 {
     client_enter(client);
-    uint64_t losses = client->parcels.losses;
-    int code = parcels_drain(client, caller);
-    if (code == 0)
-        code = behind_sync(client, caller, &client->behind.losses_reported, 0);
-    if (code == 0 && client->parcels.losses != losses)
-        code = -EIO;
+    int code = writer_sync_last(client->writer, caller);
     if (code < 0)
         error_set(error, code, "changes could not be stored before the mount ended: %s",
                   g_strerror(error_to_errno(code)));
-    atomic_store(&client->stopping, true);
-    session_stop(client);
-    jobs_stop(client);
-    locks_abandon(client);
-    behind_abandon(client, -EIO);
-    files_abandon(client);
-    pthread_mutex_unlock(&client->mutex);
+    core_begin_stopping(client->core);
+    poller_stop(client, caller);
+    jobs_stop(client->core, caller);
+    locks_abandon(client->locks, caller);
+    writer_abandon(client->writer);
+    while (client->handles.head)
+        handle_close(client, client->handles.head->data);
+    core_leave(client->core);
     while (client->listings.head)
         client_listing_close(client, client->listings.head->data);
     destroy(client);
@@ -115,22 +158,20 @@ int client_free(struct client *client, const struct caller *caller, struct error
 void client_count(struct client *client, struct client_counters *counters)
 {
     client_enter(client);
-    *counters = client->counters;
-    counters->cluster = client->session.cluster;
-    counters->session = client->session.id;
-    counters->cached_inodes = g_hash_table_size(client->nodes.table);
-    counters->cached_bytes = client->nodes.bytes;
-    counters->data_bytes = client->pieces.bytes;
-    counters->buffered_bytes = client->parcels.bytes;
-    counters->losses = client->parcels.losses + client->behind.losses;
-    counters->connected = client->session.id != 0 && session_trust_ms(client) > 0;
+    *counters = client->core->counters;
+    counters->cluster = session_cluster(client->session);
+    counters->session = session_id(client->session);
+    chunks_count(client->chunks, counters);
+    meta_count(client->meta, counters);
+    writer_count(client->writer, counters);
+    counters->connected = session_id(client->session) != 0 && session_trust_ms(client->session) > 0;
     client_leave(client, 0);
 }
 
 struct warrant client_warrant(struct client *client)
 {
     client_enter(client);
-    struct warrant warrant = client->session.warrant;
+    struct warrant warrant = *session_warrant(client->session);
     client_leave(client, 0);
     return warrant;
 }
@@ -144,5 +185,5 @@ int client_statfs(struct client *client, const struct caller *caller, uint64_t i
                                .reply = space,
                                .arena = &arena};
     client_enter(client);
-    return client_leave(client, session_call(client, caller, &call));
+    return client_leave(client, session_call(client->session, caller, &call));
 }

@@ -7,56 +7,16 @@
  */
 #pragma once
 
-#include <stdatomic.h>
-#include <sys/uio.h>
-
 #include "common/auth/permissions.h"
 #include "common/env/caller.h"
 #include "common/wire/messages.h"
+#include "fuse/client/core/calls.h"
+#include "fuse/client/core/hooks.h"
 #include "fuse/client/outer_cache.h"
 #include "fuse/client/settings.h"
 
 struct client;
-struct handle;  /* an open file */
 struct listing; /* an open directory */
-
-/* One read from a chunkserver, or one append to it. */
-struct server_use {
-    const char *address;
-    uint64_t chunk;
-    bool append;
-    uint64_t bytes;
-    const char *failure; /* NULL if it worked */
-};
-
-struct client_hooks {
-    const struct outer_cache *outer; /* NULL if there is none */
-    /* May be NULL. It is called with the client's lock held. */
-    void (*used_server)(void *context, const struct server_use *use);
-    void *context;
-};
-
-struct client_stat {
-    struct attr attr; /* with the writes that are still buffered */
-    /* Differs from an earlier one if the bytes have changed since, other than by our own calls. */
-    uint64_t foreign_version;
-    bool leased;      /* a recall will come before another mount changes the inode */
-    uint64_t attr_ms; /* how long the attributes may be cached */
-    uint64_t name_ms; /* how long the name that led here may be cached */
-};
-
-struct cache_counts {
-    uint64_t hits, misses;
-};
-
-struct client_counters {
-    uint64_t cluster, session, master_requests, chunk_reads, chunk_appends, cached_inodes,
-        cached_bytes;
-    uint64_t failed_reads, failed_appends, losses;
-    struct cache_counts metadata, data;
-    uint64_t data_bytes, buffered_bytes;
-    bool connected;
-};
 
 /* Opens a session, and finds the directory `path`. */
 int client_new(const struct client_settings *settings, const struct client_hooks *hooks,
@@ -81,10 +41,6 @@ int client_find(struct client *client, const struct caller *caller, uint64_t par
 uint64_t client_peek_name(struct client *client, uint64_t parent, const char *name);
 /* The inode is unlikely to be used again, so its memory and its leases can go. */
 void client_forget(struct client *client, uint64_t ino);
-
-struct open_mode {
-    bool writable;
-};
 
 /* With `mode`, the new file is also opened as `*handle`. */
 int client_create(struct client *client, const struct caller *caller,
@@ -146,7 +102,7 @@ int client_getxattr(struct client *client, const struct caller *caller, uint64_t
 int client_setxattr(struct client *client, const struct caller *caller,
                     const struct op_setxattr *setxattr);
 
-/* Files: file.c, read.c and write.c. */
+/* Files: file.c. */
 
 /* -EBUSY if another mount keeps the file reserved. */
 int client_open(struct client *client, const struct caller *caller, uint64_t ino,
@@ -163,22 +119,6 @@ int client_sync_directory(struct client *client, const struct caller *caller, ui
 /* Never waits. Drops the locks that were taken through the handle, and frees it. */
 void client_release(struct client *client, struct handle *handle);
 
-struct read_result {
-    const struct iovec *parts;
-    int count;
-    size_t length;           /* short only at the end of the file */
-    struct client_stat stat; /* of the version that was read */
-};
-
-struct read_request {
-    uint64_t offset;
-    size_t length;
-    bool once; /* the caller keeps the bytes, so the client need not */
-    /* Called once on success, without the client's lock. */
-    void (*deliver)(void *context, const struct read_result *result);
-    void *context;
-};
-
 int client_read(struct client *client, const struct caller *caller, struct handle *handle,
                 const struct read_request *request);
 /* Learns where the bytes from `offset` on are, for client_read_former. It asks at most once. */
@@ -189,16 +129,6 @@ void client_keep_extents(struct client *client, const struct caller *caller, uin
 int client_read_former(struct client *client, const struct caller *caller, struct handle *handle,
                        uint64_t offset, size_t length, uint8_t *bytes);
 
-struct write_request {
-    uint64_t offset; /* with `append`: where the caller supposes the end to be */
-    const void *data;
-    size_t length;
-    bool append;
-    bool sync;
-    bool unprivileged; /* the write clears setuid and setgid */
-    bool mode_checked; /* the caller has cleared them already, if the file had them */
-    bool written_back; /* dirty pages: a program has been told nothing, so a failure is a loss */
-};
 int client_write(struct client *client, const struct caller *caller, struct handle *handle,
                  const struct write_request *request);
 
@@ -219,30 +149,11 @@ int client_publish(struct client *client, const struct caller *caller, struct ha
                    const struct op_publish *publish);
 int client_drop_draft(struct client *client, const struct caller *caller, uint64_t ino);
 
-struct file_digest {
-    uint8_t sha256[32];
-};
-
 /* The digest that is stored for the bytes that `attr` describes. It asks nobody, so the file should
  * be open, or have just been looked up. */
 bool client_digest(struct client *client, const struct attr *attr, struct file_digest *digest);
 
 /* Locks: lock.c. */
-
-/* Whoever asks fills in the first five fields, zeroes the rest, and keeps it until `done`. */
-struct lock_request {
-    struct handle *handle;
-    struct file_lock lock;
-    bool wait;
-    bool one_mount; /* it fails with -EAGAIN if another mount has a lock on the range */
-    void (*done)(struct lock_request *request, int code); /* once, without the client's lock */
-
-    struct client *client;
-    GList link;
-    uint64_t give_up_ms, retry_ms;
-    bool trying, woken;
-    atomic_bool interrupted;
-};
 
 /* Holds the thread for one try only; `done` may come later, from another. */
 void client_lock(struct client *client, const struct caller *caller, struct lock_request *request);

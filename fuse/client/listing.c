@@ -2,7 +2,13 @@
 #include <sys/stat.h>
 
 #include "common/wire/names.h"
-#include "fuse/client/state.h"
+#include "fuse/client/internal.h"
+#include "fuse/client/meta/directory.h"
+#include "fuse/client/meta/node.h"
+#include "fuse/client/meta/pending.h"
+#include "fuse/client/meta/view.h"
+#include "fuse/client/session/session.h"
+#include "fuse/client/write/overlay.h"
 
 /* The kernel reads one open directory from one thread at a time. */
 struct listing {
@@ -49,7 +55,7 @@ static bool lacks_attrs(struct client *client, const struct view *page)
 {
     size_t missing = 0;
     for (size_t i = 0; i < page->entries_count; i++)
-        missing += !node_is_current(client, node_find(client, page->entries[i].ino));
+        missing += !node_is_current(client->meta, node_find(client->meta, page->entries[i].ino));
     return missing > 2 && missing > page->entries_count / 8;
 }
 
@@ -60,22 +66,23 @@ static int load_page(struct client *client, const struct caller *caller, struct 
     listing->loaded = false;
     plus |= directory->looked_into;
     directory->looked_into = false;
-    if (!node_is_current(client, directory) ||
+    if (!node_is_current(client->meta, directory) ||
         !directory_get_page(directory->directory, from, &listing->arena, &listing->page) ||
         (plus && lacks_attrs(client, &listing->page))) {
         struct view_query query = {.route = route_list(),
                                    .request = {.ino = listing->ino, .from = from, .plus = plus},
                                    .arena = &listing->arena};
-        int code = behind_await(client, caller, directory->queued_until);
+        int code = pending_await(client->meta, caller, directory->queued_until);
         if (code == 0)
-            code = view_fetch(client, caller, &query);
+            code = view_fetch(client->meta, caller, &query);
         if (code < 0)
             return code;
         listing->page = query.view;
     }
     listing->cookies = ARENA_NEW(&listing->arena, uint64_t, listing->page.entries_count);
     for (size_t i = 0; i < listing->page.entries_count; i++)
-        listing->cookies[i] = name_cookie(client->session.cluster, listing->page.entries[i].name);
+        listing->cookies[i] =
+            name_cookie(session_cluster(client->session), listing->page.entries[i].name);
     listing->from = from;
     listing->loaded = true;
     return 0;
@@ -85,13 +92,13 @@ static bool give(struct client *client, const struct node *directory, const stru
                  uint64_t cookie, const struct listing_reader *reader)
 {
     uint64_t ino;
-    const struct node *node = reader->plus ? node_find(client, entry->ino) : NULL;
-    if (!node_is_current(client, node) || !node_is_current(client, directory) ||
+    const struct node *node = reader->plus ? node_find(client->meta, entry->ino) : NULL;
+    if (!node_is_current(client->meta, node) || !node_is_current(client->meta, directory) ||
         !directory_find(directory->directory, entry->name, &ino) || ino != entry->ino ||
-        parcels_have_appends(node))
+        file_has_appends(client->writer, node))
         return reader->take(reader->context, entry, cookie, NULL);
     struct client_stat stat;
-    node_describe(client, node, directory->ino, &stat);
+    file_describe(client->writer, node, directory->ino, &stat);
     return reader->take(reader->context, entry, cookie, &stat);
 }
 
@@ -121,9 +128,9 @@ int client_list(struct client *client, const struct caller *caller, struct listi
                 uint64_t from, const struct listing_reader *reader)
 {
     client_enter(client);
-    struct node *directory = node_pin(client, listing->ino);
+    struct node *directory = node_pin(client->meta, listing->ino);
     int code = list(client, caller, listing, directory, from, reader);
-    node_unpin(client, directory);
+    node_unpin(client->meta, directory);
     /* The directory was removed, and has been destroyed since. */
     return client_leave(client, code == -ESTALE ? -ENOENT : code);
 }

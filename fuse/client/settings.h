@@ -1,21 +1,4 @@
+/* For those who need `struct client_settings` and nothing else of the client. */
 #pragma once
 
-#include <stdbool.h>
-#include <stdint.h>
-
-#include "common/base/error.h"
-
-/* The texts must outlive the client. */
-struct client_settings {
-    const char *masters;     /* HOST[:PORT],... */
-    const char *credentials; /* as `given` in common/rpc/keyring.h */
-    const char *mountpoint;  /* for `gfsfs sessions` */
-    const char *rack, *zone; /* where this machine is, to prefer near copies; may be NULL */
-    bool soft;               /* a call fails with EIO after timeout_ms */
-    uint64_t timeout_ms;
-    bool writebehind;
-    bool brief;            /* a command and not a mount: it sets few inode numbers aside at first */
-    uint64_t write_buffer; /* bytes written and not yet committed */
-    uint64_t read_cache;   /* bytes of chunks */
-    uint64_t metadata_cache; /* bytes of attributes, names and extents */
-};
+#include "fuse/client/core/settings.h"

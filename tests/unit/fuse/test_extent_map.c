@@ -5,7 +5,7 @@
 
 #include <cmocka.h>
 
-#include "fuse/client/extent_map.h"
+#include "fuse/client/meta/extent_map.h"
 
 enum {
     SIZE = 200

@@ -1,0 +1,480 @@
+#include "fuse/client/locks/locks.h"
+
+#include <inttypes.h>
+
+#include "fuse/client/core/core.h"
+#include "fuse/client/core/jobs.h"
+#include "fuse/client/meta/pending.h"
+#include "fuse/client/meta/view.h"
+#include "fuse/client/session/change.h"
+#include "fuse/client/session/session.h"
+#include "fuse/client/write/file.h"
+#include "fuse/client/write/operation.h"
+
+enum {
+    RETRY_MS = 2000, /* the master forgets a waiter after a while */
+    /* Even a flock that does not wait gives the holder this long:
+     *   1. The holder closes its file, and that call returns.
+     *   2. Another process, told of the close, asks for the lock.
+     *   3. Only then does the kernel send the release that ends the first flock. */
+    FLOCK_GRACE_MS = 100,
+};
+
+struct locks {
+    struct core *core;
+    struct session *session;
+    struct meta *meta;
+    struct writer *writer;
+
+    GHashTable *files; /* inode number to struct lock_file */
+    GQueue waiters;    /* struct lock_request */
+};
+
+/* Shared by a node's handles and queued unlocks, each of which holds a reference. */
+struct lock_file {
+    struct write_file *writes; /* a reference, which pins the node */
+    struct node *node;
+    uint32_t references;
+    GSList *owners;          /* struct lock_owner: who may hold a lock here */
+    bool vetting;            /* a `one_mount` lock is being taken */
+    uint32_t unlocks_queued; /* in the background; later lock calls wait for them */
+    pthread_cond_t progress; /* of those two */
+};
+
+struct lock_handle {
+    struct lock_file *file;
+    const struct write_handle *writes;
+};
+
+struct lock_owner {
+    uint64_t owner;
+    bool flock;
+    uint64_t session;                 /* in which a lock was granted; 0 if none is known to be */
+    uint64_t requests;                /* ever made */
+    uint32_t calls;                   /* under way */
+    const struct lock_handle *handle; /* the last that it came through */
+};
+
+struct locks *locks_new(struct core *core, struct session *session, struct meta *meta,
+                        struct writer *writer)
+{
+    struct locks *locks = g_new(struct locks, 1);
+    *locks = (struct locks){core, session, meta, writer,
+                            .files = g_hash_table_new(g_int64_hash, g_int64_equal)};
+    return locks;
+}
+
+void locks_free(struct locks *locks)
+{
+    g_hash_table_destroy(locks->files);
+    g_free(locks);
+}
+
+static struct lock_file *ref(struct lock_file *file)
+{
+    file->references++;
+    return file;
+}
+
+static void unref(struct locks *locks, struct lock_file *file)
+{
+    if (--file->references)
+        return;
+    g_hash_table_remove(locks->files, &file->node->ino);
+    g_slist_free_full(file->owners, g_free);
+    pthread_cond_destroy(&file->progress);
+    file_unref(locks->writer, file->writes);
+    g_free(file);
+}
+
+struct lock_handle *locks_open(struct locks *locks, const struct write_handle *writes)
+{
+    struct node *node = file_node(write_handle_file(writes));
+    struct lock_file *file = g_hash_table_lookup(locks->files, &node->ino);
+    if (!file) {
+        file = g_new(struct lock_file, 1);
+        *file = (struct lock_file){.writes = file_ref(write_handle_file(writes)), .node = node};
+        pthread_cond_init(&file->progress, NULL);
+        g_hash_table_insert(locks->files, &node->ino, file);
+    }
+    struct lock_handle *handle = g_new(struct lock_handle, 1);
+    *handle = (struct lock_handle){ref(file), writes};
+    return handle;
+}
+
+void locks_close(struct locks *locks, struct lock_handle *handle)
+{
+    unref(locks, handle->file);
+    g_free(handle);
+}
+
+static struct lock_owner *find_owner(const struct lock_file *file, uint64_t owner, bool flock)
+{
+    for (GSList *link = file->owners; link; link = link->next) {
+        struct lock_owner *found = link->data;
+        if (found->owner == owner && found->flock == flock)
+            return found;
+    }
+    return NULL;
+}
+
+static void remove_owner(struct lock_file *file, struct lock_owner *owner)
+{
+    file->owners = g_slist_remove(file->owners, owner);
+    g_free(owner);
+}
+
+static void lose_locks(struct locks *locks, struct lock_file *file)
+{
+    bool held = false;
+    for (GSList *link = file->owners; link; link = link->next) {
+        struct lock_owner *owner = link->data;
+        held |= owner->session != 0;
+        owner->session = 0;
+    }
+    if (!held)
+        return;
+    log_error("the locks on inode %" PRIu64 " are lost; its open descriptors now fail",
+              file->node->ino);
+    file_lose_locks(locks->writer, file->writes);
+}
+
+void locks_lose_all(struct locks *locks)
+{
+    GHashTableIter iterator;
+    void *value;
+    g_hash_table_iter_init(&iterator, locks->files);
+    while (g_hash_table_iter_next(&iterator, NULL, &value))
+        lose_locks(locks, value);
+}
+
+/* The owner is on record from before the request, in case we never learn its outcome. */
+static int send_lock(struct locks *locks, const struct caller *caller, struct lock_file *file,
+                     const struct lock_handle *handle, struct op_lock *lock)
+{
+    SCOPED_ARENA(arena);
+    struct result result;
+    struct lock_owner *owner = find_owner(file, lock->lock.owner, lock->lock.flock);
+    bool is_new = !owner;
+    if (is_new) {
+        owner = g_new(struct lock_owner, 1);
+        *owner = (struct lock_owner){.owner = lock->lock.owner, .flock = lock->lock.flock};
+        file->owners = g_slist_prepend(file->owners, owner);
+    }
+    if (handle)
+        owner->handle = handle;
+    owner->requests++;
+    owner->calls++;
+    bool guarded = handle && lock->lock.type != LOCK_TYPE_NONE;
+    struct operation_options options = {.guard = guarded ? handle->writes : NULL};
+    int code;
+    do {
+        code = session_await(locks->session, caller);
+        options.session = session_id(locks->session);
+        if (code == 0)
+            code = operation_run(locks->writer, caller, &(struct op){.lock = lock}, &options,
+                                 &arena, &result);
+    } while (code == -E_SESSION_ENDED ||
+             (code == 0 && options.session != session_id(locks->session)));
+    owner->calls--;
+    if (code == 0)
+        owner->session = result.number ? options.session : 0;
+    bool holds_none = code == 0 || (is_new && (code == -EAGAIN || code == -EDEADLK));
+    if (holds_none && !owner->session && !owner->calls)
+        remove_owner(file, owner);
+    return code;
+}
+
+static int unlock(struct locks *locks, const struct caller *caller, struct lock_file *file,
+                  struct file_lock range)
+{
+    int code = file_commit(locks->writer, caller, file->writes);
+    if (code == 0)
+        code = changes_await_settled(locks->session, caller);
+    range.type = LOCK_TYPE_NONE;
+    struct op_lock lock = {.ino = file->node->ino, .lock = range};
+    if (code == 0 && find_owner(file, range.owner, range.flock))
+        code = send_lock(locks, caller, file, NULL, &lock);
+    return code == -ESTALE ? 0 : code;
+}
+
+struct queued_unlock {
+    struct lock_file *file;
+    struct file_lock range;
+};
+
+static void unlock_job(void *context, const struct caller *caller, void *argument)
+{
+    struct locks *locks = context;
+    g_autofree struct queued_unlock *queued = argument;
+    struct backoff backoff = {0};
+    while (unlock(locks, caller, queued->file, queued->range) < 0 && !core_is_stopping(locks->core))
+        core_pause(locks->core, caller, &backoff, 0);
+    queued->file->unlocks_queued--;
+    pthread_cond_broadcast(&queued->file->progress);
+    unref(locks, queued->file);
+}
+
+static void unlock_later(struct locks *locks, struct lock_file *file, struct file_lock range)
+{
+    struct queued_unlock queued = {ref(file), range};
+    file->unlocks_queued++;
+    jobs_run(locks->core, JOB_UNLOCK, unlock_job, locks, g_memdup2(&queued, sizeof queued));
+}
+
+static struct file_lock whole_file(uint64_t owner, bool flock)
+{
+    return (struct file_lock){.owner = owner, .flock = flock, .last = INT64_MAX};
+}
+
+int locks_drop_owner(struct locks *locks, const struct caller *caller, struct lock_handle *handle,
+                     uint64_t owner, bool later)
+{
+    struct lock_file *file = handle->file;
+    if (!find_owner(file, owner, false))
+        return 0;
+    int code = later ? 0 : unlock(locks, caller, file, whole_file(owner, false));
+    if (later || code < 0)
+        unlock_later(locks, file, whole_file(owner, false));
+    return code;
+}
+
+/* What is left by now are flocks and open-file-description locks. */
+void locks_drop_handle(struct locks *locks, struct lock_handle *handle)
+{
+    for (GSList *link = handle->file->owners; link; link = link->next) {
+        struct lock_owner *owner = link->data;
+        if (owner->handle != handle)
+            continue;
+        owner->handle = NULL;
+        unlock_later(locks, handle->file, whole_file(owner->owner, owner->flock));
+    }
+}
+
+static int await_unlocks(struct locks *locks, const struct caller *caller, struct lock_file *file)
+{
+    uint64_t checked_ms = 0;
+    int code = 0;
+    while (code == 0 && file->unlocks_queued)
+        code = core_wait(locks->core, caller, &file->progress, &checked_ms);
+    return code;
+}
+
+static int take(struct locks *locks, const struct caller *caller, struct lock_request *request)
+{
+    struct lock_file *file = request->through->file;
+    struct op_lock lock = {file->node->ino, request->lock, request->wait || request->lock.flock};
+    int code = file_commit(locks->writer, caller, file->writes); /* this may be a downgrade */
+    if (code == 0)
+        code = await_unlocks(locks, caller, file);
+    if (code < 0)
+        return code;
+    bool first = !find_owner(file, lock.lock.owner, lock.lock.flock);
+    code = send_lock(locks, caller, file, request->through, &lock);
+    /* As in Linux, or two holders that both upgrade would wait for ever. */
+    if (code == -EAGAIN && request->lock.flock && find_owner(file, request->lock.owner, true)) {
+        request->woken = true;
+        code = unlock(locks, caller, file, request->lock);
+        return code < 0 ? code : -EAGAIN;
+    }
+    if (code == 0)
+        code = view_refresh(locks->meta, caller, file->node);
+    /* The master may have granted what we report as failed. Unlocking undoes that exactly if the
+     * owner has asked for nothing else. */
+    const struct lock_owner *owner = find_owner(file, lock.lock.owner, lock.lock.flock);
+    if (code < 0 && first && owner && owner->requests == 1)
+        unlock_later(locks, file, request->lock);
+    return code;
+}
+
+/* As client_lock_test. A lock of another mount keeps its `session`, and one of ours has 0. */
+static int find_conflict(struct locks *locks, const struct caller *caller, struct lock_file *file,
+                         struct file_lock *lock)
+{
+    SCOPED_ARENA(arena);
+    struct lock_query query = {.ino = file->node->ino, .lock = *lock};
+    struct master_call call = {route_lock_test(), &query, lock, &arena, 0};
+    int code = await_unlocks(locks, caller, file);
+    if (code == 0)
+        code = pending_await(locks->meta, caller, file->node->queued_until);
+    for (bool again = code == 0; again;) {
+        code = session_await(locks->session, caller);
+        query.session = session_id(locks->session);
+        if (code == 0)
+            code = session_call(locks->session, caller, &call);
+        again = session_notice_end(locks->session, query.session, code);
+    }
+    if (code == 0 && lock->session == query.session)
+        lock->session = 0;
+    else if (code == 0)
+        lock->pid = 0; /* another machine's would mislead */
+    return code;
+}
+
+/* Takes the lock first and looks for others afterwards. In the other order:
+ *   1. Mounts A and B both look, and find no holder.
+ *   2. Both take the lock, which is shared.
+ * The master shows only one holder. If that is ours it has passed this test, since we take
+ * turns. */
+static int take_for_one_mount(struct locks *locks, const struct caller *caller,
+                              struct lock_request *request)
+{
+    struct lock_file *file = request->through->file;
+    struct file_lock other = request->lock;
+    uint64_t checked_ms = 0;
+    int code = 0;
+    while (code == 0 && file->vetting)
+        code = core_wait(locks->core, caller, &file->progress, &checked_ms);
+    if (code < 0)
+        return code;
+    file->vetting = true;
+    other.type = LOCK_TYPE_EXCLUSIVE;
+    code = take(locks, caller, request);
+    bool taken = code == 0;
+    if (taken)
+        code = find_conflict(locks, caller, file, &other);
+    if (code == 0 && other.type != LOCK_TYPE_NONE && other.session) {
+        if (!file->node->refused_sharing)
+            log_warning("a database on inode %" PRIu64 " is refused: another mount has it open, "
+                        "and two mounts cannot share its memory",
+                        file->node->ino);
+        file->node->refused_sharing = true;
+        request->give_up_ms = 0;
+        code = -EAGAIN;
+    }
+    if (taken && code < 0)
+        unlock_later(locks, file, request->lock); /* the next lock waits for that */
+    file->vetting = false;
+    pthread_cond_broadcast(&file->progress);
+    return code;
+}
+
+static void finish(struct locks *locks, const struct caller *caller, struct lock_request *request,
+                   int code)
+{
+    g_queue_unlink(&locks->waiters, &request->link);
+    core_unlock(locks->core, caller);
+    request->done(request, code);
+    core_lock(locks->core);
+}
+
+static void try_request(struct locks *locks, const struct caller *caller,
+                        struct lock_request *request)
+{
+    int code;
+    do {
+        request->woken = false;
+        if (request->interrupted && request->retry_ms)
+            code = -EINTR;
+        else
+            code = (request->one_mount ? take_for_one_mount : take)(locks, caller, request);
+    } while (code == -EAGAIN && request->woken && clock_ms() < request->give_up_ms);
+    if (code != -EAGAIN || clock_ms() >= request->give_up_ms) {
+        finish(locks, caller, request, code);
+    } else if (request->interrupted && request->wait) {
+        finish(locks, caller, request, -EINTR);
+    } else {
+        request->trying = false;
+        request->retry_ms = MIN(clock_ms() + RETRY_MS, request->give_up_ms);
+        jobs_tick_at(locks->core, request->retry_ms);
+    }
+}
+
+struct retry {
+    const struct caller *job;
+    struct lock_request *request;
+};
+
+static bool is_unwanted(void *context)
+{
+    const struct retry *retry = context;
+    return atomic_load(&retry->request->interrupted) || caller_check(retry->job) < 0;
+}
+
+static void retry_job(void *context, const struct caller *caller, void *argument)
+{
+    struct locks *locks = context;
+    struct caller waiter = {.gone = is_unwanted, .context = &(struct retry){caller, argument}};
+    if (locks->core->settings.soft)
+        waiter.deadline_ms = clock_ms() + locks->core->settings.timeout_ms;
+    try_request(locks, &waiter, argument);
+}
+
+static void wake(struct locks *locks, struct lock_request *request)
+{
+    request->woken = true;
+    if (!request->trying)
+        jobs_run(locks->core, JOB_LOCK, retry_job, locks, request);
+    request->trying = true;
+}
+
+void locks_wake(struct locks *locks, uint64_t ino)
+{
+    for (GList *link = locks->waiters.head; link; link = link->next) {
+        struct lock_request *request = link->data;
+        if (!ino || request->through->file->node->ino == ino)
+            wake(locks, request);
+    }
+}
+
+void locks_tick(struct locks *locks)
+{
+    uint64_t now = clock_ms();
+    for (GList *link = locks->waiters.head; link; link = link->next) {
+        struct lock_request *request = link->data;
+        if (!request->trying && now >= request->retry_ms)
+            wake(locks, request);
+        else if (!request->trying)
+            jobs_tick_at(locks->core, request->retry_ms);
+    }
+}
+
+void locks_abandon(struct locks *locks, const struct caller *caller)
+{
+    while (locks->waiters.head)
+        finish(locks, caller, locks->waiters.head->data, -EINTR);
+}
+
+static int release(struct locks *locks, const struct caller *caller,
+                   const struct lock_request *request)
+{
+    struct lock_file *file = request->through->file;
+    int code = unlock(locks, caller, file, request->lock);
+    if (code < 0)
+        unlock_later(locks, file, request->lock);
+    return code < 0 ? code : write_handle_error(request->through->writes);
+}
+
+void locks_request(struct locks *locks, const struct caller *caller, struct lock_handle *handle,
+                   struct lock_request *request)
+{
+    request->through = handle;
+    request->link.data = request;
+    request->trying = true;
+    if (request->wait)
+        request->give_up_ms = UINT64_MAX;
+    else if (request->lock.flock)
+        request->give_up_ms = clock_ms() + FLOCK_GRACE_MS;
+    /* It is on the list from the start, since the event may overtake the refusal:
+     *   1. The master refuses the lock.
+     *   2. The holder unlocks, and our poll brings the event.
+     *   3. The refusal arrives. Unless step 2 has set `woken`, the request would now sleep. */
+    g_queue_push_tail_link(&locks->waiters, &request->link);
+    if (request->lock.type == LOCK_TYPE_NONE)
+        finish(locks, caller, request, release(locks, caller, request));
+    else
+        try_request(locks, caller, request);
+}
+
+void locks_interrupt(struct locks *locks, struct lock_request *request)
+{
+    atomic_store(&request->interrupted, true);
+    if (request->retry_ms && !request->trying)
+        wake(locks, request);
+}
+
+int locks_test(struct locks *locks, const struct caller *caller, struct lock_handle *handle,
+               struct file_lock *lock)
+{
+    return find_conflict(locks, caller, handle->file, lock);
+}

@@ -1,0 +1,61 @@
+/* Private to this folder. */
+#pragma once
+
+#include "fuse/client/meta/meta.h"
+#include "fuse/client/meta/node.h"
+#include "fuse/client/meta/pending.h"
+#include "fuse/client/meta/recall.h"
+
+struct nodes {
+    GHashTable *table;
+    GQueue unpinned; /* least recently used first */
+    size_t bytes;
+    uint64_t clock; /* orders requests against what was installed */
+};
+
+enum {
+    RECALL_HISTORY = 8192
+};
+
+struct recalls {
+    uint64_t epoch; /* rises whenever all leases are dropped */
+    uint64_t highest_stamp;
+    struct recall_note {
+        uint64_t ino, stamp;
+        bool orphan;
+    } history[RECALL_HISTORY];
+    uint64_t notes;
+    GQueue withdrawals; /* leases on their way back */
+    GArray *releases;   /* ready to be sent */
+    bool urgent;        /* the master waits for one of those */
+    bool sending;
+    bool advancing, stirred; /* a thread is at the outer cache, and must go round again */
+    pthread_cond_t withdrawn;
+};
+
+struct pending {
+    uint64_t last, done;
+    pthread_cond_t progress;
+};
+
+struct meta {
+    struct core *core;
+    struct session *session;
+    struct chunks *chunks;
+
+    struct nodes nodes;
+    struct recalls recalls;
+    struct pending pending;
+};
+
+void nodes_init(struct meta *meta);
+void nodes_free(struct meta *meta);
+void recalls_init(struct meta *meta);
+void recalls_free(struct meta *meta);
+
+/* Whether a grant on `ino`, from the reply with this term and stamp, still holds. */
+bool recall_admits(struct meta *meta, const struct ticket *ticket, uint64_t term, uint64_t stamp,
+                   uint64_t ino);
+/* Whether, since the ticket, the master may have been told that we do not use `ino`. */
+bool recall_saw_orphan(const struct meta *meta, const struct ticket *ticket, uint64_t ino);
+void recall_give_back(struct meta *meta, struct node *node);

@@ -1,0 +1,156 @@
+#include "fuse/client/meta/node.h"
+
+#include <sys/stat.h>
+
+#include "fuse/client/meta/directory.h"
+#include "fuse/client/meta/extent_map.h"
+#include "fuse/client/meta/internal.h"
+#include "fuse/client/session/session.h"
+
+enum {
+    TABLE_SLOT_BYTES = 48,
+    SHARING_MS = 1000,
+    FORMER_EXTENTS = 4096, /* past that, merging two maps gets slow */
+};
+
+void node_drop_names(struct node *node)
+{
+    directory_free(node->directory);
+    node->directory = NULL;
+}
+
+void node_drop_xattrs(struct node *node)
+{
+    g_bytes_unref(node->xattrs);
+    node->xattrs = NULL;
+}
+
+void node_retire_extents(struct node *node)
+{
+    struct extent_map *old = &node->extents;
+    if (old->count + node->former.count > FORMER_EXTENTS)
+        extent_map_clear(&node->former);
+    for (uint32_t i = 0; i < old->count && old->extents[i].offset < node->attr.size; i++) {
+        struct extent extent = old->extents[i];
+        extent.length = MIN(extent.length, node->attr.size - extent.offset);
+        extent_map_put(&node->former, &extent);
+    }
+    extent_map_clear(old);
+}
+
+static void node_free(void *data)
+{
+    struct node *node = data;
+    node_drop_names(node);
+    node_drop_xattrs(node);
+    extent_map_clear(&node->extents);
+    extent_map_clear(&node->former);
+    g_free(node->target);
+    g_free(node->digest);
+    g_free(node);
+}
+
+void nodes_init(struct meta *meta)
+{
+    meta->nodes.table = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, node_free);
+}
+
+void nodes_free(struct meta *meta)
+{
+    g_hash_table_destroy(meta->nodes.table);
+}
+
+struct node *node_find(struct meta *meta, uint64_t ino)
+{
+    return g_hash_table_lookup(meta->nodes.table, &ino);
+}
+
+void node_account(struct meta *meta, struct node *node)
+{
+    meta->nodes.bytes -= node->bytes;
+    node->bytes = sizeof *node + TABLE_SLOT_BYTES +
+                  ((size_t)node->extents.room + node->former.room) * sizeof(struct extent) +
+                  (node->directory ? node->directory->bytes : 0) +
+                  (node->xattrs ? g_bytes_get_size(node->xattrs) : 0) +
+                  (node->target ? node->attr.size : 0) + (node->digest ? sizeof *node->digest : 0);
+    meta->nodes.bytes += node->bytes;
+}
+
+struct node *node_pin(struct meta *meta, uint64_t ino)
+{
+    struct node *node = node_find(meta, ino);
+    if (!node) {
+        node = g_new0(struct node, 1);
+        node->ino = ino;
+        node->link.data = node;
+        g_hash_table_insert(meta->nodes.table, &node->ino, node);
+        node_account(meta, node);
+    } else if (!node->pins) {
+        g_queue_unlink(&meta->nodes.unpinned, &node->link);
+    }
+    node->pins++;
+    return node;
+}
+
+void node_unpin(struct meta *meta, struct node *node)
+{
+    INVARIANT(node->pins > 0);
+    if (--node->pins == 0)
+        g_queue_push_tail_link(&meta->nodes.unpinned, &node->link);
+}
+
+void node_evict(struct meta *meta, struct node *node)
+{
+    if (node->pins)
+        return;
+    recall_give_back(meta, node);
+    g_queue_unlink(&meta->nodes.unpinned, &node->link);
+    meta->nodes.bytes -= node->bytes;
+    g_hash_table_remove(meta->nodes.table, &node->ino);
+}
+
+void nodes_trim(struct meta *meta)
+{
+    struct nodes *nodes = &meta->nodes;
+    while (nodes->bytes > meta->core->settings.metadata_cache && nodes->unpinned.head)
+        node_evict(meta, nodes->unpinned.head->data);
+}
+
+bool node_is_current(const struct meta *meta, const struct node *node)
+{
+    return node && (node->lease & LEASE_READ) && session_trust_ms(meta->session) > 0;
+}
+
+bool node_is_exclusive(const struct meta *meta, const struct node *node)
+{
+    return node_is_current(meta, node) && (node->lease & LEASE_EXCLUSIVE);
+}
+
+void node_note_sharing(struct node *node)
+{
+    node->shared_until_ms = clock_ms() + SHARING_MS;
+}
+
+/* Half of what is left, since an outer cache may begin to count late. */
+static uint64_t cacheable_ms(const struct meta *meta, const struct node *node, uint32_t lease)
+{
+    return node->lease & lease ? session_trust_ms(meta->session) / 2 : 0;
+}
+
+void node_describe(struct meta *meta, const struct node *node, uint64_t parent,
+                   struct client_stat *stat)
+{
+    *stat = (struct client_stat){.attr = node->attr,
+                                 .foreign_version = node->foreign_version,
+                                 .leased = node_is_current(meta, node),
+                                 .attr_ms = cacheable_ms(meta, node, LEASE_READ)};
+    if (parent && (S_ISDIR(node->attr.mode) || node_is_current(meta, node_find(meta, parent))))
+        stat->name_ms = cacheable_ms(meta, node, LEASE_NAME);
+}
+
+void node_distrust(struct meta *meta, const struct node *node)
+{
+    const struct outer_cache *outer = meta->core->hooks.outer;
+    if (outer)
+        outer->distrust(outer->context, node->ino);
+}

@@ -1,0 +1,64 @@
+/* The cache of inodes, within `metadata_cache` bytes.
+ *
+ * A node's names and xattrs are those of attr.version, and its extents those of attr.data_version,
+ * lease or no lease. The lease only says whether that version is the current one. */
+#pragma once
+
+#include "fuse/client/core/calls.h"
+#include "fuse/client/meta/directory.h"
+#include "fuse/client/meta/extent_map.h"
+#include "fuse/client/meta/meta.h"
+
+/* The parts above read a node as they please. They change it only where they know better than the
+ * last reply: the write part, for changes ahead of the master and for quotas, and the read part,
+ * which drops extents that lead nowhere. `looked_into` and `refused_sharing` are
+ * notes that their users keep here. */
+struct node {
+    uint64_t ino;
+    struct attr attr; /* version 0 until the master has been asked */
+    uint32_t lease;
+    uint32_t pins;
+    bool granted;             /* the master may think that we hold a lease */
+    bool looked_into;         /* a name was looked up since the last page of a listing */
+    bool refused_sharing;     /* a `one_mount` lock was refused, and the log has said so */
+    uint64_t named_since;     /* the stamp of the grant that began its LEASE_NAME */
+    uint64_t installed_at;    /* on nodes.clock */
+    uint64_t queued_until;    /* the last position in the write-behind queue that changes it */
+    uint64_t shared_until_ms; /* another mount uses it: do not ask for it exclusively */
+    uint64_t foreign_version; /* the last data_version that was not our own doing */
+    char *target;
+    struct file_digest *digest; /* of attr.data_version, if a view has shown one */
+    GBytes *xattrs;             /* a packed inode_view */
+    struct directory *directory;
+    struct extent_map extents;
+    struct extent_map former; /* what earlier versions had; see node_retire_extents */
+    size_t bytes;
+    GList link; /* in `unpinned` */
+};
+
+void nodes_trim(struct meta *meta);
+
+struct node *node_find(struct meta *meta, uint64_t ino);
+struct node *node_pin(struct meta *meta, uint64_t ino); /* makes it if need be */
+void node_unpin(struct meta *meta, struct node *node);
+void node_evict(struct meta *meta, struct node *node); /* unless it is pinned */
+
+/* After its contents have grown or shrunk. */
+void node_account(struct meta *meta, struct node *node);
+/* The node is moving to another version. Its extents go, but still serve client_read_former. */
+void node_retire_extents(struct node *node);
+void node_drop_names(struct node *node);
+void node_drop_xattrs(struct node *node);
+
+/* True if the node is the inode as it is now. `node` may be NULL. */
+bool node_is_current(const struct meta *meta, const struct node *node);
+
+bool node_is_exclusive(const struct meta *meta, const struct node *node); /* and current */
+void node_note_sharing(struct node *node);
+
+/* Without buffered writes: file_describe adds those.
+ * With `parent`, the node has been found there under a name. */
+void node_describe(struct meta *meta, const struct node *node, uint64_t parent,
+                   struct client_stat *stat);
+/* Tells the outer cache that what it has of the file is wrong. */
+void node_distrust(struct meta *meta, const struct node *node);

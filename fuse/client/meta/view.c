@@ -1,0 +1,274 @@
+#include "fuse/client/meta/view.h"
+
+#include <sys/stat.h>
+
+#include "common/wire/inode_numbers.h"
+#include "fuse/client/chunks/copies.h"
+#include "fuse/client/meta/directory.h"
+#include "fuse/client/meta/extent_map.h"
+#include "fuse/client/meta/internal.h"
+#include "fuse/client/session/session.h"
+
+enum {
+    EXTENTS_KEPT = 65536, /* of one file; past that, inserting gets slow */
+    DIRECTORY_SHARE = 4,  /* one directory may fill a part in this many of the cache */
+};
+
+/* Where attributes come from. */
+struct source {
+    const struct ticket *ticket;
+    uint64_t term, stamp;
+    const struct op *op; /* our own operation, or NULL for a view */
+};
+
+void view_infer_contents(struct meta *meta, struct node *node)
+{
+    if (S_ISREG(node->attr.mode) && !node->attr.allocated)
+        extent_map_put(&node->extents, &(struct extent){.length = FILE_SIZE_MAX});
+    if (S_ISDIR(node->attr.mode) && !node->attr.size && !node->directory)
+        node->directory = directory_new(session_cluster(meta->session), true);
+}
+
+/* One step by our own operation leaves the contents good, once the caller has added that step. */
+static void replace_attr(struct meta *meta, struct node *node, const struct attr *attr,
+                         const struct op *op)
+{
+    bool known = node->attr.version != 0;
+    bool step = known && op && attr->version == node->attr.version + 1;
+    bool data_step = known && op && attr->data_version == node->attr.data_version + 1;
+    if (attr->version != node->attr.version) {
+        if (!step)
+            node_drop_names(node);
+        if (!step || !op->commit || attr->xattr_count != node->attr.xattr_count)
+            node_drop_xattrs(node);
+    }
+    if (attr->data_version != node->attr.data_version) {
+        g_clear_pointer(&node->digest, g_free);
+        if (!data_step || !op->commit)
+            node_retire_extents(node);
+        /* Other operations on the file may have carried another mount's step. */
+        if (!data_step || !(step || op->commit))
+            node->foreign_version = attr->data_version;
+    }
+    /* Who may read the file now must not be shown what was cut off before. */
+    if (attr->mode != node->attr.mode || attr->uid != node->attr.uid ||
+        attr->gid != node->attr.gid || attr->xattr_count != node->attr.xattr_count)
+        extent_map_clear(&node->former);
+    node->attr = *attr;
+    view_infer_contents(meta, node);
+}
+
+/* Returns the node if it is now at the version shown. */
+static struct node *take_inode(struct meta *meta, const struct source *source,
+                               const struct inode_view *inode)
+{
+    struct node *node = node_pin(meta, inode->attr.ino);
+    /* Replies overtake each other:
+     *   1. The master answers one request with version 4, and then another with version 5.
+     *   2. The second reply arrives first, and is installed.
+     *   3. The first would take the node back to version 4.
+     * So a lower version is ignored, unless it was asked for after step 2. Then it is the later
+     * one, from a master that has been restored from a backup. */
+    bool newer =
+        inode->attr.version >= node->attr.version || node->installed_at <= source->ticket->clock;
+    bool taken = newer && !pending_has(meta, node);
+    if (taken) {
+        replace_attr(meta, node, &inode->attr, source->op);
+        node->installed_at = ++meta->nodes.clock;
+    }
+    /* Our own operation has crossed with a queued change:
+     *   1. One thread sends the operation, with the queue empty.
+     *   2. Another applies a change to the node ahead of the master.
+     *   3. The reply lacks that change, and the node lacks the operation.
+     * Neither is right, so the node loses its lease and is fetched again. */
+    if (source->op && pending_has(meta, node)) {
+        node->attr.version++;
+        node->lease = 0;
+        node_distrust(meta, node);
+    }
+    if (inode->lease) {
+        node->granted = true;
+        /* With changes queued, only a lease that was never interrupted vouches for the node. */
+        if (recall_admits(meta, source->ticket, source->term, source->stamp, node->ino) &&
+            (!pending_has(meta, node) || (node->lease & LEASE_READ))) {
+            if (inode->lease & ~node->lease & LEASE_NAME)
+                node->named_since = source->stamp;
+            node->lease |= inode->lease;
+        }
+    }
+    if (*inode->target && !node->target)
+        node->target = g_strdup(inode->target);
+    if (taken) {
+        if (node->extents.count > EXTENTS_KEPT && inode->mapped_to)
+            extent_map_clear(&node->extents);
+        extent_map_put_view(&node->extents, inode);
+        if (!node->digest && inode->sha256.length == sizeof *node->digest)
+            node->digest = g_memdup2(inode->sha256.data, inode->sha256.length);
+    }
+    node_account(meta, node);
+    node_unpin(meta, node);
+    return taken ? node : NULL;
+}
+
+static void make_room_for_names(struct meta *meta, struct node *node)
+{
+    /* While changes are queued, the cached names are the only record of them. */
+    if (node->directory && !pending_has(meta, node) &&
+        node->directory->bytes > meta->core->settings.metadata_cache / DIRECTORY_SHARE)
+        node_drop_names(node);
+    if (!node->directory)
+        node->directory = directory_new(session_cluster(meta->session), false);
+}
+
+void view_set_name(struct meta *meta, struct node *directory, const struct entry *entry)
+{
+    make_room_for_names(meta, directory);
+    directory_set(directory->directory,
+                  ino_is_shelf(entry->ino) ? &(struct entry){.name = entry->name} : entry);
+    node_account(meta, directory);
+}
+
+static void take_xattrs(struct node *node, const struct inode_view *inode)
+{
+    GString *packed = g_string_new(NULL);
+    schema_pack(inode_view_schema(),
+                &(struct inode_view){.xattrs = inode->xattrs, .xattrs_count = inode->xattrs_count},
+                packed);
+    node_drop_xattrs(node);
+    node->xattrs = g_string_free_to_bytes(packed);
+}
+
+static void take_view(struct meta *meta, const struct view_query *query)
+{
+    const struct view *view = &query->view;
+    struct source source = {&query->ticket, view->term, view->stamp, NULL};
+    copies_learn(meta->chunks, &view->map);
+    for (size_t i = 1; i < view->inodes_count; i++)
+        take_inode(meta, &source, &view->inodes[i]);
+    struct node *node = take_inode(meta, &source, &view->inodes[0]);
+    if (!node)
+        return;
+    if (query->route == route_lookup()) {
+        view_set_name(meta, node,
+                      view->entries_count ? &view->entries[0]
+                                          : &(struct entry){.name = query->request.name});
+    } else if (query->route == route_list() ||
+               (query->route == route_acquire() && query->request.plus)) {
+        make_room_for_names(meta, node);
+        directory_add_page(node->directory, query->request.from, view);
+    } else if (query->route == route_xattrs()) {
+        take_xattrs(node, &view->inodes[0]);
+    }
+    node_account(meta, node);
+}
+
+int view_fetch(struct meta *meta, const struct caller *caller, struct view_query *query)
+{
+    struct master_call call = {query->route, &query->request, &query->view, query->arena, 0};
+    int code;
+    do {
+        code = session_await(meta->session, caller);
+        if (code < 0)
+            return code;
+        query->request.session = session_id(meta->session);
+        query->ticket = recall_ticket(meta);
+        code = session_call(meta->session, caller, &call);
+    } while (session_notice_end(meta->session, query->request.session, code));
+    if (code == 0 && !query->view.inodes_count)
+        code = -EPROTO;
+    if (code == 0)
+        take_view(meta, query);
+    return code;
+}
+
+static int fetch_about(struct meta *meta, const struct caller *caller, struct node *node,
+                       const struct route *route, uint64_t from)
+{
+    SCOPED_ARENA(arena);
+    struct view_query query = {
+        .route = route, .request = {.ino = node->ino, .from = from}, .arena = &arena};
+    int code = pending_await(meta, caller, node->queued_until);
+    return code < 0 ? code : view_fetch(meta, caller, &query);
+}
+
+int view_refresh(struct meta *meta, const struct caller *caller, struct node *node)
+{
+    bool current = node_is_current(meta, node);
+    meta->core->counters.metadata.hits += current;
+    meta->core->counters.metadata.misses += !current;
+    return current ? 0 : fetch_about(meta, caller, node, route_getattr(), 0);
+}
+
+int view_map(struct meta *meta, const struct caller *caller, struct node *node, uint64_t offset)
+{
+    struct extent extent;
+    int code = 0;
+    while (code == 0 && !extent_map_find(&node->extents, offset, &extent))
+        code = fetch_about(meta, caller, node, route_extents(), offset);
+    return code;
+}
+
+static const struct attr *find_attr(const struct result *result, uint64_t ino)
+{
+    for (size_t i = 0; i < result->inodes_count; i++)
+        if (result->inodes[i].attr.ino == ino)
+            return &result->inodes[i].attr;
+    return NULL;
+}
+
+static void take_name(struct meta *meta, const struct result *result, struct node *directory,
+                      const char *name, uint64_t ino)
+{
+    const struct attr *attr = find_attr(result, ino);
+    view_set_name(
+        meta, directory,
+        &(struct entry){.name = name, .ino = ino, .type = attr ? attr->mode & S_IFMT : 0});
+}
+
+static void take_extents(struct node *node, const struct op_commit *commit, uint64_t end)
+{
+    for (size_t i = 0; i < commit->extents_count; i++) {
+        struct extent extent = commit->extents[i];
+        if (commit->append)
+            extent.offset = end;
+        end += extent.length;
+        extent_map_put(&node->extents, &extent);
+    }
+    if (node->extents.count > EXTENTS_KEPT)
+        extent_map_clear(&node->extents);
+}
+
+/* Adds what the operation did to a node that is at the version that it left. */
+static void take_step(struct meta *meta, struct node *node, const struct op *op,
+                      const struct result *result)
+{
+    if (op->create && node->ino == op->create->parent)
+        take_name(meta, result, node, op->create->name, result->number);
+    if (op->create && node->ino == result->number && S_ISLNK(node->attr.mode) && !node->target)
+        node->target = g_strdup(op->create->target);
+    if (op->link && node->ino == op->link->parent)
+        take_name(meta, result, node, op->link->name, op->link->ino);
+    if (op->publish && node->ino == op->publish->parent)
+        take_name(meta, result, node, op->publish->name, op->publish->ino);
+    if (op->unlink && node->ino == op->unlink->parent)
+        take_name(meta, result, node, op->unlink->name, 0);
+    if (op->rename && node->ino == op->rename->parent)
+        take_name(meta, result, node, op->rename->name, op->rename->exchange ? result->other : 0);
+    if (op->rename && node->ino == op->rename->new_parent)
+        take_name(meta, result, node, op->rename->new_name, result->number);
+    if (op->commit && node->ino == op->commit->ino)
+        take_extents(node, op->commit, result->number);
+    node_account(meta, node);
+}
+
+void view_take_result(struct meta *meta, const struct change *change, const struct ticket *ticket,
+                      size_t index)
+{
+    const struct result *result = &change->reply.results[index];
+    struct source source = {ticket, change->reply.term, change->reply.stamp, &change->ops[index]};
+    for (size_t i = 0; i < result->inodes_count; i++) {
+        struct node *node = take_inode(meta, &source, &result->inodes[i]);
+        if (node)
+            take_step(meta, node, source.op, result);
+    }
+}

@@ -1,0 +1,281 @@
+/* `read`: from the extents, with uncommitted writes on top, to the bytes; and read-ahead. */
+#include <inttypes.h>
+#include <string.h>
+
+#include "common/wire/slice.h"
+#include "fuse/client/chunks/copies.h"
+#include "fuse/client/chunks/piece.h"
+#include "fuse/client/core/core.h"
+#include "fuse/client/meta/extent_map.h"
+#include "fuse/client/meta/pending.h"
+#include "fuse/client/meta/view.h"
+#include "fuse/client/read/grants.h"
+#include "fuse/client/read/internal.h"
+#include "fuse/client/write/file.h"
+#include "fuse/client/write/overlay.h"
+
+enum {
+    SMALL_FILE = 256 << 10,
+    MOST_PARTS = 16,       /* past that, the answer is gathered in one buffer */
+    DAMAGED_TRIES = 4,     /* the master may know of other copies by now */
+    RUN_SLACK = 8 << 20,   /* the kernel's own read-ahead arrives out of order */
+    RUN_START = 128 << 10, /* a run this long starts ours */
+    MOST_AHEAD = 16 << 20,
+};
+
+/* In a plan: bytes that are in the buffer already. No chunk has this id. */
+#define BUFFERED UINT64_MAX
+
+struct answer {
+    struct read_file *file;
+    uint64_t offset;
+    size_t length;
+    uint8_t *buffer; /* for what is not left in a piece; indexed from `offset` */
+    struct extent_map plan;
+    struct client_stat stat; /* at the instant of the plan */
+    struct iovec parts[MOST_PARTS];
+    struct piece *pieces[MOST_PARTS]; /* NULL for a part in the buffer */
+    int count;
+};
+
+static uint8_t *buffer_at(struct answer *answer, uint64_t offset)
+{
+    if (!answer->buffer)
+        answer->buffer = g_malloc(answer->length);
+    return answer->buffer + (offset - answer->offset);
+}
+
+static void clear_answer(struct reader *reader, struct answer *answer)
+{
+    for (int i = 0; i < answer->count; i++)
+        if (answer->pieces[i])
+            piece_put(reader->chunks, answer->pieces[i], answer->parts[i].iov_len);
+    answer->count = 0;
+    extent_map_clear(&answer->plan);
+    g_clear_pointer(&answer->buffer, g_free);
+}
+
+static void plan_uncommitted(void *context, uint64_t offset, const uint8_t *bytes, size_t length)
+{
+    struct answer *answer = context;
+    memcpy(buffer_at(answer, offset), bytes, length);
+    extent_map_put(&answer->plan, &(struct extent){offset, length, BUFFERED, offset});
+}
+
+/* The plan is of one instant: it starts over whenever it had to ask the master. */
+static int plan(struct reader *reader, const struct caller *caller, struct read_file *file,
+                const struct read_request *request, struct answer *answer)
+{
+    struct node *node = file->node;
+    for (;;) {
+        file_describe(reader->writer, node, 0, &answer->stat);
+        uint64_t at = request->offset;
+        uint64_t end = MAX(at, MIN(at + request->length, answer->stat.attr.size));
+        answer->length = end - at;
+        extent_map_clear(&answer->plan);
+        for (struct extent extent; at < end && extent_map_find(&node->extents, at, &extent);
+             at += extent.length) {
+            extent.length = MIN(extent.length, end - at);
+            extent_map_put(&answer->plan, &extent);
+        }
+        if (at == end)
+            break;
+        int code = view_map(reader->meta, caller, node, at);
+        if (code < 0)
+            return code;
+    }
+    file_overlay_bytes(file->writes, answer->offset, answer->offset + answer->length,
+                       plan_uncommitted, answer);
+    return 0;
+}
+
+static void add_buffered(struct answer *answer, uint64_t offset, size_t length)
+{
+    if (answer->count && !answer->pieces[answer->count - 1]) {
+        answer->parts[answer->count - 1].iov_len += length;
+        return;
+    }
+    answer->pieces[answer->count] = NULL;
+    answer->parts[answer->count++] = (struct iovec){buffer_at(answer, offset), length};
+}
+
+static int gather_extent(struct reader *reader, const struct caller *caller, struct extent extent,
+                         enum piece_use use, struct answer *answer)
+{
+    while (extent.length) {
+        struct piece *piece;
+        int code = grants_get_piece(reader, caller, answer->file, &extent, use, &piece);
+        if (code < 0)
+            return code;
+        uint8_t *bytes = piece_bytes(piece, extent.chunk_offset);
+        size_t length = MIN(extent.length, piece_end(piece) - extent.chunk_offset);
+        if (answer->count < MOST_PARTS - 1) {
+            answer->pieces[answer->count] = piece;
+            answer->parts[answer->count++] = (struct iovec){bytes, length};
+        } else {
+            memcpy(buffer_at(answer, extent.offset), bytes, length);
+            add_buffered(answer, extent.offset, length);
+            piece_put(reader->chunks, piece, length);
+        }
+        extent.offset += length;
+        extent.chunk_offset += length;
+        extent.length -= length;
+    }
+    return 0;
+}
+
+static bool is_in_chunk(const struct extent *extent)
+{
+    return extent->chunk && extent->chunk != BUFFERED;
+}
+
+static int gather(struct reader *reader, const struct caller *caller, enum piece_use use,
+                  struct answer *answer)
+{
+    const struct extent_map *plan = &answer->plan;
+    for (uint32_t i = 1; use != PIECE_USE_SMALL_FILE && i < plan->count; i++)
+        if (is_in_chunk(&plan->extents[i]))
+            pieces_prefetch(reader->chunks,
+                            grants_slices_of(reader, answer->file, &plan->extents[i]), false);
+    for (uint32_t i = 0; i < plan->count; i++) {
+        const struct extent *extent = &plan->extents[i];
+        if (is_in_chunk(extent)) {
+            int code = gather_extent(reader, caller, *extent, use, answer);
+            if (code < 0)
+                return code;
+            continue;
+        }
+        if (!extent->chunk)
+            memset(buffer_at(answer, extent->offset), 0, extent->length);
+        add_buffered(answer, extent->offset, extent->length);
+    }
+    return 0;
+}
+
+/* Stays as far ahead as the run has lasted, so a short one wastes little. */
+static void read_ahead(struct reader *reader, struct read_handle *handle,
+                       const struct read_request *request)
+{
+    uint64_t end = request->offset + request->length;
+    uint64_t slack = MIN(handle->run_bytes, (uint64_t)RUN_SLACK);
+    if (request->offset + slack < handle->read_end || request->offset > handle->read_end + slack)
+        handle->run_bytes = handle->read_end = handle->fetched_end = 0;
+    handle->run_bytes += request->length;
+    handle->read_end = MAX(handle->read_end, end);
+    if (handle->run_bytes <= MAX(request->length, (size_t)RUN_START))
+        return;
+
+    const struct node *node = handle->file->node;
+    uint64_t ahead =
+        MIN(2 * handle->run_bytes, MIN(reader->core->settings.read_cache / 4, MOST_AHEAD));
+    uint64_t at = MAX(handle->fetched_end, handle->read_end);
+    uint64_t limit = MIN(handle->read_end + ahead, node->attr.size);
+    for (struct extent extent; at < limit && extent_map_find(&node->extents, at, &extent);
+         at += extent.length) {
+        uint64_t step = (uint64_t)copies_fetch_slices(reader->chunks, extent.chunk) * SLICE_PAYLOAD;
+        extent.length = MIN(extent.length, MIN(ahead - extent.chunk_offset % SLICE_PAYLOAD,
+                                               step - extent.chunk_offset % step));
+        if (extent.chunk)
+            pieces_prefetch(reader->chunks, grants_slices_of(reader, handle->file, &extent), true);
+    }
+    handle->fetched_end = at;
+}
+
+static int prepare(struct reader *reader, const struct caller *caller, struct read_handle *handle)
+{
+    struct node *node = handle->file->node;
+    int code = file_place_appends(reader->writer, caller, node);
+    if (code == 0)
+        code = view_refresh(reader->meta, caller, node);
+    return code == 0 && write_handle_error(handle->writes) < 0 ? -EIO : code;
+}
+
+/* Compaction moves bytes without a recall, so cached extents may lead to a chunk that has gone. */
+static int forget_extents(struct reader *reader, const struct caller *caller, struct node *node)
+{
+    int code = 0;
+    while (code == 0 && pending_has(reader->meta, node))
+        code = pending_await(reader->meta, caller, node->queued_until);
+    if (code == 0)
+        extent_map_clear(&node->extents);
+    return code;
+}
+
+static enum piece_use use_for(const struct node *node, const struct read_request *request)
+{
+    if (node->attr.size <= SMALL_FILE)
+        return PIECE_USE_SMALL_FILE;
+    return request->once ? PIECE_USE_ONCE : PIECE_USE_AGAIN;
+}
+
+static int find_answer(struct reader *reader, const struct caller *caller,
+                       struct read_handle *handle, const struct read_request *request,
+                       struct answer *answer)
+{
+    struct node *node = handle->file->node;
+    struct backoff backoff = {0};
+    for (int definite = 0;;) {
+        int code = prepare(reader, caller, handle);
+        if (code == 0)
+            code = plan(reader, caller, handle->file, request, answer);
+        if (code == 0 && !backoff.tries)
+            read_ahead(reader, handle, request);
+        if (code == 0)
+            code = gather(reader, caller, use_for(node, request), answer);
+        while (code == -E_GRANT_EXPIRED) { /* asking for one has brought other extents */
+            clear_answer(reader, answer);
+            code = plan(reader, caller, handle->file, request, answer);
+            if (code == 0)
+                code = gather(reader, caller, use_for(node, request), answer);
+        }
+        if (code != -E_SEALED && code != -E_DAMAGED && code != -E_UNREACHABLE)
+            return code;
+        clear_answer(reader, answer);
+        if (code != -E_UNREACHABLE && ++definite == DAMAGED_TRIES) {
+            log_error("inode %" PRIu64 " has no intact copy of the bytes at %" PRIu64, node->ino,
+                      request->offset);
+            return -EIO;
+        }
+        code = core_pause(reader->core, caller, &backoff, 0);
+        if (code == 0)
+            code = forget_extents(reader, caller, node);
+        if (code < 0)
+            return code;
+    }
+}
+
+int reader_read(struct reader *reader, const struct caller *caller, struct read_handle *handle,
+                const struct read_request *request)
+{
+    struct answer answer = {.file = handle->file, .offset = request->offset};
+    /* Once the answer is delivered, the handle may be released. */
+    struct read_file *file = read_file_ref(handle->file);
+    int code = find_answer(reader, caller, handle, request, &answer);
+    if (code == 0) {
+        core_unlock(reader->core, caller);
+        request->deliver(request->context, &(struct read_result){answer.parts, answer.count,
+                                                                 answer.length, answer.stat});
+        core_lock(reader->core);
+    }
+    clear_answer(reader, &answer);
+    read_file_unref(reader, file);
+    return code;
+}
+
+int reader_read_former(struct reader *reader, const struct caller *caller,
+                       struct read_handle *handle, uint64_t offset, size_t length, uint8_t *bytes)
+{
+    struct answer answer = {.file = handle->file, .offset = offset, .length = length};
+    const struct extent_map *former = &handle->file->node->former;
+    uint64_t at = offset, end = offset + length;
+    for (struct extent extent; at < end && extent_map_find(former, at, &extent);
+         at += extent.length) {
+        extent.length = MIN(extent.length, end - at);
+        extent_map_put(&answer.plan, &extent);
+    }
+    int code = at < end ? -ENODATA : gather(reader, caller, PIECE_USE_AGAIN, &answer);
+    for (int i = 0; code == 0 && i < answer.count; i++)
+        bytes = mempcpy(bytes, answer.parts[i].iov_base, answer.parts[i].iov_len);
+    clear_answer(reader, &answer);
+    return code;
+}

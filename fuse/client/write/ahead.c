@@ -1,0 +1,270 @@
+#include "fuse/client/write/ahead.h"
+
+#include <string.h>
+#include <sys/stat.h>
+
+#include "common/auth/permissions.h"
+#include "common/wire/attr_rules.h"
+#include "common/wire/names.h"
+#include "fuse/client/meta/directory.h"
+#include "fuse/client/meta/node.h"
+#include "fuse/client/meta/pending.h"
+#include "fuse/client/meta/view.h"
+#include "fuse/client/session/session.h"
+#include "fuse/client/write/internal.h"
+
+/* With a `name`, also asks for the files from that one on: who removes one removes the next. */
+static int acquire(struct writer *writer, const struct caller *caller, struct node *node,
+                   const char *name)
+{
+    SCOPED_ARENA(arena);
+    struct view_query query = {
+        .route = route_acquire(), .request = {.ino = node->ino, .plus = name}, .arena = &arena};
+    if (clock_ms() < node->shared_until_ms)
+        return 0;
+    if (name && node->attr.size > 1024)
+        query.request.from = name_cookie(session_cluster(writer->session), name) - 1;
+    int code = node_is_exclusive(writer->meta, node)
+                   ? 0
+                   : pending_await(writer->meta, caller, node->queued_until);
+    if (code == 0)
+        code = view_fetch(writer->meta, caller, &query);
+    if (!(node->lease & LEASE_EXCLUSIVE))
+        node_note_sharing(node);
+    /* A mapped user may be allowed to change a directory and not to list it. */
+    return code == -ESTALE || code == -EACCES ? 0 : code;
+}
+
+static int own(struct writer *writer, const struct caller *caller, struct node *node)
+{
+    return node_is_exclusive(writer->meta, node) ? 0 : acquire(writer, caller, node, NULL);
+}
+
+/* False unless we hold the directory and know what the name leads to: NULL for nothing. */
+static bool peek(struct writer *writer, const struct node *directory, const char *name,
+                 struct node **child)
+{
+    uint64_t ino;
+    if (!node_is_exclusive(writer->meta, directory) || !directory->attr.nlink ||
+        !directory_find(directory->directory, name, &ino))
+        return false;
+    *child = ino ? node_find(writer->meta, ino) : NULL;
+    return !ino || node_is_exclusive(writer->meta, *child);
+}
+
+/* Tries to get what peek needs. */
+static int own_name(struct writer *writer, const struct caller *caller, struct node *directory,
+                    const char *name)
+{
+    struct node *child;
+    uint64_t ino = 0;
+    if (peek(writer, directory, name, &child))
+        return 0;
+    bool known = directory_find(directory->directory, name, &ino);
+    if (known && !ino)
+        return own(writer, caller, directory);
+    child = known ? node_find(writer->meta, ino) : NULL;
+    if (child && clock_ms() < child->shared_until_ms)
+        return 0;
+    if (!child || !S_ISDIR(child->attr.mode)) {
+        int code = acquire(writer, caller, directory, name);
+        child = known ? node_find(writer->meta, ino) : NULL;
+        if (child && !(child->lease & LEASE_EXCLUSIVE))
+            node_note_sharing(child);
+        return code;
+    }
+    node_pin(writer->meta, ino);
+    int code = own(writer, caller, directory);
+    if (code == 0 && node_is_exclusive(writer->meta, directory))
+        code = own(writer, caller, child);
+    node_unpin(writer->meta, child);
+    return code;
+}
+
+/* Writes that came first must be queued first. */
+static bool settle_writes(struct writer *writer, struct node *node)
+{
+    struct write_file *file = file_of(writer, node);
+    return !file || (buffers_leave_behind(writer, file) && !file->committing);
+}
+
+/* An xattr may be an ACL. */
+static int get_held(void *context, uint64_t ino, struct guarded *inode)
+{
+    const struct node *node = node_find(context, ino);
+    if (!node || node->attr.xattr_count)
+        return -ENOENT;
+    *inode = (struct guarded){.attr = node->attr};
+    return 0;
+}
+
+static int find_held(void *context, uint64_t directory, const char *name, uint64_t *ino)
+{
+    const struct node *node = node_find(context, directory);
+    return node && directory_find(node->directory, name, ino) ? 0 : -ENOENT;
+}
+
+/* The master will judge the operation on the very inodes that we hold, and a refusal there would
+ * cost the whole queue. */
+static bool is_permitted(struct writer *writer, const struct op *op)
+{
+    const struct inode_source source = {writer->meta, get_held, find_held};
+    return permissions_judge(session_warrant(writer->session), op, &source, NULL) == 0;
+}
+
+static void set_name(struct writer *writer, struct node *directory, const char *name,
+                     const struct node *child)
+{
+    struct entry entry = {name, child ? child->ino : 0, child ? child->attr.mode & S_IFMT : 0};
+    view_set_name(writer->meta, directory, &entry);
+}
+
+static int apply_create(struct writer *writer, struct node *parent, struct op_create *create)
+{
+    struct node *node;
+    /* An xattr may be a default ACL. */
+    if (!peek(writer, parent, create->name, &node) || node || parent->attr.xattr_count ||
+        (parent->attr.policy_rules && S_ISREG(create->mode)) ||
+        (create->target && strlen(create->target) > TARGET_LENGTH_MAX))
+        return AHEAD_DECLINED;
+    struct op op = {.time = clock_wall(), .create = create};
+    if (!is_permitted(writer, &op))
+        return AHEAD_DECLINED;
+    node = node_find(writer->meta, create->ino);
+    node->attr = attr_for_create(&parent->attr, create, create->ino, op.time);
+    node->attr.version = 0;
+    node->lease = LEASE_ALL;
+    node->granted = true;
+    node->target = g_strdup(create->target);
+    view_infer_contents(writer->meta, node);
+    node_account(writer->meta, node);
+    attr_change_entries(&parent->attr, 1, S_ISDIR(node->attr.mode), op.time);
+    behind_add(writer, &op, (struct node *[BEHIND_NODES]){parent, node});
+    set_name(writer, parent, create->name, node);
+    return 0;
+}
+
+int ahead_create(struct writer *writer, const struct caller *caller, uint64_t session,
+                 struct op_create *create)
+{
+    if (!writer->core->settings.writebehind)
+        return AHEAD_DECLINED;
+    struct node *parent = node_pin(writer->meta, create->parent);
+    int code = behind_await_room(writer, caller);
+    if (code == 0)
+        code = own(writer, caller, parent);
+    if (code == 0)
+        code = session == session_id(writer->session) ? apply_create(writer, parent, create)
+                                                      : AHEAD_DECLINED;
+    node_unpin(writer->meta, parent);
+    return code;
+}
+
+static void lose_link(struct node *node, struct timespec now)
+{
+    node->attr.nlink = S_ISDIR(node->attr.mode) ? 0 : node->attr.nlink - 1;
+    node->attr.ctime = now;
+}
+
+static int apply_unlink(struct writer *writer, struct node *parent, struct op_unlink *unlink)
+{
+    struct node *node;
+    if (!peek(writer, parent, unlink->name, &node) || !node ||
+        S_ISDIR(node->attr.mode) != unlink->directory || (unlink->directory && node->attr.size) ||
+        node->attr.has_snapshots || !settle_writes(writer, node))
+        return AHEAD_DECLINED;
+    struct op op = {.time = clock_wall(), .unlink = unlink};
+    if (!is_permitted(writer, &op))
+        return AHEAD_DECLINED;
+    lose_link(node, op.time);
+    attr_change_entries(&parent->attr, -1, -(int)unlink->directory, op.time);
+    behind_add(writer, &op, (struct node *[BEHIND_NODES]){parent, node});
+    set_name(writer, parent, unlink->name, NULL);
+    return 0;
+}
+
+int ahead_unlink(struct writer *writer, const struct caller *caller, struct op_unlink *unlink)
+{
+    if (!writer->core->settings.writebehind)
+        return AHEAD_DECLINED;
+    struct node *parent = node_pin(writer->meta, unlink->parent);
+    int code = behind_await_room(writer, caller);
+    if (code == 0)
+        code = own_name(writer, caller, parent, unlink->name);
+    if (code == 0)
+        code = apply_unlink(writer, parent, unlink);
+    node_unpin(writer->meta, parent);
+    return code;
+}
+
+/* The master works out the policy that a file gets from its new name. */
+static bool keeps_policy(const struct attr *file, const struct attr *directory)
+{
+    return !S_ISREG(file->mode) || file->policy_own ||
+           (file->policy == directory->policy && !directory->policy_rules);
+}
+
+static int apply_rename(struct writer *writer, struct node *from, struct node *to,
+                        struct op_rename *rename, uint64_t *moved)
+{
+    struct node *node, *replaced;
+    if (!peek(writer, from, rename->name, &node) || !node || S_ISDIR(node->attr.mode) ||
+        !keeps_policy(&node->attr, &to->attr) || !credit_same_quotas(writer, from, to) ||
+        !peek(writer, to, rename->new_name, &replaced) || replaced == node ||
+        (replaced && (rename->no_replace || S_ISDIR(replaced->attr.mode))) ||
+        !settle_writes(writer, node) || !settle_writes(writer, replaced))
+        return AHEAD_DECLINED;
+    const struct write_file *file = file_of(writer, node);
+    if (replaced &&
+        (losses_peek_for_rename(&writer->losses, node->ino) || (file && file->data_losses)))
+        return AHEAD_DECLINED;
+    struct op op = {.time = clock_wall(), .rename = rename};
+    if (!is_permitted(writer, &op))
+        return AHEAD_DECLINED;
+    node->attr.ctime = op.time;
+    if (replaced)
+        lose_link(replaced, op.time);
+    attr_change_entries(&from->attr, -1, 0, op.time);
+    attr_change_entries(&to->attr, replaced ? 0 : 1, 0, op.time);
+    behind_add(writer, &op, (struct node *[BEHIND_NODES]){from, to, node, replaced});
+    set_name(writer, from, rename->name, NULL);
+    set_name(writer, to, rename->new_name, node);
+    *moved = node->ino;
+    return 0;
+}
+
+int ahead_rename(struct writer *writer, const struct caller *caller, struct op_rename *rename,
+                 uint64_t *moved)
+{
+    if (!writer->core->settings.writebehind || rename->exchange)
+        return AHEAD_DECLINED;
+    struct node *from = node_pin(writer->meta, rename->parent),
+                *to = node_pin(writer->meta, rename->new_parent);
+    int code = behind_await_room(writer, caller);
+    /* What we do not hold already is not worth two more requests. */
+    if (code == 0)
+        code = apply_rename(writer, from, to, rename, moved);
+    node_unpin(writer->meta, to);
+    node_unpin(writer->meta, from);
+    return code;
+}
+
+int ahead_setattr(struct writer *writer, const struct caller *caller, struct node *node,
+                  struct op_setattr *setattr)
+{
+    if (!writer->core->settings.writebehind || (setattr->set & SET_SIZE))
+        return AHEAD_DECLINED;
+    int code = behind_await_room(writer, caller);
+    if (code < 0)
+        return code;
+    /* An xattr may be an ACL, which follows the mode. */
+    if (!node_is_exclusive(writer->meta, node) || node->attr.xattr_count ||
+        !settle_writes(writer, node))
+        return AHEAD_DECLINED;
+    struct op op = {.time = clock_wall(), .setattr = setattr};
+    if (!is_permitted(writer, &op))
+        return AHEAD_DECLINED;
+    attr_apply_setattr(&node->attr, setattr, op.time);
+    behind_add(writer, &op, (struct node *[BEHIND_NODES]){node});
+    return 0;
+}

@@ -1,0 +1,327 @@
+#include "fuse/client/write/behind.h"
+
+#include "fuse/client/chunks/copies.h"
+#include "fuse/client/core/core.h"
+#include "fuse/client/core/jobs.h"
+#include "fuse/client/meta/extent_map.h"
+#include "fuse/client/meta/node.h"
+#include "fuse/client/meta/pending.h"
+#include "fuse/client/session/session.h"
+#include "fuse/client/write/internal.h"
+
+enum {
+    LINGER_MS = 100, /* a change waits this long for others */
+    BATCH_ITEMS = 1024,
+    BATCH_EXTENTS = 32768,
+    MOST_ITEMS = 4 * BATCH_ITEMS,
+    MOST_EXTENTS = 65536, /* of a file; the queue needs them all, and inserting gets slow */
+};
+
+struct item {
+    GList link;
+    uint64_t position, session, queued_ms;
+    struct node *nodes[BEHIND_NODES]; /* pinned */
+    struct write_buffer *buffer;      /* to commit; or else */
+    GString *op;                      /* packed */
+    struct timespec time;             /* of the commit */
+};
+
+void behind_init(struct writer *writer)
+{
+    pthread_cond_init(&writer->behind.stored, NULL);
+}
+
+void behind_free(struct writer *writer)
+{
+    pthread_cond_destroy(&writer->behind.stored);
+}
+
+static void send_job(void *context, const struct caller *caller, void *unused);
+
+static bool is_due(const struct writer *writer)
+{
+    const struct behind *behind = &writer->behind;
+    const struct item *first = behind->items.head ? behind->items.head->data : NULL;
+    return first &&
+           (behind->wanted > pending_done(writer->meta) || behind->items.length >= BATCH_ITEMS ||
+            clock_ms() >= first->queued_ms + LINGER_MS);
+}
+
+void behind_tick(struct writer *writer)
+{
+    struct behind *behind = &writer->behind;
+    if (behind->sending || !behind->items.head)
+        return;
+    behind->sending = is_due(writer);
+    if (behind->sending)
+        jobs_run(writer->core, JOB_CHORE, send_job, writer, NULL);
+    else
+        jobs_tick_at(writer->core,
+                     ((struct item *)behind->items.head->data)->queued_ms + LINGER_MS);
+}
+
+void writer_want_position(struct writer *writer, uint64_t position)
+{
+    writer->behind.wanted = MAX(writer->behind.wanted, position);
+    behind_tick(writer);
+}
+
+void behind_hurry(struct writer *writer)
+{
+    writer_want_position(writer, pending_last(writer->meta));
+}
+
+static struct item *add_item(struct writer *writer, struct node *const nodes[BEHIND_NODES])
+{
+    struct behind *behind = &writer->behind;
+    struct item *item = g_new(struct item, 1);
+    *item = (struct item){.link.data = item,
+                          .position = pending_add(writer->meta),
+                          .session = session_id(writer->session),
+                          .queued_ms = clock_ms()};
+    for (size_t i = 0; i < BEHIND_NODES; i++) {
+        struct node *node = nodes[i];
+        if (!node || node->queued_until == item->position)
+            continue;
+        item->nodes[i] = node;
+        pending_hold(writer->meta, node, item->position);
+    }
+    g_queue_push_tail_link(&behind->items, &item->link);
+    behind_tick(writer);
+    return item;
+}
+
+void behind_add(struct writer *writer, const struct op *op, struct node *const nodes[BEHIND_NODES])
+{
+    GString *packed = g_string_new(NULL);
+    schema_pack(op_schema(), op, packed);
+    add_item(writer, nodes)->op = packed;
+}
+
+bool behind_take_buffer(struct writer *writer, struct write_buffer *buffer)
+{
+    struct node *node = buffer->file->node;
+    const struct write_buffer *before = buffer->link.prev ? buffer->link.prev->data : NULL;
+    struct attr *attr = &node->attr;
+    /* Here we work out what the master will. That takes all the extents, and no privilege to drop.
+     */
+    if (!node_is_exclusive(writer->meta, node) || !buffer->acknowledged || buffer->append ||
+        (before && !before->behind) || buffer->file->committing || attr->xattr_count ||
+        (attr->mode & 06000) || node->extents.count > MOST_EXTENTS ||
+        !extent_map_is_whole(&node->extents))
+        return false;
+    buffer->behind = true;
+    attr->size = MAX(attr->size, buffer->end);
+    attr->mtime = buffer->mtime;
+    if (clock_compare(buffer->mtime, attr->ctime) > 0)
+        attr->ctime = buffer->mtime;
+    attr->data_version++;
+    struct item *item = add_item(writer, (struct node *[BEHIND_NODES]){node});
+    item->buffer = buffer_ref(buffer);
+    item->time = attr->ctime;
+    if (buffer->file->large)
+        behind_hurry(writer);
+    return true;
+}
+
+void behind_note_buffers(struct writer *writer)
+{
+    if (writer->behind.sending)
+        pthread_cond_broadcast(&writer->behind.stored);
+}
+
+static void remove_first(struct writer *writer)
+{
+    struct item *item = g_queue_pop_head_link(&writer->behind.items)->data;
+    pending_settle(writer->meta, item->position);
+    if (item->buffer) {
+        struct write_file *file = file_ref(item->buffer->file);
+        buffer_finish(writer, item->buffer, true);
+        buffer_unref(writer, item->buffer);
+        if (commit_claim(file))
+            jobs_run(writer->core, JOB_COMMIT, commit_job, writer, file);
+        file_unref(writer, file);
+    }
+    for (size_t i = 0; i < BEHIND_NODES; i++)
+        if (item->nodes[i])
+            pending_release(writer->meta, item->nodes[i]);
+    if (item->op)
+        g_string_free(item->op, TRUE);
+    g_free(item);
+}
+
+/* The node shows a change that the master will never have. */
+static void disown(struct writer *writer, struct node *node, int code)
+{
+    losses_note(&writer->losses, node->ino, code);
+    node->attr.version = 0;
+    node_drop_names(node);
+    extent_map_clear(&node->extents);
+    node_account(writer->meta, node);
+    node_distrust(writer->meta, node);
+    struct write_file *file = file_of(writer, node);
+    if (file)
+        buffers_lose(writer, file, code);
+}
+
+void behind_abandon(struct writer *writer, int code)
+{
+    struct behind *behind = &writer->behind;
+    if (!behind->items.head)
+        return;
+    log_error("%u changes that were applied ahead of the master are lost: %s", behind->items.length,
+              error_name(code));
+    behind->losses++;
+    behind->error = loss_error(code);
+    recall_everything(writer->meta);
+    while (behind->items.head) {
+        const struct item *item = behind->items.head->data;
+        for (size_t i = 0; i < BEHIND_NODES; i++)
+            if (item->nodes[i])
+                disown(writer, item->nodes[i], code);
+        remove_first(writer);
+    }
+    pending_wake(writer->meta);
+}
+
+/* All at once, so that they share appends. */
+static void upload_held(struct writer *writer)
+{
+    size_t count = 0;
+    for (GList *link = writer->behind.items.head; link && count++ < BATCH_ITEMS;
+         link = link->next) {
+        struct write_buffer *buffer = ((struct item *)link->data)->buffer;
+        if (buffer && !buffer->finished && buffer->state == BUFFER_HELD)
+            upload_submit(writer, buffer);
+    }
+}
+
+/* The first buffer of a batch is worth waiting for; the batch ends before any later one that is not
+ * stored yet. Returns an error if that first one is lost. */
+static int await_first_buffer(struct writer *writer, const struct caller *caller)
+{
+    const struct item *first = g_queue_peek_head(&writer->behind.items);
+    uint64_t checked_ms = 0;
+    const struct write_buffer *buffer = NULL;
+    size_t count = 0;
+    for (GList *link = writer->behind.items.head; link && !buffer && count++ < BATCH_ITEMS;
+         link = link->next)
+        buffer = ((struct item *)link->data)->buffer;
+    int code = 0;
+    /* This ends with the session, or it would never end:
+     *   1. The session is lost, and storing the buffer waits for a new one.
+     *   2. The poller opens none until every lease has been given back.
+     *   3. A recalled lease goes back only once this queue is past the buffer. */
+    while (code == 0 && buffer && !buffer->finished && buffer->state != BUFFER_STORED &&
+           first->session == session_id(writer->session))
+        code = core_wait(writer->core, caller, &writer->behind.stored, &checked_ms);
+    buffer = first->buffer;
+    return code == 0 && buffer && buffer->finished ? buffer->file->data_error : code;
+}
+
+static void build_batch(struct writer *writer, struct change *change, struct arena *arena)
+{
+    size_t extents = 0;
+    change->session = ((struct item *)writer->behind.items.head->data)->session;
+    for (GList *link = writer->behind.items.head; link; link = link->next) {
+        const struct item *item = link->data;
+        if (change->ops_count == BATCH_ITEMS || extents > BATCH_EXTENTS ||
+            item->session != change->session ||
+            (item->buffer && item->buffer->state != BUFFER_STORED))
+            break;
+        struct op *op = ARENA_PUSH(arena, change->ops);
+        if (item->op) {
+            struct bytes packed = {(const uint8_t *)item->op->str, item->op->len};
+            INVARIANT(schema_unpack(op_schema(), packed, arena, op) == 0);
+            continue;
+        }
+        *op = (struct op){.time = item->time, .commit = ARENA_NEW(arena, struct op_commit, 1)};
+        buffer_describe(item->buffer, op->commit, arena);
+        extents += op->commit->extents_count;
+    }
+}
+
+static void take_commit(struct writer *writer, struct node *node, const struct op_commit *commit)
+{
+    for (size_t i = 0; i < commit->extents_count; i++)
+        extent_map_put(&node->extents, &commit->extents[i]);
+    node->attr.allocated = extent_map_allocated(&node->extents);
+    node_account(writer->meta, node);
+    copies_learn_extents(writer->chunks, commit);
+}
+
+static void upload_sealed_again(struct writer *writer, uint64_t chunk)
+{
+    for (GList *link = writer->behind.items.head; link; link = link->next) {
+        struct write_buffer *buffer = ((struct item *)link->data)->buffer;
+        if (buffer && buffer->state == BUFFER_STORED && buffer->chunk->id == chunk)
+            upload_again(writer, buffer);
+    }
+}
+
+static int send_batch(struct writer *writer, const struct caller *caller)
+{
+    SCOPED_ARENA(arena);
+    struct change change = {.behind = true};
+    build_batch(writer, &change, &arena);
+    struct ticket ticket;
+    int code = operation_send(writer, caller, &change, &ticket, &arena);
+    for (size_t i = 0; code == 0 && i < change.ops_count; i++) {
+        const struct item *item = writer->behind.items.head->data;
+        code = change.reply.results[i].error;
+        if (code == -E_SEALED) {
+            upload_sealed_again(writer, item->buffer->chunk->id);
+            return 0;
+        }
+        if (code == 0 && item->buffer)
+            take_commit(writer, item->nodes[0], change.ops[i].commit);
+        if (code == 0)
+            remove_first(writer);
+    }
+    return code;
+}
+
+static void send_job(void *context, const struct caller *caller, void *unused)
+{
+    struct writer *writer = context;
+    (void)unused;
+    while (is_due(writer)) {
+        upload_held(writer);
+        int code = await_first_buffer(writer, caller);
+        if (code == 0)
+            code = send_batch(writer, caller);
+        if (code < 0)
+            behind_abandon(writer, code);
+        pending_wake(writer->meta);
+        credit_advance(writer);
+        recalls_tick(writer->meta, caller);
+    }
+    writer->behind.sending = false;
+    behind_tick(writer);
+}
+
+int behind_await_room(struct writer *writer, const struct caller *caller)
+{
+    const struct behind *behind = &writer->behind;
+    return behind->items.length < MOST_ITEMS
+               ? 0
+               : pending_await(writer->meta, caller, pending_done(writer->meta) + 1);
+}
+
+uint64_t behind_losses_seen(const struct writer *writer)
+{
+    return writer->behind.losses_reported;
+}
+
+int behind_sync(struct writer *writer, const struct caller *caller, uint64_t *seen, uint64_t ino)
+{
+    struct behind *behind = &writer->behind;
+    int code = pending_drain(writer->meta, caller);
+    if (code < 0)
+        return code;
+    code = losses_report(&writer->losses, ino);
+    if (code == 0 && *seen != behind->losses)
+        code = behind->error;
+    *seen = behind->losses_reported = behind->losses;
+    return code;
+}

@@ -1,0 +1,333 @@
+#include "fuse/client/write/buffer.h"
+
+#include <inttypes.h>
+#include <string.h>
+
+#include "common/wire/slice.h"
+#include "fuse/client/core/core.h"
+#include "fuse/client/core/jobs.h"
+#include "fuse/client/meta/node.h"
+#include "fuse/client/meta/pending.h"
+#include "fuse/client/write/internal.h"
+
+enum {
+    /* Whole slices, so that one full buffer continues the extent of the one before. */
+    BUFFER_BYTES = 1024 * SLICE_PAYLOAD,
+    TIGHT_BUFFER_BYTES = 257 * SLICE_PAYLOAD, /* it still holds the longest atomic append */
+    BUFFER_RUNS = 2048,
+    SMALLEST_ROOM = 4096,
+    /* Writes are committed within a second: they wait this long for more, and the window is steered
+     * so that storing them takes between the other two. */
+    FILL_MS = 300,
+    QUICK_MS = 150,
+    SLOW_MS = 400,
+    SMALLEST_WINDOW = 2 * BUFFER_BYTES,
+};
+
+void buffers_init(struct writer *writer)
+{
+    writer->buffers.window = SMALLEST_WINDOW;
+    pthread_cond_init(&writer->buffers.room, NULL);
+}
+
+struct write_buffer *buffer_ref(struct write_buffer *buffer)
+{
+    buffer->references++;
+    return buffer;
+}
+
+void buffer_unref(struct writer *writer, struct write_buffer *buffer)
+{
+    if (--buffer->references)
+        return;
+    upload_unplace(writer, buffer);
+    writer->buffers.bytes -= buffer->room;
+    buffer->file->buffer_bytes -= buffer->room;
+    pthread_cond_broadcast(&writer->buffers.room);
+    file_unref(writer, buffer->file);
+    g_array_free(buffer->runs, TRUE);
+    g_free(buffer->data);
+    g_free(buffer);
+}
+
+static void steer_window(struct writer *writer, const struct write_buffer *stored)
+{
+    struct buffers *buffers = &writer->buffers;
+    uint64_t took_ms = clock_ms() - stored->since_ms;
+    if (took_ms < QUICK_MS)
+        buffers->window =
+            MIN(buffers->window + stored->length, writer->core->settings.write_buffer);
+    else if (took_ms > SLOW_MS)
+        buffers->window -= MIN(buffers->window, stored->length);
+    buffers->window = MAX(buffers->window, (size_t)SMALLEST_WINDOW);
+}
+
+void buffer_set_state(struct writer *writer, struct write_buffer *buffer, enum buffer_state state)
+{
+    if (buffer->state == BUFFER_UPLOADING) {
+        writer->buffers.unstored -= buffer->length;
+        pthread_cond_broadcast(&writer->buffers.room);
+    }
+    if (state == BUFFER_UPLOADING)
+        writer->buffers.unstored += buffer->length;
+    if (state == BUFFER_STORED)
+        steer_window(writer, buffer);
+    buffer->state = state;
+}
+
+void buffer_finish(struct writer *writer, struct write_buffer *buffer, bool committed)
+{
+    struct write_file *file = buffer->file;
+    if (buffer->finished)
+        return;
+    buffer->finished = true;
+    credit_settle(writer, &buffer->payment, committed);
+    buffer_set_state(writer, buffer, BUFFER_HELD);
+    g_queue_unlink(&file->buffers, &buffer->link);
+    if (!file->buffers.head)
+        g_queue_unlink(&writer->buffers.files, &file->link);
+    pthread_cond_broadcast(&file->progress);
+    buffer_unref(writer, buffer);
+}
+
+void buffer_describe(const struct write_buffer *buffer, struct op_commit *commit,
+                     struct arena *arena)
+{
+    commit->ino = buffer->file->node->ino;
+    commit->append = buffer->append;
+    commit->mtime = buffer->mtime;
+    commit->drop_privileges |= buffer->unprivileged;
+    credit_add_to_commit(&buffer->payment, commit, arena);
+    for (guint i = 0; i < buffer->runs->len; i++) {
+        const struct run *run = &g_array_index(buffer->runs, struct run, i);
+        *ARENA_PUSH(arena, commit->extents) = (struct extent){
+            run->offset, run->length, buffer->chunk->id, buffer->chunk_offset + run->at};
+    }
+}
+
+static struct write_buffer *filling(const struct write_file *file)
+{
+    struct write_buffer *last = file->buffers.tail ? file->buffers.tail->data : NULL;
+    return last && last->state == BUFFER_FILLING ? last : NULL;
+}
+
+void buffers_close(struct writer *writer, struct write_file *file)
+{
+    struct write_buffer *buffer = filling(file);
+    if (!buffer)
+        return;
+    buffer->since_ms = clock_ms();
+    buffer->after = pending_last(writer->meta);
+    buffer->state = BUFFER_HELD;
+    if (!behind_take_buffer(writer, buffer) || file->large)
+        upload_submit(writer, buffer);
+}
+
+void buffers_hurry(struct writer *writer)
+{
+    for (GList *link = writer->buffers.files.head; link; link = link->next)
+        buffers_close(writer, link->data);
+    behind_hurry(writer);
+}
+
+void buffers_tick(struct writer *writer)
+{
+    uint64_t now = clock_ms();
+    for (GList *link = writer->buffers.files.head; link; link = link->next) {
+        const struct write_buffer *buffer = filling(link->data);
+        if (buffer && now >= buffer->since_ms + FILL_MS)
+            buffers_close(writer, link->data);
+        else if (buffer)
+            jobs_tick_at(writer->core, buffer->since_ms + FILL_MS);
+    }
+}
+
+static struct write_buffer *begin_buffer(struct writer *writer, struct write_file *file,
+                                         bool append)
+{
+    struct write_buffer *buffer = g_new(struct write_buffer, 1);
+    *buffer = (struct write_buffer){.file = file_ref(file),
+                                    .link.data = buffer,
+                                    .references = 1,
+                                    .serial = ++writer->buffers.last_serial,
+                                    .append = append,
+                                    .since_ms = clock_ms(),
+                                    .runs = g_array_new(FALSE, FALSE, sizeof(struct run))};
+    if (!file->buffers.head)
+        g_queue_push_tail_link(&writer->buffers.files, &file->link);
+    g_queue_push_tail_link(&file->buffers, &buffer->link);
+    jobs_tick_at(writer->core, buffer->since_ms + FILL_MS);
+    return buffer;
+}
+
+static size_t most_bytes(const struct writer *writer)
+{
+    size_t most = writer->credits.terms.tight ? TIGHT_BUFFER_BYTES : BUFFER_BYTES;
+    return MIN(most, writer->uploads.chunk_capacity);
+}
+
+static void grow(struct writer *writer, struct write_buffer *buffer, size_t needed)
+{
+    if (needed <= buffer->room)
+        return;
+    size_t room = MAX(MAX(needed, buffer->room * 4), (size_t)SMALLEST_ROOM);
+    /* A file that has filled one buffer is likely to fill the next, once it is under way. */
+    if (room > most_bytes(writer) / 2 || (buffer->file->large && needed >= 65536))
+        room = MAX(most_bytes(writer), needed);
+    buffer->data = g_realloc(buffer->data, room);
+    writer->buffers.bytes += room - buffer->room;
+    buffer->file->buffer_bytes += room - buffer->room;
+    buffer->room = room;
+}
+
+static void put(struct writer *writer, struct write_buffer *buffer,
+                const struct write_request *request, size_t length)
+{
+    GArray *runs = buffer->runs;
+    struct run *last = runs->len ? &g_array_index(runs, struct run, runs->len - 1) : NULL;
+    uint64_t offset = request->append ? buffer->length : request->offset;
+    buffer->mtime = clock_wall();
+    buffer->unprivileged |= request->unprivileged;
+    if (last && offset >= last->offset && offset + length <= last->offset + last->length) {
+        memcpy(buffer->data + last->at + (offset - last->offset), request->data, length);
+        return;
+    }
+    if (last && offset == last->offset + last->length) {
+        last->length += (uint32_t)length;
+    } else {
+        struct run run = {offset, (uint32_t)buffer->length, (uint32_t)length};
+        g_array_append_val(runs, run);
+    }
+    grow(writer, buffer, buffer->length + length);
+    memcpy(buffer->data + buffer->length, request->data, length);
+    buffer->length += length;
+    buffer->end = request->append ? 0 : MAX(buffer->end, offset + length);
+}
+
+/* One file gets half of `write_buffer`, so that a commit that is held up does not stop the others.
+ */
+static int await_room(struct writer *writer, const struct caller *caller, struct write_file *file)
+{
+    struct buffers *buffers = &writer->buffers;
+    uint64_t checked_ms = 0;
+    int code = 0;
+    while (code == 0) {
+        bool full = buffers->bytes >= writer->core->settings.write_buffer;
+        bool greedy = file->buffer_bytes >= writer->core->settings.write_buffer / 2 &&
+                      file->buffers.length > (filling(file) ? 1 : 0);
+        if (!full && !greedy && buffers->unstored <= buffers->window)
+            break;
+        if (full)
+            buffers_hurry(writer);
+        else
+            behind_hurry(writer);
+        code = core_wait(writer->core, caller, &buffers->room, &checked_ms);
+    }
+    return code;
+}
+
+int buffers_add(struct writer *writer, const struct caller *caller, struct write_handle *handle,
+                struct intake *intake)
+{
+    struct write_request *request = &intake->rest;
+    struct write_file *file = handle->file;
+    int code = await_room(writer, caller, file);
+    if (code == 0)
+        code = intake->failure ? intake->failure : write_handle_error(handle);
+    if (code < 0)
+        return code;
+    size_t most = most_bytes(writer);
+    struct write_buffer *buffer = filling(file);
+    /* A record stays in one buffer, and so in one commit. */
+    if (buffer && (buffer->append != request->append || buffer->length >= most ||
+                   (request->append && buffer->length + request->length > most))) {
+        buffers_close(writer, file);
+        buffer = NULL;
+    }
+    if (!buffer)
+        buffer = begin_buffer(writer, file, request->append);
+    size_t before = buffer->length, taken = MIN(request->length, most - before);
+    put(writer, buffer, request, taken);
+    credit_transfer(writer, file->node, before, buffer->length, &intake->payment, &buffer->payment);
+    buffer->acknowledged |= !request->sync;
+    buffer->over_quota = intake->over_quota;
+    intake->serial = buffer->serial;
+    request->offset += taken;
+    request->data = (const char *)request->data + taken;
+    request->length -= taken;
+    file->large |= buffer->length == most;
+    if (buffer->length == most || buffer->runs->len == BUFFER_RUNS)
+        buffers_close(writer, file);
+    return 0;
+}
+
+int file_commit(struct writer *writer, const struct caller *caller, struct write_file *file)
+{
+    if (!file->buffers.head)
+        return 0;
+    uint64_t serial = writer->buffers.last_serial, checked_ms = 0;
+    int code = 0;
+    file_ref(file);
+    buffers_close(writer, file);
+    if (pending_has(writer->meta, file->node))
+        behind_hurry(writer);
+    while (code == 0 && file->buffers.head &&
+           ((struct write_buffer *)file->buffers.head->data)->serial <= serial)
+        code = core_wait(writer->core, caller, &file->progress, &checked_ms);
+    file_unref(writer, file);
+    return code;
+}
+
+int writer_commit_all(struct writer *writer, const struct caller *caller)
+{
+    g_autoptr(GPtrArray) files = g_ptr_array_new();
+    int code = 0;
+    buffers_hurry(writer);
+    for (GList *link = writer->buffers.files.head; link; link = link->next)
+        g_ptr_array_add(files, file_ref(link->data));
+    for (guint i = 0; i < files->len; i++) {
+        if (code == 0)
+            code = file_commit(writer, caller, files->pdata[i]);
+        file_unref(writer, files->pdata[i]);
+    }
+    return code;
+}
+
+bool buffers_leave_behind(struct writer *writer, struct write_file *file)
+{
+    if (!node_is_exclusive(writer->meta, file->node))
+        return false;
+    buffers_close(writer, file);
+    return !file->buffers.tail || ((struct write_buffer *)file->buffers.tail->data)->behind;
+}
+
+bool buffers_have_acknowledged(const struct write_file *file)
+{
+    for (GList *link = file->buffers.head; link; link = link->next)
+        if (((struct write_buffer *)link->data)->acknowledged)
+            return true;
+    return false;
+}
+
+void buffers_lose(struct writer *writer, struct write_file *file, int code)
+{
+    if (!file->buffers.head)
+        return;
+    const struct write_buffer *first = file->buffers.head->data;
+    for (GSList *link = file->awaited; link; link = link->next)
+        if (((struct intake *)link->data)->serial >= first->serial)
+            ((struct intake *)link->data)->failure = loss_error(code);
+    if (buffers_have_acknowledged(file)) {
+        log_error("writes to inode %" PRIu64 " are lost: %s", file->node->ino, error_name(code));
+        writer->buffers.losses++;
+        file->data_losses++;
+        file->data_error = loss_error(code);
+        losses_note(&writer->losses, file->node->ino, code);
+    }
+    file_ref(file);
+    while (file->buffers.head)
+        buffer_finish(writer, file->buffers.head->data, false);
+    node_distrust(writer->meta, file->node);
+    behind_note_buffers(writer);
+    file_unref(writer, file);
+}

@@ -1,0 +1,91 @@
+/* Written bytes, from `write` until they are committed.
+ *
+ * A write buffer holds some of one file's writes, in the order made. It is closed when it is full,
+ * old or waited for. upload.c then stores it in a chunk, and commit.c or behind.c commits it. A
+ * file's buffers are committed in order. */
+#pragma once
+
+#include "fuse/client/write/credit.h"
+#include "fuse/client/write/file.h"
+
+struct run {
+    uint64_t offset; /* in the file; meaningless in a buffer of appends */
+    uint32_t at;     /* in the buffer */
+    uint32_t length;
+};
+
+enum buffer_state {
+    BUFFER_FILLING,
+    BUFFER_HELD, /* in the write-behind queue, until others can share its append */
+    BUFFER_UPLOADING,
+    BUFFER_STORED,
+};
+
+struct write_buffer {
+    struct write_file *file;
+    GList link; /* in the file's `buffers`, unless `finished` */
+    uint32_t references;
+    uint64_t serial;
+    enum buffer_state state;
+    bool finished; /* committed, or lost */
+    bool append, unprivileged;
+    bool acknowledged; /* it has bytes of a write that returns without waiting for the commit */
+    bool over_quota;   /* no quota has been paid, so the master may refuse it */
+    struct payment payment;
+    bool behind;           /* the write-behind queue commits it */
+    uint64_t after;        /* otherwise: the position in that queue that must be done first */
+    uint64_t since_ms;     /* when it was begun; later, when it was closed */
+    struct timespec mtime; /* of the last write */
+    uint64_t end;          /* the highest file offset that it reaches */
+    uint8_t *data;
+    size_t length, room;
+    GArray *runs;
+    struct open_chunk *chunk; /* where it is, or is going */
+    uint64_t chunk_offset;
+};
+
+/* A write on its way into buffers. */
+struct intake {
+    struct write_request rest; /* with `sync` if it waits for its commit */
+    struct payment payment;
+    bool over_quota;
+    uint64_t serial; /* of the latest buffer that has taken some of it */
+    int failure;     /* with `sync`: why that was thrown away */
+};
+
+struct buffers {
+    GQueue files; /* that have any */
+    uint64_t last_serial;
+    size_t bytes;    /* of all buffers */
+    size_t unstored; /* closed, and not yet on the chunkservers */
+    size_t window;   /* the most of those that can be stored within the promised second */
+    uint64_t losses;
+    uint64_t losses_synced;    /* as of the last sync of the whole mount that told of any */
+    uint32_t commits_in_place; /* see commit_job */
+    pthread_cond_t room;
+};
+
+void buffers_init(struct writer *writer);
+void buffers_tick(struct writer *writer);
+
+/* Moves as much of the write and its payment as fits into one buffer, waiting for memory. */
+int buffers_add(struct writer *writer, const struct caller *caller, struct write_handle *handle,
+                struct intake *intake);
+
+void buffers_hurry(struct writer *writer); /* closes every file's */
+void buffers_close(struct writer *writer, struct write_file *file);
+/* True if the write-behind queue has taken over all that the file has. */
+bool buffers_leave_behind(struct writer *writer, struct write_file *file);
+/* Throws the file's buffers away. Writes that wait for them fail. If any was acknowledged, that is
+ * a loss, and spoils the file's writers. */
+void buffers_lose(struct writer *writer, struct write_file *file, int code);
+
+bool buffers_have_acknowledged(const struct write_file *file);
+
+struct write_buffer *buffer_ref(struct write_buffer *buffer);
+void buffer_unref(struct writer *writer, struct write_buffer *buffer);
+void buffer_set_state(struct writer *writer, struct write_buffer *buffer, enum buffer_state state);
+void buffer_finish(struct writer *writer, struct write_buffer *buffer, bool committed);
+/* Adds a stored buffer's extents, payment, time and flags to a commit. */
+void buffer_describe(const struct write_buffer *buffer, struct op_commit *commit,
+                     struct arena *arena);

@@ -1,0 +1,95 @@
+#include "fuse/client/write/file.h"
+
+#include "fuse/client/meta/node.h"
+#include "fuse/client/write/internal.h"
+
+struct write_file *file_of(const struct writer *writer, const struct node *node)
+{
+    return node ? g_hash_table_lookup(writer->files, &node->ino) : NULL;
+}
+
+struct node *file_node(const struct write_file *file)
+{
+    return file->node;
+}
+
+struct write_file *file_ref(struct write_file *file)
+{
+    file->references++;
+    return file;
+}
+
+void file_unref(struct writer *writer, struct write_file *file)
+{
+    if (--file->references)
+        return;
+    upload_end_stream(writer, &file->stream);
+    pthread_cond_destroy(&file->progress);
+    g_hash_table_remove(writer->files, &file->node->ino);
+    node_unpin(writer->meta, file->node);
+    g_free(file);
+}
+
+struct write_handle *write_handle_new(struct writer *writer, struct node *node,
+                                      const struct open_mode *mode)
+{
+    struct write_file *file = file_of(writer, node);
+    if (!file) {
+        file = g_new0(struct write_file, 1);
+        file->node = node_pin(writer->meta, node->ino);
+        file->link.data = file;
+        pthread_cond_init(&file->progress, NULL);
+        g_hash_table_insert(writer->files, &node->ino, file);
+    }
+    struct write_handle *handle = g_new(struct write_handle, 1);
+    *handle = (struct write_handle){.file = file_ref(file),
+                                    .link.data = handle,
+                                    .mode = *mode,
+                                    .lock_losses = file->lock_losses,
+                                    .data_losses = file->data_losses,
+                                    .behind_losses = behind_losses_seen(writer),
+                                    .earlier_loss = losses_peek(&writer->losses, node->ino)};
+    g_queue_push_tail_link(&file->handles, &handle->link);
+    return handle;
+}
+
+void write_handle_free(struct writer *writer, struct write_handle *handle)
+{
+    g_queue_unlink(&handle->file->handles, &handle->link);
+    file_unref(writer, handle->file);
+    g_free(handle);
+}
+
+int write_handle_error(const struct write_handle *handle)
+{
+    if (handle->lock_losses != handle->file->lock_losses)
+        return -EIO;
+    if (handle->mode.writable && handle->data_losses != handle->file->data_losses)
+        return handle->file->data_error;
+    return 0;
+}
+
+struct write_file *write_handle_file(const struct write_handle *handle)
+{
+    return handle->file;
+}
+
+struct open_mode write_handle_mode(const struct write_handle *handle)
+{
+    return handle->mode;
+}
+
+void file_lose_locks(struct writer *writer, struct write_file *file)
+{
+    file->lock_losses++;
+    node_distrust(writer->meta, file->node);
+    buffers_lose(writer, file, -EIO);
+}
+
+void file_discard(struct writer *writer, uint64_t ino)
+{
+    struct write_file *file = file_of(writer, node_find(writer->meta, ino));
+    if (file)
+        buffers_lose(writer, file, -EIO);
+    losses_report(&writer->losses, ino);
+}

@@ -1,0 +1,72 @@
+#include "fuse/client/write/intake.h"
+
+#include "fuse/client/core/core.h"
+#include "fuse/client/meta/node.h"
+#include "fuse/client/write/internal.h"
+
+/* Nothing that is paid for may queue behind a buffer that is not:
+ *   1. The unpaid buffer is committed, and the master recalls our credit to judge it.
+ *   2. The credit goes back only once the paid bytes are committed.
+ *   3. Those wait for the commit of step 1, and are lost if that is refused. */
+static int await_turn(struct writer *writer, const struct caller *caller, struct write_file *file)
+{
+    uint64_t checked_ms = 0;
+    int code = 0;
+    while (code == 0 &&
+           (file->taking ||
+            (file->buffers.tail && ((struct write_buffer *)file->buffers.tail->data)->over_quota)))
+        code = core_wait(writer->core, caller, &file->progress, &checked_ms);
+    return code;
+}
+
+static int pay(struct writer *writer, const struct caller *caller, struct write_file *file,
+               struct intake *intake)
+{
+    struct write_request *request = &intake->rest;
+    const struct node *node = file->node;
+    if (upload_is_starved(writer))
+        return -ENOSPC;
+    bool inside = !request->append && request->offset + request->length <= node->attr.size;
+    int code = credit_pay(writer, caller, node, request->length, inside, &intake->payment);
+    if (code != CREDIT_OVER_QUOTA)
+        return code;
+    code = request->append ? -EDQUOT : file_commit(writer, caller, file);
+    if (code == 0 && !inside && node_is_current(writer->meta, node) &&
+        request->offset >= node->attr.size)
+        code = -EDQUOT;
+    intake->over_quota = request->sync = true;
+    return code;
+}
+
+static int take_in(struct writer *writer, const struct caller *caller, struct write_handle *handle,
+                   struct intake *intake)
+{
+    struct write_file *file = handle->file;
+    file->taking = true;
+    int code = pay(writer, caller, file, intake);
+    if (intake->rest.sync)
+        file->awaited = g_slist_prepend(file->awaited, intake);
+    handle->wrote |= code == 0;
+    while (code == 0 && intake->rest.length)
+        code = buffers_add(writer, caller, handle, intake);
+    if (intake->rest.sync || credit_is_recalled(writer, &intake->payment))
+        buffers_close(writer, file);
+    credit_refund(writer, &intake->payment);
+    file->taking = false;
+    pthread_cond_broadcast(&file->progress);
+    return code;
+}
+
+int intake_write(struct writer *writer, const struct caller *caller, struct write_handle *handle,
+                 const struct write_request *request)
+{
+    struct write_file *file = handle->file;
+    struct intake intake = {.rest = *request};
+    int code = await_turn(writer, caller, file);
+    if (code == 0)
+        code = take_in(writer, caller, handle, &intake);
+    if (code == 0 && intake.rest.sync)
+        code = file_commit(writer, caller, file);
+    file->awaited = g_slist_remove(file->awaited, &intake);
+    return code < 0 ? code : intake.failure;
+}

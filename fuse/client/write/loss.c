@@ -1,0 +1,58 @@
+#include "fuse/client/write/loss.h"
+
+#include <errno.h>
+#include <stdbool.h>
+
+struct loss {
+    uint64_t ino;
+    int error;
+    bool rename_told;
+};
+
+void losses_init(struct losses *losses)
+{
+    losses->by_ino = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
+}
+
+void losses_free(struct losses *losses)
+{
+    g_hash_table_destroy(losses->by_ino);
+}
+
+int loss_error(int code)
+{
+    return code == -ENOSPC || code == -EDQUOT || code == -EFBIG ? code : -EIO;
+}
+
+void losses_note(struct losses *losses, uint64_t ino, int code)
+{
+    const struct loss loss = {.ino = ino, .error = loss_error(code)};
+    g_hash_table_add(losses->by_ino, g_memdup2(&loss, sizeof loss));
+}
+
+int losses_peek(const struct losses *losses, uint64_t ino)
+{
+    const struct loss *loss = g_hash_table_lookup(losses->by_ino, &ino);
+    return loss ? loss->error : 0;
+}
+
+int losses_report(struct losses *losses, uint64_t ino)
+{
+    int error = losses_peek(losses, ino);
+    g_hash_table_remove(losses->by_ino, &ino);
+    return error;
+}
+
+int losses_peek_for_rename(const struct losses *losses, uint64_t ino)
+{
+    const struct loss *loss = g_hash_table_lookup(losses->by_ino, &ino);
+    return loss && !loss->rename_told ? loss->error : 0;
+}
+
+int losses_report_to_rename(struct losses *losses, uint64_t ino)
+{
+    int error = losses_peek_for_rename(losses, ino);
+    if (error)
+        ((struct loss *)g_hash_table_lookup(losses->by_ino, &ino))->rename_told = true;
+    return error;
+}

@@ -1,0 +1,80 @@
+#include "fuse/client/write/operation.h"
+
+#include <string.h>
+
+#include "fuse/client/meta/pending.h"
+#include "fuse/client/meta/view.h"
+#include "fuse/client/session/session.h"
+#include "fuse/client/write/internal.h"
+
+int operation_send(struct writer *writer, const struct caller *caller, struct change *change,
+                   struct ticket *ticket, struct arena *arena)
+{
+    struct op_credit renewal;
+    if (!change->session || change->session != session_id(writer->session))
+        return -E_SESSION_ENDED;
+    upload_add_receipts(writer, change, arena);
+    *ticket = recall_ticket(writer->meta);
+    if (!credit_begin_renewal(writer, change->ops, change->ops_count, &renewal))
+        return change_send(writer->session, caller, change, arena);
+
+    struct change longer = *change;
+    longer.ops = ARENA_NEW(arena, struct op, ++longer.ops_count);
+    memcpy(longer.ops, change->ops, change->ops_count * sizeof(struct op));
+    longer.ops[change->ops_count].credit = &renewal;
+    int code = change_send(writer->session, caller, &longer, arena);
+    change->reply = longer.reply;
+    bool answered = code == 0 && change->session == session_id(writer->session);
+    credit_end_renewal(writer, &renewal,
+                       answered ? longer.reply.results[change->ops_count].credit : NULL);
+    return code;
+}
+
+int operation_run(struct writer *writer, const struct caller *caller, struct op *op,
+                  const struct operation_options *options, struct arena *arena,
+                  struct result *result)
+{
+    static const struct operation_options plain = {0};
+    options = options ? options : &plain;
+    int code = pending_drain(writer->meta, caller);
+    if (code < 0)
+        return code;
+    if (!op->time.tv_sec)
+        op->time = clock_wall();
+    do {
+        code = session_await(writer->session, caller);
+        if (code == 0 && options->guard)
+            code = write_handle_error(options->guard);
+        if (code < 0)
+            return code;
+        struct change change = {.ops = op,
+                                .ops_count = 1,
+                                .session = options->session ? options->session
+                                                            : session_id(writer->session)};
+        struct ticket ticket;
+        code = operation_send(writer, caller, &change, &ticket, arena);
+        if (code == 0) {
+            *result = change.reply.results[0];
+            code = result->error;
+        }
+        if (code == 0)
+            view_take_result(writer->meta, &change, &ticket, 0);
+    } while (code == -E_SESSION_ENDED && !options->session);
+    return code;
+}
+
+int operation_run_after_writes(struct writer *writer, const struct caller *caller,
+                               struct node *node, const struct write_handle *guard, struct op *op,
+                               uint64_t *number)
+{
+    SCOPED_ARENA(arena);
+    struct result result = {0};
+    struct write_file *file = file_of(writer, node);
+    int code = file ? file_commit(writer, caller, file) : 0;
+    if (code == 0)
+        code = operation_run(writer, caller, op, &(struct operation_options){.guard = guard},
+                             &arena, &result);
+    if (code == 0 && number)
+        *number = result.number;
+    return code;
+}

@@ -1,0 +1,63 @@
+#include "fuse/client/write/overlay.h"
+
+#include "fuse/client/meta/node.h"
+#include "fuse/client/write/internal.h"
+
+bool file_has_buffers(const struct writer *writer, const struct node *node)
+{
+    const struct write_file *file = file_of(writer, node);
+    return file && file->buffers.head;
+}
+
+bool file_has_appends(const struct writer *writer, const struct node *node)
+{
+    const struct write_file *file = file_of(writer, node);
+    for (GList *link = file ? file->buffers.tail : NULL; link; link = link->prev)
+        if (((struct write_buffer *)link->data)->append)
+            return true;
+    return false;
+}
+
+static void overlay_attr(const struct write_file *file, struct attr *attr)
+{
+    for (GList *link = file->buffers.head; link; link = link->next) {
+        const struct write_buffer *buffer = link->data;
+        attr->size = MAX(attr->size, buffer->end);
+        attr->allocated = MIN(attr->allocated + buffer->length, attr->size);
+        if (buffer->behind)
+            continue; /* the node shows its times already, or those of a later change */
+        attr->mtime = buffer->mtime;
+        if (clock_compare(buffer->mtime, attr->ctime) > 0)
+            attr->ctime = buffer->mtime;
+    }
+}
+
+int file_place_appends(struct writer *writer, const struct caller *caller, const struct node *node)
+{
+    return file_has_appends(writer, node) ? file_commit(writer, caller, file_of(writer, node)) : 0;
+}
+
+void file_describe(struct writer *writer, const struct node *node, uint64_t parent,
+                   struct client_stat *stat)
+{
+    node_describe(writer->meta, node, parent, stat);
+    if (!file_has_buffers(writer, node))
+        return;
+    overlay_attr(file_of(writer, node), &stat->attr);
+    stat->attr_ms = 0;
+}
+
+void file_overlay_bytes(const struct write_file *file, uint64_t offset, uint64_t end,
+                        overlay_function take, void *context)
+{
+    for (GList *link = file->buffers.head; link; link = link->next) {
+        const struct write_buffer *buffer = link->data;
+        for (guint i = 0; !buffer->append && i < buffer->runs->len; i++) {
+            const struct run *run = &g_array_index(buffer->runs, struct run, i);
+            uint64_t from = MAX(run->offset, offset);
+            uint64_t to = MIN(run->offset + run->length, end);
+            if (from < to)
+                take(context, from, buffer->data + run->at + (from - run->offset), to - from);
+        }
+    }
+}

@@ -1,0 +1,99 @@
+/* Waiting for what was written, and reporting what was lost. */
+#include "fuse/client/meta/lookup.h"
+#include "fuse/client/meta/node.h"
+#include "fuse/client/meta/pending.h"
+#include "fuse/client/write/internal.h"
+
+int write_handle_flush(struct writer *writer, const struct caller *caller,
+                       struct write_handle *handle)
+{
+    if (!handle->wrote || buffers_leave_behind(writer, handle->file))
+        return 0;
+    return file_commit(writer, caller, handle->file);
+}
+
+int write_handle_sync(struct writer *writer, const struct caller *caller,
+                      struct write_handle *handle)
+{
+    struct write_file *file = handle->file;
+    int code = file_commit(writer, caller, file);
+    if (code == 0)
+        code = pending_drain(writer->meta, caller);
+    if (code < 0)
+        return code;
+    code = behind_sync(writer, caller, &handle->behind_losses, file->node->ino);
+    if (code == 0)
+        code = handle->earlier_loss ? handle->earlier_loss : write_handle_error(handle);
+    handle->earlier_loss = 0;
+    /* A reader is not spoilt by a loss, but is told of it once. */
+    if (!handle->mode.writable && handle->data_losses != file->data_losses) {
+        handle->data_losses = file->data_losses;
+        code = code < 0 ? code : file->data_error;
+    }
+    return code;
+}
+
+static bool has_spoilt_writer(const struct write_file *file)
+{
+    for (GList *link = file->handles.head; link; link = link->next) {
+        const struct write_handle *handle = link->data;
+        if (handle->mode.writable && handle->data_losses != file->data_losses)
+            return true;
+    }
+    return false;
+}
+
+/* Programs that replace a file often rename the new one before they close it. Its bytes go first,
+ * so that the name never leads to an empty file, on another mount or after a crash. If they are
+ * lost, the old file stays. */
+int writer_commit_before_rename(struct writer *writer, const struct caller *caller,
+                                const struct op_rename *rename)
+{
+    uint64_t ino = 0;
+    if (!writer->buffers.files.head && !writer->buffers.losses)
+        return 0;
+    int code = lookup_name(writer->meta, caller, rename->parent, rename->name, &ino);
+    struct write_file *file = file_of(writer, node_find(writer->meta, ino));
+    int spoilt = 0;
+    if (code == 0 && file) {
+        file_ref(file);
+        code = file_commit(writer, caller, file);
+        spoilt = has_spoilt_writer(file) ? file->data_error : 0;
+        file_unref(writer, file);
+    }
+    /* Bytes that were left behind may have outlived their descriptor. */
+    if (code == 0)
+        code = pending_drain(writer->meta, caller);
+    if (code < 0 || (!spoilt && !losses_peek_for_rename(&writer->losses, ino)))
+        return code;
+    uint64_t replaced = 0;
+    code = lookup_name(writer->meta, caller, rename->new_parent, rename->new_name, &replaced);
+    if (code < 0 || !replaced)
+        return code;
+    code = losses_report_to_rename(&writer->losses, ino);
+    return spoilt ? spoilt : code;
+}
+
+int writer_sync_directory(struct writer *writer, const struct caller *caller, uint64_t ino,
+                          bool whole_mount)
+{
+    uint64_t seen = behind_losses_seen(writer), losses = writer->buffers.losses;
+    int code = whole_mount ? writer_commit_all(writer, caller) : 0;
+    if (code == 0)
+        code =
+            behind_sync(writer, caller, whole_mount ? &writer->behind.losses_synced : &seen, ino);
+    if (code == 0 && whole_mount && writer->buffers.losses != losses)
+        code = -EIO;
+    if (whole_mount && code < 0 && code == loss_error(code))
+        writer->buffers.losses_synced = writer->buffers.losses;
+    return code;
+}
+
+int writer_sync_last(struct writer *writer, const struct caller *caller)
+{
+    uint64_t losses = writer->buffers.losses;
+    int code = writer_commit_all(writer, caller);
+    if (code == 0)
+        code = behind_sync(writer, caller, &writer->behind.losses_reported, 0);
+    return code == 0 && writer->buffers.losses != losses ? -EIO : code;
+}

@@ -1,0 +1,64 @@
+/* The first phase of a write: placing closed buffers in open chunks, and sending them down the
+ * chain.
+ *
+ * Several appends to a chunk are under way at once, but a buffer counts as stored only when all
+ * that lies before it in the chunk is too. So a chunk's committed length never covers a gap. When
+ * an append fails, the chunk is broken, and what was not yet stored goes to a new one. */
+#pragma once
+
+#include "common/rpc/chunk_transfer.h"
+
+struct change;
+struct writer;
+struct write_buffer;
+
+/* A succession of chunks: a large file's own, or the one that all others of a policy share. */
+struct stream {
+    struct open_chunk *chunk;
+};
+
+struct open_chunk {
+    uint64_t id, session;
+    struct stream *stream; /* NULL once nothing more will be placed here */
+    uint32_t policy;
+    uint32_t slices, next_slice;
+    uint32_t buffers; /* placed here and not yet freed; it is sealed when there are none */
+    bool broken;
+    bool has_gap; /* an append failed or has no receipt, so none after it counts */
+    uint64_t used_ms;
+    uint64_t granted_until_ms;    /* no append starts after that: a new chunk brings a new grant */
+    struct chunk_receipt receipt; /* that reaches furthest */
+    GQueue appends;               /* under way, in chunk order */
+    struct arena arena;
+    struct chunk_lease lease;
+    GList link;
+};
+
+struct uploads {
+    GQueue waiting; /* buffers, by serial */
+    GQueue chunks;
+    uint64_t chunk_capacity; /* the master's chunk_size */
+    GHashTable *shared;      /* policy to struct stream; NULL until needed */
+    uint32_t running;
+    bool starting, allocating;
+    uint32_t failures, full_failures, stalls; /* in a row */
+    uint64_t starved_since_ms;                /* 0 unless buffers are waiting for room */
+    GArray *to_seal;
+    bool sealing;
+};
+
+void uploads_free(struct writer *writer);
+void uploads_tick(struct writer *writer);
+void uploads_break_all(struct writer *writer); /* the session is over */
+
+void upload_submit(struct writer *writer, struct write_buffer *buffer);
+/* The master refused the commit of a stored buffer: its chunk is sealed. */
+void upload_again(struct writer *writer, struct write_buffer *buffer);
+void upload_unplace(struct writer *writer, struct write_buffer *buffer);
+void upload_end_stream(struct writer *writer, struct stream *stream);
+
+/* Adds those that its commits need. */
+void upload_add_receipts(struct writer *writer, struct change *change, struct arena *arena);
+
+/* True while bytes that were accepted are waiting for room. */
+bool upload_is_starved(const struct writer *writer);

@@ -1,0 +1,51 @@
+/* `write`: the checks and side effects around buffering the bytes. */
+#include "common/wire/attr_rules.h"
+#include "fuse/client/meta/node.h"
+#include "fuse/client/write/intake.h"
+#include "fuse/client/write/internal.h"
+#include "fuse/client/write/operation.h"
+#include "fuse/client/write/overlay.h"
+
+static int drop_privileges(struct writer *writer, const struct caller *caller,
+                           struct write_handle *handle)
+{
+    struct node *node = handle->file->node;
+    struct attr after = node->attr;
+    attr_drop_privileges(&after);
+    if (after.mode == node->attr.mode)
+        return 0;
+    SCOPED_ARENA(arena);
+    struct result result;
+    struct op op = {.setattr = &(struct op_setattr){.ino = node->ino, .drop_privileges = true}};
+    return operation_run(writer, caller, &op, &(struct operation_options){.guard = handle}, &arena,
+                         &result);
+}
+
+static int try_write(struct writer *writer, const struct caller *caller,
+                     struct write_handle *handle, const struct write_request *request)
+{
+    struct node *node = handle->file->node;
+    int code = write_handle_error(handle);
+    if (code == 0 && request->unprivileged && !request->mode_checked)
+        code = drop_privileges(writer, caller, handle);
+    /* Where positional bytes leave the end of the file depends on where the appends land. */
+    if (code == 0 && !request->append)
+        code = file_place_appends(writer, caller, node);
+    if (code == 0)
+        code = intake_write(writer, caller, handle, request);
+    if (code == 0 && request->sync)
+        code = write_handle_sync(writer, caller, handle);
+    return code < 0 ? code : write_handle_error(handle);
+}
+
+int write_handle_write(struct writer *writer, const struct caller *caller,
+                       struct write_handle *handle, const struct write_request *request)
+{
+    int code = try_write(writer, caller, handle, request);
+    /* The kernel's own record of the error goes when it evicts the inode. */
+    if (code < 0 && request->written_back) {
+        losses_note(&writer->losses, handle->file->node->ino, code);
+        node_distrust(writer->meta, handle->file->node);
+    }
+    return code;
+}

@@ -1,0 +1,78 @@
+#include "fuse/client/write/writer.h"
+
+#include "fuse/client/write/internal.h"
+
+struct writer *writer_new(struct core *core, struct session *session, struct chunks *chunks,
+                          struct meta *meta)
+{
+    struct writer *writer = g_new(struct writer, 1);
+    *writer = (struct writer){.core = core,
+                              .session = session,
+                              .chunks = chunks,
+                              .meta = meta,
+                              .files = g_hash_table_new(g_int64_hash, g_int64_equal)};
+    credit_init(writer);
+    losses_init(&writer->losses);
+    buffers_init(writer);
+    behind_init(writer);
+    return writer;
+}
+
+void writer_free(struct writer *writer)
+{
+    behind_free(writer);
+    uploads_free(writer);
+    losses_free(&writer->losses);
+    credit_free(writer);
+    g_hash_table_destroy(writer->files);
+    g_free(writer);
+}
+
+void writer_tick(struct writer *writer)
+{
+    buffers_tick(writer);
+    behind_tick(writer);
+    uploads_tick(writer);
+}
+
+void writer_open_session(struct writer *writer, const struct session_reply *reply)
+{
+    writer->uploads.chunk_capacity = reply->chunk_capacity;
+    credit_open_session(writer, reply->credit);
+}
+
+void writer_end_session(struct writer *writer)
+{
+    credit_end_session(writer);
+    uploads_break_all(writer);
+    behind_hurry(writer);
+}
+
+void writer_abandon(struct writer *writer)
+{
+    behind_abandon(writer, -EIO);
+    while (writer->buffers.files.head)
+        buffers_lose(writer, writer->buffers.files.head->data, -EIO);
+}
+
+void writer_count(const struct writer *writer, struct client_counters *counters)
+{
+    counters->buffered_bytes = writer->buffers.bytes;
+    counters->losses = writer->buffers.losses + writer->behind.losses;
+}
+
+struct backlog writer_backlog(const struct writer *writer)
+{
+    struct backlog backlog = {.changes = writer->behind.items.length,
+                              .losses = writer->behind.losses - writer->behind.losses_reported};
+    if (writer->buffers.losses != writer->buffers.losses_synced)
+        backlog.losses += g_hash_table_size(writer->losses.by_ino);
+    for (const GList *file = writer->buffers.files.head; file; file = file->next) {
+        for (const GList *at = ((struct write_file *)file->data)->buffers.head; at; at = at->next) {
+            const struct write_buffer *buffer = at->data;
+            backlog.changes += !buffer->behind;
+            backlog.bytes += buffer->length;
+        }
+    }
+    return backlog;
+}
