@@ -31,7 +31,7 @@ struct actor warrant_actor(const struct warrant *warrant, const struct actor *cl
     return actor;
 }
 
-int warrant_hush(const struct warrant *warrant, int code, struct error *error)
+int warrant_redact(const struct warrant *warrant, int code, struct error *error)
 {
     if (code == -E_BUSY && warrant_confines(warrant) && error)
         g_strlcpy(error->message, "the master is waiting for other mounts, or for its store",

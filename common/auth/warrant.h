@@ -31,4 +31,4 @@ struct actor warrant_actor(const struct warrant *warrant, const struct actor *cl
                            struct arena *arena);
 
 /* Returns `code`, after taking what it says of other mounts out of a BUSY's message. */
-int warrant_hush(const struct warrant *warrant, int code, struct error *error);
+int warrant_redact(const struct warrant *warrant, int code, struct error *error);

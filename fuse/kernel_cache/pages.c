@@ -74,7 +74,6 @@ static void forget_pages(struct kernel_cache *cache, struct cached_inode *inode,
         return;
     pages->end = MIN(pages->end, from);
     pages->spoilt &= pages->end > 0;
-    traffic->unfilled &= from > 0;
     if (pages->padded_from >= from)
         pages->padded_from = OFFSET_END;
 }

@@ -39,9 +39,8 @@ enum {
 struct page_traffic {
     GQueue reads;
     uint32_t dropping;
-    bool unfilled; /* there may be empty pages, which the kernel reads without read-ahead */
-    bool moving;   /* a catch-up is under way; they take turns */
-    bool purging;  /* so is a purge, for which a catch-up makes way only while `raise_waits` */
+    bool moving;  /* a catch-up is under way; they take turns */
+    bool purging; /* so is a purge, for which a catch-up makes way only while `raise_waits` */
     uint64_t raising_to; /* by that catch-up; 0 if it will not raise i_size */
     bool raise_waits, raise_sent, raise_in_background;
     bool watching, watch_again;

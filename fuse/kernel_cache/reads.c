@@ -80,20 +80,17 @@ static void await_notifications(struct fill *fill)
 }
 
 /* For a read that is not fresh. The kernel repeats read-ahead that fails, a page at a time, and
- * shows the error only if that fails too. A single page may be that second try, unless its
- * thread has just read from a cache that has no empty pages. */
+ * shows the error only if that fails too. A single page may be that second try. */
 static enum verdict judge_disturbed(struct fill *fill, uint64_t wanted)
 {
     struct cached_inode *inode = fill->inode;
     struct range range = fill->read.range;
-    pid_t thread = fill->call->thread;
-    bool ahead = range.to - range.from > fill->call->cache->page_size ||
-                 (thread && inode->use->size.shortener == thread && !inode->use->pages.unfilled);
-    if (ahead) {
+    if (range.to - range.from > fill->call->cache->page_size) {
         size_expect_again(fill->call, inode, range);
-        inode->use->pages.unfilled = true;
         return ASK_KERNEL_AGAIN;
     }
+    if (size_follows_own_short_read(fill->call, inode, fill->end))
+        return ANSWER_SHORT;
     /* Old bytes would break the lock's promise for certain, and the padding shows only in a race.
      */
     bool seems_fresh = size_seems_fresh(fill->call, inode);

@@ -186,6 +186,14 @@ bool size_seems_fresh(const struct kernel_call *call, const struct cached_inode 
     return !is_being_disturbed(inode) && inode->use->size.disturbed_at <= call->ticket;
 }
 
+bool size_follows_own_short_read(const struct kernel_call *call, const struct cached_inode *inode,
+                                 uint64_t end)
+{
+    return call->thread && inode->use->size.shortener == call->thread &&
+           size_seems_fresh(call, inode) && is_calm_for(call->cache, inode, call->thread) &&
+           largest_told(inode) <= end;
+}
+
 void size_expect_again(const struct kernel_call *call, struct cached_inode *inode,
                        struct range read)
 {

@@ -95,6 +95,9 @@ bool size_is_fresh(struct kernel_cache *cache, const struct cached_inode *inode,
 /* Whether the call has reached us after every disturbance that we know of. It is then fresh, unless
  * it was already on its way to us, or the kernel has yet to act on a reply. */
 bool size_seems_fresh(const struct kernel_call *call, const struct cached_inode *inode);
+/* For a single page. One call's reads go upwards, so a lower one is from the thread's next call. */
+bool size_follows_own_short_read(const struct kernel_call *call, const struct cached_inode *inode,
+                                 uint64_t end);
 /* Before a read is failed. Its repetition will be fresh, if all stays calm. */
 void size_expect_again(const struct kernel_call *call, struct cached_inode *inode,
                        struct range read);

@@ -109,7 +109,6 @@ static int write_through_pages(const struct kernel_call *call, struct descriptor
         drop_under_write(cache, inode, gap, write.to, shares_page && filled);
     }
     mend_refills(cache, inode, write);
-    inode->use->pages.unfilled = true;
     bool dropped = inode->use->pages.dropped_since_write;
     inode->use->pages.dropped_since_write = false; /* these pages are no refill */
     pages_note_filled(inode, write, inode->pages.end ? inode->pages.version : inode->version);

@@ -230,5 +230,5 @@ int viewing_run(struct http_exchange *exchange, const struct view_order *order, 
             code = error_set(exchange->error, -E_BUSY, "other mounts keep taking these inodes");
     }
     leases_drop_claim(sessions, &showing.claim);
-    return warrant_hush(warrant, code, exchange->error);
+    return warrant_redact(warrant, code, exchange->error);
 }

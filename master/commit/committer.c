@@ -325,7 +325,7 @@ int committer_submit(struct committer *committer, const struct batch *batch, uin
     leases_drop_claim(sessions, &submission.claim);
     credit_gate_leave(committer->gate, &submission.credit);
     pthread_cond_destroy(&submission.turn);
-    return warrant_hush(batch->warrant, code, error);
+    return warrant_redact(batch->warrant, code, error);
 }
 
 int committer_apply_as(struct committer *committer, const struct warrant *warrant,

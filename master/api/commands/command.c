@@ -23,7 +23,7 @@ int command_read(struct http_exchange *exchange, const struct reading_order *ord
     if (code == 0)
         code = store_begin_read(api->store, &reading.txn, exchange->error);
     if (code != 0)
-        return warrant_hush(warrant, code, exchange->error);
+        return warrant_redact(warrant, code, exchange->error);
     code = reach_check(reading.txn, warrant, order->ino, reading.error);
     if (code == 0)
         code = access_directory(reading.txn, &actor, order->ino, order->access, reading.arena,

@@ -54,8 +54,8 @@ int api_quota(struct http_exchange *exchange, const void *request_in, void *repl
     const struct api *api = exchange->context;
     queues_end_all_exclusive(api->sessions);
     code = queues_flush(api->sessions, clock_ms() + REQUEST_WAIT_MS, exchange->error);
-    code = code < 0 ? warrant_hush(warrant_of(exchange->principal, exchange->arena), code,
-                                   exchange->error)
+    code = code < 0 ? warrant_redact(warrant_of(exchange->principal, exchange->arena), code,
+                                     exchange->error)
                     : api_apply(exchange, &(struct op){.set_quota = &set});
     queues_end_all_exclusive(api->sessions);
     return code < 0 ? code : api_usage(exchange, request, reply);

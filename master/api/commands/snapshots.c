@@ -174,8 +174,8 @@ int api_snapshot_restore(struct http_exchange *exchange, const void *request_in,
             code = command_read(exchange, &order, request, &row);
     }
     if (code < 0)
-        return warrant_hush(warrant_of(exchange->principal, exchange->arena), code,
-                            exchange->error);
+        return warrant_redact(warrant_of(exchange->principal, exchange->arena), code,
+                              exchange->error);
     if (row.id == request->id && row.failure && row.failure[0] != '\0')
         return error_set(exchange->error, -EIO, "the restore has stopped halfway: %s", row.failure);
     /* Only one that is done can give way to another. */

@@ -194,7 +194,8 @@ def test_a_second_mount_gets_a_wal_database_only_after_the_first(a, b):
     run("sqlite3", a / "db", "insert into t values(2)")
     with open(b / "db-shm", "r+b") as memory:
         assert errno_of(fcntl.lockf, memory, fcntl.LOCK_SH | fcntl.LOCK_NB, 1, 128) == errno.EAGAIN
-    second = Background(run, "sqlite3", b / "db", "insert into t values(4)")
+    second = Background(run, "sqlite3", "-cmd", ".timeout 60000", b / "db",
+                        "insert into t values(4)")
     first.execute("insert into t values(3)")
     assert not second.done(0.2)
     first.close()

@@ -5,7 +5,7 @@ from harness import gfsfs, run, shell
 from stalling import STEADY, ask
 
 MIB = 1 << 20
-PARCEL = 1024 * 4092
+WRITE_BUFFER = 1024 * 4092
 
 
 def is_sanitized(process):
@@ -44,10 +44,10 @@ def test_a_large_file_costs_one_extent_a_chunk(start_cluster):
     with open(mount / "f", "wb", buffering=0) as file:
         file.write(os.urandom(20 * MIB))
     extents = cluster.call("/v1/extents", ino=(mount / "f").stat().st_ino)["inodes"][0]["extents"]
-    parcels = {(extent.get("offset", 0), extent["length"]) for _, body in list(proxy.seen)
+    buffers = {(extent.get("offset", 0), extent["length"]) for _, body in list(proxy.seen)
                for op in body.get("ops", []) for extent in op.get("commit", {}).get("extents", [])}
-    # A parcel that a slow machine had to send half full ends an extent early.
-    early = sum(length < PARCEL for _, length in sorted(parcels)[:-1])
+    # A buffer that a slow machine had to send half full ends an extent early.
+    early = sum(length < WRITE_BUFFER for _, length in sorted(buffers)[:-1])
     chunks = len({extent["chunk"] for extent in extents})
     assert chunks <= 4 + early and len(extents) <= chunks + early
 
