@@ -22,7 +22,8 @@ static bool is_being_disturbed(const struct cached_inode *inode)
 }
 
 /* Whether what the thread issues from now on comes after every disturbance that we know of. */
-static bool is_calm_for(struct kernel_cache *cache, const struct cached_inode *inode, pid_t thread)
+static bool is_undisturbed_for(struct kernel_cache *cache, const struct cached_inode *inode,
+                               pid_t thread)
 {
     pid_t disturber = threads_find(cache, inode, THREAD_DISTURBS);
     return !is_being_disturbed(inode) && (disturber == THREADS_NONE || disturber == thread);
@@ -43,7 +44,7 @@ void size_allow(struct cached_inode *inode, uint64_t size)
 }
 
 /* We cannot know when the kernel issued a request. But a thread's second comes after our reply to
- * its first, so if all has been calm since then, the kernel takes the second reply. */
+ * its first, so if nothing has disturbed since, the kernel takes the second reply. */
 static void expect_lowering(const struct kernel_call *call, struct cached_inode *inode,
                             uint64_t size, bool forced)
 {
@@ -52,11 +53,12 @@ static void expect_lowering(const struct kernel_call *call, struct cached_inode 
         return;
     bool repeated = lowering->state != LOWERING_NONE && call->thread &&
                     lowering->thread == call->thread && lowering->size == size;
-    bool calm = is_calm_for(call->cache, inode, call->thread) && largest_told(inode) <= size;
-    *lowering = (struct lowering){LOWERING_POSSIBLE, calm ? call->thread : NO_THREAD, size};
+    bool undisturbed =
+        is_undisturbed_for(call->cache, inode, call->thread) && largest_told(inode) <= size;
+    *lowering = (struct lowering){LOWERING_POSSIBLE, undisturbed ? call->thread : NO_THREAD, size};
     if (forced)
         *lowering = (struct lowering){LOWERING_CERTAIN, call->thread, size};
-    else if (repeated && calm)
+    else if (repeated && undisturbed)
         lowering->state = LOWERING_LIKELY;
     if (forced && inode->use)
         lowering->size = MAX(size, inode->use->pages.raising_to);
@@ -161,7 +163,7 @@ void size_end_change(const struct kernel_call *call, struct cached_inode *inode)
 
 void size_trust_thread(const struct kernel_call *call, struct cached_inode *inode)
 {
-    if (call->thread && is_calm_for(call->cache, inode, call->thread))
+    if (call->thread && is_undisturbed_for(call->cache, inode, call->thread))
         add_fresh(&inode->use->size, (struct range){0, OFFSET_END}, call->thread);
 }
 
@@ -170,7 +172,7 @@ bool size_is_fresh(struct kernel_cache *cache, const struct cached_inode *inode,
 {
     const struct size_traffic *traffic = &inode->use->size;
     /* A reply with a size up to `end` may disturb: it hides the padding just as well. */
-    if (!is_calm_for(cache, inode, thread) || largest_told(inode) > end)
+    if (!is_undisturbed_for(cache, inode, thread) || largest_told(inode) > end)
         return false;
     for (uint32_t i = 0; i < MIN(traffic->fresh_count, (uint32_t)FRESH_RANGES); i++) {
         const struct range *range = &traffic->fresh[i].range;
@@ -190,14 +192,14 @@ bool size_follows_own_short_read(const struct kernel_call *call, const struct ca
                                  uint64_t end)
 {
     return call->thread && inode->use->size.shortener == call->thread &&
-           size_seems_fresh(call, inode) && is_calm_for(call->cache, inode, call->thread) &&
+           size_seems_fresh(call, inode) && is_undisturbed_for(call->cache, inode, call->thread) &&
            largest_told(inode) <= end;
 }
 
 void size_expect_again(const struct kernel_call *call, struct cached_inode *inode,
                        struct range read)
 {
-    if (is_calm_for(call->cache, inode, call->thread))
+    if (is_undisturbed_for(call->cache, inode, call->thread))
         add_fresh(&inode->use->size, read, threads_find(call->cache, inode, THREAD_DISTURBS));
 }
 

@@ -98,7 +98,7 @@ bool size_seems_fresh(const struct kernel_call *call, const struct cached_inode 
 /* For a single page. One call's reads go upwards, so a lower one is from the thread's next call. */
 bool size_follows_own_short_read(const struct kernel_call *call, const struct cached_inode *inode,
                                  uint64_t end);
-/* Before a read is failed. Its repetition will be fresh, if all stays calm. */
+/* Before a read is failed. Its repetition will be fresh, if nothing disturbs. */
 void size_expect_again(const struct kernel_call *call, struct cached_inode *inode,
                        struct range read);
 /* Around the reply to a fresh read that ends at `end`, below `high`. */
