@@ -1,4 +1,4 @@
-/* Blocking HTTP calls over libcurl, on connections that are kept and reused. Thread-safe. */
+/* Blocking HTTP calls, on connections that are kept and reused. Thread-safe. */
 #pragma once
 
 #include "common/auth/credentials.h"

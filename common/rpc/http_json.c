@@ -1,7 +1,7 @@
 /* Collects and decodes the request of a JSON route, and encodes its reply. */
 #include <stdatomic.h>
 
-#include "common/rpc/http_server_private.h"
+#include "common/rpc/server_transport.h"
 
 enum {
     /* For all the requests that are arriving or being handled, not counting short ones. */

@@ -2,22 +2,22 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "common/rpc/http_server_private.h"
+#include "common/rpc/server_transport.h"
 
 enum {
     STRANGER_DROP_MAX = 64 << 10 /* of a refused body, for the sake of keeping the connection */
 };
 
-const char *http_exchange_argument(const struct http_exchange *exchange, const char *name)
+void http_connection_init(struct connection *connection, struct http_server *server)
 {
-    return MHD_lookup_connection_value(((const struct connection *)exchange)->mhd,
-                                       MHD_GET_ARGUMENT_KIND, name);
+    connection->server = server;
+    connection->text = g_string_new(NULL);
 }
 
-const char *http_exchange_header(const struct http_exchange *exchange, const char *name)
+void http_connection_clear(struct connection *connection)
 {
-    return MHD_lookup_connection_value(((const struct connection *)exchange)->mhd, MHD_HEADER_KIND,
-                                       name);
+    g_string_free(connection->text, true);
+    g_free(connection->visitor.token);
 }
 
 static bool path_matches(const char *pattern, const char *path)
@@ -48,7 +48,7 @@ static const struct binding *find_route(struct connection *connection,
             gate->enter(gate->context, &server, &connection->pass, &connection->error);
         return connection->code ? NULL : find_route(connection, server, method, path);
     }
-    connection->status = known ? MHD_HTTP_METHOD_NOT_ALLOWED : MHD_HTTP_NOT_FOUND;
+    connection->status = known ? HTTP_STATUS_METHOD_NOT_ALLOWED : HTTP_STATUS_NOT_FOUND;
     connection->code = error_set(&connection->error, -E_NO_ROUTE, "no such %s: %.20s %.200s",
                                  known ? "method" : "route", method, path);
     return NULL;
@@ -71,16 +71,14 @@ static const struct binding *admit(struct connection *connection, const struct b
     if (code == 0)
         return binding;
     connection->code = code;
-    connection->status = code == -E_WRONG_CLUSTER ? MHD_HTTP_UNAUTHORIZED : 0;
+    connection->status = code == -E_WRONG_CLUSTER ? HTTP_STATUS_UNAUTHORIZED : 0;
     return NULL;
 }
 
 /* The caller has shown a token or a grant. */
 static int promote(struct connection *connection)
 {
-    if (seat_is_member(connection->seat))
-        return 0;
-    return roster_promote(connection->server->roster, connection->seat, &connection->error);
+    return http_connection_is_member(connection) ? 0 : http_connection_promote(connection);
 }
 
 static int begin_route(struct connection *connection, const struct binding *binding)
@@ -101,10 +99,10 @@ static int begin_route(struct connection *connection, const struct binding *bind
 static bool is_worth_dropping(const struct connection *connection)
 {
     const struct http_exchange *exchange = &connection->exchange;
-    if (http_exchange_header(exchange, MHD_HTTP_HEADER_TRANSFER_ENCODING))
+    if (http_exchange_header(exchange, "Transfer-Encoding"))
         return false;
     return exchange->body_length <=
-           (seat_is_member(connection->seat) ? HTTP_JSON_BODY_MAX : STRANGER_DROP_MAX);
+           (http_connection_is_member(connection) ? HTTP_JSON_BODY_MAX : STRANGER_DROP_MAX);
 }
 
 static void start_counting(struct connection *connection, const struct binding *binding)
@@ -121,31 +119,26 @@ static void start_counting(struct connection *connection, const struct binding *
     connection->began_us = metrics_now_us();
 }
 
-static enum MHD_Result begin_request(struct connection *connection, const char *method,
-                                     const char *path)
+bool http_request_begin(struct connection *connection, const char *method, const char *path)
 {
     struct http_exchange *exchange = &connection->exchange;
     *exchange = (struct http_exchange){.arena = &connection->arena,
                                        .error = &connection->error,
                                        .peer = connection->peer,
                                        .path = path};
-    const char *length = http_exchange_header(exchange, MHD_HTTP_HEADER_CONTENT_LENGTH);
+    const char *length = http_exchange_header(exchange, "Content-Length");
     exchange->body_length = length ? g_ascii_strtoull(length, NULL, 10) : 0;
     const struct binding *binding = find_route(connection, connection->server, method, path);
     start_counting(connection, binding);
     binding = admit(connection, binding);
     if (binding)
         connection->code = begin_route(connection, binding);
-    connection->linger = connection->code && !is_worth_dropping(connection);
-    if (connection->linger)
-        return http_reply_send(connection);
-    seat_begin(connection->seat, SEAT_FLOWING);
-    return MHD_YES;
+    return connection->code == 0 || is_worth_dropping(connection);
 }
 
 /* False for a body of no declared length that goes on far past its limit: libmicrohttpd cannot
  * reply in the middle of one. */
-static bool receive(struct connection *connection, const char *data, size_t length)
+bool http_request_receive(struct connection *connection, const char *data, size_t length)
 {
     connection->received += length;
     if (!connection->binding)
@@ -159,50 +152,21 @@ static bool receive(struct connection *connection, const char *data, size_t leng
 }
 
 /* A body can take hours to arrive, and its token may have ended meanwhile. */
-static enum MHD_Result finish_request(struct connection *connection)
+unsigned http_request_finish(struct connection *connection, struct http_body *body)
 {
     if (connection->code == 0 && connection->received > 0 &&
         access_needs_token(connection->binding->raw.access))
         admit(connection, connection->binding);
-    return http_reply_send(connection);
+    return http_reply_make(connection, body);
 }
 
-enum MHD_Result http_request_step(void *server, struct MHD_Connection *mhd, const char *path,
-                                  const char *method, const char *version, const char *data,
-                                  size_t *length, void **state)
+void http_request_end(struct connection *connection)
 {
-    (void)server, (void)version;
-    bool is_new = !*state;
-    if (is_new)
-        *state = MHD_get_connection_info(mhd, MHD_CONNECTION_INFO_SOCKET_CONTEXT)->socket_context;
-    struct connection *connection = *state;
-    seat_resume(connection->seat, SEAT_WORKING);
-    if (is_new)
-        return begin_request(connection, method, path);
-    if (*length == 0)
-        return finish_request(connection);
-    bool goes_on = receive(connection, data, *length);
-    *length = 0;
-    seat_resume(connection->seat, SEAT_FLOWING);
-    return goes_on ? MHD_YES : MHD_NO;
-}
-
-void http_request_end(void *server, struct MHD_Connection *mhd, void **state,
-                      enum MHD_RequestTerminationCode how)
-{
-    (void)server, (void)mhd;
-    struct connection *connection = *state;
-    if (!connection)
-        return;
-    *state = NULL;
     if (connection->binding && connection->binding->raw.end)
         connection->binding->raw.end(&connection->exchange);
     if (connection->pass)
         connection->server->gate.leave(connection->pass);
     connection->pass = NULL;
-    seat_begin(connection->seat, SEAT_WAITING);
-    if (connection->linger && how == MHD_REQUEST_TERMINATED_COMPLETED_OK)
-        http_connection_linger(connection);
     arena_free(&connection->arena);
     if (connection->text->allocated_len > HTTP_TEXT_KEPT_MAX) {
         g_string_free(connection->text, true);

@@ -1,4 +1,4 @@
-/* An HTTP server over libmicrohttpd, with a thread for each connection, so handlers may block.
+/* An HTTP server with a thread for each connection, so handlers may block.
  *
  * It answers malformed JSON, wrong types, unknown routes and whatever is past its limits itself,
  * with a `failure`; it also answers GET /healthz. */

@@ -10,8 +10,8 @@
 
 #include "common/env/clock.h"
 #include "common/rpc/http_server.h"
-#include "common/rpc/listener.h"
 #include "common/rpc/master_link.h"
+#include "common/rpc/mhd/listener.h"
 
 enum {
     PATIENT_MS = 60000

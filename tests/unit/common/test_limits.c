@@ -13,7 +13,7 @@
 #include <unistd.h>
 
 #include "common/base/log.h"
-#include "common/rpc/http_roster.h"
+#include "common/rpc/mhd/roster.h"
 #include "common/wire/json_bounds.h"
 #include "common/wire/messages.h"
 

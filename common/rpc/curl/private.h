@@ -1,14 +1,14 @@
-/* What the files of the HTTP client share: http_client.c (the client, and JSON calls), http_pool.c
- * (idle connections), http_handle.c (libcurl's handle and callbacks), http_transfer.c (driving one
- * request) and http_outcome.c (what became of it). */
+/* The client's transport, on libcurl: client.c (its life), pool.c (idle connections), handle.c
+ * (libcurl's handle and callbacks), transfer.c (driving one request), outcome.c (what became of
+ * it), speech.c (TLS or not) and credentials.c. */
 #pragma once
 
 #include <curl/curl.h>
 #include <poll.h>
 
 #include "common/auth/tls_trust.h"
-#include "common/rpc/http_client.h"
-#include "common/rpc/port_owner.h"
+#include "common/rpc/client_transport.h"
+#include "common/rpc/curl/port_owner.h"
 
 enum {
     HTTP_POOL_IDLE_MS =
@@ -29,7 +29,7 @@ struct http_client {
     _Atomic uint64_t speech_version; /* moves when a connection would be set up differently */
 };
 
-/* How one connection is protected: see http_speech.c. */
+/* How one connection is protected: see speech.c. */
 struct speech {
     uint64_t version;
     struct tls_trust *trust;
@@ -44,18 +44,15 @@ struct speech {
 /* What is reset for each request. */
 struct progress {
     const struct http_request *request;
-    const struct caller *caller;
-    uint64_t stall_ms;
+    struct http_watchdog watchdog;
     uint64_t offset;      /* of the next byte that libcurl gets */
     const uint8_t *piece; /* what is left of http_transfer_send's bytes */
     size_t piece_length;
     bool started; /* until then, libcurl's counters are those of the previous request */
     bool paused;
     bool switched;  /* to TLS or from it, and begun again */
-    uint64_t moved; /* bytes in both directions, as of `moved_ms` */
-    uint64_t moved_ms;
-    uint64_t checked_ms;
-    int unsent; /* in the kernel at the last look, or -1 */
+    uint64_t moved; /* bytes in both directions, at the last check */
+    int unsent;     /* in the kernel at the last look, or -1 */
     bool over;
     CURLcode result;
     int code; /* not 0 if this side ended the transfer; the message is in the transfer's `error` */

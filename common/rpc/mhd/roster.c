@@ -1,4 +1,4 @@
-#include "common/rpc/http_roster.h"
+#include "common/rpc/mhd/roster.h"
 
 #include <inttypes.h>
 #include <linux/tcp.h>

@@ -7,7 +7,7 @@
 #include <unistd.h>
 
 #include "common/auth/token.h"
-#include "common/rpc/http_client_private.h"
+#include "common/rpc/curl/private.h"
 
 static uid_t claimed_master_uid(const char *token)
 {

@@ -3,7 +3,7 @@
 #include <string.h>
 #include <sys/socket.h>
 
-#include "common/rpc/http_client_private.h"
+#include "common/rpc/curl/private.h"
 
 enum {
     BUFFER_SIZE = 256 << 10,

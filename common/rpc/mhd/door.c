@@ -1,4 +1,4 @@
-#include "common/rpc/http_door.h"
+#include "common/rpc/mhd/door.h"
 
 #include <poll.h>
 #include <pthread.h>
@@ -7,7 +7,8 @@
 #include <sys/eventfd.h>
 #include <unistd.h>
 
-#include "common/rpc/listener.h"
+#include "common/rpc/http_status.h"
+#include "common/rpc/mhd/listener.h"
 
 enum {
     TLS_HANDSHAKE_RECORD = 0x16,

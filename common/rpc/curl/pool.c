@@ -1,6 +1,6 @@
 /* The connections that a client keeps for its next requests. */
 #include "common/env/clock.h"
-#include "common/rpc/http_client_private.h"
+#include "common/rpc/curl/private.h"
 
 enum {
     IDLE_PER_PEER_MAX = 64

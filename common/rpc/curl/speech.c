@@ -4,8 +4,8 @@
  * changes that. On loopback it depends on where else the server listens. So the client guesses,
  * tries the other way if the server says so, and remembers. */
 #include "common/base/address.h"
-#include "common/rpc/http_client_private.h"
-#include "common/rpc/http_door.h"
+#include "common/rpc/curl/private.h"
+#include "common/rpc/http_status.h"
 
 enum {
     VERDICT_WAIT_MS = 250 /* for the answer to a guess, before a body that cannot be sent twice */

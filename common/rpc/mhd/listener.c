@@ -1,4 +1,4 @@
-#include "common/rpc/listener.h"
+#include "common/rpc/mhd/listener.h"
 
 #include <arpa/inet.h>
 #include <netdb.h>

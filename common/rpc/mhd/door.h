@@ -6,11 +6,7 @@
 
 #include <sys/socket.h>
 
-#include "common/rpc/http_roster.h"
-
-enum {
-    HTTP_STATUS_TLS_REQUIRED = 426
-};
+#include "common/rpc/mhd/roster.h"
 
 struct door_plan {
     int listener; /* stays the caller's */

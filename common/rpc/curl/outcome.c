@@ -1,27 +1,16 @@
 /* Turns a finished transfer into a code and a message. */
-#include "common/rpc/http_client_private.h"
+#include "common/rpc/curl/private.h"
 
 static int read_failure(struct http_transfer *transfer, long status, struct error *error)
 {
-    SCOPED_ARENA(arena);
-    struct failure failure;
-    if (schema_from_json(failure_schema(), transfer->failure->str, transfer->failure->len, &arena,
-                         &failure, error) == 0 &&
-        failure.error) {
-        error_set(error, failure.error, "%s", failure.message);
-        g_strlcpy(error->server, failure.server, sizeof error->server);
-    } else {
-        failure.error = error_set(error, status == 503 ? -E_BUSY : -EPROTO,
-                                  "%s: HTTP status %ld, in a reply that is not from gfsfs",
-                                  transfer->address, status);
-    }
+    int code = http_failure_read(transfer->address, status, transfer->failure, error);
     /* Retry-After counts whole seconds, which is too coarse for a server that is only busy. */
     struct curl_header *header;
     guint64 pause_ms;
     if (curl_easy_header(transfer->easy, "Retry-After-Ms", 0, CURLH_HEADER, -1, &header) == 0 &&
         g_ascii_string_to_unsigned(header->value, 10, 0, UINT32_MAX, &pause_ms, NULL))
         error->retry_after_ms = (uint32_t)pause_ms;
-    return failure.error;
+    return code;
 }
 
 int http_outcome(struct http_transfer *transfer, struct error *error)

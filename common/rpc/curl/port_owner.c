@@ -1,6 +1,6 @@
 /* Asks the kernel as ss(8) does, but for one socket. /proc/net/tcp may skip lines while other
  * connections come and go. */
-#include "common/rpc/port_owner.h"
+#include "common/rpc/curl/port_owner.h"
 
 #include <arpa/inet.h>
 #include <linux/inet_diag.h>

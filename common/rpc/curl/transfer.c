@@ -1,12 +1,11 @@
 /* The calling thread drives its connection's handle through libcurl's socket interface. So there is
  * no hand-off, a body can be fed in steps, and stalls are timed here. */
-#include <inttypes.h>
 #include <linux/sockios.h>
 #include <string.h>
 #include <sys/ioctl.h>
 
 #include "common/env/clock.h"
-#include "common/rpc/http_client_private.h"
+#include "common/rpc/curl/private.h"
 
 static uint64_t bytes_sent(const struct http_transfer *transfer)
 {
@@ -81,32 +80,18 @@ static void check_patience(struct http_transfer *transfer, bool quiet)
     curl_easy_getinfo(transfer->easy, CURLINFO_SIZE_DOWNLOAD_T, &received);
     long headers = 0; /* interim replies among them */
     curl_easy_getinfo(transfer->easy, CURLINFO_HEADER_SIZE, &headers);
-    uint64_t moved = bytes_sent(transfer) + (uint64_t)(received + headers), now_ms = clock_ms();
+    uint64_t moved = bytes_sent(transfer) + (uint64_t)(received + headers);
     if (moved != now->moved)
         now->unsent = -1;
-    if (moved != now->moved || (quiet && kernel_is_sending(transfer))) {
-        now->moved = moved;
-        now->moved_ms = now_ms;
-        if (now->request->moving)
-            now->request->moving(now->request->context);
-    }
-    if (now->stall_ms && now_ms - now->moved_ms >= now->stall_ms) {
-        now->code = error_set(&transfer->error, -E_UNREACHABLE, "%s: no answer for %" PRIu64 " ms",
-                              transfer->address, now->stall_ms);
-    } else if (now_ms - now->checked_ms >= CALLER_CHECK_MS) {
-        now->checked_ms = now_ms;
-        now->code = caller_check(now->caller);
-        if (now->code)
-            error_set(&transfer->error, now->code, "%s: no answer yet", transfer->address);
-    }
+    bool moving = moved != now->moved || (quiet && kernel_is_sending(transfer));
+    now->moved = moved;
+    now->code = http_watchdog_check(&now->watchdog, moving, transfer->address, &transfer->error);
     now->over = now->code != 0;
 }
 
 static long longest_wait(const struct http_transfer *transfer)
 {
-    /* The members of a chain time out in turn, so a short allowance needs a fine clock. */
-    uint64_t stall_ms = transfer->now.stall_ms;
-    long wait_ms = stall_ms ? (long)CLAMP(stall_ms / 32, 1, CALLER_CHECK_MS) : CALLER_CHECK_MS;
+    long wait_ms = http_watchdog_pause_ms(&transfer->now.watchdog);
     long timer_ms = -1;
     curl_multi_timeout(transfer->multi, &timer_ms);
     return timer_ms >= 0 ? MIN(wait_ms, timer_ms) : wait_ms;
@@ -174,13 +159,8 @@ struct http_transfer *http_transfer_begin(struct http_client *http, const struct
                                           const struct caller *caller)
 {
     struct http_transfer *transfer = http_pool_take(http, peer->address, request->to_master);
-    uint64_t now_ms = clock_ms();
-    transfer->now = (struct progress){.request = request,
-                                      .caller = caller,
-                                      .stall_ms = peer->stall_ms,
-                                      .moved_ms = now_ms,
-                                      .checked_ms = now_ms,
-                                      .unsent = -1};
+    transfer->now = (struct progress){
+        .request = request, .watchdog = http_watchdog_start(peer, request, caller), .unsent = -1};
     g_string_truncate(transfer->failure, 0);
 
     CURL *easy = transfer->easy;
@@ -203,7 +183,8 @@ bool http_transfer_send(struct http_transfer *transfer, const void *data, size_t
     INVARIANT(end <= now->request->body_length);
     now->piece = data;
     now->piece_length = length;
-    now->moved_ms = clock_ms(); /* the wait for these bytes was not the peer's fault */
+    /* The wait for these bytes was not the peer's fault. */
+    now->watchdog.moved_ms = clock_ms();
     if (now->paused && !now->over) {
         now->paused = false;
         curl_easy_pause(transfer->easy, CURLPAUSE_CONT);
