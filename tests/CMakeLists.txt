@@ -4,6 +4,9 @@ pkg_check_modules(CMOCKA REQUIRED IMPORTED_TARGET cmocka)
 set(environment G_SLICE=always-malloc G_DEBUG=fatal-criticals
   ASAN_OPTIONS=quarantine_size_mb=16:malloc_context_size=12)
 
+add_library(seeds OBJECT unit/seeds.c)
+target_link_libraries(seeds PRIVATE PkgConfig::LIBS)
+
 # Each unit/FOLDER/test_*.c is one program. Other sources beside it are shared by those programs.
 foreach(folder common master chunkd fuse)
   file(GLOB tests CONFIGURE_DEPENDS unit/${folder}/test_*.c)
@@ -17,8 +20,9 @@ foreach(folder common master chunkd fuse)
   endif()
   foreach(source ${tests})
     get_filename_component(name ${source} NAME_WE)
-    add_executable(${folder}_${name} ${source})
+    add_executable(${folder}_${name} ${source} $<TARGET_OBJECTS:seeds>)
     target_link_libraries(${folder}_${name} PRIVATE ${libraries})
+    target_link_options(${folder}_${name} PRIVATE LINKER:--wrap=g_rand_new_with_seed)
     add_test(NAME ${folder}_${name} COMMAND ${folder}_${name})
     set_tests_properties(${folder}_${name} PROPERTIES
       LABELS unit TIMEOUT 300 ENVIRONMENT "${environment}")
@@ -34,6 +38,7 @@ foreach(source ${benchmarks})
 endforeach()
 
 add_subdirectory(fuzz)
+add_subdirectory(simulator)
 
 # Debian's pytest is installed for Debian's own interpreter.
 find_program(GFSFS_PYTHON python3 HINTS /usr/bin)

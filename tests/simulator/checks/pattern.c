@@ -1,0 +1,35 @@
+#include "tests/simulator/checks/pattern.h"
+
+#include <glib.h>
+#include <string.h>
+
+#include "tests/simulator/world/dice.h"
+
+uint64_t pattern_new_value(void)
+{
+    static uint64_t last;
+    return ++last;
+}
+
+void pattern_fill(void *bytes, size_t length, uint64_t value, uint64_t place)
+{
+    uint64_t step = value ? dice_mix(dice_mix(value) + place) | 1 : 0, word = value;
+    size_t at = 0;
+    for (; at + sizeof word <= length; at += sizeof word, word += step)
+        memcpy((char *)bytes + at, &word, sizeof word);
+    memcpy((char *)bytes + at, &word, length - at);
+}
+
+uint64_t pattern_value(const void *bytes)
+{
+    uint64_t value;
+    memcpy(&value, bytes, sizeof value);
+    return value;
+}
+
+bool pattern_matches(const void *bytes, size_t length, uint64_t value, uint64_t place)
+{
+    g_autofree char *expected = g_malloc(length);
+    pattern_fill(expected, length, value, place);
+    return memcmp(bytes, expected, length) == 0;
+}

@@ -1,0 +1,135 @@
+#include "tests/simulator/checks/witness.h"
+
+#include "common/base/error.h"
+#include "tests/simulator/checks/trouble.h"
+#include "tests/simulator/world/trace.h"
+
+static GSList *witnesses;
+
+static struct {
+    const char *check; /* NULL while none is demanded */
+    uint64_t since;
+    const struct node *excused;
+} demand;
+
+struct witness *witness_new(bool writebehind)
+{
+    struct witness *witness = g_new(struct witness, 1);
+    *witness = (struct witness){
+        .node = node_current(), .start = node_current()->starts, .writebehind = writebehind};
+    witnesses = g_slist_prepend(witnesses, witness);
+    return witness;
+}
+
+bool witness_is_alive(const struct witness *witness)
+{
+    return witness->node->running && witness->node->starts == witness->start;
+}
+
+void call_begin(struct call *call, struct witness *witness, const char *format, ...)
+{
+    *call = (struct call){.witness = witness, .began = now(), .link.data = call};
+    call->exposed_since = call->began;
+    va_list arguments;
+    va_start(arguments, format);
+    g_vsnprintf(call->what, sizeof call->what, format, arguments);
+    va_end(arguments);
+    g_queue_push_tail_link(&witness->calls, &call->link);
+}
+
+bool call_is_in_doubt(int code)
+{
+    return code < 0 && code != -ENOENT && code != -EEXIST && code != -ENOTEMPTY && code != -EAGAIN;
+}
+
+static bool has_cause(const struct call *call, int code)
+{
+    uint64_t since = call->exposed_since;
+    bool no_room = trouble_since(TROUBLE_ROOM, since);
+    if (code == -ENOSPC)
+        return no_room;
+    if (code == -EDQUOT)
+        return call->under_quota;
+    bool lapsed = call->witness->session_changed >= since && trouble_since(TROUBLE_ANY, since);
+    return (code == -EIO || code == -ESTALE) &&
+           (lapsed || no_room || call->under_quota || trouble_since(TROUBLE_MASTER_DISK, since));
+}
+
+int call_end(struct call *call, int code, uint64_t session)
+{
+    struct witness *witness = call->witness;
+    g_queue_unlink(&witness->calls, &call->link);
+    if (session != witness->session || session == 0)
+        witness->session_changed = now();
+    witness->session = session;
+    code = code < 0 ? -error_to_errno(code) : code;
+    trace(TRACE_CALL, "%s: %s, in %.1f ms", call->what, code < 0 ? error_name(code) : "ok",
+          (double)(now() - call->began) / MS);
+    if (call_is_in_doubt(code)) {
+        witness->last_failure = now();
+        REQUIRE(has_cause(call, code), "error", "%s on %s fails with %s, and no fault explains it",
+                call->what, witness->node->name, error_name(code));
+    }
+    return code;
+}
+
+void witness_note_loss(struct witness *witness, uint64_t time, char *what)
+{
+    REQUIRE(trouble_since(TROUBLE_ANY, time) || trouble_since(TROUBLE_ROOM, time), "stale-read",
+            "%s", what);
+    if (time <= witness->loss_time) {
+        g_free(what);
+        return;
+    }
+    g_free(witness->loss);
+    witness->loss = what;
+    witness->loss_time = time;
+}
+
+void witnesses_check_losses(void)
+{
+    for (GSList *link = witnesses; link; link = link->next) {
+        const struct witness *witness = link->data;
+        REQUIRE(!witness_is_alive(witness) || witness->last_failure >= witness->loss_time,
+                "silent-loss", "%s; and no call on %s has failed since", witness->loss,
+                witness->node->name);
+    }
+}
+
+void progress_demand(const char *check, const struct node *excused)
+{
+    demand.check = check;
+    demand.since = now();
+    demand.excused = excused;
+}
+
+void progress_waive(void)
+{
+    demand.check = NULL;
+}
+
+static void check_progress(const struct witness *witness)
+{
+    for (GList *link = witness->calls.head; link; link = link->next) {
+        const struct call *call = link->data;
+        if (now() - MAX(call->began, demand.since) < trouble_recovery_time() ||
+            (call->waits_for_lock && demand.excused))
+            continue;
+        FOR_EACH_NODE (node, NODE_MEMBERS | NODE_OBSERVER)
+            fibers_print_stacks(node);
+        run_fail(demand.check, "%s on %s has been waiting since %s", call->what,
+                 witness->node->name, time_text(call->began).text);
+    }
+}
+
+void progress_watch(void *unused)
+{
+    for (;;) {
+        fiber_sleep(5 * SECOND);
+        for (GSList *link = witnesses; link && demand.check; link = link->next) {
+            const struct witness *witness = link->data;
+            if (witness_is_alive(witness) && witness->node != demand.excused)
+                check_progress(witness);
+        }
+    }
+}

@@ -1,0 +1,20 @@
+/* What an administrator asks of the master. Only for fibers of the observer. */
+#pragma once
+
+#include "common/wire/messages.h"
+#include "tests/simulator/world/node.h"
+
+void admin_connect(const char *masters, const char *credentials);
+
+/* Waits through an outage of some minutes. */
+int admin_call(const struct route *route, const void *request, void *reply, struct arena *arena);
+/* The same, but an error fails the run. */
+void admin_require(const struct route *route, const void *request, void *reply,
+                   struct arena *arena);
+/* One try with one master, for a route that takes nothing. */
+int admin_ask(const struct node *master, const struct route *route, void *reply,
+              struct arena *arena, struct error *error);
+
+struct node *admin_leader(void); /* that last answered */
+/* New credentials for the subtree `ino`, or for all if that is 0. For g_free. */
+char *admin_issue(const char *role, uint64_t ino);

@@ -1,0 +1,342 @@
+/* The one file of the simulator that knows fuse/client/client.h. */
+#include "tests/simulator/cluster/mount.h"
+
+#include <fcntl.h>
+#include <inttypes.h>
+#include <string.h>
+#include <sys/stat.h>
+
+#include "fuse/client/client.h"
+#include "tests/simulator/cluster/servers.h"
+#include "tests/simulator/world/knobs.h"
+#include "tests/simulator/world/trace.h"
+
+enum {
+    STALE_TRIES = 20 /* the kernel also looks a name up again if its inode has gone */
+};
+
+static const struct caller patient = {0};
+
+static struct client_counters count(struct mount *mount)
+{
+    struct client_counters counters;
+    client_count(mount->client, &counters);
+    return counters;
+}
+
+struct mount *mount_start(const char *root, bool writebehind)
+{
+    const struct client_settings settings = {
+        .masters = servers_masters(),
+        .credentials = "/credentials",
+        .mountpoint = "/mnt",
+        .writebehind = writebehind,
+        .write_buffer = knob_number("write_buffer", "64MiB|1MiB"),
+        .read_cache = knob_number("read_cache", "64MiB|1MiB"),
+        .metadata_cache = knob_number("metadata_cache", "128MiB|128MiB|64KiB"),
+    };
+    struct mount *mount = g_new0(struct mount, 1);
+    mount->witness = witness_new(writebehind);
+    for (;; fiber_sleep(SECOND)) {
+        struct call call;
+        call_begin(&call, mount->witness, "mount %s", root);
+        int code = client_new(&settings, &(struct client_hooks){0}, root, &patient, &mount->client,
+                              &mount->root, &(struct error){0});
+        if (call_end(&call, code, code ? 0 : count(mount).session) == 0)
+            break;
+    }
+    mount->started = now();
+    return mount;
+}
+
+int mount_stop(struct mount *mount)
+{
+    struct call call;
+    call_begin(&call, mount->witness, "unmount");
+    int code = client_free(g_steal_pointer(&mount->client), &patient, NULL);
+    return call_end(&call, code, mount->witness->session);
+}
+
+uint64_t mount_losses(struct mount *mount)
+{
+    return count(mount).losses;
+}
+
+static int end(struct mount *mount, struct call *call, const char *path, int code)
+{
+    call->under_quota = g_str_has_prefix(path, QUOTA_FOLDER);
+    /* The loss of a queue is reported at the next call on each thing that it concerned. */
+    if (mount->witness->writebehind)
+        call->exposed_since = MIN(call->exposed_since, mount->started);
+    return call_end(call, code, count(mount).session);
+}
+
+static int end_on_file(struct file *file, struct call *call, int code)
+{
+    call->exposed_since = file->opened;
+    return end(file->mount, call, file->path, code);
+}
+
+static int walk(struct mount *mount, const char *path, size_t length, struct attr *attr)
+{
+    struct client_stat stat = {.attr.ino = mount->root};
+    int code = 0;
+    for (size_t at = 0, end; at < length && code == 0; at = end + 1) {
+        end = at + strcspn(path + at, "/");
+        g_autofree char *name = g_strndup(path + at, end - at);
+        code = client_lookup(mount->client, &patient, stat.attr.ino, name, &stat);
+    }
+    *attr = stat.attr;
+    return code;
+}
+
+static int find(struct mount *mount, const char *path, struct attr *attr)
+{
+    return walk(mount, path, strlen(path), attr);
+}
+
+static int find_parent(struct mount *mount, const char *path, uint64_t *parent, const char **name)
+{
+    const char *slash = strrchr(path, '/');
+    struct attr attr;
+    int code = walk(mount, path, slash ? (size_t)(slash - path) : 0, &attr);
+    *parent = attr.ino;
+    *name = slash ? slash + 1 : path;
+    return code;
+}
+
+static int create(struct mount *mount, const char *path, uint32_t mode, struct file *file)
+{
+    struct op_create op = {.mode = mode};
+    struct client_stat stat = {0};
+    int code = find_parent(mount, path, &op.parent, &op.name);
+    if (code == 0)
+        code = client_create(mount->client, &patient, &op, &stat,
+                             file ? &(struct open_mode){.writable = true} : NULL,
+                             file ? &file->handle : NULL);
+    if (file)
+        file->ino = stat.attr.ino;
+    return code;
+}
+
+static int open_existing(struct file *file)
+{
+    int code = -ESTALE;
+    for (int tries = 0; code == -ESTALE && tries < STALE_TRIES; tries++) {
+        struct attr attr;
+        code = find(file->mount, file->path, &attr);
+        file->ino = attr.ino;
+        if (code == 0)
+            code =
+                client_open(file->mount->client, &patient, file->ino,
+                            &(struct open_mode){.writable = file->flags & O_RDWR}, &file->handle);
+    }
+    return code;
+}
+
+int fs_open(struct mount *mount, const char *path, int flags, struct file **opened)
+{
+    struct call call;
+    call_begin(&call, mount->witness, "%s %s", flags & O_CREAT ? "create" : "open", path);
+    struct file file = {.mount = mount, .flags = flags, .opened = now()};
+    g_strlcpy(file.path, path, sizeof file.path);
+    int code = flags & O_CREAT ? create(mount, path, S_IFREG | 0644, &file) : open_existing(&file);
+    *opened = code ? NULL : g_memdup2(&file, sizeof file);
+    return end(mount, &call, path, code);
+}
+
+/* Each open file stands for a process of its own. */
+static uint64_t lock_owner(const struct file *file)
+{
+    return file->opened;
+}
+
+int fs_close(struct file *file)
+{
+    struct call call;
+    call_begin(&call, file->mount->witness, "close %s", file->path);
+    int code = client_flush(file->mount->client, &patient, file->handle, lock_owner(file));
+    client_release(file->mount->client, file->handle);
+    code = end_on_file(file, &call, code);
+    g_free(file);
+    return code;
+}
+
+static void deliver(void *bytes, const struct read_result *result)
+{
+    for (int i = 0; i < result->count; i++)
+        g_string_append_len(bytes, result->parts[i].iov_base, (gssize)result->parts[i].iov_len);
+}
+
+int fs_read(struct file *file, uint64_t offset, size_t length, GString *bytes)
+{
+    struct call call;
+    call_begin(&call, file->mount->witness, "read %s at %" PRIu64 ", %zu bytes", file->path, offset,
+               length);
+    const struct read_request request = {
+        .offset = offset, .length = length, .deliver = deliver, .context = bytes};
+    g_string_truncate(bytes, 0);
+    return end_on_file(file, &call,
+                       client_read(file->mount->client, &patient, file->handle, &request));
+}
+
+int fs_write(struct file *file, uint64_t offset, const void *data, size_t length)
+{
+    struct call call;
+    call_begin(&call, file->mount->witness, "%s %s at %" PRIu64 ", %zu bytes",
+               file->flags & O_APPEND ? "append" : "write", file->path, offset, length);
+    const struct write_request request = {.offset = offset,
+                                          .data = data,
+                                          .length = length,
+                                          .append = file->flags & O_APPEND,
+                                          .sync = file->flags & O_SYNC};
+    return end_on_file(file, &call,
+                       client_write(file->mount->client, &patient, file->handle, &request));
+}
+
+int fs_fsync(struct file *file)
+{
+    struct call call;
+    call_begin(&call, file->mount->witness, "fsync %s", file->path);
+    return end_on_file(file, &call, client_fsync(file->mount->client, &patient, file->handle));
+}
+
+int fs_truncate(struct file *file, uint64_t size)
+{
+    struct call call;
+    call_begin(&call, file->mount->witness, "truncate %s to %" PRIu64, file->path, size);
+    const struct op_setattr op = {.ino = file->ino, .set = SET_SIZE, .size = size};
+    return end_on_file(
+        file, &call,
+        client_setattr(file->mount->client, &patient, file->handle, &op, &(struct client_stat){0}));
+}
+
+int fs_punch(struct file *file, uint64_t offset, uint64_t length)
+{
+    struct call call;
+    call_begin(&call, file->mount->witness, "punch %s at %" PRIu64 ", %" PRIu64 " bytes",
+               file->path, offset, length);
+    const struct op_fallocate op = {file->ino, offset, length, .punch = true, .keep_size = true};
+    return end_on_file(file, &call,
+                       client_fallocate(file->mount->client, &patient, file->handle, &op));
+}
+
+struct lock_wait {
+    struct lock_request request; /* first, so that it leads back here */
+    bool done;
+    int code;
+    struct waiters waiter;
+};
+
+static void end_lock_wait(struct lock_request *request, int code)
+{
+    struct lock_wait *wait = (struct lock_wait *)request;
+    wait->done = true;
+    wait->code = code;
+    fiber_wake_all(&wait->waiter);
+}
+
+int fs_lock(struct file *file, bool flock, bool take)
+{
+    struct call call;
+    call_begin(&call, file->mount->witness, "%s %s", take ? "lock" : "unlock", file->path);
+    call.waits_for_lock = take;
+    struct lock_wait wait = {
+        .request = {.handle = file->handle,
+                    .lock = {.owner = lock_owner(file),
+                             .flock = flock,
+                             .type = take ? LOCK_TYPE_EXCLUSIVE : LOCK_TYPE_NONE,
+                             .last = INT64_MAX},
+                    .wait = take,
+                    .done = end_lock_wait}};
+    client_lock(file->mount->client, &patient, &wait.request);
+    while (!wait.done)
+        fiber_wait(&wait.waiter, NEVER);
+    return end_on_file(file, &call, wait.code);
+}
+
+int fs_stat(struct mount *mount, const char *path, uint64_t *ino, uint64_t *size)
+{
+    struct call call;
+    call_begin(&call, mount->witness, "stat %s", path);
+    struct attr attr;
+    int code = find(mount, path, &attr);
+    if (ino)
+        *ino = attr.ino;
+    if (size)
+        *size = attr.size;
+    return end(mount, &call, path, code);
+}
+
+struct page {
+    GPtrArray *names;
+    uint64_t cookie;
+};
+
+static bool take_entry(void *context, const struct entry *entry, uint64_t cookie,
+                       const struct client_stat *stat)
+{
+    struct page *page = context;
+    page->cookie = cookie;
+    if (*entry->name != '.')
+        g_ptr_array_add(page->names, g_strdup(entry->name));
+    return true;
+}
+
+int fs_list(struct mount *mount, const char *path, GPtrArray *names)
+{
+    struct call call;
+    call_begin(&call, mount->witness, "list %s", path);
+    struct attr attr;
+    int code = find(mount, path, &attr);
+    if (code == 0) {
+        struct listing *listing = client_listing_open(mount->client, attr.ino);
+        struct page page = {names, 0};
+        const struct listing_reader reader = {.take = take_entry, .context = &page};
+        uint64_t from;
+        do {
+            from = page.cookie;
+            code = client_list(mount->client, &patient, listing, from, &reader);
+        } while (code == 0 && page.cookie != from);
+        client_listing_close(mount->client, listing);
+    }
+    return end(mount, &call, path, code);
+}
+
+int fs_mkdir(struct mount *mount, const char *path)
+{
+    struct call call;
+    call_begin(&call, mount->witness, "mkdir %s", path);
+    return end(mount, &call, path, create(mount, path, S_IFDIR | 0755, NULL));
+}
+
+int fs_remove(struct mount *mount, const char *path, bool directory)
+{
+    struct call call;
+    call_begin(&call, mount->witness, "remove %s", path);
+    struct op_unlink op = {.directory = directory};
+    int code = find_parent(mount, path, &op.parent, &op.name);
+    return end(mount, &call, path, code ? code : client_unlink(mount->client, &patient, &op));
+}
+
+int fs_rename(struct mount *mount, const char *from, const char *to)
+{
+    struct call call;
+    call_begin(&call, mount->witness, "rename %s to %s", from, to);
+    struct op_rename op = {0};
+    int code = find_parent(mount, from, &op.parent, &op.name);
+    if (code == 0)
+        code = find_parent(mount, to, &op.new_parent, &op.new_name);
+    return end(mount, &call, to, code ? code : client_rename(mount->client, &patient, &op, NULL));
+}
+
+int fs_sync_directory(struct mount *mount, const char *path)
+{
+    struct call call;
+    call_begin(&call, mount->witness, "sync %s", path ? path : "the mount");
+    struct attr attr;
+    int code = find(mount, path ? path : "", &attr);
+    if (code == 0)
+        code = client_sync_directory(mount->client, &patient, attr.ino, !path);
+    return end(mount, &call, path ? path : "", code);
+}

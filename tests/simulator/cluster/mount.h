@@ -1,0 +1,45 @@
+/* A mount, with calls like a program's. It stands where the kernel and fuse/mount/ would, and
+ * caches nothing. Every call is traced and watched, and returns 0 or a negative errno. */
+#pragma once
+
+#include "tests/simulator/checks/witness.h"
+
+#define MOUNT_ROOT "/work"   /* what is mounted; paths here are relative to it */
+#define QUOTA_FOLDER "quota" /* only below this is EDQUOT to be expected */
+
+struct mount {
+    struct witness *witness;
+    struct client *client;
+    uint64_t root;
+    uint64_t started;
+};
+
+struct file {
+    struct mount *mount;
+    char path[80];
+    int flags;
+    uint64_t ino, opened;
+    struct handle *handle;
+};
+
+/* With the file /credentials of the caller's node. It waits until a master answers. */
+struct mount *mount_start(const char *root, bool writebehind);
+int mount_stop(struct mount *mount);
+uint64_t mount_losses(struct mount *mount); /* a count, as its metrics have it */
+
+/* `flags` may have O_RDWR, O_CREAT (which is exclusive), O_APPEND and O_SYNC. */
+int fs_open(struct mount *mount, const char *path, int flags, struct file **file);
+int fs_close(struct file *file); /* frees it, whatever it returns */
+int fs_read(struct file *file, uint64_t offset, size_t length, GString *bytes); /* replaces them */
+int fs_write(struct file *file, uint64_t offset, const void *data, size_t length);
+int fs_fsync(struct file *file);
+int fs_truncate(struct file *file, uint64_t size);
+int fs_punch(struct file *file, uint64_t offset, uint64_t length);
+int fs_lock(struct file *file, bool flock, bool take); /* exclusive; it waits */
+
+int fs_stat(struct mount *mount, const char *path, uint64_t *ino, uint64_t *size);
+int fs_list(struct mount *mount, const char *path, GPtrArray *names); /* adds copies */
+int fs_mkdir(struct mount *mount, const char *path);
+int fs_remove(struct mount *mount, const char *path, bool directory);
+int fs_rename(struct mount *mount, const char *from, const char *to);
+int fs_sync_directory(struct mount *mount, const char *path); /* NULL for the whole mount */

@@ -1,0 +1,133 @@
+#include "tests/simulator/cluster/servers.h"
+
+#include <string.h>
+
+#include "tests/simulator/cluster/admin.h"
+#include "tests/simulator/cluster/etcd.h"
+#include "tests/simulator/cluster/settings.h"
+#include "tests/simulator/world/drive.h"
+#include "tests/simulator/world/knobs.h"
+#include "tests/simulator/world/trace.h"
+
+#define START_TIME (2 * MINUTE)
+
+/* The build gives these names to the two functions `main`. */
+int master_main(int argc, char **argv);
+int chunkd_main(int argc, char **argv);
+
+static int run_server(struct node *node)
+{
+    const GPtrArray *flags = node->program;
+    g_auto(GStrv) argv = g_new0(char *, flags->len + 1);
+    for (guint i = 0; i < flags->len; i++)
+        argv[i] = g_strdup(flags->pdata[i]);
+    return (node->role == NODE_MASTER ? master_main : chunkd_main)((int)flags->len, argv);
+}
+
+static char *list_addresses(enum node_role role, const char *scheme, int port)
+{
+    GString *list = g_string_new(NULL);
+    FOR_EACH_NODE (node, role)
+        g_string_append_printf(list, "%s%s%s:%d", list->len ? "," : "", scheme, node->name, port);
+    return g_string_free(list, false);
+}
+
+const char *servers_masters(void)
+{
+    static char *masters;
+    return masters ? masters : (masters = list_addresses(NODE_MASTER, "", DEFAULT_MASTER_PORT));
+}
+
+static GPtrArray *server_new(const char *kind, enum node_role role, int port)
+{
+    GPtrArray *flags = g_ptr_array_new();
+    const struct node *node = node_new(kind, role, run_server, flags);
+    g_ptr_array_add(flags, node->name);
+    g_ptr_array_add(flags, "--data=/data");
+    g_ptr_array_add(flags, "--tls=off");
+    g_ptr_array_add(flags, g_strdup_printf("--listen=%s:%d", node->name, port));
+    return flags;
+}
+
+static void make_masters(void)
+{
+    uint64_t count = knob_number("masters", settings_are_cramped() ? "1" : "1|1|3");
+    if (count > 1)
+        etcd_start();
+    for (uint64_t i = 0; i < count; i++) {
+        GPtrArray *flags = server_new("master", NODE_MASTER, DEFAULT_MASTER_PORT);
+        settings_for_master(flags);
+        g_autofree char *members = list_addresses(NODE_ETCD, "http://", ETCD_PORT);
+        if (count > 1)
+            g_ptr_array_add(flags, g_strconcat("--etcd=", members, NULL));
+        if (i > 0)
+            g_ptr_array_add(flags, "--credentials=/credentials");
+    }
+}
+
+static void make_chunkservers(void)
+{
+    for (uint64_t left = knob_number("chunkservers", "3|4|4|5|6"); left > 0; left--) {
+        GPtrArray *flags = server_new("chunkd", NODE_CHUNKSERVER, DEFAULT_MASTER_PORT + 1);
+        settings_for_chunkserver(flags);
+        g_ptr_array_add(flags, g_strconcat("--master=", servers_masters(), NULL));
+        g_ptr_array_add(flags, "--credentials=/credentials");
+        if (knob_number("disks", "1|1|2") > 1)
+            g_ptr_array_add(flags, "--data=/data2");
+    }
+}
+
+void servers_install(struct node *node, const char *name, const char *text)
+{
+    struct inode *file = inode_new(node->drive, false);
+    folder_change(node->drive->root, NULL, name, file);
+    INVARIANT(file_write(file, 0, text, strlen(text), true) == 0);
+    INVARIANT(folder_sync(node->drive->root) == 0);
+}
+
+static void pause_starting(const char *obstacle)
+{
+    REQUIRE(now() < START_TIME, "start", "%s", obstacle);
+    fiber_sleep(50 * MS);
+}
+
+static char *await_credentials(const struct node *founder)
+{
+    for (;; pause_starting("the first master writes no credentials")) {
+        const struct inode *folder = g_tree_lookup(founder->drive->root->names, "data");
+        const struct inode *file = folder ? g_tree_lookup(folder->names, "credentials") : NULL;
+        if (file)
+            return g_strndup(file->data, file->size);
+    }
+}
+
+static void await_health(void)
+{
+    for (;; pause_starting("the cluster does not become healthy")) {
+        SCOPED_ARENA(arena);
+        struct cluster_status status;
+        admin_require(route_status(), &(struct nothing){0}, &status, &arena);
+        if (status.healthy && status.writable &&
+            status.servers_count == node_count(NODE_CHUNKSERVER) &&
+            MAX(status.masters_count, 1) == node_count(NODE_MASTER))
+            return;
+    }
+}
+
+void servers_start(void)
+{
+    make_masters();
+    make_chunkservers();
+    struct node *founder = node_next(NULL, NODE_MASTER);
+    node_release(founder);
+    g_autofree char *admin = await_credentials(founder);
+    admin_connect(servers_masters(), admin);
+    g_autofree char *credentials = admin_issue("server", 0);
+    FOR_EACH_NODE (node, NODE_MASTER | NODE_CHUNKSERVER) {
+        if (node != founder) {
+            servers_install(node, "credentials", credentials);
+            node_release(node);
+        }
+    }
+    await_health();
+}

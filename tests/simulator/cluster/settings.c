@@ -1,0 +1,78 @@
+#include "tests/simulator/cluster/settings.h"
+
+#include <string.h>
+
+#include "tests/simulator/world/knobs.h"
+
+struct setting {
+    const char *name;
+    const char *choices; /* "default" leaves the flag out */
+    const char *cramped; /* the choices in a cramped cluster, if they differ */
+};
+
+/* The knob `timers` leaves all of these at their defaults, or draws each. */
+static const struct setting master_timers[] = {
+    {"heartbeat_interval", "default|300ms|1s"}, {"dead_time", "default|5s|1m"},
+    {"repair_delay", "default|1s|10s"},         {"scrub_interval", "default|1m|1h"},
+    {"gc_delay", "default|500ms|5s"},           {"seal_time", "default|1s|10s"},
+    {"grant_time", "default|5s|30s"},           {"encode_delay", "default|1s|1s|20s"},
+    {"leader_lease", "default|1s|5s"},
+};
+
+static const struct setting master_settings[] = {
+    {"chunk_size", "default|1MiB|4MiB", "1MiB|2MiB"},
+    {"copies", "default|default|2"},
+    {"trash_time", "default|0|20s", "0"},
+    {"etcd_log_size", "default|16KiB"},
+    {"rebalance_percent", "default|5"},
+    {"repair_rate", "default|1MiB"},
+};
+
+static const struct setting chunkserver_settings[] = {
+    {"capacity", "default", "24MiB|40MiB"},
+    {"reserve", "default", "16MiB"},
+    {"max_transfers", "default|default|8"},
+};
+
+static bool timers_are_default(void)
+{
+    return strcmp(knob("timers", "default|drawn|drawn"), "default") == 0;
+}
+
+static void add(GPtrArray *flags, const char *name, const char *choices)
+{
+    const char *value = knob(name, choices);
+    if (strcmp(value, "default") != 0)
+        g_ptr_array_add(flags, g_strdelimit(g_strdup_printf("--%s=%s", name, value), "_", '-'));
+}
+
+static void add_all(GPtrArray *flags, const struct setting *settings, size_t count)
+{
+    for (const struct setting *each = settings; each < settings + count; each++)
+        add(flags, each->name,
+            each->cramped && settings_are_cramped() ? each->cramped : each->choices);
+}
+
+uint64_t settings_session_timeout(void)
+{
+    return knob_duration("session_timeout", timers_are_default() ? "30s" : "3s|8s|30s");
+}
+
+bool settings_are_cramped(void)
+{
+    return knob_is_on("work.room", "on|off|off|off|off|off|off|off|off|off");
+}
+
+void settings_for_master(GPtrArray *flags)
+{
+    g_ptr_array_add(flags, g_strdup_printf("--session-timeout=%" G_GUINT64_FORMAT "ms",
+                                           settings_session_timeout() / 1000000));
+    if (!timers_are_default())
+        add_all(flags, master_timers, G_N_ELEMENTS(master_timers));
+    add_all(flags, master_settings, G_N_ELEMENTS(master_settings));
+}
+
+void settings_for_chunkserver(GPtrArray *flags)
+{
+    add_all(flags, chunkserver_settings, G_N_ELEMENTS(chunkserver_settings));
+}

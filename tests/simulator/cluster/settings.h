@@ -1,0 +1,13 @@
+/* The settings that a run draws for its servers. */
+#pragma once
+
+#include <glib.h>
+#include <stdbool.h>
+#include <stdint.h>
+
+/* Each adds flags to a command line. */
+void settings_for_master(GPtrArray *flags);
+void settings_for_chunkserver(GPtrArray *flags);
+
+uint64_t settings_session_timeout(void);
+bool settings_are_cramped(void); /* the chunkservers are small enough for a workload to fill */

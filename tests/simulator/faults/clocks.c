@@ -1,0 +1,24 @@
+/* Faults of clocks. */
+#include "tests/simulator/faults/fault.h"
+
+enum {
+    DRIFT_MAX_PPM = 24000 /* so that any two keep within the 5% that docs/failover.md asks for */
+};
+
+void fault_drift(void)
+{
+    struct node *victim = fault_victim(NODE_MEMBERS);
+    int64_t ppm = (int64_t)dice_between(0, 2 * DRIFT_MAX_PPM) - DRIFT_MAX_PPM;
+    node_clock_drift(victim, ppm);
+    trace(TRACE_FAULT, "the clocks of %s drift by %+.2f%% from now on", victim->name,
+          (double)ppm / 1e4);
+}
+
+void fault_clock_jump(void)
+{
+    struct node *victim = fault_victim(NODE_MEMBERS);
+    int64_t jump = (int64_t)dice_spread(SECOND, 100000 * MINUTE) * (dice_chance(0.5) ? 1 : -1);
+    victim->clock.wall_offset += jump;
+    fault_last("the wall clock of %s is off by %+.0f s", victim->name, (double)jump / SECOND);
+    victim->clock.wall_offset -= jump;
+}

@@ -1,0 +1,73 @@
+/* Faults of processes, and of their power. */
+#include "tests/simulator/cluster/admin.h"
+#include "tests/simulator/faults/fault.h"
+
+#define STOP_TIME (90 * SECOND) /* after which a service manager kills */
+
+void fault_crash(void)
+{
+    struct node *victim = fault_victim(NODE_MEMBERS);
+    fault_aim(victim);
+    node_hold(victim);
+    node_kill(victim);
+    fault_last("%s is killed", victim->name);
+    node_release(victim);
+}
+
+void fault_restart(void)
+{
+    struct node *victim = fault_victim(NODE_MASTER | NODE_CHUNKSERVER);
+    node_hold(victim);
+    node_terminate(victim);
+    trace(TRACE_FAULT, "%s is told to stop", victim->name);
+    for (uint64_t until = now() + STOP_TIME; victim->running && now() < until;)
+        fiber_sleep(10 * MS);
+    node_kill(victim);
+    fault_last("%s is stopped", victim->name);
+    node_release(victim);
+}
+
+void fault_pause(void)
+{
+    struct node *victim = fault_victim(NODE_MEMBERS);
+    fault_aim(victim);
+    node_pause(victim);
+    fault_last("%s is paused", victim->name);
+    node_resume(victim);
+}
+
+void fault_power_cut(void)
+{
+    struct node *victim = fault_victim(NODE_MEMBERS);
+    fault_aim(victim);
+    node_cut_power(victim);
+    fault_last("%s loses power", victim->name);
+    node_restore_power(victim);
+}
+
+void fault_blackout(void)
+{
+    /* A blackout at every turn would leave no time for work. */
+    if (!dice_chance(0.4))
+        return;
+    fault_aim(fault_victim(NODE_MEMBERS));
+    FOR_EACH_NODE (node, NODE_MEMBERS)
+        node_cut_power(node);
+    fault_last("every member loses power");
+    FOR_EACH_NODE (node, NODE_MEMBERS) {
+        fiber_sleep(dice_below(300 * MS));
+        node_restore_power(node);
+    }
+}
+
+void fault_handover(void)
+{
+    if (node_count(NODE_MASTER) == 1)
+        return;
+    SCOPED_ARENA(arena);
+    trace(TRACE_FAULT, "the leader is told to hand over");
+    struct master_status leader; /* without a term, the request only asks for it */
+    if (admin_call(route_handover(), &(struct master_request){0}, &leader, &arena) == 0)
+        admin_call(route_handover(), &(struct master_request){.term = leader.term}, &leader,
+                   &arena);
+}

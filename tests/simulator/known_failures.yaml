@@ -1,0 +1,7 @@
+# Checks that the product is known to fail. Such a run is counted, and does not fail tests/sim.
+# Whoever removes the cause removes its line here; its scenario in scenarios.yaml must then pass.
+
+stalled-by-writebehind-mount-cut-from-chunkservers: >-
+  a write-behind mount that reaches the master and no chunkserver keeps its leases for ever
+room: >-
+  a cluster that has filled up stays full after files are removed

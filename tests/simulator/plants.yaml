@@ -1,0 +1,76 @@
+# Bugs to plant, which show that the checks have teeth: `tests/sim --plant all`.
+# `old` must occur once in the product's sources. A copy of that file is built with `new` instead.
+
+chunk-not-flushed:
+  old: fdatasync(handle->fd) < 0 || (name_is_new
+  new: (name_is_new
+
+chunk-name-not-flushed:
+  old: bool name_is_new = handle->appends_flushed == 0;
+  new: bool name_is_new = false;
+
+redo-not-flushed:
+  old: |
+    if (fdatasync(redo->fd) != 0) {
+            log_warning(
+  new: |
+    if (false) {
+            log_warning(
+
+result-forgotten:
+  old: store_put(txn, TABLE_RESULTS, id, result);
+  new: ;
+
+ended-session-not-fenced:
+  old: |
+    } else if (session.ended) {
+            fail(result
+  new: |
+    } else if (false) {
+            fail(result
+
+lost-lock-not-noticed:
+  old: locks_lose_all(client);
+  new: ;
+
+old-leader-not-fenced:
+  old: etcd_if_value(&txn, LEADER, as_json(log_leader_schema(), own, arena));
+  new: ;
+
+cache-trusted-past-session:
+  old: "return now < until ? until - now : 0;"
+  new: "return now < until ? until - now : 1;"
+
+recall-ignored:
+  old: |
+    node->lease &= ~lease;
+        behind_note_sharing(node);
+  new: behind_note_sharing(node);
+
+checksum-not-checked:
+  old: read->have[i] || !slice_is_intact(slice, read->chunk, read->first_slice + i)
+  new: read->have[i]
+
+chain-not-awaited:
+  old: |
+    if (code == 0 && put->transfer)
+            code = finish_forward(put, exchange->error);
+  new: ;
+
+refused-commit-dropped:
+  old: upload_again(client, parcels->pdata[i]);
+  new: parcel_finish(client, parcels->pdata[i]);
+
+# These were real. Each shows that the scenario which was kept for it would catch it again.
+
+deaf-session-renewed:
+  scenario: a mount whose polls arrive, and which hears no replies
+  old: session->lapsing || is_deaf(session)
+  new: session->lapsing
+
+lookups-without-pause:
+  scenario: lookups while the master has a new term, and the poll has not heard of it
+  old: |
+    int gone = client_pause(client, &backoff, 0, caller);
+            code = gone < 0 ? gone : RESTART;
+  new: (void)backoff;

@@ -1,0 +1,29 @@
+# What `tests/sim --scenarios` runs, and with it tests/run.
+#
+# Any change to the product changes what a seed's dice fall on. So a bug is kept as the knobs that
+# bring it about, with a few seeds, and not as the one seed that found it.
+
+random seeds:
+  seeds: 1..8
+
+a mount whose polls arrive, and which hears no replies:
+  seeds: 1..2
+  knobs: >-
+    lasting=mount-cut-from-masters lasting_way=inward storms=0 masters=1 mounts=2
+    writebehind_mounts=0 work.*=off work.overwrites=on
+
+lookups while the master has a new term, and the poll has not heard of it:
+  seeds: 1..2
+  knobs: >-
+    fault.*=off fault.power_cut=on fault_gap=700ms fault_longest=2s lasting=off storms=2 lull=1s
+    masters=1 latency_us=100 work.*=off work.renames=on
+
+a write-behind mount that is cut off from the chunkservers:
+  seeds: 4..7
+  knobs: >-
+    lasting=mount-cut-from-chunkservers storms=0 masters=1 writebehind_mounts=4
+    work.*=off work.unpacking=on work.renames=on
+
+a cluster that fills up:
+  seeds: 4..5
+  knobs: lasting=off storms=0 timers=default work.*=off work.room=on

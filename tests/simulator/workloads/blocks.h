@@ -1,0 +1,18 @@
+/* A file of a fixed size, whose blocks many workers overwrite, punch out and read. */
+#pragma once
+
+#include "tests/simulator/workloads/workload.h"
+
+struct blocks {
+    const char *path;
+    size_t size, count;
+    struct history *histories; /* one for each block */
+};
+
+void blocks_create(struct blocks *blocks, struct mount *mount, const char *path, size_t size,
+                   size_t count);
+void blocks_step(struct blocks *blocks, struct worker *worker);
+void blocks_verify(const struct blocks *blocks, struct mount *mount);
+/* For `count` blocks from `first`. It fills in the sighting's `what` and `value`. */
+void blocks_check(const struct blocks *blocks, size_t first, size_t count, const GString *bytes,
+                  struct sighting sighting);

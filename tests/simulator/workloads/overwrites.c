@@ -1,0 +1,22 @@
+/* Several writers on one file, through descriptors that may stay open for the whole run. */
+#include "tests/simulator/workloads/blocks.h"
+
+static struct blocks blocks;
+
+static void prepare(struct mount *observer)
+{
+    blocks_create(&blocks, observer, "image", knob_number("block_size", "100|4096|5000|32768"),
+                  knob_number("blocks", "4|32|200"));
+}
+
+static void step(struct worker *worker)
+{
+    blocks_step(&blocks, worker);
+}
+
+static void verify(struct mount *mount)
+{
+    blocks_verify(&blocks, mount);
+}
+
+const struct workload workload_overwrites = {prepare, step, .workers = 3, .verify = verify};
