@@ -214,9 +214,19 @@ int sessions_refuse(struct sessions *sessions, uint64_t id, struct error *error)
                      row.evicted ? "was evicted" : "is over");
 }
 
+/* A mount whose requests arrive, but which gets no replies, would hold others up for ever:
+ *   1. Another mount's change recalls one of its leases, and waits.
+ *   2. Its poll renews the session. The reply, with the recall, is lost.
+ *   3. It polls again.
+ * So it is renewed no more once it has missed an event for its whole timeout, and then lapses. */
+static bool is_deaf(const struct session *session)
+{
+    return session->offered_ms && clock_ms() > session->offered_ms + session->timeout_ms;
+}
+
 static bool renew(struct sessions *sessions, struct session *session)
 {
-    if (!session || session->ended || session->lapsing ||
+    if (!session || session->ended || session->lapsing || is_deaf(session) ||
         !session_limits_allow_renewal(sessions, session))
         return false;
     session->polled_ms = clock_ms();
@@ -279,6 +289,8 @@ static bool wait_for_events(struct sessions *sessions, struct session *session, 
     if (reply->events_count > 0)
         reply->events =
             arena_copy(arena, session->events->data, reply->events_count * sizeof(struct event));
+    if (reply->events_count > 0 && !session->offered_ms)
+        session->offered_ms = clock_ms();
     bool lives = !session->ended;
     g_rc_box_release_full(session, clear_session);
     return lives;
@@ -289,6 +301,8 @@ int sessions_poll(struct sessions *sessions, const struct poll_request *request,
 {
     pthread_mutex_lock(&sessions->mutex);
     struct session *session = session_find(sessions, request->session);
+    if (session && request->term == sessions->term && request->received > session->received)
+        session->offered_ms = 0;
     bool lives = renew(sessions, session);
     if (lives)
         *reply = (struct poll_reply){.term = sessions->term, .timeout_ms = session->timeout_ms};
@@ -352,6 +366,7 @@ void sessions_extend(struct sessions *sessions, uint64_t stalled_ms)
     for (GList *at = all; at; at = at->next) {
         struct session *session = at->data;
         session->expires_ms = MIN(session->expires_ms + stalled_ms, now_ms + session->timeout_ms);
+        session->offered_ms = 0;
     }
     pthread_mutex_unlock(&sessions->mutex);
 }
