@@ -303,7 +303,7 @@ int sessions_poll(struct sessions *sessions, const struct poll_request *request,
     struct session *session = session_find(sessions, request->session);
     if (session && request->term == sessions->term && request->received > session->received)
         session->offered_ms = 0;
-    bool lives = renew(sessions, session);
+    bool lives = renew(sessions, session), too_late = sessions->stopped;
     if (lives)
         *reply = (struct poll_reply){.term = sessions->term, .timeout_ms = session->timeout_ms};
     if (session && request->term == sessions->term) {
@@ -315,7 +315,11 @@ int sessions_poll(struct sessions *sessions, const struct poll_request *request,
             lives = wait_for_events(sessions, session, request->wait_ms, arena, reply);
         }
     }
+    /* Polls no longer wait, so an empty reply would bring the next one at once. */
+    bool stopping = lives && too_late && request->wait_ms && reply->events_count == 0;
     pthread_mutex_unlock(&sessions->mutex);
+    if (stopping)
+        return error_set(error, -E_BUSY, "this master is stopping");
     return lives ? 0 : sessions_refuse(sessions, request->session, error);
 }
 
