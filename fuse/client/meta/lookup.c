@@ -80,10 +80,14 @@ static int try_name(struct meta *meta, const struct caller *caller, struct node 
 static int find_name(struct meta *meta, const struct caller *caller, struct node *directory,
                      const char *name, uint64_t *ino)
 {
-    int code;
-    do
-        code = try_name(meta, caller, directory, name, ino);
-    while (code == RESTART);
+    int code = try_name(meta, caller, directory, name, ino);
+    /* A master with a new term overtakes every answer until our poll has heard of that term, which
+     * takes seconds if the poll went to a machine that has lost power. */
+    struct backoff backoff = {0};
+    while (code == RESTART && (code = try_name(meta, caller, directory, name, ino)) == RESTART) {
+        int gone = core_pause(meta->core, caller, &backoff, 0);
+        code = gone < 0 ? gone : RESTART;
+    }
     return code;
 }
 
