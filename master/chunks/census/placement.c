@@ -162,6 +162,16 @@ static unsigned count_hosts_that_may_fit(const struct census *census, uint64_t b
     return hosts;
 }
 
+/* One whose disks have all failed has no room either, but is as good as down, and not full. */
+static bool is_up_with_a_disk(const struct server *server)
+{
+    bool has_disk = server->disks_count == 0;
+    for (size_t i = 0; i < server->disks_count; i++)
+        has_disk |=
+            !strcmp(server->disks[i].state, "ok") || !strcmp(server->disks[i].state, "full");
+    return server_takes_copies(server) && has_disk;
+}
+
 unsigned placement_count_hosts(const struct census *census, const struct server *except)
 {
     return count_hosts(census, is_member, except);
@@ -180,7 +190,7 @@ static unsigned shortest_chain(const struct census *census, uint32_t policy)
 
 bool placement_is_room_known(const struct census *census, uint32_t policy)
 {
-    return placement_count_live_hosts(census) >= shortest_chain(census, policy) &&
+    return count_hosts(census, is_up_with_a_disk, NULL) >= shortest_chain(census, policy) &&
            count_hosts(census, is_awaited, NULL) == 0;
 }
 
@@ -200,7 +210,7 @@ bool placement_has_room(const struct census *census, struct chunk *chunk, uint64
 static int explain_short_chain(const struct census *census, size_t length, unsigned needed,
                                uint64_t bytes, struct error *error)
 {
-    unsigned up = placement_count_live_hosts(census);
+    unsigned up = count_hosts(census, is_up_with_a_disk, NULL);
     if (up >= needed && count_hosts_that_may_fit(census, bytes) < needed)
         return error_set(
             error, -ENOSPC,
