@@ -30,7 +30,7 @@ ended-session-not-fenced:
             fail(result
 
 lost-lock-not-noticed:
-  old: locks_lose_all(client);
+  old: locks_lose_all(client->locks);
   new: ;
 
 old-leader-not-fenced:
@@ -44,8 +44,8 @@ cache-trusted-past-session:
 recall-ignored:
   old: |
     node->lease &= ~lease;
-        behind_note_sharing(node);
-  new: behind_note_sharing(node);
+        node_note_sharing(node);
+  new: node_note_sharing(node);
 
 checksum-not-checked:
   old: read->have[i] || !slice_is_intact(slice, read->chunk, read->first_slice + i)
@@ -58,8 +58,8 @@ chain-not-awaited:
   new: ;
 
 refused-commit-dropped:
-  old: upload_again(client, parcels->pdata[i]);
-  new: parcel_finish(client, parcels->pdata[i]);
+  old: upload_again(writer, buffers->pdata[i]);
+  new: buffer_finish(writer, buffers->pdata[i], true);
 
 # These were real. Each shows that the scenario which was kept for it would catch it again.
 
@@ -71,6 +71,16 @@ deaf-session-renewed:
 lookups-without-pause:
   scenario: lookups while the master has a new term, and the poll has not heard of it
   old: |
-    int gone = client_pause(client, &backoff, 0, caller);
+    int gone = core_pause(meta->core, caller, &backoff, 0);
             code = gone < 0 ? gone : RESTART;
   new: (void)backoff;
+
+polls-without-pause:
+  scenario: polls while the master is slow to stop
+  old: bool stopping = lives && too_late
+  new: bool stopping = false
+
+failed-disk-counts-as-full:
+  scenario: one chunkserver is down, and the disk of another fails
+  old: return server_takes_copies(server) && has_disk;
+  new: return server_takes_copies(server);

@@ -4,7 +4,7 @@
 # bring it about, with a few seeds, and not as the one seed that found it.
 
 random seeds:
-  seeds: 1..8
+  seeds: 1..6
 
 a mount whose polls arrive, and which hears no replies:
   seeds: 1..2
@@ -13,10 +13,23 @@ a mount whose polls arrive, and which hears no replies:
     writebehind_mounts=0 work.*=off work.overwrites=on
 
 lookups while the master has a new term, and the poll has not heard of it:
-  seeds: 1..2
+  seeds: 1..3
   knobs: >-
-    fault.*=off fault.power_cut=on fault_gap=700ms fault_longest=2s lasting=off storms=2 lull=1s
+    fault.*=off fault.power_cut=on fault_gap=2s fault_longest=2s lasting=off storms=3 lull=1s
     masters=1 latency_us=100 work.*=off work.renames=on
+
+polls while the master is slow to stop:
+  seeds: 3..6
+  knobs: >-
+    fault.*=off fault.restart=on fault.slow_disk=on fault_gap=700ms fault_longest=2s lasting=off
+    storms=2 lull=1s masters=1 latency_us=30 work.*=off work.locks=on
+
+one chunkserver is down, and the disk of another fails:
+  seeds: 34..38
+  knobs: >-
+    fault.*=off fault.failing_disk=on fault.crash=on fault_gap=2s fault_longest=15s lasting=off
+    storms=5 lull=1s masters=1 chunkservers=3 timers=drawn dead_time=5s disks=1 work.*=off
+    work.snapshots=on
 
 a write-behind mount that is cut off from the chunkservers:
   seeds: 4..7

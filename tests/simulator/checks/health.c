@@ -24,11 +24,15 @@ void health_await(const char *check, bool (*is_done)(GString *obstacle))
 }
 
 /* Crashes and power cuts leave copies short of their fellows, but never short of a commit. */
-static void check_cause(const struct copy_fault *fault, struct arena *arena)
+static void check_cause(const struct copy_fault *fault, bool is_past, struct arena *arena)
 {
     bool harmless = !strcmp(fault->kind, "degraded") || !strcmp(fault->kind, "unread");
-    REQUIRE(harmless || trouble_since(TROUBLE_DAMAGE, 0), "bad-copy",
-            "%s, though no disk has failed", fault_text(fault, arena));
+    const struct node *holder = node_named(fault->server);
+    /* Without a power cut, a file goes only when the master has ordered it to. */
+    bool deleted = !strcmp(fault->kind, "missing") && holder && !holder->has_lost_power;
+    REQUIRE(harmless || trouble_since(TROUBLE_DAMAGE, 0),
+            deleted && is_past ? "false-alarm" : "bad-copy", "%s, though no disk has failed",
+            fault_text(fault, arena));
 }
 
 static bool is_healthy(GString *obstacle)
@@ -39,7 +43,7 @@ static bool is_healthy(GString *obstacle)
     for (size_t i = 0; i < status.problems_count; i++)
         g_string_append_printf(obstacle, "\n  %s", status.problems[i]);
     for (size_t i = 0; i < status.faults_count; i++)
-        check_cause(&status.faults[i], &arena);
+        check_cause(&status.faults[i], true, &arena);
     return status.healthy && status.writable && !status.counting;
 }
 
@@ -58,7 +62,7 @@ static bool is_clean(GString *obstacle)
     REQUIRE(!report.files_count || !report.files[0].lost, "fsck", "%s is unreadable: %s",
             report.files[0].path, fault_text(&report.faults[0], &arena));
     for (size_t i = 0; i < report.faults_count; i++) {
-        check_cause(&report.faults[i], &arena);
+        check_cause(&report.faults[i], false, &arena);
         g_string_append_printf(obstacle, "\n  %s", fault_text(&report.faults[i], &arena));
     }
     return report.clean;

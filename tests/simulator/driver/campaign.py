@@ -32,7 +32,7 @@ def runs(path, cases, jobs):
 
 
 def conduct(path, cases, jobs):
-    """Prints each verdict, the trace of the first new failure, and the totals. True if it passed."""
+    """Prints each verdict, the first new failure in full, and the totals. True if it passed."""
     whole = hashlib.sha256()
     count = simulated = real = 0
     failed, known = [], collections.Counter()

@@ -1,4 +1,4 @@
-"""Planted bugs: each changes one source file of the product, in a copy that only it is built with."""
+"""Planted bugs: each changes a copy of one source file, and never the product."""
 import sys
 
 from . import campaign, program

@@ -12,7 +12,8 @@
     KIND(loss)                                                                                     \
     KIND(delay)                                                                                    \
     KIND(duplicates)                                                                               \
-    KIND(cut) KIND(isolation) KIND(split) KIND(crash) KIND(restart) KIND(pause) KIND(power_cut)    \
+    KIND(cut)                                                                                      \
+    KIND(isolation) KIND(split) KIND(crash) KIND(restart) KIND(pause) KIND(power_cut)              \
         KIND(blackout) KIND(handover) KIND(slow_disk) KIND(full_disk) KIND(failing_disk) KIND(rot) \
             KIND(drift) KIND(clock_jump)
 

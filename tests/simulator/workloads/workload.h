@@ -36,8 +36,8 @@ struct workload {
     WORKLOAD(overwrites)                                                                           \
     WORKLOAD(appends)                                                                              \
     WORKLOAD(locks)                                                                                \
-    WORKLOAD(renames) WORKLOAD(unpacking) WORKLOAD(snapshots) WORKLOAD(quotas) WORKLOAD(erasure)   \
-        WORKLOAD(room)
+    WORKLOAD(renames)                                                                              \
+    WORKLOAD(unpacking) WORKLOAD(snapshots) WORKLOAD(quotas) WORKLOAD(erasure) WORKLOAD(room)
 
 #define DECLARE_WORKLOAD(name) extern const struct workload workload_##name;
 WORKLOADS(DECLARE_WORKLOAD)

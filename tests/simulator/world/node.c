@@ -132,6 +132,7 @@ void node_cut_power(struct node *node)
 {
     node_hold(node);
     node->outages++;
+    node->has_lost_power = true;
     node_kill(node);
     drive_cut_power(node->drive);
     uint64_t before = node_clock_read(node);

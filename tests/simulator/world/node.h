@@ -32,7 +32,8 @@ struct node {
     void *program; /* for `main` */
     struct node_clock clock;
     struct drive *drive;
-    bool may_exit;           /* its disk has given it cause */
+    bool may_exit; /* its disk has given it cause */
+    bool has_lost_power;
     unsigned holds;          /* while there are any, the process is not started again */
     unsigned outages;        /* while there are any, the machine answers nothing */
     struct waiters stirring; /* woken when it sends, or flushes: a good moment for a fault */
