@@ -38,5 +38,5 @@ a write-behind mount that is cut off from the chunkservers:
     work.*=off work.unpacking=on work.renames=on
 
 a cluster that fills up:
-  seeds: 4..5
+  seeds: 6..7
   knobs: lasting=off storms=0 timers=default work.*=off work.room=on

@@ -117,8 +117,8 @@ static uint64_t make_root(void)
     servers_install(node_current(), "credentials", credentials);
     struct mount *top = mount_start("/", false);
     uint64_t root;
-    MUST(fs_mkdir(top, MOUNT_ROOT + 1));
-    MUST(fs_stat(top, MOUNT_ROOT + 1, &root, NULL));
+    MUST(fs_mkdir(top, &MOUNT_ROOT[1]));
+    MUST(fs_stat(top, &MOUNT_ROOT[1], &root, NULL));
     MUST(mount_stop(top));
     return root;
 }
