@@ -83,9 +83,16 @@ void blocks_step(struct blocks *blocks, struct worker *worker)
         if (code)
             return;
     }
-    size_t first = dice_below(blocks->count), count = dice_spread(1, RUN_MAX);
+    /* A reader keeps to one block, and never syncs, so that it seldom needs more than its cache. */
+    if (worker->only_reads) {
+        if (read_run(blocks, worker->file, 0, 1) < 0)
+            worker_close(worker);
+        return;
+    }
+    size_t first = dice_chance(0.2) ? 0 : dice_below(blocks->count);
+    size_t count = dice_spread(1, RUN_MAX);
     count = MIN(count, blocks->count - first);
-    if (!worker->only_reads && dice_chance(0.6))
+    if (dice_chance(0.5))
         change_run(blocks, worker, first, count);
     else if (read_run(blocks, worker->file, first, count) < 0)
         worker_close(worker);

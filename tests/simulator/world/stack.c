@@ -69,7 +69,7 @@ static void begin(void)
 
 static void start(struct stack *stack)
 {
-    ucontext_t context;
+    static ucontext_t context; /* ASan would never clear its mark on a frame that does not return */
     INVARIANT(getcontext(&context) == 0);
     context.uc_stack = (stack_t){.ss_sp = stack->memory, .ss_size = stack->size};
     context.uc_link = NULL;
