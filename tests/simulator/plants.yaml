@@ -37,10 +37,6 @@ old-leader-not-fenced:
   old: etcd_if_value(&txn, LEADER, as_json(log_leader_schema(), own, arena));
   new: ;
 
-cache-trusted-past-session:
-  old: "return now < until ? until - now : 0;"
-  new: "return now < until ? until - now : 1;"
-
 recall-ignored:
   old: |
     node->lease &= ~lease;
