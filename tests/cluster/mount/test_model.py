@@ -206,8 +206,9 @@ def run_model(a, b, model, seed, steps, before_step=lambda step: None):
             os.close(fd)
 
 
-def test_two_mounts_behave_as_one_local_folder(a, b, scratch, soak):
-    for seed in range(40 if soak else 1):
+def test_two_mounts_behave_as_one_local_folder(a, b, scratch, soak, pytestconfig):
+    first = pytestconfig.getoption("--seed") - 1
+    for seed in range(first, first + (40 if soak else 1)):
         for root in (a, scratch):
             (root / str(seed)).mkdir()
         run_model(a / str(seed), b / str(seed), scratch / str(seed), seed, 5000 if soak else 1000)
