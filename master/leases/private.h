@@ -35,8 +35,8 @@ struct session {
     uint64_t fenced_until_ms;
 
     GArray *recalled_credit;
-    GQueue leases;  /* struct lease */
-    GArray *events; /* struct event, by stamp: those that it has not received */
+    GQueue leases;       /* struct lease */
+    GArray *events;      /* struct event, by stamp: those that it has not received */
     uint64_t offered_ms; /* when a reply first carried the oldest of them; else 0 */
     pthread_cond_t news;
     uint64_t poll_number; /* of the latest poll for events; any earlier one returns */

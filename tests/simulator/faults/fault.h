@@ -13,9 +13,15 @@
     KIND(delay)                                                                                    \
     KIND(duplicates)                                                                               \
     KIND(cut)                                                                                      \
-    KIND(isolation) KIND(split) KIND(crash) KIND(restart) KIND(pause) KIND(power_cut)              \
-        KIND(blackout) KIND(handover) KIND(slow_disk) KIND(full_disk) KIND(failing_disk) KIND(rot) \
-            KIND(drift) KIND(clock_jump)
+    KIND(isolation)                                                                                \
+    KIND(split)                                                                                    \
+    KIND(crash)                                                                                    \
+    KIND(restart)                                                                                  \
+    KIND(pause)                                                                                    \
+    KIND(power_cut)                                                                                \
+    KIND(blackout)                                                                                 \
+    KIND(handover)                                                                                 \
+    KIND(slow_disk) KIND(full_disk) KIND(failing_disk) KIND(rot) KIND(drift) KIND(clock_jump)
 
 #define DECLARE_FAULT(name) void fault_##name(void);
 FAULT_KINDS(DECLARE_FAULT)
