@@ -8,20 +8,22 @@ bool attributes_bring_permissions(const struct cached_inode *inode, const struct
     return told->mode != attr->mode || told->uid != attr->uid || told->gid != attr->gid;
 }
 
+static bool has_caught_up(const struct cached_inode *inode, const struct client_stat *now)
+{
+    return now->attr.size <= inode->size.low && !pages_are_stale(inode, now) &&
+           !pages_are_busy(inode);
+}
+
 bool attributes_are_in_step(struct kernel_cache *cache, struct cached_inode *inode)
 {
     struct client_stat now;
-    return inode_peek(cache, inode, &now) && now.leased && now.attr.size <= inode->size.low &&
-           !pages_are_stale(inode, &now) && !pages_are_busy(inode);
+    return inode_peek(cache, inode, &now) && now.leased && has_caught_up(inode, &now);
 }
 
 bool attributes_are_safe(struct kernel_cache *cache, const struct cached_inode *inode,
                          const struct client_stat *stat, enum attr_reply reply)
 {
-    if (!inode_has_readers(inode))
-        return true;
-    if (stat->attr.size <= inode->size.low && !pages_are_stale(inode, stat) &&
-        !pages_are_busy(inode))
+    if (!inode_has_readers(inode) || has_caught_up(inode, stat))
         return true;
     /* Catching up would have the kernel ignore the reply, and judge the call by the old mode. With
      * no page at the end, the reply may raise i_size itself. */
@@ -124,14 +126,14 @@ static int tell_of(const struct kernel_call *call, uint64_t ino, struct client_s
     struct kernel_cache *cache = call->cache;
     cache_lock(cache);
     struct cached_inode *inode = inode_find(cache, ino);
-    int code = 0;
-    if (!inode)
+    if (!inode) {
         stat->attr_ms = 0;
+        return cache_unlock(cache, 0);
+    }
     /* An inode with readers stays held while this may unlock. */
-    bool held = inode && inode_has_readers(inode) && inode_hold(inode);
-    if (inode)
-        code = attributes_prepare(call, inode, stat, reply);
-    if (inode && code == 0)
+    bool held = inode_has_readers(inode) && inode_hold(inode);
+    int code = attributes_prepare(call, inode, stat, reply);
+    if (code == 0)
         attributes_tell(call, inode, stat, reply);
     if (held)
         inode_drop_hold(cache, inode);
