@@ -1,4 +1,5 @@
-/* The chunkserver's part of /metrics. docs/monitoring.md lists the names, which are frozen. */
+/* The chunkserver's part of /metrics. docs/reference/monitoring.md lists the names, which are
+ * frozen. */
 #pragma once
 
 #include "common/base/metrics.h"

@@ -1,4 +1,4 @@
-/* What an HTTP server lets its callers use. docs/security.md states these. */
+/* What an HTTP server lets its callers use. docs/reference/security.md states these. */
 #pragma once
 
 #include "common/base/options.h"

@@ -2,7 +2,7 @@
  * handlers pass every call that touches those through here, and this calls the client.
  *
  * Every function is thread-safe, and returns 0 or a negative code. One that takes a `kernel_call`
- * can wait, unless it says otherwise. docs/kernel-cache.md has the design. */
+ * can wait, unless it says otherwise. docs/internals/kernel-cache.md has the design. */
 #pragma once
 
 #include <sys/types.h>

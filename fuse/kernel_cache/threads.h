@@ -2,8 +2,8 @@
  *
  * The kernel does much of its work after a reply, in the thread that asked, and never says when it
  * is done. The next request from that thread proves it. A thread that sends none is taken to be
- * done after THREAD_GRACE_MS; that is the limit which docs/semantics.md puts on reads through
- * pages. Only inodes whose size is in motion have such threads. */
+ * done after THREAD_GRACE_MS; that is the limit which docs/reference/semantics.md puts on reads
+ * through pages. Only inodes whose size is in motion have such threads. */
 #pragma once
 
 #include <glib.h>

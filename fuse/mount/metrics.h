@@ -1,5 +1,5 @@
-/* A mount's /metrics, which the option `metrics` switches on. docs/monitoring.md lists the names,
- * which are frozen. */
+/* A mount's /metrics, which the option `metrics` switches on. docs/reference/monitoring.md lists
+ * the names, which are frozen. */
 #pragma once
 
 #include "fuse/mount/daemon.h"

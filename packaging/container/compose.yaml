@@ -1,5 +1,5 @@
-# A master and three chunkservers on one machine: see docs/deployment.md. Any option of a server is
-# a GFSFS_* variable here.
+# A master and three chunkservers on one machine: see docs/first-cluster.md.
+# Any option of a server is a GFSFS_* variable here.
 x-common: &common
   image: localhost/gfsfs
   read_only: true

@@ -1,4 +1,4 @@
-"""Fixtures for tests with real processes and real mounts. docs/development.md has a tour."""
+"""Fixtures for tests with real processes and real mounts. See docs/internals/development.md."""
 import contextlib
 import itertools
 import multiprocessing

@@ -1,4 +1,4 @@
-"""Where things are in a chunk's file, in either format, as docs/chunk-format.md has it."""
+"""Where things are in a chunk's file, in either format. See docs/internals/chunk-format.md."""
 from pathlib import Path
 from typing import Union
 

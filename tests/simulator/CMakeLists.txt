@@ -1,4 +1,5 @@
-# gfsfs-sim is the product's own libraries, linked with another world. See docs/simulator.md.
+# gfsfs-sim is the product's own libraries, linked with another world.
+# See docs/internals/simulator.md.
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.c)
 add_library(simulator OBJECT ${sources} ../../master/main.c ../../chunkd/main.c)
 target_compile_options(simulator PRIVATE -Wall -Wshadow)

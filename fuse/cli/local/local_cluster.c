@@ -174,7 +174,7 @@ int local_cluster_set_masters(struct local_cluster *cluster, size_t count)
         if (has_folder(&cluster->masters[i]))
             return error_set(error, -ENOTEMPTY,
                              "%s may hold the latest changes, so it cannot be left out; see \"Back "
-                             "to one master\" in docs/failover.md",
+                             "to one master\" in docs/reference/failover.md",
                              cluster->masters[i].folder);
     if (cluster->master_count == 1 && count > 1 && local_server_is_running(cluster->masters))
         return error_set(error, -EBUSY,

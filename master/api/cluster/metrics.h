@@ -1,4 +1,4 @@
-/* The master's part of /metrics. docs/monitoring.md lists the names, which are frozen. */
+/* The master's part of /metrics. docs/reference/monitoring.md lists the names, which are frozen. */
 #pragma once
 
 #include "master/api/api.h"

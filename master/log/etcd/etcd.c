@@ -18,7 +18,7 @@ enum {
     ERRAND_MS = 1000,
 };
 
-#define SEE_ALARMS "; see \"Alarms in etcd\" in docs/failover.md"
+#define SEE_ALARMS "; see \"Alarms in etcd\" in docs/reference/failover.md"
 
 struct etcd {
     const struct etcd_settings *settings;

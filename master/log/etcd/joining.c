@@ -21,11 +21,12 @@ static int found(struct master_folder *folder, struct etcd *etcd, struct error *
     if (code < 0)
         return code;
     if (master_folder_log(folder) != 0)
-        return error_set(error, -ENOENT,
-                         "etcd holds no log for this cluster: check --etcd and --etcd-prefix. If "
-                         "etcd has lost its data, follow \"Losing etcd\" in docs/failover.md. This "
-                         "store is at position %" PRIu64,
-                         point.position);
+        return error_set(
+            error, -ENOENT,
+            "etcd holds no log for this cluster: check --etcd and --etcd-prefix. If "
+            "etcd has lost its data, follow \"Losing etcd\" in docs/reference/failover.md. This "
+            "store is at position %" PRIu64,
+            point.position);
     uint64_t cluster = folder->data.identity.cluster;
     const struct log_charter charter = {SHARED_LOG_FORMAT, cluster ? cluster : random_id(),
                                         random_id()};

@@ -11,5 +11,5 @@ int joining_settle(struct master_folder *folder, struct etcd *etcd, const struct
 
 /* What to do about a store that has changes which the log lacks. */
 #define JOINING_ADVICE                                                                             \
-    "If etcd has lost data, follow \"Losing etcd\" in docs/failover.md. If this store is to be "   \
-    "given up, start the master on an empty folder"
+    "If etcd has lost data, follow \"Losing etcd\" in docs/reference/failover.md. If this store "  \
+    "is to be given up, start the master on an empty folder"

@@ -16,7 +16,7 @@ SIZE = BLOCK + 4
 
 
 def sealed_file(chunk, payload):
-    """As docs/chunk-format.md lays it out."""
+    """As docs/internals/chunk-format.md lays it out."""
     slices = frame(chunk, payload)
     file = frame(chunk, b"gfsfs chunk\n" + struct.pack("<IQQ", 2, 0xC1, chunk), 2**32 - 1, 4092)
     for group, start in enumerate(range(0, len(slices), GROUP * SIZE)):

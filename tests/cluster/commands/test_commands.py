@@ -147,5 +147,5 @@ def test_what_sync_has_drained_survives_the_death_of_the_mount(start_cluster):
 def test_the_manual_lists_every_option(words, page):
     name, *rest = words.split()
     keys = re.findall(r"^(\w+):", run(program(name), *rest, "--print-config").stdout, re.MULTILINE)
-    manual = (REPOSITORY / "docs" / page).read_text()
+    manual = (REPOSITORY / "docs/reference" / page).read_text()
     assert [key for key in keys if f"`{key}`" not in manual and key != "options"] == []

@@ -1,4 +1,4 @@
-"""Workloads under faults, and a checker for what they saw. docs/fault-tests.md has a tour."""
+"""Workloads under faults, and a checker for what they saw. See docs/internals/fault-tests.md."""
 from .kinds import EVERYDAY_FAULTS, POWER_CUT, Kind
 from .site import Shape, Site
 from .trial import Trial

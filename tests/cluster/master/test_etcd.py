@@ -9,7 +9,7 @@ import pytest
 from harness import Background, gfsfs, shell, wait_until
 from harness.replicated import ReplicatedCluster
 
-MANUAL = (Path(__file__).parents[3] / "docs/failover.md").read_text()
+MANUAL = (Path(__file__).parents[3] / "docs/reference/failover.md").read_text()
 QUICK = {"leader_lease": "7s", "heartbeat_interval": "100ms", "suspect_time": "1m", "copies": 1}
 
 

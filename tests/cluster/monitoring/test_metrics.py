@@ -89,7 +89,7 @@ def test_pages_are_valid_discreet_and_match_rules_and_manual(shared_cluster, scr
     check_selectors_match(rules + "\n".join(grafana_queries()),
                           re.findall(r"(?m)^\w\S*", "".join(pages)))
     families = set(re.findall(r"(?m)^# TYPE (\w+)", "".join(pages)))
-    manual = (REPOSITORY / "docs/monitoring.md").read_text()
+    manual = (REPOSITORY / "docs/reference/monitoring.md").read_text()
     assert set(re.findall(r"`((?:gfsfs|process)_\w*[a-z])[`{]", manual)) == families
 
 

@@ -1,4 +1,5 @@
-"""Each way to read and to write, against each change from another mount. See docs/kernel-cache.md.
+"""Each way to read and to write, against each change from another mount.
+See docs/internals/kernel-cache.md.
 
 test_changing_files.py has the same as races.
 """

@@ -192,7 +192,7 @@ def test_an_open_of_a_leased_file_gives_up_with_ebusy(a, b):
 
 
 def test_a_lock_on_a_directory_holds_within_its_mount_only(a, b):
-    """The limit that docs/semantics.md states. The kernel never tells us of such a lock."""
+    """A limit in docs/reference/semantics.md. The kernel never tells us of such a lock."""
     holder, here, there = (os.open(path, os.O_RDONLY) for path in (a, a, b))
     fcntl.flock(holder, NOW)
     assert errno_of(fcntl.flock, here, NOW) == errno.EAGAIN

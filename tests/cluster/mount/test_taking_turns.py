@@ -144,7 +144,7 @@ def test_another_thread_sees_a_cut_after_a_read_that_was_far_past_it(a, b):
     with open(a / "f", "rb", buffering=0) as file:
         os.truncate(b / "f", 100)
         assert os.pread(file.fileno(), 8, 30000) == b""
-        time.sleep(0.3)  # the limit in docs/semantics.md
+        time.sleep(0.3)  # the limit in docs/reference/semantics.md
         assert Background(os.pread, file.fileno(), 8, 10000).result() == b""
 
 

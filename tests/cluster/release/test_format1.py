@@ -1,4 +1,4 @@
-"""What release 0.1.0 stored opens, whole, in this build. docs/formats.md has the promise.
+"""What release 0.1.0 stored opens, whole, in this build. docs/reference/formats.md has the promise.
 
 If one of these fails, mend the build: the files in format1/ never change. The keys and tokens in
 them are throw-away ones, which guard nothing.

@@ -1,4 +1,4 @@
-"""The Debian packages, and docs/deployment.md followed word for word on three booted machines,
+"""The Debian packages, and docs/first-cluster.md followed word for word on three booted machines,
 which are also shut down with changes in a mount's queue."""
 import os
 import re
@@ -99,7 +99,7 @@ def boot(machines):
 
 def steps(heading):
     """The blocks of one section of the manual, each with the machines that it is for."""
-    text = (REPOSITORY / "docs/deployment.md").read_text()
+    text = (REPOSITORY / "docs/first-cluster.md").read_text()
     section = text.partition(f"\n## {heading}\n")[2].partition("\n## ")[0]
     blocks = re.findall(r"```sh\n# On (.*?)\n(.*?)```", section, re.S)
     assert blocks, heading

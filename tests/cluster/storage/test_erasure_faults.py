@@ -1,4 +1,4 @@
-"""The promises while servers are killed in the middle of encoding. See docs/fault-tests.md."""
+"""The promises while servers are killed during encoding. See docs/internals/fault-tests.md."""
 from faults import Shape, Trial
 from faults.coded import ALL_FAULTS, CODED_SETTINGS, CODING_FAULTS, CodedSite
 

@@ -1,4 +1,4 @@
-"""The promises under seeded faults, and across power cuts. See docs/fault-tests.md."""
+"""The promises under seeded faults, and across power cuts. See docs/internals/fault-tests.md."""
 import pytest
 
 from faults import EVERYDAY_FAULTS, POWER_CUT, Shape, Site, Trial

@@ -3,7 +3,7 @@
 #include "tests/simulator/world/knobs.h"
 
 enum {
-    DRIFT_MAX_PPM = 24000 /* so that any two keep within the 5% that docs/failover.md asks for */
+    DRIFT_MAX_PPM = 24000 /* any two keep within the 5% of docs/reference/clocks.md */
 };
 
 void clocks_skew(void)
