@@ -17,7 +17,7 @@ import zlib
 from contextlib import contextmanager
 from io import BytesIO
 from multiprocessing import Pool
-from typing import Iterator
+from typing import Callable, Iterator
 
 MIB = 1 << 20
 TREE_FILES = 3000
@@ -69,12 +69,13 @@ class Material:
 class Run:
     """One round on one filesystem. Each group of workloads fills in self.rates."""
 
-    def __init__(self, a: str, b: str, material: Material) -> None:
-        self.a, self.b, self.material = a, b, material
+    def __init__(self, a: str, b: str, material: Material, prepare: Callable[[], None]) -> None:
+        self.a, self.b, self.material, self.prepare = a, b, material, prepare
         self.rates: dict[str, float] = {}
 
     @contextmanager
     def timed(self, name: str, amount: float) -> Iterator[None]:
+        self.prepare()
         start = time.perf_counter()
         yield
         self.rates[name] = amount / (time.perf_counter() - start)
@@ -165,15 +166,17 @@ class Run:
 GROUPS = ["stream", "random", "durable", "tree", "parallel"]
 
 
-def compare(systems: dict[str, tuple[str, str]], groups: list[str], rounds: int,
-            mib: int) -> dict[str, dict[str, float]]:
-    """The median rate of each workload on each system."""
+def compare(systems: dict[str, tuple[str, str]], groups: list[str], rounds: int, mib: int,
+            prepare: Callable[[], None] = lambda: None) -> dict[str, dict[str, float]]:
+    """The median rate of each workload on each system. `prepare` runs before each timed step. Each
+    round begins with the next system, since a place in the order can be worth a factor of two."""
     results: dict[str, dict[str, list[float]]] = {}
     with tempfile.NamedTemporaryFile(suffix=".tar") as tar:
         material = Material(mib, tar.name)
-        for group, _, (name, (a, b)) in itertools.product(groups, range(rounds), systems.items()):
+        for group, round_, place in itertools.product(groups, range(rounds), range(len(systems))):
+            name, (a, b) = list(systems.items())[(round_ + place) % len(systems)]
             folder = tempfile.mkdtemp(prefix="speed-", dir=a)
-            run = Run(folder, f"{b}/{os.path.basename(folder)}", material)
+            run = Run(folder, f"{b}/{os.path.basename(folder)}", material, prepare)
             os.sync()
             getattr(run, group)()
             shutil.rmtree(folder)
