@@ -7,7 +7,7 @@ set(outputs ${inputs})
 list(FILTER outputs INCLUDE REGEX "\\.in$")
 list(TRANSFORM outputs REPLACE "^.*/([^/]*)\\.in$" "${manual}/\\1")
 add_custom_command(OUTPUT ${outputs}
-  COMMAND ${GFSFS_PYTHON} ${CMAKE_CURRENT_LIST_DIR}/generate
+  COMMAND ${GFSFS_PYTHON} -B ${CMAKE_CURRENT_LIST_DIR}/generate
           ${CMAKE_RUNTIME_OUTPUT_DIRECTORY} ${manual}
   DEPENDS ${inputs} gfsfs gfsfs-master gfsfs-chunkd
   COMMENT "Generating the man pages, configuration files and completion" VERBATIM)
