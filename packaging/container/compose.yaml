@@ -1,4 +1,4 @@
-# A master and three chunkservers on one machine: see docs/first-cluster.md.
+# A master and three chunkservers on one machine: see docs/reference/packages.md.
 # Any option of a server is a GFSFS_* variable here.
 x-common: &common
   image: localhost/gfsfs

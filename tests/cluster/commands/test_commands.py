@@ -6,7 +6,6 @@ import re
 import pytest
 
 from harness import Background, gfsfs, program, run, shell, wait_until
-from harness.process import REPOSITORY
 
 
 def subcommands(*group):
@@ -140,12 +139,3 @@ def test_what_sync_has_drained_survives_the_death_of_the_mount(start_cluster):
     cluster.call("/v1/sessions/close", session=f"{session:016x}")  # sooner than it would lapse
     mount.start()
     assert [(mount / str(i)).read_text() for i in range(50)] == [str(i) for i in range(50)]
-
-
-@pytest.mark.parametrize("words, page", [
-    ("gfsfs-master", "options.md"), ("gfsfs-chunkd", "options.md"), ("gfsfs mount", "mounting.md")])
-def test_the_manual_lists_every_option(words, page):
-    name, *rest = words.split()
-    keys = re.findall(r"^(\w+):", run(program(name), *rest, "--print-config").stdout, re.MULTILINE)
-    manual = (REPOSITORY / "docs/reference" / page).read_text()
-    assert [key for key in keys if f"`{key}`" not in manual and key != "options"] == []

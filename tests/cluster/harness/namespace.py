@@ -2,7 +2,7 @@
 import os
 import shutil
 from pathlib import Path
-from typing import Optional
+from typing import Optional, Sequence
 
 from . import mount_table
 from .mount import require_fuse
@@ -33,9 +33,12 @@ SET_UP = r"""
 
 
 class Machine(Process):
-    """Its /sbin, /usr/local/bin, /etc/fstab, /run and /dev are its own. The rest is shared."""
+    """Its /sbin, /usr/local/bin, /etc/fstab, /run and /dev are its own. The rest is shared.
 
-    def __init__(self, folder: Path) -> None:
+    `prefix` is a command that gives it another network or host name.
+    """
+
+    def __init__(self, folder: Path, prefix: Sequence[object] = ()) -> None:
         super().__init__("namespace", folder / "log")
         require_fuse()
         self.sbin = folder / "sbin"
@@ -49,16 +52,17 @@ class Machine(Process):
             shutil.copy("/sbin/mount.fuse3", self.sbin / name)
         for name in HELPERS:
             (self.sbin / name).symlink_to("/usr/local/bin/gfsfs")
-        self.launch(["unshare", "--mount", "--propagation", "private", "bash", "-euc", SET_UP],
-                    {"FOLDER": str(folder)})
+        self._namespaces = ["--mount", *["--net", "--uts"] * bool(prefix)]
+        self.launch([*prefix, "unshare", "--mount", "--propagation", "private", "bash", "-euc",
+                     SET_UP], {"FOLDER": str(folder)})
         wait_until(lambda: (folder / "ready").exists() or not self.running, "the namespace")
         assert self.running, self.log()
 
     def run(self, *argv: object, status: Optional[int] = 0, uid: int = 0) -> Result:
         __tracebackhide__ = True
         user = ["setpriv", f"--reuid={uid}", f"--regid={uid}", "--clear-groups"] if uid else []
-        return run("nsenter", f"--mount=/proc/{self.pid}/ns/mnt", *user, *argv, status=status,
-                   env={"PATH": "/usr/local/bin:/usr/bin:/bin:/sbin", "LC_ALL": "C"})
+        return run("nsenter", f"--target={self.pid}", *self._namespaces, *user, *argv,
+                   status=status, env={"PATH": "/usr/local/bin:/usr/bin:/bin:/sbin", "LC_ALL": "C"})
 
     def mounts_at(self, path: os.PathLike[str]) -> list[mount_table.Entry]:
         return [entry for entry in mount_table.entries(self.pid) if entry.target == Path(path)]

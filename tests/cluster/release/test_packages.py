@@ -13,6 +13,7 @@ from faults.network import Network
 from harness import Background, run, wait_until
 from harness.launcher import link
 from harness.process import REPOSITORY
+from manual.pages import DOCS, blocks
 
 pytestmark = pytest.mark.soak
 
@@ -97,17 +98,16 @@ def boot(machines):
         machine.wait_booted()
 
 
-def steps(heading):
-    """The blocks of one section of the manual, each with the machines that it is for."""
-    text = (REPOSITORY / "docs/first-cluster.md").read_text()
-    section = text.partition(f"\n## {heading}\n")[2].partition("\n## ")[0]
-    blocks = re.findall(r"```sh\n# On (.*?)\n(.*?)```", section, re.S)
-    assert blocks, heading
-    return [(re.findall(r"store\d", place) or NAMES, script) for place, script in blocks]
+def steps(page, heading):
+    """The commands of a page, or of one of its sections, with the machines that they are for."""
+    found = [(block.machines or NAMES, block.text) for block in blocks(DOCS / page)
+             if block.language == "sh" and heading in (None, block.heading)]
+    assert found, heading
+    return found
 
 
-def follow(heading, machines):
-    for names, script in steps(heading):
+def follow(page, machines, heading=None):
+    for names, script in steps(page, heading):
         for machine in machines:
             if machine.name in names:
                 machine.shell(re.sub(r"(?m)^(packaging/build-debs .*|apt-get update)$", "", script))
@@ -179,7 +179,7 @@ def check_an_upgrade(machines, packages, scratch):
     for machine in machines:
         shutil.copytree(later, machine.tmp / later.name)
         before = machine.shell(pids)
-        follow("Upgrading", [machine])
+        follow("guides/upgrading.md", [machine], "Upgrade")
         assert machine.shell(pids) not in (before, "0\n")
         wait_healthy(machines[0])
         machine.shell("cp /bin/ls /mnt/gfsfs/$(hostname); cmp /bin/bash /mnt/gfsfs/bash")
@@ -193,7 +193,7 @@ def check_removal_keeps_the_cluster(machines):
         machine.shell("systemctl is-active gfsfs-chunkd", status=3)
     for machine in machines[::-1]:
         before = machine.shell(KEPT)
-        follow("Removing", [machine])
+        follow("guides/upgrading.md", [machine], "Uninstall")
         assert "identity gfsfs " in before and machine.shell(KEPT) == before
         assert machine.shell("find /usr/bin /usr/sbin /etc/systemd /etc/gfsfs -name '*gfsfs-*'"
                              " -o -name '*.gfsfs' -o -name '*.yaml'") == ""
@@ -211,7 +211,7 @@ def check_removal_keeps_the_cluster(machines):
 
 def test_the_manual_leads_from_packages_to_a_cluster_and_back(packages, machines, scratch):
     check_a_fresh_install_starts_nothing(machines[2])
-    follow("Three machines in ten minutes", machines)
+    follow("first-cluster.md", machines)
     machines[2].shell("cmp /bin/bash /mnt/gfsfs/bash")
     check_a_reboot(machines)
     check_an_upgrade(machines, packages, scratch)
@@ -285,7 +285,7 @@ def check_the_queue_was_stored(machine, mount, folder):
 def test_a_shutdown_waits_until_the_queue_is_stored(machines):
     """On the machine that has the cluster, on one that has only a mount, and with `local up`."""
     server, *others = machines
-    follow("Three machines in ten minutes", machines)
+    follow("first-cluster.md", machines)
     server.shell("chmod 777 /mnt/gfsfs; gfsfs policy /mnt/gfsfs copies=1")
     for machine in machines:
         machine.shell(PREPARE_SHUTDOWNS)
