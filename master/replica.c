@@ -278,10 +278,13 @@ static void lead(struct replica *replica, struct leadership *leadership)
 
 static int claim(struct replica *replica, const struct log_state *state, struct error *error)
 {
-    const struct log_leader own = {random_id(), replica->address, replica->settings->lease_ms, ""};
+    struct log_leader own = {random_id(), replica->address, replica->settings->lease_ms, "", 0};
+    int code = follower_read_origin(&replica->follower, &own.origin, error);
+    if (code < 0)
+        return code;
     replica->own_term = own.term;
     uint64_t sent_ms = clock_ms();
-    int code = shared_log_claim(replica->etcd, state, &own, error);
+    code = shared_log_claim(replica->etcd, state, &own, error);
     if (code == 0 || code == -ESTALE)
         set_problem(replica, "");
     else
@@ -336,11 +339,12 @@ static int catch_up(struct replica *replica, const struct log_state *state, stru
     int code = follower_catch_up(&replica->follower, &state->head, error);
     if (code == -EXDEV)
         return give_up(replica, error_set(error, code, "%s. " JOINING_ADVICE, error->message));
-    bool damaged = health_check_intact(replica->store, code == 0 ? error : NULL) < 0;
-    if (code == 0 && damaged && *replica->leader && clock_ms() < replica->mend_ms)
+    /* With an unfit store it can still lead, if no other master does. */
+    bool unfit = *replica->leader && follower_check_store(&replica->follower, &state->leader,
+                                                          code == 0 ? error : NULL) < 0;
+    if (code == 0 && unfit && clock_ms() < replica->mend_ms)
         return -E_DAMAGED;
-    /* With a damaged store it can still lead, if no other master does. */
-    if (code != -ENODATA && !(damaged && *replica->leader && (code == 0 || code == -EIO)))
+    if (code != -ENODATA && !(unfit && (code == 0 || code == -EIO)))
         return code;
     if (!*replica->leader)
         return error_wrap(error, code, "it needs a copy of the store, and no master leads");

@@ -68,7 +68,8 @@ static void add_to_row(struct txn *txn, enum table table, uint64_t directory,
 static void send_up(struct booking *booking, const struct charge *charge, bool whole)
 {
     struct stop *stop = stop_at(booking, charge->directory);
-    const struct stop *carrier = whole ? NULL : find_carrier(booking, stop);
+    const struct stop *carrier =
+        whole || store_follows_format1(booking->txn) ? NULL : find_carrier(booking, stop);
     for (uint64_t left = store_header(booking->txn)->inodes; stop != carrier && left > 0; left--) {
         usage_add(&stop->change, &charge->change);
         stop = stop_at(booking, stop->parent);

@@ -77,7 +77,8 @@ bool history_inode(struct txn *txn, uint64_t ino, struct arena *arena, struct in
 
 void history_stamp(struct txn *txn, struct inode_row *row)
 {
-    row->unmoved += store_header(txn)->epoch - row->epoch;
+    if (!store_follows_format1(txn))
+        row->unmoved += store_header(txn)->epoch - row->epoch;
     row->epoch = store_header(txn)->epoch;
 }
 

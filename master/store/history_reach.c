@@ -124,6 +124,9 @@ static uint64_t newest_of_all(struct txn *txn, uint64_t after, uint64_t until)
 uint64_t history_keeper(struct txn *txn, uint64_t ino, uint64_t after, uint64_t until,
                         size_t *steps)
 {
+    *steps = 0;
+    if (store_follows_format1(txn))
+        return history_newest_reaching(txn, ino, after, until);
     struct search search = {.txn = txn};
     bool exact = run(&search, (struct span){ino, after, until, 0}, KEEPER_STEPS);
     *steps = search.steps;

@@ -33,6 +33,5 @@ bool holds_keep(const struct hold_list *list, uint64_t chunk, uint64_t released)
 
 uint64_t holds_position(struct txn *txn)
 {
-    const struct store_header *header = store_header(txn);
-    return header->cluster_ms != 0 ? header->position + 1 : 0;
+    return store_follows_format1(txn) ? 0 : store_header(txn)->position + 1;
 }

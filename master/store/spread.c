@@ -130,7 +130,7 @@ void spread_recount(struct txn *txn)
 bool spread_growth(struct txn *txn, const struct inode_row *file, uint64_t before)
 {
     if (!find(txn, TABLE_SPREADS, file->attr.ino, NULL, NULL)) {
-        if (file->attr.nlink <= FEW_NAMES)
+        if (file->attr.nlink <= FEW_NAMES || store_follows_format1(txn))
             return false;
         store_put(txn, TABLE_SPREADS, KEY(file->attr.ino), &(struct spread_row){.from = before});
     }

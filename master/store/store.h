@@ -64,6 +64,10 @@ int store_end(struct txn *txn, struct error *error);
 /* Changes to it are undone and committed as rows are. */
 struct store_header *store_header(struct txn *txn);
 
+/* Whether the log so far was made by a leader of format 1. That leader names layers of snapshots in
+ * later operations, and its store is the others' model, so its records take no newer short cuts. */
+bool store_follows_format1(struct txn *txn);
+
 /* `row` is the table's struct, or NULL to ask only whether there is one. `arena` may be NULL for a
  * struct without pointers. An absent row is zeroed. */
 bool store_get(struct txn *txn, enum table table, const struct key *key, struct arena *arena,

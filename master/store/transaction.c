@@ -207,3 +207,8 @@ struct store_header *store_header(struct txn *txn)
 {
     return &txn->header;
 }
+
+bool store_follows_format1(struct txn *txn)
+{
+    return txn->header.cluster_ms == 0;
+}

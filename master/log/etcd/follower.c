@@ -4,9 +4,11 @@
 
 #include "common/base/log.h"
 #include "common/disk/image.h"
+#include "common/env/clock.h"
 #include "master/backup/import.h"
 #include "master/log/etcd/replay.h"
 #include "master/store/cluster_time.h"
+#include "master/store/health.h"
 
 enum {
     PARTS_A_READ = 1024,
@@ -39,7 +41,10 @@ static int take_part(struct txn *txn, struct cursor *cursor, const struct log_ba
         return 0;
     struct log_batch batch = *part;
     batch.records = (struct bytes){(const uint8_t *)records->str, records->len};
+    bool was_format1 = cursor->position > 0 && store_follows_format1(txn);
     int code = replay_apply(txn, &batch, error);
+    if (was_format1 && !store_follows_format1(txn))
+        store_header(txn)->origin = random_id();
     cursor->position = batch.after.position;
     g_string_truncate(records, 0);
     return code;
@@ -104,6 +109,28 @@ int follower_catch_up(struct follower *follower, const struct log_point *head, s
                          "%" PRIu64 ", and the log at %" PRIu64,
                          point.position, head->position);
     return code == -EBADMSG ? -ENODATA : code;
+}
+
+int follower_read_origin(struct follower *follower, uint64_t *origin, struct error *error)
+{
+    struct txn *txn;
+    int code = store_begin_read(follower->store, &txn, error);
+    if (code < 0)
+        return code;
+    *origin = store_header(txn)->origin;
+    return store_end(txn, error);
+}
+
+int follower_check_store(struct follower *follower, const struct log_leader *leader,
+                         struct error *error)
+{
+    uint64_t origin;
+    int code = health_check_intact(follower->store, error);
+    if (code == 0 && follower_read_origin(follower, &origin, NULL) == 0 && origin != leader->origin)
+        return error_set(error, -ENODATA,
+                         "its store went over from format 1 apart from the leader's, and may "
+                         "differ from that");
+    return code;
 }
 
 static int consume(void *import, const uint8_t *data, size_t length, struct error *error)

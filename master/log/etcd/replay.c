@@ -14,14 +14,15 @@ static uint64_t add_to_checksum(uint64_t checksum, const void *data, size_t leng
 /* The last record has its leader's clock to the nanosecond, so no other history ends in it. */
 struct log_point replay_point(struct txn *txn)
 {
-    const struct store_header *header = store_header(txn);
-    struct log_point point = {.position = header->position};
+    struct store_header header = *store_header(txn);
+    header.origin = 0;
+    struct log_point point = {.position = header.position};
     struct scan scan;
-    scan_start(&scan, txn, TABLE_LOG, KEY(header->position), 1);
+    scan_start(&scan, txn, TABLE_LOG, KEY(header.position), 1);
     if (!scan_next(&scan))
         return point;
     g_autoptr(GString) packed = g_string_new(NULL);
-    schema_pack(store_header_schema(), header, packed);
+    schema_pack(store_header_schema(), &header, packed);
     point.mark = add_to_checksum(add_to_checksum(0, packed->str, packed->len), scan.packed.data,
                                  scan.packed.length);
     return point;

@@ -15,7 +15,9 @@
  *    Parts that a fallen leader has left are overwritten by the next batch, or lie beyond its end.
  * 4. A claim is conditional on the head as well, so a new leader's store has every change.
  * 5. A standby claims only after the revision of `leader` has stood for the lease that it names.
- *    The leader counts that lease from before it sent the renewal, so it has stopped by then. */
+ *    The leader counts that lease from before it sent the renewal, so it has stopped by then.
+ * 6. A claim raises the charter's format to its master's own. An older master, which could not
+ *    replay what follows, then exits and says why. */
 #include "master/log/etcd/shared_log.h"
 
 #include <inttypes.h>
@@ -75,7 +77,7 @@ int shared_log_look(struct etcd *etcd, uint64_t patience_ms, struct arena *arena
 
     state->founded = true;
     code = parse(etcd_find(&reply, CHARTER), log_charter_schema(), arena, &state->charter, error);
-    if (code == 0 && state->charter.format != SHARED_LOG_FORMAT)
+    if (code == 0 && (state->charter.format == 0 || state->charter.format > SHARED_LOG_FORMAT))
         return error_set(error, -EPROTONOSUPPORT,
                          "the log in etcd has format %u; this release knows %d",
                          state->charter.format, SHARED_LOG_FORMAT);
@@ -126,6 +128,10 @@ int shared_log_claim(struct etcd *etcd, const struct log_state *seen, const stru
     struct etcd_txn txn = etcd_begin(etcd);
     etcd_if_revision(&txn, LEADER, seen->leader_revision);
     etcd_if_value(&txn, HEAD, as_json(log_point_schema(), &seen->head, &arena));
+    struct log_charter charter = seen->charter;
+    charter.format = SHARED_LOG_FORMAT;
+    if (seen->charter.format != charter.format)
+        etcd_put(&txn, CHARTER, as_json(log_charter_schema(), &charter, &arena));
     etcd_put(&txn, LEADER, as_json(log_leader_schema(), own, &arena));
     return commit(&txn, own->lease_ms, &arena, &(struct etcd_reply){0}, error);
 }

@@ -7,7 +7,7 @@
 #include "master/log/etcd/etcd.h"
 
 enum {
-    SHARED_LOG_FORMAT = 1,
+    SHARED_LOG_FORMAT = 2,
     SHARED_LOG_PART_MAX = 512 << 10, /* etcd takes 1.5 MiB in a request */
     SHARED_LOG_KEY_WEIGHT = 256,     /* about what a key costs etcd, besides its value */
 };

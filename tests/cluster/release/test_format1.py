@@ -169,21 +169,51 @@ def test_a_backup_in_format_1_restores_whole(unpack):
     assert_whole_and_writable(cluster)
 
 
-def test_a_master_replays_a_log_that_etcd_has_in_format_1(unpack):
-    cluster = unpack(ReplicatedCluster, masters=1, leader_lease="20s")
+def unpack_followers(unpack, count):
+    """Masters that have yet to replay the end of a log of format 1, and are not started."""
+    cluster = unpack(ReplicatedCluster, masters=count, leader_lease="20s")
     master, [etcd] = cluster.master, cluster.etcd
     shutil.rmtree(master.data)
-    (cluster.folder / "follower").rename(master.data)
+    for each in cluster.masters:
+        each.settings.update(listen="127.0.0.1:" + each.settings["listen"].rpartition(":")[2],
+                             etcd=cluster.etcd_urls)
+        shutil.copytree(cluster.folder / "follower", each.data)
     etcd.start()
     moved = b"127.0.0.1:7710", master.settings["listen"].encode()
     for key, text in json.loads((cluster.folder / "etcd.json").read_text()).items():
         value = base64.b64decode(text)
         call_etcd(etcd, "put", key=key.encode().replace(*moved),
                   value=value.replace(*moved) if key.endswith("/leader") else value)
-    master.start(etcd=cluster.etcd_urls)
-    cluster.leader()
-    assert gfsfs("ls", cluster.target()).stdout.replace("/", "").split() == [
-        "in-the-log", "in-the-store"]
+    return cluster
+
+
+def names_in_root(cluster):
+    return gfsfs("ls", cluster.target()).stdout.replace("/", "").split()
+
+
+def test_masters_replay_a_log_of_format_1_and_end_with_one_store(unpack):
+    cluster = unpack_followers(unpack, 2)
+    first, second = cluster.masters
+    first.start()
+    assert cluster.leader() is first
+    assert names_in_root(cluster) == ["in-the-log", "in-the-store"]
+    gfsfs("mkdir", cluster.target("/new"))
+    first.stop()
+    rows = call_etcd(cluster.etcd[0], "range", key=b"\0", range_end=b"\0")["kvs"]
+    [charter] = [row for row in rows if base64.b64decode(row["key"]).endswith(b"/charter")]
+    assert json.loads(base64.b64decode(charter["value"]))["format"] == 2
+
+    # With nobody to copy from, its own store serves.
+    second.start()
+    assert cluster.leader() is second
+    assert names_in_root(cluster) == ["in-the-log", "in-the-store", "new"]
+    first.start()
+    cluster.wait_in_step()
+    first.restart()
+    cluster.wait_in_step()
+    gfsfs("handover", cluster.target())
+    cluster.wait_in_step()
+    assert [each.log().count("copied the store") for each in cluster.masters] == [1, 0]
 
 
 STEPS = "rename,renameat,unlink,ftruncate,fsync,fdatasync"

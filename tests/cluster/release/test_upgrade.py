@@ -3,6 +3,7 @@ import contextlib
 import itertools
 import os
 import random
+import stat
 import threading
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from harness import Background, gfsfs, process, run, wait_until
 from harness.cluster import option_names
 from healing import MIB, chunks_of, copies_on, damage, holders
 from layout import BLOCK, format_of
+from master.test_master import ROOT, Session, checked
 
 pytestmark = [pytest.mark.soak, pytest.mark.plain, pytest.mark.timeout(900)]
 
@@ -124,6 +126,53 @@ def test_servers_are_upgraded_in_turn_under_mounts_of_both_releases(start_cluste
     with released():
         newcomer = cluster.add_chunkserver(wait=False)
     wait_until(lambda: "this cluster has format 2: upgrade it" in newcomer.log(), "its refusal")
+
+
+def make_history(cluster, links, name):
+    """A deep tree, a file with many names, snapshots and trash: what format 2 keeps in new ways."""
+    session, chain = Session(cluster), [ROOT]
+    for _ in range(200):
+        chain.append(session.create(name, chain[-1], stat.S_IFDIR))
+    file = session.create("f", chain[-1])
+    session.batch([{"link": {"ino": file, "parent": ino, "name": "f"}} for ino in chain[1:links]])
+    for number, top in enumerate([chain[1], session.create(f"{name}2", mode=stat.S_IFDIR)] * 2):
+        cluster.call("/v1/snapshots/create", ino=top, name=f"s{number}")
+        gfsfs("append", __file__, cluster.target(f"/{name}/f"))
+        session.create(f"new{number}", chain[-1])
+    cluster.call("/v1/snapshots/delete", ino=chain[1], name="s2")
+    assert "error" not in session.do(unlink={"parent": chain[-1], "name": "new0"})
+    session.close()
+
+
+@pytest.mark.parametrize("standbys_first, links", [(True, 5), (False, 100)],
+                         ids=["in order", "leader early"])
+def test_masters_that_are_upgraded_at_different_times_end_with_one_store(start_cluster, released,
+                                                                         standbys_first, links):
+    with released():
+        cluster = start_cluster(1, masters=3, copies=1, trash_time="1d", session_timeout="10m",
+                                leader_lease="7s")
+    leader = cluster.leader()
+    first, second = cluster.standbys()
+    make_history(cluster, links, "a")
+    first.restart()
+    make_history(cluster, links, "b")
+    if standbys_first:
+        second.restart()
+    make_history(cluster, links, "c")
+    assert "copied the store" not in first.log() + second.log()
+    gfsfs("handover", cluster.target(), first.address)
+    for old in [leader] if standbys_first else [leader, second]:
+        assert old.wait() == 1
+        assert "the log in etcd has format 2; this release knows 1" in old.log()
+        old.start()
+    make_history(cluster, links, "d")
+    cluster.wait_in_step()
+    for heir in second, leader:
+        gfsfs("handover", cluster.target(), heir.address)
+        make_history(cluster, links, heir.name)
+        cluster.wait_in_step()
+        checked(cluster)
+    assert [each.log().count("copied the store") for each in (first, second, leader)] == [0, 1, 1]
 
 
 @pytest.mark.parametrize("subtree", [False, True], ids=["whole", "subtree"])

@@ -250,11 +250,35 @@ static void deep_items_keep_their_paths_whatever_leaves_the_trash_first(void **s
     assert_int_equal(store_count(shop->txn, TABLE_ANCHORS), 0);
 }
 
+/* Its later operations name the layers, and go by what is left to purge. */
+static void records_of_format_1_keep_only_what_their_leader_kept(void **state)
+{
+    struct workshop *shop = *state;
+    struct txn *txn = shop->txn;
+    store_header(txn)->cluster_ms = 0;
+    uint64_t other = workshop_make(shop, ROOT_INO, "other", S_IFDIR);
+    g_autofree uint64_t *chain = workshop_dig(shop, ROOT_INO, DIRECTORIES);
+    uint64_t file = workshop_make(shop, chain[DIRECTORIES], "f", S_IFREG);
+    for (size_t i = 1; i < DIRECTORIES; i++)
+        workshop_do(shop, OP(link, file, chain[i], "f"));
+    uint64_t epoch = ino_slot(workshop_do(shop, OP(take_snapshot, chain[DIRECTORIES], "s")));
+    workshop_do(shop, OP(take_snapshot, other, "s"));
+    assert_int_equal(workshop_write(shop, file, 0, 1), 0);
+    workshop_do(shop, OP(setattr, chain[DIRECTORIES - 1], SET_MODE, 0700));
+    assert_int_equal(store_count(txn, TABLE_LAYERS), 1);
+    assert_true(store_get(txn, TABLE_LAYERS, KEY(epoch, file), NULL, NULL));
+    assert_int_equal(store_count(txn, TABLE_SPREADS) + store_count(txn, TABLE_CARRIES), 0);
+    workshop_do(shop, OP(delete_snapshot, chain[DIRECTORIES], "s"));
+    workshop_do(shop, OP(purge_snapshots, 3));
+    assert_int_equal(store_count(txn, TABLE_DEAD_SNAPSHOTS), 0);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         WORKSHOP_TEST(totals_quotas_and_snapshots_agree_with_a_model),
         WORKSHOP_TEST(deep_items_keep_their_paths_whatever_leaves_the_trash_first),
+        WORKSHOP_TEST(records_of_format_1_keep_only_what_their_leader_kept),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -22,8 +22,12 @@ uint64_t trial_pick(struct trial *trial, uint32_t type)
 struct result trial_run(struct trial *trial, uint64_t session, struct op op)
 {
     op.seq = ++trial->seq;
-    const struct log_record record = {
-        session, op.seq - op.seq % 8, {(time_t)op.seq, 0}, op, .quiet = trial_below(trial, 2)};
+    const struct log_record record = {session,
+                                      op.seq - op.seq % 8,
+                                      {(time_t)op.seq, 0},
+                                      op,
+                                      .quiet = trial_below(trial, 2),
+                                      .cluster_ms = op.seq * 1000};
     struct result result;
     if (trial_below(trial, 4) == 0) {
         apply_record(trial->txn, &record, &trial->arena, &result);
