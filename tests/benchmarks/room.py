@@ -70,6 +70,7 @@ def measure(folder: Path, capacity: int, full: int, writers: int, times: float) 
             longest = max(longest, *(each.result(24 * 3600) for each in running))
             rates.append(tenth / MIB / (time.monotonic() - start))
             written = max(written, (disk_writes(cluster) - before) / tenth)
+            print(f"tenth {len(rates)}: {rates[-1]:.1f} MiB/s", file=sys.stderr)
         extents = cluster.status()["chunks"]["extents"]
         reader = cluster.mount()
         for image in images:
@@ -80,7 +81,7 @@ def measure(folder: Path, capacity: int, full: int, writers: int, times: float) 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--capacity", type=int, nargs="+", default=[200, 2000], metavar="MIB")
+    parser.add_argument("--capacity", type=int, nargs="+", default=[100, 1000], metavar="MIB")
     parser.add_argument("--full", type=int, nargs="+", default=[80, 95], metavar="PERCENT")
     parser.add_argument("--writers", type=int, default=4)
     parser.add_argument("--times", type=float, default=10, help="the capacity, in overwrites")

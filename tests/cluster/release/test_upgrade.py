@@ -1,24 +1,20 @@
 """Upgrading from the real release 0.1.0, which is built from its commit, one server at a time."""
-import contextlib
 import itertools
 import os
 import random
 import stat
 import threading
-from pathlib import Path
 
 import pytest
 
 from coding import fragments_of, policy, wait_applied
-from harness import Background, gfsfs, process, run, wait_until
-from harness.cluster import option_names
+from harness import Background, gfsfs, release, wait_until
 from healing import MIB, chunks_of, copies_on, damage, holders
 from layout import BLOCK, format_of
 from master.test_master import ROOT, Session, checked
 
 pytestmark = [pytest.mark.soak, pytest.mark.plain, pytest.mark.timeout(900)]
 
-RELEASE = "a06b487"
 SETTINGS = {"heartbeat_interval": "100ms", "chunk_size": "4MiB", "encode_delay": "0s",
             "gc_delay": "1s"}
 
@@ -26,23 +22,8 @@ SETTINGS = {"heartbeat_interval": "100ms", "chunk_size": "4MiB", "encode_delay":
 @pytest.fixture(scope="module")
 def released(tmp_path_factory):
     """Programs that are started within `with released():` are those of the release."""
-    folder = os.environ.get("TEST_RELEASE_BIN")
-    if not folder:
-        source = tmp_path_factory.mktemp("release")
-        run("git", "-C", process.REPOSITORY, "archive", "-o", source / "source.tar", RELEASE)
-        run("tar", "-xf", source / "source.tar", "-C", source)
-        run("cmake", "-S", source, "-B", source / "build", "-G", "Ninja")
-        run("cmake", "--build", source / "build", timeout=600)
-        folder = source / "build/bin"
-    for name in "gfsfs-master", "gfsfs-chunkd":
-        option_names(name)  # which is remembered, and must be of this build
-
-    @contextlib.contextmanager
-    def use():
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(process, "BIN", Path(folder))
-            yield
-    return use
+    folder = release.build(tmp_path_factory.mktemp("release"))
+    return lambda: release.programs_from(folder)
 
 
 def formats_of(cluster, path):
