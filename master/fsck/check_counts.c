@@ -1,12 +1,14 @@
 /* The part of the check that is about counts which only very deep trees and files with many names
- * have: see anchors.h and spread.h. */
+ * have: see anchors.h, spread.h and usage.c. */
 #include <inttypes.h>
 
 #include "master/fsck/check_private.h"
 #include "master/store/anchors.h"
 #include "master/store/credits.h"
+#include "master/store/entries.h"
 #include "master/store/inodes.h"
 #include "master/store/spread.h"
+#include "master/store/usage.h"
 
 struct sum {
     uint64_t ino, value;
@@ -69,18 +71,17 @@ static void check_name_counts(struct check *check, uint64_t ino, const struct na
     g_autoptr(GHashTable) names = sums_new();
     struct txn *txn = check->txn;
     struct inode_row file = {0};
-    struct scan links;
+    struct parent_walk walk;
     if (!inodes_peek(txn, ino, &check->scratch, &file) || file.link_hint == 0) {
         check_fault(check, ino, "has no name, but its names are counted");
         return;
     }
-    scan_start(&links, txn, TABLE_LINKS, KEY(ino), 1);
-    for (uint64_t at = file.link_parent; at != 0;
-         at = scan_next(&links) ? key_number(&links.key, 1) : 0) {
+    for (entries_start_parents(&walk, txn, &file, 0); entries_next_parent(&walk);) {
+        uint64_t at = walk.directory;
         uint64_t bytes = file.attr.allocated - spread_charged(txn, &file.attr, at);
         for (uint64_t account; (account = credits_next_account(txn, &at)) != 0;) {
-            ++*sum_of(names, account);
-            *sum_of(unbooked, account) += bytes;
+            *sum_of(names, account) += walk.names;
+            *sum_of(unbooked, account) += walk.names * bytes;
         }
     }
     check_expect(check, ino, "quotas above it", counts->quotas_count, g_hash_table_size(names));
@@ -89,8 +90,37 @@ static void check_name_counts(struct check *check, uint64_t ino, const struct na
                      *sum_of(names, counts->quotas[i].directory));
 }
 
+static void check_carried(struct check *check)
+{
+    g_autoptr(GHashTable) bytes = sums_new();
+    g_autoptr(GHashTable) files = sums_new();
+    g_autoptr(GHashTable) directories = sums_new();
+    struct txn *txn = check->txn;
+    struct quota_row quota;
+    struct scan scan;
+    for (scan_start(&scan, txn, TABLE_CARRIES, NULL, 0); scan_next(&scan);) {
+        struct usage_row carried;
+        scan_row(&scan, NULL, &carried);
+        for (uint64_t at = key_number(&scan.key, 0), top;
+             (top = usage_next_quota(txn, &at, &quota)) != 0;) {
+            *sum_of(bytes, top) += carried.bytes;
+            *sum_of(files, top) += carried.files;
+            *sum_of(directories, top) += carried.directories;
+        }
+    }
+    for (scan_start(&scan, txn, TABLE_QUOTAS, NULL, 0); scan_next(&scan);) {
+        uint64_t ino = key_number(&scan.key, 0);
+        scan_row(&scan, NULL, &quota);
+        check_expect(check, ino, "bytes on their way up", quota.carried.bytes, *sum_of(bytes, ino));
+        check_expect(check, ino, "files on their way up", quota.carried.files, *sum_of(files, ino));
+        check_expect(check, ino, "directories on their way up", quota.carried.directories,
+                     *sum_of(directories, ino));
+    }
+}
+
 void check_unbooked(struct check *check)
 {
+    check_carried(check);
     g_autoptr(GHashTable) unbooked = sums_new();
     struct scan scan;
     scan_start(&scan, check->txn, TABLE_NAME_COUNTS, NULL, 0);

@@ -44,7 +44,8 @@ int drafts_check_quota(struct apply *apply, const struct inode_row *draft)
     uint64_t at = draft->link_parent;
     struct quota_row quota;
     for (uint64_t top; (top = usage_next_quota(txn, &at, &quota)) != 0;)
-        if (quota.bytes != 0 && usage_total(txn, top).bytes + quota.unbooked + growth > quota.bytes)
+        if (quota.bytes != 0 &&
+            usage_of_quota(txn, top, &(struct quota_row){0}).bytes + growth > quota.bytes)
             return error_set(apply->error, -EDQUOT, "%s has a quota of %" PRIu64 " bytes",
                              entries_path(txn, top, apply->arena), quota.bytes);
     return 0;

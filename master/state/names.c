@@ -18,6 +18,7 @@
 #include "master/store/entries.h"
 #include "master/store/inodes.h"
 #include "master/store/spread.h"
+#include "master/store/usage.h"
 
 enum {
     RESERVE_MAX = 65536
@@ -376,6 +377,13 @@ static int check_rename(struct apply *apply, const struct op_rename *op, struct 
     return check_removable(apply, to, S_ISDIR(from->inode.attr.mode));
 }
 
+/* True if it takes directories under other byte quotas. */
+static bool prepare_move(struct txn *txn, const struct attr *inode, uint64_t from, uint64_t to)
+{
+    usage_prepare_move(txn, inode, from, to);
+    return credit_note_move(txn, inode, from, to);
+}
+
 int apply_rename(struct apply *apply, const struct op_rename *op)
 {
     struct place from = {0};
@@ -388,9 +396,9 @@ int apply_rename(struct apply *apply, const struct op_rename *op)
     if (from.ino == to.ino)
         return 0;
 
-    bool redrawn = credit_note_move(apply->txn, &from.inode.attr, op->parent, op->new_parent);
+    bool redrawn = prepare_move(apply->txn, &from.inode.attr, op->parent, op->new_parent);
     if (op->exchange)
-        redrawn |= credit_note_move(apply->txn, &to.inode.attr, op->new_parent, op->parent);
+        redrawn |= prepare_move(apply->txn, &to.inode.attr, op->new_parent, op->parent);
     notes_add_rename(apply, op, &from.inode.attr);
     if (op->exchange)
         notes_add_rename(apply,

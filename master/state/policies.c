@@ -7,6 +7,7 @@
 #include "common/wire/policy.h"
 #include "master/state/apply.h"
 #include "master/state/trash.h"
+#include "master/store/ancestors.h"
 #include "master/store/chunks.h"
 #include "master/store/entries.h"
 #include "master/store/extents.h"
@@ -15,6 +16,18 @@
 enum {
     SWEEP_ROWS_MAX = 256, /* that one operation reads; it may have to recall as many leases */
 };
+
+static bool has_rules(struct txn *txn, uint64_t ino)
+{
+    return store_get(txn, TABLE_RULES, KEY(ino), NULL, NULL);
+}
+
+static bool has_a_say(struct txn *txn, const struct warrant *warrant,
+                      const struct inode_row *directory)
+{
+    (void)warrant;
+    return directory->attr.policy_own || has_rules(txn, directory->attr.ino);
+}
 
 uint64_t policies_walk_rules(struct txn *txn, const struct attr *directory, rule_visitor visit,
                              void *context)
@@ -29,7 +42,9 @@ uint64_t policies_walk_rules(struct txn *txn, const struct attr *directory, rule
                 return at.attr.ino;
         if (at.attr.policy_own)
             return at.attr.ino;
-        if (at.attr.ino == ROOT_INO || !inodes_peek(txn, at.attr.parent, &arena, &at))
+        if (at.attr.ino == ROOT_INO ||
+            !ancestors_find(txn, at.attr.parent, &(struct ancestor_query){.test = has_a_say},
+                            &arena, &at))
             break;
     }
     return 0;
@@ -64,11 +79,6 @@ static void start_sweep(struct txn *txn, const struct attr *inode)
 {
     if (S_ISDIR(inode->mode) ? inode->size > 0 : inode->allocated > 0)
         store_put(txn, TABLE_SWEEPS, KEY(inode->ino), &(struct sweep_row){0});
-}
-
-static bool has_rules(struct txn *txn, uint64_t ino)
-{
-    return store_get(txn, TABLE_RULES, KEY(ino), NULL, NULL);
 }
 
 /* True if that has changed the inode. */

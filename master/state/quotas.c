@@ -3,6 +3,7 @@
 #include <sys/stat.h>
 
 #include "master/state/grant_credit.h"
+#include "master/store/booking.h"
 #include "master/store/inodes.h"
 #include "master/store/spread.h"
 #include "master/store/usage.h"
@@ -17,12 +18,10 @@ int apply_set_quota(struct apply *apply, const struct op_set_quota *op)
         return error_set(apply->error, -ENOTDIR, "only a directory can have a quota");
     struct quota_row quota;
     store_get(apply->txn, TABLE_QUOTAS, KEY(op->ino), NULL, &quota);
-    quota.bytes = op->keep_bytes ? quota.bytes : op->bytes;
-    quota.files = op->keep_files ? quota.files : op->files;
     if (!op->keep_bytes)
-        credit_note_quota(apply->txn, op->ino, quota.bytes);
-    usage_set_quota(apply->txn, op->ino, &quota);
-    spread_recount(apply->txn);
+        credit_note_quota(apply->txn, op->ino, op->bytes);
+    usage_set_quota(apply->txn, op->ino, op->keep_bytes ? quota.bytes : op->bytes,
+                    op->keep_files ? quota.files : op->files);
     return 0;
 }
 
@@ -30,6 +29,12 @@ int apply_spread_growth(struct apply *apply, const struct op_spread_growth *op)
 {
     apply->result->number = spread_advance(apply->txn, op->ino, op->names);
     return usage_settle(apply->txn, false, NULL);
+}
+
+int apply_book_carry(struct apply *apply, const struct op_book_carry *op)
+{
+    apply->result->number = booking_advance(apply->txn, op->below);
+    return 0;
 }
 
 static uint64_t left_of(uint64_t limit, uint64_t used)
@@ -43,8 +48,7 @@ void quotas_narrow_space(struct txn *txn, uint64_t directory, struct space *spac
     uint64_t files_left = UINT64_MAX;
     struct quota_row quota;
     for (uint64_t top; (top = usage_next_quota(txn, &directory, &quota)) != 0;) {
-        struct usage_row used = usage_total(txn, top);
-        used.bytes += quota.unbooked;
+        const struct usage_row used = usage_of_quota(txn, top, &quota);
         uint64_t files = used.files + used.directories;
         if (quota.bytes != 0 && left_of(quota.bytes, used.bytes) < bytes_left) {
             bytes_left = left_of(quota.bytes, used.bytes);

@@ -4,6 +4,7 @@
 #include <sys/stat.h>
 
 #include "common/wire/acl.h"
+#include "master/store/ancestors.h"
 #include "master/store/anchors.h"
 #include "master/store/chunks.h"
 #include "master/store/entries.h"
@@ -64,6 +65,13 @@ static bool was_removed_inside(struct txn *txn, const struct warrant *warrant,
     return reach_lineage(txn, warrant, orphan.lineage, orphan.lineage_count, inode->attr.uid);
 }
 
+static bool ends_way_up(struct txn *txn, const struct warrant *warrant,
+                        const struct inode_row *directory)
+{
+    return directory->attr.ino == warrant->subtree || directory->attr.nlink == 0 ||
+           !leads_on(txn, warrant, &directory->attr);
+}
+
 /* From a snapshot's top, the way up leads through .snapshots to the live directory. */
 bool reach_below(struct txn *txn, const struct warrant *warrant, uint64_t directory)
 {
@@ -71,23 +79,12 @@ bool reach_below(struct txn *txn, const struct warrant *warrant, uint64_t direct
         return true;
     SCOPED_ARENA(arena);
     struct inode_row at;
-    for (uint64_t behind = directory, steps = 1; inodes_peek(txn, directory, &arena, &at);
-         steps++) {
-        if (!leads_on(txn, warrant, &at.attr))
-            return false;
-        if (directory == warrant->subtree)
-            return true;
-        if (at.attr.nlink == 0)
-            return ino_is_live(directory) && was_removed_inside(txn, warrant, &at);
-        directory = at.link_parent;
-        if (directory == behind) {
-            store_damaged(txn, "the root is not above directory", directory);
-            break;
-        }
-        /* Brent's way to find a circle. */
-        behind = steps & (steps - 1) ? behind : directory;
-    }
-    return false;
+    if (!ancestors_find(txn, directory, &(struct ancestor_query){ends_way_up, warrant}, &arena,
+                        &at) ||
+        !leads_on(txn, warrant, &at.attr))
+        return false;
+    return at.attr.ino == warrant->subtree ||
+           (ino_is_live(at.attr.ino) && was_removed_inside(txn, warrant, &at));
 }
 
 bool reach_choose_name(struct txn *txn, const struct warrant *warrant, struct inode_row *inode)

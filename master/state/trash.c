@@ -7,6 +7,7 @@
 #include "master/state/path_parts.h"
 #include "master/state/reach.h"
 #include "master/state/trash.h"
+#include "master/store/ancestors.h"
 #include "master/store/anchors.h"
 #include "master/store/entries.h"
 #include "master/store/inodes.h"
@@ -15,15 +16,24 @@ enum {
     BRIEF_SECONDS = 10
 };
 
+static bool has_trash_time(struct txn *txn, const struct warrant *warrant,
+                           const struct inode_row *directory)
+{
+    (void)txn;
+    (void)warrant;
+    return directory->trash_own;
+}
+
 struct trash_time trash_time_of(struct txn *txn, const struct inode_row *inode, uint64_t parent)
 {
     SCOPED_ARENA(arena);
     struct inode_row at = *inode;
-    for (uint64_t steps = store_header(txn)->inodes; !at.trash_own; parent = at.link_parent)
-        if (!store_header(txn)->trash_times || at.attr.ino == ROOT_INO || steps-- == 0 ||
-            !inodes_peek(txn, parent, &arena, &at))
-            return (struct trash_time){.ms = store_header(txn)->trash_ms};
-    return (struct trash_time){at.trash_ms, at.attr.ino};
+    if (at.trash_own ||
+        (store_header(txn)->trash_times && at.attr.ino != ROOT_INO &&
+         ancestors_find(txn, parent, &(struct ancestor_query){.test = has_trash_time}, &arena,
+                        &at)))
+        return (struct trash_time){at.trash_ms, at.attr.ino};
+    return (struct trash_time){.ms = store_header(txn)->trash_ms};
 }
 
 int trash_set_time(struct apply *apply, struct inode_row *directory,

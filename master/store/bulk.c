@@ -1,6 +1,7 @@
 #include "master/store/bulk.h"
 
 #include "common/base/log.h"
+#include "master/store/ancestors.h"
 #include "master/store/format1.h"
 #include "master/store/health_private.h"
 #include "master/store/merged.h"
@@ -16,6 +17,7 @@ struct txn *bulk_begin_empty(struct store *store, uint64_t *cluster)
     for (unsigned tree = 0; tree < TREE_COUNT; tree++)
         walk_clear(&txn->forest, tree);
     txn->header = (struct store_header){0};
+    ancestors_note_position(txn);
     *cluster = store->pager->cluster;
     return txn;
 }

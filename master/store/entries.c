@@ -120,6 +120,29 @@ bool entries_after(struct txn *txn, uint64_t directory, const char *name, struct
     return false;
 }
 
+void entries_start_parents(struct parent_walk *walk, struct txn *txn, const struct inode_row *inode,
+                           uint64_t from)
+{
+    walk->own = inode->link_hint != 0 && inode->link_parent >= from ? inode->link_parent : 0;
+    walk->more = inode->attr.nlink > 1;
+    if (!walk->more)
+        return;
+    scan_start(&walk->links, txn, TABLE_LINKS, KEY(inode->attr.ino, from), 1);
+    walk->more = scan_next(&walk->links);
+}
+
+bool entries_next_parent(struct parent_walk *walk)
+{
+    uint64_t linked = walk->more ? key_number(&walk->links.key, 1) : UINT64_MAX;
+    bool own = walk->own != 0 && walk->own <= linked;
+    walk->directory = own ? walk->own : linked;
+    walk->own = own ? 0 : walk->own;
+    for (walk->names = own; walk->more && key_number(&walk->links.key, 1) == walk->directory;
+         walk->more = scan_next(&walk->links))
+        walk->names++;
+    return walk->names > 0;
+}
+
 const char *entries_name(struct txn *txn, const struct inode_row *inode, struct arena *arena)
 {
     struct scan scan;

@@ -23,6 +23,19 @@ void entries_start(struct scan *scan, struct txn *txn, uint64_t directory, uint6
 /* The name lasts until the next call. */
 bool entries_next(struct scan *scan, struct entry *entry, uint64_t *cookie);
 
+/* A walk over the directories in which a live inode has names, by their numbers. */
+struct parent_walk {
+    uint64_t directory, names; /* the current one, and how many names it has there */
+    uint64_t own;              /* `link_parent`, until it has been passed */
+    struct scan links;
+    bool more; /* `links` is on a row that has not been counted */
+};
+
+/* Leaves out the directories below the number `from`. */
+void entries_start_parents(struct parent_walk *walk, struct txn *txn, const struct inode_row *inode,
+                           uint64_t from);
+bool entries_next_parent(struct parent_walk *walk);
+
 /* The name that the inode has in its `link_parent`, or NULL. */
 const char *entries_name(struct txn *txn, const struct inode_row *inode, struct arena *arena);
 

@@ -2,6 +2,7 @@
 
 #include <inttypes.h>
 
+#include "master/store/ancestors.h"
 #include "master/store/entries.h"
 #include "master/store/history_private.h"
 #include "master/store/usage.h"
@@ -29,6 +30,7 @@ void inodes_poke(struct txn *txn, const struct inode_row *row)
 {
     struct inode_row stored = *row;
     convert(&stored, 0);
+    ancestors_note_inode(txn, row);
     history_prepare(txn, row->attr.ino);
     history_stamp(txn, &stored);
     store_put(txn, TABLE_INODES, KEY(row->attr.ino), &stored);

@@ -47,7 +47,8 @@ struct store {
     bool alone; /* as in its settings */
     struct pager *pager;
     struct health *health;
-    struct upkeep *upkeep; /* may be NULL */
+    struct shortcuts *shortcuts; /* ancestors.c's */
+    struct upkeep *upkeep;       /* may be NULL */
 
     _Atomic uint64_t time_offset, time_lag; /* cluster_time.c's */
 

@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "common/base/log.h"
+#include "master/store/ancestors.h"
 #include "master/store/health_private.h"
 #include "master/store/history_private.h"
 #include "master/store/merged.h"
@@ -124,6 +125,7 @@ void rows_write(struct txn *txn, enum table table, const struct key *key, struct
 size_t store_put(struct txn *txn, enum table table, const struct key *key, const void *row)
 {
     INVARIANT(txn->writes);
+    ancestors_note_row(txn, table, key, false);
     if (txn->header.snapshots > 0)
         old_rows_keep(txn, table, key, false);
     g_string_truncate(txn->packed, 0);
@@ -141,6 +143,7 @@ bool rows_erase(struct txn *txn, enum table table, const struct key *key)
 
 bool store_delete(struct txn *txn, enum table table, const struct key *key)
 {
+    ancestors_note_row(txn, table, key, true);
     if (txn->header.snapshots > 0)
         old_rows_keep(txn, table, key, true);
     return rows_erase(txn, table, key);
@@ -254,6 +257,7 @@ void store_begin_operation(struct txn *txn, struct timespec time)
     }
     g_string_truncate(txn->undo, 0);
     history_memos_clear(txn);
+    ancestors_note_position(txn);
     txn->undo_header = txn->header;
     txn->effects.time = time;
     txn->effects.cramps = txn->effects.adds_to_cramped = false;
@@ -284,6 +288,7 @@ void store_undo(struct txn *txn)
     g_string_truncate(txn->undo, 0);
     history_memos_clear(txn);
     txn->header = txn->undo_header;
+    ancestors_note_position(txn);
     txn->effects.cramps = txn->effects.adds_to_cramped = false;
     g_array_set_size(txn->effects.chunks, 0);
     g_array_set_size(txn->effects.charges, 0);

@@ -2,6 +2,7 @@
 
 #include "common/wire/inode_numbers.h"
 #include "master/store/credits.h"
+#include "master/store/entries.h"
 #include "master/store/inodes.h"
 #include "master/store/usage.h"
 
@@ -88,11 +89,10 @@ struct name_counts spread_count_names(struct txn *txn, const struct inode_row *f
     if (store_count(txn, TABLE_QUOTAS) == 0 || get_counts(txn, ino, arena, &counts))
         return counts;
     bool spreading = find(txn, TABLE_SPREADS, ino, NULL, &spread);
-    struct scan links;
-    scan_start(&links, txn, TABLE_LINKS, KEY(ino), 1);
-    for (uint64_t directory = file->link_parent; directory != 0;
-         directory = scan_next(&links) ? key_number(&links.key, 1) : 0)
-        tally(txn, directory, 1, spreading ? stored - charged_in(&spread, directory) : 0, arena,
+    struct parent_walk walk;
+    for (entries_start_parents(&walk, txn, file, 0); entries_next_parent(&walk);)
+        tally(txn, walk.directory, walk.names,
+              spreading ? walk.names * (stored - charged_in(&spread, walk.directory)) : 0, arena,
               &counts);
     if (spreading || (file->attr.nlink > FEW_NAMES && ino_is_live(ino)))
         store_put(txn, TABLE_NAME_COUNTS, KEY(ino), &counts);
@@ -158,22 +158,17 @@ static bool pass(struct txn *txn, const struct inode_row *file, struct spread_ro
     bool counted = find(txn, TABLE_NAME_COUNTS, file->attr.ino, NULL, NULL);
     if (spread->cursor == 0)
         spread->to = file->attr.allocated;
-    uint64_t first = spread->cursor, change = spread->to - spread->from;
-    struct scan links;
-    scan_start(&links, txn, TABLE_LINKS, KEY(file->attr.ino, first), 1);
-    bool more = change != 0 && scan_next(&links);
-    for (; more && *budget > 0; (*budget)--) {
-        uint64_t directory = key_number(&links.key, 1), names = 0;
-        for (; more && key_number(&links.key, 1) == directory; more = scan_next(&links))
-            names++;
-        charge_name(txn, directory, names * change, counted);
-        spread->cursor = directory + 1;
+    uint64_t change = spread->to - spread->from;
+    struct parent_walk walk;
+    entries_start_parents(&walk, txn, file, spread->cursor);
+    for (; change != 0 && *budget > 0 && entries_next_parent(&walk); (*budget)--) {
+        charge_name(txn, walk.directory, walk.names * change, counted);
+        spread->cursor = walk.directory + 1;
     }
-    if (first <= file->link_parent && (!more || file->link_parent < spread->cursor))
-        charge_name(txn, file->link_parent, change, counted);
-    if (!more)
-        *spread = (struct spread_row){.from = spread->to};
-    return !more;
+    if (change != 0 && (walk.more || walk.own != 0))
+        return false;
+    *spread = (struct spread_row){.from = spread->to};
+    return true;
 }
 
 uint64_t spread_advance(struct txn *txn, uint64_t ino, size_t names)

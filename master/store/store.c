@@ -3,6 +3,7 @@
 #include <sys/stat.h>
 
 #include "common/env/folder_flush.h"
+#include "master/store/ancestors.h"
 #include "master/store/conversion.h"
 #include "master/store/credits.h"
 #include "master/store/health_private.h"
@@ -117,6 +118,7 @@ static struct store *store_new(const char *path)
     struct store *store = g_new0(struct store, 1);
     store->folder = g_strdup(path);
     store->health = health_new();
+    store->shortcuts = ancestors_new_shortcuts();
     store->writer = (struct txn){
         .store = store,
         .writes = true,
@@ -142,6 +144,7 @@ static void store_free(struct store *store)
     format1_release(store->format1);
     pager_close(store->pager);
     health_free(store->health);
+    ancestors_free_shortcuts(store->shortcuts);
     whereabouts_clear(&store->whereabouts);
     pthread_mutex_destroy(&store->write_lock);
     pthread_mutex_destroy(&store->publish_lock);

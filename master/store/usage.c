@@ -5,11 +5,12 @@
  * directory, since each commit writes that page anyway. All are booked when there are too many.
  *
  * In a very deep tree even that would take long. There a charge stops on the way, in a carry row of
- * TABLE_CARRIES, which is pending for good.
+ * TABLE_CARRIES. Those are taken further in the background, many charges at a time.
  *
  * 1. A directory's total is its row in TABLE_USAGE, plus the pending and carry rows of itself and
  *    of the directories below it. So a directory that moves takes along only its booked row.
- * 2. Nothing is pending or carried in or below a directory with a quota.
+ * 2. Nothing is pending in or below a directory with a quota, and its quota's row has the sum of
+ *    the carry rows there.
  * 3. Only directories that have a name have rows. */
 #include "master/store/usage.h"
 
@@ -17,6 +18,7 @@
 #include <sys/stat.h>
 
 #include "common/wire/inode_numbers.h"
+#include "master/store/ancestors.h"
 #include "master/store/booking.h"
 #include "master/store/credits.h"
 #include "master/store/entries.h"
@@ -57,12 +59,6 @@ struct usage_row usage_pending(struct txn *txn, uint64_t directory)
     return sum;
 }
 
-bool usage_is_carried_at(struct txn *txn, uint64_t directory)
-{
-    return store_count(txn, TABLE_CARRIES) > 0 &&
-           store_get(txn, TABLE_CARRIES, KEY(directory), NULL, NULL);
-}
-
 static void add_pending(struct txn *txn, uint64_t directory, const struct usage_row *change)
 {
     struct usage_row row = get_pending(txn, directory);
@@ -98,7 +94,7 @@ static void book_pending(struct txn *txn, bool whole)
         const struct key *key = KEY(g_array_index(charges, struct charge, i).directory);
         store_delete(txn, TABLE_HEADER, key);
         if (whole)
-            store_delete(txn, TABLE_CARRIES, key);
+            booking_take_carry(txn, key_number(key, 0));
     }
     booking_run(txn, charges, whole);
 }
@@ -124,25 +120,25 @@ static void charge(struct txn *txn, uint64_t directory, struct usage_row change)
         g_array_append_vals(charges, &(struct charge){directory, .change = change}, 1);
 }
 
-/* Those of an empty directory add up to nothing. */
-static void delete_totals(struct txn *txn, uint64_t directory)
+/* Those of an empty directory add up to nothing. Its carry row passes to its parent outside any
+ * charge, or a quota would take that for growth. */
+static void delete_totals(struct txn *txn, uint64_t directory, uint64_t parent,
+                          struct usage_row *booked)
 {
+    const struct usage_row carried = booking_take_carry(txn, directory);
+    usage_add(booked, &carried);
+    booking_carry(txn, parent, &carried);
     store_delete(txn, TABLE_USAGE, KEY(directory));
     store_delete(txn, TABLE_HEADER, KEY(directory));
-    store_delete(txn, TABLE_CARRIES, KEY(directory));
 }
 
 void usage_charge_name(struct txn *txn, uint64_t directory, const struct attr *inode, int sign)
 {
     if (!ino_is_live(directory))
         return;
-    /* A directory may be on its way to somewhere under a quota. */
-    bool leaves = sign < 0 && S_ISDIR(inode->mode);
-    if (leaves && inode->size > 0 && store_count(txn, TABLE_QUOTAS) > 0)
-        book_pending(txn, true);
     struct usage_row usage = usage_of_name(txn, directory, inode);
-    if (leaves && inode->size == 0)
-        delete_totals(txn, inode->ino);
+    if (sign < 0 && S_ISDIR(inode->mode) && inode->size == 0)
+        delete_totals(txn, inode->ino, directory, &usage);
     spread_note_name(txn, inode, directory, sign);
     charge(txn, directory,
            sign > 0 ? usage : (struct usage_row){-usage.bytes, -usage.files, -usage.directories});
@@ -155,13 +151,10 @@ void usage_charge_growth(struct txn *txn, const struct inode_row *file)
     if (file->link_hint == 0 || !inodes_peek(txn, file->attr.ino, &arena, &old) ||
         old.attr.allocated == file->attr.allocated || spread_growth(txn, file, old.attr.allocated))
         return;
-    const struct usage_row change = {.bytes = file->attr.allocated - old.attr.allocated};
-    charge(txn, file->link_parent, change);
-    if (file->attr.nlink == 1)
-        return;
-    struct scan links;
-    for (scan_start(&links, txn, TABLE_LINKS, KEY(file->attr.ino), 1); scan_next(&links);)
-        charge(txn, key_number(&links.key, 1), change);
+    struct parent_walk walk;
+    for (entries_start_parents(&walk, txn, file, 0); entries_next_parent(&walk);)
+        usage_charge_bytes(txn, walk.directory,
+                           walk.names * (file->attr.allocated - old.attr.allocated));
 }
 
 void usage_charge_bytes(struct txn *txn, uint64_t directory, uint64_t bytes)
@@ -180,21 +173,36 @@ struct usage_row usage_of_quota(struct txn *txn, uint64_t directory, struct quot
     struct usage_row used;
     store_get(txn, TABLE_QUOTAS, KEY(directory), NULL, quota);
     store_get(txn, TABLE_USAGE, KEY(directory), NULL, &used);
+    usage_add(&used, &quota->carried);
     used.bytes += quota->unbooked;
     return used;
 }
 
+static bool has_quota(struct txn *txn, const struct warrant *warrant,
+                      const struct inode_row *directory)
+{
+    (void)warrant;
+    return store_get(txn, TABLE_QUOTAS, KEY(directory->attr.ino), NULL, NULL);
+}
+
 uint64_t usage_next_quota(struct txn *txn, uint64_t *directory, struct quota_row *quota)
 {
-    if (store_count(txn, TABLE_QUOTAS) == 0)
-        return 0;
-    while (*directory != 0 && !usage_is_carried_at(txn, *directory)) {
-        uint64_t at = *directory;
-        *directory = booking_parent(txn, at);
-        if (store_get(txn, TABLE_QUOTAS, KEY(at), NULL, quota))
-            return at;
-    }
-    return *directory = 0;
+    SCOPED_ARENA(arena);
+    struct inode_row top;
+    if (*directory == 0 || store_count(txn, TABLE_QUOTAS) == 0 ||
+        !ancestors_find(txn, *directory, &(struct ancestor_query){.test = has_quota}, &arena, &top))
+        return *directory = 0;
+    *directory = top.attr.ino != ROOT_INO ? top.link_parent : 0;
+    store_get(txn, TABLE_QUOTAS, KEY(top.attr.ino), NULL, quota);
+    return top.attr.ino;
+}
+
+void usage_prepare_move(struct txn *txn, const struct attr *inode, uint64_t from, uint64_t to)
+{
+    struct quota_row quota;
+    if (S_ISDIR(inode->mode) && inode->size > 0 && from != to &&
+        usage_next_quota(txn, &from, &quota) != usage_next_quota(txn, &to, &quota))
+        book_pending(txn, true);
 }
 
 static bool passes(uint64_t used, uint64_t limit)
@@ -295,7 +303,7 @@ int usage_settle(struct txn *txn, bool enforce, struct error *error)
             g_array_index(charges, struct charge, covered++) = *next;
     }
     g_array_set_size(charges, covered);
-    booking_run(txn, charges, true);
+    booking_run(txn, charges, false);
     g_array_set_size(charges, 0);
     if (store_count(txn, TABLE_HEADER) > PENDING_MAX)
         book_pending(txn, false);
@@ -324,9 +332,12 @@ static bool is_within(struct txn *txn, uint64_t directory, GHashTable *known)
 struct usage_row usage_total(struct txn *txn, uint64_t directory)
 {
     struct usage_row total;
+    struct quota_row quota;
     store_get(txn, TABLE_USAGE, KEY(directory), NULL, &total);
-    if (store_get(txn, TABLE_QUOTAS, KEY(directory), NULL, NULL))
+    if (store_get(txn, TABLE_QUOTAS, KEY(directory), NULL, &quota)) {
+        usage_add(&total, &quota.carried);
         return total;
+    }
     g_autoptr(GArray) charges = list_pending(txn, true);
     g_autoptr(GHashTable) known = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
     g_hash_table_add(known, g_memdup2(&directory, sizeof directory));
@@ -338,11 +349,19 @@ struct usage_row usage_total(struct txn *txn, uint64_t directory)
     return total;
 }
 
-void usage_set_quota(struct txn *txn, uint64_t directory, const struct quota_row *quota)
+void usage_set_quota(struct txn *txn, uint64_t directory, uint64_t bytes, uint64_t files)
 {
-    book_pending(txn, true);
-    if (quota->bytes != 0 || quota->files != 0)
-        store_put(txn, TABLE_QUOTAS, KEY(directory), quota);
+    struct quota_row quota;
+    bool wanted = bytes != 0 || files != 0;
+    if (!store_get(txn, TABLE_QUOTAS, KEY(directory), NULL, &quota) && wanted)
+        book_pending(txn, true);
+    bool redrawn = (quota.bytes != 0) != (bytes != 0);
+    quota.bytes = bytes;
+    quota.files = files;
+    if (wanted)
+        store_put(txn, TABLE_QUOTAS, KEY(directory), &quota);
     else
         store_delete(txn, TABLE_QUOTAS, KEY(directory));
+    if (redrawn)
+        spread_recount(txn);
 }

@@ -29,16 +29,19 @@ int usage_settle(struct txn *txn, bool enforce, struct error *error);
 
 /* What has got as far as the directory, pending or carried, and is not booked there. */
 struct usage_row usage_pending(struct txn *txn, uint64_t directory);
-bool usage_is_carried_at(struct txn *txn, uint64_t directory);
 
-/* Exact once spreading_finish has returned. Its time does not depend on the size of the tree. */
+/* Exact once spreading_finish has returned. It climbs from each pending and carry row; the first
+ * are few, and the others go within seconds. So its time does not depend on the size of the tree.
+ */
 struct usage_row usage_total(struct txn *txn, uint64_t directory);
 
 /* The quota of a directory that has one, and all that counts against it. */
 struct usage_row usage_of_quota(struct txn *txn, uint64_t directory, struct quota_row *quota);
 
-/* A zeroed quota removes it. */
-void usage_set_quota(struct txn *txn, uint64_t directory, const struct quota_row *quota);
+/* 0 is no limit. */
+void usage_set_quota(struct txn *txn, uint64_t directory, uint64_t bytes, uint64_t files);
+/* Before the inode moves from one directory to the other. */
+void usage_prepare_move(struct txn *txn, const struct attr *inode, uint64_t from, uint64_t to);
 
 /* Walks up from a directory to each that has a quota, itself first. `*directory` is where the walk
  * goes on, and 0 at its end. Returns the one found, or 0. */

@@ -1,15 +1,18 @@
-/* Charging directories for the growth of files with many names: see master/store/spread.h. */
+/* Charging directories with what operations have put off: the growth of files with many names (see
+ * master/store/spread.h), and the carry rows of very deep trees (master/store/usage.c). */
 #pragma once
 
 #include "master/tasks/task_context.h"
 
 struct spreading {
-    uint64_t ino; /* where the sweep goes on; 0 between two sweeps */
+    uint64_t file, directory; /* where each sweep goes on; 0 between two sweeps */
     uint64_t due_ms;
 };
 
-/* One commit at most. True if there is more to do at once. */
+/* Two commits at most. True if there is more to do at once. */
 bool spreading_step(struct spreading *spreading, const struct task_context *context);
 
 /* Returns once all growth so far has been charged. */
 int spreading_finish(struct store *store, struct committer *committer, struct error *error);
+/* One whole sweep of the carry rows, which a new quota would otherwise book in one step. */
+int spreading_book_carries(struct store *store, struct committer *committer, struct error *error);

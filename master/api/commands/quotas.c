@@ -66,6 +66,7 @@ int api_quota(struct http_exchange *exchange, const void *request_in, void *repl
     /* What mounts have returned already must not fail on the new limit, nor may they run past it.
      */
     const struct api *api = exchange->context;
+    spreading_book_carries(api->store, api->committer, NULL); /* only speed depends on it */
     queues_end_all_exclusive(api->sessions);
     code = catch_up(exchange);
     if (code == 0)

@@ -1,8 +1,10 @@
 /* What an operation costs must not grow with history, with a file's names or with depth. The cost
  * is counted in rows that are sought, read and written, through the linker's --wrap. */
+#include "common/auth/warrant.h"
 #include "master/state/apply.h"
 #include "master/store/entries.h"
 #include "master/store/history_private.h"
+#include "master/store/usage.h"
 #include "tests/unit/master/workshop.h"
 
 enum {
@@ -203,6 +205,44 @@ static void depth(struct workshop *shop, size_t levels, struct costs *costs)
     note(costs, "purging a directory", levels);
 }
 
+/* With all that makes an operation look at the directories above it. */
+static void governed_depth(struct workshop *shop, size_t levels, struct costs *costs)
+{
+    uint64_t top = workshop_make(shop, ROOT_INO, "top", S_IFDIR);
+    uint64_t aside = workshop_make(shop, top, "aside", S_IFDIR);
+    g_free(workshop_dig(shop, aside, 2));
+    workshop_do(shop, OP(set_quota, ROOT_INO, .bytes = 1 << 30));
+    workshop_do(shop, OP(set_quota, top, .files = 1 << 30));
+    workshop_do(shop, OP(set_policy, top, .trash = &(struct trash_setting){true, 1000}));
+    workshop_do(shop, OP(set_policy, top, .policy = 2, .pattern = "*.log"));
+    shop->warrant = &(struct warrant){.subtree = top, .mapping = MAP_ALL};
+    g_autofree uint64_t *chain = workshop_dig(shop, top, levels);
+    note(costs, "mkdir", levels);
+    for (size_t i = 0; i < FILES; i++)
+        append(shop, workshop_make(shop, chain[levels], workshop_name(i), S_IFREG), &(uint64_t){0},
+               1);
+    workshop_make(shop, chain[levels], "f", S_IFREG);
+    workshop_do(shop, OP(unlink, chain[levels], "f"));
+    note(costs, "a new file", FILES);
+    workshop_do(shop, OP(rename, aside, "d", top, "moved"));
+    workshop_make(shop, chain[levels], "f", S_IFREG);
+    workshop_do(shop, OP(unlink, chain[levels], "f"));
+    note(costs, "a change after a move elsewhere", 1);
+
+    const struct warrant *warrant = g_steal_pointer(&shop->warrant);
+    workshop_book_carries(shop);
+    note(costs, "booking a level", levels);
+    assert_int_equal(usage_total(shop->txn, chain[1]).directories, levels - 1);
+    note(costs, "a total", 1);
+    shop->warrant = warrant;
+    for (size_t i = 0; i < FILES; i++)
+        workshop_do(shop, OP(unlink, chain[levels], workshop_name(i)));
+    note(costs, "unlink", FILES);
+    for (size_t i = levels; i-- > 0;)
+        workshop_do(shop, OP(unlink, chain[i], "d", true));
+    note(costs, "rmdir", levels);
+}
+
 static void costs_do_not_grow_with_snapshots(void **state)
 {
     (void)state;
@@ -219,6 +259,7 @@ static void costs_do_not_grow_with_depth(void **state)
 {
     (void)state;
     assert_flat(depth, 250);
+    assert_flat(governed_depth, 250);
 }
 
 int main(void)

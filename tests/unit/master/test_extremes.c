@@ -1,6 +1,7 @@
 /* Random changes to a very deep tree whose files have very many names, against a plain model. */
 #include <string.h>
 
+#include "common/auth/warrant.h"
 #include "master/state/reach.h"
 #include "master/store/anchors.h"
 #include "master/store/entries.h"
@@ -33,6 +34,7 @@ struct run {
         size_t directory;
         struct tree tree;
     } snapshots[SNAPSHOTS];
+    size_t shut; /* the one directory that only its owner may enter; or 0 */
     unsigned refusals, deferrals;
 };
 
@@ -153,6 +155,29 @@ static void compare_snapshot(struct run *run, size_t slot, size_t directory, siz
         assert_int_equal(entries_find(txn, old, file_names[file]) != 0, then->has[directory][file]);
 }
 
+static void toggle_entry(struct run *run, size_t directory)
+{
+    directory = run->shut != 0 ? run->shut : directory;
+    run->shut = run->shut != 0 ? 0 : directory;
+    workshop_do(run->shop,
+                OP(setattr, run->directories[directory], SET_MODE, run->shut ? 0700 : 0755));
+}
+
+static void compare_reach(struct run *run, size_t directory, size_t top)
+{
+    const struct tree *tree = &run->tree;
+    const struct warrant stranger = {
+        .subtree = run->directories[top], .mapping = MAP_ALL, .uid = 7, .gid = 7};
+    bool barred =
+        run->shut != 0 && is_within(tree, directory, run->shut) && is_within(tree, run->shut, top);
+    bool inside = is_within(tree, directory, top) && !barred;
+    run->shop->warrant = &stranger; /* what an operation finds is kept, unless it fails */
+    const struct op op = OP(lock, run->directories[directory], .lock.type = LOCK_TYPE_NONE);
+    assert_true((workshop_try(run->shop, op).error == 0) == inside || directory == run->shut);
+    run->shop->warrant = NULL;
+    assert_int_equal(reach_below(run->shop->txn, &stranger, run->directories[directory]), inside);
+}
+
 static void step(struct run *run)
 {
     size_t directory = 1 + below(run, DIRECTORIES - 1), file = below(run, FILES);
@@ -173,7 +198,12 @@ static void step(struct run *run)
              below(run, 4) ? (directory + DIRECTORIES - 1 - below(run, 5)) % DIRECTORIES
                            : below(run, DIRECTORIES));
     else if (kind < 97)
-        set_quota(run, DIRECTORIES - 1 - 25 * below(run, 4));
+        set_quota(run, DIRECTORIES - 1 - 49 * below(run, 5));
+    else if (kind < 98)
+        workshop_do(run->shop, OP(book_carry, below(run, 2) * run->directories[directory]));
+    else
+        toggle_entry(run, directory);
+    compare_reach(run, directory, below(run, 3) * 20);
     compare_snapshot(run, slot, directory, file);
 }
 
@@ -187,7 +217,7 @@ static void totals_quotas_and_snapshots_agree_with_a_model(void **state)
     for (size_t i = 1; i < DIRECTORIES; i++) {
         run->tree.parent[i] = i - 1;
         run->directories[i] =
-            workshop_make(run->shop, run->directories[i - 1], workshop_name(i), S_IFDIR);
+            workshop_make(run->shop, run->directories[i - 1], workshop_name(i), S_IFDIR | 0755);
     }
     assert_true(store_count(run->shop->txn, TABLE_CARRIES) > 0);
     for (size_t file = 0; file < FILES; file++) {
@@ -273,11 +303,65 @@ static void records_of_format_1_keep_only_what_their_leader_kept(void **state)
     assert_int_equal(store_count(txn, TABLE_DEAD_SNAPSHOTS), 0);
 }
 
+static void a_deep_tree_that_is_over_its_quota_can_be_removed(void **state)
+{
+    struct workshop *shop = *state;
+    uint64_t top = workshop_make(shop, ROOT_INO, "top", S_IFDIR);
+    workshop_do(shop, OP(set_quota, top, .files = DIRECTORIES));
+    g_autofree uint64_t *chain = workshop_dig(shop, top, DIRECTORIES);
+    assert_true(store_count(shop->txn, TABLE_CARRIES) > 0);
+    assert_int_equal(workshop_try(shop, OP(create, chain[150], "f", .mode = S_IFREG)).error,
+                     -EDQUOT);
+    workshop_do(shop, OP(set_quota, top, .files = 1));
+    for (size_t i = DIRECTORIES; i-- > 0;) {
+        if (i % 50 == 0)
+            workshop_book_carries(shop);
+        workshop_do(shop, OP(rename, chain[i], "d", chain[i], "e"));
+        workshop_do(shop, OP(unlink, chain[i], "e", true));
+        assert_int_equal(usage_total(shop->txn, top).directories, i);
+        workshop_check(shop);
+    }
+}
+
+static bool is_below(struct txn *txn, uint64_t top, uint64_t directory)
+{
+    return reach_below(txn, &(struct warrant){.subtree = top}, directory);
+}
+
+static void nothing_is_remembered_of_a_move_that_came_to_nothing_or_comes_later(void **state)
+{
+    struct workshop *shop = *state;
+    struct store *store = shop->rig->master->api.store;
+    uint64_t top = workshop_make(shop, ROOT_INO, "top", S_IFDIR);
+    g_autofree uint64_t *chain = workshop_dig(shop, ROOT_INO, DIRECTORIES);
+    uint64_t bottom = chain[DIRECTORIES];
+    struct txn *earlier;
+    assert_int_equal(store_commit(shop->txn, NULL), 0);
+    assert_int_equal(store_begin_read(store, &earlier, NULL), 0);
+    assert_int_equal(store_begin_write(store, &shop->txn, NULL), 0);
+
+    workshop_do(shop, OP(rename, ROOT_INO, "d", top, "d"));
+    assert_true(is_below(shop->txn, top, bottom));
+    store_undo(shop->txn);
+    assert_false(is_below(shop->txn, top, bottom));
+
+    workshop_do(shop, OP(rename, ROOT_INO, "d", top, "d"));
+    shop->warrant = &(struct warrant){.subtree = top};
+    workshop_make(shop, bottom, "f", S_IFREG);
+    assert_false(is_below(earlier, top, bottom));
+    assert_int_equal(store_end(earlier, NULL), 0);
+    assert_int_equal(store_end(shop->txn, NULL), 0);
+    assert_int_equal(store_begin_write(store, &shop->txn, NULL), 0);
+    assert_false(is_below(shop->txn, top, bottom));
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         WORKSHOP_TEST(totals_quotas_and_snapshots_agree_with_a_model),
         WORKSHOP_TEST(deep_items_keep_their_paths_whatever_leaves_the_trash_first),
+        WORKSHOP_TEST(a_deep_tree_that_is_over_its_quota_can_be_removed),
+        WORKSHOP_TEST(nothing_is_remembered_of_a_move_that_came_to_nothing_or_comes_later),
         WORKSHOP_TEST(records_of_format_1_keep_only_what_their_leader_kept),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

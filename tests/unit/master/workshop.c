@@ -36,7 +36,8 @@ struct result workshop_try(struct workshop *shop, struct op op)
 {
     unsigned traits;
     apply_classify(&op, &traits);
-    struct log_record record = {.time = {1, 0}, .op = op, .quiet = true};
+    struct log_record record = {
+        .time = {1, 0}, .op = op, .quiet = true, .warrant = (struct warrant *)shop->warrant};
     if (!(traits & OPERATION_INTERNAL)) {
         record.session = 1;
         record.floor = record.op.seq = ++shop->rig->seq;
@@ -80,6 +81,12 @@ void workshop_purge(struct workshop *shop)
 {
     while (store_count(shop->txn, TABLE_DEAD_SNAPSHOTS) > 0)
         workshop_do(shop, OP(purge_snapshots, 512));
+}
+
+void workshop_book_carries(struct workshop *shop)
+{
+    for (uint64_t below = 0; (below = workshop_do(shop, OP(book_carry, below))) != 0;)
+        continue;
 }
 
 void workshop_clear_out(struct workshop *shop)

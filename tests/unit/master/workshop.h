@@ -10,6 +10,7 @@ struct workshop {
     struct txn *txn;
     struct arena arena; /* of the latest result */
     uint64_t chunk, used;
+    const struct warrant *warrant; /* of the next operations; or NULL */
 };
 
 int workshop_setup(void **state);
@@ -25,6 +26,7 @@ uint64_t *workshop_dig(struct workshop *shop, uint64_t top, size_t depth);
 /* Returns the error. */
 int workshop_write(struct workshop *shop, uint64_t file, uint64_t offset, uint64_t length);
 void workshop_purge(struct workshop *shop);
+void workshop_book_carries(struct workshop *shop);
 /* Empties the trash, and destroys the orphans. */
 void workshop_clear_out(struct workshop *shop);
 
