@@ -137,3 +137,8 @@ backups of a cluster that fills up:
 
 a cluster fills up while encoding keeps failing for want of room:
   seeds: 21271500346..21271500346
+
+a deep tree and a file with many names, on three masters:
+  seeds: 1..2
+  knobs: >-
+    masters=3 storms=1 lull=1s lasting=off work.*=off work.extremes=on

@@ -23,7 +23,7 @@ struct mount {
 
 struct file {
     struct mount *mount;
-    char path[80];
+    char path[192];
     int flags;
     uint64_t ino, opened;
     uint64_t unsynced_since; /* as of the open, until it has synced */

@@ -37,6 +37,7 @@ struct workload {
     WORKLOAD(appends)                                                                              \
     WORKLOAD(backups)                                                                              \
     WORKLOAD(expiry)                                                                               \
+    WORKLOAD(extremes)                                                                             \
     WORKLOAD(locks)                                                                                \
     WORKLOAD(meddling)                                                                             \
     WORKLOAD(notices)                                                                              \
