@@ -30,8 +30,8 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption("--tls", action="store_true",
                      help="run servers and mounts in network namespaces, so that they speak TLS")
     parser.addoption("--keep", action="store_true", help="keep the data and logs of failed tests")
-    parser.addoption("--seed", type=int, default=1, help="of the fault and power-cut tests")
-    parser.addoption("--faults", type=int, help="how many each of those tests deals")
+    parser.addoption("--seed", type=int, default=1, help="of the fault tests and the model tests")
+    parser.addoption("--faults", type=int, help="how many each fault test deals")
 
 
 def pytest_configure(config: pytest.Config) -> None:

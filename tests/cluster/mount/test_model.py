@@ -275,15 +275,15 @@ class Past:
                 assert snapshot(root / ".snapshots" / name)[2] == snapshot(copy)[2], name
 
 
-def test_snapshots_and_the_trash_hold_through_compaction_encoding_and_failover(start_cluster,
-                                                                               scratch, soak):
+def test_snapshots_and_the_trash_hold_through_compaction_encoding_and_failover(
+        start_cluster, scratch, soak, pytestconfig):
     cluster, a = start_coding(start_cluster, 3, masters=2, leader_lease=PAST_A_STALL,
                               trash_time="1d", compaction="true", seal_time="100ms",
                               gc_delay="50ms", **STEADY)
     b = cluster.mount("writebehind", "read_cache=1MiB")
     (model := scratch / "model").mkdir()
     past = Past(a.path, b.path, model)
-    seeds = itertools.count(100)
+    seeds = itertools.count(99 + pytestconfig.getoption("--seed"))
 
     def work():
         run_model(a.path, b.path, model, next(seeds), 120)

@@ -63,11 +63,11 @@ def test_deleting_everything_empties_the_chunkservers(start_cluster):
 
 
 @pytest.mark.plain
-def test_a_soak_ends_compact_and_in_few_extents(start_cluster, soak):
+def test_a_soak_ends_compact_and_in_few_extents(start_cluster, soak, pytestconfig):
     cluster, mount = start_quick(start_cluster, 3, compaction="true", seal_time="1s",
                                  chunk_size="4MiB")
     other = cluster.mount()
-    dice = random.Random(1)
+    dice = random.Random(pytestconfig.getoption("--seed"))
     model = {"table": bytearray(dice.randbytes(6 * MIB)), "log": bytearray()}
     (mount / "table").write_bytes(model["table"])
     with open(mount / "table", "r+b", 0) as table, open(mount / "log", "ab", 0) as log:

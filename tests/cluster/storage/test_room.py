@@ -40,10 +40,11 @@ def remove_every_other(files):
 
 
 @pytest.mark.parametrize("share", [0.8, pytest.param(0.9, marks=pytest.mark.soak)])
-def test_a_nearly_full_cluster_takes_overwrites_under_a_reader(start_cluster, soak, share):
+def test_a_nearly_full_cluster_takes_overwrites_under_a_reader(start_cluster, soak, share,
+                                                               pytestconfig):
     cluster, mount = start_small(start_cluster)
     other = cluster.mount("read_cache=4MiB")
-    image = Image(mount / "image", int(CAPACITY * share))
+    image = Image(mount / "image", int(CAPACITY * share), pytestconfig.getoption("--seed"))
     stop = threading.Event()
 
     def read():

@@ -214,7 +214,7 @@ def test_credit_costs_no_request_while_there_is_room(cluster, options):
     assert any("credit" in ops[-1] and "commit" in ops[0] for ops in requests)
 
 
-def test_nothing_is_lost_while_quotas_change_under_racing_writers(cluster, soak):
+def test_nothing_is_lost_while_quotas_change_under_racing_writers(cluster, soak, pytestconfig):
     mounts = [cluster.mount(options) for options in ("", "writebehind", "", "writebehind")]
     root = mounts[0]
     for name in "p/d", "q", "free":
@@ -238,9 +238,10 @@ def test_nothing_is_lost_while_quotas_change_under_racing_writers(cluster, soak)
         file.close()
         return model
 
-    writers = [Background(write, opened(mount / f"p/d/{n}"), random.Random(n))
+    seed = pytestconfig.getoption("--seed") - 1
+    writers = [Background(write, opened(mount / f"p/d/{n}"), random.Random(seed + n))
                for n, mount in enumerate(mounts * 2)]
-    chance, home = random.Random(0), "p"
+    chance, home = random.Random(seed), "p"
     for _ in range(600 if soak else 15):
         limit(root / chance.choice("pq"), chance.choice(["none", "300KiB", "1MiB", "1GiB"]))
         goal = chance.choice(["p", "q", "free"])
