@@ -6,7 +6,7 @@
 enum {
     IDLE_GOAL_SHARE = 2, /* an idle cluster gets ready for a burst */
     FULL_SHARE = 32,     /* of the whole: with less free, the cluster is pressed */
-    CALM_HEARTBEATS = 5,
+    QUIET_HEARTBEATS = 5,
     WAITER_MS = 1000, /* more than a mount pauses between two tries */
     WITHHELD_MS = 3000,
     STUCK_MS = 10 * 1000,
@@ -32,7 +32,7 @@ static void press(struct census *census)
     if (!pressure_is_on(census))
         census_survey(census, false);
     census->pressure.pressed_until =
-        census->now + MAX(CALM_HEARTBEATS * census->settings.heartbeat_interval_ms, WAITER_MS);
+        census->now + MAX(QUIET_HEARTBEATS * census->settings.heartbeat_interval_ms, WAITER_MS);
 }
 
 void pressure_note_waiter(struct census *census, uint64_t bytes)
@@ -123,7 +123,7 @@ uint64_t pressure_call_again_ms(const struct census *census)
     if (pressure_has_waiters(census) || census->pressure.moves > 0)
         return MAX(least, HASTY_CALL_MS);
     bool busy = census->now - MAX(census->written_at, census->pressure.progress_at) <
-                    CALM_HEARTBEATS * heartbeat_ms ||
+                    QUIET_HEARTBEATS * heartbeat_ms ||
                 g_hash_table_size(census->drafts) > 0;
     return busy ? MAX(least, PRESSED_CALL_MS) : 0;
 }
