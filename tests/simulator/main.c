@@ -52,7 +52,7 @@ static void weather_storms(void)
 static int direct(struct node *observer)
 {
     fiber_start(observer, progress_watch, NULL);
-    progress_demand("stalled-without-faults", NULL);
+    progress_demand((struct demand){"stalled-without-faults"});
     storm_prepare();
     servers_start();
     crew_start();
@@ -66,7 +66,7 @@ static int direct(struct node *observer)
     weather_storms();
 
     trace(TRACE_PHASE, "the faults have stopped");
-    progress_demand("stalled-after-faults", NULL);
+    progress_demand((struct demand){"stalled-after-faults"});
     crew_work();
     fiber_sleep(2 * SECOND);
     orders_cancel();
@@ -75,7 +75,10 @@ static int direct(struct node *observer)
     trace(TRACE_PHASE, "the cluster has healed");
     crew_verify();
     crew_conclude();
-    REQUIRE(!knobs_unused(), "usage", "this run has no knob %s", knobs_unused());
+    REQUIRE(!knobs_unused(), "usage",
+            "this run has no knob %s. If it is spelt right, also set the knob that brings it in, "
+            "such as timers=drawn or work.NAME=on",
+            knobs_unused());
     run_pass();
 }
 

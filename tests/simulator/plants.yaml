@@ -172,7 +172,7 @@ checksums-in-one-block:
   new: offset_of(id, number, group->writes == 1)
 
 old-reader-does-not-stop-appends:
-  scenario: a log that old mounts follow
+  scenario: old mounts that read the end of a growing chunk
   old: stop_growing(store, &chunk, end);
   new: ;
 

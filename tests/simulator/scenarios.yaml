@@ -59,7 +59,7 @@ one chunkserver is full, and the other two cannot reach each other:
 a write-behind mount that is cut off from the chunkservers:
   seeds: 4..7
   knobs: >-
-    lasting=mount-cut-from-chunkservers storms=0 masters=1 writebehind_mounts=4
+    lasting=mount-cut-from-chunkservers lasting_way=both storms=0 masters=1 writebehind_mounts=4
     work.*=off work.unpacking=on work.renames=on
 
 a cluster that fills up:
@@ -99,6 +99,13 @@ a log that old mounts follow:
   knobs: >-
     fault.*=off fault.power_cut=on fault_gap=700ms fault_longest=2s lasting=off storms=2 lull=1s
     masters=1 mounts=3 old_mounts_percent=30 flush_us=5000 work.*=off work.appends=on
+
+old mounts that read the end of a growing chunk:
+  seeds: 1..4
+  knobs: >-
+    fault.*=off lasting=off storms=1 lull=1s masters=1 mounts=6 old_mounts_percent=40
+    writebehind_mounts=0 timers=default flush_us=500 read_cache=64MiB pace=200ms work.*=off
+    work.appends=on
 
 a master loses power while it converts or shrinks its store:
   seeds: 1..2

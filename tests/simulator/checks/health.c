@@ -30,8 +30,8 @@ static void check_cause(const struct copy_fault *fault, bool is_past, struct are
     const struct node *holder = node_named(fault->server);
     /* Without a power cut, a file goes only when the master has ordered it to. */
     bool deleted = !strcmp(fault->kind, "missing") && holder && !holder->has_lost_power;
-    REQUIRE(harmless || trouble_since(TROUBLE_DAMAGE, 0),
-            deleted && is_past ? "false-alarm" : "bad-copy", "%s, though no disk has failed",
+    REQUIRE(harmless || (holder ? holder->has_damaged_chunks : trouble_since(TROUBLE_DAMAGE, 0)),
+            deleted && is_past ? "false-alarm" : "bad-copy", "%s, though no disk there has failed",
             fault_text(fault, arena));
 }
 

@@ -6,11 +6,8 @@
 
 static GSList *witnesses;
 
-static struct {
-    const char *check; /* NULL while none is demanded */
-    uint64_t since;
-    const struct node *excused;
-} demand;
+static struct demand demand; /* its check is NULL while there is none */
+static uint64_t demanded_since;
 
 struct witness *witness_new(bool writebehind)
 {
@@ -44,17 +41,23 @@ bool call_is_in_doubt(int code)
 
 static bool has_cause(const struct call *call, int code)
 {
+    if (code == -EAGAIN)
+        return call->in_haste;
+    if (!call_is_in_doubt(code))
+        return !call->on_descriptor;
     uint64_t since = call->exposed_since;
+    /* What a mount accepts is paid for, and only a fault can cost it that credit. The repairs
+     * after one may use up the cluster's room much later. */
     bool no_room = trouble_since(TROUBLE_ROOM, since);
+    bool room_lost = no_room && trouble_since(TROUBLE_ANY, 0);
     if (code == -ENOSPC)
-        return no_room;
-    /* What a mount accepts is paid for, and only a fault can cost it that credit. */
+        return call->stores ? room_lost : no_room;
     bool faults = trouble_since(TROUBLE_ANY, since);
     if (code == -EDQUOT)
         return call->under_quota && (!call->stores || faults);
     bool lapsed = call->witness->session_changed >= since && faults;
     return (code == -EIO || code == -ESTALE) &&
-           (lapsed || no_room || (call->under_quota && faults) ||
+           (lapsed || room_lost || (call->under_quota && faults) ||
             trouble_since(TROUBLE_MASTER_DISK, since));
 }
 
@@ -73,17 +76,17 @@ int call_end(struct call *call, int code, uint64_t session)
     code = code < 0 ? -error_to_errno(code) : code;
     trace(TRACE_CALL, "%s: %s, in %.1f ms", call->what, code < 0 ? error_name(code) : "ok",
           (double)(now() - call->began) / MS);
-    if (call_is_in_doubt(code)) {
+    if (call_is_in_doubt(code))
         witness->last_failure = now();
-        REQUIRE(has_cause(call, code), "error", "%s on %s fails with %s, and no fault explains it",
-                call->what, witness->node->name, error_name(code));
-    }
+    REQUIRE(code >= 0 || has_cause(call, code), "error",
+            "%s on %s fails with %s, and no fault explains it", call->what, witness->node->name,
+            error_name(code));
     return code;
 }
 
 void witness_note_loss(struct witness *witness, uint64_t time, char *what)
 {
-    REQUIRE(trouble_since(TROUBLE_ANY, time) || trouble_since(TROUBLE_ROOM, time), "stale-read",
+    REQUIRE(trouble_since(TROUBLE_ANY, trouble_since(TROUBLE_ROOM, time) ? 0 : time), "stale-read",
             "%s", what);
     if (time <= witness->loss_time) {
         g_free(what);
@@ -104,11 +107,10 @@ void witnesses_check_losses(void)
     }
 }
 
-void progress_demand(const char *check, const struct node *excused)
+void progress_demand(struct demand new)
 {
-    demand.check = check;
-    demand.since = now();
-    demand.excused = excused;
+    demand = new;
+    demanded_since = now();
 }
 
 void progress_waive(void)
@@ -120,13 +122,16 @@ static void check_progress(const struct witness *witness)
 {
     for (GList *link = witness->calls.head; link; link = link->next) {
         const struct call *call = link->data;
-        if (now() - MAX(call->began, demand.since) < trouble_recovery_time() ||
-            (call->waits_for_lock && demand.excused))
+        if (now() - MAX(call->began, demanded_since) < trouble_recovery_time() ||
+            (call->waits_for_lock && demand.locks_excused))
             continue;
         FOR_EACH_NODE (node, NODE_MEMBERS | NODE_OBSERVER)
             fibers_print_stacks(node);
-        run_fail(demand.check, "%s on %s has been waiting since %s", call->what,
-                 witness->node->name, time_text(call->began).text);
+        (demand.fault_will_end ? run_fail_later : run_fail)(
+            demand.check, "%s on %s has been waiting since %s", call->what, witness->node->name,
+            time_text(call->began).text);
+        progress_waive();
+        return;
     }
 }
 

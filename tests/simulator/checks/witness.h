@@ -25,6 +25,8 @@ struct call {
     /* Errors may stem from trouble as early as this, such as when the file was opened. */
     uint64_t exposed_since;
     bool waits_for_lock;
+    bool on_descriptor; /* so no name's state can explain an error */
+    bool in_haste;      /* its caller has stopped waiting, which counts as -EAGAIN */
     bool under_quota;
     bool stores; /* it only stores what earlier calls have accepted */
     GList link;
@@ -46,8 +48,14 @@ bool call_is_in_doubt(int code);
 void witness_note_loss(struct witness *witness, uint64_t time, char *what);
 void witnesses_check_losses(void); /* once every mount has synced */
 
-/* From now on, each call must return within trouble_recovery_time, or `check` fails. That is not
- * asked of `excused`, which may be NULL, nor then of those who wait for a lock that it may hold. */
-void progress_demand(const char *check, const struct node *excused);
+struct demand {
+    const char *check;
+    const struct node *excused; /* a mount, or NULL */
+    bool locks_excused;         /* that mount keeps its session, and so its locks */
+    bool fault_will_end;        /* so the run can go on after a stall, and fails at its end */
+};
+
+/* From now on, each call must return within trouble_recovery_time, or the check fails. */
+void progress_demand(struct demand demand);
 void progress_waive(void);
 void progress_watch(void *unused); /* the body of a fiber */

@@ -92,12 +92,12 @@ static int end_call(struct mount *mount, struct call *call, const char *path, in
 {
     call->under_quota = g_str_has_prefix(path, QUOTA_FOLDER);
     /* The loss of a queue is reported at the next call on each thing that it concerned. */
-    if (mount->witness->writebehind)
+    const struct client_counters counters = count(mount);
+    if (mount->witness->writebehind && counters.losses > 0)
         call->exposed_since = MIN(call->exposed_since, mount->started);
     /* That reports no loss, and needs no cause. */
-    if (code == -ETIMEDOUT && mount->caller.deadline_ms)
-        code = -EAGAIN;
-    return call_end(call, code, count(mount).session);
+    call->in_haste = code == -ETIMEDOUT && mount->caller.deadline_ms;
+    return call_end(call, call->in_haste ? -EAGAIN : code, counters.session);
 }
 
 /* After ESTALE the kernel walks the path again, and finds that it has gone. */
@@ -109,6 +109,7 @@ static int end(struct mount *mount, struct call *call, const char *path, int cod
 
 static int end_on_file(struct file *file, struct call *call, int code)
 {
+    call->on_descriptor = true;
     call->exposed_since = MIN(call->exposed_since, file->opened);
     return end_call(file->mount, call, file->path, code);
 }

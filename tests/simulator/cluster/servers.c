@@ -54,7 +54,7 @@ static GPtrArray *server_new(const char *kind, enum node_role role, int port)
 
 static void make_masters(void)
 {
-    uint64_t count = knob_number("masters", settings_are_cramped() ? "1" : "1|1|3");
+    uint64_t count = knob_at_least("masters", settings_are_cramped() ? "1" : "1|1|3", 1);
     if (count > 1)
         etcd_start();
     for (uint64_t i = 0; i < count; i++) {
@@ -70,12 +70,12 @@ static void make_masters(void)
 
 static void make_chunkservers(void)
 {
-    for (uint64_t left = knob_number("chunkservers", "3|4|4|5|6"); left > 0; left--) {
+    for (uint64_t left = knob_at_least("chunkservers", "3|4|4|5|6", 3); left > 0; left--) {
         GPtrArray *flags = server_new("chunkd", NODE_CHUNKSERVER, DEFAULT_MASTER_PORT + 1);
         settings_for_chunkserver(flags);
         g_ptr_array_add(flags, g_strconcat("--master=", servers_masters(), NULL));
         g_ptr_array_add(flags, "--credentials=/credentials");
-        if (knob_number("disks", "1|1|2") > 1)
+        if (strcmp(knob_word("disks", "1|1|2"), "2") == 0)
             g_ptr_array_add(flags, "--data=/data2");
     }
 }

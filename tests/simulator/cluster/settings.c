@@ -34,7 +34,7 @@ static const struct setting chunkserver_settings[] = {
 
 static bool timers_are_default(void)
 {
-    return strcmp(knob("timers", "default|drawn|drawn"), "default") == 0;
+    return strcmp(knob_word("timers", "default|drawn|drawn"), "default") == 0;
 }
 
 static void add(GPtrArray *flags, const char *name, const char *choices)

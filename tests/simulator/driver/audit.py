@@ -1,13 +1,17 @@
-"""Whether the simulator still owns all that could make two runs of a seed differ."""
+"""Whether the simulator still owns all that could make two runs of a seed differ, and whether
+its knobs and its marks of known failures mean what they say."""
 import fnmatch
 import re
 import subprocess
 
-from . import plants, program
+from . import campaign, plants, program
 
 ALLOWED = program.load("pure.yaml")
 DETERMINISM_SEEDS = (1, 2)
+MARK_SEEDS = 60
 SHORT_RUN = ["storms=1", "lull=1s", "lasting=off", "fault.*=on", "work.*=on", "work.room=off"]
+NONSENSE = ["masters=0", "chunkservers=1", "mounts=0", "disks=3", "timers=short", "bandwidth=0",
+            "fault_gap=0", "fault.crash=yes", "lasting=mount"]
 
 
 def output_of(*command):
@@ -44,11 +48,34 @@ def differing_runs(path):
         first, second = (program.run(path, seed, knobs, flags) for flags in ([], ["--trace"]))
         if not first.hash or first.hash != second.hash:
             yield f"two runs of {first.command()} differ: compare their --packets"
+        elif campaign.is_new_failure(first):
+            yield f"{first.command()} fails as {first.check}"
+
+
+def accepted_nonsense(path):
+    """Such a run would pass without trying what was asked for, or seem to have found a bug."""
+    for knob in NONSENSE:
+        try:
+            program.run(path, 1, ["work.*=off", knob])
+        except program.UsageError as error:
+            if knob.partition("=")[0] in str(error):
+                continue
+        yield f"--set {knob} is not refused"
+
+
+def stale_marks(path):
+    """A mark that outlived its cause would hide that bug's return."""
+    for check, mark in campaign.KNOWN.items():
+        cases = campaign.further_cases(mark["scenario"], [], MARK_SEEDS)
+        if not any(run.check == check for run in campaign.runs(path, cases, 1)):
+            yield (f"none of {MARK_SEEDS} seeds of its scenario fails as {check}: if the cause has"
+                   " gone, remove it from tests/simulator/known_failures.yaml")
 
 
 def audit(path):
     for name in plants.PLANTS:
         plants.mutate(name)
-    findings = [*escaping_calls(path), *shared_variables(), *differing_runs(path)]
+    findings = [*escaping_calls(path), *shared_variables(), *differing_runs(path),
+                *accepted_nonsense(path), *stale_marks(path)]
     print(*findings, f"audit: {'FAILED' if findings else 'passed'}", sep="\n")
     return not findings

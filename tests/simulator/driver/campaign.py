@@ -19,6 +19,12 @@ def scenario_cases(name, knobs):
         yield seed, [*SCENARIOS[name].get("knobs", "").split(), *knobs]
 
 
+def further_cases(name, knobs, count):
+    """Any change of the product changes what a scenario's own few seeds do, so more follow."""
+    first, knobs = next(scenario_cases(name, knobs))
+    return ((seed, knobs) for seed in range(first, first + count))
+
+
 def runs(path, cases, jobs):
     """Yields the run of each (seed, knobs), in order."""
     with concurrent.futures.ThreadPoolExecutor(jobs) as pool:
@@ -48,7 +54,7 @@ def conduct(path, cases, jobs):
             print(last.replace("FAILED", "known failure"), flush=True)
             known.update([run.check] if run.check else [])
     for check, times in sorted(known.items()):
-        print(f"known failure {check}, {times} times: {KNOWN[check]}")
+        print(f"known failure {check}, {times} times: {KNOWN[check]['cause']}")
     print(f"{simulated / 3600:.1f} simulated hours in {real:.0f} s, or"
           f" {simulated / max(real, 1e-9):.0f} simulated seconds for each real one")
     verdict = f"FAILED {' '.join(map(str, failed))}" if failed else "passed"

@@ -3,6 +3,8 @@ import argparse
 import itertools
 import random
 import re
+import signal
+import sys
 import time
 
 from . import audit, campaign, plants, program
@@ -48,12 +50,14 @@ def parse():
     given = parser.parse_args()
     if not any((given.seed, given.seeds, given.fresh, given.scenarios, given.audit, given.plant)):
         parser.error("give --seed, --seeds, --fresh, --scenarios, --audit or --plant")
-    if given.seed and (len(given.seed) > 1 or given.plant == "all"):
+    if given.seed and (given.seed[0] != given.seed[-1] or given.plant == "all"):
         parser.error("--seed takes one seed, and one plant at most")
     if given.flags and not given.seed:
         parser.error(f"{given.flags[0]} goes with --seed")
     if given.plant and any((given.fresh, given.scenarios, given.audit)):
         parser.error("--plant goes alone, or with --seed or --seeds")
+    if given.audit and given.knobs:
+        parser.error("--audit takes no --set")
     for knob in given.knobs:
         if not re.fullmatch(r"[\w.*]+=.+", knob):
             parser.error(f"--set takes KNOB=VALUE, not {knob}")
@@ -72,11 +76,10 @@ def run_one(given):
     run = program.run(path, given.seed[0], given.knobs, given.flags)
     print(run.output.replace(": FAILED ", ": known failure ") if run.check in campaign.KNOWN
           else run.output, end="")
-    return 2 if run.check == "usage" else int(campaign.is_new_failure(run))
+    return int(campaign.is_new_failure(run))
 
 
-def main():
-    given = parse()
+def carry_out(given):
     if given.seed:
         return run_one(given)
     if given.plant:
@@ -93,3 +96,13 @@ def main():
     else:
         cases = ((seed, given.knobs) for seed in given.seeds or fresh_seeds(given.fresh))
     return int(not campaign.conduct(path, cases, given.jobs))
+
+
+def main():
+    for number in signal.SIGINT, signal.SIGPIPE:
+        signal.signal(number, signal.SIG_DFL)
+    try:
+        return carry_out(parse())
+    except program.UsageError as error:
+        print(f"tests/sim: {error}", file=sys.stderr)
+        return 2

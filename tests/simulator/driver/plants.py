@@ -29,10 +29,9 @@ def hunt(name, seeds, knobs, jobs):
     """A seed counts only if it passes without the bug."""
     clean = program.build("gfsfs-sim")
     if "scenario" in PLANTS[name] and not seeds:
-        # Any change of the product changes what the scenario's own few seeds do, so more follow.
-        first, knobs = next(campaign.scenario_cases(PLANTS[name]["scenario"], knobs))
-        seeds = range(first, first + len(SEEDS))
-    cases = ((seed, knobs) for seed in seeds or SEEDS)
+        cases = campaign.further_cases(PLANTS[name]["scenario"], knobs, len(SEEDS))
+    else:
+        cases = ((seed, knobs) for seed in seeds or SEEDS)
     for run in campaign.runs(build(name), cases, jobs):
         if campaign.is_new_failure(run) and not campaign.is_new_failure(
                 program.run(clean, run.seed, run.knobs)):

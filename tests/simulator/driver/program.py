@@ -18,6 +18,10 @@ CPU_SECONDS = 600  # after which a run counts as endless
 VERDICT = re.compile(r"seed \d+: (?:passed|FAILED (\S+)), (\d+) simulated seconds, .* hash (\w+)")
 
 
+class UsageError(Exception):
+    """What was asked for cannot be run."""
+
+
 def load(name):
     return yaml.safe_load((SIMULATOR / name).read_text())
 
@@ -37,6 +41,8 @@ def quietly(*command):
 def build(target):
     folder = build_folder()
     if not (folder / "CMakeCache.txt").exists():
+        if "TEST_BIN" in os.environ:
+            raise UsageError(f"TEST_BIN is set, but there is no build in {folder}")
         quietly("cmake", "-S", ROOT, "-B", folder, "-G", "Ninja", "-DGFSFS_TESTS=ON",
                 "-DCMAKE_C_FLAGS_RELWITHDEBINFO=-O2 -g1",
                 f"-DCMAKE_C_COMPILER_LAUNCHER={shutil.which('ccache') or ''}")
@@ -83,6 +89,8 @@ def run(program, seed, knobs=(), flags=()):
     if not verdict:
         output += f"seed {seed}: FAILED crash, with status {process.returncode}\n"
         return Run(seed, list(knobs), output, "crash", 0, real, "")
+    if verdict[1] == "usage":
+        raise UsageError(f"seed {seed}: {output.rpartition(' usage: ')[2].splitlines()[0]}")
     if verdict[1] or flags:
         output = name_addresses(program, output)
     return Run(seed, list(knobs), output, verdict[1] or "", int(verdict[2]), real, verdict[3])

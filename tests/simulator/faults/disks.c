@@ -43,6 +43,7 @@ void fault_failing_disk(void)
     int percent = (int)dice_spread(2, 100);
     trouble_begin(trouble);
     victim->may_exit = true;
+    victim->has_damaged_chunks = !of_master;
     victim->drive->error_percent += percent;
     fault_last("the disk of %s fails %d%% of its calls; a restart follows", victim->name, percent);
     victim->drive->error_percent -= percent;
@@ -54,7 +55,9 @@ void fault_failing_disk(void)
 void fault_rot(void)
 {
     struct node *victim = bad_chunkserver();
-    const struct inode *data = g_tree_lookup(victim->drive->root->names, "data");
+    const struct inode *data = g_tree_lookup(victim->drive->root->names, "data2");
+    if (!data || dice_chance(0.5))
+        data = g_tree_lookup(victim->drive->root->names, "data");
     struct inode *chunks = g_tree_lookup(data->names, "chunks");
     GTreeNode *chosen = g_tree_node_first(chunks->names);
     for (uint64_t skip = dice_below((uint64_t)g_tree_nnodes(chunks->names)); skip > 0; skip--)
@@ -64,6 +67,7 @@ void fault_rot(void)
         return;
     g_autofree char *name = g_strdup(g_tree_node_key(chosen));
     trouble_begin(TROUBLE_DAMAGE);
+    victim->has_damaged_chunks = true;
     const char *harm = "has bits flipped";
     if (dice_chance(0.1)) {
         harm = "vanishes";

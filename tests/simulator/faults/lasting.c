@@ -61,11 +61,10 @@ static const struct kind *draw_kind(void)
     for (size_t i = 0; i < G_N_ELEMENTS(kinds); i++)
         if (node_count(NODE_ETCD) || !needs_etcd(&kinds[i]))
             g_string_append_printf(choices, "|%s", kinds[i].name);
-    const char *name = knob("lasting", choices->str);
+    const char *name = knob_word("lasting", choices->str);
     for (size_t i = 0; i < G_N_ELEMENTS(kinds); i++)
-        if (strcmp(name, kinds[i].name) == 0 && strstr(choices->str, name))
+        if (strcmp(name, kinds[i].name) == 0)
             return &kinds[i];
-    REQUIRE(strcmp(name, "off") == 0, "usage", "lasting is one of %s", choices->str);
     return NULL;
 }
 
@@ -75,7 +74,7 @@ bool lasting_begin(void)
         return false;
     leader = admin_leader();
     struct node *victim = kind->role == NODE_MASTER ? leader : node_draw(kind->role);
-    const char *way = knob("lasting_way", "both|both|inward|outward|rejects");
+    const char *way = knob_word("lasting_way", "both|both|inward|outward|rejects");
     severance = (struct severance){victim, kind->from, strcmp(way, "inward") != 0,
                                    strcmp(way, "outward") != 0, strcmp(way, "rejects") == 0};
     fault_aim(victim);
@@ -88,8 +87,11 @@ bool lasting_begin(void)
     else
         sever_all(1);
     bool behind = kind->role == NODE_MOUNT && crew_writes_behind(victim);
-    progress_demand(g_strconcat("stalled-by-", behind ? "writebehind-" : "", kind->name, NULL),
-                    kind->role == NODE_MOUNT ? victim : NULL);
+    progress_demand((struct demand){
+        .check = g_strconcat("stalled-by-", behind ? "writebehind-" : "", kind->name, NULL),
+        .excused = kind->role == NODE_MOUNT ? victim : NULL,
+        .locks_excused = kind->role == NODE_MOUNT && kind->from == NODE_CHUNKSERVER,
+        .fault_will_end = true});
     return true;
 }
 

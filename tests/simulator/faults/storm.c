@@ -27,6 +27,7 @@ void storm_prepare(void)
             storm.allowed[storm.count++] = kind;
     storm.gap = knob_duration("fault_gap", "700ms|2s|5s");
     storm.longest = knob_duration("fault_longest", "2s|15s|15s|3m");
+    REQUIRE(storm.gap && storm.longest, "usage", "fault_gap and fault_longest must be above 0");
 }
 
 struct node *fault_victim(unsigned roles)
@@ -60,12 +61,13 @@ void fault_last(const char *format, ...)
 
 static void strike(void *kind)
 {
-    /* A wrong wall clock is no excuse for anything. */
     void (*harm)(void) = ((const struct kind *)kind)->strike;
-    if (harm != fault_clock_jump)
+    /* A wrong wall clock is no excuse for anything, nor is a drift within the allowed one. */
+    bool excuses = harm != fault_clock_jump && harm != fault_drift;
+    if (excuses)
         trouble_begin(TROUBLE_ANY);
     harm();
-    if (harm != fault_clock_jump)
+    if (excuses)
         trouble_end(TROUBLE_ANY);
     storm.active--;
 }

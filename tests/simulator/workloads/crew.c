@@ -139,7 +139,7 @@ void crew_start(void)
     /* A token for a subtree has its reads granted one by one. */
     g_autofree char *credentials = admin_issue("write", knob_is_on("subtree", "on|off") ? root : 0);
     uint64_t behind = knob_number("writebehind_mounts", "0|1|1|4");
-    for (uint64_t i = 0; i < knob_number("mounts", "2|2|3|4"); i++) {
+    for (uint64_t i = 0; i < knob_at_least("mounts", "2|2|3|4", 1); i++) {
         struct shift *shift = g_new0(struct shift, 1);
         shift->writebehind = i < behind;
         struct node *node = node_new("mount", NODE_MOUNT, run_mount, shift);

@@ -7,13 +7,15 @@ static void prepare(struct mount *observer)
 {
     /* With the most blocks, the extents do not fit the smallest metadata_cache. */
     if (knob_is_on("fragmented", "on|off|off")) {
-        blocks_create(&blocks, observer, "image", knob_number("fragment_size", "100|512"),
-                      knob_number("fragments", "60|400|3000"));
+        blocks_create(&blocks, observer, "image",
+                      knob_at_least("fragment_size", "100|512", PATTERN_MIN),
+                      knob_at_least("fragments", "60|400|3000", 1));
         blocks_fragment(&blocks, observer);
         return;
     }
-    blocks_create(&blocks, observer, "image", knob_number("block_size", "100|4096|5000|32768"),
-                  knob_number("blocks", "4|32|200"));
+    blocks_create(&blocks, observer, "image",
+                  knob_at_least("block_size", "100|4096|5000|32768", PATTERN_MIN),
+                  knob_at_least("blocks", "4|32|200", 1));
 }
 
 static void step(struct worker *worker)

@@ -1,6 +1,7 @@
 /* Snapshots of a file that is being overwritten. Each must show the file as a read at that time
  * could have, and the same ever after. */
 #include "common/env/clock.h"
+#include "tests/simulator/checks/trouble.h"
 #include "tests/simulator/cluster/admin.h"
 #include "tests/simulator/workloads/blocks.h"
 
@@ -43,6 +44,10 @@ static void take(struct snapshot *slot)
     g_snprintf(new.name, sizeof new.name, "s%" PRIu64, pattern_new_value());
     int code = order(route_snapshot_create(), new.name);
     REQUIRE(code != -EEXIST, "twice", "snapshot %s exists already", new.name);
+    REQUIRE(code == 0 || trouble_since(TROUBLE_ANY, new.began) ||
+                trouble_since(TROUBLE_ROOM, new.began),
+            "error", "taking snapshot %s fails with %s, and no fault explains it", new.name,
+            error_name(code));
     new.ended = now();
     if (code == 0)
         *slot = new;

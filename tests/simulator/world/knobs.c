@@ -1,6 +1,7 @@
 #include "tests/simulator/world/knobs.h"
 
 #include <fnmatch.h>
+#include <inttypes.h>
 #include <string.h>
 
 #include "common/base/units.h"
@@ -73,6 +74,15 @@ const char *knob(const char *name, const char *choices)
     return drawn;
 }
 
+const char *knob_word(const char *name, const char *choices)
+{
+    const char *value = knob(name, choices);
+    g_auto(GStrv) all = g_strsplit(choices, "|", 0);
+    REQUIRE(g_strv_contains((const char *const *)all, value), "usage",
+            "%s is one of %s in this run, and not %s", name, choices, value);
+    return value;
+}
+
 bool knob_is_on(const char *name, const char *choices)
 {
     const char *value = knob(name, choices);
@@ -86,6 +96,13 @@ uint64_t knob_number(const char *name, const char *choices)
     struct error error;
     REQUIRE(units_parse_size(knob(name, choices), &number, &error) == 0, "usage", "%s: %s", name,
             error.message);
+    return number;
+}
+
+uint64_t knob_at_least(const char *name, const char *choices, uint64_t least)
+{
+    uint64_t number = knob_number(name, choices);
+    REQUIRE(number >= least, "usage", "%s must be at least %" PRIu64, name, least);
     return number;
 }
 

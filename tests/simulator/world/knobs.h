@@ -16,6 +16,8 @@ char *knobs_describe(void);     /* for g_free */
 
 /* One of "a|b|c". A choice that is given twice is twice as likely. */
 const char *knob(const char *name, const char *choices);
-bool knob_is_on(const char *name, const char *choices);        /* of "on" and "off" */
-uint64_t knob_number(const char *name, const char *choices);   /* also sizes, such as 4MiB */
+const char *knob_word(const char *name, const char *choices); /* and nothing else may be set */
+bool knob_is_on(const char *name, const char *choices);       /* of "on" and "off" */
+uint64_t knob_number(const char *name, const char *choices);  /* also sizes, such as 4MiB */
+uint64_t knob_at_least(const char *name, const char *choices, uint64_t least);
 uint64_t knob_duration(const char *name, const char *choices); /* such as 30s, in nanoseconds */

@@ -54,7 +54,7 @@ static uint64_t travel_time(const struct link *link, size_t length)
     static uint64_t latency, bytes_a_second;
     if (!latency) {
         latency = knob_number("latency_us", "30|100|100|500|3000") * US;
-        bytes_a_second = knob_number("bandwidth", "25MiB|120MiB|1GiB");
+        bytes_a_second = knob_at_least("bandwidth", "25MiB|120MiB|1GiB", 1);
     }
     uint64_t time = dice_between(latency / 2, 2 * latency) + length * SECOND / bytes_a_second +
                     dice_below((uint64_t)link->delay);

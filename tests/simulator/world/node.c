@@ -81,6 +81,7 @@ static void start_if_due(void *context)
         return;
     node->running = true;
     node->terminated = false;
+    node->may_exit = node->drive->full || node->drive->error_percent;
     node->starts++;
     fiber_start(node, run_main, node);
 }

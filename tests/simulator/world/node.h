@@ -32,7 +32,7 @@ struct node {
     void *program; /* for `main` */
     struct node_clock clock;
     struct drive *drive;
-    bool may_exit; /* its disk has given it cause */
+    bool has_damaged_chunks; /* its disk has failed or rotted */
     bool has_lost_power;
     unsigned holds;          /* while there are any, the process is not started again */
     unsigned outages;        /* while there are any, the machine answers nothing */
@@ -44,6 +44,7 @@ struct node {
     GQueue fibers;
     unsigned pauses;
     struct waiters paused;
+    bool may_exit;   /* its disk has given it cause */
     bool terminated; /* it has been sent SIGTERM */
     struct waiters signalled;
 };

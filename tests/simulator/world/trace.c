@@ -18,6 +18,7 @@ static struct {
     GString *faults;
     char *latest[LATEST_LINES]; /* a ring */
     uint64_t lines, calls;
+    char *verdict; /* NULL until a check fails */
 } run;
 
 void trace_open(uint64_t seed, bool live, bool packets)
@@ -58,16 +59,17 @@ void trace(enum trace_kind kind, const char *format, ...)
     *slot = line;
 }
 
-static _Noreturn void conclude(const char *verdict, int status)
+static _Noreturn void conclude(void)
 {
     printf("seed %" PRIu64 ": %s, %" PRIu64 " simulated seconds, %" PRIu64
            " calls, hash %016" PRIx64 "\n",
-           run.seed, verdict, now() / SECOND, run.calls, run.hash);
+           run.seed, run.verdict ? run.verdict : "passed", now() / SECOND, run.calls, run.hash);
     fflush(stdout);
-    _Exit(status);
+    _Exit(run.verdict ? 1 : 0);
 }
 
-void run_fail(const char *check, const char *format, ...)
+static void __attribute__((format(printf, 2, 0)))
+report(const char *check, const char *format, va_list arguments)
 {
     if (!run.live) {
         printf("Phases and faults:\n%s\nThe last events:\n", run.faults->str);
@@ -75,17 +77,31 @@ void run_fail(const char *check, const char *format, ...)
             fputs(run.latest[i % LATEST_LINES], stdout);
     }
     printf("\nKnobs:%s\n\n%s %s: ", knobs_describe(), time_text(now()).text, check);
+    vprintf(format, arguments);
+    putchar('\n');
+    run.verdict = g_strconcat("FAILED ", check, NULL);
+}
+
+void run_fail(const char *check, const char *format, ...)
+{
     va_list arguments;
     va_start(arguments, format);
-    vprintf(format, arguments);
+    report(check, format, arguments);
     va_end(arguments);
-    putchar('\n');
-    conclude(g_strconcat("FAILED ", check, NULL), 1);
+    conclude();
+}
+
+void run_fail_later(const char *check, const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    report(check, format, arguments);
+    va_end(arguments);
 }
 
 void run_pass(void)
 {
     if (run.live)
         printf("\nKnobs:%s\n", knobs_describe());
-    conclude("passed", 0);
+    conclude();
 }

@@ -23,5 +23,8 @@ void trace_hash(uint64_t value); /* for what is too frequent to have a line */
 _Noreturn void run_fail(const char *check, const char *format, ...)
     __attribute__((format(printf, 2, 3)));
 _Noreturn void run_pass(void);
+/* Reports a failure and goes on. It becomes the verdict, unless another failure follows. */
+void run_fail_later(const char *check, const char *format, ...)
+    __attribute__((format(printf, 2, 3)));
 
 #define REQUIRE(condition, ...) ((condition) ? (void)0 : run_fail(__VA_ARGS__))
