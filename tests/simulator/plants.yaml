@@ -51,15 +51,6 @@ cache-outlives-term:
   old: bool held = !behind && others_unjoined(sessions, claim->session, false);
   new: bool held = false;
 
-cache-outlives-doubt:
-  old: |
-    static void on_leases_in_doubt(void *context)
-    {
-  new: |
-    static void on_leases_in_doubt(void *context)
-    {
-        return;
-
 checksum-not-checked:
   old: read->have[i] || !arrived_intact(reception, slice, i)
   new: read->have[i]
@@ -87,7 +78,17 @@ credit-promised-twice:
   old: uint64_t spare = room - MIN(credits_promised(txn, account->account), room);
   new: uint64_t spare = room;
 
-# Random seeds seldom draw the fault that this one needs.
+# Random seeds seldom draw the faults that these two need.
+cache-outlives-doubt:
+  scenario: programs that stop waiting for changes which land all the same
+  old: |
+    static void on_leases_in_doubt(void *context)
+    {
+  new: |
+    static void on_leases_in_doubt(void *context)
+    {
+        return;
+
 leader-outlives-lease:
   scenario: a mount and the leader are cut off together
   old: clock_lease_end_ms(sent_ms, leadership->own.lease_ms)

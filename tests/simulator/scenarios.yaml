@@ -70,6 +70,13 @@ changes that are queued while others are sent at once:
   seeds: 1..6
   knobs: lasting=off storms=0 masters=1 mounts=2 writebehind_mounts=4 work.*=off work.meddling=on
 
+programs that stop waiting for changes which land all the same:
+  seeds: 1..4
+  knobs: >-
+    fault.*=off fault.delay=on fault.slow_disk=on fault_gap=700ms fault_longest=2s lasting=off
+    storms=3 lull=1s masters=1 mounts=2 writebehind_mounts=0 pace=400ms work.*=off work.meddling=on
+    haste_percent=30
+
 a mount and the leader are cut off together:
   seeds: 1..2
   knobs: >-
