@@ -20,7 +20,8 @@ struct daemon {
     struct relay *relay;
     _Atomic dev_t device; /* of the mount; 0 until it has answered */
     bool answered;
-    _Atomic uint64_t init_request; /* handshake.c keeps these two */
+    _Atomic uint64_t init_request;    /* handshake.c keeps these four */
+    uint32_t init_flags, init_flags2; /* to be added to its reply */
     _Atomic bool maps_direct_io;
     _Atomic unsigned notifying; /* threads; notify.c keeps these two */
     _Atomic bool finishing;

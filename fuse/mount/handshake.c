@@ -13,14 +13,16 @@ static ssize_t read_request(int fd, void *buffer, size_t room, void *context)
     struct {
         struct fuse_in_header header;
         struct fuse_init_in init;
-    } request;
+    } request = {0}; /* an older kernel's is shorter */
     ssize_t length = read(fd, buffer, room);
-    if (length != sizeof request)
+    if (length < (ssize_t)sizeof request.header ||
+        ((const struct fuse_in_header *)buffer)->opcode != FUSE_INIT)
         return length;
-    memcpy(&request, buffer, sizeof request);
-    if (request.header.opcode == FUSE_INIT && (request.init.flags & FUSE_INIT_EXT) &&
-        (request.init.flags2 & FLAG2_DIRECT_IO_ALLOW_MMAP) && !daemon->request->old_kernel)
-        daemon->init_request = request.header.unique;
+    memcpy(&request, buffer, MIN((size_t)length, sizeof request));
+    daemon->init_flags = request.init.flags & FUSE_PARALLEL_DIROPS;
+    if ((request.init.flags & FUSE_INIT_EXT) && !daemon->request->old_kernel)
+        daemon->init_flags2 = request.init.flags2 & FLAG2_DIRECT_IO_ALLOW_MMAP;
+    daemon->init_request = request.header.unique;
     return length;
 }
 
@@ -33,9 +35,9 @@ static ssize_t write_reply(int fd, struct iovec *parts, int count, void *context
         parts[1].iov_len != sizeof reply)
         return writev(fd, parts, count);
     memcpy(&reply, parts[1].iov_base, sizeof reply);
-    reply.flags |= FUSE_INIT_EXT;
-    reply.flags2 |= FLAG2_DIRECT_IO_ALLOW_MMAP;
-    daemon->maps_direct_io = true;
+    reply.flags |= daemon->init_flags | (daemon->init_flags2 ? FUSE_INIT_EXT : 0);
+    reply.flags2 |= daemon->init_flags2;
+    daemon->maps_direct_io = daemon->init_flags2 & FLAG2_DIRECT_IO_ALLOW_MMAP;
     return writev(fd, (struct iovec[]){parts[0], {&reply, sizeof reply}}, count);
 }
 

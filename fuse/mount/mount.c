@@ -8,6 +8,7 @@
 
 #include "common/base/log.h"
 #include "common/env/clock.h"
+#include "common/env/file_limit.h"
 #include "fuse/mount/daemon.h"
 #include "fuse/mount/handshake.h"
 #include "fuse/mount/mapping.h"
@@ -42,7 +43,7 @@ static void negotiate(void *context, struct fuse_conn_info *connection)
         connection->capable &
         (FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_POSIX_LOCKS | FUSE_CAP_FLOCK_LOCKS |
          FUSE_CAP_DONT_MASK | FUSE_CAP_POSIX_ACL | FUSE_CAP_IOCTL_DIR | FUSE_CAP_READDIRPLUS |
-         FUSE_CAP_READDIRPLUS_AUTO | FUSE_CAP_PARALLEL_DIROPS | FUSE_CAP_CACHE_SYMLINKS);
+         FUSE_CAP_READDIRPLUS_AUTO | FUSE_CAP_CACHE_SYMLINKS);
     /* With ACLs, the kernel would judge permissions after all. */
     if (mapping_replaces_kernel(context))
         connection->want &= ~(unsigned)FUSE_CAP_POSIX_ACL;
@@ -210,6 +211,7 @@ int mount_run(const struct mount_request *request, struct error *error)
     mallopt(M_MMAP_THRESHOLD, 16 << 20);
     mallopt(M_TRIM_THRESHOLD, 64 << 20);
     mallopt(M_ARENA_MAX, 2);
+    file_limit_raise(); /* each call that waits for a server holds three descriptors */
     fuse_set_log_func(log_libfuse);
     struct daemon daemon = {.request = request, .root_attr_mutex = PTHREAD_MUTEX_INITIALIZER};
     struct fuse_session *first = new_session(&daemon);

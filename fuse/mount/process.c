@@ -20,11 +20,17 @@ enum {
     EXIT_WAIT_MS = 15000,
 };
 
-static char *read_proc(pid_t thread, const char *name)
+/* `missing` tells a file that is not there from one that cannot be read now, as when we have no
+ * descriptor left. */
+static char *read_proc(pid_t thread, const char *name, bool *missing)
 {
     g_autofree char *path = g_strdup_printf("/proc/%d/task/%d/%s", thread, thread, name);
     char *text;
-    return g_file_get_contents(path, &text, NULL, NULL) ? text : NULL;
+    if (g_file_get_contents(path, &text, NULL, NULL))
+        return text;
+    if (missing)
+        *missing = !g_file_test(path, G_FILE_TEST_EXISTS);
+    return NULL;
 }
 
 static uint64_t signal_set(const char *status, const char *label)
@@ -42,7 +48,7 @@ static uint64_t stat_field(char **fields, guint number)
 
 static bool is_exiting(pid_t thread, bool by_any_cause)
 {
-    g_autofree char *stat = read_proc(thread, "stat");
+    g_autofree char *stat = read_proc(thread, "stat", NULL);
     const char *name_end = stat ? strrchr(stat, ')') : NULL;
     if (!name_end || !name_end[1])
         return false;
@@ -56,10 +62,11 @@ bool process_is_dying(pid_t thread, uint64_t waited_ms)
     const uint64_t harmless = SIGNAL_BIT(SIGCHLD) | SIGNAL_BIT(SIGCONT) | SIGNAL_BIT(SIGURG) |
                               SIGNAL_BIT(SIGWINCH) | SIGNAL_BIT(SIGSTOP) | SIGNAL_BIT(SIGTSTP) |
                               SIGNAL_BIT(SIGTTIN) | SIGNAL_BIT(SIGTTOU);
-    g_autofree char *status = read_proc(thread, "status");
-    /* Read-ahead outlives the process that started it. */
+    bool missing = false;
+    g_autofree char *status = read_proc(thread, "status", &missing);
+    /* Read-ahead outlives the process that started it. But /proc may be hiding other users. */
     if (!status)
-        return g_file_test("/proc/1/status", G_FILE_TEST_EXISTS); /* unless /proc hides others */
+        return missing && g_file_test("/proc/1/status", G_FILE_TEST_EXISTS);
     uint64_t pending = signal_set(status, "\nSigPnd:") | signal_set(status, "\nShdPnd:");
     uint64_t handled = signal_set(status, "\nSigBlk:") | signal_set(status, "\nSigIgn:") |
                        signal_set(status, "\nSigCgt:");

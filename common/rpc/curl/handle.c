@@ -37,7 +37,15 @@ static curl_socket_t on_open_socket(void *context, curlsocktype purpose, struct 
     transfer->vetted = false;
     if (!http_speech_may_connect(transfer, &to->addr))
         return CURL_SOCKET_BAD;
-    return socket(to->family, to->socktype | SOCK_CLOEXEC, to->protocol);
+    int fd = socket(to->family, to->socktype | SOCK_CLOEXEC, to->protocol);
+    /* Idle connections to other servers may hold every descriptor. If busy ones do, the request
+     * fails as if the server were away, and is repeated. */
+    if (fd < 0 && (errno == EMFILE || errno == ENFILE)) {
+        http_pool_give_back(transfer->http);
+        fd = socket(to->family, to->socktype | SOCK_CLOEXEC, to->protocol);
+    }
+    transfer->now.socket_error = fd < 0 ? errno : 0;
+    return fd;
 }
 
 static int on_connected(void *context, char *their_host, char *our_host, int their_port,

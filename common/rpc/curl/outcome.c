@@ -27,6 +27,7 @@ int http_outcome(struct http_transfer *transfer, struct error *error)
     } else {
         if (now->result == CURLE_COULDNT_CONNECT)
             curl_easy_getinfo(transfer->easy, CURLINFO_OS_ERRNO, &cause);
+        cause = cause ? cause : now->socket_error;
         const char *reason = cause ? g_strerror((int)cause) : curl_easy_strerror(now->result);
         if (now->result == CURLE_SEND_FAIL_REWIND || now->result == CURLE_OK)
             reason = "the connection broke";

@@ -1,9 +1,11 @@
 /* The connections that a client keeps for its next requests. */
+#include "common/base/log.h"
 #include "common/env/clock.h"
 #include "common/rpc/curl/private.h"
 
 enum {
-    IDLE_PER_PEER_MAX = 64
+    IDLE_PER_PEER_MAX = 64,
+    WARNING_GAP_MS = 60000,
 };
 
 /* Closes the connections of one peer that have been idle since before `*before_ms`. */
@@ -48,6 +50,20 @@ void http_pool_return(struct http_transfer *transfer)
     pthread_mutex_unlock(&http->lock);
     if (surplus)
         http_handle_free(surplus->data);
+}
+
+void http_pool_give_back(struct http_client *http)
+{
+    uint64_t now_ms = clock_ms();
+    pthread_mutex_lock(&http->lock);
+    g_hash_table_foreach_remove(http->idle, sweep_peer, &(uint64_t){UINT64_MAX});
+    bool tell = now_ms >= http->quiet_until_ms;
+    if (tell)
+        http->quiet_until_ms = now_ms + WARNING_GAP_MS;
+    pthread_mutex_unlock(&http->lock);
+    if (tell)
+        log_warning("no file descriptor is left for a new connection, so requests wait; raise the "
+                    "limit (ulimit -n, or LimitNOFILE under systemd)");
 }
 
 void http_pool_init(struct http_client *http)

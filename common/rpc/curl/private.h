@@ -21,6 +21,7 @@ struct http_client {
     pthread_mutex_t lock; /* guards the rest */
     GHashTable *idle;     /* address -> GQueue of struct http_transfer, the latest first */
     uint64_t swept_ms;
+    uint64_t quiet_until_ms; /* about a lack of descriptors */
     struct credentials credentials;
     _Atomic uint64_t credentials_version; /* may be read without the lock */
     struct tls_trust *trust;              /* the credentials' authorities */
@@ -50,9 +51,10 @@ struct progress {
     size_t piece_length;
     bool started; /* until then, libcurl's counters are those of the previous request */
     bool paused;
-    bool switched;  /* to TLS or from it, and begun again */
-    uint64_t moved; /* bytes in both directions, at the last check */
-    int unsent;     /* in the kernel at the last look, or -1 */
+    bool switched;    /* to TLS or from it, and begun again */
+    uint64_t moved;   /* bytes in both directions, at the last check */
+    int unsent;       /* in the kernel at the last look, or -1 */
+    int socket_error; /* the errno with which no socket could be had */
     bool over;
     CURLcode result;
     int code; /* not 0 if this side ended the transfer; the message is in the transfer's `error` */
@@ -101,6 +103,8 @@ void http_pool_init(struct http_client *http);
 void http_pool_destroy(struct http_client *http);
 struct http_transfer *http_pool_take(struct http_client *http, const char *address, bool to_master);
 void http_pool_return(struct http_transfer *transfer);
+/* For when the process has no descriptor left: closes the idle connections, and logs it. */
+void http_pool_give_back(struct http_client *http);
 
 /* Of a transfer that is over. `error` is not NULL. */
 int http_outcome(struct http_transfer *transfer, struct error *error);

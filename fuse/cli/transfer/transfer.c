@@ -1,12 +1,12 @@
 #include "fuse/cli/transfer/transfer.h"
 
-#include <sys/resource.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 #include "common/base/log.h"
 #include "common/base/units.h"
 #include "common/env/clock.h"
+#include "common/env/file_limit.h"
 #include "fuse/cli/transfer/crew.h"
 #include "fuse/cli/transfer/remote.h"
 #include "fuse/cli/transfer/server_tally.h"
@@ -123,14 +123,6 @@ int transfer_claim_name(struct transfer *transfer, const char *name, struct erro
                            "name, of its own");
 }
 
-/* A tree takes a descriptor for each of its levels. */
-static void allow_many_descriptors(void)
-{
-    struct rlimit limit;
-    if (getrlimit(RLIMIT_NOFILE, &limit) == 0)
-        setrlimit(RLIMIT_NOFILE, &(struct rlimit){limit.rlim_max, limit.rlim_max});
-}
-
 int transfer_run(struct cli *cli, const struct transfer_settings *settings, transfer_work work,
                  void *context)
 {
@@ -142,7 +134,7 @@ int transfer_run(struct cli *cli, const struct transfer_settings *settings, tran
     };
     umask(transfer.umask);
     log_open(cli->table->program, LOG_LEVEL_ERROR, LOG_TARGET_NONE);
-    allow_many_descriptors();
+    file_limit_raise(); /* a tree takes a descriptor for each of its levels */
     monitor_start(&transfer.monitor, settings->progress && isatty(STDERR_FILENO), settings->verify);
     transfer.servers = server_tally_new(&transfer);
     transfer.crew = crew_new();
