@@ -18,7 +18,6 @@ find_package(PkgConfig REQUIRED)
 pkg_check_modules(LIBS REQUIRED IMPORTED_TARGET
   glib-2.0 jansson libcurl libmicrohttpd libisal libcrypto libssl gnutls yaml-0.1 libsystemd)
 pkg_check_modules(FUSE REQUIRED IMPORTED_TARGET fuse3>=3.12)
-pkg_check_modules(LMDB REQUIRED IMPORTED_TARGET lmdb)
 
 add_compile_definitions(_GNU_SOURCE _FILE_OFFSET_BITS=64 GFSFS_VERSION="${PROJECT_VERSION}")
 add_link_options(LINKER:--as-needed)
@@ -54,7 +53,7 @@ function(gfsfs_program name folder)
 endfunction()
 
 gfsfs_library(common PkgConfig::LIBS Threads::Threads m)
-gfsfs_library(master gfsfs_common PkgConfig::LMDB)
+gfsfs_library(master gfsfs_common)
 gfsfs_library(chunkd gfsfs_common)
 gfsfs_library(fuse gfsfs_common PkgConfig::FUSE)
 

@@ -3,7 +3,7 @@
 
 build_packages=(
     gcc libc6-dev cmake ninja-build pkgconf fuse3 libfuse3-dev libglib2.0-dev libjansson-dev
-    libcurl4-openssl-dev libmicrohttpd-dev liblmdb-dev libisal-dev libssl-dev libyaml-dev
+    libcurl4-openssl-dev libmicrohttpd-dev libisal-dev libssl-dev libyaml-dev
     libgnutls28-dev libsystemd-dev python3
 )
 

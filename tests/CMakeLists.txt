@@ -1,4 +1,5 @@
 pkg_check_modules(CMOCKA REQUIRED IMPORTED_TARGET cmocka)
+pkg_check_modules(LMDB REQUIRED IMPORTED_TARGET lmdb) # to make stores of format 1, and as a model
 
 # ASan's default quarantine has every program touch 256 MiB of new memory.
 set(environment G_SLICE=always-malloc G_DEBUG=fatal-criticals
@@ -12,7 +13,7 @@ foreach(folder common master chunkd fuse)
   file(GLOB tests CONFIGURE_DEPENDS unit/${folder}/test_*.c)
   file(GLOB support CONFIGURE_DEPENDS unit/${folder}/*.c)
   list(FILTER support EXCLUDE REGEX "/test_[^/]*$")
-  set(libraries gfsfs_${folder} PkgConfig::CMOCKA)
+  set(libraries gfsfs_${folder} PkgConfig::CMOCKA PkgConfig::LMDB)
   if(support)
     add_library(support_${folder} STATIC ${support})
     target_link_libraries(support_${folder} PUBLIC ${libraries})

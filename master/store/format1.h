@@ -18,7 +18,7 @@ uint64_t format1_generation(const struct format1 *file);
 uint64_t format1_rows(const struct format1 *file, enum table table);
 uint64_t format1_bytes(const struct format1 *file); /* of the pages that hold rows */
 
-/* For one thread at a time. It holds the file, and what it yields lasts as long as it does. */
+/* For one thread at a time. It holds the file, and what it yields lasts until its next seek. */
 struct format1_reader *format1_reader_new(struct format1 *file);
 void format1_reader_free(struct format1_reader *reader); /* may be NULL */
 /* Moves `*key` to the nearest row in that direction. 0, -ENOENT or -E_DAMAGED. */

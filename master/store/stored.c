@@ -48,8 +48,8 @@ bool stored_find(struct txn *txn, enum table table, struct bytes key, struct byt
     if (txn->failure != 0)
         return false;
     int code = forest_find(&txn->forest, tree_of(table), key, value);
-    if (code == -ENOENT && txn->format1)
-        code = conversion_find(txn, table, key, value);
+    if (code == -ENOENT && txn->format1 && (code = conversion_find(txn, table, key, value)) == 0)
+        forest_keep(&txn->forest, value);
     return was_read(txn, code);
 }
 
@@ -69,6 +69,8 @@ static int seek_in_both(struct txn *txn, enum table table, enum direction direct
         (code == -ENOENT || (code == 0 && (bytes_compare(old_key, new_key) < 0) == forwards))) {
         *key = old_key;
         *value = old_value;
+        forest_keep(&txn->forest, key);
+        forest_keep(&txn->forest, value);
         return 0;
     }
     if (code == 0)

@@ -44,6 +44,11 @@ static void pin(struct forest *forest, struct page *page)
     *slot = page;
 }
 
+void forest_keep(struct forest *forest, struct bytes *bytes)
+{
+    pin(forest, page_new_holder(bytes));
+}
+
 struct cursor *cursor_of(struct forest *forest, unsigned tree)
 {
     if (!forest->cursors[tree]) {
@@ -218,7 +223,7 @@ static int gather(struct forest *forest, struct cursor *cursor, struct bytes *ke
         return code == -ENOENT ? -E_DAMAGED : code;
     }
     struct bytes whole = {row->data, row->len};
-    pin(forest, page_new_holder(&whole));
+    forest_keep(forest, &whole);
     *key = (struct bytes){whole.data, key_length};
     *value = (struct bytes){whole.data + key_length, row->len - key_length};
     return 0;

@@ -43,6 +43,9 @@ struct forest {
 void forest_open(struct forest *forest, struct pager *pager, struct version *version);
 void forest_close(struct forest *forest);
 
+/* Replaces the bytes with a copy that lasts as long as what the forest yields itself. */
+void forest_keep(struct forest *forest, struct bytes *bytes);
+
 int forest_find(struct forest *forest, unsigned tree, struct bytes key, struct bytes *value);
 
 enum direction {

@@ -87,11 +87,58 @@ static void an_old_file_that_has_lost_rows_is_kept(void **state)
     rig_remove_folder(folder);
 }
 
+static void spoil(GString *file, GRand *random, int kind)
+{
+    size_t page = PAGE_BYTES * (g_rand_int(random) % (file->len / PAGE_BYTES));
+    if (kind == 0)
+        g_string_truncate(file, page + PAGE_BYTES / 2);
+    else if (kind == 1)
+        memset(file->str + page, 0, PAGE_BYTES);
+    for (int i = 0; kind > 1 && i < 20; i++) /* in the page's head, or anywhere */
+        file->str[page + g_rand_int(random) % (kind == 2 ? 40 : PAGE_BYTES)] ^=
+            (char)(1 << g_rand_int(random) % 7);
+}
+
+/* Its rows have no checksums, so they may come out wrong. But the master must be able to say that
+ * it is stuck, and a crash would come again at each start. */
+static void no_damage_to_the_old_file_ends_the_process(void **state)
+{
+    (void)state;
+    g_autoptr(GRand) random = g_rand_new_with_seed(1);
+    struct model model;
+    char *whole = store_model_make_format1(&model, random, 3 * PAGE_BYTES);
+    unsigned refusals = 0;
+    for (int trial = 0; trial < 40; trial++) {
+        char *folder = store_model_copy_folder(whole);
+        g_autofree char *path = g_build_filename(folder, "data.mdb", NULL);
+        g_autofree char *bytes = NULL;
+        gsize length;
+        assert_true(g_file_get_contents(path, &bytes, &length, NULL));
+        g_autoptr(GString) file = g_string_new_len(bytes, (gssize)length);
+        spoil(file, random, trial % 4);
+        assert_true(g_file_set_contents(path, file->str, (gssize)file->len, NULL));
+
+        struct store *store = NULL;
+        struct error error;
+        int code = store_open(folder, CLUSTER, &store, &error);
+        while (code == 0 && has_file(folder, FORMAT1_FILE))
+            code = store_model_convert(store, &error);
+        assert_true(code == 0 || strstr(error.message, ".mdb"));
+        assert_true(code == 0 || has_file(folder, FORMAT1_FILE) || !store);
+        refusals += code < 0;
+        store_close(store);
+        rig_remove_folder(folder);
+    }
+    assert_true(refusals >= 10);
+    rig_remove_folder(whole);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(rows_follow_the_model_at_every_step_and_after_a_crash_there),
         cmocka_unit_test(an_old_file_that_has_lost_rows_is_kept),
+        cmocka_unit_test(no_damage_to_the_old_file_ends_the_process),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
