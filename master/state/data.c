@@ -236,7 +236,7 @@ int apply_clone(struct apply *apply, const struct op_clone *op)
     struct extent_walk walk;
     extents_of_file(&walk, apply->txn, op->source, from);
     while (extents_next(&walk) && walk.extent.offset < from + length) {
-        if (copies_count == EXTENTS_A_STEP) {
+        if (copies_count == extents_a_step(apply->txn)) {
             length = walk.extent.offset - from;
             break;
         }

@@ -3,6 +3,17 @@
 #include "master/store/chunks.h"
 #include "master/store/history_private.h"
 
+enum {
+    STEP_EXTENTS = 4096
+};
+
+/* Keeping an extent for a snapshot takes three times as long as cutting it. */
+size_t extents_a_step(struct txn *txn)
+{
+    bool may_keep = store_header(txn)->snapshots > 0 && !store_follows_format1(txn);
+    return may_keep ? STEP_EXTENTS / 4 : STEP_EXTENTS;
+}
+
 static uint64_t end_of(const struct extent *extent)
 {
     return extent->offset + extent->length;
@@ -102,7 +113,7 @@ uint64_t extents_step_forward(struct txn *txn, uint64_t ino, uint64_t from, uint
     struct extent_walk walk;
     extents_of_file(&walk, txn, ino, from);
     for (size_t count = 0; extents_next(&walk) && walk.extent.offset < to; count++)
-        if (count == EXTENTS_A_STEP)
+        if (count == extents_a_step(txn))
             return walk.extent.offset;
     return to;
 }
@@ -111,7 +122,7 @@ uint64_t extents_step_back(struct txn *txn, uint64_t ino, uint64_t from, uint64_
 {
     if (from >= to || extents_step_forward(txn, ino, from, to) == to)
         return from;
-    for (size_t count = 0; count < EXTENTS_A_STEP; count++) {
+    for (size_t count = 0; count < extents_a_step(txn); count++) {
         struct scan scan;
         scan_start_before(&scan, txn, TABLE_EXTENTS, KEY(ino, to - 1), 1);
         if (!scan_next(&scan))

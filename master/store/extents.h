@@ -9,9 +9,8 @@
 
 #include "master/store/store.h"
 
-enum {
-    EXTENTS_A_STEP = 4096
-};
+/* How many extents one operation may cut or clone. */
+size_t extents_a_step(struct txn *txn);
 
 /* The part of `extent` within [from, to), which must overlap it. */
 struct extent extents_clip(const struct extent *extent, uint64_t from, uint64_t to);

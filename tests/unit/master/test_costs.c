@@ -243,6 +243,19 @@ static void governed_depth(struct workshop *shop, size_t levels, struct costs *c
     note(costs, "rmdir", levels);
 }
 
+static void a_fragmented_file_under_a_snapshot_is_cut_in_short_steps(void **state)
+{
+    struct workshop *shop = *state;
+    uint64_t file = workshop_make(shop, ROOT_INO, "f", S_IFREG);
+    for (uint64_t i = 0; i < 4000; i++)
+        assert_int_equal(workshop_write(shop, file, 2 * i, 1), 0);
+    workshop_do(shop, OP(take_snapshot, ROOT_INO, "s"));
+    cost.worst_step = 0;
+    while (workshop_do(shop, OP(setattr, file, SET_SIZE, .size = 0)) > 0)
+        continue;
+    assert_in_range(cost.worst_step, 1, 4 * STEP_MAX); /* these rows lie together, and are quick */
+}
+
 static void costs_do_not_grow_with_snapshots(void **state)
 {
     (void)state;
@@ -268,6 +281,7 @@ int main(void)
         cmocka_unit_test(costs_do_not_grow_with_snapshots),
         cmocka_unit_test(costs_do_not_grow_with_names),
         cmocka_unit_test(costs_do_not_grow_with_depth),
+        WORKSHOP_TEST(a_fragmented_file_under_a_snapshot_is_cut_in_short_steps),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
