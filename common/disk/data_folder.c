@@ -51,6 +51,20 @@ static int refuse_damaged(const struct data_folder *folder, struct error *error)
     return error_set(error, -E_DAMAGED, "%s/" IDENTITY_NAME " is damaged", folder->path);
 }
 
+/* The known format whose identity, in this role, goes on after its first line as `text` does; or 0.
+ * The checksum there covers the first line too. */
+static uint32_t match_rest(const struct data_folder *folder, const char *text, size_t length,
+                           const struct data_identity *identity)
+{
+    const char *rest = strchr(text, '\n');
+    for (uint32_t format = folder->format; rest && strlen(text) == length && format > 0; format--) {
+        g_autofree char *expected = identity_text(folder->role, format, identity);
+        if (strcmp(strchr(expected, '\n'), rest) == 0)
+            return format;
+    }
+    return 0;
+}
+
 static int parse_identity(struct data_folder *folder, const char *text, size_t length,
                           struct error *error)
 {
@@ -60,28 +74,29 @@ static int parse_identity(struct data_folder *folder, const char *text, size_t l
     if (count < 4 || strcmp(words[0], "gfsfs") != 0 || strcmp(words[2], "format") != 0 ||
         !g_ascii_string_to_unsigned(words[3], 10, 1, UINT32_MAX, &format, NULL))
         return refuse_damaged(folder, error);
-    if (strcmp(words[1], folder->role) != 0)
+    struct data_identity identity = {0};
+    if (count >= 8 + 2 * DATA_IDENTITY_VALUES) {
+        identity.cluster = g_ascii_strtoull(words[5], NULL, 16);
+        identity.server = g_ascii_strtoull(words[7], NULL, 16);
+        for (size_t i = 0; i < DATA_IDENTITY_VALUES; i++)
+            identity.values[i] = g_ascii_strtoull(words[9 + 2 * i], NULL, 16);
+    }
+    uint32_t own_format = match_rest(folder, text, length, &identity);
+    if (own_format == 0 && strcmp(words[1], folder->role) != 0)
         return error_set(error, -EMEDIUMTYPE,
                          "%s belongs to a %.32s, not to a %s; give each server a folder of its own",
                          folder->path, words[1], folder->role);
-    if (format > folder->format)
+    if (own_format == 0 && format > folder->format)
         return error_set(error, -EPROTONOSUPPORT,
                          "%s has format %" PRIu64 ", which is newer than this release's format %u; "
                          "upgrade gfsfs",
                          folder->path, format, folder->format);
-    if (count < 8 + 2 * DATA_IDENTITY_VALUES)
-        return refuse_damaged(folder, error);
-
-    struct data_identity identity = {.cluster = g_ascii_strtoull(words[5], NULL, 16),
-                                     .server = g_ascii_strtoull(words[7], NULL, 16)};
-    for (size_t i = 0; i < DATA_IDENTITY_VALUES; i++)
-        identity.values[i] = g_ascii_strtoull(words[9 + 2 * i], NULL, 16);
-    g_autofree char *expected = identity_text(folder->role, (uint32_t)format, &identity);
-    if (strlen(expected) != length || memcmp(expected, text, length) != 0)
+    g_autofree char *expected = identity_text(folder->role, own_format, &identity);
+    if (own_format == 0 || strcmp(expected, text) != 0)
         return refuse_damaged(folder, error);
 
     folder->identity = identity;
-    folder->format = (uint32_t)format;
+    folder->format = own_format;
     folder->state = DATA_FOLDER_OWNED;
     return 0;
 }

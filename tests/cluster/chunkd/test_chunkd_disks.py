@@ -230,7 +230,7 @@ def test_wrong_folders_are_refused_untouched(rig):
     assert "belongs to chunkserver" in other.fail_to_start(data=[first.data, second.data])
     assert "twice" in other.fail_to_start(data=[first.data, f"{first.data}/"])
     assert "not empty" in other.fail_to_start(data=[first.data, second.folder])
-    identity.write_text(identity.read_text().replace("format 2", "format 3"))
+    identity.write_text("gfsfs chunkserver format 3\n")
     assert "newer" in other.fail_to_start(data=[other.data, first.data, second.data])
     assert snapshot(first.data) == before
     assert not other.data.exists()

@@ -102,10 +102,12 @@ static void any_changed_or_missing_byte_is_noticed(void **state)
     for (gssize i = 0; i < length; i++) {
         assert_int_equal(truncate("data/identity", i), 0);
         assert_true(open_as("master", 1, &folder) < 0);
-        text[i] ^= 1;
-        assert_true(g_file_set_contents_full("data/identity", text, length, 0, 0644, NULL));
-        assert_true(open_as("master", 1, &folder) < 0);
-        text[i] ^= 1;
+        for (int bit = 0; bit < 8; bit++) {
+            text[i] ^= (char)(1 << bit);
+            assert_true(g_file_set_contents_full("data/identity", text, length, 0, 0644, NULL));
+            assert_int_equal(open_as("master", 3, &folder), -E_DAMAGED);
+            text[i] ^= (char)(1 << bit);
+        }
     }
 }
 
