@@ -3,6 +3,7 @@
 #include <math.h>
 
 #include "common/base/log.h"
+#include "common/base/order.h"
 #include "master/chunks/census/chunk_table.h"
 #include "master/chunks/census/jobs.h"
 #include "master/chunks/census/placement.h"
@@ -207,24 +208,41 @@ static void review_balance(struct census *census)
     census->unbalanced = unbalanced;
 }
 
-/* Cleaning needs room for a few chunks, and that must be a small part of a disk. */
+static int compare_sizes(const void *a, const void *b)
+{
+    return ORDER(*(const double *)b, *(const double *)a);
+}
+
+/* Cleaning needs room for a few chunks, and that must be a small part of a disk. A small disk among
+ * large ones is cleaned onto those, unless they are too few for all the copies. */
 static void review_chunk_size(struct census *census)
 {
     enum {
         CHUNKS_A_DISK = 128,
+        CHUNKS_A_NEEDED_DISK = 64,
         LEAST_BYTES = 1 << 20,
     };
+    size_t domains = g_hash_table_size(census->domains) + 1, hosts = 0;
+    g_autofree double *largest = g_new0(double, domains); /* the disk of each host */
     double total = 0, count = 0;
     for (size_t i = 0; i < census->servers->len; i++) {
         const struct server *server = server_at(census, i);
-        if (server_takes_copies(server) && server->load.total_bytes > 0) {
-            total += (double)server->load.total_bytes;
-            count += (double)MAX(server->disks_count, 1);
-        }
+        if (!server_takes_copies(server) || server->load.total_bytes == 0)
+            continue;
+        double disks = (double)MAX(server->disks_count, 1);
+        total += (double)server->load.total_bytes;
+        count += disks;
+        hosts += largest[server->host] == 0;
+        largest[server->host] =
+            MAX(largest[server->host], (double)server->load.total_bytes / disks);
     }
+    qsort(largest, domains, sizeof *largest, compare_sizes);
+    double most =
+        hosts == 0 ? G_MAXDOUBLE
+                   : MIN(total / count / CHUNKS_A_DISK,
+                         largest[MIN(hosts, census->settings.copies) - 1] / CHUNKS_A_NEEDED_DISK);
     uint64_t bytes = LEAST_BYTES;
-    while (bytes < census->settings.chunk_size &&
-           (double)bytes * 2 * CHUNKS_A_DISK * count <= total)
+    while (bytes < census->settings.chunk_size && (double)bytes * 2 <= most)
         bytes *= 2;
     census->chunk_bytes = MIN(bytes, census->settings.chunk_size);
 }
