@@ -7,8 +7,6 @@
 #include "master/chunks/census/stripes.h"
 
 enum {
-    /* With less than this a server takes no new chunk: the longest atomic append must fit. */
-    WRITER_ROOM = 2 << 20,
     DEAD_SHARE = 64, /* of a server */
     /* Traffic is measured against the busiest server, or against a gigabit link if that is more. */
     LEAST_LINK_RATE = 125 * 1000 * 1000,
@@ -71,6 +69,17 @@ static uint64_t less(uint64_t bytes, uint64_t taken)
     return bytes - MIN(taken, bytes);
 }
 
+/* An append goes to one disk, so the end of each may be too short for it. */
+uint64_t placement_kept_bytes(const struct server *server)
+{
+    return MAX(server->disk_ends, (uint64_t)WRITER_ROOM);
+}
+
+static uint64_t room_in_one_piece(const struct server *server)
+{
+    return server->disks_count > 1 ? server->roomiest_disk : server->load.free_bytes;
+}
+
 uint64_t placement_room(const struct server *server)
 {
     uint64_t lent =
@@ -109,7 +118,8 @@ static bool fits_fragment(const struct census *census, const struct server *serv
 static unsigned rank_of(const struct census *census, const struct server *server,
                         const struct holders *holders, uint64_t needed)
 {
-    if (!server_takes_copies(server) || placement_room(server) < needed)
+    if (!server_takes_copies(server) ||
+        MIN(placement_room(server), room_in_one_piece(server)) < needed)
         return RANK_UNFIT;
     unsigned rank = 0;
     if (census->now < server->avoided_until || census->now < server->maintenance_until ||
@@ -197,7 +207,7 @@ static unsigned count_hosts_that_may_fit(const struct census *census, uint64_t b
     for (size_t i = 0; i < census->servers->len; i++) {
         const struct server *server = server_at(census, i);
         if (is_member(server) && server->state != SERVER_DEAD && !seen[server->host] &&
-            (server->boot == 0 || server->load.free_bytes >= bytes)) {
+            (server->boot == 0 || room_in_one_piece(server) >= bytes)) {
             seen[server->host] = true;
             hosts++;
         }
@@ -403,7 +413,8 @@ uint64_t placement_free_bytes(const struct census *census, uint32_t policy, bool
     g_autofree double *room = g_new0(double, count);
     for (size_t i = 0; i < census->servers->len; i++) {
         const struct server *server = server_at(census, i);
-        uint64_t taken = WRITER_ROOM + (cautious ? server->appended + server->appended_before : 0);
+        uint64_t taken = placement_kept_bytes(server) +
+                         (cautious ? server->appended + server->appended_before : 0);
         if (!is_member(server) || server->state == SERVER_DEAD)
             continue;
         /* A token amount keeps the host in the count. */

@@ -45,6 +45,8 @@ unsigned placement_count_live_hosts(const struct census *census); /* that take c
 bool placement_rank(const struct census *census, const struct server *server,
                     const struct holders *holders, unsigned *rank);
 
+/* The part of its free bytes that is promised to no writer. */
+uint64_t placement_kept_bytes(const struct server *server);
 uint64_t placement_room(const struct server *server); /* for writers and repair */
 uint64_t placement_room_with_reserve(const struct server *server);
 /* For work that will free `returned` bytes on the server. If those are fewer than it takes, it must

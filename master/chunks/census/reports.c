@@ -29,6 +29,7 @@ static void take_disks(struct server *server, const struct heartbeat *heartbeat)
 {
     struct arena arena = {0};
     struct disk_report *disks = ARENA_NEW(&arena, struct disk_report, heartbeat->disks_count + 1);
+    server->disk_ends = server->roomiest_disk = 0;
     for (size_t i = 0; i < heartbeat->disks_count; i++) {
         const struct disk_report *disk = &heartbeat->disks[i];
         const char *before = i < server->disks_count ? server->disks[i].state : "ok";
@@ -36,6 +37,8 @@ static void take_disks(struct server *server, const struct heartbeat *heartbeat)
             log_warning("disk %s of chunkserver %s is %s%s%s", disk->path, server->info.address,
                         disk->state, *disk->message ? ": " : "", disk->message);
         schema_copy(disk_report_schema(), disk, &arena, &disks[i]);
+        server->disk_ends += MIN(disk->free_bytes, (uint64_t)WRITER_ROOM);
+        server->roomiest_disk = MAX(server->roomiest_disk, disk->free_bytes);
     }
     arena_free(&server->disks_arena);
     server->disks_arena = arena;

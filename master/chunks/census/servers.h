@@ -12,7 +12,9 @@ enum server_state {
 };
 
 enum {
-    SERVERS_MAX = UINT16_MAX
+    SERVERS_MAX = UINT16_MAX,
+    /* With less than this a disk takes no new chunk: the longest atomic append must fit. */
+    WRITER_ROOM = 2 << 20,
 };
 
 struct server {
@@ -37,6 +39,8 @@ struct server {
     struct disk_report *disks;
     size_t disks_count;
     struct arena disks_arena;
+    uint64_t disk_ends;     /* the sum of their free bytes, up to WRITER_ROOM for each */
+    uint64_t roomiest_disk; /* its free bytes */
 
     /* Full reports are numbered, and each copy bears the number of the latest to mention it. */
     bool known;     /* it has finished one for this master */

@@ -67,10 +67,13 @@ struct room_outlook room_look(struct cluster *cluster, uint32_t policy)
     cluster_lock(cluster);
     const struct census *census = cluster->census;
     uint32_t hosts = MAX(placement_count_hosts(census, NULL), 1);
+    uint64_t disks = 0;
+    for (size_t i = 0; i < census->servers->len; i++)
+        disks += MAX(server_at(census, i)->disks_count, 1);
     const struct room_outlook outlook = {
         .reported = placement_free_bytes(census, policy, false),
         .sure = placement_free_bytes(census, policy, true),
-        .tight_below = TIGHT_BYTES + (uint64_t)census->servers->len * LONG_APPEND_BYTES,
+        .tight_below = TIGHT_BYTES + disks * LONG_APPEND_BYTES,
         .chunk_bytes = census_chunk_capacity(census),
         .copies = (uint32_t)MIN(census->settings.copies, hosts),
         .hosts = hosts,
