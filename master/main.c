@@ -2,6 +2,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "common/base/address.h"
 #include "common/env/clock.h"
 #include "common/env/service.h"
 #include "master/api/cluster/metrics.h"
@@ -13,6 +14,8 @@
 #include "master/backup/restore.h"
 #include "master/log/etcd/replay.h"
 #include "master/master.h"
+#include "master/metalog/mend.h"
+#include "master/metalog/recover.h"
 #include "master/replica.h"
 
 enum {
@@ -32,6 +35,9 @@ struct settings {
     struct tls_settings tls;
     struct authority_settings authority;
     struct http_limits limits;
+    bool metalog;
+    bool recover;
+    bool accept_loss;
     const char *restore;
     bool leave_etcd;
     bool rescue;
@@ -52,6 +58,8 @@ static const struct option_spec options[] = {
      .help = "memory for pages of the store; the kernel caches the rest", .max = UINT64_C(1) << 38},
     {"trash_time", OPTION_DURATION, offsetof(struct settings, trash_time_ms), "1d",
      .help = "how long a deleted file can be recovered; 0 turns the trash off", .max = INT64_MAX},
+    {"metalog", OPTION_BOOL, offsetof(struct settings, metalog), "true",
+     .help = "keep a single master's metadata on the chunkservers too, for --recover"},
     CLUSTER_OPTIONS(struct settings),
     REPLICATION_OPTIONS(struct settings),
     TLS_OPTIONS(struct settings),
@@ -61,6 +69,10 @@ static const struct option_spec options[] = {
      .help = "make this the store of a single master again, and exit"},
     {"restore", OPTION_TEXT, offsetof(struct settings, restore), NULL,
      .help = "fill the empty data folder from this backup, and exit", .value = "FILE"},
+    {"recover", OPTION_BOOL, offsetof(struct settings, recover), NULL,
+     .help = "fill the empty data folder from the chunkservers, and serve; needs --credentials"},
+    {"accept_loss", OPTION_BOOL, offsetof(struct settings, accept_loss), NULL,
+     .help = "with --recover: go on without chunkservers that may have a newer copy"},
     {"rescue", OPTION_BOOL, offsetof(struct settings, rescue), NULL,
      .help = "print admin's credentials that last 15 minutes, and exit; the master may be running"},
     SERVICE_OPTIONS(struct settings),
@@ -92,20 +104,64 @@ static void collect_single(void *master, struct metrics_page *page)
 }
 
 /* Once this has returned, a master that has its keys takes calls. */
-static int start_server(const struct settings *settings, struct http_server *server,
-                        struct own_issuer *own, struct tls_keeper **keeper, struct error *error)
+static int start_server(const struct settings *settings, const char *listen,
+                        struct http_server *server, struct own_issuer *own,
+                        struct tls_keeper **keeper, struct error *error)
 {
     http_server_set_limits(server, &settings->limits);
     int code =
         tls_keeper_new(&settings->tls, settings->replication.advertise, server, keeper, error);
     if (code == 0)
-        code = http_server_start(server, settings->listen, error);
+        code = http_server_start(server, listen, error);
     if (code < 0)
         return code;
     const struct tls_issuer issuer = certificate_own_issuer(own);
     tls_keeper_start(*keeper, &issuer);
     code = tls_keeper_ensure(*keeper, error);
     return code == -ENOKEY ? 0 : code;
+}
+
+/* A single master stops serving while it mends its store, and then begins another term. */
+struct single {
+    const struct settings *settings;
+    struct master_folder *folder;
+    char listen[ADDRESS_MAX]; /* with the port that it has got */
+    struct mend_watch watch;
+};
+
+static bool wants_mending(void *context)
+{
+    struct single *single = context;
+    return single->settings->metalog && mend_is_due(&single->watch, single->folder->store);
+}
+
+static int serve_term(struct single *single, struct master *master, struct error *error)
+{
+    const struct settings *settings = single->settings;
+    log_info("cluster %016" PRIx64 " is at log position %" PRIu64, master->api.cluster_id,
+             journal_position(master->api.journal));
+    if (key_files_write(master->api.store, &master->api.authority, settings->data, error) < 0)
+        log_error("%s", error->message);
+    struct http_server *server = http_server_new();
+    struct self self = {describe_single, collect_single, master};
+    struct authenticator *authenticator = authenticator_new(&self, server);
+    self_add_routes(&self, server);
+    master_add_routes(master, server);
+    master_start(master);
+    struct own_issuer own = {&master->api.authority, &self, master->api.store, ""};
+    struct tls_keeper *keeper = NULL;
+    int code = start_server(settings, single->listen, server, &own, &keeper, error);
+    if (code == 0) {
+        g_strlcpy(single->listen, http_server_address(server), sizeof single->listen);
+        code = service_run_until(&settings->service, single->listen, wants_mending, single, error);
+    }
+    tls_keeper_stop(keeper);
+    master_stop(master);
+    http_server_free(server);
+    tls_keeper_free(keeper);
+    authenticator_free(authenticator);
+    master_free(master);
+    return code;
 }
 
 static int serve_alone(const struct settings *settings, const struct master_settings *chosen,
@@ -118,37 +174,28 @@ static int serve_alone(const struct settings *settings, const struct master_sett
                          settings->data);
     if (!folder->store)
         log_info("%s is empty, so this master founds a new cluster", settings->data);
-    struct master *master = NULL;
     if (!folder->store)
         log_info("this master founds a new cluster. " EMPTY_FOLDER_ADVICE);
     int code = folder->store ? 0 : master_folder_adopt(folder, random_id(), 0, error);
-    if (code == 0)
+    if (code < 0)
+        return code;
+    struct single single = {.settings = settings, .folder = folder};
+    g_strlcpy(single.listen, settings->listen, sizeof single.listen);
+    for (bool tried = false;; tried = true) {
+        struct master *master;
         code = master_open_term(folder->store, folder->data.identity.cluster, chosen, NULL, &master,
                                 error);
-    if (code != 0)
-        return code;
-    log_info("cluster %016" PRIx64 " is at log position %" PRIu64, master->api.cluster_id,
-             journal_position(master->api.journal));
-    if (key_files_write(master->api.store, &chosen->authority, settings->data, error) < 0)
-        log_error("%s", error->message);
-    struct http_server *server = http_server_new();
-    struct self self = {describe_single, collect_single, master};
-    struct authenticator *authenticator = authenticator_new(&self, server);
-    self_add_routes(&self, server);
-    master_add_routes(master, server);
-    master_start(master);
-    struct own_issuer own = {&chosen->authority, &self, folder->store, ""};
-    struct tls_keeper *keeper = NULL;
-    code = start_server(settings, server, &own, &keeper, error);
-    if (code == 0)
-        code = service_run(&settings->service, http_server_address(server), error);
-    tls_keeper_stop(keeper);
-    master_stop(master);
-    http_server_free(server);
-    tls_keeper_free(keeper);
-    authenticator_free(authenticator);
-    master_free(master);
-    return code;
+        if (code == 0)
+            code = serve_term(&single, master, error);
+        bool mendable = code < 0 && !tried && settings->metalog && mend_may_help(folder->store);
+        if (code != SERVICE_BREAK && !mendable)
+            return code;
+        code = mend_run(folder, single.listen, error);
+        if (code == -EINTR)
+            return 0;
+        if (code < 0)
+            log_error("%s", error->message);
+    }
 }
 
 static int serve_with_others(const struct settings *settings, const struct master_settings *chosen,
@@ -162,7 +209,7 @@ static int serve_with_others(const struct settings *settings, const struct maste
     replica_add_routes(replica, server);
     struct own_issuer own = {&chosen->authority, replica_self(replica), folder->store, ""};
     struct tls_keeper *keeper = NULL;
-    code = start_server(settings, server, &own, &keeper, error);
+    code = start_server(settings, settings->listen, server, &own, &keeper, error);
     if (code == 0) {
         replica_start(replica, http_server_address(server));
         const struct service_readiness readiness = {.check = replica_check_ready,
@@ -215,17 +262,41 @@ static int rescue(const struct settings *settings, struct error *error)
                : 0;
 }
 
+static int recover(const struct settings *settings, struct error *error)
+{
+    const struct recover_request request = {
+        settings->data, settings->listen, settings->replication.credentials, settings->accept_loss};
+    return recover_run(&request, error);
+}
+
+static int check_usage(const struct settings *settings, struct error *error)
+{
+    if (settings->accept_loss && !settings->recover)
+        return error_set(error, -EINVAL, "--accept-loss goes with --recover");
+    if (settings->recover && (settings->replication.etcd.urls || settings->restore ||
+                              settings->leave_etcd || settings->rescue))
+        return error_set(error, -EINVAL,
+                         "--recover makes a single master's store, and goes with none of --etcd, "
+                         "--restore, --leave-etcd and --rescue");
+    if (settings->recover && !settings->replication.credentials)
+        return error_set(error, -EINVAL,
+                         "--recover needs --credentials, with the first admin's credentials");
+    return 0;
+}
+
 static int run(const struct settings *settings, struct error *error)
 {
     if (settings->rescue)
         return rescue(settings, error);
     if (settings->restore)
         return restore(settings, error);
-    struct master_settings chosen = {settings->session_timeout_ms, settings->store_reserve,
-                                     settings->cluster, settings->trash_time_ms,
-                                     settings->authority};
+    struct master_settings chosen = {
+        settings->session_timeout_ms, settings->store_reserve, settings->cluster,
+        settings->trash_time_ms,      settings->authority,     settings->metalog};
     chosen.authority.tls_off = settings->tls.mode == TLS_OFF;
     int code = authority_check(&chosen.authority, error);
+    if (code == 0 && settings->recover)
+        code = recover(settings, error);
     if (code < 0)
         return code;
     const struct store_settings tending = {
@@ -253,6 +324,8 @@ int main(int argc, char **argv)
     struct settings settings = {0};
     struct error error;
     int code = options_parse(&table, argc, argv, &arena, &settings, NULL, &error);
+    if (code == 0)
+        code = check_usage(&settings, &error);
     if (code < 0)
         fprintf(stderr, "%s: %s\n", table.program, error.message);
     if (code != 0)

@@ -128,6 +128,9 @@ int master_open_term(struct store *store, uint64_t cluster_id,
         code = found_keys(&new->api, error);
     if (code == 0)
         code = open_issuer(&new->api, settings->cluster.grant_time_ms, error);
+    unsigned copies = settings->metalog && !peers ? (unsigned)settings->cluster.copies : 0;
+    if (code == 0)
+        code = metalog_open(store, new->api.journal, copies, &new->api.metalog, error);
     if (code < 0) {
         master_free(new);
         return code;
@@ -201,12 +204,14 @@ void master_stop(struct master *master)
     retention_join(master->retention);
     reaper_join(master->reaper);
     master->reaper = NULL;
+    metalog_stop(master->api.metalog);
 }
 
 void master_free(struct master *master)
 {
     fsck_free(master->fsck);
     retention_free(master->retention);
+    metalog_free(master->api.metalog);
     committer_free(master->api.committer);
     cluster_free(master->api.cluster);
     sessions_free(master->api.sessions);

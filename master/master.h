@@ -10,6 +10,7 @@ struct master_settings {
     struct cluster_settings cluster;
     uint64_t trash_time_ms;
     struct authority_settings authority;
+    bool metalog; /* it counts only for a single master */
 };
 
 struct master {

@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "chunkd/api/certificate.h"
+#include "chunkd/api/metalog_keeper.h"
 #include "chunkd/base/machine.h"
 #include "chunkd/jobs/disk_monitor.h"
 #include "chunkd/jobs/job_pool.h"
@@ -26,6 +27,7 @@ struct reporter {
     struct master_link *link;
     struct certificate_source source; /* the keeper's thread reads it too */
     struct job_pool *jobs;
+    struct metalog_keeper *metalog;
     pthread_t thread;
     char address[ADDRESS_MAX];
     struct machine_meter meter;
@@ -59,6 +61,7 @@ static void describe_server(struct reporter *reporter, struct arena *arena, stru
                                .chunk_format = CHUNK_FORMAT_NEWEST,
                                .load = machine_measure(&reporter->meter, &chunkd->traffic)};
     beat->load.queue = chunkd->transfers;
+    metalog_keeper_report(reporter->metalog, arena, beat);
     for (size_t i = 0; i < disks->count; i++) {
         struct disk_report *disk = ARENA_PUSH(arena, beat->disks);
         disk_describe(&disks->disks[i], arena, disk);
@@ -139,6 +142,7 @@ static void obey(struct reporter *reporter, const struct heartbeat_reply *reply)
     if (reply->want_report)
         start_full_report(reporter);
     take_jobs(reporter, reply);
+    metalog_keeper_obey(reporter->metalog, reporter->behind ? &(struct heartbeat_reply){0} : reply);
 }
 
 static int send_heartbeat(struct reporter *reporter, bool leaving, const struct caller *caller,
@@ -179,8 +183,10 @@ static void note_result(struct reporter *reporter, int code, const struct error 
     bool is_new = code != reporter->trouble_code;
     reporter->trouble_code = code;
     reporter->chunkd->heard = code == 0;
-    if (code)
+    if (code) {
         reporter->trouble = *error;
+        metalog_keeper_obey(reporter->metalog, NULL);
+    }
     if (is_in_wrong_cluster(reporter))
         kill(getpid(), SIGTERM);
     else if (is_new && code == 0)
@@ -269,6 +275,7 @@ int reporter_start(struct chunkd *chunkd, const char *address, struct reporter *
         (struct certificate_source){chunkd->http, link, wakeup_caller(&chunkd->store->news)};
     const struct tls_issuer issuer = certificate_issuer(&reporter->source);
     tls_keeper_start(chunkd->keeper, &issuer);
+    reporter->metalog = metalog_keeper_start(chunkd, link);
     INVARIANT(pthread_create(&reporter->thread, NULL, report_loop, reporter) == 0);
     return 0;
 }
@@ -288,6 +295,7 @@ int reporter_stop(struct reporter *reporter, struct error *error)
     else if (store->joined.stopped)
         send_heartbeat(reporter, true, &(struct caller){.deadline_ms = clock_ms() + LEAVING_MS},
                        &ignored);
+    metalog_keeper_stop(reporter->metalog);
     job_pool_free(reporter->jobs);
     master_link_free(reporter->link);
     g_free(reporter);

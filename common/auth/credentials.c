@@ -11,6 +11,7 @@
 #define PEM_BEGIN "-----BEGIN CERTIFICATE-----"
 #define PEM_END "-----END CERTIFICATE-----"
 #define TOKEN_CHARACTERS G_CSET_A_2_Z G_CSET_a_2_z G_CSET_DIGITS "-_."
+#define RECOVERY_KEY "# recovery"
 #define BYTE_ORDER_MARK "\xEF\xBB\xBF"
 
 enum {
@@ -28,9 +29,13 @@ static char *value_of(char *line, const char *key)
 /* Yields what is wrong with the line, or NULL. */
 static const char *parse_setting(char *line, struct credentials *credentials)
 {
+    const char *value = value_of(line, RECOVERY_KEY);
+    if (value && !credentials->recovery && *value != '\0' &&
+        value[strspn(value, "0123456789abcdef")] == '\0')
+        credentials->recovery = g_strdup(value);
     if (*line == '\0' || *line == '#' || value_of(line, "format"))
         return NULL;
-    const char *value = value_of(line, "token");
+    value = value_of(line, "token");
     if (value) {
         if (credentials->token)
             return "is a second token";
@@ -134,9 +139,13 @@ int credentials_load(const char *path, struct credentials *credentials, struct e
 
 char *credentials_format(const struct credentials *credentials)
 {
+    g_autofree char *recovery = credentials->recovery
+                                    ? g_strdup_printf(RECOVERY_KEY ": %s\n", credentials->recovery)
+                                    : g_strdup("");
     return g_strdup_printf("# gfsfs credentials. Keep this file secret: chmod 600\n"
-                           "format: %d\ntoken: %s\n%s%s",
-                           FORMAT, credentials->token, credentials->tls_off ? "tls: off\n" : "",
+                           "format: %d\ntoken: %s\n%s%s%s",
+                           FORMAT, credentials->token, recovery,
+                           credentials->tls_off ? "tls: off\n" : "",
                            credentials->authority ? credentials->authority : "");
 }
 
@@ -174,6 +183,7 @@ void credentials_hide_output(void)
 void credentials_copy(const struct credentials *from, struct credentials *to)
 {
     *to = (struct credentials){.token = g_strdup(from->token),
+                               .recovery = g_strdup(from->recovery),
                                .tls_off = from->tls_off,
                                .authority = g_strdup(from->authority),
                                .path = g_strdup(from->path)};
@@ -182,6 +192,7 @@ void credentials_copy(const struct credentials *from, struct credentials *to)
 void credentials_clear(struct credentials *credentials)
 {
     g_free(credentials->token);
+    g_free(credentials->recovery);
     g_free(credentials->authority);
     g_free(credentials->path);
     *credentials = (struct credentials){0};

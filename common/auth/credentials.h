@@ -2,10 +2,12 @@
  *
  *   format: 1                      absent means 1; a newer one is -EPROTONOSUPPORT
  *   token: JWT
+ *   # recovery: HEX                in the first admin's. It opens the metalog, and is never sent
  *   tls: off                       only if the cluster's operator has switched TLS off
  *   -----BEGIN CERTIFICATE-----    the cluster's certificate authority; there may be several
  *
- * A line that starts with # is a comment. No message of this module quotes the file. */
+ * Any other line that starts with # is a comment, as that one is to release 0.1.0. No message of
+ * this module quotes the file. */
 #pragma once
 
 #include <stdbool.h>
@@ -20,6 +22,7 @@ enum {
 /* Owns its strings. A zeroed one is empty. */
 struct credentials {
     char *token;
+    char *recovery; /* NULL if there is none */
     bool tls_off;
     char *authority; /* PEM; NULL if there is none */
     char *path;      /* absolute, of the file that they were read from; else NULL */

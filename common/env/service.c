@@ -74,8 +74,23 @@ static int await_readiness(const struct service_readiness *readiness, struct err
     return 0;
 }
 
-int service_run_when(const struct service_settings *settings, const char *address,
-                     const struct service_readiness *readiness, struct error *error)
+static int await_signal(bool (*wants_break)(void *context), void *context)
+{
+    sigset_t signals = stop_signals();
+    int received = 0;
+    if (!wants_break)
+        INVARIANT(sigwait(&signals, &received) == 0);
+    while (wants_break && received <= 0) {
+        received = sigtimedwait(&signals, NULL, &(struct timespec){.tv_sec = 1});
+        if (received <= 0 && wants_break(context))
+            return 0;
+    }
+    return received;
+}
+
+static int run(const struct service_settings *settings, const char *address,
+               const struct service_readiness *readiness, bool (*wants_break)(void *context),
+               void *context, struct error *error)
 {
     log_info("version " GFSFS_VERSION " is listening on %s", address);
     if (settings->address_file) {
@@ -89,15 +104,34 @@ int service_run_when(const struct service_settings *settings, const char *addres
         return received;
     if (received == 0) {
         sd_notifyf(0, "READY=1\nSTATUS=Serving on %s", address);
-        sigset_t signals = stop_signals();
-        INVARIANT(sigwait(&signals, &received) == 0);
+        received = await_signal(wants_break, context);
     }
+    if (received == 0)
+        return SERVICE_BREAK;
     sd_notify(0, "STOPPING=1\nSTATUS=");
     log_info("stopping on %s", received == SIGTERM ? "SIGTERM" : "SIGINT");
     return 0;
 }
 
+int service_run_when(const struct service_settings *settings, const char *address,
+                     const struct service_readiness *readiness, struct error *error)
+{
+    return run(settings, address, readiness, NULL, NULL, error);
+}
+
 int service_run(const struct service_settings *settings, const char *address, struct error *error)
 {
-    return service_run_when(settings, address, NULL, error);
+    return run(settings, address, NULL, NULL, NULL, error);
+}
+
+int service_run_until(const struct service_settings *settings, const char *address,
+                      bool (*wants_break)(void *context), void *context, struct error *error)
+{
+    return run(settings, address, NULL, wants_break, context, error);
+}
+
+bool service_is_told_to_stop(void)
+{
+    sigset_t signals = stop_signals();
+    return sigtimedwait(&signals, NULL, &(struct timespec){0}) > 0;
 }

@@ -38,3 +38,13 @@ struct service_readiness {
 int service_run_when(const struct service_settings *settings, const char *address,
                      const struct service_readiness *readiness, struct error *error);
 int service_run(const struct service_settings *settings, const char *address, struct error *error);
+
+enum {
+    SERVICE_BREAK = 1
+};
+
+/* As service_run, but it asks `wants_break` every second, and then returns SERVICE_BREAK. */
+int service_run_until(const struct service_settings *settings, const char *address,
+                      bool (*wants_break)(void *context), void *context, struct error *error);
+/* For work outside those: whether SIGTERM or SIGINT has arrived. It says so only once. */
+bool service_is_told_to_stop(void);

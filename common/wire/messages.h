@@ -16,6 +16,7 @@
 #define FILE_SIZE_MAX (UINT64_C(1) << 62)
 #define XATTR_VALUE_MAX 65536
 #define XATTR_TOTAL_MAX (1 << 20) /* names and values of one inode; the names alone fit 64 KiB */
+#define POSITION_LEAP (UINT64_C(1) << 32) /* of the log, at least, in a store that is rebuilt */
 #define CHAIN_MAX 8
 #define DAMAGED_SLICES_MAX 8 /* in a chunk_report; a list this long may leave later ones out */
 #define BATCH_OPS_MAX 4096

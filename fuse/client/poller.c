@@ -46,6 +46,9 @@ static int open_session(struct client *client, const struct caller *caller, stru
     grant_take_all(client->chunks, &reply.grant);
     enter_term(client, reply.term);
     writer_open_session(client->writer, &reply);
+    const struct outer_cache *outer = client->core->hooks.outer;
+    if (outer && session_lost_from(client->session) != UINT64_MAX)
+        outer->revive(outer->context);
     return 0;
 }
 

@@ -177,9 +177,20 @@ static bool abandon(void *context, uint64_t ino)
     return cache_unlock(cache, !wanted);
 }
 
+static void revive(void *context)
+{
+    struct kernel_cache *cache = context;
+    GHashTableIter iterator;
+    cache_lock(cache);
+    g_hash_table_iter_init(&iterator, cache->inodes);
+    for (void *inode; g_hash_table_iter_next(&iterator, NULL, &inode);)
+        ((struct cached_inode *)inode)->abandoned = false;
+    cache_unlock(cache, 0);
+}
+
 void revocations_init(struct kernel_cache *cache)
 {
-    cache->hooks = (struct outer_cache){cache, revoke_lease, advance, distrust, abandon};
+    cache->hooks = (struct outer_cache){cache, revoke_lease, advance, distrust, abandon, revive};
 }
 
 void revocations_free(struct kernel_cache *cache)

@@ -7,6 +7,7 @@
 #include "master/auth/issuer.h"
 #include "master/commit/committer.h"
 #include "master/log/etcd/peers.h"
+#include "master/metalog/metalog.h"
 
 /* The parts of one term. It is fixed before any route is served, and no lower layer sees it. */
 struct api {
@@ -23,6 +24,7 @@ struct api {
     struct issuer *issuer;
     struct cluster *cluster;
     struct committer *committer;
+    struct metalog *metalog;
 };
 
 /* committer_apply_as, with the request's warrant. */

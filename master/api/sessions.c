@@ -18,6 +18,22 @@ enum {
     LISTED_MAX = 10000
 };
 
+/* The first request of the session that the store may not have. */
+static uint64_t find_first_unknown(struct store *store, uint64_t session)
+{
+    SCOPED_ARENA(arena);
+    struct txn *txn;
+    struct session_row row;
+    if (session == 0 || store_begin_read(store, &txn, NULL) < 0)
+        return 0;
+    store_get(txn, TABLE_SESSIONS, KEY(session), &arena, &row);
+    uint64_t seq = row.floor;
+    while (store_get(txn, TABLE_RESULTS, KEY(session, seq), NULL, NULL))
+        seq++;
+    store_end(txn, NULL);
+    return seq;
+}
+
 int api_session_open(struct http_exchange *exchange, const void *request_in, void *reply_out)
 {
     const struct api *api = exchange->context;
@@ -44,11 +60,16 @@ int api_session_open(struct http_exchange *exchange, const void *request_in, voi
     };
     struct result opened;
     int code = api_check_owner(exchange, open.session);
+    if (code == 0 && !metalog_has_begun(api->metalog))
+        code = metalog_check_begun(api->metalog, cluster_awaits_servers(api->cluster),
+                                   exchange->error);
     if (code == 0)
         code = committer_apply(api->committer, &(struct op){.open_session = &open}, exchange->arena,
                                &opened, exchange->error);
     if (code < 0)
         return code;
+    /* A recovered master waits for the caches of the sessions that it knows, and no others. */
+    metalog_hurry(api->metalog, journal_changed_position(api->journal));
     log_info("session %016" PRIx64 " opened by %s:%s with token %016" PRIx64, open.session,
              open.host, open.mountpoint, open.token);
     struct session_reply *reply = reply_out;
@@ -59,6 +80,8 @@ int api_session_open(struct http_exchange *exchange, const void *request_in, voi
         .credit = opened.credit,
         .chunk_capacity = api->chunk_size / SLICE_SIZE * SLICE_PAYLOAD,
         .grant = grants_for_session(exchange),
+        .position = journal_position(api->journal),
+        .kept_below = find_first_unknown(api->store, request->previous),
     };
     return sessions_renew(api->sessions, open.session, &reply->timeout_ms, exchange->error);
 }
@@ -69,9 +92,12 @@ static int end_session(struct http_exchange *exchange, const struct session_requ
     const struct api *api = exchange->context;
     const struct op op = {.end_session = &(struct op_end_session){request->session, evicted}};
     int code = committer_apply(api->committer, &op, exchange->arena, NULL, exchange->error);
-    if (code == 0)
-        log_info("session %016" PRIx64 " %s", request->session, evicted ? "evicted" : "closed");
-    return code;
+    if (code < 0)
+        return code;
+    /* Or a recovered master would wait for it to lapse. */
+    metalog_hurry(api->metalog, journal_changed_position(api->journal));
+    log_info("session %016" PRIx64 " %s", request->session, evicted ? "evicted" : "closed");
+    return 0;
 }
 
 int api_session_close(struct http_exchange *exchange, const void *request, void *reply)

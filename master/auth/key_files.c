@@ -31,6 +31,7 @@ static int write_admin(const struct signing_key *key, uint64_t id, const struct 
     if (row->revoked || (ours && claims.jti != id))
         return 0;
     keys_issue(key, id, row, &new);
+    keys_add_recovery(key, &new);
     int code = credentials_save(&new, path, error);
     if (code == 0 && !ours)
         log_info("the admin's credentials are in %s", path);
@@ -64,10 +65,10 @@ int key_files_write(struct store *store, const struct authority_settings *settin
                        arena_printf(&arena, "%s/credentials", folder), error);
 }
 
-int key_files_rescue(const char *folder, struct credentials *credentials, struct error *error)
+int key_files_read(const char *folder, struct arena *arena, struct signing_key *key,
+                   struct error *error)
 {
-    SCOPED_ARENA(arena);
-    const char *path = arena_printf(&arena, "%s/key", folder);
+    const char *path = arena_printf(arena, "%s/key", folder);
     g_autofree char *text = NULL;
     g_autoptr(GError) failure = NULL;
     size_t length;
@@ -75,15 +76,25 @@ int key_files_rescue(const char *folder, struct credentials *credentials, struct
         return error_set(error, -EIO,
                          "%s; run this as the user of a master that has started in that folder",
                          failure->message);
-    struct signing_key key;
     struct error unused; /* it might quote the file */
-    if (schema_from_json(signing_key_schema(), text, length, &arena, &key, &unused) < 0 ||
-        key.format != SIGNING_KEY_FORMAT || key.key.length != TOKEN_KEY_SIZE)
+    if (schema_from_json(signing_key_schema(), text, length, arena, key, &unused) < 0 ||
+        key->format != SIGNING_KEY_FORMAT || key->key.length != TOKEN_KEY_SIZE)
         return error_set(error, -EINVAL,
                          "%s is damaged, or of another release; restart the master, which writes "
                          "it anew",
                          path);
+    return 0;
+}
+
+int key_files_rescue(const char *folder, struct credentials *credentials, struct error *error)
+{
+    SCOPED_ARENA(arena);
+    struct signing_key key = {0};
+    int code = key_files_read(folder, &arena, &key, error);
+    if (code < 0)
+        return code;
     keys_issue_direct(&key, ROLE_ADMIN, (uint64_t)clock_wall().tv_sec + RESCUE_LIFETIME_S,
                       credentials);
+    keys_add_recovery(&key, credentials);
     return 0;
 }

@@ -15,5 +15,8 @@
 int key_files_write(struct store *store, const struct authority_settings *settings,
                     const char *folder, struct error *error);
 
-/* Admin's credentials that last a short while, from the file `key` alone. */
+int key_files_read(const char *folder, struct arena *arena, struct signing_key *key,
+                   struct error *error);
+/* Admin's credentials that last a short while, from the file `key` alone. Their recovery secret
+ * lasts for ever. */
 int key_files_rescue(const char *folder, struct credentials *credentials, struct error *error);

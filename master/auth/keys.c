@@ -100,3 +100,10 @@ void keys_issue_direct(const struct signing_key *key, enum role role, uint64_t e
                                         .direct = true};
     issue(key, claims, credentials);
 }
+
+/* What a token's signature covers is base64, so no token has this one. */
+void keys_add_recovery(const struct signing_key *key, struct credentials *credentials)
+{
+    credentials->recovery = g_compute_hmac_for_string(G_CHECKSUM_SHA256, key->key.data,
+                                                      key->key.length, "gfsfs recovery", -1);
+}

@@ -25,3 +25,5 @@ void keys_issue(const struct signing_key *key, uint64_t id, const struct token_r
 /* Credentials for the whole cluster that have no record, and so cannot be listed or revoked. */
 void keys_issue_direct(const struct signing_key *key, enum role role, uint64_t expires,
                        struct credentials *credentials);
+/* Gives them the secret that opens the metalog. It is the same for the cluster's whole life. */
+void keys_add_recovery(const struct signing_key *key, struct credentials *credentials);

@@ -75,7 +75,12 @@ int import_check(struct import *import, struct txn **txn, struct error *error)
     if (bulk_adopt_header(*txn) && header->cluster == head.cluster &&
         header->position == head.position)
         return 0;
-    code = store_end(g_steal_pointer(&import->txn), error);
+    return import_fail(import, error);
+}
+
+int import_fail(struct import *import, struct error *error)
+{
+    int code = store_end(g_steal_pointer(&import->txn), error);
     return code < 0 ? code : error_set(error, -E_DAMAGED, "its rows contradict its head");
 }
 

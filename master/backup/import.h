@@ -11,6 +11,9 @@ int import_feed(struct import *import, const uint8_t *data, size_t length, struc
 /* After the last byte: whether the image was whole. Yields the transaction, for further changes. */
 int import_check(struct import *import, struct txn **txn, struct error *error);
 
+/* Once the transaction can no longer commit: why. Only import_abandon may follow. */
+int import_fail(struct import *import, struct error *error);
+
 /* One of these ends it. */
 int import_commit(struct import *import, struct error *error);
 void import_abandon(struct import *import);

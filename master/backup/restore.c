@@ -14,16 +14,15 @@
 #include "master/store/bulk.h"
 #include "master/store/chunks.h"
 #include "master/store/cluster_time.h"
-#include "master/store/folder.h"
 #include "master/store/holds.h"
 
 #define LEAP_LEAST (UINT64_C(1) << 26)
-#define POSITION_LEAP_LEAST (UINT64_C(1) << 32)
 
 enum {
     READ_SIZE = 1 << 20,
     LEAP_A_SECOND = 1 << 13,
     CHUNK_LEAP = 1 << 24,
+    EPOCH_LEAP = 1 << 12, /* a snapshot's inode numbers have its epoch, modulo INO_SLOTS */
 };
 
 typedef int (*feeder)(void *context, const uint8_t *data, size_t length, struct error *error);
@@ -81,16 +80,19 @@ static void raise_versions(struct txn *txn, uint64_t leap)
     }
 }
 
-static void leap_ahead(struct txn *txn, struct timespec taken, struct timespec now)
+static void leap_ahead(struct txn *txn, const struct restore_gap *gap, struct timespec now)
 {
-    uint64_t leap = LEAP_LEAST + (uint64_t)MAX(now.tv_sec - taken.tv_sec, 0) * LEAP_A_SECOND;
+    uint64_t leap = LEAP_LEAST + (uint64_t)MAX(now.tv_sec - gap->since.tv_sec, 0) * LEAP_A_SECOND;
     raise_versions(txn, leap);
     struct store_header *header = store_header(txn);
-    header->restored = clock_from_ms(cluster_time_now(txn)); /* while the log is there */
+    if (!gap->brief)
+        header->restored = clock_from_ms(cluster_time_now(txn)); /* while the log is there */
     header->next_ino += MIN(leap, (INO_LIVE_END - header->next_ino) / 4);
     header->next_chunk += CHUNK_LEAP; /* the salt keeps the ids apart beyond that */
+    header->epoch += EPOCH_LEAP;
+    header->last_trash += leap;
     uint64_t microseconds = (uint64_t)now.tv_sec * 1000000 + (uint64_t)now.tv_nsec / 1000;
-    header->position = MAX(header->position + POSITION_LEAP_LEAST, microseconds);
+    header->position = MAX(MAX(header->position, gap->position) + POSITION_LEAP, microseconds);
     bulk_clear_log(txn);
 }
 
@@ -120,19 +122,29 @@ static int narrow_holds(struct txn *txn, struct op_narrow_hold image, struct tim
     return code;
 }
 
-/* They are forgotten as well: the store cannot say what became of their later requests. */
-static int end_sessions(struct txn *txn, struct timespec now, struct error *error)
+/* After a brief gap they are evicted, since their mounts may still trust their caches. After any
+ * other they are forgotten. */
+static int end_sessions(struct txn *txn, bool brief, struct timespec now, struct error *error)
 {
     struct scan scan;
     int code = apply_own(txn, (struct op){.noop = &(struct nothing){0}}, now, error);
     for (scan_start(&scan, txn, TABLE_SESSIONS, NULL, 0); code == 0 && scan_next(&scan);) {
-        struct op_end_session end = {.session = key_number(&scan.key, 0)};
+        struct op_end_session end = {.session = key_number(&scan.key, 0), .evicted = brief};
         struct op_forget_session forget = {end.session};
         code = apply_own(txn, (struct op){.end_session = &end}, now, error);
-        if (code == 0)
+        if (code == 0 && !brief)
             code = apply_own(txn, (struct op){.forget_session = &forget}, now, error);
     }
     return code;
+}
+
+int restore_cross(struct txn *txn, const struct restore_gap *gap, struct error *error)
+{
+    struct timespec now = clock_wall();
+    const struct op_narrow_hold image = {0, store_header(txn)->position, chunks_next_id(txn)};
+    leap_ahead(txn, gap, now);
+    int code = end_sessions(txn, gap->brief, now, error);
+    return code < 0 ? code : narrow_holds(txn, image, now, error);
 }
 
 static int load(struct store *store, int fd, const struct image_head *head, struct error *error)
@@ -142,28 +154,28 @@ static int load(struct store *store, int fd, const struct image_head *head, stru
     int code = feed_file(fd, feed_import, import, error);
     if (code == 0)
         code = import_check(import, &txn, error);
-    if (code == 0) {
-        struct timespec now = clock_wall();
-        const struct op_narrow_hold image = {0, head->position, chunks_next_id(txn)};
-        leap_ahead(txn, head->taken, now);
-        code = end_sessions(txn, now, error);
-        if (code == 0)
-            code = narrow_holds(txn, image, now, error);
-    }
+    if (code == 0)
+        code = restore_cross(txn, &(struct restore_gap){.since = head->taken}, error);
     if (code == 0)
         return import_commit(import, error);
     import_abandon(import);
     return code;
 }
 
+int restore_open_folder(const char *path, struct master_folder *folder, struct error *error)
+{
+    int code = master_folder_open(path, NULL, folder, error);
+    if (code == 0 && folder->store)
+        return error_set(error, -ENOTEMPTY,
+                         "%s holds a store already; move it away, or name an empty folder", path);
+    return code == -EINPROGRESS ? 0 : code;
+}
+
 static int fill_folder(const char *path, int fd, const struct image_head *head, struct error *error)
 {
     struct master_folder folder;
-    int code = master_folder_open(path, NULL, &folder, error);
-    if (code == 0 && folder.store)
-        code = error_set(error, -ENOTEMPTY,
-                         "%s holds a store already; move it away, or name an empty folder", path);
-    if (code == 0 || code == -EINPROGRESS)
+    int code = restore_open_folder(path, &folder, error);
+    if (code == 0)
         code = master_folder_begin_restore(&folder, head->cluster, error);
     if (code == 0)
         code = load(folder.store, fd, head, error);

@@ -114,6 +114,7 @@ static struct log_record next_record(const struct committer *committer,
         .refusal = refusal->error,
         .refusal_message = refusal->message,
         .warrant = (struct warrant *)submission->batch->warrant,
+        .log_kept = journal_log_kept(committer->journal, committer->txn),
     };
     starvation_hold_back_reader(committer->starvation, committer->txn, &record);
     unsigned traits;

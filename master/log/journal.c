@@ -10,9 +10,11 @@ struct journal {
     struct store *store;
     uint64_t reserve;
     struct leadership *leadership;
+    _Atomic uint64_t kept_from; /* see journal_keep_log */
+    bool changes;               /* the open transaction has more than ticks */
 
     pthread_mutex_t mutex; /* guards the rest, which only the committing thread changes */
-    uint64_t position;
+    uint64_t position, changed_position;
     bool nearly_full;
     int failure; /* of the last try to write */
     struct error cause;
@@ -24,6 +26,7 @@ int journal_open(struct store *store, uint64_t reserve, struct leadership *leade
     struct journal *new = g_new0(struct journal, 1);
     new->store = store;
     new->reserve = reserve;
+    new->kept_from = UINT64_MAX;
     pthread_mutex_init(&new->mutex, NULL);
     *journal = new;
 
@@ -32,7 +35,7 @@ int journal_open(struct store *store, uint64_t reserve, struct leadership *leade
     int code = journal_begin(new, &txn, &nearly_full, error);
     if (code < 0)
         return code;
-    new->position = store_header(txn)->position;
+    new->position = new->changed_position = store_header(txn)->position;
     new->leadership = leadership;
     return store_end(txn, error);
 }
@@ -73,6 +76,7 @@ int journal_begin(struct journal *journal, struct txn **txn, bool *nearly_full, 
     if (code < 0)
         return record_failure(journal, code, &cause, error);
 
+    journal->changes = false;
     *nearly_full = !store_keep_reserve(*txn, journal->reserve);
     if (*nearly_full == journal->nearly_full)
         return 0;
@@ -89,6 +93,7 @@ int journal_begin(struct journal *journal, struct txn **txn, bool *nearly_full, 
 void journal_add(struct journal *journal, const struct log_record *record,
                  const struct result *result)
 {
+    journal->changes = journal->changes || !record->op.tick;
     if (journal->leadership)
         leadership_add(journal->leadership, record, result);
 }
@@ -113,6 +118,8 @@ int journal_commit(struct journal *journal, struct txn *txn, struct error *error
         log_info("the master's store can be written again");
     pthread_mutex_lock(&journal->mutex);
     journal->position = position;
+    if (journal->changes)
+        journal->changed_position = position;
     journal->failure = 0;
     pthread_mutex_unlock(&journal->mutex);
     return 0;
@@ -124,6 +131,25 @@ uint64_t journal_position(struct journal *journal)
     uint64_t position = journal->position;
     pthread_mutex_unlock(&journal->mutex);
     return position;
+}
+
+uint64_t journal_changed_position(struct journal *journal)
+{
+    pthread_mutex_lock(&journal->mutex);
+    uint64_t position = journal->changed_position;
+    pthread_mutex_unlock(&journal->mutex);
+    return position;
+}
+
+void journal_keep_log(struct journal *journal, uint64_t position)
+{
+    journal->kept_from = position;
+}
+
+uint64_t journal_log_kept(const struct journal *journal, struct txn *txn)
+{
+    uint64_t from = journal->kept_from, next = store_header(txn)->position + 1;
+    return from < next && !journal->nearly_full ? next - from : 0;
 }
 
 bool journal_is_shared(const struct journal *journal)

@@ -21,11 +21,16 @@ int journal_begin(struct journal *journal, struct txn **txn, bool *nearly_full,
 void journal_add(struct journal *journal, const struct log_record *record,
                  const struct result *result);
 int journal_commit(struct journal *journal, struct txn *txn, struct error *error);
+uint64_t journal_log_kept(const struct journal *journal, struct txn *txn); /* for the next record */
 
 /* The rest is thread-safe. */
 
 /* The log position of the latest durable change. */
 uint64_t journal_position(struct journal *journal);
+/* The same without the ticks that have followed, which is all that an idle master logs. */
+uint64_t journal_changed_position(struct journal *journal);
+/* Has the store keep its log from that position on, as far as it has room. UINT64_MAX for none. */
+void journal_keep_log(struct journal *journal, uint64_t position);
 
 bool journal_is_shared(const struct journal *journal); /* with other masters */
 /* False while one of several masters is without its lease, or has lost it for good. */

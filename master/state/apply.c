@@ -4,15 +4,17 @@
 #include "common/env/clock.h"
 #include "master/state/guard.h"
 #include "master/state/reach.h"
+#include "master/store/bulk.h"
 #include "master/store/credits.h"
 #include "master/store/inodes.h"
 #include "master/store/usage.h"
 
-/* The log is cut in steps, so that most commits leave its old end alone. */
+/* The log is cut in steps, so that most commits leave its old end alone. It grows past its
+ * usual length only for as long as a holder of the metalog has yet to fetch it. */
 enum {
     LOG_BYTES_MAX = 8 << 20,
+    LOG_KEPT_BYTES_MAX = 128 << 20,
     LOG_CUT_BYTES = 32 << 10,
-    LOG_ROW_OVERHEAD = 16
 };
 
 unsigned apply_classify(const struct op *op, unsigned *traits)
@@ -138,14 +140,17 @@ static void append_to_log(struct txn *txn, const struct log_record *record)
     header->cluster_ms = MAX(header->cluster_ms, record->cluster_ms);
     if (header->cluster_began_ms == 0)
         header->cluster_began_ms = record->cluster_ms;
-    header->log_bytes += store_put(txn, TABLE_LOG, KEY(header->position), record);
-    header->log_bytes += LOG_ROW_OVERHEAD;
+    uint64_t added = store_put(txn, TABLE_LOG, KEY(header->position), record) + LOG_ROW_OVERHEAD;
+    header->log_bytes += added;
     if (header->log_bytes <= LOG_BYTES_MAX)
         return;
+    uint64_t goal = MAX(LOG_BYTES_MAX, header->log_bytes - added) - LOG_CUT_BYTES;
     struct scan scan;
     scan_start(&scan, txn, TABLE_LOG, KEY(header->log_first), 0);
-    while (header->log_bytes > LOG_BYTES_MAX - LOG_CUT_BYTES &&
-           header->log_first < header->position && scan_next(&scan)) {
+    while (header->log_bytes > goal && header->log_first < header->position &&
+           (header->log_first + record->log_kept < header->position ||
+            header->log_bytes > LOG_KEPT_BYTES_MAX) &&
+           scan_next(&scan)) {
         header->log_bytes -= scan.packed.length + LOG_ROW_OVERHEAD;
         header->log_first++;
         store_delete(txn, TABLE_LOG, &scan.key);

@@ -9,6 +9,10 @@
 #include "master/store/transaction.h"
 #include "master/store/tree/walk.h"
 
+enum {
+    LOG_TAIL_BYTES = 512 << 10
+};
+
 struct txn *bulk_begin_empty(struct store *store, uint64_t *cluster)
 {
     struct txn *txn = transaction_begin_writer(store);
@@ -52,17 +56,48 @@ void bulk_clear_log(struct txn *txn)
     txn->header.log_bytes = 0;
 }
 
+/* The latest records, newest first, as far back as they can be read. */
+static GPtrArray *read_log_tail(struct txn *txn)
+{
+    GPtrArray *records = g_ptr_array_new_with_free_func((GDestroyNotify)g_bytes_unref);
+    size_t bytes = 0;
+    for (uint64_t at = txn->header.position; bytes < LOG_TAIL_BYTES && at > 0; at--) {
+        struct scan scan;
+        scan_start(&scan, txn, TABLE_LOG, KEY(at), 1);
+        if (!scan_next(&scan))
+            break;
+        g_ptr_array_add(records, g_bytes_new(scan.packed.data, scan.packed.length));
+        bytes += scan.packed.length + LOG_ROW_OVERHEAD;
+    }
+    store_take_unreadable(txn, NULL);
+    return records;
+}
+
+static bool is_log_damaged(struct store *store, bool forget)
+{
+    pthread_mutex_lock(&store->health->mutex);
+    bool damaged = store->health->log_is_damaged;
+    store->health->log_is_damaged = damaged && !forget;
+    pthread_mutex_unlock(&store->health->mutex);
+    return damaged;
+}
+
 bool bulk_drop_damaged_log(struct txn *txn)
 {
-    struct health *health = txn->store->health;
-    pthread_mutex_lock(&health->mutex);
-    bool drop = health->log_is_damaged && txn->store->alone;
-    health->log_is_damaged = false;
-    pthread_mutex_unlock(&health->mutex);
-    if (!drop)
+    if (!txn->store->alone || !is_log_damaged(txn->store, false))
         return false;
+    g_autoptr(GPtrArray) tail = read_log_tail(txn);
+    is_log_damaged(txn->store, true);
     log_warning("the store's log of past changes is damaged, and has been dropped");
     bulk_clear_log(txn);
+    txn->header.log_first -= tail->len;
+    for (guint i = 0; i < tail->len; i++) {
+        struct bytes record;
+        record.data = g_bytes_get_data(tail->pdata[tail->len - 1 - i], &record.length);
+        const struct key *key = KEY(txn->header.log_first + i);
+        bulk_append(txn, TABLE_LOG, (struct bytes){key->bytes, key->length}, record);
+        txn->header.log_bytes += record.length + LOG_ROW_OVERHEAD;
+    }
     return true;
 }
 

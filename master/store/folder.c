@@ -73,8 +73,9 @@ int master_folder_open(const char *path, const struct store_settings *settings,
     if (folder->data.format < STORE_FORMAT && (code = raise_format(&folder->data, error)) < 0)
         return code;
     if (folder->data.identity.values[VALUE_RESTORING])
-        return error_set(error, -EINPROGRESS,
-                         "a restore into %s did not finish; run it again, with --restore", path);
+        return error_set(
+            error, -EINPROGRESS,
+            "a restore into %s did not finish; run it again, with --restore or --recover", path);
     return open_or_replace_store(folder, error);
 }
 

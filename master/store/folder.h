@@ -6,7 +6,7 @@
 
 #define EMPTY_FOLDER_ADVICE                                                                        \
     "If its data folder is empty by mistake, stop it and start it on the cluster's own, or on "    \
-    "one made from a backup with --restore"
+    "one made with --recover, or from a backup with --restore"
 
 struct master_folder {
     struct data_folder data;

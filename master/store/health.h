@@ -3,7 +3,9 @@
 
 #include "master/store/store.h"
 
-#define STORE_DAMAGE_ADVICE "`gfsfs fsck` names the files; restore a backup to mend it"
+#define STORE_DAMAGE_ADVICE                                                                        \
+    "`gfsfs fsck` names the files. If the master cannot mend it from the metalog, use --recover, " \
+    "or restore a backup"
 
 /* 0, or -E_DAMAGED and a sentence that names a page. That lasts until a scrub has found none. */
 int health_check_intact(struct store *store, struct error *error);

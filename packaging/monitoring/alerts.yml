@@ -37,6 +37,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has found damaged copies. They are mended from others; check its disks."
 
+      - alert: GfsfsMetalogBehind
+        expr: max without (instance) (gfsfs_cluster_metalog_behind_seconds) > 5
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Losing the master's disk would lose the changes of {{ $value | humanizeDuration }}. `gfsfs status` tells why."
+
   - name: gfsfs-service
     rules:
       - alert: GfsfsNoLeader

@@ -17,6 +17,19 @@ tests:
             exp_annotations:
               summary: "3 chunks cannot be read. Bring chunkservers back; `gfsfs fsck` names the files."
 
+  - name: a metalog that is a second behind is in order, and one that falls further is not
+    interval: 1m
+    input_series:
+      - {series: 'gfsfs_cluster_metalog_behind_seconds{job="gfsfs",instance="m1"}', values: 1x10 60+60x5}
+    alert_rule_test:
+      - {alertname: GfsfsMetalogBehind, eval_time: 12m}
+      - alertname: GfsfsMetalogBehind
+        eval_time: 13m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, severity: critical}
+            exp_annotations:
+              summary: "Losing the master's disk would lose the changes of 3m 0s. `gfsfs status` tells why."
+
   - name: a single copy is a risk only when it is not what the policy asks
     interval: 1m
     input_series:

@@ -12,6 +12,7 @@
 #include "tests/simulator/cluster/servers.h"
 #include "tests/simulator/faults/fault.h"
 #include "tests/simulator/faults/lasting.h"
+#include "tests/simulator/faults/lost_master.h"
 #include "tests/simulator/faults/storm.h"
 #include "tests/simulator/workloads/crew.h"
 #include "tests/simulator/world/dice.h"
@@ -74,6 +75,7 @@ static int direct(struct node *observer)
     health_check();
     trace(TRACE_PHASE, "the cluster has healed");
     crew_verify();
+    lost_master_play();
     crew_conclude();
     REQUIRE(!knobs_unused(), "usage",
             "this run has no knob %s. If it is spelt right, also set the knob that brings it in, "

@@ -201,3 +201,13 @@ held-copies-dropped:
   scenario: backups while chunks are moved, encoded and deleted
   old: chunk->erasure.copies_held = copies;
   new: ;
+
+stale-metalog-believed:
+  scenario: a stale holder of the metalog is the first to call
+  old: if (roll.silent == 0 && !outdone)
+  new: if (true)
+
+abandoned-inodes-stay-so:
+  scenario: a single master's disk is lost, and soon after lost again
+  old: outer->revive(outer->context);
+  new: ;

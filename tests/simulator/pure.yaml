@@ -13,7 +13,7 @@ calls:
   # GLib: containers, text, memory, a generator with a given seed, and a queue that never waits
   - g_array_* g_ptr_array_* g_byte* g_hash_table_* g_list_* g_slist_* g_queue_* g_tree_*
   - g_ascii_* g_str* g_stpcpy g_*snprintf g_unichar_* g_utf8_* g_convert g_base64_* g_int64_*
-  - g_checksum_* g_compute_checksum_* g_hostname_* g_build_filename g_path_* g_canonicalize_filename
+  - g_checksum_* g_compute_* g_hostname_* g_build_filename g_path_* g_canonicalize_filename
   - g_malloc* g_realloc* g_free g_memdup2 g_aligned_* g_rc_box_* g_atomic_*
   - g_error_* g_set_error g_file_error_* g_direct_*
   - g_date_time_new_from_unix_utc g_date_time_format* g_date_time_unref

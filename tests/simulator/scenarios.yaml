@@ -156,3 +156,17 @@ a deep tree and a file with many names, on three masters:
   seeds: 1..2
   knobs: >-
     masters=3 storms=1 lull=1s lasting=off work.*=off work.extremes=on
+
+a single master's disk is lost, and soon after lost again:
+  seeds: 1..3
+  knobs: >-
+    lost_master=twice lasting=off storms=0 masters=1 mounts=2 timers=drawn gc_delay=500ms
+    seal_time=1s trash_time=0 work.*=off work.snapshots=on
+
+a stale holder of the metalog is the first to call:
+  seeds: 1..1
+  knobs: lost_master=with-stale-holder lasting=off storms=0 masters=1 mounts=2 work.*=off
+
+a single master's store rots:
+  seeds: 1..2
+  knobs: lost_master=rot lasting=off storms=0 masters=1 mounts=2 work.*=off

@@ -131,6 +131,17 @@ static void print_backups(const struct cluster_status *status)
     printf("\n");
 }
 
+static void print_metalog(const struct cluster_status *status)
+{
+    const struct metalog_status *metalog = &status->metalog;
+    if (metalog->wanted == 0)
+        return;
+    printf("Metalog %u of %u copies of the metadata on chunkservers, %.1f s behind",
+           metalog->copies, metalog->wanted, (double)metalog->behind_ms / 1000);
+    bool outdated = metalog->copies < metalog->wanted && status->not_upgraded_count > 0;
+    printf("%s\n", outdated ? "; only upgraded ones keep it" : "");
+}
+
 static void print_status(struct cli *cli, const struct cluster_status *status)
 {
     const struct chunk_counts *chunks = &status->chunks;
@@ -162,6 +173,7 @@ static void print_status(struct cli *cli, const struct cluster_status *status)
     printf("Safety  can lose %u host%s, or %u rack%s, now\n", status->hosts_can_lose,
            status->hosts_can_lose == 1 ? "" : "s", status->racks_can_lose,
            status->racks_can_lose == 1 ? "" : "s");
+    print_metalog(status);
     if (status->masters_count > 0)
         print_masters(cli, status);
     if (status->servers_count > 0)

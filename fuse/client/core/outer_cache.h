@@ -29,4 +29,6 @@ struct outer_cache {
     void (*distrust)(void *context, uint64_t ino);
     /* Whether an orphan that is not open can be left to the master to destroy. */
     bool (*abandon)(void *context, uint64_t ino);
+    /* The master's store has been rebuilt, so an abandoned inode may have its names again. */
+    void (*revive)(void *context);
 };

@@ -21,7 +21,11 @@ struct session {
     uint64_t id;      /* 0 between losing one and opening the next */
     uint64_t lost_id; /* still to be closed */
     uint64_t cluster; /* never changes */
-    uint64_t term;    /* that our leases belong to */
+    /* Of the latest session, also once it is lost: */
+    uint64_t latest_id, first_seq, opened_position;
+    uint64_t lost_from; /* see session_lost_from */
+
+    uint64_t term; /* that our leases belong to */
     uint64_t timeout_ms;
     uint64_t valid_until_ms; /* until then the master keeps our leases */
     struct warrant warrant;  /* zeroed if the token has no limits */

@@ -43,6 +43,11 @@ uint64_t session_timeout_ms(const struct session *session)
     return session->timeout_ms;
 }
 
+uint64_t session_lost_from(const struct session *session)
+{
+    return session->lost_from;
+}
+
 int session_refusal(const struct session *session)
 {
     return session->refusal;
@@ -151,7 +156,8 @@ int session_open(struct session *session, const struct caller *caller, struct ar
                                       .mountpoint = session->core->settings.mountpoint,
                                       .writebehind = session->core->settings.writebehind,
                                       .credit = true,
-                                      .first_credit = !session->core->settings.brief};
+                                      .first_credit = !session->core->settings.brief,
+                                      .previous = session->latest_id};
     struct master_call call = {route_session_open(), &request, reply, arena, 0};
     uint64_t sent_ms = clock_ms();
     core_unlock(session->core, caller);
@@ -169,7 +175,12 @@ int session_open(struct session *session, const struct caller *caller, struct ar
                          ", but this mount belongs to %016" PRIx64,
                          reply->cluster, session->cluster);
     }
-    session->id = request.session;
+    bool rebuilt = session->latest_id && session->opened_position &&
+                   reply->position >= session->opened_position + POSITION_LEAP;
+    session->lost_from = rebuilt ? MAX(reply->kept_below, session->first_seq) : UINT64_MAX;
+    session->first_seq = session->changes.last_seq + 1;
+    session->opened_position = reply->position;
+    session->id = session->latest_id = request.session;
     session->cluster = reply->cluster;
     session->warrant = reply->warrant ? *reply->warrant : (struct warrant){0};
     session_renew(session, sent_ms, reply->timeout_ms);

@@ -16,6 +16,9 @@ uint64_t session_cluster(const struct session *session);
 uint64_t session_term(const struct session *session); /* that our leases belong to */
 uint64_t session_timeout_ms(const struct session *session);
 const struct warrant *session_warrant(const struct session *session);
+/* Once a session has been opened: the first seq that a rebuilt store may have lost, or UINT64_MAX.
+ */
+uint64_t session_lost_from(const struct session *session);
 /* Why there can be no session for now; else 0. */
 int session_refusal(const struct session *session);
 bool session_is_refusal(int code);

@@ -354,6 +354,15 @@ bool buffers_have_acknowledged(const struct write_file *file)
     return false;
 }
 
+void buffers_note_loss(struct writer *writer, struct write_file *file, int code)
+{
+    log_error("writes to inode %" PRIu64 " are lost: %s", file->node->ino, error_name(code));
+    writer->buffers.losses++;
+    file->data_losses++;
+    file->data_error = loss_error(code);
+    losses_note(&writer->losses, file->node->ino, code);
+}
+
 void buffers_lose(struct writer *writer, struct write_file *file, int code)
 {
     if (!file->buffers.head)
@@ -362,13 +371,8 @@ void buffers_lose(struct writer *writer, struct write_file *file, int code)
     for (GSList *link = file->awaited; link; link = link->next)
         if (((struct intake *)link->data)->serial >= first->serial)
             ((struct intake *)link->data)->failure = loss_error(code);
-    if (buffers_have_acknowledged(file)) {
-        log_error("writes to inode %" PRIu64 " are lost: %s", file->node->ino, error_name(code));
-        writer->buffers.losses++;
-        file->data_losses++;
-        file->data_error = loss_error(code);
-        losses_note(&writer->losses, file->node->ino, code);
-    }
+    if (buffers_have_acknowledged(file))
+        buffers_note_loss(writer, file, code);
     file_ref(file);
     while (file->buffers.head)
         buffer_finish(writer, file->buffers.head->data, false);

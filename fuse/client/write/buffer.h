@@ -75,6 +75,7 @@ bool buffers_leave_behind(struct writer *writer, struct write_file *file);
 /* Throws the file's buffers away. Writes that wait for them fail. If any was acknowledged, that is
  * a loss, and spoils the file's writers. */
 void buffers_lose(struct writer *writer, struct write_file *file, int code);
+void buffers_note_loss(struct writer *writer, struct write_file *file, int code); /* only that */
 
 bool buffers_have_acknowledged(const struct write_file *file);
 

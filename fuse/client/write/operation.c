@@ -8,8 +8,8 @@
 #include "fuse/client/write/footprint.h"
 #include "fuse/client/write/internal.h"
 
-int operation_send(struct writer *writer, const struct caller *caller, struct change *change,
-                   struct ticket *ticket, struct arena *arena)
+static int send_with_renewal(struct writer *writer, const struct caller *caller,
+                             struct change *change, struct ticket *ticket, struct arena *arena)
 {
     struct op_credit renewal;
     if (!change->session || change->session != session_id(writer->session))
@@ -25,9 +25,24 @@ int operation_send(struct writer *writer, const struct caller *caller, struct ch
     longer.ops[change->ops_count].credit = &renewal;
     int code = change_send(writer->session, caller, &longer, arena);
     change->reply = longer.reply;
+    for (size_t i = 0; i < change->ops_count; i++)
+        change->ops[i].seq = longer.ops[i].seq;
     bool answered = code == 0 && change->session == session_id(writer->session);
     credit_end_renewal(writer, &renewal,
                        answered ? longer.reply.results[change->ops_count].credit : NULL);
+    return code;
+}
+
+int operation_send(struct writer *writer, const struct caller *caller, struct change *change,
+                   struct ticket *ticket, struct arena *arena)
+{
+    int code = send_with_renewal(writer, caller, change, ticket, arena);
+    for (size_t i = 0; code == 0 && i < change->ops_count; i++) {
+        const struct op_commit *commit = change->ops[i].commit;
+        struct write_file *file = commit ? g_hash_table_lookup(writer->files, &commit->ino) : NULL;
+        if (file && change->reply.results[i].error == 0)
+            file->committed_seq = MAX(file->committed_seq, change->ops[i].seq);
+    }
     return code;
 }
 

@@ -1,5 +1,6 @@
 #include "fuse/client/write/writer.h"
 
+#include "fuse/client/session/session.h"
 #include "fuse/client/write/internal.h"
 
 struct writer *writer_new(struct core *core, struct session *session, struct chunks *chunks,
@@ -35,10 +36,31 @@ void writer_tick(struct writer *writer)
     uploads_tick(writer);
 }
 
+/* A program would go on writing behind a hole, and never learn of it:
+ *   1. Its first MiB is committed, and then the master's disk is lost.
+ *   2. The store is recovered without that commit.
+ *   3. The second MiB is committed in the new session, and fsync succeeds. */
+static void report_undone_commits(struct writer *writer)
+{
+    uint64_t lost_from = session_lost_from(writer->session);
+    g_autoptr(GPtrArray) undone = g_ptr_array_new();
+    GHashTableIter iter;
+    g_hash_table_iter_init(&iter, writer->files);
+    for (void *file; g_hash_table_iter_next(&iter, NULL, &file);)
+        if (((struct write_file *)file)->committed_seq >= lost_from)
+            g_ptr_array_add(undone, file_ref(file));
+    for (guint i = 0; i < undone->len; i++) {
+        buffers_note_loss(writer, undone->pdata[i], -EIO);
+        buffers_lose(writer, undone->pdata[i], -EIO);
+        file_unref(writer, undone->pdata[i]);
+    }
+}
+
 void writer_open_session(struct writer *writer, const struct session_reply *reply)
 {
     uploads_open_session(writer, reply->chunk_capacity);
     credit_open_session(writer, reply->credit);
+    report_undone_commits(writer);
 }
 
 void writer_end_session(struct writer *writer)

@@ -20,7 +20,8 @@ enum {
     REPORTS_AT_ONCE = 4096,
     REFUSALS_MAX = 1024,
     LABEL_LENGTH_MAX = 255,
-    DISKS_MAX = 1024
+    DISKS_MAX = 1024,
+    HELD_BACK_MS = 50, /* until a server whose deletes wait for the metalog calls again */
 };
 
 /* Chunkservers that are refused may back off for longer than a short suspect_time. */
@@ -113,16 +114,20 @@ static void compare_positions(struct cluster *cluster, const struct heartbeat *h
                               const char *address, uint64_t position)
 {
     const struct server *server = server_find(cluster->census, heartbeat->server.id);
-    if (!server || !server->boot)
+    uint64_t seen = heartbeat->position;
+    if (!server || !server->boot) {
         position = unheard_limit(cluster->unheard, heartbeat->server.id);
-    if (heartbeat->position <= position || !heartbeat->cluster || cluster->behind)
+        seen = MAX(seen, heartbeat->metalog ? heartbeat->metalog->position : 0);
+    }
+    if (seen <= position || !heartbeat->cluster || cluster->behind)
         return;
     cluster->behind = g_strdup_printf(
         "this master's store is an old one: it ends at log position %" PRIu64
         ", and chunkserver %.64s has seen %" PRIu64
         ". The master changes and deletes nothing. Stop it, and start it on the cluster's newest "
-        "data folder, or on one made from a backup with --restore",
-        position, address, heartbeat->position);
+        "data folder, or on an empty one with --recover, or on one made from a backup with "
+        "--restore",
+        position, address, seen);
     cluster->admitted = false;
     log_error("%s", cluster->behind);
     /* One of several masters may only have been deposed, and catches up from the shared log. */
@@ -248,14 +253,48 @@ static bool is_latest(const struct server *server, const struct heartbeat *heart
            server->sequence == heartbeat->sequence;
 }
 
-static void exchange_news(struct cluster *cluster, struct server *server,
+/* Whether deletes have been held back. */
+static bool collect_jobs(const struct api *api, struct server *server, struct arena *arena,
+                         struct heartbeat_reply *reply)
+{
+    struct cluster *cluster = api->cluster;
+    if (server->state != SERVER_LIVE || cluster->unread.count > 0 ||
+        cluster_check_store(cluster, NULL) < 0)
+        return false;
+    cluster->census->changed = journal_changed_position(api->journal);
+    cluster->census->secured = metalog_secured(api->metalog);
+    return job_orders_collect(cluster->census, server, arena, reply);
+}
+
+/* So that the cleaner loses a round trip to the holders, and not a heartbeat. */
+static void hand_out_jobs(const struct api *api, struct server *server,
                           const struct heartbeat *heartbeat, struct arena *arena,
                           struct heartbeat_reply *reply)
 {
+    struct cluster *cluster = api->cluster;
+    if (!collect_jobs(api, server, arena, reply) || cluster->census->secured == 0)
+        return;
+    uint64_t position = cluster->census->changed;
+    cluster_unlock(cluster);
+    metalog_hurry(api->metalog, position);
+    cluster_lock(cluster);
+    if (is_latest(server, heartbeat) && collect_jobs(api, server, arena, reply))
+        reply->call_again_ms = HELD_BACK_MS;
+}
+
+static void exchange_news(const struct api *api, struct server *server,
+                          const struct heartbeat *heartbeat, struct arena *arena,
+                          struct heartbeat_reply *reply)
+{
+    struct cluster *cluster = api->cluster;
     struct census *census = cluster->census;
     if (server->state == SERVER_FORGOTTEN || !reports_begin(census, server, heartbeat))
         return;
     g_hash_table_remove(cluster->refusals, server->info.address);
+    const struct metalog_caller caller = {&server->info, server->draining, pressure_is_on(census),
+                                          cluster_count_awaited(cluster) > 0};
+    if (!cluster->behind) /* an old store must not replace the metalog of the true one */
+        metalog_greet(api->metalog, &caller, heartbeat, reply);
     for (size_t done = 0; done < heartbeat->chunks_count; done += REPORTS_AT_ONCE) {
         if (done > 0)
             cluster_yield(cluster);
@@ -272,9 +311,7 @@ static void exchange_news(struct cluster *cluster, struct server *server,
         cluster_plan(cluster);
         pthread_cond_broadcast(&cluster->progress);
     }
-    if (server->state == SERVER_LIVE && cluster->unread.count == 0 &&
-        cluster_check_store(cluster, NULL) == 0)
-        job_orders_collect(census, server, arena, reply);
+    hand_out_jobs(api, server, heartbeat, arena, reply);
 }
 
 int heartbeats_answer(const struct api *api, const struct heartbeat *heartbeat, const char *peer,
@@ -304,9 +341,10 @@ int heartbeats_answer(const struct api *api, const struct heartbeat *heartbeat, 
     if (code == 0)
         code = check_format(cluster, heartbeat, info.address, error);
     if (code == 0)
-        exchange_news(cluster, server_find(census, info.id), heartbeat, arena, reply);
+        exchange_news(api, server_find(census, info.id), heartbeat, arena, reply);
     bool behind = cluster->behind != NULL;
-    reply->call_again_ms = pressure_call_again_ms(census);
+    if (reply->call_again_ms == 0)
+        reply->call_again_ms = pressure_call_again_ms(census);
     cluster_unlock(cluster);
     if (code)
         return code;
@@ -356,8 +394,25 @@ static int handle_damage(struct http_exchange *exchange, const void *request, vo
     return 0;
 }
 
+static int handle_metalog_poll(struct http_exchange *exchange, const void *request, void *reply)
+{
+    const struct api *api = exchange->context;
+    metalog_answer(api->metalog, request, exchange->arena, reply);
+    return 0;
+}
+
+static int decline_metalog_offer(struct http_exchange *exchange, const void *request, void *reply)
+{
+    (void)exchange;
+    (void)request;
+    (void)reply;
+    return 0;
+}
+
 void heartbeats_add_routes(struct api *api, struct http_server *server)
 {
     http_server_add(server, route_heartbeat(), handle_heartbeat, api);
     http_server_add(server, route_damage(), handle_damage, api);
+    http_server_add(server, route_metalog_poll(), handle_metalog_poll, api);
+    http_server_add(server, route_metalog_offer(), decline_metalog_offer, api);
 }

@@ -47,6 +47,15 @@ static void put_safety(const struct cluster_status *status, struct metrics_page 
         "How many may fail at once, whichever they are, with every chunk still readable.");
     metrics_sample(page, LABELS("domain", "host"), status->hosts_can_lose);
     metrics_sample(page, LABELS("domain", "rack"), status->racks_can_lose);
+    metrics_put(page, "gfsfs_cluster_metalog_wanted_copies",
+                "Copies of the metalog that there should be; 0 with several masters.",
+                status->metalog.wanted);
+    metrics_put(page, "gfsfs_cluster_metalog_copies",
+                "Chunkservers that have the whole metalog, and follow the master's changes.",
+                status->metalog.copies);
+    metrics_put_real(page, "gfsfs_cluster_metalog_behind_seconds",
+                     "The age of the oldest change that losing the master's disk would lose.",
+                     (double)status->metalog.behind_ms / 1000);
 }
 
 static void put_space(const struct cluster_status *status, struct metrics_page *page)

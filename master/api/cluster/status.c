@@ -242,6 +242,8 @@ void status_build(const struct api *api, struct arena *arena, struct cluster_sta
     if (status->servers_count > 1)
         qsort(status->servers, status->servers_count, sizeof *status->servers, compare_addresses);
     backups_add_status(api, arena, status);
+    if (metalog_describe(api->metalog, arena, &status->metalog, &error) < 0)
+        ADD_PROBLEM(status, arena, "%s", error.message);
     status->healthy = status->problems_count == 0;
 }
 

@@ -145,6 +145,7 @@ struct census {
     /* jobs.c */
     GHashTable *jobs; /* struct pending_job, by id */
     uint64_t next_job;
+    uint64_t changed, secured; /* log positions: of the latest change, and see metalog_secured */
     struct work_counts work;
 
     /* faults.c */

@@ -39,7 +39,8 @@ struct pending_job {
     bool mends;
     GArray *ranges; /* struct chunk_range, for JOB_COMPACT */
     uint64_t made_at;
-    uint64_t sent_at; /* 0 until then */
+    uint64_t sent_at;  /* 0 until then */
+    uint64_t position; /* of a delete that has come up: what the metalog must have first */
 };
 
 /* If not, there will be a survey once it has. A `background` job needs the lane nearly empty. */

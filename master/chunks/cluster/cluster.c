@@ -373,6 +373,22 @@ static void go_on_without_silent_servers(struct cluster *cluster)
         log_error("%s", error.message);
 }
 
+size_t cluster_count_awaited(const struct cluster *cluster)
+{
+    size_t awaited = 0;
+    for (size_t i = 0; i < cluster->census->servers->len; i++)
+        awaited += server_at(cluster->census, i)->state == SERVER_AWAITED;
+    return awaited;
+}
+
+bool cluster_awaits_servers(struct cluster *cluster)
+{
+    cluster_lock(cluster);
+    bool awaits = cluster_count_awaited(cluster) > 0;
+    cluster_unlock(cluster);
+    return awaits;
+}
+
 int cluster_check_store(struct cluster *cluster, struct error *error)
 {
     const struct census *census = cluster->census;
@@ -381,10 +397,7 @@ int cluster_check_store(struct cluster *cluster, struct error *error)
         return error_set(error, -E_BUSY, "%s", reason);
 
     /* Only the servers can tell that this store is an old one. */
-    size_t awaited = 0;
-    for (size_t i = 0; i < census->servers->len; i++)
-        awaited += server_at(census, i)->state == SERVER_AWAITED;
-    if (awaited * 2 > census->servers->len)
+    if (cluster_count_awaited(cluster) * 2 > census->servers->len)
         return error_set(error, -E_BUSY, "the master is waiting for its chunkservers to call");
     if (!cluster->admitted)
         go_on_without_silent_servers(cluster);

@@ -39,3 +39,5 @@ void cluster_holds_changed(struct cluster *cluster);
 /* 0, or -E_BUSY with the reason while no change may be made: this master's store is older than
  * what the chunkservers have seen. */
 int cluster_check_position(struct cluster *cluster, struct error *error);
+/* Whether some chunkservers have yet to call this master, and are not late. */
+bool cluster_awaits_servers(struct cluster *cluster);

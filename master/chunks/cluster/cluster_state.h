@@ -75,3 +75,4 @@ bool cluster_plan(struct cluster *cluster);
 bool cluster_wants_operations(const struct cluster *cluster);
 /* As cluster_check_position. */
 int cluster_check_store(struct cluster *cluster, struct error *error);
+size_t cluster_count_awaited(const struct cluster *cluster); /* see cluster_awaits_servers */

@@ -156,10 +156,23 @@ static bool is_still_wanted(struct census *census, const struct pending_job *job
     return false;
 }
 
-void job_orders_collect(struct census *census, struct server *server, struct arena *arena,
+/* A recovered store could name a chunk that is gone:
+ *   1. Compaction moves a file's bytes, and the old chunk is deleted.
+ *   2. The master's disk is lost before the metalog has the move. */
+static bool awaits_metalog(const struct census *census, struct pending_job *job)
+{
+    if (job->kind != JOB_DELETE)
+        return false;
+    if (job->position == 0)
+        job->position = census->changed;
+    return job->position > census->secured;
+}
+
+bool job_orders_collect(struct census *census, struct server *server, struct arena *arena,
                         struct heartbeat_reply *reply)
 {
     uint64_t resend_ms = RESEND_HEARTBEATS * census->settings.heartbeat_interval_ms;
+    bool held_back = false;
     jobs_delete_unknown_chunks(census, server);
     for (GList *link = server->jobs.head, *next = NULL; link; link = next) {
         struct pending_job *job = link->data;
@@ -172,7 +185,12 @@ void job_orders_collect(struct census *census, struct server *server, struct are
             job_end(census, job);
             continue;
         }
+        if (awaits_metalog(census, job)) {
+            held_back = true;
+            continue;
+        }
         job->sent_at = census->now;
         *ARENA_PUSH(arena, reply->jobs) = job_describe(census, job, arena);
     }
+    return held_back;
 }

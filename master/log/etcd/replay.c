@@ -63,8 +63,7 @@ uint64_t replay_collect(GString *records, uint64_t checksum, const struct log_re
     return add_outcome(checksum, records->str + start, records->len - start, result);
 }
 
-/* Applies the first of `rest`, and takes it off. False if that is no record. */
-static bool apply_first(struct txn *txn, struct bytes *rest, uint64_t *checksum)
+bool replay_first(struct txn *txn, struct bytes *rest, uint64_t *checksum)
 {
     uint32_t length;
     if (rest->length < sizeof length)
@@ -73,14 +72,14 @@ static bool apply_first(struct txn *txn, struct bytes *rest, uint64_t *checksum)
     const struct bytes packed = {rest->data + sizeof length, GUINT32_FROM_LE(length)};
     if (packed.length > rest->length - sizeof length)
         return false;
-    *rest =
-        (struct bytes){packed.data + packed.length, rest->length - sizeof length - packed.length};
 
     SCOPED_ARENA(arena);
     struct log_record record;
     struct result result;
     if (schema_unpack(log_record_schema(), packed, &arena, &record) < 0)
         return false;
+    *rest =
+        (struct bytes){packed.data + packed.length, rest->length - sizeof length - packed.length};
     apply_record(txn, &record, &arena, &result);
     *checksum = add_outcome(*checksum, packed.data, packed.length, &result);
     return true;
@@ -96,7 +95,7 @@ int replay_apply(struct txn *txn, const struct log_batch *batch, struct error *e
             point.position);
     struct bytes rest = batch->records;
     uint64_t checksum = 0;
-    while (rest.length > 0 && apply_first(txn, &rest, &checksum))
+    while (rest.length > 0 && replay_first(txn, &rest, &checksum))
         continue;
     point = replay_point(txn);
     if (checksum != batch->checksum || !replay_same_point(&point, &batch->after))

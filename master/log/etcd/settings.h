@@ -24,7 +24,8 @@ struct replication_settings {
     {"etcd", OPTION_TEXT, offsetof(type, replication.etcd.urls), NULL, \
      .help = "be one of several masters, with these etcd members", .value = "URL,..."}, \
     {"credentials", OPTION_TEXT, offsetof(type, replication.credentials), NULL, \
-     .help = "from `gfsfs token --role server`, for joining with an empty store", .value = "FILE"}, \
+     .help = "a server's, for joining with an empty store; the first admin's, for --recover", \
+     .value = "FILE"}, \
     {"etcd_prefix", OPTION_TEXT, offsetof(type, replication.etcd.prefix), "/gfsfs", \
      .help = "what the cluster's keys in etcd start with", .value = "PREFIX"}, \
     {"etcd_ca", OPTION_TEXT, offsetof(type, replication.etcd.ca), NULL, \

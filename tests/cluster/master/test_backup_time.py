@@ -62,6 +62,7 @@ def test_a_backup_outlasts_compaction_deletion_and_a_new_master(start_cluster, s
     for master in getattr(cluster, "masters", [cluster.master]):
         master.stop()
         master.start(gc_delay="100ms")
+    cluster.wait_healthy()  # `where` fails until the chunkserver has called
     wait_until(lambda: chunks_of(cluster, "f1") != before, "the small chunks to be merged")
     await_collection(cluster, scratch)
     status = cluster.status()

@@ -103,6 +103,8 @@ ROUTES = {
     "/v1/masters/handover": (CLUSTER, refused),
     "/v1/masters/role": (ANY, names_no_file),
     "/v1/metadata/check": (CLUSTER, refused),
+    "/v1/metalog/offer": (SERVER, refused),
+    "/v1/metalog/poll": (SERVER, refused),
     "/v1/policy": (READ, by_inode),
     "/v1/policy/set": (WRITE, by_inode),
     "/v1/quota": (ADMIN, by_inode),

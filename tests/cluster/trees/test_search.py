@@ -1,4 +1,5 @@
 """gfsfs find and gfsfs watch."""
+import itertools
 import json
 import os
 
@@ -112,8 +113,14 @@ def test_a_watch_has_the_changes_of_all_mounts_with_the_paths_of_their_time(shar
 
 def test_a_watch_says_so_when_it_has_fallen_behind(shared_cluster, a):
     since = ask(shared_cluster, "/v1/watch", ino=a.stat().st_ino)["position"]
-    for number in range(150):  # more than the log holds
-        os.setxattr(a, "user.bulk", bytes([number]) * 60_000)
+    numbers = itertools.count()
+
+    def outrun():  # the log is cut only once the metalog has it
+        for number in itertools.islice(numbers, 20):
+            os.setxattr(a, "user.bulk", bytes([number % 256]) * 60_000)
+        return ask(shared_cluster, "/v1/watch", ino=a.stat().st_ino, **{"from": since})["missed"]
+
+    wait_until(outrun, "more changes than the log holds")
     result = gfsfs("watch", a, "--from", since, "--count", 1)
     assert "fell behind" in result.stderr
     assert [line.split()[2] for line in result.stdout.splitlines()] == ["missed", "attrib"]

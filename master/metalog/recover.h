@@ -1,0 +1,17 @@
+/* Makes a data folder from the metalog that the chunkservers keep. */
+#pragma once
+
+#include <stdbool.h>
+
+#include "common/base/error.h"
+
+struct recover_request {
+    const char *path;        /* empty or missing */
+    const char *listen;      /* where the chunkservers look for their master */
+    const char *credentials; /* the file of the first admin's */
+    bool accept_loss;        /* take the newest copy on offer, even if there may be a newer one */
+};
+
+/* Waits until it has the newest copy, or until SIGTERM or SIGINT. It logs what it waits for, and up
+ * to which time it has got. */
+int recover_run(const struct recover_request *request, struct error *error);
