@@ -67,6 +67,14 @@ struct pressure {
     uint64_t stuck_until;                /* until then, no full server is waited for */
 };
 
+/* balance.h explains these. */
+struct balance {
+    uint32_t roomy_hosts; /* that have stranded room */
+    uint64_t surveys;     /* that have been begun for waiting writers */
+    uint64_t surveyed_at; /* the census's `changes` when the last one began */
+    uint32_t shards_left; /* of that one */
+};
+
 /* holds.h explains these. */
 struct census_holds {
     struct hold_list list;
@@ -133,6 +141,7 @@ struct census {
     bool more_moves; /* a survey found more moves than it could queue */
 
     struct pressure pressure;
+    struct balance balance;
     struct census_holds holds;
 
     /* Operations that the planner wants. */

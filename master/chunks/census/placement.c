@@ -3,6 +3,7 @@
 #include <limits.h>
 #include <string.h>
 
+#include "master/chunks/census/balance.h"
 #include "master/chunks/census/jobs.h"
 #include "master/chunks/census/stripes.h"
 
@@ -331,16 +332,6 @@ int placement_choose_chain(struct census *census, const struct op_allocate *allo
     return 0;
 }
 
-/* Each such move brings the two closer, so rebalancing comes to an end. */
-static bool evens_out(const struct census *census, const struct server *from,
-                      const struct server *to, uint64_t bytes)
-{
-    double over = server_excess(census, from);
-    double under = -server_excess(census, to);
-    return over > 0 && under > 0 && over + under > 2 * (double)bytes &&
-           (over > server_margin(census, from) || under > server_margin(census, to));
-}
-
 int placement_choose_target(struct census *census, const struct target_request *request,
                             struct server **target)
 {
@@ -357,9 +348,11 @@ int placement_choose_target(struct census *census, const struct target_request *
             rank = rank_of(census, server, request->holders, 0) | RANK_SECOND_CHOICE;
         if (rank > draw.rank || !server->reported || copy_find(request->chunk, server))
             continue;
-        if (request->background && rank >= RANK_SECOND_CHOICE)
+        /* Stranded room is wanted even if it is little, or its server has had trouble. */
+        if (request->background && rank >= RANK_SECOND_CHOICE &&
+            !(request->relieved && census->balance.roomy_hosts > 0))
             continue;
-        if (request->relieved && !evens_out(census, request->relieved, server, bytes))
+        if (request->relieved && !balance_evens_out(census, request->relieved, server, bytes))
             continue;
         draw_enter(census, &draw, server, rank,
                    !jobs_have_room(census, server, LANE_TRANSFER, request->background));
@@ -377,9 +370,9 @@ static int compare_descending(const void *a, const void *b)
     return (x < y) - (x > y);
 }
 
-/* How much fits if every byte needs `copies` hosts. A host that has more than all the rest can
- * match holds one copy of everything, and the remainder of its space is of no use. */
-static uint64_t usable_bytes(double *hosts, size_t count, uint64_t copies)
+/* A host that has more than all the rest can match holds one copy of everything, and the remainder
+ * of its space is of no use. */
+uint64_t placement_usable_bytes(double *hosts, size_t count, uint64_t copies)
 {
     double sum = 0;
     qsort(hosts, count, sizeof *hosts, compare_descending);
@@ -422,7 +415,7 @@ uint64_t placement_free_bytes(const struct census *census, uint32_t policy, bool
                                   is_worth_waiting_for(census, server) ? 0.5 : 0);
     }
     /* Once a host is full, the others still take shorter chains. */
-    return usable_bytes(room, count, chain_length(census, policy, room, count));
+    return placement_usable_bytes(room, count, chain_length(census, policy, room, count));
 }
 
 void placement_space(const struct census *census, struct space *space)
@@ -435,7 +428,7 @@ void placement_space(const struct census *census, struct space *space)
             total[server->host] += (double)server->load.total_bytes;
     }
     space->total_bytes =
-        usable_bytes(total, count, chain_length(census, POLICY_DEFAULT, total, count));
+        placement_usable_bytes(total, count, chain_length(census, POLICY_DEFAULT, total, count));
     space->free_bytes =
         MIN(placement_free_bytes(census, POLICY_DEFAULT, false), space->total_bytes);
 }

@@ -62,6 +62,9 @@ bool placement_can_encode(const struct census *census, struct chunk *chunk, uint
 bool placement_has_room(const struct census *census, struct chunk *chunk, uint64_t bytes,
                         unsigned copies);
 
+/* How much fits in the room of these hosts if every byte needs `copies` of them. Sorts them. */
+uint64_t placement_usable_bytes(double *hosts, size_t count, uint64_t copies);
+
 /* Of default chains, or shorter ones as far as the policy allows. With `cautious`, less what has
  * been committed and may not have been reported yet. */
 uint64_t placement_free_bytes(const struct census *census, uint32_t policy, bool cautious);

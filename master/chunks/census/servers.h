@@ -26,6 +26,7 @@ struct server {
     enum server_state state;
     bool written_off; /* away for so long that its copies are being replaced */
     bool draining;
+    bool roomy;   /* its host has stranded room, if any has: see balance.h */
     bool unsaved; /* its row in the store is out of date */
     uint64_t maintenance_until;
     uint64_t avoided_until; /* a mount or a job has had trouble with it */

@@ -1,5 +1,6 @@
 #include "master/chunks/cluster/planner.h"
 
+#include "master/chunks/census/balance.h"
 #include "master/chunks/census/faults.h"
 #include "master/chunks/census/jobs.h"
 #include "master/chunks/census/placement.h"
@@ -23,6 +24,7 @@ void planner_advance(struct census *census, uint64_t elapsed_ms)
     census->now += elapsed_ms;
     servers_review(census);
     pressure_review(census);
+    balance_review(census);
     if (census->now >= census->next_survey && census->shards_left == 0)
         census_survey(census, false);
 
@@ -196,6 +198,7 @@ static size_t survey_shard(struct census *census)
     GHashTable *shard = census->shards[census->next_shard];
     census->next_shard = (census->next_shard + 1) % CENSUS_SHARDS;
     census->shards_unsure -= census->shards_unsure > 0;
+    census->balance.shards_left -= census->balance.shards_left > 0;
     if (--census->shards_left == 0)
         census->next_survey =
             census->now +

@@ -1,6 +1,7 @@
 #include "master/chunks/cluster/room.h"
 
 #include "common/env/clock.h"
+#include "master/chunks/census/balance.h"
 #include "master/chunks/census/holds.h"
 #include "master/chunks/census/placement.h"
 #include "master/chunks/census/pressure.h"
@@ -135,7 +136,7 @@ struct passage {
     struct stages first;
     bool left_trash, left_store, reached_census;
     uint64_t position; /* at which it left the last stage */
-    uint64_t searches;
+    uint64_t searches, surveys;
 };
 
 /* Room could be missed between two stages:
@@ -166,10 +167,13 @@ static bool is_room_coming(struct cluster *cluster, struct passage *passage)
     }
     if (cluster->published < passage->position)
         return true;
-    if (!passage->reached_census)
+    if (!passage->reached_census) {
         passage->searches = census->pressure.searches;
+        passage->surveys = census->balance.surveys;
+    }
     passage->reached_census = true;
-    if (census_promises_room(census, passage->searches))
+    if (census_promises_room(census, passage->searches) ||
+        (trash_can_make_room(census) && balance_promises_room(census, passage->surveys)))
         return true;
     *passage = (struct passage){0};
     return census->holds.in_the_way = census_holds_in_way_of_writers(census) != 0;

@@ -4,7 +4,8 @@
  *
  *   trash -> orphans -> dead bytes -> empty chunks -> deleted copies -> a heartbeat
  *
- * A writer that finds no room waits while any stage holds something, and fails once none does.
+ * A writer that finds no room waits while any stage holds something, or copies can be moved to
+ * hosts whose room is stranded (balance.h). It fails once neither is so.
  * Before that, and before the trash goes for its sake, it has the holds of backups cut short. */
 #pragma once
 

@@ -1,5 +1,6 @@
 #include "master/chunks/repair/repair.h"
 
+#include "master/chunks/census/balance.h"
 #include "master/chunks/census/faults.h"
 #include "master/chunks/census/jobs.h"
 #include "master/chunks/repair/stripe_repair.h"
@@ -69,18 +70,15 @@ static struct copy *find_dispensable(const struct census *census, struct chunk *
     return best;
 }
 
+/* The copy to move for balance, or NULL. */
 static struct copy *find_fullest(const struct census *census, struct chunk *chunk)
 {
-    struct copy *fullest = NULL;
-    double most = 0;
-    FOR_EACH_COPY (copy, chunk) {
-        double excess = server_excess(census, copy_server(census, copy));
-        if (excess > most && copy_is_confirmed(census, copy)) {
-            fullest = copy;
-            most = excess;
-        }
-    }
-    return fullest;
+    if (!balance_concerns(census, chunk))
+        return NULL;
+    struct holders holders;
+    gather(census, chunk, copy_is_confirmed, NULL, &holders);
+    int index = balance_find_source(census, &holders);
+    return index < 0 ? NULL : copy_find(chunk, holders.servers[index]);
 }
 
 static bool lacks_copies(const struct census *census, const struct chunk *chunk,
@@ -94,7 +92,7 @@ static bool lacks_copies(const struct census *census, const struct chunk *chunk,
 
 static bool is_badly_spread(const struct census *census, struct chunk *chunk)
 {
-    if (census->racks < 2)
+    if (census->racks < 2 || census->away > 0 || census->unknown > 0)
         return false;
     struct holders holders;
     gather(census, chunk, copy_is_confirmed, NULL, &holders);
@@ -105,13 +103,9 @@ static bool wants_move(const struct census *census, struct chunk *chunk, const s
 {
     unsigned wanted = chunk_wanted_copies(census, chunk);
     if (tally->confirmed != wanted || tally->present != wanted || chunk_is_filling(chunk) ||
-        chunk->erasure.striped || census->away > 0 || census->unknown > 0)
+        chunk->erasure.striped)
         return false;
-    if (is_badly_spread(census, chunk))
-        return true;
-    /* Much that is written is soon deleted. */
-    return census->unbalanced && census->now - chunk->changed_at >= census->settings.gc_delay_ms &&
-           find_fullest(census, chunk);
+    return is_badly_spread(census, chunk) || find_fullest(census, chunk);
 }
 
 bool repair_settles_for_remains(const struct census *census, const struct chunk *chunk,
@@ -226,7 +220,7 @@ int repair_start(struct census *census, struct chunk *chunk, const struct tally 
     if (urgency == URGENCY_MOVE) {
         if (is_badly_spread(census, chunk))
             code = start_move(census, chunk, find_dispensable(census, chunk), false);
-        if (code == -E_NO_SERVERS && census->unbalanced)
+        if (code == -E_NO_SERVERS)
             code = start_move(census, chunk, find_fullest(census, chunk), true);
         return code;
     }

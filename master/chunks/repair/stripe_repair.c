@@ -1,5 +1,6 @@
 #include "master/chunks/repair/stripe_repair.h"
 
+#include "master/chunks/census/balance.h"
 #include "master/chunks/census/faults.h"
 #include "master/chunks/census/jobs.h"
 #include "master/chunks/census/placement.h"
@@ -111,29 +112,26 @@ static unsigned count_in_rack(const struct holders *holders, const struct server
 static int find_movable(const struct census *census, const struct stripe *stripe, bool for_balance,
                         struct seating *seating)
 {
-    /* Much that is written is soon deleted. */
-    bool worthwhile = for_balance ? census->unbalanced && census->now - stripe->whole->changed_at >=
-                                                              census->settings.gc_delay_ms
-                                  : census->racks > 1;
-    if (!worthwhile || census->away > 0 || census->unknown > 0)
+    if (for_balance ? !balance_concerns(census, stripe->whole)
+                    : census->racks < 2 || census->away > 0 || census->unknown > 0)
         return -1;
     struct holders holders;
     stripe_seat(census, stripe, copy_is_confirmed, seating);
     add_seated(census, stripe, seating, NULL, &holders);
     if (seating->count < stripe->count)
         return -1;
-    unsigned even = (stripe->count + census->racks - 1) / MAX(census->racks, 1);
-    double most = for_balance ? 0 : even;
-    int found = -1;
-    for (unsigned i = 0; i < stripe->count; i++) {
-        const struct server *server = holders.servers[i];
+    for (unsigned i = 0; i < stripe->count; i++)
         if (!health_is_alone(census, stripe->fragments[i]) ||
             trouble_holds_back(census, stripe->fragments[i]))
             return -1;
-        double excess =
-            for_balance ? server_excess(census, server) : count_in_rack(&holders, server);
-        if (excess > most) {
-            most = excess;
+    if (for_balance)
+        return balance_find_source(census, &holders);
+    unsigned most = (stripe->count + census->racks - 1) / census->racks;
+    int found = -1;
+    for (unsigned i = 0; i < stripe->count; i++) {
+        unsigned in_rack = count_in_rack(&holders, holders.servers[i]);
+        if (in_rack > most) {
+            most = in_rack;
             found = (int)i;
         }
     }

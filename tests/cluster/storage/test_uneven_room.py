@@ -4,9 +4,10 @@ import os
 
 import pytest
 
+from coding import policy
 from harness import errno_of
 from healing import MIB
-from overwriting import Image
+from overwriting import Image, contents, fill_up
 from stalling import STEADY
 
 pytestmark = pytest.mark.plain
@@ -20,6 +21,22 @@ def start_with(start_cluster, servers, **settings):
         cluster.add_chunkserver(credentials=credentials.path, **own)
     cluster.wait_writable()
     return cluster, cluster.mount()
+
+
+@pytest.mark.parametrize("coding", [None, pytest.param("ec=2+1", marks=pytest.mark.soak)])
+def test_one_more_server_makes_a_full_cluster_writable_at_once(start_cluster, coding):
+    # A new master drops no copy before gc_delay has passed.
+    cluster = start_cluster(3, capacity=10 * MIB, gc_delay="1s", **STEADY)
+    mount = cluster.mount()
+    if coding:
+        policy(cluster, "/", coding)
+    files = fill_up(mount)
+    cluster.add_chunkserver()
+    (mount / "more").mkdir()
+    more = fill_up(mount / "more")
+    assert len(more) >= len(files) // 4  # of a third more
+    mount.remount()
+    assert [path for path in files + more if path.read_bytes() != contents(path)] == []
 
 
 def test_accepted_bytes_fit_when_all_disks_of_a_server_fill_together(start_cluster, scratch):
