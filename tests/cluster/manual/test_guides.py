@@ -16,18 +16,27 @@ ID = re.compile(r"\b[0-9a-f]{16}\b")
 MACHINES = ["store1", "store2", "store3", "store4", "client1"]
 # The other guides do not depend on each other, and come between these.
 FIRST = ["first-cluster", "mounting", "access"]
-LAST = ["servers", "backups", "failover", "erasure-coding"]
+LAST = ["servers", "recovery", "backups", "failover", "erasure-coding"]
 
 # Blocks that hold this text are only parsed. release/test_packages.py runs the first three.
 NOT_RUN = ["packaging/build-debs", "--only-upgrade", "apt-get purge", "cryptsetup"]
 # These report a state that takes a moment to come about, so a reader would run them again.
 REPEATED = re.compile(r"gfsfs (status|fsck|forget|snapshot list|where|handover) |curl ")
 
+# This guide shows a master in the foreground, which the reader stops with Ctrl-C.
+RECOVERY = "\n".join(re.findall(r"(?m)^# ((?:install|runuser) .*)",
+                                (DOCS / "guides/recovery.md").read_text()))
+
 # What a guide takes for granted: the machine, and the commands that bring it about.
 GIVEN = {
     "mounting": ("client1", """echo 'PRUNEFS="NFS afs"' >/etc/updatedb.conf"""),
     "migrating": ("store1", """mkdir -p /mnt/old/d; echo x >/mnt/old/d/f; ln /mnt/old/d/f /mnt/old/g
                                setfacl -m u:1000:r /mnt/old/g; chown 1001 /mnt/old/d"""),
+    "recovery": ("store1", """
+        cp /var/lib/gfsfs/master/credentials admin.credentials
+        until gfsfs status store1:/ --json | grep -Eq '"behind_ms": ?0\\b'; do sleep 0.1; done
+        systemctl stop gfsfs-master; rm -r /var/lib/gfsfs/master
+    """),
     "training-data": ("store1", "mkdir /srv/images; echo pixels >/srv/images/1.png"),
     "erasure-coding": ("store1", """
         for n in $(seq 4 10); do
@@ -58,6 +67,13 @@ THEN = {
         echo 'accept_empty: true' >>/etc/gfsfs/chunkd.yaml; systemctl start gfsfs-chunkd
         sed -i /accept_empty/d /etc/gfsfs/chunkd.yaml
         until gfsfs status /mnt/gfsfs; do sleep 0.1; done
+    """),
+    "recovery": ("store1", f"""
+        {RECOVERY} >log 2>&1 &
+        until gfsfs status store1:/; do kill -0 $!; done
+        grep 'recovered .* inodes' log
+        kill -INT $(cat /proc/$!/task/$!/children); wait $!
+        systemctl start gfsfs-master; cmp /bin/bash /mnt/gfsfs/bash
     """),
     "backups": ("store1", "cmp /bin/bash /mnt/gfsfs/bash; test -s /srv/offsite/src/main.c"),
     "failover": ("store3", "cp /bin/ls /mnt/gfsfs/; cmp /bin/bash /mnt/gfsfs/bash"),
