@@ -151,6 +151,15 @@ static void follow_effects(struct committer *committer, const struct op *op, int
         g_ptr_array_add(committer->session_ops, (void *)op);
 }
 
+/* Under a snapshot even an unlink takes room, and a purge that finds none can never free any. An
+ * operation that is known to grow has come so far only on credit. */
+static bool takes_last_room(struct txn *txn, const struct log_record *record)
+{
+    unsigned traits;
+    return store_is_overdrawn(txn) && apply_classify(&record->op, &traits) > 0 &&
+           !(traits & (OPERATION_GROWS | OPERATION_INTERNAL));
+}
+
 /* False if the submission's next operation has to wait, for leases or for credit, or if the
  * submission has failed. */
 static bool apply_next(struct committer *committer, struct submission *submission)
@@ -174,6 +183,13 @@ static bool apply_next(struct committer *committer, struct submission *submissio
             return apply_next(committer, submission);
         submission->code = error_set(submission->error, -EIO, "%s", cause.message);
         return false;
+    }
+    if (takes_last_room(txn, &record)) {
+        store_undo(txn);
+        record.refusal = -ENOSPC;
+        record.refusal_message = "the disk of the master's store is full, and this would take more "
+                                 "of it: delete a snapshot, or files that are in none";
+        ran = apply_record(txn, &record, batch->arena, &result);
     }
     if (!credit_gate_admit(committer->gate, &submission->credit, &record, &result,
                            batch->request->behind)) {

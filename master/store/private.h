@@ -35,6 +35,8 @@ struct txn {
     bool writes;
     bool folded;                       /* see merged.h */
     bool short_of_space;               /* so nothing is put off that may find no room later */
+    bool down_to_last_room;            /* see store_is_overdrawn */
+    int64_t growth;                    /* likewise: by this operation, in bytes */
     struct store_header stored_header; /* as it was at the start */
     struct store_header undo_header;
     GString *undo;   /* for each write: the old value, the key, and a struct undo_step */

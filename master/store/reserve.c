@@ -30,5 +30,11 @@ bool store_keep_reserve(struct txn *txn, uint64_t reserve)
         room = room_claim(pager, wanted);
     }
     txn->short_of_space = room < wanted;
+    txn->down_to_last_room = room < reserve - reserve / 4;
     return room >= reserve;
+}
+
+bool store_is_overdrawn(struct txn *txn)
+{
+    return txn->down_to_last_room && txn->growth > 0;
 }

@@ -107,8 +107,30 @@ bool store_get(struct txn *txn, enum table table, const struct key *key, struct 
     return found;
 }
 
+/* The other tables either have a bounded size for each inode, chunk or session, or hold what is on
+ * its way out, such as the trash. */
+static void count_growth(struct txn *txn, enum table table, int64_t bytes)
+{
+    switch (table) {
+    case TABLE_ENTRIES:
+    case TABLE_LINKS:
+    case TABLE_EXTENTS:
+    case TABLE_LOCKS:
+    case TABLE_OLD_INODES:
+    case TABLE_OLD_ENTRIES:
+    case TABLE_OLD_LINKS:
+    case TABLE_OLD_XATTRS:
+        txn->growth += bytes;
+        break;
+    default:
+        break;
+    }
+}
+
 static void remember(struct txn *txn, enum table table, struct bytes key, const struct bytes *old)
 {
+    if (old)
+        count_growth(txn, table, -(int64_t)(key.length + old->length));
     const struct undo_step step = {table, old != NULL, key.length, old ? old->length : 0};
     if (old)
         g_string_append_len(txn->undo, (const char *)old->data, (gssize)old->length);
@@ -119,6 +141,7 @@ static void remember(struct txn *txn, enum table table, struct bytes key, const 
 void rows_write(struct txn *txn, enum table table, const struct key *key, struct bytes packed)
 {
     INVARIANT(txn->writes);
+    count_growth(txn, table, (int64_t)(key->length + packed.length));
     merged_put(txn, table, bytes_of(key), packed, remember);
 }
 
@@ -258,6 +281,7 @@ void store_begin_operation(struct txn *txn, struct timespec time)
     g_string_truncate(txn->undo, 0);
     history_memos_clear(txn);
     ancestors_note_position(txn);
+    txn->growth = 0;
     txn->undo_header = txn->header;
     txn->effects.time = time;
     txn->effects.cramps = txn->effects.adds_to_cramped = false;
@@ -287,6 +311,7 @@ void store_undo(struct txn *txn)
     }
     g_string_truncate(txn->undo, 0);
     history_memos_clear(txn);
+    txn->growth = 0;
     txn->header = txn->undo_header;
     ancestors_note_position(txn);
     txn->effects.cramps = txn->effects.adds_to_cramped = false;

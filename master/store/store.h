@@ -162,5 +162,8 @@ int store_take_unreadable(struct txn *txn, struct error *error);
 /* Claims disk space ahead, so that `reserve` bytes can be written whoever else fills the disk.
  * False if there is less than that. */
 bool store_keep_reserve(struct txn *txn, uint64_t reserve);
+/* Whether the operation has made the files or their snapshots take more rows or longer ones, when
+ * all that is left of that reserve is the part for deleting. */
+bool store_is_overdrawn(struct txn *txn);
 /* The SHA-256 of every row of every table. */
 void store_digest(struct txn *txn, uint8_t digest[32]);

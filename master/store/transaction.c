@@ -69,7 +69,7 @@ struct txn *transaction_begin_writer(struct store *store)
     txn->format1 = store->format1 ? format1_reader_new(store->format1) : NULL;
     txn->recent = store->published;
     recent_begin_draft(&txn->recent);
-    txn->folded = txn->short_of_space = false;
+    txn->folded = txn->short_of_space = txn->down_to_last_room = false;
     txn->failure = 0;
     txn->damage.message[0] = '\0';
     txn->unreadable = 0;

@@ -13,6 +13,7 @@
 enum {
     RESTORE_ROWS = 192,
     PURGE_ROWS = 512,
+    PURGE_ROWS_WHEN_FULL = 64, /* a commit may need a new page for each */
 };
 
 enum {
@@ -151,7 +152,9 @@ bool snapshot_tasks_step(const struct task_context *context)
     bool more = false;
     for (size_t i = 0; i < due.restores_count; i++)
         more |= snapshot_tasks_continue_restore(context->committer, due.restores[i], NULL) == 0;
-    const struct op op = {.purge_snapshots = &(struct op_purge_snapshots){PURGE_ROWS}};
+    bool full = journal_check_writable(context->journal, NULL) == -ENOSPC;
+    const struct op op = {
+        .purge_snapshots = &(struct op_purge_snapshots){full ? PURGE_ROWS_WHEN_FULL : PURGE_ROWS}};
     more |= purge && committer_apply(context->committer, &op, &due.arena, NULL, NULL) == 0;
     arena_free(&due.arena);
     return more;

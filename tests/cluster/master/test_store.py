@@ -295,6 +295,11 @@ def small_ext4(scratch):
     run("umount", "-l", disk)
 
 
+def has_room(session):
+    session.poll(wait_ms=20)
+    return not problems_with(session.cluster, "nearly full")
+
+
 @pytest.mark.plain
 def test_a_master_that_has_filled_its_disk_recovers_after_a_restart(small_ext4, alone):
     alone.master.restart(data=small_ext4 / "master", store_reserve="4MiB")
@@ -311,10 +316,35 @@ def test_a_master_that_has_filled_its_disk_recovers_after_a_restart(small_ext4, 
         for number in range(30):
             assert "error" not in session.do(unlink={"parent": ROOT, "name": str(number)})
 
-    def has_room():
-        session.poll(wait_ms=20)
-        return not problems_with(alone, "nearly full")
-
-    wait_until(has_room)
+    wait_until(lambda: has_room(session))
     assert add_bulky_files(session, range(2)) is None
+    checked(alone)
+
+
+@pytest.mark.plain
+def test_changes_under_a_snapshot_leave_a_full_disk_the_room_to_delete_it(small_ext4, alone):
+    alone.master.restart(data=small_ext4 / "master", store_reserve="4MiB")
+    session = Session(alone)
+    links = [result["number"] for result in session.batch([{"create": {
+        "parent": ROOT, "name": f"link{number}", "mode": stat.S_IFLNK, "target": "t" * 4000}}
+        for number in range(1100)])]
+
+    def change_all(uid):
+        """The latest snapshot keeps each inode as it was, next to what the earlier one keeps."""
+        return [result for at in range(0, len(links), 20) for result in session.batch(
+            [{"setattr": {"ino": ino, "set": 2, "uid": uid}} for ino in links[at:at + 20]])]
+
+    alone.call("/v1/snapshots/create", ino=ROOT, name="first")
+    change_all(1)
+    alone.call("/v1/snapshots/create", ino=ROOT, name="second")
+    assert add_bulky_files(session, range(1000))["error"] == "ENOSPC"
+    errno_of((small_ext4 / "other").write_bytes, bytes(8 * MIB))
+    results = change_all(2)
+    assert "error" not in results[0] and "delete a snapshot" in results[-1]["message"]
+    assert session.do(unlink={"parent": ROOT, "name": "link1099"})["error"] == "ENOSPC"
+    assert "error" not in session.do(unlink={"parent": ROOT, "name": "0"})
+    for name in "first", "second":
+        alone.call("/v1/snapshots/delete", ino=ROOT, name=name)
+    assert "error" not in session.do(unlink={"parent": ROOT, "name": "link1099"})
+    wait_until(lambda: has_room(session))
     checked(alone)
