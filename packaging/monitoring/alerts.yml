@@ -31,6 +31,19 @@ groups:
         annotations:
           summary: "{{ $value }} chunks need repair, and none is being repaired. `gfsfs status` tells why."
 
+      - alert: GfsfsBackupCutShort
+        expr: max without (instance) (gfsfs_cluster_latest_backup_cut) == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "The latest backup was cut short for lack of room, and may miss data. Add room, and run `gfsfs backup` again."
+
+      - alert: GfsfsStoreDamaged
+        expr: gfsfs_master_store_damaged == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The store of the master {{ $labels.instance }} has a damaged page. `gfsfs fsck` names the files; check its disk."
+
       - alert: GfsfsDamageFound
         expr: increase(gfsfs_chunkserver_damaged_copies_total[1h]) > 0
         labels: {severity: warning}

@@ -270,3 +270,25 @@ tests:
           - exp_labels: {job: gfsfs, instance: c1, severity: critical}
             exp_annotations:
               summary: "The mount c1 had to give up writes. The programs were told with an error."
+
+  - name: a backup is cut short until the next one, and a store stays damaged
+    interval: 1m
+    input_series:
+      - {series: 'gfsfs_cluster_latest_backup_cut{job="gfsfs",instance="m1"}', values: 0x4 1x4 0x9}
+      - {series: 'gfsfs_master_store_damaged{job="gfsfs",instance="m1"}', values: 0x4 1x14}
+    alert_rule_test:
+      - {alertname: GfsfsBackupCutShort, eval_time: 4m}
+      - alertname: GfsfsBackupCutShort
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, severity: warning}
+            exp_annotations:
+              summary: "The latest backup was cut short for lack of room, and may miss data. Add room, and run `gfsfs backup` again."
+      - {alertname: GfsfsBackupCutShort, eval_time: 11m}
+      - {alertname: GfsfsStoreDamaged, eval_time: 8m}
+      - alertname: GfsfsStoreDamaged
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, instance: m1, severity: critical}
+            exp_annotations:
+              summary: "The store of the master m1 has a damaged page. `gfsfs fsck` names the files; check its disk."

@@ -160,6 +160,21 @@ static void put_work(const struct cluster_status *status, struct metrics_page *p
                 "Copies that turned out damaged, stale, different or missing.", work->faults_found);
 }
 
+static void put_backups(const struct cluster_status *status, struct metrics_page *page)
+{
+    uint64_t cut = 0;
+    for (size_t i = 0; i < status->backups_count; i++)
+        cut += status->backups[i].cut;
+    metrics_family(page, "gfsfs_cluster_backups", "Backups whose time is not up.");
+    metrics_sample(page, LABELS("state", "whole"), status->backups_count - cut);
+    metrics_sample(page, LABELS("state", "cut"), cut);
+    metrics_put(page, "gfsfs_cluster_latest_backup_cut",
+                "1 if the latest of them was cut short for lack of room.",
+                status->backups_count > 0 && status->backups[status->backups_count - 1].cut);
+    metrics_put(page, "gfsfs_cluster_backup_bytes", "What only those backups hold, for one copy.",
+                status->use.backup_bytes);
+}
+
 /* Unlike /v1/status, this asks neither etcd nor the other masters, so a scrape causes no traffic.
  */
 void master_metrics_put_leader(const struct api *api, struct metrics_page *page)
@@ -173,4 +188,5 @@ void master_metrics_put_leader(const struct api *api, struct metrics_page *page)
     put_servers(&status, page);
     put_chunks(&status, page);
     put_work(&status, page);
+    put_backups(&status, page);
 }

@@ -9,6 +9,7 @@ import pytest
 from coding import forms_of, wait_applied
 from harness import gfsfs, gfsfs_until, program, run, wait_until
 from healing import MIB, copies_on
+from monitoring.test_metrics import scrape
 from recovering import report
 from stalling import STEADY
 
@@ -125,12 +126,18 @@ def test_a_backup_gives_way_only_when_room_has_run_out(start_cluster, scratch):
     for _ in range(8):  # more than the disk holds, but none of it is the backup's
         (mount / "churn").write_bytes(os.urandom(6 * MIB))
     assert "Backups 1 whole, holding 24." in gfsfs("status", mount).stdout
+    assert scrape(cluster.master)["gfsfs_cluster_backup_bytes"] // MIB == 24
 
     (mount / "new").write_bytes(os.urandom(28 * MIB))
     assert len(json.loads(gfsfs("trash", "list", mount, "--json").stdout)["items"]) == 1
     cluster.master.restart()
     gfsfs_until("status", mount, status=1, saying="cut short for lack of room")
+    assert scrape(cluster.master)["gfsfs_cluster_latest_backup_cut"] == 1
     gfsfs("backup", mount, scratch / "backup")
+    metrics = scrape(cluster.master)
+    assert metrics["gfsfs_cluster_latest_backup_cut"] == 0
+    assert metrics['gfsfs_cluster_backups{state="cut"}'] == 1
+    assert metrics['gfsfs_cluster_backups{state="whole"}'] == 1
     assert [row["cut"] for row in cluster.wait_healthy()["backups"]] == [True, False]
 
 
