@@ -184,6 +184,7 @@ static void settle_transfer(struct census *census, const struct pending_job *job
                             const struct job_outcome *outcome)
 {
     if (outcome->error == 0 && copy->state == COPY_GOOD) {
+        job->server->failed_transfers = 0;
         if (job->mends) {
             census->work.mended_copies++;
             if (faults_may_log(census))
@@ -198,6 +199,7 @@ static void settle_transfer(struct census *census, const struct pending_job *job
     job_count_failure(census, job, chunk,
                       outcome->error ? outcome->message : "the copy is not good");
     if (outcome->error != -E_DAMAGED && outcome->error != -ENOENT) {
+        job->server->failed_transfers++;
         server_avoid(census, job->server);
         return;
     }

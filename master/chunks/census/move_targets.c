@@ -8,6 +8,7 @@
 
 enum {
     HURRIED_JOBS_MAX = 16,
+    FAILURES_IN_A_ROW = 2,
     AMPLE_SHARE = 32, /* of a server: with so much left free, nobody misses what a move takes */
 };
 
@@ -73,6 +74,14 @@ static int compare_offers(const struct offer *a, const struct offer *b)
     return a->busy != b->busy ? ORDER(a->busy, b->busy) : ORDER(b->room, a->room);
 }
 
+/* A server that calls the master but cannot reach its peers fails each move that needs their bytes.
+ * It may well have the most room, and so be chosen for every one while writers wait. */
+static bool is_passed_over(const struct census *census, const struct server *server)
+{
+    return pressure_has_waiters(census) && server->state == SERVER_LIVE &&
+           server->failed_transfers >= FAILURES_IN_A_ROW && census->now < server->avoided_until;
+}
+
 /* Its server is NULL if there is none. */
 static struct offer find_best(const struct census *census, const struct move_request *request,
                               const struct holders *targets, const uint64_t *held, bool optional)
@@ -86,7 +95,8 @@ static struct offer find_best(const struct census *census, const struct move_req
                               .settles = placement_room(server) + returned >= bytes,
                               .held = held[i],
                               .room = placement_room_with_reserve(server)};
-        if (!server->reported || !placement_rank(census, server, targets, &offer.rank) ||
+        if (!server->reported || is_passed_over(census, server) ||
+            !placement_rank(census, server, targets, &offer.rank) ||
             !placement_fits_with_reserve(census, server, bytes, returned) ||
             (optional && !offer.settles))
             continue;
@@ -105,6 +115,11 @@ int move_targets_choose(struct census *census, const struct move_request *reques
     unsigned wanted = policy_copies(request->policy, census->settings.copies);
     unsigned shortest = MIN((unsigned)census->settings.min_copies, wanted);
     bool busy = false;
+    unsigned passed_over = 0;
+    for (size_t i = 0; i < census->servers->len; i++)
+        passed_over += is_passed_over(census, server_at(census, i));
+    if (passed_over > 0)
+        safest = MIN(safest, MAX(census->hosts, passed_over) - passed_over);
     *least = request->hurried ? CLAMP(safest, shortest, wanted) : wanted;
     *targets = (struct holders){0};
     while (targets->count < wanted) {

@@ -29,7 +29,8 @@ struct server {
     bool roomy;   /* its host has stranded room, if any has: see balance.h */
     bool unsaved; /* its row in the store is out of date */
     uint64_t maintenance_until;
-    uint64_t avoided_until; /* a mount or a job has had trouble with it */
+    uint64_t avoided_until;    /* a mount or a job has had trouble with it */
+    unsigned failed_transfers; /* in a row, and not for damage in their sources */
 
     uint64_t heard_at;
     uint64_t boot; /* 0 until it has called this master */

@@ -25,12 +25,21 @@ bool victims_would_swell(const struct census *census, const struct chunk *chunk)
            copies_take_more(census, chunk);
 }
 
+/* One on a server that is away may stay for days. */
+static bool has_copy_to_drop(const struct census *census, const struct chunk *chunk)
+{
+    FOR_EACH_COPY (copy, (struct chunk *)chunk)
+        if (copy_server(census, copy)->state == SERVER_LIVE)
+            return true;
+    return false;
+}
+
 /* Encoding will free some of its room, with no help from the cleaner. */
 static bool is_being_encoded(const struct census *census, const struct chunk *chunk)
 {
     uint32_t coding = stripe_wanted_coding(chunk);
     return coding && census->hosts >= policy_fragments(coding) && !chunk->erasure.failed &&
-           (chunk->erasure.striped ? chunk->copy_count > 0 || chunk->erasure.has_draft
+           (chunk->erasure.striped ? has_copy_to_drop(census, chunk) || chunk->erasure.has_draft
                                    : !chunk->erasure.cramped && (chunk->erasure.has_draft ||
                                                                  !encoding_is_stalled(census))) &&
            chunk->repair.health <= HEALTH_DEGRADED;

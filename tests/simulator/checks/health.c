@@ -35,6 +35,17 @@ static void check_cause(const struct copy_fault *fault, bool is_past, struct are
             fault_text(fault, arena));
 }
 
+/* While the sound copies are away, repair copies what is left of a damaged one. */
+static bool is_inherited(const struct copy_fault *fault, const struct cluster_status *status)
+{
+    for (size_t i = 0; i < status->faults_count; i++) {
+        const struct node *holder = node_named(status->faults[i].server);
+        if (status->faults[i].chunk == fault->chunk && holder && holder->has_damaged_chunks)
+            return strcmp(fault->kind, "damaged") == 0;
+    }
+    return false;
+}
+
 static bool is_healthy(GString *obstacle)
 {
     SCOPED_ARENA(arena);
@@ -43,7 +54,8 @@ static bool is_healthy(GString *obstacle)
     for (size_t i = 0; i < status.problems_count; i++)
         g_string_append_printf(obstacle, "\n  %s", status.problems[i]);
     for (size_t i = 0; i < status.faults_count; i++)
-        check_cause(&status.faults[i], true, &arena);
+        if (!is_inherited(&status.faults[i], &status))
+            check_cause(&status.faults[i], true, &arena);
     return status.healthy && status.writable && !status.counting;
 }
 

@@ -9,6 +9,7 @@ enum trouble {
     TROUBLE_ROOM,        /* a disk or the cluster is full */
     TROUBLE_MASTER_DISK, /* it fails */
     TROUBLE_DAMAGE,      /* a chunkserver's disk fails or rots */
+    TROUBLE_DATE,        /* by a master's wall clock, the tokens have expired */
     TROUBLE_KINDS
 };
 

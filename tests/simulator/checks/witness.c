@@ -56,6 +56,8 @@ static bool has_cause(const struct call *call, int code)
     if (code == -EDQUOT)
         return call->under_quota && (!call->stores || faults);
     bool lapsed = call->witness->session_changed >= since && faults;
+    if (code == -EACCES)
+        return lapsed && trouble_since(TROUBLE_DATE, since);
     return (code == -EIO || code == -ESTALE) &&
            (lapsed || room_lost || (call->under_quota && faults) ||
             trouble_since(TROUBLE_MASTER_DISK, since));

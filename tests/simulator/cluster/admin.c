@@ -8,8 +8,7 @@
 
 enum {
     PATIENCE_MS = 150000,
-    TOKEN_LIFE_MS = 2 * 24 * 3600 * 1000, /* longer than a run, and shorter than a clock's jump */
-    WAIT_MS = 5000,                       /* the most that a request asks the master to wait */
+    WAIT_MS = 5000, /* the most that a request asks the master to wait */
 };
 
 static struct http_client *http;

@@ -5,6 +5,10 @@
 #include "common/wire/messages.h"
 #include "tests/simulator/world/node.h"
 
+enum {
+    TOKEN_LIFE_MS = 2 * 24 * 3600 * 1000 /* longer than a run, and shorter than a clock's jump */
+};
+
 void admin_connect(const char *masters, const char *credentials);
 
 /* Waits through an outage of some minutes. */

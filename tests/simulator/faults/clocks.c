@@ -1,4 +1,6 @@
 /* Faults of clocks. */
+#include "tests/simulator/checks/trouble.h"
+#include "tests/simulator/cluster/admin.h"
 #include "tests/simulator/faults/fault.h"
 #include "tests/simulator/world/knobs.h"
 
@@ -26,9 +28,15 @@ void fault_clock_jump(void)
 {
     struct node *victim = fault_victim(NODE_MEMBERS);
     int64_t jump = (int64_t)dice_spread(SECOND, 100000 * MINUTE) * (dice_chance(0.5) ? 1 : -1);
+    /* A master that starts with such a date opens no new session until its clock is right. */
+    bool expires = victim->role == NODE_MASTER && jump > (int64_t)(TOKEN_LIFE_MS * MS) / 2;
     victim->clock.wall_offset += jump;
+    if (expires)
+        trouble_begin(TROUBLE_DATE);
     fault_last("the wall clock of %s is off by %+.0f s", victim->name, (double)jump / SECOND);
-    if (dice_chance(0.1))
+    if (expires)
+        trouble_end(TROUBLE_DATE);
+    if (dice_chance(0.1) && !expires)
         trace(TRACE_FAULT, "the wall clock of %s is never put right", victim->name);
     else
         victim->clock.wall_offset -= jump;

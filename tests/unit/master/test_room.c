@@ -118,6 +118,42 @@ static void only_a_hurried_move_does_without_a_copy_that_its_source_lacks(void *
     assert_int_equal(choose(sim, true, &targets, &least), -E_NO_SERVERS);
 }
 
+static void a_server_that_fails_every_transfer_is_passed_over_while_writers_wait(void **state)
+{
+    struct sim *sim = *state;
+    struct holders targets;
+    unsigned least = 0;
+    sim_add_hosts(sim, 3);
+    sim_write_sealed(sim, 1);
+    set_live(sim, 1, 50);
+    struct server *cut_off = sim_known(sim, &sim->servers[0]);
+    cut_off->failed_transfers = 2;
+    server_avoid(sim->census, cut_off);
+    assert_int_equal(choose(sim, true, &targets, &least), 0);
+    assert_int_equal(least, 3);
+    pressure_note_waiter(sim->census, 1);
+    assert_int_equal(choose(sim, false, &targets, &least), -E_NO_SERVERS);
+    assert_int_equal(choose(sim, true, &targets, &least), 0);
+    assert_int_equal(least, 2);
+    assert_true(targets.count == 2 && targets.servers[0] != cut_off &&
+                targets.servers[1] != cut_off);
+}
+
+static void no_writer_waits_for_an_encoded_chunks_copy_on_a_server_that_is_away(void **state)
+{
+    struct sim *sim = *state;
+    sim_add_hosts(sim, 6);
+    sim_write_sealed(sim, 1);
+    struct chunk *chunk = chunk_find(sim->census, 1);
+    struct chunk encoded = *chunk;
+    assert_int_equal(policy_parse("ec=2+1", &encoded.policy, NULL), 0);
+    encoded.erasure.striped = true;
+    assert_int_equal(victims_judge(sim->census, &encoded, true), PROSPECT_LATER);
+    FOR_EACH_COPY (copy, chunk)
+        copy_server(sim->census, copy)->state = SERVER_SUSPECT;
+    assert_int_equal(victims_judge(sim->census, &encoded, true), PROSPECT_NONE);
+}
+
 static void small_servers_get_small_chunks(void **state)
 {
     struct sim *sim = *state;
@@ -139,6 +175,8 @@ int main(void)
         SIM_TEST(an_empty_chunk_waits_for_gc_delay_only_while_there_is_room),
         SIM_TEST(a_full_cluster_cleans_in_the_reserves_of_the_servers_that_gain),
         SIM_TEST(only_a_hurried_move_does_without_a_copy_that_its_source_lacks),
+        SIM_TEST(a_server_that_fails_every_transfer_is_passed_over_while_writers_wait),
+        SIM_TEST(no_writer_waits_for_an_encoded_chunks_copy_on_a_server_that_is_away),
         SIM_TEST(small_servers_get_small_chunks),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
