@@ -5,10 +5,10 @@
 #include <signal.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/resource.h>
 #include <systemd/sd-daemon.h>
 
 #include "common/env/clock.h"
+#include "common/env/file_limit.h"
 
 enum {
     READINESS_CHECK_NS = 50 * 1000 * 1000
@@ -31,13 +31,7 @@ void service_begin(const char *program, const struct service_settings *settings)
     pthread_sigmask(SIG_BLOCK, &signals, NULL);
     signal(SIGPIPE, SIG_IGN);
     signal(SIGXFSZ, SIG_IGN);
-
-    struct rlimit files;
-    if (getrlimit(RLIMIT_NOFILE, &files) == 0) {
-        files.rlim_cur = files.rlim_max;
-        if (setrlimit(RLIMIT_NOFILE, &files) < 0)
-            log_debug("cannot raise the limit on open files: %s", g_strerror(errno));
-    }
+    file_limit_raise();
 }
 
 /* The file appears whole, so whoever waits for it never reads half an address. */
