@@ -308,6 +308,8 @@ static int run(const struct settings *settings, struct error *error)
     struct master_folder folder;
     code =
         master_folder_open(settings->data, settings->leave_etcd ? NULL : &tending, &folder, error);
+    if (code == -E_DAMAGED && tending.alone && settings->metalog)
+        log_info("if the folder cannot be put right, move it away, and use --recover");
     if (code == 0 && settings->leave_etcd)
         code = leave_etcd(&folder, error);
     else if (code == 0 && settings->replication.etcd.urls)

@@ -29,9 +29,6 @@ enum {
     STEP_BYTES = 2 << 20, /* of an offer, or of the scrub */
     STEP_FRAMES = 2000,
     CLAIM_BYTES = 128 << 10,
-    /* A log counts as an image once its new image is long overdue. */
-    OVERDUE_IMAGES = 4,
-    OVERDUE_BYTES = 1 << 20,
 };
 
 struct frame_head {
@@ -228,11 +225,8 @@ static int append(struct metalog_file *file, const struct metalog_frame *frame, 
                                     GUINT32_TO_LE(crc32c(bytes->str + start, bytes->len - start))};
     memcpy(bytes->str + start - sizeof head, &head, sizeof head);
 
-    const struct metalog_point *end = &file->at.end;
     uint64_t size = file->at.offset + bytes->len;
-    bool bulky =
-        end->image_bytes == 0 || end->bytes > OVERDUE_IMAGES * end->image_bytes + OVERDUE_BYTES;
-    int code = bulky ? check_room(file->disk, bytes->len, error) : 0;
+    int code = file->at.end.image_bytes == 0 ? check_room(file->disk, bytes->len, error) : 0;
     if (code < 0)
         return code;
     if (frame->end.image_bytes > 0 && file->claimed < size + CLAIM_BYTES / 2 &&

@@ -11,6 +11,7 @@
  * 3. A block is passed on only if its own checksum holds. */
 #include "common/disk/image.h"
 
+#include <openssl/evp.h>
 #include <string.h>
 
 #include "common/wire/slice.h"
@@ -26,16 +27,30 @@ struct digest {
     uint8_t bytes[32];
 };
 
-static struct digest digest_so_far(const GChecksum *sum)
+static EVP_MD_CTX *digest_begin(void)
+{
+    EVP_MD_CTX *sum = EVP_MD_CTX_new();
+    INVARIANT(sum && EVP_DigestInit_ex(sum, EVP_sha256(), NULL));
+    return sum;
+}
+
+static void digest_add(EVP_MD_CTX *sum, const void *bytes, size_t length)
+{
+    INVARIANT(EVP_DigestUpdate(sum, bytes, length));
+}
+
+static struct digest digest_so_far(const EVP_MD_CTX *sum)
 {
     struct digest digest;
-    g_autoptr(GChecksum) copy = g_checksum_copy(sum);
-    g_checksum_get_digest(copy, digest.bytes, &(gsize){sizeof digest.bytes});
+    EVP_MD_CTX *copy = EVP_MD_CTX_new();
+    INVARIANT(copy && EVP_MD_CTX_copy_ex(copy, sum) &&
+              EVP_DigestFinal_ex(copy, digest.bytes, NULL));
+    EVP_MD_CTX_free(copy);
     return digest;
 }
 
 struct image_writer {
-    GChecksum *sum;
+    EVP_MD_CTX *sum;
 };
 
 void image_write_rows(struct image_writer *writer, const struct image_block *block, GString *out)
@@ -48,15 +63,15 @@ void image_write_rows(struct image_writer *writer, const struct image_block *blo
     uint32_t crc = crc32c(out->str + payload, length);
     const struct frame frame = {GUINT32_TO_LE((uint32_t)length), GUINT32_TO_LE(crc)};
     memcpy(out->str + start, &frame, sizeof frame);
-    g_checksum_update(writer->sum, (const uint8_t *)out->str + start, (gssize)(out->len - start));
+    digest_add(writer->sum, out->str + start, out->len - start);
 }
 
 struct image_writer *image_writer_new(const struct image_head *head, GString *out)
 {
     struct image_writer *writer = g_new(struct image_writer, 1);
-    writer->sum = g_checksum_new(G_CHECKSUM_SHA256);
+    writer->sum = digest_begin();
     g_string_append(out, MAGIC);
-    g_checksum_update(writer->sum, (const uint8_t *)MAGIC, strlen(MAGIC));
+    digest_add(writer->sum, MAGIC, strlen(MAGIC));
     struct image_head copy = *head;
     image_write_rows(writer, &(struct image_block){.head = &copy}, out);
     return writer;
@@ -70,14 +85,14 @@ void image_write_end(struct image_writer *writer, GString *out)
 
 void image_writer_free(struct image_writer *writer)
 {
-    g_checksum_free(writer->sum);
+    EVP_MD_CTX_free(writer->sum);
     g_free(writer);
 }
 
 struct image_reader {
     image_visitor visit;
     void *context;
-    GChecksum *sum;
+    EVP_MD_CTX *sum;
     GString *pending; /* the bytes so far of what is awaited */
     uint64_t offset;  /* of those, in the image */
     enum {
@@ -92,16 +107,14 @@ struct image_reader {
 struct image_reader *image_reader_new(image_visitor visit, void *context)
 {
     struct image_reader *reader = g_new(struct image_reader, 1);
-    *reader = (struct image_reader){.visit = visit,
-                                    .context = context,
-                                    .sum = g_checksum_new(G_CHECKSUM_SHA256),
-                                    .pending = g_string_new(NULL)};
+    *reader = (struct image_reader){
+        .visit = visit, .context = context, .sum = digest_begin(), .pending = g_string_new(NULL)};
     return reader;
 }
 
 void image_reader_free(struct image_reader *reader)
 {
-    g_checksum_free(reader->sum);
+    EVP_MD_CTX_free(reader->sum);
     g_string_free(reader->pending, true);
     g_free(reader);
 }
@@ -186,7 +199,7 @@ int image_read(struct image_reader *reader, const uint8_t *data, size_t length, 
             reader->state == AWAITS_MAGIC ? take_magic(reader, error) : take_block(reader, error);
         if (code < 0)
             return code;
-        g_checksum_update(reader->sum, (const uint8_t *)pending->str, (gssize)pending->len);
+        digest_add(reader->sum, pending->str, pending->len);
         reader->offset += pending->len;
         g_string_truncate(pending, 0);
     }

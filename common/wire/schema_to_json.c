@@ -71,8 +71,14 @@ static void put_real(GString *out, double real)
 
 static void put_bytes(GString *out, const struct bytes *bytes)
 {
-    g_autofree char *text = g_base64_encode(bytes->data, bytes->length);
-    g_string_append_printf(out, "\"%s\"", text);
+    gint state = 0, saved = 0;
+    size_t end = g_string_append_c(out, '"')->len;
+    g_string_set_size(out, end + (bytes->length / 3 + 2) * 4);
+    if (bytes->length > 0)
+        end +=
+            g_base64_encode_step(bytes->data, bytes->length, false, out->str + end, &state, &saved);
+    end += g_base64_encode_close(false, out->str + end, &state, &saved);
+    g_string_append_c(g_string_truncate(out, end), '"');
 }
 
 static void put_item(const struct field *field, const void *at, enum json_style style, GString *out)

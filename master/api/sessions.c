@@ -95,7 +95,7 @@ static int end_session(struct http_exchange *exchange, const struct session_requ
     if (code < 0)
         return code;
     /* Or a recovered master would wait for it to lapse. */
-    metalog_hurry(api->metalog, journal_changed_position(api->journal));
+    metalog_nudge(api->metalog);
     log_info("session %016" PRIx64 " %s", request->session, evicted ? "evicted" : "closed");
     return 0;
 }

@@ -8,6 +8,8 @@
 enum {
     IMAGE_BYTES = 512 << 10, /* of a frame, give or take a block */
     RECORDS_BYTES = 2 << 20,
+    ROW_BYTES = 24, /* in an image, at least */
+    LOG_BYTES_LEAST = 512 << 10,
 };
 
 struct frame_draft {
@@ -68,7 +70,7 @@ static int read_log(const struct frame_source *source, struct metalog_point *end
     if (code < 0)
         return code;
     bool follows = frames_read_log(txn, source->key_id, end, records);
-    if (records && end->position == store_header(txn)->position) {
+    if (end->position == store_header(txn)->position) {
         end->time = now;
         *digest = frames_digest(txn);
     }
@@ -78,11 +80,19 @@ static int read_log(const struct frame_source *source, struct metalog_point *end
     return code;
 }
 
-int frames_check(const struct frame_source *source, const struct metalog_point *end,
-                 struct error *error)
+bool frames_check(const struct frame_source *source, const struct metalog_point *end,
+                  uint64_t *limit)
 {
+    struct txn *txn;
+    if (store_begin_read(source->store, &txn, NULL) < 0)
+        return false;
     struct metalog_point copy = *end;
-    return read_log(source, &copy, NULL, &(uint64_t){0}, error);
+    bool follows = frames_read_log(txn, source->key_id, &copy, NULL);
+    uint64_t rows = 0;
+    for (enum table table = 0; table < TABLE_COUNT; table++)
+        rows += table == TABLE_LOG ? 0 : store_count(txn, table);
+    *limit = 3 * MAX(end->image_bytes, rows * ROW_BYTES) + LOG_BYTES_LEAST;
+    return store_end(txn, NULL) == 0 && follows;
 }
 
 /* The frame completes its file if it reaches the position `whole_at`. */

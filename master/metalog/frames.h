@@ -20,10 +20,11 @@ uint64_t frames_digest(struct txn *txn);
  * `*end` on. False if the log no longer reaches back so far, or is of another history. */
 bool frames_read_log(struct txn *txn, uint64_t key_id, struct metalog_point *end, GString *records);
 
-/* 0 if the store's log can take a file on from there, and -ENODATA if not. */
-int frames_check(const struct frame_source *source, const struct metalog_point *end,
-                 struct error *error);
-/* The next frame of such a file. */
+/* Whether the store's log can take a file on from there. Past `*limit` bytes it should get a new
+ * image: that is three times the old one, or a new one if the store has grown. */
+bool frames_check(const struct frame_source *source, const struct metalog_point *end,
+                  uint64_t *limit);
+/* The next frame of such a file. -ENODATA if the log has not got it after all. */
 int frames_of_log(const struct frame_source *source, const struct metalog_point *end,
                   struct arena *arena, struct metalog_frame *frame, struct error *error);
 

@@ -28,6 +28,7 @@ struct holder {
     /* metalog.c */
     bool busy; /* a poll is being answered, and that thread has the draft */
     uint64_t polls;
+    uint64_t limit;                  /* see frames_check */
     bool sent_log;                   /* in its last answer */
     uint64_t sent_ms, sent_position; /* of the last such frame, and what it was to reach */
     struct frame_draft *draft;

@@ -16,8 +16,6 @@ enum {
     STOP_MS = 1000,
     BEHIND_MS_MAX = 5000,
     SHORT_MS_MAX = 10000,
-    /* A file gets a new image once its log is twice as long as the old one, and so much more. */
-    LOG_BYTES_LEAST = 512 << 10,
 };
 
 struct metalog {
@@ -179,8 +177,7 @@ static bool needs_image(const struct metalog *metalog, const struct holder *hold
     for (size_t i = 0; i < metalog->set.members->len; i++)
         if (holders_at(&metalog->set, i)->drafting)
             return false;
-    return clock_ms() >= holder->paused_until_ms &&
-           kept->bytes > 3 * kept->image_bytes + LOG_BYTES_LEAST;
+    return clock_ms() >= holder->paused_until_ms && kept->bytes > holder->limit;
 }
 
 /* Whether the whole file is to get a frame now. */
@@ -281,7 +278,8 @@ static void serve(struct metalog *metalog, struct holder *holder, const struct m
 void metalog_answer(struct metalog *metalog, const struct metalog_poll *poll, struct arena *arena,
                     struct metalog_order *order)
 {
-    bool follows = poll->kept.file != 0 && frames_check(&metalog->source, &poll->kept, NULL) == 0;
+    uint64_t limit = 0;
+    bool follows = poll->kept.file != 0 && frames_check(&metalog->source, &poll->kept, &limit);
     /* Such a file has changes that this store has lost, and must not be replaced. */
     bool ahead = !follows && poll->kept.position > journal_position(metalog->journal);
     pthread_mutex_lock(&metalog->mutex);
@@ -293,7 +291,10 @@ void metalog_answer(struct metalog *metalog, const struct metalog_poll *poll, st
             pthread_cond_wait(&metalog->changed, &metalog->mutex);
         }
         holder->busy = true;
-        take_poll(metalog, holder, poll, follows);
+        holder->limit = limit;
+        /* Without room for a new image, its log would grow into what the cleaner needs. */
+        bool overgrown = holder->pause_ms != 0 && poll->kept.bytes > 2 * limit;
+        take_poll(metalog, holder, poll, follows && !overgrown);
         serve(metalog, holder, poll, arena, order);
         holder->busy = false;
         holder->polled_at = metalog->set.now;
@@ -328,6 +329,14 @@ void metalog_hurry(struct metalog *metalog, uint64_t position)
 {
     pthread_mutex_lock(&metalog->mutex);
     hurry(metalog, position, HURRY_MS);
+    pthread_mutex_unlock(&metalog->mutex);
+}
+
+void metalog_nudge(struct metalog *metalog)
+{
+    pthread_mutex_lock(&metalog->mutex);
+    metalog->urgent = MAX(metalog->urgent, journal_changed_position(metalog->journal));
+    pthread_cond_broadcast(&metalog->changed);
     pthread_mutex_unlock(&metalog->mutex);
 }
 

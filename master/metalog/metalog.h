@@ -36,6 +36,7 @@ uint64_t metalog_secured(struct metalog *metalog);
 /* Hurries the changes up to `position` to the holders, and waits a moment for them to be secured.
  */
 void metalog_hurry(struct metalog *metalog, uint64_t position);
+void metalog_nudge(struct metalog *metalog); /* hurries all so far, and does not wait */
 
 /* The second gives -E_BUSY while a store that has been rebuilt waits for its first copy. Once the
  * first is true, it never does. */

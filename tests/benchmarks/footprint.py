@@ -9,7 +9,7 @@ def main() -> None:
     with rig.scratch() as root, rig.cluster(root / "gfsfs") as cluster:
         def used() -> int:
             return sum(path.stat().st_blocks * 512 for server in cluster.chunkservers
-                       for path in server.data.rglob("*"))
+                       for path in (server.data / "chunks").rglob("*"))
 
         for number, option in enumerate(["", "writebehind"]):
             before = used()

@@ -211,3 +211,8 @@ abandoned-inodes-stay-so:
   scenario: a single master's disk is lost, and soon after lost again
   old: outer->revive(outer->context);
   new: ;
+
+deletes-outrun-the-metalog:
+  scenario: a single master's disk is lost while chunks are being deleted
+  old: return job->position > census->secured;
+  new: return false;

@@ -170,3 +170,9 @@ a stale holder of the metalog is the first to call:
 a single master's store rots:
   seeds: 1..2
   knobs: lost_master=rot lasting=off storms=0 masters=1 mounts=2 work.*=off
+
+a single master's disk is lost while chunks are being deleted:
+  seeds: 1..2
+  knobs: >-
+    lost_master=while-deleting lasting=off storms=0 masters=1 mounts=2 timers=drawn gc_delay=500ms
+    heartbeat_interval=300ms seal_time=1s chunk_size=1MiB trash_time=0 work.*=off

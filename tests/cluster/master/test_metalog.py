@@ -271,8 +271,10 @@ def test_a_recovery_that_is_killed_can_be_run_again(cluster):
 
 
 @pytest.mark.soak
-def test_a_descriptor_whose_commit_is_lost_fails_and_others_go_on(cluster):
+def test_a_mount_fails_lost_commits_and_finds_files_whose_removal_is_lost(cluster):
     mount = cluster.mount()
+    (mount / "back").write_text("again")
+    pin = os.open(mount / "back", os.O_PATH)  # so that the kernel keeps the inode
     kept, undone = (os.open(mount / name, os.O_CREAT | os.O_WRONLY) for name in ("kept", "undone"))
     os.write(kept, b"old")
     os.fsync(kept)
@@ -283,6 +285,8 @@ def test_a_descriptor_whose_commit_is_lost_fails_and_others_go_on(cluster):
     os.write(undone, b"lost")
     os.fsync(undone)
     assert (mount / "undone").read_bytes() == b"lost"
+    gfsfs("rm", cluster.target("/back"))
+    wait_until(lambda: cluster.status()["space"]["inodes"] == 3, "the file to be destroyed")
     saved = lose_master(cluster)
     for server, data in files.items():
         server.kill()
@@ -291,6 +295,8 @@ def test_a_descriptor_whose_commit_is_lost_fails_and_others_go_on(cluster):
     begin_recovery(cluster, saved)
     wait_until(lambda: "opened session" in mount.log(), "the mount to rejoin")
     assert errno_of(os.fsync, undone) == errno.EIO
+    assert (mount / "back").read_text() == "again"
+    os.close(pin)
     os.write(kept, b" and new")
     os.close(kept)
     errno_of(os.close, undone)

@@ -11,6 +11,7 @@ from coding import fragments_of, policy, wait_applied
 from harness import Background, gfsfs, release, wait_until
 from healing import MIB, chunks_of, copies_on, damage, holders
 from layout import BLOCK, format_of
+from master.test_metalog import begin_recovery, lose_master, wait_current
 from master.test_master import ROOT, Session, checked
 
 pytestmark = [pytest.mark.soak, pytest.mark.plain, pytest.mark.timeout(900)]
@@ -201,3 +202,30 @@ def test_a_released_mount_reads_format_2_in_every_state(start_cluster, released,
         damage(copies_on(server)[chunk], 500 + 10 * number)
     fragments_of(cluster, f"/dir/coded/{big}", 1)[0][0].kill()
     check()
+
+
+def test_a_master_is_recovered_in_the_middle_of_an_upgrade(released, start_cluster, scratch):
+    with released():
+        cluster = start_cluster(3, **SETTINGS)
+        mount = cluster.mount()
+    saved = scratch / "saved"
+    saved.write_text(cluster.credentials.text)
+    (mount / "old").write_text("before the upgrade")
+    cluster.master.stop()
+    cluster.master.start()
+    assert "# recovery: " in cluster.credentials.text and "recovery" not in saved.read_text()
+    with released():
+        gfsfs("ls", cluster.target(), "--credentials", cluster.credentials)
+    cluster.wait_healthy()
+    assert "0 of 3 copies" in gfsfs("status", cluster.target()).stdout
+    cluster.chunkservers[0].stop()
+    cluster.chunkservers[0].start()
+    (mount / "new").write_text("after it")
+    wait_current(cluster, 1)
+    lose_master(cluster)
+    begin_recovery(cluster, saved)
+    cluster.master.wait_listening()
+    wait_until(lambda: "opened session" in mount.log(), "the old mount to rejoin")
+    assert (mount / "old").read_text() == "before the upgrade"
+    assert (cluster.mount() / "new").read_text() == "after it"
+    cluster.wait_healthy()

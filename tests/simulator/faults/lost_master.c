@@ -68,6 +68,20 @@ static void lose_alone(struct node *master)
     await_recovery(master, dice_chance(0.3));
 }
 
+static void lose_while_deleting(struct node *master)
+{
+    SCOPED_ARENA(arena);
+    struct cluster_status first, status;
+    admin_require(route_status(), &(struct nothing){0}, &first, &arena);
+    uint64_t until = now() + MINUTE;
+    do {
+        fiber_sleep(10 * MS);
+        admin_require(route_status(), &(struct nothing){0}, &status, &arena);
+    } while (status.work.deleted_chunks == first.work.deleted_chunks && now() < until);
+    fiber_sleep(dice_below(SECOND));
+    lose_alone(master);
+}
+
 static void lose_twice(struct node *master)
 {
     lose_alone(master);
@@ -136,6 +150,7 @@ static const struct {
     void (*strike)(struct node *master);
 } ways[] = {{"alone", lose_alone},
             {"twice", lose_twice},
+            {"while-deleting", lose_while_deleting},
             {"with-chunkserver", lose_with_chunkserver},
             {"with-stale-holder", lose_with_stale_holder},
             {"rot", rot}};
@@ -145,7 +160,8 @@ void lost_master_play(void)
     if (node_count(NODE_MASTER) > 1)
         return;
     const char *name = knob(
-        "lost_master", "off|off|off|off|off|alone|twice|with-chunkserver|with-stale-holder|rot");
+        "lost_master",
+        "off|off|off|off|off|alone|twice|while-deleting|with-chunkserver|with-stale-holder|rot");
     size_t way = 0;
     while (way < G_N_ELEMENTS(ways) && strcmp(ways[way].name, name) != 0)
         way++;
