@@ -21,7 +21,7 @@ struct write_file {
     /* A handle is spoilt by a loss that happens while it is open. */
     uint32_t lock_losses, data_losses;
     int data_error;
-    uint64_t committed_seq; /* of its latest commit */
+    uint64_t committed_seq; /* of the latest change to its bytes or size */
 
     GQueue buffers; /* in the order written; only the last can still be filling */
     GList link;     /* in buffers.files, while there are any */

@@ -33,13 +33,25 @@ static int send_with_renewal(struct writer *writer, const struct caller *caller,
     return code;
 }
 
+/* The inode whose bytes or size it changes, or 0. */
+static uint64_t find_rewritten(const struct op *op)
+{
+    if (op->commit)
+        return op->commit->ino;
+    if (op->fallocate)
+        return op->fallocate->ino;
+    if (op->clone)
+        return op->clone->ino;
+    return op->setattr && (op->setattr->set & SET_SIZE) ? op->setattr->ino : 0;
+}
+
 int operation_send(struct writer *writer, const struct caller *caller, struct change *change,
                    struct ticket *ticket, struct arena *arena)
 {
     int code = send_with_renewal(writer, caller, change, ticket, arena);
     for (size_t i = 0; code == 0 && i < change->ops_count; i++) {
-        const struct op_commit *commit = change->ops[i].commit;
-        struct write_file *file = commit ? g_hash_table_lookup(writer->files, &commit->ino) : NULL;
+        uint64_t ino = find_rewritten(&change->ops[i]);
+        struct write_file *file = g_hash_table_lookup(writer->files, &ino);
         if (file && change->reply.results[i].error == 0)
             file->committed_seq = MAX(file->committed_seq, change->ops[i].seq);
     }

@@ -39,7 +39,9 @@ void writer_tick(struct writer *writer)
 /* A program would go on writing behind a hole, and never learn of it:
  *   1. Its first MiB is committed, and then the master's disk is lost.
  *   2. The store is recovered without that commit.
- *   3. The second MiB is committed in the new session, and fsync succeeds. */
+ *   3. The second MiB is committed in the new session, and fsync succeeds.
+ * After a truncation that is lost, its bytes would likewise be mixed with the file's former ones.
+ */
 static void report_undone_commits(struct writer *writer)
 {
     uint64_t lost_from = session_lost_from(writer->session);
