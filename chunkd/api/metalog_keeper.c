@@ -20,7 +20,6 @@ struct orders {
     uint64_t term; /* 0 if no master has answered it */
     bool hold, drop;
     bool unanswered;
-    uint64_t secured;
 };
 
 struct metalog_keeper {
@@ -102,7 +101,7 @@ static int send_offer(struct metalog_keeper *keeper, const char *master, struct 
     }
 }
 
-static void offer_to(struct metalog_keeper *keeper, const char *master, uint64_t secured)
+static void offer_to(struct metalog_keeper *keeper, const char *master)
 {
     struct metalog_files *files = &keeper->files;
     struct metalog_wish wish = {0};
@@ -110,7 +109,8 @@ static void offer_to(struct metalog_keeper *keeper, const char *master, uint64_t
     do {
         SCOPED_ARENA(arena);
         struct metalog_offer offer = {files->disks->cluster, files->disks->server,
-                                      files->disks->position, secured, .kept = files->kept.at.end};
+                                      files->disks->position, files->disks->secured,
+                                      .kept = files->kept.at.end};
         int code = wish.wanted ? metalog_files_read(files, wish.from, &arena, &offer) : 0;
         if (code < 0 && code != -ENODATA)
             keeper->load_ms = 0;
@@ -120,7 +120,7 @@ static void offer_to(struct metalog_keeper *keeper, const char *master, uint64_t
 }
 
 /* One that cannot be read just now must not pass for none. */
-static void offer_to_all(struct metalog_keeper *keeper, uint64_t secured)
+static void offer_to_all(struct metalog_keeper *keeper)
 {
     g_auto(GStrv) masters = NULL;
     if (keeper->files.disks->cluster == 0 ||
@@ -128,7 +128,7 @@ static void offer_to_all(struct metalog_keeper *keeper, uint64_t secured)
         return;
     address_parse_list(keeper->chunkd->settings->master, DEFAULT_MASTER_PORT, &masters, NULL);
     for (char **master = masters; master && *master; master++)
-        offer_to(keeper, *master, secured);
+        offer_to(keeper, *master);
 }
 
 static void load(struct metalog_keeper *keeper)
@@ -171,7 +171,7 @@ static void *run(void *context)
             metalog_files_drop_draft(&keeper->files);
         exchange(keeper);
         if (orders.unanswered || (code != 0 && code != -EINTR)) {
-            offer_to_all(keeper, orders.secured);
+            offer_to_all(keeper);
             wakeup_wait(&keeper->wakeup, clock_ms() + RETRY_MS);
         } else if (!orders.hold) {
             wakeup_wait(&keeper->wakeup, clock_ms() + IDLE_MS);
@@ -192,10 +192,9 @@ void metalog_keeper_obey(struct metalog_keeper *keeper, const struct heartbeat_r
 {
     pthread_mutex_lock(&keeper->mutex);
     const struct orders old = keeper->orders;
-    struct orders new = {.unanswered = true, .secured = old.secured};
+    struct orders new = {.unanswered = true};
     if (reply)
-        new = (struct orders){reply->term, reply->hold_metalog, reply->drop_metalog, false,
-                              MAX(old.secured, reply->metalog_secured)};
+        new = (struct orders){reply->term, reply->hold_metalog, reply->drop_metalog, false};
     keeper->orders = new;
     pthread_mutex_unlock(&keeper->mutex);
     if (new.term != old.term || new.hold != old.hold || new.drop ||

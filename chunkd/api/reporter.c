@@ -114,8 +114,10 @@ static void take_jobs(struct reporter *reporter, const struct heartbeat_reply *r
                   " that this server has seen; its jobs are refused",
                   reply->position, disks->position);
     reporter->behind = behind;
-    if (!behind)
+    if (!behind) {
         disks->position = reply->position;
+        disks->secured = MAX(disks->secured, reply->metalog_secured);
+    }
     for (size_t i = 0; i < reply->jobs_count; i++)
         job_pool_submit(reporter->jobs, &reply->jobs[i],
                         behind ? "the master is behind what this chunkserver has seen" : NULL);

@@ -25,6 +25,7 @@ struct disk_memory {
     uint64_t scrubbed_time; /* and when, in milliseconds since the epoch */
     uint64_t path_count;
     uint64_t paths[DISKS_MAX]; /* a hash of the path of each of the server's disks */
+    uint64_t secured;          /* the highest `metalog_secured` that a master has told */
 };
 
 struct disk {

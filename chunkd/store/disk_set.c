@@ -56,6 +56,7 @@ static int adopt(struct disk_set *set, struct disk *disk, struct error *error)
     struct disk_memory memory;
     code = disk_load(disk, &memory, error);
     set->position = MAX(set->position, memory.position);
+    set->secured = MAX(set->secured, memory.secured);
     if (memory.scrubbed_time > set->scrubbed_time) {
         set->scrubbed_time = memory.scrubbed_time;
         set->scrubbed_id = memory.scrubbed_id;
@@ -155,6 +156,7 @@ static int store_memory(struct disk_set *set, struct error *error)
 {
     struct disk_memory memory = set->stored;
     memory.position = set->position;
+    memory.secured = set->secured;
     memory.scrubbed_id = set->scrubbed_id;
     memory.scrubbed_time = set->scrubbed_time;
     int code = error_set(error, -EIO, "no disk is in service");
@@ -194,8 +196,8 @@ void disk_set_join(struct disk_set *set, uint64_t cluster)
 int disk_set_remember(struct disk_set *set, struct error *error)
 {
     pthread_mutex_lock(&set->lock);
-    bool current =
-        set->stored.position == set->position && set->stored.scrubbed_time == set->scrubbed_time;
+    bool current = set->stored.position == set->position && set->stored.secured == set->secured &&
+                   set->stored.scrubbed_time == set->scrubbed_time;
     int code = current ? 0 : store_memory(set, error);
     pthread_mutex_unlock(&set->lock);
     return code;

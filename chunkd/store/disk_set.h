@@ -12,6 +12,7 @@ struct disk_set {
 
     /* The latest values, which disk_set_remember stores. */
     _Atomic uint64_t position;
+    _Atomic uint64_t secured;
     _Atomic uint64_t scrubbed_id;
     _Atomic uint64_t scrubbed_time;
 

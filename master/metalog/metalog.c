@@ -126,7 +126,11 @@ void metalog_greet(struct metalog *metalog, const struct metalog_caller *caller,
     reply->drop_metalog = !reply->hold_metalog && heartbeat->metalog &&
                           heartbeat->metalog->file != 0 &&
                           holders_count_copies(set, true) >= set->wanted;
-    reply->metalog_secured = set->wanted > 0 ? metalog->secured : 0;
+    /* Or --recover would take a file that is no longer kept up for current, and delete the chunks
+     * that have been made since, which a backup may need. */
+    bool kept_up = set->wanted > 0 && clock_ms() - metalog->current_ms <= BEHIND_MS_MAX;
+    reply->metalog_secured =
+        kept_up ? metalog->secured : journal_changed_position(metalog->journal);
     pthread_mutex_unlock(&metalog->mutex);
 }
 
