@@ -3,6 +3,7 @@
 #include <stdio.h>
 
 #include "common/base/address.h"
+#include "common/base/units.h"
 #include "common/env/clock.h"
 #include "common/env/service.h"
 #include "master/api/cluster/metrics.h"
@@ -173,9 +174,8 @@ static int serve_alone(const struct settings *settings, const struct master_sett
                          "it alone, stop the others, and run this once with --leave-etcd",
                          settings->data);
     if (!folder->store)
-        log_info("%s is empty, so this master founds a new cluster", settings->data);
-    if (!folder->store)
-        log_info("this master founds a new cluster. " EMPTY_FOLDER_ADVICE);
+        log_info("%s is empty, so this master founds a new cluster. " EMPTY_FOLDER_ADVICE,
+                 settings->data);
     int code = folder->store ? 0 : master_folder_adopt(folder, random_id(), 0, error);
     if (code < 0)
         return code;
@@ -262,11 +262,39 @@ static int rescue(const struct settings *settings, struct error *error)
                : 0;
 }
 
-static int recover(const struct settings *settings, struct error *error)
+/* The configuration file may have been on the lost disk, and the defaults would then purge the
+ * trash early, drop copies, or want more chunkservers than there are. */
+static void resume_settings(const struct former_settings *former, struct master_settings *chosen)
+{
+    SCOPED_ARENA(arena);
+    struct settings defaults = {0};
+    options_set_defaults(&table, &arena, &defaults);
+    if (chosen->cluster.copies == defaults.cluster.copies &&
+        former->copies != chosen->cluster.copies) {
+        chosen->cluster.copies = former->copies;
+        log_warning("this run keeps the cluster's `copies: %" PRIu64 "`; add that to the "
+                    "configuration before the next start",
+                    former->copies);
+    }
+    if (chosen->trash_time_ms == defaults.trash_time_ms &&
+        former->trash_time_ms != chosen->trash_time_ms) {
+        chosen->trash_time_ms = former->trash_time_ms;
+        log_warning("this run keeps the cluster's `trash_time: %s`; add that to the "
+                    "configuration before the next start",
+                    units_duration_text(former->trash_time_ms).text);
+    }
+}
+
+static int recover(const struct settings *settings, struct master_settings *chosen,
+                   struct error *error)
 {
     const struct recover_request request = {
         settings->data, settings->listen, settings->replication.credentials, settings->accept_loss};
-    return recover_run(&request, error);
+    struct former_settings former;
+    int code = recover_run(&request, &former, error);
+    if (code == 0)
+        resume_settings(&former, chosen);
+    return code;
 }
 
 static int check_usage(const struct settings *settings, struct error *error)
@@ -296,7 +324,7 @@ static int run(const struct settings *settings, struct error *error)
     chosen.authority.tls_off = settings->tls.mode == TLS_OFF;
     int code = authority_check(&chosen.authority, error);
     if (code == 0 && settings->recover)
-        code = recover(settings, error);
+        code = recover(settings, &chosen, error);
     if (code < 0)
         return code;
     const struct store_settings tending = {

@@ -28,9 +28,18 @@ static int write_admin(const struct signing_key *key, uint64_t id, const struct 
     struct token_claims claims;
     bool ours = credentials_load(path, &old, NULL) == 0 &&
                 token_verify(old.token, key->key, &arena, &claims, NULL) == 0;
-    if (row->revoked || (ours && claims.jti != id))
+    if (row->revoked && !ours) {
+        log_warning("the first admin's token is revoked, and %s is gone. To be able to --recover, "
+                    "keep what --rescue prints",
+                    path);
         return 0;
-    keys_issue(key, id, row, &new);
+    }
+    /* Whatever token the file has, it gets the secret that opens the metalog. */
+    if (ours && (row->revoked || claims.jti != id))
+        credentials_copy(&old, &new);
+    else
+        keys_issue(key, id, row, &new);
+    g_free(new.recovery);
     keys_add_recovery(key, &new);
     int code = credentials_save(&new, path, error);
     if (code == 0 && !ours)

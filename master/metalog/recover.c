@@ -1,7 +1,7 @@
 /* A chunkserver that was away may offer an old copy, and be the first to call. So a store is
  * rebuilt from the newest copy on offer, and then kept only if no newer one is to be expected:
  *
- * 1. No chunkserver has been told that the holders had more.
+ * 1. No chunkserver has been told that a current copy reaches further.
  * 2. Every chunkserver that the store knows has called. Or else, a little later, at least half of
  *    them have, and fewer are silent than there are copies, so that a holder is among the others.
  */
@@ -29,6 +29,7 @@ enum {
 
 struct recovery {
     const struct recover_request *request;
+    struct former_settings *former;
     struct credentials credentials;
     uint64_t cluster;
     struct master_folder folder;
@@ -64,7 +65,8 @@ static int take_frame(void *context, const struct metalog_frame *frame, struct e
     if (sealing_open(&key, frame, &arena, &(struct metalog_content){0}) == -E_DAMAGED)
         return error_set(error, -E_DAMAGED,
                          "it does not open with the credentials in %s, which must be the first "
-                         "admin's: the file `credentials` of the master's data folder",
+                         "admin's: the file `credentials` of the master's data folder, with its "
+                         "line `# recovery:`",
                          recovery->request->credentials);
     int code = recovery->folder.store
                    ? 0
@@ -157,10 +159,11 @@ static int check_newest(const struct recovery *recovery, const struct offers *of
         return 0;
     }
     if (roll.silent == 0)
-        return error_set(obstacle, -EAGAIN,
-                         "the newest copy on offer reaches %s, but the master had got further. If "
-                         "no other chunkserver is to come, " OR_ACCEPT,
-                         time.text);
+        return error_set(
+            obstacle, -EAGAIN,
+            "the newest copy on offer reaches %s, but the master had got further. If "
+            "no other chunkserver is to come, and you have no newer backup, " OR_ACCEPT,
+            time.text);
     return error_set(obstacle, -EAGAIN,
                      "the newest copy on offer reaches %s, and a newer one may be on %zu of %zu "
                      "chunkservers that have not called: %s. Start them. If they are gone for "
@@ -195,6 +198,8 @@ static int keep(struct recovery *recovery, const struct offers *offers, bool dou
     for (size_t i = 0; i < offers->items_count; i++)
         gap.position = MAX(gap.position, MIN(offers->items[i].position, POSITION_HEARD_MAX));
     uint64_t inodes = store_header(rebuild->txn)->inodes;
+    *recovery->former =
+        (struct former_settings){rebuild->copies, store_header(rebuild->txn)->trash_ms};
     int code = restore_cross(rebuild->txn, &gap, error);
     if (code == 0)
         code = rebuild_commit(g_steal_pointer(&recovery->rebuild), error);
@@ -255,16 +260,17 @@ static int read_credentials(struct recovery *recovery, struct error *error)
     if (code != 0)
         return code;
     recovery->cluster = claims.cluster;
-    if (role_from_name(claims.role) != ROLE_ADMIN)
+    if (!recovery->credentials.recovery && role_from_name(claims.role) != ROLE_ADMIN)
         return error_set(error, -EACCES,
                          "the credentials in %s have the role %.20s; give the first admin's", path,
                          claims.role);
     return 0;
 }
 
-int recover_run(const struct recover_request *request, struct error *error)
+int recover_run(const struct recover_request *request, struct former_settings *former,
+                struct error *error)
 {
-    struct recovery recovery = {.request = request};
+    struct recovery recovery = {.request = request, .former = former};
     int code = read_credentials(&recovery, error);
     if (code == 0) {
         code = restore_open_folder(request->path, &recovery.folder, error);

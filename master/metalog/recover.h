@@ -2,6 +2,7 @@
 #pragma once
 
 #include <stdbool.h>
+#include <stdint.h>
 
 #include "common/base/error.h"
 
@@ -12,6 +13,12 @@ struct recover_request {
     bool accept_loss;        /* take the newest copy on offer, even if there may be a newer one */
 };
 
+/* Those of the lost master's settings that the metalog tells. */
+struct former_settings {
+    uint64_t copies, trash_time_ms;
+};
+
 /* Waits until it has the newest copy, or until SIGTERM or SIGINT. It logs what it waits for, and up
  * to which time it has got. */
-int recover_run(const struct recover_request *request, struct error *error);
+int recover_run(const struct recover_request *request, struct former_settings *former,
+                struct error *error);

@@ -31,7 +31,7 @@ char *outdated_reason(struct store *store)
         return NULL;
     return g_strdup_printf(
         "this master's store is an old one, as an earlier run noted in %s. The master changes and "
-        "deletes nothing. Stop it, and start it on the cluster's newest data folder, or on one "
-        "made from a backup with --restore",
+        "deletes nothing. Stop it, and start it on the cluster's newest data folder, or on an "
+        "empty one with --recover, or on one made from a backup with --restore",
         path);
 }

@@ -36,7 +36,8 @@
 
 #define MAGIC "gfs redo"
 #define WAY_OUT                                                                                    \
-    "Restore a backup; or, to start without the latest changes, replace it with an empty file"
+    "Use --recover, or restore a backup; or, to start without the latest changes, replace it "     \
+    "with an empty file"
 
 struct label {
     char magic[8];

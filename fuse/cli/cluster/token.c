@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "common/auth/credentials.h"
+#include "common/auth/token.h"
 #include "common/base/units.h"
 #include "common/env/clock.h"
 #include "fuse/cli/base/commands.h"
@@ -106,12 +107,38 @@ static int draft_request(const struct cli *cli, const struct token_settings *set
     return EXIT_DONE;
 }
 
+/* 0 unless they are an admin's. */
+static uint64_t find_administered_cluster(const struct credentials *credentials)
+{
+    SCOPED_ARENA(arena);
+    struct token_claims claims;
+    bool admin = token_peek(credentials->token, &arena, &claims, NULL) == 0 &&
+                 role_from_name(claims.role) == ROLE_ADMIN;
+    return admin ? claims.cluster : 0;
+}
+
+/* The file that is replaced may be the only one with the secret that opens the metalog. */
+static int save(const char *text, const char *path, struct error *error)
+{
+    SCOPED_CREDENTIALS(old);
+    SCOPED_CREDENTIALS(new);
+    bool inherits = g_file_test(path, G_FILE_TEST_IS_REGULAR) &&
+                    credentials_load(path, &old, NULL) == 0 && old.recovery &&
+                    credentials_parse(text, strlen(text), &new, NULL) == 0;
+    uint64_t cluster = inherits ? find_administered_cluster(&new) : 0;
+    if (cluster == 0 || cluster != find_administered_cluster(&old))
+        return credentials_save_text(text, path, error);
+    g_free(new.recovery);
+    new.recovery = g_steal_pointer(&old.recovery);
+    return credentials_save(&new, path, error);
+}
+
 static int deliver(struct cli *cli, const struct token_settings *settings,
                    struct token_issue *issue)
 {
     if (!settings->output)
         credentials_hide_output();
-    else if (credentials_save_text(issue->credentials, settings->output, &cli->error) < 0)
+    else if (save(issue->credentials, settings->output, &cli->error) < 0)
         return cli_fail(cli);
     else
         issue->credentials = "";

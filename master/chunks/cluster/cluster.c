@@ -19,6 +19,7 @@
 #include "master/store/chunks.h"
 #include "master/store/cluster_time.h"
 #include "master/store/folder.h"
+#include "master/store/health.h"
 #include "master/store/outdated.h"
 #include "master/store/unheard.h"
 
@@ -127,7 +128,7 @@ static int load_store(struct cluster *cluster, struct error *error)
     if (rows != store_count(txn, TABLE_CHUNKS)) {
         cluster->census->orphans_kept_until = UINT64_MAX;
         log_error("the store is damaged: %" PRIu64 " of its %" PRIu64 " chunks can be read. The "
-                  "copies of the others are kept; run `gfsfs fsck`, and restore a backup",
+                  "copies of the others are kept. " STORE_DAMAGE_ADVICE,
                   rows, store_count(txn, TABLE_CHUNKS));
     }
     return store_end(txn, error);

@@ -5,6 +5,7 @@
 #include "common/base/log.h"
 #include "master/chunks/census/census.h"
 #include "master/store/chunks.h"
+#include "master/store/health.h"
 
 static bool is_kind(const struct job *job, const char *kind)
 {
@@ -35,7 +36,7 @@ static bool is_safe(struct txn *txn, const struct job *job)
     if (!lost)
         return true;
     log_error("the store is damaged: files use chunk " CHUNK_FORMAT ", which it lacks. Its copies "
-              "are kept; run `gfsfs fsck`, and restore a backup",
+              "are kept. " STORE_DAMAGE_ADVICE,
               job->chunk);
     return false;
 }

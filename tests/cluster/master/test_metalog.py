@@ -224,6 +224,74 @@ def test_a_stale_holder_that_calls_first_is_not_believed(cluster):
     assert names_in(cluster) == {"late"} and "going on without 1 of 3" in log()
 
 
+def refuses_outdated_copy(cluster):
+    """After a power cut, so that the chunkservers know only what they have stored."""
+    for server in cluster.chunkservers:
+        if server.running:
+            server.stop()
+    saved = lose_master(cluster)
+    for server in cluster.chunkservers:
+        server.start(wait=False)
+    log = begin_recovery(cluster, saved)
+    wait_until(lambda: "had got further" in log() or "recovered" in log(), "a verdict")
+    cluster.master.kill()
+    return "recovered" not in log()
+
+
+@pytest.mark.plain
+def test_a_copy_from_before_the_metalog_was_switched_off_is_not_believed(start_cluster):
+    cluster = start_cluster(2, copies=2, heartbeat_interval="50ms")
+    stale, other = wait_current(cluster, 2)
+    stale.kill()
+    create(cluster, "late")
+    cluster.master.restart(metalog="false")
+    wait_until(lambda: not file_of(other).exists(), "the other copy to go")
+    assert refuses_outdated_copy(cluster)
+
+
+@pytest.mark.soak
+def test_a_copy_that_had_fallen_behind_is_not_believed(start_cluster):
+    cluster = start_cluster(0, copies=1, heartbeat_interval="50ms")
+    proxy = cluster.proxy()
+    cluster.add_chunkserver(master=proxy.address, credentials=cluster.credentials.path)
+    wait_current(cluster, 1)
+    held = proxy.hold_reply(POLL, reply_where=lambda reply: "frame" in reply, times=1000)
+    create(cluster, "late")
+    wait_until(lambda: cluster.status()["metalog"]["behind_ms"] > 1000 * PROMISE + 500, "the lag")
+    assert held.requests
+    cluster.chunkservers[0].settings.update(master=cluster.address,
+                                            credentials=shutil.copy(cluster.credentials,
+                                                                    cluster.folder))
+    assert refuses_outdated_copy(cluster)
+
+
+@pytest.mark.plain
+def test_the_secret_outlasts_the_first_token_and_settings_the_configuration(start_cluster):
+    cluster = start_cluster(1, copies=1, trash_time="30d")
+    first = cluster.credentials.path
+    secret = re.search("^# recovery: .*\n", cluster.credentials.text, re.M)[0]
+    saved = shutil.copy(first, cluster.folder / "saved.credentials")
+    shared = shutil.copy(first, cluster.folder / "shared")
+    gfsfs("token", cluster.target(), "--role=admin", "--output", saved)
+    gfsfs("token", cluster.target(), "--role=write", "--output", shared)
+    assert secret in saved.read_text() and "recovery" not in shared.read_text()
+
+    wait_current(cluster, 1)
+    cluster.revoke(cluster.credentials)
+    cluster.master.stop()
+    first.write_text(first.read_text().replace(secret, ""))  # as release 0.1.0 has left it
+    cluster.master.start()
+    assert secret in first.read_text()
+
+    log = recover(cluster, copies=None, trash_time=None)
+    assert "`copies: 1`" in log and "`trash_time: 30d`" in log and "--rescue" in log
+    admin = Credentials(saved)
+    wait_until(lambda: cluster.call("/v1/status", credentials=admin)["writable"], "writes")
+    assert cluster.call("/v1/status", credentials=admin)["metalog"]["wanted"] == 1
+    trash = gfsfs("trash", "list", cluster.target(), "--json", "--credentials", saved).stdout
+    assert json.loads(trash)["trash_time_ms"] == 30 * 86400 * 1000
+
+
 @pytest.mark.soak
 def test_the_last_holder_is_enough_on_the_operators_word(cluster):
     create(cluster, "f")
@@ -270,9 +338,17 @@ def test_a_recovery_that_is_killed_can_be_run_again(cluster):
     assert all(reads_right(cluster, *item) for item in inodes.items())
 
 
-@pytest.mark.soak
-def test_a_mount_fails_lost_commits_and_finds_files_whose_removal_is_lost(cluster):
-    mount = cluster.mount()
+@pytest.mark.parametrize("options", [pytest.param("", marks=pytest.mark.plain),
+                                     pytest.param("writebehind", marks=pytest.mark.soak)])
+def test_a_mount_fails_lost_changes_and_finds_files_whose_removal_is_lost(cluster, options):
+    mount = cluster.mount(options)
+    changes = {"truncated": lambda fd: os.close(os.open(mount / "truncated", os.O_TRUNC)),
+               "grown": lambda fd: os.posix_fallocate(fd, 0, 100),
+               "cloned": lambda fd: os.copy_file_range(source, fd, MIB, 0, 0)}
+    (mount / "source").write_bytes(bytes(range(256)) * 4096)
+    source = os.open(mount / "source", os.O_RDONLY)
+    for name in changes:
+        (mount / name).write_bytes(b"former bytes")
     (mount / "back").write_text("again")
     pin = os.open(mount / "back", os.O_PATH)  # so that the kernel keeps the inode
     kept, undone = (os.open(mount / name, os.O_CREAT | os.O_WRONLY) for name in ("kept", "undone"))
@@ -285,8 +361,13 @@ def test_a_mount_fails_lost_commits_and_finds_files_whose_removal_is_lost(cluste
     os.write(undone, b"lost")
     os.fsync(undone)
     assert (mount / "undone").read_bytes() == b"lost"
+    changed = {name: os.open(mount / name, os.O_WRONLY) for name in changes}
+    for name, fd in changed.items():
+        changes[name](fd)
+        os.fsync(fd)
+    os.close(source)
     gfsfs("rm", cluster.target("/back"))
-    wait_until(lambda: cluster.status()["space"]["inodes"] == 3, "the file to be destroyed")
+    wait_until(lambda: cluster.status()["space"]["inodes"] == 7, "the file to be destroyed")
     saved = lose_master(cluster)
     for server, data in files.items():
         server.kill()
@@ -295,6 +376,11 @@ def test_a_mount_fails_lost_commits_and_finds_files_whose_removal_is_lost(cluste
     begin_recovery(cluster, saved)
     wait_until(lambda: "opened session" in mount.log(), "the mount to rejoin")
     assert errno_of(os.fsync, undone) == errno.EIO
+    assert {name: errno_of(os.write, fd, b"new") for name, fd in changed.items()} == dict.fromkeys(
+        changes, errno.EIO)
+    for name, fd in changed.items():
+        errno_of(os.close, fd)
+        assert (mount / name).read_bytes() == b"former bytes"
     assert (mount / "back").read_text() == "again"
     os.close(pin)
     os.write(kept, b" and new")
