@@ -21,7 +21,6 @@ static const struct setting master_timers[] = {
 
 static const struct setting master_settings[] = {
     {"chunk_size", "default|1MiB|4MiB"}, {"copies", "default|default|2"},
-    {"backup_time", "1m|10m"}, /* so that what is held has gone by the end */
     {"store_cache", "default|0|64KiB"},  {"etcd_log_size", "default|16KiB"},
     {"rebalance_percent", "default|5"},  {"repair_rate", "default|1MiB"},
 };
@@ -66,12 +65,20 @@ uint64_t settings_trash_time(void)
     return knob_duration("trash_time", "1d|0|20s");
 }
 
+/* Short, so that what is held has gone by the end. */
+uint64_t settings_backup_time(void)
+{
+    return knob_duration("backup_time", "1m|10m");
+}
+
 void settings_for_master(GPtrArray *flags)
 {
     g_ptr_array_add(flags, g_strdup_printf("--trash-time=%" G_GUINT64_FORMAT "ms",
                                            settings_trash_time() / 1000000));
     g_ptr_array_add(flags, g_strdup_printf("--session-timeout=%" G_GUINT64_FORMAT "ms",
                                            settings_session_timeout() / 1000000));
+    g_ptr_array_add(flags, g_strdup_printf("--backup-time=%" G_GUINT64_FORMAT "ms",
+                                           settings_backup_time() / 1000000));
     if (!timers_are_default())
         add_all(flags, master_timers, G_N_ELEMENTS(master_timers));
     add_all(flags, master_settings, G_N_ELEMENTS(master_settings));

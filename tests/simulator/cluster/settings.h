@@ -10,5 +10,6 @@ void settings_for_master(GPtrArray *flags);
 void settings_for_chunkserver(GPtrArray *flags);
 
 uint64_t settings_trash_time(void);
+uint64_t settings_backup_time(void);
 uint64_t settings_session_timeout(void);
 bool settings_are_cramped(void); /* the chunkservers are small enough for a workload to fill */

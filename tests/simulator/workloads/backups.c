@@ -6,6 +6,7 @@
 #include "master/store/store.h"
 #include "tests/simulator/checks/trouble.h"
 #include "tests/simulator/cluster/admin.h"
+#include "tests/simulator/cluster/settings.h"
 #include "tests/simulator/workloads/workload.h"
 #include "tests/simulator/world/drive.h"
 
@@ -16,7 +17,7 @@ enum {
 static struct backup {
     uint64_t position;
     GArray *chunks; /* NULL if the slot is free */
-    uint64_t until; /* no later than the master has said */
+    uint64_t until; /* when `backup_time` is over, on a clock that may run 2.4% fast */
 } backups[SLOTS];
 
 static void prepare(struct mount *observer)
@@ -58,10 +59,11 @@ static bool take(struct backup *slot)
                                          .to_master = true,
                                          .consume = consume,
                                          .context = reader};
+    uint64_t until = now() + settings_backup_time() / 100 * 97;
     bool whole = admin_request(&request, &error) == 0 && image_read_end(reader, &head, &error) == 0;
     image_reader_free(reader);
     if (whole)
-        *slot = (struct backup){head.position, g_steal_pointer(&chunks)};
+        *slot = (struct backup){head.position, g_steal_pointer(&chunks), until};
     return whole;
 }
 
@@ -87,7 +89,7 @@ static bool is_stored(uint64_t chunk)
 static void check(struct backup *backup)
 {
     SCOPED_ARENA(arena);
-    uint64_t missing = 0, asked = now();
+    uint64_t missing = 0;
     for (guint i = 0; i < backup->chunks->len; i++)
         if (!is_stored(g_array_index(backup->chunks, uint64_t, i)))
             missing = g_array_index(backup->chunks, uint64_t, i);
@@ -102,9 +104,11 @@ static void check(struct backup *backup)
                             : missing == 0 || trouble_since(TROUBLE_DAMAGE, 0),
                 "stale-backup", "the backup at %" PRIu64 " %s chunk %016" PRIx64, backup->position,
                 status->cut ? "is cut short without need; it lacks" : "has lost", missing);
-        backup->until = asked + status->whole_ms * MS / 100 * 97;
+        REQUIRE(status->cut || now() + status->whole_ms * MS >= backup->until, "expired-early",
+                "the backup at %" PRIu64 " is promised too short a time", backup->position);
         if (!status->cut)
             return;
+        backup->until = 0;
     }
     REQUIRE(now() >= backup->until, "expired-early", "the backup at %" PRIu64 " is held no more",
             backup->position);
