@@ -6,9 +6,9 @@
 #include "master/backup/export.h"
 
 enum {
-    IMAGE_BYTES = 512 << 10, /* of a frame, give or take a block */
-    RECORDS_BYTES = 2 << 20,
-    ROW_BYTES = 24, /* in an image, at least */
+    IMAGE_BYTES = 512 << 10,   /* of a frame, give or take a block */
+    RECORDS_BYTES = 700 << 10, /* so that no buffer on its way passes 1 MiB */
+    ROW_BYTES = 24,            /* in an image, at least */
     LOG_BYTES_LEAST = 512 << 10,
 };
 

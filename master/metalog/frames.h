@@ -16,7 +16,7 @@ struct frame_source {
 /* Of the header and so of all its counters, but for those of the log. Never 0. */
 uint64_t frames_digest(struct txn *txn);
 
-/* Adds a few MiB of the records that follow `*end` to `records`, unless that is NULL, and moves
+/* Adds some of the records that follow `*end` to `records`, unless that is NULL, and moves
  * `*end` on. False if the log no longer reaches back so far, or is of another history. */
 bool frames_read_log(struct txn *txn, uint64_t key_id, struct metalog_point *end, GString *records);
 

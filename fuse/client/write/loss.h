@@ -8,8 +8,18 @@
 #include <glib.h>
 #include <stdint.h>
 
+enum {
+    REWRITES_KEPT = 16384 /* more than the files that a mount closes in the metalog's lag */
+};
+
 struct losses {
     GHashTable *by_ino;
+    /* A ring of the latest changes to the bytes of files, which may since have been closed. */
+    struct rewrite {
+        uint64_t ino, seq;
+    } * rewrites;
+    uint64_t rewrites_count; /* ever */
+    GHashTable *undone;      /* the inodes of those that a rebuilt store has lost */
 };
 
 void losses_init(struct losses *losses);
@@ -25,3 +35,8 @@ int losses_report(struct losses *losses, uint64_t ino);
 /* For a rename, which fails once. An fsync still reports the loss after that. */
 int losses_peek_for_rename(const struct losses *losses, uint64_t ino);
 int losses_report_to_rename(struct losses *losses, uint64_t ino);
+
+/* A file that was closed before a rebuilt store lost its bytes must not replace another. So it
+ * counts as damaged for one rename. `lost_from` is as session_lost_from gives it. */
+void losses_note_rewrite(struct losses *losses, uint64_t ino, uint64_t seq);
+void losses_note_undone(struct losses *losses, uint64_t lost_from);

@@ -52,6 +52,8 @@ int operation_send(struct writer *writer, const struct caller *caller, struct ch
     for (size_t i = 0; code == 0 && i < change->ops_count; i++) {
         uint64_t ino = find_rewritten(&change->ops[i]);
         struct write_file *file = g_hash_table_lookup(writer->files, &ino);
+        if (ino != 0 && change->reply.results[i].error == 0)
+            losses_note_rewrite(&writer->losses, ino, change->ops[i].seq);
         if (file && change->reply.results[i].error == 0)
             file->committed_seq = MAX(file->committed_seq, change->ops[i].seq);
     }

@@ -2,6 +2,7 @@
 #include "fuse/client/meta/lookup.h"
 #include "fuse/client/meta/node.h"
 #include "fuse/client/meta/pending.h"
+#include "fuse/client/session/session.h"
 #include "fuse/client/write/internal.h"
 #include "fuse/client/write/operation.h"
 
@@ -57,7 +58,7 @@ static int commit_before_rename(struct writer *writer, const struct caller *call
                                 const struct op_rename *rename, struct damage *damage)
 {
     if (!writer->buffers.files.head && !writer->buffers.losses && !writer->behind.items.head &&
-        !writer->behind.losses)
+        !writer->behind.losses && g_hash_table_size(writer->losses.undone) == 0)
         return 0;
     int code = lookup_name(writer->meta, caller, rename->parent, rename->name, &damage->ino);
     struct write_file *file = file_of(writer, node_find(writer->meta, damage->ino));
@@ -80,9 +81,11 @@ static int report_damage(struct writer *writer, const struct damage *damage)
     return damage->spoilt ? damage->spoilt : damage->unreported;
 }
 
-int writer_rename(struct writer *writer, const struct caller *caller,
-                  const struct op_rename *rename, struct arena *arena, struct result *result)
+static int rename_in_session(struct writer *writer, const struct caller *caller,
+                             const struct op_rename *rename, struct arena *arena,
+                             struct result *result)
 {
+    const struct operation_options options = {.session = session_id(writer->session)};
     struct damage damage = {0};
     int code = commit_before_rename(writer, caller, rename, &damage);
     if (code < 0)
@@ -94,8 +97,23 @@ int writer_rename(struct writer *writer, const struct caller *caller,
     /* Only the master can tell whether the new name is free, since another mount may take it. */
     struct op_rename guarded = *rename;
     guarded.no_replace |= damaged;
-    code = operation_run(writer, caller, &(struct op){.rename = &guarded}, NULL, arena, result);
+    code = operation_run(writer, caller, &(struct op){.rename = &guarded}, &options, arena, result);
     return code == -EEXIST && damaged ? report_damage(writer, &damage) : code;
+}
+
+/* The next session may show the file to have lost its bytes, so it is looked at again. */
+int writer_rename(struct writer *writer, const struct caller *caller,
+                  const struct op_rename *rename, struct arena *arena, struct result *result)
+{
+    int code;
+    uint64_t session;
+    do {
+        code = session_await(writer->session, caller);
+        session = session_id(writer->session);
+        if (code == 0)
+            code = rename_in_session(writer, caller, rename, arena, result);
+    } while (code == -E_SESSION_ENDED && session != session_id(writer->session));
+    return code;
 }
 
 int writer_sync_directory(struct writer *writer, const struct caller *caller, uint64_t ino,

@@ -45,6 +45,7 @@ void writer_tick(struct writer *writer)
 static void report_undone_commits(struct writer *writer)
 {
     uint64_t lost_from = session_lost_from(writer->session);
+    losses_note_undone(&writer->losses, lost_from);
     g_autoptr(GPtrArray) undone = g_ptr_array_new();
     GHashTableIter iter;
     g_hash_table_iter_init(&iter, writer->files);

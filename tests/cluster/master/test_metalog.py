@@ -347,7 +347,7 @@ def test_a_mount_fails_lost_changes_and_finds_files_whose_removal_is_lost(cluste
                "cloned": lambda fd: os.copy_file_range(source, fd, MIB, 0, 0)}
     (mount / "source").write_bytes(bytes(range(256)) * 4096)
     source = os.open(mount / "source", os.O_RDONLY)
-    for name in changes:
+    for name in *changes, "draft":
         (mount / name).write_bytes(b"former bytes")
     (mount / "back").write_text("again")
     pin = os.open(mount / "back", os.O_PATH)  # so that the kernel keeps the inode
@@ -366,15 +366,21 @@ def test_a_mount_fails_lost_changes_and_finds_files_whose_removal_is_lost(cluste
         changes[name](fd)
         os.fsync(fd)
     os.close(source)
+    with open(mount / "draft", "ab") as draft:
+        draft.write(b" and the rest")
+        draft.flush()
+        os.fsync(draft.fileno())
     gfsfs("rm", cluster.target("/back"))
-    wait_until(lambda: cluster.status()["space"]["inodes"] == 7, "the file to be destroyed")
+    wait_until(lambda: cluster.status()["space"]["inodes"] == 8, "the file to be destroyed")
     saved = lose_master(cluster)
     for server, data in files.items():
         server.kill()
         file_of(server).write_bytes(data)
         server.start()
+    replacing = Background(errno_of, os.rename, mount / "draft", mount / "kept")
     begin_recovery(cluster, saved)
     wait_until(lambda: "opened session" in mount.log(), "the mount to rejoin")
+    assert replacing.result() == errno.EIO
     assert errno_of(os.fsync, undone) == errno.EIO
     assert {name: errno_of(os.write, fd, b"new") for name, fd in changed.items()} == dict.fromkeys(
         changes, errno.EIO)
