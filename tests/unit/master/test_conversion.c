@@ -106,7 +106,7 @@ static void no_damage_to_the_old_file_ends_the_process(void **state)
     (void)state;
     g_autoptr(GRand) random = g_rand_new_with_seed(1);
     struct model model;
-    char *whole = store_model_make_format1(&model, random, 3 * PAGE_BYTES);
+    char *whole = store_model_make_format1(&model, random, VALUE_MOST);
     unsigned refusals = 0;
     for (int trial = 0; trial < 40; trial++) {
         char *folder = store_model_copy_folder(whole);
