@@ -22,6 +22,7 @@ from rig import MIB
 PAGE = 4096
 WRITES_A_SYNC = 1000
 ROUNDS = 3
+READS_A_TURN = 250
 METADATA_CACHE = 128 * MIB
 STORE_GOAL = 16 * MIB
 RANDOM_GOAL, SEQUENTIAL_GOAL = 0.8, 0.7
@@ -80,10 +81,15 @@ def sequential_read(path: Path, size: int) -> float:
         return size / MIB / (time.monotonic() - start)
 
 
-def compare(what: str, goal: float, fresh: Callable[[], float], image: Callable[[], float]) -> bool:
-    """The two take turns, so that both meet the same background work."""
-    rates = [(fresh(), image()) for _ in range(ROUNDS)]
-    before, after = (statistics.median(each) for each in zip(*rates))
+def compare(what: str, goal: float, turns: int, fresh: Callable[[], float],
+            image: Callable[[], float]) -> bool:
+    """The two take `turns` turns in each round, so that both meet the same background work. Its
+    spells last seconds, and can halve a rate."""
+    rates = []
+    for _ in range(ROUNDS):
+        in_turn = [(fresh(), image()) for _ in range(turns)]
+        rates.append([statistics.harmonic_mean(each) for each in zip(*in_turn)])
+    before, after = (statistics.harmonic_mean(each) for each in zip(*rates))
     met = after >= goal * before
     print(f"  {what}: {after:,.0f} against {before:,.0f} fresh, or {after / before:.0%} "
           f"(first round {rates[0][1] / rates[0][0]:.0%}; goal {goal:.0%}"
@@ -130,8 +136,9 @@ def measure(size: int, reads: int, calm: float) -> bool:
 
         mounts = {"the writer": writer, "a new mount": cluster.mount()}
         met = [compare(f"random reads/s at once, on {name}", RANDOM_GOAL,
-                       lambda: random_reads(mount / "fresh", size, reads, set()),
-                       lambda: random_reads(mount / "image", size, reads, stamped))
+                       max(reads // READS_A_TURN, 1),
+                       lambda: random_reads(mount / "fresh", size, READS_A_TURN, set()),
+                       lambda: random_reads(mount / "image", size, READS_A_TURN, stamped))
                for name, mount in mounts.items()]
         cached = max(mount.counters().cached_bytes for mount in mounts.values())
         met.append(within("a mount's cached metadata", cached, METADATA_CACHE))
@@ -141,7 +148,7 @@ def measure(size: int, reads: int, calm: float) -> bool:
         print(f"  at rest after {took:,.0f} s: {status['chunks']['extents']:,} extents; compaction "
               f"has written {status['work']['compacted_bytes'] / size:.2f} bytes for each that "
               f"was overwritten, {status['work']['reordered_bytes'] / size:.2f} of them for order")
-        met += [compare(f"sequential MiB/s, on {name}", SEQUENTIAL_GOAL,
+        met += [compare(f"sequential MiB/s, on {name}", SEQUENTIAL_GOAL, 1,
                         lambda: sequential_read(mount / "fresh", size),
                         lambda: sequential_read(mount / "image", size))
                 for name, mount in mounts.items()]
