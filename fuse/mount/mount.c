@@ -1,3 +1,4 @@
+#include <execinfo.h>
 #include <fcntl.h>
 #include <malloc.h>
 #include <signal.h>
@@ -212,6 +213,9 @@ int mount_run(const struct mount_request *request, struct error *error)
     mallopt(M_TRIM_THRESHOLD, 64 << 20);
     mallopt(M_ARENA_MAX, 2);
     file_limit_raise(); /* each call that waits for a server holds three descriptors */
+    /* libfuse cancels its threads at the end. For that glibc loads its unwinder, and aborts if no
+     * descriptor is free then. This has it loaded now. */
+    backtrace(&(void *){NULL}, 1);
     fuse_set_log_func(log_libfuse);
     struct daemon daemon = {.request = request, .root_attr_mutex = PTHREAD_MUTEX_INITIALIZER};
     struct fuse_session *first = new_session(&daemon);

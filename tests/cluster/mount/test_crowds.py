@@ -63,3 +63,12 @@ def test_calls_wait_while_the_mount_has_no_descriptor_left(start_cluster):
     finally:
         os.close(folder)
     assert [(cluster.mounts[0] / name).read_text() for name in names] == [n * 3 for n in names]
+
+
+@pytest.mark.plain
+def test_a_mount_with_no_descriptor_left_ends_in_good_order(start_cluster):
+    mount = start_cluster(3).mount()
+    (mount / "f").write_text("stored")
+    resource.prlimit(mount.pid, resource.RLIMIT_NOFILE, (8, 8))
+    mount.remount()
+    assert (mount / "f").read_text() == "stored"

@@ -1,6 +1,7 @@
 """Files of very many extents: they can be read, at a cost that is counted in requests."""
 import os
 import random
+import time
 
 import pytest
 
@@ -222,12 +223,14 @@ def test_small_writes_in_any_order_become_few_extents(quiet, options):
 
     def write_within_one_buffer():
         with open(mount / "f", "w+b", buffering=0) as file:
-            before = mount.counters().chunk_appends
+            before, began = mount.counters().chunk_appends, time.monotonic()
             for at in places:
                 os.pwrite(file.fileno(), content[at:at + 13], at)
+            # Under write-behind, two buffers can share one append.
+            quick = time.monotonic() - began < 0.29
             assert os.pread(file.fileno(), len(content), 0) == content
             os.fsync(file.fileno())
-            return mount.counters().chunk_appends == before + 1
+            return quick and mount.counters().chunk_appends == before + 1
 
     wait_until(write_within_one_buffer, "the writes to come quickly enough")
     assert len(extents_of(quiet, mount / "f")) == 1
