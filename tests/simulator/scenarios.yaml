@@ -176,3 +176,7 @@ a single master's disk is lost while chunks are being deleted:
   knobs: >-
     lost_master=while-deleting lasting=off storms=0 masters=1 mounts=2 timers=drawn gc_delay=500ms
     heartbeat_interval=300ms seal_time=1s chunk_size=1MiB trash_time=0 work.*=off
+
+copies move to stranded room soon after the master has started:
+  seeds: 1404..1404
+  knobs: masters=1 lull=1s lost_master=off

@@ -70,10 +70,10 @@ static struct copy *find_dispensable(const struct census *census, struct chunk *
     return best;
 }
 
-/* The copy to move for balance, or NULL. */
+/* The copy to move for balance, or NULL. One that could not be dropped would only take room. */
 static struct copy *find_fullest(const struct census *census, struct chunk *chunk)
 {
-    if (!balance_concerns(census, chunk))
+    if (!balance_concerns(census, chunk) || !repair_may_drop(census, chunk))
         return NULL;
     struct holders holders;
     gather(census, chunk, copy_is_confirmed, NULL, &holders);
@@ -245,16 +245,25 @@ int repair_start(struct census *census, struct chunk *chunk, const struct tally 
     return code;
 }
 
+/* Two masters could each drop a different surplus copy:
+ *   1. The previous master orders the copy on A deleted, and stops.
+ *   2. A reports that copy to this master, which orders the one on B deleted.
+ *   3. Both deletes run, and the chunk has too few copies.
+ * So A reports its copy as condemned. Release 0.1.0 does not, and is given time to finish. */
+static bool may_hide_a_delete(const struct census *census, const struct chunk *chunk)
+{
+    if (census->now >= MIN(census->settings.gc_delay_ms, census->settings.dead_time_ms))
+        return false;
+    FOR_EACH_COPY (copy, (struct chunk *)chunk)
+        if (copy_is_confirmed(census, copy) && copy_server(census, copy)->chunk_format == 0)
+            return true;
+    return false;
+}
+
 bool repair_may_drop(const struct census *census, const struct chunk *chunk)
 {
-    /* Two masters could each drop a different surplus copy:
-     *   1. The previous master orders the copy on A deleted, and stops.
-     *   2. A reports that copy to this master, which orders the one on B deleted.
-     *   3. Both deletes run, and the chunk has too few copies.
-     * So a new master drops nothing at first. */
-    bool settled = census->now >= MIN(census->settings.gc_delay_ms, census->settings.dead_time_ms);
-    return settled && !chunk->repair.checking && !chunk->in_doubt &&
-           !trouble_holds_back(census, chunk);
+    return !chunk->repair.checking && !chunk->in_doubt && !trouble_holds_back(census, chunk) &&
+           !may_hide_a_delete(census, chunk);
 }
 
 bool repair_drop(struct census *census, struct chunk *chunk, struct copy *copy)

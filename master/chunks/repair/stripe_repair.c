@@ -122,7 +122,7 @@ static int find_movable(const struct census *census, const struct stripe *stripe
         return -1;
     for (unsigned i = 0; i < stripe->count; i++)
         if (!health_is_alone(census, stripe->fragments[i]) ||
-            trouble_holds_back(census, stripe->fragments[i]))
+            !repair_may_drop(census, stripe->fragments[i]))
             return -1;
     if (for_balance)
         return balance_find_source(census, &holders);

@@ -25,8 +25,7 @@ def start_with(start_cluster, servers, **settings):
 
 @pytest.mark.parametrize("coding", [None, pytest.param("ec=2+1", marks=pytest.mark.soak)])
 def test_one_more_server_makes_a_full_cluster_writable_at_once(start_cluster, coding):
-    # A new master drops no copy before gc_delay has passed.
-    cluster = start_cluster(3, capacity=10 * MIB, gc_delay="1s", **STEADY)
+    cluster = start_cluster(3, capacity=10 * MIB, **STEADY)
     mount = cluster.mount()
     if coding:
         policy(cluster, "/", coding)
