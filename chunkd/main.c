@@ -89,8 +89,11 @@ int main(int argc, char **argv)
         fprintf(stderr, PROGRAM ": %s\n", error.message);
         return 2;
     }
-    service_begin(PROGRAM, &settings.service);
-    code = serve(&settings, &error);
+    settings.service.configuration = chunkd_settings_follow(argc, argv, &settings);
+    code = service_begin(PROGRAM, &settings.service, &error);
+    if (code == 0)
+        code = serve(&settings, &error);
+    configuration_free(settings.service.configuration);
     if (code)
         log_error("%s", error.message);
     return code ? 1 : 0;

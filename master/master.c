@@ -10,6 +10,7 @@
 #include "master/api/cluster/fsck_routes.h"
 #include "master/api/cluster/heartbeats.h"
 #include "master/api/cluster/master_routes.h"
+#include "master/api/cluster/member_routes.h"
 #include "master/api/cluster/status.h"
 #include "master/api/commands/commands.h"
 #include "master/api/commands/policy_routes.h"
@@ -91,6 +92,7 @@ static int open_layers(struct master *master, const struct master_settings *sett
         code = cluster_open(api->store, api->journal, &settings->cluster, &api->cluster, error);
     if (code < 0)
         return code;
+    api->members = members_new(api_session_exists, api);
     api->committer = committer_new(api->journal, api->sessions, api->cluster);
     master->fsck = fsck_new(api->cluster);
     master->task_context = (struct task_context){
@@ -118,6 +120,7 @@ int master_open_term(struct store *store, uint64_t cluster_id,
         .session_timeout_ms = settings->session_timeout_ms,
         .chunk_size = settings->cluster.chunk_size,
         .authority = settings->authority,
+        .configuration = settings->configuration,
         .store = store,
         .peers = peers,
     };
@@ -137,6 +140,12 @@ int master_open_term(struct store *store, uint64_t cluster_id,
     }
     *master = new;
     return 0;
+}
+
+void master_configure(struct master *master, const struct master_settings *settings)
+{
+    master->task_context.trash_time_ms = settings->trash_time_ms;
+    cluster_configure(master->api.cluster, &settings->cluster);
 }
 
 void master_add_routes(struct master *master, struct http_server *server)
@@ -183,6 +192,7 @@ void master_add_routes(struct master *master, struct http_server *server)
     certificate_routes_add(api, server);
     export_add_routes(api, server);
     backups_add_routes(api, server);
+    member_routes_add(api, server);
     master_routes_add(api->peers, server);
 }
 
@@ -216,6 +226,7 @@ void master_free(struct master *master)
     cluster_free(master->api.cluster);
     sessions_free(master->api.sessions);
     journal_free(master->api.journal);
+    members_free(master->api.members);
     issuer_free(master->api.issuer);
     if (master->owns_store)
         store_close(master->api.store);

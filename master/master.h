@@ -10,7 +10,8 @@ struct master_settings {
     struct cluster_settings cluster;
     uint64_t trash_time_ms;
     struct authority_settings authority;
-    bool metalog; /* it counts only for a single master */
+    bool metalog;                        /* it counts only for a single master */
+    struct configuration *configuration; /* that these have come from */
 };
 
 struct master {
@@ -30,6 +31,8 @@ int master_open(const char *path, uint64_t cluster_id, const struct master_setti
 int master_open_term(struct store *store, uint64_t cluster_id,
                      const struct master_settings *settings, struct peers *peers,
                      struct master **master, struct error *error);
+/* Takes the settings that are live. */
+void master_configure(struct master *master, const struct master_settings *settings);
 void master_add_routes(struct master *master, struct http_server *server);
 void master_start(struct master *master); /* the background work */
 void master_stop(struct master *master);  /* ends it, and wakes handlers that wait */

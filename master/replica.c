@@ -26,7 +26,6 @@ enum {
 
 struct replica {
     struct master_folder *folder;
-    const struct master_settings *master_settings;
     const struct replication_settings *settings;
     struct etcd *etcd;
     struct http_client *http;
@@ -46,6 +45,8 @@ struct replica {
     char leader[ADDRESS_MAX]; /* another master whose lease runs, or "" */
     struct error problem;     /* why it could not take over; the message may be empty */
     bool current;             /* it has caught up, and has had no problem since */
+
+    struct master_settings master_settings; /* the main thread changes these, with the mutex */
 
     /* The thread's: */
     struct follower follower;
@@ -81,7 +82,7 @@ int replica_new(struct master_folder *folder, const struct master_settings *mast
         return code;
     struct replica *new = *replica = g_new0(struct replica, 1);
     new->folder = folder;
-    new->master_settings = master;
+    new->master_settings = *master;
     new->settings = settings;
     new->etcd = etcd;
     new->http = http_client_new();
@@ -195,9 +196,19 @@ static void collect(void *replica, struct metrics_page *page)
     term_release(term);
 }
 
+void replica_configure(struct replica *replica, const struct master_settings *settings)
+{
+    pthread_mutex_lock(&replica->mutex);
+    replica->master_settings = *settings;
+    if (replica->serving)
+        master_configure(replica->term->master, settings);
+    pthread_mutex_unlock(&replica->mutex);
+}
+
 void replica_add_routes(struct replica *replica, struct http_server *server)
 {
-    replica->self = (struct self){describe, collect, replica};
+    replica->self =
+        (struct self){describe, collect, replica, replica->master_settings.configuration};
     self_add_routes(&replica->self, server);
     replica->authenticator = authenticator_new(&replica->self, server);
     http_server_set_gate(server,
@@ -237,6 +248,8 @@ static void set_term(struct replica *replica, struct term *term, bool serving)
     pthread_mutex_lock(&replica->mutex);
     replica->term = term;
     replica->serving = serving;
+    if (serving) /* a reload may have come while the term was opened */
+        master_configure(term->master, &replica->master_settings);
     if (term && replica->stopping)
         leadership_end(term->peers.leadership, "it is stopping", NULL);
     pthread_mutex_unlock(&replica->mutex);
@@ -256,8 +269,11 @@ static void lead(struct replica *replica, struct leadership *leadership)
     struct term *term = term_new(
         &(struct peers){replica->etcd, replica->http, leadership, replica->identity.cluster});
     set_term(replica, term, false);
+    pthread_mutex_lock(&replica->mutex);
+    const struct master_settings settings = replica->master_settings;
+    pthread_mutex_unlock(&replica->mutex);
     struct error error;
-    if (term_open(term, replica->store, replica->master_settings, replica->settings, &error) < 0) {
+    if (term_open(term, replica->store, &settings, replica->settings, &error) < 0) {
         leadership_end(leadership, error.message, NULL);
     } else {
         peer_credentials_renew(&replica->credentials, replica->store);

@@ -13,6 +13,8 @@ struct replica;
 int replica_new(struct master_folder *folder, const struct master_settings *master,
                 const struct replication_settings *settings, struct replica **replica,
                 struct error *error);
+/* Takes the settings that are live, for this term and later ones. */
+void replica_configure(struct replica *replica, const struct master_settings *settings);
 void replica_add_routes(struct replica *replica, struct http_server *server);
 const struct self *replica_self(const struct replica *replica); /* after replica_add_routes */
 /* `listening` is the server's address. If the replica cannot go on, it sends the process SIGTERM.

@@ -11,6 +11,7 @@
 #include "chunkd/jobs/job_pool.h"
 #include "common/env/clock.h"
 #include "common/rpc/master_link.h"
+#include "common/wire/member.h"
 
 enum {
     PAGE_CHUNKS = 2048,
@@ -33,6 +34,7 @@ struct reporter {
     struct machine_meter meter;
     uint64_t sequence, term;
     uint64_t call_again_ms; /* as in the latest reply */
+    uint64_t configured;    /* the generation of the settings that the master has */
     bool paging;
     uint64_t page_from;
     uint64_t paged_ms; /* when the last full report ended */
@@ -156,6 +158,10 @@ static int send_heartbeat(struct reporter *reporter, bool leaving, const struct 
     describe_server(reporter, &arena, &beat);
     add_news(reporter, &arena, &beat);
     beat.leaving = leaving;
+    struct configuration *configuration = reporter->chunkd->settings->service.configuration;
+    uint64_t generation = configuration_generation(configuration);
+    if (generation != reporter->configured || (beat.page && beat.page_from == 0))
+        beat.config = member_describe(configuration, &arena);
     struct master_call call = {route_heartbeat(), &beat, &reply, &arena, 0};
     uint64_t sent_ms = clock_ms();
     int code = master_link_try(reporter->link, &call, caller, error);
@@ -170,6 +176,7 @@ static int send_heartbeat(struct reporter *reporter, bool leaving, const struct 
     code = terms_learn(reporter->chunkd->terms, reply.term, &reply.grant_key, sent_ms, error);
     if (code)
         return code;
+    reporter->configured = generation;
     mark_reported(reporter, &beat);
     obey(reporter, &reply);
     return 0;

@@ -20,16 +20,16 @@ static const struct option_spec OPTIONS[] = {
     {"host", OPTION_TEXT, AT(host), NULL, .value = "NAME",
      .help = "this machine, if not its host name; copies go to distinct hosts"},
     {"rack", OPTION_TEXT, AT(rack), NULL, .value = "NAME",
-     .help = "this machine's rack; copies are spread over racks"},
+     .help = "this machine's rack; copies are spread over racks", .live = true},
     {"zone", OPTION_TEXT, AT(zone), NULL, .value = "NAME",
-     .help = "this machine's zone; copies are spread over zones"},
+     .help = "this machine's zone; copies are spread over zones", .live = true},
     {"reserve", OPTION_SIZE, AT(reserve), "0",
      .help = "room on each disk that only cleaning, encoding and mending may use; 0 for a "
              "sixteenth of the disk, up to 1GiB"},
     {"capacity", OPTION_SIZE, AT(capacity), "0",
      .help = "the most to store on each disk, the reserve aside; 0 for all of it"},
     {"max_transfers", OPTION_NUMBER, AT(max_transfers), "512", .min = 1, .max = 1000000,
-     .help = "reads and appends at once, beyond which callers are told to retry"},
+     .help = "reads and appends at once, beyond which callers are told to retry", .live = true},
     {"disk_timeout", OPTION_DURATION, AT(disk_timeout_ms), "1m", .min = 500,
      .max = 24 * 3600 * 1000,
      .help = "while a disk has hung for this long, the server sends no heartbeats"},
@@ -68,6 +68,20 @@ int chunkd_settings_parse(int argc, char **argv, struct arena *arena,
     if (!settings->host || !*settings->host)
         settings->host = arena_text(arena, g_get_host_name());
     return 0;
+}
+
+static int read_again(const struct configuration_source *source, struct arena *arena,
+                      void *settings, struct error *error)
+{
+    return chunkd_settings_parse(source->argc, source->argv, arena, settings, error);
+}
+
+struct configuration *chunkd_settings_follow(int argc, char **argv,
+                                             struct chunkd_settings *settings)
+{
+    const struct configuration_source source = {&TABLE, sizeof *settings, read_again, argc, argv,
+                                                NULL};
+    return configuration_new(&source, settings);
 }
 
 void chunkd_settings_address(const struct chunkd_settings *settings, const char *bound,

@@ -7,10 +7,10 @@
 #include <syslog.h>
 #include <time.h>
 
-/* The process has one log. This is written only before any thread starts. */
+/* The process has one log. Only its level changes once threads have started. */
 static struct {
     const char *program;
-    enum log_level level;
+    _Atomic enum log_level level;
     enum log_target target;
 } settings = {"gfsfs", LOG_LEVEL_INFO, LOG_TARGET_STDERR};
 
@@ -31,6 +31,11 @@ void log_open(const char *program, enum log_level level, enum log_target target)
     settings.target = target;
     if (target == LOG_TARGET_SYSLOG)
         openlog(program, LOG_PID, LOG_DAEMON);
+}
+
+void log_set_level(enum log_level level)
+{
+    settings.level = level;
 }
 
 void log_escape(GString *out, const char *text)

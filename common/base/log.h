@@ -18,6 +18,7 @@ enum log_target {
 
 /* Before any thread starts. Until then: LOG_LEVEL_INFO, to standard error. Keeps `program`. */
 void log_open(const char *program, enum log_level level, enum log_target target);
+void log_set_level(enum log_level level); /* at any time */
 void log_write(enum log_level level, const char *format, ...) __attribute__((format(printf, 2, 3)));
 
 /* Appends `text` with control characters and bytes that are not UTF-8 as \xNN. */

@@ -37,6 +37,7 @@ struct option_spec {
     const char *choices; /* "a|b|c" */
     const char *value;   /* what --help calls the value, if not its kind: "DIR" */
     bool required;
+    bool live;   /* a reload changes it: see configuration.h */
     char letter; /* a short flag, as in -o */
 };
 

@@ -117,6 +117,8 @@ static void options_print_rows(const struct option_table *table, const char *pre
         const struct option_spec *spec = &table->options[i];
         const char *left = option_spelling(prefix, spec->name, &arena);
         const char *help = spec->help ? spec->help : "";
+        if (spec->live)
+            help = arena_printf(&arena, "%s; reloadable", help);
         if (spec->letter)
             left = arena_printf(&arena, "-%c, %s", spec->letter, left);
         if (spec->kind != OPTION_BOOL)

@@ -9,6 +9,7 @@
 
 #include "common/env/clock.h"
 #include "common/env/file_limit.h"
+#include "common/env/log_file.h"
 
 enum {
     READINESS_CHECK_NS = 50 * 1000 * 1000
@@ -23,15 +24,44 @@ static sigset_t stop_signals(void)
     return signals;
 }
 
-void service_begin(const char *program, const struct service_settings *settings)
+static sigset_t all_signals(void)
 {
-    log_open(program, settings->log_level, settings->log_target);
-
     sigset_t signals = stop_signals();
+    sigaddset(&signals, SIGHUP);
+    return signals;
+}
+
+int service_begin(const char *program, const struct service_settings *settings, struct error *error)
+{
+    int code = settings->log_file ? log_file_open(settings->log_file, error) : 0;
+    log_open(program, settings->log_level,
+             settings->log_file ? LOG_TARGET_STDERR : settings->log_target);
+
+    sigset_t signals = all_signals();
     pthread_sigmask(SIG_BLOCK, &signals, NULL);
     signal(SIGPIPE, SIG_IGN);
     signal(SIGXFSZ, SIG_IGN);
     file_limit_raise();
+    return code;
+}
+
+static void reload(const struct service_settings *settings)
+{
+    struct error error;
+    if (settings->log_file && log_file_open(settings->log_file, &error) < 0)
+        log_error("%s", error.message);
+    configuration_reload(settings->configuration, NULL);
+    log_set_level(settings->log_level);
+}
+
+/* Returns a stop signal; or 0 after SIGHUP, or once `timeout` is over, which may be NULL. */
+static int take_signal(const struct service_settings *settings, const struct timespec *timeout)
+{
+    sigset_t signals = all_signals();
+    int received = sigtimedwait(&signals, NULL, timeout);
+    if (received == SIGHUP)
+        reload(settings);
+    return received == SIGHUP ? 0 : MAX(received, 0);
 }
 
 /* The file appears whole, so whoever waits for it never reads half an address. */
@@ -45,9 +75,9 @@ static int write_address(const char *path, const char *address, struct error *er
 }
 
 /* Returns 0 once the server is ready, a stop signal that came first, or a negative errno. */
-static int await_readiness(const struct service_readiness *readiness, struct error *error)
+static int await_readiness(const struct service_settings *settings,
+                           const struct service_readiness *readiness, struct error *error)
 {
-    sigset_t signals = stop_signals();
     uint64_t began_ms = clock_ms();
     struct error obstacle, told = {0};
     int code;
@@ -60,25 +90,20 @@ static int await_readiness(const struct service_readiness *readiness, struct err
         }
         if (readiness->patience_ms && clock_ms() - began_ms >= readiness->patience_ms)
             return error_set(error, code, "cannot start: %s", obstacle.message);
-        int received =
-            sigtimedwait(&signals, NULL, &(struct timespec){.tv_nsec = READINESS_CHECK_NS});
+        int received = take_signal(settings, &(struct timespec){.tv_nsec = READINESS_CHECK_NS});
         if (received > 0)
             return received;
     }
     return 0;
 }
 
-static int await_signal(bool (*wants_break)(void *context), void *context)
+static int await_signal(const struct service_settings *settings, bool (*wants_break)(void *context),
+                        void *context)
 {
-    sigset_t signals = stop_signals();
-    int received = 0;
-    if (!wants_break)
-        INVARIANT(sigwait(&signals, &received) == 0);
-    while (wants_break && received <= 0) {
-        received = sigtimedwait(&signals, NULL, &(struct timespec){.tv_sec = 1});
-        if (received <= 0 && wants_break(context))
-            return 0;
-    }
+    int received;
+    do
+        received = take_signal(settings, wants_break ? &(struct timespec){.tv_sec = 1} : NULL);
+    while (received == 0 && !(wants_break && wants_break(context)));
     return received;
 }
 
@@ -93,12 +118,13 @@ static int run(const struct service_settings *settings, const char *address,
             return code;
     }
 
-    int received = readiness && getenv("NOTIFY_SOCKET") ? await_readiness(readiness, error) : 0;
+    int received =
+        readiness && getenv("NOTIFY_SOCKET") ? await_readiness(settings, readiness, error) : 0;
     if (received < 0)
         return received;
     if (received == 0) {
         sd_notifyf(0, "READY=1\nSTATUS=Serving on %s", address);
-        received = await_signal(wants_break, context);
+        received = await_signal(settings, wants_break, context);
     }
     if (received == 0)
         return SERVICE_BREAK;

@@ -1,29 +1,34 @@
 /* What the two servers share as processes: signals, limits and saying that they are ready. */
 #pragma once
 
+#include "common/base/configuration.h"
 #include "common/base/log.h"
-#include "common/base/options.h"
 
 struct service_settings {
     enum log_level log_level;
     enum log_target log_target;
-    const char *address_file; /* gets HOST:PORT once the server listens */
+    const char *log_file;
+    const char *address_file;            /* gets HOST:PORT once the server listens */
+    struct configuration *configuration; /* no option: what SIGHUP reloads */
 };
 
 /* The rows for a `struct service_settings service` in the settings struct `type`. */
 // clang-format off
 #define SERVICE_OPTIONS(type) \
     {"log_level", OPTION_CHOICE, offsetof(type, service.log_level), "info", \
-     .help = "the least that is logged", .choices = "error|warning|info|debug"}, \
+     .help = "the least that is logged", .choices = "error|warning|info|debug", .live = true}, \
     {"log_target", OPTION_CHOICE, offsetof(type, service.log_target), "stderr", \
      .help = "where the log goes", .choices = "stderr|syslog"}, \
+    {"log_file", OPTION_TEXT, offsetof(type, service.log_file), NULL, \
+     .help = "log here instead; SIGHUP opens it again", .value = "FILE"}, \
     {"address_file", OPTION_TEXT, offsetof(type, service.address_file), NULL, \
      .help = "write HOST:PORT here once listening", .value = "FILE"}
 // clang-format on
 
-/* Before any thread starts: opens the log, blocks SIGTERM and SIGINT, ignores SIGPIPE and SIGXFSZ,
- * and raises the limit on open files. */
-void service_begin(const char *program, const struct service_settings *settings);
+/* Before any thread starts: opens the log, blocks SIGTERM, SIGINT and SIGHUP, ignores SIGPIPE and
+ * SIGXFSZ, and raises the limit on open files. */
+int service_begin(const char *program, const struct service_settings *settings,
+                  struct error *error);
 
 /* For a server that listens before it can serve. It matters only under a service manager. */
 struct service_readiness {
@@ -34,7 +39,8 @@ struct service_readiness {
 };
 
 /* Announces `address`, tells the service manager, if any, once the server is ready, and returns
- * when SIGTERM or SIGINT arrives. A NULL `readiness` means that it is ready now. */
+ * when SIGTERM or SIGINT arrives. Meanwhile each SIGHUP reopens the log and reloads the
+ * configuration, on this thread. A NULL `readiness` means that it is ready now. */
 int service_run_when(const struct service_settings *settings, const char *address,
                      const struct service_readiness *readiness, struct error *error);
 int service_run(const struct service_settings *settings, const char *address, struct error *error);

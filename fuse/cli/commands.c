@@ -15,6 +15,8 @@ static const struct command commands[] = {
     {"rm", command_rm, "remove files"},
     {"token", command_token, "make, list or revoke credentials"},
     {"status", command_status, "show the servers, the chunks and any problems"},
+    {"top", command_top, "show the busiest mounts, users and files"},
+    {"config", command_config, "show each running member's version and settings"},
     {"fsck", command_fsck, "read and check every copy, and the metadata"},
     {"drain", command_drain, "move all copies off a chunkserver"},
     {"maintenance", command_maintenance, "hold off repair while a chunkserver is away"},

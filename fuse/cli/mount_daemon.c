@@ -185,6 +185,11 @@ static int serve(struct daemon *daemon, struct error *error)
     request.client.credentials = job->credentials;
     request.client.mountpoint = job->mountpoint;
 
+    struct mount_options in_force = *options;
+    const struct configuration_source source = {.table = mount_options_table(),
+                                                .size = sizeof in_force};
+    request.configuration = configuration_new(&source, &in_force);
+
     int code = check_mountpoint(job, error);
     if (code == 0)
         code = check_device(error);
@@ -195,6 +200,7 @@ static int serve(struct daemon *daemon, struct error *error)
     if (code == 0)
         code = mount_run(&request, error);
     end_turn(daemon);
+    configuration_free(request.configuration);
     if (code == -ETIMEDOUT || code == -E_UNREACHABLE)
         cli_advise(error, code,
                    "check that gfsfs-master listens there, or use -o bg to wait for it");

@@ -161,11 +161,21 @@ void client_count(struct client *client, struct client_counters *counters)
     *counters = client->core->counters;
     counters->cluster = session_cluster(client->session);
     counters->session = session_id(client->session);
+    counters->term = session_term(client->session);
     chunks_count(client->chunks, counters);
     meta_count(client->meta, counters);
     writer_count(client->writer, counters);
     counters->connected = session_id(client->session) != 0 && session_trust_ms(client->session) > 0;
     client_leave(client, 0);
+}
+
+int client_report(struct client *client, const struct caller *caller,
+                  const struct mount_report *report)
+{
+    SCOPED_ARENA(arena);
+    struct error error;
+    const struct master_call call = {route_mount_report(), report, &(struct nothing){0}, &arena, 0};
+    return master_link_try(client->core->link, &call, caller, &error);
 }
 
 struct warrant client_warrant(struct client *client)

@@ -26,6 +26,9 @@ int client_new(const struct client_settings *settings, const struct client_hooks
  * be running. An error means that changes were lost. */
 int client_free(struct client *client, const struct caller *caller, struct error *error);
 void client_count(struct client *client, struct client_counters *counters);
+/* Tries once, and does not count as a request to the master. */
+int client_report(struct client *client, const struct caller *caller,
+                  const struct mount_report *report);
 struct warrant client_warrant(struct client *client); /* zeroed if the token has no limits */
 int client_statfs(struct client *client, const struct caller *caller, uint64_t ino,
                   struct space *space);

@@ -25,9 +25,10 @@ struct daemon {
     _Atomic bool maps_direct_io;
     _Atomic unsigned notifying; /* threads; notify.c keeps these two */
     _Atomic bool finishing;
-    struct warrant warrant;        /* of the token; zeroed if it has no limits */
-    struct warrant as_mapped;      /* the same, for a caller that is mapped */
-    struct mount_metrics *metrics; /* NULL unless they are served */
+    struct warrant warrant;   /* of the token; zeroed if it has no limits */
+    struct warrant as_mapped; /* the same, for a caller that is mapped */
+    struct mount_metrics *metrics;
+    struct load *load;
     struct unmount *unmount;
     pthread_mutex_t root_attr_mutex; /* probe.c keeps these two */
     struct attr root_attr;           /* as last told to the kernel */

@@ -106,23 +106,32 @@ static void handle_create(fuse_req_t req, fuse_ino_t parent, const char *name, m
     }
 }
 
+struct reader {
+    fuse_req_t req;
+    fuse_ino_t nodeid;
+};
+
 static void deliver(void *context, const struct iovec *pieces, int count)
 {
-    mount_metrics_count_read(((struct daemon *)fuse_req_userdata(context))->metrics, pieces, count);
+    const struct reader *reader = context;
+    size_t length = 0;
+    for (int i = 0; i < count; i++)
+        length += pieces[i].iov_len;
+    mount_metrics_count_bytes(reader->req, reader->nodeid, length, 0);
     if (count)
-        fuse_reply_iov(context, pieces, count);
+        fuse_reply_iov(reader->req, pieces, count);
     else
-        fuse_reply_buf(context, NULL, 0);
+        fuse_reply_buf(reader->req, NULL, 0);
 }
 
 static void handle_read(fuse_req_t req, fuse_ino_t nodeid, size_t size, off_t offset,
                         struct fuse_file_info *info)
 {
-    (void)nodeid;
     struct call call;
     call_begin_detached(&call, req);
     /* The kernel names an owner only for reads and writes that go past its pages. */
-    struct kernel_read request = {(uint64_t)offset, size, !info->lock_owner, deliver, req};
+    struct kernel_read request = {(uint64_t)offset, size, !info->lock_owner, deliver,
+                                  &(struct reader){req, nodeid}};
     int code = kernel_cache_read(&call.kernel, descriptor_of(info), &request);
     if (code == KERNEL_READ_AGAIN)
         fuse_reply_err(req, EIO);
@@ -141,7 +150,6 @@ static enum write_path path_of(const struct fuse_file_info *info)
 static void handle_write(fuse_req_t req, fuse_ino_t nodeid, const char *data, size_t size,
                          off_t offset, struct fuse_file_info *info)
 {
-    (void)nodeid;
     struct call call;
     call_begin(&call, req);
     /* Pages of a shared mapping come without their writer's flags or identity. */
@@ -156,7 +164,7 @@ static void handle_write(fuse_req_t req, fuse_ino_t nodeid, const char *data, si
                                     .mode_checked = !direct,
                                     .written_back = info->writepage};
     int code = kernel_cache_write(&call.kernel, descriptor_of(info), path_of(info), &request);
-    mount_metrics_count_write(call.daemon->metrics, code < 0 ? 0 : size);
+    mount_metrics_count_bytes(req, nodeid, 0, code < 0 ? 0 : size);
     if (code < 0)
         reply_code(&call, code);
     else

@@ -5,6 +5,7 @@
 #include "common/base/address.h"
 #include "common/base/log.h"
 #include "common/rpc/http_server.h"
+#include "fuse/mount/load.h"
 
 #define PLAIN_PREFIX "http://"
 
@@ -23,25 +24,43 @@ struct mount_metrics {
     struct counter read_bytes, written_bytes;
 };
 
+static uint64_t ino_of(const struct daemon *daemon, fuse_ino_t nodeid)
+{
+    return nodeid == FUSE_ROOT_ID ? daemon->root : nodeid;
+}
+
+static void count_call(struct daemon *daemon, struct histogram *durations, uid_t uid,
+                       fuse_ino_t nodeid, uint64_t began_us)
+{
+    uint64_t took_us = metrics_now_us() - began_us;
+    histogram_add(durations, took_us);
+    load_add(daemon->load, uid, ino_of(daemon, nodeid),
+             (struct load_count){.calls = 1, .busy_us = took_us, .slowest_us = took_us});
+}
+
 /* The reply frees `req`, so nothing is asked of it afterwards. */
 #define SPREAD(...) __VA_ARGS__
 #define TIMED(name, parameters, arguments)                                                         \
     static void timed_##name(fuse_req_t req, SPREAD parameters)                                    \
     {                                                                                              \
-        struct mount_metrics *metrics = ((struct daemon *)fuse_req_userdata(req))->metrics;        \
+        struct daemon *daemon = fuse_req_userdata(req);                                            \
+        uid_t uid = fuse_req_ctx(req)->uid;                                                        \
         uint64_t began_us = metrics_now_us();                                                      \
-        metrics->untimed.name(req, SPREAD arguments);                                              \
-        histogram_add_since(&metrics->durations.name, began_us);                                   \
+        daemon->metrics->untimed.name(req, SPREAD arguments);                                      \
+        count_call(daemon, &daemon->metrics->durations.name, uid, ino, began_us);                  \
     }
 #include "fuse/mount/timed.def"
 
-struct mount_metrics *mount_metrics_new(struct fuse_lowlevel_ops *ops)
+struct mount_metrics *mount_metrics_new(void)
 {
-    struct mount_metrics *metrics = g_new0(struct mount_metrics, 1);
+    return g_new0(struct mount_metrics, 1);
+}
+
+void mount_metrics_time(struct mount_metrics *metrics, struct fuse_lowlevel_ops *ops)
+{
     metrics->untimed = *ops;
 #define TIMED(name, parameters, arguments) ops->name = timed_##name;
 #include "fuse/mount/timed.def"
-    return metrics;
 }
 
 void mount_metrics_free(struct mount_metrics *metrics)
@@ -51,20 +70,17 @@ void mount_metrics_free(struct mount_metrics *metrics)
 
 void mount_metrics_count_error(struct mount_metrics *metrics, int number)
 {
-    if (metrics && number > 0 && number < ERRNO_END)
+    if (number > 0 && number < ERRNO_END)
         counter_add(&metrics->errors[number], 1);
 }
 
-void mount_metrics_count_read(struct mount_metrics *metrics, const struct iovec *pieces, int count)
+void mount_metrics_count_bytes(fuse_req_t req, fuse_ino_t nodeid, size_t read, size_t written)
 {
-    for (int i = 0; metrics && i < count; i++)
-        counter_add(&metrics->read_bytes, pieces[i].iov_len);
-}
-
-void mount_metrics_count_write(struct mount_metrics *metrics, size_t length)
-{
-    if (metrics)
-        counter_add(&metrics->written_bytes, length);
+    struct daemon *daemon = fuse_req_userdata(req);
+    counter_add(&daemon->metrics->read_bytes, read);
+    counter_add(&daemon->metrics->written_bytes, written);
+    load_add(daemon->load, fuse_req_ctx(req)->uid, nodeid,
+             (struct load_count){.read_bytes = read, .written_bytes = written});
 }
 
 static void put_calls(const struct mount_metrics *metrics, struct metrics_page *page)
@@ -149,6 +165,5 @@ int mount_metrics_start(struct daemon *daemon, struct error *error)
 
 void mount_metrics_stop(struct mount_metrics *metrics)
 {
-    if (metrics)
-        http_server_free(g_steal_pointer(&metrics->server));
+    http_server_free(g_steal_pointer(&metrics->server));
 }

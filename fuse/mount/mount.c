@@ -12,6 +12,7 @@
 #include "common/env/file_limit.h"
 #include "fuse/mount/daemon.h"
 #include "fuse/mount/handshake.h"
+#include "fuse/mount/load.h"
 #include "fuse/mount/mapping.h"
 #include "fuse/mount/metrics.h"
 #include "fuse/mount/notify.h"
@@ -106,8 +107,7 @@ static struct fuse_session *new_session(struct daemon *daemon)
     control_add_handlers(&ops);
 
     const struct mount_request *request = daemon->request;
-    if (request->metrics)
-        daemon->metrics = mount_metrics_new(&ops);
+    mount_metrics_time(daemon->metrics, &ops);
     g_autofree char *name = g_strconcat("fsname=", request->source, NULL);
     char *options = NULL;
     fuse_opt_add_opt_escaped(&options, name);
@@ -193,12 +193,14 @@ static int connect_and_serve(struct daemon *daemon, struct error *error)
     if (code < 0)
         return code;
     kernel_cache_start(daemon->cache, daemon->client, daemon->root);
-    if (daemon->metrics)
+    load_start(daemon->load, daemon->client, request->configuration);
+    if (request->metrics)
         code = mount_metrics_start(daemon, error);
     unmount_start(daemon);
     if (code == 0)
         code = serve_within_limits(daemon, error);
     mount_metrics_stop(daemon->metrics);
+    load_stop(daemon->load);
     kernel_cache_stop(daemon->cache);
     caller = (struct caller){.deadline_ms = clock_ms() + MAX(DRAIN_MS, request->client.timeout_ms)};
     unmount_stop(daemon->unmount, &caller);
@@ -217,11 +219,15 @@ int mount_run(const struct mount_request *request, struct error *error)
      * descriptor is free then. This has it loaded now. */
     backtrace(&(void *){NULL}, 1);
     fuse_set_log_func(log_libfuse);
-    struct daemon daemon = {.request = request, .root_attr_mutex = PTHREAD_MUTEX_INITIALIZER};
+    struct daemon daemon = {.request = request,
+                            .metrics = mount_metrics_new(),
+                            .load = load_new(),
+                            .root_attr_mutex = PTHREAD_MUTEX_INITIALIZER};
     struct fuse_session *first = new_session(&daemon);
     daemon.session = first;
     if (!daemon.session) {
         mount_metrics_free(daemon.metrics);
+        load_free(daemon.load);
         return error_set(error, -EINVAL, "libfuse refused the options %s", request->kernel_options);
     }
     fuse_set_signal_handlers(daemon.session);
@@ -234,5 +240,6 @@ int mount_run(const struct mount_request *request, struct error *error)
         fuse_session_destroy(first);
     fuse_session_destroy(daemon.session);
     mount_metrics_free(daemon.metrics);
+    load_free(daemon.load);
     return code;
 }

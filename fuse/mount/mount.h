@@ -1,6 +1,7 @@
 /* The FUSE daemon: one mount, from mounting to unmounting. */
 #pragma once
 
+#include "common/base/configuration.h"
 #include "fuse/client/settings.h"
 
 struct mount_request {
@@ -13,6 +14,7 @@ struct mount_request {
     bool direct_io;              /* for every descriptor */
     bool old_kernel;             /* use nothing that Linux 6.1 lacks */
     struct client_settings client;
+    struct configuration *configuration; /* all of the mount's options, for the master to show */
     /* Called once, from another thread, when the mount has answered the kernel. */
     void (*ready)(void *context);
     void *ready_context;

@@ -7,6 +7,7 @@
 #include "master/auth/issuer.h"
 #include "master/commit/committer.h"
 #include "master/log/etcd/peers.h"
+#include "master/members/members.h"
 #include "master/metalog/metalog.h"
 
 /* The parts of one term. It is fixed before any route is served, and no lower layer sees it. */
@@ -16,6 +17,7 @@ struct api {
     uint64_t session_timeout_ms;
     uint64_t chunk_size;
     struct authority_settings authority;
+    struct configuration *configuration;
 
     struct store *store; /* read it between store_begin_read and store_end */
     struct journal *journal;
@@ -25,6 +27,7 @@ struct api {
     struct cluster *cluster;
     struct committer *committer;
     struct metalog *metalog;
+    struct members *members;
 };
 
 /* committer_apply_as, with the request's warrant. */
@@ -45,8 +48,15 @@ api_handler api_getattr, api_lookup, api_list, api_extents, api_xattrs, api_acqu
 api_handler api_resolve;
 
 /* sessions.c */
-api_handler api_session_open, api_session_close, api_session_evict, api_session_poll,
-    api_session_list;
+api_handler api_session_open, api_session_close, api_session_evict, api_session_poll;
+
+/* session_list.c */
+api_handler api_session_list;
+bool api_session_exists(void *api, uint64_t session);
+/* Those that the request's token may know of, without their locks, leases and rates. */
+struct session_list api_visible_sessions(const struct http_exchange *exchange, struct txn *txn);
+/* "" if the request's token does not reach the inode. */
+const char *api_visible_path(const struct http_exchange *exchange, struct txn *txn, uint64_t ino);
 
 /* overview.c */
 api_handler api_locate, api_statfs, api_check_metadata;

@@ -1,4 +1,4 @@
-/* The routes that open, keep, end and list sessions. */
+/* The routes that open, keep and end sessions. */
 #include "master/leases/sessions.h"
 
 #include <inttypes.h>
@@ -6,16 +6,12 @@
 
 #include "common/auth/warrant.h"
 #include "common/base/log.h"
-#include "common/env/clock.h"
 #include "common/wire/slice.h"
 #include "master/api/api.h"
 #include "master/api/read_grants.h"
-#include "master/store/cluster_time.h"
-#include "master/store/entries.h"
 
 enum {
-    LABEL_LENGTH_MAX = 4096,
-    LISTED_MAX = 10000
+    LABEL_LENGTH_MAX = 4096
 };
 
 /* The first request of the session that the store may not have. */
@@ -68,6 +64,7 @@ int api_session_open(struct http_exchange *exchange, const void *request_in, voi
                                &opened, exchange->error);
     if (code < 0)
         return code;
+    members_note_address(api->members, open.session, exchange->peer);
     /* A recovered master waits for the caches of the sessions that it knows, and no others. */
     metalog_hurry(api->metalog, journal_changed_position(api->journal));
     log_info("session %016" PRIx64 " opened by %s:%s with token %016" PRIx64, open.session,
@@ -119,85 +116,11 @@ int api_session_poll(struct http_exchange *exchange, const void *request_in, voi
     const struct poll_request *request = request_in;
     struct poll_reply *reply = reply_out;
     int code = api_check_owner(exchange, request->session);
+    if (code == 0 && request->term != api->term)
+        members_note_address(api->members, request->session, exchange->peer);
     if (code == 0)
         code = sessions_poll(api->sessions, request, exchange->arena, reply, exchange->error);
     if (code == 0 && request->events && (request->grant || request->term != reply->term))
         reply->grant = grants_for_session(exchange);
     return code;
-}
-
-static void list_locks(struct txn *txn, struct arena *arena, struct session_status *status)
-{
-    struct scan inodes;
-    scan_start(&inodes, txn, TABLE_SESSION_LOCKS, KEY(status->session), 1);
-    while (scan_next(&inodes)) {
-        uint64_t ino = key_number(&inodes.key, 1);
-        const char *path = entries_path(txn, ino, arena);
-        struct scan scan;
-        for (scan_start(&scan, txn, TABLE_LOCKS, KEY(ino, status->session), 2); scan_next(&scan);) {
-            if (status->locks_count == LISTED_MAX) {
-                status->truncated = true;
-                return;
-            }
-            struct file_lock lock;
-            scan_row(&scan, NULL, &lock);
-            *ARENA_PUSH(arena, status->locks) = (struct lock_status){
-                .path = path,
-                .ino = ino,
-                .kind = lock.flock ? "flock" : "fcntl",
-                .type = lock.type == LOCK_TYPE_SHARED ? "shared" : "exclusive",
-                .pid = lock.pid,
-                .start = lock.start,
-                .last = lock.last,
-            };
-        }
-    }
-}
-
-static void list_reservations(struct txn *txn, struct arena *arena, struct session_status *status)
-{
-    struct timespec now = clock_from_ms(cluster_time_now(txn));
-    struct scan scan;
-    for (scan_start(&scan, txn, TABLE_RESERVATIONS, NULL, 0); scan_next(&scan);) {
-        struct reservation_row row;
-        scan_row(&scan, NULL, &row);
-        if (row.session != status->session || clock_compare(row.until, now) <= 0)
-            continue;
-        if (status->leases_count == LISTED_MAX) {
-            status->truncated = true;
-            return;
-        }
-        uint64_t ino = key_number(&scan.key, 0);
-        uint64_t remaining_ms = (uint64_t)(row.until.tv_sec - now.tv_sec) * 1000 +
-                                (uint64_t)((row.until.tv_nsec - now.tv_nsec) / 1000000);
-        *ARENA_PUSH(arena, status->leases) =
-            (struct reservation_status){entries_path(txn, ino, arena), ino, remaining_ms};
-    }
-}
-
-int api_session_list(struct http_exchange *exchange, const void *request, void *reply)
-{
-    (void)request;
-    const struct api *api = exchange->context;
-    struct session_list *list = reply;
-    struct txn *txn;
-    int code = store_begin_read(api->store, &txn, exchange->error);
-    if (code < 0)
-        return code;
-    struct scan scan;
-    for (scan_start(&scan, txn, TABLE_SESSIONS, NULL, 0); scan_next(&scan);) {
-        struct session_status status = {.session = key_number(&scan.key, 0)};
-        if (!sessions_describe(api->sessions, &status))
-            continue;
-        struct session_row row;
-        scan_row(&scan, exchange->arena, &row);
-        status.host = row.host;
-        status.mountpoint = row.mountpoint;
-        status.writebehind = row.writebehind;
-        status.opened = row.opened;
-        list_locks(txn, exchange->arena, &status);
-        list_reservations(txn, exchange->arena, &status);
-        *ARENA_PUSH(exchange->arena, list->sessions) = status;
-    }
-    return store_end(txn, exchange->error);
 }

@@ -105,8 +105,8 @@ static bool is_among(const struct route *route, const struct route *(*const *lis
 
 static bool is_action(const struct route *route)
 {
-    static const struct route *(*const looks[])(void) = {
-        route_acquire, route_fsck_poll, route_session_list, route_token_list, NULL};
+    static const struct route *(*const looks[])(void) = {route_acquire, route_fsck_poll,
+                                                         route_member_list, route_token_list, NULL};
     return (route->access == ACCESS_WRITE || route->access == ACCESS_ADMIN ||
             route->access == ACCESS_CLUSTER) &&
            !is_among(route, looks);

@@ -3,6 +3,7 @@
 #include <inttypes.h>
 #include <sys/stat.h>
 
+#include "common/base/paths.h"
 #include "common/wire/acl.h"
 #include "master/store/ancestors.h"
 #include "master/store/anchors.h"
@@ -191,4 +192,15 @@ bool reach_chunk(struct txn *txn, const struct warrant *warrant, uint64_t chunk)
     chunk = row.whole != 0 ? row.whole : chunk;
     return has_user(txn, warrant, chunk, reach_bytes) ||
            (store_header(txn)->snapshots > 0 && has_user(txn, warrant, chunk, reaches_old_bytes));
+}
+
+const char *reach_path(struct txn *txn, const struct warrant *warrant, struct inode_row *inode,
+                       struct arena *arena)
+{
+    if (!warrant_confines(warrant) ||
+        (inode->attr.ino == warrant->subtree && inode->attr.nlink != 0))
+        return entries_path(txn, inode->attr.ino, arena);
+    const char *name =
+        reach_choose_name(txn, warrant, inode) ? entries_name(txn, inode, arena) : NULL;
+    return name ? path_join(arena, entries_path(txn, inode->link_parent, arena), name) : NULL;
 }

@@ -29,6 +29,10 @@ bool reach_lineage(struct txn *txn, const struct warrant *warrant, const uint64_
  * entries_name gives that one. False if it has none. */
 bool reach_choose_name(struct txn *txn, const struct warrant *warrant, struct inode_row *inode);
 
+/* The path of such an inode, by a name that is inside, which it chooses so. NULL if it has none. */
+const char *reach_path(struct txn *txn, const struct warrant *warrant, struct inode_row *inode,
+                       struct arena *arena);
+
 /* Whether the chunk, or the one that it is a fragment of, is any business of the holder: it is
  * writing it, or may read a file that uses it. */
 bool reach_chunk(struct txn *txn, const struct warrant *warrant, uint64_t chunk);

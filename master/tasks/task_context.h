@@ -9,6 +9,6 @@ struct task_context {
     struct sessions *sessions;
     struct cluster *cluster;
     struct committer *committer;
-    uint64_t trash_time_ms;
+    _Atomic uint64_t trash_time_ms;
     uint64_t heartbeat_interval_ms;
 };

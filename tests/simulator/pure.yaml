@@ -9,7 +9,7 @@ calls:
   - exp exp2 log log2 pow sqrt floor ceil
   # Output to a terminal, and what would follow a fopen or getifaddrs, which are owned
   - printf fprintf vfprintf putc putchar puts fputs fputc fwrite fflush openlog syslog
-  - fread ferror fclose freeifaddrs
+  - dup2 fread ferror fclose freeifaddrs
   # GLib: containers, text, memory, a generator with a given seed, and a queue that never waits
   - g_array_* g_ptr_array_* g_byte* g_hash_table_* g_list_* g_slist_* g_queue_* g_tree_*
   - g_ascii_* g_str* g_stpcpy g_*snprintf g_unichar_* g_utf8_* g_convert g_base64_* g_int64_*

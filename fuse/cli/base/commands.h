@@ -5,6 +5,7 @@
 int command_append(int argc, char **argv);
 int command_backup(int argc, char **argv);
 int command_cat(int argc, char **argv);
+int command_config(int argc, char **argv);
 int command_drain(int argc, char **argv);
 int command_du(int argc, char **argv);
 int command_find(int argc, char **argv);
@@ -29,6 +30,7 @@ int command_snapshot(int argc, char **argv);
 int command_status(int argc, char **argv);
 int command_sync(int argc, char **argv);
 int command_token(int argc, char **argv);
+int command_top(int argc, char **argv);
 int command_trash(int argc, char **argv);
 int command_versions(int argc, char **argv);
 int command_watch(int argc, char **argv);

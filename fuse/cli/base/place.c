@@ -109,21 +109,11 @@ void place_close(struct place *place)
     target_close(&place->target);
 }
 
-static void swap_arenas(struct arena *a, struct arena *b)
-{
-    struct arena kept = *a;
-    *a = *b;
-    *b = kept;
-}
-
 int place_call(struct place *place, const struct route *route, const void *request,
                struct arena *arena, void *reply)
 {
-    /* target_call fills the command's own arena, which a long listing must not grow. */
     struct cli *cli = place->target.cli;
-    swap_arenas(&cli->arena, arena);
-    int code = target_call(&place->target, route, request, reply);
-    swap_arenas(&cli->arena, arena);
+    int code = target_call_in(&place->target, arena, route, request, reply);
     return code < 0 && code != -ETIMEDOUT ? error_wrap(&cli->error, code, "%s", place->text) : code;
 }
 

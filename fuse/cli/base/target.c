@@ -182,12 +182,18 @@ static bool lacks_credentials(const struct target *target, int code)
 
 int target_call(struct target *target, const struct route *route, const void *request, void *reply)
 {
+    return target_call_in(target, &target->cli->arena, route, request, reply);
+}
+
+int target_call_in(struct target *target, struct arena *arena, const struct route *route,
+                   const void *request, void *reply)
+{
     struct error *error = &target->cli->error;
     struct master_call call = {
         .route = route,
         .request = request,
         .reply = reply,
-        .arena = &target->cli->arena,
+        .arena = arena,
     };
     int code = call_once(target, &call);
     if (target->may_ask_mount && lacks_credentials(target, code) && ask_mount(target))

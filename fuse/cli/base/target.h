@@ -43,6 +43,10 @@ const char *target_credentials(const struct target *target);
  * credentials do not do gets the mount's, or else has the mount ask on their behalf. */
 int target_call(struct target *target, const struct route *route, const void *request, void *reply);
 
+/* The same with the reply in `arena`, so that a long run of calls does not grow the command's. */
+int target_call_in(struct target *target, struct arena *arena, const struct route *route,
+                   const void *request, void *reply);
+
 /* The inode that the target names, following symlinks. It is view->inodes[0]. */
 int target_resolve(struct target *target, struct view *view);
 

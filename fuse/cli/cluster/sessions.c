@@ -43,6 +43,20 @@ static void print_lock(struct cli *cli, const struct lock_status *lock)
     printf(", pid %u\n", lock->pid);
 }
 
+static void print_origin(struct cli *cli, const struct session_status *session)
+{
+    const struct load_rates *rates = &session->rates;
+    printf("    from %s, token %016" PRIx64,
+           *session->address ? cli_printable(cli, session->address) : "an unknown address",
+           session->token);
+    if (*session->version)
+        printf(", version %s; %.0f calls, %s read and %s written each second",
+               cli_printable(cli, session->version), rates->calls,
+               units_size_rounded(rates->read_bytes).text,
+               units_size_rounded(rates->written_bytes).text);
+    putchar('\n');
+}
+
 static void print_sessions(struct cli *cli, const struct session_list *list)
 {
     if (list->sessions_count == 0)
@@ -55,6 +69,7 @@ static void print_sessions(struct cli *cli, const struct session_list *list)
                whole_seconds(session->idle_ms).text, session->cached,
                cli_printable(cli, session->host), cli_printable(cli, session->mountpoint),
                session->writebehind ? " (writebehind)" : "");
+        print_origin(cli, session);
         for (size_t j = 0; j < session->locks_count; j++)
             print_lock(cli, &session->locks[j]);
         for (size_t j = 0; j < session->leases_count; j++)

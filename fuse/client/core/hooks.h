@@ -29,5 +29,6 @@ struct client_counters {
     uint64_t failed_reads, failed_appends, losses;
     struct cache_counts metadata, data;
     uint64_t data_bytes, buffered_bytes;
+    uint64_t term;
     bool connected;
 };

@@ -21,10 +21,12 @@ static bool submit(const struct api *api, struct op op)
 
 int backups_begin(const struct api *api, struct txn **txn, uint64_t *hold, struct error *error)
 {
+    cluster_lock(api->cluster);
     const struct cluster_settings *settings = &api->cluster->census->settings;
     struct op_add_hold add = {random_id(), settings->backup_window_ms != 0
                                                ? settings->backup_window_ms
                                                : settings->backup_time_ms};
+    cluster_unlock(api->cluster);
     *hold = add.life_ms != 0 && submit(api, (struct op){.add_hold = &add}) ? add.id : 0;
     int code = store_begin_read(api->store, txn, error);
     if (*hold == 0)

@@ -345,10 +345,13 @@ int heartbeats_answer(const struct api *api, const struct heartbeat *heartbeat, 
     bool behind = cluster->behind != NULL;
     if (reply->call_again_ms == 0)
         reply->call_again_ms = pressure_call_again_ms(census);
+    reply->scrub_interval_ms = census->settings.scrub_interval_ms;
+    reply->repair_rate = census->settings.repair_rate;
     cluster_unlock(cluster);
     if (code)
         return code;
 
+    members_note_server(api->members, info.id, heartbeat->boot, heartbeat->config);
     job_review_reply(cluster->store, reply, arena);
     reply->cluster = api->cluster_id;
     reply->term = api->term;
@@ -361,8 +364,6 @@ int heartbeats_answer(const struct api *api, const struct heartbeat *heartbeat, 
      * top would make the true one look old. */
     reply->position = behind ? 0 : journal_position(cluster->journal);
     reply->heartbeat_interval_ms = census->settings.heartbeat_interval_ms;
-    reply->scrub_interval_ms = census->settings.scrub_interval_ms;
-    reply->repair_rate = census->settings.repair_rate;
     return 0;
 }
 

@@ -1,5 +1,6 @@
 #include "master/api/cluster/self.h"
 
+#include "common/wire/member.h"
 #include "master/api/cluster/metrics.h"
 #include "master/dashboard/dashboard.h"
 #include "master/store/health.h"
@@ -45,6 +46,14 @@ static int handle_digest(struct http_exchange *exchange, const void *request, vo
     return store_end(txn, exchange->error);
 }
 
+static int handle_config(struct http_exchange *exchange, const void *request, void *reply)
+{
+    (void)request;
+    const struct self *self = exchange->context;
+    *(struct member_config *)reply = *member_describe(self->configuration, exchange->arena);
+    return 0;
+}
+
 static void put_store(struct store *store, struct metrics_page *page)
 {
     const struct store_figures figures = health_figures(store);
@@ -85,4 +94,5 @@ void self_add_routes(struct self *self, struct http_server *server)
     dashboard_add_routes(server);
     http_server_add(server, route_master_role(), handle_role, self);
     http_server_add(server, route_master_digest(), handle_digest, self);
+    http_server_add(server, route_own_config(), handle_config, self);
 }

@@ -1,6 +1,7 @@
 /* The routes that every master answers about itself, whether it leads or not. */
 #pragma once
 
+#include "common/base/configuration.h"
 #include "common/rpc/http_server.h"
 #include "master/store/store.h"
 
@@ -10,6 +11,7 @@ struct self {
     /* Calls master_metrics_put_leader if it leads. */
     void (*collect)(void *context, struct metrics_page *page);
     void *context;
+    struct configuration *configuration;
 };
 
 void self_add_routes(struct self *self, struct http_server *server); /* `self` must outlive it */

@@ -169,21 +169,6 @@ static int check_type(const struct attr *attr, struct error *error)
     return 0;
 }
 
-/* By a name that is inside, to which it points the inode's way back. NULL if there is none. */
-static const char *path_of(struct lookup *lookup, struct inode_row *inode)
-{
-    struct txn *txn = lookup->txn;
-    if (!warrant_confines(lookup->warrant) ||
-        (inode->attr.ino == lookup->warrant->subtree && inode->attr.nlink != 0))
-        return entries_path(txn, inode->attr.ino, lookup->arena);
-    const char *name = reach_choose_name(txn, lookup->warrant, inode)
-                           ? entries_name(txn, inode, lookup->arena)
-                           : NULL;
-    return name ? path_join(lookup->arena, entries_path(txn, inode->link_parent, lookup->arena),
-                            name)
-                : NULL;
-}
-
 static int describe(struct lookup *lookup, uint64_t ino, struct error *error)
 {
     struct arena *arena = lookup->arena;
@@ -194,7 +179,7 @@ static int describe(struct lookup *lookup, uint64_t ino, struct error *error)
     int code = check_type(&inode.attr, error);
     if (code < 0)
         return code;
-    const char *path = path_of(lookup, &inode);
+    const char *path = reach_path(lookup->txn, lookup->warrant, &inode, arena);
     if (!path)
         return error_set(error, -ENOENT, "it has been removed");
     uint64_t origin = inode.attr.policy_own ? ino : 0;

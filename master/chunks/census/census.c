@@ -11,14 +11,33 @@ guint census_hash_id(const void *id)
     return (guint)((*(const uint64_t *)id * UINT64_C(0x9e3779b97f4a7c15)) >> 32);
 }
 
+void census_configure(struct census *census, const struct cluster_settings *settings)
+{
+    struct cluster_settings *own = &census->settings;
+    own->min_copies = MIN(settings->min_copies, own->copies);
+    own->suspect_time_ms = MAX(settings->suspect_time_ms, 3 * own->heartbeat_interval_ms);
+    own->dead_time_ms = MAX(settings->dead_time_ms, own->suspect_time_ms);
+    own->repair_delay_ms = settings->repair_delay_ms;
+    own->repair_rate = settings->repair_rate;
+    own->scrub_interval_ms = settings->scrub_interval_ms;
+    own->gc_delay_ms = settings->gc_delay_ms;
+    own->backup_time_ms = settings->backup_time_ms;
+    own->seal_time_ms = settings->seal_time_ms;
+    own->encode_delay_ms = settings->encode_delay_ms;
+    own->rebalance_percent = settings->rebalance_percent;
+    own->weight_space = settings->weight_space;
+    own->weight_cpu = settings->weight_cpu;
+    own->weight_memory = settings->weight_memory;
+    own->weight_network = settings->weight_network;
+    own->weight_load = settings->weight_load;
+}
+
 struct census *census_new(const struct cluster_settings *settings, uint64_t seed)
 {
     struct census *census = g_new0(struct census, 1);
     struct cluster_settings *own = &census->settings;
     *own = *settings;
-    own->min_copies = MIN(own->min_copies, own->copies);
-    own->suspect_time_ms = MAX(own->suspect_time_ms, 3 * own->heartbeat_interval_ms);
-    own->dead_time_ms = MAX(own->dead_time_ms, own->suspect_time_ms);
+    census_configure(census, settings);
 
     census->now = 1;
     census->chunk_bytes = own->chunk_size;

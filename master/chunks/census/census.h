@@ -164,6 +164,8 @@ struct census {
 };
 
 struct census *census_new(const struct cluster_settings *settings, uint64_t seed);
+/* Takes the settings that are live. They may be read only with the lock. */
+void census_configure(struct census *census, const struct cluster_settings *settings);
 void census_free(struct census *census);
 
 /* Has every chunk looked at again. With `unsure`, the counts of health are void until then. */

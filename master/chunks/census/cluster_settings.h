@@ -36,30 +36,31 @@ struct cluster_settings {
 #define CLUSTER_OPTIONS(type) \
     {"copies", OPTION_NUMBER, offsetof(type, cluster.copies), "3", \
      .help = "copies of each chunk", .min = 1, .max = 8}, \
-    {"min_copies", OPTION_NUMBER, offsetof(type, cluster.min_copies), "2", \
+    {"min_copies", OPTION_NUMBER, offsetof(type, cluster.min_copies), "2", .live = true, \
      .help = "the shortest chain while servers are down; at most `copies`", .min = 1, .max = 8}, \
     {"chunk_size", OPTION_SIZE, offsetof(type, cluster.chunk_size), "64MiB", \
      .help = "the most that a chunk holds; less on small chunkservers", .min = 1 << 20, .max = 1 << 30}, \
     {"heartbeat_interval", OPTION_DURATION, offsetof(type, cluster.heartbeat_interval_ms), "1s", \
      .help = "how often chunkservers call", .min = 10, .max = 60000}, \
-    {"suspect_time", OPTION_DURATION, offsetof(type, cluster.suspect_time_ms), "3s", \
+    {"suspect_time", OPTION_DURATION, offsetof(type, cluster.suspect_time_ms), "3s", .live = true, \
      .help = "a chunkserver silent this long gets no new chunks; at least 3 heartbeats", \
      .max = CLUSTER_TIME_MAX}, \
-    {"dead_time", OPTION_DURATION, offsetof(type, cluster.dead_time_ms), "15s", \
+    {"dead_time", OPTION_DURATION, offsetof(type, cluster.dead_time_ms), "15s", .live = true, \
      .help = "a chunkserver silent this long is dead; at least `suspect_time`", \
      .max = CLUSTER_TIME_MAX}, \
-    {"repair_delay", OPTION_DURATION, offsetof(type, cluster.repair_delay_ms), "2m", \
+    {"repair_delay", OPTION_DURATION, offsetof(type, cluster.repair_delay_ms), "2m", .live = true, \
      .help = "how long a chunkserver may be away before its copies are replaced", \
      .max = CLUSTER_TIME_MAX}, \
-    {"repair_rate", OPTION_SIZE, offsetof(type, cluster.repair_rate), "64MiB", \
+    {"repair_rate", OPTION_SIZE, offsetof(type, cluster.repair_rate), "64MiB", .live = true, \
      .help = "bytes a second that each chunkserver may fetch for repair, moves and compaction", \
      .min = 1 << 16, .max = UINT64_C(1) << 40}, \
     {"scrub_interval", OPTION_DURATION, offsetof(type, cluster.scrub_interval_ms), "14d", \
+     .live = true, \
      .help = "every copy is read and checked this often", .min = 10, .max = CLUSTER_TIME_MAX}, \
-    {"gc_delay", OPTION_DURATION, offsetof(type, cluster.gc_delay_ms), "1m", \
+    {"gc_delay", OPTION_DURATION, offsetof(type, cluster.gc_delay_ms), "1m", .live = true, \
      .help = "how long a chunk stays unchanged before it is deleted or compacted, unless " \
              "room is short", .min = 10, .max = CLUSTER_TIME_MAX}, \
-    {"backup_time", OPTION_DURATION, offsetof(type, cluster.backup_time_ms), "2d", \
+    {"backup_time", OPTION_DURATION, offsetof(type, cluster.backup_time_ms), "2d", .live = true, \
      .help = "how long the chunks of each backup are kept, unless room runs out", \
      .max = CLUSTER_TIME_MAX}, \
     {"backup_window", OPTION_DURATION, offsetof(type, cluster.backup_window_ms), "0", \
@@ -68,27 +69,29 @@ struct cluster_settings {
     {"restore_grace", OPTION_DURATION, offsetof(type, cluster.restore_grace_ms), "7d", \
      .help = "how long after a restore chunks that the backup lacks are kept", \
      .max = CLUSTER_TIME_MAX}, \
-    {"seal_time", OPTION_DURATION, offsetof(type, cluster.seal_time_ms), "5m", \
+    {"seal_time", OPTION_DURATION, offsetof(type, cluster.seal_time_ms), "5m", .live = true, \
      .help = "the master seals an open chunk that has been idle this long", .min = 100, \
      .max = CLUSTER_TIME_MAX}, \
     {"grant_time", OPTION_DURATION, offsetof(type, cluster.grant_time_ms), "5m", \
      .help = "how long a grant lets its holder use chunkservers, even if its token is revoked", \
      .min = 1000, .max = 3600000}, \
     {"encode_delay", OPTION_DURATION, offsetof(type, cluster.encode_delay_ms), "10m", \
+     .live = true, \
      .help = "how long a sealed chunk stays unchanged before it is erasure coded", \
      .max = CLUSTER_TIME_MAX}, \
     {"compaction", OPTION_BOOL, offsetof(type, cluster.compaction), "true", \
      .help = "reclaim dead bytes, and merge small chunks and extents"}, \
     {"rebalance_percent", OPTION_NUMBER, offsetof(type, cluster.rebalance_percent), "20", \
+     .live = true, \
      .help = "move copies when a server is this far from its share; 0 for never", .max = 100}, \
-    {"weight_space", OPTION_REAL, offsetof(type, cluster.weight_space), "0.40", \
+    {"weight_space", OPTION_REAL, offsetof(type, cluster.weight_space), "0.40", .live = true, \
      .help = "the weight of free space in placement", .max = 1}, \
-    {"weight_cpu", OPTION_REAL, offsetof(type, cluster.weight_cpu), "0.25", \
+    {"weight_cpu", OPTION_REAL, offsetof(type, cluster.weight_cpu), "0.25", .live = true, \
      .help = "the weight of idle CPU in placement", .max = 1}, \
-    {"weight_memory", OPTION_REAL, offsetof(type, cluster.weight_memory), "0.15", \
+    {"weight_memory", OPTION_REAL, offsetof(type, cluster.weight_memory), "0.15", .live = true, \
      .help = "the weight of free memory in placement", .max = 1}, \
-    {"weight_network", OPTION_REAL, offsetof(type, cluster.weight_network), "0.10", \
+    {"weight_network", OPTION_REAL, offsetof(type, cluster.weight_network), "0.10", .live = true, \
      .help = "the weight of a quiet network in placement", .max = 1}, \
-    {"weight_load", OPTION_REAL, offsetof(type, cluster.weight_load), "0.10", \
+    {"weight_load", OPTION_REAL, offsetof(type, cluster.weight_load), "0.10", .live = true, \
      .help = "the weight of a low load average in placement", .max = 1}
 // clang-format on

@@ -185,6 +185,14 @@ bool cluster_plan(struct cluster *cluster)
     return more;
 }
 
+void cluster_configure(struct cluster *cluster, const struct cluster_settings *settings)
+{
+    cluster_lock(cluster);
+    census_configure(cluster->census, settings);
+    census_survey(cluster->census, false);
+    cluster_unlock(cluster);
+}
+
 void cluster_stop(struct cluster *cluster)
 {
     cluster_lock(cluster);

@@ -14,6 +14,7 @@ struct cluster;
 int cluster_open(struct store *store, struct journal *journal,
                  const struct cluster_settings *settings, struct cluster **result,
                  struct error *error);
+void cluster_configure(struct cluster *cluster, const struct cluster_settings *settings);
 void cluster_stop(struct cluster *cluster); /* every wait ends, now and later */
 void cluster_free(struct cluster *cluster);
 

@@ -74,6 +74,11 @@ def names_no_file(site, route):
     assert "error" not in reply and not re.search("secret|outside", json.dumps(reply))
 
 
+def only_own_mounts(site, route):
+    reply = site.ask(route, {})
+    assert "error" not in reply and site.other_session not in json.dumps(reply)
+
+
 ROUTES = {
     "GET /": (OPEN, None),
     "GET /dashboard/*": (OPEN, None),
@@ -86,6 +91,8 @@ ROUTES = {
     "/v1/acquire": (WRITE, by_inode),
     "/v1/certificates/sign": (SERVER, refused),
     "/v1/change": (READ, by_operation),
+    "/v1/config": (CLUSTER, refused),
+    "/v1/config/own": (SERVER, refused),
     "/v1/damage": (ANY, by_chunk),
     "/v1/extents": (READ, by_inode),
     "/v1/find": (READ, by_inode),
@@ -112,12 +119,13 @@ ROUTES = {
     "/v1/servers/drain": (CLUSTER, refused),
     "/v1/servers/forget": (CLUSTER, refused),
     "/v1/servers/maintenance": (CLUSTER, refused),
-    "/v1/sessions": (CLUSTER, refused),
+    "/v1/sessions": (READ, only_own_mounts),
     "/v1/sessions/close": (READ, by_session),
     "/v1/sessions/evict": (CLUSTER, refused),
     "/v1/sessions/open": (READ, by_session),
     "/v1/sessions/pass": (READ, by_session),
     "/v1/sessions/poll": (READ, by_session),
+    "/v1/sessions/report": (READ, by_session),
     "/v1/snapshots/create": (WRITE, by_inode),
     "/v1/snapshots/delete": (WRITE, by_inode),
     "/v1/snapshots/list": (READ, by_inode),
@@ -128,6 +136,7 @@ ROUTES = {
     "/v1/tokens": (CLUSTER, refused),
     "/v1/tokens/create": (CLUSTER, refused),
     "/v1/tokens/revoke": (CLUSTER, refused),
+    "/v1/top": (READ, only_own_mounts),
     "/v1/traffic": (READ, names_no_file),
     "/v1/trash/empty": (WRITE, by_inode),
     "/v1/trash/list": (READ, by_inode),
