@@ -180,3 +180,9 @@ a single master's disk is lost while chunks are being deleted:
 copies move to stranded room soon after the master has started:
   seeds: 1404..1404
   knobs: masters=1 lull=1s lost_master=off
+
+a backup is asked for as soon as a master leads:
+  seeds: 1..2
+  knobs: >-
+    masters=3 lasting=off storms=2 lull=1s fault.*=off fault.handover=on fault_gap=700ms work.*=off
+    work.backups=on

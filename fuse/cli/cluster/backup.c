@@ -91,8 +91,13 @@ static int fetch_once(struct target *target, struct download *download)
 /* Starts again if the master falls, unless bytes have gone where they cannot be taken back. */
 static int fetch(struct target *target, struct download *download, bool rewindable)
 {
+    const struct caller caller = {.deadline_ms =
+                                      target->timeout_ms ? clock_ms() + target->timeout_ms : 0};
+    struct backoff backoff = {0};
     for (unsigned tries = 1;; tries++) {
         int code = fetch_once(target, download);
+        while (code == -E_BUSY && download->bytes == 0 && backoff_wait(&backoff, 100, &caller) == 0)
+            code = fetch_once(target, download);
         bool passing = code == -E_UNREACHABLE || code == -E_STANDBY || code == -E_BUSY;
         if (!passing || tries == TRIES || (download->bytes > 0 && !rewindable))
             return code;

@@ -9,14 +9,14 @@
 #include "master/store/chunks.h"
 #include "master/store/cluster_time.h"
 
-static bool submit(const struct api *api, struct op op)
+static int submit(const struct api *api, struct op op)
 {
     SCOPED_ARENA(arena);
     struct error error;
-    if (committer_apply(api->committer, &op, &arena, NULL, &error) == 0)
-        return true;
-    log_warning("cannot note which chunks a backup needs: %s", error.message);
-    return false;
+    int code = committer_apply(api->committer, &op, &arena, NULL, &error);
+    if (code < 0)
+        log_warning("cannot note which chunks a backup needs: %s", error.message);
+    return code;
 }
 
 int backups_begin(const struct api *api, struct txn **txn, uint64_t *hold, struct error *error)
@@ -27,7 +27,13 @@ int backups_begin(const struct api *api, struct txn **txn, uint64_t *hold, struc
                                                ? settings->backup_window_ms
                                                : settings->backup_time_ms};
     cluster_unlock(api->cluster);
-    *hold = add.life_ms != 0 && submit(api, (struct op){.add_hold = &add}) ? add.id : 0;
+    /* A master that can store nothing still gives a backup, though without a hold. One that has
+     * only just started soon can. */
+    bool starting = cluster_awaits_servers(api->cluster);
+    int refusal = add.life_ms != 0 ? submit(api, (struct op){.add_hold = &add}) : -ENOENT;
+    if (refusal == -E_BUSY && starting)
+        return error_set(error, refusal, "the master is waiting for its chunkservers to call");
+    *hold = refusal == 0 ? add.id : 0;
     int code = store_begin_read(api->store, txn, error);
     if (*hold == 0)
         return code;

@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from harness import gfsfs, wait_until
+from harness import gfsfs, gfsfs_until, wait_until
 
 
 def member(cluster, name):
@@ -14,7 +14,8 @@ def member(cluster, name):
 
 
 def settings_of(cluster, name):
-    return {each["name"]: each for each in member(cluster, name).get("config", {}).get("settings", [])}
+    config = member(cluster, name).get("config", {"settings": []})
+    return {each["name"]: each for each in config["settings"]}
 
 
 def give_file(server, text, **flags):
@@ -107,8 +108,7 @@ def test_a_standby_leads_with_what_it_has_reloaded(start_cluster):
     reload(standby)
     wait_until(lambda: settings_of(cluster, standby.address).get("trash_time", {}).get("value")
                == "3h", "the standby's settings")
-    wait_until(lambda: gfsfs("handover", cluster.target(), standby.address, status=None).returncode == 0,
-               "the handover")
+    gfsfs_until("handover", cluster.target(), standby.address)
     wait_until(lambda: cluster.call("/v1/trash/list", ino=1)["trash_time_ms"] == 3 * 3600 * 1000,
                "the new time")
 

@@ -21,7 +21,7 @@ LAST = ["servers", "recovery", "backups", "failover", "erasure-coding"]
 # Blocks that hold this text are only parsed. release/test_packages.py runs the first three.
 NOT_RUN = ["packaging/build-debs", "--only-upgrade", "apt-get purge", "cryptsetup"]
 # These report a state that takes a moment to come about, so a reader would run them again.
-REPEATED = re.compile(r"gfsfs (status|fsck|forget|snapshot list|where|handover) |curl ")
+REPEATED = re.compile(r"gfsfs (status|config|fsck|forget|snapshot list|where|handover) |curl ")
 
 # This guide shows a master in the foreground, which the reader stops with Ctrl-C.
 RECOVERY = "\n".join(re.findall(r"(?m)^# ((?:install|runuser) .*)",

@@ -84,6 +84,12 @@ int OWN(sigtimedwait)(const sigset_t *signals, siginfo_t *info, const struct tim
     return node->terminated ? SIGTERM : (int)own_result(-EAGAIN);
 }
 
+int OWN(sigwait)(const sigset_t *signals, int *received)
+{
+    *received = OWN(sigtimedwait)(signals, NULL, NULL);
+    return 0;
+}
+
 void OWN(_exit)(int status)
 {
     node_exit(status);

@@ -59,9 +59,11 @@ static bool take(struct backup *slot)
                                          .to_master = true,
                                          .consume = consume,
                                          .context = reader};
-    uint64_t until = now() + settings_backup_time() / 100 * 97;
+    uint64_t began = now(), until = began + settings_backup_time() / 100 * 97;
     bool whole = admin_request(&request, &error) == 0 && image_read_end(reader, &head, &error) == 0;
     image_reader_free(reader);
+    if (trouble_since(TROUBLE_MASTER_DISK, began)) /* the command then says that nothing is kept */
+        until = 0;
     if (whole)
         *slot = (struct backup){head.position, g_steal_pointer(&chunks), until};
     return whole;
