@@ -175,6 +175,7 @@ static int serve(struct daemon *daemon, struct error *error)
         .kernel_options = mount_options_for_kernel(options, geteuid() == 0, &arena),
         .connect_timeout_ms = options->bg ? 0 : options->connect_timeout_ms,
         .metrics = options->metrics,
+        .spill_dir = options->spill_dir,
         .direct_io = options->direct_io,
         .old_kernel = options->old_kernel,
         .client = options->client,

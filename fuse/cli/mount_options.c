@@ -27,6 +27,8 @@ static const struct option_spec own_options[] = {
      .value = "NAME"},
     {"write_buffer", OPTION_SIZE, AT(client.write_buffer), "64MiB",
      .help = "memory for bytes that are written and not yet committed", .min = 1 << 20},
+    {"spill_dir", OPTION_TEXT, AT(spill_dir), "/var/tmp", .value = "DIR",
+     .help = "a local folder for the bytes of writes that wait while write_buffer is full"},
     {"read_cache", OPTION_SIZE, AT(client.read_cache), "64MiB",
      .help = "memory for read-ahead and bytes of chunks", .min = 1 << 20},
     {"metadata_cache", OPTION_SIZE, AT(client.metadata_cache), "128MiB",

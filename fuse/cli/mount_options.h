@@ -14,6 +14,7 @@ struct mount_options {
     enum log_level log_level;
     const char *log_file;
     const char *metrics;
+    const char *spill_dir;
     struct option_texts lists; /* each -o, for mount_options_apply */
 
     /* The rest is zeroed by the caller, and filled in by mount_options_apply. */

@@ -40,8 +40,13 @@ void mount_scope_enter(const struct mount_job *job)
 {
     g_autofree char *description = g_strconcat("gfsfs daemon of ", job->mountpoint, NULL);
     g_autofree char *mount_unit = counts_as_remote(job) ? mount_unit_of(job->mountpoint) : NULL;
-    const char *after[] = {"network.target",       "network-online.target", "nss-lookup.target",
-                           "gfsfs-master.service", "gfsfs-chunkd.service",  NULL};
+    const char *after[] = {"network.target",
+                           "network-online.target",
+                           "nss-lookup.target",
+                           "gfsfs-master.service",
+                           "gfsfs-chunkd.service",
+                           "local-fs.target",
+                           NULL};
     const char *before[] = {"remote-fs.target", "systemd-user-sessions.service", mount_unit, NULL};
     struct scope scope = {.kind = "mount",
                           .description = description,

@@ -1,6 +1,7 @@
 /* From a kernel request to a caller, and from the client's answers to replies. */
 #include "common/env/clock.h"
 #include "fuse/mount/daemon.h"
+#include "fuse/mount/loop/loop.h"
 #include "fuse/mount/mapping.h"
 #include "fuse/mount/metrics.h"
 #include "fuse/mount/process.h"
@@ -30,7 +31,8 @@ static void begin(struct call *call, fuse_req_t req, bool waits)
                       .daemon = daemon,
                       .client = daemon->client,
                       .caller = {settings->soft ? now + settings->timeout_ms : 0, is_gone, call},
-                      .req = req};
+                      .req = req,
+                      .opcode = loop_slot()->opcode};
     call->kernel = kernel_cache_begin(daemon->cache, &call->caller, fuse_req_ctx(req)->pid, waits);
 }
 

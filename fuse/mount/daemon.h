@@ -5,11 +5,8 @@
 #include <fuse_lowlevel.h>
 
 #include "fuse/kernel_cache/kernel_cache.h"
+#include "fuse/mount/loop/slots.h"
 #include "fuse/mount/mount.h"
-
-enum {
-    REQUEST_BYTES = 1 << 20 /* of data, at most */
-};
 
 struct daemon {
     const struct mount_request *request;
@@ -20,8 +17,8 @@ struct daemon {
     struct relay *relay;
     _Atomic dev_t device; /* of the mount; 0 until it has answered */
     bool answered;
-    _Atomic uint64_t init_request;    /* handshake.c keeps these four */
-    uint32_t init_flags, init_flags2; /* to be added to its reply */
+    int spill;                        /* see loop/spill.h; or -1 */
+    uint32_t init_flags, init_flags2; /* handshake.c keeps these three */
     _Atomic bool maps_direct_io;
     _Atomic unsigned notifying; /* threads; notify.c keeps these two */
     _Atomic bool finishing;
@@ -41,6 +38,7 @@ struct call {
     struct caller caller;
     struct kernel_call kernel;
     fuse_req_t req;
+    uint32_t opcode; /* as the kernel sent it: see dispatch.c */
     uint64_t began_ms;
 };
 

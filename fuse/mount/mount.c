@@ -1,4 +1,3 @@
-#include <execinfo.h>
 #include <fcntl.h>
 #include <malloc.h>
 #include <signal.h>
@@ -11,8 +10,9 @@
 #include "common/env/clock.h"
 #include "common/env/file_limit.h"
 #include "fuse/mount/daemon.h"
-#include "fuse/mount/handshake.h"
 #include "fuse/mount/load.h"
+#include "fuse/mount/dispatch.h"
+#include "fuse/mount/loop/spill.h"
 #include "fuse/mount/mapping.h"
 #include "fuse/mount/metrics.h"
 #include "fuse/mount/notify.h"
@@ -20,10 +20,6 @@
 #include "fuse/mount/unmount.h"
 
 enum {
-    /* Started only as needed. A call that waits holds one, and a purge waits for reads that need
-     * another, so they must not run out. */
-    MOST_THREADS = 8192,
-    IDLE_THREADS = 16,
     BACKGROUND_REQUESTS = 64,
     DRAIN_MS = 30000,
 };
@@ -136,24 +132,15 @@ static int serve(struct daemon *daemon, struct error *error)
                          access("/dev/fuse", R_OK | W_OK) == 0
                              ? ": check that it is a folder you may mount on"
                              : ": /dev/fuse is missing or closed to you; try modprobe fuse");
-    int code = handshake_intercept(daemon, error);
-    if (code < 0) {
-        fuse_session_unmount(daemon->session);
-        return code;
-    }
     pthread_t prober;
     INVARIANT(pthread_create(&prober, NULL, await_first_answer, daemon) == 0);
-    struct fuse_loop_config *loop = fuse_loop_cfg_create();
-    fuse_loop_cfg_set_max_threads(loop, MOST_THREADS);
-    fuse_loop_cfg_set_idle_threads(loop, IDLE_THREADS);
     daemon->relay = relay_new();
-    code = notify_run_loop(daemon, loop);
+    int code = dispatch_run(daemon, error);
     relay_free(daemon->relay);
-    fuse_loop_cfg_destroy(loop);
     fuse_session_unmount(daemon->session);
     pthread_join(prober, NULL);
     if (code < 0)
-        return error_set(error, code, "serving %s: %s", mountpoint, g_strerror(-code));
+        return code;
     return daemon->answered ? 0 : error_set(error, -EIO, "%s never answered", mountpoint);
 }
 
@@ -210,14 +197,12 @@ static int connect_and_serve(struct daemon *daemon, struct error *error)
 
 int mount_run(const struct mount_request *request, struct error *error)
 {
-    /* Buffers of a few MiB come and go all the time. malloc is their pool, if it keeps them. */
+    /* Buffers of a few MiB come and go all the time. malloc is their pool, if it keeps them.
+     * The loop has it give them back once the mount is quiet. */
     mallopt(M_MMAP_THRESHOLD, 16 << 20);
     mallopt(M_TRIM_THRESHOLD, 64 << 20);
     mallopt(M_ARENA_MAX, 2);
     file_limit_raise(); /* each call that waits for a server holds three descriptors */
-    /* libfuse cancels its threads at the end. For that glibc loads its unwinder, and aborts if no
-     * descriptor is free then. This has it loaded now. */
-    backtrace(&(void *){NULL}, 1);
     fuse_set_log_func(log_libfuse);
     struct daemon daemon = {.request = request,
                             .metrics = mount_metrics_new(),
@@ -233,7 +218,13 @@ int mount_run(const struct mount_request *request, struct error *error)
     fuse_set_signal_handlers(daemon.session);
     struct kernel kernel = notify_kernel(&daemon);
     daemon.cache = kernel_cache_new(&kernel, request->direct_io);
+    struct error unusable;
+    if (spill_open(request->spill_dir, &daemon.spill, &unusable) < 0)
+        log_warning("waiting writes will stay in memory, beyond write_buffer: spill_dir: %s",
+                    unusable.message);
     int code = connect_and_serve(&daemon, error);
+    if (daemon.spill >= 0)
+        close(daemon.spill);
     kernel_cache_free(daemon.cache);
     fuse_remove_signal_handlers(daemon.session);
     if (daemon.session != first)

@@ -11,6 +11,7 @@ struct mount_request {
     const char *kernel_options;  /* only ones that libfuse knows: "ro,nosuid,allow_other" */
     uint64_t connect_timeout_ms; /* for reaching the master; 0 keeps trying */
     const char *metrics;         /* HOST:PORT at which to serve them, or NULL */
+    const char *spill_dir;       /* see loop/spill.h */
     bool direct_io;              /* for every descriptor */
     bool old_kernel;             /* use nothing that Linux 6.1 lacks */
     struct client_settings client;

@@ -1,27 +1,19 @@
 #include "fuse/mount/notify.h"
 
-#include <fcntl.h>
 #include <inttypes.h>
 #include <linux/fuse.h>
-#include <poll.h>
 #include <string.h>
 #include <sys/uio.h>
 #include <unistd.h>
 
 #include "common/base/log.h"
 
-enum {
-    HEADERS_BYTES = 4096,
-    CHECK_MS = 10,
-    WATCH_MS = 1000,
-};
-
 static fuse_ino_t nodeid_of(const struct daemon *daemon, uint64_t ino)
 {
     return ino == daemon->root ? FUSE_ROOT_ID : ino;
 }
 
-/* Counted before `finishing` is read, so `finish` sees every one that goes ahead. */
+/* Counted before `finishing` is read, so notify_finish sees every one that goes ahead. */
 static bool begin(struct daemon *daemon)
 {
     daemon->notifying++;
@@ -82,51 +74,8 @@ struct kernel notify_kernel(struct daemon *daemon)
     return (struct kernel){daemon, drop_attr, drop_pages, drop_name, raise_size, maps_direct_io};
 }
 
-/* The kernel refuses an answer to a call that needs none, which does no harm. */
-static void fail_a_call(int fd, struct fuse_in_header *call, size_t room)
+bool notify_finish(struct daemon *daemon)
 {
-    if (read(fd, call, room) < (ssize_t)sizeof *call)
-        return;
-    struct fuse_out_header answer = {sizeof answer, -ENOTCONN, call->unique};
-    if (write(fd, &answer, sizeof answer) < 0)
-        log_debug("answering call %u: %s", call->opcode, g_strerror(errno));
-}
-
-static void finish(struct daemon *daemon)
-{
-    int fd = fuse_session_fd(daemon->session);
-    g_autofree struct fuse_in_header *call = g_malloc(HEADERS_BYTES + REQUEST_BYTES);
     daemon->finishing = true;
-    /* A call that is killed after poll has seen it goes away. */
-    fcntl(fd, F_SETFL, fcntl(fd, F_GETFL) | O_NONBLOCK);
-    while (daemon->notifying > 0)
-        if (poll(&(struct pollfd){.fd = fd, .events = POLLIN}, 1, CHECK_MS) > 0)
-            fail_a_call(fd, call, HEADERS_BYTES + REQUEST_BYTES);
-}
-
-struct watch {
-    struct daemon *daemon;
-    GAsyncQueue *loop_ended;
-};
-
-/* The loop ends only once its workers have, and they notify too. */
-static void *watch_loop(void *context)
-{
-    struct watch *watch = context;
-    bool overdue = false;
-    while (!g_async_queue_timeout_pop(watch->loop_ended, (uint64_t)WATCH_MS * 1000) && !overdue)
-        overdue = fuse_session_exited(watch->daemon->session);
-    finish(watch->daemon);
-    return NULL;
-}
-
-int notify_run_loop(struct daemon *daemon, struct fuse_loop_config *loop)
-{
-    struct watch watch = {daemon, g_async_queue_new()};
-    GThread *watcher = g_thread_new("watch", watch_loop, &watch);
-    int code = fuse_session_loop_mt(daemon->session, loop);
-    g_async_queue_push(watch.loop_ended, &watch);
-    g_thread_join(watcher);
-    g_async_queue_unref(watch.loop_ended);
-    return code;
+    return daemon->notifying == 0;
 }

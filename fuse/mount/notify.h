@@ -5,7 +5,6 @@
 
 struct kernel notify_kernel(struct daemon *daemon);
 
-/* Runs the session's loop. When that is told to end, a notification may be waiting, past any
- * signal, behind a call that nobody would answer now. So this then fails the kernel's calls until
- * all notifications have returned. */
-int notify_run_loop(struct daemon *daemon, struct fuse_loop_config *loop);
+/* Lets no more notifications begin. False while one is under way. It may be waiting, past any
+ * signal, for the answer to a call. */
+bool notify_finish(struct daemon *daemon);

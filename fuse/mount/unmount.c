@@ -114,7 +114,9 @@ static void admit(struct unmount *unmount, int fd)
     }
     struct helper *helper = g_new(struct helper, 1);
     *helper = (struct helper){.unmount = unmount, .fd = fd};
-    helper->thread = g_thread_new("umount", answer_helper, helper);
+    struct backoff backoff = {0};
+    while (!(helper->thread = g_thread_try_new("umount", answer_helper, helper, NULL)))
+        backoff_wait(&backoff, 0, NULL);
     g_ptr_array_add(unmount->helpers, helper);
 }
 

@@ -1,6 +1,7 @@
 /* Private to this folder, as grants.h is. */
 #pragma once
 
+#include "fuse/client/read/admission.h"
 #include "fuse/client/read/reader.h"
 
 struct reader {
@@ -10,6 +11,7 @@ struct reader {
     struct writer *writer;
 
     GHashTable *files; /* inode number to struct read_file */
+    struct admission admission;
 };
 
 /* Shared by a node's handles and the reads that are under way, each of which holds a reference. */

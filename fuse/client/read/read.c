@@ -37,6 +37,7 @@ struct answer {
     struct iovec parts[MOST_PARTS];
     struct piece *pieces[MOST_PARTS]; /* NULL for a part in the buffer */
     int count;
+    size_t admitted; /* bytes */
     uint64_t failed; /* the chunk that could not be read */
 };
 
@@ -55,6 +56,8 @@ static void clear_answer(struct reader *reader, struct answer *answer)
     answer->count = 0;
     extent_map_clear(&answer->plan);
     g_clear_pointer(&answer->buffer, g_free);
+    admission_leave(&reader->admission, answer->admitted);
+    answer->admitted = 0;
 }
 
 static void plan_uncommitted(void *context, uint64_t offset, const uint8_t *bytes, size_t length)
@@ -103,6 +106,18 @@ static int plan(struct reader *reader, const struct caller *caller, struct read_
     file_overlay_bytes(file->writes, answer->offset, answer->offset + answer->length,
                        plan_uncommitted, answer);
     return 0;
+}
+
+/* A read that waits for the master takes no memory, and so holds up no other. */
+static int plan_and_enter(struct reader *reader, const struct caller *caller,
+                          struct read_file *file, const struct read_request *request,
+                          struct answer *answer)
+{
+    int code = plan(reader, caller, file, request, answer);
+    if (code == 0)
+        code = admission_enter(&reader->admission, reader->core, caller, answer->length);
+    answer->admitted = code == 0 ? answer->length : 0;
+    return code;
 }
 
 static void add_buffered(struct answer *answer, uint64_t offset, size_t length)
@@ -278,14 +293,14 @@ static int find_answer(struct reader *reader, const struct caller *caller,
     for (int definite = 0;;) {
         int code = prepare(reader, caller, handle);
         if (code == 0)
-            code = plan(reader, caller, handle->file, request, answer);
+            code = plan_and_enter(reader, caller, handle->file, request, answer);
         if (code == 0 && !troubled)
             read_ahead(reader, handle, request);
         if (code == 0)
             code = gather(reader, caller, use_for(node, request), answer);
         while (code == -E_GRANT_EXPIRED) { /* asking for one has brought other extents */
             clear_answer(reader, answer);
-            code = plan(reader, caller, handle->file, request, answer);
+            code = plan_and_enter(reader, caller, handle->file, request, answer);
             if (code == 0)
                 code = gather(reader, caller, use_for(node, request), answer);
         }

@@ -7,8 +7,9 @@ struct reader *reader_new(struct core *core, struct chunks *chunks, struct meta 
                           struct writer *writer)
 {
     struct reader *reader = g_new(struct reader, 1);
-    *reader =
-        (struct reader){core, chunks, meta, writer, g_hash_table_new(g_int64_hash, g_int64_equal)};
+    *reader = (struct reader){core, chunks, meta, writer,
+                              .files = g_hash_table_new(g_int64_hash, g_int64_equal)};
+    admission_init(&reader->admission);
     return reader;
 }
 

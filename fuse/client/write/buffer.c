@@ -16,6 +16,7 @@ enum {
     BUFFER_RUNS = 4096,
     IN_BUFFER = 1, /* the chunk of every run */
     SMALLEST_ROOM = 4096,
+    SHORT_BYTES = 256 << 10,
     /* Writes are committed within a second: they wait this long for more, and the window is steered
      * so that storing them takes between the other two. */
     FILL_MS = 300,
@@ -249,18 +250,28 @@ static bool has_too_many_runs(struct write_buffer *buffer)
     return buffer->runs.count > BUFFER_RUNS;
 }
 
+/* Long writes leave some of `write_buffer` to short ones, even once a buffer has grown in full. */
+static size_t memory_for(const struct writer *writer, bool is_short)
+{
+    size_t all = writer->core->settings.write_buffer;
+    return is_short ? all : all - all / 16 - MIN(all / 4, (size_t)BUFFER_BYTES);
+}
+
 /* One file gets half of `write_buffer`, so that a commit that is held up does not stop the others.
- */
-static int await_room(struct writer *writer, const struct caller *caller, struct write_file *file)
+ * A short write to a file that has nothing on its way does not queue behind others' bulk. */
+static int await_room(struct writer *writer, const struct caller *caller, struct write_file *file,
+                      size_t length)
 {
     struct buffers *buffers = &writer->buffers;
     uint64_t checked_ms = 0;
     int code = 0;
     while (code == 0) {
-        bool full = buffers->bytes >= writer->core->settings.write_buffer;
-        bool greedy = file->buffer_bytes >= writer->core->settings.write_buffer / 2 &&
-                      file->buffers.length > (filling(file) ? 1 : 0);
-        if (!full && !greedy && buffers->unstored <= buffers->window)
+        const struct write_buffer *last = filling(file);
+        bool has_closed = file->buffers.length > (last ? 1 : 0);
+        bool is_short = !has_closed && (last ? last->length : 0) + length <= SHORT_BYTES;
+        bool full = buffers->bytes >= memory_for(writer, is_short);
+        bool greedy = file->buffer_bytes >= writer->core->settings.write_buffer / 2 && has_closed;
+        if (!full && !greedy && buffers->unstored <= buffers->window * (is_short ? 2 : 1))
             break;
         if (full)
             buffers_hurry(writer);
@@ -276,7 +287,7 @@ int buffers_add(struct writer *writer, const struct caller *caller, struct write
 {
     struct write_request *request = &intake->rest;
     struct write_file *file = handle->file;
-    int code = await_room(writer, caller, file);
+    int code = await_room(writer, caller, file, request->length);
     if (code == 0)
         code = intake->failure ? intake->failure : write_handle_error(handle);
     if (code < 0)
