@@ -5,6 +5,7 @@
 #include <sys/stat.h>
 
 #include "common/wire/acl.h"
+#include "common/wire/attr_rules.h"
 #include "common/wire/names.h"
 
 bool permissions_own(const struct warrant *warrant, const struct attr *inode)
@@ -125,13 +126,15 @@ static int need_spot(const struct judge *judge, const struct spot *spot)
     return need_owner(judge, &spot->occupant, "remove a name from a sticky directory");
 }
 
-static void map_owner(const struct warrant *warrant, struct op_create *op)
+static void map_owner(const struct warrant *warrant, uint32_t *uid, uint32_t *gid)
 {
-    if (warrant->mapping == MAP_ALL || op->uid == 0) {
-        op->uid = warrant->uid;
-        op->gid = warrant->gid;
-    } else if (op->gid == 0) {
-        op->gid = warrant->gid;
+    if (!warrant || warrant->mapping == MAP_NONE)
+        return;
+    if (warrant->mapping == MAP_ALL || *uid == 0) {
+        *uid = warrant->uid;
+        *gid = warrant->gid;
+    } else if (*gid == 0) {
+        *gid = warrant->gid;
     }
 }
 
@@ -145,9 +148,11 @@ static int judge_create(const struct judge *judge, struct op_create *op)
     if ((directory->mode & S_ISGID) && !is_in_group(judge->warrant, directory->gid))
         op->mode &= ~(uint32_t)S_ISGID;
     /* A name that is taken is EEXIST, or is judged when the draft is published. */
+    spot.taken &= !op->unnamed;
     if (!spot.taken)
         code = need_spot(judge, &spot);
-    if (code == 0 && (S_ISCHR(op->mode) || S_ISBLK(op->mode)))
+    /* The character device 0:0 is a whiteout, and leads to no driver. */
+    if (code == 0 && ((S_ISCHR(op->mode) && op->rdev != 0) || S_ISBLK(op->mode)))
         code = only(judge, "root", "make a device");
     return code;
 }
@@ -216,9 +221,9 @@ static int judge_rename(const struct judge *judge, const struct op_rename *op)
  * writer's name. */
 static bool only_drops_privileges(const struct guarded *file, const struct op_setattr *op)
 {
-    uint32_t changed = (file->attr.mode ^ op->mode) & ALLPERMS;
-    return S_ISREG(file->attr.mode) && (changed != 0 || (op->set & SET_SIZE)) &&
-           (changed & ~(file->attr.mode & (S_ISUID | S_ISGID))) == 0;
+    return attr_only_drops_privileges(&file->attr, op->mode) ||
+           (S_ISREG(file->attr.mode) && (op->set & SET_SIZE) &&
+            ((file->attr.mode ^ op->mode) & ALLPERMS) == 0);
 }
 
 static int judge_setattr(const struct judge *judge, struct op_setattr *op)
@@ -232,7 +237,11 @@ static int judge_setattr(const struct judge *judge, struct op_setattr *op)
         return only(judge, "root", "give a file to another user");
     if (gid != inode.attr.gid && !is_in_group(judge->warrant, gid))
         return only(judge, "a member", "give a file to that group");
-    if (op->set & (SET_UID | SET_GID))
+    if ((op->set & SET_FLAGS) && ((op->flags ^ inode.attr.flags) & ATTR_PROTECTED))
+        return only(judge, "root", "set or clear the flags i and a");
+    if (op->set & SET_FLAGS)
+        code = need_owner(judge, &inode, "change a file's flags");
+    else if (op->set & (SET_UID | SET_GID))
         code = need_owner(judge, &inode, "change a file's group");
     else if ((op->set & SET_MODE) && !only_drops_privileges(&inode, op))
         code = need_owner(judge, &inode, "change a file's mode");
@@ -294,8 +303,10 @@ int permissions_judge(const struct warrant *warrant, const struct op *op,
                       const struct inode_source *source, struct error *error)
 {
     const struct judge judge = {warrant, source, error};
-    if (op->create && warrant && warrant->mapping != MAP_NONE)
-        map_owner(warrant, op->create);
+    if (op->create)
+        map_owner(warrant, &op->create->uid, &op->create->gid);
+    if (op->rename && op->rename->whiteout)
+        map_owner(warrant, &op->rename->uid, &op->rename->gid);
     if (!warrant_is_squashed(warrant))
         return 0;
     if (op->create)

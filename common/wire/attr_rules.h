@@ -19,3 +19,8 @@ void attr_apply_setattr(struct attr *attr, const struct op_setattr *setattr, str
 
 /* What a write by an unprivileged user does: clears setuid, and setgid if the group may execute. */
 void attr_drop_privileges(struct attr *attr);
+/* Whether a chmod to `mode` takes setuid or setgid away, and changes nothing else. */
+bool attr_only_drops_privileges(const struct attr *file, uint32_t mode);
+
+/* Moves atime to the time of the read. False if a later read or setattr has precedence. */
+bool attr_note_read(struct attr *attr, const struct noted_read *read, struct timespec now);

@@ -21,6 +21,7 @@
 #define DAMAGED_SLICES_MAX 8 /* in a chunk_report; a list this long may leave later ones out */
 #define BATCH_OPS_MAX 4096
 #define COMMIT_EXTENTS_MAX 16384
+#define NOTED_READS_MAX 1024
 
 #define ACCOUNT_CLUSTER UINT64_C(0)
 #define CREDIT_MAX (512 << 20)     /* that a session gets in an account ahead of need */
@@ -40,8 +41,21 @@ enum {
     SET_GID = 4,
     SET_SIZE = 8,
     SET_ATIME = 16,
-    SET_MTIME = 32
+    SET_MTIME = 32,
+    SET_FLAGS = 64 /* only by itself */
 };
+
+/* attr.flags. The first four are i, a, d and A of chattr(1). */
+enum {
+    ATTR_IMMUTABLE = 1,
+    ATTR_APPEND = 2,
+    ATTR_NODUMP = 4,
+    ATTR_NOATIME = 8,
+    ATTR_UNNAMED = 16, /* made with O_TMPFILE, and never given a name */
+};
+#define ATTR_PROTECTED ((uint32_t)(ATTR_IMMUTABLE | ATTR_APPEND))
+#define ATTR_INHERITED ((uint32_t)(ATTR_NODUMP | ATTR_NOATIME))
+#define ATTR_SETTABLE (ATTR_PROTECTED | ATTR_INHERITED)
 
 enum {
     LOCK_TYPE_NONE,

@@ -9,6 +9,7 @@
 #include "fuse/client/meta/pending.h"
 #include "fuse/client/meta/view.h"
 #include "fuse/client/write/ahead.h"
+#include "fuse/client/write/atimes.h"
 #include "fuse/client/write/file.h"
 #include "fuse/client/write/operation.h"
 #include "fuse/client/write/overlay.h"
@@ -34,6 +35,39 @@ int client_getattr(struct client *client, const struct caller *caller, uint64_t 
     }
     node_unpin(client->meta, node);
     return client_leave(client, code);
+}
+
+int client_recognize(struct client *client, const struct caller *caller, uint64_t ino,
+                     uint64_t root, struct client_stat *stat)
+{
+    SCOPED_ARENA(arena);
+    struct view_query query = {
+        .route = route_getattr(), .request = {.ino = ino, .within = root}, .arena = &arena};
+    int code = 0;
+    if (root != ROOT_INO) {
+        client_enter(client);
+        code = pending_drain(client->meta, caller);
+        code = client_leave(client, code < 0 ? code : view_fetch(client->meta, caller, &query));
+    }
+    if (code == 0)
+        code = client_getattr(client, caller, ino, stat);
+    return code == 0 && stat->attr.nlink == 0 ? -ESTALE : code;
+}
+
+bool client_read_moves_atime(struct client *client, uint64_t ino)
+{
+    client_enter(client);
+    const struct node *node = node_find(client->meta, ino);
+    return client_leave(client, node && atimes_are_due(client->writer, node));
+}
+
+void client_note_read(struct client *client, uint64_t ino)
+{
+    client_enter(client);
+    const struct node *node = node_find(client->meta, ino);
+    if (node)
+        atimes_note_read(client->writer, node);
+    client_leave(client, 0);
 }
 
 bool client_peek(struct client *client, uint64_t ino, struct client_stat *stat)
@@ -74,7 +108,8 @@ static bool changes_nothing(struct client *client, const struct node *node,
     const struct attr *attr = &node->attr;
     struct timespec now = clock_wall();
     if (!node_is_current(client->meta, node) || pending_has(client->meta, node) ||
-        attr->xattr_count || (setattr->set & ~(uint32_t)(SET_MODE | SET_UID | SET_GID)) ||
+        attr->xattr_count || (attr->flags & ATTR_PROTECTED) ||
+        (setattr->set & ~(uint32_t)(SET_MODE | SET_UID | SET_GID)) ||
         now.tv_sec != attr->ctime.tv_sec || now.tv_nsec < attr->ctime.tv_nsec ||
         now.tv_nsec - attr->ctime.tv_nsec >= CTIME_TICK_NS)
         return false;
@@ -88,11 +123,11 @@ static int send_setattr(struct client *client, const struct caller *caller, stru
 {
     SCOPED_ARENA(arena);
     struct result result;
-    /* Earlier writes must not land on top of a new size or time. */
+    /* Earlier writes must not land on top of a new size, time or flag. */
     struct write_file *file = file_of(client->writer, node);
     bool done = false;
     int code = 0;
-    if (file && (setattr->set & SET_SIZE))
+    if (file && (setattr->set & (SET_SIZE | SET_FLAGS)))
         code = file_commit(client->writer, caller, file);
     else if (file)
         code = file_commit_with_setattr(client->writer, caller, file, setattr, &done);
@@ -115,7 +150,9 @@ int client_setattr(struct client *client, const struct caller *caller, struct ha
         return -EFBIG;
     client_enter(client);
     struct node *node = node_pin(client->meta, setattr->ino);
-    int code = ahead_setattr(client->writer, caller, node, &copy);
+    int code = writer_has_new_master(client->writer) ? AHEAD_DECLINED : -EOPNOTSUPP;
+    if (!(setattr->set & SET_FLAGS))
+        code = ahead_setattr(client->writer, caller, node, &copy);
     if (code == AHEAD_DECLINED)
         code = send_setattr(client, caller, node, handle, &copy);
     if (code == 0)

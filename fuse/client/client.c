@@ -13,6 +13,7 @@
 #include "fuse/client/meta/view.h"
 #include "fuse/client/outer_cache.h"
 #include "fuse/client/session/session.h"
+#include "fuse/client/write/atimes.h"
 #include "fuse/client/write/writer.h"
 
 static void on_session_ended(void *context)
@@ -141,6 +142,7 @@ int client_free(struct client *client, const struct caller *caller, struct error
     if (code < 0)
         error_set(error, code, "changes could not be stored before the mount ended: %s",
                   g_strerror(error_to_errno(code)));
+    atimes_flush(client->writer, caller);
     core_begin_stopping(client->core);
     poller_stop(client, caller);
     jobs_stop(client->core, caller);

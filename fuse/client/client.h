@@ -45,7 +45,8 @@ uint64_t client_peek_name(struct client *client, uint64_t parent, const char *na
 /* The inode is unlikely to be used again, so its memory and its leases can go. */
 void client_forget(struct client *client, uint64_t ino);
 
-/* With `mode`, the new file is also opened as `*handle`. */
+/* With `mode`, the new file is also opened as `*handle`. An unnamed one goes with its last handle,
+ * unless client_link has named it. */
 int client_create(struct client *client, const struct caller *caller,
                   const struct op_create *create, struct client_stat *stat,
                   const struct open_mode *mode, struct handle **handle);
@@ -68,6 +69,8 @@ int client_rename(struct client *client, const struct caller *caller,
 
 struct listing *client_listing_open(struct client *client, uint64_t ino);
 void client_listing_close(struct client *client, struct listing *listing);
+/* Before the first client_list. It then gives .snapshots, which is otherwise hidden, for ".". */
+void client_listing_show_snapshots(struct listing *listing);
 
 struct listing_reader {
     bool plus; /* give the attributes that are at hand */
@@ -86,6 +89,14 @@ int client_list(struct client *client, const struct caller *caller, struct listi
 
 int client_getattr(struct client *client, const struct caller *caller, uint64_t ino,
                    struct client_stat *stat);
+/* As client_getattr, for a number that no lookup has led to. -ESTALE unless the inode has a name in
+ * or below the directory `root`. */
+int client_recognize(struct client *client, const struct caller *caller, uint64_t ino,
+                     uint64_t root, struct client_stat *stat);
+/* After a read, a listing or a readlink: moves atime, if the settings ask for that. Neither waits.
+ */
+void client_note_read(struct client *client, uint64_t ino);
+bool client_read_moves_atime(struct client *client, uint64_t ino);
 /* Never waits. The attributes as the client last knew them; false if it knows none. */
 bool client_peek(struct client *client, uint64_t ino, struct client_stat *stat);
 /* As client_peek, but without a lease it first asks for one, and lets a change that is in the way
@@ -107,7 +118,7 @@ int client_setxattr(struct client *client, const struct caller *caller,
 
 /* Files: file.c. */
 
-/* -EBUSY if another mount keeps the file reserved. */
+/* -EBUSY if another mount keeps the file reserved, and -EPERM if its flags forbid the mode. */
 int client_open(struct client *client, const struct caller *caller, uint64_t ino,
                 const struct open_mode *mode, struct handle **handle);
 struct open_mode client_handle_mode(const struct handle *handle);

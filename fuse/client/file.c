@@ -7,6 +7,7 @@
 #include "fuse/client/meta/view.h"
 #include "fuse/client/session/session.h"
 #include "fuse/client/write/operation.h"
+#include "fuse/client/write/protection.h"
 #include "fuse/client/write/writer.h"
 
 enum {
@@ -60,6 +61,8 @@ int client_open(struct client *client, const struct caller *caller, uint64_t ino
     /* From here on we keep it alive, should it become an orphan. */
     struct handle *handle = handle_open(client, node, mode);
     int code = await_reservation(client, caller, node);
+    if (code == 0 && mode->writable && !protection_allows_write(node, mode->appending))
+        code = -EPERM;
     if (code == 0)
         *result = handle;
     else

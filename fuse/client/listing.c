@@ -1,6 +1,7 @@
 /* Reading directories, one page in memory at a time. */
 #include <sys/stat.h>
 
+#include "common/wire/inode_numbers.h"
 #include "common/wire/names.h"
 #include "fuse/client/internal.h"
 #include "fuse/client/meta/directory.h"
@@ -21,6 +22,7 @@ struct listing {
     uint64_t *cookies;
     uint64_t from;
     bool loaded;
+    bool shows_snapshots;
 };
 
 struct listing *client_listing_open(struct client *client, uint64_t ino)
@@ -41,6 +43,11 @@ void client_listing_close(struct client *client, struct listing *listing)
     client_leave(client, 0);
     arena_free(&listing->arena);
     g_free(listing);
+}
+
+void client_listing_show_snapshots(struct listing *listing)
+{
+    listing->shows_snapshots = true;
 }
 
 static bool page_follows(const struct listing *listing, uint64_t from)
@@ -111,9 +118,11 @@ static int list(struct client *client, const struct caller *caller, struct listi
         if (code < 0)
             return code;
     }
-    const struct entry dots[NAME_COOKIE_FIRST] = {
+    struct entry dots[NAME_COOKIE_FIRST] = {
         {".", listing->ino, S_IFDIR},
         {"..", directory->attr.parent ? directory->attr.parent : listing->ino, S_IFDIR}};
+    if (listing->shows_snapshots)
+        dots[0] = (struct entry){SNAPSHOTS_NAME, ino_of_shelf(listing->ino), S_IFDIR};
     for (; from < NAME_COOKIE_FIRST; from++)
         if (!reader->take(reader->context, &dots[from], from + 1, NULL))
             return 0;

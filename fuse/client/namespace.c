@@ -76,7 +76,8 @@ static int create_numbered(struct client *client, const struct caller *caller,
      *   2. Our poll hears of the orphan, finds it closed, and lets the master destroy it.
      *   3. The answer of step 1 arrives, and we open a file that is gone. */
     struct handle *opened = mode ? handle_open(client, node, mode) : NULL;
-    int code = ahead_create(client->writer, caller, options.session, create);
+    int code = create->draft ? AHEAD_DECLINED
+                             : ahead_create(client->writer, caller, options.session, create);
     if (code == AHEAD_DECLINED)
         code = operation_run(client->writer, caller, &op, &options, &arena, &result);
     if (code == 0)
@@ -100,6 +101,8 @@ int client_create(struct client *client, const struct caller *caller,
     client_enter(client);
     do {
         code = change_take_ino(client->session, caller, &numbered.ino);
+        if (code == 0 && create->unnamed && !writer_has_new_master(client->writer))
+            code = -EOPNOTSUPP;
         if (code == 0)
             code = create_numbered(client, caller, &numbered, stat, mode, handle);
     } while (code == -E_SESSION_ENDED);
@@ -150,7 +153,8 @@ int client_rename(struct client *client, const struct caller *caller,
     if (code < 0)
         return code;
     client_enter(client);
-    code = ahead_rename(client->writer, caller, &copy, &result.number);
+    code = rename->whiteout ? AHEAD_DECLINED
+                            : ahead_rename(client->writer, caller, &copy, &result.number);
     if (code == AHEAD_DECLINED)
         code = writer_rename(client->writer, caller, rename, &arena, &result);
     if (code == 0 && moved) {

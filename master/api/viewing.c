@@ -57,10 +57,11 @@ static bool may_use(struct viewing *viewing, const struct attr *inode, uint32_t 
 }
 
 /* A file with several names may leave the subtree by the mount's own unlink, and what the mount had
- * queued for it after that would be refused. */
+ * queued for it after that would be refused. So would what a mount that knows no flags queues. */
 static bool may_run_ahead(struct viewing *viewing, const struct attr *inode)
 {
-    return !warrant_is_read_only(viewing->warrant) && may_use(viewing, inode, W_OK) &&
+    return !(inode->flags & ATTR_PROTECTED) && !warrant_is_read_only(viewing->warrant) &&
+           may_use(viewing, inode, W_OK) &&
            (!warrant_confines(viewing->warrant) || S_ISDIR(inode->mode) || inode->nlink <= 1);
 }
 

@@ -7,6 +7,7 @@
 #include "master/api/read_grants.h"
 #include "master/api/viewing.h"
 #include "master/state/locks.h"
+#include "master/state/reach.h"
 #include "master/store/entries.h"
 
 enum {
@@ -39,6 +40,9 @@ static int build_getattr(struct viewing *viewing, const void *request_in)
 {
     const struct view_request *request = request_in;
     int code = viewing_show(viewing, request->ino, LEASE_READ, NULL);
+    if (code == 0 && request->within != 0)
+        code = reach_check(viewing->txn, &(struct warrant){.subtree = request->within},
+                           request->ino, viewing->error);
     if (code == 0 && request->since)
         viewing_replay(viewing, request->since);
     return code;

@@ -27,6 +27,8 @@ unsigned apply_classify(const struct op *op, unsigned *traits)
 #include "master/state/operations.def"
     if ((op->setxattr && op->setxattr->remove) || (op->credit && op->credit->ino == 0))
         *traits &= ~(unsigned)OPERATION_GROWS;
+    if (op->rename && op->rename->whiteout)
+        *traits |= OPERATION_GROWS;
     return count;
 }
 

@@ -9,6 +9,7 @@
 #include "master/state/grant_credit.h"
 #include "master/state/notes.h"
 #include "master/state/policies.h"
+#include "master/state/protection.h"
 #include "master/state/xattrs.h"
 #include "master/store/chunks.h"
 #include "master/store/credits.h"
@@ -27,6 +28,16 @@ static int get_file(struct apply *apply, uint64_t ino, struct inode_row *file)
 {
     int code = inodes_get(apply->txn, ino, apply->arena, file, apply->error);
     return code < 0 ? code : check_regular(&file->attr, apply->error);
+}
+
+/* For a file that is to be changed. With `only_adds`, the bytes that it has stay as they are. */
+static int get_target(struct apply *apply, uint64_t ino, bool only_adds, struct inode_row *file)
+{
+    int code = get_file(apply, ino, file);
+    if (code < 0)
+        return code;
+    return only_adds ? protection_check_addition(apply, &file->attr)
+                     : protection_check(apply, &file->attr);
 }
 
 /* A file that is only read may be in a snapshot. */
@@ -65,6 +76,8 @@ int apply_setattr(struct apply *apply, const struct op_setattr *op)
         code = check_regular(&inode.attr, apply->error);
     if (code == 0 && (op->set & SET_SIZE))
         code = check_range(op->size, 0, apply->error);
+    if (code == 0)
+        code = protection_admit_setattr(apply, &inode.attr, op);
     if (code < 0)
         return code;
     if ((op->set & SET_MODE) && S_ISLNK(inode.attr.mode))
@@ -160,7 +173,7 @@ static int commit_to_chunk(struct apply *apply, const struct extent *extent, uin
 int apply_commit(struct apply *apply, const struct op_commit *op)
 {
     struct inode_row file;
-    int code = get_file(apply, op->ino, &file);
+    int code = get_target(apply, op->ino, op->append, &file);
     if (code < 0)
         return code;
     if (op->append)
@@ -189,7 +202,7 @@ int apply_fallocate(struct apply *apply, const struct op_fallocate *op)
     if (op->length == 0)
         return error_set(apply->error, -EINVAL, "the range is empty");
     struct inode_row file;
-    int code = get_file(apply, op->ino, &file);
+    int code = get_target(apply, op->ino, !op->punch, &file);
     if (code == 0)
         code = check_range(op->offset, op->length, apply->error);
     if (code == 0 && op->room && !op->punch)
@@ -216,7 +229,7 @@ int apply_clone(struct apply *apply, const struct op_clone *op)
     struct inode_row file;
     int code = get_source(apply, op->source, &source);
     if (code == 0)
-        code = get_file(apply, op->ino, &file);
+        code = get_target(apply, op->ino, false, &file);
     if (code < 0 || op->source_offset >= source.attr.size || op->length == 0)
         return code;
     uint64_t from = op->source_offset;

@@ -7,6 +7,7 @@
 #include "master/state/names.h"
 #include "master/state/notes.h"
 #include "master/state/policies.h"
+#include "master/state/protection.h"
 #include "master/state/xattrs.h"
 #include "master/store/entries.h"
 #include "master/store/extents.h"
@@ -24,6 +25,7 @@ int drafts_begin(struct apply *apply, const struct op_create *op, struct inode_r
     inode->attr.nlink = 0;
     inode->link_parent = op->parent;
     inode->draft = true;
+    inode->attr.flags |= op->unnamed ? ATTR_UNNAMED : 0;
     store_put(apply->txn, TABLE_DRAFTS, KEY(apply->session, inode->attr.ino),
               &(struct draft_row){op->name});
     return 0;
@@ -34,7 +36,7 @@ int drafts_check_quota(struct apply *apply, const struct inode_row *draft)
     struct txn *txn = apply->txn;
     struct draft_row row;
     struct inode_row replaced = {0};
-    if (store_count(txn, TABLE_QUOTAS) == 0 ||
+    if (store_count(txn, TABLE_QUOTAS) == 0 || (draft->attr.flags & ATTR_UNNAMED) ||
         !store_get(txn, TABLE_DRAFTS, KEY(apply->session, draft->attr.ino), apply->arena, &row))
         return 0;
     inodes_peek(txn, entries_find(txn, draft->link_parent, row.name), apply->arena, &replaced);
@@ -49,6 +51,16 @@ int drafts_check_quota(struct apply *apply, const struct inode_row *draft)
             return error_set(apply->error, -EDQUOT, "%s has a quota of %" PRIu64 " bytes",
                              entries_path(txn, top, apply->arena), quota.bytes);
     return 0;
+}
+
+bool drafts_end_unnamed(struct apply *apply, struct inode_row *inode)
+{
+    if (!(inode->attr.flags & ATTR_UNNAMED) ||
+        !store_delete(apply->txn, TABLE_DRAFTS, KEY(apply->session, inode->attr.ino)))
+        return false;
+    inode->draft = false;
+    inode->attr.flags &= ~(uint32_t)ATTR_UNNAMED;
+    return true;
 }
 
 static void drop(struct apply *apply, uint64_t session, uint64_t ino)
@@ -107,7 +119,9 @@ static int append(struct apply *apply, const struct op_publish *op, const struct
         return error_set(apply->error, S_ISDIR(file.attr.mode) ? -EISDIR : -EINVAL,
                          "%s is not a regular file", op->name);
     apply->result->number = file.attr.size;
-    code = append_extents(apply, draft, &file.attr);
+    code = protection_check_addition(apply, &file.attr);
+    if (code == 0)
+        code = append_extents(apply, draft, &file.attr);
     if (code < 0)
         return code;
     drop(apply, apply->session, draft->ino);
@@ -152,6 +166,7 @@ int apply_publish(struct apply *apply, const struct op_publish *op)
         return code;
     store_delete(apply->txn, TABLE_DRAFTS, KEY(apply->session, op->ino));
     draft.draft = false;
+    draft.attr.flags &= ~(uint32_t)ATTR_UNNAMED;
     draft.sha256 = op->sha256;
     apply->result->number = 0;
     return names_adopt(apply, op->parent, op->name, &draft);

@@ -12,6 +12,7 @@
 #include "master/state/grant_credit.h"
 #include "master/state/notes.h"
 #include "master/state/policies.h"
+#include "master/state/protection.h"
 #include "master/state/trash.h"
 #include "master/state/xattrs.h"
 #include "master/store/anchors.h"
@@ -52,6 +53,20 @@ static int find_place(struct apply *apply, uint64_t parent, const char *name, st
 static int refuse_taken(struct apply *apply, const struct place *place)
 {
     return place->ino != 0 ? error_set(apply->error, -EEXIST, "%s exists", place->name) : 0;
+}
+
+/* For a name that is to be made. */
+static int check_free(struct apply *apply, const struct place *place)
+{
+    int code = refuse_taken(apply, place);
+    return code < 0 ? code : protection_check_addition(apply, &place->directory.attr);
+}
+
+/* For a name that is to be removed, moved or replaced. */
+static int check_unprotected(struct apply *apply, const struct place *place)
+{
+    int code = protection_check(apply, &place->directory.attr);
+    return code < 0 ? code : protection_check(apply, &place->inode.attr);
 }
 
 static int load_occupant(struct apply *apply, struct place *place)
@@ -144,6 +159,8 @@ int names_imitate(struct apply *apply, const struct inode_row *model, struct ino
     struct attr *attr = &inode->attr;
     attr->version = attr->data_version = attr->allocated = attr->parent = attr->reserved_by = 0;
     attr->nlink = attr->xattr_count = 0;
+    attr->flags &= ATTR_INHERITED;
+    attr->generation = 0;
     attr->size = S_ISDIR(attr->mode) ? 0 : attr->size;
     int code = take_inos(apply, 1, &attr->ino);
     if (code < 0)
@@ -159,7 +176,7 @@ int names_adopt(struct apply *apply, uint64_t parent, const char *name, struct i
     struct place place;
     int code = find_place(apply, parent, name, &place);
     if (code == 0)
-        code = refuse_taken(apply, &place);
+        code = check_free(apply, &place);
     if (code != 0)
         return code;
     if (inode->attr.nlink >= LINKS_MAX)
@@ -236,8 +253,9 @@ int apply_create(struct apply *apply, const struct op_create *op)
     int code = check_type(op, apply->error);
     if (code == 0)
         code = find_place(apply, op->parent, op->name, &place);
-    if (code == 0 && !op->draft)
-        code = refuse_taken(apply, &place);
+    if (code == 0)
+        code = op->draft ? protection_check_addition(apply, &place.directory.attr)
+                         : check_free(apply, &place);
     uint64_t ino = op->ino;
     if (code == 0)
         code = ino != 0 ? use_reserved_ino(apply, ino) : take_inos(apply, 1, &ino);
@@ -274,11 +292,13 @@ int apply_link(struct apply *apply, const struct op_link *op)
         code = inodes_get(apply->txn, op->ino, apply->arena, &inode, apply->error);
     if (code == 0)
         code = refuse_taken(apply, &place);
+    if (code == 0)
+        code = protection_check(apply, &inode.attr);
     if (code != 0)
         return code;
     if (S_ISDIR(inode.attr.mode))
         return error_set(apply->error, -EPERM, "a directory cannot have a second name");
-    if (inode.attr.nlink == 0)
+    if (inode.attr.nlink == 0 && !drafts_end_unnamed(apply, &inode))
         return error_set(apply->error, -ENOENT, "inode %" PRIu64 " has been removed", op->ino);
     return names_adopt(apply, op->parent, op->name, &inode);
 }
@@ -303,6 +323,8 @@ int apply_unlink(struct apply *apply, const struct op_unlink *op)
     int code = find_place(apply, op->parent, op->name, &place);
     if (code == 0)
         code = load_occupant(apply, &place);
+    if (code == 0)
+        code = check_unprotected(apply, &place);
     if (code == 0)
         code = check_removable(apply, &place, op->directory);
     if (code < 0)
@@ -354,8 +376,8 @@ static bool encloses(struct apply *apply, const struct place *outer, const struc
 static int check_rename(struct apply *apply, const struct op_rename *op, struct place *from,
                         struct place *to)
 {
-    if (op->no_replace && op->exchange)
-        return error_set(apply->error, -EINVAL, "no_replace and exchange exclude each other");
+    if (op->exchange && (op->no_replace || op->whiteout))
+        return error_set(apply->error, -EINVAL, "exchange excludes no_replace and whiteout");
     int code = find_place(apply, op->parent, op->name, from);
     if (code == 0)
         code = find_place(apply, op->new_parent, op->new_name, to);
@@ -372,8 +394,13 @@ static int check_rename(struct apply *apply, const struct op_rename *op, struct 
     if (encloses(apply, to, from))
         return error_set(apply->error, op->exchange ? -EINVAL : -ENOTEMPTY, "%s is inside %s",
                          op->name, op->new_name);
-    if (to->ino == 0 || to->ino == from->ino || op->exchange)
+    if (to->ino == from->ino)
         return 0;
+    code = check_unprotected(apply, from);
+    if (code == 0)
+        code = to->ino != 0 ? check_unprotected(apply, to) : check_free(apply, to);
+    if (code < 0 || to->ino == 0 || op->exchange)
+        return code;
     return check_removable(apply, to, S_ISDIR(from->inode.attr.mode));
 }
 
@@ -382,6 +409,15 @@ static bool prepare_move(struct txn *txn, const struct attr *inode, uint64_t fro
 {
     usage_prepare_move(txn, inode, from, to);
     return credit_note_move(txn, inode, from, to);
+}
+
+static int leave_whiteout(struct apply *apply, const struct op_rename *op)
+{
+    uint64_t moved = apply->result->number;
+    int code = apply_create(apply, &(struct op_create){op->parent, op->name, .mode = S_IFCHR,
+                                                       .uid = op->uid, .gid = op->gid});
+    apply->result->number = moved;
+    return code;
 }
 
 int apply_rename(struct apply *apply, const struct op_rename *op)
@@ -426,5 +462,5 @@ int apply_rename(struct apply *apply, const struct op_rename *op)
         inodes_put(apply->txn, target, INODE_CHANGED);
     if (redrawn)
         spread_recount(apply->txn);
-    return 0;
+    return op->whiteout ? leave_whiteout(apply, op) : 0;
 }

@@ -12,7 +12,8 @@
  * 4. TABLE_RESTORED_LINKS has the live inode that stands for each file with several names.
  * 5. It rolls back no storage policy: a copy takes over that of the file that it replaces.
  * 6. For a mapped user, or one that a mount asks for, it passes over whatever that user could not
- *    have done by hand. */
+ *    have done by hand.
+ * 7. It passes over what the flags i and a protect, and neither sets nor clears those. */
 #include <inttypes.h>
 #include <sys/stat.h>
 
@@ -82,10 +83,24 @@ static bool may_enter(struct restore *restore, uint64_t directory)
            reach_below(restore->txn, restore->row.warrant, directory);
 }
 
+static bool is_protected(struct restore *restore, const char *name)
+{
+    SCOPED_ARENA(arena);
+    struct inode_row directory = {0};
+    struct inode_row occupant;
+    uint64_t parent = top_frame(restore)->live;
+    inodes_peek(restore->txn, parent, &arena, &directory);
+    if (!inodes_peek(restore->txn, entries_find(restore->txn, parent, name), &arena, &occupant))
+        return directory.attr.flags & ATTR_IMMUTABLE;
+    return (directory.attr.flags | occupant.attr.flags) & ATTR_PROTECTED;
+}
+
 /* Whether the name may be made, removed or replaced in the top frame's directory. */
 static bool may_change(struct restore *restore, const char *name)
 {
     const struct warrant *warrant = restore->row.warrant;
+    if (is_protected(restore, name))
+        return false;
     if (!warrant_is_squashed(warrant))
         return true;
     SCOPED_ARENA(arena);
@@ -133,7 +148,7 @@ static bool same_time(struct timespec a, struct timespec b)
 static bool same_attributes(const struct attr *a, const struct attr *b)
 {
     return a->mode == b->mode && a->uid == b->uid && a->gid == b->gid &&
-           same_time(a->mtime, b->mtime);
+           same_time(a->mtime, b->mtime) && ((a->flags ^ b->flags) & ATTR_INHERITED) == 0;
 }
 
 /* Gives a directory the attributes and xattrs of its source. */
@@ -148,7 +163,7 @@ static int match_attributes(struct restore *restore, const struct restore_frame 
         return code;
     struct attr *attr = &live.attr;
     const struct attr *wanted = &source.attr;
-    if (!owns(restore, attr) || !owns(restore, wanted))
+    if (!owns(restore, attr) || !owns(restore, wanted) || (attr->flags & ATTR_PROTECTED))
         return 0;
     bool changed = xattrs_match(restore->apply, attr, wanted);
     if (!changed && same_attributes(attr, wanted))
@@ -156,6 +171,7 @@ static int match_attributes(struct restore *restore, const struct restore_frame 
     attr->mode = wanted->mode;
     attr->uid = wanted->uid;
     attr->gid = wanted->gid;
+    attr->flags = wanted->flags & ATTR_INHERITED;
     attr->atime = wanted->atime;
     attr->mtime = wanted->mtime;
     attr->ctime = restore->apply->now;
@@ -299,7 +315,8 @@ static bool find_stand_in(struct restore *restore, const struct inode_row *sourc
         store_get(txn, TABLE_RESTORED_LINKS, KEY(restore->directory, origin), NULL, &chosen))
         return get_live(restore, chosen.ino, inode) == 0 && inode->attr.nlink != 0 &&
                reach_inode(txn, &(struct warrant){.subtree = restore->directory}, chosen.ino) &&
-               (chosen.ino == occupant || inode->attr.nlink < LINKS_MAX);
+               (chosen.ino == occupant ||
+                (inode->attr.nlink < LINKS_MAX && !(inode->attr.flags & ATTR_PROTECTED)));
     return occupant == origin && get_live(restore, origin, inode) == 0 &&
            is_unchanged(restore, &inode->attr, &source->attr);
 }
@@ -343,7 +360,8 @@ static int end_pass(struct restore *restore, const struct inode_row *live)
     restore->row.frames_count--;
     if (frame->source != 0)
         return match_attributes(restore, frame);
-    if (live->attr.size != 0 || live->attr.has_snapshots)
+    if (live->attr.size != 0 || live->attr.has_snapshots ||
+        !allow(restore, !is_protected(restore, top_frame(restore)->name)))
         return 0;
     restore->row.progress.removed++;
     return remove_name(restore, top_frame(restore)->live, top_frame(restore)->name, true);

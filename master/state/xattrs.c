@@ -8,6 +8,7 @@
 #include "common/wire/acl.h"
 #include "common/wire/attr_rules.h"
 #include "master/state/notes.h"
+#include "master/state/protection.h"
 #include "master/store/inodes.h"
 #include "master/store/xattr_rows.h"
 
@@ -196,6 +197,11 @@ int apply_setxattr(struct apply *apply, const struct op_setxattr *op)
                          XATTR_VALUE_MAX);
     struct inode_row inode;
     int code = inodes_get(apply->txn, op->ino, apply->arena, &inode, apply->error);
+    /* The kernel removes that one before an append. */
+    if (code == 0)
+        code = op->remove && strcmp(op->name, "security.capability") == 0
+                   ? protection_check_addition(apply, &inode.attr)
+                   : protection_check(apply, &inode.attr);
     if (code < 0)
         return code;
 

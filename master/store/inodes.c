@@ -54,6 +54,7 @@ static bool peek_in_snapshot(struct txn *txn, uint64_t ino, struct arena *arena,
     convert(row, ino);
     row->attr.reserved_by = 0;
     row->attr.has_snapshots = false;
+    row->attr.generation = (uint32_t)(snapshot.epoch / INO_SLOTS);
     row->link_parent = ino_in_snapshot(row->link_parent, snapshot.epoch);
     if (ino_origin(ino) == snapshot.directory) {
         row->link_parent = ino_of_shelf(snapshot.directory);

@@ -12,7 +12,7 @@ int inodes_get(struct txn *txn, uint64_t ino, struct arena *arena, struct inode_
 bool inodes_peek(struct txn *txn, uint64_t ino, struct arena *arena, struct inode_row *row);
 /* As inodes_peek, for a number from outside: one in a snapshot must be within its tree. */
 bool inodes_find(struct txn *txn, uint64_t ino, struct arena *arena, struct inode_row *row);
-/* Saves a row as it is, recording nothing: only for an inode that no session can see. */
+/* Saves a row as it is, recording nothing: only for atime, or an inode that no session can see. */
 void inodes_poke(struct txn *txn, const struct inode_row *row);
 /* scan_next_intact for TABLE_INODES, whose rows scan_row would leave in their stored form. */
 bool inodes_next(struct scan *scan, struct arena *arena, struct inode_row *row);

@@ -107,7 +107,9 @@ static int restore(struct run *run)
                 progress.kept);
     if (progress.refused > 0)
         cli_say(run->cli->table->program,
-                "names that this user may not change were left (%" PRIu64 ")", progress.refused);
+                "names that chattr protects, or that this user may not change, were left (%" PRIu64
+                ")",
+                progress.refused);
     if (run->settings.cli.json)
         cli_print_json(restore_progress_schema(), &progress);
     else

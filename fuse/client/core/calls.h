@@ -20,6 +20,7 @@ struct client_stat {
 
 struct open_mode {
     bool writable;
+    bool appending;
 };
 
 struct read_result {
@@ -45,6 +46,7 @@ struct write_request {
     bool append;
     bool sync;
     bool unprivileged; /* the write clears setuid and setgid */
+    bool outsider;     /* of the file's group: it clears setgid even if the group cannot execute */
     bool mode_checked; /* the caller has cleared them already, if the file had them */
     bool written_back; /* dirty pages: a program has been told nothing, so a failure is a loss */
 };

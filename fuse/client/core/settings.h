@@ -5,6 +5,13 @@
 
 #include "common/base/error.h"
 
+/* When a read moves atime, as in mount(8). */
+enum atime_mode {
+    ATIME_NEVER,
+    ATIME_RELATIVE,
+    ATIME_STRICT,
+};
+
 /* The texts must outlive the client. */
 struct client_settings {
     const char *masters;     /* HOST[:PORT],... */
@@ -14,6 +21,8 @@ struct client_settings {
     bool soft;               /* a call fails with EIO after timeout_ms */
     uint64_t timeout_ms;
     bool writebehind;
+    enum atime_mode atime;
+    bool nodiratime;
     bool brief;            /* a command and not a mount: it sets few inode numbers aside at first */
     bool only_format_1;    /* reads and writes chunks as release 0.1.0 does; for the simulator */
     uint64_t write_buffer; /* bytes written and not yet committed */

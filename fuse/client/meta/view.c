@@ -291,6 +291,17 @@ static void take_name(struct meta *meta, const struct result *result, struct nod
         &(struct entry){.name = name, .ino = ino, .type = attr ? attr->mode & S_IFMT : 0});
 }
 
+/* The inode that a rename has left under the old name, or 0. */
+static uint64_t left_behind(const struct op_rename *rename, const struct result *result)
+{
+    for (size_t i = 0; rename->whiteout && i < result->inodes_count; i++) {
+        const struct attr *attr = &result->inodes[i].attr;
+        if (S_ISCHR(attr->mode) && attr->ino != result->number && attr->ino != result->other)
+            return attr->ino;
+    }
+    return rename->exchange ? result->other : 0;
+}
+
 /* Adds what the operation did to a node that is at the version that it left. */
 static void take_step(struct meta *meta, struct node *node, const struct op *op,
                       const struct result *result)
@@ -306,7 +317,7 @@ static void take_step(struct meta *meta, struct node *node, const struct op *op,
     if (op->unlink && node->ino == op->unlink->parent)
         take_name(meta, result, node, op->unlink->name, 0);
     if (op->rename && node->ino == op->rename->parent)
-        take_name(meta, result, node, op->rename->name, op->rename->exchange ? result->other : 0);
+        take_name(meta, result, node, op->rename->name, left_behind(op->rename, result));
     if (op->rename && node->ino == op->rename->new_parent)
         take_name(meta, result, node, op->rename->new_name, result->number);
     if (op->commit && node->ino == op->commit->ino)

@@ -52,12 +52,19 @@ static bool holds_name(struct writer *writer, const struct node *directory, cons
     return !ino || node_is_exclusive(writer->meta, *child);
 }
 
+/* The master gives no exclusive lease on a protected inode, but we may have set the flag ourselves.
+ */
+static bool may_change(const struct writer *writer, const struct node *node)
+{
+    return behind_may_change(writer, node) && !(node->attr.flags & ATTR_PROTECTED);
+}
+
 /* As holds_name, and both may be changed ahead. */
 static bool peek(struct writer *writer, const struct node *directory, const char *name,
                  struct node **child)
 {
-    return holds_name(writer, directory, name, child) && behind_may_change(writer, directory) &&
-           (!*child || behind_may_change(writer, *child));
+    return holds_name(writer, directory, name, child) && may_change(writer, directory) &&
+           (!*child || may_change(writer, *child));
 }
 
 /* Tries to get what holds_name needs. */
@@ -268,7 +275,7 @@ int ahead_setattr(struct writer *writer, const struct caller *caller, struct nod
         return code;
     /* A removed inode may be destroyed at any time. An xattr may be an ACL, which follows the mode.
      */
-    if (!behind_may_change(writer, node) || !node->attr.nlink || node->attr.xattr_count ||
+    if (!may_change(writer, node) || !node->attr.nlink || node->attr.xattr_count ||
         !settle_writes(writer, node))
         return AHEAD_DECLINED;
     struct op op = {.time = clock_wall(), .setattr = setattr};

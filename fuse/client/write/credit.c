@@ -112,6 +112,7 @@ static bool send_release(struct writer *writer, const struct caller *caller,
         account->free = account->level = 0;
         account->recalled = false;
         account->releasing = true;
+        writer->credits.spell_over |= account->number == ACCOUNT_CLUSTER;
     }
     struct change change = {.ops = &(struct op){.credit = release},
                             .ops_count = 1,
@@ -226,6 +227,7 @@ void credit_open_session(struct writer *writer, const struct credit_grant *grant
     writer->credits.used = grant != NULL;
     if (grant)
         take_grant(writer, 0, grant);
+    writer->credits.spell_over |= account_of(writer, ACCOUNT_CLUSTER)->free == 0;
     credit_advance(writer);
 }
 
@@ -243,6 +245,7 @@ void credit_end_session(struct writer *writer)
                                     .recalled = account->spent > 0,
                                     .releasing = account->releasing};
     }
+    writer->credits.spell_over = true;
     writer->credits.terms_as_of = 0;
     g_hash_table_remove_all(writer->credits.quotas);
     pthread_cond_broadcast(&writer->credits.released);
@@ -392,6 +395,8 @@ int credit_pay(struct writer *writer, const struct caller *caller, const struct 
         enum standing standing = standing_of(writer, &bill, &over);
         if (standing == CAN_PAY || standing == OVER_QUOTA) {
             spend(writer, &bill, &over, standing == CAN_PAY ? over.count : 1, payment);
+            writer->credits.spell += writer->credits.spell_over;
+            writer->credits.spell_over = false;
             return standing == CAN_PAY ? 0 : CREDIT_OVER_QUOTA;
         }
         if (standing == MUST_WAIT) {

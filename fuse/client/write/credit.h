@@ -19,6 +19,10 @@ struct credits {
     struct credit_terms terms; /* of the latest grant */
     uint64_t terms_as_of;
     bool renewing, releasing;
+    /* A spell lasts from a payment until the mount next has no credit in the cluster's account. No
+     * file becomes immutable or append-only during one: see master/state/protection.c. */
+    uint64_t spell;
+    bool spell_over;
     pthread_cond_t released;
 };
 

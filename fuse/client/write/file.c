@@ -1,7 +1,9 @@
 #include "fuse/client/write/file.h"
 
+#include "fuse/client/core/jobs.h"
 #include "fuse/client/meta/node.h"
 #include "fuse/client/write/internal.h"
+#include "fuse/client/write/operation.h"
 
 struct write_file *file_of(const struct writer *writer, const struct node *node)
 {
@@ -38,6 +40,7 @@ struct write_handle *write_handle_new(struct writer *writer, struct node *node,
         file = g_new0(struct write_file, 1);
         file->node = node_pin(writer->meta, node->ino);
         file->link.data = file;
+        file->flags_spell = writer->credits.spell;
         pthread_cond_init(&file->progress, NULL);
         g_hash_table_insert(writer->files, &node->ino, file);
     }
@@ -53,9 +56,22 @@ struct write_handle *write_handle_new(struct writer *writer, struct node *node,
     return handle;
 }
 
+static void drop_unnamed_job(void *writer, const struct caller *caller, void *argument)
+{
+    SCOPED_ARENA(arena);
+    g_autofree struct op_drop_draft *drop = argument;
+    operation_run(writer, caller, &(struct op){.drop_draft = drop}, NULL, &arena,
+                  &(struct result){0});
+}
+
 void write_handle_free(struct writer *writer, struct write_handle *handle)
 {
+    const struct node *node = handle->file->node;
     g_queue_unlink(&handle->file->handles, &handle->link);
+    if ((node->attr.flags & ATTR_UNNAMED) && !handle->file->handles.head &&
+        !core_is_stopping(writer->core))
+        jobs_run(writer->core, JOB_COMMIT, drop_unnamed_job, writer,
+                 g_memdup2(&(struct op_drop_draft){node->ino}, sizeof(struct op_drop_draft)));
     file_unref(writer, handle->file);
     g_free(handle);
 }

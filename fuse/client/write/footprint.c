@@ -41,7 +41,7 @@ static uint64_t subject_of(const struct op *op)
         return op->clone->ino;
     if (op->reserve_file)
         return op->reserve_file->ino;
-    INVARIANT(op->unlink || op->rename || op->lock);
+    INVARIANT(op->unlink || op->rename || op->lock || op->note_reads);
     return 0;
 }
 

@@ -3,6 +3,7 @@
 #include "fuse/client/core/core.h"
 #include "fuse/client/meta/node.h"
 #include "fuse/client/write/internal.h"
+#include "fuse/client/write/protection.h"
 
 /* Nothing that is paid for may queue behind a buffer that is not:
  *   1. The unpaid buffer is committed, and the master recalls our credit to judge it.
@@ -44,6 +45,8 @@ static int take_in(struct writer *writer, const struct caller *caller, struct wr
     struct write_file *file = handle->file;
     file->taking = true;
     int code = pay(writer, caller, file, intake);
+    if (code == 0)
+        code = protection_admit_write(writer, caller, file, intake->rest.append);
     if (intake->rest.sync)
         file->awaited = g_slist_prepend(file->awaited, intake);
     handle->wrote |= code == 0;

@@ -3,6 +3,7 @@
 
 #include "fuse/client/meta/recall.h"
 #include "fuse/client/session/change.h"
+#include "fuse/client/write/atimes.h"
 #include "fuse/client/write/behind.h"
 #include "fuse/client/write/buffer.h"
 #include "fuse/client/write/commit.h"
@@ -22,6 +23,7 @@ struct write_file {
     uint32_t lock_losses, data_losses;
     int data_error;
     uint64_t committed_seq; /* of the latest change to its bytes or size */
+    uint64_t flags_spell;   /* credits.spell when its flags were last known to be current */
 
     GQueue buffers; /* in the order written; only the last can still be filling */
     GList link;     /* in buffers.files, while there are any */
@@ -56,6 +58,7 @@ struct writer {
     struct losses losses;
     struct uploads uploads;
     struct behind behind;
+    struct atimes atimes;
     GQueue footprints;
 };
 

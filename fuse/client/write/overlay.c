@@ -41,6 +41,7 @@ void file_describe(struct writer *writer, const struct node *node, uint64_t pare
                    struct client_stat *stat)
 {
     node_describe(writer->meta, node, parent, stat);
+    atimes_overlay(writer, &stat->attr);
     if (!file_has_buffers(writer, node))
         return;
     overlay_attr(file_of(writer, node), &stat->attr);

@@ -87,6 +87,8 @@ static int rename_in_session(struct writer *writer, const struct caller *caller,
 {
     const struct operation_options options = {.session = session_id(writer->session)};
     struct damage damage = {0};
+    if (rename->whiteout && !writer_has_new_master(writer))
+        return -EINVAL;
     int code = commit_before_rename(writer, caller, rename, &damage);
     if (code < 0)
         return code;

@@ -7,16 +7,18 @@
 #include "fuse/client/write/overlay.h"
 
 static int drop_privileges(struct writer *writer, const struct caller *caller,
-                           struct write_handle *handle)
+                           struct write_handle *handle, bool outsider)
 {
     struct node *node = handle->file->node;
+    struct op_setattr setattr = {
+        .ino = node->ino, .drop_privileges = true, .drop_setgid = outsider};
     struct attr after = node->attr;
-    attr_drop_privileges(&after);
+    attr_apply_setattr(&after, &setattr, after.ctime);
     if (after.mode == node->attr.mode)
         return 0;
     SCOPED_ARENA(arena);
     struct result result;
-    struct op op = {.setattr = &(struct op_setattr){.ino = node->ino, .drop_privileges = true}};
+    struct op op = {.setattr = &setattr};
     return operation_run(writer, caller, &op, &(struct operation_options){.guard = handle}, &arena,
                          &result);
 }
@@ -27,7 +29,7 @@ static int try_write(struct writer *writer, const struct caller *caller,
     struct node *node = handle->file->node;
     int code = write_handle_error(handle);
     if (code == 0 && request->unprivileged && !request->mode_checked)
-        code = drop_privileges(writer, caller, handle);
+        code = drop_privileges(writer, caller, handle, request->outsider);
     /* Where positional bytes leave the end of the file depends on where the appends land. */
     if (code == 0 && !request->append)
         code = file_place_appends(writer, caller, node);

@@ -16,11 +16,13 @@ struct writer *writer_new(struct core *core, struct session *session, struct chu
     losses_init(&writer->losses);
     buffers_init(writer);
     behind_init(writer);
+    atimes_init(writer);
     return writer;
 }
 
 void writer_free(struct writer *writer)
 {
+    atimes_free(writer);
     behind_free(writer);
     uploads_free(writer);
     losses_free(&writer->losses);
@@ -34,6 +36,7 @@ void writer_tick(struct writer *writer)
     buffers_tick(writer);
     behind_tick(writer);
     uploads_tick(writer);
+    atimes_tick(writer);
 }
 
 /* A program would go on writing behind a hole, and never learn of it:
@@ -78,6 +81,11 @@ void writer_abandon(struct writer *writer)
     behind_abandon(writer, -EIO);
     while (writer->buffers.files.head)
         buffers_lose(writer, writer->buffers.files.head->data, -EIO);
+}
+
+bool writer_has_new_master(const struct writer *writer)
+{
+    return writer->credits.used;
 }
 
 void writer_count(const struct writer *writer, struct client_counters *counters)

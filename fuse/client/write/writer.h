@@ -1,8 +1,8 @@
 /* The part that changes things. It owns the write buffers, uploads and open chunks, commits, the
  * write-behind queue, credit, and the record of losses.
  *
- * Other folders use this header, file.h, overlay.h, operation.h and ahead.h. The rest is private.
- */
+ * Other folders use this header, file.h, overlay.h, operation.h, ahead.h, atimes.h and
+ * protection.h. The rest is private. */
 #pragma once
 
 #include "fuse/client/meta/node.h"
@@ -14,6 +14,8 @@ struct writer *writer_new(struct core *core, struct session *session, struct chu
 void writer_free(struct writer *writer);
 void writer_count(const struct writer *writer, struct client_counters *counters);
 struct backlog writer_backlog(const struct writer *writer);
+/* False for one of release 0.1.0, which would pass over the fields that it does not know. */
+bool writer_has_new_master(const struct writer *writer);
 
 /* Events. */
 
