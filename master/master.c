@@ -173,6 +173,8 @@ void master_add_routes(struct master *master, struct http_server *server)
     SERVE(snapshot_list);
     SERVE(snapshot_delete);
     SERVE(snapshot_schedule);
+    SERVE(snapshot_protect);
+    SERVE(snapshot_all);
     SERVE(snapshot_restore);
     SERVE(versions);
     SERVE(trash_list);

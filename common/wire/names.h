@@ -6,6 +6,9 @@
 
 #include "common/base/error.h"
 
+/* What users call a directory's default schedule of snapshots. */
+#define SCHEDULE_DEFAULT "auto"
+
 /* -ENAMETOOLONG, or -EINVAL for "", ".", ".." and a name with a slash. */
 int name_check(const char *name, struct error *error);
 

@@ -130,6 +130,7 @@ static const char *request_text(const struct route *route, const void *request, 
                                                          route_snapshot_delete,
                                                          route_snapshot_restore,
                                                          route_snapshot_schedule,
+                                                         route_snapshot_protect,
                                                          route_trash_restore,
                                                          route_trash_empty,
                                                          NULL};

@@ -28,7 +28,9 @@ void check_usage(struct check *check, const struct attr *directory, const struct
     check_expect(check, ino, "directories below it", recorded.directories, found->directories);
     reach(check, TABLE_CARRIES, KEY(ino), NULL);
     reach(check, TABLE_QUOTAS, KEY(ino), NULL);
-    reach(check, TABLE_SCHEDULES, KEY(ino), NULL);
+    struct scan scan;
+    for (scan_start(&scan, check->txn, TABLE_SCHEDULES, KEY(ino), 1); scan_next(&scan);)
+        check->reached[TABLE_SCHEDULES]++;
     if (directory->has_snapshots !=
         store_get(check->txn, TABLE_INODES, KEY(ino_of_shelf(ino)), NULL, NULL))
         check_fault(check, ino, "is wrong about having snapshots");

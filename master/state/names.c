@@ -13,6 +13,7 @@
 #include "master/state/notes.h"
 #include "master/state/policies.h"
 #include "master/state/protection.h"
+#include "master/state/schedules.h"
 #include "master/state/trash.h"
 #include "master/state/xattrs.h"
 #include "master/store/anchors.h"
@@ -126,7 +127,7 @@ static void drop_link(struct apply *apply, struct place *place)
     if (S_ISDIR(attr->mode)) {
         anchors_note_removal(apply->txn, attr->ino, parent, place->name);
         store_delete(apply->txn, TABLE_QUOTAS, KEY(attr->ino));
-        store_delete(apply->txn, TABLE_SCHEDULES, KEY(attr->ino));
+        schedules_drop(apply->txn, attr->ino);
     }
 }
 

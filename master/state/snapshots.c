@@ -1,4 +1,4 @@
-/* The operations that take, delete and schedule snapshots.
+/* The operations that take, protect and delete snapshots.
  *
  * A directory's .snapshots, its shelf, is a stored directory that no entry leads to. It exists
  * while the directory has snapshots, and leases cover it as they cover any other. */
@@ -8,13 +8,13 @@
 #include "common/env/clock.h"
 #include "common/wire/attr_rules.h"
 #include "common/wire/names.h"
+#include "master/state/schedules.h"
 #include "master/state/snapshots.h"
 #include "master/store/entries.h"
 #include "master/store/inodes.h"
 
 enum {
-    EVERY_MS_LEAST = 1000,
-    KEEP_MAX = 1000,
+    SLOTS_FOR_PROTECTED = 16384,
     SHELF_MODE = S_IFDIR | 0555,
 };
 
@@ -30,6 +30,23 @@ int snapshots_find(struct txn *txn, uint64_t directory, const char *name, struct
     return 0;
 }
 
+static bool is_protected(struct txn *txn, const struct snapshot_row *row)
+{
+    return row->protect || schedules_protect(txn, row);
+}
+
+struct snapshot_info snapshots_describe(struct txn *txn, const struct snapshot_row *row)
+{
+    return (struct snapshot_info){
+        .name = row->name,
+        .created = row->created,
+        .ino = ino_in_snapshot(row->directory, row->epoch),
+        .scheduled = row->scheduled && !row->protect,
+        .schedule = row->scheduled ? schedules_shown_name(row->schedule) : "",
+        .protect = is_protected(txn, row),
+    };
+}
+
 void snapshots_list(struct txn *txn, uint64_t directory, struct arena *arena,
                     struct snapshot_list *list)
 {
@@ -38,12 +55,11 @@ void snapshots_list(struct txn *txn, uint64_t directory, struct arena *arena,
         uint64_t top = ino_in_snapshot(directory, key_number(&scan.key, 1));
         struct snapshot_row row;
         if (history_snapshot(txn, top, arena, &row))
-            *ARENA_PUSH(arena, list->snapshots) =
-                (struct snapshot_info){row.name, row.created, top, row.scheduled};
+            *ARENA_PUSH(arena, list->snapshots) = snapshots_describe(txn, &row);
     }
 }
 
-static int get_directory(struct apply *apply, uint64_t ino, struct inode_row *directory)
+int snapshots_get_directory(struct apply *apply, uint64_t ino, struct inode_row *directory)
 {
     int code = inodes_get(apply->txn, ino, apply->arena, directory, apply->error);
     if (code == 0 && !S_ISDIR(directory->attr.mode))
@@ -82,7 +98,7 @@ static void note_in_schedule(struct apply *apply, struct schedule_row *schedule,
                              struct snapshot_row *row)
 {
     schedule->last = apply->master_time;
-    store_put(apply->txn, TABLE_SCHEDULES, KEY(row->directory), schedule);
+    schedules_put(apply->txn, row->directory, row->schedule, schedule);
     uint64_t now_ms = apply->logged->cluster_ms;
     if (now_ms == 0 || schedule->every_ms == 0)
         return;
@@ -97,7 +113,7 @@ int apply_take_snapshot(struct apply *apply, const struct op_take_snapshot *op)
     struct snapshot_row row = {0};
     int code = name_check(op->name, apply->error);
     if (code == 0)
-        code = get_directory(apply, op->ino, &directory);
+        code = snapshots_get_directory(apply, op->ino, &directory);
     if (code < 0)
         return code;
     if (snapshots_find(txn, op->ino, op->name, apply->arena, &row, NULL) == 0) {
@@ -112,10 +128,16 @@ int apply_take_snapshot(struct apply *apply, const struct op_take_snapshot *op)
                                 .name = op->name,
                                 .created = apply->master_time,
                                 .id = op->id,
-                                .scheduled = op->scheduled};
+                                .scheduled = op->scheduled,
+                                .schedule = op->schedule,
+                                .protect = op->protect};
     struct schedule_row schedule;
-    if (op->scheduled && store_get(txn, TABLE_SCHEDULES, KEY(op->ino), NULL, &schedule))
+    if (op->scheduled && schedules_get(txn, op->ino, op->schedule, &schedule))
         note_in_schedule(apply, &schedule, &row);
+    if (store_count(txn, TABLE_SNAPSHOTS) >= INO_SLOTS - 1 - SLOTS_FOR_PROTECTED &&
+        !is_protected(txn, &row) && !store_follows_format1(txn))
+        return error_set(apply->error, -ENOSPC,
+                         "the cluster has room only for protected snapshots");
     if (!history_begin(txn, &row))
         return error_set(apply->error, -ENOSPC, "a cluster has at most %" PRIu64 " snapshots",
                          INO_SLOTS - 1);
@@ -128,14 +150,34 @@ int apply_take_snapshot(struct apply *apply, const struct op_take_snapshot *op)
     return 0;
 }
 
+static int check_deletable(struct apply *apply, const struct op_delete_snapshot *op,
+                           const struct snapshot_row *row)
+{
+    struct schedule_row schedule;
+    if (op->beyond != 0)
+        return row->scheduled && !row->protect &&
+                       schedules_get(apply->txn, op->ino, row->schedule, &schedule) &&
+                       schedule.keep == op->beyond
+                   ? 0
+                   : error_set(apply->error, -EAGAIN, "the schedule has changed meanwhile");
+    if (!op->privileged && is_protected(apply->txn, row))
+        return error_set(apply->error, -EPERM,
+                         "the snapshot %s is protected: only an administrator may delete it, with "
+                         "--force",
+                         op->name);
+    return 0;
+}
+
 int apply_delete_snapshot(struct apply *apply, const struct op_delete_snapshot *op)
 {
     struct txn *txn = apply->txn;
     struct inode_row directory = {0};
     struct snapshot_row row = {0};
-    int code = get_directory(apply, op->ino, &directory);
+    int code = snapshots_get_directory(apply, op->ino, &directory);
     if (code == 0)
         code = snapshots_find(txn, op->ino, op->name, apply->arena, &row, apply->error);
+    if (code == 0)
+        code = check_deletable(apply, op, &row);
     if (code != 0)
         return code;
     struct inode_row top = {.attr = {.ino = ino_in_snapshot(op->ino, row.epoch), .mode = S_IFDIR}};
@@ -158,25 +200,20 @@ int apply_delete_snapshot(struct apply *apply, const struct op_delete_snapshot *
     return 0;
 }
 
-int apply_schedule_snapshots(struct apply *apply, const struct op_schedule_snapshots *op)
+int snapshots_protect(struct apply *apply, uint64_t ino, const char *name, bool protect)
 {
-    struct inode_row directory;
-    int code = get_directory(apply, op->ino, &directory);
-    if (code < 0)
+    struct inode_row directory = {0};
+    struct snapshot_row row = {0};
+    int code = snapshots_get_directory(apply, ino, &directory);
+    if (code == 0)
+        code = snapshots_find(apply->txn, ino, name, apply->arena, &row, apply->error);
+    if (code != 0)
         return code;
-    if (op->every_ms == 0) {
-        store_delete(apply->txn, TABLE_SCHEDULES, KEY(op->ino));
-        return 0;
-    }
-    if (op->every_ms < EVERY_MS_LEAST || op->keep == 0 || op->keep > KEEP_MAX)
-        return error_set(apply->error, -EINVAL,
-                         "a schedule takes at most one snapshot a second, and keeps 1 to %d",
-                         KEEP_MAX);
-    struct schedule_row row;
-    store_get(apply->txn, TABLE_SCHEDULES, KEY(op->ino), NULL, &row);
-    row.every_ms = op->every_ms;
-    row.keep = op->keep;
-    store_put(apply->txn, TABLE_SCHEDULES, KEY(op->ino), &row);
+    row.protect = protect;
+    store_put(apply->txn, TABLE_SNAPSHOTS, KEY(row.epoch % INO_SLOTS), &row);
+    /* By its version the scheduler knows that it must count again. */
+    struct inode_row shelf = get_shelf(apply, &directory.attr);
+    inodes_put(apply->txn, &shelf, INODE_CHANGED);
     return 0;
 }
 

@@ -3,6 +3,7 @@
 #include "common/env/clock.h"
 #include "master/leases/sessions.h"
 #include "master/tasks/hold_expiry.h"
+#include "master/tasks/scheduler.h"
 #include "master/tasks/snapshot_tasks.h"
 #include "master/tasks/spreading.h"
 #include "master/tasks/timekeeping.h"
@@ -17,6 +18,7 @@ enum {
 struct retention {
     const struct task_context *context;
     struct trash_expiry *expiry;
+    struct scheduler *scheduler;
     struct spreading spreading;
     uint64_t owners_due_ms;
     pthread_t thread;
@@ -34,6 +36,7 @@ static void *run(void *argument)
         timekeeping_step(retention->context);
         hold_expiry_step(retention->context);
         bool more = trash_expiry_step(retention->expiry);
+        scheduler_step(retention->scheduler);
         more |= snapshot_tasks_step(retention->context);
         more |= spreading_step(&retention->spreading, retention->context);
         if (began_ms >= retention->owners_due_ms) {
@@ -52,6 +55,7 @@ struct retention *retention_new(const struct task_context *context)
     struct retention *retention = g_new0(struct retention, 1);
     retention->context = context;
     retention->expiry = trash_expiry_new(context);
+    retention->scheduler = scheduler_new(context);
     return retention;
 }
 
@@ -70,7 +74,9 @@ void retention_join(struct retention *retention)
 
 void retention_free(struct retention *retention)
 {
-    if (retention)
-        trash_expiry_free(retention->expiry);
+    if (!retention)
+        return;
+    scheduler_free(retention->scheduler);
+    trash_expiry_free(retention->expiry);
     g_free(retention);
 }

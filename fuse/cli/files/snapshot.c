@@ -1,34 +1,18 @@
-/* gfsfs snapshot: takes, lists, restores, deletes and schedules snapshots of a directory. */
+/* gfsfs snapshot: takes, lists, restores and deletes snapshots of a directory. */
 #include <inttypes.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 
-#include "common/base/units.h"
 #include "common/env/clock.h"
 #include "common/wire/inode_numbers.h"
 #include "fuse/cli/base/commands.h"
 #include "fuse/cli/base/place.h"
+#include "fuse/cli/files/schedule.h"
 
 struct snapshot_settings {
     struct cli_settings cli;
-    uint64_t every_ms;
-    uint64_t keep;
-    bool off;
-};
-
-static const struct option_spec options[] = {
-    CLI_JSON_OPTION(struct snapshot_settings),
-    CLI_CALL_OPTIONS(struct snapshot_settings, "60s"),
-};
-
-static const struct option_spec schedule_options[] = {
-    {"every", OPTION_DURATION, offsetof(struct snapshot_settings, every_ms), NULL,
-     .help = "take a snapshot this often", .min = 1000},
-    {"keep", OPTION_NUMBER, offsetof(struct snapshot_settings, keep), "24",
-     .help = "how many of them to keep", .min = 1, .max = 1000},
-    {"off", OPTION_BOOL, offsetof(struct snapshot_settings, off), "false",
-     .help = "end the schedule, and keep its snapshots"},
-    CLI_CALL_OPTIONS(struct snapshot_settings, "60s"),
+    bool flag; /* each subcommand has at most one of its own */
 };
 
 /* One run of a subcommand. */
@@ -55,11 +39,16 @@ static void warn_if_covered(const struct run *run, const struct snapshot_list *l
 static int create(struct run *run)
 {
     struct snapshot_list list;
+    run->request.protect = run->settings.flag;
     int code = call(run, route_snapshot_create(), &run->request, &list);
     if (code < 0)
         return code;
     if (list.snapshots_count == 0)
         return error_set(&run->cli->error, -ENOENT, "the snapshot has been deleted already");
+    if (run->request.protect && !list.snapshots->protect)
+        return error_set(&run->cli->error, -EOPNOTSUPP,
+                         "%s has been taken, but the master must be upgraded to protect it",
+                         list.snapshots->name);
     warn_if_covered(run, &list);
     if (run->settings.cli.json)
         cli_print_json(snapshot_info_schema(), list.snapshots);
@@ -68,8 +57,57 @@ static int create(struct run *run)
     return 0;
 }
 
+static void print_snapshot(struct run *run, const struct snapshot_info *info, bool restoring)
+{
+    printf("%s  %s%s%s\n", place_time_text(info->created).text, cli_printable(run->cli, info->name),
+           info->protect ? "  (protected)" : "", restoring ? "  (being restored)" : "");
+}
+
+static void print_directory(struct run *run, const char *base,
+                            const struct snapshot_directory *directory)
+{
+    SCOPED_ARENA(arena);
+    printf("%s\n", cli_printable(run->cli, place_show(run->place, base, directory->path, &arena)));
+    for (size_t i = 0; i < directory->schedules_count; i++)
+        printf("  %s\n", schedule_text(&directory->schedules[i], &arena));
+    for (size_t i = 0; i < directory->snapshots_count; i++) {
+        fputs("  ", stdout);
+        print_snapshot(run, &directory->snapshots[i], false);
+    }
+}
+
+static int by_path(const void *left, const void *right)
+{
+    return strcmp(((const struct snapshot_directory *)left)->path,
+                  ((const struct snapshot_directory *)right)->path);
+}
+
+static int list_all(struct run *run)
+{
+    struct snapshot_page all = {0}, page = {0};
+    do {
+        const struct listing_request request = {run->request.ino, run->request.actor, page.next};
+        int code = call(run, route_snapshot_all(), &request, &page);
+        if (code < 0)
+            return code;
+        all.base = page.base;
+        for (size_t i = 0; i < page.directories_count; i++)
+            *ARENA_PUSH(&run->cli->arena, all.directories) = page.directories[i];
+    } while (page.next != 0);
+    if (all.directories)
+        qsort(all.directories, all.directories_count, sizeof *all.directories, by_path);
+    if (run->settings.cli.json)
+        cli_print_json(snapshot_page_schema(), &all);
+    run->place->local = place_is_remote(run->place->text) ? NULL : run->place->text;
+    for (size_t i = 0; !run->settings.cli.json && i < all.directories_count; i++)
+        print_directory(run, all.base, &all.directories[i]);
+    return 0;
+}
+
 static int list(struct run *run)
 {
+    if (run->settings.flag)
+        return list_all(run);
     struct snapshot_list list;
     int code = call(run, route_snapshot_list(), &run->request, &list);
     if (code < 0)
@@ -82,12 +120,14 @@ static int list(struct run *run)
     if (list.snapshots_count > 0)
         printf("%-19s  %s\n", "TAKEN", "NAME");
     for (size_t i = 0; i < list.snapshots_count; i++)
-        printf("%s  %s%s\n", place_time_text(list.snapshots[i].created).text,
-               cli_printable(run->cli, list.snapshots[i].name),
-               strcmp(list.snapshots[i].name, list.restoring) == 0 ? "  (being restored)" : "");
-    if (list.every_ms != 0)
-        printf("One is taken every %s, and the last %u of those are kept.\n",
-               units_duration_text(list.every_ms).text, list.keep);
+        print_snapshot(run, &list.snapshots[i],
+                       strcmp(list.snapshots[i].name, list.restoring) == 0);
+    if (list.schedules_max == 0 && list.every_ms != 0)
+        puts(schedule_text(
+            &(struct schedule_info){SCHEDULE_DEFAULT, list.every_ms, .keep = list.keep},
+            &run->cli->arena));
+    for (size_t i = 0; i < list.schedules_count; i++)
+        puts(schedule_text(&list.schedules[i], &run->cli->arena));
     return 0;
 }
 
@@ -128,34 +168,30 @@ static int delete_one(struct run *run)
     bool existed = false;
     for (size_t i = 0; i < list.snapshots_count; i++)
         existed = existed || strcmp(list.snapshots[i].name, run->request.name) == 0;
+    run->request.force = run->settings.flag;
     code = call(run, route_snapshot_delete(), &run->request, &reply);
     return code == -ENOENT && existed ? 0 : code;
 }
 
-static int schedule(struct run *run)
+static int run_command(struct option_table table, const char *operands, struct option_spec flag,
+                       int (*act)(struct run *), int argc, char **argv)
 {
-    const struct schedule_request request = {run->request.ino, run->request.actor,
-                                             run->settings.every_ms, (uint32_t)run->settings.keep};
-    struct nothing reply;
-    return call(run, route_snapshot_schedule(), &request, &reply);
-}
-
-static int run_command(struct option_table table, const char *operands, int (*act)(struct run *),
-                       int argc, char **argv)
-{
-    table.options = act == schedule ? schedule_options : options;
-    table.option_count = act == schedule ? G_N_ELEMENTS(schedule_options) : G_N_ELEMENTS(options);
+    flag.kind = OPTION_BOOL;
+    flag.offset = offsetof(struct snapshot_settings, flag);
+    flag.fallback = "false";
+    const struct option_spec options[] = {flag, CLI_JSON_OPTION(struct snapshot_settings),
+                                          CLI_CALL_OPTIONS(struct snapshot_settings, "60s")};
+    table.options = options + !flag.name;
+    table.option_count = G_N_ELEMENTS(options) - !flag.name;
     SCOPED_CLI(cli, &table);
     SCOPED_PLACE(place);
     struct run run = {.cli = &cli, .place = &place};
     if (!cli_parse(&cli, argc, argv, &run.settings, operands))
         return cli.status;
-    if (act == schedule && run.settings.off == (run.settings.every_ms != 0))
-        return cli_refuse(&cli, "give either --every TIME or --off");
 
     int code = place_open(&place, &cli, cli.operands.items[0], run.settings.cli.timeout_ms);
     const char *name = cli.operands.items_count > 1 ? cli.operands.items[1] : "";
-    run.request = (struct snapshot_request){place.ino, place.actor, name, random_id()};
+    run.request = (struct snapshot_request){place.ino, place.actor, name, .id = random_id()};
     if (code == 0)
         code = act(&run);
     return code < 0 ? target_fail(&place.target, code) : EXIT_DONE;
@@ -164,19 +200,22 @@ static int run_command(struct option_table table, const char *operands, int (*ac
 static int command_create(int argc, char **argv)
 {
     const struct option_table table = {
-        "gfsfs snapshot create", "DIR [NAME]",
+        "gfsfs snapshot create", "DIR [NAME] [--protect]",
         "Keeps one instant of a directory tree under DIR/.snapshots/NAME, and prints the name.\n"
         "Without one, it is called after the time.",
         .example = "gfsfs snapshot create /mnt/gfsfs/project before-upgrade"};
-    return run_command(table, "DIR [NAME]", create, argc, argv);
+    const struct option_spec flag = {"protect", .help = "let only an administrator delete it"};
+    return run_command(table, "DIR [NAME]", flag, create, argc, argv);
 }
 
 static int command_list(int argc, char **argv)
 {
-    const struct option_table table = {"gfsfs snapshot list", "DIR [--json]",
-                                       "Lists a directory's snapshots, oldest first.",
-                                       .example = "gfsfs snapshot list /mnt/gfsfs/project"};
-    return run_command(table, "DIR", list, argc, argv);
+    const struct option_table table = {
+        "gfsfs snapshot list", "DIR [--all] [--json]",
+        "Lists a directory's snapshots, oldest first, and its schedules.",
+        .example = "gfsfs snapshot list /mnt/gfsfs/project"};
+    const struct option_spec flag = {"all", .help = "also those of every directory below it"};
+    return run_command(table, "DIR", flag, list, argc, argv);
 }
 
 static int command_restore(int argc, char **argv)
@@ -185,26 +224,18 @@ static int command_restore(int argc, char **argv)
         "gfsfs snapshot restore", "DIR NAME",
         "Rolls a directory back to a snapshot. What that removes or replaces goes to the trash.",
         .example = "gfsfs snapshot restore /mnt/gfsfs/project before-upgrade"};
-    return run_command(table, "DIR NAME", restore, argc, argv);
+    return run_command(table, "DIR NAME", (struct option_spec){0}, restore, argc, argv);
 }
 
 static int command_delete(int argc, char **argv)
 {
     const struct option_table table = {
-        "gfsfs snapshot delete", "DIR NAME",
+        "gfsfs snapshot delete", "DIR NAME [--force]",
         "Deletes a snapshot. The space that only it held comes back in the background.",
         .example = "gfsfs snapshot delete /mnt/gfsfs/project before-upgrade"};
-    return run_command(table, "DIR NAME", delete_one, argc, argv);
-}
-
-static int command_schedule(int argc, char **argv)
-{
-    const struct option_table table = {
-        "gfsfs snapshot schedule", "DIR --every TIME [--keep N] | --off",
-        "Has the master keep a rolling history of a directory. It never deletes a snapshot that "
-        "was\ntaken by hand.",
-        .example = "gfsfs snapshot schedule /mnt/gfsfs/project --every 1h --keep 24"};
-    return run_command(table, "DIR", schedule, argc, argv);
+    const struct option_spec flag = {"force",
+                                     .help = "even if it is protected; for an administrator"};
+    return run_command(table, "DIR NAME", flag, delete_one, argc, argv);
 }
 
 int command_snapshot(int argc, char **argv)
@@ -214,7 +245,8 @@ int command_snapshot(int argc, char **argv)
         {"list", command_list, "list a directory's snapshots"},
         {"restore", command_restore, "roll a directory back"},
         {"delete", command_delete, "delete a snapshot"},
-        {"schedule", command_schedule, "keep a rolling history"},
+        {"schedule", schedule_command, "keep a rolling history"},
+        {"protect", schedule_protect_command, "keep history from the directory's owner"},
     };
     static const struct command_group group = {
         .program = "gfsfs snapshot",

@@ -41,6 +41,21 @@ int command_check_live(const struct reading *reading)
                : error_set(reading->error, -EROFS, "this does not work inside a snapshot");
 }
 
+int command_check_overseer(const struct reading *reading)
+{
+    return access_is_admin(reading->txn, reading->actor)
+               ? command_check_live(reading)
+               : error_set(
+                     reading->error, -EPERM,
+                     "only root, or the owner of the cluster's root, may see that of everyone");
+}
+
+bool command_covers(const struct reading *reading, uint64_t directory)
+{
+    return reach_below(reading->txn, &(struct warrant){.subtree = reading->directory.attr.ino},
+                       directory);
+}
+
 const char *command_type_name(uint32_t mode)
 {
     if (S_ISREG(mode))

@@ -33,5 +33,10 @@ int command_read(struct http_exchange *exchange, const struct reading_order *ord
 /* -EROFS if the directory is in a snapshot. */
 int command_check_live(const struct reading *reading);
 
+/* For lists of all that is below the directory: -EPERM unless the actor counts as root. */
+int command_check_overseer(const struct reading *reading);
+/* Whether this live directory is the reading's, or below it. */
+bool command_covers(const struct reading *reading, uint64_t directory);
+
 /* "file", "directory", "symlink" or "special". */
 const char *command_type_name(uint32_t mode);

@@ -5,7 +5,7 @@
 
 /* snapshots.c and versions.c */
 api_handler api_snapshot_create, api_snapshot_list, api_snapshot_delete, api_snapshot_schedule,
-    api_snapshot_restore, api_versions;
+    api_snapshot_protect, api_snapshot_all, api_snapshot_restore, api_versions;
 
 /* trash.c */
 api_handler api_trash_list, api_trash_restore, api_trash_empty;

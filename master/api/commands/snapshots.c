@@ -3,19 +3,52 @@
 
 #include "common/env/clock.h"
 #include "master/api/commands/command.h"
+#include "master/state/schedules.h"
 #include "master/state/snapshots.h"
 #include "master/store/entries.h"
+#include "master/tasks/scheduler.h"
 #include "master/tasks/snapshot_tasks.h"
 
 enum {
     RESTORE_TURN_MS = 1000,
-    SAME_SECOND_MAX = 1000
+    SAME_SECOND_MAX = 1000,
+    PAGE_ROWS = 4096,
 };
+
+/* What a request needs before it changes snapshots, and what it is given. */
+struct leave {
+    bool privileged; /* to make, change and delete what is protected */
+    enum role role;
+    const char *schedule; /* if not NULL, `first` becomes a name for its next snapshot */
+    const char *first;
+};
+
+/* A token's holder can claim to be any user, so the role counts as well as the actor. */
+static int check_protector(struct reading *reading, enum role role)
+{
+    const struct warrant *warrant = reading->warrant;
+    if (role != ROLE_ADMIN || !access_is_admin(reading->txn, reading->actor))
+        return error_set(reading->error, -EPERM,
+                         "protection takes root, and credentials with the role admin");
+    if (warrant_confines(warrant) &&
+        (warrant_is_squashed(warrant) || warrant->subtree == reading->directory.attr.ino))
+        return error_set(reading->error, -EPERM,
+                         "confined credentials protect only below their own directory, and only if "
+                         "they map no user");
+    return 0;
+}
 
 static int check_owner(struct reading *reading, const void *request, void *reply)
 {
-    (void)request;
-    (void)reply;
+    const struct leave *wanted = request;
+    struct leave *given = reply;
+    int code = check_protector(reading, wanted->role);
+    given->privileged = code == 0;
+    if (code < 0 && wanted->privileged)
+        return code;
+    if (wanted->schedule)
+        given->first = scheduler_choose_name(reading->txn, reading->directory.attr.ino,
+                                             wanted->schedule, reading->arena);
     if (reading->actor->uid != reading->directory.attr.uid &&
         !access_is_admin(reading->txn, reading->actor))
         return error_set(reading->error, -EPERM,
@@ -24,10 +57,12 @@ static int check_owner(struct reading *reading, const void *request, void *reply
 }
 
 static int allow(struct http_exchange *exchange, uint64_t ino, const struct actor *actor,
-                 bool flush)
+                 bool flush, struct leave *leave)
 {
     const struct reading_order order = {ino, actor, .flush = flush, .read = check_owner};
-    return command_read(exchange, &order, NULL, NULL);
+    leave->role = exchange->principal->role;
+    const struct leave wanted = *leave;
+    return command_read(exchange, &order, &wanted, leave);
 }
 
 static int submit(struct http_exchange *exchange, struct op op)
@@ -45,7 +80,9 @@ static int read_list(struct reading *reading, const void *request, void *reply)
     list->covered = entries_find(txn, ino, SNAPSHOTS_NAME) != 0;
 
     struct schedule_row schedule;
-    store_get(txn, TABLE_SCHEDULES, KEY(ino), NULL, &schedule);
+    schedules_get(txn, ino, "", &schedule);
+    schedules_list(txn, ino, reading->arena, list);
+    list->schedules_max = SCHEDULES_MAX;
     list->every_ms = schedule.every_ms;
     list->keep = schedule.keep;
 
@@ -89,11 +126,13 @@ int api_snapshot_create(struct http_exchange *exchange, const void *request_in, 
     const struct snapshot_request *request = request_in;
     const struct snapshot_list *list = reply;
     bool named = request->name[0] != '\0';
-    const char *stem = named ? request->name : snapshot_tasks_name_for_now("", exchange->arena);
+    const char *stem = named ? request->name : scheduler_name_for_now(exchange->arena);
     struct op_take_snapshot take = {request->ino, stem,
-                                    .id = request->id ? request->id : random_id()};
+                                    .id = request->id ? request->id : random_id(),
+                                    .protect = request->protect};
     const struct reading_order order = {request->ino, &request->actor, .read = read_taken};
-    int code = allow(exchange, request->ino, &request->actor, true);
+    int code = allow(exchange, request->ino, &request->actor, true,
+                     &(struct leave){.privileged = request->protect});
     if (code == 0)
         code = command_read(exchange, &order, &take, reply);
     if (code < 0 || list->snapshots_count > 0)
@@ -110,8 +149,9 @@ int api_snapshot_delete(struct http_exchange *exchange, const void *request_in, 
 {
     (void)reply;
     const struct snapshot_request *request = request_in;
-    struct op_delete_snapshot op = {request->ino, request->name};
-    int code = allow(exchange, request->ino, &request->actor, false);
+    struct op_delete_snapshot op = {request->ino, request->name, .privileged = request->force};
+    int code = allow(exchange, request->ino, &request->actor, false,
+                     &(struct leave){.privileged = request->force});
     return code < 0 ? code : submit(exchange, (struct op){.delete_snapshot = &op});
 }
 
@@ -119,9 +159,75 @@ int api_snapshot_schedule(struct http_exchange *exchange, const void *request_in
 {
     (void)reply;
     const struct schedule_request *request = request_in;
-    struct op_schedule_snapshots op = {request->ino, request->every_ms, request->keep};
-    int code = allow(exchange, request->ino, &request->actor, false);
+    const char *name = schedules_stored_name(request->name);
+    struct leave leave = {request->protect, .schedule = name};
+    int code = allow(exchange, request->ino, &request->actor, request->protect, &leave);
+    struct op_schedule_snapshots op = {request->ino,     request->every_ms, request->keep, name,
+                                       request->protect, leave.privileged,  leave.first};
     return code < 0 ? code : submit(exchange, (struct op){.schedule_snapshots = &op});
+}
+
+int api_snapshot_protect(struct http_exchange *exchange, const void *request_in, void *reply)
+{
+    (void)reply;
+    const struct protect_request *request = request_in;
+    const char *name = request->schedule ? schedules_stored_name(request->name) : request->name;
+    struct leave leave = {true, .schedule = request->schedule ? name : NULL};
+    int code = allow(exchange, request->ino, &request->actor, request->schedule, &leave);
+    struct op_protect op = {request->ino, name, request->schedule, request->off, leave.first};
+    return code < 0 ? code : submit(exchange, (struct op){.protect = &op});
+}
+
+/* The next directory from this one on that has snapshots or schedules, or 0. */
+static uint64_t next_with_history(struct txn *txn, uint64_t from)
+{
+    static const enum table tables[] = {TABLE_DIRECTORY_SNAPSHOTS, TABLE_SCHEDULES};
+    uint64_t next = 0;
+    for (size_t i = 0; i < G_N_ELEMENTS(tables); i++) {
+        struct scan scan;
+        scan_start(&scan, txn, tables[i], KEY(from), 0);
+        if (scan_next(&scan) && (next == 0 || key_number(&scan.key, 0) < next))
+            next = key_number(&scan.key, 0);
+    }
+    return next;
+}
+
+static int read_all(struct reading *reading, const void *request_in, void *reply)
+{
+    const struct listing_request *request = request_in;
+    struct snapshot_page *page = reply;
+    int code = command_check_overseer(reading);
+    if (code < 0)
+        return code;
+    page->base = entries_path(reading->txn, request->ino, reading->arena);
+    size_t rows = 0;
+    for (uint64_t ino = request->from; (ino = next_with_history(reading->txn, ino)) != 0; ino++) {
+        if (rows++ >= PAGE_ROWS) {
+            page->next = ino;
+            break;
+        }
+        if (!command_covers(reading, ino))
+            continue;
+        struct snapshot_list list = {0};
+        snapshots_list(reading->txn, ino, reading->arena, &list);
+        schedules_list(reading->txn, ino, reading->arena, &list);
+        *ARENA_PUSH(reading->arena, page->directories) =
+            (struct snapshot_directory){entries_path(reading->txn, ino, reading->arena),
+                                        ino,
+                                        list.snapshots,
+                                        list.snapshots_count,
+                                        list.schedules,
+                                        list.schedules_count};
+        rows += list.snapshots_count;
+    }
+    return 0;
+}
+
+int api_snapshot_all(struct http_exchange *exchange, const void *request_in, void *reply)
+{
+    const struct listing_request *request = request_in;
+    const struct reading_order order = {request->ino, &request->actor, X_OK, .read = read_all};
+    return command_read(exchange, &order, request, reply);
 }
 
 /* The restore may have given the directory to another owner, so its id is the permission here. */
@@ -162,7 +268,7 @@ int api_snapshot_restore(struct http_exchange *exchange, const void *request_in,
     int code = command_read(exchange, &order, request, &row);
     if (code == 0 && row.id != request->id) {
         row = (struct restore_row){.id = request->id};
-        code = allow(exchange, request->ino, &request->actor, true);
+        code = allow(exchange, request->ino, &request->actor, true, &(struct leave){0});
         if (code == 0)
             code = start_restore(exchange, request);
     }

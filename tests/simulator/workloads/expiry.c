@@ -10,6 +10,7 @@
 enum {
     ITEMS_MAX = 8,
     EVERY_S = 30,
+    OTHER_EVERY_S = 200,
     KEEP = 3,
 };
 
@@ -22,11 +23,17 @@ static uint64_t folder;
 static GArray *items, *snapshots; /* of struct kept */
 static uint64_t listed_at;        /* when the latest list of snapshots was asked for */
 
-static void schedule(uint64_t every_s)
+/* The other one keeps a single snapshot, and must delete none of this one's. */
+#define WATCHED "watched"
+
+static void schedule(const char *name, uint64_t every_s, uint32_t keep)
 {
     SCOPED_ARENA(arena);
-    const struct schedule_request request = {
-        .ino = folder, .every_ms = every_s * 1000, .keep = KEEP};
+    const struct schedule_request request = {.ino = folder,
+                                             .every_ms = every_s * 1000,
+                                             .keep = keep,
+                                             .name = name,
+                                             .protect = every_s != 0 && dice_chance(0.5)};
     admin_require(route_snapshot_schedule(), &request, &(struct nothing){0}, &arena);
 }
 
@@ -37,7 +44,8 @@ static void prepare(struct mount *observer)
     MUST(fs_mkdir(observer, "expiring"));
     MUST(fs_stat(observer, "expiring", &folder, NULL));
     listed_at = now();
-    schedule(EVERY_S);
+    schedule(WATCHED, EVERY_S, KEEP);
+    schedule("", OTHER_EVERY_S, 1);
 }
 
 static bool has(const GArray *list, uint64_t ino)
@@ -87,6 +95,8 @@ static void check_snapshots(void)
                    &list, &arena) != 0)
         return;
     for (size_t i = 0; i < list.snapshots_count; i++) {
+        if (strcmp(list.snapshots[i].schedule, WATCHED) != 0)
+            continue;
         const struct kept kept = {list.snapshots[i].ino, listed_at};
         g_array_append_val(found, kept);
         if (!has(snapshots, kept.ino))
@@ -127,7 +137,8 @@ static void conclude(struct mount *observer)
         REQUIRE(now() < until, "never-expires", "%u items of the trash and %u snapshots stay",
                 items->len, snapshots->len);
     }
-    schedule(0);
+    schedule(WATCHED, 0, 0);
+    schedule("", 0, 0);
 }
 
 const struct workload workload_expiry = {prepare, .administer = administer, .conclude = conclude};
