@@ -29,8 +29,8 @@ install_packages() {
     DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends \
         -o DPkg::Lock::Timeout=300 "${missing[@]}" </dev/null || return
     # These packages start a service for the whole machine. But tests and benchmarks run their own
-    # etcd, and want only promtool of Prometheus.
-    for package in etcd-server prometheus; do
+    # etcd and NFS server, and want only promtool of Prometheus.
+    for package in etcd-server prometheus nfs-ganesha rpcbind; do
         if [[ " ${missing[*]} " == *" $package "* && -d /run/systemd/system ]]; then
             systemctl disable --now "${package%-server}" || true
         fi

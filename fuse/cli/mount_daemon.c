@@ -178,7 +178,8 @@ static int serve(struct daemon *daemon, struct error *error)
         .spill_dir = options->spill_dir,
         .direct_io = options->direct_io,
         .old_kernel = options->old_kernel,
-        .client = options->client,
+        .inner_ids = options->inner_ids,
+        .client = mount_options_for_client(options),
         .ready = on_ready,
         .ready_context = daemon,
     };

@@ -21,6 +21,9 @@ static const struct option_spec own_options[] = {
      .help = "read and write past the kernel's page cache, so that every descriptor is exact"},
     {"old_kernel", OPTION_BOOL, AT(old_kernel), "false",
      .help = "use no feature of the kernel that Linux 6.1 lacks"},
+    {"inner_ids", OPTION_BOOL, AT(inner_ids), "false",
+     .help = "in a user namespace, store its own user and group ids, and not those that they have "
+             "outside it"},
     {"rack", OPTION_TEXT, AT(client.rack), NULL, .help = "this machine's, to prefer near copies",
      .value = "NAME"},
     {"zone", OPTION_TEXT, AT(client.zone), NULL, .help = "this machine's, to prefer near copies",
@@ -236,4 +239,14 @@ const char *mount_options_for_kernel(const struct mount_options *options, bool a
     if (as_root && !access_chosen)
         g_string_append(text, ",allow_other");
     return arena_text(arena, text->str);
+}
+
+struct client_settings mount_options_for_client(const struct mount_options *options)
+{
+    struct client_settings client = options->client;
+    unsigned long flags = options->flags;
+    if ((flags & (MS_RELATIME | MS_STRICTATIME)) && !(flags & MS_RDONLY))
+        client.atime = flags & MS_STRICTATIME ? ATIME_STRICT : ATIME_RELATIVE;
+    client.nodiratime = flags & MS_NODIRATIME;
+    return client;
 }

@@ -8,7 +8,7 @@
 struct mount_options {
     struct client_settings client;
     uint64_t connect_timeout_ms;
-    bool direct_io, old_kernel;
+    bool direct_io, old_kernel, inner_ids;
     bool foreground;
     bool bg;
     enum log_level log_level;
@@ -33,3 +33,5 @@ int mount_options_apply(struct mount_options *options, const char *list, bool sl
 /* For struct mount_request. What root mounts serves all users, as other filesystems do. */
 const char *mount_options_for_kernel(const struct mount_options *options, bool as_root,
                                      struct arena *arena);
+/* With the standard options that concern the client. */
+struct client_settings mount_options_for_client(const struct mount_options *options);

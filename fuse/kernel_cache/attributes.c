@@ -258,3 +258,22 @@ int kernel_cache_setattr(const struct kernel_call *call, struct descriptor *desc
     int code = client_setattr(call->cache->client, call->caller, NULL, setattr, stat);
     return code < 0 ? code : tell_of(call, setattr->ino, stat, REPLY_FORCED);
 }
+
+int kernel_cache_set_flags(const struct kernel_call *call, const struct op_setattr *setattr)
+{
+    struct kernel_cache *cache = call->cache;
+    cache_lock(cache);
+    struct cached_inode *inode = inode_find(cache, setattr->ino);
+    if (!inode)
+        return cache_unlock(cache, -ESTALE);
+    inode_hold(inode);
+    /* Dirty pages of a mapping would be refused afterwards. */
+    if ((setattr->flags & ATTR_PROTECTED) && descriptors_may_map(cache, inode))
+        pages_drop(cache, inode, (struct range){0, OFFSET_END});
+    cache_unlock(cache, 0);
+    int code = client_setattr(cache->client, call->caller, NULL, setattr, &(struct client_stat){0});
+    cache_lock(cache);
+    attributes_drop(cache, inode);
+    inode_drop_hold(cache, inode);
+    return cache_unlock(cache, code);
+}

@@ -83,7 +83,16 @@ static void detach(struct kernel_cache *cache, struct descriptor *descriptor)
 
 static struct open_mode mode_of(int flags)
 {
-    return (struct open_mode){.writable = (flags & O_ACCMODE) != O_RDONLY};
+    return (struct open_mode){.writable = (flags & O_ACCMODE) != O_RDONLY,
+                              .appending = flags & O_APPEND};
+}
+
+/* The trash keeps a removed file, and the kernel may keep its inode. A file handle must not open
+ * that, unless a descriptor has kept it alive. May unlock. */
+static int check_not_removed(struct kernel_cache *cache, const struct cached_inode *inode)
+{
+    struct client_stat now;
+    return inode_peek(cache, inode, &now) && now.attr.nlink == 0 ? -ESTALE : 0;
 }
 
 static int prepare_for_reading(const struct kernel_call *call, struct cached_inode *inode)
@@ -107,10 +116,13 @@ int kernel_cache_open(const struct kernel_call *call, uint64_t ino, int flags,
     struct cached_inode *inode = inode_find(cache, ino);
     if (!inode || inode->abandoned)
         return cache_unlock(cache, -ESTALE);
+    bool needs_name = !first_link(inode) && !names_may_be_opening(inode);
     struct descriptor *descriptor = attach(call, inode, flags);
     cache_unlock(cache, 0);
     int code = client_open(cache->client, call->caller, ino, &mode, &descriptor->handle);
     cache_lock(cache);
+    if (code == 0 && needs_name)
+        code = check_not_removed(cache, inode);
     if (code == 0 && descriptor->readable)
         code = prepare_for_reading(call, inode);
     cache_unlock(cache, 0);

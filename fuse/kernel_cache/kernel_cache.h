@@ -39,6 +39,9 @@ struct kernel_call kernel_cache_begin(struct kernel_cache *cache, const struct c
 
 int kernel_cache_lookup(const struct kernel_call *call, uint64_t parent, const char *name,
                         struct client_stat *stat);
+/* As client_recognize. The kernel gets the inode under no name. */
+int kernel_cache_recognize(const struct kernel_call *call, uint64_t ino, uint64_t root,
+                           struct client_stat *stat);
 int kernel_cache_link(const struct kernel_call *call, const struct op_link *link,
                       struct client_stat *stat);
 /* For a new inode. It does not wait. */
@@ -61,6 +64,8 @@ int kernel_cache_restat(const struct kernel_call *call, uint64_t ino, struct cli
 /* `descriptor` may be NULL. */
 int kernel_cache_setattr(const struct kernel_call *call, struct descriptor *descriptor,
                          const struct op_setattr *setattr, struct client_stat *stat);
+/* For a setattr with SET_FLAGS, whose reply carries no attributes. */
+int kernel_cache_set_flags(const struct kernel_call *call, const struct op_setattr *setattr);
 /* Before the reply with an access ACL, which the kernel keeps for as long as the attributes. */
 void kernel_cache_note_acl(const struct kernel_call *call, uint64_t ino);
 

@@ -58,6 +58,8 @@ static void enter(const struct kernel_call *call, struct cached_inode *inode, ui
     names->entered_ms = clock_ms();
     inode->attr.acl_unleased = false; /* looking a name up again drops the ACLs */
     attributes_tell(call, inode, stat, reply);
+    if (!name)
+        return;
     if (directory)
         dentry_set(&names->home, parent, name);
     else
@@ -160,6 +162,13 @@ int kernel_cache_lookup(const struct kernel_call *call, uint64_t parent, const c
     if (code == 0 && S_ISDIR(stat->attr.mode) && leave_home(call, stat->attr.ino, parent))
         code = client_lookup(client, call->caller, parent, name, stat);
     return code < 0 ? code : prepare_and_enter(call, parent, name, stat, REPLY_PLAIN);
+}
+
+int kernel_cache_recognize(const struct kernel_call *call, uint64_t ino, uint64_t root,
+                           struct client_stat *stat)
+{
+    int code = client_recognize(call->cache->client, call->caller, ino, root, stat);
+    return code < 0 ? code : prepare_and_enter(call, 0, NULL, stat, REPLY_PLAIN);
 }
 
 int kernel_cache_link(const struct kernel_call *call, const struct op_link *link,

@@ -60,13 +60,18 @@ static void handle_setattr(fuse_req_t req, fuse_ino_t nodeid, struct stat *wante
     struct timespec now = clock_wall();
     struct op_setattr setattr = {.ino = call_ino(&call, nodeid),
                                  .mode = wanted->st_mode & 07777,
-                                 .uid = wanted->st_uid,
-                                 .gid = wanted->st_gid,
+                                 .uid = id_outward(&call.daemon->ids.users, wanted->st_uid),
+                                 .gid = id_outward(&call.daemon->ids.groups, wanted->st_gid),
                                  .size = (uint64_t)wanted->st_size,
                                  .atime = fields & FUSE_SET_ATTR_ATIME_NOW ? now : wanted->st_atim,
                                  .mtime = fields & FUSE_SET_ATTR_MTIME_NOW ? now : wanted->st_mtim};
     for (size_t i = 0; i < G_N_ELEMENTS(bits); i++)
         setattr.set |= fields & bits[i][0] ? (uint32_t)bits[i][1] : 0;
+    setattr.touch = (fields & FUSE_SET_ATTR_ATIME_NOW) && (fields & FUSE_SET_ATTR_MTIME_NOW);
+    /* Before a write or a fallocate, the kernel asks for the mode without setuid, or for nothing.
+     */
+    if (!setattr.set || (setattr.set & (SET_MODE | SET_UID | SET_GID | SET_SIZE)))
+        setattr.drop_setgid = call_must_drop_setgid(&call, setattr.ino);
     /* Only a truncate comes with a handle that is sure to be a file's. */
     struct descriptor *descriptor = setattr.set & SET_SIZE ? descriptor_of(info) : NULL;
     int code = judge_setattr(&call, &setattr, fields, descriptor_handle(descriptor));
@@ -81,6 +86,8 @@ static void handle_readlink(fuse_req_t req, fuse_ino_t nodeid)
     g_autoptr(GString) target = g_string_new(NULL);
     call_begin(&call, req);
     int code = client_readlink(call.client, &call.caller, call_ino(&call, nodeid), target);
+    if (code == 0)
+        call_note_read(&call, call_ino(&call, nodeid), 0);
     if (code < 0)
         reply_code(&call, code);
     else
@@ -113,6 +120,8 @@ static int read_xattr(struct call *call, fuse_ino_t nodeid, const char *name, GS
         code = mapping_check(call, call_ino(call, nodeid), R_OK);
     if (code == 0)
         code = client_getxattr(call->client, &call->caller, call_ino(call, nodeid), name, out);
+    if (code == 0 && name)
+        code = id_maps_xattr_inward(&call->daemon->ids, name, out);
     if (g_strcmp0(name, "system.posix_acl_access") == 0)
         kernel_cache_note_acl(&call->kernel, call_ino(call, nodeid));
     if (!name && call_is_unprivileged(call))
@@ -168,9 +177,11 @@ static void handle_setxattr(fuse_req_t req, fuse_ino_t nodeid, const char *name,
 {
     struct call call;
     call_begin(&call, req);
+    g_autoptr(GString) stored = g_string_new_len(value, (gssize)length);
+    id_maps_xattr_outward(&call.daemon->ids, name, stored);
     struct op_setxattr setxattr = {.ino = call_ino(&call, nodeid),
                                    .name = name,
-                                   .value = {(const uint8_t *)value, length},
+                                   .value = {(const uint8_t *)stored->str, stored->len},
                                    .must_be_new = flags & XATTR_CREATE,
                                    .must_exist = flags & XATTR_REPLACE};
     reply_code(&call, change_xattr(&call, &setxattr));

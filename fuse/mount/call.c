@@ -1,14 +1,12 @@
-/* From a kernel request to a caller, and from the client's answers to replies. */
+/* From a kernel request to a caller. */
+#include <fcntl.h>
+
 #include "common/env/clock.h"
+#include "common/wire/inode_numbers.h"
 #include "fuse/mount/daemon.h"
 #include "fuse/mount/loop/loop.h"
 #include "fuse/mount/mapping.h"
-#include "fuse/mount/metrics.h"
 #include "fuse/mount/process.h"
-
-enum {
-    PREFERRED_IO_BYTES = 128 << 10
-};
 
 static bool is_gone(void *context)
 {
@@ -34,6 +32,7 @@ static void begin(struct call *call, fuse_req_t req, bool waits)
                       .req = req,
                       .opcode = loop_slot()->opcode};
     call->kernel = kernel_cache_begin(daemon->cache, &call->caller, fuse_req_ctx(req)->pid, waits);
+    mapping_begin(call);
 }
 
 void call_begin(struct call *call, fuse_req_t req)
@@ -51,11 +50,38 @@ uint64_t call_ino(const struct call *call, fuse_ino_t nodeid)
     return nodeid == FUSE_ROOT_ID ? call->daemon->root : nodeid;
 }
 
+/* So that a backup program finds the same numbers in each snapshot that is mounted for it. */
+uint64_t call_shown_ino(const struct call *call, uint64_t ino)
+{
+    return ino_is_in_snapshot(call->daemon->root) ? ino_origin(ino) : ino;
+}
+
+uint32_t call_uid(const struct call *call)
+{
+    return id_outward(&call->daemon->ids.users, fuse_req_ctx(call->req)->uid);
+}
+
+uint32_t call_gid(const struct call *call)
+{
+    return id_outward(&call->daemon->ids.groups, fuse_req_ctx(call->req)->gid);
+}
+
+struct actor call_actor(const struct call *call, struct arena *arena)
+{
+    struct actor actor = {.uid = call_uid(call), .mapped = true};
+    *ARENA_PUSH(arena, actor.groups) = call_gid(call);
+    int room = fuse_req_getgroups(call->req, 0, NULL);
+    gid_t *groups = ARENA_NEW(arena, gid_t, (size_t)MAX(room, 1));
+    int count = room > 0 ? fuse_req_getgroups(call->req, room, groups) : 0;
+    for (int i = 0; i < MIN(room, count); i++)
+        *ARENA_PUSH(arena, actor.groups) = id_outward(&call->daemon->ids.groups, groups[i]);
+    return actor;
+}
+
 bool call_is_unprivileged(const struct call *call)
 {
     const struct warrant *warrant = mapping_of_call(call);
-    return (warrant && warrant->mapping == MAP_ALL ? warrant->uid : fuse_req_ctx(call->req)->uid) !=
-           0;
+    return (warrant && warrant->mapping == MAP_ALL ? warrant->uid : call_uid(call)) != 0;
 }
 
 bool call_is_in_group(const struct call *call, gid_t group)
@@ -63,65 +89,32 @@ bool call_is_in_group(const struct call *call, gid_t group)
     const struct warrant *warrant = mapping_of_call(call);
     if (warrant && warrant->mapping == MAP_ALL)
         return warrant->gid == group;
-    if (fuse_req_ctx(call->req)->gid == group)
+    if (call_gid(call) == group)
         return true;
-    int count = fuse_req_getgroups(call->req, 0, NULL);
-    g_autofree gid_t *groups = g_new0(gid_t, (size_t)MAX(count, 1));
-    int now = count > 0 ? fuse_req_getgroups(call->req, count, groups) : 0;
-    for (int i = 0; i < MIN(count, now); i++)
-        if (groups[i] == group)
+    SCOPED_ARENA(arena);
+    const struct actor actor = call_actor(call, &arena);
+    for (size_t i = 0; i < actor.groups_count; i++)
+        if (actor.groups[i] == group)
             return true;
     return false;
 }
 
-void reply_code(const struct call *call, int code)
+/* FUSE itself clears only a setgid bit that the group can execute with. */
+bool call_must_drop_setgid(const struct call *call, uint64_t ino)
 {
-    int number = code < 0 ? error_to_errno(code) : 0;
-    mount_metrics_count_error(call->daemon->metrics, number);
-    fuse_reply_err(call->req, number);
+    struct client_stat stat;
+    return call_is_unprivileged(call) && client_peek(call->client, ino, &stat) &&
+           (stat.attr.mode & S_ISGID) && !S_ISDIR(stat.attr.mode) &&
+           !call_is_in_group(call, stat.attr.gid);
 }
 
-static struct stat stat_from_attr(const struct attr *attr)
+bool call_keeps_atime(const struct call *call, int flags)
 {
-    return (struct stat){.st_ino = attr->ino,
-                         .st_mode = attr->mode,
-                         .st_nlink = attr->nlink,
-                         .st_uid = attr->uid,
-                         .st_gid = attr->gid,
-                         .st_rdev = attr->rdev,
-                         .st_size = (off_t)attr->size,
-                         .st_blksize = PREFERRED_IO_BYTES,
-                         .st_blocks = (blkcnt_t)((attr->allocated + 511) / 512),
-                         .st_atim = attr->atime,
-                         .st_mtim = attr->mtime,
-                         .st_ctim = attr->ctime};
+    return call->daemon->request->client.atime != ATIME_NEVER && !(flags & O_NOATIME);
 }
 
-void reply_attr(const struct call *call, int code, const struct client_stat *stat)
+void call_note_read(const struct call *call, uint64_t ino, int flags)
 {
-    if (code < 0) {
-        reply_code(call, code);
-        return;
-    }
-    struct stat converted = stat_from_attr(&stat->attr);
-    fuse_reply_attr(call->req, &converted, (double)stat->attr_ms / 1000);
-}
-
-struct fuse_entry_param entry_from_stat(const struct client_stat *stat)
-{
-    return (struct fuse_entry_param){.ino = stat->attr.ino,
-                                     .attr = stat_from_attr(&stat->attr),
-                                     .attr_timeout = (double)stat->attr_ms / 1000,
-                                     .entry_timeout = (double)stat->name_ms / 1000};
-}
-
-void reply_entry(const struct call *call, int code, const struct client_stat *stat)
-{
-    if (code < 0) {
-        reply_code(call, code);
-        return;
-    }
-    struct fuse_entry_param entry = entry_from_stat(stat);
-    if (fuse_reply_entry(call->req, &entry) < 0)
-        kernel_cache_forget(call->daemon->cache, entry.ino, 1);
+    if (call_keeps_atime(call, flags))
+        client_note_read(call->client, ino);
 }

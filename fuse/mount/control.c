@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "fuse/client/credentials.h"
+#include "fuse/mount/flags.h"
 #include "fuse/mount/relay.h"
 
 static void give_counters(const struct call *call)
@@ -40,6 +41,8 @@ static void handle_ioctl(fuse_req_t req, fuse_ino_t nodeid, unsigned command, vo
     uint64_t duration_ms;
     int code = -ENOTTY;
     call_begin(&call, req);
+    if (flags_handle(&call, call_ino(&call, nodeid), command, (struct bytes){in, in_size}))
+        return;
     if (command == CONTROL_COUNTERS) {
         give_counters(&call);
         return;

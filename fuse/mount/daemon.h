@@ -5,8 +5,14 @@
 #include <fuse_lowlevel.h>
 
 #include "fuse/kernel_cache/kernel_cache.h"
+#include "fuse/mount/id_map.h"
 #include "fuse/mount/loop/slots.h"
 #include "fuse/mount/mount.h"
+
+enum {
+    OPCODE_STATX = 52, /* Debian 12's headers lack it */
+    SEARCHES_MAX = 64,
+};
 
 struct daemon {
     const struct mount_request *request;
@@ -15,6 +21,7 @@ struct daemon {
     struct fuse_session *_Atomic session;
     uint64_t root; /* the cluster's inode that the kernel knows as FUSE_ROOT_ID */
     struct relay *relay;
+    uint32_t generation;  /* of file handles */
     _Atomic dev_t device; /* of the mount; 0 until it has answered */
     bool answered;
     int spill;                        /* see loop/spill.h; or -1 */
@@ -24,6 +31,9 @@ struct daemon {
     _Atomic bool finishing;
     struct warrant warrant;   /* of the token; zeroed if it has no limits */
     struct warrant as_mapped; /* the same, for a caller that is mapped */
+    struct id_maps ids;       /* mapping.c keeps these three */
+    uint32_t stand_in_uid, stand_in_gid;
+    _Atomic uint64_t searches[SEARCHES_MAX], searches_begun; /* handles.c */
     struct mount_metrics *metrics;
     struct load *load;
     struct unmount *unmount;
@@ -40,6 +50,7 @@ struct call {
     fuse_req_t req;
     uint32_t opcode; /* as the kernel sent it: see dispatch.c */
     uint64_t began_ms;
+    struct warrant as_outside; /* see mapping.h; mostly zeroed */
 };
 
 /* The caller gives up when a soft mount's time is over, or its process has been killed. */
@@ -47,13 +58,26 @@ void call_begin(struct call *call, fuse_req_t req);
 /* The same, for a request that its thread may not be waiting for. */
 void call_begin_detached(struct call *call, fuse_req_t req);
 uint64_t call_ino(const struct call *call, fuse_ino_t nodeid);
+uint64_t call_shown_ino(const struct call *call, uint64_t ino); /* for st_ino */
+
+/* Who calls, in the cluster's ids. */
+uint32_t call_uid(const struct call *call);
+uint32_t call_gid(const struct call *call);
+struct actor call_actor(const struct call *call, struct arena *arena);
 bool call_is_unprivileged(const struct call *call);
 bool call_is_in_group(const struct call *call, gid_t group);
+/* Whether the caller's change of the file clears a setgid bit that its group cannot execute with.
+ */
+bool call_must_drop_setgid(const struct call *call, uint64_t ino);
+
+/* `flags` are those of the descriptor. */
+bool call_keeps_atime(const struct call *call, int flags);
+void call_note_read(const struct call *call, uint64_t ino, int flags); /* before the reply */
 
 void reply_code(const struct call *call, int code);
 void reply_attr(const struct call *call, int code, const struct client_stat *stat);
 void reply_entry(const struct call *call, int code, const struct client_stat *stat);
-struct fuse_entry_param entry_from_stat(const struct client_stat *stat);
+struct fuse_entry_param entry_from_stat(const struct call *call, const struct client_stat *stat);
 
 static inline struct descriptor *descriptor_of(const struct fuse_file_info *info)
 {

@@ -1,5 +1,6 @@
 /* The kernel's calls on open directories. */
 #include "fuse/mount/daemon.h"
+#include "fuse/mount/handles.h"
 #include "fuse/mount/mapping.h"
 
 struct page {
@@ -26,6 +27,8 @@ static void handle_opendir(fuse_req_t req, fuse_ino_t nodeid, struct fuse_file_i
         return;
     }
     info->fh = (uintptr_t)client_listing_open(call.client, call_ino(&call, nodeid));
+    if (handles_seek_snapshots(&call, call_ino(&call, nodeid)))
+        client_listing_show_snapshots(listing_of(info));
     if (fuse_reply_open(req, info) < 0)
         client_listing_close(call.client, listing_of(info));
 }
@@ -43,14 +46,15 @@ static bool add_entry(void *context, const struct entry *entry, uint64_t cookie,
     struct page *page = context;
     fuse_req_t req = page->call->req;
     /* A node id of 0 gives the name alone. */
-    struct fuse_entry_param param = {.attr = {.st_ino = entry->ino, .st_mode = entry->type}};
+    struct fuse_entry_param param = {
+        .attr = {.st_ino = call_shown_ino(page->call, entry->ino), .st_mode = entry->type}};
     size_t size = page->plus ? fuse_add_direntry_plus(req, NULL, 0, entry->name, NULL, 0)
                              : fuse_add_direntry(req, NULL, 0, entry->name, NULL, 0);
     if (size > page->room - page->length)
         return false;
     struct client_stat told = stat ? *stat : (struct client_stat){0};
     if (stat && kernel_cache_listed(&page->call->kernel, page->directory, entry->name, &told)) {
-        param = entry_from_stat(&told);
+        param = entry_from_stat(page->call, &told);
         g_array_append_val(page->entered, entry->ino);
     }
     char *at = page->bytes + page->length;
@@ -78,6 +82,8 @@ static void read_directory(fuse_req_t req, fuse_ino_t nodeid, size_t size, off_t
     struct listing_reader reader = {plus, add_entry, &page};
     int code = client_list(call.client, &call.caller, listing_of(info),
                            MIN((uint64_t)offset, (uint64_t)INT64_MAX), &reader);
+    if (code == 0)
+        call_note_read(&call, page.directory, info->flags);
     if (code < 0)
         reply_code(&call, code);
     else

@@ -13,9 +13,11 @@ enum {
 /* A request that libfuse 3.14 does not know reaches the handler of an older one, whose arguments
  * begin alike. That handler tells them apart by `call->opcode`, and may answer with fuse_reply_buf.
  */
-static uint32_t opcode_for_libfuse(uint32_t opcode)
+static uint32_t opcode_for_libfuse(const struct daemon *daemon, uint32_t opcode)
 {
-    return opcode;
+    if (opcode == OPCODE_STATX && !daemon->request->old_kernel)
+        return FUSE_GETATTR;
+    return opcode == FUSE_TMPFILE ? FUSE_CREATE : opcode;
 }
 
 static void serve(void *context, struct fuse_in_header *request)
@@ -23,8 +25,8 @@ static void serve(void *context, struct fuse_in_header *request)
     struct daemon *daemon = context;
     if (request->opcode == FUSE_INIT)
         handshake_note_request(daemon, request);
-    if (request->opcode != opcode_for_libfuse(request->opcode))
-        request->opcode = opcode_for_libfuse(request->opcode);
+    if (request->opcode != opcode_for_libfuse(daemon, request->opcode))
+        request->opcode = opcode_for_libfuse(daemon, request->opcode);
     fuse_session_process_buf(daemon->session,
                              &(struct fuse_buf){.mem = request, .size = request->len});
 }

@@ -7,8 +7,9 @@
 #include "fuse/mount/metrics.h"
 
 enum {
-    MOST_CLONED = 1 << 30
-}; /* the reply counts in 32 bits */
+    MOST_CLONED = 1 << 30, /* the reply counts in 32 bits */
+    UNNAMED_SECONDS = 1 << 30,
+};
 
 static void describe_open(struct fuse_file_info *info, struct descriptor *descriptor)
 {
@@ -30,6 +31,10 @@ static void handle_open(fuse_req_t req, fuse_ino_t nodeid, struct fuse_file_info
         return;
     }
     describe_open(info, descriptor);
+    /* We hear of no read that the kernel's pages can answer. */
+    if (call_keeps_atime(&call, info->flags) && (info->flags & O_ACCMODE) != O_WRONLY &&
+        client_read_moves_atime(call.client, call_ino(&call, nodeid)))
+        info->keep_cache = false;
     if (fuse_reply_open(req, info) < 0)
         kernel_cache_release(call.daemon->cache, descriptor);
 }
@@ -91,6 +96,10 @@ static void handle_create(fuse_req_t req, fuse_ino_t parent, const char *name, m
     struct descriptor *descriptor = NULL;
     call_begin(&call, req);
     struct op_create create = create_for_call(&call, parent, name, S_IFREG | (mode & 07777));
+    if (call.opcode == FUSE_TMPFILE) {
+        create.name = "(unnamed)";
+        create.draft = create.unnamed = true;
+    }
     int code = mapping_judge(&call, &(struct op){.create = &create});
     if (code == 0)
         code = create_or_open(&call, &create, info, &stat, &descriptor);
@@ -98,7 +107,11 @@ static void handle_create(fuse_req_t req, fuse_ino_t parent, const char *name, m
         reply_code(&call, code);
         return;
     }
-    struct fuse_entry_param entry = entry_from_stat(&stat);
+    struct fuse_entry_param entry = entry_from_stat(&call, &stat);
+    /* No path leads to that dentry, so it never goes out of date. But overlayfs keeps it after a
+     * copy-up, and would give ESTALE once it had expired. */
+    if (create.unnamed)
+        entry.entry_timeout = UNNAMED_SECONDS;
     describe_open(info, descriptor);
     if (fuse_reply_create(req, &entry, info) < 0) {
         kernel_cache_release(call.daemon->cache, descriptor);
@@ -107,8 +120,9 @@ static void handle_create(fuse_req_t req, fuse_ino_t parent, const char *name, m
 }
 
 struct reader {
-    fuse_req_t req;
+    const struct call *call;
     fuse_ino_t nodeid;
+    int flags;
 };
 
 static void deliver(void *context, const struct iovec *pieces, int count)
@@ -117,11 +131,12 @@ static void deliver(void *context, const struct iovec *pieces, int count)
     size_t length = 0;
     for (int i = 0; i < count; i++)
         length += pieces[i].iov_len;
-    mount_metrics_count_bytes(reader->req, reader->nodeid, length, 0);
+    mount_metrics_count_bytes(reader->call->req, reader->nodeid, length, 0);
+    call_note_read(reader->call, call_ino(reader->call, reader->nodeid), reader->flags);
     if (count)
-        fuse_reply_iov(reader->req, pieces, count);
+        fuse_reply_iov(reader->call->req, pieces, count);
     else
-        fuse_reply_buf(reader->req, NULL, 0);
+        fuse_reply_buf(reader->call->req, NULL, 0);
 }
 
 static void handle_read(fuse_req_t req, fuse_ino_t nodeid, size_t size, off_t offset,
@@ -131,7 +146,7 @@ static void handle_read(fuse_req_t req, fuse_ino_t nodeid, size_t size, off_t of
     call_begin_detached(&call, req);
     /* The kernel names an owner only for reads and writes that go past its pages. */
     struct kernel_read request = {(uint64_t)offset, size, !info->lock_owner, deliver,
-                                  &(struct reader){req, nodeid}};
+                                  &(struct reader){&call, nodeid, info->flags}};
     int code = kernel_cache_read(&call.kernel, descriptor_of(info), &request);
     if (code == KERNEL_READ_AGAIN)
         fuse_reply_err(req, EIO);
@@ -163,6 +178,7 @@ static void handle_write(fuse_req_t req, fuse_ino_t nodeid, const char *data, si
                                     .unprivileged = !info->writepage && call_is_unprivileged(&call),
                                     .mode_checked = !direct,
                                     .written_back = info->writepage};
+    request.outsider = direct && call_must_drop_setgid(&call, call_ino(&call, nodeid));
     int code = kernel_cache_write(&call.kernel, descriptor_of(info), path_of(info), &request);
     mount_metrics_count_bytes(req, nodeid, 0, code < 0 ? 0 : size);
     if (code < 0)

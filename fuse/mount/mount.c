@@ -10,8 +10,9 @@
 #include "common/env/clock.h"
 #include "common/env/file_limit.h"
 #include "fuse/mount/daemon.h"
-#include "fuse/mount/load.h"
 #include "fuse/mount/dispatch.h"
+#include "fuse/mount/handles.h"
+#include "fuse/mount/load.h"
 #include "fuse/mount/loop/spill.h"
 #include "fuse/mount/mapping.h"
 #include "fuse/mount/metrics.h"
@@ -41,7 +42,10 @@ static void negotiate(void *context, struct fuse_conn_info *connection)
         connection->capable &
         (FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_POSIX_LOCKS | FUSE_CAP_FLOCK_LOCKS |
          FUSE_CAP_DONT_MASK | FUSE_CAP_POSIX_ACL | FUSE_CAP_IOCTL_DIR | FUSE_CAP_READDIRPLUS |
-         FUSE_CAP_READDIRPLUS_AUTO | FUSE_CAP_CACHE_SYMLINKS);
+         FUSE_CAP_READDIRPLUS_AUTO | FUSE_CAP_EXPORT_SUPPORT);
+    /* We would not hear when a cached symlink is read. */
+    if (((struct daemon *)context)->request->client.atime == ATIME_NEVER)
+        connection->want |= connection->capable & FUSE_CAP_CACHE_SYMLINKS;
     /* With ACLs, the kernel would judge permissions after all. */
     if (mapping_replaces_kernel(context))
         connection->want &= ~(unsigned)FUSE_CAP_POSIX_ACL;
@@ -154,6 +158,7 @@ static bool is_told_to_stop(void *context)
 static int serve_within_limits(struct daemon *daemon, struct error *error)
 {
     mapping_start(daemon);
+    handles_start(daemon);
     if (!daemon->warrant.read_only && !mapping_replaces_kernel(daemon))
         return serve(daemon, error);
     struct fuse_session *first = daemon->session;

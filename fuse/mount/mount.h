@@ -14,6 +14,7 @@ struct mount_request {
     const char *spill_dir;       /* see loop/spill.h */
     bool direct_io;              /* for every descriptor */
     bool old_kernel;             /* use nothing that Linux 6.1 lacks */
+    bool inner_ids;              /* store the ids of a user namespace as they are */
     struct client_settings client;
     struct configuration *configuration; /* all of the mount's options, for the master to show */
     /* Called once, from another thread, when the mount has answered the kernel. */

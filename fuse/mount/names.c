@@ -2,6 +2,7 @@
 #include <stdio.h>
 
 #include "fuse/mount/daemon.h"
+#include "fuse/mount/handles.h"
 #include "fuse/mount/mapping.h"
 
 static void handle_lookup(fuse_req_t req, fuse_ino_t parent, const char *name)
@@ -9,6 +10,8 @@ static void handle_lookup(fuse_req_t req, fuse_ino_t parent, const char *name)
     struct call call;
     struct client_stat stat;
     call_begin(&call, req);
+    if (handles_look_up(&call, parent, name))
+        return;
     int code = mapping_check(&call, call_ino(&call, parent), X_OK);
     if (code == 0)
         code = kernel_cache_lookup(&call.kernel, call_ino(&call, parent), name, &stat);
@@ -33,13 +36,12 @@ static void handle_forget(fuse_req_t req, fuse_ino_t nodeid, uint64_t times)
 struct op_create create_for_call(const struct call *call, fuse_ino_t parent, const char *name,
                                  mode_t mode)
 {
-    const struct fuse_ctx *context = fuse_req_ctx(call->req);
     return (struct op_create){.parent = call_ino(call, parent),
                               .name = name,
                               .mode = mode,
-                              .umask = context->umask,
-                              .uid = context->uid,
-                              .gid = context->gid};
+                              .umask = fuse_req_ctx(call->req)->umask,
+                              .uid = call_uid(call),
+                              .gid = call_gid(call)};
 }
 
 static void make(fuse_req_t req, fuse_ino_t parent, const char *name, mode_t mode, dev_t rdev,
@@ -114,8 +116,13 @@ static void handle_rename(fuse_req_t req, fuse_ino_t parent, const char *name,
                                .new_parent = call_ino(&call, new_parent),
                                .new_name = new_name,
                                .no_replace = flags & RENAME_NOREPLACE,
-                               .exchange = flags & RENAME_EXCHANGE};
-    bool known = (flags & ~(unsigned)(RENAME_NOREPLACE | RENAME_EXCHANGE)) == 0;
+                               .exchange = flags & RENAME_EXCHANGE,
+                               .whiteout = flags & RENAME_WHITEOUT};
+    if (rename.whiteout) {
+        rename.uid = call_uid(&call);
+        rename.gid = call_gid(&call);
+    }
+    bool known = (flags & ~(unsigned)(RENAME_NOREPLACE | RENAME_EXCHANGE | RENAME_WHITEOUT)) == 0;
     int code = known ? mapping_judge(&call, &(struct op){.rename = &rename}) : -EINVAL;
     reply_code(&call, code < 0 ? code : kernel_cache_rename(&call.kernel, &rename));
 }

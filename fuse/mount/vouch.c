@@ -54,19 +54,6 @@ static void *field_of(const struct schema *schema, void *value, const char *name
     return NULL;
 }
 
-static struct actor actor_of(const struct call *call, struct arena *arena)
-{
-    const struct fuse_ctx *caller = fuse_req_ctx(call->req);
-    struct actor actor = {.uid = caller->uid, .mapped = true};
-    *ARENA_PUSH(arena, actor.groups) = caller->gid;
-    int room = fuse_req_getgroups(call->req, 0, NULL);
-    gid_t *groups = ARENA_NEW(arena, gid_t, (size_t)MAX(room, 1));
-    int count = room > 0 ? fuse_req_getgroups(call->req, room, groups) : 0;
-    for (int i = 0; i < MIN(room, count); i++)
-        *ARENA_PUSH(arena, actor.groups) = groups[i];
-    return actor;
-}
-
 /* An ioctl does not tell which mount point it came through, so all that the caller has must allow
  * writing. */
 static bool caller_may_write(const struct call *call, struct arena *arena)
@@ -96,7 +83,7 @@ static int prepare(const struct call *call, uint64_t ino, const struct route *ro
         return error_set(error, -EACCES, "the request is not about the file that was opened");
     struct actor *actor = field_of(route->request(), request, "actor");
     if (actor)
-        *actor = actor_of(call, arena);
+        *actor = call_actor(call, arena);
     uint64_t *session = field_of(route->request(), request, "session");
     if (session)
         *session = 0;

@@ -6,16 +6,19 @@
 #include <unistd.h>
 
 #include "fuse/cli/base/watchdog.h"
+#include "fuse/mount/id_map.h"
 
 struct actor place_this_user(struct arena *arena)
 {
-    struct actor actor = {.uid = geteuid()};
-    *ARENA_PUSH(arena, actor.groups) = getegid();
+    struct id_maps ids;
+    id_maps_read(&ids);
+    struct actor actor = {.uid = id_outward(&ids.users, geteuid())};
+    *ARENA_PUSH(arena, actor.groups) = id_outward(&ids.groups, getegid());
     int count = getgroups(0, NULL);
     gid_t *groups = ARENA_NEW(arena, gid_t, (size_t)MAX(count, 1));
     count = getgroups(MAX(count, 1), groups);
     for (int i = 0; i < count; i++)
-        *ARENA_PUSH(arena, actor.groups) = groups[i];
+        *ARENA_PUSH(arena, actor.groups) = id_outward(&ids.groups, groups[i]);
     return actor;
 }
 

@@ -97,6 +97,21 @@ def test_a_users_write_clears_setuid_and_capabilities(a, b, flags):
     assert os.listxattr(b / "f") == []
 
 
+@pytest.mark.parametrize("group, left", [(0, 0o666), (USER, 0o2666)])
+def test_only_the_files_group_keeps_a_setgid_bit_without_execute(a, b, group, left):
+    changes = [(os.O_RDWR, lambda fd: os.posix_fallocate(fd, 0, 10)),
+               (os.O_RDWR, lambda fd: os.ftruncate(fd, 10)),
+               (os.O_RDWR, lambda fd: os.write(fd, b"y")),
+               (os.O_WRONLY | os.O_APPEND, lambda fd: os.write(fd, b"y"))]
+    (a / "f").write_text("x")
+    os.chown(a / "f", 0, group)
+    for flags, change in changes:
+        for mode in 0o2666, 0o6666:
+            (a / "f").chmod(mode)
+            as_user(lambda: change(os.open(a / "f", flags)))
+            assert [stat.S_IMODE((side / "f").stat().st_mode) for side in (a, b)] == [left, left]
+
+
 def test_roots_write_keeps_setuid_and_chown_clears_it(a, b):
     (a / "f").touch(0o4755)
     with open(a / "f", "a") as file:
