@@ -21,7 +21,7 @@ static void on_session_ended(void *context)
     struct client *client = context;
     recall_everything(client->meta);
     writer_end_session(client->writer);
-    locks_lose_all(client->locks);
+    locks_end_session(client->locks);
 }
 
 static void on_leases_in_doubt(void *context)

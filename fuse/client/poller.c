@@ -33,7 +33,7 @@ static void enter_term(struct client *client, uint64_t term)
     client->poller.received = 0;
     g_hash_table_remove_all(client->poller.orphans); /* the master asks again */
     recalls_restart(client->meta);
-    locks_wake(client->locks, 0);
+    locks_wake(client->locks, 0, 0);
 }
 
 static int open_session(struct client *client, const struct caller *caller, struct error *error)
@@ -102,7 +102,7 @@ static void take_events(struct client *client, const struct caller *caller,
         if (event->credit)
             writer_recall_credit(client->writer, event->ino);
         if (event->unlocked)
-            locks_wake(client->locks, event->ino);
+            locks_wake(client->locks, event->ino, event->waiter);
         if (event->orphan) {
             recall_note_orphan(client->meta, event->ino);
             g_hash_table_add(client->poller.orphans, g_memdup2(&event->ino, sizeof event->ino));

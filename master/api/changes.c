@@ -10,7 +10,7 @@
 #include "master/commit/committer.h"
 #include "master/leases/leases.h"
 #include "master/leases/queues.h"
-#include "master/state/apply.h"
+#include "master/state/guard.h"
 #include "master/store/credits.h"
 #include "master/store/inodes.h"
 #include "master/store/usage.h"
@@ -61,12 +61,10 @@ static int check_op(const struct op *op, struct error *error)
     return op->allocate ? policy_check(op->allocate->policy, error) : 0;
 }
 
-/* A reader needs its session's floor, and shared locks. */
 static int check_rights(const struct http_exchange *exchange, const struct change_request *request)
 {
     for (size_t i = 0; exchange->principal->role == ROLE_READ && i < request->ops_count; i++) {
-        const struct op *op = &request->ops[i];
-        if (!op->noop && (!op->lock || op->lock->lock.type == LOCK_TYPE_EXCLUSIVE))
+        if (!guard_suits_readers(&request->ops[i]))
             return error_set(exchange->error, -EROFS,
                              "ops[%zu]: this needs the role write or admin; the credentials have "
                              "the role read",

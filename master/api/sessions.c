@@ -87,7 +87,8 @@ static int end_session(struct http_exchange *exchange, const struct session_requ
                        bool evicted)
 {
     const struct api *api = exchange->context;
-    const struct op op = {.end_session = &(struct op_end_session){request->session, evicted}};
+    const struct op op = {.end_session =
+                              &(struct op_end_session){request->session, .evicted = evicted}};
     int code = committer_apply(api->committer, &op, exchange->arena, NULL, exchange->error);
     if (code < 0)
         return code;

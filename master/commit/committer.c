@@ -12,7 +12,6 @@
 #include "master/leases/leases.h"
 #include "master/leases/lock_waits.h"
 #include "master/leases/queues.h"
-#include "master/leases/starvation.h"
 #include "master/log/journal.h"
 #include "master/state/apply.h"
 #include "master/store/bulk.h"
@@ -54,7 +53,6 @@ struct committer {
 
     /* The leader's: */
     struct lock_waits *lock_waits;
-    struct starvation *starvation;
     struct credit_gate *gate;
     struct txn *txn;
     struct timespec time;
@@ -77,7 +75,6 @@ struct committer *committer_new(struct journal *journal, struct sessions *sessio
     committer->extent_log = extent_log_new();
     committer->stretches = stretches_new();
     committer->lock_waits = lock_waits_new(sessions);
-    committer->starvation = starvation_new(sessions);
     committer->gate = credit_gate_new(journal_position(journal), sessions, cluster);
     committer->chunks = g_array_new(false, false, sizeof(uint64_t));
     committer->session_ops = g_ptr_array_new();
@@ -91,7 +88,6 @@ void committer_free(struct committer *committer)
     g_ptr_array_free(committer->session_ops, true);
     g_array_free(committer->chunks, true);
     credit_gate_free(committer->gate);
-    starvation_free(committer->starvation);
     lock_waits_free(committer->lock_waits);
     stretches_free(committer->stretches);
     extent_log_free(committer->extent_log);
@@ -116,7 +112,7 @@ static struct log_record next_record(const struct committer *committer,
         .warrant = (struct warrant *)submission->batch->warrant,
         .log_kept = journal_log_kept(committer->journal, committer->txn),
     };
-    starvation_hold_back_reader(committer->starvation, committer->txn, &record);
+    lock_waits_hold_back(committer->lock_waits, committer->txn, &record);
     unsigned traits;
     if (committer->nearly_full && apply_classify(&record.op, &traits) > 0 &&
         (traits & OPERATION_GROWS) && !credit_gate_is_prepaid(committer->gate, &record)) {
@@ -135,8 +131,6 @@ static void follow_effects(struct committer *committer, const struct op *op, int
     const struct effects *effects = store_effects(committer->txn);
     for (guint i = 0; i < effects->touches->len; i++) {
         const struct touch *touch = &g_array_index(effects->touches, struct touch, i);
-        if (touch->locks_changed)
-            lock_waits_wake(committer->lock_waits, touch->ino);
         committer->new_orphans = committer->new_orphans || touch->orphaned;
     }
     if (code == 0) {
@@ -217,11 +211,7 @@ static bool apply_next(struct committer *committer, struct submission *submissio
         journal_add(committer->journal, &record, &result);
     credit_gate_pass(committer->gate, &submission->credit, &record, &result);
     follow_effects(committer, &batch->request->ops[submission->done], result.error);
-    /* A reader that is held back would be told at once that the lock is free. */
-    if (lock && record.refusal != -EAGAIN) {
-        lock_waits_note(committer->lock_waits, txn, record.session, lock, result.error);
-        starvation_note(committer->starvation, txn, record.session, lock, result.error);
-    }
+    lock_waits_note(committer->lock_waits, txn, &record, &result);
 
     if (batch->positions)
         batch->positions[submission->done] = fresh ? store_header(txn)->position : 0;
@@ -266,6 +256,7 @@ static int commit_group(struct committer *committer, const GQueue *group, struct
     g_array_set_size(committer->chunks, 0);
     g_ptr_array_set_size(committer->session_ops, 0);
     credit_gate_begin_group(committer->gate, committer->txn, committer->nearly_full);
+    lock_waits_tick(committer->lock_waits, committer->txn);
 
     for (const GList *at = group->head; at; at = at->next) {
         struct submission *submission = at->data;
@@ -402,6 +393,13 @@ int committer_apply(struct committer *committer, const struct op *op, struct are
                     struct result *result, struct error *error)
 {
     return committer_apply_as(committer, NULL, op, arena, result, error);
+}
+
+void committer_tend_locks(struct committer *committer)
+{
+    const struct batch empty = {.request = &(struct change_request){0}};
+    if (lock_waits_are_due(committer->lock_waits))
+        committer_submit(committer, &empty, clock_ms() + REQUEST_WAIT_MS, NULL);
 }
 
 struct extent_log *committer_extent_log(const struct committer *committer)

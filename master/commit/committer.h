@@ -51,6 +51,9 @@ int committer_apply_as(struct committer *committer, const struct warrant *warran
                        const struct op *op, struct arena *arena, struct result *result,
                        struct error *error);
 
+/* To be called several times a second: passes over lock waiters that have missed their turns. */
+void committer_tend_locks(struct committer *committer);
+
 struct extent_log *committer_extent_log(const struct committer *committer);
 struct stretches *committer_stretches(const struct committer *committer);
 const struct commit_counters *committer_counters(const struct committer *committer);

@@ -193,6 +193,23 @@ static void check_locks(struct check *check, uint64_t ino)
     }
 }
 
+static void check_lapses(struct check *check, uint64_t ino)
+{
+    struct scan scan;
+    for (scan_start(&scan, check->txn, TABLE_LAPSES, KEY(ino), 1); scan_next(&scan);) {
+        uint64_t id = key_number(&scan.key, 1);
+        struct session_row session;
+        struct scan locks;
+        store_get(check->txn, TABLE_SESSIONS, KEY(id), &check->scratch, &session);
+        if (!session.lapsed)
+            check_fault(check, ino, "is kept for a session that has not lapsed");
+        check->reached[TABLE_LAPSES]++;
+        for (scan_start(&locks, check->txn, TABLE_LAPSED_LOCKS, KEY(ino, id), 2);
+             scan_next(&locks);)
+            check->reached[TABLE_LAPSED_LOCKS]++;
+    }
+}
+
 static void check_inode(struct check *check, const struct inode_row *inode)
 {
     const struct attr *attr = &inode->attr;
@@ -209,6 +226,7 @@ static void check_inode(struct check *check, const struct inode_row *inode)
     if (S_ISREG(attr->mode))
         check_extents(check, attr);
     check_locks(check, ino);
+    check_lapses(check, ino);
     check_expect(check, ino, "xattrs", attr->xattr_count,
                  check_count_rows(check, TABLE_XATTRS, ino));
     check_tags(check, attr);
@@ -284,6 +302,8 @@ static void check_totals(struct check *check)
         TABLE_QUOTAS,
         TABLE_TAGS,
         TABLE_DRAFTS,
+        TABLE_LAPSES,
+        TABLE_LAPSED_LOCKS,
     };
     for (size_t i = 0; i < G_N_ELEMENTS(owned); i++) {
         uint64_t rows = store_count(check->txn, owned[i]);

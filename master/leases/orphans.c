@@ -2,6 +2,7 @@
 
 #include "common/base/order.h"
 #include "master/leases/private.h"
+#include "master/state/lapses.h"
 #include "master/store/anchors.h"
 
 enum {
@@ -14,6 +15,7 @@ struct orphans {
     size_t in_use;    /* those that some session had open, when last listed */
     /* Log positions. All that there were then have been announced, and answered for. */
     uint64_t announced_to, answered_to;
+    uint64_t grace_ms;
 };
 
 struct orphan {
@@ -35,6 +37,26 @@ void orphans_free(struct orphans *orphans)
 {
     g_tree_destroy(orphans->announced);
     g_free(orphans);
+}
+
+void orphans_set_grace(struct orphans *orphans, uint64_t grace_ms)
+{
+    orphans->grace_ms = grace_ms;
+}
+
+void orphans_list_of_session(struct sessions *sessions, struct arena *arena,
+                             struct op_end_session *end)
+{
+    pthread_mutex_lock(&sessions->mutex);
+    const struct session *session = session_find(sessions, end->session);
+    for (guint i = 0; session && i < MIN(session->held->len, UNANSWERED_MAX); i++)
+        *ARENA_PUSH(arena, end->orphans) = g_array_index(session->held, uint64_t, i);
+    for (guint i = 0; session && i < session->events->len; i++) {
+        const struct event *event = &g_array_index(session->events, struct event, i);
+        if (event->orphan && end->orphans_count < 2 * UNANSWERED_MAX)
+            *ARENA_PUSH(arena, end->orphans) = event->ino;
+    }
+    pthread_mutex_unlock(&sessions->mutex);
 }
 
 /* A confined session hears only of those that were removed in its subtree, and keeps no other. */
@@ -70,6 +92,7 @@ void orphans_announce(struct orphans *orphans, struct txn *txn)
     bool confined = sessions->confined.length > 0; /* a later one cannot have an orphan open */
     pthread_mutex_unlock(&sessions->mutex);
     g_autoptr(GPtrArray) new = g_ptr_array_new();
+    bool kept = false;
     struct scan scan;
     scan_start(&scan, txn, TABLE_ORPHANS, NULL, 0);
     while ((size_t)g_tree_nnodes(orphans->announced) < orphans->in_use + UNANSWERED_MAX &&
@@ -77,11 +100,17 @@ void orphans_announce(struct orphans *orphans, struct txn *txn)
         uint64_t ino = key_number(&scan.key, 0);
         if (g_tree_lookup(orphans->announced, &ino))
             continue;
+        if (lapses_keep(txn, ino, orphans->grace_ms)) {
+            kept = true;
+            continue;
+        }
         struct orphan *orphan = read_orphan(&scan, confined);
         g_tree_insert(orphans->announced, orphan, orphan);
         g_ptr_array_add(new, orphan);
     }
-    if ((size_t)g_tree_nnodes(orphans->announced) < orphans->in_use + UNANSWERED_MAX)
+    if (kept) /* their room is still to come */
+        orphans->announced_to = orphans->answered_to = 0;
+    else if ((size_t)g_tree_nnodes(orphans->announced) < orphans->in_use + UNANSWERED_MAX)
         orphans->announced_to = store_header(txn)->position;
 
     pthread_mutex_lock(&sessions->mutex);
@@ -132,11 +161,32 @@ static uint64_t gather_answers(struct orphans *orphans, GHashTable *held)
     return answered;
 }
 
+/* They are announced again once their grace is over, and so also to the mount's next session. A
+ * lapse is in the store before its session stops answering for anything, so this comes second. */
+static bool withdraw_kept(struct orphans *orphans)
+{
+    struct txn *txn;
+    if (store_begin_read(orphans->sessions->store, &txn, NULL) < 0)
+        return false;
+    g_autoptr(GArray) kept = g_array_new(false, false, sizeof(uint64_t));
+    GTreeNode *at = store_count(txn, TABLE_LAPSES) ? g_tree_node_first(orphans->announced) : NULL;
+    for (; at; at = g_tree_node_next(at)) {
+        const struct orphan *orphan = g_tree_node_value(at);
+        if (lapses_keep(txn, orphan->ino, orphans->grace_ms))
+            g_array_append_val(kept, orphan->ino);
+    }
+    store_end(txn, NULL);
+    orphans_forget(orphans, (const uint64_t *)kept->data, kept->len);
+    return true;
+}
+
 void orphans_list_unused(struct orphans *orphans, struct arena *arena, struct op_reap *reap)
 {
     g_autoptr(GHashTable) held = g_hash_table_new(g_int64_hash, g_int64_equal);
     uint64_t answered = gather_answers(orphans, held);
     *reap = (struct op_reap){0};
+    if (!withdraw_kept(orphans))
+        return;
     orphans->in_use = 0;
     for (GTreeNode *at = g_tree_node_first(orphans->announced); at; at = g_tree_node_next(at)) {
         const struct orphan *orphan = g_tree_node_value(at);

@@ -7,6 +7,12 @@
 struct orphans *orphans_new(struct sessions *sessions);
 void orphans_free(struct orphans *orphans);
 
+/* For so long after a session has lapsed, what it may have had open is left alone. 0 at first. */
+void orphans_set_grace(struct orphans *orphans, uint64_t grace_ms);
+/* Fills in `orphans`: those that the session holds, or has not answered for. Thread-safe. */
+void orphans_list_of_session(struct sessions *sessions, struct arena *arena,
+                             struct op_end_session *end);
+
 /* Sends events for stored orphans that have had none, but lets only a few thousand go unanswered.
  */
 void orphans_announce(struct orphans *orphans, struct txn *txn);

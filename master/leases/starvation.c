@@ -48,18 +48,28 @@ static struct starved_file *find(struct starvation *starvation, uint64_t ino)
     return starved && !has_run_out(starved, NULL, NULL) ? starved : NULL;
 }
 
+bool starvation_holds_back(struct starvation *starvation, struct txn *txn,
+                           const struct warrant *warrant, const struct op_lock *op)
+{
+    if (!warrant_is_read_only(warrant) || op->lock.type != LOCK_TYPE_SHARED)
+        return false;
+    const struct starved_file *starved = find(starvation, op->ino);
+    return starved && clock_ms() - starved->began_ms > starved->timeout_ms / 2 &&
+           reach_inode(txn, warrant, op->ino);
+}
+
 void starvation_hold_back_reader(struct starvation *starvation, struct txn *txn,
                                  struct log_record *record)
 {
-    const struct op_lock *op = record->op.lock;
+    const struct op_reclaim_locks *reclaim = record->op.reclaim_locks;
+    const struct op_lock again = {reclaim ? reclaim->ino : 0, .lock.type = LOCK_TYPE_SHARED};
+    const struct op_lock *op = reclaim ? &again : record->op.lock;
     if (!op || !warrant_is_read_only(record->warrant) || op->lock.type != LOCK_TYPE_SHARED)
         return;
-    const struct starved_file *starved = find(starvation, op->ino);
     if (session_limits_is_banned(starvation->sessions, record->warrant->token)) {
         record->refusal = -ENOLCK;
         record->refusal_message = "this token has held writers up too often";
-    } else if (starved && clock_ms() - starved->began_ms > starved->timeout_ms / 2 &&
-               reach_inode(txn, record->warrant, op->ino)) {
+    } else if (starvation_holds_back(starvation, txn, record->warrant, op)) {
         record->refusal = -EAGAIN;
         record->refusal_message = "a writer has waited long for this file";
     }

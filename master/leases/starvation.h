@@ -8,6 +8,8 @@
 struct starvation *starvation_new(struct sessions *sessions);
 void starvation_free(struct starvation *starvation);
 
+bool starvation_holds_back(struct starvation *starvation, struct txn *txn,
+                           const struct warrant *warrant, const struct op_lock *op);
 /* Sets the record's refusal if it is a reader's lock that must not be granted now. */
 void starvation_hold_back_reader(struct starvation *starvation, struct txn *txn,
                                  struct log_record *record);

@@ -51,6 +51,7 @@ static bool list_named(const struct op *op, struct named *named)
     NAMES(clone, two(op->clone->source, op->clone->ino))
     NAMES(credit, op->credit->ino != 0 ? one(op->credit->ino) : (struct named){0})
     NAMES(lock, one(op->lock->ino))
+    NAMES(reclaim_locks, one(op->reclaim_locks->ino))
     NAMES(reserve_file, one(op->reserve_file->ino))
     NAMES(take_snapshot, owned(op->take_snapshot->ino))
     NAMES(delete_snapshot, owned(op->delete_snapshot->ino))
@@ -127,12 +128,17 @@ static int check_confined(struct apply *apply, const struct op *op)
     return named.owned ? check_owner(apply, named.inodes[0]) : 0;
 }
 
+bool guard_suits_readers(const struct op *op)
+{
+    return op->noop || op->reclaim_locks ||
+           (op->lock && op->lock->lock.type != LOCK_TYPE_EXCLUSIVE);
+}
+
 int guard_admit(struct apply *apply, const struct op *sent, struct op *admitted)
 {
     const struct warrant *warrant = apply->warrant;
     *admitted = *sent;
-    if (warrant->read_only && !sent->noop &&
-        (!sent->lock || sent->lock->lock.type == LOCK_TYPE_EXCLUSIVE))
+    if (warrant->read_only && !guard_suits_readers(sent))
         return error_set(apply->error, -EROFS, "the credentials have the role read");
     int code = warrant_confines(warrant) ? check_confined(apply, sent) : 0;
     if (code < 0 || warrant->mapping == MAP_NONE)

@@ -8,3 +8,6 @@
  * outside is ESTALE before anything else is looked at, and so is one that is absent. An operation
  * that this module does not know is refused. */
 int guard_admit(struct apply *apply, const struct op *sent, struct op *admitted);
+
+/* Whether the role read may send it. A reader needs its session's floor, and shared locks. */
+bool guard_suits_readers(const struct op *op);

@@ -5,6 +5,7 @@
 #include "master/state/apply.h"
 #include "master/state/drafts.h"
 #include "master/state/grant_credit.h"
+#include "master/state/lapses.h"
 #include "master/state/locks.h"
 #include "master/store/anchors.h"
 #include "master/store/chunks.h"
@@ -59,6 +60,13 @@ int apply_end_session(struct apply *apply, const struct op_end_session *op)
                          op->session);
     if (!row.ended)
         row.ended_at = apply->cluster_time;
+    if (op->lapsed && !row.ended) {
+        lapses_record(apply, op);
+        row.lapsed = true;
+    } else if (op->evicted && row.lapsed) {
+        lapses_drop_of_session(txn, op->session);
+        row.lapsed = false;
+    }
     row.evicted = op->evicted && (row.evicted || !row.ended);
     row.ended = true;
     store_put(txn, TABLE_SESSIONS, KEY(op->session), &row);
@@ -85,6 +93,8 @@ int apply_forget_session(struct apply *apply, const struct op_forget_session *op
     struct session_row row;
     if (!store_get(apply->txn, TABLE_SESSIONS, KEY(op->session), apply->arena, &row) || !row.ended)
         return 0;
+    if (row.lapsed)
+        lapses_drop_of_session(apply->txn, op->session);
     delete_rows(apply->txn, TABLE_RESULTS, op->session);
     store_delete(apply->txn, TABLE_SESSIONS, KEY(op->session));
     return 0;
@@ -160,6 +170,7 @@ static bool reap(struct apply *apply, uint64_t ino, size_t *budget)
     }
     (*budget)--;
     locks_drop_of_inode(txn, ino);
+    lapses_drop_of_inode(txn, ino);
     store_delete(txn, TABLE_RESERVATIONS, KEY(ino));
     struct orphan_row orphan;
     store_get(txn, TABLE_ORPHANS, KEY(ino), apply->arena, &orphan);

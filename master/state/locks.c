@@ -3,7 +3,8 @@
 #include <inttypes.h>
 
 #include "common/wire/inode_numbers.h"
-#include "master/state/apply.h"
+#include "common/wire/lock_rules.h"
+#include "master/state/lapses.h"
 #include "master/store/inodes.h"
 
 enum {
@@ -29,11 +30,7 @@ bool locks_next_conflict(struct scan *scan, const struct file_lock *wanted,
 {
     while (wanted->type != LOCK_TYPE_NONE && scan_next(scan)) {
         scan_row(scan, NULL, conflict);
-        bool own = conflict->session == wanted->session && conflict->owner == wanted->owner;
-        bool overlaps =
-            wanted->flock || (conflict->start <= wanted->last && wanted->start <= conflict->last);
-        if (!own && overlaps && conflict->flock == wanted->flock &&
-            (conflict->type == LOCK_TYPE_EXCLUSIVE || wanted->type == LOCK_TYPE_EXCLUSIVE))
+        if (lock_conflicts(conflict, wanted))
             return true;
     }
     return false;
@@ -99,10 +96,20 @@ static void update_index(struct txn *txn, uint64_t ino, uint64_t session)
         store_delete(txn, TABLE_SESSION_LOCKS, KEY(session, ino));
 }
 
+void locks_set(struct txn *txn, uint64_t ino, const struct file_lock *lock)
+{
+    if (replace_range(txn, ino, *lock)) {
+        store_touch(txn, ino)->locks_changed = true;
+        update_index(txn, ino, lock->session);
+    }
+}
+
 int apply_lock(struct apply *apply, const struct op_lock *op)
 {
     struct txn *txn = apply->txn;
     struct inode_row inode;
+    if (op->leave)
+        return 0;
     int code = locks_check(&op->lock, apply->error);
     /* Programs lock what they read. Nothing in a snapshot can change, so there is none to keep. */
     if (code == 0 && !ino_is_live(op->ino) && inodes_find(txn, op->ino, apply->arena, &inode))
@@ -124,10 +131,9 @@ int apply_lock(struct apply *apply, const struct op_lock *op)
     if (locks_next_conflict(&scan, &wanted, &conflict))
         return error_set(apply->error, -EAGAIN, "process %u of session %016" PRIx64 " has a lock",
                          conflict.pid, conflict.session);
-    if (replace_range(txn, op->ino, wanted)) {
-        store_touch(txn, op->ino)->locks_changed = true;
-        update_index(txn, op->ino, apply->session);
-    }
+    locks_set(txn, op->ino, &wanted);
+    if (wanted.type != LOCK_TYPE_NONE)
+        lapses_note_grant(txn, op->ino, &wanted);
 
     scan_start(&scan, txn, TABLE_LOCKS, KEY(op->ino, wanted.session, wanted.owner), 3);
     while (scan_next(&scan))

@@ -14,6 +14,9 @@ bool locks_next_conflict(struct scan *scan, const struct file_lock *wanted,
 
 bool locks_held_by_others(struct txn *txn, uint64_t ino, uint64_t session);
 
+/* Gives the owner exactly `lock` over its range, whatever others hold. */
+void locks_set(struct txn *txn, uint64_t ino, const struct file_lock *lock);
+
 /* For an operation that has touched no inode yet. */
 void locks_drop_of_session(struct txn *txn, uint64_t session);
 void locks_drop_of_inode(struct txn *txn, uint64_t ino);

@@ -31,8 +31,15 @@ struct reaper {
 static bool end_lapsed(const struct task_context *context, uint64_t session)
 {
     SCOPED_ARENA(arena);
-    const struct op op = {.end_session = &(struct op_end_session){.session = session}};
-    if (committer_apply(context->committer, &op, &arena, NULL, NULL) < 0) {
+    struct op_end_session end = {.session = session, .lapsed = true};
+    const struct op op = {.end_session = &end};
+    orphans_list_of_session(context->sessions, &arena, &end);
+    int code = committer_apply(context->committer, &op, &arena, NULL, NULL);
+    if (code == -EIO) { /* a damaged inode must not keep the session alive */
+        end = (struct op_end_session){.session = session};
+        code = committer_apply(context->committer, &op, &arena, NULL, NULL);
+    }
+    if (code < 0) {
         sessions_spare(context->sessions, session);
         return false;
     }
@@ -55,6 +62,7 @@ static void *run_lapses(void *argument)
         do
             session = sessions_take_lapsed(context->sessions, now_ms);
         while (session != 0 && end_lapsed(context, session));
+        committer_tend_locks(context->committer);
         due_ms = now_ms + LAPSE_CHECK_MS;
     }
     return NULL;
@@ -127,6 +135,7 @@ static uint64_t do_cleanup(struct reaper *reaper)
 {
     const struct task_context *context = reaper->context;
     struct cleanup cleanup = {.rest_ms = IDLE_MS};
+    orphans_set_grace(reaper->orphans, room_courtesy_ms(context->cluster));
     reap_orphans(reaper);
 
     struct txn *txn;

@@ -30,7 +30,17 @@ ended-session-not-fenced:
             fail(result
 
 lost-lock-not-noticed:
-  old: locks_lose_all(client->locks);
+  old: locks_end_session(client->locks);
+  new: ;
+
+taken-lock-reclaimed:
+  scenario: a mount lapses with locks that others wait for
+  old: lapses_note_grant(txn, op->ino, &wanted);
+  new: ;
+
+lapsed-lock-forgotten:
+  scenario: a mount lapses with locks that nobody else wants
+  old: lapses_record(apply, op);
   new: ;
 
 old-leader-not-fenced:

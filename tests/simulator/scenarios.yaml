@@ -186,3 +186,15 @@ a backup is asked for as soon as a master leads:
   knobs: >-
     masters=3 lasting=off storms=2 lull=1s fault.*=off fault.handover=on fault_gap=700ms work.*=off
     work.backups=on
+
+a mount lapses with locks that nobody else wants:
+  seeds: 1..2
+  knobs: >-
+    lasting=mount-cut-from-masters fault.*=off fault.pause=on fault.isolation=on storms=1 lull=1s
+    masters=1 lost_master=off mounts=2 writebehind_mounts=0 work.*=off work.images=on only_lapses=on
+
+a mount lapses with locks that others wait for:
+  seeds: 1..2
+  knobs: >-
+    lasting=mount-paused fault.*=off fault.pause=on fault_gap=2s fault_longest=15s storms=2 lull=1s
+    timers=drawn session_timeout=3s masters=1 mounts=3 work.*=off work.locks=on lock_hold=5s

@@ -65,6 +65,8 @@ struct lock_request {
 
     struct lock_handle *through;
     GList link;
+    uint64_t number;
+    uint64_t place_ms; /* how long the master keeps its place in the queue; 0 if it has none */
     uint64_t give_up_ms, retry_ms;
     bool trying, woken;
     atomic_bool interrupted;

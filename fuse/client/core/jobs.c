@@ -3,8 +3,8 @@
 #include "fuse/client/core/internal.h"
 
 static const int most_threads[JOB_KINDS] = {
-    [JOB_UPLOAD] = 64, [JOB_COMMIT] = 32, [JOB_FETCH] = 8,
-    [JOB_LOCK] = 8,    [JOB_UNLOCK] = 8,  [JOB_CHORE] = 16,
+    [JOB_UPLOAD] = 64, [JOB_COMMIT] = 32,  [JOB_FETCH] = 8,  [JOB_LOCK] = 8,
+    [JOB_UNLOCK] = 8,  [JOB_RECLAIM] = 16, [JOB_CHORE] = 16,
 };
 
 struct task {

@@ -11,6 +11,7 @@ enum job_kind {
     JOB_FETCH,
     JOB_LOCK,
     JOB_UNLOCK,
+    JOB_RECLAIM,
     JOB_CHORE, /* so few are ever queued that each has a thread */
     JOB_KINDS,
 };

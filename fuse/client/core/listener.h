@@ -6,7 +6,7 @@
 
 struct client_listener {
     void *context;
-    /* With it go its leases, locks, credit and open chunks. */
+    /* With it go its leases, credit and open chunks, and perhaps its locks. */
     void (*session_ended)(void *context);
     /* An operation was given up with its outcome unknown, or the last such has been settled. */
     void (*leases_in_doubt)(void *context);

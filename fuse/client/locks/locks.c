@@ -1,59 +1,15 @@
-#include "fuse/client/locks/locks.h"
-
+/* Who may hold a lock on which file, and single tries to take or release one. */
 #include <inttypes.h>
 
 #include "fuse/client/core/core.h"
 #include "fuse/client/core/jobs.h"
+#include "fuse/client/locks/internal.h"
 #include "fuse/client/meta/pending.h"
 #include "fuse/client/meta/view.h"
 #include "fuse/client/session/change.h"
 #include "fuse/client/session/session.h"
 #include "fuse/client/write/file.h"
 #include "fuse/client/write/operation.h"
-
-enum {
-    RETRY_MS = 2000, /* the master forgets a waiter after a while */
-    /* Even a flock that does not wait gives the holder this long:
-     *   1. The holder closes its file, and that call returns.
-     *   2. Another process, told of the close, asks for the lock.
-     *   3. Only then does the kernel send the release that ends the first flock. */
-    FLOCK_GRACE_MS = 100,
-};
-
-struct locks {
-    struct core *core;
-    struct session *session;
-    struct meta *meta;
-    struct writer *writer;
-
-    GHashTable *files; /* inode number to struct lock_file */
-    GQueue waiters;    /* struct lock_request */
-};
-
-/* Shared by a node's handles and queued unlocks, each of which holds a reference. */
-struct lock_file {
-    struct write_file *writes; /* a reference, which pins the node */
-    struct node *node;
-    uint32_t references;
-    GSList *owners;          /* struct lock_owner: who may hold a lock here */
-    bool vetting;            /* a `one_mount` lock is being taken */
-    uint32_t unlocks_queued; /* in the background; later lock calls wait for them */
-    pthread_cond_t progress; /* of those two */
-};
-
-struct lock_handle {
-    struct lock_file *file;
-    const struct write_handle *writes;
-};
-
-struct lock_owner {
-    uint64_t owner;
-    bool flock;
-    uint64_t session;                 /* in which a lock was granted; 0 if none is known to be */
-    uint64_t requests;                /* ever made */
-    uint32_t calls;                   /* under way */
-    const struct lock_handle *handle; /* the last that it came through */
-};
 
 struct locks *locks_new(struct core *core, struct session *session, struct meta *meta,
                         struct writer *writer)
@@ -70,13 +26,13 @@ void locks_free(struct locks *locks)
     g_free(locks);
 }
 
-static struct lock_file *ref(struct lock_file *file)
+struct lock_file *lock_file_ref(struct lock_file *file)
 {
     file->references++;
     return file;
 }
 
-static void unref(struct locks *locks, struct lock_file *file)
+void lock_file_unref(struct locks *locks, struct lock_file *file)
 {
     if (--file->references)
         return;
@@ -98,13 +54,13 @@ struct lock_handle *locks_open(struct locks *locks, const struct write_handle *w
         g_hash_table_insert(locks->files, &node->ino, file);
     }
     struct lock_handle *handle = g_new(struct lock_handle, 1);
-    *handle = (struct lock_handle){ref(file), writes};
+    *handle = (struct lock_handle){lock_file_ref(file), writes};
     return handle;
 }
 
 void locks_close(struct locks *locks, struct lock_handle *handle)
 {
-    unref(locks, handle->file);
+    lock_file_unref(locks, handle->file);
     g_free(handle);
 }
 
@@ -124,36 +80,13 @@ static void remove_owner(struct lock_file *file, struct lock_owner *owner)
     g_free(owner);
 }
 
-static void lose_locks(struct locks *locks, struct lock_file *file)
-{
-    bool held = false;
-    for (GSList *link = file->owners; link; link = link->next) {
-        struct lock_owner *owner = link->data;
-        held |= owner->session != 0;
-        owner->session = 0;
-    }
-    if (!held)
-        return;
-    log_error("the locks on inode %" PRIu64 " are lost; its open descriptors now fail",
-              file->node->ino);
-    file_lose_locks(locks->writer, file->writes);
-}
-
-void locks_lose_all(struct locks *locks)
-{
-    GHashTableIter iterator;
-    void *value;
-    g_hash_table_iter_init(&iterator, locks->files);
-    while (g_hash_table_iter_next(&iterator, NULL, &value))
-        lose_locks(locks, value);
-}
-
 /* The owner is on record from before the request, in case we never learn its outcome. */
 static int send_lock(struct locks *locks, const struct caller *caller, struct lock_file *file,
-                     const struct lock_handle *handle, struct op_lock *lock)
+                     struct lock_request *request, struct op_lock *lock)
 {
     SCOPED_ARENA(arena);
-    struct result result;
+    struct result result = {0};
+    const struct lock_handle *handle = request ? request->through : NULL;
     struct lock_owner *owner = find_owner(file, lock->lock.owner, lock->lock.flock);
     bool is_new = !owner;
     if (is_new) {
@@ -169,7 +102,7 @@ static int send_lock(struct locks *locks, const struct caller *caller, struct lo
     struct operation_options options = {.guard = guarded ? handle->writes : NULL};
     int code;
     do {
-        code = session_await(locks->session, caller);
+        code = file_await_session(locks->writer, caller, file->writes);
         options.session = session_id(locks->session);
         if (code == 0)
             code = operation_run(locks->writer, caller, &(struct op){.lock = lock}, &options,
@@ -177,6 +110,8 @@ static int send_lock(struct locks *locks, const struct caller *caller, struct lo
     } while (code == -E_SESSION_ENDED ||
              (code == 0 && options.session != session_id(locks->session)));
     owner->calls--;
+    if (request && code == -EAGAIN)
+        request->place_ms = result.other;
     if (code == 0)
         owner->session = result.number ? options.session : 0;
     bool holds_none = code == 0 || (is_new && (code == -EAGAIN || code == -EDEADLK));
@@ -212,12 +147,12 @@ static void unlock_job(void *context, const struct caller *caller, void *argumen
         core_pause(locks->core, caller, &backoff, 0);
     queued->file->unlocks_queued--;
     pthread_cond_broadcast(&queued->file->progress);
-    unref(locks, queued->file);
+    lock_file_unref(locks, queued->file);
 }
 
 static void unlock_later(struct locks *locks, struct lock_file *file, struct file_lock range)
 {
-    struct queued_unlock queued = {ref(file), range};
+    struct queued_unlock queued = {lock_file_ref(file), range};
     file->unlocks_queued++;
     jobs_run(locks->core, JOB_UNLOCK, unlock_job, locks, g_memdup2(&queued, sizeof queued));
 }
@@ -263,14 +198,15 @@ static int await_unlocks(struct locks *locks, const struct caller *caller, struc
 static int take(struct locks *locks, const struct caller *caller, struct lock_request *request)
 {
     struct lock_file *file = request->through->file;
-    struct op_lock lock = {file->node->ino, request->lock, request->wait || request->lock.flock};
+    struct op_lock lock = {file->node->ino, request->lock, request->wait || request->lock.flock,
+                           .waiter = request->wait ? request->number : 0};
     int code = file_commit(locks->writer, caller, file->writes); /* this may be a downgrade */
     if (code == 0)
         code = await_unlocks(locks, caller, file);
     if (code < 0)
         return code;
     bool first = !find_owner(file, lock.lock.owner, lock.lock.flock);
-    code = send_lock(locks, caller, file, request->through, &lock);
+    code = send_lock(locks, caller, file, request, &lock);
     /* As in Linux, or two holders that both upgrade would wait for ever. */
     if (code == -EAGAIN && request->lock.flock && find_owner(file, request->lock.owner, true)) {
         request->woken = true;
@@ -298,7 +234,7 @@ static int find_conflict(struct locks *locks, const struct caller *caller, struc
     if (code == 0)
         code = pending_await(locks->meta, caller, file->node->queued_until);
     for (bool again = code == 0; again;) {
-        code = session_await(locks->session, caller);
+        code = file_await_session(locks->writer, caller, file->writes);
         query.session = session_id(locks->session);
         if (code == 0)
             code = session_call(locks->session, caller, &call);
@@ -349,128 +285,19 @@ static int take_for_one_mount(struct locks *locks, const struct caller *caller,
     return code;
 }
 
-static void finish(struct locks *locks, const struct caller *caller, struct lock_request *request,
-                   int code)
+int locks_take(struct locks *locks, const struct caller *caller, struct lock_request *request)
 {
-    g_queue_unlink(&locks->waiters, &request->link);
-    core_unlock(locks->core, caller);
-    request->done(request, code);
-    core_lock(locks->core);
+    return (request->one_mount ? take_for_one_mount : take)(locks, caller, request);
 }
 
-static void try_request(struct locks *locks, const struct caller *caller,
-                        struct lock_request *request)
-{
-    int code;
-    do {
-        request->woken = false;
-        if (request->interrupted && request->retry_ms)
-            code = -EINTR;
-        else
-            code = (request->one_mount ? take_for_one_mount : take)(locks, caller, request);
-    } while (code == -EAGAIN && request->woken && clock_ms() < request->give_up_ms);
-    if (code != -EAGAIN || clock_ms() >= request->give_up_ms) {
-        finish(locks, caller, request, code);
-    } else if (request->interrupted && request->wait) {
-        finish(locks, caller, request, -EINTR);
-    } else {
-        request->trying = false;
-        request->retry_ms = MIN(clock_ms() + RETRY_MS, request->give_up_ms);
-        jobs_tick_at(locks->core, request->retry_ms);
-    }
-}
-
-struct retry {
-    const struct caller *job;
-    struct lock_request *request;
-};
-
-static bool is_unwanted(void *context)
-{
-    const struct retry *retry = context;
-    return atomic_load(&retry->request->interrupted) || caller_check(retry->job) < 0;
-}
-
-static void retry_job(void *context, const struct caller *caller, void *argument)
-{
-    struct locks *locks = context;
-    struct caller waiter = {.gone = is_unwanted, .context = &(struct retry){caller, argument}};
-    if (locks->core->settings.soft)
-        waiter.deadline_ms = clock_ms() + locks->core->settings.timeout_ms;
-    try_request(locks, &waiter, argument);
-}
-
-static void wake(struct locks *locks, struct lock_request *request)
-{
-    request->woken = true;
-    if (!request->trying)
-        jobs_run(locks->core, JOB_LOCK, retry_job, locks, request);
-    request->trying = true;
-}
-
-void locks_wake(struct locks *locks, uint64_t ino)
-{
-    for (GList *link = locks->waiters.head; link; link = link->next) {
-        struct lock_request *request = link->data;
-        if (!ino || request->through->file->node->ino == ino)
-            wake(locks, request);
-    }
-}
-
-void locks_tick(struct locks *locks)
-{
-    uint64_t now = clock_ms();
-    for (GList *link = locks->waiters.head; link; link = link->next) {
-        struct lock_request *request = link->data;
-        if (!request->trying && now >= request->retry_ms)
-            wake(locks, request);
-        else if (!request->trying)
-            jobs_tick_at(locks->core, request->retry_ms);
-    }
-}
-
-void locks_abandon(struct locks *locks, const struct caller *caller)
-{
-    while (locks->waiters.head)
-        finish(locks, caller, locks->waiters.head->data, -EINTR);
-}
-
-static int release(struct locks *locks, const struct caller *caller,
-                   const struct lock_request *request)
+int locks_release(struct locks *locks, const struct caller *caller,
+                  const struct lock_request *request)
 {
     struct lock_file *file = request->through->file;
     int code = unlock(locks, caller, file, request->lock);
     if (code < 0)
         unlock_later(locks, file, request->lock);
     return code < 0 ? code : write_handle_error(request->through->writes);
-}
-
-void locks_request(struct locks *locks, const struct caller *caller, struct lock_handle *handle,
-                   struct lock_request *request)
-{
-    request->through = handle;
-    request->link.data = request;
-    request->trying = true;
-    if (request->wait)
-        request->give_up_ms = UINT64_MAX;
-    else if (request->lock.flock)
-        request->give_up_ms = clock_ms() + FLOCK_GRACE_MS;
-    /* It is on the list from the start, since the event may overtake the refusal:
-     *   1. The master refuses the lock.
-     *   2. The holder unlocks, and our poll brings the event.
-     *   3. The refusal arrives. Unless step 2 has set `woken`, the request would now sleep. */
-    g_queue_push_tail_link(&locks->waiters, &request->link);
-    if (request->lock.type == LOCK_TYPE_NONE)
-        finish(locks, caller, request, release(locks, caller, request));
-    else
-        try_request(locks, caller, request);
-}
-
-void locks_interrupt(struct locks *locks, struct lock_request *request)
-{
-    atomic_store(&request->interrupted, true);
-    if (request->retry_ms && !request->trying)
-        wake(locks, request);
 }
 
 int locks_test(struct locks *locks, const struct caller *caller, struct lock_handle *handle,

@@ -24,10 +24,10 @@ int locks_test(struct locks *locks, const struct caller *caller, struct lock_han
                struct file_lock *lock);
 
 void locks_tick(struct locks *locks);
-/* The locks of `ino` have changed; 0 for every inode. */
-void locks_wake(struct locks *locks, uint64_t ino);
-/* The session is over: spoils every file that had a lock. */
-void locks_lose_all(struct locks *locks);
+/* As an `unlocked` event says; an `ino` of 0 wakes every waiter. */
+void locks_wake(struct locks *locks, uint64_t ino, uint64_t waiter);
+/* The session is over: has its locks reclaimed in the next, or their files spoilt. */
+void locks_end_session(struct locks *locks);
 
 /* Drops the fcntl locks of `owner`. With `later`, or if the caller stops waiting, that goes on in
  * the background. */

@@ -257,9 +257,15 @@ static void read_ahead(struct reader *reader, struct read_handle *handle,
 static int prepare(struct reader *reader, const struct caller *caller, struct read_handle *handle)
 {
     struct node *node = handle->file->node;
-    int code = file_place_appends(reader->writer, caller, node);
-    if (code == 0)
-        code = view_refresh(reader->meta, caller, node);
+    struct write_file *file = write_handle_file(handle->writes);
+    int code;
+    do {
+        code = file_await_locks(reader->writer, caller, file);
+        if (code == 0)
+            code = file_place_appends(reader->writer, caller, node);
+        if (code == 0)
+            code = view_refresh(reader->meta, caller, node);
+    } while (code == 0 && file_has_locks_in_doubt(file));
     return code == 0 && write_handle_error(handle->writes) < 0 ? -EIO : code;
 }
 

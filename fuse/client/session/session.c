@@ -100,7 +100,7 @@ bool session_notice_end(struct session *session, uint64_t id, int code)
     if (id != session->id)
         return true;
     if (!core_is_stopping(session->core))
-        log_warning("session %016" PRIx64 " has ended; its locks and leases are gone", id);
+        log_warning("session %016" PRIx64 " has ended", id);
     session->lost_id = id;
     session->id = 0;
     session->valid_until_ms = 0;

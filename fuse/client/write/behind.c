@@ -111,8 +111,9 @@ bool behind_take_buffer(struct writer *writer, struct write_buffer *buffer)
     /* Here we work out what the master will. That takes all the extents, and no privilege to drop.
      */
     if (!behind_may_change(writer, node) || !buffer->acknowledged || buffer->append ||
-        (before && !before->behind) || buffer->file->committing || attr->xattr_count ||
-        (attr->mode & 06000) || node->mapping.known.count > MOST_EXTENTS || !mapping_is_whole(node))
+        (before && !before->behind) || buffer->file->committing || buffer->file->locks_in_doubt ||
+        attr->xattr_count || (attr->mode & 06000) || node->mapping.known.count > MOST_EXTENTS ||
+        !mapping_is_whole(node))
         return false;
     buffer->behind = true;
     attr->size = MAX(attr->size, buffer->end);

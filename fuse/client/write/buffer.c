@@ -319,7 +319,7 @@ int buffers_add(struct writer *writer, const struct caller *caller, struct write
 
 int file_commit(struct writer *writer, const struct caller *caller, struct write_file *file)
 {
-    if (!file->buffers.head)
+    if (!file->buffers.head && !file->locks_in_doubt)
         return 0;
     uint64_t serial = writer->buffers.last_serial, checked_ms = 0;
     int code = 0;
@@ -330,6 +330,8 @@ int file_commit(struct writer *writer, const struct caller *caller, struct write
     while (code == 0 && file->buffers.head &&
            ((struct write_buffer *)file->buffers.head->data)->serial <= serial)
         code = core_wait(writer->core, caller, &file->progress, &checked_ms);
+    if (code == 0)
+        code = file_await_locks(writer, caller, file);
     file_unref(writer, file);
     return code;
 }

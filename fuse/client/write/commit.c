@@ -13,7 +13,8 @@ enum {
 static bool is_ready(const GList *link)
 {
     const struct write_buffer *buffer = link ? link->data : NULL;
-    return buffer && buffer->state == BUFFER_STORED && !buffer->behind;
+    return buffer && buffer->state == BUFFER_STORED && !buffer->behind &&
+           !buffer->file->locks_in_doubt;
 }
 
 struct write_file *commit_claim(struct write_file *file)

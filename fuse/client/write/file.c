@@ -95,11 +95,47 @@ struct open_mode write_handle_mode(const struct write_handle *handle)
     return handle->mode;
 }
 
-void file_lose_locks(struct writer *writer, struct write_file *file)
+void file_doubt_locks(struct write_file *file)
 {
-    file->lock_losses++;
-    node_distrust(writer->meta, file->node);
-    buffers_lose(writer, file, -EIO);
+    file->locks_in_doubt = true;
+}
+
+void file_settle_locks(struct writer *writer, struct write_file *file, bool kept)
+{
+    file->locks_in_doubt = false;
+    pthread_cond_broadcast(&file->progress);
+    if (!kept) {
+        file->lock_losses++;
+        node_distrust(writer->meta, file->node);
+        buffers_lose(writer, file, -EIO);
+    } else if (commit_claim(file)) {
+        jobs_run(writer->core, JOB_COMMIT, commit_job, writer, file);
+    }
+}
+
+int file_await_locks(struct writer *writer, const struct caller *caller, struct write_file *file)
+{
+    uint64_t checked_ms = 0;
+    int code = 0;
+    while (code == 0 && file->locks_in_doubt)
+        code = core_wait(writer->core, caller, &file->progress, &checked_ms);
+    return code;
+}
+
+int file_await_session(struct writer *writer, const struct caller *caller, struct write_file *file)
+{
+    int code;
+    do {
+        code = file_await_locks(writer, caller, file);
+        if (code == 0)
+            code = session_await(writer->session, caller);
+    } while (code == 0 && file->locks_in_doubt);
+    return code;
+}
+
+bool file_has_locks_in_doubt(const struct write_file *file)
+{
+    return file->locks_in_doubt;
 }
 
 void file_discard(struct writer *writer, uint64_t ino)

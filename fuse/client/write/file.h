@@ -21,8 +21,15 @@ int file_commit(struct writer *writer, const struct caller *caller, struct write
  * change the size, was applied after them. */
 int file_commit_with_setattr(struct writer *writer, const struct caller *caller,
                              struct write_file *file, const struct op_setattr *setattr, bool *done);
-/* Its locks are gone: throws its buffers away, and spoils every handle. */
-void file_lose_locks(struct writer *writer, struct write_file *file);
+/* The session that had its locks is over. Nothing is committed until file_settle_locks. Unless they
+ * are `kept`, that throws its buffers away, and spoils every handle. */
+void file_doubt_locks(struct write_file *file);
+void file_settle_locks(struct writer *writer, struct write_file *file, bool kept);
+bool file_has_locks_in_doubt(const struct write_file *file);
+/* These wait until that is settled, and the second also until there is a session. The caller must
+ * have a reference. */
+int file_await_locks(struct writer *writer, const struct caller *caller, struct write_file *file);
+int file_await_session(struct writer *writer, const struct caller *caller, struct write_file *file);
 /* Nobody wants the inode: throws away its buffers, and the record of what it has lost. */
 void file_discard(struct writer *writer, uint64_t ino);
 

@@ -22,6 +22,7 @@ struct write_file {
     /* A handle is spoilt by a loss that happens while it is open. */
     uint32_t lock_losses, data_losses;
     int data_error;
+    bool locks_in_doubt;
     uint64_t committed_seq; /* of the latest change to its bytes or size */
     uint64_t flags_spell;   /* credits.spell when its flags were last known to be current */
 

@@ -70,7 +70,8 @@ static int run_in_order(struct writer *writer, const struct caller *caller, stru
     if (!op->time.tv_sec)
         op->time = clock_wall();
     do {
-        code = session_await(writer->session, caller);
+        code = options->guard ? file_await_session(writer, caller, options->guard->file)
+                              : session_await(writer->session, caller);
         if (code == 0 && options->guard)
             code = write_handle_error(options->guard);
         if (code < 0)

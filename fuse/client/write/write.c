@@ -27,7 +27,9 @@ static int try_write(struct writer *writer, const struct caller *caller,
                      struct write_handle *handle, const struct write_request *request)
 {
     struct node *node = handle->file->node;
-    int code = write_handle_error(handle);
+    int code = file_await_locks(writer, caller, handle->file);
+    if (code == 0)
+        code = write_handle_error(handle);
     if (code == 0 && request->unprivileged && !request->mode_checked)
         code = drop_privileges(writer, caller, handle, request->outsider);
     /* Where positional bytes leave the end of the file depends on where the appends land. */

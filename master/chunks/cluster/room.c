@@ -324,3 +324,13 @@ void room_note_orphans(struct cluster *cluster, uint64_t in_use, uint64_t settle
         pthread_cond_broadcast(&cluster->progress);
     cluster_unlock(cluster);
 }
+
+uint64_t room_courtesy_ms(struct cluster *cluster)
+{
+    cluster_lock(cluster);
+    const struct census *census = cluster->census;
+    bool is_short = pressure_is_on(census) || pressure_has_waiters(census);
+    uint64_t delay_ms = is_short ? 0 : census->settings.gc_delay_ms;
+    cluster_unlock(cluster);
+    return delay_ms;
+}

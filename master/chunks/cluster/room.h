@@ -41,3 +41,5 @@ void room_note_discard(struct cluster *cluster, uint64_t bytes, bool for_room);
 /* From the reaper: so many orphans are open, and all others that there were at the log position
  * `settled` have gone. */
 void room_note_orphans(struct cluster *cluster, uint64_t in_use, uint64_t settled);
+/* How long an orphan may be kept for a lapsed session: gc_delay, or 0 while room is short. */
+uint64_t room_courtesy_ms(struct cluster *cluster);

@@ -151,6 +151,86 @@ def test_a_mount_that_was_cut_off_cannot_write_on_under_its_lapsed_lock(start_cl
         assert (mount / "f").read_text() == "next" and (mount / "unlocked").read_text() == "kept"
 
 
+def test_a_mount_that_was_cut_off_goes_on_with_what_nobody_else_has_used(start_cluster):
+    cluster = start_cluster(session_timeout=PAST_A_STALL, trash_time="0", gc_delay="1h")
+    proxy = cluster.proxy()
+    cut_off, other = cluster.mount(via=proxy), cluster.mount()
+    names = "idle", "taken", "changed", "deleted"
+    fds = {name: os.open(cut_off / name, os.O_RDWR | os.O_CREAT) for name in names}
+    for name, fd in fds.items():
+        os.write(fd, b"before")
+        os.fsync(fd)
+        if name != "deleted":
+            fcntl.lockf(fd, NOW, 1, 100)
+    os.unlink(cut_off / "deleted")
+    cut = proxy.cut()
+    for fd in fds.values():
+        os.write(fd, b" buffered")
+    with open(other / "taken", "r+") as file:
+        fcntl.lockf(file, fcntl.LOCK_EX)
+    (other / "changed").write_text("theirs")
+    cluster.master.restart()
+    cut.release()
+
+    for name in "idle", "deleted":
+        os.write(fds[name], b" after")
+        os.fsync(fds[name])
+        assert os.pread(fds[name], 100, 0) == b"before buffered after"
+    with open(other / "idle", "r+") as file:
+        assert errno_of(fcntl.lockf, file, NOW) == errno.EAGAIN
+        os.close(fds["idle"])
+        fcntl.lockf(file, NOW)
+    os.close(fds["deleted"])
+    for name, left in ("taken", "before"), ("changed", "theirs"):
+        assert errno_of(os.fsync, fds[name]) == errno_of(os.close, fds[name]) == errno.EIO
+        assert (other / name).read_text() == left
+
+
+def test_waiters_get_a_lock_in_the_order_in_which_they_came(start_cluster):
+    cluster = start_cluster(chunkservers=0, session_timeout="30m")
+    proxy = cluster.proxy()
+    mounts = [cluster.mount(via=proxy) for _ in range(2)]
+    holder = os.open(mounts[0] / "f", os.O_RDWR | os.O_CREAT)
+    fcntl.flock(holder, NOW)
+    order, waiters = [], []
+
+    def take(number):
+        with open(mounts[number % 2] / "f") as file:
+            fcntl.flock(file, fcntl.LOCK_EX)
+            order.append(number)
+
+    for number in range(8):
+        refusal = proxy.hold_reply("/v1/change", containing='"waiter"')
+        waiters.append(Background(take, number))
+        refusal.wait()
+        refusal.release()
+    before = sum(mount.counters().master_requests for mount in mounts)
+    os.close(holder)
+    for waiter in waiters:
+        waiter.result()
+    assert order == list(range(8))
+    assert sum(mount.counters().master_requests for mount in mounts) - before <= 4 * 8
+
+
+def test_a_paused_waiter_does_not_keep_the_lock_from_the_next(start_cluster):
+    cluster = start_cluster(chunkservers=0)
+    proxy = cluster.proxy()
+    stalled, other = cluster.mount(via=proxy), cluster.mount()
+    (other / "f").touch()
+    with open(stalled / "f") as first, open(other / "f") as holder, open(other / "f") as second:
+        fcntl.flock(holder, NOW)
+        refusal = proxy.hold_reply("/v1/change", containing='"waiter"')
+        waiter = Background(fcntl.flock, first, fcntl.LOCK_EX)
+        refusal.wait()  # its session lives on, but it does not come for the lock
+        silence = proxy.drop_request("/v1/change", times=10000)
+        fcntl.flock(holder, fcntl.LOCK_UN)
+        fcntl.flock(second, fcntl.LOCK_EX)
+        silence.release()
+        refusal.release()
+        fcntl.flock(second, fcntl.LOCK_UN)
+        waiter.result()
+
+
 def test_evicting_a_session_frees_its_locks_and_the_mount_goes_on(cluster):
     evicted, other = cluster.mount(), cluster.mount()
     here, there = open_both(evicted.path, other.path)

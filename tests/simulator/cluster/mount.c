@@ -325,19 +325,18 @@ static void end_lock_wait(struct lock_request *request, int code)
     fiber_wake_all(&wait->waiter);
 }
 
-int fs_lock(struct file *file, bool flock, bool take)
+int fs_lock(struct file *file, bool flock, uint32_t type)
 {
+    bool take = type != LOCK_TYPE_NONE;
     struct call call;
     call_begin(&call, file->mount->witness, "%s %s", take ? "lock" : "unlock", file->path);
     call.waits_for_lock = take;
     struct lock_wait wait = {
-        .request = {.handle = file->handle,
-                    .lock = {.owner = lock_owner(file),
-                             .flock = flock,
-                             .type = take ? LOCK_TYPE_EXCLUSIVE : LOCK_TYPE_NONE,
-                             .last = INT64_MAX},
-                    .wait = take,
-                    .done = end_lock_wait}};
+        .request = {
+            .handle = file->handle,
+            .lock = {.owner = lock_owner(file), .flock = flock, .type = type, .last = INT64_MAX},
+            .wait = take,
+            .done = end_lock_wait}};
     client_lock(file->mount->client, &file->mount->caller, &wait.request);
     while (!wait.done)
         fiber_wait(&wait.waiter, NEVER);

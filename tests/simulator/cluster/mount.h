@@ -48,8 +48,8 @@ struct unsynced *file_unsynced(const struct file *file);
 int fs_truncate(struct file *file, uint64_t size);
 int fs_punch(struct file *file, uint64_t offset, uint64_t length);
 int fs_clone(struct file *source, struct file *file, uint64_t offset,
-             uint64_t length);                         /* from its start */
-int fs_lock(struct file *file, bool flock, bool take); /* exclusive; it waits */
+             uint64_t length);                             /* from its start */
+int fs_lock(struct file *file, bool flock, uint32_t type); /* the whole file; it waits */
 
 int fs_stat(struct mount *mount, const char *path, uint64_t *ino, uint64_t *size);
 int fs_attr(struct mount *mount, const char *path, struct attr *attr);

@@ -10,8 +10,11 @@ static struct counter_file {
     GHashTable *stored; /* the set of durable counts */
 } counters[] = {{"flock", true}, {"fcntl", false}};
 
+static uint64_t longest_hold;
+
 static void prepare(struct mount *observer)
 {
+    longest_hold = knob_duration("lock_hold", "100ms|100ms|5s");
     for (size_t i = 0; i < G_N_ELEMENTS(counters); i++) {
         counters[i].stored = g_hash_table_new(NULL, NULL);
         struct file *file;
@@ -40,13 +43,13 @@ static int read_count(const struct counter_file *counter, struct file *file, uin
 static int raise_count(struct counter_file *counter, struct file *file)
 {
     uint64_t count;
-    int code = fs_lock(file, counter->flock, true);
+    int code = fs_lock(file, counter->flock, LOCK_TYPE_EXCLUSIVE);
     if (code || (code = read_count(counter, file, &count)))
         return code;
     char bytes[PATTERN_MIN];
     pattern_fill(bytes, sizeof bytes, ++count, 0);
     counter->tried = MAX(counter->tried, count);
-    fiber_sleep(dice_spread(100 * US, 100 * MS));
+    fiber_sleep(dice_spread(100 * US, longest_hold));
     if ((code = fs_write(file, 0, bytes, sizeof bytes)))
         return code;
     fiber_sleep(dice_spread(100 * US, 100 * MS));
@@ -55,7 +58,21 @@ static int raise_count(struct counter_file *counter, struct file *file)
     REQUIRE(g_hash_table_add(counter->stored, GSIZE_TO_POINTER(count)), "lock",
             "two holders have stored %" PRIu64 " in %s", count, counter->path);
     counter->promised = MAX(counter->promised, count);
-    return fs_lock(file, counter->flock, false);
+    return fs_lock(file, counter->flock, LOCK_TYPE_NONE);
+}
+
+static int read_twice(struct counter_file *counter, struct file *file)
+{
+    uint64_t first, second;
+    int code = fs_lock(file, counter->flock, LOCK_TYPE_SHARED);
+    if (code || (code = read_count(counter, file, &first)))
+        return code;
+    fiber_sleep(dice_spread(100 * US, longest_hold));
+    if ((code = read_count(counter, file, &second)))
+        return code;
+    REQUIRE(first == second, "lock", "%s changes under a shared lock of %s", counter->path,
+            node_current()->name);
+    return fs_lock(file, counter->flock, LOCK_TYPE_NONE);
 }
 
 static void step(struct worker *worker)
@@ -64,7 +81,8 @@ static void step(struct worker *worker)
         fs_open(worker->mount, counters[dice_below(2)].path, O_RDWR, &worker->file))
         return;
     bool flock = g_str_equal(worker->file->path, counters[0].path);
-    if (raise_count(&counters[!flock], worker->file) < 0 || dice_chance(0.2))
+    if ((worker->only_reads ? read_twice : raise_count)(&counters[!flock], worker->file) < 0 ||
+        dice_chance(0.2))
         worker_close(worker);
 }
 

@@ -1,0 +1,49 @@
+/* Private to this folder. */
+#pragma once
+
+#include "fuse/client/locks/locks.h"
+
+struct locks {
+    struct core *core;
+    struct session *session;
+    struct meta *meta;
+    struct writer *writer;
+
+    GHashTable *files; /* inode number to struct lock_file */
+    GQueue waiters;    /* struct lock_request */
+    uint64_t last_request;
+};
+
+/* Shared by a node's handles and background jobs, each of which holds a reference. */
+struct lock_file {
+    struct write_file *writes; /* a reference, which pins the node */
+    struct node *node;
+    uint32_t references;
+    GSList *owners;          /* struct lock_owner: who may hold a lock here */
+    bool vetting;            /* a `one_mount` lock is being taken */
+    uint32_t unlocks_queued; /* in the background; later lock calls wait for them */
+    pthread_cond_t progress; /* of those two */
+    uint64_t lapsed;         /* the session whose locks are being reclaimed, or 0 */
+};
+
+struct lock_handle {
+    struct lock_file *file;
+    const struct write_handle *writes;
+};
+
+struct lock_owner {
+    uint64_t owner;
+    bool flock;
+    uint64_t session;                 /* in which a lock was granted; 0 if none is known to be */
+    uint64_t requests;                /* ever made */
+    uint32_t calls;                   /* under way */
+    const struct lock_handle *handle; /* the last that it came through */
+};
+
+struct lock_file *lock_file_ref(struct lock_file *file);
+void lock_file_unref(struct locks *locks, struct lock_file *file);
+
+/* One try, which ends in -EAGAIN if the lock is not to be had now. */
+int locks_take(struct locks *locks, const struct caller *caller, struct lock_request *request);
+int locks_release(struct locks *locks, const struct caller *caller,
+                  const struct lock_request *request);
