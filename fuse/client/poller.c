@@ -103,6 +103,8 @@ static void take_events(struct client *client, const struct caller *caller,
             writer_recall_credit(client->writer, event->ino);
         if (event->unlocked)
             locks_wake(client->locks, event->ino, event->waiter);
+        if (event->grown)
+            locks_note_growth(client->locks, event->waiter);
         if (event->orphan) {
             recall_note_orphan(client->meta, event->ino);
             g_hash_table_add(client->poller.orphans, g_memdup2(&event->ino, sizeof event->ino));

@@ -45,6 +45,8 @@ struct page_traffic {
     uint64_t raising_to; /* by that catch-up; 0 if it will not raise i_size */
     bool raise_waits, raise_sent, raise_in_background;
     bool watching, watch_again;
+    bool watch_rests; /* without a lease, until the client says that the file may have grown */
+    bool may_have_grown;
     bool purge_queued;
     uint64_t purged_at; /* the ticket of the last purge that has ended */
     /* For the next write through pages, which may have begun before a drop: see writes.c. */
@@ -103,3 +105,5 @@ void pages_cancel_raise(struct kernel_cache *cache, struct cached_inode *inode);
 uint64_t pages_purge_soon(struct kernel_cache *cache, struct cached_inode *inode);
 /* If the file has readers, gets a lease and catches up. */
 void pages_watch(struct kernel_cache *cache, struct cached_inode *inode);
+/* Ends the watcher's rest. */
+void pages_note_growth(struct kernel_cache *cache, struct cached_inode *inode);

@@ -122,7 +122,8 @@ static enum verdict judge_disturbed(struct fill *fill, uint64_t wanted)
     struct cached_inode *inode = fill->inode;
     /* The kernel may also skip read-ahead, as when memory is short, and the failure then shows.
      * While another mount is at work, too many pages come here to risk that. */
-    if (has_several_pages(fill) || (is_first_try(fill) && !inode->use->pages.watching))
+    bool watched = inode->use->pages.watching || inode->use->pages.watch_rests;
+    if (has_several_pages(fill) || (is_first_try(fill) && !watched))
         return fail_first_try(fill);
     if (size_follows_own_short_read(fill->call, inode, fill->end) ||
         size_has_settled(fill->call, inode, fill->arrived_ms, fill->end))

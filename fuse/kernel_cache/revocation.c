@@ -188,9 +188,20 @@ static void revive(void *context)
     cache_unlock(cache, 0);
 }
 
+static void watch(void *context, uint64_t ino)
+{
+    struct kernel_cache *cache = context;
+    cache_lock(cache);
+    struct cached_inode *inode = inode_find(cache, ino);
+    if (inode)
+        pages_note_growth(cache, inode);
+    cache_unlock(cache, 0);
+}
+
 void revocations_init(struct kernel_cache *cache)
 {
-    cache->hooks = (struct outer_cache){cache, revoke_lease, advance, distrust, abandon, revive};
+    cache->hooks =
+        (struct outer_cache){cache, revoke_lease, advance, distrust, abandon, revive, watch};
 }
 
 void revocations_free(struct kernel_cache *cache)

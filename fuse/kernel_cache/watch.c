@@ -44,6 +44,15 @@ static void let_permissions_pass(struct kernel_cache *cache, struct cached_inode
         continue;
 }
 
+/* With no pages, all that the kernel needs to hear of is growth. May unlock. */
+static bool may_rest(struct kernel_cache *cache, struct cached_inode *inode)
+{
+    struct client_stat known;
+    return inode_peek(cache, inode, &known) && known.growth_told && !known.leased &&
+           known.attr.size <= inode->size.low && !pages_may_reach(cache, inode, 0) &&
+           !inode->use->pages.may_have_grown;
+}
+
 static void watch_job(struct kernel_cache *cache, struct cached_inode *inode, void *unused)
 {
     (void)unused;
@@ -53,6 +62,10 @@ static void watch_job(struct kernel_cache *cache, struct cached_inode *inode, vo
         struct client_stat now;
         uint64_t version = inode->version;
         traffic->watch_again = false;
+        traffic->watch_rests = may_rest(cache, inode);
+        if (traffic->watch_rests)
+            continue;
+        traffic->may_have_grown = false;
         cache_unlock(cache, 0);
         int code = client_watch(cache->client, &cache->background, inode->ino, &now);
         cache_lock(cache);
@@ -60,6 +73,7 @@ static void watch_job(struct kernel_cache *cache, struct cached_inode *inode, vo
             purge(cache, inode);
             break;
         }
+        traffic->may_have_grown |= !now.leased;
         let_permissions_pass(cache, inode, &now);
         pages_catch_up(cache, &cache->background, inode, CATCH_UP_IN_BACKGROUND, &now);
         if (!traffic->watch_again || inode->version != version) {
@@ -71,6 +85,14 @@ static void watch_job(struct kernel_cache *cache, struct cached_inode *inode, vo
         cache_lock(cache);
     }
     traffic->watching = false;
+}
+
+void pages_note_growth(struct kernel_cache *cache, struct cached_inode *inode)
+{
+    if (!inode->use || !(inode->use->pages.watching || inode->use->pages.watch_rests))
+        return;
+    inode->use->pages.may_have_grown = true;
+    pages_watch(cache, inode);
 }
 
 void pages_watch(struct kernel_cache *cache, struct cached_inode *inode)

@@ -99,7 +99,7 @@ static void mend_refills(struct kernel_cache *cache, struct cached_inode *inode,
 static void note_written(struct kernel_cache *cache, struct cached_inode *inode, struct range write)
 {
     struct page_traffic *traffic = &inode->use->pages;
-    if (traffic->watching && !pages_may_reach(cache, inode, 0)) {
+    if ((traffic->watching || traffic->watch_rests) && !pages_may_reach(cache, inode, 0)) {
         drop_under_write(cache, inode, write, write.to,
                          write.from + cache->page_size <= write.to &&
                              write.to == page_start(cache, write.to));

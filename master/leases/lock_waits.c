@@ -8,6 +8,7 @@
 #include "master/leases/starvation.h"
 #include "master/state/locks.h"
 #include "master/state/reach.h"
+#include "master/store/inodes.h"
 
 enum {
     UNNUMBERED_MS = 5000,
@@ -28,6 +29,7 @@ struct waiter {
         IN_TURN,
         PASSED_OVER,
     } state;
+    bool owed_growth;  /* it is to be told when the file grows */
     uint64_t turn_ms;  /* how long one is */
     uint64_t due_ms;   /* when its turn ends, or its yielding; 0 if it has neither */
     uint64_t until_ms; /* when it is forgotten */
@@ -35,6 +37,7 @@ struct waiter {
 
 struct queue {
     uint64_t ino;
+    uint64_t size; /* of the file */
     GQueue waiters;
     uint64_t due_ms;
 };
@@ -169,7 +172,8 @@ static enum obstacle find_obstacle(const struct lock_waits *waits, const struct 
 
 static void wake(struct lock_waits *waits, struct waiter *waiter, bool in_turn)
 {
-    sessions_tell_unlocked(waits->sessions, waiter->lock.session, waiter->ino, waiter->number);
+    sessions_tell(waits->sessions, waiter->lock.session,
+                  (struct event){.ino = waiter->ino, .unlocked = true, .waiter = waiter->number});
     waiter->state = in_turn ? IN_TURN : PASSED_OVER;
     waiter->due_ms = in_turn ? clock_ms() + waiter->turn_ms : 0;
 }
@@ -289,12 +293,33 @@ bool lock_waits_would_deadlock(struct lock_waits *waits, struct txn *txn, uint64
     return false;
 }
 
-static struct waiter *enqueue(struct lock_waits *waits, const struct waiter *asker)
+static uint64_t size_of(struct txn *txn, uint64_t ino)
+{
+    SCOPED_ARENA(arena);
+    struct inode_row inode;
+    return inodes_peek(txn, ino, &arena, &inode) ? inode.attr.size : 0;
+}
+
+static void note_new_data(struct lock_waits *waits, struct txn *txn, struct queue *queue)
+{
+    uint64_t before = queue->size;
+    queue->size = size_of(txn, queue->ino);
+    for (GList *at = queue->waiters.head; at && queue->size > before; at = at->next) {
+        struct waiter *waiter = at->data;
+        if (waiter->owed_growth)
+            sessions_tell(
+                waits->sessions, waiter->lock.session,
+                (struct event){.ino = queue->ino, .waiter = waiter->number, .grown = true});
+        waiter->owed_growth = false;
+    }
+}
+
+static struct waiter *enqueue(struct lock_waits *waits, struct txn *txn, const struct waiter *asker)
 {
     struct queue *queue = g_hash_table_lookup(waits->queues, &asker->ino);
     if (!queue) {
         queue = g_new(struct queue, 1);
-        *queue = (struct queue){.ino = asker->ino};
+        *queue = (struct queue){.ino = asker->ino, .size = size_of(txn, asker->ino)};
         g_hash_table_add(waits->queues, queue);
     }
     struct waiter *waiter = find(queue, asker);
@@ -312,7 +337,7 @@ static uint64_t begin_wait(struct lock_waits *waits, struct txn *txn, const stru
     SCOPED_ARENA(arena);
     struct session_row session;
     store_get(txn, TABLE_SESSIONS, KEY(asker->lock.session), &arena, &session);
-    struct waiter *waiter = session.ended ? NULL : enqueue(waits, asker);
+    struct waiter *waiter = session.ended ? NULL : enqueue(waits, txn, asker);
     if (!waiter)
         return 0;
     unlist_owner(waits, waiter);
@@ -322,6 +347,7 @@ static uint64_t begin_wait(struct lock_waits *waits, struct txn *txn, const stru
     if (waiter->state != ASLEEP)
         waiter->due_ms = 0;
     waiter->state = ASLEEP;
+    waiter->owed_growth = asker->number != 0;
     waiter->turn_ms = MAX(session.timeout_ms / TURNS_PER_TIMEOUT, SHORTEST_TURN_MS);
     waiter->until_ms = clock_ms() + UNNUMBERED_MS + (asker->number ? 2 * session.timeout_ms : 0);
     return asker->number ? session.timeout_ms : 0;
@@ -379,9 +405,10 @@ void lock_waits_note(struct lock_waits *waits, struct txn *txn, const struct log
     const GArray *touches = store_effects(txn)->touches;
     for (guint i = 0; i < touches->len; i++) {
         const struct touch *touch = &g_array_index(touches, struct touch, i);
-        struct queue *queue =
-            touch->locks_changed ? g_hash_table_lookup(waits->queues, &touch->ino) : NULL;
-        if (queue)
+        struct queue *queue = g_hash_table_lookup(waits->queues, &touch->ino);
+        if (queue && touch->data)
+            note_new_data(waits, txn, queue);
+        if (queue && touch->locks_changed)
             advance(waits, txn, queue, 0);
     }
 }

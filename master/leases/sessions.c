@@ -326,15 +326,14 @@ int sessions_poll(struct sessions *sessions, const struct poll_request *request,
     return lives ? 0 : sessions_refuse(sessions, request->session, error);
 }
 
-void sessions_tell_unlocked(struct sessions *sessions, uint64_t id, uint64_t ino, uint64_t waiter)
+void sessions_tell(struct sessions *sessions, uint64_t id, struct event event)
 {
     pthread_mutex_lock(&sessions->mutex);
     struct session *session = session_find(sessions, id);
-    if (session)
-        session_send(session, &(struct event){.stamp = ++sessions->stamp,
-                                              .ino = ino,
-                                              .unlocked = true,
-                                              .waiter = waiter});
+    if (session) {
+        event.stamp = ++sessions->stamp;
+        session_send(session, &event);
+    }
     pthread_mutex_unlock(&sessions->mutex);
 }
 

@@ -23,8 +23,8 @@ int sessions_renew(struct sessions *sessions, uint64_t id, uint64_t *timeout_ms,
 int sessions_poll(struct sessions *sessions, const struct poll_request *request,
                   struct arena *arena, struct poll_reply *reply, struct error *error);
 
-/* Tells the session, if it lives, to try again for a lock on the inode. */
-void sessions_tell_unlocked(struct sessions *sessions, uint64_t id, uint64_t ino, uint64_t waiter);
+/* Stamps the event and sends it, if the session lives. */
+void sessions_tell(struct sessions *sessions, uint64_t id, struct event event);
 
 /* Fills in `idle_ms` and `cached`. False unless the session lives. */
 bool sessions_describe(struct sessions *sessions, struct session_status *status);

@@ -14,6 +14,7 @@ struct client_stat {
     /* Differs from an earlier one if the bytes have changed since, other than by our own calls. */
     uint64_t foreign_version;
     bool leased;      /* a recall will come before another mount changes the inode */
+    bool growth_told; /* even without a lease, the outer cache's `watch` is called if it grows */
     uint64_t attr_ms; /* how long the attributes may be cached */
     uint64_t name_ms; /* how long the name that led here may be cached */
 };
@@ -69,6 +70,7 @@ struct lock_request {
     uint64_t place_ms; /* how long the master keeps its place in the queue; 0 if it has none */
     uint64_t give_up_ms, retry_ms;
     bool trying, woken;
+    bool grown, owed_growth; /* the file has, since the last try; the master will say if it does */
     atomic_bool interrupted;
 };
 

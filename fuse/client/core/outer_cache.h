@@ -31,4 +31,6 @@ struct outer_cache {
     bool (*abandon)(void *context, uint64_t ino);
     /* The master's store has been rebuilt, so an abandoned inode may have its names again. */
     void (*revive)(void *context);
+    /* The file may have grown while `growth_told` was set, or that has ended. */
+    void (*watch)(void *context, uint64_t ino);
 };

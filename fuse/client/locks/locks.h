@@ -26,6 +26,7 @@ int locks_test(struct locks *locks, const struct caller *caller, struct lock_han
 void locks_tick(struct locks *locks);
 /* As an `unlocked` event says; an `ino` of 0 wakes every waiter. */
 void locks_wake(struct locks *locks, uint64_t ino, uint64_t waiter);
+void locks_note_growth(struct locks *locks, uint64_t waiter);
 /* The session is over: has its locks reclaimed in the next, or their files spoilt. */
 void locks_end_session(struct locks *locks);
 

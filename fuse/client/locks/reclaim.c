@@ -36,7 +36,7 @@ static uint64_t reclaim(struct locks *locks, const struct caller *caller, struct
             code = change_send(locks->session, caller, &change, arena);
     } while (change.session && change.session != session_id(locks->session));
     const struct result *result = change.reply.results;
-    if (code < 0)
+    if (code != 0)
         *why = error_name(code);
     else if (result->error < 0)
         *why = result->message;

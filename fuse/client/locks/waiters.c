@@ -1,6 +1,7 @@
 /* Calls that wait for a lock. They hold no thread: the master says when to try again. */
 #include "fuse/client/core/jobs.h"
 #include "fuse/client/locks/internal.h"
+#include "fuse/client/meta/node.h"
 #include "fuse/client/session/change.h"
 
 enum {
@@ -30,10 +31,34 @@ static void leave_queue(struct locks *locks, const struct lock_request *request)
     jobs_run(locks->core, JOB_UNLOCK, leave_job, locks, g_memdup2(&leave, sizeof leave));
 }
 
+/* An open file's lease is renewed after each change, so that the kernel learns of growth. With that
+ * alone, each holder's write would cost a request and a recall for every mount that waits. */
+static void expect_growth(struct locks *locks, struct lock_request *request, bool owed)
+{
+    const struct outer_cache *outer = locks->core->hooks.outer;
+    struct node *node = request->through->file->node;
+    if (outer && (owed || request->owed_growth))
+        outer->watch(outer->context, node->ino);
+    node->owed_growth = node->owed_growth - request->owed_growth + owed;
+    request->owed_growth = owed;
+}
+
+void locks_note_growth(struct locks *locks, uint64_t waiter)
+{
+    for (GList *link = locks->waiters.head; link; link = link->next) {
+        struct lock_request *request = link->data;
+        if (request->number != waiter)
+            continue;
+        request->grown = true;
+        expect_growth(locks, request, false);
+    }
+}
+
 static void finish(struct locks *locks, const struct caller *caller, struct lock_request *request,
                    int code)
 {
     g_queue_unlink(&locks->waiters, &request->link);
+    expect_growth(locks, request, false);
     if (code < 0 && request->place_ms && !core_is_stopping(locks->core))
         leave_queue(locks, request);
     core_unlock(locks->core, caller);
@@ -46,7 +71,7 @@ static void try_request(struct locks *locks, const struct caller *caller,
 {
     int code;
     do {
-        request->woken = false;
+        request->woken = request->grown = false;
         if (request->interrupted && request->retry_ms)
             code = -EINTR;
         else
@@ -58,6 +83,7 @@ static void try_request(struct locks *locks, const struct caller *caller,
         finish(locks, caller, request, -EINTR);
     } else {
         request->trying = false;
+        expect_growth(locks, request, request->place_ms && !request->grown);
         uint64_t rest_ms = request->place_ms ? request->place_ms : RETRY_MS;
         request->retry_ms = MIN(clock_ms() + rest_ms, request->give_up_ms);
         jobs_tick_at(locks->core, request->retry_ms);

@@ -138,6 +138,7 @@ void node_describe(struct meta *meta, const struct node *node, uint64_t parent,
     *stat = (struct client_stat){.attr = node->attr,
                                  .foreign_version = node->foreign_version,
                                  .leased = node_is_current(meta, node),
+                                 .growth_told = node->owed_growth > 0,
                                  .attr_ms = cacheable_ms(meta, node, LEASE_READ)};
     if (parent && (S_ISDIR(node->attr.mode) || node_is_current(meta, node_find(meta, parent))))
         stat->name_ms = cacheable_ms(meta, node, LEASE_NAME);

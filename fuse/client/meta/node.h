@@ -18,6 +18,7 @@ struct node {
     struct attr attr; /* version 0 until the master has been asked */
     uint32_t lease;
     uint32_t pins;
+    uint32_t owed_growth;     /* waiters for a lock, which the master tells if the file grows */
     bool granted;             /* the master may think that we hold a lease */
     bool looked_into;         /* a name was looked up since the last page of a listing */
     bool refused_sharing;     /* a `one_mount` lock was refused, and the log has said so */

@@ -212,6 +212,33 @@ def test_waiters_get_a_lock_in_the_order_in_which_they_came(start_cluster):
     assert sum(mount.counters().master_requests for mount in mounts) - before <= 4 * 8
 
 
+def test_a_waiting_mount_hears_nothing_of_overwrites_but_learns_of_growth(cluster):
+    proxy = cluster.proxy()
+    holding, waiting = cluster.mount(), cluster.mount(via=proxy)
+    here, there = open_both(holding.path, waiting.path)
+    fcntl.flock(here, NOW)
+    refusal = proxy.hold_reply("/v1/change", containing='"waiter"')
+    waiter = Background(fcntl.flock, there, fcntl.LOCK_EX)
+    refusal.wait()
+    refusal.release()
+
+    def overwrites_cost_nothing():
+        before = waiting.counters().master_requests
+        for _ in range(10):
+            os.pwrite(here, b"1", 0)
+            os.fsync(here)
+        return waiting.counters().master_requests == before
+
+    wait_until(overwrites_cost_nothing)
+    os.pwrite(here, b"grown", 1)
+    os.fsync(here)
+    with open(os.devnull, "wb") as sink:  # sendfile stops at the size that the kernel knows
+        wait_until(lambda: os.sendfile(sink.fileno(), there, 1, 100) == 5)
+    os.close(here)
+    waiter.result()
+    os.close(there)
+
+
 def test_a_paused_waiter_does_not_keep_the_lock_from_the_next(start_cluster):
     cluster = start_cluster(chunkservers=0)
     proxy = cluster.proxy()

@@ -59,8 +59,8 @@ struct mount *mount_start(const char *root, bool writebehind)
     struct mount *mount = g_new0(struct mount, 1);
     mount->witness = witness_new(writebehind);
     mount->abandoned = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
-    const struct outer_cache outer = {mount,   revoke_nothing, NULL, distrust_nothing,
-                                      abandon, revive};
+    const struct outer_cache outer = {mount,  revoke_nothing,  NULL, distrust_nothing, abandon,
+                                      revive, distrust_nothing};
     const struct client_hooks hooks = {g_memdup2(&outer, sizeof outer)};
     for (;; fiber_sleep(SECOND)) {
         struct call call;
