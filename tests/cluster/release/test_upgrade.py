@@ -1,4 +1,5 @@
 """Upgrading from the real release 0.1.0, which is built from its commit, one server at a time."""
+import fcntl
 import itertools
 import os
 import random
@@ -229,3 +230,21 @@ def test_a_master_is_recovered_in_the_middle_of_an_upgrade(released, start_clust
     assert (mount / "old").read_text() == "before the upgrade"
     assert (cluster.mount() / "new").read_text() == "after it"
     cluster.wait_healthy()
+
+
+def test_released_and_new_mounts_take_turns_under_one_lock(cluster, released):
+    with released():
+        mounts = [cluster.mount(), cluster.mount()]
+    mounts += [cluster.mount(), cluster.mount()]
+    (mounts[0] / "count").write_text("0000")
+
+    def count(mount):
+        with open(mount / "count", "rb+", 0) as file:
+            for _ in range(30):
+                fcntl.flock(file, fcntl.LOCK_EX)
+                os.pwrite(file.fileno(), b"%04d" % (int(os.pread(file.fileno(), 4, 0)) + 1), 0)
+                fcntl.flock(file, fcntl.LOCK_UN)
+
+    for counter in [Background(count, mount) for mount in mounts]:
+        counter.result()
+    assert (mounts[0] / "count").read_text() == "0120"
