@@ -56,19 +56,23 @@ static int start_server(const struct settings *settings, const char *listen,
     return code == -ENOKEY ? 0 : code;
 }
 
-/* A single master stops serving while it mends its store, and then begins another term. */
+/* A single master stops serving while it mends its store, and then begins another term. It also
+ * begins one for each step in replacing the keys. */
 struct single {
     const struct settings *settings;
     struct master_folder *folder;
     char listen[ADDRESS_MAX]; /* with the port that it has got */
     struct mend_watch watch;
     struct master *master; /* of the term */
+    bool for_keys;         /* that has ended */
 };
 
-static bool wants_mending(void *context)
+static bool wants_break(void *context)
 {
     struct single *single = context;
-    return single->settings->metalog && mend_is_due(&single->watch, single->folder->store);
+    single->for_keys = master_wants_new_term(single->master);
+    return single->for_keys ||
+           (single->settings->metalog && mend_is_due(&single->watch, single->folder->store));
 }
 
 static void configure_single(void *context)
@@ -98,7 +102,7 @@ static int serve_term(struct single *single, struct master *master, struct error
         g_strlcpy(single->listen, http_server_address(server), sizeof single->listen);
         single->master = master;
         configuration_listen(settings->service.configuration, configure_single, single);
-        code = service_run_until(&settings->service, single->listen, wants_mending, single, error);
+        code = service_run_until(&settings->service, single->listen, wants_break, single, error);
         configuration_listen(settings->service.configuration, NULL, NULL);
     }
     tls_keeper_stop(keeper);
@@ -136,7 +140,8 @@ static int serve_alone(const struct settings *settings, struct master_folder *fo
         bool mendable = code < 0 && !tried && settings->metalog && mend_may_help(folder->store);
         if (code != SERVICE_BREAK && !mendable)
             return code;
-        code = mend_run(folder, single.listen, error);
+        code =
+            code == SERVICE_BREAK && single.for_keys ? 0 : mend_run(folder, single.listen, error);
         if (code == -EINTR)
             return 0;
         if (code < 0)

@@ -2,6 +2,7 @@
 
 #include <unistd.h>
 
+#include "common/base/log.h"
 #include "common/env/clock.h"
 #include "master/api/api.h"
 #include "master/api/cluster/admin.h"
@@ -15,6 +16,7 @@
 #include "master/api/commands/commands.h"
 #include "master/api/commands/policy_routes.h"
 #include "master/api/security/certificate_routes.h"
+#include "master/api/security/key_routes.h"
 #include "master/api/security/token_routes.h"
 #include "master/auth/issuer.h"
 #include "master/auth/keys.h"
@@ -56,14 +58,39 @@ static int found_keys(struct api *api, struct error *error)
                                       error);
 }
 
+/* Before the metalog opens, so that the old keys never seal a frame that holds the new ones. */
+static int replace_keys(struct api *api, struct error *error)
+{
+    SCOPED_ARENA(arena);
+    struct keys_row former, keys;
+    int code = keys_read(api->store, &arena, &former, error);
+    if (code < 0 || !former.wanted)
+        return code;
+    code = keys_make_next(api->cluster_id, &former, &arena, &keys, error);
+    cluster_waive_position(api->cluster, true);
+    if (code == 0)
+        code = committer_apply(api->committer,
+                               &(struct op){.change_keys = &(struct op_change_keys){.keys = &keys}},
+                               &arena, NULL, error);
+    cluster_waive_position(api->cluster, false);
+    if (code == 0)
+        log_info("the cluster has new keys; the old ones are valid until `gfsfs keys --finish`");
+    else
+        log_error("cannot replace the keys until the next start: %s", error->message);
+    return 0;
+}
+
 static int open_issuer(struct api *api, uint64_t grant_time_ms, struct error *error)
 {
     SCOPED_ARENA(arena);
     struct keys_row keys;
     int code = keys_read(api->store, &arena, &keys, error);
-    if (code == 0)
-        api->issuer = issuer_new(keys.grant_key, api->term, grant_time_ms);
-    return code;
+    if (code < 0)
+        return code;
+    api->issuer = issuer_new(&keys, api->term, grant_time_ms);
+    api->keys = keys.number;
+    api->keys_stage = keys_stage(&keys);
+    return 0;
 }
 
 int master_open(const char *path, uint64_t cluster_id, const struct master_settings *settings,
@@ -130,6 +157,8 @@ int master_open_term(struct store *store, uint64_t cluster_id,
     if (code == 0)
         code = found_keys(&new->api, error);
     if (code == 0)
+        code = replace_keys(&new->api, error);
+    if (code == 0)
         code = open_issuer(&new->api, settings->cluster.grant_time_ms, error);
     unsigned copies = settings->metalog && !peers ? (unsigned)settings->cluster.copies : 0;
     if (code == 0)
@@ -146,6 +175,14 @@ void master_configure(struct master *master, const struct master_settings *setti
 {
     master->task_context.trash_time_ms = settings->trash_time_ms;
     cluster_configure(master->api.cluster, &settings->cluster);
+}
+
+bool master_wants_new_term(const struct master *master)
+{
+    SCOPED_ARENA(arena);
+    struct keys_row keys;
+    return keys_read(master->api.store, &arena, &keys, &(struct error){0}) == 0 &&
+           keys_stage(&keys) != master->api.keys_stage;
 }
 
 void master_add_routes(struct master *master, struct http_server *server)
@@ -191,6 +228,7 @@ void master_add_routes(struct master *master, struct http_server *server)
     fsck_add_routes(master->fsck, server);
     policy_routes_add(api, server);
     token_routes_add(api, server);
+    key_routes_add(api, server);
     certificate_routes_add(api, server);
     export_add_routes(api, server);
     backups_add_routes(api, server);

@@ -33,6 +33,8 @@ int master_open_term(struct store *store, uint64_t cluster_id,
                      struct master **master, struct error *error);
 /* Takes the settings that are live. */
 void master_configure(struct master *master, const struct master_settings *settings);
+/* Whether a step in replacing the keys waits for this term to end. */
+bool master_wants_new_term(const struct master *master);
 void master_add_routes(struct master *master, struct http_server *server);
 void master_start(struct master *master); /* the background work */
 void master_stop(struct master *master);  /* ends it, and wakes handlers that wait */

@@ -284,6 +284,9 @@ static void lead(struct replica *replica, struct leadership *leadership)
     while (leadership_rest(leadership, DAMAGE_LOOK_MS)) {
         peer_credentials_renew(&replica->credentials, replica->store);
         term_leave_if_damaged(term);
+        if (master_wants_new_term(term->master))
+            leadership_end(leadership, "the keys are changing, which takes a new term",
+                           replica->address);
     }
     set_term(replica, NULL, false);
     term_close(term);

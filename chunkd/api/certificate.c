@@ -16,7 +16,15 @@ static int ask_master(void *context, const char *request, const char *const *nam
         return code;
     *certificate = g_strdup(reply.certificate);
     *lifetime_ms = reply.lifetime_ms;
+    source->keys = reply.keys;
+    source->certified = reply.keys + 1;
     return 0;
+}
+
+static bool has_changed(void *context)
+{
+    const struct certificate_source *source = context;
+    return source->certified != source->keys + 1;
 }
 
 static bool is_tls_off(void *source)
@@ -26,7 +34,10 @@ static bool is_tls_off(void *source)
 
 struct tls_issuer certificate_issuer(struct certificate_source *source)
 {
-    return (struct tls_issuer){.issue = ask_master, .is_tls_off = is_tls_off, .context = source};
+    return (struct tls_issuer){.issue = ask_master,
+                               .has_changed = has_changed,
+                               .is_tls_off = is_tls_off,
+                               .context = source};
 }
 
 int certificate_check_unneeded(struct certificate_source *source, const char *address,

@@ -8,6 +8,8 @@ struct certificate_source {
     struct http_client *http;
     struct master_link *link;
     struct caller caller;
+    _Atomic uint32_t certified; /* as in a heartbeat */
+    _Atomic uint32_t keys;      /* as in its reply */
 };
 
 struct tls_issuer certificate_issuer(struct certificate_source *source);

@@ -61,6 +61,7 @@ static void describe_server(struct reporter *reporter, struct arena *arena, stru
                                .position = disks->position,
                                .fresh = settings->accept_empty,
                                .chunk_format = CHUNK_FORMAT_NEWEST,
+                               .certified = reporter->source.certified,
                                .load = machine_measure(&reporter->meter, &chunkd->traffic)};
     beat->load.queue = chunkd->transfers;
     metalog_keeper_report(reporter->metalog, arena, beat);
@@ -139,6 +140,7 @@ static void obey(struct reporter *reporter, const struct heartbeat_reply *reply)
         start_full_report(reporter);
     }
     reporter->term = reply->term;
+    reporter->source.keys = reply->keys;
     reporter->call_again_ms = reply->call_again_ms;
     chunkd->monitor.heartbeat_interval_ms = reply->heartbeat_interval_ms;
     chunkd->monitor.scrub_interval_ms = reply->scrub_interval_ms;
@@ -280,8 +282,8 @@ int reporter_start(struct chunkd *chunkd, const char *address, struct reporter *
     *reporter = (struct reporter){
         .chunkd = chunkd, .link = link, .jobs = job_pool_new(&chunkd->jobs), .paging = true};
     g_strlcpy(reporter->address, address, sizeof reporter->address);
-    reporter->source =
-        (struct certificate_source){chunkd->http, link, wakeup_caller(&chunkd->store->news)};
+    reporter->source = (struct certificate_source){
+        .http = chunkd->http, .link = link, .caller = wakeup_caller(&chunkd->store->news)};
     const struct tls_issuer issuer = certificate_issuer(&reporter->source);
     tls_keeper_start(chunkd->keeper, &issuer);
     reporter->metalog = metalog_keeper_start(chunkd, link);

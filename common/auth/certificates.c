@@ -115,6 +115,21 @@ int certificate_make_authority(uint64_t cluster, struct certified_key *authority
     return 0;
 }
 
+/* Both have one name, so this link does not count against the path length of `former`. */
+int certificate_make_bridge(const struct certified_key *former, const char *heir, char **bridge,
+                            struct error *error)
+{
+    g_autoptr(X509) issuer = read_certificate(former->certificate), made = read_certificate(heir);
+    g_autoptr(EVP_PKEY) key = read_key(former->key);
+    if (!issuer || !made || !key ||
+        !ASN1_INTEGER_set_uint64(X509_get_serialNumber(made), random_id()) ||
+        !add_extension(made, issuer, NID_authority_key_identifier, "keyid:always") ||
+        !X509_sign(made, key, EVP_sha256()))
+        return fail(error, -EIO, "cannot sign the new certificate authority");
+    *bridge = write_certificate(made);
+    return 0;
+}
+
 int certificate_make_request(char **key, char **request, struct error *error)
 {
     g_autoptr(EVP_PKEY) new = EVP_EC_gen("P-256");

@@ -57,3 +57,8 @@ int certified_key_check(const struct certified_key *pair, struct certificate_fac
 /* The certificates in `text`, without any comments or keys among them. -EINVAL if there is none, or
  * a damaged one. */
 int certificate_extract_authorities(const char *text, char **certificates, struct error *error);
+
+/* The certificate of `heir`, signed by `former` in place of itself; for g_free. A server that shows
+ * it after its own is trusted by the holders of either (RFC 4210, 4.4: "new with old"). */
+int certificate_make_bridge(const struct certified_key *former, const char *heir, char **bridge,
+                            struct error *error);

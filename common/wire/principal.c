@@ -69,3 +69,14 @@ enum role role_from_name(const char *name)
             return role;
     return ROLE_NONE;
 }
+
+int principal_check_current(const struct principal *principal, const char *deed,
+                            struct error *error)
+{
+    if (!principal->outgoing)
+        return 0;
+    return error_set(error, -EACCES,
+                     "the keys are being replaced, and a token of the old ones cannot %s; the new "
+                     "admin's credentials are in the master's data folder",
+                     deed);
+}

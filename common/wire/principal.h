@@ -29,6 +29,7 @@ struct principal {
     enum uid_mapping mapping;
     uint32_t uid, gid;
     uint64_t expires; /* in seconds since 1970; 0 for never */
+    bool outgoing;    /* it is signed by keys that are being replaced */
 };
 
 /* Its subtree is the root, and it maps no uid. */
@@ -54,3 +55,8 @@ int principal_check(const struct principal *principal, enum access access, struc
 
 const char *role_name(enum role role);
 enum role role_from_name(const char *name); /* ROLE_NONE if there is no such role */
+
+/* -EACCES for a token of the keys that are being replaced. Those may have leaked, so they must not
+ * lead to the new ones. `deed` is what is refused: "make tokens". */
+int principal_check_current(const struct principal *principal, const char *deed,
+                            struct error *error);

@@ -14,6 +14,7 @@ static const struct command commands[] = {
     {"mv", command_mv, "rename files"},
     {"rm", command_rm, "remove files"},
     {"token", command_token, "make, list or revoke credentials"},
+    {"keys", command_keys, "replace the keys that sign tokens and certificates"},
     {"status", command_status, "show the servers, the chunks and any problems"},
     {"top", command_top, "show the busiest mounts, users and files"},
     {"config", command_config, "show each running member's version and settings"},

@@ -14,6 +14,8 @@
 struct api {
     uint64_t cluster_id;
     uint64_t term; /* drawn each time that the master starts, or comes to lead */
+    uint32_t keys; /* the number of those that it has begun with */
+    uint64_t keys_stage;
     uint64_t session_timeout_ms;
     uint64_t chunk_size;
     struct authority_settings authority;

@@ -77,7 +77,8 @@ int authority_find_signer(const struct authority_settings *settings, struct stor
     struct keys_row keys;
     int code = keys_read(store, &arena, &keys, error);
     if (code == 0)
-        *signer = (struct certified_key){g_strdup(keys.authority_key), g_strdup(keys.authority)};
+        *signer = (struct certified_key){g_strdup(keys.authority_key),
+                                         g_strdup(*keys.bridge ? keys.bridge : keys.authority)};
     return code;
 }
 

@@ -8,25 +8,28 @@
 struct issuer {
     struct term_key key;
     uint64_t life_ms;
-    uint64_t began_ms; /* the term's clock counts from here */
-    size_t cluster_key_length;
-    uint8_t cluster_key[];
+    uint64_t began_ms;      /* the term's clock counts from here */
+    size_t lengths[2];      /* of the cluster's key, and of the one before it or 0 */
+    uint8_t cluster_keys[]; /* end to end */
 };
 
-struct issuer *issuer_new(struct bytes cluster_key, uint64_t term, uint64_t life_ms)
+struct issuer *issuer_new(const struct keys_row *keys, uint64_t term, uint64_t life_ms)
 {
-    struct issuer *issuer = g_malloc(sizeof *issuer + cluster_key.length);
+    const struct bytes key = keys->grant_key, old = keys->old_grant_key;
+    struct issuer *issuer = g_malloc(sizeof *issuer + key.length + old.length);
     *issuer = (struct issuer){
-        .life_ms = life_ms, .began_ms = clock_ms(), .cluster_key_length = cluster_key.length};
-    memcpy(issuer->cluster_key, cluster_key.data, cluster_key.length);
-    term_key_derive(cluster_key, term, &issuer->key);
+        .life_ms = life_ms, .began_ms = clock_ms(), .lengths = {key.length, old.length}};
+    memcpy(issuer->cluster_keys, key.data, key.length);
+    if (old.length > 0)
+        memcpy(issuer->cluster_keys + key.length, old.data, old.length);
+    term_key_derive(key, term, &issuer->key);
     return issuer;
 }
 
 void issuer_free(struct issuer *issuer)
 {
     if (issuer)
-        OPENSSL_cleanse(issuer, sizeof *issuer + issuer->cluster_key_length);
+        OPENSSL_cleanse(issuer, sizeof *issuer + issuer->lengths[0] + issuer->lengths[1]);
     g_free(issuer);
 }
 
@@ -54,8 +57,13 @@ int issuer_open_receipt(const struct issuer *issuer, const char *text, struct ar
     struct term_key key = issuer->key;
     uint64_t term = chunk_grant_term(text);
     if (term != key.term)
-        term_key_derive((struct bytes){issuer->cluster_key, issuer->cluster_key_length}, term,
-                        &key);
+        term_key_derive((struct bytes){issuer->cluster_keys, issuer->lengths[0]}, term, &key);
     int code = chunk_grant_open(&key, text, arena, receipt, NULL);
+    if (code < 0 && term != issuer->key.term && issuer->lengths[1] > 0) {
+        term_key_derive(
+            (struct bytes){issuer->cluster_keys + issuer->lengths[0], issuer->lengths[1]}, term,
+            &key);
+        code = chunk_grant_open(&key, text, arena, receipt, NULL);
+    }
     return code == 0 && receipt->kind == GRANT_RECEIPT ? 0 : -EACCES;
 }

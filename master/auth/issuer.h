@@ -4,7 +4,7 @@
 
 #include "common/auth/chunk_grant.h"
 
-struct issuer *issuer_new(struct bytes cluster_key, uint64_t term, uint64_t life_ms);
+struct issuer *issuer_new(const struct keys_row *keys, uint64_t term, uint64_t life_ms);
 void issuer_free(struct issuer *issuer); /* may be NULL */
 
 /* The grant's life counts from `since_ms`, on clock_ms. */
@@ -14,6 +14,7 @@ struct issued_grant issuer_sign(const struct issuer *issuer, struct chunk_grant 
 /* For a chunkserver. It points into the issuer. */
 struct grant_key issuer_key(const struct issuer *issuer);
 
-/* Takes those of earlier terms too, since a commit may outlast a master. -EACCES for all else. */
+/* Takes those of earlier terms and of the keys before too, since a commit may outlast a master.
+ * -EACCES for all else. */
 int issuer_open_receipt(const struct issuer *issuer, const char *text, struct arena *arena,
                         struct chunk_grant *receipt);

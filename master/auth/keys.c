@@ -29,6 +29,29 @@ int keys_make(uint64_t cluster, struct arena *arena, struct keys_row *keys, stru
     return 0;
 }
 
+int keys_make_next(uint64_t cluster, const struct keys_row *former, struct arena *arena,
+                   struct keys_row *keys, struct error *error)
+{
+    SCOPED_CERTIFIED_KEY(signer);
+    signer = (struct certified_key){g_strdup(former->authority_key), g_strdup(former->authority)};
+    g_autofree char *bridge = NULL;
+    int code = keys_make(cluster, arena, keys, error);
+    if (code == 0)
+        code = certificate_make_bridge(&signer, keys->authority, &bridge, error);
+    if (code < 0)
+        return code;
+    keys->number = former->number + 1;
+    keys->old_token_key = former->token_key;
+    keys->old_grant_key = former->grant_key;
+    keys->bridge = arena_text(arena, bridge);
+    return 0;
+}
+
+uint64_t keys_stage(const struct keys_row *keys)
+{
+    return (uint64_t)keys->number << 2 | (uint64_t)keys_overlap(keys) << 1 | keys->wanted;
+}
+
 bool keys_get(struct txn *txn, struct arena *arena, struct keys_row *keys)
 {
     if (!store_get(txn, TABLE_KEYS, KEY(0), arena, keys))
@@ -55,7 +78,8 @@ bool keys_get_signing(struct txn *txn, struct arena *arena, struct signing_key *
     *key = (struct signing_key){.format = SIGNING_KEY_FORMAT,
                                 .cluster = store_header(txn)->cluster,
                                 .key = keys.token_key,
-                                .authority = keys.authority};
+                                .authority = keys.authority,
+                                .keys = keys.number};
     return true;
 }
 
@@ -63,6 +87,7 @@ static void issue(const struct signing_key *key, struct token_claims claims,
                   struct credentials *credentials)
 {
     claims.master_uid = geteuid();
+    claims.keys = key->keys;
     *credentials = (struct credentials){.token = token_sign(&claims, key->key),
                                         .tls_off = key->tls_off,
                                         .authority = g_strdup(key->authority)};

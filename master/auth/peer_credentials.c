@@ -32,15 +32,18 @@ void peer_credentials_renew(struct peer_credentials *credentials, struct store *
 {
     int64_t now_s = clock_wall().tv_sec;
     struct txn *txn;
-    if ((credentials->has_keys &&
-         llabs(now_s - credentials->signed_s) < PEER_CREDENTIALS_RENEWAL_MS / 1000) ||
-        store_begin_read(store, &txn, NULL) < 0)
+    if (store_begin_read(store, &txn, NULL) < 0)
         return;
     SCOPED_ARENA(arena);
     struct signing_key key;
     bool found = keys_get_signing(txn, &arena, &key);
     uint64_t expires = token_life_latest_date(txn) + LIFETIME_S;
     if (store_end(txn, NULL) < 0 || !found)
+        return;
+    credentials->has_keys = credentials->has_keys && key.keys == credentials->keys;
+    credentials->keys = key.keys;
+    if (credentials->has_keys &&
+        llabs(now_s - credentials->signed_s) < PEER_CREDENTIALS_RENEWAL_MS / 1000)
         return;
     struct error error;
     if (authority_complete(credentials->authority, &arena, &key, &error) < 0) {
@@ -62,8 +65,11 @@ void peer_credentials_renew(struct peer_credentials *credentials, struct store *
 int peer_credentials_copy_store(struct peer_credentials *credentials, struct follower *follower,
                                 const char *leader, struct error *error)
 {
-    if (credentials->has_keys)
-        return follower_copy(follower, leader, error);
+    int code = credentials->has_keys ? follower_copy(follower, leader, error) : -E_BAD_TOKEN;
+    /* The keys may have been replaced while this master was away. */
+    if (code != -E_BAD_TOKEN && code != -EACCES && code != -E_UNTRUSTED)
+        return code;
+    credentials->has_keys = false;
     /* The folder still has the key of a store that has been set aside. */
     SCOPED_CREDENTIALS(rescue);
     if (key_files_rescue(credentials->folder, &rescue, NULL) == 0) {
@@ -72,8 +78,8 @@ int peer_credentials_copy_store(struct peer_credentials *credentials, struct fol
             return 0;
     }
     uint64_t turn;
-    int code = keyring_prepare(credentials->keyring, &(struct http_peer){leader, GREETING_MS},
-                               &follower->caller, &turn, error);
+    code = keyring_prepare(credentials->keyring, &(struct http_peer){leader, GREETING_MS},
+                           &follower->caller, &turn, error);
     if (code < 0)
         return code;
     code = follower_copy(follower, leader, error);

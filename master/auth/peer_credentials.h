@@ -13,6 +13,7 @@ struct peer_credentials {
     const struct authority_settings *authority;
     struct keyring *keyring;
     bool has_keys;
+    uint32_t keys;    /* their number */
     int64_t signed_s; /* on the wall clock */
 };
 
@@ -26,8 +27,8 @@ enum {
     PEER_CREDENTIALS_RENEWAL_MS = 60000
 };
 
-/* Call it once the store may have changed, and at least every PEER_CREDENTIALS_RENEWAL_MS. The
- * first time that there are keys, it also writes the files of key_files.h. */
+/* Call it once the store may have changed, and at least every PEER_CREDENTIALS_RENEWAL_MS. Each
+ * time that there are new keys, it also writes the files of key_files.h. */
 void peer_credentials_renew(struct peer_credentials *credentials, struct store *store);
 
 /* follower_copy, with whichever credentials there are. */

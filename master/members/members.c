@@ -15,6 +15,7 @@ enum {
 
 struct record {
     uint64_t id, boot;
+    struct server_keys keys;
     char *address;
     GString *config, *load; /* packed; either may be NULL */
     uint64_t loaded_ms;
@@ -122,6 +123,22 @@ struct member_config *members_server_config(struct members *members, uint64_t id
     struct member_config *config = record && record->boot == boot ? config_of(record, arena) : NULL;
     pthread_mutex_unlock(&members->mutex);
     return config;
+}
+
+void members_note_server_keys(struct members *members, uint64_t id, struct server_keys keys)
+{
+    pthread_mutex_lock(&members->mutex);
+    enter(members->servers, id)->keys = keys;
+    pthread_mutex_unlock(&members->mutex);
+}
+
+bool members_server_keys(struct members *members, uint64_t id, struct server_keys *keys)
+{
+    pthread_mutex_lock(&members->mutex);
+    const struct record *record = g_hash_table_lookup(members->servers, &id);
+    *keys = record ? record->keys : (struct server_keys){0};
+    pthread_mutex_unlock(&members->mutex);
+    return keys->token != 0;
 }
 
 /* Whenever the table has doubled, so each new mount pays for two lookups at most. With the mutex,

@@ -17,6 +17,14 @@ void members_note_server(struct members *members, uint64_t id, uint64_t boot,
 struct member_config *members_server_config(struct members *members, uint64_t id, uint64_t boot,
                                             struct arena *arena);
 
+struct server_keys {
+    uint64_t token;
+    bool token_is_old, certificate_is_old;
+};
+
+void members_note_server_keys(struct members *members, uint64_t id, struct server_keys keys);
+bool members_server_keys(struct members *members, uint64_t id, struct server_keys *keys);
+
 void members_note_address(struct members *members, uint64_t session, const char *address);
 /* -EINVAL for one that no mount would send. */
 int members_note_report(struct members *members, const struct mount_report *report,

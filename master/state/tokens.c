@@ -27,14 +27,55 @@ uint64_t tokens_end_ms(struct txn *txn, const struct token_row *row)
     return (row->expires - MIN(ahead, row->expires)) * 1000;
 }
 
+static int install_keys(struct apply *apply, const struct keys_row *keys)
+{
+    store_put(apply->txn, TABLE_KEYS, KEY(0), keys);
+    const struct op_add_token admin = {
+        keys->first_admin,
+        {.role = ROLE_ADMIN, .subtree = ROOT_INO, .name = "first admin", .keys = keys->number}};
+    return apply_add_token(apply, &admin);
+}
+
 int apply_found_keys(struct apply *apply, const struct op_found_keys *op)
 {
-    if (store_get(apply->txn, TABLE_KEYS, KEY(0), NULL, NULL))
+    return store_get(apply->txn, TABLE_KEYS, KEY(0), NULL, NULL) ? 0
+                                                                 : install_keys(apply, &op->keys);
+}
+
+static void revoke_below(struct apply *apply, uint32_t keys)
+{
+    struct scan scan;
+    for (scan_start(&scan, apply->txn, TABLE_TOKENS, NULL, 0); scan_next(&scan);) {
+        struct token_row row;
+        scan_row(&scan, apply->arena, &row);
+        if (row.keys < keys && !row.revoked)
+            apply_revoke_token(apply, &(struct op_revoke_token){key_number(&scan.key, 0)});
+    }
+}
+
+int apply_change_keys(struct apply *apply, const struct op_change_keys *op)
+{
+    struct keys_row keys;
+    if (!store_get(apply->txn, TABLE_KEYS, KEY(0), apply->arena, &keys))
+        return error_set(apply->error, -ENOKEY, "the store has no keys yet");
+    if (op->keys)
+        return keys.wanted && op->keys->number == keys.number + 1 ? install_keys(apply, op->keys)
+                                                                  : 0;
+    if (op->want ? op->want > keys.number + 1 : op->retire_below != keys.number)
+        return error_set(apply->error, -ESTALE, "the keys are not those that the request is about");
+    if (op->want && op->want <= keys.number)
         return 0;
-    store_put(apply->txn, TABLE_KEYS, KEY(0), &op->keys);
-    const struct op_add_token admin = {
-        op->keys.first_admin, {.role = ROLE_ADMIN, .subtree = ROOT_INO, .name = "first admin"}};
-    return apply_add_token(apply, &admin);
+    if (op->want && keys.old_token_key.length > 0)
+        return error_set(apply->error, -EBUSY,
+                         "the last replacement is not over; end it with `gfsfs keys --finish`");
+    if (op->want) {
+        keys.wanted = true;
+    } else {
+        keys.old_token_key = (struct bytes){0};
+        revoke_below(apply, keys.number);
+    }
+    store_put(apply->txn, TABLE_KEYS, KEY(0), &keys);
+    return 0;
 }
 
 /* Ids are random, so the rows that follow a new one are a fair sample. */

@@ -13,6 +13,7 @@ int command_forget(int argc, char **argv);
 int command_fsck(int argc, char **argv);
 int command_get(int argc, char **argv);
 int command_handover(int argc, char **argv);
+int command_keys(int argc, char **argv);
 int command_lease(int argc, char **argv);
 int command_local(int argc, char **argv);
 int command_local_up(int argc, char **argv);

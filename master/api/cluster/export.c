@@ -38,9 +38,12 @@ static int begin_image(struct http_exchange *exchange, struct http_body *reply)
     struct sending *sending = ARENA_NEW(exchange->arena, struct sending, 1);
     const struct api *api = exchange->context;
     struct txn *txn;
-    int code = g_strcmp0(http_exchange_argument(exchange, "hold"), "no") == 0
-                   ? store_begin_read(api->store, &txn, exchange->error)
-                   : backups_begin(api, &txn, &sending->hold, exchange->error);
+    int code = principal_check_current(exchange->principal, "copy the store", exchange->error);
+    if (code < 0)
+        return code;
+    code = g_strcmp0(http_exchange_argument(exchange, "hold"), "no") == 0
+               ? store_begin_read(api->store, &txn, exchange->error)
+               : backups_begin(api, &txn, &sending->hold, exchange->error);
     if (code < 0)
         return code;
     sending->out = g_string_new(NULL);

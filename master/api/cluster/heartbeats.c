@@ -355,6 +355,7 @@ int heartbeats_answer(const struct api *api, const struct heartbeat *heartbeat, 
     job_review_reply(cluster->store, reply, arena);
     reply->cluster = api->cluster_id;
     reply->term = api->term;
+    reply->keys = api->keys;
     reply->grant_key = issuer_key(api->issuer);
     /* A chunkserver could act on a change without knowing its position:
      *   1. This thread reads the position.
@@ -369,8 +370,16 @@ int heartbeats_answer(const struct api *api, const struct heartbeat *heartbeat, 
 
 static int handle_heartbeat(struct http_exchange *exchange, const void *request, void *reply)
 {
-    return heartbeats_answer(exchange->context, request, exchange->peer, exchange->arena, reply,
-                             exchange->error);
+    const struct api *api = exchange->context;
+    const struct heartbeat *heartbeat = request;
+    const struct server_keys keys = {exchange->principal->token, exchange->principal->outgoing,
+                                     heartbeat->certified != 0 &&
+                                         heartbeat->certified <= api->keys};
+    int code = heartbeats_answer(exchange->context, heartbeat, exchange->peer, exchange->arena,
+                                 reply, exchange->error);
+    if (code == 0)
+        members_note_server_keys(api->members, heartbeat->server.id, keys);
+    return code;
 }
 
 static int handle_damage(struct http_exchange *exchange, const void *request, void *reply)

@@ -52,23 +52,32 @@ static int judge(struct txn *txn, const char *token, struct principal *principal
         return error_set(error, -ENOKEY, "it has no keys yet");
     if (token_is_greeting(token))
         return error_set(error, -E_BAD_TOKEN, "the cluster is this one, so send a signed token");
-    code = token_verify(token, keys.token_key, &arena, &claims, error);
+    if (claims.keys > keys.number)
+        return error_set(error, -ENOKEY, "the token is of keys that it does not have");
+    bool outgoing = claims.keys < keys.number;
+    if (outgoing && (claims.keys + 1 < keys.number || !keys_overlap(&keys)))
+        return error_set(error, -E_BAD_TOKEN,
+                         "token %016" PRIx64 " is of keys that have been replaced", claims.jti);
+    code =
+        token_verify(token, outgoing ? keys.old_token_key : keys.token_key, &arena, &claims, error);
     if (code < 0)
         return code;
 
-    struct token_row row = {
-        .role = role_from_name(claims.role), .subtree = ROOT_INO, .expires = claims.exp};
+    struct token_row row = {.role = role_from_name(claims.role),
+                            .subtree = ROOT_INO,
+                            .expires = claims.exp,
+                            .keys = claims.keys};
     bool direct = claims.direct && claims.exp != 0;
     bool recorded = !direct && store_get(txn, TABLE_TOKENS, KEY(claims.jti), &arena, &row);
     if (recorded ? token_life_is_over(txn, claims.jti, &row)
                  : token_life_is_over_direct(txn, claims.exp))
         return refuse_expired(claims.jti, claims.exp, error);
-    if (!direct && !recorded)
+    if ((!direct && !recorded) || row.keys != claims.keys)
         return error_set(error, -ENOKEY, "there is no record of token %016" PRIx64, claims.jti);
     if (row.revoked)
         return error_set(error, -E_BAD_TOKEN, "token %016" PRIx64 " has been revoked", claims.jti);
     *principal = (struct principal){claims.jti, row.role, row.subtree, row.mapping,
-                                    row.uid,    row.gid,  row.expires};
+                                    row.uid,    row.gid,  row.expires, outgoing};
     return 0;
 }
 
@@ -121,7 +130,7 @@ static void witness(void *context, const struct http_exchange *exchange, const s
                     const void *request, int code)
 {
     struct authenticator *authenticator = context;
-    if (route == route_token_revoke())
+    if (route == route_token_revoke() || route == route_keys_finish())
         authenticator_invalidate(authenticator);
     audit_note(authenticator->audit, exchange, route, request, code);
 }

@@ -36,8 +36,8 @@ static int handle_sign(struct http_exchange *exchange, const void *request_in, v
     g_autofree char *list = g_strjoinv(", ", (char **)names);
     log_info("signed a chunkserver's certificate for %s, as token %016" PRIx64 " asked from %s",
              list, exchange->principal->token, exchange->peer);
-    *(struct certificate_reply *)reply_out =
-        (struct certificate_reply){arena_text(exchange->arena, certificate), settings->lifetime_ms};
+    *(struct certificate_reply *)reply_out = (struct certificate_reply){
+        arena_text(exchange->arena, certificate), settings->lifetime_ms, api->keys};
     return 0;
 }
 
@@ -75,11 +75,10 @@ static int issue_own(void *context, const char *request, const char *const *name
 static bool has_changed(void *context)
 {
     const struct own_issuer *own = context;
-    g_autofree char *text = NULL;
-    if (!own->settings->key ||
-        authority_read_certificates(own->settings->certificates, &text, NULL) < 0)
+    SCOPED_CERTIFIED_KEY(signer);
+    if (authority_find_signer(own->settings, own->store, &signer, &(struct error){0}) < 0)
         return false;
-    g_autofree char *digest = digest_of(text);
+    g_autofree char *digest = digest_of(signer.certificate);
     return strcmp(digest, own->signer) != 0;
 }
 

@@ -100,7 +100,10 @@ static int handle_create(struct http_exchange *exchange, const void *request_in,
     const struct token_request *request = request_in;
     struct token_issue *reply = reply_out;
     struct op_add_token op = {.id = request->id};
-    int code = draft_row(request, api->store, &op.token, exchange->error);
+    int code = principal_check_current(exchange->principal, "make tokens", exchange->error);
+    if (code == 0)
+        code = draft_row(request, api->store, &op.token, exchange->error);
+    op.token.keys = api->keys;
     op.token.issuer = exchange->principal->token;
     if (code == 0)
         code = committer_apply(api->committer, &(struct op){.add_token = &op}, exchange->arena,

@@ -416,10 +416,15 @@ int cluster_check_store(struct cluster *cluster, struct error *error)
 
 int cluster_check_position(struct cluster *cluster, struct error *error)
 {
-    if (cluster->admitted)
+    if (cluster->admitted || cluster->waived)
         return 0;
     cluster_lock(cluster);
     int code = cluster_check_store(cluster, error);
     cluster_unlock(cluster);
     return code;
+}
+
+void cluster_waive_position(struct cluster *cluster, bool waived)
+{
+    cluster->waived = waived;
 }

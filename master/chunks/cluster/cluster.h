@@ -40,5 +40,7 @@ void cluster_holds_changed(struct cluster *cluster);
 /* 0, or -E_BUSY with the reason while no change may be made: this master's store is older than
  * what the chunkservers have seen. */
 int cluster_check_position(struct cluster *cluster, struct error *error);
+/* Suspends that check, for a change that must be made before any chunkserver can call. */
+void cluster_waive_position(struct cluster *cluster, bool waived);
 /* Whether some chunkservers have yet to call this master, and are not late. */
 bool cluster_awaits_servers(struct cluster *cluster);

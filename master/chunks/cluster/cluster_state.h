@@ -33,6 +33,7 @@ struct cluster {
     bool holds_are_current;     /* in the census. Only the committing thread uses this. */
     atomic_uint contenders;     /* threads that are waiting for `lock` */
     atomic_bool admitted; /* the servers that have called so far do not contradict the store */
+    _Atomic bool waived;  /* see cluster_waive_position */
     atomic_bool sweeping; /* a change of policy has yet to reach all its files */
     pthread_mutex_t lock; /* guards the rest; never held across a commit */
     pthread_cond_t stop;

@@ -15,13 +15,14 @@ from manual.pages import DOCS, GUIDES, blocks
 ID = re.compile(r"\b[0-9a-f]{16}\b")
 MACHINES = ["store1", "store2", "store3", "store4", "client1"]
 # The other guides do not depend on each other, and come between these.
-FIRST = ["first-cluster", "mounting", "access"]
+FIRST = ["first-cluster", "keys", "mounting", "access"]
 LAST = ["servers", "recovery", "backups", "failover", "erasure-coding"]
 
 # Blocks that hold this text are only parsed. release/test_packages.py runs the first three.
 NOT_RUN = ["packaging/build-debs", "--only-upgrade", "apt-get purge", "cryptsetup"]
 # These report a state that takes a moment to come about, so a reader would run them again.
-REPEATED = re.compile(r"gfsfs (status|config|fsck|forget|snapshot list|where|handover) |curl ")
+REPEATED = re.compile(r"gfsfs (status|config|fsck|forget|snapshot list|where|handover) |curl "
+                      r"|gfsfs keys \S+$")
 
 # This guide shows a master in the foreground, which the reader stops with Ctrl-C.
 RECOVERY = "\n".join(re.findall(r"(?m)^# ((?:install|runuser) .*)",
