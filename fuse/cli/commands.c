@@ -35,6 +35,7 @@ static const struct command commands[] = {
     {"watch", command_watch, "stream the changes of all mounts below a directory"},
     {"sessions", command_sessions, "list mounts with their locks and leases, or evict one"},
     {"lease", command_lease, "reserve a file for one mount"},
+    {"warm", command_warm, "fetch files into a mount's disk cache"},
     {"sync", command_sync, "wait until a mount's queued changes are stored"},
 };
 

@@ -91,6 +91,17 @@ static int check_mountpoint(const struct mount_job *job, struct error *error)
     }
     if (!S_ISDIR(status.st_mode))
         return error_set(error, -ENOTDIR, "%s is not a directory", job->mountpoint);
+
+    const char *cache = job->options->client.cache_dir;
+    if (!cache || !*cache)
+        return 0;
+    g_autofree char *plain = g_canonicalize_filename(cache, "/");
+    size_t length = strlen(job->mountpoint);
+    if (*cache != '/' ||
+        (strncmp(plain, job->mountpoint, length) == 0 && strchr("/", plain[length])))
+        return error_set(error, -EINVAL,
+                         "cache_dir must be an absolute path outside the mount, and %s is not",
+                         cache);
     return 0;
 }
 

@@ -127,12 +127,15 @@ int client_new(const struct client_settings *settings, const struct client_hooks
         view_refresh(client->meta, caller, node);
         node_unpin(client->meta, node);
     }
+    uint64_t cluster = session_cluster(client->session);
     client_leave(client, 0);
-    if (code < 0)
+    if (code < 0) {
         destroy(client);
-    else
-        *result = client;
-    return code;
+        return code;
+    }
+    chunks_open_disk_cache(client->chunks, cluster);
+    *result = client;
+    return 0;
 }
 
 int client_free(struct client *client, const struct caller *caller, struct error *error)

@@ -241,7 +241,8 @@ static int read_into_pages(const struct kernel_call *call, struct descriptor *de
                         .read = {{.data = &fill.read},
                                  .range = {request->offset, request->offset + request->length}},
                         .arrived_ms = clock_ms()};
-    struct read_request ask = {request->offset, request->length, true, take_result, &fill};
+    struct read_request ask = {request->offset, request->length, .once = true,
+                               .deliver = take_result, .context = &fill};
     cache_lock(cache);
     g_queue_push_tail_link(&inode_hold(inode)->use->pages.reads, &fill.read.link);
     descriptor->thread = call->thread;
@@ -296,8 +297,9 @@ int kernel_cache_read(const struct kernel_call *call, struct descriptor *descrip
         write_back(cache, descriptor->inode,
                    (struct range){read->offset, read->offset + read->length});
     struct kernel_read copy = *read;
-    return client_read(cache->client, call->caller, descriptor->handle,
-                       &(struct read_request){read->offset, read->length, false, pass_on, &copy});
+    return client_read(
+        cache->client, call->caller, descriptor->handle,
+        &(struct read_request){read->offset, read->length, .deliver = pass_on, .context = &copy});
 }
 
 /* The kernel asks us without writing dirty pages back, and they may lie in what is a hole to the

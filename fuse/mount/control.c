@@ -31,6 +31,28 @@ static void give_credentials_file(const struct call *call)
     fuse_reply_ioctl(call->req, 0, &path, sizeof path);
 }
 
+static void give_cache_size(const struct call *call)
+{
+    const struct client_settings *settings = &call->daemon->request->client;
+    uint64_t size = settings->cache_dir && *settings->cache_dir ? settings->cache_size : 0;
+    fuse_reply_ioctl(call->req, 0, &size, sizeof size);
+}
+
+static void discard(void *context, const struct read_result *result)
+{
+    (void)context;
+    (void)result;
+}
+
+static int warm(const struct call *call, const struct fuse_file_info *info, const void *offset)
+{
+    struct read_request request = {.length = CONTROL_WARM_BYTES, .warm = true, .deliver = discard};
+    memcpy(&request.offset, offset, sizeof request.offset);
+    return request.offset > INT64_MAX
+               ? -EINVAL
+               : client_read(call->client, &call->caller, handle_of(info), &request);
+}
+
 static void handle_ioctl(fuse_req_t req, fuse_ino_t nodeid, unsigned command, void *argument,
                          struct fuse_file_info *info, unsigned flags, const void *in,
                          size_t in_size, size_t out_size)
@@ -47,6 +69,10 @@ static void handle_ioctl(fuse_req_t req, fuse_ino_t nodeid, unsigned command, vo
         give_counters(&call);
         return;
     }
+    if (command == CONTROL_CACHE_SIZE) {
+        give_cache_size(&call);
+        return;
+    }
     if (command == CONTROL_CREDENTIALS) {
         give_credentials_file(&call);
         return;
@@ -55,6 +81,8 @@ static void handle_ioctl(fuse_req_t req, fuse_ino_t nodeid, unsigned command, vo
         relay_handle(&call, call_ino(&call, nodeid), in);
         return;
     }
+    if (command == CONTROL_WARM && !(flags & FUSE_IOCTL_DIR) && in_size == sizeof(uint64_t))
+        code = warm(&call, info, in);
     if (command == CONTROL_SYNC)
         code = client_sync_directory(call.client, &call.caller, call_ino(&call, nodeid), true);
     if (command == CONTROL_RESERVE && !(flags & FUSE_IOCTL_DIR) && in_size == sizeof duration_ms) {

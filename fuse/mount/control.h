@@ -40,6 +40,13 @@ struct control_relay {
 };
 #define CONTROL_RELAY _IOWR('g', 0x45, struct control_relay)
 
+/* On any open file or directory: the option cache_size, or 0 without a disk cache. */
+#define CONTROL_CACHE_SIZE _IOR('g', 0x50, uint64_t)
+
+/* On a file open for reading: puts its bytes from this offset on into the disk cache. */
+#define CONTROL_WARM _IOW('g', 0x51, uint64_t)
+#define CONTROL_WARM_BYTES (UINT64_C(2) << 20)
+
 /* The umount helper reads a control_backlog as an xattr of any inode. An ioctl would need an open,
  * and so a permission check that waits for the master. For `system.` names the kernel makes none.
  * The first name is answered at once, and the second waits for up to the mount's `timeout`. */

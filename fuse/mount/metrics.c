@@ -116,6 +116,15 @@ static void put_caches(const struct client_counters *counted, struct metrics_pag
     metrics_family(page, "gfsfs_mount_cache_bytes", "The memory that each cache takes.");
     metrics_sample(page, LABELS("cache", "metadata"), counted->cached_bytes);
     metrics_sample(page, LABELS("cache", "data"), counted->data_bytes);
+    metrics_family(page, "gfsfs_mount_disk_cache_read_bytes_total",
+                   "Bytes that the disk cache had, or that had to be fetched.");
+    metrics_sample(page, LABELS("result", "hit"), counted->disk.hit_bytes);
+    metrics_sample(page, LABELS("result", "miss"), counted->disk.miss_bytes);
+    metrics_put(page, "gfsfs_mount_disk_cache_bytes", "What the disk cache takes.",
+                counted->disk.bytes);
+    metrics_put(page, "gfsfs_mount_disk_cache_faults_total",
+                "Damaged slices in the disk cache, and calls to it that failed or were too slow.",
+                counted->disk.faults);
     metrics_put(page, "gfsfs_mount_write_buffer_bytes",
                 "The memory of writes that are not committed yet.", counted->buffered_bytes);
 }

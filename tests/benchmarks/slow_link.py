@@ -1,4 +1,7 @@
-"""One writer and one reader where every host's link is shaped to 200 Mbit/s in each direction."""
+"""One writer and one reader where every host's link is shaped to 200 Mbit/s in each direction.
+
+Then a reader with a disk cache.
+"""
 import argparse
 import contextlib
 import os
@@ -34,19 +37,35 @@ def start_servers(cluster: rig.Cluster, network: rig.Network) -> None:
     cluster.wait_writable()
 
 
-def mount(cluster: rig.Cluster, network: rig.Network, name: str) -> Path:
-    mounted = rig.Mount(cluster.folder / name, cluster.target(), [])
+def mount(cluster: rig.Cluster, network: rig.Network, name: str, *options: str) -> rig.Mount:
+    mounted = rig.Mount(cluster.folder / name, cluster.target(), options)
     mounted.prefix, _ = shaped_host(network, name)
     cluster.mounts.append(mounted)
     mounted.start()
-    return mounted.path
+    return mounted
 
 
-def report(name: str, size: int, action: Callable[[], object]) -> None:
+def report(name: str, size: int, action: Callable[[], object]) -> float:
     start = time.monotonic()
     action()
     rate = size * 8 / (time.monotonic() - start)
     print(f"{name}: {rate / 1e6:.0f} Mbit/s of file data, {rate / LINK_BITS:.1%} of the link")
+    return rate
+
+
+def read_back(name: str, mounted: rig.Mount, data: bytes) -> float:
+    back = bytearray(len(data))
+    with open(mounted / "file", "rb") as file:
+        rate = report(name, len(data), lambda: file.readinto(back))
+    assert back == data
+    return rate
+
+
+def drop_from_memory(folder: Path) -> None:
+    os.sync()
+    for path in folder.glob("*/*"):
+        with open(path, "rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def main() -> None:
@@ -57,11 +76,15 @@ def main() -> None:
         with contextlib.closing(rig.Cluster(root / "gfsfs")) as cluster:
             start_servers(cluster, network)
             writer, reader = mount(cluster, network, "writer"), mount(cluster, network, "reader")
-            back = bytearray(len(data))
             report("write and close", len(data), lambda: (writer / "file").write_bytes(data))
-            with open(reader / "file", "rb") as file:
-                report("read", len(data), lambda: file.readinto(back))
-            assert back == data
+            plain = read_back("read", reader, data)
+            cached = mount(cluster, network, "cached", f"cache_dir={root}/cache")
+            first = read_back("read into a disk cache", cached, data)
+            cached.remount()
+            drop_from_memory(root / "cache")
+            second = read_back("read from it, after a remount", cached, data)
+            print(f"filling the cache: {first / plain:.2f} of the speed without; the second pass:"
+                  f" {second / first:.1f} times the first, {cached.counters().chunk_reads} fetches")
 
 
 if __name__ == "__main__":

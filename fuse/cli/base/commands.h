@@ -34,6 +34,7 @@ int command_token(int argc, char **argv);
 int command_top(int argc, char **argv);
 int command_trash(int argc, char **argv);
 int command_versions(int argc, char **argv);
+int command_warm(int argc, char **argv);
 int command_watch(int argc, char **argv);
 int command_where(int argc, char **argv);
 

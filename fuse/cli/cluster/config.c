@@ -28,14 +28,14 @@ static const struct option_table table = {
     .option_count = G_N_ELEMENTS(options),
 };
 
-static bool is_chosen(const struct member *member, const char *wanted)
+static bool is_chosen(const struct member_status *member, const char *wanted)
 {
     size_t length = strlen(wanted);
     return strcmp(member->kind, wanted) == 0 ||
            (strncmp(member->name, wanted, length) == 0 && strchr(":", member->name[length]));
 }
 
-static void print_member(struct cli *cli, const struct member *member, bool all)
+static void print_member(struct cli *cli, const struct member_status *member, bool all)
 {
     const struct member_config *config = member->config;
     printf("%s %s: %s%s\n", member->kind, cli_printable(cli, member->name),
@@ -71,7 +71,7 @@ int command_config(int argc, char **argv)
     const char *wanted = cli.operands.items_count > 1 ? cli.operands.items[1] : NULL;
     size_t count = 0;
     for (size_t i = 0; i < list.members_count; i++) {
-        struct member member = list.members[i];
+        struct member_status member = list.members[i];
         if (!*member.name) /* a single master does not know by which name it is called */
             member.name = master_link_address(target.link);
         if (!wanted || is_chosen(&member, wanted))

@@ -60,7 +60,7 @@ static int read_up_to(struct receiver *receiver, uint64_t end)
     while (receiver->offset < end) {
         const struct read_request request = {receiver->offset,
                                              MIN(end - receiver->offset, READ_BYTES), .once = true,
-                                             deliver, receiver};
+                                             .deliver = deliver, .context = receiver};
         int code = transfer_is_stopping(transfer) ? -EINTR
                                                   : client_read(transfer->client, CALLER(transfer),
                                                                 receiver->handle, &request);

@@ -7,5 +7,7 @@
 struct chunks;
 
 struct chunks *chunks_new(struct core *core, struct session *session);
+/* Without the mutex, before any read, if the settings ask for one. */
+void chunks_open_disk_cache(struct chunks *chunks, uint64_t cluster);
 void chunks_free(struct chunks *chunks);
 void chunks_count(const struct chunks *chunks, struct client_counters *counters);

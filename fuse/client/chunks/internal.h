@@ -34,6 +34,7 @@ struct chunks {
     struct copies copies;
     struct pieces pieces;
     struct grants grants;
+    struct disk_cache *disk; /* may be NULL; set before the first read */
 };
 
 void copies_init(struct chunks *chunks);

@@ -1,5 +1,7 @@
 #include "fuse/client/chunks/piece.h"
 
+#include <string.h>
+
 #include "fuse/client/chunks/internal.h"
 #include "fuse/client/core/core.h"
 #include "fuse/client/core/jobs.h"
@@ -19,6 +21,8 @@ struct piece {
     } state;
     uint8_t *payload; /* once it is ready, readable without the lock */
     uint32_t references;
+    bool forced;   /* whoever loads it is warming */
+    bool warmed;   /* all of it is in the disk cache, or sure to get there */
     bool cached;   /* in the tree */
     size_t unread; /* if not 0, it goes once this many bytes have been used */
     GList link;
@@ -127,11 +131,82 @@ static struct piece *add(struct chunks *chunks, struct slice_range range)
     return piece;
 }
 
-static int load(struct chunks *chunks, const struct caller *caller, struct piece *piece)
+static struct span span_of(const struct piece *piece, uint32_t first, uint32_t count)
+{
+    const struct extent *granted = piece->range.grant ? &piece->range.grant->extent : NULL;
+    return (struct span){piece->range.chunk,
+                         first,
+                         count,
+                         piece->geometry.payload,
+                         granted ? granted->chunk_offset : 0,
+                         granted ? granted->chunk_offset + granted->length : UINT64_MAX};
+}
+
+static bool holds(const struct piece *piece, uint32_t slice)
+{
+    return slice >= piece->range.first && slice - piece->range.first < piece->range.count;
+}
+
+/* To its slices from `from` to before `to`, counted from its first. It keeps its place in the tree,
+ * since no other piece overlaps it. */
+static void narrow(struct pieces *pieces, struct piece *piece, uint32_t from, uint32_t to)
+{
+    pieces->bytes -= piece->cached ? size_of(piece) : 0;
+    piece->range.first += from;
+    piece->range.count = to - from;
+    pieces->bytes += piece->cached ? size_of(piece) : 0;
+    memmove(piece->payload, piece->payload + geometry_bytes(piece->geometry, from), size_of(piece));
+    piece->payload = g_realloc(piece->payload, size_of(piece));
+}
+
+/* What the disk cache lacks is fetched and goes there; but not for the sake of neighbours, if it
+ * has the slices that are `wanted`. */
+static int load_through_disk(struct chunks *chunks, const struct caller *caller,
+                             struct piece *piece, struct slice_range wanted)
+{
+    struct slice_range missing = piece->range;
+    struct span span = span_of(piece, missing.first, missing.count);
+    g_autofree bool *have = g_new0(bool, span.count);
+    core_unlock(chunks->core, caller);
+    uint8_t *payload = disk_cache_read(chunks->disk, &span, have);
+    core_lock(chunks->core);
+    piece->payload = payload;
+
+    uint32_t from = wanted.first - span.first, to = from;
+    uint32_t wanted_to = MIN(from + wanted.count, span.count);
+    while (to < span.count && have[to])
+        to++;
+    if (to >= wanted_to) {
+        while (from > 0 && have[from - 1])
+            from--;
+        if (to - from < span.count)
+            narrow(&chunks->pieces, piece, from, to);
+        piece->warmed = true;
+        return 0;
+    }
+    for (; have[missing.first - span.first]; missing.first++)
+        missing.count--;
+    while (have[missing.first - span.first + missing.count - 1])
+        missing.count--;
+    payload += geometry_bytes(piece->geometry, missing.first - span.first);
+    int code = copies_fetch(chunks, caller, missing, payload);
+    if (code < 0 || piece->forced)
+        return code;
+    span = span_of(piece, missing.first, missing.count);
+    core_unlock(chunks->core, caller);
+    disk_cache_write(chunks->disk, &span, payload, false);
+    core_lock(chunks->core);
+    return 0;
+}
+
+static int load(struct chunks *chunks, const struct caller *caller, struct piece *piece,
+                struct slice_range wanted)
 {
     piece->state = PIECE_LOADING;
-    piece->payload = g_malloc(size_of(piece));
-    int code = copies_fetch(chunks, caller, piece->range, piece->payload);
+    if (!chunks->disk)
+        piece->payload = g_malloc(size_of(piece));
+    int code = chunks->disk ? load_through_disk(chunks, caller, piece, wanted)
+                            : copies_fetch(chunks, caller, piece->range, piece->payload);
     piece->state = code == 0 ? PIECE_READY : PIECE_FAILED;
     if (code < 0)
         evict(&chunks->pieces, piece);
@@ -178,23 +253,39 @@ static struct piece *find_or_add(struct chunks *chunks, struct slice_range wante
         find(chunks, wanted.first, &range);
     }
     piece = add(chunks, range);
-    piece->unread = use == PIECE_USE_ONCE;
+    piece->unread = use == PIECE_USE_ONCE || use == PIECE_USE_WARM;
+    piece->forced = use == PIECE_USE_WARM;
     return piece;
+}
+
+static int warm(struct chunks *chunks, const struct caller *caller, struct piece *piece)
+{
+    const struct span span = span_of(piece, piece->range.first, piece->range.count);
+    if (piece->warmed)
+        return 0;
+    core_unlock(chunks->core, caller);
+    bool taken = chunks->disk && disk_cache_write(chunks->disk, &span, piece->payload, true);
+    core_lock(chunks->core);
+    piece->warmed = taken;
+    return taken ? 0 : -ENODEV;
 }
 
 int piece_get(struct chunks *chunks, const struct caller *caller, struct slice_range wanted,
               enum piece_use use, struct piece **result)
 {
     uint64_t checked_ms = 0;
-    for (;; use = PIECE_USE_AGAIN) {
+    for (bool warming = use == PIECE_USE_WARM;; use = PIECE_USE_AGAIN) {
         struct piece *piece = find_or_add(chunks, wanted, use);
         bool ours = piece->state == PIECE_QUEUED;
         chunks->core->counters.data.hits += !ours;
         chunks->core->counters.data.misses += ours;
-        int code = ours ? load(chunks, caller, piece) : 0;
+        int code = ours ? load(chunks, caller, piece, wanted) : 0;
         while (code == 0 && piece->state == PIECE_LOADING)
             code = core_wait(chunks->core, caller, &chunks->pieces.loaded, &checked_ms);
-        if (code == 0 && piece->state == PIECE_READY) {
+        bool ready = code == 0 && piece->state == PIECE_READY && holds(piece, wanted.first);
+        if (ready && warming)
+            code = warm(chunks, caller, piece);
+        if (ready && code == 0) {
             *result = piece;
             return 0;
         }
@@ -231,7 +322,7 @@ static void prefetch_job(void *context, const struct caller *caller, void *argum
     struct chunks *chunks = context;
     struct piece *piece = argument;
     if (piece->state == PIECE_QUEUED && piece->cached && !core_is_stopping(chunks->core))
-        load(chunks, caller, piece);
+        load(chunks, caller, piece, piece->range);
     unref(piece);
 }
 

@@ -10,6 +10,7 @@ enum piece_use {
     PIECE_USE_AGAIN,
     PIECE_USE_ONCE,       /* the kernel keeps the bytes, and memory that is reused is quicker */
     PIECE_USE_SMALL_FILE, /* its neighbours may be fetched too */
+    PIECE_USE_WARM,       /* as ONCE, but it must go to the disk cache, or else -ENODEV */
 };
 
 /* Gives a reference to a ready piece that has the first slice of `wanted`. For a `small` file it

@@ -35,6 +35,7 @@ struct read_request {
     uint64_t offset;
     size_t length;
     bool once; /* the caller keeps the bytes, so the client need not */
+    bool warm; /* they are to stay in the disk cache; -ENODEV if that takes nothing */
     /* Called once on success, without the client's lock. */
     void (*deliver)(void *context, const struct read_result *result);
     void *context;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "fuse/client/core/outer_cache.h"
+#include "fuse/client/disk_cache/disk_cache.h"
 
 /* One read from a chunkserver, or one append to it. */
 struct server_use {
@@ -30,5 +31,6 @@ struct client_counters {
     struct cache_counts metadata, data;
     uint64_t data_bytes, buffered_bytes;
     uint64_t term;
+    struct disk_cache_counts disk;
     bool connected;
 };

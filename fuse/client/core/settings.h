@@ -27,5 +27,7 @@ struct client_settings {
     bool only_format_1;    /* reads and writes chunks as release 0.1.0 does; for the simulator */
     uint64_t write_buffer; /* bytes written and not yet committed */
     uint64_t read_cache;   /* bytes of chunks */
+    const char *cache_dir; /* for those on a local disk, or NULL */
+    uint64_t cache_size;
     uint64_t metadata_cache; /* bytes of attributes, names and extents */
 };

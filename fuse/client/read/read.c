@@ -168,7 +168,7 @@ static int gather_in_order(struct reader *reader, const struct caller *caller, e
 {
     struct file_range range = range_of(answer);
     struct extent extent;
-    while (use != PIECE_USE_SMALL_FILE && answer->plan.count > 1 &&
+    while (use != PIECE_USE_SMALL_FILE && use != PIECE_USE_WARM && answer->plan.count > 1 &&
            extent_map_next(&answer->plan, &range, &extent))
         if (extent.offset > answer->offset && is_in_chunk(&extent))
             pieces_prefetch(reader->chunks, grants_slices_of(reader, answer->file, &extent), false);
@@ -211,8 +211,9 @@ static int gather_scattered(struct reader *reader, const struct caller *caller,
 static int gather(struct reader *reader, const struct caller *caller, enum piece_use use,
                   struct answer *answer)
 {
-    return answer->plan.count < MOST_PARTS ? gather_in_order(reader, caller, use, answer)
-                                           : gather_scattered(reader, caller, answer);
+    return answer->plan.count < MOST_PARTS || use == PIECE_USE_WARM
+               ? gather_in_order(reader, caller, use, answer)
+               : gather_scattered(reader, caller, answer);
 }
 
 /* Stays as far ahead as the run has lasted, so a short one wastes little. */
@@ -284,6 +285,8 @@ static int doubt_extents(struct reader *reader, const struct caller *caller,
 
 static enum piece_use use_for(const struct node *node, const struct read_request *request)
 {
+    if (request->warm)
+        return PIECE_USE_WARM;
     if (node->attr.size <= SMALL_FILE)
         return PIECE_USE_SMALL_FILE;
     return request->once ? PIECE_USE_ONCE : PIECE_USE_AGAIN;
@@ -300,7 +303,7 @@ static int find_answer(struct reader *reader, const struct caller *caller,
         int code = prepare(reader, caller, handle);
         if (code == 0)
             code = plan_and_enter(reader, caller, handle->file, request, answer);
-        if (code == 0 && !troubled)
+        if (code == 0 && !troubled && !request->warm)
             read_ahead(reader, handle, request);
         if (code == 0)
             code = gather(reader, caller, use_for(node, request), answer);

@@ -25,10 +25,11 @@ static int handle_report(struct http_exchange *exchange, const void *request_in,
     return code < 0 ? code : members_note_report(api->members, report, exchange->error);
 }
 
-static struct member ask_master(struct http_exchange *exchange, const struct master_status *row)
+static struct member_status ask_master(struct http_exchange *exchange,
+                                       const struct master_status *row)
 {
     const struct api *api = exchange->context;
-    struct member member = {"master", row->address, row->id, NULL, row->problem};
+    struct member_status member = {"master", row->address, row->id, NULL, row->problem};
     if (peers_has_role(row, "down"))
         return member;
     if (row->term == api->term) {
@@ -58,7 +59,7 @@ static int add_masters(struct http_exchange *exchange, struct member_list *list)
             return -E_BUSY;
     }
     for (size_t i = 0; i < masters.masters_count; i++) {
-        const struct member member = ask_master(exchange, &masters.masters[i]);
+        const struct member_status member = ask_master(exchange, &masters.masters[i]);
         *ARENA_PUSH(exchange->arena, list->members) = member;
     }
     return 0;
@@ -72,8 +73,8 @@ static void add_servers(const struct api *api, struct arena *arena, struct membe
         const struct server *server = server_at(census, i);
         if (server->state == SERVER_FORGOTTEN)
             continue;
-        struct member member = {"chunkserver", arena_text(arena, server->info.address),
-                                server->info.id, NULL, "it is down"};
+        struct member_status member = {"chunkserver", arena_text(arena, server->info.address),
+                                       server->info.id, NULL, "it is down"};
         if (server->state == SERVER_LIVE) {
             member.config = members_server_config(api->members, member.id, server->boot, arena);
             member.absence = member.config ? "" : OLD_RELEASE;
@@ -102,8 +103,8 @@ static int handle_members(struct http_exchange *exchange, const void *request, v
         struct member_config *config =
             members_mount(api->members, session->session, true, arena).config;
         const char *name = arena_printf(arena, "%s:%s", session->host, session->mountpoint);
-        *ARENA_PUSH(arena, list->members) =
-            (struct member){"mount", name, session->session, config, config ? "" : OLD_RELEASE};
+        *ARENA_PUSH(arena, list->members) = (struct member_status){
+            "mount", name, session->session, config, config ? "" : OLD_RELEASE};
     }
     return store_end(txn, exchange->error);
 }

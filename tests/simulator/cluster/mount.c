@@ -54,6 +54,8 @@ struct mount *mount_start(const char *root, bool writebehind)
         .only_format_1 = dice_below(100) < knob_number("old_mounts_percent", "0|0|30|50|100"),
         .write_buffer = knob_number("write_buffer", "64MiB|1MiB"),
         .read_cache = knob_number("read_cache", "64MiB|1MiB"),
+        .cache_dir = knob_is_on("disk_cache", "off|off|on") ? "/cache" : NULL,
+        .cache_size = knob_number("cache_size", "256KiB|4MiB|1GiB"),
         .metadata_cache = knob_number("metadata_cache", "128MiB|128MiB|64KiB"),
     };
     struct mount *mount = g_new0(struct mount, 1);
