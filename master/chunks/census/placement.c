@@ -393,10 +393,12 @@ static uint64_t chain_length(const struct census *census, uint32_t policy, const
     return CLAMP(with_room, shortest_chain(census, policy), census->settings.copies);
 }
 
-/* If it is full, writers wait for the cleaner rather than go on without it. */
+/* If it is full, writers wait for the cleaner rather than go on without it. One whose disks
+ * have failed has no bytes at all, and is not full. */
 static bool is_worth_waiting_for(const struct census *census, const struct server *server)
 {
-    return server->state == SERVER_LIVE && census->now >= census->pressure.stuck_until &&
+    return server->state == SERVER_LIVE && server->load.total_bytes > 0 &&
+           census->now >= census->pressure.stuck_until &&
            server->dead + server->to_free + server->freeing > server->load.total_bytes / DEAD_SHARE;
 }
 

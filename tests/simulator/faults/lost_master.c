@@ -50,8 +50,8 @@ static void await_recovery(struct node *master, bool interrupt)
         fault_aim(master);
         node_cut_power(master);
         trace(TRACE_FAULT, "%s loses power", master->name);
-        master->may_exit = true;
         node_restore_power(master);
+        master->may_exit = true;
     }
     while (master->running && !serves(master)) {
         REQUIRE(now() < until, "recovery", "%s does not recover its store", master->name);
@@ -134,13 +134,15 @@ static void rot(struct node *master)
         file->data[dice_below(file->size)] ^= (char)(1 << dice_below(8));
     trace(TRACE_FAULT, "the store of %s rots", master->name);
     trouble_begin(TROUBLE_MASTER_DISK);
-    master->may_exit = true;
     node_release(master);
+    master->may_exit = true;
     while (master->running && !serves(master))
         fiber_sleep(10 * MS);
     master->may_exit = false;
-    if (!master->running)
-        lose_alone(master);
+    if (!master->running) {
+        replace_disk(master);
+        await_recovery(master, false);
+    }
     fiber_sleep(10 * SECOND);
     trouble_end(TROUBLE_MASTER_DISK);
 }

@@ -163,6 +163,17 @@ static void space_counts_only_what_can_get_all_its_copies(void **state)
     assert_int_equal(space.free_bytes, 0);
 }
 
+static void a_server_whose_disk_has_failed_does_not_make_the_cluster_full(void **state)
+{
+    struct sim *sim = *state;
+    sim_add_hosts(sim, 3);
+    sim->servers[0].load.total_bytes = 0;
+    set_free(sim, 0, 0);
+    sim_known(sim, &sim->servers[0])->to_free = 4096;
+    assert_true(placement_free_bytes(sim->census, POLICY_DEFAULT, true) > 1 << 20);
+    sim_known(sim, &sim->servers[0])->to_free = 0;
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -173,6 +184,7 @@ int main(void)
         SIM_TEST(full_servers_give_enospc_and_absent_ones_no_servers),
         SIM_TEST(a_cut_chain_gives_enospc_only_if_lack_of_room_leaves_no_other),
         SIM_TEST(no_short_chain_is_given_while_a_known_server_is_awaited),
+        SIM_TEST(a_server_whose_disk_has_failed_does_not_make_the_cluster_full),
         SIM_TEST(space_counts_only_what_can_get_all_its_copies),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
