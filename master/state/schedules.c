@@ -30,7 +30,7 @@ const char *schedules_shown_name(const char *name)
 
 const char *schedules_stored_name(const char *shown)
 {
-    return strcmp(shown, SCHEDULE_DEFAULT) != 0 ? shown : "";
+    return shown && strcmp(shown, SCHEDULE_DEFAULT) != 0 ? shown : "";
 }
 
 bool schedules_get(struct txn *txn, uint64_t directory, const char *name, struct schedule_row *row)
