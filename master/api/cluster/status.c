@@ -53,6 +53,12 @@ static const char *outlook_of(const struct census *census, const struct server *
 {
     if (server->draining && server->known && server->copies == 0)
         return "it is drained, so run `gfsfs forget` on it";
+    if (census->health[HEALTH_MISSING] > 0 && server->copies > 0)
+        return "bring it back, since it may have the last copies of some chunks";
+    if (server->written_off && census->health[HEALTH_DEGRADED] == 0)
+        return "no chunk lacks its copies; if it is gone for good, run `gfsfs forget` on it";
+    if (server->written_off && census->hosts < census->settings.copies)
+        return "too few hosts are up to replace its copies, so bring it back or add another";
     if (server->written_off)
         return "its copies are being replaced; if it is gone for good, run `gfsfs forget` on it";
     return arena_printf(arena, "%sits copies will be replaced in %" PRIu64 " s",

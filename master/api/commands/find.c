@@ -46,12 +46,29 @@ static bool may_list(const struct search *search, const struct attr *directory)
     return access_allows(search->txn, search->reading->actor, directory, R_OK | X_OK);
 }
 
+/* Without case, and with accents composed, as Linux writes them and macOS does not. */
+static char *folded(const char *text)
+{
+    g_autofree char *plain = g_utf8_casefold(text, -1);
+    return g_utf8_normalize(plain, -1, G_NORMALIZE_NFC);
+}
+
+static bool name_matches(const struct find_request *request, const char *name)
+{
+    if (fnmatch(request->name, name, request->ignore_case ? FNM_CASEFOLD : 0) == 0)
+        return true;
+    if (!request->ignore_case || (g_str_is_ascii(name) && g_str_is_ascii(request->name)) ||
+        !g_utf8_validate(name, -1, NULL) || !g_utf8_validate(request->name, -1, NULL))
+        return false;
+    g_autofree char *pattern = folded(request->name), *text = folded(name);
+    return fnmatch(pattern, text, 0) == 0;
+}
+
 /* The conditions that need no look at the inode. */
 static bool name_fits(const struct find_request *request, const char *name, uint32_t mode)
 {
     return (request->type[0] == '\0' || strcmp(request->type, command_type_name(mode)) == 0) &&
-           (request->name[0] == '\0' ||
-            fnmatch(request->name, name, request->ignore_case ? FNM_CASEFOLD : 0) == 0) &&
+           (request->name[0] == '\0' || name_matches(request, name)) &&
            (request->mime[0] == '\0' || (S_ISREG(mode) && mime_matches(request->mime, name)));
 }
 

@@ -46,9 +46,9 @@ export function claimsOf(candidate = token) {
   }
 }
 
-export async function call(route, request = {}, bearer = token) {
+export async function call(route, request = {}, bearer = token, patience = PATIENCE_MS) {
   const abort = new AbortController();
-  const timer = setTimeout(() => abort.abort(), PATIENCE_MS);
+  const timer = setTimeout(() => abort.abort(), patience);
   let response, reply;
   try {
     response = await fetch(`v1/${route}`, {

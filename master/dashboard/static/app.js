@@ -1,8 +1,10 @@
 // The dashboard's frame: who is signed in, which page is shown, and keeping it fresh.
+import { readAddress } from './address.js';
 import { call, claimsOf, setToken, stored } from './api.js';
 import { h, patch } from './dom.js';
 import { enterFiles, filesPage, leaveFiles, refreshFiles } from './files.js';
 import { message, name, plain, time } from './format.js';
+import { enterTrash, trashPage } from './history.js';
 import { namesOf, pathLink } from './inodes.js';
 import { mountsPage } from './mounts.js';
 import { overviewPage } from './overview.js';
@@ -13,7 +15,9 @@ import { verdictOf } from './verdict.js';
 
 const ROOT_INO = 1;
 const POLL_MS = 2000;
+const DOUBT_MS = 900; // a poll that takes so long is checked on, and that check gets as long
 const HIDDEN_POLL_MS = 15000; // keeps the tab's title true
+const TOP_ROWS = 5;
 const SESSIONS_MS = 6000; // that list names every lock, so it may be long
 
 const PAGES = {
@@ -21,26 +25,19 @@ const PAGES = {
   servers: { title: 'Servers', draw: serversPage },
   mounts: { title: 'Mounts', draw: mountsPage },
   files: { title: 'Files', draw: filesPage },
+  trash: { title: 'Trash', draw: trashPage },
 };
 
 let state = null; // while someone is signed in; a new one for each sign-in
 
-function readAddress() {
-  const [, page, ...rest] = location.hash.split('/');
-  try {
-    return { page: Object.keys(PAGES).includes(page) ? page : 'overview', rest: rest.filter(Boolean).map(decodeURIComponent) };
-  } catch (error) {
-    return { page: 'overview', rest: [] };
-  }
-}
-
 function navigate() {
   if (!state) return;
-  const { page, rest } = readAddress();
-  state.page = page;
+  const { path, page, rest, options } = readAddress();
+  Object.assign(state, { path, page: Object.keys(PAGES).includes(page) ? page : 'overview' });
   leaveFiles();
-  if (page === 'files') enterFiles(rest.length ? rest : state.home);
-  if (page === 'servers') enterServers(rest.join('/'));
+  if (page === 'files') enterFiles(rest.length ? rest : state.home, options);
+  if (page === 'trash') enterTrash(rest.length ? rest : state.home);
+  if (page === 'servers') enterServers(rest.join('/'), options);
   draw();
 }
 
@@ -56,19 +53,29 @@ function signOut(...reason) {
 
 async function askSessions(own) {
   const wanted = own.page === 'overview' || own.page === 'mounts';
-  if (!own.mayListSessions || !wanted || Date.now() - own.sessionsAt < SESSIONS_MS) return own.sessions;
+  if (!wanted || Date.now() - own.sessionsAt < SESSIONS_MS) return own.sessions;
   own.sessionsAt = Date.now();
   try {
     return (await call('sessions')).sessions;
   } catch (failure) {
-    if (failure.status === 403) Object.assign(own, { mayListSessions: false });
     return own.sessions;
   }
 }
 
 async function ask(own) {
-  const [status, { samples }, sessions] = await Promise.all([call('status'), call('traffic'), askSessions(own)]);
-  return { status, verdict: verdictOf(status), traffic: samples, sessions };
+  const [status, { samples }, sessions, top] = await Promise.all([call('status'), call('traffic'), askSessions(own),
+    own.page === 'mounts' && call('top', { limit: TOP_ROWS }).catch(() => null)]);
+  return { status, verdict: verdictOf(status), traffic: samples, sessions, top };
+}
+
+// The status may be slow while servers are down. This call is not, unless the master itself hangs.
+function checkOnPoll(own) {
+  const { heardAt } = own;
+  call('masters/role', {}, undefined, DOUBT_MS).catch((failure) => {
+    if (failure.status !== 0 || state !== own || !own.polling || own.heardAt !== heardAt) return;
+    own.failure = Object.assign(failure, { message: 'the master has stopped answering' });
+    draw();
+  });
 }
 
 // Changes whenever copies may have come, gone or moved.
@@ -84,7 +91,9 @@ async function poll() {
   clearTimeout(own.timer);
   own.polling = true;
   const before = own.heardAt || own.failure ? fingerprint(own) : null;
+  const doubt = setTimeout(checkOnPoll, DOUBT_MS, own);
   const news = await ask(own).then((fresh) => ({ ...fresh, heardAt: Date.now(), failure: null }), (failure) => ({ failure }));
+  clearTimeout(doubt);
   if (state !== own) return;
   const { failure } = news;
   if (failure && (failure.status === 401 || failure.status === 403 || failure.code === 'WRONG_CLUSTER')) {
@@ -99,8 +108,7 @@ async function poll() {
 function begin() {
   const claims = claimsOf();
   const home = namesOf(claims.path || '/');
-  // Asking for what is sure to be refused would only add to the master's audit log.
-  state = { claims, home, mayListSessions: claims.role === 'admin' && claims.subtree === ROOT_INO && !claims.map, sessionsAt: 0, traffic: [] };
+  state = { claims, home, seesAllMounts: claims.role === 'admin' && claims.subtree === ROOT_INO && !claims.map, sessionsAt: 0, traffic: [] };
   navigate();
   poll();
 }
@@ -165,7 +173,7 @@ function draw() {
   const verdict = currentVerdict();
   const page = PAGES[state.page];
   document.title = plain([verdict && verdict.word, page.title, 'gfsfs'].filter(Boolean).join(' · '));
-  patch(app, [topBar(verdict), h('main.inner', { 'data-key': state.page + location.hash },
+  patch(app, [topBar(verdict), h('main.inner', { 'data-key': state.path },
     h('div.notice', state.failure && outage()),
     h(state.failure ? 'div.page.stale' : 'div.page', state.status ? page.draw(state) : !state.failure && empty('Asking the master…')))]);
 }
@@ -176,7 +184,9 @@ window.addEventListener('redraw', () => {
   drawing = true;
 });
 window.addEventListener('hashchange', () => {
+  const before = state && state.path;
   navigate();
+  if (state && state.path === before) return;
   window.scrollTo(0, 0);
   focusHeading();
 });

@@ -21,6 +21,9 @@ export function h(selector, ...parts) {
 }
 
 function update(node, wanted) {
+  // Once someone has used a field, it no longer follows these attributes.
+  if (node.nodeName === 'INPUT' && node.getAttribute('value') !== wanted.getAttribute('value')) node.value = wanted.value;
+  if (node.nodeName === 'INPUT') node.checked = wanted.checked;
   for (const name of node.getAttributeNames()) if (!wanted.hasAttribute(name)) node.removeAttribute(name);
   for (const { name, value } of wanted.attributes) if (node.getAttribute(name) !== value) node.setAttribute(name, value);
   for (const name of EVENTS) if (node[name] !== wanted[name]) node[name] = wanted[name];

@@ -65,7 +65,7 @@ function chunksCard(place, status, pager) {
   const { content } = place;
   const states = new Map((status ? status.servers : []).map((row) => [row.server.id, row.state]));
   const isUp = (id) => (states.has(id) ? states.get(id) === 'live' : !content.servers.get(id).suspect);
-  const part = pager ? `, page ${number(place.pages.length)}` : '';
+  const part = pager ? `, page ${number(content.page)}` : '';
   return card('chunks', 'Where its bytes are', [`${count(content.used.length, 'chunk')}${part}`, pager],
     content.used.length === 0 ? empty(place.inode.attr.size ? 'It is all holes here, which take no room.' : 'The file is empty.')
       : table('Chunks', ['Chunk', '>From offset', '>Bytes of this file', 'Redundancy', 'Chunkservers'], h('tbody', content.used.map((use) => {
@@ -83,6 +83,7 @@ export function fileView(place, status, pager) {
     h('section.card', { id: 'attributes' }, facts([
       regular && ['Size', h('span', { title: count(attr.size || 0, 'byte') }, size(attr.size || 0))],
       regular && place.content.policy && ['Policy', place.content.policy],
+      kindOf(attr.mode) === 'symlink' && ['Symbolic link to', name(place.inode.target)],
       ['Modified', time(attr.mtime)], ['Mode', h('span.mono', modeOf(attr))], ['Owner', ownerOf(attr)],
       ['Links', number(attr.nlink || 0)], ['Inode', String(attr.ino)],
     ])),

@@ -97,10 +97,15 @@ function plots(samples) {
     ], { format: (value) => `${number(Number(value.toPrecision(3)))}/s`, base: 1000, least: 10 })));
 }
 
+function metadataCopy({ copies, behind_ms: behind }) {
+  if (copies === 0) return ['It has the only copy of all names. Save that with ', h('code', 'gfsfs backup'), '.'];
+  return `Its metadata is also on ${count(copies, 'chunkserver')}, ${behind < 1000 ? 'under 1 s' : duration(behind)} behind.`;
+}
+
 function masters(status) {
   if (status.masters.length === 0) {
     return card('masters', 'Masters', null, h('ul.rows', h('li', h('span.grow', location.host), badge('good', 'leader'))),
-      h('p.note', 'It has no standby, and the only copy of all names. Save that with ', h('code', 'gfsfs backup'), '.'));
+      h('p.note', 'It has no standby. ', metadataCopy(status.metalog)));
   }
   const newest = Math.max(...status.masters.map((row) => Number(row.position)));
   return card('masters', 'Masters', null, h('ul.rows', status.masters.map((row) => {

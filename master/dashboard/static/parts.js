@@ -44,11 +44,14 @@ export function facts(rows) {
     h('div', h('dt', tone && h(`span.key.${tone}`), label), h('dd', value))));
 }
 
-// A heading that starts with > is aligned right. The frame scrolls sideways on a narrow screen.
+// A heading that starts with > is aligned right. On a narrow screen each row is a block, whose cells carry their headings.
 export function table(label, headings, ...bodies) {
   const heading = (text) => (text[0] === '>' ? h('th.right', { scope: 'col' }, text.slice(1)) : h('th', { scope: 'col' }, text));
-  return h('div.scroll', h('table', { 'aria-label': label },
-    h('thead', h('tr', headings.map((each) => (typeof each === 'string' ? heading(each) : each)))), bodies));
+  const made = h('table', { 'aria-label': label },
+    h('thead', h('tr', headings.map((each) => (typeof each === 'string' ? heading(each) : each)))), bodies);
+  const titles = [...made.rows[0].cells].map((cell) => cell.textContent);
+  for (const cell of made.querySelectorAll('td + td')) cell.dataset.title = titles[cell.cellIndex];
+  return h('div.scroll', made);
 }
 
 export function filterBox(label, value, onchange) {

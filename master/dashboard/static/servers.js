@@ -1,4 +1,5 @@
 // Chunkservers by rack: a map for the overview, and a page with a table.
+import { remember } from './address.js';
 import { h, redraw } from './dom.js';
 import { count, duration, name, naturally, number, percent, plain, rate, size } from './format.js';
 import { badge, bar, card, empty, filterBox, fullness, table } from './parts.js';
@@ -15,7 +16,7 @@ export const serverLink = (text) => `#/servers/${encodeURIComponent(text)}`;
 // [tone, word]
 function conditionOf(row) {
   if (row.state !== 'live') return [row.state === 'dead' ? 'bad' : 'warn', row.state];
-  if (faultyDisks(row).length) return ['warn', 'disk failed'];
+  if (faultyDisks(row).length) return ['warn', `disk ${faultyDisks(row)[0].state}`];
   if (row.draining) return ['idle', row.copies === 0 && row.reported ? 'drained' : 'draining'];
   if (row.maintenance_ms) return ['idle', 'maintenance'];
   return row.reported ? ['good', 'live'] : ['idle', 'listing'];
@@ -90,12 +91,14 @@ const view = { filter: '', exact: false, troubled: false, column: COLUMNS[1] };
 
 function change(changes) {
   Object.assign(view, changes);
+  remember({ filter: view.exact ? null : view.filter, troubled: view.troubled ? 'yes' : null, sort: view.column.title });
   redraw();
 }
 
-// From a link, `filter` is the whole of an address or a rack.
-export function enterServers(filter) {
-  Object.assign(view, { filter: plain(filter), exact: filter !== '', troubled: false });
+// From a link, `whole` is an address or a rack.
+export function enterServers(whole, { filter, troubled, sort }) {
+  Object.assign(view, { filter: filter === undefined ? plain(whole) : filter, exact: filter === undefined && whole !== '',
+    troubled: Boolean(troubled), column: COLUMNS.find((column) => column.title === sort) || COLUMNS[1] });
 }
 
 function isShown(row) {
@@ -115,11 +118,13 @@ export function serversPage({ status }) {
   return [
     h('div.heading', h('h1', { tabindex: -1 }, 'Chunkservers'),
       h('span.quiet.grow', `${number(shown.length)} of ${count(status.servers.length, 'server')}`),
-      h('label', h('input', { type: 'checkbox', onchange: (event) => change({ troubled: event.target.checked }) }), ' Only those that need a look'),
+      h('label', h('input', { type: 'checkbox', checked: view.troubled, onchange: (event) => change({ troubled: event.target.checked }) }),
+        ' Only those that need a look'),
       filterBox('Filter by host, rack or state', view.filter, (filter) => change({ filter, exact: false }))),
     h('section.card.flush', shown.length === 0 ? empty('No chunkserver matches.')
       : table('Chunkservers', headings, byRack(shown, compare).map(([rack, rows]) => h('tbody',
-        h('tr.group', h('th', { scope: 'rowgroup', colspan: COLUMNS.length }, rackName(rack), rackSummary(rows))),
+        h('tr.group', h('th', { scope: 'rowgroup', colspan: COLUMNS.length }, rackName(rack),
+          rackSummary(status.servers.filter((row) => rackOf(row) === rack)))),
         rows.map((row) => h('tr', COLUMNS.map((column) => h(column.right ? 'td.right' : 'td', column.cell(row))))))))),
     h('p.note', 'The score, from 0 to 100, weighs free space, CPU, memory, traffic and load. Among servers that ' +
       'would spread a chunk equally well, new copies go to each in proportion to it.'),

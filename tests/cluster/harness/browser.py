@@ -148,7 +148,7 @@ class Browser:
         """What has been logged since the last call."""
         return self._command("POST", "/se/log", type="browser")
 
-    def screenshot(self, path: Path) -> None:
-        """Leaves the window at a desktop's size."""
-        self.resize(1280, 900)
+    def screenshot(self, path: Path, width: int = 1280) -> None:
+        """Leaves the window at that width."""
+        self.resize(width, 900)
         path.write_bytes(base64.b64decode(self._command("GET", "/screenshot")))

@@ -2,14 +2,16 @@
 
 With DASHBOARD_PICTURES=FOLDER it leaves a screenshot of each there.
 """
+import fcntl
 import os
 import re
+import shlex
 import stat
 from pathlib import Path
 
 import pytest
 
-from harness import gfsfs, wait_until
+from harness import gfsfs, program, run, wait_until
 from harness.browser import ENTER, TAB, Browser
 from harness.cluster import reserve_port
 from harness.process import REPOSITORY
@@ -52,9 +54,9 @@ class Visit:
     def go(self, place):
         self.browser.open(f"{self.page}#/{place}")
 
-    def picture(self, name):
+    def picture(self, name, width=1280):
         if folder := os.environ.get("DASHBOARD_PICTURES"):
-            self.browser.screenshot(Path(folder, f"{name}.png"))
+            self.browser.screenshot(Path(folder, f"{name}.png"), width)
 
 
 def check_refusals(visit, browser):
@@ -88,7 +90,7 @@ def check_a_subtree(visit, browser):
     browser.click("nav a[href^='#/files']")
     browser.wait_text(ENTRIES, "żółw")
     visit.go("files/wide")
-    browser.wait_text("[role=alert]", "cannot be shown")
+    browser.wait_text("[role=alert]", "wide does not exist")
     visit.go("")
     browser.click("#sign-out")
 
@@ -188,6 +190,91 @@ def check_paging(visit, browser, entries):
     assert browser.texts("#matches td.entry") == [f"n{entries - 1}"]
 
 
+def check_that_the_place_is_in_the_address(visit, browser):
+    browser.reload()
+    browser.wait_text("#matches .strip", "1 match among")
+    browser.run("history.back()")
+    browser.wait_text("#listing .strip", ", page ")
+    page = browser.texts("#listing .strip")
+    browser.reload()
+    browser.wait_texts("#listing .strip", page)
+    assert "page 1." not in page[0] and browser.run(
+        "return document.querySelector('[role=search] input').value") == ""
+
+
+def check_searches(visit, browser, mount):
+    visit.go("files")
+    for text, found in [("photo [1].jpg", "past/photo [1].jpg"), ("écoles", "past/E\u0301coles"),
+                        (f"{mount}/past/link ", "past/link"), ("PHOTO*", "past/photo [1].jpg")]:
+        browser.submit("[role=search] input", text)
+        browser.wait_texts("#matches td.entry", [found])
+    (mount / "photo2").touch()
+    browser.click("#refresh")
+    browser.wait_text("#matches .strip", "2 matches")
+
+
+def check_what_can_be_got_back(visit, browser, mount):
+    visit.go("files/past/link")
+    browser.wait_text("#attributes", "Symbolic link to/odd")
+    visit.go("files/past/.snapshots")
+    browser.wait_texts("#listing th", ["Name", "Taken", "By"])
+    assert "1970" not in browser.texts("#listing tbody")[0]
+    (mount / "past/photo [1].jpg").write_text("second")
+    visit.go("files/past/photo%20%5B1%5D.jpg")
+    browser.wait_text("#versions .command", "gfsfs get")
+    browser.click("#versions a")
+    browser.wait_text("#snapshot", "This is in the snapshot before")
+
+    name = os.fsdecode(b"deleted it's \xff.txt")
+    (mount / "past" / name).write_text("wanted")
+    gfsfs("sync", mount)
+    (mount / "past" / name).unlink()
+    gfsfs("sync", mount)
+    visit.go("files/past/deleted%20it's%20%25FF.txt")
+    browser.wait_text("[role=alert]", r"deleted it's \xff.txt does not exist")
+    command = browser.wait_text("#trash .command", "gfsfs trash restore")
+    visit.go("trash/past")
+    browser.wait_texts("#trash .command", [command])
+    visit.picture("trash")
+    run("bash", "-c", shlex.quote(str(program("gfsfs"))) + command.removeprefix("gfsfs"))
+    assert (mount / "past" / name).read_text() == "wanted"
+
+
+def check_locks_and_load(visit, browser, mount):
+    with open(mount / "pulse", "r+b", buffering=0) as file:
+        fcntl.lockf(file, fcntl.LOCK_EX, 10, 5)
+        visit.go("mounts?filter=pulse")
+        browser.wait_text("#locks tbody", f"/pulseexclusive fcntlbytes 5 to 14{os.getpid()}")
+        wait_until(lambda: file.write(b"x") and "/pulse" in "".join(browser.texts("#busiest")),
+                   "the busiest file")
+        visit.picture("mounts")
+
+
+def check_a_phone(visit, browser):
+    browser.resize(390, 800)
+    for place, last in ("files/coded/file", "#chunks .chip"), ("servers", "td[data-title=Jobs]"):
+        visit.go(place)
+        browser.wait("document.querySelectorAll(arguments[0]).length", last)
+        visit.picture(f"phone-{place[:5]}", 390)
+        assert browser.run(
+            "return [...document.querySelectorAll('td, .chip, td .name, nav a')].filter((each) =>"
+            " each.getBoundingClientRect().right > 390 || each.getClientRects().length > 1)"
+            ".map((each) => each.textContent)") == []
+    browser.resize(1280, 900)
+
+
+def check_a_master_that_hangs(visit, browser):
+    visit.go("")
+    browser.wait_text("#verdict h1", "Your data")
+    visit.cluster.leader().pause()
+    try:
+        browser.wait_text("#outage", "has stopped answering")  # before any poll has timed out
+    finally:
+        for master in visit.cluster.masters:
+            master.resume()
+    browser.wait("!document.querySelector('#outage')")
+
+
 def check_placement(visit, browser):
     wait_until(lambda: all(row["coding"] for row in
                            placement(visit.cluster, "/coded/file")["chunks"]),
@@ -216,10 +303,14 @@ def check_an_outage(visit, browser):
     browser.wait_text("title", "At risk")
     browser.wait_text("#repair", "Starts in")
     visit.picture("degraded")
+    visit.go("servers?troubled=yes")
+    browser.wait_texts("tbody td:first-child b", ["chunkd1"])
+    visit.go("")
 
     second.stop()
     browser.wait_text("#verdict h1", "Some data cannot be read")
     browser.wait_text("#redundancy", "Unavailable")
+    assert "forget" not in browser.wait_text("#verdict .problems", "bring it back")
     assert browser.texts("#repair .figure")[0].startswith("0% done")
     visit.picture("unavailable")
     second.start()
@@ -244,6 +335,8 @@ def check_many_servers(visit, browser, count):
     # Not with the mouse: the page shifts under it as these servers fall silent.
     browser.run("document.querySelector(arguments[0]).click()", "#racks h3 a[href$='%20r1']")
     browser.wait_text(".heading", f"20 of {count} servers")
+    browser.submit("input[type=search]", "store21")
+    browser.wait_text("tr.group", "20 of 20 down")
 
 
 def check_masters(visit, browser):
@@ -268,7 +361,7 @@ def check_masters(visit, browser):
 
 
 def fill(cluster, mount, entries):
-    for name in "odd", "wide", "coded":
+    for name in "odd", "wide", "coded", "past":
         (mount / name).mkdir()
     for name in ODD_NAMES:
         (mount / "odd" / os.fsdecode(name)).write_text("x")
@@ -281,7 +374,12 @@ def fill(cluster, mount, entries):
         sample["write_rate"] for sample in cluster.call("/v1/traffic")["samples"]), "some traffic")
     for number in range(entries):
         os.mknod(mount / f"wide/n{number}", stat.S_IFREG | 0o644)
+    for name in "photo [1].jpg", "E\u0301coles":
+        (mount / "past" / name).write_text("first")
+    (mount / "past/link").symlink_to("/odd")
+    os.utime(mount / "past", (0, 0))
     mount.remount()
+    gfsfs("snapshot", "create", mount / "past", "before")
     gfsfs("snapshot", "create", mount / "odd", "first")
 
 
@@ -300,7 +398,7 @@ def browser(scratch):
 def test_an_administrator_s_visit(start_cluster, browser, soak):
     entries = 1_000_000 if soak else 1100
     cluster = start_cluster(0, masters=2, leader_lease="30s", encode_delay="100ms", **{
-        **QUICK, "heartbeat_interval": "250ms"})
+        **QUICK, "heartbeat_interval": "250ms", "trash_time": "1h"})
     for rack in "a", MARKUP[:7], "c":
         cluster.add_chunkserver(rack=rack)
     cluster.wait_writable()
@@ -317,7 +415,13 @@ def test_an_administrator_s_visit(start_cluster, browser, soak):
     check_names(visit, browser)
     check_large_numbers(visit, browser, mount)
     check_paging(visit, browser, entries)
+    check_that_the_place_is_in_the_address(visit, browser)
+    check_searches(visit, browser, mount)
+    check_what_can_be_got_back(visit, browser, mount)
+    check_locks_and_load(visit, browser, mount)
     check_placement(visit, browser)
+    check_a_phone(visit, browser)
+    check_a_master_that_hangs(visit, browser)
     check_an_outage(visit, browser)
     mount.unmount()
     check_many_servers(visit, browser, 400 if soak else 50)
