@@ -119,6 +119,7 @@ static int open_layers(struct master *master, const struct master_settings *sett
         code = cluster_open(api->store, api->journal, &settings->cluster, &api->cluster, error);
     if (code < 0)
         return code;
+    sessions_limit_leases(api->sessions, settings->max_leases);
     api->members = members_new(api_session_exists, api);
     api->committer = committer_new(api->journal, api->sessions, api->cluster);
     master->fsck = fsck_new(api->cluster);
@@ -174,6 +175,7 @@ int master_open_term(struct store *store, uint64_t cluster_id,
 void master_configure(struct master *master, const struct master_settings *settings)
 {
     master->task_context.trash_time_ms = settings->trash_time_ms;
+    sessions_limit_leases(master->api.sessions, settings->max_leases);
     cluster_configure(master->api.cluster, &settings->cluster);
 }
 

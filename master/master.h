@@ -6,6 +6,7 @@
 
 struct master_settings {
     uint64_t session_timeout_ms;
+    uint64_t max_leases;    /* 0 for no limit */
     uint64_t store_reserve; /* bytes of the store's disk that are kept for deleting */
     struct cluster_settings cluster;
     uint64_t trash_time_ms;

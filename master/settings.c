@@ -13,7 +13,11 @@ static const struct option_spec options[] = {
      "127.0.0.1:" G_STRINGIFY(DEFAULT_MASTER_PORT),
      .help = "where to serve; port 0 picks a free one", .value = "HOST:PORT"},
     {"session_timeout", OPTION_DURATION, offsetof(struct settings, session_timeout_ms), "30s",
-     .help = "how long a silent mount keeps its locks and leases", .min = 100, .max = 3600000},
+     .help = "how long a mount may be silent, or keep others waiting, before its session ends",
+     .min = 100, .max = 3600000},
+    {"max_leases", OPTION_NUMBER, offsetof(struct settings, max_leases), "1500000",
+     .help = "how many inodes all mounts together may cache; each takes about 100 bytes here",
+     .min = 16, .max = UINT32_MAX, .live = true},
     {"store_reserve", OPTION_SIZE, offsetof(struct settings, store_reserve), "16MiB",
      .help = "disk space claimed ahead, so that deleting works on a full disk",
      .max = UINT64_C(1) << 40},
@@ -114,6 +118,7 @@ void settings_resume(struct settings *settings, const struct former_settings *fo
 struct master_settings settings_for_term(const struct settings *settings)
 {
     struct master_settings chosen = {.session_timeout_ms = settings->session_timeout_ms,
+                                     .max_leases = settings->max_leases,
                                      .store_reserve = settings->store_reserve,
                                      .cluster = settings->cluster,
                                      .trash_time_ms = settings->trash_time_ms,

@@ -13,6 +13,7 @@ struct settings {
     const char *listen;
     struct service_settings service;
     uint64_t session_timeout_ms;
+    uint64_t max_leases;
     uint64_t store_reserve;
     uint64_t store_cache;
     uint64_t trash_time_ms;

@@ -10,11 +10,13 @@
 #include "fuse/client/meta/recall.h"
 #include "fuse/client/session/session.h"
 #include "fuse/client/write/file.h"
+#include "fuse/client/write/stall.h"
 #include "fuse/client/write/writer.h"
 
 enum {
     REFUSED_PAUSE_MS = 1000,
     ORPHAN_POLL_MS = 1000, /* so that the master hears soon after an orphan's last close */
+    TROUBLE_POLL_MS = 1000,
 };
 
 void poller_init(struct poller *poller)
@@ -44,6 +46,7 @@ static int open_session(struct client *client, const struct caller *caller, stru
     if (code < 0)
         return code;
     grant_take_all(client->chunks, &reply.grant);
+    client->poller.owed_ms = 0;
     enter_term(client, reply.term);
     writer_open_session(client->writer, &reply);
     const struct outer_cache *outer = client->core->hooks.outer;
@@ -113,36 +116,53 @@ static void take_events(struct client *client, const struct caller *caller,
     recalls_advance(client->meta, caller);
 }
 
-/* Polling with the new term tells the master that nothing of the old one is left here. Until that
- * is so, polls with the old term keep the session alive. */
+/* Polling with the new term tells the master that nothing of the old one is left here, but what the
+ * poll reclaims. Until that is so, polls with the old term keep the session alive. */
 static void leave_term(struct client *client, const struct caller *caller, uint64_t id,
-                       uint64_t term)
+                       const struct poll_reply *reply)
 {
     struct caller patience = *caller;
     patience.deadline_ms = clock_ms() + session_timeout_ms(client->session) / 4;
     if (session_leave_term(client->session))
         recall_everything(client->meta);
-    if (pending_drain(client->meta, &patience) == 0 &&
+    pending_hurry(client->meta);
+    if ((reply->reclaims || pending_drain(client->meta, &patience) == 0) &&
         recalls_await_everything(client->meta, &patience) == 0 && session_id(client->session) == id)
-        enter_term(client, term);
+        enter_term(client, reply->term);
+}
+
+static struct poll_request build_poll(struct client *client, struct arena *arena)
+{
+    struct poll_request request = {.session = session_id(client->session),
+                                   .term = session_term(client->session),
+                                   .events = true,
+                                   .grant = grant_wants_renewal(client->chunks),
+                                   .received = client->poller.received,
+                                   .spares = true,
+                                   .stalled_ms = stall_age_ms(client->writer)};
+    list_held_orphans(client, &request, arena);
+    recalls_take_releases(client->meta, &request, arena);
+    if (!session_has_arrived(client->session)) {
+        request.arrival = ARENA_NEW(arena, struct arrival, 1);
+        nodes_declare(client->meta, request.arrival, arena);
+        request.arrival->owed_ms = request.arrival->queued_count ? client->poller.owed_ms : 0;
+        if (request.arrival->owed_ms)
+            session_renew(client->session, 0, 0);
+    } else if (session_trust_ms(client->session) > session_timeout_ms(client->session) / 2) {
+        request.wait_ms = session_timeout_ms(client->session) / 4;
+    }
+    if (request.held_count)
+        request.wait_ms = MIN(request.wait_ms, ORPHAN_POLL_MS);
+    if (request.stalled_ms || client->poller.owed_ms)
+        request.wait_ms = MIN(request.wait_ms, TROUBLE_POLL_MS);
+    return request;
 }
 
 static int poll_once(struct client *client, const struct caller *caller, uint64_t *declined,
                      struct error *error)
 {
     SCOPED_ARENA(arena);
-    struct poll_request request = {.session = session_id(client->session),
-                                   .term = session_term(client->session),
-                                   .events = true,
-                                   .grant = grant_wants_renewal(client->chunks),
-                                   .received = client->poller.received};
-    list_held_orphans(client, &request, &arena);
-    recalls_take_releases(client->meta, &request, &arena);
-    if (session_trust_ms(client->session) > session_timeout_ms(client->session) / 2)
-        request.wait_ms = session_timeout_ms(client->session) / 4;
-    if (request.held_count)
-        request.wait_ms = MIN(request.wait_ms, ORPHAN_POLL_MS);
-
+    struct poll_request request = build_poll(client, &arena);
     struct poll_reply reply;
     struct master_call call = {route_session_poll(), &request, &reply, &arena, request.wait_ms};
     uint64_t sent_ms = clock_ms();
@@ -162,8 +182,10 @@ static int poll_once(struct client *client, const struct caller *caller, uint64_
     }
     grant_take_all(client->chunks, &reply.grant);
     if (reply.term != session_term(client->session)) {
-        leave_term(client, caller, request.session, reply.term);
+        leave_term(client, caller, request.session, &reply);
     } else {
+        session_note_arrival(client->session);
+        client->poller.owed_ms = reply.owed_ms;
         take_events(client, caller, &reply);
     }
     if (request.session == session_id(client->session))

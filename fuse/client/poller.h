@@ -9,6 +9,7 @@ struct client;
 struct poller {
     pthread_t thread;
     uint64_t received;   /* the stamp of the last event */
+    uint64_t owed_ms;    /* as in the last reply of a term that we had joined */
     GHashTable *orphans; /* inodes without a name that we keep alive */
 };
 

@@ -2,13 +2,15 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "common/env/pool.h"
 #include "fuse/kernel_cache/state.h"
 
 enum {
     CHANGING_MS = 2000 /* only speed depends on it */
 };
 
-static const int most_threads[POOLS] = {[POOL_NOTIFY] = 32, [POOL_WATCH] = 8};
+static const struct pool_size pool_sizes[POOLS] = {
+    [POOL_NOTIFY] = {32, 1024}, [POOL_WATCH] = {8, 1024}};
 
 struct task {
     cache_job job;
@@ -134,7 +136,7 @@ bool cache_run(struct kernel_cache *cache, enum job_pool pool, cache_job job,
         return false;
     struct task task = {job, inode_hold(inode), argument};
     cache->jobs++;
-    g_thread_pool_push(cache->pools[pool], g_memdup2(&task, sizeof task), NULL);
+    pool_push(cache->pools[pool], g_memdup2(&task, sizeof task));
     return true;
 }
 
@@ -154,7 +156,7 @@ struct kernel_cache *kernel_cache_new(const struct kernel *kernel, bool all_dire
     pthread_cond_init(&cache->progress, NULL);
     cache->inodes = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, inode_free);
     for (int pool = 0; pool < POOLS; pool++)
-        cache->pools[pool] = g_thread_pool_new(work, cache, most_threads[pool], FALSE, NULL);
+        cache->pools[pool] = pool_new(work, cache, pool_sizes[pool]);
     revocations_init(cache);
     return cache;
 }
@@ -186,7 +188,7 @@ void kernel_cache_stop(struct kernel_cache *cache)
 void kernel_cache_free(struct kernel_cache *cache)
 {
     for (int pool = 0; pool < POOLS; pool++)
-        g_thread_pool_free(cache->pools[pool], FALSE, TRUE);
+        pool_free(cache->pools[pool]);
     revocations_free(cache);
     threads_free(&cache->threads);
     g_hash_table_destroy(cache->inodes);

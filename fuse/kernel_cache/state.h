@@ -80,7 +80,7 @@ struct kernel_cache {
     GQueue revocations;
     /* When a lease was last lost on an inode whose number falls in the stripe, and on all. */
     uint64_t lost_at[LOSS_STRIPES], all_lost_at;
-    GThreadPool *pools[POOLS];
+    struct pool *pools[POOLS];
     uint32_t jobs; /* unfinished */
 };
 

@@ -1,5 +1,7 @@
 /* /v1/change: checks a batch, prepares it, has it committed and grants leases on what it changed.
  */
+#include <sys/stat.h>
+
 #include "common/auth/warrant.h"
 #include "common/env/clock.h"
 #include "common/wire/geometry.h"
@@ -157,7 +159,8 @@ static uint64_t grant_on_results(const struct api *api, const struct batch *batc
             uint32_t name = request->ops[i].create && ino == result->number ? LEASE_NAME : 0;
             /* Which instant a repeat shows is not known. */
             uint32_t lease = batch->positions[i] != 0 ? LEASE_READ | name : 0;
-            *ARENA_PUSH(batch->arena, grants) = (struct grant){ino, batch->positions[i], lease};
+            *ARENA_PUSH(batch->arena, grants) = (struct grant){
+                ino, batch->positions[i], lease, S_ISDIR(result->inodes[j].attr.mode)};
         }
     }
     uint64_t stamp = leases_grant(api->sessions, request->session, grants, grants_count);

@@ -8,6 +8,7 @@
 #include "master/chunks/cluster/cluster.h"
 #include "master/chunks/cluster/lost_chunks.h"
 #include "master/commit/committer.h"
+#include "master/leases/name_log.h"
 #include "master/state/locks.h"
 #include "master/state/reach.h"
 #include "master/store/entries.h"
@@ -121,7 +122,8 @@ int viewing_show(struct viewing *viewing, uint64_t ino, uint32_t lease, struct i
                                       !may_run_ahead(viewing, &row.attr)))
         lease &= ~(uint32_t)LEASE_EXCLUSIVE;
     *ARENA_PUSH(viewing->arena, viewing->grants) =
-        (struct grant){ino, store_header(viewing->txn)->position, viewing->session ? lease : 0};
+        (struct grant){ino, store_header(viewing->txn)->position, viewing->session ? lease : 0,
+                       S_ISDIR(row.attr.mode)};
 
     struct inode_view *inode = ARENA_PUSH(viewing->arena, viewing->view->inodes);
     bool readable = S_ISREG(row.attr.mode) && may_use(viewing, &row.attr, R_OK);
@@ -168,6 +170,31 @@ void viewing_replay(struct viewing *viewing, const struct extent_mark *since)
     view->changes = pack_list(&viewing->replay, viewing->arena);
 }
 
+void viewing_replay_names(struct viewing *viewing, const struct view_request *request)
+{
+    const struct attr *directory = &viewing->view->inodes->attr;
+    if (request->names_since == 0 || request->names_since == directory->version)
+        return;
+    const struct guarded guarded = viewing_guarded(viewing, directory);
+    const struct name_span span = {directory->ino, request->names_since, directory->version,
+                                   request->names_limit};
+    struct name_changes changes = {0};
+    if ((warrant_is_squashed(viewing->warrant) &&
+         !permissions_allow(viewing->warrant, &guarded, R_OK)) ||
+        !name_log_list(viewing->sessions, &span, viewing->arena, &changes))
+        return;
+    for (size_t i = 0; i < changes.cookies_count; i++) {
+        struct scan scan;
+        struct entry entry;
+        uint64_t cookie;
+        entries_start(&scan, viewing->txn, directory->ino, changes.cookies[i] - 1);
+        while (entries_next(&scan, &entry, &cookie) && cookie == changes.cookies[i])
+            schema_copy(entry_schema(), &entry, viewing->arena,
+                        ARENA_PUSH(viewing->arena, changes.entries));
+    }
+    viewing->view->names = arena_copy(viewing->arena, &changes, sizeof changes);
+}
+
 static void list_chunk(struct viewing *viewing, GHashTable **seen, uint64_t *chunk, size_t most)
 {
     struct chunk_map *map = &viewing->view->map;
@@ -209,7 +236,7 @@ static int build(const struct api *api, const struct view_order *order, struct v
         viewing->grants[i].lease = 0;
     for (size_t i = 0; i < viewing->consulted_count; i++)
         *ARENA_PUSH(viewing->arena, viewing->grants) =
-            (struct grant){viewing->consulted[i], store_header(viewing->txn)->position, 0};
+            (struct grant){viewing->consulted[i], store_header(viewing->txn)->position, .lease = 0};
     int failure = store_end(viewing->txn, viewing->error);
     if (failure < 0)
         viewing->grants_count = 0;
@@ -248,6 +275,7 @@ int viewing_run(struct http_exchange *exchange, const struct view_order *order, 
             .arena = exchange->arena,
             .error = exchange->error,
             .extent_log = committer_extent_log(api->committer),
+            .sessions = sessions,
             .session = order->session,
             .warrant = warrant,
             .view = view,

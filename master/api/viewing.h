@@ -12,6 +12,7 @@ struct viewing {
     struct arena *arena;
     struct error *error;
     struct extent_log *extent_log;
+    struct sessions *sessions;
     uint64_t session;
     const struct warrant *warrant;
     bool entered;   /* the inode that the request names has been let through */
@@ -58,6 +59,9 @@ void viewing_map(struct viewing *viewing, struct inode_view *inode, uint64_t fro
 
 /* Adds the changes to the view's first inode after `since`, if they are known and may be shown. */
 void viewing_replay(struct viewing *viewing, const struct extent_mark *since);
+
+/* Likewise for the names in that inode, which is a directory. */
+void viewing_replay_names(struct viewing *viewing, const struct view_request *request);
 
 /* Moves the extents of the first inode into `packed`. */
 void viewing_pack(struct view *view, struct arena *arena);

@@ -20,13 +20,19 @@ static size_t page_size(const struct view_request *request)
     return request->limit == 0 ? PAGE_MAX : MIN(request->limit, PAGE_MAX);
 }
 
-static int show_directory(struct viewing *viewing, uint64_t ino, uint32_t lease, uint32_t access)
+static int show_directory(struct viewing *viewing, const struct view_request *request,
+                          uint32_t lease, uint32_t access)
 {
+    uint64_t ino = request->ino;
     struct inode_view *directory;
     int code = viewing_show(viewing, ino, lease, &directory);
     if (code == 0 && !S_ISDIR(directory->attr.mode))
         return error_set(viewing->error, -ENOTDIR, "inode %" PRIu64 " is not a directory", ino);
-    return code < 0 ? code : viewing_permit(viewing, &directory->attr, access);
+    if (code == 0)
+        code = viewing_permit(viewing, &directory->attr, access);
+    if (code == 0)
+        viewing_replay_names(viewing, request);
+    return code;
 }
 
 static int show_child(struct viewing *viewing, uint64_t ino, uint32_t lease)
@@ -53,7 +59,7 @@ static int build_lookup(struct viewing *viewing, const void *request_in)
     const struct view_request *request = request_in;
     int code = name_check(request->name, viewing->error);
     if (code == 0)
-        code = show_directory(viewing, request->ino, LEASE_READ, X_OK);
+        code = show_directory(viewing, request, LEASE_READ, X_OK);
     struct view *view = viewing->view;
     uint64_t ino = code == 0 ? viewing_find(viewing, &view->inodes[0].attr, request->name) : 0;
     if (ino == 0)
@@ -68,7 +74,7 @@ static int build_lookup(struct viewing *viewing, const void *request_in)
 static int show_page(struct viewing *viewing, const struct view_request *request, uint32_t lease)
 {
     struct view *view = viewing->view;
-    int code = show_directory(viewing, request->ino, lease, R_OK);
+    int code = show_directory(viewing, request, lease, R_OK);
     bool plus =
         code == 0 && request->plus && viewing_permit(viewing, &view->inodes->attr, X_OK) == 0;
     struct scan scan;

@@ -4,6 +4,10 @@
 #include "master/leases/private.h"
 #include "master/store/credits.h"
 
+enum {
+    LAPSING_MS = 2000 /* from the end of a session's time until its credit is free */
+};
+
 /* These need the mutex. */
 
 static struct recalled_credit *find_recalled(struct session *session, uint64_t account)
@@ -39,7 +43,8 @@ bool credit_recall(struct sessions *sessions, uint64_t id, uint64_t account)
     const struct recalled_credit *sent = session ? find_recalled(session, account) : NULL;
     if (sent) {
         /* One that has died lapses before this. */
-        in_time = clock_ms() - sent->since_ms < session->timeout_ms + session->timeout_ms / 2;
+        in_time = clock_ms() - sent->since_ms <
+                  session->timeout_ms + MIN(session->timeout_ms / 2, LAPSING_MS);
     } else if (session) {
         const struct recalled_credit recalled = {account, clock_ms()};
         g_array_append_val(session->recalled_credit, recalled);

@@ -46,30 +46,45 @@ struct lease *lease_table_first(struct lease_table *table, uint64_t ino)
 struct lease *lease_table_find(struct lease_table *table, const struct session *session,
                                uint64_t ino)
 {
-    struct lease *lease = lease_table_first(table, ino);
-    while (lease && lease_holder(lease) != session)
-        lease = lease->next;
+    struct lease *first = lease_table_first(table, ino), *lease = first, *before = NULL;
+    for (; lease && lease_holder(lease) != session; lease = lease->next)
+        before = lease;
+    if (lease && before) {
+        before->next = lease->next;
+        lease->next = first;
+        g_hash_table_add(table->leases, lease);
+    }
     return lease;
 }
 
-void lease_table_grant(struct lease_table *table, struct session *session, uint64_t ino,
-                       uint32_t bits, uint64_t stamp)
+void lease_table_refresh(struct lease *lease)
+{
+    g_queue_unlink(&lease_holder(lease)->leases, &lease->of_session);
+    g_queue_push_tail_link(&lease_holder(lease)->leases, &lease->of_session);
+}
+
+struct lease *lease_table_grant(struct lease_table *table, struct session *session, uint64_t ino,
+                                uint32_t bits, uint64_t stamp)
 {
     struct lease *lease = lease_table_find(table, session, ino);
-    if (!lease) {
+    if (lease) {
+        lease_table_refresh(lease);
+    } else {
         lease = g_new(struct lease, 1);
         *lease = (struct lease){ino, lease_table_first(table, ino), .of_session.data = session};
         g_hash_table_add(table->leases, lease);
         g_queue_push_tail_link(&session->leases, &lease->of_session);
         table->lease_count++;
     }
+    session->exclusive += (bits & ~(uint32_t)lease->bits & LEASE_EXCLUSIVE) != 0;
     lease->bits |= (uint8_t)bits;
     for (unsigned bit = 0; bit < LEASE_BITS; bit++)
         if (bits >> bit & 1)
             lease->granted[bit] = stamp;
+    return lease;
 }
 
-void lease_table_remove(struct lease_table *table, struct lease *lease)
+static void remove_lease(struct lease_table *table, struct lease *lease)
 {
     struct lease *before = lease_table_first(table, lease->ino);
     if (before != lease) {
@@ -84,6 +99,19 @@ void lease_table_remove(struct lease_table *table, struct lease *lease)
     g_queue_unlink(&lease_holder(lease)->leases, &lease->of_session);
     table->lease_count--;
     g_free(lease);
+}
+
+void lease_table_take(struct lease_table *table, struct lease *lease, uint32_t bits)
+{
+    lease_holder(lease)->exclusive -= (bits & lease->bits & LEASE_EXCLUSIVE) != 0;
+    lease->bits &= (uint8_t)~bits;
+    lease->recalled &= lease->bits;
+    if (lease->recalled == 0) {
+        lease->recalled_data = false;
+        lease->debt = 0;
+    }
+    if (lease->bits == 0)
+        remove_lease(table, lease);
 }
 
 void lease_table_block(struct lease_table *table, uint64_t ino)

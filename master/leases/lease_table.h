@@ -15,9 +15,10 @@ struct lease {
     GList of_session;             /* in its session's queue; `data` is the session */
     uint64_t granted[LEASE_BITS]; /* the stamp of each bit's latest grant */
     uint8_t bits;
-    uint8_t recalled;     /* the bits that its session has been asked for */
-    bool recalled_data;   /* with the `data` flag */
-    uint32_t recalled_ms; /* of a reader's: the low bits of the time of the recall */
+    uint8_t recalled;   /* the bits that its session has been asked for */
+    bool recalled_data; /* with the `data` flag */
+    bool directory;
+    uint32_t debt; /* not 0 while someone waits for the recalled bits: see debts.h */
 };
 
 /* Shared by all inodes with one hash. Sharing can only refuse a lease or repeat a snapshot. */
@@ -36,6 +37,10 @@ struct contest {
 struct lease_table {
     GHashTable *leases; /* the first struct lease of each inode, by its leading `ino` */
     size_t lease_count;
+    uint32_t last_debt;
+    /* See budgets.h. */
+    size_t limit, share;
+    uint64_t shared_out_ms;
     GHashTable *blocks;
     uint64_t durable;  /* the position of the store */
     uint64_t admitted; /* the highest position in `history` */
@@ -47,17 +52,27 @@ struct history *lease_table_history(struct lease_table *table, uint64_t ino);
 struct contest *lease_table_contest(struct lease_table *table, uint64_t ino);
 
 struct lease *lease_table_first(struct lease_table *table, uint64_t ino);
+/* What it finds becomes the inode's first lease, so that busy sessions do not pass idle ones. */
 struct lease *lease_table_find(struct lease_table *table, const struct session *session,
                                uint64_t ino);
 /* Adds the bits to what the session has. */
-void lease_table_grant(struct lease_table *table, struct session *session, uint64_t ino,
-                       uint32_t bits, uint64_t stamp);
-void lease_table_remove(struct lease_table *table, struct lease *lease);
+struct lease *lease_table_grant(struct lease_table *table, struct session *session, uint64_t ino,
+                                uint32_t bits, uint64_t stamp);
+/* Frees a lease that has no bit left. */
+void lease_table_take(struct lease_table *table, struct lease *lease, uint32_t bits);
+/* Makes it the last in its session's queue. */
+void lease_table_refresh(struct lease *lease);
 
 /* Blocks are counted. */
 void lease_table_block(struct lease_table *table, uint64_t ino);
 void lease_table_unblock(struct lease_table *table, uint64_t ino);
 bool lease_table_is_blocked(struct lease_table *table, uint64_t ino);
+
+/* `link` is in a session's queue. */
+static inline struct lease *lease_at(GList *link)
+{
+    return G_STRUCT_MEMBER_P(link, -G_STRUCT_OFFSET(struct lease, of_session));
+}
 
 static inline struct session *lease_holder(const struct lease *lease)
 {

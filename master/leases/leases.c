@@ -14,17 +14,18 @@
  *    read.
  * 4. A claim keeps its blocks until its operation is admitted, and a recalled bit is not granted to
  *    its holder again, so readers cannot starve a change. An inode that was fought over gets no
- *    exclusive lease for a second, so a writer cannot starve a view. */
+ *    exclusive lease for a second, so a writer cannot starve a view.
+ * 5. A session that does not release what someone waits for lapses: see debts.h. */
 #include "master/leases/leases.h"
 
 #include <inttypes.h>
 
 #include "common/env/clock.h"
-#include "master/leases/lease_table.h"
+#include "master/leases/budgets.h"
+#include "master/leases/debts.h"
 
 enum {
     CONTEST_MS = 1000,
-    LEASES_MAX = 1500000,      /* about 150 MB; past it, views come without leases */
     UNREAD_EVENTS_MAX = 65536, /* a session that is this far behind gets no more leases */
 };
 
@@ -46,11 +47,7 @@ static void take_back(struct sessions *sessions, struct lease *lease, uint32_t b
     }
     if (lease->recalled & bits)
         pthread_cond_broadcast(&sessions->progress);
-    lease->bits &= (uint8_t)~bits;
-    lease->recalled &= lease->bits;
-    lease->recalled_data = lease->recalled_data && lease->recalled != 0;
-    if (lease->bits == 0)
-        lease_table_remove(table, lease);
+    lease_table_take(table, lease, bits);
 }
 
 void leases_release(struct sessions *sessions, struct session *session,
@@ -69,10 +66,7 @@ void leases_release(struct sessions *sessions, struct session *session,
 void leases_release_all(struct sessions *sessions, struct session *session)
 {
     while (session->leases.head)
-        take_back(
-            sessions,
-            G_STRUCT_MEMBER_P(session->leases.head, -G_STRUCT_OFFSET(struct lease, of_session)),
-            LEASE_ALL);
+        take_back(sessions, lease_at(session->leases.head), LEASE_ALL);
 }
 
 static bool is_fresh(const struct contest *contest, uint64_t ino)
@@ -94,10 +88,13 @@ static const struct session *recall(struct sessions *sessions, uint64_t asker,
     const struct session *in_the_way = NULL;
     for (struct lease *at = lease_table_first(sessions->leases, need->ino); at; at = at->next) {
         uint8_t bits = (uint8_t)(at->bits & need->bits);
+        /* A shared lease proves that nobody has an exclusive one. */
+        if (bits == 0 && need->bits == LEASE_EXCLUSIVE)
+            break;
         if (bits == 0 || lease_holder(at)->id == asker)
             continue;
         in_the_way = lease_holder(at);
-        session_limits_note_recall(sessions, at);
+        debts_add(sessions, at, clock_ms());
         if (bits & LEASE_EXCLUSIVE)
             note_contest(sessions->leases, need->ino, asker);
         if ((bits & ~at->recalled) == 0 && (at->recalled_data || !need->data))
@@ -164,11 +161,13 @@ static bool wait_for_progress(struct sessions *sessions, uint64_t until_ms)
 static int wait_for_joins(struct sessions *sessions, uint64_t id, bool writebehind_only,
                           uint64_t until_ms, struct error *error)
 {
-    while (others_unjoined(sessions, id, writebehind_only))
+    while (others_unjoined(sessions, id, writebehind_only)) {
+        debts_await_joins(sessions);
         if (!wait_for_progress(sessions, until_ms))
             return error_set(error, -E_BUSY,
                              "the master has restarted, and waits for %u mounts to return or lapse",
                              sessions->unjoined);
+    }
     return 0;
 }
 
@@ -207,6 +206,7 @@ static void record_change(struct sessions *sessions, const struct touch *touch, 
         lease_table_history(table, touch->ino)->changed = position;
         table->admitted = position;
     }
+    name_log_note(sessions->names, touch);
     /* Every session has said that it has no use for a destroyed inode. */
     struct lease *lease;
     while (touch->destroyed && (lease = lease_table_first(table, touch->ino)))
@@ -226,7 +226,7 @@ bool leases_admit(struct sessions *sessions, struct claim *claim, const GArray *
             admitted = false;
     }
 
-    struct session *creator = behind ? session_find(sessions, claim->session) : NULL;
+    struct session *creator = session_find(sessions, claim->session);
     for (guint i = 0; i < touches->len; i++) {
         struct need need = need_of(&first[i], behind, claim->session);
         if (admitted)
@@ -234,8 +234,11 @@ bool leases_admit(struct sessions *sessions, struct claim *claim, const GArray *
         else if (!held && !first[i].created &&
                  (first[i].breaks != 0 || recall(sessions, claim->session, &need)))
             add_need(sessions, claim, &need);
+        if (!admitted || !first[i].created || !creator)
+            continue;
+        orphans_note_known(creator, first[i].ino);
         /* The mount had this lease before any reply, so a release with any stamp gives it up. */
-        if (admitted && first[i].created && creator)
+        if (behind)
             lease_table_grant(sessions->leases, creator, first[i].ino, LEASE_ALL, 0);
     }
     if (admitted)
@@ -268,11 +271,13 @@ static uint32_t grantable(struct lease_table *table, const struct session *sessi
         lease_table_is_blocked(table, grant->ino))
         return 0;
     uint32_t bits = grant->lease;
-    for (const struct lease *at = lease_table_first(table, grant->ino); at; at = at->next)
-        if (lease_holder(at) == session)
-            bits &= ~(uint32_t)at->recalled;
-        else if (at->bits & LEASE_EXCLUSIVE)
-            return 0;
+    const struct lease *own = lease_table_find(table, session, grant->ino);
+    const struct lease *other = own ? own->next : lease_table_first(table, grant->ino);
+    if (other && (other->bits & LEASE_EXCLUSIVE))
+        return 0;
+    /* A new bit could be recalled in its turn, and so keep the debt of the others alive. */
+    if (own && own->recalled != 0)
+        bits &= (uint32_t)own->bits & ~(uint32_t)own->recalled;
     return bits & LEASE_READ ? bits : 0;
 }
 
@@ -283,12 +288,16 @@ static uint64_t grant_all(struct sessions *sessions, struct session *session, st
     uint64_t stamp = ++sessions->stamp;
     bool takes = session && !session->ended && session->events->len < UNREAD_EVENTS_MAX;
     for (struct grant *grant = grants; grant < grants + count; grant++) {
-        bool wanted = takes && grant->lease != 0 && table->lease_count < LEASES_MAX &&
+        if (session)
+            orphans_note_known(session, grant->ino);
+        bool wanted = takes && grant->lease != 0 && budgets_allow(sessions, session, count == 1) &&
                       session_limits_allow_lease(sessions, session, grant->ino);
         grant->lease = wanted ? grantable(table, session, grant) : 0;
         if (grant->lease != 0)
-            lease_table_grant(table, session, grant->ino, grant->lease, stamp);
+            lease_table_grant(table, session, grant->ino, grant->lease, stamp)->directory |=
+                grant->directory;
     }
+    budgets_relieve(sessions);
     return stamp;
 }
 
@@ -301,6 +310,14 @@ uint64_t leases_grant(struct sessions *sessions, uint64_t session, struct grant 
     return stamp;
 }
 
+bool leases_hold_views(struct sessions *sessions, uint64_t session)
+{
+    pthread_mutex_lock(&sessions->mutex);
+    bool held = others_unjoined(sessions, session, true);
+    pthread_mutex_unlock(&sessions->mutex);
+    return held;
+}
+
 int leases_begin_view(struct sessions *sessions, struct showing *showing, uint64_t until_ms,
                       struct error *error)
 {
@@ -310,6 +327,9 @@ int leases_begin_view(struct sessions *sessions, struct showing *showing, uint64
     bool refused = id != 0 && (!session || session->ended);
     int code = refused ? 0 : wait_for_joins(sessions, id, true, until_ms, error);
     showing->stamp = sessions->stamp;
+    struct session *viewer = code == 0 && !refused ? session_find(sessions, id) : NULL;
+    if (viewer)
+        viewer->views++;
     pthread_mutex_unlock(&sessions->mutex);
     return refused ? sessions_refuse(sessions, id, error) : code;
 }
@@ -343,12 +363,14 @@ enum show_verdict leases_show(struct sessions *sessions, struct showing *showing
 {
     enum show_verdict verdict = SHOW_NOW;
     pthread_mutex_lock(&sessions->mutex);
+    struct session *session = session_find(sessions, showing->claim.session);
+    if (session)
+        session->views--;
     for (size_t i = 0; i < count; i++)
         if (is_premature(sessions, showing, &grants[i]))
             verdict = SHOW_AFTER_CLAIM;
     if (verdict == SHOW_NOW) {
         drop_claim(sessions, &showing->claim);
-        struct session *session = session_find(sessions, showing->claim.session);
         if (showing->insist && count > 0 && grants->lease != 0 &&
             grantable(sessions->leases, session, grants) == 0)
             verdict = SHOW_AFTER_CHANGE;
@@ -366,7 +388,7 @@ bool leases_wait_for_change(struct sessions *sessions, uint64_t session, uint64_
     pthread_mutex_lock(&sessions->mutex);
     bool in_time = clock_ms() < until_ms;
     while (in_time && grantable(table, session_find(sessions, session),
-                                &(struct grant){ino, table->durable, LEASE_READ}) == 0)
+                                &(struct grant){ino, table->durable, .lease = LEASE_READ}) == 0)
         in_time = wait_for_progress(sessions, until_ms);
     pthread_mutex_unlock(&sessions->mutex);
     return in_time;

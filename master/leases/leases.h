@@ -34,6 +34,7 @@ struct grant {
     uint64_t ino;
     uint64_t position; /* of the instant that the reply shows of it */
     uint32_t lease;    /* in: the bits wanted, perhaps none; out: those granted */
+    bool directory;
 };
 
 /* Grants what rule 3 allows, and returns the reply's stamp. */
@@ -47,8 +48,10 @@ struct showing {
     uint64_t stamp; /* from leases_begin_view; after SHOW_NOW, that of the reply */
 };
 
+/* Whether leases_begin_view would wait. */
+bool leases_hold_views(struct sessions *sessions, uint64_t session);
 /* Before the snapshot is taken. Refuses a session that is over, and waits while the term holds
- * views. */
+ * views. After success, leases_show must follow. */
 int leases_begin_view(struct sessions *sessions, struct showing *showing, uint64_t until_ms,
                       struct error *error);
 

@@ -1,6 +1,7 @@
 #include "master/leases/orphans.h"
 
 #include "common/base/order.h"
+#include "common/wire/inode_numbers.h"
 #include "master/leases/private.h"
 #include "master/state/lapses.h"
 #include "master/store/anchors.h"
@@ -20,7 +21,6 @@ struct orphans {
 
 struct orphan {
     uint64_t ino;
-    uint64_t stamp; /* of its event, which is the same for all sessions */
     size_t lineage_count;
     uint64_t lineage[]; /* as in its row, from the root if any session is confined */
 };
@@ -70,6 +70,18 @@ static bool concerns(const struct orphan *orphan, const struct session *session)
     return false;
 }
 
+void orphans_note_known(struct session *session, uint64_t ino)
+{
+    if (ino_is_live(ino))
+        id_ranges_add(&session->known, ino, ino + 1);
+}
+
+/* A view that is under way may be from before the inode lost its name. No later one can be. */
+static bool may_open(const struct session *session, uint64_t ino)
+{
+    return !session->declared || session->views > 0 || id_ranges_contain(&session->known, ino);
+}
+
 static struct orphan *read_orphan(struct scan *scan, bool confined)
 {
     SCOPED_ARENA(arena);
@@ -117,10 +129,10 @@ void orphans_announce(struct orphans *orphans, struct txn *txn)
     g_autoptr(GList) all = g_hash_table_get_values(sessions->by_id);
     for (guint i = 0; i < new->len; i++) {
         struct orphan *orphan = new->pdata[i];
-        orphan->stamp = ++sessions->stamp;
+        uint64_t stamp = ++sessions->stamp;
         for (GList *at = all; at; at = at->next)
-            if (concerns(orphan, at->data))
-                session_send(at->data, &(struct event){orphan->stamp, orphan->ino, .orphan = true});
+            if (may_open(at->data, orphan->ino) && concerns(orphan, at->data))
+                session_send(at->data, &(struct event){stamp, orphan->ino, .orphan = true});
     }
     /* If no session is told, no answer will prompt the next round. */
     if (new->len > 0)
@@ -136,13 +148,11 @@ static void hold(struct orphans *orphans, const struct session *session, uint64_
         g_hash_table_add(held, &orphan->ino);
 }
 
-/* Adds what live sessions have open to `held`. Returns the stamp that all have answered up to. A
- * confined session that is slow to answer holds what it was asked about, and delays nothing else.
- */
-static uint64_t gather_answers(struct orphans *orphans, GHashTable *held)
+/* Adds what live sessions have open to `held`, and what they have yet to answer for to `asked`. A
+ * confined session that is slow to answer holds the orphan, so that nobody waits for it. */
+static void gather_answers(struct orphans *orphans, GHashTable *held, GHashTable *asked)
 {
     struct sessions *sessions = orphans->sessions;
-    uint64_t answered = UINT64_MAX;
     pthread_mutex_lock(&sessions->mutex);
     g_autoptr(GList) all = g_hash_table_get_values(sessions->by_id);
     for (GList *at = all; at; at = at->next) {
@@ -151,14 +161,12 @@ static uint64_t gather_answers(struct orphans *orphans, GHashTable *held)
             continue;
         for (guint i = 0; i < session->held->len; i++)
             hold(orphans, session, g_array_index(session->held, uint64_t, i), held);
-        if (!session->of_confined.data)
-            answered = MIN(answered, MAX(session->received, session->first_stamp - 1));
-        for (guint i = 0; session->of_confined.data && i < session->events->len; i++)
+        for (guint i = 0; i < session->events->len; i++)
             if (g_array_index(session->events, struct event, i).orphan)
-                hold(orphans, session, g_array_index(session->events, struct event, i).ino, held);
+                hold(orphans, session, g_array_index(session->events, struct event, i).ino,
+                     session->of_confined.data ? held : asked);
     }
     pthread_mutex_unlock(&sessions->mutex);
-    return answered;
 }
 
 /* They are announced again once their grace is over, and so also to the mount's next session. A
@@ -183,7 +191,8 @@ static bool withdraw_kept(struct orphans *orphans)
 void orphans_list_unused(struct orphans *orphans, struct arena *arena, struct op_reap *reap)
 {
     g_autoptr(GHashTable) held = g_hash_table_new(g_int64_hash, g_int64_equal);
-    uint64_t answered = gather_answers(orphans, held);
+    g_autoptr(GHashTable) asked = g_hash_table_new(g_int64_hash, g_int64_equal);
+    gather_answers(orphans, held, asked);
     *reap = (struct op_reap){0};
     if (!withdraw_kept(orphans))
         return;
@@ -192,7 +201,7 @@ void orphans_list_unused(struct orphans *orphans, struct arena *arena, struct op
         const struct orphan *orphan = g_tree_node_value(at);
         if (g_hash_table_contains(held, &orphan->ino))
             orphans->in_use++;
-        else if (orphan->stamp <= answered)
+        else if (!g_hash_table_contains(asked, &orphan->ino))
             *ARENA_PUSH(arena, reap->inodes) = orphan->ino;
     }
     if (orphans->in_use + reap->inodes_count == (size_t)g_tree_nnodes(orphans->announced))

@@ -1,5 +1,5 @@
-/* Asks the sessions whether they have orphans open. Nothing of this is stored, so a new term asks
- * again. One thread at a time. */
+/* Asks the sessions that know an orphan whether they have it open. Nothing of this is stored, so a
+ * new term asks again. One thread at a time. */
 #pragma once
 
 #include "master/leases/sessions.h"

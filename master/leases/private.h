@@ -4,6 +4,7 @@
 
 #include <pthread.h>
 
+#include "common/base/id_ranges.h"
 #include "master/leases/sessions.h"
 
 struct recalled_credit {
@@ -35,15 +36,25 @@ struct session {
     uint64_t fenced_until_ms;
 
     GArray *recalled_credit;
-    GQueue leases;       /* struct lease */
+    GQueue leases;       /* struct lease, the least recently granted first */
+    size_t exclusive;    /* how many of those have LEASE_EXCLUSIVE */
+    GQueue debts;        /* of debts.c */
     GArray *events;      /* struct event, by stamp: those that it has not received */
     uint64_t offered_ms; /* when a reply first carried the oldest of them; else 0 */
     pthread_cond_t news;
     uint64_t poll_number; /* of the latest poll for events; any earlier one returns */
 
-    uint64_t first_stamp; /* it cannot have an orphan open that was announced before this */
     uint64_t received;
     GArray *held; /* uint64_t: as of `received` */
+
+    /* Which inodes it may have open: any, until it has declared those that it knew before. */
+    bool declared;
+    struct id_ranges known;
+    unsigned views; /* under way; each may yet show it an inode */
+
+    bool spares;          /* as in poll_request */
+    uint64_t spare_stamp; /* of the last lease that it was asked to spare */
+    uint64_t stalled_ms;  /* as its latest poll for events said */
 };
 
 struct sessions {
@@ -59,9 +70,14 @@ struct sessions {
     GHashTable *by_id; /* &id -> struct session */
     uint64_t stamp;    /* the latest that was given out */
     uint64_t recalls;  /* that were sent */
+    uint64_t spared;   /* leases that sessions were asked to spare */
     unsigned unjoined;
     unsigned unjoined_writebehind;
+    uint64_t joins_awaited_ms; /* since when requests have been held for those; else 0 */
+    uint64_t overdue;          /* sessions that have lapsed while others waited for them */
+    GQueue casualties;         /* the latest of those, for holdups.c */
     struct lease_table *leases;
+    struct name_log *names;
     GQueue confined;       /* struct session */
     GHashTable *penalties; /* of session_limits.c, by token */
     GQueue credit_claims;
@@ -75,15 +91,32 @@ void sessions_wake_reaper(struct sessions *sessions);
 void leases_release(struct sessions *sessions, struct session *session,
                     const struct release *release);
 void leases_release_all(struct sessions *sessions, struct session *session);
-struct lease;
-/* Whenever a change waits for the lease, before it is marked as recalled. */
-void session_limits_note_recall(struct sessions *sessions, struct lease *lease);
+/* Before the session pays any debt, by a release or by ending. */
+void session_limits_review(struct sessions *sessions, struct session *holder);
 bool session_limits_allow_renewal(struct sessions *sessions, struct session *session);
 bool session_limits_allow_lease(struct sessions *sessions, const struct session *session,
                                 uint64_t ino);
 
+/* Has the session commit all that it has queued, and then release the lease returned. */
+struct lease *queues_ask_to_flush(struct sessions *sessions, struct session *session);
+void orphans_note_known(struct session *session, uint64_t ino);
+/* Takes in what a mount says as it enters a session or a term, before it counts as joined. */
+void arrivals_take(struct sessions *sessions, struct session *session,
+                   const struct arrival *arrival);
+/* Before a session that has lapsed loses its leases. */
+void holdups_note_lapse(struct sessions *sessions, struct session *session);
+void holdups_free(struct sessions *sessions);
+
+/* Without the mutex: a copy whose `queued` has only inodes that the session may reach. */
+int arrivals_vet(struct sessions *sessions, const struct poll_request *request, struct arena *arena,
+                 struct arrival *vetted, struct error *error);
 /* Why a request of a session that was not found alive is refused. Without the mutex. */
 int sessions_refuse(struct sessions *sessions, uint64_t id, struct error *error);
+
+struct name_log *name_log_new(void);
+void name_log_free(struct name_log *log);
+/* With the mutex, and before the change is durable, so that no view can be ahead of the log. */
+void name_log_note(struct name_log *log, const struct touch *touch);
 
 struct lease_table *lease_table_new(uint64_t position);
 void lease_table_free(struct lease_table *table);

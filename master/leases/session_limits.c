@@ -4,7 +4,7 @@
 
 #include "common/base/log.h"
 #include "common/env/clock.h"
-#include "master/leases/lease_table.h"
+#include "master/leases/debts.h"
 
 enum {
     FENCE_MS = 3000,
@@ -65,15 +65,10 @@ static void stop_renewing(struct sessions *sessions, struct session *session, co
     add_penalty(sessions, session);
 }
 
-void session_limits_note_recall(struct sessions *sessions, struct lease *lease)
+void session_limits_review(struct sessions *sessions, struct session *holder)
 {
-    struct session *holder = lease_holder(lease);
-    if (!holder->warrant.read_only)
-        return;
-    uint32_t now_ms = (uint32_t)clock_ms();
-    if (lease->recalled == 0)
-        lease->recalled_ms = now_ms;
-    else if (now_ms - lease->recalled_ms > holder->timeout_ms / 2)
+    if (holder->warrant.read_only && holder->joined &&
+        debts_age_ms(sessions, holder) > holder->timeout_ms / 2)
         stop_renewing(sessions, holder, "it does not release a lease");
 }
 
@@ -125,11 +120,8 @@ GArray *session_limits_fence(struct sessions *sessions, uint64_t id)
     struct session *session = session_find(sessions, id);
     if (session)
         session->fenced_until_ms = clock_ms() + FENCE_MS;
-    for (GList *link = session ? session->leases.head : NULL; link; link = link->next) {
-        const struct lease *lease =
-            G_STRUCT_MEMBER_P(link, -G_STRUCT_OFFSET(struct lease, of_session));
-        g_array_append_val(inodes, lease->ino);
-    }
+    for (GList *link = session ? session->leases.head : NULL; link; link = link->next)
+        g_array_append_val(inodes, lease_at(link)->ino);
     pthread_mutex_unlock(&sessions->mutex);
     return inodes;
 }

@@ -5,7 +5,7 @@
 
 #include "common/auth/warrant.h"
 #include "common/env/clock.h"
-#include "master/leases/private.h"
+#include "master/leases/debts.h"
 
 enum {
     POLL_EVENTS_MAX = 4096
@@ -44,7 +44,6 @@ static struct session *add_session(struct sessions *sessions, const struct op_op
     session->timeout_ms = op->timeout_ms;
     session->polled_ms = clock_ms();
     session->expires_ms = session->polled_ms + op->timeout_ms;
-    session->first_stamp = sessions->stamp + 1;
     session->events = g_array_new(false, false, sizeof(struct event));
     session->held = g_array_new(false, false, sizeof(uint64_t));
     session->recalled_credit = g_array_new(false, false, sizeof(struct recalled_credit));
@@ -61,6 +60,8 @@ static void clear_session(void *box)
     arena_free(&session->names);
     g_array_free(session->events, true);
     g_array_free(session->held, true);
+    g_queue_clear_full(&session->debts, g_free);
+    id_ranges_free(&session->known);
     g_array_free(session->recalled_credit, true);
     pthread_cond_destroy(&session->news);
 }
@@ -116,6 +117,8 @@ int sessions_load(struct store *store, uint64_t term, struct sessions **sessions
     new->by_id = g_hash_table_new(g_int64_hash, g_int64_equal);
     new->penalties = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
     new->leases = lease_table_new(store_header(txn)->position);
+    new->names = name_log_new();
+    sessions_limit_leases(new, 0);
 
     struct scan scan;
     for (scan_start(&scan, txn, TABLE_SESSIONS, NULL, 0); scan_next(&scan);) {
@@ -147,9 +150,11 @@ void sessions_free(struct sessions *sessions)
     g_autoptr(GList) all = g_hash_table_get_values(sessions->by_id);
     for (GList *at = all; at; at = at->next)
         remove_session(sessions, at->data);
+    holdups_free(sessions);
     g_hash_table_destroy(sessions->by_id);
     g_hash_table_destroy(sessions->penalties);
     lease_table_free(sessions->leases);
+    name_log_free(sessions->names);
     pthread_cond_destroy(&sessions->rest);
     pthread_cond_destroy(&sessions->progress);
     pthread_mutex_destroy(&sessions->mutex);
@@ -185,6 +190,9 @@ void sessions_ended(struct sessions *sessions, const struct op_end_session *op)
         session->ended = true;
         pthread_cond_broadcast(&session->news);
     } else if (session) {
+        session_limits_review(sessions, session);
+        if (session->lapsing)
+            holdups_note_lapse(sessions, session);
         remove_session(sessions, session);
     }
     sessions_wake_reaper(sessions);
@@ -218,8 +226,8 @@ int sessions_refuse(struct sessions *sessions, uint64_t id, struct error *error)
 }
 
 /* A mount whose requests arrive, but which gets no replies, would hold others up for ever:
- *   1. Another mount's change recalls one of its leases, and waits.
- *   2. Its poll renews the session. The reply, with the recall, is lost.
+ *   1. It is asked about an orphan, or for its credit.
+ *   2. Its poll renews the session. The reply, with the question, is lost.
  *   3. It polls again.
  * So it is renewed no more once it has missed an event for its whole timeout, and then lapses. */
 static bool is_deaf(const struct session *session)
@@ -227,14 +235,15 @@ static bool is_deaf(const struct session *session)
     return session->offered_ms && clock_ms() > session->offered_ms + session->timeout_ms;
 }
 
-static bool renew(struct sessions *sessions, struct session *session)
+static bool renew(struct sessions *sessions, struct session *session, uint64_t *timeout_ms)
 {
     if (!session || session->ended || session->lapsing || is_deaf(session) ||
         !session_limits_allow_renewal(sessions, session))
         return false;
     session->polled_ms = clock_ms();
-    session->expires_ms = session->polled_ms + session->timeout_ms;
-    return true;
+    *timeout_ms = debts_allow_ms(sessions, session);
+    session->expires_ms = MAX(session->expires_ms, session->polled_ms + *timeout_ms);
+    return *timeout_ms > 0;
 }
 
 int sessions_renew(struct sessions *sessions, uint64_t id, uint64_t *timeout_ms,
@@ -242,9 +251,7 @@ int sessions_renew(struct sessions *sessions, uint64_t id, uint64_t *timeout_ms,
 {
     pthread_mutex_lock(&sessions->mutex);
     struct session *session = session_find(sessions, id);
-    bool renewed = renew(sessions, session);
-    if (renewed)
-        *timeout_ms = session->timeout_ms;
+    bool renewed = renew(sessions, session, timeout_ms);
     pthread_mutex_unlock(&sessions->mutex);
     return renewed ? 0 : sessions_refuse(sessions, id, error);
 }
@@ -299,24 +306,43 @@ static bool wait_for_events(struct sessions *sessions, struct session *session, 
     return lives;
 }
 
+/* What it releases counts even if the session is not renewed, and may be why it is. */
+static void take_news(struct sessions *sessions, struct session *session,
+                      const struct poll_request *request, const struct arrival *arrival)
+{
+    if (request->received > session->received)
+        session->offered_ms = 0;
+    session_limits_review(sessions, session);
+    if (request->arrival)
+        arrivals_take(sessions, session, arrival);
+    join(sessions, session);
+    for (size_t i = 0; i < request->releases_count; i++)
+        leases_release(sessions, session, &request->releases[i]);
+    if (request->events) {
+        session->spares = request->spares;
+        session->stalled_ms = request->stalled_ms;
+    }
+}
+
 int sessions_poll(struct sessions *sessions, const struct poll_request *request,
                   struct arena *arena, struct poll_reply *reply, struct error *error)
 {
+    struct arrival arrival;
+    int code = request->arrival ? arrivals_vet(sessions, request, arena, &arrival, error) : 0;
+    if (code < 0)
+        return code;
     pthread_mutex_lock(&sessions->mutex);
     struct session *session = session_find(sessions, request->session);
-    if (session && request->term == sessions->term && request->received > session->received)
-        session->offered_ms = 0;
-    bool lives = renew(sessions, session), too_late = sessions->stopped;
-    if (lives)
-        *reply = (struct poll_reply){.term = sessions->term, .timeout_ms = session->timeout_ms};
-    if (session && request->term == sessions->term) {
-        join(sessions, session);
-        for (size_t i = 0; i < request->releases_count; i++)
-            leases_release(sessions, session, &request->releases[i]);
-        if (lives && request->events) {
-            take_receipt(sessions, session, request);
-            lives = wait_for_events(sessions, session, request->wait_ms, arena, reply);
-        }
+    bool current = session && request->term == sessions->term;
+    if (current)
+        take_news(sessions, session, request, &arrival);
+    *reply = (struct poll_reply){.term = sessions->term, .reclaims = true};
+    bool lives = renew(sessions, session, &reply->timeout_ms), too_late = sessions->stopped;
+    if (lives && debts_oldest(sessions, session).ino != 0)
+        reply->owed_ms = MAX(session->timeout_ms - reply->timeout_ms, 1);
+    if (lives && current && request->events) {
+        take_receipt(sessions, session, request);
+        lives = wait_for_events(sessions, session, request->wait_ms, arena, reply);
     }
     /* Polls no longer wait, so an empty reply would bring the next one at once. */
     bool stopping = lives && too_late && request->wait_ms && reply->events_count == 0;
@@ -353,7 +379,8 @@ bool sessions_describe(struct sessions *sessions, struct session_status *status)
 struct session_counts sessions_count(struct sessions *sessions)
 {
     pthread_mutex_lock(&sessions->mutex);
-    struct session_counts counts = {.recalls = sessions->recalls};
+    struct session_counts counts = {
+        .recalls = sessions->recalls, .spared = sessions->spared, .overdue = sessions->overdue};
     GHashTableIter iter;
     void *value = NULL;
     g_hash_table_iter_init(&iter, sessions->by_id);
@@ -376,6 +403,7 @@ void sessions_extend(struct sessions *sessions, uint64_t stalled_ms)
         session->expires_ms = MIN(session->expires_ms + stalled_ms, now_ms + session->timeout_ms);
         session->offered_ms = 0;
     }
+    debts_defer(sessions, stalled_ms);
     pthread_mutex_unlock(&sessions->mutex);
 }
 
@@ -399,8 +427,10 @@ void sessions_spare(struct sessions *sessions, uint64_t id)
 {
     pthread_mutex_lock(&sessions->mutex);
     struct session *session = session_find(sessions, id);
-    if (session)
+    if (session) {
         session->lapsing = false;
+        debts_reprieve(sessions, session);
+    }
     pthread_mutex_unlock(&sessions->mutex);
 }
 

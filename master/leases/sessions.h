@@ -12,11 +12,14 @@ int sessions_load(struct store *store, uint64_t term, struct sessions **sessions
 void sessions_stop(struct sessions *sessions); /* every wait ends, now and later */
 void sessions_free(struct sessions *sessions);
 
+/* See budgets.h. 0 is no limit, as at the start. */
+void sessions_limit_leases(struct sessions *sessions, uint64_t limit);
+
 /* The committer calls these in commit order, once the operation is durable. */
 void sessions_opened(struct sessions *sessions, const struct op_open_session *op);
 void sessions_ended(struct sessions *sessions, const struct op_end_session *op);
 
-/* Gives the session its full time again, and yields how long that is. */
+/* Gives the session its time again, and yields how long that is: see debts.h. */
 int sessions_renew(struct sessions *sessions, uint64_t id, uint64_t *timeout_ms,
                    struct error *error);
 
@@ -31,7 +34,7 @@ bool sessions_describe(struct sessions *sessions, struct session_status *status)
 
 struct session_counts {
     uint64_t sessions, leases;
-    uint64_t recalls; /* in this term */
+    uint64_t recalls, spared, overdue; /* in this term */
 };
 struct session_counts sessions_count(struct sessions *sessions);
 

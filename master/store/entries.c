@@ -56,11 +56,20 @@ uint64_t entries_find(struct txn *txn, uint64_t directory, const char *name)
     return entry.ino;
 }
 
+static void note_name(struct txn *txn, uint64_t directory, uint64_t cookie)
+{
+    struct touch *touch = store_touch(txn, directory);
+    if (touch->names < G_N_ELEMENTS(touch->cookies))
+        touch->cookies[touch->names] = cookie;
+    touch->names++;
+}
+
 void entries_add(struct txn *txn, uint64_t directory, const char *name, struct inode_row *inode)
 {
     uint64_t cookie = cookie_of(txn, name);
     const struct entry_row row = {inode->attr.ino, inode->attr.mode >> TYPE_SHIFT};
     store_put(txn, TABLE_ENTRIES, key_add_name(KEY(directory, cookie), name), &row);
+    note_name(txn, directory, cookie);
     usage_charge_name(txn, directory, &inode->attr, 1);
     history_note_move(txn, inode);
     if (inode->link_hint != 0) {
@@ -73,8 +82,9 @@ void entries_add(struct txn *txn, uint64_t directory, const char *name, struct i
 
 void entries_remove(struct txn *txn, uint64_t directory, const char *name, struct inode_row *inode)
 {
-    uint64_t ino = inode->attr.ino;
-    store_delete(txn, TABLE_ENTRIES, key_add_name(KEY(directory, cookie_of(txn, name)), name));
+    uint64_t ino = inode->attr.ino, cookie = cookie_of(txn, name);
+    store_delete(txn, TABLE_ENTRIES, key_add_name(KEY(directory, cookie), name));
+    note_name(txn, directory, cookie);
     usage_charge_name(txn, directory, &inode->attr, -1);
     history_note_move(txn, inode);
     if (store_delete(txn, TABLE_LINKS, key_add_name(KEY(ino, directory), name)))

@@ -1,6 +1,7 @@
 #include "master/store/inodes.h"
 
 #include <inttypes.h>
+#include <sys/stat.h>
 
 #include "master/store/ancestors.h"
 #include "master/store/entries.h"
@@ -101,6 +102,7 @@ void inodes_put(struct txn *txn, struct inode_row *row, enum inode_change change
     if (touch->breaks == 0)
         row->attr.version++;
     touch->breaks |= LEASE_READ | LEASE_EXCLUSIVE;
+    touch->directory_version = S_ISDIR(row->attr.mode) ? row->attr.version : 0;
     if (change == INODE_LOST_NAME)
         touch->breaks |= LEASE_NAME;
     if (change == INODE_NEW_DATA && !touch->data) {

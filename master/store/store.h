@@ -120,6 +120,10 @@ struct touch {
     bool orphaned;
     bool destroyed;
     bool locks_changed;
+    /* Of a directory that has changed: */
+    uint64_t directory_version; /* afterwards */
+    uint32_t names;             /* how many were added or removed */
+    uint64_t cookies[4];        /* of the first few of those; a rename has up to four */
 };
 
 /* A range of a live file has been given an extent, or a hole. */

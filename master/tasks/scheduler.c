@@ -26,7 +26,6 @@ struct due {
     struct arena arena;
     struct op *ops;
     size_t ops_count;
-    bool takes;
 };
 
 struct scheduler *scheduler_new(const struct task_context *context)
@@ -112,7 +111,6 @@ static void find_next(struct due *due, uint64_t directory, const char *name,
         directory, scheduler_choose_name(due->txn, directory, name, &due->arena), .scheduled = true,
         .schedule = arena_text(&due->arena, name)};
     ARENA_PUSH(&due->arena, due->ops)->take_snapshot = arena_copy(&due->arena, &op, sizeof op);
-    due->takes = true;
 }
 
 static void find_due(struct scheduler *scheduler, struct due *due)
@@ -151,8 +149,10 @@ void scheduler_step(struct scheduler *scheduler)
         g_hash_table_remove_all(scheduler->tidy);
 
     /* A mount that does not answer is no reason to go without a snapshot. */
-    if (due.takes)
-        queues_flush(context->sessions, clock_ms() + FLUSH_WAIT_MS, NULL);
+    uint64_t flushed_by_ms = clock_ms() + FLUSH_WAIT_MS;
+    for (size_t i = 0; i < due.ops_count; i++)
+        if (due.ops[i].take_snapshot)
+            queues_try_flush(context->sessions, due.ops[i].take_snapshot->ino, flushed_by_ms);
     for (size_t i = 0; i < due.ops_count && sessions_rest(context->sessions, 0, false); i++)
         committer_apply(context->committer, &due.ops[i], &due.arena, NULL, NULL);
     arena_free(&due.arena);

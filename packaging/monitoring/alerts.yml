@@ -172,6 +172,19 @@ groups:
         annotations:
           summary: "The mount {{ $labels.instance }} has no session with the master."
 
+      - alert: GfsfsMountCutOff
+        expr: max without (instance) (gfsfs_master_session_stalled_seconds) > 20
+        labels: {severity: warning}
+        annotations:
+          summary: "The session {{ $labels.session }} cannot write to the chunkservers. `gfsfs status` names its mount."
+
+      - alert: GfsfsMountHoldsOthersUp
+        # A holdup ends within session_timeout, so the alert must outlast it.
+        expr: max without (instance) (max_over_time(gfsfs_master_session_holdup_seconds[10m])) > 10
+        labels: {severity: warning}
+        annotations:
+          summary: "The session {{ $labels.session }} has kept others waiting for {{ $value }} s. `gfsfs status` names its mount."
+
       - alert: GfsfsMountErrors
         expr: increase(gfsfs_mount_errors_total{errno="EIO"}[10m]) > 0
         labels: {severity: warning}

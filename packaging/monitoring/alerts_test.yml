@@ -271,6 +271,28 @@ tests:
             exp_annotations:
               summary: "The mount c1 had to give up writes. The programs were told with an error."
 
+  - name: a mount is cut off, and holds others up until its session ends
+    interval: 1m
+    input_series:
+      - {series: 'gfsfs_master_session_stalled_seconds{job="gfsfs",instance="m1",session="a1"}', values: _ 5 65 stale}
+      - {series: 'gfsfs_master_session_holdup_seconds{job="gfsfs",instance="m1",session="a1"}', values: _ 3 25 stale}
+    alert_rule_test:
+      - {alertname: GfsfsMountCutOff, eval_time: 1m}
+      - {alertname: GfsfsMountHoldsOthersUp, eval_time: 1m}
+      - alertname: GfsfsMountCutOff
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, session: a1, severity: warning}
+            exp_annotations:
+              summary: "The session a1 cannot write to the chunkservers. `gfsfs status` names its mount."
+      - alertname: GfsfsMountHoldsOthersUp
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, session: a1, severity: warning}
+            exp_annotations:
+              summary: "The session a1 has kept others waiting for 25 s. `gfsfs status` names its mount."
+      - {alertname: GfsfsMountHoldsOthersUp, eval_time: 13m}
+
   - name: a backup is cut short until the next one, and a store stays damaged
     interval: 1m
     input_series:

@@ -28,6 +28,8 @@ static void outlast_one_fault(void)
         crew_work();
         fiber_sleep(2 * SECOND);
         crew_rest();
+        if (spell == 0)
+            lasting_aggravate();
         fiber_sleep(trouble_recovery_time() / 2);
     }
     lasting_end();

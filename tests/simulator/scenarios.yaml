@@ -62,6 +62,12 @@ a write-behind mount that is cut off from the chunkservers:
     lasting=mount-cut-from-chunkservers lasting_way=both storms=0 masters=1 writebehind_mounts=4
     work.*=off work.unpacking=on work.renames=on
 
+the master restarts while such a mount has a queue:
+  seeds: 1..2
+  knobs: >-
+    lasting=mount-cut-from-chunkservers lasting_way=both lasting_new_term=on storms=0 masters=1
+    writebehind_mounts=4 max_leases=16 work.*=off work.unpacking=on work.renames=on
+
 a cluster that fills up:
   seeds: 6..7
   knobs: lasting=off storms=0 timers=default masters=1 capacity=24MiB work.*=off work.room=on

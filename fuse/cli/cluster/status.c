@@ -6,6 +6,7 @@
 #include "common/base/units.h"
 #include "common/env/clock.h"
 #include "common/wire/fault_text.h"
+#include "common/wire/trouble_text.h"
 #include "fuse/cli/base/commands.h"
 #include "fuse/cli/base/place.h"
 #include "fuse/cli/base/target.h"
@@ -150,6 +151,10 @@ static void print_status(struct cli *cli, const struct cluster_status *status)
            status->writable ? "" : ", and takes no writes");
     for (size_t i = 0; i < status->problems_count; i++)
         printf("  - %s\n", cli_printable(cli, status->problems[i]));
+    for (size_t i = 0; i < status->mounts_count; i++)
+        if (!mount_trouble_is_problem(&status->mounts[i]))
+            printf("Note: %s.\n",
+                   cli_printable(cli, mount_trouble_text(&status->mounts[i], &cli->arena)));
     for (size_t i = 0; i < status->not_upgraded_count; i++)
         printf("%s%s%s",
                i ? ", " : "New chunks have format 1 until these chunkservers are upgraded: ",

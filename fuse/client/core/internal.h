@@ -8,7 +8,7 @@
 #include "fuse/client/core/jobs.h"
 
 struct jobs {
-    GThreadPool *pools[JOB_KINDS];
+    struct pool *pools[JOB_KINDS];
     uint32_t unfinished;
     pthread_t timer;
     pthread_cond_t wake;

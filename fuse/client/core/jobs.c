@@ -1,10 +1,13 @@
 #include "fuse/client/core/jobs.h"
 
+#include "common/env/pool.h"
 #include "fuse/client/core/internal.h"
 
-static const int most_threads[JOB_KINDS] = {
-    [JOB_UPLOAD] = 64, [JOB_COMMIT] = 32,  [JOB_FETCH] = 8,  [JOB_LOCK] = 8,
-    [JOB_UNLOCK] = 8,  [JOB_RECLAIM] = 16, [JOB_CHORE] = 16,
+/* A commit may wait for a recall, and an unlock for a commit. */
+static const struct pool_size pool_sizes[JOB_KINDS] = {
+    [JOB_UPLOAD] = {.usual = 64}, [JOB_COMMIT] = {32, 1024}, [JOB_FETCH] = {.usual = 8},
+    [JOB_LOCK] = {.usual = 8},    [JOB_UNLOCK] = {8, 1024},  [JOB_RECLAIM] = {.usual = 16},
+    [JOB_CHORE] = {.usual = 16},
 };
 
 struct task {
@@ -30,7 +33,7 @@ void jobs_run(struct core *core, enum job_kind kind, job_function function, void
     struct task *job = g_new(struct task, 1);
     *job = (struct task){function, context, argument};
     core->threads->jobs.unfinished++;
-    g_thread_pool_push(core->threads->jobs.pools[kind], job, NULL);
+    pool_push(core->threads->jobs.pools[kind], job);
 }
 
 void jobs_tick_at(struct core *core, uint64_t when_ms)
@@ -62,7 +65,7 @@ void jobs_start(struct core *core)
     struct jobs *jobs = &core->threads->jobs;
     g_thread_pool_set_max_unused_threads(16);
     for (int kind = 0; kind < JOB_KINDS; kind++)
-        jobs->pools[kind] = g_thread_pool_new(work, core, most_threads[kind], FALSE, NULL);
+        jobs->pools[kind] = pool_new(work, core, pool_sizes[kind]);
     jobs->due_ms = clock_ms();
     pthread_cond_init(&jobs->wake, NULL);
     INVARIANT(pthread_create(&jobs->timer, NULL, keep_time, core) == 0);
@@ -78,5 +81,5 @@ void jobs_stop(struct core *core, const struct caller *caller)
     while (jobs->unfinished)
         pthread_cond_wait(&jobs->wake, &core->threads->mutex);
     for (int kind = 0; kind < JOB_KINDS; kind++)
-        g_thread_pool_free(jobs->pools[kind], FALSE, TRUE);
+        pool_free(jobs->pools[kind]);
 }

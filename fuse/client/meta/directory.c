@@ -60,11 +60,16 @@ bool directory_find(const struct directory *directory, const char *text, uint64_
     return name || is_listed(directory, key.cookie);
 }
 
+static size_t bytes_of(const char *text)
+{
+    return sizeof(struct name) + strlen(text) + 1 + TREE_NODE_BYTES;
+}
+
 void directory_set(struct directory *directory, const struct entry *entry)
 {
     struct name key = key_for(directory, entry->name);
     struct name *name = g_tree_lookup(directory->names, &key);
-    size_t length = strlen(entry->name) + 1, bytes = sizeof *name + length + TREE_NODE_BYTES;
+    size_t length = strlen(entry->name) + 1, bytes = bytes_of(entry->name);
     if (!entry->ino && is_listed(directory, key.cookie)) {
         directory->bytes -= g_tree_remove(directory->names, &key) ? bytes : 0;
         return;
@@ -92,6 +97,22 @@ void directory_add_page(struct directory *directory, uint64_t from, const struct
     bool joins = from <= directory->listed_to && to >= directory->listed_from;
     directory->listed_from = joins ? MIN(directory->listed_from, from) : from;
     directory->listed_to = joins ? MAX(directory->listed_to, to) : to;
+}
+
+void directory_replay(struct directory *directory, const struct name_changes *changes)
+{
+    for (size_t i = 0; i < changes->cookies_count; i++) {
+        const struct name key = {.cookie = changes->cookies[i], .entry.name = ""};
+        for (GTreeNode *at; (at = g_tree_lower_bound(directory->names, &key));) {
+            const struct name *name = g_tree_node_key(at);
+            if (name->cookie != key.cookie)
+                break;
+            directory->bytes -= bytes_of(name->entry.name);
+            g_tree_remove(directory->names, name);
+        }
+    }
+    for (size_t i = 0; i < changes->entries_count; i++)
+        directory_set(directory, &changes->entries[i]);
 }
 
 bool directory_get_page(const struct directory *directory, uint64_t from, struct arena *arena,

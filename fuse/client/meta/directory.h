@@ -22,6 +22,8 @@ bool directory_find(const struct directory *directory, const char *name, uint64_
 void directory_set(struct directory *directory, const struct entry *entry);
 /* Records the answer to a listing from the cookie `from`. */
 void directory_add_page(struct directory *directory, uint64_t from, const struct view *page);
+/* Takes it to a later version. */
+void directory_replay(struct directory *directory, const struct name_changes *changes);
 /* Fills in `entries` and `last` as the master would. False if what follows `from` is not known. */
 bool directory_get_page(const struct directory *directory, uint64_t from, struct arena *arena,
                         struct view *page);

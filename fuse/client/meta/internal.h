@@ -1,6 +1,7 @@
 /* Private to this folder. */
 #pragma once
 
+#include "common/base/id_ranges.h"
 #include "fuse/client/meta/meta.h"
 #include "fuse/client/meta/node.h"
 #include "fuse/client/meta/pending.h"
@@ -10,7 +11,9 @@ struct nodes {
     GHashTable *table;
     GQueue unpinned; /* least recently used first */
     size_t bytes;
-    uint64_t clock; /* orders requests against what was installed */
+    uint64_t clock;         /* orders requests against what was installed */
+    uint64_t term_began;    /* on that clock */
+    struct id_ranges known; /* every live inode that has ever been here */
 };
 
 /* Those that are large enough to be evicted a range at a time. */

@@ -2,6 +2,7 @@
 
 #include <sys/stat.h>
 
+#include "common/wire/inode_numbers.h"
 #include "fuse/client/meta/directory.h"
 #include "fuse/client/meta/internal.h"
 #include "fuse/client/session/session.h"
@@ -14,7 +15,8 @@ enum {
 void node_drop_names(struct node *node)
 {
     directory_free(node->directory);
-    node->directory = NULL;
+    directory_free(node->outdated);
+    node->directory = node->outdated = NULL;
 }
 
 void node_drop_xattrs(struct node *node)
@@ -46,6 +48,7 @@ void nodes_free(struct meta *meta)
     while (g_hash_table_iter_next(&iterator, NULL, &node))
         node_free(meta, node);
     g_hash_table_destroy(meta->nodes.table);
+    id_ranges_free(&meta->nodes.known);
 }
 
 struct node *node_find(struct meta *meta, uint64_t ino)
@@ -58,6 +61,7 @@ void node_account(struct meta *meta, struct node *node)
     meta->nodes.bytes -= node->bytes;
     node->bytes = sizeof *node + TABLE_SLOT_BYTES + mapping_account(meta, node) +
                   (node->directory ? node->directory->bytes : 0) +
+                  (node->outdated ? node->outdated->bytes : 0) +
                   (node->xattrs ? g_bytes_get_size(node->xattrs) : 0) +
                   (node->target ? node->attr.size : 0) + (node->digest ? sizeof *node->digest : 0);
     meta->nodes.bytes += node->bytes;
@@ -71,6 +75,8 @@ struct node *node_pin(struct meta *meta, uint64_t ino)
         node->ino = ino;
         node->link.data = node;
         g_hash_table_insert(meta->nodes.table, &node->ino, node);
+        if (ino_is_live(ino))
+            id_ranges_add(&meta->nodes.known, ino, ino + 1);
         node_account(meta, node);
     } else if (!node->pins) {
         g_queue_unlink(&meta->nodes.unpinned, &node->link);
@@ -109,6 +115,20 @@ void nodes_trim(struct meta *meta)
         else
             node_evict(meta, nodes->unpinned.head->data);
     }
+}
+
+void nodes_declare(struct meta *meta, struct arrival *arrival, struct arena *arena)
+{
+    const struct id_ranges *known = &meta->nodes.known;
+    for (size_t i = 0; i < known->bounds_count; i++)
+        *ARENA_PUSH(arena, arrival->known) = known->bounds[i];
+    if (pending_done(meta) == pending_last(meta))
+        return;
+    GHashTableIter iterator;
+    g_hash_table_iter_init(&iterator, meta->nodes.table);
+    for (void *node; g_hash_table_iter_next(&iterator, NULL, &node);)
+        if (pending_has(meta, node))
+            *ARENA_PUSH(arena, arrival->queued) = ((struct node *)node)->ino;
 }
 
 bool node_is_current(const struct meta *meta, const struct node *node)

@@ -31,12 +31,17 @@ struct node {
     struct file_digest *digest; /* of attr.data_version, if a view has shown one */
     GBytes *xattrs;             /* a packed inode_view */
     struct directory *directory;
+    /* The names of an earlier version, until the master has told which of them have changed. */
+    struct directory *outdated;
+    uint64_t outdated_version;
     struct mapping mapping;
     size_t bytes;
     GList link; /* in `unpinned` */
 };
 
 void nodes_trim(struct meta *meta);
+/* Fills in `known` and `queued`. */
+void nodes_declare(struct meta *meta, struct arrival *arrival, struct arena *arena);
 
 struct node *node_find(struct meta *meta, uint64_t ino);
 struct node *node_pin(struct meta *meta, uint64_t ino); /* makes it if need be */

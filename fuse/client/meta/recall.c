@@ -7,6 +7,7 @@
 #include "fuse/client/core/jobs.h"
 #include "fuse/client/meta/directory.h"
 #include "fuse/client/meta/internal.h"
+#include "fuse/client/meta/names_replay.h"
 #include "fuse/client/session/session.h"
 
 enum {
@@ -97,9 +98,25 @@ static struct withdrawal *withdraw(struct meta *meta, struct lease_loss loss, ui
     return withdrawal;
 }
 
+/* An open file's pages would go stale without its lease, so that is kept. */
+static void spare(struct meta *meta, const struct event *event)
+{
+    struct node *node = node_find(meta, event->ino);
+    if (node && node->pins)
+        return;
+    note(&meta->recalls, (struct recall_note){.ino = event->ino, .stamp = event->stamp});
+    if (node)
+        node->lease = 0;
+    withdraw(meta, (struct lease_loss){.ino = event->ino, .lease = LEASE_ALL}, event->stamp);
+}
+
 void recall_take(struct meta *meta, const struct event *event)
 {
     struct recalls *recalls = &meta->recalls;
+    if (event->spare) {
+        spare(meta, event);
+        return;
+    }
     uint32_t lease = event->recall | (event->recall & LEASE_READ ? LEASE_EXCLUSIVE : 0);
     note(recalls, (struct recall_note){.ino = event->ino, .stamp = event->stamp});
     recalls->highest_stamp = MAX(recalls->highest_stamp, event->stamp);
@@ -165,11 +182,19 @@ void recall_everything(struct meta *meta)
     jobs_tick_at(meta->core, clock_ms());
 }
 
+static bool is_revoking(const struct recalls *recalls)
+{
+    for (const GList *link = recalls->withdrawals.head; link; link = link->next)
+        if (((const struct withdrawal *)link->data)->revocation)
+            return true;
+    return false;
+}
+
 int recalls_await_everything(struct meta *meta, const struct caller *caller)
 {
     uint64_t checked_ms = 0;
     int code = 0;
-    while (code == 0 && meta->recalls.withdrawals.head)
+    while (code == 0 && is_revoking(&meta->recalls))
         code = core_wait(meta->core, caller, &meta->recalls.withdrawn, &checked_ms);
     return code;
 }
@@ -178,6 +203,7 @@ void recalls_restart(struct meta *meta)
 {
     struct recalls *recalls = &meta->recalls;
     recalls->epoch++;
+    names_restart(meta);
     recalls->highest_stamp = 0;
     recalls->urgent = false;
     g_array_set_size(recalls->releases, 0);
@@ -232,7 +258,7 @@ void recalls_advance(struct meta *meta, const struct caller *caller)
         g_queue_unlink(&recalls->withdrawals, link);
         g_free(withdrawal);
     }
-    if (!recalls->withdrawals.head)
+    if (!is_revoking(recalls))
         pthread_cond_broadcast(&recalls->withdrawn);
 }
 
@@ -261,7 +287,7 @@ void recalls_return_releases(struct meta *meta, const struct poll_request *poll)
 static bool worth_sending(const struct meta *meta)
 {
     const struct recalls *recalls = &meta->recalls;
-    return session_id(meta->session) && !core_is_stopping(meta->core) &&
+    return session_has_arrived(meta->session) && !core_is_stopping(meta->core) &&
            (recalls->urgent || recalls->releases->len >= RELEASES_WORTH_A_POLL);
 }
 

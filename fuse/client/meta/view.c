@@ -7,6 +7,7 @@
 #include "fuse/client/core/jobs.h"
 #include "fuse/client/meta/directory.h"
 #include "fuse/client/meta/internal.h"
+#include "fuse/client/meta/names_replay.h"
 #include "fuse/client/session/session.h"
 
 enum {
@@ -38,7 +39,7 @@ static void replace_attr(struct meta *meta, struct node *node, const struct attr
     bool data_step = known && op && attr->data_version == node->attr.data_version + 1;
     if (attr->version != node->attr.version) {
         if (!step)
-            node_drop_names(node);
+            names_outdate(meta, node);
         if (!step || !op->commit || attr->xattr_count != node->attr.xattr_count)
             node_drop_xattrs(node);
     }
@@ -120,6 +121,11 @@ static void take_xattrs(struct node *node, const struct inode_view *inode)
     node->xattrs = g_string_free_to_bytes(packed);
 }
 
+static bool is_listing(const struct view_query *query)
+{
+    return query->route == route_list() || (query->route == route_acquire() && query->request.plus);
+}
+
 static void take_view(struct meta *meta, const struct view_query *query,
                       const struct extent_news *news)
 {
@@ -131,12 +137,12 @@ static void take_view(struct meta *meta, const struct view_query *query,
     struct node *node = take_inode(meta, &source, &view->inodes[0], news);
     if (!node)
         return;
+    names_take_replay(meta, node, query);
     if (query->route == route_lookup()) {
         view_set_name(meta, node,
                       view->entries_count ? &view->entries[0]
                                           : &(struct entry){.name = query->request.name});
-    } else if (query->route == route_list() ||
-               (query->route == route_acquire() && query->request.plus)) {
+    } else if (is_listing(query)) {
         make_room_for_names(meta, node);
         directory_add_page(node->directory, query->request.from, view);
     } else if (query->route == route_xattrs()) {
@@ -189,10 +195,22 @@ static void ask_for_replay(struct meta *meta, struct view_query *query)
             : NULL;
 }
 
+/* A file could be destroyed while it is open here:
+ *   1. The master shows us an inode. Then the session or the term ends.
+ *   2. We declare which inodes we know, and the reply of step 1 arrives only after that.
+ *   3. The file is opened and removed, and the master sees no need to ask us. */
+static bool is_bygone(const struct meta *meta, const struct view_query *query, uint64_t asked_in)
+{
+    uint64_t term = session_term(meta->session);
+    return query->request.session != session_id(meta->session) ||
+           (asked_in != term && query->view.term != term);
+}
+
 int view_fetch(struct meta *meta, const struct caller *caller, struct view_query *query)
 {
     struct master_call call = {query->route, &query->request, &query->view, query->arena, 0};
     struct extent_news news;
+    uint64_t term;
     int code;
     query->request.packed = query->route == route_extents();
     do {
@@ -202,8 +220,12 @@ int view_fetch(struct meta *meta, const struct caller *caller, struct view_query
         query->request.session = session_id(meta->session);
         query->ticket = recall_ticket(meta);
         ask_for_replay(meta, query);
+        if (query->route == route_lookup() || is_listing(query))
+            names_ask_for_replay(meta, &query->request);
+        term = session_term(meta->session);
         code = session_call(meta->session, caller, &call);
-    } while (session_notice_end(meta->session, query->request.session, code));
+    } while (session_notice_end(meta->session, query->request.session, code) ||
+             (code == 0 && is_bygone(meta, query, term)));
     if (code == 0)
         code = unpack_view(query, &news);
     if (code == 0)

@@ -31,6 +31,7 @@ struct session {
     struct warrant warrant;  /* zeroed if the token has no limits */
     bool overdue;            /* that time has passed, and the outer cache was told */
     bool leaving_term;       /* the master has a new one, and we are emptying the cache */
+    bool arrived;            /* a poll of this session and term has been answered */
     int refusal; /* why there can be none for now: -E_BAD_TOKEN or -E_WRONG_CLUSTER; else 0 */
     pthread_cond_t opened;
     struct changes changes;

@@ -132,7 +132,17 @@ void session_renew(struct session *session, uint64_t sent_ms, uint64_t timeout_m
 void session_enter_term(struct session *session, uint64_t term)
 {
     session->term = term;
-    session->leaving_term = false;
+    session->leaving_term = session->arrived = false;
+}
+
+void session_note_arrival(struct session *session)
+{
+    session->arrived = true;
+}
+
+bool session_has_arrived(const struct session *session)
+{
+    return session->id && session->arrived;
 }
 
 bool session_leave_term(struct session *session)

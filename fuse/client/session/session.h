@@ -25,6 +25,9 @@ bool session_is_refusal(int code);
 /* False while a term is being left, or an operation that was given up may still be applied. */
 bool session_admits_leases(const struct session *session);
 
+/* Until then, only the poller may poll: see `arrival` in session.def. */
+bool session_has_arrived(const struct session *session);
+
 /* How much longer leases can be trusted; 0 if they cannot. */
 uint64_t session_trust_ms(const struct session *session);
 
@@ -47,6 +50,7 @@ int session_open(struct session *session, const struct caller *caller, struct ar
 void session_renew(struct session *session, uint64_t sent_ms, uint64_t timeout_ms);
 bool session_leave_term(struct session *session); /* false if it is being left already */
 void session_enter_term(struct session *session, uint64_t term);
+void session_note_arrival(struct session *session);
 /* These two try for a short time, even if `caller` has gone. */
 void session_close(struct session *session, const struct caller *caller);
 void session_close_lost(struct session *session, const struct caller *caller);

@@ -108,6 +108,9 @@ bool behind_take_buffer(struct writer *writer, struct write_buffer *buffer)
     struct node *node = buffer->file->node;
     const struct write_buffer *before = buffer->link.prev ? buffer->link.prev->data : NULL;
     struct attr *attr = &node->attr;
+    /* Or other mounts would wait for the next session as they did for the last. */
+    if (writer->behind.cut_off)
+        return false;
     /* Here we work out what the master will. That takes all the extents, and no privilege to drop.
      */
     if (!behind_may_change(writer, node) || !buffer->acknowledged || buffer->append ||
@@ -131,6 +134,7 @@ bool behind_take_buffer(struct writer *writer, struct write_buffer *buffer)
 
 void behind_note_buffers(struct writer *writer)
 {
+    writer->behind.cut_off &= writer->uploads.failures > 0 || writer->uploads.running > 0;
     if (writer->behind.sending)
         pthread_cond_broadcast(&writer->behind.stored);
 }
@@ -177,6 +181,7 @@ void behind_abandon(struct writer *writer, int code)
     log_error("%u changes that were applied ahead of the master are lost: %s", behind->items.length,
               error_name(code));
     behind->losses++;
+    behind->cut_off |= code == -E_SESSION_ENDED && writer->buffers.unstored > 0;
     behind->error = loss_error(code);
     recall_everything(writer->meta);
     while (behind->items.head) {

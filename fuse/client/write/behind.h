@@ -6,7 +6,8 @@
  * 2. Any other change waits for the queue first, and the master stops a batch at its first failure.
  *    So what the master has is always a prefix of what was done here.
  * 3. While such a change is under way, nothing that it may touch is changed ahead: see footprint.h.
- * 4. If a change fails, all that is queued is lost, the cache is dropped, and fsync reports it.
+ * 4. If a change fails or the session ends, all that is queued is lost, the cache is dropped, and
+ *    fsync reports it.
  *
  * Its positions, and the waits for them, are in meta/pending.h. */
 #pragma once
@@ -30,6 +31,7 @@ struct behind {
     /* Losses are counted, and each reader of the count is told once of those it has not seen. */
     uint64_t losses, losses_reported, losses_synced;
     int error;
+    bool cut_off; /* the queue was lost for want of chunkservers, and none has answered since */
 };
 
 void behind_init(struct writer *writer);

@@ -3,6 +3,7 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "master/api/cluster/mount_troubles.h"
 #include "master/api/cluster/status.h"
 #include "master/leases/sessions.h"
 
@@ -30,6 +31,10 @@ static void put_term(const struct api *api, struct metrics_page *page)
                 "Inodes that sessions may cache, once for each session.", counts.leases);
     metrics_put(page, "gfsfs_master_lease_recalls_total", "Leases that were asked back.",
                 counts.recalls);
+    metrics_put(page, "gfsfs_master_lease_evictions_total",
+                "Leases that sessions were asked to spare, for lack of max_leases.", counts.spared);
+    metrics_put(page, "gfsfs_master_overdue_sessions_total",
+                "Sessions that were ended while others waited for them.", counts.overdue);
 }
 
 static void put_safety(const struct cluster_status *status, struct metrics_page *page)
@@ -181,7 +186,7 @@ void master_metrics_put_leader(const struct api *api, struct metrics_page *page)
 {
     SCOPED_ARENA(arena);
     struct cluster_status status;
-    status_build(api, &arena, &status);
+    status_build(api, false, &arena, &status);
     put_term(api, page);
     put_safety(&status, page);
     put_space(&status, page);
@@ -189,4 +194,5 @@ void master_metrics_put_leader(const struct api *api, struct metrics_page *page)
     put_chunks(&status, page);
     put_work(&status, page);
     put_backups(&status, page);
+    mount_troubles_put(&status, page);
 }

@@ -3,10 +3,12 @@
 #include <inttypes.h>
 #include <string.h>
 
+#include "common/auth/warrant.h"
 #include "common/env/clock.h"
 #include "common/wire/fault_text.h"
 #include "master/api/cluster/backups.h"
 #include "master/api/cluster/heartbeats.h"
+#include "master/api/cluster/mount_troubles.h"
 #include "master/chunks/census/chunk_format.h"
 #include "master/chunks/census/faults.h"
 #include "master/chunks/census/placement.h"
@@ -196,7 +198,8 @@ static int compare_addresses(const void *a, const void *b)
                       ((const struct server_status *)b)->server.address);
 }
 
-void status_build(const struct api *api, struct arena *arena, struct cluster_status *status)
+void status_build(const struct api *api, bool names_mounts, struct arena *arena,
+                  struct cluster_status *status)
 {
     struct cluster *cluster = api->cluster;
     struct census *census = cluster->census;
@@ -250,6 +253,7 @@ void status_build(const struct api *api, struct arena *arena, struct cluster_sta
     backups_add_status(api, arena, status);
     if (metalog_describe(api->metalog, arena, &status->metalog, &error) < 0)
         ADD_PROBLEM(status, arena, "%s", error.message);
+    mount_troubles_add(api, names_mounts, arena, status);
     status->healthy = status->problems_count == 0;
 }
 
@@ -257,7 +261,8 @@ static int handle_status(struct http_exchange *exchange, const void *request, vo
 {
     (void)request;
     const struct api *api = exchange->context;
-    status_build(api, exchange->arena, reply);
+    status_build(api, !warrant_confines(warrant_of(exchange->principal, exchange->arena)),
+                 exchange->arena, reply);
     if (api->peers)
         peers_add_status(api->peers, exchange->arena, reply);
     return 0;

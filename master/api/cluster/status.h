@@ -6,7 +6,8 @@
 #include "master/chunks/cluster/cluster_state.h"
 
 void status_add_routes(struct api *api, struct http_server *server);
-void status_build(const struct api *api, struct arena *arena, struct cluster_status *status);
+void status_build(const struct api *api, bool names_mounts, struct arena *arena,
+                  struct cluster_status *status);
 
 struct server_status status_of_server(const struct census *census, const struct server *server,
                                       struct arena *arena);

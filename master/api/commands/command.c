@@ -8,6 +8,25 @@
 #include "common/wire/names.h"
 #include "master/commit/committer.h"
 #include "master/leases/queues.h"
+#include "master/store/entries.h"
+
+/* The last directory on the order's path that exists. */
+static uint64_t find_flushed_tree(struct store *store, const struct reading_order *order)
+{
+    SCOPED_ARENA(arena);
+    struct path_parts path;
+    struct txn *txn;
+    if (!order->path || path_parts_split(order->path, &arena, &path, NULL) < 0 ||
+        store_begin_read(store, &txn, NULL) < 0)
+        return order->ino;
+    uint64_t directory = order->ino;
+    struct entry entry;
+    for (size_t i = 0; i < path.names_count && entries_get(txn, directory, path.names[i], &entry) &&
+                       S_ISDIR(entry.type);
+         i++)
+        directory = entry.ino;
+    return store_end(txn, NULL) < 0 ? order->ino : directory;
+}
 
 int command_read(struct http_exchange *exchange, const struct reading_order *order,
                  const void *request, void *reply)
@@ -17,9 +36,9 @@ int command_read(struct http_exchange *exchange, const struct reading_order *ord
     const struct actor actor = warrant_actor(warrant, order->actor, exchange->arena);
     struct reading reading = {
         .arena = exchange->arena, .error = exchange->error, .warrant = warrant, .actor = &actor};
-    int code = order->flush
-                   ? queues_flush(api->sessions, clock_ms() + REQUEST_WAIT_MS, exchange->error)
-                   : 0;
+    int code = order->flush ? queues_flush(api->sessions, find_flushed_tree(api->store, order),
+                                           clock_ms() + REQUEST_WAIT_MS, exchange->error)
+                            : 0;
     if (code == 0)
         code = store_begin_read(api->store, &reading.txn, exchange->error);
     if (code != 0)

@@ -23,6 +23,7 @@ struct reading_order {
     uint32_t access; /* that the actor needs on the directory, as in access.h */
     bool flush;      /* first have write-behind mounts commit what they have returned */
     int (*read)(struct reading *reading, const void *request, void *reply);
+    const char *path; /* if only what is at this path from the directory need be flushed */
 };
 
 /* Checks the directory against the warrant and the actor, and runs `read` on one instant of the

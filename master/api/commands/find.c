@@ -266,6 +266,6 @@ int api_find(struct http_exchange *exchange, const void *request_in, void *reply
 {
     const struct find_request *request = request_in;
     const struct reading_order order = {request->ino, &request->actor, R_OK | X_OK,
-                                        request->from_count == 0, read_page};
+                                        request->from_count == 0, .read = read_page};
     return command_read(exchange, &order, request, reply);
 }

@@ -22,10 +22,11 @@ static int read_usage(struct reading *reading, const void *request, void *reply)
 }
 
 /* Has all that mounts have returned charged to its directories. */
-static int catch_up(struct http_exchange *exchange)
+static int catch_up(struct http_exchange *exchange, uint64_t directory)
 {
     const struct api *api = exchange->context;
-    int code = queues_flush(api->sessions, clock_ms() + REQUEST_WAIT_MS, exchange->error);
+    int code =
+        queues_flush(api->sessions, directory, clock_ms() + REQUEST_WAIT_MS, exchange->error);
     if (code == 0)
         code = spreading_finish(api->store, api->committer, exchange->error);
     return code < 0 ? warrant_redact(warrant_of(exchange->principal, exchange->arena), code,
@@ -37,7 +38,7 @@ int api_usage(struct http_exchange *exchange, const void *request_in, void *repl
 {
     const struct usage_request *request = request_in;
     const struct reading_order order = {request->ino, &request->actor, X_OK, .read = read_usage};
-    int code = catch_up(exchange);
+    int code = catch_up(exchange, request->ino);
     return code < 0 ? code : command_read(exchange, &order, request, reply);
 }
 
@@ -68,7 +69,7 @@ int api_quota(struct http_exchange *exchange, const void *request_in, void *repl
     const struct api *api = exchange->context;
     spreading_book_carries(api->store, api->committer, NULL); /* only speed depends on it */
     queues_end_all_exclusive(api->sessions);
-    code = catch_up(exchange);
+    code = catch_up(exchange, request->ino);
     if (code == 0)
         code = api_apply(exchange, &(struct op){.set_quota = &set});
     queues_end_all_exclusive(api->sessions);

@@ -69,8 +69,9 @@ static int read_page(struct reading *reading, const void *request_in, void *repl
 int api_trash_list(struct http_exchange *exchange, const void *request_in, void *reply)
 {
     const struct path_request *request = request_in;
-    const struct reading_order order = {request->ino, &request->actor, X_OK, request->from == 0,
-                                        read_page};
+    const struct reading_order order = {request->ino, &request->actor,
+                                        X_OK,         request->from == 0,
+                                        read_page,    request->ancestors ? NULL : request->path};
     return command_read(exchange, &order, request, reply);
 }
 

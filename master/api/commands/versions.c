@@ -139,6 +139,7 @@ static int read_versions(struct reading *reading, const void *request_in, void *
 int api_versions(struct http_exchange *exchange, const void *request_in, void *reply)
 {
     const struct path_request *request = request_in;
-    const struct reading_order order = {request->ino, &request->actor, X_OK, true, read_versions};
+    const struct reading_order order = {request->ino, &request->actor, X_OK,
+                                        true,         read_versions,   request->path};
     return command_read(exchange, &order, request, reply);
 }

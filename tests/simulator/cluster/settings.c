@@ -20,9 +20,10 @@ static const struct setting master_timers[] = {
 };
 
 static const struct setting master_settings[] = {
-    {"chunk_size", "default|1MiB|4MiB"}, {"copies", "default|default|2"},
-    {"store_cache", "default|0|64KiB"},  {"etcd_log_size", "default|16KiB"},
-    {"rebalance_percent", "default|5"},  {"repair_rate", "default|1MiB"},
+    {"chunk_size", "default|1MiB|4MiB"},     {"copies", "default|default|2"},
+    {"store_cache", "default|0|64KiB"},      {"etcd_log_size", "default|16KiB"},
+    {"rebalance_percent", "default|5"},      {"repair_rate", "default|1MiB"},
+    {"max_leases", "default|default|16|64"},
 };
 
 static const struct setting chunkserver_settings[] = {

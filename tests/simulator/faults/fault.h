@@ -50,5 +50,6 @@ struct severance {
     struct node *node;
     unsigned roles;
     bool outward, inward, rejects;
+    const struct node *only; /* of those roles; NULL for all */
 };
 void severance_apply(const struct severance *severance, int amount);

@@ -3,5 +3,6 @@
 
 #include <stdbool.h>
 
-bool lasting_begin(void); /* false if the run has none */
+bool lasting_begin(void);     /* false if the run has none */
+void lasting_aggravate(void); /* in some runs, the leader is killed meanwhile */
 void lasting_end(void);

@@ -52,6 +52,8 @@ static void sever(const struct node *from, const struct node *to, bool rejects, 
 void severance_apply(const struct severance *severance, int amount)
 {
     FOR_EACH_NODE (other, severance->roles) {
+        if (severance->only && other != severance->only)
+            continue;
         if (severance->outward)
             sever(severance->node, other, severance->rejects, amount);
         if (severance->inward)

@@ -69,7 +69,8 @@ static void own_and_failing_operations_recall_nothing(void **state)
 static void a_snapshot_that_a_change_overtook_gets_no_lease(void **state)
 {
     struct rig *rig = *state;
-    struct grant grant = {ROOT_INO, journal_position(rig->master->api.journal), LEASE_READ};
+    struct grant grant = {ROOT_INO, journal_position(rig->master->api.journal),
+                          .lease = LEASE_READ};
     rig_create(rig, ROOT_INO, "f", S_IFREG);
     leases_grant(rig->master->api.sessions, 2, &grant, 1);
     assert_int_equal(grant.lease, 0);
@@ -141,7 +142,8 @@ static void a_snapshot_from_before_the_flush_and_release_is_not_shown(void **sta
     struct view held = rig_view(rig, api_acquire, (struct view_request){WRITER, ROOT_INO});
     struct showing showing = {.claim.session = 2};
     assert_int_equal(leases_begin_view(sessions, &showing, 0, NULL), 0);
-    struct grant grant = {ROOT_INO, journal_position(rig->master->api.journal), LEASE_READ};
+    struct grant grant = {ROOT_INO, journal_position(rig->master->api.journal),
+                          .lease = LEASE_READ};
 
     rig_do_behind(rig, WRITER, CHMOD(ROOT_INO, 0700));
     rig_release(rig, WRITER, (struct event){held.stamp, ROOT_INO, LEASE_ALL});
