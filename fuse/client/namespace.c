@@ -10,6 +10,7 @@
 #include "fuse/client/write/ahead.h"
 #include "fuse/client/write/operation.h"
 #include "fuse/client/write/overlay.h"
+#include "fuse/client/write/unnamed.h"
 #include "fuse/client/write/writer.h"
 
 static int describe_found(struct client *client, const struct caller *caller, uint64_t parent,
@@ -115,7 +116,9 @@ int client_link(struct client *client, const struct caller *caller, const struct
     struct op_link copy = *link;
     client_enter(client);
     struct node *node = node_pin(client->meta, link->ino);
-    int code = operation_run_after_writes(client->writer, caller, node, NULL,
+    int code = unnamed_check_whole(client->writer, caller, node);
+    if (code == 0)
+        code = operation_run_after_writes(client->writer, caller, node, NULL,
                                           &(struct op){.link = &copy}, NULL);
     if (code == 0)
         describe_named(client, node, link->parent, link->name, stat);

@@ -226,3 +226,11 @@ deletes-outrun-the-metalog:
   scenario: a single master's disk is lost while chunks are being deleted
   old: return job->position > census->secured;
   new: return false;
+
+flag-overtakes-accepted-writes:
+  old: credits_note_conflict(apply->txn, ACCOUNT_CLUSTER, true);
+  new: ;
+
+late-read-undoes-utime:
+  old: read->atime_sets != attr->atime_sets ||
+  new: false ||

@@ -14,7 +14,7 @@ CLONE_NEWNET = 0x40000000
 
 # libnfs 4.0 can return to a restarted server only with version 3, which needs rpcbind.
 SETTINGS = """
-NFS_CORE_PARAM { Protocols = 3; Enable_NLM = false; Enable_RQUOTA = false; MNT_Port = 20048; }
+NFS_CORE_PARAM { Protocols = 3, 4; Enable_NLM = false; Enable_RQUOTA = false; MNT_Port = 20048; }
 NFSV4 { Graceless = true; RecoveryRoot = /run/recovery; }
 EXPORT_DEFAULTS { Squash = No_Root_Squash; }
 """
@@ -55,7 +55,7 @@ class Ganesha(Process):
 class Client:
     """Keeps the handles of its open files, and connects again when the server has gone."""
 
-    def __init__(self, server):
+    def __init__(self, server, version=3):
         self._library = ctypes.CDLL("libnfs.so.13")
         self._library.nfs_init_context.restype = ctypes.c_void_p
         self._library.nfs_get_error.restype = ctypes.c_char_p
@@ -63,7 +63,8 @@ class Client:
         self._thread = ThreadPoolExecutor(1)
         with open(f"/proc/{server.rpcbind.pid}/ns/net") as network:
             checked(self._thread.submit(libc.setns, network.fileno(), CLONE_NEWNET).result())
-        self._call("mount", b"127.0.0.1", os.fsencode(server.path))
+        self._call("set_version", version)
+        self._call("mount", b"127.0.0.1", os.fsencode(server.path) if version == 3 else b"/gfsfs")
 
     def _call(self, name, *arguments):
         function = getattr(self._library, f"nfs_{name}")
@@ -77,7 +78,7 @@ class Client:
 
     def create(self, path):
         file = ctypes.c_void_p()
-        self._call("creat", path.encode(), 0o644, ctypes.byref(file))
+        self._call("open", path.encode(), os.O_RDWR | os.O_CREAT, ctypes.byref(file))
         return file
 
     def stat(self, file):

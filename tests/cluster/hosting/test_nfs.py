@@ -37,6 +37,9 @@ def test_a_client_goes_on_through_a_restart_a_remount_and_a_failover(start_clust
             text += b"; "
             assert client.read(file, 1000) == text
 
+        with contextlib.closing(Client(server, version=4)) as newer:
+            newer.write(newer.create("/d/four"), 0, b"4")
+        assert (other / "d/four").read_bytes() == b"4"
         go_on(b"start")
         server.kill()
         name = name.rename(other / "moved")

@@ -36,13 +36,16 @@ void call_begin(struct call *call, struct witness *witness, const char *format, 
 
 bool call_is_in_doubt(int code)
 {
-    return code < 0 && code != -ENOENT && code != -EEXIST && code != -ENOTEMPTY && code != -EAGAIN;
+    return code < 0 && code != -ENOENT && code != -EEXIST && code != -ENOTEMPTY &&
+           code != -EAGAIN && code != -EPERM;
 }
 
 static bool has_cause(const struct call *call, int code)
 {
     if (code == -EAGAIN)
         return call->in_haste;
+    if (code == -EPERM)
+        return call->under_flags && !call->stores;
     if (!call_is_in_doubt(code))
         return !call->on_descriptor;
     uint64_t since = call->exposed_since;
@@ -59,7 +62,7 @@ static bool has_cause(const struct call *call, int code)
     if (code == -EACCES)
         return lapsed && trouble_since(TROUBLE_DATE, since);
     return (code == -EIO || code == -ESTALE) &&
-           (lapsed || room_lost || (call->under_quota && faults) ||
+           (lapsed || room_lost || ((call->under_quota || call->under_flags) && faults) ||
             trouble_since(TROUBLE_MASTER_DISK, since));
 }
 

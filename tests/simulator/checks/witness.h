@@ -28,7 +28,8 @@ struct call {
     bool on_descriptor; /* so no name's state can explain an error */
     bool in_haste;      /* its caller has stopped waiting, which counts as -EAGAIN */
     bool under_quota;
-    bool stores; /* it only stores what earlier calls have accepted */
+    bool under_flags; /* chattr's, which come and go */
+    bool stores;      /* it only stores what earlier calls have accepted */
     GList link;
 };
 

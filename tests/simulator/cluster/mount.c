@@ -44,6 +44,14 @@ static void revive(void *mount)
     g_hash_table_remove_all(((struct mount *)mount)->abandoned);
 }
 
+static enum atime_mode draw_atime_mode(void)
+{
+    const char *mode = knob_word("atime", "never|never|relative|strict");
+    if (g_str_equal(mode, "never"))
+        return ATIME_NEVER;
+    return g_str_equal(mode, "strict") ? ATIME_STRICT : ATIME_RELATIVE;
+}
+
 struct mount *mount_start(const char *root, bool writebehind)
 {
     const struct client_settings settings = {
@@ -51,6 +59,7 @@ struct mount *mount_start(const char *root, bool writebehind)
         .credentials = "/credentials",
         .mountpoint = "/mnt",
         .writebehind = writebehind,
+        .atime = draw_atime_mode(),
         .only_format_1 = dice_below(100) < knob_number("old_mounts_percent", "0|0|30|50|100"),
         .write_buffer = knob_number("write_buffer", "64MiB|1MiB"),
         .read_cache = knob_number("read_cache", "64MiB|1MiB"),
@@ -99,6 +108,7 @@ uint64_t mount_losses(struct mount *mount)
 static int end_call(struct mount *mount, struct call *call, const char *path, int code)
 {
     call->under_quota = g_str_has_prefix(path, QUOTA_FOLDER);
+    call->under_flags = g_str_has_prefix(path, FLAGS_FOLDER);
     /* The loss of a queue is reported at the next call on each thing that it concerned. */
     const struct client_counters counters = count(mount);
     if (mount->witness->writebehind && counters.losses > 0)
@@ -187,9 +197,9 @@ static int open_existing(struct file *file)
         file->ino = attr.ino;
         file->unsynced_since = unsynced_since(file_unsynced(file));
         if (code == 0)
-            code =
-                client_open(file->mount->client, &file->mount->caller, file->ino,
-                            &(struct open_mode){.writable = file->flags & O_RDWR}, &file->handle);
+            code = client_open(file->mount->client, &file->mount->caller, file->ino,
+                               &(struct open_mode){file->flags & O_RDWR, file->flags & O_APPEND},
+                               &file->handle);
         if (code == 0 && g_hash_table_contains(file->mount->abandoned, &file->ino)) {
             client_release(file->mount->client, file->handle);
             code = -ESTALE;
@@ -204,9 +214,10 @@ int fs_open(struct mount *mount, const char *path, int flags, struct file **open
     call_begin(&call, mount->witness, "%s %s", flags & O_CREAT ? "create" : "open", path);
     struct file file = {.mount = mount, .flags = flags, .opened = now(), .unsynced_since = NEVER};
     g_strlcpy(file.path, path, sizeof file.path);
-    int code = flags & O_CREAT
-                   ? create(mount, path, (struct op_create){.mode = S_IFREG | 0644}, &file)
-                   : open_existing(&file);
+    bool unnamed = (flags & O_TMPFILE) == O_TMPFILE;
+    g_autofree char *name = g_strconcat(path, unnamed ? "/(unnamed)" : "", NULL);
+    const struct op_create op = {.mode = S_IFREG | 0644, .draft = unnamed, .unnamed = unnamed};
+    int code = unnamed || (flags & O_CREAT) ? create(mount, name, op, &file) : open_existing(&file);
     *opened = code ? NULL : g_memdup2(&file, sizeof file);
     return end(mount, &call, path, code);
 }
@@ -244,9 +255,10 @@ int fs_read(struct file *file, uint64_t offset, size_t length, GString *bytes)
     const struct read_request request = {
         .offset = offset, .length = length, .deliver = deliver, .context = bytes};
     g_string_truncate(bytes, 0);
-    return end_on_file(
-        file, &call,
-        client_read(file->mount->client, &file->mount->caller, file->handle, &request));
+    int code = client_read(file->mount->client, &file->mount->caller, file->handle, &request);
+    if (code == 0)
+        client_note_read(file->mount->client, file->ino);
+    return end_on_file(file, &call, code);
 }
 
 int fs_write(struct file *file, uint64_t offset, const void *data, size_t length)
@@ -458,6 +470,19 @@ int fs_link(struct mount *mount, const char *from, const char *to)
         code = find_parent(mount, to, &op.parent, &op.name);
     return end(mount, &call, to,
                code ? code : client_link(mount->client, &mount->caller, &op, &stat));
+}
+
+int fs_give_name(struct file *file, const char *path)
+{
+    struct call call;
+    call_begin(&call, file->mount->witness, "link an unnamed file to %s", path);
+    struct op_link op = {.ino = file->ino};
+    int code = find_parent(file->mount, path, &op.parent, &op.name);
+    if (code == 0)
+        code =
+            client_link(file->mount->client, &file->mount->caller, &op, &(struct client_stat){0});
+    /* It has gone, which only the end of its session explains. */
+    return end_on_file(file, &call, code == -ENOENT ? -ESTALE : code);
 }
 
 int fs_remove(struct mount *mount, const char *path, bool directory)

@@ -8,6 +8,7 @@
 
 #define MOUNT_ROOT "/work"   /* what is mounted; paths here are relative to it */
 #define QUOTA_FOLDER "quota" /* only below this is EDQUOT to be expected */
+#define FLAGS_FOLDER "flags" /* and only below this EPERM */
 #define FICKLE_FOLDER                                                                              \
     "trees" /* only below this can a directory go while a path leads through it                    \
              */
@@ -38,11 +39,13 @@ int mount_stop(struct mount *mount);
 struct mount mount_in_haste(const struct mount *mount, uint64_t patience);
 uint64_t mount_losses(struct mount *mount); /* a count, as its metrics have it */
 
-/* `flags` may have O_RDWR, O_CREAT (which is exclusive), O_APPEND and O_SYNC. */
+/* `flags` may have O_RDWR, O_CREAT (which is exclusive), O_APPEND and O_SYNC. With O_TMPFILE,
+ * `path` is the directory. */
 int fs_open(struct mount *mount, const char *path, int flags, struct file **file);
 int fs_close(struct file *file); /* frees it, whatever it returns */
 int fs_read(struct file *file, uint64_t offset, size_t length, GString *bytes); /* replaces them */
 int fs_write(struct file *file, uint64_t offset, const void *data, size_t length);
+int fs_give_name(struct file *file, const char *path);
 int fs_fsync(struct file *file);
 struct unsynced *file_unsynced(const struct file *file);
 int fs_truncate(struct file *file, uint64_t size);

@@ -38,6 +38,7 @@ struct workload {
     WORKLOAD(backups)                                                                              \
     WORKLOAD(expiry)                                                                               \
     WORKLOAD(extremes)                                                                             \
+    WORKLOAD(hosting)                                                                              \
     WORKLOAD(images)                                                                               \
     WORKLOAD(locks)                                                                                \
     WORKLOAD(meddling)                                                                             \
