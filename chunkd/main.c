@@ -48,6 +48,7 @@ static int serve(const struct chunkd_settings *settings, struct error *error)
     if (code)
         return code;
     wakeup_init(&chunkd.stopping);
+    chunkd.transfers = transfers_new(chunkd.store, settings);
     chunkd.terms = terms_new();
     chunkd.http = http_client_new();
     chunkd.jobs = (struct job_context){.store = chunkd.store,
@@ -55,9 +56,8 @@ static int serve(const struct chunkd_settings *settings, struct error *error)
                                        .terms = chunkd.terms,
                                        .stopping = &chunkd.stopping,
                                        .traffic = &chunkd.traffic};
-    chunkd.monitor = (struct disk_monitor){.store = chunkd.store,
-                                           .stopping = &chunkd.stopping,
-                                           .disk_timeout_ms = settings->disk_timeout_ms};
+    chunkd.monitor = (struct disk_monitor){
+        .store = chunkd.store, .stopping = &chunkd.stopping, .settings = settings};
     struct http_server *server = http_server_new();
     data_routes_add(server, &chunkd);
     http_server_add_metrics(server, PROGRAM,
@@ -72,6 +72,7 @@ static int serve(const struct chunkd_settings *settings, struct error *error)
     tls_keeper_free(chunkd.keeper);
     http_client_free(chunkd.http);
     terms_free(chunkd.terms);
+    transfers_free(chunkd.transfers);
     wakeup_destroy(&chunkd.stopping);
     chunk_store_close(chunkd.store);
     return code;

@@ -42,6 +42,9 @@ foreach(source ${benchmarks})
   target_link_libraries(${name} PRIVATE gfsfs_master gfsfs_chunkd gfsfs_fuse)
 endforeach()
 
+# For the warnings and the lint. The tests that preload it compile it themselves, unsanitized.
+add_library(lagging_disk OBJECT cluster/lagging_disk.c)
+
 add_subdirectory(fuzz)
 add_subdirectory(simulator)
 

@@ -1,6 +1,7 @@
 /* What the routes and the heartbeat of a running chunkserver share. No lower layer sees it. */
 #pragma once
 
+#include "chunkd/api/transfers.h"
 #include "chunkd/base/settings.h"
 #include "chunkd/jobs/disk_monitor.h"
 #include "chunkd/jobs/job_context.h"
@@ -14,11 +15,12 @@ struct chunkd {
     uint64_t boot;          /* drawn at each start */
     struct wakeup stopping; /* stopped when the server shuts down */
 
-    _Atomic uint32_t transfers; /* reads and appends under way */
+    struct transfers *transfers;
     struct chunkd_traffic traffic;
     struct counter refusals; /* of requests without a true grant that covers them */
     _Atomic uint64_t refusal_logged_ms;
     atomic_bool heard; /* the master answered the latest heartbeat */
+    atomic_bool slow_link;
 
     struct job_context jobs;
     struct disk_monitor monitor;

@@ -12,12 +12,12 @@ enum {
     SHORT_APPEND_MAX = CHUNK_SHORT_APPEND_SLICES * SLICE_SIZE_MAX,
     DEFAULT_TIMEOUT_MS = 5000,
     TIMEOUT_MS_MAX = 24 * 3600 * 1000,
-    BUSY_PAUSE_MS = 10,
 };
 
 struct put {
     uint64_t chunk;
     bool is_head;
+    struct transfer_place place;
     struct chunk_writer writer;
     struct http_peer next; /* the address is NULL at the end of the chain */
     struct http_request forward;
@@ -65,19 +65,15 @@ static int read_first(struct http_exchange *exchange, uint64_t count, uint32_t m
 
 /* Only after the grant has been checked, so that strangers take up no place. A request has a
  * `state` from then on, and its route's `end` takes it off the count. */
-static int admit(struct http_exchange *exchange, void *state, bool always)
+static int admit(struct http_exchange *exchange, void *state, uint64_t chunk,
+                 enum transfer_kind kind, struct transfer_place *place)
 {
     struct chunkd *chunkd = exchange->context;
-    uint64_t limit = chunkd->settings->max_transfers;
-    if (++chunkd->transfers <= limit || always) {
+    int code =
+        transfers_admit(chunkd->transfers, exchange->peer, chunk, kind, place, exchange->error);
+    if (code == 0)
         exchange->state = state;
-        return 0;
-    }
-    chunkd->transfers--;
-    error_set(exchange->error, -E_BUSY, "the chunkserver is busy with %" PRIu64 " transfers",
-              limit);
-    exchange->error->retry_after_ms = BUSY_PAUSE_MS;
-    return -E_BUSY;
+    return code;
 }
 
 static int get_begin(struct http_exchange *exchange)
@@ -100,16 +96,16 @@ static int get_begin(struct http_exchange *exchange)
     read->first = (uint32_t)first;
     read->count = (uint32_t)count;
     code = admission_check_read(exchange, id, read);
-    return code ? code : admit(exchange, read, false);
+    return code ? code : admit(exchange, read, id, TRANSFER_READ, &read->place);
 }
 
 static void get_end(struct http_exchange *exchange)
 {
-    const struct slice_read *read = exchange->state;
+    struct slice_read *read = exchange->state;
     if (!read)
         return;
     chunk_handle_release(read->handle);
-    ((struct chunkd *)exchange->context)->transfers--;
+    transfers_release(((struct chunkd *)exchange->context)->transfers, &read->place);
 }
 
 static int get_finish(struct http_exchange *exchange, struct http_body *reply)
@@ -182,7 +178,8 @@ static int put_begin(struct http_exchange *exchange)
     if ((code = read_first(exchange, count, CHUNK_SLICES_MAX, &first)) ||
         (code = admission_check_append(exchange, put->chunk, first + count, &place)) ||
         (code = plan_forward(exchange, put, place.next, first)) ||
-        (code = admit(exchange, put, !place.is_head)))
+        (code = admit(exchange, put, put->chunk, place.is_head ? TRANSFER_APPEND : TRANSFER_RELAY,
+                      &put->place)))
         return code;
     struct chunkd *chunkd = exchange->context;
     put->is_head = place.is_head;
@@ -274,10 +271,11 @@ static void give_receipt(struct http_exchange *exchange, struct put *put, struct
 
 static void put_end(struct http_exchange *exchange)
 {
-    if (!exchange->state)
+    struct put *put = g_steal_pointer(&exchange->state);
+    if (!put)
         return;
-    put_abandon(g_steal_pointer(&exchange->state));
-    ((struct chunkd *)exchange->context)->transfers--;
+    put_abandon(put);
+    transfers_release(((struct chunkd *)exchange->context)->transfers, &put->place);
 }
 
 /* A writer could be refused for its own last append:

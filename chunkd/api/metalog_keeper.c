@@ -145,7 +145,7 @@ static void load(struct metalog_keeper *keeper)
 static void tend_files(struct metalog_keeper *keeper)
 {
     struct metalog_files *files = &keeper->files;
-    uint64_t interval_ms = keeper->chunkd->monitor.scrub_interval_ms;
+    uint64_t interval_ms = keeper->chunkd->monitor.orders.scrub_interval_ms;
     interval_ms = interval_ms ? CLAMP(interval_ms, SCRUB_MS_LEAST, SCRUB_MS_MAX) : SCRUB_MS_MAX;
     int code = 1;
     if (clock_ms() - keeper->scrubbed_ms >= interval_ms)

@@ -7,7 +7,7 @@
 
 struct disk_figures {
     char number[24]; /* its place among the --data folders, from 1; a path would be a file name */
-    uint64_t up, size, free, used, chunks;
+    uint64_t up, size, free, used, chunks, slow, delay_us;
 };
 
 static struct disk_figures measure_disk(struct disk_set *disks, size_t index)
@@ -21,7 +21,9 @@ static struct disk_figures measure_disk(struct disk_set *disks, size_t index)
                                    .size = report.total_bytes,
                                    .free = report.free_bytes,
                                    .used = (uint64_t)MAX(used, 0),
-                                   .chunks = report.chunks};
+                                   .chunks = report.chunks,
+                                   .slow = report.slow,
+                                   .delay_us = report.delay_us};
     snprintf(figures.number, sizeof figures.number, "%zu", index + 1);
     return figures;
 }
@@ -35,12 +37,19 @@ static void put_disks(struct disk_set *disks, struct metrics_page *page)
     metrics_family(page, name, help);                                                              \
     for (size_t i = 0; i < disks->count; i++)                                                      \
     metrics_sample(page, LABELS("disk", all[i].number), all[i].field)
-    PUT(up, "gfsfs_chunkserver_disk_up", "0 if the disk has failed, or has turned up empty.");
+    PUT(up, "gfsfs_chunkserver_disk_up",
+        "0 if the disk has failed, hangs, or has turned up empty.");
     PUT(size, "gfsfs_chunkserver_disk_size_bytes", "The size of the disk; 0 while it is out.");
     PUT(free, "gfsfs_chunkserver_disk_free_bytes", "What may still be written to it.");
     PUT(used, "gfsfs_chunkserver_disk_used_bytes", "What its chunks take.");
     PUT(chunks, "gfsfs_chunkserver_disk_chunks", "The copies and fragments on it.");
+    PUT(slow, "gfsfs_chunkserver_disk_slow",
+        "1 while it is much slower than the cluster's others.");
 #undef PUT
+    metrics_family(page, "gfsfs_chunkserver_disk_delay_seconds",
+                   "What a small write and read takes it; 0 while no disk is under suspicion.");
+    for (size_t i = 0; i < disks->count; i++)
+        metrics_sample_real(page, LABELS("disk", all[i].number), (double)all[i].delay_us / 1e6);
 }
 
 static void put_traffic(const struct chunkd *chunkd, struct metrics_page *page)
@@ -57,7 +66,7 @@ static void put_traffic(const struct chunkd *chunkd, struct metrics_page *page)
     metrics_sample(page, LABELS("peer", "chain"), counter_get(&traffic->relayed));
     metrics_sample(page, LABELS("peer", "source"), counter_get(&traffic->fetched));
     metrics_put(page, "gfsfs_chunkserver_transfers", "Reads and appends under way.",
-                chunkd->transfers);
+                transfers_count(chunkd->transfers));
     metrics_put(page, "gfsfs_chunkserver_max_transfers", "How many it takes before it is busy.",
                 chunkd->settings->max_transfers);
 }
@@ -81,10 +90,12 @@ static void put_store(const struct chunk_store *store, struct metrics_page *page
 void chunkd_metrics_collect(void *context, struct metrics_page *page)
 {
     struct chunkd *chunkd = context;
-    bool stuck = disk_monitor_is_stuck(&chunkd->monitor);
     metrics_put(page, "gfsfs_chunkserver_connected", "1 while the master answers its heartbeats.",
-                chunkd->heard && !stuck);
-    metrics_put(page, "gfsfs_chunkserver_stalled", "1 while a disk does not answer.", stuck);
+                chunkd->heard && !chunkd->monitor.stuck);
+    metrics_put(page, "gfsfs_chunkserver_stalled", "1 while a disk does not answer.",
+                chunkd->monitor.stalled);
+    metrics_put(page, "gfsfs_chunkserver_link_slow",
+                "1 while its heartbeats take far longer than the others'.", chunkd->slow_link);
     metrics_family(page, "gfsfs_chunkserver_jobs_total", "Jobs from the master that have ended.");
     metrics_sample(page, LABELS("result", "done"), counter_get(&chunkd->jobs.done));
     metrics_sample(page, LABELS("result", "failed"), counter_get(&chunkd->jobs.failed));

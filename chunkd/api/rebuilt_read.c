@@ -17,7 +17,7 @@ static int transfer(void *context, struct chunk_read *reads, struct chunk_outcom
         reads[i].grant = grant;
         reads[i].stall_ms = CHUNK_REBUILD_STALL_MS;
     }
-    chunk_transfer_read_all(chunkd->http, reads, outcomes, count, &caller);
+    chunk_transfer_read_all(chunkd->http, reads, outcomes, count, NULL, &caller);
     return caller_check(&caller);
 }
 

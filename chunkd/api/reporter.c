@@ -20,6 +20,7 @@ enum {
     RETRY_MS_MAX = 500,
     FULL_REPORT_INTERVALS = 600,
     LEAVING_MS = 1000,
+    LINK_FACTOR = 5, /* a link has this many times slow_time, since it may span a continent */
 };
 
 /* Used by its thread alone, while that runs. */
@@ -42,7 +43,27 @@ struct reporter {
     int trouble_code;  /* of the last heartbeat; a run of the same failure is logged once */
     struct error trouble;
     bool behind;
+
+    struct yardstick disk_yardstick;
+    uint64_t reviewed_ms;
+    struct verdict own_link;
+    uint64_t round_trip_us; /* of the latest heartbeat that was short */
+    uint64_t timed_ms;      /* and when that was */
 };
+
+static uint64_t interval_of(const struct reporter *reporter)
+{
+    uint64_t interval_ms = reporter->chunkd->monitor.orders.heartbeat_interval_ms;
+    return interval_ms ? MIN(interval_ms, UINT32_MAX) : DEFAULT_INTERVAL_MS;
+}
+
+/* The time since `*since_ms`, which it renews. A pause of the whole server counts for little. */
+static uint64_t time_run(const struct reporter *reporter, uint64_t *since_ms)
+{
+    uint64_t now_ms = clock_ms(), elapsed_ms = *since_ms ? now_ms - *since_ms : 0;
+    *since_ms = now_ms;
+    return MIN(elapsed_ms, interval_of(reporter) + CALLER_CHECK_MS);
+}
 
 static void describe_server(struct reporter *reporter, struct arena *arena, struct heartbeat *beat)
 {
@@ -63,7 +84,9 @@ static void describe_server(struct reporter *reporter, struct arena *arena, stru
                                .chunk_format = CHUNK_FORMAT_NEWEST,
                                .certified = reporter->source.certified,
                                .load = machine_measure(&reporter->meter, &chunkd->traffic)};
-    beat->load.queue = chunkd->transfers;
+    beat->load.queue = transfers_count(chunkd->transfers);
+    beat->load.round_trip_us = reporter->round_trip_us;
+    beat->load.slow_link = reporter->own_link.slow;
     metalog_keeper_report(reporter->metalog, arena, beat);
     for (size_t i = 0; i < disks->count; i++) {
         struct disk_report *disk = ARENA_PUSH(arena, beat->disks);
@@ -142,13 +165,35 @@ static void obey(struct reporter *reporter, const struct heartbeat_reply *reply)
     reporter->term = reply->term;
     reporter->source.keys = reply->keys;
     reporter->call_again_ms = reply->call_again_ms;
-    chunkd->monitor.heartbeat_interval_ms = reply->heartbeat_interval_ms;
-    chunkd->monitor.scrub_interval_ms = reply->scrub_interval_ms;
+    struct disk_orders *orders = &chunkd->monitor.orders;
+    orders->heartbeat_interval_ms = reply->heartbeat_interval_ms;
+    orders->scrub_interval_ms = reply->scrub_interval_ms;
+    orders->slow_us = reply->pace.slow_us;
+    orders->trials = reply->pace.trials;
+    reporter->disk_yardstick = (struct yardstick){reply->pace.slow_us, reply->pace.usual_delay_us};
+    chunkd->jobs.hurried = reply->call_again_ms != 0;
     chunkd->jobs.repair_rate = reply->repair_rate;
     if (reply->want_report)
         start_full_report(reporter);
     take_jobs(reporter, reply);
     metalog_keeper_obey(reporter->metalog, reporter->behind ? &(struct heartbeat_reply){0} : reply);
+}
+
+static void judge_link(struct reporter *reporter, const struct heartbeat *beat,
+                       const struct heartbeat_reply *reply, uint64_t took_us)
+{
+    if (beat->chunks_count + reply->jobs_count >= PAGE_CHUNKS / 8)
+        return;
+    took_us -= MIN(took_us, reply->pace.held_us);
+    reporter->round_trip_us =
+        verdict_own_delay_us(took_us, beat->load.network_rate / 1000 * (took_us / 1000));
+    struct yardstick yardstick = {reply->pace.slow_us * LINK_FACTOR,
+                                  reply->pace.usual_round_trip_us};
+    if (verdict_weigh(&reporter->own_link, yardstick, reporter->round_trip_us,
+                      time_run(reporter, &reporter->timed_ms)))
+        log_write(reporter->own_link.slow ? LOG_LEVEL_WARNING : LOG_LEVEL_INFO,
+                  "this server's link is %s", reporter->own_link.slow ? "slow" : "no longer slow");
+    reporter->chunkd->slow_link = reporter->own_link.slow;
 }
 
 static int send_heartbeat(struct reporter *reporter, bool leaving, const struct caller *caller,
@@ -165,8 +210,9 @@ static int send_heartbeat(struct reporter *reporter, bool leaving, const struct 
     if (generation != reporter->configured || (beat.page && beat.page_from == 0))
         beat.config = member_describe(configuration, &arena);
     struct master_call call = {route_heartbeat(), &beat, &reply, &arena, 0};
-    uint64_t sent_ms = clock_ms();
+    uint64_t sent_ms = clock_ms(), sent_us = metrics_now_us();
     int code = master_link_try(reporter->link, &call, caller, error);
+    uint64_t took_us = metrics_now_us() - sent_us;
     if (code || leaving)
         return code;
     if (reply.cluster == 0)
@@ -181,6 +227,7 @@ static int send_heartbeat(struct reporter *reporter, bool leaving, const struct 
     reporter->configured = generation;
     mark_reported(reporter, &beat);
     obey(reporter, &reply);
+    judge_link(reporter, &beat, &reply, took_us);
     return 0;
 }
 
@@ -210,15 +257,27 @@ static void note_result(struct reporter *reporter, int code, const struct error 
         log_error("the master refuses this chunkserver: %s", error->message);
 }
 
-/* A disk that hangs keeps locks and workers that the others need, so no copy here can be counted
- * on. Silence tells the master so, and unlike taking the disk out, it ends by itself. */
-static bool await_disks(struct chunkd *chunkd)
+/* Returns whether the server is stuck. */
+static bool review_disks(struct reporter *reporter)
 {
-    if (!disk_monitor_is_stuck(&chunkd->monitor))
+    struct disk_monitor *monitor = &reporter->chunkd->monitor;
+    disk_monitor_review(monitor, reporter->disk_yardstick,
+                        time_run(reporter, &reporter->reviewed_ms));
+    job_pool_review(reporter->jobs);
+    return monitor->stuck;
+}
+
+/* A server whose disks all hang is as good as down. Silence tells the master so, and readers then
+ * wait for copies that it alone has. */
+static bool await_disks(struct reporter *reporter)
+{
+    struct chunkd *chunkd = reporter->chunkd;
+    if (!review_disks(reporter))
         return true;
-    log_error("a disk has not answered for %" PRIu64 " ms: no heartbeats are sent until it does",
+    log_error("a disk has not answered for %" PRIu64 " ms, and no other does: no heartbeats are "
+              "sent until one answers",
               chunkd->settings->disk_timeout_ms);
-    while (disk_monitor_is_stuck(&chunkd->monitor))
+    while (review_disks(reporter))
         if (!wakeup_sleep(&chunkd->store->news, clock_ms() + CALLER_CHECK_MS))
             return false;
     log_info("the disks answer again");
@@ -239,15 +298,14 @@ static void *report_loop(void *context)
     struct wakeup *news = &reporter->chunkd->store->news;
     struct caller caller = wakeup_caller(news);
     uint64_t retry_ms = GAP_MS;
-    while (!news->stopped && !is_in_wrong_cluster(reporter) && await_disks(reporter->chunkd)) {
+    while (!news->stopped && !is_in_wrong_cluster(reporter) && await_disks(reporter)) {
         uint64_t sent_ms = clock_ms();
         struct error error;
         int code = check_callable(reporter, &error);
         if (code == 0)
             code = send_heartbeat(reporter, false, &caller, &error);
         note_result(reporter, code, &error);
-        uint64_t interval_ms = reporter->chunkd->monitor.heartbeat_interval_ms;
-        interval_ms = interval_ms ? MIN(interval_ms, UINT32_MAX) : DEFAULT_INTERVAL_MS;
+        uint64_t interval_ms = interval_of(reporter);
         if (code) {
             retry_ms = MIN(retry_ms * 2, MIN(interval_ms, RETRY_MS_MAX));
             wakeup_sleep(news, clock_ms() + retry_ms - random_id() % (retry_ms / 2 + 1));

@@ -25,9 +25,12 @@ static int refill(const struct slice_read *read)
     uint32_t first = read->first + buffer->done;
     uint32_t wanted = MIN(read->count - buffer->done, BUFFER_SLICES);
     bool recut = read->geometry.format != geometry_of(read->handle->id).format;
+    struct disk_call call;
+    disk_call_begin(&read->handle->disk->timing, &call);
     int count = recut ? recut_read(&buffer->recut, buffer->slices, first, wanted)
                       : (int)chunk_file_read_slices(read->handle->fd, read->handle->id,
                                                     buffer->slices, first, wanted, NULL);
+    disk_call_end(&call, (uint64_t)wanted * DISK_BLOCK);
     if (count < 0)
         return count;
     for (uint32_t i = 0; i < (uint32_t)count && !recut; i++)
@@ -76,7 +79,10 @@ static int serve_from_memory(struct http_exchange *exchange, struct recut recut,
 static const char *const *checksum_header(struct arena *arena, const struct slice_read *read)
 {
     uint32_t checksums[GROUP_SLICES];
+    struct disk_call call;
+    disk_call_begin(&read->handle->disk->timing, &call);
     checksum_blocks_read(read->handle->fd, read->handle->id, read->first, read->count, checksums);
+    disk_call_end(&call, (uint64_t)read->count * DISK_BLOCK); /* sendfile cannot be timed */
     g_autofree char *text =
         g_base64_encode((const guchar *)checksums, read->count * sizeof *checksums);
     const char *header[] = {CHUNK_CHECKSUMS_HEADER, arena_text(arena, text), NULL};

@@ -1,12 +1,14 @@
 /* Serving slices from this server's copy of a chunk. */
 #pragma once
 
+#include "chunkd/api/transfers.h"
 #include "chunkd/grants/cover.h"
 #include "chunkd/store/recut.h"
 #include "common/rpc/http_server.h"
 
 /* A GET of slices, and its exchange's `state`. */
 struct slice_read {
+    struct transfer_place place;
     struct geometry geometry; /* that the reader counts in; the chunk's own, or format 1 */
     uint32_t first, count;
     struct chunk_grant grant;

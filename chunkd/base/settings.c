@@ -32,7 +32,7 @@ static const struct option_spec OPTIONS[] = {
      .help = "reads and appends at once, beyond which callers are told to retry", .live = true},
     {"disk_timeout", OPTION_DURATION, AT(disk_timeout_ms), "1m", .min = 500,
      .max = 24 * 3600 * 1000,
-     .help = "while a disk has hung for this long, the server sends no heartbeats"},
+     .help = "a disk that has hung for this long is out of service until it answers", .live = true},
     {"accept_empty", OPTION_BOOL, AT(accept_empty), "false",
      .help = "use a data folder that once held chunks and is now empty; give it once, after "
              "replacing a disk"},

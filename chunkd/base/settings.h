@@ -16,7 +16,7 @@ struct chunkd_settings {
     uint64_t reserve;
     uint64_t capacity;
     _Atomic uint64_t max_transfers;
-    uint64_t disk_timeout_ms;
+    _Atomic uint64_t disk_timeout_ms;
     bool accept_empty;
     struct tls_settings tls;
     struct http_limits limits;

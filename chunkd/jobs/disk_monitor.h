@@ -1,26 +1,35 @@
-/* Two threads that look for trouble before a reader meets it. The probe tries the disks and looks
- * at the sizes of chunk files; the scrub reads every sealed chunk once in each scrub interval. */
+/* Looks for trouble with the disks before a reader meets it. It keeps a watcher for each and the
+ * scrub running, and judges which disks are slow or hung. */
 #pragma once
 
-#include "chunkd/store/chunk_store.h"
+#include "chunkd/base/verdict.h"
+#include "chunkd/jobs/scrub.h"
 
 /* Set the first three, and zero the rest. */
 struct disk_monitor {
     struct chunk_store *store;
     struct wakeup *stopping;
-    uint64_t disk_timeout_ms;
+    const struct chunkd_settings *settings;
 
-    /* As the master last told; 0 until then. */
-    _Atomic uint64_t heartbeat_interval_ms;
-    _Atomic uint64_t scrub_interval_ms;
+    struct disk_orders orders;
+    struct scrub scrub;
+    atomic_bool stalled; /* a disk hangs, in service or not */
+    atomic_bool stuck;   /* and no disk is left that answers */
 
-    _Atomic uint64_t probing_since_ms; /* on clock_ms; 0 while the probe rests */
-    pthread_t probe, scrub;
+    /* Only for the thread that reviews. */
+    struct disk_watch {
+        struct disk_watcher *watcher;
+        struct verdict verdict;
+        uint64_t oldest;    /* as in disk_delays */
+        uint64_t waited_ms; /* for that call, while the server ran */
+        bool lagging;
+    } disks[DISKS_MAX];
 };
-
-/* Whether the probe has been kept waiting for disk_timeout. It looks at every disk, and flushes
- * each whenever the cluster has changed. This call never blocks. */
-bool disk_monitor_is_stuck(const struct disk_monitor *monitor);
 
 void disk_monitor_start(struct disk_monitor *monitor);
 void disk_monitor_join(struct disk_monitor *monitor); /* after `stopping` is stopped */
+
+/* Judges each disk by the `elapsed_ms` since the last review. One that has kept a call waiting for
+ * disk_timeout is taken out, unless that leaves the server stuck. It waits for no disk. */
+void disk_monitor_review(struct disk_monitor *monitor, struct yardstick yardstick,
+                         uint64_t elapsed_ms);

@@ -15,5 +15,6 @@ struct job_context {
     struct chunkd_traffic *traffic;
 
     _Atomic uint64_t repair_rate; /* as the master last told; 0 until then */
+    atomic_bool hurried;          /* room is short, so no job yields */
     struct counter done, failed;
 };

@@ -6,6 +6,7 @@
 #include "chunkd/jobs/encode.h"
 #include "chunkd/jobs/origin.h"
 #include "chunkd/store/chunk_check.h"
+#include "common/env/clock.h"
 
 enum lane_name {
     LANE_QUICK,
@@ -16,19 +17,23 @@ enum lane_name {
 };
 
 enum {
-    WORKERS = 8,
+    WORKERS_MAX = 64,
     OUTCOMES_MAX = 8192, /* in one heartbeat */
+    /* The longest that hashes yield without having caught up. A copy cannot be repaired or moved
+     * before its hash is done. */
+    YIELD_MS = 30000,
 };
 
-static const enum lane_name WORKER_LANES[WORKERS] = {LANE_QUICK,    LANE_TRANSFER, LANE_TRANSFER,
-                                                     LANE_TRANSFER, LANE_COMPACT,  LANE_COMPACT,
-                                                     LANE_CHECK,    LANE_CHECK};
+/* Each shunned disk may hold up as many again, so a lane gets that many more. */
+static const unsigned LANE_WORKERS[LANES] = {1, 3, 2, 2};
 
 struct task {
     struct job job;
     struct arena arena;
     const struct step *step;
-    uint64_t quick_before; /* how many quick steps must be over before this one */
+    uint64_t turn;     /* rises with each step that is queued */
+    GList quick_link;  /* in the pool's `quick`, if its step is one */
+    struct disk *disk; /* that had its chunk when the step was queued, or NULL */
     _Atomic bool stopped;
     bool abandoned; /* no longer in `tasks`; the worker that has it frees it */
     struct job_outcome outcome;
@@ -38,6 +43,7 @@ struct task {
 struct work {
     struct rebuild rebuild;
     struct chunk_store *store;
+    uint64_t yield_until_ms;
     struct error error;
 };
 
@@ -59,13 +65,18 @@ struct worker {
 struct job_pool {
     struct job_context *server;
     struct pace pace;
-    struct worker workers[WORKERS];
     pthread_mutex_t lock; /* guards the rest */
+    struct worker workers[WORKERS_MAX];
+    int worker_count;
+    unsigned hired[LANES], working[LANES];
+    unsigned shunned_disks;
     pthread_cond_t wake[LANES];
     GQueue waiting[LANES];
     GQueue finished;
     GHashTable *tasks; /* &job.id -> struct task, until the master has its outcome */
-    uint64_t quick_queued, quick_over;
+    GQueue quick;      /* the quick steps that wait or run, in turn */
+    uint64_t last_turn;
+    uint64_t checking_since_ms; /* without a break */
     bool stopping;
 };
 
@@ -82,7 +93,7 @@ static int run_delete(struct work *work, const struct job *job)
 /* A chunk that was just written is still in the page cache; the scrub reads the disk later. */
 static int run_hash(struct work *work, const struct job *job)
 {
-    struct chunk_check check = {.id = job->chunk};
+    struct chunk_check check = {.id = job->chunk, .yield_until_ms = work->yield_until_ms};
     return chunk_check_run(work->store, &check, work->rebuild.caller, &work->error);
 }
 
@@ -142,7 +153,13 @@ static bool task_is_stopped(void *task)
 static void enqueue(struct job_pool *pool, struct task *task, const struct step *step)
 {
     task->step = step;
-    task->quick_before = step->lane == LANE_QUICK ? pool->quick_queued++ : pool->quick_queued;
+    task->turn = ++pool->last_turn;
+    task->disk = chunk_store_disk_of(pool->server->store, task->job.chunk);
+    task->quick_link = (GList){.data = task};
+    if (step->lane == LANE_QUICK)
+        g_queue_push_tail_link(&pool->quick, &task->quick_link);
+    if (step->lane == LANE_CHECK && !pool->waiting[LANE_CHECK].head && !pool->working[LANE_CHECK])
+        pool->checking_since_ms = clock_ms();
     g_queue_push_tail(&pool->waiting[step->lane], task);
     pthread_cond_signal(&pool->wake[step->lane]);
 }
@@ -166,19 +183,25 @@ static int run_step(struct job_pool *pool, struct task *task, struct work *work)
     struct caller caller = {.gone = task_is_stopped, .context = task};
     work->store = pool->server->store;
     work->rebuild = (struct rebuild){pool->server, &pool->pace, &task->job, &caller};
-    int code = task->step->harmless ? 0 : disk_set_remember(&work->store->disks, &work->error);
+    int code =
+        task->step->harmless ? 0 : disk_set_remember(&work->store->disks, &caller, &work->error);
     if (code == 0 && task->stopped)
         code = error_set(&work->error, -EINTR, "the job was stopped");
     return code ? code : task->step->run(work, &task->job);
 }
 
+static void wake_lanes(struct job_pool *pool)
+{
+    for (int lane = 0; lane < LANES; lane++)
+        if (pool->waiting[lane].length)
+            pthread_cond_broadcast(&pool->wake[lane]);
+}
+
 static void after_step(struct job_pool *pool, struct task *task, int code, const char *message)
 {
     if (task->step->lane == LANE_QUICK) {
-        pool->quick_over++;
-        for (int lane = 0; lane < LANES; lane++)
-            if (pool->waiting[lane].length)
-                pthread_cond_broadcast(&pool->wake[lane]);
+        g_queue_unlink(&pool->quick, &task->quick_link);
+        wake_lanes(pool);
     }
     if (task->abandoned)
         task_free(task);
@@ -188,30 +211,111 @@ static void after_step(struct job_pool *pool, struct task *task, int code, const
         finish(pool, task, code, message);
 }
 
+static bool is_on_shunned_disk(const struct task *task)
+{
+    return task->disk && task->disk->shunned;
+}
+
+/* A lane works on a shunned disk one task at a time. */
+static bool awaits_disk(const struct job_pool *pool, const struct task *task)
+{
+    for (int i = 0; i < pool->worker_count && is_on_shunned_disk(task); i++) {
+        const struct worker *worker = &pool->workers[i];
+        if (worker->lane == task->step->lane && worker->task && worker->task->disk == task->disk)
+            return true;
+    }
+    return false;
+}
+
+/* Seals and deletes come before all that was ordered after them. Those on a shunned disk hold up
+ * only the tasks of their own chunks. Returns the one that this task waits for, or NULL. */
+static const struct task *find_forerunner(const struct job_pool *pool, const struct task *task)
+{
+    for (const GList *link = pool->quick.head; link; link = link->next) {
+        const struct task *quick = link->data;
+        if (quick->turn >= task->turn)
+            break;
+        if (!is_on_shunned_disk(quick) || quick->job.chunk == task->job.chunk)
+            return quick;
+    }
+    return NULL;
+}
+
+static struct task *take_task(struct job_pool *pool, enum lane_name lane)
+{
+    if (pool->working[lane] >= LANE_WORKERS[lane] * (1 + pool->shunned_disks))
+        return NULL;
+    for (GList *link = pool->waiting[lane].head; link; link = link->next) {
+        struct task *task = link->data;
+        if (awaits_disk(pool, task))
+            continue;
+        const struct task *forerunner = find_forerunner(pool, task);
+        if (!forerunner) {
+            g_queue_delete_link(&pool->waiting[lane], link);
+            return task;
+        }
+        if (!is_on_shunned_disk(forerunner))
+            break; /* the rest wait for it too */
+    }
+    return NULL;
+}
+
 static void *work_loop(void *context)
 {
     struct worker *worker = context;
     struct job_pool *pool = worker->pool;
-    GQueue *waiting = &pool->waiting[worker->lane];
     if (worker->lane == LANE_CHECK)
         machine_lower_priority();
     pthread_mutex_lock(&pool->lock);
     while (!pool->stopping) {
-        struct task *task = g_queue_peek_head(waiting);
-        if (!task || task->quick_before > pool->quick_over) {
+        struct task *task = worker->task = take_task(pool, worker->lane);
+        if (!task) {
             pthread_cond_wait(&pool->wake[worker->lane], &pool->lock);
             continue;
         }
-        worker->task = g_queue_pop_head(waiting);
+        struct work work = {.yield_until_ms =
+                                pool->server->hurried ? 0 : pool->checking_since_ms + YIELD_MS};
+        pool->working[worker->lane]++;
         pthread_mutex_unlock(&pool->lock);
-        struct work work = {0};
         int code = run_step(pool, task, &work);
         pthread_mutex_lock(&pool->lock);
+        pool->working[worker->lane]--;
         worker->task = NULL;
         after_step(pool, task, code, work.error.message);
     }
     pthread_mutex_unlock(&pool->lock);
     return NULL;
+}
+
+static void hire_workers(struct job_pool *pool)
+{
+    for (enum lane_name lane = 0; lane < LANES; lane++) {
+        while (pool->hired[lane] < LANE_WORKERS[lane] * (1 + pool->shunned_disks) &&
+               pool->worker_count < WORKERS_MAX) {
+            struct worker *worker = &pool->workers[pool->worker_count];
+            *worker = (struct worker){.pool = pool, .lane = lane};
+            if (pthread_create(&worker->thread, NULL, work_loop, worker) != 0) {
+                INVARIANT(pool->shunned_disks > 0); /* the next review tries again */
+                return;
+            }
+            pool->hired[lane]++;
+            pool->worker_count++;
+        }
+    }
+}
+
+void job_pool_review(struct job_pool *pool)
+{
+    const struct disk_set *disks = &pool->server->store->disks;
+    unsigned shunned = 0;
+    for (size_t i = 0; i < disks->count; i++)
+        shunned += disks->disks[i].shunned;
+    pthread_mutex_lock(&pool->lock);
+    if (shunned > 0 || pool->shunned_disks > 0)
+        wake_lanes(pool);
+    pool->shunned_disks = shunned;
+    hire_workers(pool);
+    pthread_mutex_unlock(&pool->lock);
 }
 
 struct job_pool *job_pool_new(struct job_context *server)
@@ -222,11 +326,7 @@ struct job_pool *job_pool_new(struct job_context *server)
     pthread_mutex_init(&pool->lock, NULL);
     for (int lane = 0; lane < LANES; lane++)
         pthread_cond_init(&pool->wake[lane], NULL);
-    for (int i = 0; i < WORKERS; i++) {
-        struct worker *worker = &pool->workers[i];
-        *worker = (struct worker){.pool = pool, .lane = WORKER_LANES[i]};
-        INVARIANT(pthread_create(&worker->thread, NULL, work_loop, worker) == 0);
-    }
+    job_pool_review(pool);
     return pool;
 }
 
@@ -234,11 +334,12 @@ void job_pool_abandon(struct job_pool *pool)
 {
     pthread_mutex_lock(&pool->lock);
     g_hash_table_remove_all(pool->tasks);
-    pool->quick_queued -= pool->waiting[LANE_QUICK].length;
+    for (GList *link = pool->waiting[LANE_QUICK].head; link; link = link->next)
+        g_queue_unlink(&pool->quick, &((struct task *)link->data)->quick_link);
     for (int lane = 0; lane < LANES; lane++)
         g_queue_clear_full(&pool->waiting[lane], (GDestroyNotify)task_free);
     g_queue_clear_full(&pool->finished, (GDestroyNotify)task_free);
-    for (int i = 0; i < WORKERS; i++)
+    for (int i = 0; i < pool->worker_count; i++)
         if (pool->workers[i].task)
             pool->workers[i].task->stopped = pool->workers[i].task->abandoned = true;
     pthread_mutex_unlock(&pool->lock);
@@ -252,7 +353,7 @@ void job_pool_free(struct job_pool *pool)
     for (int lane = 0; lane < LANES; lane++)
         pthread_cond_broadcast(&pool->wake[lane]);
     pthread_mutex_unlock(&pool->lock);
-    for (int i = 0; i < WORKERS; i++)
+    for (int i = 0; i < pool->worker_count; i++)
         pthread_join(pool->workers[i].thread, NULL);
     for (int lane = 0; lane < LANES; lane++)
         pthread_cond_destroy(&pool->wake[lane]);
@@ -268,7 +369,8 @@ static void stop_transfers_of(struct job_pool *pool, uint64_t chunk)
         for (GList *each = pool->waiting[lane].head; each; each = each->next)
             if (((struct task *)each->data)->job.chunk == chunk)
                 ((struct task *)each->data)->stopped = true;
-    for (struct worker *worker = pool->workers; worker < pool->workers + WORKERS; worker++)
+    for (struct worker *worker = pool->workers; worker < pool->workers + pool->worker_count;
+         worker++)
         if ((worker->lane == LANE_TRANSFER || worker->lane == LANE_COMPACT) && worker->task &&
             worker->task->job.chunk == chunk)
             worker->task->stopped = true;
@@ -333,7 +435,7 @@ GHashTable *job_pool_list_deletes(struct job_pool *pool)
     GHashTable *chunks = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
     pthread_mutex_lock(&pool->lock);
     g_queue_foreach(&pool->waiting[LANE_QUICK], add_if_delete, chunks);
-    for (int i = 0; i < WORKERS; i++)
+    for (int i = 0; i < pool->worker_count; i++)
         add_if_delete(pool->workers[i].task, chunks);
     pthread_mutex_unlock(&pool->lock);
     return chunks;

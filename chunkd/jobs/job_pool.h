@@ -21,3 +21,6 @@ void job_pool_abandon(struct job_pool *pool);
 GHashTable *job_pool_list_deletes(struct job_pool *pool);
 void job_pool_report(struct job_pool *pool, struct arena *arena, struct heartbeat *heartbeat);
 void job_pool_reported(struct job_pool *pool, const struct heartbeat *heartbeat);
+
+/* After the disks have been judged. While one is shunned, the jobs of the others pass it by. */
+void job_pool_review(struct job_pool *pool);

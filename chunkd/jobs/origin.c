@@ -47,8 +47,11 @@ static void take_own(struct chunk_store *store, uint64_t chunk, struct batch *ba
     }
     struct geometry geometry = geometry_of(chunk);
     g_autofree uint8_t *slices = g_malloc((size_t)batch->count * geometry.size);
+    struct disk_call call;
+    disk_call_begin(&handle->disk->timing, &call);
     uint32_t held = chunk_file_read_slices(handle->fd, chunk, slices, batch->first, batch->count,
                                            batch->own_unreadable);
+    disk_call_end(&call, (uint64_t)held * DISK_BLOCK);
     for (uint32_t i = 0; i < held; i++) {
         const uint8_t *slice = slices + (size_t)i * geometry.size;
         batch->have[i] = geometry_slice_is_intact(geometry, slice, chunk, batch->first + i);
@@ -168,7 +171,7 @@ static int transfer_fragments(void *context, struct chunk_read *reads,
     const char *grant = sign_grant(rebuild, &arena);
     for (size_t i = 0; i < count; i++)
         reads[i].grant = grant;
-    chunk_transfer_read_all(rebuild->server->http, reads, outcomes, count, rebuild->caller);
+    chunk_transfer_read_all(rebuild->server->http, reads, outcomes, count, NULL, rebuild->caller);
     for (size_t i = 0; i < count; i++)
         outcomes[i].code = outlast_busy(rebuild, &reads[i], outcomes[i].code, &outcomes[i].error);
     return 0;

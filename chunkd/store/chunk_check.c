@@ -6,9 +6,13 @@
 #include <unistd.h>
 
 #include "chunkd/store/payload_hash.h"
+#include "common/env/clock.h"
 
 enum {
     BATCH_SLICES = 128,
+    QUIET_MS = 100,    /* after a read or an append, until the server counts as idle */
+    YIELD_FACTOR = 19, /* a check that yields takes a twentieth of the time */
+    YIELD_US_MAX = 20000,
 };
 
 _Static_assert(GROUP_SLICES % BATCH_SLICES == 0, "direct I/O reads a batch in one piece");
@@ -69,31 +73,48 @@ static void read_batch(struct scan *scan, uint8_t *buffer, uint32_t first)
     struct chunk_label label = scan->chunk.label;
     size_t size = geometry_of(label.id).size;
     uint32_t count = MIN(BATCH_SLICES, scan->slices - first);
+    struct disk_call call;
+    disk_call_begin(&scan->chunk.disk->timing, &call);
     if (label.kind == CHUNK_FILE_SEALED && first % GROUP_SLICES == 0 &&
         !checksum_blocks_are_settled(scan->fd, label.id, first))
         add_damage(&scan->chunk, first);
     uint32_t got = chunk_file_read_slices(scan->fd, label.id, buffer, first, count, NULL);
+    disk_call_end(&call, (uint64_t)got * DISK_BLOCK);
     memset(buffer + got * size, 0, (count - got) * size);
 }
 
-static int read_all(struct scan *scan, uint64_t cluster, uint8_t *sha256,
+/* A low priority does not do it: cores share their caches and their memory, and the scheduler
+ * lets a thread that has got a core keep it for a while. `*since_us` is when the last pause ended.
+ */
+static void yield(const struct chunk_store *store, const struct chunk_check *check,
+                  uint64_t *since_us)
+{
+    uint64_t worked_us = metrics_now_us() - *since_us, now_ms = clock_ms();
+    if (now_ms < check->yield_until_ms && now_ms < store->served_ms + QUIET_MS)
+        g_usleep(MIN(worked_us * YIELD_FACTOR, YIELD_US_MAX));
+    *since_us = metrics_now_us();
+}
+
+static int read_all(struct chunk_store *store, struct scan *scan, struct chunk_check *check,
                     const struct caller *caller)
 {
     struct stored_chunk *chunk = &scan->chunk;
     struct geometry geometry = geometry_of(chunk->label.id);
     uint8_t *buffer =
         g_aligned_alloc(BATCH_SLICES + 1, DISK_BLOCK, DISK_BLOCK); /* with checksums */
-    chunk_file_build_header(buffer + DISK_BLOCK, cluster, chunk->label.id);
+    chunk_file_build_header(buffer + DISK_BLOCK, store->disks.cluster, chunk->label.id);
     if (chunk_file_read(scan->fd, buffer, DISK_BLOCK, 0) != DISK_BLOCK ||
         memcmp(buffer, buffer + DISK_BLOCK, DISK_BLOCK) != 0)
         add_damage(chunk, 0);
 
     EVP_MD_CTX *hash = payload_hash_new();
+    uint64_t since_us = metrics_now_us();
     int code = 0;
     for (uint32_t i = 0; i < scan->slices && chunk->damaged_count < DAMAGED_KEPT; i++) {
         if (i % BATCH_SLICES == 0) {
             if ((code = caller_check(caller)))
                 break;
+            yield(store, check, &since_us);
             read_batch(scan, buffer, i);
         }
         const uint8_t *slice = buffer + (size_t)(i % BATCH_SLICES) * geometry.size;
@@ -101,7 +122,7 @@ static int read_all(struct scan *scan, uint64_t cluster, uint8_t *sha256,
             add_damage(chunk, i);
         payload_hash_add(hash, slice, geometry.payload);
     }
-    payload_hash_finish(hash, sha256);
+    payload_hash_finish(hash, check->sha256);
     g_aligned_free(buffer);
     if (chunk->label.kind == CHUNK_FILE_SEALED &&
         scan->size != chunk_file_size(chunk->label.id, chunk->label.number))
@@ -173,7 +194,7 @@ int chunk_check_run(struct chunk_store *store, struct chunk_check *check,
             return code;
         if (check->from_disk || scan.chunk.doubtful)
             bypass_cache(scan.fd);
-        code = read_all(&scan, store->disks.cluster, check->sha256, caller);
+        code = read_all(store, &scan, check, caller);
         close(scan.fd);
         if (code)
             return error_set(error, code, "the check of " CHUNK_FORMAT " was stopped", check->id);

@@ -9,6 +9,7 @@ struct chunk_check {
     uint32_t slices;
     uint64_t id;
     bool from_disk;              /* bypass the page cache */
+    uint64_t yield_until_ms;     /* until then it is slow while reads and appends are served */
     uint8_t sha256[SHA256_SIZE]; /* out, for a sound sealed chunk */
 };
 

@@ -42,7 +42,10 @@ int chunk_draft_begin(struct chunk_store *store, uint64_t id, uint32_t slices, b
             return code;
     }
     struct chunk_label label = {id, CHUNK_FILE_DRAFT, ++store->serial, false};
+    struct disk_call call;
+    disk_call_begin(&disk->timing, &call);
     int fd = disk_create_file(disk, label);
+    disk_call_end(&call, 0);
     if (fd < 0) {
         disk_release(disk, bytes);
         return chunk_store_fault(store, disk, id, "create", fd, error);
@@ -55,6 +58,7 @@ int chunk_draft_begin(struct chunk_store *store, uint64_t id, uint32_t slices, b
     fresh->geometry = geometry_of(id);
     fresh->slices = slices;
     fresh->loan = with_reserve && !replaces ? disk_borrow(disk, bytes) : 0;
+    disk_turns_enter(&disk->turns, false);
     fresh->hash = payload_hash_new();
     return 0;
 }
@@ -82,11 +86,17 @@ static void finish_slice(struct chunk_draft *draft)
 static int write_batch(struct chunk_draft *draft, struct error *error)
 {
     uint64_t id = draft->label.id;
+    struct disk_call call;
+    disk_call_begin(&draft->disk->timing, &call);
     int code = chunk_file_write_slices(draft->fd, id, draft->batch, draft->written, draft->built,
                                        &draft->checksums);
+    if (code == 0)
+        code = disk_write_out(draft->disk, draft->fd, id, draft->written,
+                              draft->written + draft->built,
+                              disk_turns_step_slices(&draft->disk->turns));
+    disk_call_end(&call, (uint64_t)draft->built * DISK_BLOCK);
     if (code)
         return fault(draft, "write", code, error);
-    chunk_file_start_write_out(draft->fd, id, draft->written, draft->written + draft->built);
     draft->written += draft->built;
     draft->built = 0;
     return 0;
@@ -143,12 +153,15 @@ static int take_place(struct chunk_draft *draft, const uint8_t *sha256, struct e
     struct chunk_name step = in_place ? chunk_file_name(old.label) : name;
     int folder = draft->disk->chunks_fd;
     handle_cache_drop(store->handles, id);
+    chunk_locks_turn_to(store->locks, id, draft->disk);
     if (renameat(folder, chunk_file_name(draft->label).text, folder, step.text) < 0 ||
         renameat(folder, step.text, folder, name.text) < 0 || fsync(folder) < 0)
         return fault(draft, "install", -errno, error);
     int code = chunk_store_record(store, &chunk, NEWS_URGENT, sha256, error);
-    if (code == 0 && replaces && !in_place)
+    if (code == 0 && replaces && !in_place) {
+        chunk_locks_turn_to(store->locks, id, old.disk);
         unlinkat(old.disk->chunks_fd, chunk_file_name(old.label).text, 0);
+    }
     return code;
 }
 
@@ -167,10 +180,14 @@ int chunk_draft_install(struct chunk_draft *draft, struct bytes sha256, struct e
         (sha256.length != SHA256_SIZE || memcmp(own, sha256.data, SHA256_SIZE) != 0))
         return error_set(error, -EILSEQ,
                          "the slices of " CHUNK_FORMAT " do not come to its SHA-256", id);
-    if ((code = checksum_table_write(&draft->checksums, draft->fd, id)))
-        return fault(draft, "write", code, error);
-    if (fdatasync(draft->fd) < 0)
-        return fault(draft, "flush", -errno, error);
+    struct disk_call call;
+    disk_call_begin(&draft->disk->timing, &call);
+    code = checksum_table_write(&draft->checksums, draft->fd, id);
+    if (code == 0 && fdatasync(draft->fd) < 0)
+        code = -errno;
+    disk_call_end(&call, 0);
+    if (code)
+        return fault(draft, "flush", code, error);
     chunk_store_lock(draft->store, id);
     code = take_place(draft, draft->gaps_count ? NULL : own, error);
     chunk_store_unlock(draft->store, id);
@@ -184,6 +201,7 @@ void chunk_draft_free(struct chunk_draft *draft)
         return;
     unlinkat(draft->disk->chunks_fd, chunk_file_name(draft->label).text, 0);
     close(draft->fd);
+    disk_turns_leave(&draft->disk->turns, false);
     disk_release(draft->disk, chunk_file_size(draft->label.id, draft->slices));
     disk_repay(draft->disk, draft->loan);
     checksum_table_clear(&draft->checksums);

@@ -242,13 +242,14 @@ int chunk_file_write_slices(int fd, uint64_t id, const uint8_t *slices, uint32_t
     return 0;
 }
 
-void chunk_file_start_write_out(int fd, uint64_t id, uint32_t first, uint32_t end)
+int chunk_file_write_out(int fd, uint64_t id, uint32_t first, uint32_t end, bool wait)
 {
     if (first == end)
-        return;
+        return 0;
     uint64_t offset = chunk_file_offset(id, first);
-    sync_file_range(fd, (off_t)offset, (off_t)(chunk_file_size(id, end) - offset),
-                    SYNC_FILE_RANGE_WRITE);
+    int result = sync_file_range(fd, (off_t)offset, (off_t)(chunk_file_size(id, end) - offset),
+                                 SYNC_FILE_RANGE_WRITE | (wait ? SYNC_FILE_RANGE_WAIT_AFTER : 0));
+    return result < 0 && wait && errno != ENOSYS && errno != EINVAL && errno != ESPIPE ? -errno : 0;
 }
 
 uint32_t chunk_file_find_end(int fd, uint64_t id, uint64_t size)

@@ -76,8 +76,9 @@ uint32_t chunk_file_read_slices(int fd, uint64_t id, uint8_t *slices, uint32_t f
  * before the file is flushed. Returns 0 or a negative errno. */
 int chunk_file_write_slices(int fd, uint64_t id, const uint8_t *slices, uint32_t first,
                             uint32_t count, struct checksum_table *checksums);
-/* Only a head start. It does not wait, so any error is left for the flush to find. */
-void chunk_file_start_write_out(int fd, uint64_t id, uint32_t first, uint32_t end);
+/* A head start for the flush. With `wait`, it returns once the disk has taken the slices. An error
+ * that it then returns is one that the flush will not find again. */
+int chunk_file_write_out(int fd, uint64_t id, uint32_t first, uint32_t end, bool wait);
 
 /* The slices up to and including the last intact one. */
 uint32_t chunk_file_find_end(int fd, uint64_t id, uint64_t size);

@@ -150,6 +150,7 @@ static void describe(const struct stored_chunk *chunk, struct arena *arena,
     report->slices = chunk->slices;
     report->sealed = chunk->label.kind == CHUNK_FILE_SEALED;
     report->inherited = chunk->inherited && !report->sealed;
+    report->unwanted = chunk->disk->vacating && !report->sealed;
     report->different = chunk->label.different;
     for (size_t i = 0; i < chunk->damaged_count; i++)
         *ARENA_PUSH(arena, report->damaged) = chunk->damaged[i];

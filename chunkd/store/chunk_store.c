@@ -7,25 +7,43 @@
 
 #include "common/env/clock.h"
 
-static pthread_mutex_t *lock_of(struct chunk_store *store, uint64_t id)
+static bool take_lock(struct chunk_store *store, uint64_t id, bool wait)
 {
-    return &store->locks[(id ^ id >> 32) % CHUNK_LOCKS];
+    struct stored_chunk chunk;
+    bool taken = chunk_locks_take(store->locks, id, wait);
+    if (taken && chunk_index_get(store->index, id, &chunk))
+        chunk_locks_turn_to(store->locks, id, chunk.disk);
+    return taken;
 }
 
 void chunk_store_lock(struct chunk_store *store, uint64_t id)
 {
-    pthread_mutex_lock(lock_of(store, id));
+    take_lock(store, id, true);
 }
 
 void chunk_store_unlock(struct chunk_store *store, uint64_t id)
 {
-    pthread_mutex_unlock(lock_of(store, id));
+    chunk_locks_give_back(store->locks, id);
+}
+
+struct disk *chunk_store_disk_of(struct chunk_store *store, uint64_t id)
+{
+    struct stored_chunk chunk;
+    struct disk *disk = chunk_locks_disk(store->locks, id);
+    return disk || !chunk_index_get(store->index, id, &chunk) ? disk : chunk.disk;
 }
 
 static void forget_disk(struct chunk_store *store, struct disk *disk)
 {
     chunk_index_remove_disk(store->index, disk);
     handle_cache_drop_disk(store->handles, disk);
+}
+
+void chunk_store_take_out(struct chunk_store *store, struct disk *disk, enum disk_state state,
+                          const char *reason)
+{
+    disk_take_out(disk, state, reason);
+    forget_disk(store, disk);
 }
 
 int chunk_store_fault(struct chunk_store *store, struct disk *disk, uint64_t id, const char *verb,
@@ -39,8 +57,7 @@ int chunk_store_fault(struct chunk_store *store, struct disk *disk, uint64_t id,
         disk_found_full(disk);
         wakeup_signal(&store->news);
     } else if (disk_set_error_is_fatal(code)) {
-        disk_take_out(disk, DISK_FAILED, cause.message);
-        forget_disk(store, disk);
+        chunk_store_take_out(store, disk, DISK_FAILED, cause.message);
     } else {
         log_error("%s", cause.message);
     }
@@ -58,24 +75,24 @@ int chunk_store_refuse_newer(struct chunk_store *store, const struct stored_chun
               CHUNK_FORMAT " was written by a newer gfsfs: it has format %u, and this release "
                            "knows %d; upgrade gfsfs",
               file->label.id, format, STORE_FORMAT);
-    disk_take_out(file->disk, DISK_FAILED, cause.message);
-    forget_disk(store, file->disk);
+    chunk_store_take_out(store, file->disk, DISK_FAILED, cause.message);
     return error_set(error, -EIO, "%s", cause.message);
 }
 
-void chunk_store_probe(struct chunk_store *store)
+void chunk_store_probe(struct chunk_store *store, struct disk *disk)
 {
-    for (size_t i = 0; i < store->disks.count; i++) {
-        struct disk *disk = &store->disks.disks[i];
-        struct error error;
-        bool was_full = disk_is_full(disk), was_serving = disk->state == DISK_SERVING;
-        if ((was_serving || disk->state == DISK_NEW) && disk_probe(disk, &error))
-            disk_take_out(disk, DISK_FAILED, error.message);
-        if (disk->state == DISK_FAILED && (was_serving || disk->chunks))
-            forget_disk(store, disk);
-        else if (was_full != disk_is_full(disk))
-            wakeup_signal(&store->news);
-    }
+    struct error error;
+    struct disk_call call;
+    bool was_full = disk_is_full(disk);
+    disk_call_begin(&disk->timing, &call);
+    int code = disk_is_out(disk) ? 0 : disk_probe(disk, &error);
+    disk_call_end(&call, 0);
+    if (code)
+        chunk_store_take_out(store, disk, DISK_FAILED, error.message);
+    else if (disk->state == DISK_FAILED && disk->chunks)
+        forget_disk(store, disk);
+    else if (was_full != disk_is_full(disk))
+        wakeup_signal(&store->news);
 }
 
 int chunk_store_record(struct chunk_store *store, const struct stored_chunk *chunk, enum news news,
@@ -131,10 +148,13 @@ int chunk_store_find(struct chunk_store *store, uint64_t id, struct chunk_handle
     counter_add(*handle ? &store->handle_hits : &store->handle_misses, 1);
     if (*handle)
         return 0;
+    /* The lock of a chunk that has gone with a hung disk may never be free again. */
+    struct stored_chunk chunk;
+    if (!chunk_index_get(store->index, id, &chunk))
+        return not_here(id, error);
     int fd = 0;
     chunk_store_lock(store, id);
     if (!(*handle = handle_cache_find(store->handles, id))) {
-        struct stored_chunk chunk;
         fd = chunk_store_open_file(store, id, O_RDONLY, &chunk, error);
         if (fd >= 0 && chunk.label.different) {
             close(fd);
@@ -182,7 +202,8 @@ void chunk_store_inspect(struct chunk_store *store, uint64_t id)
 {
     struct stored_chunk chunk;
     uint64_t size;
-    chunk_store_lock(store, id);
+    if (!take_lock(store, id, false))
+        return;
     chunk_store_refresh(store, id, &chunk, &size, NULL);
     chunk_store_unlock(store, id);
 }

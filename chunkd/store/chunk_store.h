@@ -7,13 +7,13 @@
 #pragma once
 
 #include "chunkd/store/chunk_index.h"
+#include "chunkd/store/chunk_locks.h"
 #include "chunkd/store/disk_set.h"
 #include "chunkd/store/handle_cache.h"
 #include "chunkd/store/tombstones.h"
 #include "common/base/metrics.h"
 
 enum {
-    CHUNK_LOCKS = 1024,
     TOMBSTONE_MARGIN_MS = 60000, /* for an append whose grant has been checked already */
 };
 
@@ -25,9 +25,13 @@ struct chunk_store {
     struct tombstones *created; /* by an append, which no other may do again */
     struct wakeup news;         /* signalled when the master should hear soon */
     struct wakeup joined;       /* stopped by chunk_store_join */
-    GArray *leftovers;          /* see chunk_store_tidy */
+    struct chunk_locks *locks;
     _Atomic uint32_t serial;
-    pthread_mutex_t locks[CHUNK_LOCKS];
+    _Atomic uint64_t served_ms; /* when a read or an append last began or ended */
+
+    pthread_mutex_t leftovers_lock;
+    GQueue leftovers; /* struct stored_chunk: torn chunks and drafts, until they are cleared away */
+    GQueue seconds;   /* likewise: see chunk_store_tidy */
 
     struct histogram flushes; /* of appends */
     struct counter handle_hits, handle_misses;
@@ -42,7 +46,9 @@ void chunk_store_close(struct chunk_store *store);
 
 /* Once a master has accepted the server. Formats new disks, cuts torn tails, removes drafts. */
 void chunk_store_join(struct chunk_store *store, uint64_t cluster);
-/* Once, after joining. Removes the second file of each chunk whose first is sealed and sound. */
+/* After joining: lists the chunks of a disk that has just come into service. */
+void chunk_store_load(struct chunk_store *store, struct disk *disk);
+/* After joining. Removes the second file of each chunk whose first is sealed and sound. */
 void chunk_store_tidy(struct chunk_store *store, const struct caller *caller);
 
 /* A handle to read from, for chunk_handle_release. -ENOENT if the chunk is not here. */
@@ -57,14 +63,20 @@ void chunk_store_close_to_appends(struct chunk_store *store, uint64_t id, uint64
 int chunk_store_seal(struct chunk_store *store, uint64_t id, uint32_t slices, struct error *error);
 int chunk_store_delete(struct chunk_store *store, uint64_t id, struct error *error);
 
-/* Notices whether the file was deleted, cut or lengthened by someone else. It reads no contents. */
+/* Notices whether the file was deleted, cut or lengthened by someone else. It reads no contents,
+ * and passes over a chunk that is locked. */
 void chunk_store_inspect(struct chunk_store *store, uint64_t id);
-/* Measures each disk, and takes out those that have failed. */
-void chunk_store_probe(struct chunk_store *store);
+/* Measures the disk, and takes it out if it has failed. */
+void chunk_store_probe(struct chunk_store *store, struct disk *disk);
+/* As disk_take_out, and its chunks are reported gone. */
+void chunk_store_take_out(struct chunk_store *store, struct disk *disk, enum disk_state state,
+                          const char *reason);
+/* The disk that work on this chunk may have to wait for, or NULL. */
+struct disk *chunk_store_disk_of(struct chunk_store *store, uint64_t id);
 
 /* For the store's other files. */
 
-void chunk_store_lock(struct chunk_store *store, uint64_t id);
+void chunk_store_lock(struct chunk_store *store, uint64_t id); /* it turns to the chunk's disk */
 void chunk_store_unlock(struct chunk_store *store, uint64_t id);
 
 /* With the chunk's lock: as chunk_store_inspect, and then gives the entry. `*size` is the file's.

@@ -1,4 +1,4 @@
-/* Starting up: finding the chunks, and clearing away what a crash left. */
+/* Finding the chunks of a disk, and clearing away what a crash left. */
 #include <dirent.h>
 #include <fcntl.h>
 #include <sys/stat.h>
@@ -6,10 +6,20 @@
 
 #include "chunkd/store/chunk_check.h"
 
-/* A file that needs attention after joining: a torn chunk, a draft, or a chunk's second file. */
-static void set_aside(struct chunk_store *store, const struct stored_chunk *file)
+static void set_aside(struct chunk_store *store, GQueue *queue, const struct stored_chunk *file)
 {
-    g_array_append_vals(store->leftovers, file, 1);
+    pthread_mutex_lock(&store->leftovers_lock);
+    g_queue_push_tail(queue, g_memdup2(file, sizeof *file));
+    pthread_mutex_unlock(&store->leftovers_lock);
+}
+
+/* For g_free; NULL if there is none. */
+static struct stored_chunk *take_next(struct chunk_store *store, GQueue *queue)
+{
+    pthread_mutex_lock(&store->leftovers_lock);
+    struct stored_chunk *file = g_queue_pop_head(queue);
+    pthread_mutex_unlock(&store->leftovers_lock);
+    return file;
 }
 
 static int measure_open_chunk(struct stored_chunk *chunk, const char *name)
@@ -35,31 +45,68 @@ static bool is_better(const struct stored_chunk *a, const struct stored_chunk *b
                                           : a->slices > b->slices;
 }
 
+static bool is_same_file(const struct stored_chunk *a, const struct stored_chunk *b)
+{
+    return a->disk == b->disk && a->label.kind == b->label.kind &&
+           a->label.number == b->label.number && a->label.different == b->label.different;
+}
+
+static bool is_growing(struct chunk_store *store, uint64_t id)
+{
+    struct chunk_handle *handle = handle_cache_find(store->handles, id);
+    bool growing = handle && handle->growing;
+    chunk_handle_release(handle);
+    return growing;
+}
+
+/* With the chunk's lock. In a running server, the file may have gone since it was listed. */
+static void take_file(struct chunk_store *store, struct stored_chunk chunk, const char *name)
+{
+    struct disk *disk = chunk.disk;
+    bool running = store->joined.stopped;
+    int code = running && faccessat(disk->chunks_fd, name, F_OK, 0) < 0 ? -errno : 0;
+    if (code == 0 && chunk.label.kind == CHUNK_FILE_OPEN)
+        code = measure_open_chunk(&chunk, name);
+    if (code && code != -ENOENT)
+        log_error("cannot read %s/chunks/%s: %s", disk->path, name, g_strerror(-code));
+    if (code)
+        return;
+    /* A chunk has two files if it was copied anew while the disk with the first was out. */
+    struct stored_chunk rival;
+    bool twice = chunk_index_get(store->index, chunk.label.id, &rival);
+    if (twice && is_same_file(&chunk, &rival))
+        return;
+    if (twice && (!is_better(&chunk, &rival) || is_growing(store, chunk.label.id))) {
+        set_aside(store, &store->seconds, &chunk);
+        return;
+    }
+    if (twice) {
+        handle_cache_drop(store->handles, chunk.label.id);
+        set_aside(store, &store->seconds, &rival);
+    }
+    if (chunk.torn)
+        set_aside(store, &store->leftovers, &chunk);
+    chunk.generation = ++store->serial;
+    chunk_index_put(store->index, &chunk, running ? NEWS_ROUTINE : NEWS_NONE, NULL);
+}
+
 static void load_file(struct chunk_store *store, struct disk *disk, const char *name)
 {
-    struct stored_chunk chunk = {.disk = disk, .inherited = true}, rival;
+    struct stored_chunk chunk = {.disk = disk, .inherited = true};
     if (!chunk_file_parse_name(name, &chunk.label)) {
         if (name[0] != '.')
             log_warning("%s/chunks/%s is not a chunk, and is left alone", disk->path, name);
         return;
     }
     chunk.slices = chunk.label.number;
-    int code = chunk.label.kind == CHUNK_FILE_OPEN ? measure_open_chunk(&chunk, name) : 0;
-    if (code) {
-        log_error("cannot read %s/chunks/%s: %s", disk->path, name, g_strerror(-code));
+    if (chunk.label.kind == CHUNK_FILE_DRAFT) {
+        set_aside(store, &store->leftovers, &chunk);
         return;
     }
-    /* A chunk has two files if it was copied anew while the disk with the first was out. */
-    bool twice = chunk_index_get(store->index, chunk.label.id, &rival);
-    if (chunk.label.kind == CHUNK_FILE_DRAFT || (twice && !is_better(&chunk, &rival))) {
-        set_aside(store, &chunk);
-        return;
-    }
-    if (twice)
-        set_aside(store, &rival);
-    if (chunk.torn)
-        set_aside(store, &chunk);
-    chunk_index_put(store->index, &chunk, NEWS_NONE, NULL);
+    chunk_locks_take(store->locks, chunk.label.id, true);
+    chunk_locks_turn_to(store->locks, chunk.label.id, disk);
+    take_file(store, chunk, name);
+    chunk_store_unlock(store, chunk.label.id);
 }
 
 static int load_disk(struct chunk_store *store, struct disk *disk, struct error *error)
@@ -91,16 +138,15 @@ int chunk_store_open(const struct chunkd_settings *settings, struct chunk_store 
     store->handles = handle_cache_new();
     store->tombstones = tombstones_new();
     store->created = tombstones_new();
-    store->leftovers = g_array_new(false, false, sizeof(struct stored_chunk));
-    for (size_t i = 0; i < CHUNK_LOCKS; i++)
-        pthread_mutex_init(&store->locks[i], NULL);
+    store->locks = chunk_locks_new();
+    pthread_mutex_init(&store->leftovers_lock, NULL);
     for (size_t i = 0; i < store->disks.count; i++) {
         struct disk *disk = &store->disks.disks[i];
         struct error cause;
         if (disk->state == DISK_SERVING && load_disk(store, disk, &cause))
             disk_take_out(disk, DISK_FAILED, cause.message);
+        chunk_store_probe(store, disk);
     }
-    chunk_store_probe(store);
     *opened = store;
     return 0;
 }
@@ -109,12 +155,12 @@ void chunk_store_close(struct chunk_store *store)
 {
     if (!store)
         return;
-    struct error error;
-    if (store->joined.stopped && disk_set_remember(&store->disks, &error))
-        log_warning("%s", error.message);
-    for (size_t i = 0; i < CHUNK_LOCKS; i++)
-        pthread_mutex_destroy(&store->locks[i]);
-    g_array_free(store->leftovers, true);
+    for (size_t i = 0; i < store->disks.count && store->joined.stopped; i++)
+        disk_set_remember_on(&store->disks, &store->disks.disks[i], REMEMBER_CHANGES);
+    chunk_locks_free(store->locks);
+    g_queue_clear_full(&store->leftovers, g_free);
+    g_queue_clear_full(&store->seconds, g_free);
+    pthread_mutex_destroy(&store->leftovers_lock);
     tombstones_free(store->created);
     tombstones_free(store->tombstones);
     handle_cache_free(store->handles);
@@ -147,39 +193,57 @@ static void remove_file(struct chunk_store *store, const struct stored_chunk *fi
         log_info("removed the leftover %s/chunks/%s", file->disk->path, name.text);
 }
 
+static void clear_leftovers(struct chunk_store *store)
+{
+    for (struct stored_chunk *file; (file = take_next(store, &store->leftovers)); g_free(file)) {
+        if (file->label.kind == CHUNK_FILE_DRAFT)
+            remove_file(store, file);
+        else
+            cut_torn_tail(store, file->label.id);
+    }
+}
+
 void chunk_store_join(struct chunk_store *store, uint64_t cluster)
 {
     disk_set_join(&store->disks, cluster);
-    for (guint i = 0; i < store->leftovers->len; i++) {
-        const struct stored_chunk *file = &g_array_index(store->leftovers, struct stored_chunk, i);
-        if (file->label.kind == CHUNK_FILE_DRAFT)
-            remove_file(store, file);
-        else if (file->torn)
-            cut_torn_tail(store, file->label.id);
-    }
+    clear_leftovers(store);
     wakeup_stop(&store->joined);
+}
+
+void chunk_store_load(struct chunk_store *store, struct disk *disk)
+{
+    struct error error;
+    chunk_store_probe(store, disk);
+    if (disk->state == DISK_SERVING && load_disk(store, disk, &error))
+        chunk_store_take_out(store, disk, DISK_FAILED, error.message);
+    clear_leftovers(store);
+    wakeup_signal(&store->news);
+}
+
+static void remove_second(struct chunk_store *store, const struct stored_chunk *file,
+                          const struct caller *caller)
+{
+    uint64_t id = file->label.id;
+    struct stored_chunk kept;
+    struct chunk_check check = {.id = id, .from_disk = true};
+    if (!chunk_index_get(store->index, id, &kept) || kept.label.kind != CHUNK_FILE_SEALED ||
+        chunk_check_run(store, &check, caller, NULL))
+        return;
+    /* The copy that is in use could be removed:
+     *   1. This thread checks the kept copy, without the lock.
+     *   2. A job replaces that copy with one that has the very name of the leftover.
+     *   3. This thread removes the file of that name.
+     * So the index is read again under the lock. */
+    chunk_store_lock(store, id);
+    chunk_locks_turn_to(store->locks, id, file->disk);
+    if (chunk_index_get(store->index, id, &kept) && !is_same_file(&kept, file))
+        remove_file(store, file);
+    chunk_store_unlock(store, id);
 }
 
 void chunk_store_tidy(struct chunk_store *store, const struct caller *caller)
 {
-    for (guint i = 0; i < store->leftovers->len && !caller_check(caller); i++) {
-        const struct stored_chunk *file = &g_array_index(store->leftovers, struct stored_chunk, i);
-        uint64_t id = file->label.id;
-        struct stored_chunk kept;
-        struct chunk_check check = {.id = id, .from_disk = true};
-        if (file->label.kind == CHUNK_FILE_DRAFT || !chunk_index_get(store->index, id, &kept) ||
-            kept.label.kind != CHUNK_FILE_SEALED || chunk_check_run(store, &check, caller, NULL))
-            continue;
-        /* The copy that is in use could be removed:
-         *   1. This thread checks the kept copy, without the lock.
-         *   2. A job replaces that copy with one that has the very name of the leftover.
-         *   3. This thread removes the file of that name.
-         * So the index is read again under the lock. */
-        chunk_store_lock(store, id);
-        if (chunk_index_get(store->index, id, &kept) &&
-            (kept.disk != file->disk || kept.label.kind != file->label.kind ||
-             kept.label.number != file->label.number))
-            remove_file(store, file);
-        chunk_store_unlock(store, id);
-    }
+    struct stored_chunk *file;
+    for (; !caller_check(caller) && (file = take_next(store, &store->seconds)); g_free(file))
+        remove_second(store, file, caller);
 }

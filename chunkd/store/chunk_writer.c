@@ -8,11 +8,17 @@
 enum {
     WRITE_OUT_SLICES = 256,
     SHORT_APPEND_SLICES = 4,
+    PROMPT_SLICES = 64, /* longer appends give way to those of up to this many */
     PAD_FROM_SLICES = 64,
     PAD_SLICES_MAX = 256,
     PAD_PIECE_SLICES = 4,
     JOIN_WAIT_MS = 2000,
 };
+
+static bool is_short(const struct chunk_writer *writer)
+{
+    return writer->end - writer->first <= PROMPT_SLICES;
+}
 
 static int refuse_sealed(struct chunk_store *store, uint64_t id, struct error *error)
 {
@@ -43,6 +49,7 @@ static int create_chunk(struct chunk_writer *writer, uint64_t id, uint64_t bytes
         disk_release(chunk.disk, bytes);
         return refuse_sealed(store, id, error);
     }
+    chunk_locks_turn_to(store->locks, id, chunk.disk);
     int fd = disk_create_file(chunk.disk, chunk.label);
     code = fd < 0 ? chunk_store_fault(store, chunk.disk, id, "create", fd, error)
                   : chunk_store_record(store, &chunk, NEWS_ROUTINE, NULL, error);
@@ -97,6 +104,8 @@ int chunk_writer_begin(struct chunk_writer *writer, struct chunk_store *store, u
     chunk_store_unlock(store, id);
     if (code == -ENOSPC)
         wakeup_signal(&store->news);
+    if (writer->handle)
+        disk_turns_enter(&writer->handle->disk->turns, is_short(writer));
     return code;
 }
 
@@ -152,6 +161,25 @@ static int write_slices(struct chunk_writer *writer, const uint8_t *slices, uint
     return 0;
 }
 
+/* In turns it may find a lost write, and so must not run beside a flush: see flush_file. */
+static void write_out(struct chunk_writer *writer, uint32_t step)
+{
+    bool in_turns = step > 0;
+    struct chunk_handle *handle = writer->handle;
+    struct disk_call call;
+    disk_call_begin(&handle->disk->timing, &call);
+    if (in_turns)
+        pthread_mutex_lock(&handle->flush_lock);
+    int code =
+        disk_write_out(handle->disk, handle->fd, handle->id, writer->unstarted, writer->next, step);
+    if (code && !handle->flush_code)
+        handle->flush_code = code;
+    if (in_turns)
+        pthread_mutex_unlock(&handle->flush_lock);
+    disk_call_end(&call, in_turns ? (uint64_t)(writer->next - writer->unstarted) * DISK_BLOCK : 0);
+    writer->unstarted = writer->next;
+}
+
 int chunk_writer_write(struct chunk_writer *writer, struct bytes piece, struct error *error)
 {
     const uint8_t *slices;
@@ -161,11 +189,9 @@ int chunk_writer_write(struct chunk_writer *writer, struct bytes piece, struct e
             return code;
     }
     uint32_t waiting = writer->next - writer->unstarted;
-    if (waiting >= WRITE_OUT_SLICES && writer->next < writer->end) {
-        chunk_file_start_write_out(writer->handle->fd, writer->handle->id, writer->unstarted,
-                                   writer->next);
-        writer->unstarted = writer->next;
-    }
+    uint32_t step = is_short(writer) ? 0 : disk_turns_step_slices(&writer->handle->disk->turns);
+    if (step ? waiting >= step : waiting >= WRITE_OUT_SLICES && writer->next < writer->end)
+        write_out(writer, step);
     return 0;
 }
 
@@ -181,7 +207,7 @@ static int write_checksums(struct chunk_store *store, struct chunk_handle *handl
 
 /* One flush at a time, which serves every append that was written before it began. The kernel
  * reports a lost write to one flush only, so a second one beside it could wrongly succeed. */
-static int flush_file(struct chunk_store *store, struct chunk_handle *handle)
+static int flush_file(struct chunk_store *store, struct chunk_handle *handle, bool timed)
 {
     uint64_t mine = ++handle->appends_written;
     pthread_mutex_lock(&handle->flush_lock);
@@ -189,9 +215,12 @@ static int flush_file(struct chunk_store *store, struct chunk_handle *handle)
         uint64_t covered = handle->appends_written;
         bool name_is_new = handle->appends_flushed == 0;
         handle->flush_code = write_checksums(store, handle);
+        uint64_t began_us = metrics_now_us();
         if (!handle->flush_code &&
             (fdatasync(handle->fd) < 0 || (name_is_new && fsync(handle->disk->chunks_fd) < 0)))
             handle->flush_code = -errno;
+        if (timed)
+            disk_turns_note_flush(&handle->disk->turns, metrics_now_us() - began_us);
         if (!handle->flush_code)
             handle->appends_flushed = covered;
     }
@@ -235,7 +264,10 @@ int chunk_writer_flush(struct chunk_writer *writer, struct error *error)
         return error_set(error, -EINVAL, "the body is not as long as was declared");
     uint64_t id = writer->handle->id;
     uint64_t began_us = metrics_now_us();
-    int code = flush_file(writer->store, writer->handle);
+    struct disk_call call;
+    disk_call_begin(&writer->handle->disk->timing, &call);
+    int code = flush_file(writer->store, writer->handle, is_short(writer));
+    disk_call_end(&call, writer->promised);
     histogram_add_since(&writer->store->flushes, began_us);
     chunk_store_lock(writer->store, id);
     code = record_flush(writer, code, error);
@@ -257,6 +289,8 @@ uint32_t chunk_writer_confirm(struct chunk_writer *writer)
 void chunk_writer_end(struct chunk_writer *writer)
 {
     release_room(writer);
+    if (writer->handle)
+        disk_turns_leave(&writer->handle->disk->turns, is_short(writer));
     chunk_handle_release(writer->handle);
     writer->handle = NULL;
 }

@@ -59,7 +59,10 @@ void disk_init(struct disk *disk, const char *path, uint64_t capacity, uint64_t 
                           .capacity = MIN(capacity, FILE_SIZE_MAX / 2),
                           .reserve = MIN(reserve, FILE_SIZE_MAX / 2),
                           .upgrade_lock = PTHREAD_MUTEX_INITIALIZER,
+                          .timing = DISK_TIMING_INITIALIZER,
+                          .turns = DISK_TURNS_INITIALIZER,
                           .lock = PTHREAD_MUTEX_INITIALIZER};
+    wakeup_init(&disk->wanted);
 }
 
 void disk_close(struct disk *disk)
@@ -69,6 +72,8 @@ void disk_close(struct disk *disk)
     if (disk->memory_fd >= 0)
         close(disk->memory_fd);
     data_folder_close(&disk->folder);
+    wakeup_destroy(&disk->wanted);
+    pthread_mutex_destroy(&disk->timing.lock);
     pthread_mutex_destroy(&disk->upgrade_lock);
     pthread_mutex_destroy(&disk->lock);
     g_free(disk->path);
@@ -162,6 +167,21 @@ int disk_create_file(struct disk *disk, struct chunk_label label)
     return code ? code : chunk_file_create(disk->chunks_fd, label, disk->folder.identity.cluster);
 }
 
+int disk_write_out(struct disk *disk, int fd, uint64_t id, uint32_t first, uint32_t end,
+                   uint32_t step)
+{
+    if (step == 0)
+        return chunk_file_write_out(fd, id, first, end, false);
+    int code = 0;
+    for (uint32_t count; first < end && code == 0; first += count) {
+        count = end - first < 2 * step ? end - first : step;
+        disk_turns_begin_step(&disk->turns);
+        code = chunk_file_write_out(fd, id, first, first + count, true);
+        disk_turns_end_step(&disk->turns, count);
+    }
+    return code;
+}
+
 int disk_format(struct disk *disk, const struct data_identity *identity, struct error *error)
 {
     /* A disk that is too full for this goes on serving, and tries again when it gets a chunk. */
@@ -204,15 +224,38 @@ int disk_remember(struct disk *disk, const struct disk_memory *memory, struct er
     return 0;
 }
 
+void disk_read_memory(const struct disk *disk)
+{
+    union record record;
+    posix_fadvise(disk->memory_fd, 0, 0, POSIX_FADV_DONTNEED);
+    chunk_file_read(disk->memory_fd, &record, SLICE_SIZE, 0);
+}
+
 void disk_take_out(struct disk *disk, enum disk_state state, const char *reason)
 {
     pthread_mutex_lock(&disk->lock);
-    if (disk->state != state) {
+    if (disk->state != state && (state != DISK_HUNG || disk->state == DISK_SERVING)) {
         error_set(&disk->trouble, -EIO, "%s", reason);
         log_error("disk %s is out of service: %s", disk->path, reason);
+        disk->state = state;
     }
-    disk->state = state;
     pthread_mutex_unlock(&disk->lock);
+}
+
+bool disk_put_back(struct disk *disk)
+{
+    pthread_mutex_lock(&disk->lock);
+    bool hung = disk->state == DISK_HUNG;
+    if (hung)
+        disk->state = DISK_SERVING;
+    pthread_mutex_unlock(&disk->lock);
+    return hung;
+}
+
+bool disk_is_out(const struct disk *disk)
+{
+    enum disk_state state = disk->state;
+    return state != DISK_SERVING && state != DISK_NEW;
 }
 
 static int check_place(const struct disk *disk, struct error *error)
@@ -320,14 +363,18 @@ void disk_describe(struct disk *disk, struct arena *arena, struct disk_report *r
 {
     *report = (struct disk_report){.path = disk->path, .chunks = disk->chunks};
     pthread_mutex_lock(&disk->lock);
-    if (disk->state == DISK_FAILED || disk->state == DISK_EMPTY) {
-        report->state = disk->state == DISK_FAILED ? "failed" : "empty";
+    if (disk_is_out(disk)) {
+        static const char *const names[] = {
+            [DISK_FAILED] = "failed", [DISK_EMPTY] = "empty", [DISK_HUNG] = "hung"};
+        report->state = names[disk->state];
         report->message = arena_text(arena, disk->trouble.message);
     } else {
         uint64_t room = room_locked(disk, false);
         report->state = room < FULL_BELOW ? "full" : "ok";
         report->free_bytes = room < FULL_BELOW ? 0 : room;
         report->total_bytes = disk->total;
+        report->delay_us = disk->delay_us;
+        report->slow = disk->slow;
     }
     pthread_mutex_unlock(&disk->lock);
 }

@@ -2,8 +2,12 @@
 #pragma once
 
 #include <pthread.h>
+#include <stdatomic.h>
 
+#include "chunkd/base/wakeup.h"
 #include "chunkd/store/chunk_file.h"
+#include "chunkd/store/disk_timing.h"
+#include "chunkd/store/disk_turns.h"
 #include "common/disk/data_folder.h"
 #include "common/wire/messages.h"
 
@@ -16,6 +20,7 @@ enum disk_state {
     DISK_SERVING, /* perhaps full */
     DISK_FAILED,  /* out until the next start */
     DISK_EMPTY,   /* it had data and turned up without, so it is left alone */
+    DISK_HUNG,    /* out until it answers again */
 };
 
 /* The same on every disk of a server, so that it survives the loss of any. */
@@ -33,13 +38,29 @@ struct disk {
     struct data_folder folder;
     int chunks_fd;
     int memory_fd;
-    uint64_t memory_serial; /* guarded by the disk set's lock */
+    uint64_t memory_serial; /* once the server has joined, only its watcher writes the memory */
     uint64_t capacity;      /* as in the settings */
     uint64_t reserve;
 
     _Atomic enum disk_state state;
     _Atomic uint64_t chunks; /* these two are kept by the chunk index */
     _Atomic int64_t used;
+
+    struct disk_timing timing;
+    struct disk_turns turns;
+    struct wakeup wanted; /* its watcher sleeps on this: see jobs/disk_watcher.h */
+    uint32_t transfers;   /* reads and appends under way: see api/transfers.c */
+
+    /* As of the latest review: see jobs/disk_monitor.h. */
+    _Atomic uint64_t delay_us; /* as in disk_report */
+    atomic_bool slow;
+    atomic_bool shunned;  /* it keeps its callers waiting, and another disk here does not */
+    atomic_bool vacating; /* it is slow, and such a disk has room for new chunks */
+    atomic_bool loading;  /* it has come into service, and its chunks are being listed */
+
+    /* Guarded by the disk set's lock. */
+    uint64_t remembered; /* the edition of the set's memory that it has */
+    uint64_t answered;   /* the latest request to store that, which it has tried */
 
     pthread_mutex_t upgrade_lock; /* guards the format of `folder` */
 
@@ -61,12 +82,20 @@ int disk_load(struct disk *disk, struct disk_memory *memory, struct error *error
 /* Makes whatever is missing of the identity and the contents, and puts the disk into service. */
 int disk_format(struct disk *disk, const struct data_identity *identity, struct error *error);
 int disk_remember(struct disk *disk, const struct disk_memory *memory, struct error *error);
+/* Reads the memory from the disk itself, for the time that it takes. */
+void disk_read_memory(const struct disk *disk);
 
 /* As chunk_file_create. The folder's identity gets the newest format first, if the chunk needs it.
  */
 int disk_create_file(struct disk *disk, struct chunk_label label);
 
+/* As chunk_file_write_out. With a `step`, it takes turns and waits: see disk_turns.h. */
+int disk_write_out(struct disk *disk, int fd, uint64_t id, uint32_t first, uint32_t end,
+                   uint32_t step);
+
 void disk_take_out(struct disk *disk, enum disk_state state, const char *reason);
+bool disk_put_back(struct disk *disk); /* false unless it was hung */
+bool disk_is_out(const struct disk *disk);
 
 /* Measures the room, and checks that the folder is still in its place. May block on the disk. */
 int disk_probe(struct disk *disk, struct error *error);

@@ -125,8 +125,11 @@ int disk_set_open(struct disk_set *set, const struct chunkd_settings *settings, 
     for (size_t i = 0; i < count; i++)
         if (!*settings->data.items[i])
             return error_set(error, -EINVAL, "the path of a data folder is empty");
-    *set = (struct disk_set){
-        .disks = g_new(struct disk, count), .count = count, .lock = PTHREAD_MUTEX_INITIALIZER};
+    *set = (struct disk_set){.disks = g_new(struct disk, count),
+                             .count = count,
+                             .lock = PTHREAD_MUTEX_INITIALIZER,
+                             .edition = 1,
+                             .answered = PTHREAD_COND_INITIALIZER};
     for (size_t i = 0; i < count; i++)
         disk_init(&set->disks[i], settings->data.items[i], settings->capacity, settings->reserve);
     int code = open_disks(set, settings->accept_empty, error);
@@ -142,6 +145,7 @@ void disk_set_close(struct disk_set *set)
     for (size_t i = 0; i < set->count; i++)
         disk_close(&set->disks[i]);
     g_free(set->disks);
+    pthread_cond_destroy(&set->answered);
     pthread_mutex_destroy(&set->lock);
 }
 
@@ -151,80 +155,130 @@ bool disk_set_error_is_fatal(int code)
            code == -ENODEV || code == -ENXIO || code == -ESTALE || code == -ENOTCONN;
 }
 
-/* A disk that is out stays in the list of paths, so that it is still missed after a restart. */
-static int store_memory(struct disk_set *set, struct error *error)
+/* With the lock. A disk that is out stays in the list of paths, so that it is still missed after a
+ * restart. */
+static void update_memory(struct disk_set *set)
 {
+    struct disk_memory *memory = &set->stored;
+    set->edition += memory->position != set->position || memory->secured != set->secured ||
+                    memory->scrubbed_time != set->scrubbed_time;
+    memory->position = set->position;
+    memory->secured = set->secured;
+    memory->scrubbed_id = set->scrubbed_id;
+    memory->scrubbed_time = set->scrubbed_time;
+}
+
+void disk_set_remember_on(struct disk_set *set, struct disk *disk, enum remembering when)
+{
+    pthread_mutex_lock(&set->lock);
+    if (when != REMEMBER_IF_ASKED)
+        update_memory(set);
+    uint64_t edition = set->edition, request = set->requests;
+    bool wanted = when == REMEMBER_CHANGES || disk->answered < request;
+    bool writes = when == REMEMBER_ANYWAY || (wanted && disk->remembered < edition);
     struct disk_memory memory = set->stored;
-    memory.position = set->position;
-    memory.secured = set->secured;
-    memory.scrubbed_id = set->scrubbed_id;
-    memory.scrubbed_time = set->scrubbed_time;
-    int code = error_set(error, -EIO, "no disk is in service");
-    bool stored = false;
-    for (struct disk *disk = set->disks; disk < set->disks + set->count; disk++) {
-        if (disk->state != DISK_SERVING)
-            continue;
-        code = disk_remember(disk, &memory, error);
-        stored |= code == 0;
-        if (disk_set_error_is_fatal(code))
-            disk_take_out(disk, DISK_FAILED, error->message);
+    pthread_mutex_unlock(&set->lock);
+
+    writes &= disk->state == DISK_SERVING || (disk->state == DISK_HUNG && when == REMEMBER_ANYWAY);
+    struct error error;
+    int code = 0;
+    if (writes) {
+        struct disk_call call;
+        disk_call_begin(&disk->timing, &call);
+        code = disk_remember(disk, &memory, &error);
+        disk_call_end(&call, 0);
     }
-    if (stored)
-        set->stored = memory;
-    return stored ? 0 : code;
+    if (disk_set_error_is_fatal(code))
+        disk_take_out(disk, DISK_FAILED, error.message);
+
+    pthread_mutex_lock(&set->lock);
+    if (code)
+        set->trouble = error;
+    else if (writes)
+        disk->remembered = edition;
+    disk->answered = request;
+    pthread_cond_broadcast(&set->answered);
+    pthread_mutex_unlock(&set->lock);
 }
 
 void disk_set_join(struct disk_set *set, uint64_t cluster)
 {
-    pthread_mutex_lock(&set->lock);
     set->cluster = cluster;
     struct data_identity identity = {.cluster = cluster, .server = set->server};
-    struct error error;
     for (struct disk *disk = set->disks; disk < set->disks + set->count; disk++) {
-        if (disk->state != DISK_NEW && disk->state != DISK_SERVING)
+        struct error error;
+        if (disk_is_out(disk))
             continue;
         if (disk_format(disk, &identity, &error))
             disk_take_out(disk, DISK_FAILED, error.message);
         else if (!remembers(&set->stored, path_hash(disk)))
             set->stored.paths[set->stored.path_count++] = path_hash(disk);
     }
-    if (store_memory(set, &error))
-        log_error("%s", error.message);
-    pthread_mutex_unlock(&set->lock);
+    for (struct disk *disk = set->disks; disk < set->disks + set->count; disk++)
+        disk_set_remember_on(set, disk, REMEMBER_ANYWAY);
 }
 
-int disk_set_remember(struct disk_set *set, struct error *error)
+/* With the lock. `*stored` tells whether any disk has that edition. */
+static bool awaits_disks(struct disk_set *set, uint64_t edition, uint64_t request, bool *stored)
+{
+    bool prompt = false, shunned = false;
+    *stored = false;
+    for (struct disk *disk = set->disks; disk < set->disks + set->count; disk++) {
+        if (disk->state != DISK_SERVING)
+            continue;
+        *stored |= disk->remembered >= edition;
+        if (disk->remembered < edition && disk->answered < request) {
+            *(disk->shunned ? &shunned : &prompt) = true;
+            wakeup_signal(&disk->wanted);
+        }
+    }
+    return prompt || (shunned && !*stored);
+}
+
+int disk_set_remember(struct disk_set *set, const struct caller *caller, struct error *error)
 {
     pthread_mutex_lock(&set->lock);
-    bool current = set->stored.position == set->position && set->stored.secured == set->secured &&
-                   set->stored.scrubbed_time == set->scrubbed_time;
-    int code = current ? 0 : store_memory(set, error);
+    update_memory(set);
+    uint64_t edition = set->edition, request = ++set->requests, checked_ms = 0;
+    bool stored = false;
+    int code = 0;
+    while (code == 0 && awaits_disks(set, edition, request, &stored))
+        code = caller_wait(caller, &set->answered, &set->lock, &checked_ms);
+    if (code)
+        error_set(error, code, "the job was stopped");
+    else if (!stored)
+        code = error_set(error, -EIO, "%s",
+                         *set->trouble.message ? set->trouble.message : "no disk is in service");
     pthread_mutex_unlock(&set->lock);
     return code;
+}
+
+/* NULL if none has room. */
+static struct disk *draw_disk(struct disk_set *set, uint64_t bytes, bool with_reserve, bool any)
+{
+    struct disk *disk = NULL;
+    double sum = 0;
+    uint64_t most = 0;
+    for (struct disk *each = set->disks; each < set->disks + set->count; each++) {
+        uint64_t room = disk_room(each, with_reserve);
+        if (each->state != DISK_SERVING || room < bytes || (each->shunned && !any))
+            continue;
+        sum += room < AMPLE_ROOM ? 0 : (double)room;
+        if (room < AMPLE_ROOM ? room >= most : g_random_double() * sum <= (double)room)
+            disk = each;
+        most = MAX(most, room);
+    }
+    return disk;
 }
 
 int disk_set_choose(struct disk_set *set, uint64_t bytes, bool with_reserve, struct disk **disk,
                     struct error *error)
 {
-    *disk = NULL;
-    double sum = 0;
-    uint64_t most = 0;
-    bool any_serves = false;
-    for (struct disk *each = set->disks; each < set->disks + set->count; each++) {
-        if (each->state != DISK_SERVING)
-            continue;
-        any_serves = true;
-        uint64_t room = disk_room(each, with_reserve);
-        if (room < bytes)
-            continue;
-        sum += room < AMPLE_ROOM ? 0 : (double)room;
-        if (room < AMPLE_ROOM ? room >= most : g_random_double() * sum <= (double)room)
-            *disk = each;
-        most = MAX(most, room);
-    }
-    if (!any_serves)
-        return error_set(error, -EIO, "no disk is in service");
-    if (!*disk)
-        return error_set(error, -ENOSPC, "every disk is full");
-    return disk_promise(*disk, bytes, with_reserve, error);
+    if ((*disk = draw_disk(set, bytes, with_reserve, false)) ||
+        (*disk = draw_disk(set, bytes, with_reserve, true)))
+        return disk_promise(*disk, bytes, with_reserve, error);
+    for (size_t i = 0; i < set->count; i++)
+        if (set->disks[i].state == DISK_SERVING)
+            return error_set(error, -ENOSPC, "every disk is full");
+    return error_set(error, -EIO, "no disk is in service");
 }

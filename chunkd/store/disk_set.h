@@ -16,8 +16,12 @@ struct disk_set {
     _Atomic uint64_t scrubbed_id;
     _Atomic uint64_t scrubbed_time;
 
-    pthread_mutex_t lock;      /* held while the disks' memories are written */
-    struct disk_memory stored; /* guarded by it */
+    pthread_mutex_t lock;      /* guards the rest; after joining, it is never held across I/O */
+    struct disk_memory stored; /* what each disk is to have */
+    uint64_t edition;          /* rises whenever that changes */
+    uint64_t requests;         /* to store it */
+    pthread_cond_t answered;
+    struct error trouble; /* of the latest disk that could not */
 };
 
 /* Writes nothing into any folder. A folder that is in use, foreign, newer or another server's fails
@@ -29,11 +33,20 @@ void disk_set_close(struct disk_set *set);
 /* Once a master of `cluster` has accepted the server: formats the disks that are new. */
 void disk_set_join(struct disk_set *set, uint64_t cluster);
 
-/* After joining. Stores the latest values if they differ from the stored ones, and takes out a disk
- * that fails at it. An error if no disk stored them. */
-int disk_set_remember(struct disk_set *set, struct error *error);
+/* After joining. Has the disks' watchers store the latest values, and waits for them, but for a
+ * shunned disk only while no other has them. An error if no disk does. */
+int disk_set_remember(struct disk_set *set, const struct caller *caller, struct error *error);
+/* For a disk's watcher. It writes if it has been asked to; with REMEMBER_CHANGES also if the disk
+ * lacks the latest values. A disk that fails at it is taken out. */
+enum remembering {
+    REMEMBER_IF_ASKED,
+    REMEMBER_CHANGES,
+    REMEMBER_ANYWAY,
+};
+void disk_set_remember_on(struct disk_set *set, struct disk *disk, enum remembering when);
 
-/* Picks a disk for a new file, by room, and has disk_promise set `bytes` aside on it. */
+/* Picks a disk for a new file, by room, and has disk_promise set `bytes` aside on it. A shunned
+ * disk is the last resort. */
 int disk_set_choose(struct disk_set *set, uint64_t bytes, bool with_reserve, struct disk **disk,
                     struct error *error);
 

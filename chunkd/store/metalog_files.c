@@ -246,7 +246,10 @@ static int begin_draft(struct metalog_files *files, struct error *error)
     metalog_files_drop_draft(files);
     for (size_t i = 0; i < files->disks->count; i++) {
         struct disk *each = &files->disks->disks[i];
-        if (each->state == DISK_SERVING && (!disk || disk_room(each, true) > disk_room(disk, true)))
+        if (each->state != DISK_SERVING)
+            continue;
+        if (!disk || (each->shunned == disk->shunned ? disk_room(each, true) > disk_room(disk, true)
+                                                     : disk->shunned))
             disk = each;
     }
     if (!disk)

@@ -8,6 +8,7 @@
 enum {
     RECEIPT_REPLY_MAX = 1024,
     BUSY_PATIENCE_MS = 2000,
+    STRAGGLER_FACTOR = 4,
 };
 
 uint32_t slice_stream_next(struct slice_stream *stream, struct bytes *piece, const uint8_t **slices)
@@ -135,7 +136,7 @@ struct reception {
     struct chunk_read *read;
     struct geometry geometry;
     uint32_t first, next, end; /* counted from the read's first slice */
-    uint64_t began_ms;
+    uint64_t began_ms, heard_ms;
     char *target;
     struct http_request get;
     struct http_transfer *transfer; /* NULL if nothing is wanted */
@@ -174,6 +175,9 @@ static int consume_slices(void *context, const uint8_t *data, size_t length, str
     struct chunk_read *read = reception->read;
     struct bytes piece = {data, length};
     const uint8_t *slice;
+    uint64_t now_ms = clock_ms();
+    read->waited_ms = MAX(read->waited_ms, now_ms - reception->heard_ms);
+    reception->heard_ms = now_ms;
     if (reception->stream.size == 0)
         begin_body(reception);
     for (uint32_t count; (count = slice_stream_next(&reception->stream, &piece, &slice));) {
@@ -207,6 +211,7 @@ static void begin_read(struct http_client *http, struct chunk_read *read, uint32
                                     .next = first,
                                     .end = end,
                                     .began_ms = clock_ms()};
+    reception->heard_ms = reception->began_ms;
     if (first == end)
         return;
     char rebuild[24] = "";
@@ -273,20 +278,82 @@ int chunk_transfer_read(struct http_client *http, struct chunk_read *read,
     return finish_or_salvage(http, &reception, caller, error);
 }
 
+struct reception *chunk_read_begin(struct http_client *http, struct chunk_read *read,
+                                   const struct caller *caller)
+{
+    struct reception *reception = g_new(struct reception, 1);
+    begin_read(http, read, 0, read->count, caller, reception);
+    return reception;
+}
+
+static uint64_t last_heard_ms(struct reception *const *receptions, size_t count)
+{
+    uint64_t heard_ms = 0;
+    for (size_t i = 0; i < count; i++)
+        heard_ms = MAX(heard_ms, receptions[i]->heard_ms);
+    return heard_ms;
+}
+
+size_t chunk_reads_await(struct reception *const *receptions, size_t count, uint64_t silence_ms)
+{
+    INVARIANT(count > 0 && count <= HTTP_TRANSFERS_MAX);
+    struct http_transfer *transfers[HTTP_TRANSFERS_MAX];
+    for (size_t i = 0; i < count; i++)
+        if (!(transfers[i] = receptions[i]->transfer))
+            return i;
+    for (;;) {
+        uint64_t heard_ms = last_heard_ms(receptions, count);
+        size_t over =
+            http_transfers_await(transfers, count, silence_ms ? heard_ms + silence_ms : UINT64_MAX);
+        if (over < count || last_heard_ms(receptions, count) == heard_ms)
+            return over;
+    }
+}
+
+int chunk_read_finish(struct http_client *http, struct reception *reception,
+                      const struct caller *caller, struct error *error)
+{
+    int code = finish_or_salvage(http, reception, caller, error);
+    g_free(reception);
+    return code;
+}
+
+void chunk_read_abort(struct reception *reception)
+{
+    if (reception->transfer)
+        http_transfer_abort(reception->transfer);
+    g_free(reception->target);
+    g_free(reception->checksums);
+    g_free(reception);
+}
+
 void chunk_transfer_read_all(struct http_client *http, struct chunk_read *reads,
                              struct chunk_outcome *outcomes, size_t count,
-                             const struct caller *caller)
+                             const struct chunk_impatience *impatience, const struct caller *caller)
 {
     INVARIANT(count <= HTTP_TRANSFERS_MAX);
-    g_autofree struct reception *receptions = g_new(struct reception, count);
-    struct http_transfer *transfers[HTTP_TRANSFERS_MAX] = {0};
-    size_t begun = 0;
-    for (size_t i = 0; i < count; i++) {
-        begin_read(http, &reads[i], 0, reads[i].count, caller, &receptions[i]);
-        if (receptions[i].transfer)
-            transfers[begun++] = receptions[i].transfer;
-    }
-    http_transfers_await(transfers, begun);
+    struct reception *all[HTTP_TRANSFERS_MAX]; /* those that are over go to the end */
     for (size_t i = 0; i < count; i++)
-        outcomes[i].code = finish_or_salvage(http, &receptions[i], caller, &outcomes[i].error);
+        all[i] = chunk_read_begin(http, &reads[i], caller);
+    uint64_t after_ms = impatience ? impatience->after_ms : 0;
+    size_t going = count;
+    while (going > 0) {
+        bool dispensable = impatience && going <= impatience->most;
+        size_t over = chunk_reads_await(all, going, dispensable ? after_ms : 0);
+        if (over == going)
+            break;
+        struct reception *reception = all[over];
+        after_ms = MAX(after_ms, reception->read->waited_ms * STRAGGLER_FACTOR);
+        all[over] = all[--going];
+        all[going] = reception;
+    }
+    for (size_t i = 0; i < count; i++) {
+        const struct chunk_read *read = all[i]->read;
+        struct chunk_outcome *outcome = &outcomes[read - reads];
+        if (i < going)
+            chunk_read_abort(all[i]);
+        outcome->code = i < going
+                            ? error_set(&outcome->error, -ECANCELED, "%s is slow", read->address)
+                            : chunk_read_finish(http, all[i], caller, &outcome->error);
+    }
 }

@@ -53,6 +53,7 @@ struct chunk_read {
     bool rebuild;
     uint32_t doubtful;
     uint32_t bad_slice; /* out, with -E_DAMAGED: the first that was bad or missing */
+    uint64_t waited_ms; /* out: the longest that the server was silent */
 };
 
 /* Fetches from the first to the last slice that is still wanted. 0 once all are there; -E_DAMAGED
@@ -65,10 +66,28 @@ struct chunk_outcome {
     struct error error;
 };
 
-/* The same for up to HTTP_TRANSFERS_MAX reads at once, on this thread. */
+/* When reads are given up, with -ECANCELED, because their slices can be had in another way. */
+struct chunk_impatience {
+    uint64_t after_ms; /* of silence; more if the reads that have ended were slow too */
+    size_t most;       /* only so many can be done without */
+};
+
+/* The same for up to HTTP_TRANSFERS_MAX reads at once, on this thread. `impatience` may be NULL. */
 void chunk_transfer_read_all(struct http_client *http, struct chunk_read *reads,
                              struct chunk_outcome *outcomes, size_t count,
+                             const struct chunk_impatience *impatience,
                              const struct caller *caller);
+
+/* The same in steps, on one thread. Reads may share their `payload` and `have`, and so race each
+ * other. Each ends with finish or abort, and `read` must last until then. */
+struct reception *chunk_read_begin(struct http_client *http, struct chunk_read *read,
+                                   const struct caller *caller);
+/* The index of one that is over; or `count` once all have been silent for `silence_ms`, unless that
+ * is 0. */
+size_t chunk_reads_await(struct reception *const *receptions, size_t count, uint64_t silence_ms);
+int chunk_read_finish(struct http_client *http, struct reception *reception,
+                      const struct caller *caller, struct error *error);
+void chunk_read_abort(struct reception *reception);
 
 #define CHUNK_ROUTE_PREFIX "/v1/chunks/"
 /* A reply with this header has only payloads in its body, as sendfile yields them in format 2. The

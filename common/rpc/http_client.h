@@ -59,8 +59,10 @@ bool http_transfer_send(struct http_transfer *transfer, const void *data, size_t
 bool http_transfer_flush(struct http_transfer *transfer);
 /* From `consume`: a header of the reply, valid until that returns; NULL if there is none. */
 const char *http_transfer_header(struct http_transfer *transfer, const char *name);
-/* Drives several at once until all are over; finish then returns at once. */
+/* Drives several at once. Returns the index of one that is over, for which finish then returns at
+ * once; or `count` when clock_ms reaches `until_ms`. */
 #define HTTP_TRANSFERS_MAX 32
-void http_transfers_await(struct http_transfer *const *transfers, size_t count);
+size_t http_transfers_await(struct http_transfer *const *transfers, size_t count,
+                            uint64_t until_ms);
 int http_transfer_finish(struct http_transfer *transfer, struct error *error);
 void http_transfer_abort(struct http_transfer *transfer);

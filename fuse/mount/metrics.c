@@ -141,6 +141,7 @@ static void collect(void *context, struct metrics_page *page)
     metrics_family(page, "gfsfs_mount_requests_total", "Requests that were sent to servers.");
     metrics_sample(page, LABELS("kind", "master"), counted.master_requests);
     metrics_sample(page, LABELS("kind", "read"), counted.chunk_reads);
+    metrics_sample(page, LABELS("kind", "hedge"), counted.hedged_reads);
     metrics_sample(page, LABELS("kind", "append"), counted.chunk_appends);
     metrics_family(page, "gfsfs_mount_request_failures_total",
                    "Requests to chunkservers that failed, and were tried elsewhere if possible.");

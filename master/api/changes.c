@@ -108,6 +108,8 @@ static void prepare_allocate(const struct api *api, struct op *op, struct arena 
     struct op_allocate *allocate = ARENA_NEW(arena, struct op_allocate, 1);
     allocate->avoid = op->allocate->avoid;
     allocate->avoid_count = op->allocate->avoid_count;
+    allocate->avoid_ages_ms = op->allocate->avoid_ages_ms;
+    allocate->avoid_ages_ms_count = op->allocate->avoid_ages_ms_count;
     allocate->policy = op->allocate->policy;
     allocate->first = MIN(op->allocate->first, ASKED_BYTES_MAX);
     allocate->chain_cut = op->allocate->chain_cut;

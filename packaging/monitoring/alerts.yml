@@ -120,6 +120,20 @@ groups:
         annotations:
           summary: "A disk of {{ $labels.instance }} does not answer."
 
+      - alert: GfsfsDiskSlow
+        expr: gfsfs_chunkserver_disk_slow == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Disk {{ $labels.disk }} of {{ $labels.instance }} is far slower than the others. New chunks avoid it where they can."
+
+      - alert: GfsfsLinkSlow
+        expr: gfsfs_chunkserver_link_slow == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Chunkserver {{ $labels.instance }} or its network is far slower than the others."
+
       - alert: GfsfsCertificateExpiring
         # Issued certificates are renewed halfway. With a tls_lifetime under 15d, lower the 7 days.
         expr: (gfsfs_tls_certificate_expiry_timestamp_seconds > 0) - time() < 7 * 86400

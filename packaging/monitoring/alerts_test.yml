@@ -143,6 +143,27 @@ tests:
             exp_annotations:
               summary: "2 chunkservers are dead. Start them, or run `gfsfs forget` on those that are gone."
 
+  - name: members turn slow
+    interval: 1m
+    input_series:
+      - {series: 'gfsfs_chunkserver_disk_slow{job="gfsfs",instance="c1",disk="2"}', values: 0x4 1x9}
+      - {series: 'gfsfs_chunkserver_link_slow{job="gfsfs",instance="c2"}', values: 0x4 1x9}
+    alert_rule_test:
+      - {alertname: GfsfsDiskSlow, eval_time: 9m}
+      - alertname: GfsfsDiskSlow
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, instance: c1, disk: "2", severity: warning}
+            exp_annotations:
+              summary: "Disk 2 of c1 is far slower than the others. New chunks avoid it where they can."
+      - {alertname: GfsfsLinkSlow, eval_time: 9m}
+      - alertname: GfsfsLinkSlow
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, instance: c2, severity: warning}
+            exp_annotations:
+              summary: "Chunkserver c2 or its network is far slower than the others."
+
   - name: a disk goes bad
     interval: 1m
     input_series:

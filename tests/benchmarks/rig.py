@@ -27,7 +27,8 @@ def scratch() -> Iterator[Path]:
 
 @contextlib.contextmanager
 def cluster(folder: Path, chunkservers: int = 3, **settings: Any) -> Iterator[Cluster]:
-    started = Cluster(folder, **{"trash_time": None, **settings})  # as users run it
+    as_users_run_it = {"trash_time": None, "slow_time": None}
+    started = Cluster(folder, **{**as_users_run_it, **settings})
     try:
         started.start(chunkservers)
         yield started

@@ -204,3 +204,21 @@ a mount lapses with locks that others wait for:
   knobs: >-
     lasting=mount-paused fault.*=off fault.pause=on fault_gap=2s fault_longest=15s storms=2 lull=1s
     timers=drawn session_timeout=3s masters=1 mounts=3 work.*=off work.locks=on lock_hold=5s
+
+a disk that stays slow:
+  seeds: 1..2
+  knobs: >-
+    lasting=chunkserver-slow-disk storms=0 masters=1 mounts=2 session_timeout=3s work.*=off
+    work.overwrites=on
+
+one of a chunkserver's two disks hangs, and comes back:
+  seeds: 1..2
+  knobs: >-
+    lasting=chunkserver-hung-disk disks=2 disk_timeout=15s storms=0 masters=1 mounts=2
+    session_timeout=3s work.*=off work.overwrites=on work.erasure=on
+
+a chunkserver behind a slow link:
+  seeds: 1..1
+  knobs: >-
+    lasting=chunkserver-slow-link chunkservers=4 storms=0 masters=1 mounts=2 session_timeout=3s
+    work.*=off work.appends=on

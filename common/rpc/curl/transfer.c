@@ -112,11 +112,11 @@ static void act_on_events(struct http_transfer *transfer, const struct pollfd *p
 }
 
 /* One wait for the sockets of transfers that are not over, and the work that it allows. */
-static void step_all(struct http_transfer *const *transfers, size_t count)
+static void step_all(struct http_transfer *const *transfers, size_t count, long wait_ms)
 {
     struct pollfd polled[HTTP_TRANSFERS_MAX * HTTP_SOCKETS_MAX];
     nfds_t starts[HTTP_TRANSFERS_MAX], total = 0;
-    long waits[HTTP_TRANSFERS_MAX], wait_ms = CALLER_CHECK_MS;
+    long waits[HTTP_TRANSFERS_MAX];
     for (size_t i = 0; i < count; i++) {
         waits[i] = longest_wait(transfers[i]);
         wait_ms = MIN(wait_ms, waits[i]);
@@ -124,7 +124,10 @@ static void step_all(struct http_transfer *const *transfers, size_t count)
         memcpy(polled + total, transfers[i]->sockets, transfers[i]->socket_count * sizeof *polled);
         total += transfers[i]->socket_count;
     }
-    int ready = wait_ms ? poll(polled, total, (int)wait_ms) : 0;
+    bool urgent = false; /* libcurl has work that waits for no socket */
+    for (size_t i = 0; i < count; i++)
+        urgent |= waits[i] == 0;
+    int ready = urgent ? 0 : poll(polled, total, (int)wait_ms);
     for (size_t i = 0; i < count; i++) {
         if (ready > 0)
             act_on_events(transfers[i], polled + starts[i]);
@@ -137,20 +140,22 @@ static void step_all(struct http_transfer *const *transfers, size_t count)
 
 static void step(struct http_transfer *transfer)
 {
-    step_all(&transfer, 1);
+    step_all(&transfer, 1, CALLER_CHECK_MS);
 }
 
-void http_transfers_await(struct http_transfer *const *transfers, size_t count)
+size_t http_transfers_await(struct http_transfer *const *transfers, size_t count, uint64_t until_ms)
 {
     INVARIANT(count <= HTTP_TRANSFERS_MAX);
-    for (size_t left = count; left > 0;) {
-        struct http_transfer *going[HTTP_TRANSFERS_MAX];
-        left = 0;
+    /* The last step does not wait. It takes what has come while this thread was not running. */
+    for (bool late = false;;) {
         for (size_t i = 0; i < count; i++)
-            if (!transfers[i]->now.over)
-                going[left++] = transfers[i];
-        if (left > 0)
-            step_all(going, left);
+            if (transfers[i]->now.over)
+                return i;
+        if (late)
+            return count;
+        uint64_t now_ms = clock_ms();
+        late = now_ms >= until_ms;
+        step_all(transfers, count, late ? 0 : (long)MIN(until_ms - now_ms, CALLER_CHECK_MS));
     }
 }
 

@@ -47,8 +47,11 @@ static const char *notes_of(struct cli *cli, const struct server_status *row)
         g_string_append_printf(notes, "; in maintenance for %" PRIu64 " min more",
                                (row->maintenance_ms + 59999) / 60000);
     for (size_t i = 0; i < row->disks_count; i++)
-        if (strcmp(row->disks[i].state, "ok") != 0)
-            g_string_append_printf(notes, "; %s is %s", row->disks[i].path, row->disks[i].state);
+        if (row->disks[i].slow || strcmp(row->disks[i].state, "ok") != 0)
+            g_string_append_printf(notes, "; %s is %s", row->disks[i].path,
+                                   row->disks[i].slow ? "slow" : row->disks[i].state);
+    if (row->load.slow_link)
+        g_string_append(notes, "; its link is slow");
     return cli_printable(cli, arena_text(&cli->arena, notes->str));
 }
 

@@ -7,19 +7,26 @@
 #include "fuse/client/chunks/fragments.h"
 #include "fuse/client/chunks/internal.h"
 #include "fuse/client/chunks/location.h"
+#include "fuse/client/chunks/race.h"
 #include "fuse/client/core/core.h"
 #include "fuse/client/core/jobs.h"
 #include "fuse/client/session/session.h"
 
 enum {
     MOST_LOCATIONS = 65536,
-    AVOID_MS = 10000,
+    AVOID_MS = 10000, /* doubles for a server that fails again as soon as it is tried */
+    AVOID_MS_MAX = 40000,
+    SUSPECT_MS = 30000,
     STALL_MS = 3000,
     SPREAD_SLICES = 512, /* a server gets the reads of this much of a chunk in a row */
     FETCH_SLICES = 512,
     CODED_FETCH_SLICES = 1152,
     REPORT_MS = 1000,
     MOST_REPORTS = 4,
+};
+
+struct failure_note {
+    uint64_t at_ms, avoid_ms;
 };
 
 void copies_init(struct chunks *chunks)
@@ -56,7 +63,7 @@ static struct server *learn_server(struct chunks *chunks, const struct server_in
         g_hash_table_insert(chunks->copies.servers, &server->id, server);
     }
     g_strlcpy(server->address, info->address, sizeof server->address);
-    server->suspect = info->suspect;
+    server->suspect_until_ms = info->suspect ? clock_ms() + SUSPECT_MS : 0;
     bool zone = is_ours(chunks->core->settings.zone, info->zone);
     bool rack =
         is_ours(chunks->core->settings.rack, info->rack) && (zone || !chunks->core->settings.zone);
@@ -144,27 +151,35 @@ uint32_t copies_fetch_slices(struct chunks *chunks, uint64_t chunk)
 
 void copies_note_failure(struct chunks *chunks, const char *address)
 {
-    uint64_t until_ms = clock_ms() + AVOID_MS;
-    g_hash_table_replace(chunks->copies.failing, g_strdup(address),
-                         g_memdup2(&until_ms, sizeof until_ms));
+    const struct failure_note *last = g_hash_table_lookup(chunks->copies.failing, address);
+    struct failure_note note = {clock_ms(), AVOID_MS};
+    if (last && note.at_ms < last->at_ms + last->avoid_ms)
+        note.avoid_ms = last->avoid_ms;
+    else if (last && note.at_ms < last->at_ms + last->avoid_ms + AVOID_MS_MAX)
+        note.avoid_ms = MIN(2 * last->avoid_ms, AVOID_MS_MAX);
+    g_hash_table_replace(chunks->copies.failing, g_strdup(address), g_memdup2(&note, sizeof note));
 }
 
 static bool is_failing(struct chunks *chunks, const char *address)
 {
-    const uint64_t *until_ms = g_hash_table_lookup(chunks->copies.failing, address);
-    return until_ms && clock_ms() < *until_ms;
+    const struct failure_note *note = g_hash_table_lookup(chunks->copies.failing, address);
+    return note && clock_ms() < note->at_ms + note->avoid_ms;
 }
 
 void copies_list_failing(struct chunks *chunks, struct op_allocate *allocate, struct arena *arena)
 {
     GHashTableIter iterator;
-    void *address;
+    void *address, *value;
     g_hash_table_iter_init(&iterator, chunks->copies.failing);
-    while (g_hash_table_iter_next(&iterator, &address, NULL)) {
-        if (is_failing(chunks, address))
+    while (g_hash_table_iter_next(&iterator, &address, &value)) {
+        const struct failure_note *note = value;
+        uint64_t age_ms = clock_ms() - note->at_ms;
+        if (age_ms < note->avoid_ms) {
             *ARENA_PUSH(arena, allocate->avoid) = arena_text(arena, address);
-        else
+            *ARENA_PUSH(arena, allocate->avoid_ages_ms) = age_ms;
+        } else if (age_ms >= note->avoid_ms + AVOID_MS_MAX) {
             g_hash_table_iter_remove(&iterator);
+        }
     }
 }
 
@@ -213,9 +228,17 @@ void location_refresh(struct chunks *chunks, uint64_t chunk)
     jobs_run(chunks->core, JOB_CHORE, refresh_job, chunks, g_memdup2(&chunk, sizeof chunk));
 }
 
+/* 0 for a sound server, and more the less it can be counted on. */
+static uint64_t doubt_of(struct chunks *chunks, const struct server *server)
+{
+    if (is_failing(chunks, server->address))
+        return 3;
+    return clock_ms() < server->suspect_until_ms ? 2 : hedge_is_lagging(&server->lag);
+}
+
 bool location_is_doubtful(struct chunks *chunks, const struct server *server)
 {
-    return server->suspect || is_failing(chunks, server->address);
+    return doubt_of(chunks, server) > 0;
 }
 
 struct server *location_take_best(struct chunks *chunks, struct location *left,
@@ -228,8 +251,8 @@ struct server *location_take_best(struct chunks *chunks, struct location *left,
     for (size_t step = 0; step < left->count; step++) {
         size_t i = (turn % left->count + step) % left->count;
         const struct server *server = left->servers[i];
-        bool doubtful = location_is_doubtful(chunks, server);
-        uint64_t cost = (uint64_t)doubtful << 40 | (uint64_t)server->distance << 32 | server->reads;
+        uint64_t cost =
+            doubt_of(chunks, server) << 40 | (uint64_t)server->distance << 32 | server->reads;
         if (cost < best_cost) {
             best = i;
             best_cost = cost;
@@ -261,14 +284,16 @@ static void report_damage(struct chunks *chunks, struct damage_report report)
     jobs_run(chunks->core, JOB_CHORE, report_job, chunks, g_memdup2(&report, sizeof report));
 }
 
-void location_begin_read(struct chunks *chunks, struct server *server, struct chunk_read *read)
+void location_begin_read(struct chunks *chunks, struct server *server, struct chunk_read *read,
+                         bool hedge)
 {
     /* Where even the best has failed us, the cause may be a slow disk. */
     read->stall_ms = is_failing(chunks, server->address) ? 3 * STALL_MS : STALL_MS;
     read->bad_slice = read->first_slice;
     read->recut = chunks->core->settings.only_format_1;
     server->reads++;
-    chunks->core->counters.chunk_reads++;
+    chunks->core->counters.chunk_reads += !hedge;
+    chunks->core->counters.hedged_reads += hedge;
 }
 
 int location_end_read(struct chunks *chunks, struct server *server, const struct chunk_read *read,
@@ -279,6 +304,12 @@ int location_end_read(struct chunks *chunks, struct server *server, const struct
     server->reads--;
     if (code == -EINTR || code == -ETIMEDOUT)
         return code;
+    if (code == -ECANCELED) {
+        hedge_note_overtaken(&server->lag);
+        return -E_UNREACHABLE;
+    }
+    if (code == 0)
+        hedge_note_answer(&chunks->copies.hedging, &server->lag, read->waited_ms);
     if (chunks->core->hooks.used_server)
         chunks->core->hooks.used_server(
             chunks->core->hooks.context,
@@ -303,20 +334,6 @@ int location_end_read(struct chunks *chunks, struct server *server, const struct
     return damaged ? -E_DAMAGED : -E_UNREACHABLE;
 }
 
-static int read_copy(struct chunks *chunks, const struct caller *caller, struct server *server,
-                     struct chunk_read read)
-{
-    char address[ADDRESS_MAX];
-    struct chunk_outcome outcome;
-    g_strlcpy(address, server->address, sizeof address);
-    read.address = address;
-    location_begin_read(chunks, server, &read);
-    core_unlock(chunks->core, caller);
-    outcome.code = chunk_transfer_read(chunks->core->http, &read, caller, &outcome.error);
-    core_lock(chunks->core);
-    return location_end_read(chunks, server, &read, &outcome);
-}
-
 static int fetch(struct chunks *chunks, const struct caller *caller, struct slice_range range,
                  const char *grant, uint8_t *payload)
 {
@@ -331,17 +348,11 @@ static int fetch(struct chunks *chunks, const struct caller *caller, struct slic
         .chunk = range.chunk, .first_slice = range.first, .count = range.count, .have = have};
     read.payload = payload;
     read.grant = grant;
-    int outcome = (left.count && !left.partial) || left.lost ? -E_DAMAGED : -E_UNREACHABLE;
-    while (left.count) {
-        struct server *server = location_take_best(chunks, &left, range.first);
-        code = read_copy(chunks, caller, server, read);
-        if (code != -E_DAMAGED && code != -E_UNREACHABLE)
-            return code;
-        if (code == -E_UNREACHABLE)
-            outcome = code;
-    }
+    code = race_copies(chunks, caller, left, read);
+    if (code != -E_DAMAGED && code != -E_UNREACHABLE)
+        return code;
     g_hash_table_remove(chunks->copies.locations, &range.chunk);
-    return outcome;
+    return (left.count && !left.partial) || left.lost ? code : -E_UNREACHABLE;
 }
 
 /* A grant for a range comes with the chunk's location, and covers only the fragments in that. */

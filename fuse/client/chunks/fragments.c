@@ -24,6 +24,8 @@ struct fetch {
     const struct caller *caller;
     const char *grant;
     struct geometry geometry; /* of the slices that are wanted */
+    size_t spare;             /* fragments that it can yet do without */
+    bool hedged;              /* it has given up a read for being slow */
 };
 
 static struct server *server_of(const struct chunk_read *read)
@@ -35,21 +37,24 @@ static struct server *server_of(const struct chunk_read *read)
 static int transfer(void *context, struct chunk_read *reads, struct chunk_outcome *outcomes,
                     size_t count)
 {
-    const struct fetch *fetch = context;
+    struct fetch *fetch = context;
     struct chunks *chunks = fetch->chunks;
     core_lock(chunks->core);
     for (size_t i = 0; i < count; i++) {
         reads[i].grant = fetch->grant;
-        location_begin_read(chunks, server_of(&reads[i]), &reads[i]);
+        location_begin_read(chunks, server_of(&reads[i]), &reads[i], fetch->hedged);
     }
+    struct chunk_impatience impatience = {hedge_patience_ms(&chunks->copies.hedging), fetch->spare};
     core_unlock(chunks->core, fetch->caller);
-    chunk_transfer_read_all(chunks->core->http, reads, outcomes, count, fetch->caller);
+    chunk_transfer_read_all(chunks->core->http, reads, outcomes, count, &impatience, fetch->caller);
     int result = 0;
     core_lock(chunks->core);
     for (size_t i = 0; i < count; i++) {
         int code = location_end_read(chunks, server_of(&reads[i]), &reads[i], &outcomes[i]);
         if (code == -EINTR || code == -ETIMEDOUT)
             result = code;
+        fetch->spare -= code && fetch->spare > 0;
+        fetch->hedged |= outcomes[i].code == -ECANCELED;
     }
     core_unlock(chunks->core, fetch->caller);
     return result;
@@ -78,7 +83,7 @@ static int ask_to_rebuild(const struct fetch *fetch, struct chunk_read read, str
     struct server *server = server_of(&read);
     struct chunk_outcome outcome = {0};
     core_lock(chunks->core);
-    location_begin_read(chunks, server, &read);
+    location_begin_read(chunks, server, &read, fetch->hedged);
     core_unlock(chunks->core, fetch->caller);
     read.stall_ms = REBUILD_STALL_MS;
     int code = chunk_transfer_read(chunks->core->http, &read, fetch->caller, error);
@@ -161,25 +166,41 @@ static int read_confined(struct stripe_reader *reader, struct slice_range range,
     return code;
 }
 
+static int read_stripe(struct stripe_reader *reader, struct slice_range range, uint8_t *payload,
+                       struct error *error)
+{
+    struct geometry geometry = ((const struct fetch *)reader->context)->geometry;
+    return range.grant ? read_confined(reader, range, payload, error)
+                       : stripe_read(reader, geometry_bytes(geometry, range.first),
+                                     geometry_bytes(geometry, range.count), payload, error);
+}
+
 int fragments_fetch(struct chunks *chunks, const struct caller *caller, struct slice_range range,
                     const char *grant, uint8_t *payload)
 {
     SCOPED_ARENA(arena);
     const struct location *location = g_hash_table_lookup(chunks->copies.locations, &range.chunk);
     uint64_t learned_ms = location->learned_ms;
-    struct geometry geometry = copies_geometry(chunks, range.chunk);
+    unsigned count = policy_fragments(location->coding);
+    struct fetch fetch = {chunks, caller, grant, copies_geometry(chunks, range.chunk),
+                          .spare = count - policy_data(location->coding)};
     struct stripe_reader reader = {
         .shape = stripe_shape_for(range.chunk, location->length, location->coding),
         .transfer = transfer,
-        .context = &(struct fetch){chunks, caller, grant, geometry}};
-    for (unsigned i = 0; i < policy_fragments(location->coding); i++)
+        .context = &fetch};
+    for (unsigned i = 0; i < count; i++) {
         find_sources(chunks, location->fragments[i], &arena, &reader.fragments[i]);
+        fetch.spare -= reader.fragments[i].doubtful && fetch.spare > 0;
+    }
 
     struct error error;
     core_unlock(chunks->core, caller);
-    int code = range.grant ? read_confined(&reader, range, payload, &error)
-                           : stripe_read(&reader, geometry_bytes(geometry, range.first),
-                                         geometry_bytes(geometry, range.count), payload, &error);
+    int code = read_stripe(&reader, range, payload, &error);
+    /* The others have turned out not to suffice, so the slow ones are waited for after all. */
+    if (code == -E_UNREACHABLE && fetch.hedged) {
+        fetch.spare = 0;
+        code = read_stripe(&reader, range, payload, &error);
+    }
     core_lock(chunks->core);
     if (code == -E_DAMAGED || code == -E_UNREACHABLE) {
         log_debug("reading chunk %016" PRIx64 ": %s", range.chunk, error.message);

@@ -1,16 +1,18 @@
-/* Private to this folder, as location.h and fragments.h are. */
+/* Private to this folder, as location.h, hedge.h, race.h and fragments.h are. */
 #pragma once
 
 #include "fuse/client/chunks/chunks.h"
 #include "fuse/client/chunks/copies.h"
 #include "fuse/client/chunks/grant.h"
+#include "fuse/client/chunks/hedge.h"
 #include "fuse/client/chunks/piece.h"
 
 struct copies {
     GHashTable *servers;   /* id to struct server; never removed, so pointers stay valid */
     GHashTable *locations; /* chunk id to struct location */
-    GHashTable *failing;   /* address to the time until which it is avoided */
-    uint32_t reports;      /* of damage, and questions about locations, on their way */
+    GHashTable *failing;   /* address to struct failure_note */
+    struct hedging hedging;
+    uint32_t reports; /* of damage, and questions about locations, on their way */
 };
 
 struct pieces {

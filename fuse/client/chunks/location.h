@@ -1,7 +1,8 @@
-/* What copies.c knows of chunks and servers, and shares with fragments.c. */
+/* What copies.c knows of chunks and servers, and shares with race.c and fragments.c. */
 #pragma once
 
 #include "common/rpc/chunk_transfer.h"
+#include "fuse/client/chunks/hedge.h"
 
 struct chunks;
 
@@ -12,9 +13,10 @@ enum {
 struct server {
     uint64_t id;
     char address[ADDRESS_MAX];
-    uint32_t distance; /* 0 this host, 1 this rack, 2 this zone, 3 elsewhere */
-    uint32_t reads;    /* of ours, under way */
-    bool suspect;
+    uint32_t distance;         /* 0 this host, 1 this rack, 2 this zone, 3 elsewhere */
+    uint32_t reads;            /* of ours, under way */
+    uint64_t suspect_until_ms; /* the master's word holds for a while, or until its next */
+    struct lag lag;
 };
 
 struct location {
@@ -36,8 +38,10 @@ bool location_is_doubtful(struct chunks *chunks, const struct server *server);
 /* Asks the master again, in the background: reads must go on while it is away. */
 void location_refresh(struct chunks *chunks, uint64_t chunk);
 
-/* Around each read from a server. The second notes and reports a failure, and returns 0,
- * -E_DAMAGED, -E_UNREACHABLE, or the code of a caller that has stopped waiting. */
-void location_begin_read(struct chunks *chunks, struct server *server, struct chunk_read *read);
+/* Around each read from a server. A `hedge` is one that is made only because another is slow. The
+ * second notes and reports a failure, and returns 0, -E_DAMAGED, -E_UNREACHABLE, or the code of a
+ * caller that has stopped waiting. -ECANCELED is the outcome of a read that was overtaken. */
+void location_begin_read(struct chunks *chunks, struct server *server, struct chunk_read *read,
+                         bool hedge);
 int location_end_read(struct chunks *chunks, struct server *server, const struct chunk_read *read,
                       const struct chunk_outcome *outcome);

@@ -27,6 +27,7 @@ struct cache_counts {
 struct client_counters {
     uint64_t cluster, session, master_requests, chunk_reads, chunk_appends, cached_inodes,
         cached_bytes;
+    uint64_t hedged_reads; /* these are not among the chunk_reads */
     uint64_t failed_reads, failed_appends, losses;
     struct cache_counts metadata, data;
     uint64_t data_bytes, buffered_bytes;

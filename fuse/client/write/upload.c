@@ -11,7 +11,9 @@
 #include "fuse/client/write/open_chunk.h"
 
 enum {
-    MOST_RUNNING = 4,
+    MOST_RUNNING = 4, /* with long buffers, and as many with short ones */
+    MOST_LONG = 6,    /* counting those of files that have no other on its way */
+    SHORT_BYTES = 256 << 10,
     SHARED_BYTES = 1 << 20, /* small buffers that wait together go in one append of up to this */
     FIRST_STALL_MS = 5000, /* doubles while appends keep failing, in case the disks are just slow */
     LONGEST_STALL_MS = 40000,
@@ -32,11 +34,32 @@ struct append {
 
 static void upload_job(void *context, const struct caller *caller, void *unused);
 
+static bool is_long(const struct write_buffer *buffer)
+{
+    return buffer->length > SHORT_BYTES;
+}
+
+/* The first waiting buffer that may be sent now, or NULL. A file's buffers keep their order. */
+static GList *find_next(const struct uploads *uploads)
+{
+    uint32_t most = habit_holds(&uploads->meetings) ? 1 : MOST_RUNNING;
+    for (GList *link = uploads->waiting.head; link; link = link->next) {
+        const struct write_buffer *buffer = link->data;
+        const struct write_buffer *before = buffer->link.prev ? buffer->link.prev->data : NULL;
+        bool follows = before && before->state == BUFFER_UPLOADING;
+        if (buffer->finished ||
+            (!(follows && !before->chunk) &&
+             (!is_long(buffer) || uploads->running_long < (follows ? most : MOST_LONG))))
+            return link;
+    }
+    return NULL;
+}
+
 static void start_job(struct writer *writer)
 {
     struct uploads *uploads = &writer->uploads;
-    if (!uploads->waiting.head || uploads->allocating || uploads->starting ||
-        uploads->running >= MOST_RUNNING)
+    if (uploads->allocating || uploads->starting ||
+        uploads->running - uploads->running_long >= MOST_RUNNING || !find_next(uploads))
         return;
     uploads->running++;
     uploads->starting = true;
@@ -87,10 +110,12 @@ static struct stream *stream_of(struct writer *writer, const struct write_buffer
         return &buffer->file->stream;
     if (!uploads->shared)
         uploads->shared = g_hash_table_new_full(NULL, NULL, NULL, g_free);
-    struct stream *stream = g_hash_table_lookup(uploads->shared, GUINT_TO_POINTER(policy));
+    bool apart = is_long(buffer) && habit_holds(&uploads->meetings);
+    void *key = GUINT_TO_POINTER(policy << 1 | apart);
+    struct stream *stream = g_hash_table_lookup(uploads->shared, key);
     if (!stream) {
         stream = g_new0(struct stream, 1);
-        g_hash_table_insert(uploads->shared, GUINT_TO_POINTER(policy), stream);
+        g_hash_table_insert(uploads->shared, key, stream);
     }
     return stream;
 }
@@ -168,22 +193,24 @@ static size_t place_after(const struct open_chunk *chunk, size_t length,
     return whole ? geometry_padded(chunk->geometry, length) : length;
 }
 
-static struct append *place(struct writer *writer, struct stream *stream)
+static struct append *place(struct writer *writer, GList *link, struct stream *stream)
 {
     GQueue *waiting = &writer->uploads.waiting;
     struct open_chunk *chunk = stream->chunk;
     struct append *append = g_new(struct append, 1);
     *append = (struct append){
         .chunk = chunk, .first_slice = chunk->next_slice, .buffers = g_ptr_array_new()};
-    struct write_buffer *buffer = waiting->head->data;
+    struct write_buffer *buffer = link->data;
     size_t at = 0;
     do {
-        g_ptr_array_add(append->buffers, g_queue_pop_head(waiting));
+        g_ptr_array_add(append->buffers, buffer);
+        g_queue_delete_link(waiting, link);
         buffer->chunk = chunk;
         buffer->chunk_offset = geometry_bytes(chunk->geometry, append->first_slice) + at;
         chunk->buffers++;
         append->length = at + buffer->length;
-        buffer = g_queue_peek_head(waiting);
+        link = find_next(&writer->uploads);
+        buffer = link ? link->data : NULL;
         at = buffer ? place_after(chunk, append->length, buffer) : 0;
     } while (buffer && !buffer->finished &&
              stream_of(writer, buffer, policy_of(buffer)) == stream &&
@@ -200,19 +227,21 @@ static struct append *place(struct writer *writer, struct stream *stream)
 static struct append *next_append(struct writer *writer, const struct caller *caller)
 {
     struct uploads *uploads = &writer->uploads;
-    while (uploads->waiting.head && !uploads->allocating) {
-        struct write_buffer *buffer = uploads->waiting.head->data;
+    for (GList *link; !uploads->allocating && (link = find_next(uploads));) {
+        struct write_buffer *buffer = link->data;
         struct stream *stream = stream_of(writer, buffer, policy_of(buffer));
         if (core_is_stopping(writer->core))
             lose(writer, buffer, -EIO);
-        if (buffer->finished)
-            buffer_unref(writer, g_queue_pop_head(&uploads->waiting));
-        else if (has_room(stream->chunk, buffer->length) &&
-                 stream->chunk->policy == policy_of(buffer) &&
-                 clock_ms() < stream->chunk->granted_until_ms)
-            return place(writer, stream);
-        else
+        if (buffer->finished) {
+            g_queue_delete_link(&uploads->waiting, link);
+            buffer_unref(writer, buffer);
+        } else if (has_room(stream->chunk, buffer->length) &&
+                   stream->chunk->policy == policy_of(buffer) &&
+                   clock_ms() < stream->chunk->granted_until_ms) {
+            return place(writer, link, stream);
+        } else {
             find_chunk(writer, caller, buffer);
+        }
     }
     return NULL;
 }
@@ -340,7 +369,7 @@ static struct write_file *finish_append(struct writer *writer, struct append *ap
     for (guint i = 0; i < stored->len; i++) {
         struct write_buffer *buffer = stored->pdata[i];
         struct write_file *file = commit_claim(buffer->file);
-        if (file && (own || writer->uploads.waiting.head))
+        if (file && (own || find_next(&writer->uploads)))
             jobs_run(writer->core, JOB_COMMIT, commit_job, writer, file);
         else if (file)
             own = file;
@@ -359,8 +388,14 @@ static void upload_job(void *context, const struct caller *caller, void *unused)
     writer->uploads.starting = false;
     while (!own && (append = next_append(writer, caller))) {
         struct error error;
+        const struct write_buffer *first = append->buffers->pdata[0];
+        bool sends_long = is_long(first);
+        if (!sends_long && writer->uploads.running_long > 0 && !first->link.prev && !first->behind)
+            habit_note(&writer->uploads.meetings);
+        writer->uploads.running_long += sends_long;
         start_job(writer);
         int code = send_append(writer, caller, append, &error);
+        writer->uploads.running_long -= sends_long;
         own = finish_append(writer, append, code, &error);
     }
     if (--writer->uploads.running == 0 && !writer->uploads.waiting.head) {

@@ -3,9 +3,14 @@
  *
  * Several appends to a chunk are under way at once, but a buffer counts as stored only when all
  * that lies before it in the chunk is too. So a chunk's committed length never covers a gap. When
- * an append fails, the chunk is broken, and what was not yet stored goes to a new one. */
+ * an append fails, the chunk is broken, and what was not yet stored goes to a new one.
+ *
+ * A *short* buffer, as an fsync of a few pages closes, does not wait for the long ones of other
+ * files: it has threads that those never get. While such buffers keep meeting long ones, those go to
+ * other chunks, and a file has only one on its way, since all that is may be in front of them. */
 #pragma once
 
+#include "common/env/habit.h"
 #include "common/rpc/chunk_transfer.h"
 #include "fuse/client/write/forwarding.h"
 
@@ -13,7 +18,7 @@ struct change;
 struct writer;
 struct write_buffer;
 
-/* A succession of chunks: a large file's own, or the one that all others of a policy share. */
+/* A succession of chunks: a large file's own, or one that all others of a policy share. */
 struct stream {
     struct open_chunk *chunk;
 };
@@ -42,8 +47,10 @@ struct uploads {
     struct geometry geometry;     /* that the next chunk is likely to have */
     uint64_t chunk_capacity;      /* the master's chunk_size, in that */
     uint64_t old_reader_until_ms; /* until then, new chunks are of format 1 */
-    GHashTable *shared;           /* policy to struct stream; NULL until needed */
-    uint32_t running;
+    GHashTable *shared;           /* of struct stream; NULL until needed */
+    uint32_t running;             /* jobs */
+    uint32_t running_long;        /* those of them that are sending a long buffer */
+    struct habit meetings;        /* of short buffers with the long ones of other files */
     bool starting, allocating;
     uint32_t failures, full_failures, stalls; /* in a row */
     uint64_t starved_since_ms;                /* 0 unless buffers are waiting for room */

@@ -319,6 +319,7 @@ int heartbeats_answer(const struct api *api, const struct heartbeat *heartbeat, 
 {
     struct cluster *cluster = api->cluster;
     struct census *census = cluster->census;
+    uint64_t began_us = metrics_now_us();
     int code = check_form(heartbeat, error);
     if (code)
         return code;
@@ -347,6 +348,7 @@ int heartbeats_answer(const struct api *api, const struct heartbeat *heartbeat, 
         reply->call_again_ms = pressure_call_again_ms(census);
     reply->scrub_interval_ms = census->settings.scrub_interval_ms;
     reply->repair_rate = census->settings.repair_rate;
+    reply->pace = census->pace;
     cluster_unlock(cluster);
     if (code)
         return code;
@@ -365,6 +367,7 @@ int heartbeats_answer(const struct api *api, const struct heartbeat *heartbeat, 
      * top would make the true one look old. */
     reply->position = behind ? 0 : journal_position(cluster->journal);
     reply->heartbeat_interval_ms = census->settings.heartbeat_interval_ms;
+    reply->pace.held_us = metrics_now_us() - began_us;
     return 0;
 }
 

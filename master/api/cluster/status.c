@@ -88,7 +88,16 @@ static void add_server(const struct census *census, const struct server *server,
         if (strcmp(disk->state, "ok") != 0 && strcmp(disk->state, "full") != 0)
             ADD_PROBLEM(status, arena, "disk %s of chunkserver %s is %s%s%s", disk->path, address,
                         disk->state, *disk->message ? ": " : "", disk->message);
+        else if (disk->slow)
+            ADD_PROBLEM(status, arena,
+                        "disk %s of chunkserver %s is slow: it has taken %" PRIu64
+                        " ms for a small write and read",
+                        disk->path, address, disk->delay_us / 1000);
     }
+    if (server->state == SERVER_LIVE && server->load.slow_link)
+        ADD_PROBLEM(status, arena,
+                    "chunkserver %s is slow, or its network is: a heartbeat took %" PRIu64 " ms",
+                    address, server->load.round_trip_us / 1000);
 }
 
 static void name_faulty_copies(const struct census *census, struct arena *arena,

@@ -2,6 +2,7 @@
 
 #include "master/chunks/census/jobs.h"
 #include "master/chunks/census/pressure.h"
+#include "master/chunks/census/standing.h"
 
 /* The room that it will have once the cleaner and the moves under way are done. */
 static double slack_of(const struct census *census, const struct server *server)
@@ -21,7 +22,7 @@ void balance_review(struct census *census)
     g_autofree double *hosts = g_new0(double, count);
     for (size_t i = 0; i < census->servers->len; i++) {
         const struct server *server = server_at(census, i);
-        if (server_takes_copies(server))
+        if (server_takes_copies(server) && standing_of(census, server) != STANDING_FAILING)
             hosts[server->host] +=
                 MAX(slack_of(census, server) - (double)placement_kept_bytes(server), 0);
     }

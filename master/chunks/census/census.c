@@ -17,6 +17,7 @@ void census_configure(struct census *census, const struct cluster_settings *sett
     own->min_copies = MIN(settings->min_copies, own->copies);
     own->suspect_time_ms = MAX(settings->suspect_time_ms, 3 * own->heartbeat_interval_ms);
     own->dead_time_ms = MAX(settings->dead_time_ms, own->suspect_time_ms);
+    own->slow_time_ms = settings->slow_time_ms;
     own->repair_delay_ms = settings->repair_delay_ms;
     own->repair_rate = settings->repair_rate;
     own->scrub_interval_ms = settings->scrub_interval_ms;

@@ -105,6 +105,10 @@ struct census {
     uint64_t gathering_until;    /* more servers are probably about to call */
     uint64_t joined_at;          /* when a server last finished its first report after being away */
 
+    struct cluster_pace pace; /* standing.c */
+    bool many_fail; /* likewise */
+    uint64_t chains_due;      /* chains.c */
+
     /* chunk_format.c */
     uint32_t chunk_format; /* the newest that chunks may have; 0 while that is 1 */
 

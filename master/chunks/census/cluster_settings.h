@@ -10,6 +10,7 @@ struct cluster_settings {
     uint64_t heartbeat_interval_ms;
     uint64_t suspect_time_ms;
     uint64_t dead_time_ms;
+    uint64_t slow_time_ms;
     uint64_t repair_delay_ms;
     uint64_t repair_rate;
     uint64_t scrub_interval_ms;
@@ -47,6 +48,9 @@ struct cluster_settings {
      .max = CLUSTER_TIME_MAX}, \
     {"dead_time", OPTION_DURATION, offsetof(type, cluster.dead_time_ms), "15s", .live = true, \
      .help = "a chunkserver silent this long is dead; at least `suspect_time`", \
+     .max = CLUSTER_TIME_MAX}, \
+    {"slow_time", OPTION_DURATION, offsetof(type, cluster.slow_time_ms), "100ms", .live = true, \
+     .help = "a disk is slow if it takes this long, and 8 times as long as most; 0 for never", \
      .max = CLUSTER_TIME_MAX}, \
     {"repair_delay", OPTION_DURATION, offsetof(type, cluster.repair_delay_ms), "2m", .live = true, \
      .help = "how long a chunkserver may be away before its copies are replaced", \

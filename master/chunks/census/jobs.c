@@ -4,6 +4,7 @@
 #include "master/chunks/census/faults.h"
 #include "master/chunks/census/health.h"
 #include "master/chunks/census/pressure.h"
+#include "master/chunks/census/standing.h"
 #include "master/chunks/census/stripes.h"
 
 enum {
@@ -184,7 +185,8 @@ static void settle_transfer(struct census *census, const struct pending_job *job
                             const struct job_outcome *outcome)
 {
     if (outcome->error == 0 && copy->state == COPY_GOOD) {
-        job->server->failed_transfers = 0;
+        if (job->kind == JOB_COPY || job->kind == JOB_REPLACE)
+            standing_note_transfer(census, job->server, false);
         if (job->mends) {
             census->work.mended_copies++;
             if (faults_may_log(census))
@@ -199,8 +201,10 @@ static void settle_transfer(struct census *census, const struct pending_job *job
     job_count_failure(census, job, chunk,
                       outcome->error ? outcome->message : "the copy is not good");
     if (outcome->error != -E_DAMAGED && outcome->error != -ENOENT) {
-        job->server->failed_transfers++;
-        server_avoid(census, job->server);
+        if (outcome->error == -ENOSPC) /* only cleaning, which takes transfers, mends that */
+            standing_note_trouble(census, job->server);
+        else
+            standing_note_transfer(census, job->server, true);
         return;
     }
     trouble_find(census, chunk)->futile =
@@ -220,6 +224,17 @@ static void settle_audit(struct census *census, const struct pending_job *job, s
     if (draft && outcome->error == -E_DAMAGED) {
         draft->audit = AUDIT_FAILED;
         stripe_doubt_sources(census, chunk);
+    }
+}
+
+/* Each would take as long to fail, while writers wait for the room that it promises. */
+static void give_up_transfers(struct census *census, struct server *server)
+{
+    for (GList *link = server->jobs.head, *next = NULL; link; link = next) {
+        struct pending_job *job = link->data;
+        next = link->next;
+        if (lane_of(job->kind) == LANE_TRANSFER && !job->mends)
+            job_end(census, job);
     }
 }
 
@@ -248,6 +263,9 @@ void jobs_settle(struct census *census, struct server *server, const struct job_
         settle_transfer(census, job, chunk, copy, outcome);
     }
     job_end(census, job);
+    if (outcome->error == -E_UNREACHABLE && pressure_has_waiters(census) &&
+        standing_of(census, server) == STANDING_FAILING)
+        give_up_transfers(census, server);
 }
 
 void jobs_cancel(struct census *census, struct server *server, bool all)

@@ -4,11 +4,11 @@
 #include "master/chunks/census/health.h"
 #include "master/chunks/census/jobs.h"
 #include "master/chunks/census/pressure.h"
+#include "master/chunks/census/standing.h"
 #include "master/chunks/census/stripes.h"
 
 enum {
     HURRIED_JOBS_MAX = 16,
-    FAILURES_IN_A_ROW = 2,
     AMPLE_SHARE = 32, /* of a server: with so much left free, nobody misses what a move takes */
 };
 
@@ -76,10 +76,10 @@ static int compare_offers(const struct offer *a, const struct offer *b)
 
 /* A server that calls the master but cannot reach its peers fails each move that needs their bytes.
  * It may well have the most room, and so be chosen for every one while writers wait. */
-static bool is_passed_over(const struct census *census, const struct server *server)
+static bool would_fail_writers(const struct census *census, const struct server *server)
 {
     return pressure_has_waiters(census) && server->state == SERVER_LIVE &&
-           server->failed_transfers >= FAILURES_IN_A_ROW && census->now < server->avoided_until;
+           standing_of(census, server) == STANDING_FAILING;
 }
 
 /* Its server is NULL if there is none. */
@@ -95,7 +95,7 @@ static struct offer find_best(const struct census *census, const struct move_req
                               .settles = placement_room(server) + returned >= bytes,
                               .held = held[i],
                               .room = placement_room_with_reserve(server)};
-        if (!server->reported || is_passed_over(census, server) ||
+        if (!server->reported || would_fail_writers(census, server) ||
             !placement_rank(census, server, targets, &offer.rank) ||
             !placement_fits_with_reserve(census, server, bytes, returned) ||
             (optional && !offer.settles))
@@ -115,11 +115,11 @@ int move_targets_choose(struct census *census, const struct move_request *reques
     unsigned wanted = policy_copies(request->policy, census->settings.copies);
     unsigned shortest = MIN((unsigned)census->settings.min_copies, wanted);
     bool busy = false;
-    unsigned passed_over = 0;
+    unsigned failing = 0;
     for (size_t i = 0; i < census->servers->len; i++)
-        passed_over += is_passed_over(census, server_at(census, i));
-    if (passed_over > 0)
-        safest = MIN(safest, MAX(census->hosts, passed_over) - passed_over);
+        failing += would_fail_writers(census, server_at(census, i));
+    if (failing > 0)
+        safest = MIN(safest, MAX(census->hosts, failing) - failing);
     *least = request->hurried ? CLAMP(safest, shortest, wanted) : wanted;
     *targets = (struct holders){0};
     while (targets->count < wanted) {

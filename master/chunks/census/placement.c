@@ -5,6 +5,7 @@
 
 #include "master/chunks/census/balance.h"
 #include "master/chunks/census/jobs.h"
+#include "master/chunks/census/standing.h"
 #include "master/chunks/census/stripes.h"
 
 enum {
@@ -15,13 +16,14 @@ enum {
 
 /* Summed, these rank a server; the lowest rank wins. */
 enum {
-    RANK_SAME_RACK = 1,
-    RANK_SAME_ZONE = 2,
-    RANK_EACH_IN_ZONE = 1,
-    RANK_EACH_IN_RACK = 2 * CHUNK_COPIES_MAX,
-    RANK_SECOND_CHOICE = 1 << 12,
-    RANK_AVOIDED = 1 << 13,
-    RANK_UNFIT = 1 << 14,
+    RANK_SLOW = 1,
+    RANK_SAME_RACK = 2,
+    RANK_SAME_ZONE = 4,
+    RANK_EACH_IN_ZONE = 2,
+    RANK_EACH_IN_RACK = 4 * CHUNK_COPIES_MAX,
+    RANK_SECOND_CHOICE = 1 << 13,
+    RANK_AVOIDED = 1 << 14,
+    RANK_UNFIT = 1 << 15,
 };
 
 unsigned placement_spread(const struct holders *holders)
@@ -122,10 +124,11 @@ static unsigned rank_of(const struct census *census, const struct server *server
     if (!server_takes_copies(server) ||
         MIN(placement_room(server), room_in_one_piece(server)) < needed)
         return RANK_UNFIT;
-    unsigned rank = 0;
-    if (census->now < server->avoided_until || census->now < server->maintenance_until ||
+    enum standing standing = standing_of(census, server);
+    unsigned rank = standing == STANDING_SLOW ? RANK_SLOW : 0;
+    if (standing >= STANDING_DOUBTED || census->now < server->maintenance_until ||
         (needed > 0 && placement_room(server) < 2 * census->chunk_bytes))
-        rank = RANK_SECOND_CHOICE;
+        rank |= RANK_SECOND_CHOICE;
     for (size_t i = 0; i < holders->count; i++) {
         const struct server *holder = holders->servers[i];
         if (holder->host == server->host)
@@ -144,6 +147,19 @@ bool placement_rank(const struct census *census, const struct server *server,
 {
     *rank = rank_of(census, server, holders, 0);
     return *rank < RANK_UNFIT;
+}
+
+bool placement_has_better(const struct census *census, const struct holders *others,
+                          const struct server *member)
+{
+    unsigned rank = member ? rank_of(census, member, others, WRITER_ROOM) : RANK_UNFIT;
+    for (size_t i = 0; i < census->servers->len; i++) {
+        const struct server *server = server_at(census, i);
+        if (standing_of(census, server) < (member ? STANDING_SLOW : STANDING_DOUBTED) &&
+            rank_of(census, server, others, WRITER_ROOM) < rank)
+            return true;
+    }
+    return false;
 }
 
 /* A weighted draw among the servers of the best rank, in one pass. */
@@ -168,11 +184,13 @@ static void draw_enter(struct census *census, struct draw *draw, struct server *
         draw->winner = server;
 }
 
-static bool is_listed(const struct server *server, const char *const *addresses, size_t count)
+static bool is_avoided(const struct census *census, const struct op_allocate *allocate,
+                       const struct server *server)
 {
-    for (size_t i = 0; i < count; i++)
-        if (strcmp(addresses[i], server->info.address) == 0)
-            return true;
+    for (size_t i = 0; i < allocate->avoid_count; i++)
+        if (strcmp(allocate->avoid[i], server->info.address) == 0)
+            return i >= allocate->avoid_ages_ms_count ||
+                   !standing_has_outlived(census, server, allocate->avoid_ages_ms[i]);
     return false;
 }
 
@@ -268,6 +286,7 @@ bool placement_can_encode(const struct census *census, struct chunk *chunk, uint
     for (size_t i = 0; i < census->servers->len && holders.count < wanted; i++) {
         struct server *server = server_at(census, i);
         if (rank_of(census, server, &holders, 0) < RANK_UNFIT &&
+            standing_of(census, server) != STANDING_FAILING &&
             fits_fragment(census, server, chunk, bytes))
             holders.servers[holders.count++] = server;
     }
@@ -312,8 +331,8 @@ int placement_choose_chain(struct census *census, const struct op_allocate *allo
         for (size_t i = 0; i < census->servers->len; i++) {
             struct server *server = server_at(census, i);
             unsigned rank = rank_of(census, server, chain, bytes);
-            if (is_listed(server, allocate->avoid, allocate->avoid_count)) {
-                server_avoid(census, server);
+            if (is_avoided(census, allocate, server)) {
+                standing_note_trouble(census, server);
                 rank |= chain->count < least ? RANK_AVOIDED : RANK_UNFIT;
             }
             draw_enter(census, &draw, server, rank, false);
@@ -348,8 +367,10 @@ int placement_choose_target(struct census *census, const struct target_request *
             rank = rank_of(census, server, request->holders, 0) | RANK_SECOND_CHOICE;
         if (rank > draw.rank || !server->reported || copy_find(request->chunk, server))
             continue;
+        if ((request->background || draft) && standing_of(census, server) == STANDING_FAILING)
+            continue;
         /* Stranded room is wanted even if it is little, or its server has had trouble. */
-        if (request->background && rank >= RANK_SECOND_CHOICE &&
+        if (request->background && (rank >= RANK_SECOND_CHOICE || rank & RANK_SLOW) &&
             !(request->relieved && census->balance.roomy_hosts > 0))
             continue;
         if (request->relieved && !balance_evens_out(census, request->relieved, server, bytes))

@@ -1,8 +1,8 @@
 /* Where new copies go, and how much room there is for them.
  *
  * Copies never share a host. Among the rest, a server that nobody has had trouble with beats one in
- * a new zone, which beats one in a new rack. Among equals the choice is random, in proportion to
- * placement_score. */
+ * a new zone, which beats one in a new rack, which beats one that is not slow. Among equals the
+ * choice is random, in proportion to placement_score. */
 #pragma once
 
 #include "master/chunks/census/chunk_table.h"
@@ -44,6 +44,11 @@ unsigned placement_count_live_hosts(const struct census *census); /* that take c
  * best. */
 bool placement_rank(const struct census *census, const struct server *server,
                     const struct holders *holders, unsigned *rank);
+
+/* Whether a server of good standing would rank before `member` in a chain with the others. Without
+ * a member: whether any that has had no trouble could join them. */
+bool placement_has_better(const struct census *census, const struct holders *others,
+                          const struct server *member);
 
 /* The part of its free bytes that is promised to no writer. */
 uint64_t placement_kept_bytes(const struct server *server);

@@ -7,6 +7,7 @@
 #include "master/chunks/census/faults.h"
 #include "master/chunks/census/health.h"
 #include "master/chunks/census/jobs.h"
+#include "master/chunks/census/standing.h"
 
 enum {
     DIGESTS_QUEUED_MAX = 65536
@@ -22,7 +23,7 @@ static void take_restart(struct census *census, struct server *server, uint64_t 
     server->previous_boot = server->boot;
     server->boot = boot;
     server->reported = server->reporting = false;
-    server->avoided_until = 0;
+    standing_note_return(census, server);
 }
 
 static void take_disks(struct server *server, const struct heartbeat *heartbeat)
@@ -62,6 +63,7 @@ bool reports_begin(struct census *census, struct server *server, const struct he
     census->most_free = MAX(census->most_free, server->load.free_bytes);
     take_disks(server, heartbeat);
     server_set_state(census, server, heartbeat->leaving ? SERVER_DEAD : SERVER_LIVE);
+    standing_note_heartbeat(census, server);
 
     if (heartbeat->page && heartbeat->page_from == 0) {
         /* Numbers must not come round to those of copies that are still there. */
@@ -183,8 +185,8 @@ static void take_chunk(struct census *census, struct server *server,
     if (report->gone) {
         take_loss(census, chunk, copy);
     } else if (!chunk->sealed) {
-        chunk->repair.chain_broken |=
-            report->damaged_count > 0 || report->sealed || report->inherited;
+        chunk->repair.chain_broken |= report->damaged_count > 0 || report->sealed ||
+                                      report->inherited || (report->unwanted && chunk->length > 0);
     } else {
         copy->looks_short = report->slices < geometry_slices(geometry_of(chunk->id), chunk->length);
         set_state(census, chunk, copy, judge(chunk, copy, is_new, report), report);

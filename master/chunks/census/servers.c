@@ -4,9 +4,11 @@
 
 #include "common/base/log.h"
 #include "common/base/order.h"
+#include "master/chunks/census/chains.h"
 #include "master/chunks/census/chunk_table.h"
 #include "master/chunks/census/jobs.h"
 #include "master/chunks/census/placement.h"
+#include "master/chunks/census/standing.h"
 
 struct server *server_find(const struct census *census, uint64_t id)
 {
@@ -108,6 +110,7 @@ void server_set_state(struct census *census, struct server *server, enum server_
         if (server->written_off)
             census->gathering_until = census->now + 2 * census->settings.heartbeat_interval_ms;
         server->written_off = false;
+        standing_note_return(census, server);
         if (server->reported)
             census->joined_at = census->now;
     } else {
@@ -132,11 +135,6 @@ void server_set_draining(struct census *census, struct server *server, bool drai
 void server_set_maintenance(struct census *census, struct server *server, uint64_t duration_ms)
 {
     server->maintenance_until = duration_ms ? census->now + duration_ms : 0;
-}
-
-void server_avoid(const struct census *census, struct server *server)
-{
-    server->avoided_until = census->now + 10 * census->settings.heartbeat_interval_ms;
 }
 
 bool server_takes_copies(const struct server *server)
@@ -280,6 +278,8 @@ void servers_review(struct census *census)
     census->fill = space > 0 ? stored / space : 0;
     review_balance(census);
     review_chunk_size(census);
+    standing_review(census);
+    chains_review(census);
 
     bool gathered = census->gathering_until && census->now >= census->gathering_until;
     if (gathered)

@@ -17,6 +17,14 @@ enum {
     WRITER_ROOM = 2 << 20,
 };
 
+/* Only for standing.c. */
+struct conduct {
+    bool slow;
+    uint64_t doubted_until;
+    uint64_t returned_at;
+    unsigned failed_transfers; /* in a row */
+};
+
 struct server {
     struct server_info info; /* first, since tables take the server for its id */
     struct arena info_arena;
@@ -29,8 +37,7 @@ struct server {
     bool roomy;   /* its host has stranded room, if any has: see balance.h */
     bool unsaved; /* its row in the store is out of date */
     uint64_t maintenance_until;
-    uint64_t avoided_until;    /* a mount or a job has had trouble with it */
-    unsigned failed_transfers; /* in a row, and not for damage in their sources */
+    struct conduct conduct;
 
     uint64_t heard_at;
     uint64_t boot; /* 0 until it has called this master */
@@ -91,7 +98,6 @@ void server_free(void *pointer);
 void server_set_state(struct census *census, struct server *server, enum server_state state);
 void server_set_draining(struct census *census, struct server *server, bool draining);
 void server_set_maintenance(struct census *census, struct server *server, uint64_t duration_ms);
-void server_avoid(const struct census *census, struct server *server);
 
 bool server_takes_copies(const struct server *server);
 /* How much longer it may stay away before its copies are replaced. */

@@ -1,5 +1,6 @@
 #include "master/chunks/cluster/job_orders.h"
 
+#include "master/chunks/census/standing.h"
 #include "master/chunks/census/stripe_health.h"
 #include "master/chunks/encode/encoding.h"
 #include "master/chunks/repair/repair.h"
@@ -17,14 +18,17 @@ static const char **sources_of(struct census *census, uint64_t id, const struct 
     struct server *servers[CHUNK_COPIES_MAX];
     size_t found = chunk ? health_readers(census, chunk, servers) : 0;
     const char **sources = ARENA_NEW(arena, const char *, found + 1);
-    *count = 0;
+    size_t good = *count = 0;
     for (size_t i = 0; i < found; i++) {
         if (servers[i] == except || servers[i]->state != SERVER_LIVE)
             continue;
-        size_t place = *count;
-        if (copy_is_whole(copy_find(chunk, servers[i])) && census->now >= servers[i]->avoided_until)
-            place = (size_t)g_rand_int_range(census->random, 0, (gint32)*count + 1);
-        sources[(*count)++] = sources[place];
+        size_t place = (*count)++;
+        if (copy_is_whole(copy_find(chunk, servers[i])) &&
+            standing_of(census, servers[i]) == STANDING_GOOD) {
+            sources[place] = sources[good];
+            place = (size_t)g_rand_int_range(census->random, 0, (gint32)good + 1);
+            sources[good++] = sources[place];
+        }
         sources[place] = arena_text(arena, servers[i]->info.address);
     }
     return sources;
@@ -152,7 +156,7 @@ static bool is_still_wanted(struct census *census, const struct pending_job *job
     if (census->now - job->made_at < OVERDUE_MS + 2 * queued_ms)
         return true;
     job_count_failure(census, job, chunk, "it is taking too long");
-    server_avoid(census, job->server);
+    standing_note_trouble(census, job->server);
     return false;
 }
 

@@ -1,4 +1,5 @@
 """A chunkserver's data folders: several, full, failed, empty and wrong ones."""
+import contextlib
 import os
 import shutil
 import struct
@@ -8,11 +9,12 @@ import pytest
 from chunkd_rig import PAYLOAD, frame, hex_id, slices_of, snapshot, spoil
 from chunkd_rig import rig_fixture  # noqa: F401
 from harness import program, run, wait_until
+from lagging import FOR_EVER, Lag
 
 
-def add_with_two_disks(rig):
+def add_with_two_disks(rig, server=None):
     """Returns the server, its folders, and the chunks in each."""
-    server = rig.make()
+    server = server or rig.make()
     folders = [server.folder / "disk1", server.folder / "disk2"]
     server.join(data=folders)
     held = [set(), set()]
@@ -69,7 +71,7 @@ def test_a_copy_whose_delete_is_held_up_is_reported_as_condemned(rig):
     os.close(release)
 
 
-def test_a_server_is_silent_for_as_long_as_a_disk_hangs(rig):
+def test_a_server_is_silent_for_as_long_as_its_only_disk_hangs(rig):
     server = rig.add(disk_timeout="500ms")
     pipe = store_a_trap(server, 7)
     job = server.give("verify", 7)
@@ -91,6 +93,35 @@ def test_a_server_is_silent_for_as_long_as_a_disk_hangs(rig):
         release = os.open(pipe, os.O_RDWR)
     assert server.outcome(job) == "DAMAGED"
     os.close(release)
+
+
+@pytest.mark.parametrize("timeout", ["1h", "6s"])
+def test_a_hung_disk_holds_up_nothing_on_the_other_and_comes_back(rig, timeout):
+    server = rig.make(disk_timeout=timeout, max_transfers=8)
+    lag = Lag(server)
+    server, folders, held = add_with_two_disks(rig, server)
+    hung, sound = min(held[0]), min(held[1])
+    with lag, contextlib.ExitStack() as readers:
+        lag.set(FOR_EVER, folders[0])
+        rig.master.reply["position"] = 9  # which every disk is to store before a delete
+        stuck = [server.give(kind, hung, slices=2) for kind in ["seal"] + 3 * ["verify"]]
+        assert server.run("verify", sound) is None
+        for _ in range(12):
+            readers.enter_context(server.connection()).request("GET", server.get_target(hung, 1))
+        assert server.get(sound) == slices_of(sound, 2)
+        for chunk in range(100, 106):
+            assert server.store(chunk, 1).parents[1] == folders[1]
+            assert server.run("delete", chunk) is None
+        if timeout == "6s":
+            wait_until(lambda: server.disk_states() == ["hung", "ok"]
+                       and server.view.chunks.keys() == held[1])
+            assert server.get(hung) is None
+        assert not server.view.outcomes.keys() & set(stuck)
+    for job in stuck:
+        server.outcome(job)
+    wait_until(lambda: server.disk_states() == ["ok", "ok"]
+               and server.view.chunks.keys() == held[0] | held[1])
+    assert server.get(hung) == slices_of(hung, 2)
 
 
 def test_a_disk_with_a_damaged_identity_does_not_keep_the_server_down(rig):

@@ -36,6 +36,12 @@ def option_names(program_name: str) -> frozenset[str]:
     return frozenset(line.partition(":")[0] for line in config.splitlines())
 
 
+@functools.cache
+def steady_defaults(path: Path) -> dict[str, str]:
+    """On a loaded machine, any disk may lag behind the others for some seconds."""
+    return {"slow_time": "20s"} if "--slow-time" in run(path, "--help").stdout else {}
+
+
 def as_flags(settings: dict[str, Any]) -> list[str]:
     return [f"--{key.replace('_', '-')}={item}" for key, value in settings.items()
             for item in (value if isinstance(value, list) else [value]) if item is not None]
@@ -79,9 +85,11 @@ class Server(Process):
         if self.program_name == "gfsfs-master":
             publish(self._credentials_file)
         (self.folder / "address").unlink(missing_ok=True)
+        path = program(self.program_name)
+        defaults = steady_defaults(path) if self.program_name == "gfsfs-master" else {}
         housed = self._host and self.settings["listen"].startswith(f"{self._host.address}:")
         self.launch([*(self._host.prefix if housed else []), *self.prefix,
-                     program(self.program_name), *as_flags(self.settings),
+                     path, *as_flags({**defaults, **self.settings}),
                      "--address-file", self.folder / "address"], self.env)
         if wait:
             self.wait_listening()

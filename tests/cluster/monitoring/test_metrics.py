@@ -1,5 +1,4 @@
 """/metrics of every program, and what packaging/monitoring makes of it."""
-import contextlib
 import json
 import os
 import re
@@ -9,40 +8,15 @@ import pytest
 from harness import gfsfs, run, shell, wait_until
 from harness.cluster import reserve_port
 from harness.process import REPOSITORY
-from harness.tls import http_connection
 from healing import MIB, QUICK, chunks_of, copies_on, damage, store, wait_settled
+from scraping import Exporter, fetch, scrape
 
 MONITORING = REPOSITORY / "packaging/monitoring"
 SECRET = "confidential"
 
 
-def fetch(server, method="GET", path="/metrics"):
-    """As Prometheus does: with no token."""
-    with server.connection() as connection:
-        connection.request(method, path)
-        return connection.getresponse().read().decode()
-
-
-def scrape(server):
-    """By series, as in 'name{label="value"}'."""
-    lines = [line.rpartition(" ") for line in fetch(server).splitlines() if line[0] != "#"]
-    samples = {series: float(value) for series, _, value in lines}
-    assert len(samples) == len(lines), "a series appears twice"
-    return samples
-
-
 def total(servers, series):
     return sum(scrape(server)[series] for server in servers)
-
-
-class Exporter:
-    """A mount's metrics, to be scraped like a server's."""
-
-    def __init__(self, port):
-        self.address = f"127.0.0.1:{port}"
-
-    def connection(self):
-        return contextlib.closing(http_connection(self.address, tls=False))
 
 
 @pytest.fixture

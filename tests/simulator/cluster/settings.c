@@ -16,7 +16,7 @@ static const struct setting master_timers[] = {
     {"repair_delay", "default|1s|10s"},         {"scrub_interval", "default|1m|1h"},
     {"gc_delay", "default|500ms|5s"},           {"seal_time", "default|1s|10s"},
     {"grant_time", "default|5s|30s"},           {"encode_delay", "default|1s|1s|20s"},
-    {"leader_lease", "default|1s|5s"},
+    {"slow_time", "default|default|50ms"},      {"leader_lease", "default|1s|5s"},
 };
 
 static const struct setting master_settings[] = {
@@ -30,6 +30,7 @@ static const struct setting chunkserver_settings[] = {
     {"capacity", "default", "24MiB|40MiB"},
     {"reserve", "default", "default|2MiB|16MiB"},
     {"max_transfers", "default|default|8"},
+    {"disk_timeout", "default|15s"},
 };
 
 static bool timers_are_default(void)

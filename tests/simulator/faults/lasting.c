@@ -6,6 +6,7 @@
 #include "tests/simulator/cluster/admin.h"
 #include "tests/simulator/cluster/settings.h"
 #include "tests/simulator/faults/fault.h"
+#include "tests/simulator/faults/lag.h"
 #include "tests/simulator/faults/network.h"
 #include "tests/simulator/workloads/crew.h"
 #include "tests/simulator/world/knobs.h"
@@ -19,6 +20,7 @@ enum harm {
     CUT_OFF_WITH_LEADER, /* the two still reach each other */
     CUT_OFF_WITH_SITE,   /* so do a chunkserver, and a standby and a member of etcd if there are any
                           */
+    LAGGING,
 };
 
 static const struct kind {
@@ -27,6 +29,7 @@ static const struct kind {
     enum harm harm;
     unsigned from; /* the roles that it is cut off from */
     bool standby;  /* or else, of masters, the leader */
+    enum lag_kind lag;
 } kinds[] = {
     {"mount-paused", NODE_MOUNT, PAUSED},
     {"mount-dead", NODE_MOUNT, DEAD},
@@ -45,6 +48,9 @@ static const struct kind {
     {"chunkserver-cut-from-one-mount", NODE_CHUNKSERVER, CUT_FROM_ONE, NODE_MOUNT},
     {"chunkserver-cut-from-chunkservers", NODE_CHUNKSERVER, CUT_OFF, NODE_CHUNKSERVER},
     {"chunkserver-cut-from-one-chunkserver", NODE_CHUNKSERVER, CUT_FROM_ONE, NODE_CHUNKSERVER},
+    {"chunkserver-slow-disk", NODE_CHUNKSERVER, LAGGING, .lag = LAG_SLOW_DISK},
+    {"chunkserver-hung-disk", NODE_CHUNKSERVER, LAGGING, .lag = LAG_HUNG_DISK},
+    {"chunkserver-slow-link", NODE_CHUNKSERVER, LAGGING, .lag = LAG_SLOW_LINK},
     {"leader-paused", NODE_MASTER, PAUSED},
     {"leader-dead", NODE_MASTER, DEAD},
     {"leader-cut-off", NODE_MASTER, CUT_OFF, NODE_MEMBERS},
@@ -135,6 +141,8 @@ bool lasting_begin(void)
         node_cut_power(victim);
     else if (kind->harm == PAUSED)
         node_pause(victim);
+    else if (kind->harm == LAGGING)
+        lag_begin(victim, kind->lag);
     else
         sever_all(1);
     bool behind = kind->role == NODE_MOUNT && crew_writes_behind(victim);
@@ -149,7 +157,8 @@ bool lasting_begin(void)
 /* A new term must not turn one member's trouble into everybody's. */
 void lasting_aggravate(void)
 {
-    if (kind->role == NODE_MASTER || side || !knob_is_on("lasting_new_term", "on|off|off"))
+    if (kind->role == NODE_MASTER || kind->harm == LAGGING || side ||
+        !knob_is_on("lasting_new_term", "on|off|off"))
         return;
     fiber_sleep(dice_below(settings_session_timeout()));
     struct node *leader = admin_leader();
@@ -164,6 +173,8 @@ void lasting_end(void)
         node_restore_power(severance.node);
     else if (kind->harm == PAUSED)
         node_resume(severance.node);
+    else if (kind->harm == LAGGING)
+        lag_end();
     else
         sever_all(-1);
     trouble_end(TROUBLE_ANY);

@@ -48,6 +48,7 @@ int OWN(close)(int fd)
 
 ssize_t OWN(pread64)(int fd, void *buffer, size_t length, off_t offset)
 {
+    inode_lag(descriptor_get(fd)->inode);
     int code = drive_access(node_current()->drive, false);
     const struct inode *file = descriptor_get(fd)->inode;
     if (code || (uint64_t)offset >= file->size)

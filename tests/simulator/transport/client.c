@@ -186,22 +186,24 @@ static bool advance(struct http_transfer *transfer)
     return !transfer->over;
 }
 
-void http_transfers_await(struct http_transfer *const *transfers, size_t count)
+size_t http_transfers_await(struct http_transfer *const *transfers, size_t count, uint64_t until_ms)
 {
     INVARIANT(count <= HTTP_TRANSFERS_MAX);
     for (;;) {
         struct socket *sockets[HTTP_TRANSFERS_MAX];
-        size_t waiting = 0;
         long pause_ms = CALLER_CHECK_MS;
         for (size_t i = 0; i < count; i++) {
-            if (advance(transfers[i])) {
-                sockets[waiting++] = transfers[i]->socket;
-                pause_ms = MIN(pause_ms, http_watchdog_pause_ms(&transfers[i]->watchdog));
-            }
+            if (!advance(transfers[i]))
+                return i;
+            sockets[i] = transfers[i]->socket;
+            pause_ms = MIN(pause_ms, http_watchdog_pause_ms(&transfers[i]->watchdog));
         }
-        if (waiting == 0)
-            return;
-        sockets_wait(sockets, waiting, node_clock_until(node_current(), (uint64_t)pause_ms * MS));
+        uint64_t now_ms = clock_ms();
+        if (now_ms >= until_ms)
+            return count;
+        sockets_wait(
+            sockets, count,
+            node_clock_until(node_current(), MIN((uint64_t)pause_ms, until_ms - now_ms) * MS));
     }
 }
 
@@ -229,7 +231,7 @@ const char *http_transfer_header(struct http_transfer *transfer, const char *nam
 
 int http_transfer_finish(struct http_transfer *transfer, struct error *error)
 {
-    http_transfers_await(&transfer, 1);
+    http_transfers_await(&transfer, 1, UINT64_MAX);
     int code = transfer->code;
     if (code) {
         g_strlcpy(transfer->error.server, transfer->address, sizeof transfer->error.server);

@@ -37,6 +37,13 @@ int drive_access(struct drive *drive, bool flush)
     return dice_chance(drive->error_percent / 100.0) ? -EIO : 0;
 }
 
+void inode_lag(const struct inode *inode)
+{
+    const struct inode *top = inode->top;
+    for (uint64_t began = now(); top && now() - began < top->lag;)
+        fiber_sleep(MIN(top->lag - (now() - began), SECOND));
+}
+
 void drive_close_all(struct drive *drive)
 {
     while (drive->descriptors->len > 0) {

@@ -33,6 +33,9 @@ struct inode {
     char *data;
     uint64_t size;
     uint64_t reserved; /* by fallocate */
+    struct inode
+        *top;     /* the folder in the root that it lies in, which stands for a disk; or NULL */
+    uint64_t lag; /* of such a folder: what each read, write and flush in it takes, or NEVER */
 
     uint64_t room; /* of `data` */
     bool mapped;   /* `data` stays where it is */
@@ -51,6 +54,7 @@ struct descriptor {
 struct drive *drive_new(void);
 uint64_t drive_free_bytes(const struct drive *drive);
 int drive_access(struct drive *drive, bool flush); /* takes its time; 0 or -EIO */
+void inode_lag(const struct inode *inode);         /* waits as its `top` has it */
 void drive_close_all(struct drive *drive);
 void drive_cut_power(struct drive *drive);
 

@@ -99,6 +99,7 @@ static void keep_through_undos(struct inode *file, uint64_t offset, const char *
 
 int file_write(struct inode *file, uint64_t offset, const void *data, size_t length, bool flush)
 {
+    inode_lag(file);
     int code = drive_access(file->drive, false);
     if (code == 0 && !fits(file, offset + length))
         code = -ENOSPC;
@@ -142,6 +143,7 @@ void file_resize(struct inode *file, uint64_t size)
 int file_flush(struct inode *file)
 {
     uint64_t began = now();
+    inode_lag(file);
     int code = drive_access(file->drive, true);
     if (code == 0)
         settle(file, began);

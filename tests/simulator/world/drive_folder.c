@@ -16,6 +16,7 @@ static void point(struct inode *folder, const char *name, struct inode *inode)
     struct inode *old = g_tree_lookup(folder->names, name);
     if (inode) {
         inode_use(inode, 1, 0);
+        inode->top = folder == folder->drive->root && inode->names ? inode : folder->top;
         g_tree_insert(folder->names, g_strdup(name), inode);
     } else {
         g_tree_remove(folder->names, name);
@@ -67,6 +68,7 @@ void folder_change(struct inode *folder, const char *from, const char *to, struc
 int folder_sync(struct inode *folder)
 {
     uint64_t began = now();
+    inode_lag(folder);
     int code = drive_access(folder->drive, true);
     if (code == 0)
         settle(folder, began);

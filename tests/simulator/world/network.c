@@ -57,7 +57,7 @@ static uint64_t travel_time(const struct link *link, size_t length)
         bytes_a_second = knob_at_least("bandwidth", "25MiB|120MiB|1GiB", 1);
     }
     uint64_t time = dice_between(latency / 2, 2 * latency) + length * SECOND / bytes_a_second +
-                    dice_below((uint64_t)link->delay);
+                    dice_below((uint64_t)link->delay) + (uint64_t)link->lag;
     for (unsigned lost = 0; lost < 8 && dice_chance(link->loss_percent / 100.0); lost++)
         time += (RETRANSMIT_MS * MS) << lost;
     return time;

@@ -11,6 +11,7 @@ struct link {
     int loss_percent;
     int duplicate_percent; /* of requests */
     int64_t delay;         /* the most that is added to a packet's way */
+    int64_t lag;           /* that is added to every one's */
 };
 
 struct link *network_link(const struct node *from, const struct node *to);

@@ -24,7 +24,7 @@ enum {
     PATIENT_MS = 60000,
 };
 
-struct member {
+struct chain_server {
     const char *path;
     struct chunkd_settings settings;
     struct chunkd chunkd;
@@ -38,7 +38,7 @@ struct fixture {
     char *folder;
     struct arena arena;
     struct http_client *http;
-    struct member members[MEMBERS];
+    struct chain_server members[MEMBERS];
     struct grant_member chain[MEMBERS];
     struct terms *terms;
     struct chunk_receipt receipt;
@@ -63,12 +63,13 @@ static int start(void **state)
     for (size_t i = 0; i < ROOM; i++)
         f->sent[i] = (uint8_t)(i * 2654435761U >> 13);
     for (int i = 0; i < MEMBERS; i++) {
-        struct member *m = &f->members[i];
+        struct chain_server *m = &f->members[i];
         m->path = arena_printf(&f->arena, "%s/%d", f->folder, i);
         m->settings = (struct chunkd_settings){.data = {&m->path, 1}, .max_transfers = 100};
         m->chunkd = (struct chunkd){.settings = &m->settings, .http = f->http, .terms = f->terms};
         wakeup_init(&m->chunkd.stopping);
         assert_int_equal(chunk_store_open(&m->settings, &m->chunkd.store, NULL), 0);
+        m->chunkd.transfers = transfers_new(m->chunkd.store, &m->settings);
         chunk_store_join(m->chunkd.store, 0xC1);
         m->server = http_server_new();
         data_routes_add(m->server, &m->chunkd);
@@ -90,6 +91,7 @@ static int stop(void **state)
     struct fixture *f = *state;
     for (int i = 0; i < MEMBERS; i++) {
         http_server_free(f->members[i].server);
+        transfers_free(f->members[i].chunkd.transfers);
         chunk_store_close(f->members[i].chunkd.store);
     }
     http_client_free(f->http);
@@ -237,17 +239,16 @@ static void a_failure_names_the_member_at_fault(void **state)
 /* The caller is asked during the pause after a refusal, which is when the crowd leaves. */
 static bool end_the_crowd(void *context)
 {
-    struct chunkd *head = context;
-    if (head->transfers >= 1000)
-        head->transfers -= 1000;
+    struct chunkd_settings *head = context;
+    head->max_transfers = 100;
     return false;
 }
 
 static void an_append_outlasts_a_busy_head(void **state)
 {
     struct fixture *f = *state;
-    struct chunkd *head = &f->members[0].chunkd;
-    head->transfers += 1000;
+    struct chunkd_settings *head = &f->members[0].settings;
+    head->max_transfers = 0;
     assert_int_equal(fetch(f, 0, f->chunk, 1), -E_BUSY);
     assert_int_equal(
         append(f, f->chunk, 1, &(struct caller){.gone = end_the_crowd, .context = head}), 0);

@@ -4,6 +4,8 @@
 
 #include <cmocka.h>
 
+#include "common/wire/geometry.h"
+#include "master/chunks/census/standing.h"
 #include "simulation.h"
 
 static int choose(struct sim *sim, struct holders *chain)
@@ -88,6 +90,73 @@ static void other_mounts_get_an_avoided_server_last(void **state)
         0);
     sim_write_sealed(sim, 30);
     assert_int_equal(server_at(sim->census, 0)->copies, 0);
+}
+
+static bool is_chosen(struct sim *sim, const struct op_allocate *allocate, size_t index)
+{
+    struct holders chain;
+    bool chosen = false;
+    assert_int_equal(placement_choose_chain(sim->census, allocate, &chain, NULL), 0);
+    for (size_t i = 0; i < chain.count; i++)
+        chosen |= chain.servers[i]->index == index;
+    return chosen;
+}
+
+static void a_slow_server_is_left_out_unless_that_costs_a_copy_or_a_rack(void **state)
+{
+    struct sim *sim = *state;
+    const struct op_allocate any = {0};
+    sim_add_server(sim, "slow", "one", "")->load.slow_link = true;
+    sim_add_server(sim, "b", "two", "");
+    sim_add_server(sim, "c", "two", "");
+    sim_run(sim, 3);
+    uint64_t chunk = sim_write(sim);
+    assert_true(is_chosen(sim, &any, 0));
+    sim_add_server(sim, "d", "two", "");
+    sim_run(sim, 5);
+    assert_true(is_chosen(sim, &any, 0));
+    assert_false(chunk_find(sim->census, chunk)->sealed);
+    sim_add_server(sim, "e", "one", "");
+    sim_run(sim, 5);
+    assert_true(chunk_find(sim->census, chunk)->sealed);
+    for (int i = 0; i < 50; i++)
+        assert_false(is_chosen(sim, &any, 0));
+}
+
+static void a_complaint_from_before_a_restart_is_void(void **state)
+{
+    struct sim *sim = *state;
+    sim_add_hosts(sim, 3);
+    sim_restart_server(&sim->servers[0]);
+    sim_run(sim, 2);
+    uint64_t age_ms = 5 * sim->settings.heartbeat_interval_ms;
+    const struct op_allocate allocate = {.avoid = (const char *[]){"1:7701"},
+                                         .avoid_count = 1,
+                                         .avoid_ages_ms = &age_ms,
+                                         .avoid_ages_ms_count = 1};
+    assert_true(is_chosen(sim, &allocate, 0));
+    age_ms = 0;
+    assert_false(is_chosen(sim, &allocate, 0));
+}
+
+static uint64_t usual_among(struct sim *sim, const uint64_t *round_trips_us)
+{
+    for (size_t i = 0; i < sim->server_count; i++) {
+        server_at(sim->census, i)->chunk_format = CHUNK_FORMAT_NEWEST;
+        server_at(sim->census, i)->load.round_trip_us = round_trips_us[i];
+    }
+    sim->census->settings.slow_time_ms = 100;
+    standing_review(sim->census);
+    return sim->census->pace.usual_round_trip_us;
+}
+
+static void the_usual_pace_is_that_of_most_others(void **state)
+{
+    struct sim *sim = *state;
+    sim_add_hosts(sim, 4);
+    assert_int_equal(usual_among(sim, (uint64_t[]){900, 2, 1, 800}), 2);
+    assert_int_equal(usual_among(sim, (uint64_t[]){900, 700, 1, 800}), 700);
+    assert_int_equal(usual_among(sim, (uint64_t[]){900, 0, 0, 0}), 0);
 }
 
 static void full_servers_give_enospc_and_absent_ones_no_servers(void **state)
@@ -181,6 +250,9 @@ int main(void)
         SIM_TEST(servers_are_drawn_in_proportion_to_their_scores),
         SIM_TEST(an_avoided_server_is_used_only_to_reach_min_copies),
         SIM_TEST(other_mounts_get_an_avoided_server_last),
+        SIM_TEST(a_slow_server_is_left_out_unless_that_costs_a_copy_or_a_rack),
+        SIM_TEST(a_complaint_from_before_a_restart_is_void),
+        SIM_TEST(the_usual_pace_is_that_of_most_others),
         SIM_TEST(full_servers_give_enospc_and_absent_ones_no_servers),
         SIM_TEST(a_cut_chain_gives_enospc_only_if_lack_of_room_leaves_no_other),
         SIM_TEST(no_short_chain_is_given_while_a_known_server_is_awaited),

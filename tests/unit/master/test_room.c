@@ -6,6 +6,7 @@
 
 #include "master/chunks/census/move_targets.h"
 #include "master/chunks/census/pressure.h"
+#include "master/chunks/census/standing.h"
 #include "master/chunks/compact/victims.h"
 #include "simulation.h"
 
@@ -91,7 +92,7 @@ static void a_full_cluster_cleans_in_the_reserves_of_the_servers_that_gain(void 
     fill_servers(sim, 0);
     assert_int_equal(choose(sim, true, &targets, &least), -E_NO_SERVERS);
     fill_servers(sim, 1 << 20);
-    server_avoid(sim->census, sim_known(sim, sim_holder(sim, 1, 0)));
+    standing_note_trouble(sim->census, sim_known(sim, sim_holder(sim, 1, 0)));
     assert_int_equal(choose(sim, true, &targets, &least), 0);
     assert_int_equal(least, 3);
     for (size_t i = 0; i < 3; i++)
@@ -127,8 +128,8 @@ static void a_server_that_fails_every_transfer_is_passed_over_while_writers_wait
     sim_write_sealed(sim, 1);
     set_live(sim, 1, 50);
     struct server *cut_off = sim_known(sim, &sim->servers[0]);
-    cut_off->failed_transfers = 2;
-    server_avoid(sim->census, cut_off);
+    standing_note_transfer(sim->census, cut_off, true);
+    standing_note_transfer(sim->census, cut_off, true);
     assert_int_equal(choose(sim, true, &targets, &least), 0);
     assert_int_equal(least, 3);
     pressure_note_waiter(sim->census, 1);
