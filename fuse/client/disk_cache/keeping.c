@@ -100,7 +100,7 @@ void keeping_note_read(struct keeping *keeping, const struct span *span)
     uint32_t first = span->first % BLOCK_SLICES, again = 0;
     for (uint32_t sample = (first + SAMPLE_SLICES - 1) / SAMPLE_SLICES;
          sample * SAMPLE_SLICES < first + span->count; sample++) {
-        again += block->seen >> sample & 1;
+        again += (block->seen >> sample & 1) != 0;
         block->seen |= UINT64_C(1) << sample;
     }
     block->again = count_again(keeping, block) + again;
