@@ -42,6 +42,12 @@ static inline bool ino_is_in_snapshot(uint64_t ino)
     return ino / INO_INTERNAL == INO_SNAPSHOT / INO_INTERNAL && ino_slot(ino) != 0;
 }
 
+/* What a recall names to ask for the delegated locks of a live inode. */
+static inline uint64_t ino_of_locks(uint64_t ino)
+{
+    return INO_SNAPSHOT | INO_INTERNAL | INO_LIVE_END | ino;
+}
+
 /* The .snapshots of a live directory. */
 static inline uint64_t ino_of_shelf(uint64_t directory)
 {

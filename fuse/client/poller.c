@@ -98,7 +98,7 @@ static void take_events(struct client *client, const struct caller *caller,
         if (event->stamp <= client->poller.received)
             continue;
         client->poller.received = event->stamp;
-        if (event->recall)
+        if (event->recall && !locks_take_recall(client->locks, event))
             recall_take(client->meta, event);
         if (removing && (event->recall & (LEASE_READ | LEASE_NAME)) == LEASE_READ)
             recall_anticipate(client->meta, event->ino);

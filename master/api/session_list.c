@@ -74,7 +74,9 @@ static void list_locks(const struct http_exchange *exchange, struct txn *txn,
             *ARENA_PUSH(arena, status->locks) = (struct lock_status){
                 .path = path,
                 .ino = ino,
-                .kind = lock.flock ? "flock" : "fcntl",
+                .kind = lock.delegated ? "delegation"
+                        : lock.flock   ? "flock"
+                                       : "fcntl",
                 .type = lock.type == LOCK_TYPE_SHARED ? "shared" : "exclusive",
                 .pid = lock.pid,
                 .start = lock.start,

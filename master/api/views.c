@@ -2,10 +2,12 @@
 #include <inttypes.h>
 #include <sys/stat.h>
 
+#include "common/wire/lock_rules.h"
 #include "common/wire/names.h"
 #include "master/api/api.h"
 #include "master/api/read_grants.h"
 #include "master/api/viewing.h"
+#include "master/leases/delegations.h"
 #include "master/state/locks.h"
 #include "master/state/reach.h"
 #include "master/store/entries.h"
@@ -184,19 +186,32 @@ int api_extents(struct http_exchange *exchange, const void *request, void *reply
 }
 
 struct lock_test {
+    struct sessions *sessions;
     const struct lock_query *query;
     struct file_lock *conflict;
 };
 
+/* The view is built again once the locks are back. */
+static int await_delegation(struct viewing *viewing, const struct lock_test *test)
+{
+    uint64_t number =
+        delegations_demand(test->sessions, viewing->txn, test->query->ino, test->query->session);
+    if (number == 0)
+        return 0;
+    *ARENA_PUSH(viewing->arena, viewing->consulted) = number;
+    return error_set(viewing->error, -E_BUSY, "another mount has yet to return the file's locks");
+}
+
 static int build_lock_test(struct viewing *viewing, const void *request)
 {
     const struct lock_test *test = request;
-    struct file_lock wanted = test->query->lock;
-    wanted.session = test->query->session;
+    const struct file_lock wanted = lock_for(test->query->session, test->query->lock);
     struct inode_row inode;
     int code = locks_check(&wanted, viewing->error);
     if (code == 0)
         code = viewing_consult(viewing, test->query->ino, &inode);
+    if (code == 0)
+        code = await_delegation(viewing, test);
     struct scan scan;
     locks_start_conflicts(&scan, viewing->txn, test->query->ino);
     if (code < 0 || !locks_next_conflict(&scan, &wanted, test->conflict))
@@ -206,7 +221,8 @@ static int build_lock_test(struct viewing *viewing, const void *request)
 
 int api_lock_test(struct http_exchange *exchange, const void *request, void *reply)
 {
-    const struct lock_test test = {request, reply};
+    const struct api *api = exchange->context;
+    const struct lock_test test = {api->sessions, request, reply};
     const struct view_order order = {build_lock_test, &test, .session = test.query->session};
     struct view unused;
     return viewing_run(exchange, &order, &unused);

@@ -8,6 +8,7 @@
 #include "common/env/clock.h"
 #include "master/chunks/cluster/cluster.h"
 #include "master/commit/credit_gate.h"
+#include "master/leases/delegations.h"
 #include "master/leases/departures.h"
 #include "master/leases/leases.h"
 #include "master/leases/lock_waits.h"
@@ -112,7 +113,7 @@ static struct log_record next_record(const struct committer *committer,
         .warrant = (struct warrant *)submission->batch->warrant,
         .log_kept = journal_log_kept(committer->journal, committer->txn),
     };
-    lock_waits_hold_back(committer->lock_waits, committer->txn, &record);
+    lock_waits_hold_back(committer->lock_waits, committer->txn, &record, submission->batch->arena);
     unsigned traits;
     if (committer->nearly_full && apply_classify(&record.op, &traits) > 0 &&
         (traits & OPERATION_GROWS) && !credit_gate_is_prepaid(committer->gate, &record)) {
@@ -154,6 +155,20 @@ static bool takes_last_room(struct txn *txn, const struct log_record *record)
            !(traits & (OPERATION_GROWS | OPERATION_INTERNAL));
 }
 
+/* Only the session that grants the inode's locks knows whether one is in the way. */
+static bool meets_delegation(struct committer *committer, const struct log_record *record,
+                             const struct result *result)
+{
+    struct txn *txn = committer->txn;
+    if (!record->op.lock || result->error != -EAGAIN || store_effects(txn)->touches->len == 0)
+        return false;
+    uint64_t number =
+        delegations_demand(committer->sessions, txn, record->op.lock->ino, record->session);
+    if (number != 0)
+        store_touch(txn, number);
+    return number != 0;
+}
+
 /* False if the submission's next operation has to wait, for leases or for credit, or if the
  * submission has failed. */
 static bool apply_next(struct committer *committer, struct submission *submission)
@@ -191,8 +206,10 @@ static bool apply_next(struct committer *committer, struct submission *submissio
         return false;
     }
     departures_break_leases(sessions, txn, &departures);
+    bool delegated = meets_delegation(committer, &record, &result);
     if (!leases_admit(sessions, &submission->claim, store_effects(txn)->touches,
-                      batch->request->behind, store_header(txn)->position)) {
+                      batch->request->behind, store_header(txn)->position) ||
+        delegated) {
         store_undo(txn);
         return false;
     }

@@ -95,8 +95,8 @@ void lock_waits_free(struct lock_waits *waits)
 
 static struct waiter waiter_of(uint64_t session, const struct op_lock *op)
 {
-    struct waiter waiter = {.lock = op->lock, .ino = op->ino, .number = op->waiter};
-    waiter.lock.session = session;
+    struct waiter waiter = {
+        .lock = lock_for(session, op->lock), .ino = op->ino, .number = op->waiter};
     return waiter;
 }
 
@@ -131,7 +131,8 @@ static void read_holders(struct lock_waits *waits, struct txn *txn, uint64_t ino
     for (locks_start_conflicts(&scan, txn, ino); scan_next(&scan);) {
         struct file_lock holder;
         scan_row(&scan, NULL, &holder);
-        g_array_append_val(waits->holders, holder);
+        if (!holder.delegated) /* a waiter has to ask again to get that recalled */
+            g_array_append_val(waits->holders, holder);
     }
 }
 
@@ -249,11 +250,16 @@ static void advance(struct lock_waits *waits, struct txn *txn, struct queue *que
     waits->due_ms = MIN(waits->due_ms, queue->due_ms);
 }
 
-void lock_waits_hold_back(struct lock_waits *waits, struct txn *txn, struct log_record *record)
+void lock_waits_hold_back(struct lock_waits *waits, struct txn *txn, struct log_record *record,
+                          struct arena *arena)
 {
     starvation_hold_back_reader(waits->starvation, txn, record);
     const struct op_lock *op = record->op.lock;
     const struct queue *queue = op ? g_hash_table_lookup(waits->queues, &op->ino) : NULL;
+    if (queue && op->delegate) {
+        record->op.lock = arena_copy(arena, op, sizeof *op);
+        record->op.lock->delegate = false;
+    }
     if (!queue || !op->wait || op->waiter == 0 || op->leave || op->lock.type == LOCK_TYPE_NONE ||
         record->refusal < 0 || !reach_inode(txn, record->warrant, op->ino))
         return;

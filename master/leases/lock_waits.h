@@ -18,9 +18,10 @@
 struct lock_waits *lock_waits_new(struct sessions *sessions);
 void lock_waits_free(struct lock_waits *waits);
 
-/* Before any record is applied: sets its refusal if it asks for a lock that it must not have now.
- */
-void lock_waits_hold_back(struct lock_waits *waits, struct txn *txn, struct log_record *record);
+/* Before any record is applied: sets its refusal if it asks for a lock that it must not have now,
+ * and takes back its wish for a delegation if others wait. */
+void lock_waits_hold_back(struct lock_waits *waits, struct txn *txn, struct log_record *record,
+                          struct arena *arena);
 
 /* Whether fcntl locks would wait in a circle if the session waited for this one. */
 bool lock_waits_would_deadlock(struct lock_waits *waits, struct txn *txn, uint64_t session,

@@ -2,6 +2,7 @@
 
 #include <inttypes.h>
 
+#include "common/auth/warrant.h"
 #include "common/wire/inode_numbers.h"
 #include "common/wire/lock_rules.h"
 #include "master/state/lapses.h"
@@ -104,6 +105,77 @@ void locks_set(struct txn *txn, uint64_t ino, const struct file_lock *lock)
     }
 }
 
+uint64_t locks_delegate(struct txn *txn, uint64_t ino)
+{
+    struct scan scan;
+    struct file_lock first = {0};
+    scan_start(&scan, txn, TABLE_LOCKS, KEY(ino), 1);
+    if (scan_next(&scan))
+        scan_row(&scan, NULL, &first);
+    return first.delegated ? first.session : 0;
+}
+
+static bool has_rows(struct txn *txn, enum table table, uint64_t ino)
+{
+    struct scan scan;
+    scan_start(&scan, txn, table, KEY(ino), 1);
+    return scan_next(&scan);
+}
+
+/* The master checks each lock of a mapped user. A reader's locks must give way to writers, and a
+ * lapsed session's must hear of every lock that is taken. */
+static bool begin_delegation(struct apply *apply, uint64_t ino)
+{
+    if (warrant_is_read_only(apply->warrant) || warrant_is_squashed(apply->warrant) ||
+        apply->unseen || has_rows(apply->txn, TABLE_LOCKS, ino) ||
+        has_rows(apply->txn, TABLE_LAPSED_LOCKS, ino))
+        return false;
+    locks_set(apply->txn, ino,
+              &(struct file_lock){.session = apply->session,
+                                  .type = LOCK_TYPE_EXCLUSIVE,
+                                  .last = INT64_MAX,
+                                  .delegated = true});
+    return true;
+}
+
+/* False if the session has none. */
+static bool end_delegation(struct apply *apply, uint64_t ino)
+{
+    if (locks_delegate(apply->txn, ino) != apply->session)
+        return false;
+    locks_set(apply->txn, ino, &(struct file_lock){.session = apply->session, .last = INT64_MAX});
+    return true;
+}
+
+static int grant(struct apply *apply, uint64_t ino, const struct file_lock *wanted)
+{
+    struct scan scan;
+    struct file_lock conflict;
+    locks_start_conflicts(&scan, apply->txn, ino);
+    if (locks_next_conflict(&scan, wanted, &conflict))
+        return error_set(apply->error, -EAGAIN, "process %u of session %016" PRIx64 " has a lock",
+                         conflict.pid, conflict.session);
+    locks_set(apply->txn, ino, wanted);
+    if (wanted->type != LOCK_TYPE_NONE)
+        lapses_note_grant(apply->txn, ino, wanted);
+    return 0;
+}
+
+int apply_return_locks(struct apply *apply, const struct op_return_locks *op)
+{
+    if (op->locks_count > DELEGATED_LOCKS_MAX)
+        return error_set(apply->error, -EINVAL, "locks: there are at most %d", DELEGATED_LOCKS_MAX);
+    bool ended = end_delegation(apply, op->ino);
+    int code = 0;
+    for (size_t i = 0; ended && code == 0 && i < op->locks_count; i++) {
+        const struct file_lock lock = lock_for(apply->session, op->locks[i]);
+        code = locks_check(&lock, apply->error);
+        if (code == 0)
+            code = grant(apply, op->ino, &lock);
+    }
+    return code;
+}
+
 int apply_lock(struct apply *apply, const struct op_lock *op)
 {
     struct txn *txn = apply->txn;
@@ -118,29 +190,20 @@ int apply_lock(struct apply *apply, const struct op_lock *op)
         code = inodes_get(txn, op->ino, apply->arena, &inode, apply->error);
     if (code < 0)
         return code;
-    struct file_lock wanted = op->lock;
-    wanted.session = apply->session;
-    if (wanted.flock) {
-        wanted.start = 0;
-        wanted.last = INT64_MAX;
-    }
+    const struct file_lock wanted = lock_for(apply->session, op->lock);
+    end_delegation(apply, op->ino);
+    code = grant(apply, op->ino, &wanted);
+    if (code < 0)
+        return code;
 
     struct scan scan;
-    struct file_lock conflict;
-    locks_start_conflicts(&scan, txn, op->ino);
-    if (locks_next_conflict(&scan, &wanted, &conflict))
-        return error_set(apply->error, -EAGAIN, "process %u of session %016" PRIx64 " has a lock",
-                         conflict.pid, conflict.session);
-    locks_set(txn, op->ino, &wanted);
-    if (wanted.type != LOCK_TYPE_NONE)
-        lapses_note_grant(txn, op->ino, &wanted);
-
     scan_start(&scan, txn, TABLE_LOCKS, KEY(op->ino, wanted.session, wanted.owner), 3);
     while (scan_next(&scan))
         apply->result->number++;
     if (apply->result->number > OWNER_LOCKS_MAX)
         return error_set(apply->error, -ENOLCK, "an owner has at most %d locks on a file",
                          OWNER_LOCKS_MAX);
+    apply->result->other = op->delegate && begin_delegation(apply, op->ino);
     return 0;
 }
 

@@ -1,5 +1,6 @@
 /* The flock and fcntl locks in the store. An owner is (session, owner, flock); its locks on an
- * inode never overlap, and two of one type never adjoin. */
+ * inode never overlap, and two of one type never adjoin. An inode whose locks are delegated has
+ * one row, which conflicts with every lock: see docs/internals/locks.md. */
 #pragma once
 
 #include "master/store/store.h"
@@ -12,6 +13,7 @@ void locks_start_conflicts(struct scan *scan, struct txn *txn, uint64_t ino);
 bool locks_next_conflict(struct scan *scan, const struct file_lock *wanted,
                          struct file_lock *conflict);
 
+uint64_t locks_delegate(struct txn *txn, uint64_t ino); /* that session, or 0 */
 bool locks_held_by_others(struct txn *txn, uint64_t ino, uint64_t session);
 
 /* Gives the owner exactly `lock` over its range, whatever others hold. */

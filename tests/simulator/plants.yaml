@@ -43,6 +43,16 @@ lapsed-lock-forgotten:
   old: lapses_record(apply, op);
   new: ;
 
+delegated-locks-not-returned:
+  scenario: delegated locks through failovers, power cuts and snapshots
+  old: "*ARENA_PUSH(&arena, op.locks) = g_array_index(list, struct file_lock, i);"
+  new: ;
+
+delegation-not-stored:
+  scenario: delegated locks through failovers, power cuts and snapshots
+  old: apply->result->other = op->delegate && begin_delegation(apply, op->ino);
+  new: apply->result->other = op->delegate && begin_delegation(apply, op->ino) && end_delegation(apply, op->ino);
+
 old-leader-not-fenced:
   old: etcd_if_value(&txn, LEADER, as_json(log_leader_schema(), own, arena));
   new: ;

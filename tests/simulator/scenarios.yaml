@@ -222,3 +222,10 @@ a chunkserver behind a slow link:
   knobs: >-
     lasting=chunkserver-slow-link chunkservers=4 storms=0 masters=1 mounts=2 session_timeout=3s
     work.*=off work.appends=on
+
+delegated locks through failovers, power cuts and snapshots:
+  seeds: 1..2
+  knobs: >-
+    masters=3 lasting=off fault.*=off fault.handover=on fault.crash=on fault.blackout=on
+    fault.pause=on fault_gap=5s fault_longest=15s storms=2 lull=1s timers=drawn session_timeout=3s
+    mounts=2 work.*=off work.locks=on work.images=on work.snapshots=on lock_hold=100ms lock_rest=8s

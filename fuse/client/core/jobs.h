@@ -12,7 +12,8 @@ enum job_kind {
     JOB_LOCK,
     JOB_UNLOCK,
     JOB_RECLAIM,
-    JOB_CHORE, /* so few are ever queued that each has a thread */
+    JOB_RETURN, /* of delegated locks, which may wait for a reclaim */
+    JOB_CHORE,  /* so few are ever queued that each has a thread */
     JOB_KINDS,
 };
 

@@ -1,7 +1,7 @@
 /* Private to this folder. */
 #pragma once
 
-#include "fuse/client/locks/locks.h"
+#include "fuse/client/locks/delegation.h"
 
 struct locks {
     struct core *core;
@@ -11,6 +11,7 @@ struct locks {
 
     GHashTable *files; /* inode number to struct lock_file */
     GQueue waiters;    /* struct lock_request */
+    GQueue delegated;  /* struct lock_file */
     uint64_t last_request;
 };
 
@@ -22,8 +23,10 @@ struct lock_file {
     GSList *owners;          /* struct lock_owner: who may hold a lock here */
     bool vetting;            /* a `one_mount` lock is being taken */
     uint32_t unlocks_queued; /* in the background; later lock calls wait for them */
-    pthread_cond_t progress; /* of those two */
-    uint64_t lapsed;         /* the session whose locks are being reclaimed, or 0 */
+    pthread_cond_t progress; /* of those two, and of the delegation */
+    uint32_t sending;        /* lock operations that are on their way to the master */
+    struct delegation delegation;
+    uint64_t lapsed; /* the session whose locks are being reclaimed, or 0 */
 };
 
 struct lock_handle {

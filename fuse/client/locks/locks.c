@@ -4,6 +4,7 @@
 #include "fuse/client/core/core.h"
 #include "fuse/client/core/jobs.h"
 #include "fuse/client/locks/internal.h"
+#include "fuse/client/locks/lock_list.h"
 #include "fuse/client/meta/pending.h"
 #include "fuse/client/meta/view.h"
 #include "fuse/client/session/change.h"
@@ -80,11 +81,26 @@ static void remove_owner(struct lock_file *file, struct lock_owner *owner)
     g_free(owner);
 }
 
+static int ask_master(struct locks *locks, const struct caller *caller, struct lock_file *file,
+                      struct op_lock *lock, const struct operation_options *options,
+                      struct result *result)
+{
+    SCOPED_ARENA(arena);
+    file->sending++;
+    int code =
+        operation_run(locks->writer, caller, &(struct op){.lock = lock}, options, &arena, result);
+    file->sending--;
+    if (code == 0 && options->session != session_id(locks->session))
+        code = -E_SESSION_ENDED;
+    if (lock->delegate)
+        delegation_settle(locks, file, code == 0 ? result : NULL);
+    return code;
+}
+
 /* The owner is on record from before the request, in case we never learn its outcome. */
 static int send_lock(struct locks *locks, const struct caller *caller, struct lock_file *file,
                      struct lock_request *request, struct op_lock *lock)
 {
-    SCOPED_ARENA(arena);
     struct result result = {0};
     const struct lock_handle *handle = request ? request->through : NULL;
     struct lock_owner *owner = find_owner(file, lock->lock.owner, lock->lock.flock);
@@ -102,13 +118,18 @@ static int send_lock(struct locks *locks, const struct caller *caller, struct lo
     struct operation_options options = {.guard = guarded ? handle->writes : NULL};
     int code;
     do {
-        code = file_await_session(locks->writer, caller, file->writes);
+        code = delegation_await(locks, caller, file);
         options.session = session_id(locks->session);
-        if (code == 0)
-            code = operation_run(locks->writer, caller, &(struct op){.lock = lock}, &options,
-                                 &arena, &result);
-    } while (code == -E_SESSION_ENDED ||
-             (code == 0 && options.session != session_id(locks->session)));
+        if (code == DELEGATION_USABLE) {
+            code = guarded ? write_handle_error(handle->writes) : 0;
+            if (code == 0)
+                code = delegation_apply(locks, file, lock, &result.number);
+        } else if (code == 0) {
+            lock->delegate = lock->lock.type == LOCK_TYPE_NONE && !file->owners->next &&
+                             delegation_ask(locks, file);
+            code = ask_master(locks, caller, file, lock, &options, &result);
+        }
+    } while (code == -E_SESSION_ENDED || code == -EINPROGRESS);
     owner->calls--;
     if (request && code == -EAGAIN)
         request->place_ms = result.other;
@@ -234,11 +255,21 @@ static int find_conflict(struct locks *locks, const struct caller *caller, struc
     if (code == 0)
         code = pending_await(locks->meta, caller, file->node->queued_until);
     for (bool again = code == 0; again;) {
-        code = file_await_session(locks->writer, caller, file->writes);
+        code = delegation_await(locks, caller, file);
+        if (code == DELEGATION_USABLE) {
+            const struct file_lock wanted = lock_for(0, *lock);
+            const struct file_lock *found = lock_list_find_conflict(file->delegation.list, &wanted);
+            *lock = found ? *found : (struct file_lock){.type = LOCK_TYPE_NONE};
+            return 0;
+        }
         query.session = session_id(locks->session);
         if (code == 0)
             code = session_call(locks->session, caller, &call);
-        again = session_notice_end(locks->session, query.session, code);
+        /* Another thread may have got a delegation meanwhile. */
+        again = session_notice_end(locks->session, query.session, code) ||
+                (code == 0 && lock->delegated);
+        if (again)
+            *lock = query.lock;
     }
     if (code == 0 && lock->session == query.session)
         lock->session = 0;

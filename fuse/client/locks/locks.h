@@ -1,5 +1,5 @@
-/* The part for flock and fcntl locks. The master holds them. This part owns the waiters, and the
- * record of who may hold one. */
+/* The part for flock and fcntl locks. The master holds them, unless it has delegated a file's to
+ * this mount. This part owns the waiters, and the record of who may hold one. */
 #pragma once
 
 #include "fuse/client/write/file.h"
@@ -26,6 +26,8 @@ int locks_test(struct locks *locks, const struct caller *caller, struct lock_han
 void locks_tick(struct locks *locks);
 /* As an `unlocked` event says; an `ino` of 0 wakes every waiter. */
 void locks_wake(struct locks *locks, uint64_t ino, uint64_t waiter);
+/* True if the recall is for a delegation, and will be answered once that is back. */
+bool locks_take_recall(struct locks *locks, const struct event *event);
 void locks_note_growth(struct locks *locks, uint64_t waiter);
 /* The session is over: has its locks reclaimed in the next, or their files spoilt. */
 void locks_end_session(struct locks *locks);

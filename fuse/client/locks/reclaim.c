@@ -63,6 +63,8 @@ static void reclaim_job(void *context, const struct caller *caller, void *argume
     else
         log_error("the locks on inode %" PRIu64 " are lost, and its open descriptors now fail: %s",
                   file->node->ino, why);
+    if (!session)
+        delegation_lose(locks, file);
     file->lapsed = 0;
     file_settle_locks(locks->writer, file->writes, session != 0);
     lock_file_unref(locks, file);
@@ -75,6 +77,7 @@ void locks_end_session(struct locks *locks)
     g_hash_table_iter_init(&iterator, locks->files);
     while (g_hash_table_iter_next(&iterator, NULL, &value)) {
         struct lock_file *file = value;
+        delegation_end(locks, file);
         if (file->lapsed || !(file->lapsed = find_holding_session(file, false)))
             continue;
         file_doubt_locks(file->writes);

@@ -130,6 +130,7 @@ void locks_wake(struct locks *locks, uint64_t ino, uint64_t waiter)
 
 void locks_tick(struct locks *locks)
 {
+    delegations_tick(locks);
     uint64_t now = clock_ms();
     for (GList *link = locks->waiters.head; link; link = link->next) {
         struct lock_request *request = link->data;
@@ -144,6 +145,7 @@ void locks_abandon(struct locks *locks, const struct caller *caller)
 {
     while (locks->waiters.head)
         finish(locks, caller, locks->waiters.head->data, -EINTR);
+    delegations_abandon(locks);
 }
 
 void locks_request(struct locks *locks, const struct caller *caller, struct lock_handle *handle,

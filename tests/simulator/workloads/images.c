@@ -1,4 +1,4 @@
-/* Each program keeps a file of its own locked for the whole run, as a hypervisor does its image.
+/* Each program keeps a file of its own locked, as a hypervisor or a database does.
  * Nobody else wants it, so a session that merely lapses must cost neither the lock nor a write. */
 #include "tests/simulator/workloads/workload.h"
 
@@ -26,15 +26,23 @@ static int rewrite(struct file *file)
     return 0;
 }
 
+/* Taking it several times gets it delegated. */
+static int lock_anew(struct file *file)
+{
+    bool flock = file->ino % 2;
+    int code = fs_lock(file, flock, LOCK_TYPE_EXCLUSIVE);
+    for (uint64_t left = dice_below(6); code == 0 && left > 0; left--)
+        if ((code = fs_lock(file, flock, LOCK_TYPE_NONE)) == 0)
+            code = fs_lock(file, flock, LOCK_TYPE_EXCLUSIVE);
+    return code;
+}
+
 static void step(struct worker *worker)
 {
-    int code = 0;
-    if (!worker->file) {
-        g_autofree char *path = g_strdup_printf("images/%u", ++files);
-        if (fs_open(worker->mount, path, O_RDWR | O_CREAT, &worker->file))
-            return;
-        code = fs_lock(worker->file, dice_chance(0.5), LOCK_TYPE_EXCLUSIVE);
-    }
+    g_autofree char *path = worker->file ? NULL : g_strdup_printf("images/%u", ++files);
+    if (path && fs_open(worker->mount, path, O_RDWR | O_CREAT, &worker->file))
+        return;
+    int code = path || dice_chance(0.8) ? lock_anew(worker->file) : 0;
     if (code == 0)
         code = rewrite(worker->file);
     REQUIRE(code == 0 || !only_lapses, "lock", "%s fails on %s, though nobody else has used it",

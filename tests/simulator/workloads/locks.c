@@ -11,10 +11,14 @@ static struct counter_file {
 } counters[] = {{"flock", true}, {"fcntl", false}};
 
 static uint64_t longest_hold;
+/* Between runs of locks. With long rests a mount has a file to itself, and gets its locks
+ * delegated. */
+static uint64_t longest_rest;
 
 static void prepare(struct mount *observer)
 {
     longest_hold = knob_duration("lock_hold", "100ms|100ms|5s");
+    longest_rest = knob_duration("lock_rest", "0s|8s");
     for (size_t i = 0; i < G_N_ELEMENTS(counters); i++) {
         counters[i].stored = g_hash_table_new(NULL, NULL);
         struct file *file;
@@ -81,8 +85,12 @@ static void step(struct worker *worker)
         fs_open(worker->mount, counters[dice_below(2)].path, O_RDWR, &worker->file))
         return;
     bool flock = g_str_equal(worker->file->path, counters[0].path);
-    if ((worker->only_reads ? read_twice : raise_count)(&counters[!flock], worker->file) < 0 ||
-        dice_chance(0.2))
+    int code = 0;
+    for (uint64_t left = longest_rest ? 1 + dice_below(8) : 1; code == 0 && left > 0; left--)
+        code = (worker->only_reads ? read_twice : raise_count)(&counters[!flock], worker->file);
+    if (code == 0 && longest_rest)
+        fiber_sleep(dice_below(longest_rest));
+    if (code < 0 || dice_chance(0.2))
         worker_close(worker);
 }
 
