@@ -5,6 +5,8 @@
 static const struct command commands[] = {
     {"local", command_local, "start or stop a cluster on this machine"},
     {"mount", command_mount, "mount a cluster"},
+    {"mounts", command_mounts, "list this machine's mounts, with their versions and options"},
+    {"restart", command_restart, "move a running mount to this build, or change its options"},
     {"put", command_put, "upload files, without a mount"},
     {"get", command_get, "download files"},
     {"append", command_append, "add to the end of a file, whole and once"},

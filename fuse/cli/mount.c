@@ -68,10 +68,7 @@ static int read_job(struct cli *cli, bool sloppy, struct mount_options *options,
         .options = options,
     };
     int code = apply_lists(cli, &options->lists, sloppy, options);
-    const char *given = options->client.credentials;
-    given = given ? given : g_getenv("GFSFS_CREDENTIALS");
-    g_autofree char *absolute = given && *given ? g_canonicalize_filename(given, NULL) : NULL;
-    job->credentials = arena_text(&cli->arena, absolute ? absolute : "");
+    job->credentials = mount_options_credentials(options, NULL, &cli->arena);
     return code < 0 ? code : source_parse(job->source_text, &cli->arena, &job->source, &cli->error);
 }
 
@@ -120,6 +117,31 @@ static int run_job(struct cli *cli, struct mount_job *job, bool from_helper)
     return code;
 }
 
+static const char *absolute(struct cli *cli, const char *prefix, const char *path)
+{
+    g_autofree char *whole = g_canonicalize_filename(path, NULL);
+    return arena_printf(&cli->arena, "%s%s", prefix, *path ? whole : "");
+}
+
+/* See mount_serve.h. A daemon runs in another folder, so the configuration file gets its path. */
+static char **make_daemon_words(struct cli *cli, const char *kind, char *const *given, size_t count)
+{
+    const char **words = ARENA_NEW(&cli->arena, const char *, count + 4), **word = words;
+    *word++ = "gfsfs";
+    *word++ = "daemon";
+    *word++ = kind;
+    for (size_t i = 0; i < count; i++, word++) {
+        *word = given[i];
+        if (strcmp(word[-1], "--config") == 0)
+            *word = absolute(cli, "", *word);
+        else if (g_str_has_prefix(*word, "--config="))
+            *word = absolute(cli, "--config=", strchr(*word, '=') + 1);
+    }
+    if (g_getenv("GFSFS_CONFIG"))
+        g_setenv("GFSFS_CONFIG", absolute(cli, "", g_getenv("GFSFS_CONFIG")), true);
+    return (char **)words;
+}
+
 int command_mount(int argc, char **argv)
 {
     SCOPED_CLI(cli, mount_options_table());
@@ -129,6 +151,7 @@ int command_mount(int argc, char **argv)
     struct mount_job job;
     if (read_job(&cli, false, &options, &job) < 0)
         return cli_refuse(&cli, "%s", cli.error.message);
+    job.daemon_words = make_daemon_words(&cli, "mount", argv + 1, (size_t)argc - 1);
     return run_job(&cli, &job, false) < 0 ? EXIT_FAILED : EXIT_DONE;
 }
 
@@ -177,5 +200,9 @@ int mount_helper_run(int argc, char **argv)
         cli_fail(&cli);
         return HELPER_EXIT_FAILED;
     }
+    for (size_t i = 0; i < flags.lists.items_count; i++)
+        *ARENA_PUSH(&cli.arena, cli.operands.items) = flags.lists.items[i];
+    job.daemon_words =
+        make_daemon_words(&cli, "fstab", (char **)cli.operands.items, cli.operands.items_count);
     return run_job(&cli, &job, true) < 0 ? HELPER_EXIT_FAILED : EXIT_DONE;
 }

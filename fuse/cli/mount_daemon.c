@@ -15,9 +15,11 @@
 
 #include "common/base/units.h"
 #include "common/env/clock.h"
+#include "common/rpc/master_link.h"
+#include "fuse/cli/mount_description.h"
 #include "fuse/cli/mount_scope.h"
-#include "fuse/mount/mount.h"
 #include "fuse/mount/mount_table.h"
+#include "fuse/supervisor/supervisor.h"
 
 enum {
     PROBE_MS = 3000,  /* with bg: the most that a silent master holds up the boot */
@@ -34,8 +36,9 @@ struct report {
 
 struct daemon {
     const struct mount_job *job;
-    int report_fd; /* -1 in the foreground, and once the report is sent */
-    int turn_fd;   /* the covered directory, locked until the mount is in the table; or -1 */
+    const char *folder; /* that the command was run in */
+    int report_fd;      /* -1 in the foreground, and once the report is sent */
+    int turn_fd;        /* the covered directory, locked until the mount is in the table; or -1 */
 };
 
 static void send_report(struct daemon *daemon, int code, const struct error *error)
@@ -62,12 +65,27 @@ static void end_turn(struct daemon *daemon)
     daemon->turn_fd = -1;
 }
 
-static void on_ready(void *context)
+static void on_ready(void *context, pid_t child)
 {
     struct daemon *daemon = context;
     end_turn(daemon);
-    mount_scope_enter(daemon->job);
+    mount_scope_enter(daemon->job, child);
     send_report(daemon, 0, NULL);
+}
+
+static int check_cache_dir(const struct mount_job *job, struct error *error)
+{
+    const char *cache = job->options->client.cache_dir;
+    if (!cache || !*cache)
+        return 0;
+    g_autofree char *plain = g_canonicalize_filename(cache, "/");
+    size_t length = strlen(job->mountpoint);
+    if (*cache != '/' ||
+        (strncmp(plain, job->mountpoint, length) == 0 && strchr("/", plain[length])))
+        return error_set(error, -EINVAL,
+                         "cache_dir must be an absolute path outside the mount, and %s is not",
+                         cache);
+    return 0;
 }
 
 static int check_mountpoint(const struct mount_job *job, struct error *error)
@@ -91,18 +109,7 @@ static int check_mountpoint(const struct mount_job *job, struct error *error)
     }
     if (!S_ISDIR(status.st_mode))
         return error_set(error, -ENOTDIR, "%s is not a directory", job->mountpoint);
-
-    const char *cache = job->options->client.cache_dir;
-    if (!cache || !*cache)
-        return 0;
-    g_autofree char *plain = g_canonicalize_filename(cache, "/");
-    size_t length = strlen(job->mountpoint);
-    if (*cache != '/' ||
-        (strncmp(plain, job->mountpoint, length) == 0 && strchr("/", plain[length])))
-        return error_set(error, -EINVAL,
-                         "cache_dir must be an absolute path outside the mount, and %s is not",
-                         cache);
-    return 0;
+    return check_cache_dir(job, error);
 }
 
 static int check_device(struct error *error)
@@ -128,7 +135,15 @@ static int take_turn(struct daemon *daemon, struct error *error)
     return check_mountpoint(daemon->job, error);
 }
 
-static bool master_is_away(struct master_link *link, struct error *error)
+static int open_link(const struct mount_job *job, struct http_client *http,
+                     struct master_link **link, struct error *error)
+{
+    const struct keyring_wish wish = {.given = job->credentials};
+    int code = master_link_new(http, job->source.masters, link, error);
+    return code < 0 ? code : master_link_use_credentials(*link, &wish, error);
+}
+
+static int ask_master(struct master_link *link, bool patiently, struct error *error)
 {
     SCOPED_ARENA(arena);
     struct space space;
@@ -138,8 +153,12 @@ static bool master_is_away(struct master_link *link, struct error *error)
         .reply = &space,
         .arena = &arena,
     };
-    struct caller caller = {.deadline_ms = clock_ms() + PROBE_MS};
-    int code = master_link_try(link, &call, &caller, error);
+    struct caller caller = {.deadline_ms = clock_ms() + (patiently ? GRACE_MS : PROBE_MS)};
+    return (patiently ? master_link_call : master_link_try)(link, &call, &caller, error);
+}
+
+static bool means_away(int code)
+{
     return code == -E_UNREACHABLE || code == -E_BUSY || code == -ETIMEDOUT;
 }
 
@@ -149,11 +168,8 @@ static int wait_for_master(struct daemon *daemon, struct error *error)
     struct http_client *http = http_client_new();
     struct master_link *link = NULL;
     struct backoff backoff = {0};
-    int code = master_link_new(http, job->source.masters, &link, error);
-    if (code == 0)
-        code = master_link_use_credentials(link, &(struct keyring_wish){.given = job->credentials},
-                                           error);
-    while (code == 0 && master_is_away(link, error)) {
+    int code = open_link(job, http, &link, error);
+    while (code == 0 && means_away(ask_master(link, false, error))) {
         if (backoff.tries == 0)
             log_warning("%s is waiting for its master: %s", job->mountpoint, error->message);
         send_report(daemon, -EINPROGRESS, error);
@@ -166,43 +182,53 @@ static int wait_for_master(struct daemon *daemon, struct error *error)
     return code;
 }
 
+int mount_daemon_check_restart(const struct mount_job *job, struct error *error)
+{
+    if (check_cache_dir(job, error) < 0)
+        return -EINVAL;
+    struct http_client *http = http_client_new();
+    struct master_link *link = NULL;
+    int code = open_link(job, http, &link, error);
+    if (code == 0) {
+        int answer = ask_master(link, true, error);
+        code =
+            means_away(answer) || answer == -E_BAD_TOKEN || answer == -E_WRONG_CLUSTER ? answer : 0;
+    }
+    if (link)
+        master_link_free(link);
+    http_client_free(http);
+    return code;
+}
+
 static int serve(struct daemon *daemon, struct error *error)
 {
     const struct mount_job *job = daemon->job;
     const struct mount_options *options = job->options;
-    bool to_syslog = !options->foreground && !options->log_file;
-    log_open("gfsfs", options->log_level, to_syslog ? LOG_TARGET_SYSLOG : LOG_TARGET_STDERR);
+    mount_options_open_log(options);
     prctl(PR_SET_NAME, "gfsfs");
     signal(SIGPIPE, SIG_IGN);
-    sigset_t none;
-    sigemptyset(&none);
-    sigprocmask(SIG_SETMASK, &none, NULL);
+    sigset_t blocked;
+    sigemptyset(&blocked);
+    sigaddset(&blocked, SIGHUP);
+    sigprocmask(SIG_SETMASK, &blocked, NULL);
 
     SCOPED_ARENA(arena);
-    struct mount_request request = {
-        .source = job->source_text,
-        .path = job->source.path,
+    g_autofree char *spill_dir = g_canonicalize_filename(options->spill_dir, daemon->folder);
+    g_autofree char *log_file =
+        options->log_file ? g_canonicalize_filename(options->log_file, daemon->folder) : NULL;
+    const struct supervisor_request request = {
         .mountpoint = job->mountpoint,
+        .folder = daemon->folder,
+        .source = job->source_text,
         .kernel_options = mount_options_for_kernel(options, geteuid() == 0, &arena),
-        .connect_timeout_ms = options->bg ? 0 : options->connect_timeout_ms,
-        .metrics = options->metrics,
-        .spill_dir = options->spill_dir,
-        .direct_io = options->direct_io,
-        .old_kernel = options->old_kernel,
-        .inner_ids = options->inner_ids,
-        .client = mount_options_for_client(options),
+        .description = mount_describe(options, &arena),
+        .flags = options->flags,
+        .spill_dir = spill_dir,
+        .log_file = log_file,
+        .words = job->daemon_words,
         .ready = on_ready,
-        .ready_context = daemon,
+        .context = daemon,
     };
-    request.client.masters = job->source.masters;
-    request.client.credentials = job->credentials;
-    request.client.mountpoint = job->mountpoint;
-
-    struct mount_options in_force = *options;
-    const struct configuration_source source = {.table = mount_options_table(),
-                                                .size = sizeof in_force};
-    request.configuration = configuration_new(&source, &in_force);
-
     int code = check_mountpoint(job, error);
     if (code == 0)
         code = check_device(error);
@@ -211,9 +237,8 @@ static int serve(struct daemon *daemon, struct error *error)
     if (code == 0)
         code = take_turn(daemon, error);
     if (code == 0)
-        code = mount_run(&request, error);
+        code = supervisor_run(&request, error);
     end_turn(daemon);
-    configuration_free(request.configuration);
     if (code == -ETIMEDOUT || code == -E_UNREACHABLE)
         cli_advise(error, code,
                    "check that gfsfs-master listens there, or use -o bg to wait for it");
@@ -223,6 +248,7 @@ static int serve(struct daemon *daemon, struct error *error)
 /* The daemon keeps nothing of its caller's, who may be waiting for a pipe to close. */
 static _Noreturn void become_daemon(const struct mount_job *job, int output_fd, int report_fd)
 {
+    char *folder = g_get_current_dir();
     int null_fd = open("/dev/null", O_RDWR | O_CLOEXEC);
     INVARIANT(null_fd >= 0 && chdir("/") == 0);
     dup2(null_fd, STDIN_FILENO);
@@ -232,7 +258,7 @@ static _Noreturn void become_daemon(const struct mount_job *job, int output_fd, 
         dup3(report_fd, REPORT_FD, O_CLOEXEC);
     closefrom(REPORT_FD + 1);
 
-    struct daemon daemon = {.job = job, .report_fd = REPORT_FD, .turn_fd = -1};
+    struct daemon daemon = {.job = job, .folder = folder, .report_fd = REPORT_FD, .turn_fd = -1};
     struct error error = {0};
     int code = serve(&daemon, &error);
     if (code < 0)
@@ -240,6 +266,7 @@ static _Noreturn void become_daemon(const struct mount_job *job, int output_fd, 
     else
         error_set(&error, -EINTR, "the daemon was stopped");
     send_report(&daemon, code < 0 ? code : -EINTR, &error);
+    g_free(folder);
     exit(code < 0 ? EXIT_FAILED : EXIT_DONE);
 }
 
@@ -317,7 +344,9 @@ int mount_daemon_start(const struct mount_job *job, struct error *error)
     if (options->foreground) {
         if (options->log_file)
             dup2(output_fd, STDERR_FILENO);
-        code = serve(&(struct daemon){.job = job, .report_fd = -1, .turn_fd = -1}, error);
+        g_autofree char *folder = g_get_current_dir();
+        code = serve(&(struct daemon){.job = job, .folder = folder, .report_fd = -1, .turn_fd = -1},
+                     error);
     } else {
         code = start_detached(job, output_fd, error);
     }

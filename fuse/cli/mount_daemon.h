@@ -1,4 +1,5 @@
-/* The process around a mount: detaching, logging, and telling the caller how mounting went. */
+/* The process that becomes a mount's supervisor: detaching, logging, and telling the caller how
+ * mounting went. */
 #pragma once
 
 #include "fuse/cli/base/target.h"
@@ -11,7 +12,11 @@ struct mount_job {
     const char *mountpoint;  /* canonical */
     const char *credentials; /* absolute, since the daemon leaves its folder; or "" */
     const struct mount_options *options;
+    char *const *daemon_words; /* see mount_serve.h */
 };
+
+/* Fails unless the options suit the mount point, and a master accepts the credentials now. */
+int mount_daemon_check_restart(const struct mount_job *job, struct error *error);
 
 /* Call before any thread starts. Returns 0 once the mount answers, or with `bg` once a daemon is
  * left trying. With `foreground` it returns when the mount has ended. */

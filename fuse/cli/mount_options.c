@@ -47,7 +47,7 @@ static const struct option_spec own_options[] = {
     {"foreground", OPTION_BOOL, AT(foreground), "false",
      .help = "stay in the foreground and log to standard error", .letter = 'f'},
     {"log_level", OPTION_CHOICE, AT(log_level), "info", .help = "the least that is logged",
-     .choices = "error|warning|info|debug"},
+     .choices = "error|warning|info|debug", .live = true},
     {"log_file", OPTION_TEXT, AT(log_file), NULL, .help = "log here instead of to syslog",
      .value = "FILE"},
     {"metrics", OPTION_TEXT, AT(metrics), NULL,
@@ -253,4 +253,19 @@ struct client_settings mount_options_for_client(const struct mount_options *opti
         client.atime = flags & MS_STRICTATIME ? ATIME_STRICT : ATIME_RELATIVE;
     client.nodiratime = flags & MS_NODIRATIME;
     return client;
+}
+
+const char *mount_options_credentials(const struct mount_options *options, const char *folder,
+                                      struct arena *arena)
+{
+    const char *given = options->client.credentials;
+    given = given ? given : g_getenv("GFSFS_CREDENTIALS");
+    g_autofree char *absolute = given && *given ? g_canonicalize_filename(given, folder) : NULL;
+    return arena_text(arena, absolute ? absolute : "");
+}
+
+void mount_options_open_log(const struct mount_options *options)
+{
+    bool to_syslog = !options->foreground && !options->log_file;
+    log_open("gfsfs", options->log_level, to_syslog ? LOG_TARGET_SYSLOG : LOG_TARGET_STDERR);
 }

@@ -35,3 +35,8 @@ const char *mount_options_for_kernel(const struct mount_options *options, bool a
                                      struct arena *arena);
 /* With the standard options that concern the client. */
 struct client_settings mount_options_for_client(const struct mount_options *options);
+/* Absolute, with a relative path taken from `folder`, or from here if that is NULL; or "". */
+const char *mount_options_credentials(const struct mount_options *options, const char *folder,
+                                      struct arena *arena);
+/* To syslog, or to standard error, which the caller points at any `log_file`. */
+void mount_options_open_log(const struct mount_options *options);

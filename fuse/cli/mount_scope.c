@@ -36,7 +36,7 @@ static char *mount_unit_of(const char *mountpoint)
     return g_string_free(name, name->len > NAME_MAX);
 }
 
-void mount_scope_enter(const struct mount_job *job)
+void mount_scope_enter(const struct mount_job *job, pid_t daemon)
 {
     g_autofree char *description = g_strconcat("gfsfs daemon of ", job->mountpoint, NULL);
     g_autofree char *mount_unit = counts_as_remote(job) ? mount_unit_of(job->mountpoint) : NULL;
@@ -53,6 +53,7 @@ void mount_scope_enter(const struct mount_job *job)
                           .stop_ms = job->options->client.timeout_ms + EXIT_MS,
                           .after = after,
                           .before = before,
+                          .child = daemon,
                           .leaves_service = true};
     struct error error;
     if (!job->options->foreground && scope_enter(&scope, &error) < 0)

@@ -4,6 +4,6 @@
 
 #include "fuse/cli/mount_daemon.h"
 
-/* Moves the daemon into a scope with that order, unless it is in the foreground: see base/scope.h.
- * A failure is only logged. */
-void mount_scope_enter(const struct mount_job *job);
+/* Moves the supervisor and its daemon into a scope with that order, unless they are in the
+ * foreground: see base/scope.h. A failure is only logged. */
+void mount_scope_enter(const struct mount_job *job, pid_t daemon);

@@ -75,6 +75,7 @@ static struct client *assemble(const struct client_settings *settings,
 
 static void destroy(struct client *client)
 {
+    g_clear_pointer(&client->inheritance.memos, g_ptr_array_unref);
     poller_free(&client->poller);
     locks_free(client->locks);
     reader_free(client->reader);
@@ -104,9 +105,8 @@ static int find_root(struct client *client, const char *path, const struct calle
     return 0;
 }
 
-int client_new(const struct client_settings *settings, const struct client_hooks *hooks,
-               const char *path, const struct caller *caller, struct client **result,
-               uint64_t *root, struct error *error)
+int client_assemble(const struct client_settings *settings, const struct client_hooks *hooks,
+                    const char *path, struct client **result, struct error *error)
 {
     struct client *client = assemble(settings, hooks);
     int code = master_link_new(client->core->http, settings->masters, &client->core->link, error);
@@ -114,8 +114,22 @@ int client_new(const struct client_settings *settings, const struct client_hooks
         .given = settings->credentials, .path = path, .session = true};
     if (code == 0)
         code = master_link_use_credentials(client->core->link, &wish, error);
-    if (code == 0)
-        code = find_root(client, path, caller, root, error);
+    if (code < 0)
+        destroy(client);
+    else
+        *result = client;
+    return code;
+}
+
+int client_new(const struct client_settings *settings, const struct client_hooks *hooks,
+               const char *path, const struct caller *caller, struct client **result,
+               uint64_t *root, struct error *error)
+{
+    struct client *client;
+    int code = client_assemble(settings, hooks, path, &client, error);
+    if (code < 0)
+        return code;
+    code = find_root(client, path, caller, root, error);
     client_enter(client);
     if (code == 0)
         code = poller_start(client, caller, error);

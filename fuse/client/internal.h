@@ -9,6 +9,14 @@
 #include "fuse/client/poller.h"
 #include "fuse/client/read/reader.h"
 
+/* See inherit.h. All is zeroed in a client that has had no predecessor. */
+struct inheritance {
+    atomic_bool unsettled;
+    pthread_cond_t settled;
+    GHashTable *handles; /* by their records, until client_resume */
+    GPtrArray *memos;    /* until it is settled */
+};
+
 struct client {
     struct core *core;
     struct session *session;
@@ -19,6 +27,7 @@ struct client {
     struct locks *locks;
 
     struct poller poller;
+    struct inheritance inheritance;
     GQueue handles;
     GQueue listings; /* an unmount may drop their releases, as it may those of handles */
 };
@@ -31,6 +40,12 @@ struct handle {
     struct read_handle *reads;
     struct lock_handle *locks;
 };
+
+/* With its link to the master, and no thread. */
+int client_assemble(const struct client_settings *settings, const struct client_hooks *hooks,
+                    const char *path, struct client **client, struct error *error);
+/* Finds out what has become of the predecessor's last changes. The poller does that first. */
+int inheritance_settle(struct client *client, const struct caller *caller);
 
 struct handle *handle_open(struct client *client, struct node *node, const struct open_mode *mode);
 void handle_close(struct client *client, struct handle *handle);

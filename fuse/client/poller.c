@@ -8,6 +8,7 @@
 #include "fuse/client/meta/node.h"
 #include "fuse/client/meta/pending.h"
 #include "fuse/client/meta/recall.h"
+#include "fuse/client/session/inherit.h"
 #include "fuse/client/session/session.h"
 #include "fuse/client/write/file.h"
 #include "fuse/client/write/stall.h"
@@ -55,8 +56,26 @@ static int open_session(struct client *client, const struct caller *caller, stru
     return 0;
 }
 
+/* It stays in the predecessor's term, until a poll says otherwise. */
+static int resume_session(struct client *client, const struct caller *caller, struct error *error)
+{
+    SCOPED_ARENA(arena);
+    struct session_reply reply;
+    int code = inheritance_settle(client, caller);
+    if (code < 0)
+        return error_set(error, code, "the mount is ending");
+    code = session_resume(client->session, caller, &arena, &reply, error);
+    if (code < 0)
+        return code == -E_SESSION_ENDED ? 0 : code;
+    grant_take_all(client->chunks, &reply.grant);
+    writer_open_session(client->writer, &reply);
+    return 0;
+}
+
 static int replace_session(struct client *client, const struct caller *caller, struct error *error)
 {
+    if (session_is_inherited(client->session))
+        return resume_session(client, caller, error);
     /* The master takes the close, or the new session, as our word that the cache is empty. */
     int code = recalls_await_everything(client->meta, caller);
     if (code < 0)
@@ -225,7 +244,7 @@ static void *keep_polling(void *context)
 
 int poller_start(struct client *client, const struct caller *caller, struct error *error)
 {
-    int code = open_session(client, caller, error);
+    int code = session_is_inherited(client->session) ? 0 : open_session(client, caller, error);
     if (code == 0)
         INVARIANT(pthread_create(&client->poller.thread, NULL, keep_polling, client) == 0);
     return code;

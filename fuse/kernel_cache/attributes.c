@@ -1,5 +1,6 @@
 #include <sys/stat.h>
 
+#include "fuse/kernel_cache/inherit.h"
 #include "fuse/kernel_cache/state.h"
 
 bool attributes_bring_permissions(const struct cached_inode *inode, const struct attr *attr)
@@ -62,6 +63,7 @@ static void tell_of_file(const struct kernel_call *call, struct cached_inode *in
     struct cached_attr *told = &inode->attr;
     if (inode->use)
         tries_note_return(&inode->use->pages.tries, call->thread);
+    inode_learn_version(inode, stat->foreign_version);
     inode_note_version(cache, inode, stat);
     told->size = stat->attr.size;
     told->version = stat->foreign_version;

@@ -18,4 +18,5 @@ struct kernel {
     void (*raise_size)(void *context, uint64_t ino, uint64_t size);
     /* Whether a direct_io descriptor can have a shared mapping (Linux 6.6). */
     bool (*maps_direct_io)(void *context);
+    struct ledger *ledger; /* of its inodes, for a successor; the cache's mutex guards it */
 };

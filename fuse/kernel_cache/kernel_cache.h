@@ -17,6 +17,8 @@ struct descriptor; /* an open file */
 struct kernel_cache *kernel_cache_new(const struct kernel *kernel, bool all_direct);
 const struct outer_cache *kernel_cache_hooks(struct kernel_cache *cache);
 void kernel_cache_start(struct kernel_cache *cache, struct client *client, uint64_t root);
+/* In place of that, for a client from client_inherit. It takes that client's handles. inherit.c. */
+void kernel_cache_inherit(struct kernel_cache *cache, struct client *client, uint64_t root);
 /* Once the kernel has gone, and before client_free. */
 void kernel_cache_stop(struct kernel_cache *cache);
 void kernel_cache_free(struct kernel_cache *cache); /* after client_free */
@@ -77,6 +79,10 @@ int kernel_cache_open(const struct kernel_call *call, uint64_t ino, int flags,
 int kernel_cache_create(const struct kernel_call *call, const struct op_create *create, int flags,
                         struct client_stat *stat, struct descriptor **descriptor);
 void kernel_cache_release(struct kernel_cache *cache, struct descriptor *descriptor);
+/* Returns the number by which the kernel is to know it, and by which any daemon finds it. */
+uint64_t descriptor_give(struct descriptor *descriptor);
+/* NULL if it has been released, or the number is not a file's. */
+struct descriptor *kernel_cache_find_descriptor(struct kernel_cache *cache, uint64_t number);
 struct handle *descriptor_handle(const struct descriptor *descriptor); /* NULL for NULL */
 bool descriptor_is_direct(const struct descriptor *descriptor);
 /* Between the grant of a lock and its reply. Waits until the kernel is as new as the client. */

@@ -1,6 +1,7 @@
 #include <string.h>
 #include <sys/stat.h>
 
+#include "fuse/kernel_cache/inherit.h"
 #include "fuse/kernel_cache/state.h"
 
 enum {
@@ -31,6 +32,13 @@ void names_clear(struct cached_names *names)
 {
     g_free(names->cached.name);
     g_free(names->home.name);
+}
+
+void names_assume_cached(struct cached_inode *inode)
+{
+    inode->names.entered_ms = clock_ms();
+    inode->names.until_ms = inode->names.entered_ms + KERNEL_LATE_MS +
+                            (S_ISDIR(inode->attr.mode) ? DIRECTORY_NAME_MS : FILE_NAME_MS);
 }
 
 void names_enter_root(struct cached_inode *inode)
@@ -64,6 +72,7 @@ static void enter(const struct kernel_call *call, struct cached_inode *inode, ui
         dentry_set(&names->home, parent, name);
     else
         mappings_note_name(inode, name);
+    inode_note_lookups(call->cache, inode);
     if (stat->name_ms <= KERNEL_LATE_MS || revocation_overtook(call, inode->ino) ||
         (!directory && revocation_overtook(call, parent)))
         stat->name_ms = 0;
@@ -233,6 +242,8 @@ void kernel_cache_forget(struct kernel_cache *cache, uint64_t ino, uint64_t look
     cache_lock(cache);
     struct cached_inode *inode = inode_find(cache, ino);
     bool gone = inode && (inode->lookups -= MIN(lookups, inode->lookups)) == 0;
+    if (inode)
+        inode_note_lookups(cache, inode);
     if (gone)
         inode->attr.until_ms = inode->names.until_ms = 0;
     if (gone && !inode->use)

@@ -20,16 +20,18 @@ struct dentry {
 };
 
 struct cached_names {
-    uint64_t entered_ms;  /* the last lookup */
-    uint64_t until_ms;    /* by when every cached name has expired */
-    struct dentry cached; /* none if there are several, which are left to expire */
-    uint32_t changes;     /* to tell whether a drop was the last word */
+    struct inode_record *record; /* see inherit.h; from the first lookup until all are forgotten */
+    uint64_t entered_ms;         /* the last lookup */
+    uint64_t until_ms;           /* by when every cached name has expired */
+    struct dentry cached;        /* none if there are several, which are left to expire */
+    uint32_t changes;            /* to tell whether a drop was the last word */
     /* The kernel keeps one dentry for a directory, even after its name has expired. */
     struct dentry home;
     uint32_t home_drops; /* under way: of its old dentry, or of one inside it */
 };
 
 void names_clear(struct cached_names *names);
+void names_assume_cached(struct cached_inode *inode); /* a predecessor may just have told one */
 void names_enter_root(struct cached_inode *inode);
 /* Whether the kernel may still be acting on the last lookup's reply. */
 bool names_may_be_arriving(const struct cached_inode *inode);

@@ -1,3 +1,4 @@
+#include "fuse/kernel_cache/inherit.h"
 #include "fuse/kernel_cache/state.h"
 
 enum {
@@ -166,6 +167,7 @@ static bool raise_size(struct kernel_cache *cache, struct cached_inode *inode, e
         cache_unlock(cache, 0);
         cache->kernel.raise_size(cache->kernel.context, inode->ino, size);
         cache_lock(cache);
+        inode_update_record(inode);
     }
     size_end_notification(cache, inode, notification, (struct range){0});
     traffic->raise_sent = false;
@@ -199,6 +201,7 @@ static bool move(struct kernel_cache *cache, struct cached_inode *inode, enum ca
     bool known = inode_peek(cache, inode, now);
     if (!known || !traffic->raising_to)
         return !known;
+    inode_learn_version(inode, now->foreign_version);
     inode_note_version(cache, inode, now);
     uint64_t size = now->attr.size;
     bool grown = size > inode->size.low;

@@ -1,3 +1,4 @@
+#include "fuse/kernel_cache/inherit.h"
 #include "fuse/kernel_cache/state.h"
 
 /* In a lowering: no thread has to be waited for. */
@@ -41,6 +42,7 @@ void size_allow(struct cached_inode *inode, uint64_t size)
     if (size <= inode->size.high)
         return;
     inode->size.high = size;
+    inode_update_record(inode);
     pages_note_larger_size(inode);
 }
 
@@ -85,6 +87,7 @@ bool size_tell(const struct kernel_call *call, struct cached_inode *inode, uint6
     if (!forced && known->changed_at > call->ticket)
         return true;
     known->low = forced ? size : MIN(known->low, size);
+    inode_update_record(inode);
     if (size < known->high)
         expect_lowering(call, inode, size, forced);
     return true;
@@ -100,6 +103,7 @@ void size_confirm(struct cached_inode *inode, pid_t thread)
         return;
     }
     inode->size.high = MIN(inode->size.high, lowering->size);
+    inode_update_record(inode);
     lowering->state = LOWERING_NONE;
 }
 
@@ -231,6 +235,7 @@ void size_begin_short_read(const struct kernel_call *call, struct cached_inode *
     inode->use->size.shortening++;
     inode->use->size.shortener = call->thread;
     inode->size.low = MIN(inode->size.low, end);
+    inode_update_record(inode);
     inode->size.lowering =
         (struct lowering){LOWERING_SHORT_READ, ahead ? NO_THREAD : call->thread, end};
 }

@@ -1,4 +1,5 @@
 /* Local calls that change a file's bytes. The kernel raises i_size by itself after each of them. */
+#include "fuse/kernel_cache/inherit.h"
 #include "fuse/kernel_cache/state.h"
 
 static int pass_on(const struct kernel_call *call, struct descriptor *descriptor,
@@ -14,6 +15,7 @@ static void note_end(struct cached_inode *inode, uint64_t end)
 {
     size_allow(inode, end);
     inode->size.low = MAX(inode->size.low, end);
+    inode_update_record(inode);
 }
 
 /* Whether i_size is above the end of the file, or may be, and from where on. Without a lease the

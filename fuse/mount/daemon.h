@@ -6,7 +6,7 @@
 
 #include "fuse/kernel_cache/kernel_cache.h"
 #include "fuse/mount/id_map.h"
-#include "fuse/mount/loop/slots.h"
+#include "fuse/mount/loop/loop.h"
 #include "fuse/mount/mount.h"
 
 enum {
@@ -22,12 +22,14 @@ struct daemon {
     uint64_t root; /* the cluster's inode that the kernel knows as FUSE_ROOT_ID */
     struct relay *relay;
     uint32_t generation;  /* of file handles */
-    _Atomic dev_t device; /* of the mount; 0 until it has answered */
-    bool answered;
-    int spill;                        /* see loop/spill.h; or -1 */
-    uint32_t init_flags, init_flags2; /* handshake.c keeps these three */
-    _Atomic bool maps_direct_io;
-    _Atomic unsigned notifying; /* threads; notify.c keeps these two */
+    _Atomic dev_t device; /* of the mount; 0 until it is mounted */
+    struct loop *loop;
+    _Atomic bool has_shaken_hands, answered; /* dispatch.c keeps these three */
+    bool fails_inherited;
+    uint32_t init_flags, init_flags2; /* handshake.c keeps these two */
+    pthread_mutex_t listings_mutex;   /* directories.c keeps these two */
+    GHashTable *listings;             /* by fh */
+    _Atomic unsigned notifying;       /* threads; notify.c keeps these two */
     _Atomic bool finishing;
     struct warrant warrant;   /* of the token; zeroed if it has no limits */
     struct warrant as_mapped; /* the same, for a caller that is mapped */
@@ -81,8 +83,8 @@ struct fuse_entry_param entry_from_stat(const struct call *call, const struct cl
 
 static inline struct descriptor *descriptor_of(const struct fuse_file_info *info)
 {
-    // NOLINTNEXTLINE(performance-no-int-to-ptr)
-    return info ? (struct descriptor *)(uintptr_t)info->fh : NULL;
+    const struct daemon *daemon = loop_context();
+    return info ? kernel_cache_find_descriptor(daemon->cache, info->fh) : NULL;
 }
 
 static inline struct handle *handle_of(const struct fuse_file_info *info)

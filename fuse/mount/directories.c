@@ -1,7 +1,10 @@
 /* The kernel's calls on open directories. */
+#include "fuse/client/inherit.h"
 #include "fuse/mount/daemon.h"
 #include "fuse/mount/handles.h"
 #include "fuse/mount/mapping.h"
+
+#define KEY_OF(info) GSIZE_TO_POINTER((info)->fh) // NOLINT(performance-no-int-to-ptr)
 
 struct page {
     const struct call *call;
@@ -12,9 +15,29 @@ struct page {
     GArray *entered; /* uint64_t: the inodes that the reply counts as looked up */
 };
 
-static struct listing *listing_of(const struct fuse_file_info *info)
+/* A listing is only a cache, so one that a predecessor has opened is simply opened again. */
+static struct listing *listing_of(const struct call *call, fuse_ino_t nodeid,
+                                  const struct fuse_file_info *info)
 {
-    return (struct listing *)(uintptr_t)info->fh; // NOLINT(performance-no-int-to-ptr)
+    struct daemon *daemon = call->daemon;
+    pthread_mutex_lock(&daemon->listings_mutex);
+    struct listing *listing = g_hash_table_lookup(daemon->listings, KEY_OF(info));
+    if (!listing) {
+        listing = client_listing_open(call->client, call_ino(call, nodeid));
+        g_hash_table_insert(daemon->listings, KEY_OF(info), listing);
+    }
+    pthread_mutex_unlock(&daemon->listings_mutex);
+    return listing;
+}
+
+static void close_listing(struct daemon *daemon, const struct fuse_file_info *info)
+{
+    void *listing = NULL;
+    pthread_mutex_lock(&daemon->listings_mutex);
+    g_hash_table_steal_extended(daemon->listings, KEY_OF(info), NULL, &listing);
+    pthread_mutex_unlock(&daemon->listings_mutex);
+    if (listing)
+        client_listing_close(daemon->client, listing);
 }
 
 static void handle_opendir(fuse_req_t req, fuse_ino_t nodeid, struct fuse_file_info *info)
@@ -26,17 +49,17 @@ static void handle_opendir(fuse_req_t req, fuse_ino_t nodeid, struct fuse_file_i
         reply_code(&call, code);
         return;
     }
-    info->fh = (uintptr_t)client_listing_open(call.client, call_ino(&call, nodeid));
+    info->fh = client_take_number(call.client);
     if (handles_seek_snapshots(&call, call_ino(&call, nodeid)))
-        client_listing_show_snapshots(listing_of(info));
+        client_listing_show_snapshots(listing_of(&call, nodeid, info));
     if (fuse_reply_open(req, info) < 0)
-        client_listing_close(call.client, listing_of(info));
+        close_listing(call.daemon, info);
 }
 
 static void handle_releasedir(fuse_req_t req, fuse_ino_t nodeid, struct fuse_file_info *info)
 {
     (void)nodeid;
-    client_listing_close(((struct daemon *)fuse_req_userdata(req))->client, listing_of(info));
+    close_listing(fuse_req_userdata(req), info);
     fuse_reply_err(req, 0);
 }
 
@@ -80,7 +103,7 @@ static void read_directory(fuse_req_t req, fuse_ino_t nodeid, size_t size, off_t
                         .room = size,
                         .entered = entered};
     struct listing_reader reader = {plus, add_entry, &page};
-    int code = client_list(call.client, &call.caller, listing_of(info),
+    int code = client_list(call.client, &call.caller, listing_of(&call, nodeid, info),
                            MIN((uint64_t)offset, (uint64_t)INT64_MAX), &reader);
     if (code == 0)
         call_note_read(&call, page.directory, info->flags);

@@ -13,7 +13,7 @@ enum {
 
 static void describe_open(struct fuse_file_info *info, struct descriptor *descriptor)
 {
-    info->fh = (uintptr_t)descriptor;
+    info->fh = descriptor_give(descriptor);
     info->direct_io = descriptor_is_direct(descriptor);
     info->keep_cache = true; /* what was stale has been dropped */
 }
@@ -208,7 +208,9 @@ static void handle_fsync(fuse_req_t req, fuse_ino_t nodeid, int data_only,
 static void handle_release(fuse_req_t req, fuse_ino_t nodeid, struct fuse_file_info *info)
 {
     (void)nodeid;
-    kernel_cache_release(((struct daemon *)fuse_req_userdata(req))->cache, descriptor_of(info));
+    struct descriptor *descriptor = descriptor_of(info);
+    if (descriptor) /* or else a predecessor has done this, and died before its reply */
+        kernel_cache_release(((struct daemon *)fuse_req_userdata(req))->cache, descriptor);
     fuse_reply_err(req, 0);
 }
 

@@ -13,6 +13,8 @@ void handshake_note_request(struct daemon *daemon, const struct fuse_in_header *
         struct fuse_init_in init;
     } request = {0}; /* an older kernel's is shorter */
     memcpy(&request, init, MIN(init->len, sizeof request));
+    struct mount_state *state = daemon->request->state;
+    memcpy(state->init, init, MIN(init->len, sizeof state->init));
     daemon->init_flags = request.init.flags & FUSE_PARALLEL_DIROPS;
     if ((request.init.flags & FUSE_INIT_EXT) && !daemon->request->old_kernel)
         daemon->init_flags2 = request.init.flags2 & FLAG2_DIRECT_IO_ALLOW_MMAP;
@@ -22,10 +24,10 @@ ssize_t handshake_reply(struct daemon *daemon, int fd, const struct iovec *parts
 {
     struct fuse_init_out reply;
     if (count != 2 || parts[1].iov_len != sizeof reply)
-        return writev(fd, parts, count);
+        return loop_write(fd, parts, count);
     memcpy(&reply, parts[1].iov_base, sizeof reply);
     reply.flags |= daemon->init_flags | (daemon->init_flags2 ? FUSE_INIT_EXT : 0);
     reply.flags2 |= daemon->init_flags2;
-    daemon->maps_direct_io = daemon->init_flags2 & FLAG2_DIRECT_IO_ALLOW_MMAP;
-    return writev(fd, (struct iovec[]){parts[0], {&reply, sizeof reply}}, count);
+    daemon->request->state->maps_direct_io = daemon->init_flags2 & FLAG2_DIRECT_IO_ALLOW_MMAP;
+    return loop_write(fd, (struct iovec[]){parts[0], {&reply, sizeof reply}}, count);
 }

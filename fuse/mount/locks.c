@@ -7,17 +7,26 @@ struct pending_lock {
     struct lock_request request; /* first, so that one points to the other */
     fuse_req_t req;
     struct descriptor *descriptor;
+    struct held_request held;
+    int code;
 };
+
+static void send_reply(void *context)
+{
+    struct pending_lock *pending = context;
+    fuse_req_interrupt_func(pending->req, NULL, NULL); /* waits for a running `interrupt` */
+    struct daemon *daemon = fuse_req_userdata(pending->req);
+    if (pending->code == 0 && pending->request.lock.type != LOCK_TYPE_NONE)
+        kernel_cache_after_lock(daemon->cache, pending->descriptor,
+                                fuse_req_ctx(pending->req)->pid);
+    reply_code(&(struct call){.daemon = daemon, .req = pending->req}, pending->code);
+}
 
 static void reply_lock(struct lock_request *request, int code)
 {
     struct pending_lock *pending = (struct pending_lock *)request;
-    fuse_req_interrupt_func(pending->req, NULL, NULL); /* waits for a running `interrupt` */
-    struct daemon *daemon = fuse_req_userdata(pending->req);
-    if (code == 0 && request->lock.type != LOCK_TYPE_NONE)
-        kernel_cache_after_lock(daemon->cache, pending->descriptor,
-                                fuse_req_ctx(pending->req)->pid);
-    reply_code(&(struct call){.daemon = daemon, .req = pending->req}, code);
+    pending->code = code;
+    loop_answer(pending->held, send_reply, pending);
     g_free(pending);
 }
 
@@ -33,6 +42,9 @@ static void request_lock(fuse_req_t req, const struct fuse_file_info *info, stru
     call_begin(&call, req);
     struct pending_lock *pending = g_new0(struct pending_lock, 1);
     pending->req = req;
+    pending->held = loop_hold();
+    /* A successor gives it the same number, and so it keeps its place in the queue. */
+    pending->request.number = pending->held.slot->request->unique;
     pending->descriptor = descriptor_of(info);
     pending->request.handle = handle_of(info);
     pending->request.lock = lock;

@@ -1,5 +1,7 @@
 #include "fuse/mount/mapping.h"
 
+#include "fuse/mount/dispatch.h"
+
 #include <unistd.h>
 
 enum {
@@ -128,6 +130,8 @@ int mapping_check_open(struct call *call, uint64_t ino, int flags)
 
 int mapping_judge(struct call *call, const struct op *op)
 {
+    if (dispatch_memo(NULL)->state == MEMO_REPEATED) /* a predecessor has allowed and done it */
+        return 0;
     const struct warrant *warrant = judge_of(call);
     if (!warrant)
         return 0;

@@ -151,11 +151,15 @@ static void collect(void *context, struct metrics_page *page)
                 "Times that buffered writes or queued changes had to be given up.", counted.losses);
 }
 
-int mount_metrics_start(struct daemon *daemon, struct error *error)
+static const char *address_in(const char *option)
 {
-    const char *listen = daemon->request->metrics;
-    bool plain_is_meant = g_str_has_prefix(listen, PLAIN_PREFIX);
-    listen += plain_is_meant ? strlen(PLAIN_PREFIX) : 0;
+    return option + (g_str_has_prefix(option, PLAIN_PREFIX) ? strlen(PLAIN_PREFIX) : 0);
+}
+
+int mount_metrics_check(const char *option, struct error *error)
+{
+    const char *listen = address_in(option);
+    bool plain_is_meant = listen != option;
     struct address address;
     if (address_parse(listen, ADDRESS_PORT_REQUIRED, &address, error) < 0)
         return error_wrap(error, -EINVAL, "the mount option metrics");
@@ -164,6 +168,14 @@ int mount_metrics_start(struct daemon *daemon, struct error *error)
                          "a mount has no certificate, so its metrics would leave the machine "
                          "without TLS; to allow that, write metrics=" PLAIN_PREFIX "%s",
                          listen);
+    return 0;
+}
+
+int mount_metrics_start(struct daemon *daemon, struct error *error)
+{
+    const char *listen = address_in(daemon->request->metrics);
+    if (mount_metrics_check(daemon->request->metrics, error) < 0)
+        return -EINVAL;
     struct http_server *server = daemon->metrics->server = http_server_new();
     http_server_add_metrics(server, "gfsfs-mount", (struct metrics_source){collect, daemon});
     int code = http_server_start(server, listen, error);

@@ -17,3 +17,6 @@ void mount_metrics_count_bytes(fuse_req_t req, fuse_ino_t nodeid, size_t read,
 /* Serves the page until mount_metrics_stop, which must come before the client is freed. */
 int mount_metrics_start(struct daemon *daemon, struct error *error);
 void mount_metrics_stop(struct mount_metrics *metrics);
+
+/* Refuses a value of the option `metrics` that mount_metrics_start would. */
+int mount_metrics_check(const char *option, struct error *error);

@@ -1,19 +1,20 @@
-#include <fcntl.h>
 #include <malloc.h>
+#include <poll.h>
 #include <signal.h>
-#include <stdio.h>
-#include <string.h>
-#include <sys/sysmacros.h>
+#include <sys/eventfd.h>
+#include <sys/signalfd.h>
 #include <unistd.h>
 
 #include "common/base/log.h"
 #include "common/env/clock.h"
 #include "common/env/file_limit.h"
+#include "fuse/client/inherit.h"
 #include "fuse/mount/daemon.h"
 #include "fuse/mount/dispatch.h"
 #include "fuse/mount/handles.h"
+#include "fuse/mount/leave.h"
+#include "fuse/mount/libfuse.h"
 #include "fuse/mount/load.h"
-#include "fuse/mount/loop/spill.h"
 #include "fuse/mount/mapping.h"
 #include "fuse/mount/metrics.h"
 #include "fuse/mount/notify.h"
@@ -21,183 +22,222 @@
 #include "fuse/mount/unmount.h"
 
 enum {
-    BACKGROUND_REQUESTS = 64,
     DRAIN_MS = 30000,
+    TICK_MS = 1000,
 };
 
-/* The kernel splits a direct read after 256 pages of the caller's memory, and so in the midst of
- * one of the file's pages unless the buffer is aligned. With a page less, this limit comes first.
- */
-static unsigned most_read(void)
+/* What only the main thread uses. */
+struct life {
+    struct daemon *daemon;
+    struct ledger *inodes;
+    struct ledger_memory client_ledger;
+    struct client_hooks hooks;
+    int signals, ended, device;
+    enum go go;
+    bool lacks_metrics;
+};
+
+bool mount_is_told_to_stop(void *unused)
 {
-    return REQUEST_BYTES - (unsigned)getpagesize();
+    (void)unused;
+    sigset_t pending;
+    sigpending(&pending);
+    return sigismember(&pending, SIGTERM) || sigismember(&pending, SIGINT) ||
+           poll(&(struct pollfd){.fd = STATE_FD_NOTES}, 1, 0) > 0;
 }
 
-static void negotiate(void *context, struct fuse_conn_info *connection)
+/* Until it returns 0, a predecessor may be running, and nothing that they share may be touched. */
+static int await_go(struct life *life, struct error *error)
 {
-    /* Left out on purpose. WRITEBACK_CACHE: the kernel would ignore sizes from other mounts.
-     * AUTO_INVAL_DATA: our own writes would purge the file's pages. ATOMIC_O_TRUNC and
-     * HANDLE_KILLPRIV: without them, the kernel clears setuid on a truncate or chown. */
-    connection->want =
-        connection->capable &
-        (FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_POSIX_LOCKS | FUSE_CAP_FLOCK_LOCKS |
-         FUSE_CAP_DONT_MASK | FUSE_CAP_POSIX_ACL | FUSE_CAP_IOCTL_DIR | FUSE_CAP_READDIRPLUS |
-         FUSE_CAP_READDIRPLUS_AUTO | FUSE_CAP_EXPORT_SUPPORT);
-    /* We would not hear when a cached symlink is read. */
-    if (((struct daemon *)context)->request->client.atime == ATIME_NEVER)
-        connection->want |= connection->capable & FUSE_CAP_CACHE_SYMLINKS;
-    /* With ACLs, the kernel would judge permissions after all. */
-    if (mapping_replaces_kernel(context))
-        connection->want &= ~(unsigned)FUSE_CAP_POSIX_ACL;
-    connection->max_read = most_read();
-    connection->max_write = REQUEST_BYTES;
-    connection->max_background = BACKGROUND_REQUESTS;
-    connection->congestion_threshold = BACKGROUND_REQUESTS;
-    connection->time_gran = 1;
+    struct note note;
+    note_send(STATE_FD_NOTES, NOTE_READY, 0, NULL, -1);
+    if (!note_receive(STATE_FD_NOTES, &note, &life->device) || life->device < 0)
+        return error_set(error, -EINTR, "the daemon was stopped");
+    life->go = (enum go)note.number;
+    robust_mutex_lock(&life->daemon->request->state->alive);
+    note_send(STATE_FD_NOTES, NOTE_HOLDING, 0, NULL, -1);
+    life->daemon->device = life->daemon->request->state->device;
+    return 0;
 }
 
-/* Needs root. Without it, cached reads come 128 KiB at a time. */
-static void raise_read_ahead(dev_t device)
+static void make_cache(struct life *life)
 {
-    g_autofree char *path =
-        g_strdup_printf("/sys/class/bdi/%u:%u/read_ahead_kb", major(device), minor(device));
-    int fd = open(path, O_WRONLY | O_CLOEXEC);
-    if (fd < 0 || dprintf(fd, "%u", most_read() >> 10) < 0)
-        log_debug("%s: %s", path, g_strerror(errno));
-    if (fd >= 0)
-        close(fd);
+    struct daemon *daemon = life->daemon;
+    struct kernel kernel = notify_kernel(daemon);
+    const struct ledger_memory inodes = mount_state_ledger(STATE_FD_INODES);
+    kernel.ledger = life->inodes = ledger_open(&inodes);
+    daemon->cache = kernel_cache_new(&kernel, daemon->request->direct_io);
+    life->client_ledger = mount_state_ledger(STATE_FD_CLIENT);
+    life->hooks = (struct client_hooks){.outer = kernel_cache_hooks(daemon->cache),
+                                        .ledger = &life->client_ledger,
+                                        .memo = dispatch_memo};
 }
 
-static void *await_first_answer(void *context)
+static int attach(struct life *life, struct error *error)
 {
-    struct daemon *daemon = context;
-    struct stat root;
-    /* EACCES is an answer too. */
-    bool known = stat(daemon->request->mountpoint, &root) == 0;
-    if (!known && errno != EACCES) {
-        log_error("%s does not answer: %s", daemon->request->mountpoint, g_strerror(errno));
-        kill(getpid(), SIGTERM);
-        return NULL;
-    }
-    if (known) {
-        raise_read_ahead(root.st_dev);
-        daemon->device = root.st_dev;
-    }
-    daemon->answered = true;
-    if (daemon->request->ready)
-        daemon->request->ready(daemon->request->ready_context);
-    return NULL;
+    struct daemon *daemon = life->daemon;
+    const char *options = daemon->request->state->kernel_options;
+    daemon->session = libfuse_session_new(options, daemon);
+    if (!daemon->session)
+        return error_set(error, -EINVAL, "libfuse refused the options %s", options);
+    return dispatch_open(daemon, life->device, life->ended, error);
 }
 
-/* libfuse says why it failed only in its log. */
-static void log_libfuse(enum fuse_log_level level, const char *format, va_list arguments)
+static int start_afresh(struct life *life, struct error *error)
 {
-    g_autofree char *line = g_strdup_vprintf(format, arguments);
-    log_write(level <= FUSE_LOG_ERR ? LOG_LEVEL_ERROR : LOG_LEVEL_DEBUG, "%s", g_strchomp(line));
-}
-
-static struct fuse_session *new_session(struct daemon *daemon)
-{
-    struct fuse_lowlevel_ops ops = {.init = negotiate};
-    names_add_handlers(&ops);
-    directories_add_handlers(&ops);
-    attributes_add_handlers(&ops);
-    files_add_handlers(&ops);
-    locks_add_handlers(&ops);
-    control_add_handlers(&ops);
-
+    struct daemon *daemon = life->daemon;
     const struct mount_request *request = daemon->request;
-    mount_metrics_time(daemon->metrics, &ops);
-    g_autofree char *name = g_strconcat("fsname=", request->source, NULL);
-    char *options = NULL;
-    fuse_opt_add_opt_escaped(&options, name);
-    g_autofree char *max_read = g_strdup_printf("max_read=%u", most_read());
-    fuse_opt_add_opt(&options, "subtype=gfsfs");
-    fuse_opt_add_opt(&options, max_read);
-    if (!mapping_replaces_kernel(daemon))
-        fuse_opt_add_opt(&options, "default_permissions");
-    if (request->kernel_options && *request->kernel_options)
-        fuse_opt_add_opt(&options, request->kernel_options);
-    if (daemon->warrant.read_only)
-        fuse_opt_add_opt(&options, "ro");
-    char *words[] = {"gfsfs", "-o", options, NULL};
-    struct fuse_args arguments = FUSE_ARGS_INIT(3, words);
-    struct fuse_session *session = fuse_session_new(&arguments, &ops, sizeof ops, daemon);
-    fuse_opt_free_args(&arguments);
-    free(options);
-    return session;
-}
-
-static int serve(struct daemon *daemon, struct error *error)
-{
-    const char *mountpoint = daemon->request->mountpoint;
-    if (fuse_session_mount(daemon->session, mountpoint) != 0)
-        return error_set(error, -EIO, "the kernel would not mount %s%s", mountpoint,
-                         access("/dev/fuse", R_OK | W_OK) == 0
-                             ? ": check that it is a folder you may mount on"
-                             : ": /dev/fuse is missing or closed to you; try modprobe fuse");
-    pthread_t prober;
-    INVARIANT(pthread_create(&prober, NULL, await_first_answer, daemon) == 0);
-    daemon->relay = relay_new();
-    int code = dispatch_run(daemon, error);
-    relay_free(daemon->relay);
-    fuse_session_unmount(daemon->session);
-    pthread_join(prober, NULL);
-    if (code < 0)
-        return code;
-    return daemon->answered ? 0 : error_set(error, -EIO, "%s never answered", mountpoint);
-}
-
-static bool is_told_to_stop(void *context)
-{
-    return fuse_session_exited(((struct daemon *)context)->session);
-}
-
-/* A session's options are fixed when it is made, which is before the master has said what the token
- * is limited to. The client's hooks may still be using the first, so it stays. */
-static int serve_within_limits(struct daemon *daemon, struct error *error)
-{
-    mapping_start(daemon);
-    handles_start(daemon);
-    if (!daemon->warrant.read_only && !mapping_replaces_kernel(daemon))
-        return serve(daemon, error);
-    struct fuse_session *first = daemon->session;
-    struct fuse_session *limited = new_session(daemon);
-    if (!limited)
-        return error_set(error, -EINVAL, "libfuse refused the options that the credentials need");
-    fuse_remove_signal_handlers(first);
-    fuse_set_signal_handlers(limited);
-    if (fuse_session_exited(first))
-        fuse_session_exit(limited);
-    daemon->session = limited;
-    return serve(daemon, error);
-}
-
-static int connect_and_serve(struct daemon *daemon, struct error *error)
-{
-    const struct mount_request *request = daemon->request;
-    struct client_hooks hooks = {.outer = kernel_cache_hooks(daemon->cache)};
-    struct caller caller = {.gone = is_told_to_stop, .context = daemon};
+    struct mount_state *state = request->state;
+    struct caller caller = {.gone = mount_is_told_to_stop};
     if (request->connect_timeout_ms)
         caller.deadline_ms = clock_ms() + request->connect_timeout_ms;
-    int code = client_new(&request->client, &hooks, request->path, &caller, &daemon->client,
+    make_cache(life);
+    int code = client_new(&request->client, &life->hooks, request->path, &caller, &daemon->client,
                           &daemon->root, error);
     if (code < 0)
         return code;
     kernel_cache_start(daemon->cache, daemon->client, daemon->root);
-    load_start(daemon->load, daemon->client, request->configuration);
+    mapping_start(daemon);
+    handles_start(daemon);
+    state->root = daemon->root;
+    state->warrant = daemon->warrant;
+    g_autofree char *options = libfuse_options(daemon, state->kernel_options);
+    if (g_strlcpy(state->kernel_options, options, sizeof state->kernel_options) >=
+        sizeof state->kernel_options)
+        return error_set(error, -E2BIG, "the options are too long");
     if (request->metrics)
         code = mount_metrics_start(daemon, error);
-    unmount_start(daemon);
     if (code == 0)
-        code = serve_within_limits(daemon, error);
-    mount_metrics_stop(daemon->metrics);
+        code = await_go(life, error);
+    return code < 0 ? code : attach(life, error);
+}
+
+static int take_over(struct life *life, struct error *error)
+{
+    struct daemon *daemon = life->daemon;
+    const struct mount_request *request = daemon->request;
+    int code = await_go(life, error);
+    if (code == 0)
+        code = attach(life, error);
+    if (code < 0)
+        return code;
+    make_cache(life);
+    code = client_inherit(&request->client, &life->hooks, request->path, &request->state->warrant,
+                          &daemon->client, error);
+    if (code < 0)
+        return code;
+    daemon->root = request->state->root;
+    mapping_start(daemon);
+    handles_start(daemon);
+    kernel_cache_inherit(daemon->cache, daemon->client, daemon->root);
+    dispatch_take_over(daemon, life->go == GO_WITHOUT_REQUESTS);
+    life->lacks_metrics = request->metrics != NULL;
+    return 0;
+}
+
+/* A predecessor that lingers still has the port. */
+static void seek_metrics(struct life *life, bool first)
+{
+    struct error error;
+    if (!life->lacks_metrics)
+        return;
+    life->lacks_metrics = mount_metrics_start(life->daemon, &error) < 0;
+    if (life->lacks_metrics)
+        mount_metrics_stop(life->daemon->metrics);
+    if (life->lacks_metrics && first)
+        log_warning("%s; trying again", error.message);
+}
+
+/* False if the mount is to end. */
+static bool hear_supervisor(struct life *life)
+{
+    struct note note;
+    if (!note_receive(STATE_FD_NOTES, &note, NULL)) {
+        log_error("%s ends, since its supervisor has died", life->daemon->request->mountpoint);
+        return false;
+    }
+    struct error error;
+    if (note.kind == NOTE_LEAVE) {
+        int code = leave_for_successor(life->daemon, (uint64_t)note.number, &error);
+        note_send(STATE_FD_NOTES, NOTE_STAYING, code, error.message, -1);
+    }
+    return true;
+}
+
+static bool hear_signal(const struct life *life)
+{
+    const struct mount_request *request = life->daemon->request;
+    struct signalfd_siginfo signal;
+    if (read(life->signals, &signal, sizeof signal) != sizeof signal)
+        return true;
+    if (signal.ssi_signo == SIGHUP)
+        request->reload(request->context);
+    return signal.ssi_signo == SIGHUP;
+}
+
+static void attend(struct life *life)
+{
+    struct daemon *daemon = life->daemon;
+    uint64_t tick_ms = clock_ms() + TICK_MS;
+    seek_metrics(life, true);
+    while (!fuse_session_exited(daemon->session)) {
+        struct pollfd fds[] = {
+            {life->ended, POLLIN, 0}, {life->signals, POLLIN, 0}, {STATE_FD_NOTES, POLLIN, 0}};
+        poll(fds, G_N_ELEMENTS(fds), (int)(tick_ms - MIN(tick_ms, clock_ms())));
+        if (fds[0].revents || (fds[1].revents && !hear_signal(life)) ||
+            (fds[2].revents && !hear_supervisor(life)))
+            return;
+        if (clock_ms() < tick_ms)
+            continue;
+        tick_ms = clock_ms() + TICK_MS;
+        loop_tick(daemon->loop);
+        seek_metrics(life, false);
+    }
+}
+
+static int serve(struct life *life, struct error *error)
+{
+    struct daemon *daemon = life->daemon;
+    const struct mount_request *request = daemon->request;
+    load_start(daemon->load, daemon->client, request->configuration);
+    unmount_start(daemon);
+    daemon->relay = relay_new();
+    loop_resume(daemon->loop);
+    if (request->inherits)
+        dispatch_announce(daemon);
+    attend(life);
+    int code = dispatch_finish(daemon, life->signals, error);
+    note_send(STATE_FD_NOTES, NOTE_ENDING, 0, NULL, -1);
+    relay_free(daemon->relay);
     load_stop(daemon->load);
+    if (code == 0 && !daemon->answered)
+        code = error_set(error, -EIO, "%s never answered", request->mountpoint);
+    return code;
+}
+
+static int end_client(struct daemon *daemon, struct error *error)
+{
+    struct caller caller = {.deadline_ms =
+                                clock_ms() + MAX(DRAIN_MS, daemon->request->client.timeout_ms)};
+    mount_metrics_stop(daemon->metrics);
     kernel_cache_stop(daemon->cache);
-    caller = (struct caller){.deadline_ms = clock_ms() + MAX(DRAIN_MS, request->client.timeout_ms)};
-    unmount_stop(daemon->unmount, &caller);
-    int drained = client_free(daemon->client, &caller, code < 0 ? NULL : error);
-    return code < 0 ? code : drained;
+    /* What a predecessor has lost is to be reported too. */
+    client_await_inheritance(daemon->client, &caller);
+    if (daemon->unmount)
+        unmount_stop(daemon->unmount, &caller);
+    return client_free(daemon->client, &caller, error);
+}
+
+static int open_events(struct life *life, struct error *error)
+{
+    sigset_t set; /* the supervisor has blocked these */
+    sigemptyset(&set);
+    sigaddset(&set, SIGTERM);
+    sigaddset(&set, SIGINT);
+    sigaddset(&set, SIGHUP);
+    life->signals = signalfd(-1, &set, SFD_CLOEXEC | SFD_NONBLOCK);
+    life->ended = eventfd(0, EFD_CLOEXEC);
+    return life->signals < 0 || life->ended < 0 ? error_from_errno(error, "cannot start") : 0;
 }
 
 int mount_run(const struct mount_request *request, struct error *error)
@@ -208,34 +248,28 @@ int mount_run(const struct mount_request *request, struct error *error)
     mallopt(M_TRIM_THRESHOLD, 64 << 20);
     mallopt(M_ARENA_MAX, 2);
     file_limit_raise(); /* each call that waits for a server holds three descriptors */
-    fuse_set_log_func(log_libfuse);
     struct daemon daemon = {.request = request,
                             .metrics = mount_metrics_new(),
                             .load = load_new(),
+                            .listings = g_hash_table_new(NULL, NULL),
+                            .listings_mutex = PTHREAD_MUTEX_INITIALIZER,
                             .root_attr_mutex = PTHREAD_MUTEX_INITIALIZER};
-    struct fuse_session *first = new_session(&daemon);
-    daemon.session = first;
-    if (!daemon.session) {
-        mount_metrics_free(daemon.metrics);
-        load_free(daemon.load);
-        return error_set(error, -EINVAL, "libfuse refused the options %s", request->kernel_options);
+    struct life life = {.daemon = &daemon};
+    int code = open_events(&life, error);
+    if (code == 0)
+        code = request->inherits ? take_over(&life, error) : start_afresh(&life, error);
+    if (code == 0)
+        code = serve(&life, error);
+    int stored = daemon.client ? end_client(&daemon, code < 0 ? NULL : error) : 0;
+    if (daemon.cache) {
+        kernel_cache_free(daemon.cache);
+        ledger_close(life.inodes);
     }
-    fuse_set_signal_handlers(daemon.session);
-    struct kernel kernel = notify_kernel(&daemon);
-    daemon.cache = kernel_cache_new(&kernel, request->direct_io);
-    struct error unusable;
-    if (spill_open(request->spill_dir, &daemon.spill, &unusable) < 0)
-        log_warning("waiting writes will stay in memory, beyond write_buffer: spill_dir: %s",
-                    unusable.message);
-    int code = connect_and_serve(&daemon, error);
-    if (daemon.spill >= 0)
-        close(daemon.spill);
-    kernel_cache_free(daemon.cache);
-    fuse_remove_signal_handlers(daemon.session);
-    if (daemon.session != first)
-        fuse_session_destroy(first);
-    fuse_session_destroy(daemon.session);
+    loop_free(daemon.loop);
+    if (daemon.session)
+        fuse_session_destroy(daemon.session);
+    g_hash_table_destroy(daemon.listings);
     mount_metrics_free(daemon.metrics);
     load_free(daemon.load);
-    return code;
+    return code < 0 ? code : stored;
 }

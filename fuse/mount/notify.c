@@ -66,12 +66,13 @@ static void raise_size(void *context, uint64_t ino, uint64_t size)
 
 static bool maps_direct_io(void *daemon)
 {
-    return ((struct daemon *)daemon)->maps_direct_io;
+    return ((struct daemon *)daemon)->request->state->maps_direct_io;
 }
 
 struct kernel notify_kernel(struct daemon *daemon)
 {
-    return (struct kernel){daemon, drop_attr, drop_pages, drop_name, raise_size, maps_direct_io};
+    return (struct kernel){daemon,    drop_attr,  drop_pages,
+                           drop_name, raise_size, .maps_direct_io = maps_direct_io};
 }
 
 bool notify_finish(struct daemon *daemon)

@@ -39,7 +39,7 @@ static bool is_owner(uid_t uid)
 static bool has_ended(const struct daemon *daemon)
 {
     struct pollfd device = {.fd = fuse_session_fd(daemon->session)};
-    return device.fd < 0 || poll(&device, 1, 0) > 0;
+    return daemon->finishing || poll(&device, 1, 0) > 0;
 }
 
 static void store(const struct daemon *daemon, const struct caller *caller,

@@ -53,6 +53,7 @@ int api_session_open(struct http_exchange *exchange, const void *request_in, voi
         .warrant = warrant_of(exchange->principal, exchange->arena),
         .credit = request->credit && exchange->principal->role != ROLE_READ,
         .first_credit = request->first_credit,
+        .resume = request->resume,
     };
     struct result opened;
     int code = api_check_owner(exchange, open.session);
@@ -67,8 +68,8 @@ int api_session_open(struct http_exchange *exchange, const void *request_in, voi
     members_note_address(api->members, open.session, exchange->peer);
     /* A recovered master waits for the caches of the sessions that it knows, and no others. */
     metalog_hurry(api->metalog, journal_changed_position(api->journal));
-    log_info("session %016" PRIx64 " opened by %s:%s with token %016" PRIx64, open.session,
-             open.host, open.mountpoint, open.token);
+    log_info("session %016" PRIx64 " %s by %s:%s with token %016" PRIx64, open.session,
+             open.resume ? "resumed" : "opened", open.host, open.mountpoint, open.token);
     struct session_reply *reply = reply_out;
     *reply = (struct session_reply){
         .cluster = api->cluster_id,

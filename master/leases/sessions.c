@@ -6,6 +6,7 @@
 #include "common/auth/warrant.h"
 #include "common/env/clock.h"
 #include "master/leases/debts.h"
+#include "master/leases/resumption.h"
 
 enum {
     POLL_EVENTS_MAX = 4096
@@ -164,7 +165,10 @@ void sessions_free(struct sessions *sessions)
 void sessions_opened(struct sessions *sessions, const struct op_open_session *op)
 {
     pthread_mutex_lock(&sessions->mutex);
-    if (!session_find(sessions, op->session)) {
+    struct session *known = session_find(sessions, op->session);
+    if (known && op->resume)
+        resumption_take(sessions, known, op);
+    if (!known) {
         struct session *new = add_session(sessions, op);
         join(sessions, new);
         /* An evicted mount that comes back has dropped its cache. */

@@ -26,6 +26,13 @@ static void delete_rows(struct txn *txn, enum table table, uint64_t first)
         store_delete(txn, table, &scan.key);
 }
 
+static void seal_chunks(struct txn *txn, uint64_t session)
+{
+    struct scan scan;
+    for (scan_start(&scan, txn, TABLE_OPEN_CHUNKS, KEY(session), 1); scan_next(&scan);)
+        chunks_seal(txn, key_number(&scan.key, 1));
+}
+
 int apply_open_session(struct apply *apply, const struct op_open_session *op)
 {
     struct session_row row;
@@ -33,6 +40,15 @@ int apply_open_session(struct apply *apply, const struct op_open_session *op)
     if (row.ended)
         return error_set(apply->error, -E_SESSION_ENDED, "session %016" PRIx64 " is over",
                          op->session);
+    if (op->resume && !known)
+        return error_set(apply->error, -E_SESSION_UNKNOWN, "there is no session %016" PRIx64,
+                         op->session);
+    if (op->resume) {
+        /* It is never taken back, since a late copy of an earlier request could do that. */
+        row.writebehind |= op->writebehind;
+        store_put(apply->txn, TABLE_SESSIONS, KEY(op->session), &row);
+        seal_chunks(apply->txn, op->session);
+    }
     if (op->credit)
         credit_grant_at_open(apply, op, !known);
     if (known)
@@ -71,9 +87,8 @@ int apply_end_session(struct apply *apply, const struct op_end_session *op)
     row.ended = true;
     store_put(txn, TABLE_SESSIONS, KEY(op->session), &row);
 
+    seal_chunks(txn, op->session);
     struct scan scan;
-    for (scan_start(&scan, txn, TABLE_OPEN_CHUNKS, KEY(op->session), 1); scan_next(&scan);)
-        chunks_seal(txn, key_number(&scan.key, 1));
     for (scan_start(&scan, txn, TABLE_RESERVATIONS, NULL, 0); scan_next(&scan);) {
         struct reservation_row reservation;
         scan_row(&scan, NULL, &reservation);

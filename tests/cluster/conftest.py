@@ -126,6 +126,13 @@ def abandon_files_in(cluster: Cluster) -> None:
                 os.dup2(null.fileno(), fd, inheritable=False)
 
 
+def kill_all(pids: list[int]) -> list[int]:
+    for pid in pids:
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGKILL)
+    return pids
+
+
 @pytest.fixture(autouse=True)
 def scratch(request: pytest.FixtureRequest) -> Iterator[Path]:
     """An empty local folder that every user can reach. Mounts and daemons end with the test."""
@@ -133,11 +140,10 @@ def scratch(request: pytest.FixtureRequest) -> Iterator[Path]:
     folder.chmod(0o755)
     request.node.stash[CLUSTERS] = []
     yield folder
-    for pid in daemons() + [child.pid for child in multiprocessing.active_children()]:
-        with contextlib.suppress(ProcessLookupError):
-            os.kill(pid, signal.SIGKILL)
+    kill_all([child.pid for child in multiprocessing.active_children()] + daemons())
     mount_table.abort_below(folder)
-    wait_until(lambda: not daemons(), "daemons to die")
+    # A mount's daemon shows up only once its supervisor has gone.
+    wait_until(lambda: not kill_all(daemons()), "daemons to die")
     if not (request.node.stash.get(FAILED, False) and request.config.getoption("--keep")):
         shutil.rmtree(folder, ignore_errors=True)
     fail_on([f"the daemon {pid} crashed with status {status}"

@@ -30,3 +30,4 @@ calls:
 # Variables of the product that are not const, as OBJECT:NAME.
 variables:
   - log.c.o:settings  # the simulator has a log of its own
+  - loop.c.o:served  # of each thread of the FUSE loop, which no simulated mount has

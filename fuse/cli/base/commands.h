@@ -21,6 +21,8 @@ int command_ls(int argc, char **argv);
 int command_maintenance(int argc, char **argv);
 int command_mkdir(int argc, char **argv);
 int command_mount(int argc, char **argv);
+int command_mounts(int argc, char **argv);
+int command_restart(int argc, char **argv);
 int command_mv(int argc, char **argv);
 int command_policy(int argc, char **argv);
 int command_put(int argc, char **argv);

@@ -70,14 +70,28 @@ static int add_order(sd_bus_message *request, const char *relation, const char *
     return code;
 }
 
+/* From systemd 253 on, one such kill would stop the whole scope. */
+static bool knows_oom_policy(sd_bus *bus)
+{
+    g_autofree char *path = unit_path("init.scope");
+    g_autofree char *policy = NULL;
+    return sd_bus_get_property_string(bus, SYSTEMD, path, SYSTEMD ".Scope", "OOMPolicy", NULL,
+                                      &policy) >= 0;
+}
+
 static int describe_scope(sd_bus *bus, sd_bus_message *request, const struct scope *scope,
                           const char *origin)
 {
     g_autofree char *description = g_utf8_make_valid(scope->description, -1);
-    int code =
-        sd_bus_message_append(request, "(sv)(sv)(sv)(sv)", "Description", "s", description, "PIDs",
-                              "au", 1, (uint32_t)getpid(), "TimeoutStopUSec", "t",
-                              scope->stop_ms * 1000, "CollectMode", "s", "inactive-or-failed");
+    int code = sd_bus_message_append(
+        request, "(sv)(sv)(sv)(sv)", "Description", "s", description, "PIDs", "au", 2,
+        (uint32_t)getpid(), (uint32_t)(scope->child ? scope->child : getpid()), "TimeoutStopUSec",
+        "t", scope->stop_ms * 1000, "CollectMode", "s", "inactive-or-failed");
+    /* Each call that waits holds a thread. */
+    if (code >= 0 && scope->child)
+        code = sd_bus_message_append(request, "(sv)", "TasksMax", "t", UINT64_MAX);
+    if (code >= 0 && scope->child && knows_oom_policy(bus))
+        code = sd_bus_message_append(request, "(sv)", "OOMPolicy", "s", "continue");
     if (code >= 0)
         code = add_order(request, "After", scope->after);
     if (code >= 0)

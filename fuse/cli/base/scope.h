@@ -6,6 +6,7 @@
 
 #include <stdbool.h>
 #include <stdint.h>
+#include <sys/types.h>
 
 #include "common/base/error.h"
 
@@ -15,6 +16,7 @@ struct scope {
     uint64_t stop_ms; /* from SIGTERM to SIGKILL */
     /* Units that stop after it, and before it. Both lists end with NULL. */
     const char *const *after, *const *before;
+    pid_t child; /* moves too, unless it is 0. The scope then outlasts a kill for lack of memory. */
     bool leaves_service; /* it also moves out of a service, and then stops after that */
 };
 

@@ -57,17 +57,17 @@ struct file_digest {
     uint8_t sha256[32];
 };
 
-/* Whoever asks fills in the first five fields, zeroes the rest, and keeps it until `done`. */
+/* Whoever asks fills in the first six fields, zeroes the rest, and keeps it until `done`. */
 struct lock_request {
     struct handle *handle;
     struct file_lock lock;
     bool wait;
     bool one_mount; /* it fails with -EAGAIN if another mount has a lock on the range */
     void (*done)(struct lock_request *request, int code); /* once, without the client's lock */
+    uint64_t number; /* as `waiter` in op_lock; the client chooses, if all are 0 */
 
     struct lock_handle *through;
     GList link;
-    uint64_t number;
     uint64_t place_ms; /* how long the master keeps its place in the queue; 0 if it has none */
     uint64_t give_up_ms, retry_ms;
     bool trying, woken;

@@ -19,6 +19,7 @@ struct core *core_new(const struct client_settings *settings, const struct clien
     *core = (struct core){.settings = *settings,
                           .hooks = *hooks,
                           .listener = *listener,
+                          .ledger = ledger_open(hooks->ledger),
                           .http = http_client_new(),
                           .threads = g_new0(struct threads, 1)};
     core->threads->background = (struct caller){.gone = is_gone, .context = core};
@@ -31,6 +32,7 @@ void core_free(struct core *core)
     if (core->link)
         master_link_free(core->link);
     http_client_free(core->http);
+    ledger_close(core->ledger);
     g_free(core->threads);
     g_free(core);
 }

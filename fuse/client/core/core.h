@@ -23,6 +23,7 @@ struct core {
     struct master_link *link;
     struct threads *threads; /* private to this folder */
 
+    struct ledger *ledger;
     struct client_counters counters; /* each part counts its own events */
 };
 

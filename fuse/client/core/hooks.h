@@ -2,6 +2,7 @@
 #pragma once
 
 #include "fuse/client/core/outer_cache.h"
+#include "fuse/client/core/records.h"
 #include "fuse/client/disk_cache/disk_cache.h"
 
 /* One read from a chunkserver, or one append to it. */
@@ -18,6 +19,10 @@ struct client_hooks {
     /* May be NULL. It is called with the client's lock held. */
     void (*used_server)(void *context, const struct server_use *use);
     void *context;
+    /* These two are NULL unless the client may have a successor. The second gives the memo of the
+     * call that this thread is making, if any. */
+    const struct ledger_memory *ledger;
+    struct call_memo *(*memo)(void *context);
 };
 
 struct cache_counts {

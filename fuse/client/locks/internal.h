@@ -41,10 +41,14 @@ struct lock_owner {
     uint64_t requests;                /* ever made */
     uint32_t calls;                   /* under way */
     const struct lock_handle *handle; /* the last that it came through */
+    struct lock_owner_record *record;
 };
 
 struct lock_file *lock_file_ref(struct lock_file *file);
 void lock_file_unref(struct locks *locks, struct lock_file *file);
+
+/* Call after changing its `session` or `handle`. */
+void lock_owner_update_record(const struct lock_owner *owner);
 
 /* One try, which ends in -EAGAIN if the lock is not to be had now. */
 int locks_take(struct locks *locks, const struct caller *caller, struct lock_request *request);

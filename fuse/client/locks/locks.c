@@ -12,6 +12,8 @@
 #include "fuse/client/write/file.h"
 #include "fuse/client/write/operation.h"
 
+static void remove_owner(struct locks *locks, struct lock_file *file, struct lock_owner *owner);
+
 struct locks *locks_new(struct core *core, struct session *session, struct meta *meta,
                         struct writer *writer)
 {
@@ -38,7 +40,8 @@ void lock_file_unref(struct locks *locks, struct lock_file *file)
     if (--file->references)
         return;
     g_hash_table_remove(locks->files, &file->node->ino);
-    g_slist_free_full(file->owners, g_free);
+    while (file->owners)
+        remove_owner(locks, file, file->owners->data);
     pthread_cond_destroy(&file->progress);
     file_unref(locks->writer, file->writes);
     g_free(file);
@@ -75,8 +78,29 @@ static struct lock_owner *find_owner(const struct lock_file *file, uint64_t owne
     return NULL;
 }
 
-static void remove_owner(struct lock_file *file, struct lock_owner *owner)
+void lock_owner_update_record(const struct lock_owner *owner)
 {
+    owner->record->session = owner->session;
+    owner->record->handle =
+        owner->handle ? ledger_reference(write_handle_record(owner->handle->writes)) : 0;
+}
+
+static struct lock_owner *add_owner(struct lock_file *file, struct lock_owner_record *record)
+{
+    struct lock_owner *owner = g_new(struct lock_owner, 1);
+    *owner = (struct lock_owner){record->owner, record->flock, record->session, .record = record};
+    file->owners = g_slist_prepend(file->owners, owner);
+    return owner;
+}
+
+void locks_inherit_owner(struct lock_handle *handle, struct lock_owner_record *record)
+{
+    add_owner(handle->file, record)->handle = handle;
+}
+
+static void remove_owner(struct locks *locks, struct lock_file *file, struct lock_owner *owner)
+{
+    ledger_remove(locks->core->ledger, owner->record);
     file->owners = g_slist_remove(file->owners, owner);
     g_free(owner);
 }
@@ -105,13 +129,13 @@ static int send_lock(struct locks *locks, const struct caller *caller, struct lo
     const struct lock_handle *handle = request ? request->through : NULL;
     struct lock_owner *owner = find_owner(file, lock->lock.owner, lock->lock.flock);
     bool is_new = !owner;
-    if (is_new) {
-        owner = g_new(struct lock_owner, 1);
-        *owner = (struct lock_owner){.owner = lock->lock.owner, .flock = lock->lock.flock};
-        file->owners = g_slist_prepend(file->owners, owner);
-    }
+    if (is_new)
+        owner = add_owner(file, LEDGER_ADD(locks->core->ledger, RECORD_LOCK_OWNER,
+                                           struct lock_owner_record, file->node->ino,
+                                           lock->lock.owner, .flock = lock->lock.flock));
     if (handle)
         owner->handle = handle;
+    lock_owner_update_record(owner);
     owner->requests++;
     owner->calls++;
     bool guarded = handle && lock->lock.type != LOCK_TYPE_NONE;
@@ -135,9 +159,10 @@ static int send_lock(struct locks *locks, const struct caller *caller, struct lo
         request->place_ms = result.other;
     if (code == 0)
         owner->session = result.number ? options.session : 0;
+    lock_owner_update_record(owner);
     bool holds_none = code == 0 || (is_new && (code == -EAGAIN || code == -EDEADLK));
     if (holds_none && !owner->session && !owner->calls)
-        remove_owner(file, owner);
+        remove_owner(locks, file, owner);
     return code;
 }
 

@@ -67,6 +67,8 @@ static void reclaim_job(void *context, const struct caller *caller, void *argume
         delegation_lose(locks, file);
     file->lapsed = 0;
     file_settle_locks(locks->writer, file->writes, session != 0);
+    for (GSList *link = file->owners; link; link = link->next)
+        lock_owner_update_record(link->data);
     lock_file_unref(locks, file);
 }
 

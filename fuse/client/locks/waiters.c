@@ -152,7 +152,8 @@ void locks_request(struct locks *locks, const struct caller *caller, struct lock
                    struct lock_request *request)
 {
     request->through = handle;
-    request->number = ++locks->last_request;
+    if (!request->number)
+        request->number = ++locks->last_request;
     request->link.data = request;
     request->trying = true;
     if (request->wait)

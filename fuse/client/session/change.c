@@ -3,6 +3,7 @@
 #include "fuse/client/core/core.h"
 #include "fuse/client/core/jobs.h"
 #include "fuse/client/session/internal.h"
+#include "fuse/client/session/memo.h"
 
 enum {
     RESERVED_INODES = 4096
@@ -66,6 +67,7 @@ int change_send(struct session *session, const struct caller *caller, struct cha
     struct flight flight = {.link.data = &flight, .first_seq = changes->last_seq + 1};
     for (size_t i = 0; i < change->ops_count; i++)
         change->ops[i].seq = ++changes->last_seq;
+    session->record->last_seq = changes->last_seq;
     g_queue_push_tail_link(&changes->in_flight, &flight.link);
     struct change_request request = {
         .session = change->session,
@@ -105,6 +107,8 @@ int change_send(struct session *session, const struct caller *caller, struct cha
 int change_take_ino(struct session *session, const struct caller *caller, uint64_t *ino)
 {
     struct changes *changes = &session->changes;
+    if ((*ino = memo_created_ino(session)))
+        return 0;
     while (changes->next_ino == changes->end_ino) {
         SCOPED_ARENA(arena);
         /* What a session leaves unused is lost, and commands may come by the million. */

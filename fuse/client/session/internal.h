@@ -17,6 +17,8 @@ struct changes {
 
 struct session {
     struct core *core;
+    struct session_record *record;
+    bool inherited; /* see inherit.h */
 
     uint64_t id;      /* 0 between losing one and opening the next */
     uint64_t lost_id; /* still to be closed */
@@ -37,4 +39,7 @@ struct session {
     struct changes changes;
 };
 
+/* It resumes a session that is inherited. */
+int session_ask_to_open(struct session *session, const struct caller *caller, uint64_t id,
+                        struct arena *arena, struct session_reply *reply, struct error *error);
 void changes_restart(struct session *session); /* the session is over */

@@ -14,6 +14,9 @@ struct session *session_new(struct core *core)
 {
     struct session *session = g_new0(struct session, 1);
     session->core = core;
+    session->record = ledger_next(core->ledger, RECORD_SESSION, &(uint32_t){0});
+    if (!session->record)
+        session->record = LEDGER_ADD(core->ledger, RECORD_SESSION, struct session_record, 0);
     pthread_cond_init(&session->opened, NULL);
     return session;
 }
@@ -131,7 +134,7 @@ void session_renew(struct session *session, uint64_t sent_ms, uint64_t timeout_m
 
 void session_enter_term(struct session *session, uint64_t term)
 {
-    session->term = term;
+    session->record->term = session->term = term;
     session->leaving_term = session->arrived = false;
 }
 
@@ -157,10 +160,11 @@ bool session_is_refusal(int code)
     return code == -E_BAD_TOKEN || code == -E_WRONG_CLUSTER;
 }
 
-int session_open(struct session *session, const struct caller *caller, struct arena *arena,
-                 struct session_reply *reply, struct error *error)
+int session_ask_to_open(struct session *session, const struct caller *caller, uint64_t id,
+                        struct arena *arena, struct session_reply *reply, struct error *error)
 {
-    struct session_request request = {.session = random_id(),
+    struct session_request request = {.session = id,
+                                      .resume = session->inherited,
                                       .protocol = PROTOCOL_VERSION,
                                       .host = g_get_host_name(),
                                       .mountpoint = session->core->settings.mountpoint,
@@ -169,17 +173,24 @@ int session_open(struct session *session, const struct caller *caller, struct ar
                                       .first_credit = !session->core->settings.brief,
                                       .previous = session->latest_id};
     struct master_call call = {route_session_open(), &request, reply, arena, 0};
-    uint64_t sent_ms = clock_ms();
     core_unlock(session->core, caller);
     int code = master_link_call(session->core->link, &call, caller, error);
     core_lock(session->core);
+    return code;
+}
+
+int session_open(struct session *session, const struct caller *caller, struct arena *arena,
+                 struct session_reply *reply, struct error *error)
+{
+    uint64_t id = random_id(), sent_ms = clock_ms();
+    int code = session_ask_to_open(session, caller, id, arena, reply, error);
     session->refusal = session_is_refusal(code) ? code : 0;
     pthread_cond_broadcast(&session->opened);
     if (code < 0)
         return code;
     if (session->cluster && reply->cluster != session->cluster) {
         session->refusal = -E_WRONG_CLUSTER;
-        session->lost_id = request.session;
+        session->lost_id = id;
         return error_set(error, -E_WRONG_CLUSTER,
                          "the master now serves cluster %016" PRIx64
                          ", but this mount belongs to %016" PRIx64,
@@ -190,8 +201,12 @@ int session_open(struct session *session, const struct caller *caller, struct ar
     session->lost_from = rebuilt ? MAX(reply->kept_below, session->first_seq) : UINT64_MAX;
     session->first_seq = session->changes.last_seq + 1;
     session->opened_position = reply->position;
-    session->id = session->latest_id = request.session;
+    session->id = session->latest_id = id;
     session->cluster = reply->cluster;
+    session->record->cluster = session->cluster;
+    session->record->first_seq = session->first_seq;
+    session->record->opened_position = session->opened_position;
+    session->record->id = id;
     session->warrant = reply->warrant ? *reply->warrant : (struct warrant){0};
     session_renew(session, sent_ms, reply->timeout_ms);
     return 0;
@@ -214,8 +229,8 @@ static void close_session(struct session *session, const struct caller *caller, 
 
 void session_close(struct session *session, const struct caller *caller)
 {
-    if (session->id)
-        close_session(session, caller, session->id);
+    if (session->id || session->inherited)
+        close_session(session, caller, session->latest_id);
 }
 
 void session_close_lost(struct session *session, const struct caller *caller)

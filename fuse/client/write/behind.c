@@ -22,6 +22,7 @@ struct item {
     uint64_t position, session, queued_ms;
     struct node *nodes[BEHIND_NODES]; /* pinned */
     struct write_buffer *buffer;      /* to commit; or else */
+    struct unstored_record *record;   /* of `op` */
     GString *op;                      /* packed */
     struct timespec time;             /* of the commit */
 };
@@ -93,14 +94,21 @@ static struct item *add_item(struct writer *writer, struct node *const nodes[BEH
 
 bool behind_may_change(const struct writer *writer, const struct node *node)
 {
-    return node_is_exclusive(writer->meta, node) && !footprints_cover(writer, node);
+    return node_is_exclusive(writer->meta, node) && !footprints_cover(writer, node) &&
+           !memo_is_repeated(writer->session);
 }
 
 void behind_add(struct writer *writer, const struct op *op, struct node *const nodes[BEHIND_NODES])
 {
     GString *packed = g_string_new(NULL);
     schema_pack(op_schema(), op, packed);
-    add_item(writer, nodes)->op = packed;
+    struct unstored_record record = {.queued = true, .acknowledged = true};
+    for (size_t i = 0; i < BEHIND_NODES; i++)
+        record.inodes[i] = nodes[i] ? nodes[i]->ino : 0;
+    struct item *item = add_item(writer, nodes);
+    item->op = packed;
+    item->record = ledger_add(writer->core->ledger, RECORD_UNSTORED, &record, sizeof record);
+    memo_note_unstored(writer->session, op, item->record);
 }
 
 bool behind_take_buffer(struct writer *writer, struct write_buffer *buffer)
@@ -118,7 +126,7 @@ bool behind_take_buffer(struct writer *writer, struct write_buffer *buffer)
         attr->xattr_count || (attr->mode & 06000) || node->mapping.known.count > MOST_EXTENTS ||
         !mapping_is_whole(node))
         return false;
-    buffer->behind = true;
+    buffer->record->queued = buffer->behind = true;
     attr->size = MAX(attr->size, buffer->end);
     attr->mtime = buffer->mtime;
     if (clock_compare(buffer->mtime, attr->ctime) > 0)
@@ -154,8 +162,10 @@ static void remove_first(struct writer *writer)
     for (size_t i = 0; i < BEHIND_NODES; i++)
         if (item->nodes[i])
             pending_release(writer->meta, item->nodes[i]);
-    if (item->op)
+    if (item->op) {
         g_string_free(item->op, TRUE);
+        ledger_remove(writer->core->ledger, item->record);
+    }
     g_free(item);
 }
 
@@ -173,6 +183,16 @@ static void disown(struct writer *writer, struct node *node, int code)
         buffers_lose(writer, file, code);
 }
 
+void behind_note_loss(struct writer *writer, int code)
+{
+    struct behind *behind = &writer->behind;
+    behind->losses++;
+    behind->error = loss_error(code);
+    if (!behind->unreported)
+        behind->unreported = LEDGER_ADD(writer->core->ledger, RECORD_LOSS, struct loss_record,
+                                        .error = behind->error);
+}
+
 void behind_abandon(struct writer *writer, int code)
 {
     struct behind *behind = &writer->behind;
@@ -180,9 +200,9 @@ void behind_abandon(struct writer *writer, int code)
         return;
     log_error("%u changes that were applied ahead of the master are lost: %s", behind->items.length,
               error_name(code));
-    behind->losses++;
     behind->cut_off |= code == -E_SESSION_ENDED && writer->buffers.unstored > 0;
-    behind->error = loss_error(code);
+    behind_note_loss(writer, code);
+    memos_note_loss(writer->session);
     recall_everything(writer->meta);
     while (behind->items.head) {
         const struct item *item = behind->items.head->data;
@@ -239,6 +259,9 @@ static void build_batch(struct writer *writer, struct change *change, struct are
             item->session != change->session ||
             (item->buffer && item->buffer->state != BUFFER_STORED))
             break;
+        struct unstored_record *record = item->buffer ? item->buffer->record : item->record;
+        if (record)
+            record->sent = memo_next_id(writer->session, change->session, change->ops_count);
         struct op *op = ARENA_PUSH(arena, change->ops);
         if (item->op) {
             struct bytes packed = {(const uint8_t *)item->op->str, item->op->len};
@@ -332,5 +355,7 @@ int behind_sync(struct writer *writer, const struct caller *caller, uint64_t *se
     if (code == 0 && *seen != behind->losses)
         code = behind->error;
     *seen = behind->losses_reported = behind->losses;
+    if (behind->unreported)
+        ledger_remove(writer->core->ledger, g_steal_pointer(&behind->unreported));
     return code;
 }

@@ -32,6 +32,7 @@ struct behind {
     uint64_t losses, losses_reported, losses_synced;
     int error;
     bool cut_off; /* the queue was lost for want of chunkservers, and none has answered since */
+    struct loss_record *unreported; /* while `losses_reported` lags */
 };
 
 void behind_init(struct writer *writer);
@@ -56,4 +57,5 @@ uint64_t behind_losses_seen(const struct writer *writer);
 /* Drains, then reports a loss after `*seen`, or any that hit `ino`: see loss.h. */
 int behind_sync(struct writer *writer, const struct caller *caller, uint64_t *seen, uint64_t ino);
 
-void behind_abandon(struct writer *writer, int code); /* loses all that is queued */
+void behind_note_loss(struct writer *writer, int code); /* only counts it */
+void behind_abandon(struct writer *writer, int code);   /* loses all that is queued */

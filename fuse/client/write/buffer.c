@@ -84,6 +84,7 @@ void buffer_finish(struct writer *writer, struct write_buffer *buffer, bool comm
     if (buffer->finished)
         return;
     buffer->finished = true;
+    ledger_remove(writer->core->ledger, g_steal_pointer(&buffer->record));
     credit_settle(writer, &buffer->payment, committed);
     buffer_set_state(writer, buffer, BUFFER_HELD);
     g_queue_unlink(&file->buffers, &buffer->link);
@@ -184,6 +185,8 @@ static struct write_buffer *begin_buffer(struct writer *writer, struct write_fil
                                     .serial = ++writer->buffers.last_serial,
                                     .append = append,
                                     .since_ms = clock_ms()};
+    buffer->record = LEDGER_ADD(writer->core->ledger, RECORD_UNSTORED, struct unstored_record,
+                                .inodes = {file->node->ino}, .has_bytes = true);
     if (!file->buffers.head)
         g_queue_push_tail_link(&writer->buffers.files, &file->link);
     g_queue_push_tail_link(&file->buffers, &buffer->link);
@@ -305,12 +308,15 @@ int buffers_add(struct writer *writer, const struct caller *caller, struct write
     size_t before = buffer->length, taken = MIN(request->length, most - before);
     put(writer, buffer, request, taken);
     credit_transfer(writer, file->node, before, buffer->length, &intake->payment, &buffer->payment);
-    buffer->acknowledged |= !request->sync;
+    buffer->record->acknowledged = buffer->acknowledged |= !request->sync;
     buffer->over_quota = intake->over_quota;
     intake->serial = buffer->serial;
     request->offset += taken;
     request->data = (const char *)request->data + taken;
     request->length -= taken;
+    /* Dirty pages come in parts, and may be stored twice. */
+    if (request->length == 0 && !request->written_back)
+        memo_note_unstored(writer->session, NULL, buffer->record);
     file->large |= buffer->length == most;
     if (buffer->length == most || has_too_many_runs(buffer))
         buffers_close(writer, file);
@@ -373,6 +379,7 @@ void buffers_note_loss(struct writer *writer, struct write_file *file, int code)
     writer->buffers.losses++;
     file->data_losses++;
     file->data_error = loss_error(code);
+    file_update_records(file);
     losses_note(&writer->losses, file->node->ino, code);
 }
 
@@ -387,6 +394,7 @@ void buffers_lose(struct writer *writer, struct write_file *file, int code)
     if (buffers_have_acknowledged(file))
         buffers_note_loss(writer, file, code);
     file_ref(file);
+    memos_note_loss(writer->session);
     while (file->buffers.head)
         buffer_finish(writer, file->buffers.head->data, false);
     node_distrust(writer->meta, file->node);

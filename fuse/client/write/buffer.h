@@ -38,6 +38,7 @@ struct write_buffer {
     struct extent_map runs;   /* `chunk_offset` is the place in `data`; appends count from 0 */
     struct open_chunk *chunk; /* where it is, or is going */
     uint64_t chunk_offset;
+    struct unstored_record *record; /* unless `finished` */
 };
 
 /* A write on its way into buffers. */

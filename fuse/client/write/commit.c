@@ -58,6 +58,9 @@ static void commit_once(struct writer *writer, const struct caller *caller, stru
     struct change change = {
         .ops = ops, .ops_count = with_setattr ? 2 : 1, .session = first->chunk->session};
     struct ticket ticket;
+    for (guint i = 0; i < buffers->len; i++)
+        ((struct write_buffer *)buffers->pdata[i])->record->sent =
+            memo_next_id(writer->session, change.session, 0);
     int code = operation_send(writer, caller, &change, &ticket, &arena);
     bool setattr_applied = code == 0 && with_setattr && change.reply.results[1].error == 0;
     if (code == 0)

@@ -52,8 +52,30 @@ struct write_handle *write_handle_new(struct writer *writer, struct node *node,
                                     .data_losses = file->data_losses,
                                     .behind_losses = behind_losses_seen(writer),
                                     .earlier_loss = losses_peek(&writer->losses, node->ino)};
+    handle->record =
+        LEDGER_ADD(writer->core->ledger, RECORD_HANDLE, struct handle_record, node->ino,
+                   .earlier_loss = handle->earlier_loss, .writable = mode->writable);
     g_queue_push_tail_link(&file->handles, &handle->link);
     return handle;
+}
+
+struct handle_record *write_handle_record(const struct write_handle *handle)
+{
+    return handle->record;
+}
+
+void write_handle_update_record(const struct write_handle *handle)
+{
+    const struct write_file *file = handle->file;
+    handle->record->locks_lost = handle->lock_losses != file->lock_losses;
+    handle->record->data_error = handle->data_losses != file->data_losses ? file->data_error : 0;
+    handle->record->earlier_loss = handle->earlier_loss;
+}
+
+void file_update_records(const struct write_file *file)
+{
+    for (const GList *link = file->handles.head; link; link = link->next)
+        write_handle_update_record(link->data);
 }
 
 static void drop_unnamed_job(void *writer, const struct caller *caller, void *argument)
@@ -67,6 +89,7 @@ static void drop_unnamed_job(void *writer, const struct caller *caller, void *ar
 void write_handle_free(struct writer *writer, struct write_handle *handle)
 {
     const struct node *node = handle->file->node;
+    ledger_remove(writer->core->ledger, handle->record);
     g_queue_unlink(&handle->file->handles, &handle->link);
     if ((node->attr.flags & ATTR_UNNAMED) && !handle->file->handles.head &&
         !core_is_stopping(writer->core))
@@ -106,6 +129,7 @@ void file_settle_locks(struct writer *writer, struct write_file *file, bool kept
     pthread_cond_broadcast(&file->progress);
     if (!kept) {
         file->lock_losses++;
+        file_update_records(file);
         node_distrust(writer->meta, file->node);
         buffers_lose(writer, file, -EIO);
     } else if (commit_claim(file)) {

@@ -37,6 +37,7 @@ struct write_handle *write_handle_new(struct writer *writer, struct node *node,
                                       const struct open_mode *mode);
 void write_handle_free(struct writer *writer, struct write_handle *handle);
 struct write_file *write_handle_file(const struct write_handle *handle);
+struct handle_record *write_handle_record(const struct write_handle *handle);
 struct open_mode write_handle_mode(const struct write_handle *handle);
 /* 0, or why the handle is of no more use. */
 int write_handle_error(const struct write_handle *handle);

@@ -3,6 +3,7 @@
 
 #include "fuse/client/meta/recall.h"
 #include "fuse/client/session/change.h"
+#include "fuse/client/session/memo.h"
 #include "fuse/client/write/atimes.h"
 #include "fuse/client/write/behind.h"
 #include "fuse/client/write/buffer.h"
@@ -41,6 +42,7 @@ struct write_handle {
     struct write_file *file;
     GList link; /* in the file's `handles` */
     struct open_mode mode;
+    struct handle_record *record;
     bool wrote;
     uint32_t lock_losses, data_losses;
     uint64_t behind_losses;
@@ -62,6 +64,10 @@ struct writer {
     struct atimes atimes;
     GQueue footprints;
 };
+
+/* Call after changing what spoils it, or what its next fsync reports. */
+void write_handle_update_record(const struct write_handle *handle);
+void file_update_records(const struct write_file *file); /* of all its handles */
 
 /* change_send for operations that commit or create. It adds the receipts that they need, and a
  * renewal of credit may go along. `*ticket` is for view_take_result. */

@@ -3,15 +3,10 @@
 #include <errno.h>
 #include <stdbool.h>
 
-struct loss {
-    uint64_t ino;
-    int error;
-    bool rename_told;
-};
-
-void losses_init(struct losses *losses)
+void losses_init(struct losses *losses, struct ledger *ledger)
 {
-    losses->by_ino = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
+    losses->ledger = ledger;
+    losses->by_ino = g_hash_table_new(g_int64_hash, g_int64_equal);
     losses->undone = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
     losses->rewrites = g_new(struct rewrite, REWRITES_KEPT);
 }
@@ -28,28 +23,39 @@ int loss_error(int code)
     return code == -ENOSPC || code == -EDQUOT || code == -EFBIG ? code : -EIO;
 }
 
+void losses_inherit(struct losses *losses, struct loss_record *record)
+{
+    g_hash_table_add(losses->by_ino, record);
+}
+
 void losses_note(struct losses *losses, uint64_t ino, int code)
 {
-    const struct loss loss = {.ino = ino, .error = loss_error(code)};
-    g_hash_table_add(losses->by_ino, g_memdup2(&loss, sizeof loss));
+    const struct loss_record loss = {.ino = ino, .error = loss_error(code)};
+    struct loss_record *known = g_hash_table_lookup(losses->by_ino, &ino);
+    if (known)
+        *known = loss;
+    else
+        losses_inherit(losses, ledger_add(losses->ledger, RECORD_LOSS, &loss, sizeof loss));
 }
 
 int losses_peek(const struct losses *losses, uint64_t ino)
 {
-    const struct loss *loss = g_hash_table_lookup(losses->by_ino, &ino);
+    const struct loss_record *loss = g_hash_table_lookup(losses->by_ino, &ino);
     return loss ? loss->error : 0;
 }
 
 int losses_report(struct losses *losses, uint64_t ino)
 {
     int error = losses_peek(losses, ino);
-    g_hash_table_remove(losses->by_ino, &ino);
+    void *record;
+    if (g_hash_table_steal_extended(losses->by_ino, &ino, &record, NULL))
+        ledger_remove(losses->ledger, record);
     return error;
 }
 
 int losses_peek_for_rename(const struct losses *losses, uint64_t ino)
 {
-    const struct loss *loss = g_hash_table_lookup(losses->by_ino, &ino);
+    const struct loss_record *loss = g_hash_table_lookup(losses->by_ino, &ino);
     if (loss && !loss->rename_told)
         return loss->error;
     return g_hash_table_contains(losses->undone, &ino) ? -EIO : 0;
@@ -58,7 +64,7 @@ int losses_peek_for_rename(const struct losses *losses, uint64_t ino)
 int losses_report_to_rename(struct losses *losses, uint64_t ino)
 {
     int error = losses_peek_for_rename(losses, ino);
-    struct loss *loss = g_hash_table_lookup(losses->by_ino, &ino);
+    struct loss_record *loss = g_hash_table_lookup(losses->by_ino, &ino);
     if (loss)
         loss->rename_told = true;
     g_hash_table_remove(losses->undone, &ino);

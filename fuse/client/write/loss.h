@@ -6,14 +6,16 @@
 #pragma once
 
 #include <glib.h>
-#include <stdint.h>
+
+#include "fuse/client/core/records.h"
 
 enum {
     REWRITES_KEPT = 16384 /* more than the files that a mount closes in the metalog's lag */
 };
 
 struct losses {
-    GHashTable *by_ino;
+    struct ledger *ledger;
+    GHashTable *by_ino; /* struct loss_record */
     /* A ring of the latest changes to the bytes of files, which may since have been closed. */
     struct rewrite {
         uint64_t ino, seq;
@@ -22,7 +24,8 @@ struct losses {
     GHashTable *undone;      /* the inodes of those that a rebuilt store has lost */
 };
 
-void losses_init(struct losses *losses);
+void losses_init(struct losses *losses, struct ledger *ledger);
+void losses_inherit(struct losses *losses, struct loss_record *record);
 void losses_free(struct losses *losses);
 
 /* What programs are told of a loss that `code` caused. */

@@ -81,9 +81,11 @@ static int run_in_order(struct writer *writer, const struct caller *caller, stru
                                 .session = options->session ? options->session
                                                             : session_id(writer->session)};
         struct ticket ticket;
+        memo_note_sent(writer->session, op, memo_next_id(writer->session, change.session, 0));
         code = operation_send(writer, caller, &change, &ticket, arena);
         if (code == 0) {
             *result = change.reply.results[0];
+            memo_note_result(writer->session, op, result);
             code = result->error;
         }
         if (code == 0)
@@ -92,11 +94,27 @@ static int run_in_order(struct writer *writer, const struct caller *caller, stru
     return code;
 }
 
+/* For an operation that a predecessor has had applied: the caller describes this inode next. */
+static int refresh_subject(struct writer *writer, const struct caller *caller, const struct op *op)
+{
+    uint64_t ino = find_rewritten(op);
+    if (op->create || op->link || op->setattr)
+        ino = op->create ? op->create->ino : op->link ? op->link->ino : op->setattr->ino;
+    if (!ino)
+        return 0;
+    struct node *node = node_pin(writer->meta, ino);
+    int code = view_refresh(writer->meta, caller, node);
+    node_unpin(writer->meta, node);
+    return code;
+}
+
 int operation_run(struct writer *writer, const struct caller *caller, struct op *op,
                   const struct operation_options *options, struct arena *arena,
                   struct result *result)
 {
     static const struct operation_options plain = {0};
+    if (memo_take(writer->session, op, result))
+        return refresh_subject(writer, caller, op);
     struct footprint footprint;
     footprint_begin(writer, &footprint, op);
     int code = run_in_order(writer, caller, op, options ? options : &plain, arena, result);

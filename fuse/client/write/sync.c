@@ -32,6 +32,7 @@ int write_handle_sync(struct writer *writer, const struct caller *caller,
         handle->data_losses = file->data_losses;
         code = code < 0 ? code : file->data_error;
     }
+    write_handle_update_record(handle);
     return code;
 }
 

@@ -1,6 +1,7 @@
 /* `write`: the checks and side effects around buffering the bytes. */
 #include "common/wire/attr_rules.h"
 #include "fuse/client/meta/node.h"
+#include "fuse/client/meta/view.h"
 #include "fuse/client/write/intake.h"
 #include "fuse/client/write/internal.h"
 #include "fuse/client/write/operation.h"
@@ -45,11 +46,19 @@ static int try_write(struct writer *writer, const struct caller *caller,
 int write_handle_write(struct writer *writer, const struct caller *caller,
                        struct write_handle *handle, const struct write_request *request)
 {
-    int code = try_write(writer, caller, handle, request);
+    if (memo_take(writer->session, NULL, NULL))
+        return 0;
+    /* Nothing is known yet of a file that a predecessor has opened. */
+    struct node *node = handle->file->node;
+    int code = node->attr.mode ? 0 : view_refresh(writer->meta, caller, node);
+    if (code == -ESTALE)
+        code = -EIO;
+    if (code == 0)
+        code = try_write(writer, caller, handle, request);
     /* The kernel's own record of the error goes when it evicts the inode. */
     if (code < 0 && request->written_back) {
-        losses_note(&writer->losses, handle->file->node->ino, code);
-        node_distrust(writer->meta, handle->file->node);
+        losses_note(&writer->losses, node->ino, code);
+        node_distrust(writer->meta, node);
     }
     return code;
 }

@@ -13,7 +13,7 @@ struct writer *writer_new(struct core *core, struct session *session, struct chu
                               .meta = meta,
                               .files = g_hash_table_new(g_int64_hash, g_int64_equal)};
     credit_init(writer);
-    losses_init(&writer->losses);
+    losses_init(&writer->losses, core->ledger);
     buffers_init(writer);
     behind_init(writer);
     atimes_init(writer);

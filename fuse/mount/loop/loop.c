@@ -3,8 +3,8 @@
 #include <glib.h>
 #include <malloc.h>
 #include <pthread.h>
-#include <semaphore.h>
 #include <signal.h>
+#include <sys/eventfd.h>
 #include <unistd.h>
 
 #include "common/base/log.h"
@@ -27,17 +27,18 @@ enum {
 struct loop {
     struct loop_settings settings;
     struct spill *spill;
-    sem_t failed; /* unlike a condition, it also returns after a signal */
+    _Atomic bool frozen;
 
     pthread_mutex_t mutex;
-    pthread_cond_t changed; /* a worker has ended */
+    pthread_cond_t changed; /* a worker has ended, or is no reader any more */
     struct slots *slots;
+    GQueue inherited; /* slots that no worker has taken yet */
     GQueue readers;   /* workers that have no request yet, or are spilling it */
     GQueue ended;     /* workers that are still to be joined */
     unsigned workers; /* that have not ended */
     size_t bulk;      /* of the requests that are being served from their slots */
     unsigned requests, quiet_ticks;
-    bool refusing, stopping;
+    bool refusing, paused;
     int failure; /* of reading the device; -ENODEV after an unmount */
 };
 
@@ -45,14 +46,63 @@ struct worker {
     GList link;
     struct loop *loop;
     pthread_t thread;
-    struct slot *slot;
 };
 
-static _Thread_local const struct slot *served;
+static _Thread_local struct held_request served;
 
 const struct slot *loop_slot(void)
 {
+    return served.slot;
+}
+
+void *loop_context(void)
+{
+    return served.loop->settings.context;
+}
+
+ssize_t loop_write(int device, const struct iovec *parts, int count)
+{
+    /* A notification may wait for as long as it takes a successor to answer some request. */
+    if (!served.slot || ((const struct fuse_out_header *)parts[0].iov_base)->unique == 0)
+        return writev(device, parts, count);
+    slot_enter_gate(served.slot);
+    bool frozen = served.loop->frozen;
+    ssize_t length = frozen ? 0 : writev(device, parts, count);
+    int number = errno;
+    slot_leave_gate(served.slot);
+    if (frozen)
+        for (;;)
+            pause();
+    errno = number;
+    return length;
+}
+
+/* The kernel refuses an answer to a request that needs none, which does no harm. */
+void loop_fail(int number)
+{
+    const struct fuse_in_header *request = served.slot->request;
+    struct fuse_out_header answer = {sizeof answer, -number, request->unique};
+    if (loop_write(served.loop->settings.device, &(struct iovec){&answer, sizeof answer}, 1) < 0)
+        log_debug("answering request %u: %s", request->opcode, g_strerror(errno));
+}
+
+struct held_request loop_hold(void)
+{
+    pthread_mutex_lock(&served.loop->mutex);
+    served.slot->holds++;
+    pthread_mutex_unlock(&served.loop->mutex);
     return served;
+}
+
+void loop_answer(struct held_request held, void (*answer)(void *argument), void *argument)
+{
+    struct held_request own = served;
+    served = held;
+    answer(argument);
+    served = own;
+    pthread_mutex_lock(&held.loop->mutex);
+    slots_put(held.loop->slots, held.slot, held.loop->settings.bulk_bytes + held.loop->bulk);
+    pthread_mutex_unlock(&held.loop->mutex);
 }
 
 static void *work(void *context);
@@ -60,7 +110,7 @@ static void *work(void *context);
 /* If there is no thread or memory for it, requests wait for a worker to return, or for a tick. */
 static void add_worker(struct loop *loop)
 {
-    if (loop->readers.length || loop->workers >= MOST_THREADS || loop->failure || loop->stopping)
+    if (loop->readers.length || loop->workers >= MOST_THREADS || loop->failure || loop->paused)
         return;
     struct worker *worker = g_new(struct worker, 1);
     *worker = (struct worker){.link.data = worker, .loop = loop};
@@ -84,8 +134,10 @@ static void join_ended(struct loop *loop)
 static bool receive(struct loop *loop, struct slot *slot)
 {
     pthread_mutex_unlock(&loop->mutex);
+    slot_enter_gate(slot);
     ssize_t length = read(loop->settings.device, slot->request, SLOT_ROOM);
     int number = errno;
+    slot_leave_gate(slot);
     pthread_mutex_lock(&loop->mutex);
     if (length >= 0)
         return true;
@@ -94,26 +146,21 @@ static bool receive(struct loop *loop, struct slot *slot)
     else if (number != ENOENT && number != EAGAIN && number != EFAULT && number != ENOMEM)
         loop->failure = -number;
     if (loop->failure)
-        sem_post(&loop->failed);
+        eventfd_write(loop->settings.ended, 1);
     return false;
-}
-
-/* The kernel refuses an answer to a request that needs none, which does no harm. */
-static void refuse(const struct loop *loop, const struct fuse_in_header *request)
-{
-    struct fuse_out_header answer = {sizeof answer, -ENOTCONN, request->unique};
-    if (write(loop->settings.device, &answer, sizeof answer) < 0)
-        log_debug("answering request %u: %s", request->opcode, g_strerror(errno));
 }
 
 /* May unlock. The worker is still a reader, so no other is started to fill more slots meanwhile. */
 static void *spill_if_needed(struct loop *loop, struct slot *slot, size_t bulk)
 {
+    if (slot->header->spilled)
+        return spill_find(loop->spill, slot);
     if (!bulk || slot->opcode != FUSE_WRITE || loop->bulk + bulk <= loop->settings.bulk_bytes)
         return NULL;
     pthread_mutex_unlock(&loop->mutex);
     void *copy = spill_store(loop->spill, slot);
     pthread_mutex_lock(&loop->mutex);
+    slot->header->spilled = copy != NULL;
     if (copy)
         slots_shrink(loop->slots, slot);
     return copy;
@@ -130,14 +177,18 @@ static void serve(struct loop *loop, struct worker *worker, struct slot *slot)
     loop->requests++;
     g_queue_unlink(&loop->readers, &worker->link);
     add_worker(loop);
+    if (loop->paused)
+        pthread_cond_broadcast(&loop->changed);
     pthread_mutex_unlock(&loop->mutex);
 
-    served = slot;
+    served = (struct held_request){loop, slot};
     if (refusing)
-        refuse(loop, slot->request);
+        loop_fail(ENOTCONN);
+    else if (slot->header->spilled && !copy)
+        loop_fail(EIO);
     else
         loop->settings.serve(loop->settings.context, copy ? copy : slot->request);
-    served = NULL;
+    served = (struct held_request){0};
     if (copy)
         spill_discard(loop->spill, slot, copy);
 
@@ -150,17 +201,11 @@ static void *work(void *context)
 {
     struct worker *worker = context;
     struct loop *loop = worker->loop;
-    sigset_t blocked;
-    sigemptyset(&blocked);
-    sigaddset(&blocked, SIGTERM);
-    sigaddset(&blocked, SIGINT);
-    sigaddset(&blocked, SIGHUP);
-    pthread_sigmask(SIG_SETMASK, &blocked, NULL);
     pthread_mutex_lock(&loop->mutex);
     struct slot *slot;
-    while (!loop->stopping && !loop->failure && loop->readers.length <= MOST_READERS &&
-           (slot = slots_take(loop->slots))) {
-        if (receive(loop, slot))
+    while (!loop->paused && !loop->failure && loop->readers.length <= MOST_READERS &&
+           ((slot = g_queue_pop_head(&loop->inherited)) || (slot = slots_take(loop->slots)))) {
+        if (slot->inherited || receive(loop, slot))
             serve(loop, worker, slot);
         slots_put(loop->slots, slot, loop->settings.bulk_bytes + loop->bulk);
     }
@@ -194,21 +239,12 @@ static void give_memory_back(struct loop *loop)
     pthread_mutex_lock(&loop->mutex);
 }
 
-/* May unlock. */
-static void await_end(struct loop *loop)
+void loop_tick(struct loop *loop)
 {
-    const struct loop_settings *settings = &loop->settings;
-    while (!loop->failure && !settings->is_over(settings->context)) {
-        add_worker(loop);
-        pthread_mutex_unlock(&loop->mutex);
-        struct timespec until;
-        clock_gettime(CLOCK_MONOTONIC, &until);
-        until.tv_sec++;
-        bool ticked = sem_clockwait(&loop->failed, CLOCK_MONOTONIC, &until) < 0 && errno != EINTR;
-        pthread_mutex_lock(&loop->mutex);
-        if (ticked)
-            give_memory_back(loop);
-    }
+    pthread_mutex_lock(&loop->mutex);
+    add_worker(loop);
+    give_memory_back(loop);
+    pthread_mutex_unlock(&loop->mutex);
 }
 
 static void ignore(int number)
@@ -216,30 +252,77 @@ static void ignore(int number)
     (void)number;
 }
 
-int loop_run(const struct loop_settings *settings)
+int loop_new(const struct loop_settings *settings, struct loop **result, struct error *error)
 {
     struct loop loop = {.settings = *settings,
-                        .spill = spill_new(settings->spill),
                         .mutex = PTHREAD_MUTEX_INITIALIZER,
                         .changed = PTHREAD_COND_INITIALIZER,
-                        .slots = slots_new()};
+                        .paused = true};
+    int code = slots_open(settings->slots, settings->device, &loop.inherited, &loop.slots, error);
+    if (code < 0)
+        return code;
+    loop.spill = spill_new(settings->spill);
     sigaction(WAKE_SIGNAL, &(struct sigaction){.sa_handler = ignore}, NULL);
-    sem_init(&loop.failed, 0, 0);
-    pthread_mutex_lock(&loop.mutex);
-    await_end(&loop);
-    loop.refusing = true;
-    while (!settings->wind_down(settings->context) || loop.workers > loop.readers.length) {
-        add_worker(&loop);
-        clock_wait_until(&loop.changed, &loop.mutex, clock_ms() + ENDING_CHECK_MS);
+    *result = g_memdup2(&loop, sizeof loop);
+    return 0;
+}
+
+void loop_free(struct loop *loop)
+{
+    if (!loop)
+        return;
+    g_queue_clear(&loop->inherited);
+    slots_close(loop->slots);
+    spill_free(loop->spill);
+    g_free(loop);
+}
+
+const GList *loop_inherited(const struct loop *loop)
+{
+    return loop->inherited.head;
+}
+
+void loop_resume(struct loop *loop)
+{
+    pthread_mutex_lock(&loop->mutex);
+    loop->paused = false;
+    add_worker(loop);
+    pthread_mutex_unlock(&loop->mutex);
+}
+
+/* May unlock. */
+static void await_change(struct loop *loop)
+{
+    clock_wait_until(&loop->changed, &loop->mutex, clock_ms() + ENDING_CHECK_MS);
+}
+
+void loop_pause(struct loop *loop)
+{
+    pthread_mutex_lock(&loop->mutex);
+    for (loop->paused = true; loop->readers.length; await_change(loop))
+        wake_readers(loop);
+    pthread_mutex_unlock(&loop->mutex);
+}
+
+void loop_freeze(struct loop *loop)
+{
+    pthread_mutex_lock(&loop->mutex);
+    loop->frozen = true;
+    slots_await_gates(loop->slots);
+    pthread_mutex_unlock(&loop->mutex);
+}
+
+int loop_finish(struct loop *loop, bool (*wind_down)(void *context))
+{
+    pthread_mutex_lock(&loop->mutex);
+    loop->refusing = true;
+    while (!wind_down(loop->settings.context) || loop->workers > loop->readers.length) {
+        add_worker(loop);
+        await_change(loop);
     }
-    loop.stopping = true;
-    while (loop.workers) {
-        wake_readers(&loop);
-        clock_wait_until(&loop.changed, &loop.mutex, clock_ms() + ENDING_CHECK_MS);
-    }
-    join_ended(&loop);
-    pthread_mutex_unlock(&loop.mutex);
-    slots_free(loop.slots);
-    spill_free(loop.spill);
-    return loop.failure == -ENODEV ? 0 : loop.failure;
+    for (loop->paused = true; loop->workers; await_change(loop))
+        wake_readers(loop);
+    join_ended(loop);
+    pthread_mutex_unlock(&loop->mutex);
+    return loop->failure == -ENODEV ? 0 : loop->failure;
 }

@@ -53,16 +53,22 @@ static void empty_place(const struct spill *spill, const struct slot *slot)
     fallocate(spill->fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, place_of(slot), PLACE_BYTES);
 }
 
+void *spill_find(struct spill *spill, const struct slot *slot)
+{
+    void *copy = mmap(NULL, slot->request->len, PROT_READ, MAP_SHARED, spill->fd, place_of(slot));
+    return copy == MAP_FAILED ? NULL : copy;
+}
+
 void *spill_store(struct spill *spill, const struct slot *slot)
 {
     if (spill->fd < 0)
         return NULL;
     size_t length = slot->request->len;
-    void *copy = MAP_FAILED;
+    void *copy = NULL;
     errno = ENOSPC; /* of a short write */
     if (pwrite(spill->fd, slot->request, length, place_of(slot)) == (ssize_t)length)
-        copy = mmap(NULL, length, PROT_READ, MAP_SHARED, spill->fd, place_of(slot));
-    if (copy != MAP_FAILED) {
+        copy = spill_find(spill, slot);
+    if (copy) {
         spill->failing = false;
         return copy;
     }

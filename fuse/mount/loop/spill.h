@@ -23,4 +23,6 @@ void spill_free(struct spill *spill);
 /* Copies a slot's request into the file, and maps the copy. NULL if that fails. Slots have their
  * places in the file by their numbers. */
 void *spill_store(struct spill *spill, const struct slot *slot);
+/* Maps the copy that a predecessor has made. NULL if that fails. */
+void *spill_find(struct spill *spill, const struct slot *slot);
 void spill_discard(struct spill *spill, const struct slot *slot, void *copy);

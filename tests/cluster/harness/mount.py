@@ -1,4 +1,5 @@
-"""A mount whose daemon stays in the foreground, so that its end can be checked."""
+"""A mount whose supervisor stays in the foreground, so that its end can be checked."""
+import contextlib
 import errno
 import fcntl
 import os
@@ -11,7 +12,7 @@ from typing import NamedTuple, Sequence, Union
 import pytest
 
 from . import mount_table
-from .process import Process, program
+from .process import Process, Result, program, run
 from .tls import is_loopback, wiring
 from .waiting import PATIENCE, errno_of, wait_until
 
@@ -43,6 +44,17 @@ def require_fuse() -> None:
                     pytrace=False)
 
 
+def daemons_below(pid: int) -> list[int]:
+    """The living daemons among its descendants, oldest first."""
+    found = []
+    with contextlib.suppress(OSError):
+        for child in map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split()):
+            with contextlib.suppress(OSError):
+                is_daemon = Path(f"/proc/{child}/cmdline").read_bytes().startswith(b"gfsfs\0daemon")
+                found += [child] if is_daemon else daemons_below(child)
+    return found
+
+
 class Mount(Process):
     """Stands for its path too: `mount / "file"`, `os.listdir(mount)`."""
 
@@ -65,6 +77,42 @@ class Mount(Process):
         return str(self.path)
 
     @property
+    def host_prefix(self) -> list[object]:
+        """Runs a command on the mount's host."""
+        return list(self._host.prefix) if self._host else []
+
+    @property
+    def pid(self) -> int:
+        """The daemon's. A mount of release 0.1.0 is one process."""
+        return next(iter(daemons_below(self.launched)), self.launched)
+
+    def send(self, number: int) -> None:
+        """A pause or a kill hits the whole mount. Other signals go to the supervisor."""
+        daemons = daemons_below(self.launched) if self.running else []
+
+        def send_to_daemons(number: int) -> None:
+            for pid in daemons:
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(pid, number)
+
+        if number == signal.SIGKILL:
+            send_to_daemons(signal.SIGSTOP)  # or it would see its supervisor go, and end in order
+        super().send(number)
+        if number in (signal.SIGKILL, signal.SIGSTOP, signal.SIGCONT):
+            send_to_daemons(number)
+
+    def crash(self) -> None:
+        """Kills the daemon alone, and returns once the supervisor has started another."""
+        old = wait_until(lambda: daemons_below(self.launched), f"a daemon of {self.name}")[0]
+        os.kill(old, signal.SIGKILL)
+        wait_until(lambda: set(daemons_below(self.launched)) - {old}, "the next daemon")
+
+    def restart(self, *arguments: object, status: int = 0) -> Result:
+        """`gfsfs restart`, on the mount's own host."""
+        return run(*self.host_prefix, program("gfsfs"), "restart",
+                   self.path, *arguments, status=status)
+
+    @property
     def mounted(self) -> bool:
         return any(entry.target == self.path for entry in mount_table.entries())
 
@@ -72,7 +120,7 @@ class Mount(Process):
         require_fuse()
         mount_table.abort_below(self.path)
         self.path.mkdir(exist_ok=True)
-        self.launch([*(self._host.prefix if self._host else []), *self.prefix,
+        self.launch([*self.host_prefix, *self.prefix,
                      program("gfsfs"), "mount", self.source, self.path,
                      "-o", ",".join(["foreground", *self.options])])
         wait_until(lambda: self.mounted or not self.running, f"{self.name} to be mounted")

@@ -16,7 +16,8 @@ BIN = Path(os.environ.get("TEST_BIN", REPOSITORY / "build/bin")).resolve()
 SANITIZER_STATUS = 99
 CRASH_STATUSES = (SANITIZER_STATUS, -signal.SIGABRT, -signal.SIGSEGV, -signal.SIGBUS,
                   -signal.SIGFPE, -signal.SIGILL, -signal.SIGTRAP)
-CRASH_TEXT = re.compile(r"(ERROR|WARNING): \w+Sanitizer|: runtime error: |GLib-CRITICAL")
+CRASH_TEXT = re.compile(r"(ERROR|WARNING): \w+Sanitizer|: runtime error: |GLib-CRITICAL|"
+                        r"the daemon crashed")
 
 
 def program(name: str) -> Path:
@@ -53,7 +54,7 @@ class Process:
     def __init__(self, name: str, log_path: Path) -> None:
         self.name = name
         self.log_path = log_path
-        self.pid = 0
+        self.launched = 0  # the pid of the command
         self._expected = False  # to be running
         self._problems: list[str] = []
         self._log_checked = 0
@@ -61,17 +62,22 @@ class Process:
     def launch(self, argv: Sequence[object], env: Optional[dict[str, str]] = None) -> None:
         assert not self.running, f"{self.name} is running already"
         self._note_end()
-        self.pid = spawn(argv, env, self.log_path, self.log_path)
+        self.launched = spawn(argv, env, self.log_path, self.log_path)
         self._expected = True
+
+    @property
+    def pid(self) -> int:
+        """Of the process that does the work."""
+        return self.launched
 
     @property
     def status(self) -> Optional[int]:
         """The exit status, or minus the signal; None while it runs."""
-        return link.call("status", self.pid)
+        return link.call("status", self.launched)
 
     @property
     def running(self) -> bool:
-        return self.pid != 0 and self.status is None
+        return self.launched != 0 and self.status is None
 
     def log(self) -> str:
         return self.log_path.read_text(errors="replace") if self.log_path.exists() else ""
@@ -79,7 +85,7 @@ class Process:
     def send(self, number: int) -> None:
         if self.running:
             with contextlib.suppress(ProcessLookupError):  # it has just ended
-                os.kill(self.pid, number)
+                os.kill(self.launched, number)
 
     def wait(self, timeout: float = PATIENCE) -> int:
         """Waits for an end that the test expects, and returns the status."""

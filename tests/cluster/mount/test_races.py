@@ -153,6 +153,15 @@ def test_a_daemon_stops_though_a_recall_waits_behind_a_call(rig):
     assert all(creator.result() for creator in creators)
 
 
+def test_a_successor_frees_a_daemon_that_was_killed_in_a_notification(rig):
+    creators = block_a_notification(rig)
+    old = rig.mount.pid
+    rig.mount.crash()
+    assert [creator.result() for creator in creators] == [None, None]
+    assert sorted(os.listdir(rig.far)) == ["e", "first", "second"]
+    wait_until(lambda: not os.path.exists(f"/proc/{old}"), "the old daemon to go")
+
+
 def test_a_forced_unmount_frees_a_killed_daemon_and_its_callers(rig):
     creators = block_a_notification(rig)
     rig.mount.send(signal.SIGKILL)

@@ -14,6 +14,7 @@ import pytest
 
 from harness import Background, Forked, daemons, errno_of, run, wait_until
 from harness.mount import Mount
+from harness.mount import daemons_below
 from harness.namespace import UMOUNT_HELPERS, Machine
 from harness.proxy import FOREVER
 from harness.waiting import PATIENCE
@@ -36,7 +37,7 @@ class Rig:
         (self.observer / "d").mkdir()
         os.chown(self.observer / "d", NOBODY, NOBODY)
         self.uid = 0
-        self.daemon = 0
+        self.supervisor = 0
 
     def mount(self, options="writebehind", uid=0):
         self.uid = uid
@@ -48,7 +49,7 @@ class Rig:
         point = str(self.point).replace(" ", r"\040")
         self.machine.fstab.write_text(f"{self.source} {point} gfsfs {options} 0 0\n")
         self.run("mount", self.point, uid=uid)
-        [self.daemon] = daemons()
+        [self.supervisor] = daemons()
         self.shell("mkdir d/new; echo first >d/new/first; sync d/new")
 
     def shell(self, script):
@@ -227,7 +228,7 @@ def test_without_umount_the_daemon_stores_the_queue_before_it_exits(rig, how):
     rig.mount(uid=NOBODY)
     held = rig.queue()
     if how == "SIGTERM":
-        os.kill(rig.daemon, signal.SIGTERM)
+        os.kill(rig.supervisor, signal.SIGTERM)
     else:
         rig.run("fusermount3", "-u", rig.point, uid=NOBODY)
     wait_until(lambda: not rig.mounted, "the unmount")
@@ -274,7 +275,7 @@ def test_umount_fails_over_lost_writes_that_were_never_synced(rig):
 
 def test_a_dead_daemons_mount_is_cleared_away_with_a_warning(rig):
     rig.mount()
-    os.kill(rig.daemon, signal.SIGKILL)
+    os.kill(rig.supervisor, signal.SIGKILL)
     await_exit()
     assert "its daemon has died" in rig.umount()
     assert not rig.mounted
@@ -282,7 +283,7 @@ def test_a_dead_daemons_mount_is_cleared_away_with_a_warning(rig):
 
 def test_force_does_not_hang_on_a_stopped_daemon(rig):
     rig.mount()
-    os.kill(rig.daemon, signal.SIGSTOP)
+    os.kill(*daemons_below(rig.supervisor), signal.SIGSTOP)
     assert "did not say whether" in rig.umount("-f")
     assert not rig.mounted
 

@@ -179,7 +179,11 @@ def check_an_upgrade(machines, packages, scratch):
     for machine in machines:
         shutil.copytree(later, machine.tmp / later.name)
         before = machine.shell(pids)
+        mounted = machine.shell("gfsfs mounts /mnt/gfsfs")
         follow("guides/upgrading.md", [machine], "Upgrade")
+        daemons = [re.search(r"daemon \d+", said)[0]
+                   for said in (mounted, machine.shell("gfsfs mounts /mnt/gfsfs"))]
+        assert daemons[0] != daemons[1]
         assert machine.shell(pids) not in (before, "0\n")
         wait_healthy(machines[0])
         machine.shell("cp /bin/ls /mnt/gfsfs/$(hostname); cmp /bin/bash /mnt/gfsfs/bash")

@@ -248,3 +248,10 @@ def test_released_and_new_mounts_take_turns_under_one_lock(cluster, released):
     for counter in [Background(count, mount) for mount in mounts]:
         counter.result()
     assert (mounts[0] / "count").read_text() == "0120"
+
+
+def test_a_released_mount_is_told_that_it_cannot_be_restarted(cluster, released):
+    with released():
+        mount = cluster.mount()
+    assert "release 0.1.0" in mount.restart(status=1).stderr
+    (mount / "f").write_text("it goes on")
