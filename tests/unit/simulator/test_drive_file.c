@@ -16,6 +16,11 @@ int drive_access(struct drive *drive, bool flush)
     return flush && drive->error_percent ? -EIO : 0;
 }
 
+void inode_lag(const struct inode *inode)
+{
+    (void)inode;
+}
+
 uint64_t drive_free_bytes(const struct drive *drive)
 {
     return drive->capacity;
