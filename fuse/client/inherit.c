@@ -54,6 +54,16 @@ bool client_next_handle(struct client *client, uint32_t *at, struct inherited_ha
     return client_leave(client, record != NULL);
 }
 
+static void inherit_delegations(struct client *client)
+{
+    struct delegation_record *record;
+    for (uint32_t at = 0; (record = ledger_next(client->core->ledger, RECORD_DELEGATION, &at));) {
+        struct handle *handle = open_unseen(client, record->ino, false);
+        locks_inherit_delegation(client->locks, handle->locks, record);
+        handle_close(client, handle);
+    }
+}
+
 /* The locks of a handle that has been released were on their way back. */
 static void inherit_locks(struct client *client)
 {
@@ -166,6 +176,7 @@ void client_resume(struct client *client, struct call_memo *const *memos, size_t
         g_ptr_array_add(client->inheritance.memos, memos[i]);
     pthread_cond_init(&client->inheritance.settled, NULL);
     jobs_start(client->core);
+    inherit_delegations(client);
     inherit_locks(client);
     g_clear_pointer(&client->inheritance.handles, g_hash_table_unref);
     /* The master still recalls the predecessor's leases, but that may have been giving some up. */

@@ -1,5 +1,5 @@
 /* The process that a mount lasts as long as. It mounts, holds /dev/fuse and what its daemons share,
- * and replaces a daemon that dies or is to be restarted.
+ * and replaces a daemon that dies or is to be restarted. See docs/internals/restarts.md.
  */
 #pragma once
 

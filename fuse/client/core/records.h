@@ -1,4 +1,5 @@
-/* What the client keeps in its ledger, and for each call. */
+/* What the client keeps in its ledger, and for each call. docs/internals/restarts.md says how a
+ * successor uses it. */
 #pragma once
 
 #include "common/wire/messages.h"
@@ -10,6 +11,8 @@ enum record_kind {
     RECORD_UNSTORED,
     RECORD_LOSS,
     RECORD_LOCK_OWNER,
+    RECORD_DELEGATION,
+    RECORD_DELEGATED_LOCK,
 };
 
 /* There is one. `id` is of the latest session, also once that is lost. */
@@ -56,6 +59,19 @@ struct lock_owner_record {
     uint64_t ino, owner;
     uint64_t session; /* as in struct lock_owner */
     uint64_t handle;  /* a reference; or 0 */
+    bool flock;
+};
+
+/* A file whose locks the mount may be granting by itself. */
+struct delegation_record {
+    uint64_t ino;
+    uint64_t first; /* a reference; or 0 */
+};
+
+struct delegated_lock_record {
+    uint64_t next; /* as `first` */
+    uint64_t owner, start, last;
+    uint32_t pid, type;
     bool flock;
 };
 

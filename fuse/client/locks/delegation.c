@@ -2,6 +2,7 @@
 #include "fuse/client/core/jobs.h"
 #include "fuse/client/locks/internal.h"
 #include "fuse/client/locks/lock_list.h"
+#include "fuse/client/locks/mirror.h"
 #include "fuse/client/meta/node.h"
 #include "fuse/client/meta/recall.h"
 #include "fuse/client/session/change.h"
@@ -17,7 +18,7 @@ enum {
 /* After every change of the state or of the list. */
 static void note_change(struct locks *locks, struct lock_file *file)
 {
-    (void)locks;
+    mirror_update(locks, file);
     pthread_cond_broadcast(&file->progress);
 }
 
@@ -73,6 +74,13 @@ static void begin_return(struct locks *locks, struct lock_file *file)
     file->delegation.state = DELEGATION_RETURNING;
     note_change(locks, file);
     jobs_run(locks->core, JOB_RETURN, return_job, locks, file);
+}
+
+void locks_inherit_delegation(struct locks *locks, struct lock_handle *handle,
+                              struct delegation_record *record)
+{
+    mirror_inherit(locks, handle->file, record);
+    begin_return(locks, lock_file_ref(handle->file));
 }
 
 void delegation_end(struct locks *locks, struct lock_file *file)

@@ -19,8 +19,9 @@ struct delegation {
         DELEGATION_HELD,
         DELEGATION_RETURNING,
     } state;
-    GArray *list; /* see lock_list.h; NULL in NONE */
-    GList link;   /* in the part's `delegated`, in HELD */
+    GArray *list;                     /* see lock_list.h; NULL in NONE */
+    GList link;                       /* in the part's `delegated`, in HELD */
+    struct delegation_record *record; /* see mirror.h; NULL in NONE */
     uint64_t used_ms;
     uint32_t streak;         /* of unlocks, with no long pause between them */
     uint64_t quiet_until_ms; /* somebody else has wanted the locks, so none is asked for */

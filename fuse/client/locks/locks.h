@@ -14,6 +14,8 @@ void locks_free(struct locks *locks); /* once every handle is closed */
 /* `writes` is the same descriptor's, and must outlive the result. */
 struct lock_handle *locks_open(struct locks *locks, const struct write_handle *writes);
 /* Drops no lock: locks_drop_handle does. */
+void locks_inherit_delegation(struct locks *locks, struct lock_handle *handle,
+                              struct delegation_record *record);
 /* The predecessor's owner last came through this handle. */
 void locks_inherit_owner(struct lock_handle *handle, struct lock_owner_record *record);
 void locks_close(struct locks *locks, struct lock_handle *handle);

@@ -119,6 +119,23 @@ def test_a_wait_for_a_lock_goes_on(pair, a, how):
         assert is_locked(a / "f")
 
 
+@BOTH
+def test_locks_that_the_mount_has_granted_by_itself_are_kept(pair, a, how):
+    mount, here = pair()
+    with open(here / "f", "w") as file:
+        def lock_needs_no_request():
+            fcntl.lockf(file, fcntl.LOCK_UN)
+            asked = mount.counters().master_requests
+            fcntl.lockf(file, fcntl.LOCK_EX, 30, 100)
+            return mount.counters().master_requests == asked
+
+        wait_until(lock_needs_no_request, "a delegation")
+        fcntl.lockf(file, fcntl.LOCK_UN, 10, 110)
+        replace_daemon(mount, how)
+        assert [has_range_locked(a / "f", at) for at in (105, 115, 125)] == [True, False, True]
+    assert not has_range_locked(a / "f", 105)
+
+
 def append_synced(here):
     fd = os.open(here / "x", os.O_WRONLY | os.O_APPEND | os.O_SYNC)
     try:
