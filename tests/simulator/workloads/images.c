@@ -39,10 +39,13 @@ static int lock_anew(struct file *file)
 
 static void step(struct worker *worker)
 {
-    g_autofree char *path = worker->file ? NULL : g_strdup_printf("images/%u", ++files);
-    if (path && fs_open(worker->mount, path, O_RDWR | O_CREAT, &worker->file))
-        return;
-    int code = path || dice_chance(0.8) ? lock_anew(worker->file) : 0;
+    bool anew = !worker->file || dice_chance(0.8);
+    if (!worker->file) {
+        g_autofree char *path = g_strdup_printf("images/%u", ++files);
+        if (fs_open(worker->mount, path, O_RDWR | O_CREAT, &worker->file))
+            return;
+    }
+    int code = anew ? lock_anew(worker->file) : 0;
     if (code == 0)
         code = rewrite(worker->file);
     REQUIRE(code == 0 || !only_lapses, "lock", "%s fails on %s, though nobody else has used it",
