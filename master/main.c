@@ -44,6 +44,9 @@ static int start_server(const struct settings *settings, const char *listen,
                         struct tls_keeper **keeper, struct error *error)
 {
     http_server_set_limits(server, &settings->limits);
+    /* A quarter is kept for polls, heartbeats, and reading and sending. */
+    unsigned threads = (unsigned)settings->max_threads;
+    http_server_set_threads(server, threads, threads - threads / 4, threads / 3);
     int code =
         tls_keeper_new(&settings->tls, settings->replication.advertise, server, keeper, error);
     if (code == 0)

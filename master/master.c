@@ -121,7 +121,9 @@ static int open_layers(struct master *master, const struct master_settings *sett
         return code;
     sessions_limit_leases(api->sessions, settings->max_leases);
     api->members = members_new(api_session_exists, api);
-    api->committer = committer_new(api->journal, api->sessions, api->cluster);
+    api->waiting = waiting_start(api->sessions);
+    api->committer = committer_new(api->journal, api->sessions, api->cluster,
+                                   (unsigned)settings->max_threads / 5);
     master->fsck = fsck_new(api->cluster);
     master->task_context = (struct task_context){
         .store = api->store,
@@ -206,7 +208,6 @@ void master_add_routes(struct master *master, struct http_server *server)
     SERVE(session_open);
     SERVE(session_close);
     SERVE(session_evict);
-    SERVE(session_poll);
     SERVE(session_list);
     SERVE(snapshot_create);
     SERVE(snapshot_list);
@@ -224,6 +225,7 @@ void master_add_routes(struct master *master, struct http_server *server)
     SERVE(find);
     SERVE(watch);
 #undef SERVE
+    http_server_add_prompt(server, route_session_poll(), api_session_poll, api);
     heartbeats_add_routes(api, server);
     status_add_routes(api, server);
     admin_add_routes(api, server);
@@ -261,6 +263,7 @@ void master_stop(struct master *master)
 
 void master_free(struct master *master)
 {
+    waiting_free(master->api.waiting);
     fsck_free(master->fsck);
     retention_free(master->retention);
     metalog_free(master->api.metalog);

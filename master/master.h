@@ -11,7 +11,8 @@ struct master_settings {
     struct cluster_settings cluster;
     uint64_t trash_time_ms;
     struct authority_settings authority;
-    bool metalog;                        /* it counts only for a single master */
+    bool metalog; /* it counts only for a single master */
+    uint64_t max_threads;
     struct configuration *configuration; /* that these have come from */
 };
 

@@ -8,6 +8,7 @@
 #include "common/base/address.h"
 #include "common/base/log.h"
 #include "common/env/clock.h"
+#include "common/env/thread.h"
 #include "master/api/cluster/metrics.h"
 #include "master/api/security/authenticator.h"
 #include "master/auth/peer_credentials.h"
@@ -445,7 +446,7 @@ void replica_start(struct replica *replica, const char *listening)
     if (!*replica->address)
         address_format(&address, replica->address);
     pthread_mutex_unlock(&replica->mutex);
-    INVARIANT(pthread_create(&replica->thread, NULL, run, replica) == 0);
+    thread_start(&replica->thread, run, replica);
     replica->started = true;
 }
 

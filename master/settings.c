@@ -33,6 +33,8 @@ static const struct option_spec options[] = {
     TLS_OPTIONS(struct settings),
     AUTHORITY_OPTIONS(struct settings),
     HTTP_LIMIT_OPTIONS(struct settings),
+    {"max_threads", OPTION_NUMBER, offsetof(struct settings, max_threads), "64",
+     .help = "threads that serve requests; one mount gets up to a third", .min = 16, .max = 4096},
     {"leave_etcd", OPTION_BOOL, offsetof(struct settings, leave_etcd), NULL,
      .help = "make this the store of a single master again, and exit"},
     {"restore", OPTION_TEXT, offsetof(struct settings, restore), NULL,
@@ -124,6 +126,7 @@ struct master_settings settings_for_term(const struct settings *settings)
                                      .trash_time_ms = settings->trash_time_ms,
                                      .authority = settings->authority,
                                      .metalog = settings->metalog,
+                                     .max_threads = settings->max_threads,
                                      .configuration = settings->service.configuration};
     chosen.authority.tls_off = settings->tls.mode == TLS_OFF;
     return chosen;

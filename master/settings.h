@@ -22,6 +22,7 @@ struct settings {
     struct tls_settings tls;
     struct authority_settings authority;
     struct http_limits limits;
+    uint64_t max_threads;
     bool metalog;
     bool recover;
     bool accept_loss;

@@ -1,5 +1,6 @@
 #include "master/term.h"
 
+#include "common/env/thread.h"
 #include "master/log/etcd/trimmer.h"
 #include "master/store/health.h"
 
@@ -28,7 +29,7 @@ int term_open(struct term *term, struct store *store, const struct master_settin
     master_add_routes(term->master, term->routes);
     master_start(term->master);
     term->replication = replication;
-    INVARIANT(pthread_create(&term->trimmer, NULL, trim, term) == 0);
+    thread_start(&term->trimmer, trim, term);
     return 0;
 }
 

@@ -4,6 +4,7 @@
 #include "common/base/address.h"
 #include "common/base/log.h"
 #include "common/env/clock.h"
+#include "common/env/thread.h"
 
 enum {
     RETRY_MS = 250,
@@ -214,7 +215,7 @@ struct metalog_keeper *metalog_keeper_start(struct chunkd *chunkd, struct master
     pthread_mutex_init(&keeper->mutex, NULL);
     load(keeper);
     exchange(keeper);
-    INVARIANT(pthread_create(&keeper->thread, NULL, run, keeper) == 0);
+    thread_start(&keeper->thread, run, keeper);
     return keeper;
 }
 

@@ -10,6 +10,7 @@
 #include "chunkd/jobs/disk_monitor.h"
 #include "chunkd/jobs/job_pool.h"
 #include "common/env/clock.h"
+#include "common/env/thread.h"
 #include "common/rpc/master_link.h"
 #include "common/wire/member.h"
 
@@ -345,7 +346,7 @@ int reporter_start(struct chunkd *chunkd, const char *address, struct reporter *
     const struct tls_issuer issuer = certificate_issuer(&reporter->source);
     tls_keeper_start(chunkd->keeper, &issuer);
     reporter->metalog = metalog_keeper_start(chunkd, link);
-    INVARIANT(pthread_create(&reporter->thread, NULL, report_loop, reporter) == 0);
+    thread_start(&reporter->thread, report_loop, reporter);
     return 0;
 }
 

@@ -1,6 +1,7 @@
 #include "chunkd/jobs/disk_watcher.h"
 
 #include "common/env/clock.h"
+#include "common/env/thread.h"
 
 enum {
     TICK_MS_MIN = 100,
@@ -106,7 +107,7 @@ struct disk_watcher *disk_watcher_start(struct chunk_store *store, struct disk *
 {
     struct disk_watcher *watcher = g_new(struct disk_watcher, 1);
     *watcher = (struct disk_watcher){store, disk, orders, .remembered_ms = clock_ms()};
-    INVARIANT(pthread_create(&watcher->thread, NULL, watch, watcher) == 0);
+    thread_start(&watcher->thread, watch, watcher);
     return watcher;
 }
 

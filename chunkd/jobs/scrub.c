@@ -3,6 +3,7 @@
 #include "chunkd/base/machine.h"
 #include "chunkd/store/chunk_check.h"
 #include "common/env/clock.h"
+#include "common/env/thread.h"
 
 static uint64_t wall_ms(void)
 {
@@ -64,7 +65,7 @@ static void *scrub_loop(void *context)
 
 void scrub_start(struct scrub *scrub)
 {
-    INVARIANT(pthread_create(&scrub->thread, NULL, scrub_loop, scrub) == 0);
+    thread_start(&scrub->thread, scrub_loop, scrub);
 }
 
 void scrub_join(struct scrub *scrub)

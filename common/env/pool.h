@@ -1,5 +1,6 @@
 /* Threads for tasks that are mostly quick, but of which any may wait for long. While all of its
- * threads are stuck, a pool takes more, so that such tasks do not hold up the others. Thread-safe.
+ * threads are stuck, a pool takes more, so that such tasks do not hold up the others. It always
+ * has one thread, so its tasks are run even if it can get no more. Thread-safe.
  */
 #pragma once
 

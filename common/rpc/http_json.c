@@ -1,6 +1,8 @@
 /* Collects and decodes the request of a JSON route, and encodes its reply. */
 #include <stdatomic.h>
+#include <string.h>
 
+#include "common/env/clock.h"
 #include "common/rpc/server_transport.h"
 
 enum {
@@ -10,6 +12,7 @@ enum {
     /* Bodies that are still arriving must leave room for parsing one that has. */
     ARRIVING_MAX = MEMORY_MAX - JSON_PARSED_MAX,
     BUSY_PAUSE_MS = 100,
+    TURN_WAIT_MS = 2000, /* well under the time after which a caller gives a server up */
 };
 
 /* The end of the request gives back what is left of it. */
@@ -65,21 +68,54 @@ void http_json_body(GString *text, const struct schema *schema, const void *valu
         .content_type = "application/json", .data = text->str, .length = text->len, .fd = -1};
 }
 
+static int decode(struct connection *connection)
+{
+    const struct route *route = connection->binding->route;
+    if (connection->text->len == 0)
+        g_string_assign(connection->text, "{}");
+    void *request = arena_alloc(&connection->arena, route->request()->size);
+    connection->reply = arena_alloc(&connection->arena, route->reply()->size);
+    int code = parse(connection, request);
+    if (code == 0)
+        connection->request = request;
+    return code;
+}
+
+static int await_turn(struct connection *connection)
+{
+    const struct binding *binding = connection->binding;
+    struct http_exchange *exchange = &connection->exchange;
+    if (!connection->server->turns || !binding->takes_turns)
+        return 0;
+    uint64_t session = 0;
+    if (binding->session)
+        memcpy(&session, (const char *)connection->request + binding->session->offset,
+               sizeof session);
+    if (http_turns_take(connection->server->turns, &connection->turn,
+                        session ^ exchange->principal->token, exchange->waker)) {
+        connection->turn_due_ms = 0;
+        return 0;
+    }
+    if (connection->turn_due_ms == 0)
+        connection->turn_due_ms = clock_ms() + TURN_WAIT_MS;
+    if (clock_ms() < connection->turn_due_ms)
+        return http_exchange_park(exchange, connection->turn_due_ms);
+    return error_set(exchange->error, -E_BUSY, "the server is busy with earlier requests");
+}
+
 int http_json_finish(struct http_exchange *exchange, struct http_body *body)
 {
     struct connection *connection = (struct connection *)exchange;
     const struct route *route = connection->binding->route;
-    GString *text = connection->text;
-    if (text->len == 0)
-        g_string_assign(text, "{}");
-    void *request = arena_alloc(exchange->arena, route->request()->size);
-    void *reply = arena_alloc(exchange->arena, route->reply()->size);
-    int code = parse(connection, request);
-    if (code == 0) {
-        connection->request = request;
-        code = connection->binding->handler(exchange, request, reply);
-    }
+    int code = connection->request ? 0 : decode(connection);
     if (code == 0)
-        http_json_body(text, route->reply(), reply, route->style, body);
+        code = await_turn(connection);
+    if (code < 0)
+        return code;
+    memset(connection->reply, 0, route->reply()->size);
+    code = connection->binding->handler(exchange, connection->request, connection->reply);
+    if (code == 0)
+        http_json_body(connection->text, route->reply(), connection->reply, route->style, body);
+    http_turns_leave(connection->server->turns, &connection->turn);
     return code;
 }

@@ -68,8 +68,15 @@ unsigned http_reply_make(struct connection *connection, struct http_body *body)
 {
     *body = (struct http_body){.fd = -1};
     unsigned status = HTTP_STATUS_OK;
+    connection->exchange.parked_until_ms = 0;
     if (connection->code == 0)
         connection->code = connection->binding->raw.finish(&connection->exchange, body);
+    if (connection->exchange.parked_until_ms) {
+        INVARIANT(connection->code == -EINPROGRESS);
+        connection->code = 0;
+        return HTTP_PARKED;
+    }
+    http_request_release(connection);
     if (connection->pass)
         confirm(connection, body);
     const struct http_guard *guard = &connection->server->guard;

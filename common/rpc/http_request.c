@@ -8,9 +8,11 @@ enum {
     STRANGER_DROP_MAX = 64 << 10 /* of a refused body, for the sake of keeping the connection */
 };
 
-void http_connection_init(struct connection *connection, struct http_server *server)
+void http_connection_init(struct connection *connection, struct http_server *server,
+                          struct waker *waker)
 {
     connection->server = server;
+    connection->waker = waker;
     connection->text = g_string_new(NULL);
 }
 
@@ -125,7 +127,8 @@ bool http_request_begin(struct connection *connection, const char *method, const
     *exchange = (struct http_exchange){.arena = &connection->arena,
                                        .error = &connection->error,
                                        .peer = connection->peer,
-                                       .path = path};
+                                       .path = path,
+                                       .waker = connection->waker};
     const char *length = http_exchange_header(exchange, "Content-Length");
     exchange->body_length = length ? g_ascii_strtoull(length, NULL, 10) : 0;
     const struct binding *binding = find_route(connection, connection->server, method, path);
@@ -160,8 +163,25 @@ unsigned http_request_finish(struct connection *connection, struct http_body *bo
     return http_reply_make(connection, body);
 }
 
+int http_exchange_park(struct http_exchange *exchange, uint64_t until_ms)
+{
+    exchange->parked_until_ms = MAX(until_ms, 1);
+    return -EINPROGRESS;
+}
+
+void http_request_release(struct connection *connection)
+{
+    struct http_exchange *exchange = &connection->exchange;
+    http_turns_leave(connection->server->turns, &connection->turn);
+    if (exchange->release)
+        exchange->release(exchange);
+    exchange->release = NULL;
+    connection->turn_due_ms = exchange->parked_until_ms = 0;
+}
+
 void http_request_end(struct connection *connection)
 {
+    http_request_release(connection);
     if (connection->binding && connection->binding->raw.end)
         connection->binding->raw.end(&connection->exchange);
     if (connection->pass)

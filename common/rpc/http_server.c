@@ -1,5 +1,7 @@
 #include "common/rpc/http_server.h"
 
+#include <string.h>
+
 #include "common/rpc/server_transport.h"
 
 enum {
@@ -19,6 +21,7 @@ struct http_server *http_server_new(void)
     server->json_routes = g_hash_table_new_full(g_str_hash, g_str_equal, NULL, g_free);
     server->raw_routes = g_ptr_array_new_with_free_func(g_free);
     server->buffer_size = BUFFER_SIZE;
+    server->threads_max = UINT_MAX;
     server->limits = HTTP_LIMITS_DEFAULT;
     server->tls_mode = TLS_OFF;
     static const struct http_raw_route health = {"GET", "/healthz", .finish = healthz,
@@ -27,8 +30,16 @@ struct http_server *http_server_new(void)
     return server;
 }
 
-void http_server_add(struct http_server *server, const struct route *route, http_handler handler,
-                     void *context)
+static const struct field *find_session(const struct schema *schema)
+{
+    for (const struct field *at = schema->fields; at < schema->fields + schema->field_count; at++)
+        if (at->kind == FIELD_ID && !at->count_offset && strcmp(at->name, "session") == 0)
+            return at;
+    return NULL;
+}
+
+static struct binding *add_json(struct http_server *server, const struct route *route,
+                                http_handler handler, void *context)
 {
     struct json_shape shape = json_shape_of(route->request());
     uint64_t body_max = shape.unbounded ? HTTP_JSON_BODY_MAX : HTTP_SHORT_BODY_MAX;
@@ -41,10 +52,31 @@ void http_server_add(struct http_server *server, const struct route *route, http
                                         .access = route->access},
                                 .route = route,
                                 .shape = shape,
+                                .session = find_session(route->request()),
                                 .handler = handler,
                                 .context = context};
     bool is_new = g_hash_table_insert(server->json_routes, (char *)route->path, binding);
     INVARIANT(is_new);
+    return binding;
+}
+
+void http_server_add(struct http_server *server, const struct route *route, http_handler handler,
+                     void *context)
+{
+    add_json(server, route, handler, context)->takes_turns = route->access != ACCESS_SERVER;
+}
+
+void http_server_add_prompt(struct http_server *server, const struct route *route,
+                            http_handler handler, void *context)
+{
+    add_json(server, route, handler, context);
+}
+
+void http_server_set_threads(struct http_server *server, unsigned threads, unsigned turns,
+                             unsigned turns_of_one)
+{
+    server->threads_max = threads;
+    server->turns = http_turns_new(turns, turns_of_one);
 }
 
 void http_server_add_raw(struct http_server *server, const struct http_raw_route *route,
@@ -129,6 +161,7 @@ void http_server_free(struct http_server *server)
         http_port_close(server->port);
     if (server->metrics)
         http_metrics_free(server->metrics);
+    http_turns_free(server->turns);
     g_hash_table_destroy(server->json_routes);
     g_ptr_array_free(server->raw_routes, true);
     g_free(server);

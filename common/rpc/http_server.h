@@ -1,4 +1,5 @@
-/* An HTTP server with a thread for each connection, so handlers may block.
+/* An HTTP server. A request has a thread only while one of its route's functions runs, and not
+ * always the same one. Those may block, but a handler that would wait long parks its request.
  *
  * It answers malformed JSON, wrong types, unknown routes and whatever is past its limits itself,
  * with a `failure`; it also answers GET /healthz. */
@@ -6,6 +7,7 @@
 
 #include "common/auth/tls_identity.h"
 #include "common/base/metrics.h"
+#include "common/env/waker.h"
 #include "common/rpc/http_guard.h"
 #include "common/rpc/http_limits.h"
 
@@ -18,7 +20,11 @@ struct http_exchange {
     const char *path;
     const struct principal *principal; /* has ROLE_NONE if the route needs no token */
     uint64_t body_length;              /* as declared; 0 if it was not */
-    void *state;                       /* for a raw route's own use; starts as NULL */
+    void *state;                       /* for the route's own use; starts as NULL */
+    struct waker *waker;               /* see http_exchange_park */
+    uint64_t parked_until_ms;          /* 0 unless it is parked */
+    /* If a handler sets this, it is called once the handler will not run again. */
+    void (*release)(struct http_exchange *exchange);
 };
 
 /* Both are NULL if the request has none. */
@@ -27,6 +33,11 @@ const char *http_exchange_header(const struct http_exchange *exchange, const cha
 
 /* From a handler: tells the caller that the work is moving, which restarts its stall clock. */
 void http_exchange_reassure(const struct http_exchange *exchange);
+
+/* For a JSON handler to return. The request then waits without a thread, until its waker is woken
+ * or until `until_ms`, and the handler runs again, with its `state` and a fresh reply. Whoever was
+ * given the waker must have forgotten it by the end of `release`. */
+int http_exchange_park(struct http_exchange *exchange, uint64_t until_ms);
 
 /* Gets the route's request struct, and fills in its zeroed reply struct. A negative code becomes a
  * `failure` with a fitting status: 503 and Retry-After for -E_BUSY. */
@@ -85,6 +96,14 @@ void http_server_set_buffer(struct http_server *server, size_t size);
 /* Before http_server_start. GET is taken as a POST of {}. */
 void http_server_add(struct http_server *server, const struct route *route, http_handler handler,
                      void *context);
+/* The same for a handler that is quick, and that others may be waiting for. It takes no turn. */
+void http_server_add_prompt(struct http_server *server, const struct route *route,
+                            http_handler handler, void *context);
+/* Before http_server_start; without it, there are as many threads as blocked handlers. JSON
+ * requests then take turns (http_turns.h), but for those of servers. A caller is a session of a
+ * token. */
+void http_server_set_threads(struct http_server *server, unsigned threads, unsigned turns,
+                             unsigned turns_of_one);
 void http_server_set_limits(struct http_server *server, const struct http_limits *limits);
 /* Before http_server_start; without it, the server speaks no TLS. `identity` must outlive the
  * server, which hangs up on callers until that has a certificate. */

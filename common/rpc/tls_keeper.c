@@ -7,6 +7,7 @@
 #include "common/base/address.h"
 #include "common/base/log.h"
 #include "common/env/clock.h"
+#include "common/env/thread.h"
 
 enum {
     LOOK_MS = 1000,
@@ -233,7 +234,7 @@ void tls_keeper_start(struct tls_keeper *keeper, const struct tls_issuer *issuer
     keeper->issuer = *issuer;
     choose_host(keeper, http_server_address(keeper->server));
     g_ptr_array_add(keeper->chosen, NULL);
-    INVARIANT(pthread_create(&keeper->thread, NULL, run, keeper) == 0);
+    thread_start(&keeper->thread, run, keeper);
     keeper->running = true;
 }
 

@@ -2,6 +2,7 @@
 
 #include <inttypes.h>
 
+#include "common/env/thread.h"
 #include "fuse/client/chunks/grant.h"
 #include "fuse/client/core/core.h"
 #include "fuse/client/internal.h"
@@ -246,7 +247,7 @@ int poller_start(struct client *client, const struct caller *caller, struct erro
 {
     int code = session_is_inherited(client->session) ? 0 : open_session(client, caller, error);
     if (code == 0)
-        INVARIANT(pthread_create(&client->poller.thread, NULL, keep_polling, client) == 0);
+        thread_start(&client->poller.thread, keep_polling, client);
     return code;
 }
 

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "common/rpc/http_server.h"
+#include "master/api/waiting.h"
 #include "master/auth/authority_settings.h"
 #include "master/auth/issuer.h"
 #include "master/commit/committer.h"
@@ -30,6 +31,7 @@ struct api {
     struct committer *committer;
     struct metalog *metalog;
     struct members *members;
+    struct waiting *waiting;
 };
 
 /* committer_apply_as, with the request's warrant. */
@@ -37,6 +39,9 @@ int api_apply(const struct http_exchange *exchange, const struct op *op);
 
 /* owners_check, with the request's token. */
 int api_check_owner(const struct http_exchange *exchange, uint64_t session);
+
+/* queues_flush, for a request. */
+int api_flush_queues(const struct http_exchange *exchange, uint64_t directory);
 
 typedef int api_handler(struct http_exchange *exchange, const void *request, void *reply);
 

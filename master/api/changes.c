@@ -97,8 +97,11 @@ static int await_room(const struct api *api, const struct op_allocate *allocate)
     uint64_t bytes = MIN(allocate->first, outlook.chunk_bytes);
     if (!outlook.known || (bytes > 0 && outlook.reported >= bytes))
         return 0;
-    return room_await(api->cluster, allocate->policy, bytes > 0 ? bytes : 2 * outlook.chunk_bytes,
-                      clock_ms() + REQUEST_WAIT_MS);
+    uint64_t until_ms = committer_begin_wait(api->committer, clock_ms() + REQUEST_WAIT_MS);
+    int code = room_await(api->cluster, allocate->policy,
+                          bytes > 0 ? bytes : 2 * outlook.chunk_bytes, until_ms);
+    committer_end_wait(api->committer);
+    return code;
 }
 
 /* Makes the choices that `apply` cannot. A failure becomes the operation's result. */
@@ -196,11 +199,31 @@ static void recall_near_quota(const struct api *api, const struct change_request
     store_end(txn, NULL);
 }
 
-int api_change(struct http_exchange *exchange, const void *request_in, void *reply_out)
+/* A request from when it is prepared. It is parked while it waits for leases. */
+struct change {
+    struct waiter waiter; /* first, so that it leads back here */
+    struct change_request prepared;
+    struct batch batch;
+    struct submission *submission;
+    uint64_t until_ms;
+};
+
+static bool may_advance(struct waiter *waiter)
+{
+    return committer_may_advance(((struct change *)waiter)->submission);
+}
+
+static void release_change(struct http_exchange *exchange)
+{
+    struct change *change = exchange->state;
+    waiting_leave(((const struct api *)exchange->context)->waiting, &change->waiter);
+    committer_end(change->submission);
+}
+
+static int begin_change(struct http_exchange *exchange, const struct change_request *request)
 {
     const struct api *api = exchange->context;
     struct arena *arena = exchange->arena;
-    const struct change_request *request = request_in;
     int code = check_request(request, exchange->error);
     if (code == 0)
         code = check_rights(exchange, request);
@@ -212,12 +235,14 @@ int api_change(struct http_exchange *exchange, const void *request_in, void *rep
     prepared.behind = request->behind && exchange->principal->role != ROLE_READ;
     prepared.ops_count = MAX(request->ops_count, 1);
     prepared.ops = ARENA_NEW(arena, struct op, prepared.ops_count);
+    struct change *change = ARENA_NEW(arena, struct change, 1);
     const struct batch batch = {
-        .request = &prepared,
+        .request = &change->prepared,
         .arena = arena,
         .results = ARENA_NEW(arena, struct result, prepared.ops_count),
         .positions = ARENA_NEW(arena, uint64_t, prepared.ops_count),
         .warrant = warrant_of(exchange->principal, arena),
+        .of_request = true,
     };
     for (size_t i = 0; i < request->ops_count; i++) {
         prepared.ops[i] = request->ops[i];
@@ -232,7 +257,27 @@ int api_change(struct http_exchange *exchange, const void *request_in, void *rep
     }
     grants_check_commits(exchange, request, batch.results);
 
-    code = committer_submit(api->committer, &batch, clock_ms() + REQUEST_WAIT_MS, exchange->error);
+    *change = (struct change){
+        {.may_go_on = may_advance}, prepared, batch, .until_ms = clock_ms() + REQUEST_WAIT_MS};
+    change->submission = committer_begin(api->committer, &change->batch, exchange->error);
+    exchange->state = change;
+    exchange->release = release_change;
+    return 0;
+}
+
+int api_change(struct http_exchange *exchange, const void *request_in, void *reply_out)
+{
+    const struct api *api = exchange->context;
+    const struct change_request *request = request_in;
+    int code = exchange->state ? 0 : begin_change(exchange, request);
+    struct change *change = exchange->state;
+    if (!change)
+        return code;
+    const struct batch batch = change->batch;
+    waiting_leave(api->waiting, &change->waiter);
+    code = committer_advance(change->submission, change->until_ms);
+    if (code == -EINPROGRESS)
+        return waiting_park(api->waiting, &change->waiter, exchange, change->until_ms);
     if (code < 0)
         return code != -E_BUSY && any_has_result(api, request) ? -E_BUSY : code;
     if (request->ops_count == 0 && batch.results->error < 0)

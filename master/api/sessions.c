@@ -9,6 +9,7 @@
 #include "common/wire/slice.h"
 #include "master/api/api.h"
 #include "master/api/read_grants.h"
+#include "master/leases/polls.h"
 
 enum {
     LABEL_LENGTH_MAX = 4096
@@ -112,16 +113,37 @@ int api_session_evict(struct http_exchange *exchange, const void *request, void 
     return end_session(exchange, request, true);
 }
 
+static void release_poll(struct http_exchange *exchange)
+{
+    polls_leave(((const struct api *)exchange->context)->sessions, exchange->state);
+}
+
+static int begin_poll(struct http_exchange *exchange, const struct poll_request *request,
+                      struct poll_reply *reply)
+{
+    const struct api *api = exchange->context;
+    struct poll *poll = exchange->state = ARENA_NEW(exchange->arena, struct poll, 1);
+    poll->waker = exchange->waker;
+    int code = api_check_owner(exchange, request->session);
+    if (code == 0 && request->term != api->term)
+        members_note_address(api->members, request->session, exchange->peer);
+    if (code == 0)
+        code = sessions_poll(api->sessions, request, poll, exchange->arena, reply, exchange->error);
+    if (code == -EINPROGRESS)
+        exchange->release = release_poll;
+    return code;
+}
+
 int api_session_poll(struct http_exchange *exchange, const void *request_in, void *reply_out)
 {
     const struct api *api = exchange->context;
     const struct poll_request *request = request_in;
     struct poll_reply *reply = reply_out;
-    int code = api_check_owner(exchange, request->session);
-    if (code == 0 && request->term != api->term)
-        members_note_address(api->members, request->session, exchange->peer);
-    if (code == 0)
-        code = sessions_poll(api->sessions, request, exchange->arena, reply, exchange->error);
+    int code = exchange->state ? polls_resume(api->sessions, exchange->state, exchange->arena,
+                                              reply, exchange->error)
+                               : begin_poll(exchange, request, reply);
+    if (code == -EINPROGRESS)
+        return http_exchange_park(exchange, ((const struct poll *)exchange->state)->until_ms);
     if (code == 0 && request->events && (request->grant || request->term != reply->term))
         reply->grant = grants_for_session(exchange);
     return code;

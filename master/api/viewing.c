@@ -254,49 +254,107 @@ static void finish(const struct api *api, const struct viewing *viewing, uint64_
     lost_chunks_mark(api->cluster, &view->map);
 }
 
-int viewing_run(struct http_exchange *exchange, const struct view_order *order, struct view *view)
+/* A request's tries at its view. It is parked between them. */
+struct attempt {
+    struct waiter waiter; /* first, so that it leads back here */
+    struct sessions *sessions;
+    struct showing showing;
+    enum show_verdict verdict; /* of the last try */
+    uint64_t first_ino;
+    uint64_t start_ms;
+    unsigned tries;
+};
+
+static bool may_try(struct waiter *waiter)
+{
+    struct attempt *attempt = (struct attempt *)waiter;
+    struct claim *claim = &attempt->showing.claim;
+    if (attempt->verdict == SHOW_AFTER_CHANGE && attempt->showing.insist &&
+        leases_is_changing(attempt->sessions, claim->session, attempt->first_ino))
+        return false;
+    if (attempt->verdict == SHOW_AFTER_CLAIM &&
+        leases_wait_for_claim(attempt->sessions, claim, 0, NULL) < 0)
+        return false;
+    return !leases_hold_views(attempt->sessions, claim->session);
+}
+
+static void release_attempt(struct http_exchange *exchange)
+{
+    struct attempt *attempt = exchange->state;
+    waiting_leave(((const struct api *)exchange->context)->waiting, &attempt->waiter);
+    leases_drop_claim(attempt->sessions, &attempt->showing.claim);
+}
+
+static int keep_trying(struct http_exchange *exchange, const struct view_order *order,
+                       const struct warrant *warrant, struct view *view)
 {
     enum {
         INSISTENT_TRIES_MAX = 16,
         TRIES_MAX = 32
     }; /* each try stays in the request's arena */
     const struct api *api = exchange->context;
-    struct sessions *sessions = api->sessions;
-    const struct warrant *warrant = warrant_of(exchange->principal, exchange->arena);
-    uint64_t start_ms = clock_ms();
-    uint64_t until_ms = start_ms + REQUEST_WAIT_MS;
-    struct showing showing = {.claim.session = order->session, .insist = order->wait};
-    int code = api_check_owner(exchange, order->session);
-    for (unsigned tries = 1; code == 0; tries++) {
-        code = leases_begin_view(sessions, &showing, until_ms, exchange->error);
+    struct attempt *attempt = exchange->state;
+    struct showing *showing = &attempt->showing;
+    for (;;) {
+        bool insists = attempt->verdict == SHOW_AFTER_CHANGE && showing->insist;
+        uint64_t until_ms = attempt->start_ms + (insists ? INSIST_MS : REQUEST_WAIT_MS);
+        if (insists && (attempt->tries >= INSISTENT_TRIES_MAX || clock_ms() >= until_ms)) {
+            showing->insist = false;
+            continue;
+        }
+        if (!may_try(&attempt->waiter) && (insists || clock_ms() < until_ms))
+            return waiting_park(api->waiting, &attempt->waiter, exchange, until_ms);
+        int code = attempt->verdict == SHOW_AFTER_CLAIM
+                       ? leases_wait_for_claim(api->sessions, &showing->claim, 0, exchange->error)
+                       : 0;
+        if (code == 0)
+            code = leases_begin_view(api->sessions, showing, exchange->error);
         if (code < 0)
-            break;
+            return code;
         struct viewing viewing = {
             .arena = exchange->arena,
             .error = exchange->error,
             .extent_log = committer_extent_log(api->committer),
-            .sessions = sessions,
+            .sessions = api->sessions,
             .session = order->session,
             .warrant = warrant,
             .view = view,
         };
         int outcome = build(api, order, &viewing);
-        enum show_verdict verdict =
-            leases_show(sessions, &showing, viewing.grants, viewing.grants_count);
-        if (verdict == SHOW_NOW) {
+        attempt->tries++;
+        attempt->verdict =
+            leases_show(api->sessions, showing, viewing.grants, viewing.grants_count);
+        if (attempt->verdict == SHOW_NOW) {
             if (outcome == 0)
-                finish(api, &viewing, showing.stamp);
+                finish(api, &viewing, showing->stamp);
             return outcome;
         }
-        if (verdict == SHOW_AFTER_CHANGE)
-            showing.insist = tries < INSISTENT_TRIES_MAX &&
-                             leases_wait_for_change(sessions, order->session,
-                                                    view->inodes->attr.ino, start_ms + INSIST_MS);
-        else if (tries < TRIES_MAX && clock_ms() < until_ms)
-            code = leases_wait_for_claim(sessions, &showing.claim, until_ms, exchange->error);
-        else
-            code = error_set(exchange->error, -E_BUSY, "other mounts keep taking these inodes");
+        if (attempt->verdict == SHOW_AFTER_CHANGE)
+            attempt->first_ino = view->inodes->attr.ino;
+        else if (attempt->tries >= TRIES_MAX || clock_ms() >= attempt->start_ms + REQUEST_WAIT_MS)
+            return error_set(exchange->error, -E_BUSY, "other mounts keep taking these inodes");
     }
-    leases_drop_claim(sessions, &showing.claim);
+}
+
+int viewing_run(struct http_exchange *exchange, const struct view_order *order, struct view *view)
+{
+    const struct api *api = exchange->context;
+    const struct warrant *warrant = warrant_of(exchange->principal, exchange->arena);
+    struct attempt *attempt = exchange->state;
+    if (!attempt) {
+        attempt = exchange->state = ARENA_NEW(exchange->arena, struct attempt, 1);
+        *attempt =
+            (struct attempt){.waiter.may_go_on = may_try,
+                             .sessions = api->sessions,
+                             .showing = {.claim.session = order->session, .insist = order->wait},
+                             .start_ms = clock_ms()};
+        exchange->release = release_attempt;
+    }
+    waiting_leave(api->waiting, &attempt->waiter);
+    int code = api_check_owner(exchange, order->session);
+    if (code == 0)
+        code = keep_trying(exchange, order, warrant, view);
+    if (code == -EINPROGRESS || (attempt->verdict == SHOW_NOW && attempt->tries > 0))
+        return code;
     return warrant_redact(warrant, code, exchange->error);
 }

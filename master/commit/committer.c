@@ -19,11 +19,14 @@
 #include "master/store/cluster_time.h"
 
 enum {
-    GROUP_OPS_MAX = 2 * BATCH_OPS_MAX
-}; /* bounds a transaction's time and memory */
+    GROUP_OPS_MAX = 2 * BATCH_OPS_MAX, /* bounds a transaction's time and memory */
+    /* A larger group takes no second batch of a session: others would wait long for the next. */
+    SHARED_GROUP_OPS = 256,
+};
 
-/* A batch on its way. It lives on its caller's stack, and belongs to the leader while TAKEN. */
+/* A batch on its way. It belongs to the leader while TAKEN. */
 struct submission {
+    struct committer *committer;
     const struct batch *batch;
     size_t done; /* operations that have their results */
     struct claim claim;
@@ -33,6 +36,7 @@ struct submission {
 
     GList link;
     enum {
+        NEW,
         WAITING,
         TAKEN,
         RETURNED
@@ -47,6 +51,8 @@ struct committer {
     struct commit_counters counters;
     struct extent_log *extent_log;
     struct stretches *stretches;
+    unsigned waits_max;
+    _Atomic unsigned waits;
 
     pthread_mutex_t mutex; /* guards `queue`, `leading` and each submission's state */
     GQueue queue;
@@ -66,9 +72,10 @@ struct committer {
 };
 
 struct committer *committer_new(struct journal *journal, struct sessions *sessions,
-                                struct cluster *cluster)
+                                struct cluster *cluster, unsigned waits_max)
 {
     struct committer *committer = g_new0(struct committer, 1);
+    committer->waits_max = waits_max ? waits_max : UINT_MAX;
     committer->journal = journal;
     committer->sessions = sessions;
     committer->cluster = cluster;
@@ -302,16 +309,34 @@ static void wake_next_leader(struct committer *committer)
         pthread_cond_signal(&next->turn);
 }
 
+static bool has_batch_of(const GQueue *group, uint64_t session)
+{
+    for (const GList *at = group->head; at; at = at->next)
+        if (((const struct submission *)at->data)->claim.session == session)
+            return true;
+    return false;
+}
+
+static void form_group(struct committer *committer, GQueue *group)
+{
+    size_t ops = 0;
+    for (GList *link = committer->queue.head, *next; link && ops < GROUP_OPS_MAX; link = next) {
+        struct submission *submission = link->data;
+        next = link->next;
+        if (ops >= SHARED_GROUP_OPS && has_batch_of(group, submission->claim.session))
+            continue;
+        g_queue_unlink(&committer->queue, link);
+        g_queue_push_tail_link(group, link);
+        submission->state = TAKEN;
+        ops += submission->batch->request->ops_count - submission->done;
+    }
+}
+
 /* With the mutex, which it lets go of meanwhile. */
 static void lead(struct committer *committer)
 {
     GQueue group = G_QUEUE_INIT;
-    for (size_t ops = 0; ops < GROUP_OPS_MAX && committer->queue.head;) {
-        struct submission *submission = g_queue_pop_head_link(&committer->queue)->data;
-        g_queue_push_tail_link(&group, &submission->link);
-        submission->state = TAKEN;
-        ops += submission->batch->request->ops_count - submission->done;
-    }
+    form_group(committer, &group);
     committer->leading = true;
     pthread_mutex_unlock(&committer->mutex);
 
@@ -356,48 +381,108 @@ static int take_turn(struct committer *committer, struct submission *submission)
     return submission->code;
 }
 
-int committer_submit(struct committer *committer, const struct batch *batch, uint64_t until_ms,
-                     struct error *error)
+uint64_t committer_begin_wait(struct committer *committer, uint64_t until_ms)
 {
-    struct sessions *sessions = committer->sessions;
-    struct submission submission = {
+    return ++committer->waits <= committer->waits_max ? until_ms : 0;
+}
+
+void committer_end_wait(struct committer *committer)
+{
+    committer->waits--;
+}
+
+static void begin(struct submission *submission, struct committer *committer,
+                  const struct batch *batch, struct error *error)
+{
+    *submission = (struct submission){
+        .committer = committer,
         .batch = batch,
         .claim.session = batch->request->session,
         .error = error,
-        .link.data = &submission,
+        .link.data = submission,
         .turn = PTHREAD_COND_INITIALIZER,
     };
-    int code = take_turn(committer, &submission);
-    while (code == 0 && submission.done < batch->request->ops_count) {
-        code = submission.credit.waiting
-                   ? credit_gate_wait(committer->gate, &submission.credit, until_ms,
-                                      &batch->results[submission.done], error)
-                   : leases_wait_for_claim(sessions, &submission.claim, until_ms, error);
+}
+
+struct submission *committer_begin(struct committer *committer, const struct batch *batch,
+                                   struct error *error)
+{
+    struct submission *submission = ARENA_NEW(batch->arena, struct submission, 1);
+    begin(submission, committer, batch, error);
+    return submission;
+}
+
+void committer_end(struct submission *submission)
+{
+    leases_drop_claim(submission->committer->sessions, &submission->claim);
+    credit_gate_leave(submission->committer->gate, &submission->credit);
+    pthread_cond_destroy(&submission->turn);
+}
+
+bool committer_may_advance(struct submission *submission)
+{
+    return leases_wait_for_claim(submission->committer->sessions, &submission->claim, 0, NULL) == 0;
+}
+
+static int wait_in_thread(struct submission *submission, uint64_t until_ms)
+{
+    struct committer *committer = submission->committer;
+    const struct batch *batch = submission->batch;
+    if (batch->of_request)
+        until_ms = committer_begin_wait(committer, until_ms);
+    int code = submission->credit.waiting
+                   ? credit_gate_wait(committer->gate, &submission->credit, until_ms,
+                                      &batch->results[submission->done], submission->error)
+                   : leases_wait_for_claim(committer->sessions, &submission->claim, until_ms,
+                                           submission->error);
+    if (batch->of_request)
+        committer_end_wait(committer);
+    return code;
+}
+
+static int advance(struct submission *submission, uint64_t until_ms, bool parks)
+{
+    struct committer *committer = submission->committer;
+    const struct batch *batch = submission->batch;
+    int code = submission->state == NEW ? take_turn(committer, submission) : 0;
+    while (code == 0 && submission->done < batch->request->ops_count) {
+        if (parks && !submission->credit.waiting && clock_ms() < until_ms &&
+            !committer_may_advance(submission))
+            return -EINPROGRESS;
+        code = wait_in_thread(submission, parks && !submission->credit.waiting ? 0 : until_ms);
         /* A claim that was met is always used, so each try of a long batch gets further. */
         bool late = clock_ms() >= until_ms;
         if (code == 0)
-            code = take_turn(committer, &submission);
-        if (code == 0 && late && submission.done < batch->request->ops_count)
-            code = error_set(error, -E_BUSY, "the batch is still recalling leases or credit");
+            code = take_turn(committer, submission);
+        if (code == 0 && late && submission->done < batch->request->ops_count)
+            code = error_set(submission->error, -E_BUSY,
+                             "the batch is still recalling leases or credit");
     }
-    leases_drop_claim(sessions, &submission.claim);
-    credit_gate_leave(committer->gate, &submission.credit);
-    pthread_cond_destroy(&submission.turn);
-    return warrant_redact(batch->warrant, code, error);
+    return warrant_redact(batch->warrant, code, submission->error);
 }
 
-int committer_apply_as(struct committer *committer, const struct warrant *warrant,
-                       const struct op *op, struct arena *arena, struct result *result,
-                       struct error *error)
+int committer_advance(struct submission *submission, uint64_t until_ms)
+{
+    return advance(submission, until_ms, true);
+}
+
+int committer_submit(struct committer *committer, const struct batch *batch, uint64_t until_ms,
+                     struct error *error)
+{
+    struct submission submission;
+    begin(&submission, committer, batch, error);
+    int code = advance(&submission, until_ms, false);
+    committer_end(&submission);
+    return code;
+}
+
+static int apply_one(struct committer *committer, struct batch batch, const struct op *op,
+                     struct result *result, struct error *error)
 {
     struct op copy = *op;
     struct result outcome = {0};
-    const struct batch batch = {
-        .request = &(struct change_request){.quiet = true, .ops = &copy, .ops_count = 1},
-        .arena = arena,
-        .results = &outcome,
-        .warrant = warrant,
-    };
+    batch.request = &(struct change_request){.quiet = true, .ops = &copy, .ops_count = 1};
+    batch.results = &outcome;
     int code = committer_submit(committer, &batch, clock_ms() + REQUEST_WAIT_MS, error);
     if (result)
         *result = code < 0 ? (struct result){.error = code} : outcome;
@@ -406,10 +491,18 @@ int committer_apply_as(struct committer *committer, const struct warrant *warran
     return code;
 }
 
+int committer_apply_as(struct committer *committer, const struct warrant *warrant,
+                       const struct op *op, struct arena *arena, struct result *result,
+                       struct error *error)
+{
+    const struct batch batch = {.arena = arena, .warrant = warrant, .of_request = true};
+    return apply_one(committer, batch, op, result, error);
+}
+
 int committer_apply(struct committer *committer, const struct op *op, struct arena *arena,
                     struct result *result, struct error *error)
 {
-    return committer_apply_as(committer, NULL, op, arena, result, error);
+    return apply_one(committer, (struct batch){.arena = arena}, op, result, error);
 }
 
 void committer_tend_locks(struct committer *committer)

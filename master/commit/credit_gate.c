@@ -134,6 +134,16 @@ static uint64_t open_to_others(struct txn *txn)
     return sum;
 }
 
+/* Only near the end of the room must the figures be exact, and a commit wait for the planner. */
+static struct room_outlook look(struct credit_gate *gate, uint32_t policy)
+{
+    const struct room_outlook rough = room_glance(gate->cluster);
+    bool will_do = is_ample(gate, &rough) ||
+                   less(unpromised(gate, &rough), open_to_others(gate->txn)) >
+                       rough.tight_below + rough.chunk_bytes + CREDIT_NEED_MAX + 8ULL * CREDIT_MAX;
+    return will_do ? rough : room_look(gate->cluster, policy);
+}
+
 static bool hold(struct credit_gate *gate, struct credit_wait *wait, const GArray *conflicts)
 {
     credit_claim_make(gate->sessions, &wait->claim, conflicts);
@@ -201,7 +211,7 @@ static bool prepare_credit(struct credit_gate *gate, struct credit_wait *wait,
     struct inode_row inode = {0};
     inodes_find(gate->txn, op->ino, arena, &inode);
     wait->policy = inode.attr.policy;
-    const struct room_outlook outlook = room_look(gate->cluster, wait->policy);
+    const struct room_outlook outlook = look(gate, wait->policy);
     if (set_terms(gate, &outlook, record->session, op->cluster_need, arena, &op->terms))
         return true;
     uint64_t kept = kept_from(gate, record->session);
@@ -228,7 +238,7 @@ static bool prepare_allocate(struct credit_gate *gate, struct credit_wait *wait,
 {
     if (credits_held(gate->txn, ACCOUNT_CLUSTER, record->session) > 0)
         return true;
-    const struct room_outlook outlook = room_look(gate->cluster, record->op.allocate->policy);
+    const struct room_outlook outlook = look(gate, record->op.allocate->policy);
     if (is_ample(gate, &outlook) ||
         unpromised(gate, &outlook) >= open_to_others(gate->txn) + record->op.allocate->capacity)
         return true;
@@ -245,7 +255,7 @@ bool credit_gate_prepare(struct credit_gate *gate, struct credit_wait *wait,
 {
     struct op *op = &record->op;
     if (op->open_session && op->open_session->credit) {
-        const struct room_outlook outlook = room_look(gate->cluster, POLICY_DEFAULT);
+        const struct room_outlook outlook = look(gate, POLICY_DEFAULT);
         op->open_session = arena_copy(arena, op->open_session, sizeof *op->open_session);
         struct credit_terms *terms = &op->open_session->terms;
         set_terms(gate, &outlook, op->open_session->session, 0, arena, terms);

@@ -89,6 +89,8 @@ static void await_inspections(struct work *work, size_t at_most)
 static void await_reports(struct work *work)
 {
     const struct census *census = work->cluster->census;
+    while (may_go_on(work) && census->loading)
+        cluster_await_progress(work->cluster);
     for (size_t i = 0; i < census->servers->len; i++) {
         const struct server *server = server_at(census, i);
         while (may_go_on(work) && (server->state == SERVER_AWAITED ||

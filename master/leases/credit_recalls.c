@@ -21,7 +21,7 @@ static struct recalled_credit *find_recalled(struct session *session, uint64_t a
 static void tell_news(struct sessions *sessions)
 {
     sessions->credit_news++;
-    pthread_cond_broadcast(&sessions->progress);
+    sessions_note_progress(sessions);
 }
 
 static void unclaim(struct sessions *sessions, struct credit_claim *claim)

@@ -46,7 +46,7 @@ static void take_back(struct sessions *sessions, struct lease *lease, uint32_t b
             contest->at_ms = clock_ms();
     }
     if (lease->recalled & bits)
-        pthread_cond_broadcast(&sessions->progress);
+        sessions_note_progress(sessions);
     lease_table_take(table, lease, bits);
 }
 
@@ -126,7 +126,7 @@ static void drop_claim(struct sessions *sessions, struct claim *claim)
                 lease_table_unblock(sessions->leases, need->ino);
         }
         g_array_free(claim->needs, true);
-        pthread_cond_broadcast(&sessions->progress);
+        sessions_note_progress(sessions);
     }
     *claim = (struct claim){.session = claim->session};
 }
@@ -259,7 +259,7 @@ void leases_settle(struct sessions *sessions, uint64_t position, bool new_orphan
     table->admitted = table->durable = position;
     if (new_orphans)
         sessions_wake_reaper(sessions);
-    pthread_cond_broadcast(&sessions->progress);
+    sessions_note_progress(sessions);
     pthread_mutex_unlock(&sessions->mutex);
 }
 
@@ -313,19 +313,20 @@ uint64_t leases_grant(struct sessions *sessions, uint64_t session, struct grant 
 bool leases_hold_views(struct sessions *sessions, uint64_t session)
 {
     pthread_mutex_lock(&sessions->mutex);
-    bool held = others_unjoined(sessions, session, true);
+    const struct session *own = session_find(sessions, session);
+    bool held = (session == 0 || (own && !own->ended)) &&
+                wait_for_joins(sessions, session, true, 0, NULL) < 0;
     pthread_mutex_unlock(&sessions->mutex);
     return held;
 }
 
-int leases_begin_view(struct sessions *sessions, struct showing *showing, uint64_t until_ms,
-                      struct error *error)
+int leases_begin_view(struct sessions *sessions, struct showing *showing, struct error *error)
 {
     uint64_t id = showing->claim.session;
     pthread_mutex_lock(&sessions->mutex);
     const struct session *session = session_find(sessions, id);
     bool refused = id != 0 && (!session || session->ended);
-    int code = refused ? 0 : wait_for_joins(sessions, id, true, until_ms, error);
+    int code = refused ? 0 : wait_for_joins(sessions, id, true, 0, error);
     showing->stamp = sessions->stamp;
     struct session *viewer = code == 0 && !refused ? session_find(sessions, id) : NULL;
     if (viewer)
@@ -381,15 +382,12 @@ enum show_verdict leases_show(struct sessions *sessions, struct showing *showing
     return verdict;
 }
 
-bool leases_wait_for_change(struct sessions *sessions, uint64_t session, uint64_t ino,
-                            uint64_t until_ms)
+bool leases_is_changing(struct sessions *sessions, uint64_t session, uint64_t ino)
 {
     struct lease_table *table = sessions->leases;
     pthread_mutex_lock(&sessions->mutex);
-    bool in_time = clock_ms() < until_ms;
-    while (in_time && grantable(table, session_find(sessions, session),
-                                &(struct grant){ino, table->durable, .lease = LEASE_READ}) == 0)
-        in_time = wait_for_progress(sessions, until_ms);
+    bool changing = grantable(table, session_find(sessions, session),
+                              &(struct grant){ino, table->durable, .lease = LEASE_READ}) == 0;
     pthread_mutex_unlock(&sessions->mutex);
-    return in_time;
+    return changing;
 }

@@ -1,6 +1,6 @@
 /* Leases: who may be granted one, and who must give one up. view.def has the rules. Thread-safe.
  *
- * Only the functions named leases_wait_* and leases_begin_view wait, so the committer never does.
+ * Only leases_wait_for_claim waits, so the committer never does.
  */
 #pragma once
 
@@ -16,7 +16,7 @@ struct claim {
     bool for_joins; /* it waits for sessions to join the term */
 };
 
-/* Returns 0 once the claim is met, or -E_BUSY with what it waits for. */
+/* Returns 0 once the claim is met, or -E_BUSY with what it waits for. `until_ms` may be 0. */
 int leases_wait_for_claim(struct sessions *sessions, struct claim *claim, uint64_t until_ms,
                           struct error *error);
 void leases_drop_claim(struct sessions *sessions, struct claim *claim);
@@ -48,23 +48,21 @@ struct showing {
     uint64_t stamp; /* from leases_begin_view; after SHOW_NOW, that of the reply */
 };
 
-/* Whether leases_begin_view would wait. */
+/* Whether leases_begin_view would be BUSY. It counts as waiting for the sessions to join. */
 bool leases_hold_views(struct sessions *sessions, uint64_t session);
-/* Before the snapshot is taken. Refuses a session that is over, and waits while the term holds
+/* Before the snapshot is taken. Refuses a session that is over. -E_BUSY while the term holds
  * views. After success, leases_show must follow. */
-int leases_begin_view(struct sessions *sessions, struct showing *showing, uint64_t until_ms,
-                      struct error *error);
+int leases_begin_view(struct sessions *sessions, struct showing *showing, struct error *error);
 
 enum show_verdict {
     SHOW_NOW,          /* the grants are made */
     SHOW_AFTER_CLAIM,  /* wait for the claim, and take a new snapshot */
-    SHOW_AFTER_CHANGE, /* likewise, after leases_wait_for_change */
+    SHOW_AFTER_CHANGE, /* likewise, once leases_is_changing is false */
 };
 
 /* `grants` names every inode that the view has read. */
 enum show_verdict leases_show(struct sessions *sessions, struct showing *showing,
                               struct grant *grants, size_t count);
 
-/* Waits until no change to the inode is under way. False if time ran out. */
-bool leases_wait_for_change(struct sessions *sessions, uint64_t session, uint64_t ino,
-                            uint64_t until_ms);
+/* Whether a change to the inode is under way. */
+bool leases_is_changing(struct sessions *sessions, uint64_t session, uint64_t ino);

@@ -11,7 +11,6 @@ struct recalled_credit {
     uint64_t account, since_ms;
 };
 
-/* In a reference-counted box: the table has one reference, and each waiting poll another. */
 struct session {
     uint64_t id;
     uint64_t token;
@@ -41,8 +40,7 @@ struct session {
     GQueue debts;        /* of debts.c */
     GArray *events;      /* struct event, by stamp: those that it has not received */
     uint64_t offered_ms; /* when a reply first carried the oldest of them; else 0 */
-    pthread_cond_t news;
-    uint64_t poll_number; /* of the latest poll for events; any earlier one returns */
+    struct poll *poll;   /* that waits for events, or NULL; any earlier one returns */
 
     uint64_t received;
     GArray *held; /* uint64_t: as of `received` */
@@ -62,7 +60,8 @@ struct sessions {
     uint64_t term;
 
     pthread_mutex_t mutex;
-    pthread_cond_t progress; /* a lease or a block went, a session joined, or a commit ended */
+    pthread_cond_t progress; /* see sessions_note_progress */
+    uint64_t progressed;
     pthread_cond_t rest;
     bool stopped;
     bool cleanup;
@@ -87,6 +86,12 @@ struct sessions {
 /* All of these need the mutex. */
 struct session *session_find(struct sessions *sessions, uint64_t id);
 void session_send(struct session *session, const struct event *event);
+void session_wake(struct session *session); /* its poll */
+/* False if the poll has to wait. `reply` is filled in but for the events. */
+bool polls_begin(struct sessions *sessions, struct session *session, struct poll *poll,
+                 uint64_t wait_ms, struct arena *arena, struct poll_reply *reply);
+/* A lease or a block went, a session joined, or a commit ended. */
+void sessions_note_progress(struct sessions *sessions);
 void sessions_wake_reaper(struct sessions *sessions);
 void leases_release(struct sessions *sessions, struct session *session,
                     const struct release *release);

@@ -201,13 +201,3 @@ void queues_end_all_exclusive(struct sessions *sessions)
     }
     pthread_mutex_unlock(&sessions->mutex);
 }
-
-bool queues_wait_for_commit(struct sessions *sessions, uint64_t position, uint64_t until_ms)
-{
-    pthread_mutex_lock(&sessions->mutex);
-    bool in_time = clock_ms() < until_ms;
-    while (in_time && sessions->leases->durable <= position)
-        in_time = wait_once(sessions, until_ms);
-    pthread_mutex_unlock(&sessions->mutex);
-    return in_time;
-}

@@ -1,5 +1,4 @@
-/* What commands need of the changes that are on their way to the store: those that write-behind
- * mounts have queued, and the next commit. Thread-safe. */
+/* What commands need of the changes that write-behind mounts have queued. Thread-safe. */
 #pragma once
 
 #include "master/leases/sessions.h"
@@ -16,6 +15,3 @@ void queues_try_flush(struct sessions *sessions, uint64_t directory, uint64_t un
 void queues_end_exclusive(struct sessions *sessions, uint64_t id, uint64_t ino);
 /* Likewise all of every session. */
 void queues_end_all_exclusive(struct sessions *sessions);
-
-/* Waits until the store is past `position`. False if time ran out. */
-bool queues_wait_for_commit(struct sessions *sessions, uint64_t position, uint64_t until_ms);

@@ -8,19 +8,33 @@
 #include "master/leases/debts.h"
 #include "master/leases/resumption.h"
 
-enum {
-    POLL_EVENTS_MAX = 4096
-};
-
 struct session *session_find(struct sessions *sessions, uint64_t id)
 {
     return g_hash_table_lookup(sessions->by_id, &id);
 }
 
-void session_send(struct session *session, const struct event *event)
+void sessions_note_progress(struct sessions *sessions)
 {
-    g_array_append_vals(session->events, event, 1);
-    pthread_cond_broadcast(&session->news);
+    sessions->progressed++;
+    pthread_cond_broadcast(&sessions->progress);
+}
+
+uint64_t sessions_progress(struct sessions *sessions)
+{
+    pthread_mutex_lock(&sessions->mutex);
+    uint64_t progressed = sessions->progressed;
+    pthread_mutex_unlock(&sessions->mutex);
+    return progressed;
+}
+
+bool sessions_await_progress(struct sessions *sessions, uint64_t seen)
+{
+    pthread_mutex_lock(&sessions->mutex);
+    while (!sessions->stopped && sessions->progressed == seen)
+        pthread_cond_wait(&sessions->progress, &sessions->mutex);
+    bool running = !sessions->stopped;
+    pthread_mutex_unlock(&sessions->mutex);
+    return running;
 }
 
 void sessions_wake_reaper(struct sessions *sessions)
@@ -32,7 +46,7 @@ void sessions_wake_reaper(struct sessions *sessions)
 
 static struct session *add_session(struct sessions *sessions, const struct op_open_session *op)
 {
-    struct session *session = g_rc_box_new0(struct session);
+    struct session *session = g_new0(struct session, 1);
     session->id = op->session;
     session->token = op->token;
     session->host = arena_text(&session->names, op->host ? op->host : "");
@@ -48,23 +62,21 @@ static struct session *add_session(struct sessions *sessions, const struct op_op
     session->events = g_array_new(false, false, sizeof(struct event));
     session->held = g_array_new(false, false, sizeof(uint64_t));
     session->recalled_credit = g_array_new(false, false, sizeof(struct recalled_credit));
-    pthread_cond_init(&session->news, NULL);
     g_hash_table_insert(sessions->by_id, &session->id, session);
     sessions->unjoined++;
     sessions->unjoined_writebehind += session->writebehind ? 1 : 0;
     return session;
 }
 
-static void clear_session(void *box)
+static void free_session(struct session *session)
 {
-    struct session *session = box;
     arena_free(&session->names);
     g_array_free(session->events, true);
     g_array_free(session->held, true);
     g_queue_clear_full(&session->debts, g_free);
     id_ranges_free(&session->known);
     g_array_free(session->recalled_credit, true);
-    pthread_cond_destroy(&session->news);
+    g_free(session);
 }
 
 static void join(struct sessions *sessions, struct session *session)
@@ -74,7 +86,7 @@ static void join(struct sessions *sessions, struct session *session)
     session->joined = true;
     sessions->unjoined--;
     sessions->unjoined_writebehind -= session->writebehind ? 1 : 0;
-    pthread_cond_broadcast(&sessions->progress);
+    sessions_note_progress(sessions);
 }
 
 static void remove_session(struct sessions *sessions, struct session *session)
@@ -82,11 +94,11 @@ static void remove_session(struct sessions *sessions, struct session *session)
     join(sessions, session);
     leases_release_all(sessions, session);
     session->ended = true;
-    pthread_cond_broadcast(&session->news);
+    session_wake(session);
     if (session->of_confined.data)
         g_queue_unlink(&sessions->confined, &session->of_confined);
     g_hash_table_remove(sessions->by_id, &session->id);
-    g_rc_box_release_full(session, clear_session);
+    free_session(session);
 }
 
 static void load_session(struct sessions *sessions, uint64_t id, const struct session_row *row)
@@ -136,11 +148,11 @@ void sessions_stop(struct sessions *sessions)
 {
     pthread_mutex_lock(&sessions->mutex);
     sessions->stopped = true;
-    pthread_cond_broadcast(&sessions->progress);
+    sessions_note_progress(sessions);
     pthread_cond_broadcast(&sessions->rest);
     g_autoptr(GList) all = g_hash_table_get_values(sessions->by_id);
     for (GList *at = all; at; at = at->next)
-        pthread_cond_broadcast(&((struct session *)at->data)->news);
+        session_wake(at->data);
     pthread_mutex_unlock(&sessions->mutex);
 }
 
@@ -192,7 +204,7 @@ void sessions_ended(struct sessions *sessions, const struct op_end_session *op)
     struct session *session = session_find(sessions, op->session);
     if (session && op->evicted) {
         session->ended = true;
-        pthread_cond_broadcast(&session->news);
+        session_wake(session);
     } else if (session) {
         session_limits_review(sessions, session);
         if (session->lapsing)
@@ -287,29 +299,6 @@ static void take_receipt(struct sessions *sessions, struct session *session,
         sessions_wake_reaper(sessions);
 }
 
-/* False if the session ended meanwhile. */
-static bool wait_for_events(struct sessions *sessions, struct session *session, uint64_t wait_ms,
-                            struct arena *arena, struct poll_reply *reply)
-{
-    uint64_t until_ms = session->polled_ms + MIN(wait_ms, session->timeout_ms / 3);
-    uint64_t number = ++session->poll_number;
-    pthread_cond_broadcast(&session->news);
-    g_rc_box_acquire(session);
-    while (session->events->len == 0 && session->poll_number == number && !session->ended &&
-           !sessions->stopped && clock_ms() < until_ms)
-        clock_wait_until(&session->news, &sessions->mutex, until_ms);
-
-    reply->events_count = MIN(session->events->len, POLL_EVENTS_MAX);
-    if (reply->events_count > 0)
-        reply->events =
-            arena_copy(arena, session->events->data, reply->events_count * sizeof(struct event));
-    if (reply->events_count > 0 && !session->offered_ms)
-        session->offered_ms = clock_ms();
-    bool lives = !session->ended;
-    g_rc_box_release_full(session, clear_session);
-    return lives;
-}
-
 /* What it releases counts even if the session is not renewed, and may be why it is. */
 static void take_news(struct sessions *sessions, struct session *session,
                       const struct poll_request *request, const struct arrival *arrival)
@@ -328,7 +317,7 @@ static void take_news(struct sessions *sessions, struct session *session,
     }
 }
 
-int sessions_poll(struct sessions *sessions, const struct poll_request *request,
+int sessions_poll(struct sessions *sessions, const struct poll_request *request, struct poll *poll,
                   struct arena *arena, struct poll_reply *reply, struct error *error)
 {
     struct arrival arrival;
@@ -341,18 +330,21 @@ int sessions_poll(struct sessions *sessions, const struct poll_request *request,
     if (current)
         take_news(sessions, session, request, &arrival);
     *reply = (struct poll_reply){.term = sessions->term, .reclaims = true};
-    bool lives = renew(sessions, session, &reply->timeout_ms), too_late = sessions->stopped;
+    bool lives = renew(sessions, session, &reply->timeout_ms), too_late = sessions->stopped,
+         waits = false;
     if (lives && debts_oldest(sessions, session).ino != 0)
         reply->owed_ms = MAX(session->timeout_ms - reply->timeout_ms, 1);
     if (lives && current && request->events) {
         take_receipt(sessions, session, request);
-        lives = wait_for_events(sessions, session, request->wait_ms, arena, reply);
+        waits = !polls_begin(sessions, session, poll, request->wait_ms, arena, reply);
     }
     /* Polls no longer wait, so an empty reply would bring the next one at once. */
     bool stopping = lives && too_late && request->wait_ms && reply->events_count == 0;
     pthread_mutex_unlock(&sessions->mutex);
     if (stopping)
         return error_set(error, -E_BUSY, "this master is stopping");
+    if (waits)
+        return -EINPROGRESS;
     return lives ? 0 : sessions_refuse(sessions, request->session, error);
 }
 

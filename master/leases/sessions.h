@@ -4,6 +4,7 @@
 
 #include "master/store/store.h"
 
+struct poll;
 struct sessions;
 
 /* Starts a term with the sessions of the store, which must outlive the result. */
@@ -23,7 +24,8 @@ void sessions_ended(struct sessions *sessions, const struct op_end_session *op);
 int sessions_renew(struct sessions *sessions, uint64_t id, uint64_t *timeout_ms,
                    struct error *error);
 
-int sessions_poll(struct sessions *sessions, const struct poll_request *request,
+/* -EINPROGRESS if it waits for events: see polls.h. */
+int sessions_poll(struct sessions *sessions, const struct poll_request *request, struct poll *poll,
                   struct arena *arena, struct poll_reply *reply, struct error *error);
 
 /* Stamps the event and sends it, if the session lives. */
@@ -45,6 +47,11 @@ void sessions_extend(struct sessions *sessions, uint64_t stalled_ms);
  * or else calls sessions_spare. */
 uint64_t sessions_take_lapsed(struct sessions *sessions, uint64_t now_ms);
 void sessions_spare(struct sessions *sessions, uint64_t id);
+
+/* A count that rises whenever something that a request waits for may have happened; and a wait
+ * until it has risen past `seen`, which is false once the master stops. */
+uint64_t sessions_progress(struct sessions *sessions);
+bool sessions_await_progress(struct sessions *sessions, uint64_t seen);
 
 /* Sleeps until `until_ms` or, with `for_cleanup`, until there may be orphans to reap or
  * reservations to end. False once the master stops. */

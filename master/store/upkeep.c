@@ -5,6 +5,7 @@
 
 #include "common/base/log.h"
 #include "common/env/clock.h"
+#include "common/env/thread.h"
 #include "master/store/bulk.h"
 #include "master/store/conversion.h"
 #include "master/store/health_private.h"
@@ -183,7 +184,7 @@ struct upkeep *upkeep_start(struct store *store, const struct store_settings *se
     upkeep->settings = *settings;
     pthread_mutex_init(&upkeep->mutex, NULL);
     pthread_cond_init(&upkeep->stop, NULL);
-    INVARIANT(pthread_create(&upkeep->thread, NULL, run, upkeep) == 0);
+    thread_start(&upkeep->thread, run, upkeep);
     return upkeep;
 }
 

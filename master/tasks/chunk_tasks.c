@@ -1,6 +1,10 @@
 #include "master/tasks/chunk_tasks.h"
 
+#include <inttypes.h>
+
+#include "common/base/log.h"
 #include "common/env/clock.h"
+#include "common/env/thread.h"
 #include "master/chunks/cluster/cluster_state.h"
 #include "master/chunks/cluster/planner.h"
 #include "master/tasks/chunk_updates.h"
@@ -8,8 +12,10 @@
 #include "master/tasks/reviewer.h"
 
 enum {
-    THREADS = 5,
+    THREADS = 6,
     HOLDINGS_CHECK_MS = 1000,
+    LOAD_REST_MS = 1, /* leaves the lock to others */
+    LOAD_RETRY_MS = 10000,
 };
 
 struct chunk_tasks {
@@ -29,6 +35,7 @@ static void *keep_time(void *argument)
         if (now - cluster->advanced_at >= tick) {
             planner_advance(cluster->census, MIN(now - cluster->advanced_at, interval));
             cluster->advanced_at = now;
+            room_review(cluster);
             trend_tick(&cluster->trend, cluster->census, journal_position(cluster->journal));
             pthread_cond_broadcast(&cluster->progress);
         }
@@ -36,6 +43,25 @@ static void *keep_time(void *argument)
             cluster_yield(cluster);
         else
             cluster_rest(cluster, tick);
+    }
+    cluster_unlock(cluster);
+    return NULL;
+}
+
+static void *load_census(void *argument)
+{
+    struct cluster *cluster = ((const struct task_context *)argument)->cluster;
+    cluster_lock(cluster);
+    for (int code = 0;
+         cluster->census->loading && cluster_rest(cluster, code ? LOAD_RETRY_MS : LOAD_REST_MS);) {
+        struct error error;
+        cluster_unlock(cluster);
+        code = loading_step(cluster, &error);
+        if (code < 0)
+            log_error("cannot load the chunks: %s", error.message);
+        cluster_lock(cluster);
+        if (!cluster->census->loading)
+            log_info("all %" PRIu64 " chunks are loaded", cluster->census->counts.total);
     }
     cluster_unlock(cluster);
     return NULL;
@@ -56,11 +82,11 @@ static void *count_holdings(void *argument)
 
 struct chunk_tasks *chunk_tasks_start(struct task_context *context)
 {
-    void *(*const bodies[THREADS])(void *) = {keep_time, chunk_updates_run, compactor_run,
-                                              reviewer_run, count_holdings};
+    void *(*const bodies[THREADS])(void *) = {keep_time,    chunk_updates_run, compactor_run,
+                                              reviewer_run, count_holdings,    load_census};
     struct chunk_tasks *tasks = g_new0(struct chunk_tasks, 1);
     for (size_t i = 0; i < THREADS; i++)
-        INVARIANT(pthread_create(&tasks->threads[i], NULL, bodies[i], context) == 0);
+        thread_start(&tasks->threads[i], bodies[i], context);
     return tasks;
 }
 

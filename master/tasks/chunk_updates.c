@@ -114,7 +114,7 @@ void *chunk_updates_run(void *argument)
     cluster_lock(cluster);
     while (!cluster->stopping) {
         if (!cluster_wants_operations(cluster)) {
-            pthread_cond_wait(&cluster->operations_wanted, &cluster->lock);
+            cluster_await_operations(cluster);
             continue;
         }
         bool failed = submit_chunks(context, true) != 0;

@@ -133,7 +133,8 @@ void *compactor_run(void *argument)
         bool more = mover_advance(mover);
         if (more)
             cluster_plan(cluster); /* which has the emptied chunks deleted */
-        if (!mover_is_paused(mover) && cluster_check_store(cluster, NULL) == 0) {
+        if (!mover_is_paused(mover) && !cluster->census->loading &&
+            cluster_check_store(cluster, NULL) == 0) {
             more |= cleaner_step(cleaner);
             more |= tidy(&tidying);
         }

@@ -4,6 +4,7 @@
 
 #include "common/base/log.h"
 #include "common/env/clock.h"
+#include "common/env/thread.h"
 #include "master/chunks/cluster/room.h"
 #include "master/commit/committer.h"
 #include "master/leases/orphans.h"
@@ -182,8 +183,8 @@ struct reaper *reaper_start(const struct task_context *context)
     struct reaper *reaper = g_new0(struct reaper, 1);
     reaper->context = context;
     reaper->orphans = orphans_new(context->sessions);
-    INVARIANT(pthread_create(&reaper->lapses, NULL, run_lapses, reaper) == 0);
-    INVARIANT(pthread_create(&reaper->cleanup, NULL, run_cleanup, reaper) == 0);
+    thread_start(&reaper->lapses, run_lapses, reaper);
+    thread_start(&reaper->cleanup, run_cleanup, reaper);
     return reaper;
 }
 

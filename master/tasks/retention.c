@@ -1,6 +1,7 @@
 #include "master/tasks/retention.h"
 
 #include "common/env/clock.h"
+#include "common/env/thread.h"
 #include "master/leases/sessions.h"
 #include "master/tasks/hold_expiry.h"
 #include "master/tasks/scheduler.h"
@@ -61,7 +62,7 @@ struct retention *retention_new(const struct task_context *context)
 
 void retention_start(struct retention *retention)
 {
-    INVARIANT(pthread_create(&retention->thread, NULL, run, retention) == 0);
+    thread_start(&retention->thread, run, retention);
     retention->running = true;
 }
 

@@ -1,32 +1,31 @@
-/* One caller's connection, from its start to its end. */
-#include <gnutls/gnutls.h>
+/* One caller's connection, from its first byte to its end.
+ *
+ * Each has a libmicrohttpd daemon of its own, without a thread, which whichever worker has the
+ * connection runs. The library's own modes offer a thread for each connection, or handlers that
+ * must not block, and so two more changes of thread for each request. The price is a second
+ * descriptor, the daemon's epoll. */
+#include <fcntl.h>
+#include <gnutls/abstract.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <poll.h>
+#include <sys/ioctl.h>
+#include <unistd.h>
 
 #include "common/rpc/mhd/listener.h"
 #include "common/rpc/mhd/private.h"
 
-static int socket_of(struct MHD_Connection *mhd)
-{
-    return MHD_get_connection_info(mhd, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd;
-}
+enum {
+    ROUNDS_A_TURN = 256
+};
+
+#define TLS_PRIORITIES                                                                             \
+    "NORMAL:-VERS-ALL:+VERS-TLS1.3:+VERS-TLS1.2:-CIPHER-ALL:+AES-128-GCM:+AES-256-GCM:+CHACHA20-"  \
+    "POLY1305:-RSA"
 
 static gnutls_session_t session_of(struct MHD_Connection *mhd)
 {
     return MHD_get_connection_info(mhd, MHD_CONNECTION_INFO_GNUTLS_SESSION)->tls_session;
-}
-
-const char *http_exchange_argument(const struct http_exchange *exchange, const char *name)
-{
-    return MHD_lookup_connection_value(((const struct socket_connection *)exchange)->mhd,
-                                       MHD_GET_ARGUMENT_KIND, name);
-}
-
-const char *http_exchange_header(const struct http_exchange *exchange, const char *name)
-{
-    return MHD_lookup_connection_value(((const struct socket_connection *)exchange)->mhd,
-                                       MHD_HEADER_KIND, name);
 }
 
 bool http_connection_is_member(const struct connection *connection)
@@ -47,7 +46,7 @@ void http_exchange_reassure(const struct http_exchange *exchange)
     static const char interim[] = "HTTP/1.1 100 Continue\r\n\r\n";
     const size_t length = sizeof interim - 1;
     const struct socket_connection *connection = (const struct socket_connection *)exchange;
-    int fd = socket_of(connection->mhd);
+    int fd = connection->fd;
     if (poll(&(struct pollfd){.fd = fd, .events = POLLOUT}, 1, 0) != 1)
         return;
     ssize_t sent = connection->loan
@@ -59,77 +58,193 @@ void http_exchange_reassure(const struct http_exchange *exchange)
         setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
 }
 
-static void linger(struct socket_connection *connection)
+void connection_linger(struct socket_connection *connection)
 {
+    int fd = fcntl(connection->fd, F_DUPFD_CLOEXEC, 0);
+    if (fd < 0)
+        return;
     if (connection->loan)
         gnutls_bye(session_of(connection->mhd), GNUTLS_SHUT_WR);
-    listener_linger(socket_of(connection->mhd));
+    shutdown(fd, SHUT_WR);
+    roster_move(connection->roster, connection->seat, fd);
+    connection->fd = fd;
+    connection->lingering = true;
 }
 
-static struct socket_connection *connection_new(struct http_server *server,
-                                                struct MHD_Connection *mhd)
+static enum work_verdict drop_input(struct socket_connection *connection)
 {
-    struct socket_connection *connection = g_new0(struct socket_connection, 1);
-    http_connection_init(&connection->base, server);
-    connection->roster = server->port->roster;
-    connection->mhd = mhd;
-    listener_peer_host(
-        MHD_get_connection_info(mhd, MHD_CONNECTION_INFO_CLIENT_ADDRESS)->client_addr,
-        connection->base.peer);
-    if (server->tls)
-        connection->loan = tls_identity_lend(server->identity, session_of(mhd));
-    connection->seat = roster_adopt(connection->roster, socket_of(mhd));
-    return connection;
+    g_clear_pointer(&connection->daemon, MHD_stop_daemon);
+    char dropped[64 << 10];
+    ssize_t got = recv(connection->fd, dropped, sizeof dropped, MSG_DONTWAIT);
+    connection->work.fd = connection->fd;
+    return got > 0 || (got < 0 && errno == EAGAIN) ? WORK_AWAITS_INPUT : WORK_IS_OVER;
 }
 
-void connection_on_event(void *server, struct MHD_Connection *mhd, void **state,
-                         enum MHD_ConnectionNotificationCode event)
+/* libmicrohttpd would miss a hang-up:
+ *   1. The caller's last bytes and its hang-up arrive, and make one event.
+ *   2. The library reads those bytes, takes the short read to be all, and waits for the next event.
+ * Shutting down our side of the input makes one. */
+static void replay_hang_up(struct socket_connection *connection)
 {
-    struct socket_connection *connection = *state;
-    if (event == MHD_CONNECTION_NOTIFY_STARTED) {
-        *state = connection_new(server, mhd);
-    } else if (connection) {
-        roster_leave(connection->roster, connection->seat);
-        tls_loan_end(connection->loan);
-        http_connection_clear(&connection->base);
-        g_free(connection);
-    }
-}
-
-enum MHD_Result connection_on_request(void *server, struct MHD_Connection *mhd, const char *path,
-                                      const char *method, const char *version, const char *data,
-                                      size_t *length, void **state)
-{
-    (void)server, (void)version;
-    bool is_new = !*state;
-    if (is_new)
-        *state = MHD_get_connection_info(mhd, MHD_CONNECTION_INFO_SOCKET_CONTEXT)->socket_context;
-    struct socket_connection *connection = *state;
-    seat_resume(connection->seat, SEAT_WORKING);
-    if (is_new) {
-        connection->linger = !http_request_begin(&connection->base, method, path);
-        if (connection->linger)
-            return response_send(connection);
-        seat_begin(connection->seat, SEAT_FLOWING);
-        return MHD_YES;
-    }
-    if (*length == 0)
-        return response_send(connection);
-    bool goes_on = http_request_receive(&connection->base, data, *length);
-    *length = 0;
-    seat_resume(connection->seat, SEAT_FLOWING);
-    return goes_on ? MHD_YES : MHD_NO;
-}
-
-void connection_on_request_end(void *server, struct MHD_Connection *mhd, void **state,
-                               enum MHD_RequestTerminationCode how)
-{
-    (void)server, (void)mhd;
-    struct socket_connection *connection = g_steal_pointer(state);
-    if (!connection)
+    int unread = 0;
+    if (connection->saw_hang_up || connection->loan ||
+        poll(&(struct pollfd){.fd = connection->fd, .events = POLLRDHUP}, 1, 0) != 1 ||
+        ioctl(connection->fd, FIONREAD, &unread) != 0 || unread > 0)
         return;
-    http_request_end(&connection->base);
-    seat_begin(connection->seat, SEAT_WAITING);
-    if (connection->linger && how == MHD_REQUEST_TERMINATED_COMPLETED_OK)
-        linger(connection);
+    connection->saw_hang_up = true;
+    shutdown(connection->fd, SHUT_RD);
+}
+
+/* During a handshake, libmicrohttpd claims to have work even if it has found nothing to read. */
+static bool has_work(struct socket_connection *connection)
+{
+    MHD_UNSIGNED_LONG_LONG wait_ms;
+    return (connection->has_request || !connection->starved) &&
+           MHD_get_timeout(connection->daemon, &wait_ms) == MHD_YES && wait_ms == 0;
+}
+
+static struct socket_connection *connection_of(struct work *work)
+{
+    return G_STRUCT_MEMBER_P(work, -G_STRUCT_OFFSET(struct socket_connection, work));
+}
+
+static enum work_verdict run(struct work *work)
+{
+    struct socket_connection *connection = connection_of(work);
+    connection->parked = false;
+    for (int round = 0; round < ROUNDS_A_TURN; round++) {
+        connection->starved = false;
+        if (connection->daemon)
+            MHD_run(connection->daemon);
+        if (connection->lingering)
+            return drop_input(connection);
+        if (!connection->mhd)
+            return WORK_IS_OVER;
+        if (connection->parked)
+            return WORK_AWAITS_WAKER;
+        if (!has_work(connection)) {
+            replay_hang_up(connection);
+            return WORK_AWAITS_INPUT;
+        }
+    }
+    return WORK_GOES_ON;
+}
+
+static void leave_seat(struct socket_connection *connection)
+{
+    if (connection->seat)
+        roster_leave(connection->roster, g_steal_pointer(&connection->seat));
+}
+
+static void end(struct work *work)
+{
+    struct socket_connection *connection = connection_of(work);
+    g_clear_pointer(&connection->daemon, MHD_stop_daemon);
+    leave_seat(connection);
+    if (connection->lingering)
+        close(connection->fd);
+    tls_loan_end(connection->loan);
+    http_connection_clear(&connection->base);
+    g_free(connection);
+}
+
+static ssize_t pull(gnutls_transport_ptr_t context, void *buffer, size_t room)
+{
+    struct socket_connection *connection = context;
+    ssize_t got = recv(connection->fd, buffer, room, 0);
+    connection->starved = got < 0 && errno == EAGAIN;
+    return got;
+}
+
+static int never_wait(gnutls_transport_ptr_t context, unsigned wait_ms)
+{
+    (void)context, (void)wait_ms;
+    return 1;
+}
+
+static void begin_tls(struct socket_connection *connection)
+{
+    gnutls_session_t session = session_of(connection->mhd);
+    connection->loan = tls_identity_lend(connection->base.server->identity, session);
+    gnutls_transport_set_ptr2(session, connection, GINT_TO_POINTER(connection->fd));
+    gnutls_transport_set_pull_function(session, pull);
+    gnutls_transport_set_pull_timeout_function(session, never_wait);
+}
+
+static void on_event(void *context, struct MHD_Connection *mhd, void **state,
+                     enum MHD_ConnectionNotificationCode event)
+{
+    (void)state;
+    struct socket_connection *connection = context;
+    connection->mhd = event == MHD_CONNECTION_NOTIFY_STARTED ? mhd : NULL;
+    if (connection->mhd && connection->base.server->tls)
+        begin_tls(connection);
+    else if (!connection->mhd && !connection->lingering)
+        leave_seat(connection);
+}
+
+/* libmicrohttpd insists on a source of certificates, though each connection is lent its own. */
+static int no_certificate(gnutls_session_t session, const gnutls_datum_t *authorities,
+                          int authority_count, const gnutls_pk_algorithm_t *algorithms,
+                          int algorithm_count, gnutls_pcert_st **chain, unsigned *chain_length,
+                          gnutls_privkey_t *key)
+{
+    (void)session, (void)authorities, (void)authority_count, (void)algorithms,
+        (void)algorithm_count, (void)key;
+    *chain = NULL;
+    *chain_length = 0;
+    return -1;
+}
+
+/* The door accepts, and the roster counts and keeps the time, so libmicrohttpd does none of it. */
+static struct MHD_Daemon *start_daemon(const struct http_server *server,
+                                       struct socket_connection *connection)
+{
+    struct MHD_OptionItem tls_options[] = {
+        {server->tls ? MHD_OPTION_HTTPS_PRIORITIES : MHD_OPTION_END, 0, TLS_PRIORITIES},
+        {MHD_OPTION_HTTPS_CERT_CALLBACK, 0, no_certificate},
+        {MHD_OPTION_END, 0, NULL},
+    };
+    // clang-format off
+    return MHD_start_daemon(
+        MHD_USE_EPOLL | MHD_USE_NO_LISTEN_SOCKET | MHD_USE_SUPPRESS_DATE_NO_CLOCK |
+            (server->tls ? MHD_USE_TLS : 0),
+        0, NULL, NULL, request_on_step, connection,
+        MHD_OPTION_ARRAY, tls_options,
+        MHD_OPTION_SIGPIPE_HANDLED_BY_APP, 1,
+        MHD_OPTION_CONNECTION_MEMORY_LIMIT, server->buffer_size,
+        MHD_OPTION_NOTIFY_CONNECTION, on_event, connection,
+        MHD_OPTION_NOTIFY_COMPLETED, request_on_end, connection,
+        MHD_OPTION_END);
+    // clang-format on
+}
+
+bool connection_open(void *context, int fd, struct seat *seat, const struct sockaddr *peer,
+                     socklen_t length)
+{
+    struct http_server *server = context;
+    struct socket_connection *connection = g_new0(struct socket_connection, 1);
+    connection->daemon = start_daemon(server, connection);
+    if (!connection->daemon) {
+        g_free(connection);
+        return false;
+    }
+    http_connection_init(&connection->base, server, &connection->work.waker);
+    listener_peer_host(peer, connection->base.peer);
+    connection->fd = fd;
+    connection->roster = server->port->roster;
+    connection->seat = seat;
+    connection->work = (struct work){
+        .run = run,
+        .end = end,
+        .fd = MHD_get_daemon_info(connection->daemon, MHD_DAEMON_INFO_EPOLL_FD)->epoll_fd};
+    if (server->tls && !tls_identity_is_set(server->identity))
+        close(fd);
+    else if (MHD_add_connection(connection->daemon, fd, peer, length) == MHD_YES) {
+        workers_add(server->port->workers, &connection->work);
+        return true;
+    }
+    /* The socket is closed. Only this thread cuts strangers, so its seat may go afterwards. */
+    end(&connection->work);
+    return true;
 }

@@ -68,15 +68,26 @@ static void refuse(struct door *door, struct arrival *arrival)
     arrival->refused = true;
 }
 
+/* What could not be done stays pending, and nothing tells when there is room again. */
+static void await_descriptors(struct door *door)
+{
+    roster_shed(door->plan.roster);
+    poll(&(struct pollfd){.fd = door->stop, .events = POLLIN}, 1, SHORTAGE_PAUSE_MS);
+}
+
 static void pass_on(struct door *door, struct arrival *arrival)
 {
     const struct door_plan *plan = &door->plan;
     epoll_ctl(door->epoll, EPOLL_CTL_DEL, arrival->fd, NULL);
-    roster_pass(plan->roster, arrival->seat);
-    if (!plan->serve(plan->context, arrival->fd, (struct sockaddr *)&arrival->peer,
-                     arrival->peer_length))
-        roster_leave(plan->roster, arrival->seat);
-    g_hash_table_remove(door->arrivals, arrival);
+    if (plan->serve(plan->context, arrival->fd, arrival->seat, (struct sockaddr *)&arrival->peer,
+                    arrival->peer_length)) {
+        g_hash_table_remove(door->arrivals, arrival);
+    } else if (!seat_is_cut(arrival->seat) && watch(door, arrival->fd, arrival)) {
+        seat_begin(arrival->seat, SEAT_WAITING); /* the delay is not its fault */
+        await_descriptors(door);
+    } else {
+        drop(door, arrival);
+    }
 }
 
 static void listen_to(struct door *door, struct arrival *arrival)
@@ -101,11 +112,8 @@ static bool accept_one(struct door *door)
     new.fd = accept4(door->plan.listener, (struct sockaddr *)&new.peer, &new.peer_length,
                      SOCK_CLOEXEC | SOCK_NONBLOCK);
     if (new.fd < 0) {
-        if (errno == EMFILE || errno == ENFILE || errno == ENOBUFS || errno == ENOMEM) {
-            /* The listener stays readable, and nothing tells when there is room again. */
-            roster_shed(door->plan.roster);
-            poll(&(struct pollfd){.fd = door->stop, .events = POLLIN}, 1, SHORTAGE_PAUSE_MS);
-        }
+        if (errno == EMFILE || errno == ENFILE || errno == ENOBUFS || errno == ENOMEM)
+            await_descriptors(door);
         return false;
     }
     char host[ADDRESS_MAX];
@@ -165,7 +173,11 @@ int door_open(const struct door_plan *plan, struct door **opened, struct error *
         door_free(door);
         return code;
     }
-    INVARIANT(pthread_create(&door->thread, NULL, run, door) == 0);
+    int failure = pthread_create(&door->thread, NULL, run, door);
+    if (failure) {
+        door_free(door);
+        return error_set(error, -failure, "cannot start serving: %s", g_strerror(failure));
+    }
     *opened = door;
     return 0;
 }

@@ -1,6 +1,6 @@
 /* The thread that accepts a server's connections, and keeps its roster's time.
  *
- * A connection costs no thread until its first byte has come. That byte tells whether the caller
+ * A connection stays here until its first byte has come. That byte tells whether the caller
  * speaks TLS, and one that speaks the wrong thing is told so in plain HTTP. */
 #pragma once
 
@@ -12,8 +12,9 @@ struct door_plan {
     int listener; /* stays the caller's */
     bool tls;
     struct roster *roster;
-    /* Takes over the socket, whose seat is passing. False if it has closed it instead. */
-    bool (*serve)(void *context, int fd, const struct sockaddr *peer, socklen_t length);
+    /* Takes over the socket and its seat. False if it cannot now, for lack of a descriptor. */
+    bool (*serve)(void *context, int fd, struct seat *seat, const struct sockaddr *peer,
+                  socklen_t length);
     void *context;
 };
 

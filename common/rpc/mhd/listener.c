@@ -3,16 +3,8 @@
 #include <arpa/inet.h>
 #include <netdb.h>
 #include <netinet/tcp.h>
-#include <poll.h>
 #include <stdio.h>
 #include <unistd.h>
-
-#include "common/env/clock.h"
-
-enum {
-    LINGER_QUIET_MS = 2000,
-    LINGER_MS = 30000
-};
 
 static int listen_on(const struct addrinfo *where)
 {
@@ -78,15 +70,4 @@ void listener_peer_host(const struct sockaddr *peer, char host[ADDRESS_MAX])
         inet_ntop(AF_INET, &numeric->s6_addr[12], host, ADDRESS_MAX);
     else
         snprintf(host, ADDRESS_MAX, "[%s]", inet_ntop(AF_INET6, numeric, text, sizeof text));
-}
-
-void listener_linger(int fd)
-{
-    shutdown(fd, SHUT_WR);
-    char dropped[16 << 10];
-    struct pollfd readable = {.fd = fd, .events = POLLIN};
-    uint64_t until_ms = clock_ms() + LINGER_MS;
-    while (clock_ms() < until_ms && poll(&readable, 1, LINGER_QUIET_MS) > 0)
-        if (recv(fd, dropped, sizeof dropped, MSG_DONTWAIT) <= 0)
-            break;
 }

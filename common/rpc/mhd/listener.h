@@ -12,7 +12,3 @@ bool listener_is_loopback(int fd);
 
 /* The numeric host of a peer: in brackets if IPv6, and plain if IPv4 came to an IPv6 socket. */
 void listener_peer_host(const struct sockaddr *peer, char host[ADDRESS_MAX]);
-
-/* Drops what the peer is still sending, for a bounded time. Closing with unread bytes would reset
- * the connection, and the peer would lose the reply. */
-void listener_linger(int fd);

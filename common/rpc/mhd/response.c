@@ -73,6 +73,11 @@ enum MHD_Result response_send(struct socket_connection *connection)
 {
     struct http_body body;
     unsigned status = http_request_finish(&connection->base, &body);
+    if (status == HTTP_PARKED) {
+        connection->parked = true;
+        connection->work.until_ms = connection->base.exchange.parked_until_ms;
+        return MHD_YES;
+    }
     struct MHD_Response *response = response_new(connection, &body);
     if (!response) {
         if (body.fd >= 0)

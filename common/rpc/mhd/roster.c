@@ -12,8 +12,8 @@
 
 enum {
     SWEEPS_A_TIMEOUT = 10,
-    PASSING_MAX = 8,
-    PASSING_WAIT_MS = 1000,
+    LOITERING_MS = 1000,
+    DESCRIPTORS_A_SEAT = 2, /* see connection.c */
     COMPLAINT_GAP_MS = 10000
 };
 
@@ -46,10 +46,7 @@ struct roster {
 
     pthread_mutex_t lock;     /* guards the rest; a seat's socket is open while it is held */
     GQueue queues[STANDINGS]; /* the oldest first */
-    GHashTable *seats;        /* descriptor -> struct seat */
     GHashTable *peers;        /* host -> struct peer */
-    unsigned passing;
-    pthread_cond_t adopted;
     uint64_t swept_ms;
     uint64_t quiet_until_ms;
     unsigned untold; /* complaints that were not logged */
@@ -61,11 +58,9 @@ struct roster *roster_new(const struct http_limits *limits)
     struct rlimit files;
     INVARIANT(getrlimit(RLIMIT_NOFILE, &files) == 0);
     roster->limits = *limits;
-    roster->limits.connections = MIN(limits->connections, files.rlim_cur / 2);
-    roster->strangers_max = MIN(HTTP_STRANGERS_MAX, files.rlim_cur / 4);
+    roster->limits.connections = MIN(limits->connections, files.rlim_cur / 2 / DESCRIPTORS_A_SEAT);
+    roster->strangers_max = MIN(HTTP_STRANGERS_MAX, files.rlim_cur / 4 / DESCRIPTORS_A_SEAT);
     pthread_mutex_init(&roster->lock, NULL);
-    pthread_cond_init(&roster->adopted, NULL);
-    roster->seats = g_hash_table_new_full(NULL, NULL, NULL, g_free);
     roster->peers = g_hash_table_new_full(g_str_hash, g_str_equal, NULL, g_free);
     return roster;
 }
@@ -74,9 +69,7 @@ void roster_free(struct roster *roster)
 {
     if (!roster)
         return;
-    g_hash_table_destroy(roster->seats);
     g_hash_table_destroy(roster->peers);
-    pthread_cond_destroy(&roster->adopted);
     pthread_mutex_destroy(&roster->lock);
     g_free(roster);
 }
@@ -119,9 +112,8 @@ static void cut(struct roster *roster, struct seat *seat)
 static void forget(struct roster *roster, struct seat *seat)
 {
     struct peer *peer = seat->peer;
-    roster->passing -= seat->phase == SEAT_PASSING;
     delist(roster, seat);
-    g_hash_table_remove(roster->seats, GINT_TO_POINTER(seat->fd));
+    g_free(seat);
     if (peer->seats[STRANGER] + peer->seats[MEMBER] + peer->seats[CUT] == 0)
         g_hash_table_remove(roster->peers, peer->host);
 }
@@ -132,8 +124,7 @@ static bool displace_stranger(struct roster *roster)
     struct seat *chosen = NULL;
     for (GList *link = roster->queues[STRANGER].head; link; link = link->next) {
         struct seat *seat = link->data;
-        if (seat->phase != SEAT_PASSING &&
-            (!chosen || seat->peer->seats[STRANGER] > chosen->peer->seats[STRANGER]))
+        if (!chosen || seat->peer->seats[STRANGER] > chosen->peer->seats[STRANGER])
             chosen = seat;
     }
     if (!chosen)
@@ -157,17 +148,12 @@ static struct seat *seat_new(struct roster *roster, int fd, const char *host)
     seat->link.data = seat;
     seat_begin(seat, SEAT_WAITING);
     enlist(roster, seat, STRANGER);
-    g_hash_table_insert(roster->seats, GINT_TO_POINTER(fd), seat);
     return seat;
 }
 
 struct seat *roster_enter(struct roster *roster, int fd, const char *host)
 {
     pthread_mutex_lock(&roster->lock);
-    /* Out of memory, libmicrohttpd closes a socket that was passed to it, and tells nobody. */
-    struct seat *lost = g_hash_table_lookup(roster->seats, GINT_TO_POINTER(fd));
-    if (lost)
-        forget(roster, lost);
     bool room =
         roster->queues[STRANGER].length < roster->strangers_max || displace_stranger(roster);
     struct seat *seat = room ? seat_new(roster, fd, host) : NULL;
@@ -175,28 +161,11 @@ struct seat *roster_enter(struct roster *roster, int fd, const char *host)
     return seat;
 }
 
-void roster_pass(struct roster *roster, struct seat *seat)
-{
-    uint64_t until_ms = clock_ms() + PASSING_WAIT_MS;
-    pthread_mutex_lock(&roster->lock);
-    while (roster->passing >= PASSING_MAX &&
-           clock_wait_until(&roster->adopted, &roster->lock, until_ms))
-        continue;
-    roster->passing++;
-    seat->phase = SEAT_PASSING;
-    pthread_mutex_unlock(&roster->lock);
-}
-
-struct seat *roster_adopt(struct roster *roster, int fd)
+void roster_move(struct roster *roster, struct seat *seat, int fd)
 {
     pthread_mutex_lock(&roster->lock);
-    struct seat *seat = g_hash_table_lookup(roster->seats, GINT_TO_POINTER(fd));
-    INVARIANT(seat && seat->phase == SEAT_PASSING);
-    seat->phase = SEAT_WAITING;
-    roster->passing--;
-    pthread_cond_signal(&roster->adopted);
+    seat->fd = fd;
     pthread_mutex_unlock(&roster->lock);
-    return seat;
 }
 
 void roster_leave(struct roster *roster, struct seat *seat)
@@ -264,8 +233,7 @@ static bool has_moved(struct seat *seat)
 static void inspect(struct roster *roster, struct seat *seat, uint64_t now_ms, bool overslept)
 {
     enum seat_phase phase = seat->phase;
-    if (overslept || phase == SEAT_WORKING || phase == SEAT_PASSING ||
-        (phase == SEAT_FLOWING && has_moved(seat))) {
+    if (overslept || phase == SEAT_WORKING || (phase == SEAT_FLOWING && has_moved(seat))) {
         seat->since_ms = now_ms;
         return;
     }
@@ -295,7 +263,7 @@ int roster_sweep(struct roster *roster)
         }
         roster->swept_ms = now_ms;
     }
-    int wait_ms = g_hash_table_size(roster->seats) ? (int)(roster->swept_ms + gap_ms - now_ms) : -1;
+    int wait_ms = g_hash_table_size(roster->peers) ? (int)(roster->swept_ms + gap_ms - now_ms) : -1;
     pthread_mutex_unlock(&roster->lock);
     return wait_ms;
 }
@@ -308,7 +276,16 @@ void roster_note_pressure(struct roster *roster)
 void roster_shed(struct roster *roster)
 {
     pthread_mutex_lock(&roster->lock);
-    displace_stranger(roster);
+    uint64_t now_ms = clock_ms();
+    bool freed = roster->queues[CUT].head || displace_idle_member(roster, NULL);
+    for (GList *link = roster->queues[STRANGER].head; link && !freed; link = link->next) {
+        struct seat *seat = link->data;
+        freed = seat->phase == SEAT_WAITING && now_ms >= seat->since_ms + LOITERING_MS;
+        if (freed) {
+            complain(roster, seat, "was closed: the server has no descriptor left");
+            cut(roster, seat);
+        }
+    }
     pthread_mutex_unlock(&roster->lock);
 }
 
@@ -326,4 +303,9 @@ void seat_resume(struct seat *seat, enum seat_phase phase)
 bool seat_is_member(const struct seat *seat)
 {
     return seat->standing == MEMBER;
+}
+
+bool seat_is_cut(const struct seat *seat)
+{
+    return seat->standing == CUT;
 }

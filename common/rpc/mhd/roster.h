@@ -13,7 +13,6 @@ enum seat_phase {
     SEAT_WAITING, /* for a handshake or the header of a request */
     SEAT_FLOWING, /* a body is coming in, or a reply is going out */
     SEAT_WORKING, /* the server is, so no clock runs */
-    SEAT_PASSING, /* between two owners, one of which may have closed the socket */
 };
 
 struct roster;
@@ -21,7 +20,7 @@ struct seat; /* one connection */
 
 /* Lowers the limits to what the process may open. */
 struct roster *roster_new(const struct http_limits *limits);
-void roster_free(struct roster *roster); /* with any seats that are left */
+void roster_free(struct roster *roster); /* once all have left */
 
 /* Seats a stranger, which is waiting. NULL if none can be displaced for it. */
 struct seat *roster_enter(struct roster *roster, int fd, const char *host);
@@ -35,15 +34,14 @@ int roster_promote(struct roster *roster, struct seat *seat, struct error *error
 int roster_sweep(struct roster *roster);
 /* Callers are being turned away, so for a while slow bodies get no more time than strangers. */
 void roster_note_pressure(struct roster *roster);
-/* The process is out of descriptors: cuts a stranger, if there is one. */
+/* The process is out of descriptors: cuts a connection that is not in use, if there is one. */
 void roster_shed(struct roster *roster);
 
-/* Nobody touches the socket until roster_adopt. It waits while many are passing: those cannot be
- * displaced, so they must not fill the strangers' room. */
-void roster_pass(struct roster *roster, struct seat *seat);
-struct seat *roster_adopt(struct roster *roster, int fd); /* it is waiting again */
+/* The connection goes on with a duplicate of its socket. */
+void roster_move(struct roster *roster, struct seat *seat, int fd);
 
 /* For the connection's owner. These are cheap, and take no lock. */
 void seat_begin(struct seat *seat, enum seat_phase phase);  /* starts the clock afresh */
 void seat_resume(struct seat *seat, enum seat_phase phase); /* leaves it as it is */
 bool seat_is_member(const struct seat *seat);
+bool seat_is_cut(const struct seat *seat);

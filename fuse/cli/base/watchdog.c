@@ -4,6 +4,7 @@
 
 #include "common/base/units.h"
 #include "common/env/clock.h"
+#include "common/env/thread.h"
 #include "fuse/cli/base/cli.h"
 
 static void *watch(void *context)
@@ -35,7 +36,7 @@ void watchdog_start(struct watchdog *watchdog, const char *program, const char *
         .changed = PTHREAD_COND_INITIALIZER,
     };
     if (timeout_ms > 0)
-        INVARIANT(pthread_create(&watchdog->thread, NULL, watch, watchdog) == 0);
+        thread_start(&watchdog->thread, watch, watchdog);
 }
 
 void watchdog_stop(struct watchdog *watchdog)

@@ -102,6 +102,14 @@ static void add_page(const struct view *page, GHashTable *places, struct arena *
     }
 }
 
+static bool has_guesses(const struct chunk_map *map)
+{
+    for (size_t i = 0; i < map->chunks_count; i++)
+        if (map->chunks[i].guessed)
+            return true;
+    return false;
+}
+
 static int find_placement(struct target *target, struct file_placement *file)
 {
     struct cli *cli = target->cli;
@@ -123,6 +131,11 @@ static int find_placement(struct target *target, struct file_placement *file)
             return error_wrap(&cli->error, code, "%s", target->text);
         if (view.inodes_count == 0 || view.inodes[0].mapped_to <= request.from)
             return error_set(&cli->error, -EPROTO, "the master's reply holds no page of extents");
+        if (has_guesses(&view.map))
+            return error_set(&cli->error, -EAGAIN,
+                             "%s: the chunkservers have yet to report its chunks to a new master; "
+                             "try again in a minute",
+                             target->text);
         add_page(&view, places, &cli->arena, file);
         request.from = view.inodes[0].mapped_to;
     }

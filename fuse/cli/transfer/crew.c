@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <unistd.h>
 
+#include "common/env/pool.h"
 #include "fuse/mount/mount_table.h"
 
 enum {
@@ -15,7 +16,7 @@ enum {
 };
 
 struct crew {
-    GThreadPool *pool;
+    struct pool *pool;
     pthread_mutex_t mutex;
     pthread_cond_t lighter;
     unsigned load; /* the weights of the items that are submitted and not finished */
@@ -36,13 +37,13 @@ struct crew *crew_new(void)
 {
     struct crew *crew = g_new(struct crew, 1);
     *crew = (struct crew){.mutex = PTHREAD_MUTEX_INITIALIZER, .lighter = PTHREAD_COND_INITIALIZER};
-    crew->pool = g_thread_pool_new(work, crew, THREADS, FALSE, NULL);
+    crew->pool = pool_new(work, crew, (struct pool_size){.usual = THREADS});
     return crew;
 }
 
 void crew_free(struct crew *crew)
 {
-    g_thread_pool_free(crew->pool, FALSE, TRUE);
+    pool_free(crew->pool);
     g_free(crew);
 }
 
@@ -60,7 +61,7 @@ void crew_submit(struct item *item, uint64_t bytes)
     struct crew *crew = item->transfer->crew;
     item->weight = bytes >= LARGE_BYTES ? LARGE_WEIGHT : 1;
     take_room(crew, item->weight, item->weight);
-    g_thread_pool_push(crew->pool, item, NULL);
+    pool_push(crew->pool, item);
 }
 
 void crew_wait(struct crew *crew)

@@ -10,6 +10,7 @@
 
 #include "common/base/units.h"
 #include "common/env/clock.h"
+#include "common/env/thread.h"
 #include "fuse/cli/base/cli.h"
 
 enum {
@@ -142,7 +143,7 @@ void monitor_start(struct monitor *monitor, bool draws, bool reads_back)
     monitor->signal_fd = signalfd(-1, &monitor->taken, SFD_CLOEXEC);
     monitor->end_fd = eventfd(0, EFD_CLOEXEC);
     INVARIANT(monitor->signal_fd >= 0 && monitor->end_fd >= 0);
-    INVARIANT(pthread_create(&monitor->thread, NULL, watch, monitor) == 0);
+    thread_start(&monitor->thread, watch, monitor);
 }
 
 void monitor_stop(struct monitor *monitor, bool broken_pipe)

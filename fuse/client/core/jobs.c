@@ -1,6 +1,7 @@
 #include "fuse/client/core/jobs.h"
 
 #include "common/env/pool.h"
+#include "common/env/thread.h"
 #include "fuse/client/core/internal.h"
 
 /* A commit, a lock or a reclaim may wait for a recall, an unlock for a commit, and a return for a
@@ -64,12 +65,11 @@ static void *keep_time(void *context)
 void jobs_start(struct core *core)
 {
     struct jobs *jobs = &core->threads->jobs;
-    g_thread_pool_set_max_unused_threads(16);
     for (int kind = 0; kind < JOB_KINDS; kind++)
         jobs->pools[kind] = pool_new(work, core, pool_sizes[kind]);
     jobs->due_ms = clock_ms();
     pthread_cond_init(&jobs->wake, NULL);
-    INVARIANT(pthread_create(&jobs->timer, NULL, keep_time, core) == 0);
+    thread_start(&jobs->timer, keep_time, core);
 }
 
 void jobs_stop(struct core *core, const struct caller *caller)

@@ -45,6 +45,8 @@ static int order_drain(const struct cluster *cluster, const struct server *serve
     const struct census *census = cluster->census;
     unsigned hosts = placement_count_hosts(census, server);
     unsigned needed = census_widest_policy(census);
+    if (!request->cancel && census->loading)
+        return error_set(error, -E_BUSY, "the master is still loading its chunks");
     if (!request->cancel && !server->draining && hosts < needed)
         return error_set(error, -EINVAL,
                          "%s needs %u hosts, and without %s there are %u: add a chunkserver first",

@@ -189,7 +189,8 @@ static int find_predecessor(struct cluster *cluster, const struct server_info *i
         const struct server *old = server_at(census, i);
         if (old->state == SERVER_FORGOTTEN || strcmp(old->info.address, info->address) != 0)
             continue;
-        if (fresh || census->counts.total == 0 || (old->known && old->copies == 0)) {
+        if (fresh || (census->counts.total == 0 && !census->loading) ||
+            (old->known && old->copies == 0)) {
             *predecessor = old->info.id;
             return 0;
         }
@@ -258,7 +259,7 @@ static bool collect_jobs(const struct api *api, struct server *server, struct ar
                          struct heartbeat_reply *reply)
 {
     struct cluster *cluster = api->cluster;
-    if (server->state != SERVER_LIVE || cluster->unread.count > 0 ||
+    if (server->state != SERVER_LIVE || cluster->news.has_gaps ||
         cluster_check_store(cluster, NULL) < 0)
         return false;
     cluster->census->changed = journal_changed_position(api->journal);
@@ -325,6 +326,9 @@ int heartbeats_answer(const struct api *api, const struct heartbeat *heartbeat, 
         return code;
     struct server_info info = identify(heartbeat, peer, arena);
     uint64_t position = journal_position(cluster->journal);
+    if (heartbeat->chunks_count > 0)
+        loading_fetch(cluster, &heartbeat->chunks->chunk, heartbeat->chunks_count,
+                      sizeof *heartbeat->chunks);
 
     cluster_lock(cluster);
     code = admit(api, heartbeat, info.address, position, error);

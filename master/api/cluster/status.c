@@ -139,15 +139,17 @@ static uint32_t least_spare(const struct census *census, const uint64_t *chunks,
     return (uint32_t)CLAMP(domains, 1, census->settings.copies) - 1;
 }
 
-static void add_chunks(const struct census *census, struct arena *arena,
+static void add_chunks(const struct census *census, bool awaits_servers, struct arena *arena,
                        struct cluster_status *status)
 {
     struct chunk_counts *counts = &status->chunks;
     *counts = census->counts;
     counts->open = g_hash_table_size(census->open_chunks);
-    counts->degraded = census->health[HEALTH_DEGRADED];
+    /* A copy that has yet to be reported is not missing. */
+    bool forming = census->loading || servers_are_reporting(census);
+    counts->degraded = forming ? 0 : census->health[HEALTH_DEGRADED];
     counts->damaged = census->health[HEALTH_DAMAGED];
-    counts->missing = census->health[HEALTH_MISSING];
+    counts->missing = forming || awaits_servers ? 0 : census->health[HEALTH_MISSING];
     counts->encoded = g_hash_table_size(census->stripes);
     counts->encoding = g_hash_table_size(census->drafts);
     status->hosts_can_lose = least_spare(census, census->spare_hosts, census->hosts);
@@ -155,7 +157,8 @@ static void add_chunks(const struct census *census, struct arena *arena,
     status->redundancy = arena_copy(arena, census->spare_hosts + 1, CHAIN_MAX * sizeof(uint64_t));
     status->redundancy_count = CHAIN_MAX;
     status->redundancy[0] -= MIN(status->redundancy[0], counts->missing);
-    status->counting = !planner_is_sure(census);
+    status->counting =
+        forming || !planner_is_sure(census) || counts->missing != census->health[HEALTH_MISSING];
     if (status->counting)
         ADD_PROBLEM(status, arena, "the master is still counting copies");
     add_count(status, arena, counts->missing,
@@ -226,7 +229,7 @@ void status_build(const struct api *api, bool names_mounts, struct arena *arena,
 
     cluster_lock(cluster);
     uint64_t until = clock_ms() + SURVEY_WAIT_MS;
-    while (!planner_is_sure(census) && clock_ms() < until) {
+    while (!planner_is_sure(census) && !census->loading && clock_ms() < until) {
         cluster_yield(cluster);
         cluster_plan(cluster);
     }
@@ -243,7 +246,7 @@ void status_build(const struct api *api, bool names_mounts, struct arena *arena,
     for (size_t i = 0; i < census->servers->len; i++)
         if (server_at(census, i)->state != SERVER_FORGOTTEN)
             add_server(census, server_at(census, i), arena, status);
-    add_chunks(census, arena, status);
+    add_chunks(census, cluster_count_awaited(cluster) > 0, arena, status);
     status->work = census->work;
     status->cleaning = trend_describe_cleaning(&cluster->trend, census);
     status->repair = trend_describe_repair(&cluster->trend, census);

@@ -3,11 +3,9 @@
 #include <string.h>
 #include <sys/stat.h>
 
-#include "common/env/clock.h"
 #include "common/wire/inode_numbers.h"
 #include "common/wire/names.h"
 #include "master/commit/committer.h"
-#include "master/leases/queues.h"
 #include "master/store/entries.h"
 
 /* The last directory on the order's path that exists. */
@@ -36,9 +34,7 @@ int command_read(struct http_exchange *exchange, const struct reading_order *ord
     const struct actor actor = warrant_actor(warrant, order->actor, exchange->arena);
     struct reading reading = {
         .arena = exchange->arena, .error = exchange->error, .warrant = warrant, .actor = &actor};
-    int code = order->flush ? queues_flush(api->sessions, find_flushed_tree(api->store, order),
-                                           clock_ms() + REQUEST_WAIT_MS, exchange->error)
-                            : 0;
+    int code = order->flush ? api_flush_queues(exchange, find_flushed_tree(api->store, order)) : 0;
     if (code == 0)
         code = store_begin_read(api->store, &reading.txn, exchange->error);
     if (code != 0)

@@ -2,7 +2,6 @@
 
 #include <sys/stat.h>
 
-#include "common/env/clock.h"
 #include "master/api/commands/command.h"
 #include "master/commit/committer.h"
 #include "master/leases/queues.h"
@@ -25,8 +24,7 @@ static int read_usage(struct reading *reading, const void *request, void *reply)
 static int catch_up(struct http_exchange *exchange, uint64_t directory)
 {
     const struct api *api = exchange->context;
-    int code =
-        queues_flush(api->sessions, directory, clock_ms() + REQUEST_WAIT_MS, exchange->error);
+    int code = api_flush_queues(exchange, directory);
     if (code == 0)
         code = spreading_finish(api->store, api->committer, exchange->error);
     return code < 0 ? warrant_redact(warrant_of(exchange->principal, exchange->arena), code,

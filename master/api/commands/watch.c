@@ -5,7 +5,6 @@
 #include "common/env/clock.h"
 #include "common/wire/inode_numbers.h"
 #include "master/api/commands/command.h"
-#include "master/leases/queues.h"
 #include "master/store/cluster_time.h"
 #include "master/store/inodes.h"
 
@@ -137,6 +136,25 @@ static int look(struct http_exchange *exchange, const struct watch_request *requ
     return failure < 0 ? failure : code;
 }
 
+/* A watcher between its looks at the log. */
+struct watcher {
+    struct waiter waiter; /* first, so that it leads back here */
+    struct journal *journal;
+    uint64_t position;
+    uint64_t until_ms, looked_ms;
+};
+
+static bool has_news(struct waiter *waiter)
+{
+    const struct watcher *watcher = (struct watcher *)waiter;
+    return journal_position(watcher->journal) > watcher->position;
+}
+
+static void release_watcher(struct http_exchange *exchange)
+{
+    waiting_leave(((const struct api *)exchange->context)->waiting, exchange->state);
+}
+
 int api_watch(struct http_exchange *exchange, const void *request_in, void *reply)
 {
     enum {
@@ -146,17 +164,30 @@ int api_watch(struct http_exchange *exchange, const void *request_in, void *repl
     const struct watch_request *request = request_in;
     struct watch_page *page = reply;
     const struct op renew = {.watch = &(struct op_watch){WATCHED_SECONDS}};
-    uint64_t until_ms = clock_ms() + (request->from != 0 ? MIN(request->wait_ms, WAIT_MS_MAX) : 0);
-    page->position = request->from;
-    for (;;) {
-        bool lapsing = false;
+    struct watcher *watcher = exchange->state;
+    if (!watcher) {
+        watcher = exchange->state = ARENA_NEW(exchange->arena, struct watcher, 1);
+        *watcher = (struct watcher){
+            .waiter.may_go_on = has_news,
+            .journal = api->journal,
+            .position = request->from,
+            .until_ms = clock_ms() + (request->from != 0 ? MIN(request->wait_ms, WAIT_MS_MAX) : 0)};
+        exchange->release = release_watcher;
+    }
+    waiting_leave(api->waiting, &watcher->waiter);
+    if (watcher->looked_ms != 0 && clock_ms() < watcher->looked_ms + GATHER_MS)
+        return http_exchange_park(exchange, watcher->looked_ms + GATHER_MS);
+    page->position = watcher->position;
+    for (bool lapsing = true; lapsing;) {
         int code = look(exchange, request, page, &lapsing);
         if (code == 0 && lapsing)
             code = committer_apply(api->committer, &renew, exchange->arena, NULL, exchange->error);
         if (code < 0 || page->events_count > 0 || page->missed || page->gone)
             return code;
-        if (!lapsing && !(queues_wait_for_commit(api->sessions, page->position, until_ms) &&
-                          sessions_rest(api->sessions, clock_ms() + GATHER_MS, false)))
-            return 0;
     }
+    watcher->position = page->position;
+    watcher->looked_ms = clock_ms();
+    return watcher->looked_ms < watcher->until_ms
+               ? waiting_park(api->waiting, &watcher->waiter, exchange, watcher->until_ms)
+               : 0;
 }

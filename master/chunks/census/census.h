@@ -92,7 +92,7 @@ struct census {
     GPtrArray *servers;           /* struct server, by index; none is ever removed */
     GHashTable *servers_by_id;    /* forgotten ones too */
     GHashTable *domains;          /* the name of a host, rack or zone -> its number */
-    uint32_t unreported;          /* servers of whose copies we know nothing */
+    uint32_t unreported;          /* servers of whose copies we know nothing; `loading` is one */
     uint32_t unknown;             /* those of them that repair still waits for */
     uint32_t away;                /* servers that are not live */
     uint32_t racks, zones;        /* that can take copies */
@@ -106,13 +106,14 @@ struct census {
     uint64_t joined_at;          /* when a server last finished its first report after being away */
 
     struct cluster_pace pace; /* standing.c */
-    bool many_fail; /* likewise */
+    bool many_fail;           /* likewise */
     uint64_t chains_due;      /* chains.c */
 
     /* chunk_format.c */
     uint32_t chunk_format; /* the newest that chunks may have; 0 while that is 1 */
 
     /* chunk_table.c */
+    bool loading;                      /* the store has chunks that are not here yet */
     GHashTable *shards[CENSUS_SHARDS]; /* sets of struct chunk; NULL until needed */
     GHashTable *open_chunks;
     GHashTable *troubles; /* struct trouble, by chunk id */

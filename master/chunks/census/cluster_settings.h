@@ -21,6 +21,7 @@ struct cluster_settings {
     uint64_t seal_time_ms;
     uint64_t grant_time_ms;
     uint64_t encode_delay_ms;
+    uint64_t census_batch;
     bool compaction;
     uint64_t rebalance_percent;
     double weight_space;
@@ -83,6 +84,9 @@ struct cluster_settings {
      .live = true, \
      .help = "how long a sealed chunk stays unchanged before it is erasure coded", \
      .max = CLUSTER_TIME_MAX}, \
+    {"census_batch", OPTION_NUMBER, offsetof(type, cluster.census_batch), "4096", \
+     .help = "chunks that a new leader loads at a time; it serves after the first batch", \
+     .min = 1, .max = 1000000}, \
     {"compaction", OPTION_BOOL, offsetof(type, cluster.compaction), "true", \
      .help = "reclaim dead bytes, and merge small chunks and extents"}, \
     {"rebalance_percent", OPTION_NUMBER, offsetof(type, cluster.rebalance_percent), "20", \

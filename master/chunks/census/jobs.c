@@ -281,8 +281,9 @@ void jobs_cancel(struct census *census, struct server *server, bool all)
 /* A server that has yet to call might show that this master's store is an old one. */
 bool jobs_have_orphans_due(const struct census *census, const struct server *server)
 {
-    return server->orphans.count > 0 && (id_queue_peek(&server->orphans) <= census->now ||
-                                         (pressure_has_waiters(census) && census->unknown == 0));
+    return server->orphans.count > 0 && !census->loading &&
+           (id_queue_peek(&server->orphans) <= census->now ||
+            (pressure_has_waiters(census) && census->unknown == 0));
 }
 
 /* Ids are never reused, and a chunk is in the census before anyone may write to it. So a copy of a

@@ -142,6 +142,19 @@ bool server_takes_copies(const struct server *server)
     return server->state == SERVER_LIVE && !server->draining;
 }
 
+bool server_has_yet_to_report(const struct server *server)
+{
+    return !server->known && (server->state == SERVER_LIVE || server->state == SERVER_AWAITED);
+}
+
+bool servers_are_reporting(const struct census *census)
+{
+    for (size_t i = 0; census->unreported > 0 && i < census->servers->len; i++)
+        if (server_at(census, i)->state == SERVER_LIVE && !server_at(census, i)->known)
+            return true;
+    return false;
+}
+
 uint64_t server_grace_ms(const struct census *census, const struct server *server)
 {
     uint64_t due =
@@ -251,7 +264,8 @@ void servers_review(struct census *census)
     uint32_t unknown_before = census->unknown;
     double stored = 0;
     double space = 0;
-    census->unreported = census->unknown = census->away = census->racks = census->zones = 0;
+    census->unreported = census->unknown = census->loading;
+    census->away = census->racks = census->zones = 0;
     census->most_free = census->most_traffic = 0;
     census->member_hosts = placement_count_hosts(census, NULL);
     census->hosts = 0;

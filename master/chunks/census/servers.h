@@ -100,6 +100,8 @@ void server_set_draining(struct census *census, struct server *server, bool drai
 void server_set_maintenance(struct census *census, struct server *server, uint64_t duration_ms);
 
 bool server_takes_copies(const struct server *server);
+bool server_has_yet_to_report(const struct server *server); /* to this master, and is not late */
+bool servers_are_reporting(const struct census *census);    /* some, for the first time */
 /* How much longer it may stay away before its copies are replaced. */
 uint64_t server_grace_ms(const struct census *census, const struct server *server);
 const char *server_state_name(const struct server *server);

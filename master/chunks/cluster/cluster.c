@@ -8,32 +8,37 @@
 #include "common/env/caller.h"
 #include "common/env/clock.h"
 #include "master/chunks/census/chunk_format.h"
-#include "master/chunks/census/holds.h"
 #include "master/chunks/census/placement.h"
-#include "master/chunks/census/stripe_health.h"
 #include "master/chunks/cluster/cluster_state.h"
-#include "master/chunks/cluster/lost_chunks.h"
 #include "master/chunks/cluster/planner.h"
-#include "master/chunks/cluster/server_rows.h"
 #include "master/chunks/encode/encoding.h"
-#include "master/store/chunks.h"
-#include "master/store/cluster_time.h"
 #include "master/store/folder.h"
-#include "master/store/health.h"
 #include "master/store/outdated.h"
 #include "master/store/unheard.h"
 
-enum {
-    ROWS_AT_ONCE = 1024
-};
+bool cluster_try_lock(struct cluster *cluster)
+{
+    if (pthread_mutex_trylock(&cluster->lock) != 0)
+        return false;
+    chunk_news_take(cluster);
+    return true;
+}
 
 void cluster_lock(struct cluster *cluster)
 {
-    if (pthread_mutex_trylock(&cluster->lock) == 0)
+    if (cluster_try_lock(cluster))
         return;
     cluster->contenders++;
     pthread_mutex_lock(&cluster->lock);
     cluster->contenders--;
+    chunk_news_take(cluster);
+}
+
+static bool wait_until(struct cluster *cluster, pthread_cond_t *cond, uint64_t until_ms)
+{
+    bool in_time = clock_wait_until(cond, &cluster->lock, until_ms);
+    chunk_news_take(cluster);
+    return in_time;
 }
 
 void cluster_unlock(struct cluster *cluster)
@@ -45,7 +50,7 @@ void cluster_yield(struct cluster *cluster)
 {
     /* A mutex is not fair: released and taken again at once, it would stay with this thread. */
     if (cluster->contenders > 0) {
-        clock_wait_until(&cluster->stop, &cluster->lock, clock_ms() + 2);
+        wait_until(cluster, &cluster->stop, clock_ms() + 2);
     } else {
         cluster_unlock(cluster);
         cluster_lock(cluster);
@@ -55,7 +60,7 @@ void cluster_yield(struct cluster *cluster)
 bool cluster_rest(struct cluster *cluster, uint64_t duration_ms)
 {
     uint64_t until = clock_ms() + duration_ms;
-    while (!cluster->stopping && clock_wait_until(&cluster->stop, &cluster->lock, until))
+    while (!cluster->stopping && wait_until(cluster, &cluster->stop, until))
         continue;
     return !cluster->stopping;
 }
@@ -63,8 +68,13 @@ bool cluster_rest(struct cluster *cluster, uint64_t duration_ms)
 bool cluster_await_progress(struct cluster *cluster)
 {
     if (!cluster->stopping)
-        clock_wait_until(&cluster->progress, &cluster->lock, clock_ms() + CALLER_CHECK_MS);
+        wait_until(cluster, &cluster->progress, clock_ms() + CALLER_CHECK_MS);
     return !cluster->stopping;
+}
+
+void cluster_await_operations(struct cluster *cluster)
+{
+    wait_until(cluster, &cluster->operations_wanted, UINT64_MAX);
 }
 
 static void refusal_free(void *pointer)
@@ -72,66 +82,6 @@ static void refusal_free(void *pointer)
     struct refusal *refusal = pointer;
     g_free(refusal->message);
     g_free(refusal);
-}
-
-/* If they cannot be read, the next commit tries again. `apply` deletes no chunk meanwhile. */
-static void load_holds(struct cluster *cluster)
-{
-    SCOPED_ARENA(arena);
-    struct hold_list list;
-    struct txn *txn;
-    if (store_begin_read(cluster->store, &txn, NULL) < 0)
-        return;
-    holds_list(txn, &arena, &list);
-    if (store_end(txn, NULL) < 0)
-        return;
-    cluster_lock(cluster);
-    census_holds_set(cluster->census, &list);
-    cluster->holds_are_current = true;
-    pthread_cond_broadcast(&cluster->progress);
-    cluster_unlock(cluster);
-}
-
-void cluster_holds_changed(struct cluster *cluster)
-{
-    cluster->holds_are_current = false;
-}
-
-static int load_store(struct cluster *cluster, struct error *error)
-{
-    struct txn *txn = NULL;
-    struct scan scan;
-    int code = store_begin_read(cluster->store, &txn, error);
-    if (code)
-        return code;
-    uint64_t restored = clock_to_ms(store_header(txn)->restored);
-    uint64_t since_ms = cluster_time_since(txn, restored);
-    uint64_t grace_ms = restored ? cluster->census->settings.restore_grace_ms : 0;
-    if (since_ms < grace_ms)
-        cluster->census->orphans_kept_until = cluster->census->now + grace_ms - since_ms;
-    census_survey(cluster->census, true);
-    for (scan_start(&scan, txn, TABLE_SERVERS, NULL, 0); scan_next(&scan);) {
-        SCOPED_ARENA(arena);
-        struct server_row row;
-        scan_row(&scan, &arena, &row);
-        if (row.server.id)
-            server_rows_take(cluster, &row);
-    }
-    uint64_t rows = 0;
-    for (scan_start(&scan, txn, TABLE_CHUNKS, NULL, 0); scan_next_intact(&scan); rows++) {
-        SCOPED_ARENA(arena);
-        struct chunk_row row;
-        scan_row(&scan, &arena, &row);
-        chunk_update(cluster->census, key_number(&scan.key, 0), &row);
-    }
-    /* The copies of the chunks on a damaged page would pass for orphans. */
-    if (rows != store_count(txn, TABLE_CHUNKS)) {
-        cluster->census->orphans_kept_until = UINT64_MAX;
-        log_error("the store is damaged: %" PRIu64 " of its %" PRIu64 " chunks can be read. The "
-                  "copies of the others are kept. " STORE_DAMAGE_ADVICE,
-                  rows, store_count(txn, TABLE_CHUNKS));
-    }
-    return store_end(txn, error);
 }
 
 int cluster_open(struct store *store, struct journal *journal,
@@ -143,16 +93,18 @@ int cluster_open(struct store *store, struct journal *journal,
     cluster->journal = journal;
     cluster->chunk_salt = (uint32_t)random_id() & 0xffffff;
     pthread_mutex_init(&cluster->lock, NULL);
+    pthread_mutex_init(&cluster->outlook_lock, NULL);
     pthread_mutex_init(&cluster->server_rows_lock, NULL);
     pthread_cond_init(&cluster->stop, NULL);
     pthread_cond_init(&cluster->operations_wanted, NULL);
     pthread_cond_init(&cluster->progress, NULL);
     cluster->census = census_new(settings, random_id());
     cluster->refusals = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, refusal_free);
-    load_holds(cluster);
+    chunk_news_init(&cluster->news);
+    cluster_chunks_changed(cluster, NULL, 0);
     int code = unheard_open(store, journal_position(journal), &cluster->unheard, error);
     if (code == 0)
-        code = load_store(cluster, error);
+        code = loading_begin(cluster, error);
     if (code) {
         cluster_free(cluster);
         return code;
@@ -161,7 +113,6 @@ int cluster_open(struct store *store, struct journal *journal,
     if (cluster->behind)
         log_error("%s", cluster->behind);
     cluster->advanced_at = clock_ms();
-    cluster->published = journal_position(journal);
     *result = cluster;
     return 0;
 }
@@ -208,7 +159,8 @@ void cluster_free(struct cluster *cluster)
     if (!cluster)
         return;
     census_free(cluster->census);
-    id_queue_clear(&cluster->unread);
+    chunk_news_clear(&cluster->news);
+    loading_clear(&cluster->loading);
     g_hash_table_destroy(cluster->refusals);
     g_free(cluster->behind);
     unheard_free(cluster->unheard);
@@ -216,6 +168,7 @@ void cluster_free(struct cluster *cluster)
     pthread_cond_destroy(&cluster->operations_wanted);
     pthread_cond_destroy(&cluster->stop);
     pthread_mutex_destroy(&cluster->server_rows_lock);
+    pthread_mutex_destroy(&cluster->outlook_lock);
     pthread_mutex_destroy(&cluster->lock);
     g_free(cluster);
 }
@@ -251,101 +204,6 @@ uint64_t cluster_boot_of(struct cluster *cluster, uint64_t id)
     uint64_t boot = server ? server->boot : 0;
     cluster_unlock(cluster);
     return boot;
-}
-
-/* Its fragments go to the end of the map, to be located in their turn. */
-static void locate_stripe(const struct stripe *stripe, struct chunk_map *map, size_t index,
-                          struct arena *arena)
-{
-    uint64_t *ids = ARENA_NEW(arena, uint64_t, stripe->count);
-    /* With the padding, since release 0.1.0 takes the stripe's shape from the length alone. */
-    map->chunks[index] = (struct chunk_location){
-        .chunk = stripe->id,
-        .length = geometry_padded(geometry_of(stripe->id), stripe->whole->length),
-        .coding = stripe->coding,
-        .fragments = ids,
-        .fragments_count = stripe->count};
-    for (unsigned i = 0; i < stripe->count; i++) {
-        ids[i] = stripe->fragments[i]->id;
-        *ARENA_PUSH(arena, map->chunks) =
-            (struct chunk_location){.chunk = ids[i], .length = stripe->fragments[i]->length};
-    }
-}
-
-void cluster_locate(struct cluster *cluster, struct chunk_map *map, struct arena *arena)
-{
-    map->servers = NULL;
-    map->servers_count = 0;
-    if (map->chunks_count == 0)
-        return;
-    cluster_lock(cluster);
-    const struct census *census = cluster->census;
-    bool *listed = ARENA_NEW(arena, bool, census->servers->len + 1);
-    for (size_t i = 0; i < map->chunks_count; i++) {
-        struct chunk_location *location = &map->chunks[i];
-        struct chunk *chunk = chunk_find(census, location->chunk);
-        const struct stripe *stripe = chunk ? stripe_to_read(census, chunk) : NULL;
-        if (stripe) {
-            locate_stripe(stripe, map, i, arena);
-            continue;
-        }
-        struct server *servers[CHUNK_COPIES_MAX];
-        location->servers_count = chunk ? health_readers(census, chunk, servers) : 0;
-        location->partial = chunk && lost_chunks_may_have_more(census, chunk, location);
-        location->servers = ARENA_NEW(arena, uint64_t, location->servers_count + 1);
-        for (size_t j = 0; j < location->servers_count; j++) {
-            const struct server *server = servers[j];
-            location->servers[j] = server->info.id;
-            if (!listed[server->index])
-                schema_copy(server_info_schema(), &server->info, arena,
-                            ARENA_PUSH(arena, map->servers));
-            listed[server->index] = true;
-        }
-    }
-    cluster_unlock(cluster);
-}
-
-/* A row that cannot be read must not pass for a deleted one, or its copies would go. */
-static void reload_chunks(struct cluster *cluster, const uint64_t *chunks, size_t count)
-{
-    SCOPED_ARENA(arena);
-    struct chunk_row *rows = ARENA_NEW(&arena, struct chunk_row, count);
-    bool *found = ARENA_NEW(&arena, bool, count);
-    struct error error;
-    struct txn *txn = NULL;
-    int code = store_begin_read(cluster->store, &txn, &error);
-    if (code == 0) {
-        for (size_t i = 0; i < count; i++)
-            found[i] = chunks_get(txn, chunks[i], &arena, &rows[i]);
-        code = store_end(txn, &error);
-    }
-    if (code)
-        log_error("cannot read the rows of changed chunks: %s", error.message);
-    cluster_lock(cluster);
-    for (size_t i = 0; i < count; i++) {
-        if (code)
-            id_queue_push(&cluster->unread, chunks[i]);
-        else
-            chunk_update(cluster->census, chunks[i], found[i] ? &rows[i] : NULL);
-    }
-    cluster_unlock(cluster);
-}
-
-void cluster_chunks_changed(struct cluster *cluster, const uint64_t *chunks, size_t count)
-{
-    if (!cluster->holds_are_current)
-        load_holds(cluster);
-    for (size_t done = 0; done < count; done += ROWS_AT_ONCE)
-        reload_chunks(cluster, chunks + done, MIN(count - done, ROWS_AT_ONCE));
-
-    /* Only this function changes `unread`, and its calls do not overlap. */
-    for (size_t left = cluster->unread.count; left > 0; left--) {
-        cluster_lock(cluster);
-        uint64_t chunk = id_queue_pop(&cluster->unread);
-        cluster_unlock(cluster);
-        reload_chunks(cluster, &chunk, 1);
-    }
-    cluster->published = journal_position(cluster->journal);
 }
 
 /* An empty store has a new cluster id, so all that it ever meets is strangers. They may have given

@@ -10,7 +10,7 @@
 
 struct cluster;
 
-/* Loads the chunks and servers of the store. It and the journal must outlive the result. */
+/* Begins to load the census (loading.h). The store and the journal must outlive the result. */
 int cluster_open(struct store *store, struct journal *journal,
                  const struct cluster_settings *settings, struct cluster **result,
                  struct error *error);
@@ -32,7 +32,7 @@ uint64_t cluster_boot_of(struct cluster *cluster, uint64_t id);
 void cluster_locate(struct cluster *cluster, struct chunk_map *map, struct arena *arena);
 
 /* After each commit, in commit order and before its replies: the chunks whose rows it wrote or
- * deleted, if any. */
+ * deleted, if any. It does not wait for the lock. */
 void cluster_chunks_changed(struct cluster *cluster, const uint64_t *chunks, size_t count);
 /* Has the next such call read the holds anew, before any chunk. */
 void cluster_holds_changed(struct cluster *cluster);

@@ -5,8 +5,11 @@
 #include <stdatomic.h>
 
 #include "master/chunks/census/census.h"
+#include "master/chunks/cluster/chunk_news.h"
 #include "master/chunks/cluster/cluster.h"
 #include "master/chunks/cluster/holdings.h"
+#include "master/chunks/cluster/loading.h"
+#include "master/chunks/cluster/room.h"
 #include "master/chunks/cluster/trend.h"
 
 /* A chunkserver that keeps calling and is not let in. */
@@ -29,13 +32,18 @@ struct cluster {
      * before `lock`. */
     pthread_mutex_t server_rows_lock;
 
-    _Atomic uint64_t published; /* the census has heard of the log up to this position */
-    bool holds_are_current;     /* in the census. Only the committing thread uses this. */
-    atomic_uint contenders;     /* threads that are waiting for `lock` */
-    atomic_bool admitted; /* the servers that have called so far do not contradict the store */
-    _Atomic bool waived;  /* see cluster_waive_position */
-    atomic_bool sweeping; /* a change of policy has yet to reach all its files */
-    pthread_mutex_t lock; /* guards the rest; never held across a commit */
+    /* As room_review last found it, for a commit that finds `lock` taken. */
+    pthread_mutex_t outlook_lock; /* taken after `lock` */
+    struct room_outlook outlook;
+    uint64_t outlook_growth; /* of the news, then */
+
+    struct chunk_news news;
+    struct loading loading;
+    atomic_uint contenders; /* threads that are waiting for `lock` */
+    atomic_bool admitted;   /* the servers that have called so far do not contradict the store */
+    _Atomic bool waived;    /* see cluster_waive_position */
+    atomic_bool sweeping;   /* a change of policy has yet to reach all its files */
+    pthread_mutex_t lock;   /* guards the rest; never held across a commit */
     pthread_cond_t stop;
     pthread_cond_t operations_wanted;
     pthread_cond_t progress; /* a heartbeat has brought news, or time has passed */
@@ -44,8 +52,8 @@ struct cluster {
     uint64_t advanced_at; /* on clock_ms */
     char *behind;         /* why this store is known to be an old one, or NULL */
     struct unheard *unheard;
-    GHashTable *refusals;   /* address -> struct refusal */
-    struct id_queue unread; /* chunks whose changed rows could not be read */
+    GHashTable *refusals; /* address -> struct refusal */
+    uint64_t published;   /* the census has heard of the log up to this position */
     struct trend trend;
     struct holdings holdings;
 
@@ -61,6 +69,7 @@ struct cluster {
 };
 
 void cluster_lock(struct cluster *cluster);
+bool cluster_try_lock(struct cluster *cluster);
 void cluster_unlock(struct cluster *cluster);
 
 /* The rest need the lock. */
@@ -70,6 +79,7 @@ void cluster_yield(struct cluster *cluster);
 /* False once the cluster is stopping. */
 bool cluster_rest(struct cluster *cluster, uint64_t duration_ms);
 bool cluster_await_progress(struct cluster *cluster);
+void cluster_await_operations(struct cluster *cluster); /* or the cluster's stop */
 /* One step of planning. True if there is more to do. */
 bool cluster_plan(struct cluster *cluster);
 /* Whether the planner has queued operations for the store. */

@@ -235,7 +235,7 @@ bool planner_step(struct census *census)
 
 bool planner_is_sure(const struct census *census)
 {
-    return census->touched.count == 0 && census->shards_unsure == 0;
+    return census->touched.count == 0 && census->shards_unsure == 0 && !census->loading;
 }
 
 /* False if the chunk has to wait for a busy server. */

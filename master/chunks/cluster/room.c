@@ -63,15 +63,13 @@ bool room_measure(struct cluster *cluster, struct space *space, struct space_use
     return known;
 }
 
-struct room_outlook room_look(struct cluster *cluster, uint32_t policy)
+static struct room_outlook outlook_of(const struct census *census, uint32_t policy)
 {
-    cluster_lock(cluster);
-    const struct census *census = cluster->census;
     uint32_t hosts = MAX(placement_count_hosts(census, NULL), 1);
     uint64_t disks = 0;
     for (size_t i = 0; i < census->servers->len; i++)
         disks += MAX(server_at(census, i)->disks_count, 1);
-    const struct room_outlook outlook = {
+    return (struct room_outlook){
         .reported = placement_free_bytes(census, policy, false),
         .sure = placement_free_bytes(census, policy, true),
         .tight_below = TIGHT_BYTES + disks * LONG_APPEND_BYTES,
@@ -80,7 +78,35 @@ struct room_outlook room_look(struct cluster *cluster, uint32_t policy)
         .hosts = hosts,
         .known = placement_is_room_known(census, policy),
     };
+}
+
+struct room_outlook room_look(struct cluster *cluster, uint32_t policy)
+{
+    cluster_lock(cluster);
+    const struct room_outlook outlook = outlook_of(cluster->census, policy);
     cluster_unlock(cluster);
+    return outlook;
+}
+
+void room_review(struct cluster *cluster)
+{
+    const struct room_outlook outlook = outlook_of(cluster->census, POLICY_DEFAULT);
+    pthread_mutex_lock(&cluster->outlook_lock);
+    cluster->outlook = outlook;
+    cluster->outlook_growth = cluster->news.growth;
+    pthread_mutex_unlock(&cluster->outlook_lock);
+}
+
+struct room_outlook room_glance(struct cluster *cluster)
+{
+    if (cluster_try_lock(cluster)) {
+        room_review(cluster);
+        cluster_unlock(cluster);
+    }
+    pthread_mutex_lock(&cluster->outlook_lock);
+    struct room_outlook outlook = cluster->outlook;
+    outlook.sure = less(outlook.sure, cluster->news.growth_bound - cluster->outlook_growth);
+    pthread_mutex_unlock(&cluster->outlook_lock);
     return outlook;
 }
 
@@ -147,6 +173,8 @@ struct passage {
 static bool is_room_coming(struct cluster *cluster, struct passage *passage)
 {
     struct census *census = cluster->census;
+    if (census->loading) /* how much is dead is not known yet */
+        return true;
     if (census->holds.in_the_way && census_holds_in_way_of_writers(census)) {
         *passage = (struct passage){0};
         return true;
@@ -262,7 +290,7 @@ static uint64_t trash_wanted(const struct cluster *cluster)
     uint64_t slack = space.free_bytes + pressure_reclaimable(census);
     uint64_t least = MIN(space.total_bytes / TRASH_SHARE, TRASH_MAX);
     /* A backup may hold the trash's bytes too, so discarding could free nothing. */
-    if (census_holds_in_way_of_writers(census))
+    if (census->loading || census_holds_in_way_of_writers(census))
         return 0;
     /* A writer counts as waiting for a while after it has got its room. */
     bool short_still = cluster->awaiting_room > 0 || pressure->free < pressure->wanted;

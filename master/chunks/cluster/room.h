@@ -25,6 +25,11 @@ struct room_outlook {
     bool known;             /* enough chunkservers are there that a lack of room is real */
 };
 struct room_outlook room_look(struct cluster *cluster, uint32_t policy);
+/* For the default policy, without waiting for the lock. If that is taken, it yields the room as it
+ * last was, less all that may have been committed since. Other policies have no less. */
+struct room_outlook room_glance(struct cluster *cluster);
+void room_review(
+    struct cluster *cluster); /* with the lock: renews what room_glance falls back on */
 
 /* Waits until `bytes` are sure to fit. -ENOSPC if they do not, and no room is on its way. -E_BUSY
  * at `until_ms`. Hold no transaction. */

@@ -4,6 +4,7 @@
 
 #include "common/base/log.h"
 #include "common/env/clock.h"
+#include "common/env/thread.h"
 #include "master/log/etcd/replay.h"
 
 enum {
@@ -71,7 +72,7 @@ struct leadership *leadership_begin(struct etcd *etcd, const struct log_leader *
     pthread_mutex_init(&leadership->mutex, NULL);
     pthread_cond_init(&leadership->end, NULL);
     extend(leadership, claimed_ms);
-    INVARIANT(pthread_create(&leadership->renewer, NULL, keep_renewing, leadership) == 0);
+    thread_start(&leadership->renewer, keep_renewing, leadership);
     return leadership;
 }
 

@@ -23,7 +23,8 @@ static const struct setting master_settings[] = {
     {"chunk_size", "default|1MiB|4MiB"},     {"copies", "default|default|2"},
     {"store_cache", "default|0|64KiB"},      {"etcd_log_size", "default|16KiB"},
     {"rebalance_percent", "default|5"},      {"repair_rate", "default|1MiB"},
-    {"max_leases", "default|default|16|64"},
+    {"max_leases", "default|default|16|64"}, {"max_threads", "default|16"},
+    {"census_batch", "default|1"},
 };
 
 static const struct setting chunkserver_settings[] = {

@@ -22,10 +22,15 @@ struct mutex {
 G_STATIC_ASSERT(sizeof(struct mutex) <= sizeof(pthread_mutex_t));
 G_STATIC_ASSERT(sizeof(struct waiters) <= sizeof(pthread_cond_t));
 
+static GHashTable *thread_of_fiber;
+
 static void run_thread(void *context)
 {
     struct thread *thread = context;
+    thread_of_fiber = thread_of_fiber ? thread_of_fiber : g_hash_table_new(NULL, NULL);
+    g_hash_table_insert(thread_of_fiber, fiber_current(), thread);
     thread->result = thread->body(thread->argument);
+    g_hash_table_remove(thread_of_fiber, fiber_current());
     thread->ended = true;
     fiber_wake_all(&thread->joiners);
 }
@@ -52,7 +57,8 @@ int OWN(pthread_join)(struct thread *thread, void **result)
 
 pthread_t OWN(pthread_self)(void)
 {
-    return (pthread_t)fiber_current();
+    void *thread = thread_of_fiber ? g_hash_table_lookup(thread_of_fiber, fiber_current()) : NULL;
+    return (pthread_t)(thread ? thread : fiber_current());
 }
 
 int OWN(pthread_mutex_init)(struct mutex *mutex, const void *attributes)

@@ -4,7 +4,9 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "common/env/clock.h"
 #include "common/rpc/server_transport.h"
+#include "tests/simulator/world/dice.h"
 #include "tests/simulator/world/network.h"
 #include "tests/simulator/world/trace.h"
 
@@ -15,6 +17,7 @@ enum {
 struct http_port {
     GQueue connections;
     struct waiters emptied;
+    bool closing;
 };
 
 struct caller_connection {
@@ -22,6 +25,9 @@ struct caller_connection {
     struct socket *socket;
     GList link;
     bool member;
+    struct waker waker;
+    struct waiters parked;
+    bool woken;
 
     /* Of the current request. */
     char **arguments; /* NAME=VALUE */
@@ -104,10 +110,38 @@ static bool stream_body(struct caller_connection *connection, const struct http_
     return true;
 }
 
+static void wake(struct waker *waker)
+{
+    struct caller_connection *connection =
+        G_STRUCT_MEMBER_P(waker, -G_STRUCT_OFFSET(struct caller_connection, waker));
+    connection->woken = true;
+    fiber_wake_all(&connection->parked);
+}
+
+/* HTTP_PARKED if the server stops meanwhile. */
+static unsigned finish(struct caller_connection *connection, struct http_body *body)
+{
+    const struct http_port *port = connection->base.server->port;
+    unsigned status;
+    while ((status = http_request_finish(&connection->base, body)) == HTTP_PARKED) {
+        uint64_t now_ms = clock_ms(),
+                 until_ms = MAX(connection->base.exchange.parked_until_ms, now_ms);
+        if (!connection->woken && !port->closing && !dice_chance(0.002))
+            fiber_wait(&connection->parked,
+                       node_clock_until(node_current(), (until_ms - now_ms) * MS));
+        connection->woken = false;
+        if (port->closing)
+            break;
+    }
+    return status;
+}
+
 static bool reply(struct caller_connection *connection)
 {
     struct http_body body;
-    unsigned status = http_request_finish(&connection->base, &body);
+    unsigned status = finish(connection, &body);
+    if (status == HTTP_PARKED)
+        return false;
     fiber_preempt();
     const uint32_t *pause_ms = &connection->base.error.retry_after_ms;
     g_autofree char *headers = body.headers ? g_strjoinv("\n", (char **)body.headers) : NULL;
@@ -170,7 +204,8 @@ static void take_caller(void *context, struct socket *socket)
 {
     struct http_server *server = context;
     struct caller_connection *connection = g_new0(struct caller_connection, 1);
-    http_connection_init(&connection->base, server);
+    connection->waker.wake = wake;
+    http_connection_init(&connection->base, server, &connection->waker);
     g_strlcpy(connection->base.peer, socket->remote->name, sizeof connection->base.peer);
     connection->socket = socket;
     connection->link.data = connection;
@@ -195,8 +230,12 @@ int http_server_drop_tls(struct http_server *server, struct error *error)
 void http_port_close(struct http_port *port)
 {
     network_listen(NULL, NULL);
-    for (GList *link = port->connections.head; link; link = link->next)
-        socket_break(((struct caller_connection *)link->data)->socket);
+    port->closing = true;
+    for (GList *link = port->connections.head; link; link = link->next) {
+        struct caller_connection *connection = link->data;
+        socket_break(connection->socket);
+        wake(&connection->waker);
+    }
     while (port->connections.head)
         fiber_wait(&port->emptied, NEVER);
     g_free(port);

@@ -19,7 +19,7 @@
 
 enum {
     FILES = 256,
-    STRANGERS = FILES / 4,
+    STRANGERS = FILES / 8,
     CALLERS_MAX = 100
 };
 
@@ -45,11 +45,13 @@ static int start(void **state)
 static int stop(void **state)
 {
     struct fixture *f = *state;
-    roster_free(f->roster);
     for (size_t i = 0; i < f->count; i++) {
+        if (f->guests[i].seat)
+            roster_leave(f->roster, f->guests[i].seat);
         close(f->guests[i].near);
         close(f->guests[i].far);
     }
+    roster_free(f->roster);
     g_free(f);
     return 0;
 }
@@ -89,19 +91,6 @@ static void a_flood_of_strangers_displaces_only_its_own_oldest(void **state)
         assert_int_equal(is_cut(&f->guests[i]), i < first + surplus);
 }
 
-static void a_socket_that_is_passing_is_never_touched(void **state)
-{
-    struct fixture *f = *state;
-    struct guest *passing = arrive(f, "a");
-    roster_pass(f->roster, passing->seat);
-    for (size_t i = 0; i < STRANGERS; i++)
-        arrive(f, "a");
-    assert_true(!is_cut(passing) && is_cut(passing + 1));
-    assert_ptr_equal(roster_adopt(f->roster, passing->near), passing->seat);
-    arrive(f, "a");
-    assert_true(is_cut(passing));
-}
-
 static void members_are_limited_and_idle_ones_give_way(void **state)
 {
     struct fixture *f = *state;
@@ -120,7 +109,7 @@ static void members_are_limited_and_idle_ones_give_way(void **state)
     assert_true(is_cut(second) && !is_cut(other));
     arrive_busy(f, "c", 0);
     assert_true(is_cut(other) && !is_cut(first));
-    roster_leave(f->roster, first->seat);
+    roster_leave(f->roster, g_steal_pointer(&first->seat));
     arrive_busy(f, "c", 0);
 }
 
@@ -208,7 +197,6 @@ int main(void)
     log_open("test", LOG_LEVEL_ERROR, LOG_TARGET_STDERR);
     const struct CMUnitTest tests[] = {
         SEATED(a_flood_of_strangers_displaces_only_its_own_oldest),
-        SEATED(a_socket_that_is_passing_is_never_touched),
         SEATED(members_are_limited_and_idle_ones_give_way),
         cmocka_unit_test(depth_counts_brackets_outside_strings),
         cmocka_unit_test(the_largest_batch_of_a_mount_fits_twice),

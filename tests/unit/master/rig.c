@@ -3,6 +3,7 @@
 #include <glib/gstdio.h>
 
 #include "common/base/log.h"
+#include "common/env/clock.h"
 #include "master/commit/committer.h"
 #include "master/fsck/check.h"
 #include "master/state/apply.h"
@@ -86,14 +87,48 @@ void rig_restart(struct rig *rig)
         rig->received[i] = 0;
 }
 
+struct parking {
+    struct waker waker;
+    pthread_mutex_t mutex;
+    pthread_cond_t cond;
+    bool woken;
+};
+
+static void wake(struct waker *waker)
+{
+    struct parking *parking = (struct parking *)waker;
+    pthread_mutex_lock(&parking->mutex);
+    parking->woken = true;
+    pthread_cond_signal(&parking->cond);
+    pthread_mutex_unlock(&parking->mutex);
+}
+
+static void park(struct parking *parking, uint64_t until_ms)
+{
+    pthread_mutex_lock(&parking->mutex);
+    while (!parking->woken && clock_wait_until(&parking->cond, &parking->mutex, until_ms))
+        continue;
+    parking->woken = false;
+    pthread_mutex_unlock(&parking->mutex);
+}
+
 int rig_call(struct rig *rig, api_handler *handler, const void *request, struct arena *arena,
              void *reply)
 {
     struct error error;
     const struct principal admin = {.role = ROLE_ADMIN, .subtree = ROOT_INO};
-    struct http_exchange exchange = {
-        .context = &rig->master->api, .arena = arena, .error = &error, .principal = &admin};
-    return handler(&exchange, request, reply);
+    struct parking parking = {{wake}, PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER, false};
+    struct http_exchange exchange = {.context = &rig->master->api,
+                                     .arena = arena,
+                                     .error = &error,
+                                     .principal = &admin,
+                                     .waker = &parking.waker};
+    int code;
+    while ((code = handler(&exchange, request, reply)) == -EINPROGRESS)
+        park(&parking, exchange.parked_until_ms);
+    if (exchange.release)
+        exchange.release(&exchange);
+    return code;
 }
 
 void rig_open(struct rig *rig, uint64_t session, bool writebehind)

@@ -141,7 +141,7 @@ static void a_snapshot_from_before_the_flush_and_release_is_not_shown(void **sta
     rig_open(rig, WRITER, true);
     struct view held = rig_view(rig, api_acquire, (struct view_request){WRITER, ROOT_INO});
     struct showing showing = {.claim.session = 2};
-    assert_int_equal(leases_begin_view(sessions, &showing, 0, NULL), 0);
+    assert_int_equal(leases_begin_view(sessions, &showing, NULL), 0);
     struct grant grant = {ROOT_INO, journal_position(rig->master->api.journal),
                           .lease = LEASE_READ};
 
@@ -246,13 +246,13 @@ static void a_new_term_holds_changes_until_every_session_has_returned(void **sta
     const struct poll_request stale = {WRITER, old_term, .events = true, .wait_ms = 60000};
     assert_int_equal(rig_call(rig, api_session_poll, &stale, &rig->arena, &reply), 0);
     assert_int_equal(reply.term, rig->master->api.term);
-    assert_int_equal(leases_begin_view(sessions, &(struct showing){0}, 0, NULL), -E_BUSY);
+    assert_int_equal(leases_begin_view(sessions, &(struct showing){0}, NULL), -E_BUSY);
 
     struct pending *change = pending_op(rig, 1, CHMOD(file, 0600));
     rig_allocate(rig, WRITER);
     assert_int_equal(rig_do_behind(rig, WRITER, CHMOD(file, 0400)).error, 0);
     rig_poll(rig, WRITER, false);
-    assert_int_equal(leases_begin_view(sessions, &(struct showing){0}, 0, NULL), 0);
+    assert_int_equal(leases_begin_view(sessions, &(struct showing){0}, NULL), 0);
     assert_false(lease_from(rig, api_acquire, WRITER, ROOT_INO) & LEASE_EXCLUSIVE);
     assert_false(change->done);
     assert_int_equal(rig_attr(rig, file).mode, S_IFREG | 0400);

@@ -177,7 +177,7 @@ static void only_sessions_that_may_know_an_orphan_hear_of_it(void **state)
     struct view view = rig_view(rig, api_getattr, (struct view_request){SHOWN, .ino = file});
     rig_release(rig, SHOWN, (struct event){view.stamp, file, .recall = LEASE_ALL});
     struct showing showing = {.claim.session = VIEWING};
-    assert_int_equal(leases_begin_view(sessions_of(rig), &showing, 0, NULL), 0);
+    assert_int_equal(leases_begin_view(sessions_of(rig), &showing, NULL), 0);
     assert_int_equal(rig_do(rig, 1, OP(unlink, ROOT_INO, .name = "f")).error, 0);
 
     struct orphans *orphans = orphans_new(sessions_of(rig));
