@@ -5,6 +5,7 @@
 #include "chunkd/api/metrics.h"
 #include "chunkd/api/reporter.h"
 #include "chunkd/jobs/disk_monitor.h"
+#include "chunkd/jobs/disk_mover.h"
 #include "common/env/clock.h"
 
 #define PROGRAM "gfsfs-chunkd"
@@ -33,10 +34,13 @@ static int run_until_signal(struct chunkd *chunkd, const char *bound, struct err
     if (code)
         return code;
     disk_monitor_start(&chunkd->monitor);
+    struct disk_mover mover = {.server = &chunkd->jobs};
+    disk_mover_start(&mover);
     const struct service_readiness readiness = {check_joined, chunkd, JOIN_PATIENCE_MS};
     code = service_run_when(&chunkd->settings->service, bound, &readiness, error);
     int refusal = reporter_stop(reporter, error);
     wakeup_stop(&chunkd->stopping);
+    disk_mover_join(&mover);
     disk_monitor_join(&chunkd->monitor);
     return refusal ? refusal : code;
 }

@@ -38,7 +38,7 @@ static void put_disks(struct disk_set *disks, struct metrics_page *page)
     for (size_t i = 0; i < disks->count; i++)                                                      \
     metrics_sample(page, LABELS("disk", all[i].number), all[i].field)
     PUT(up, "gfsfs_chunkserver_disk_up",
-        "0 if the disk has failed, hangs, or has turned up empty.");
+        "0 if the disk has failed, hangs, is read-only, or has turned up empty.");
     PUT(size, "gfsfs_chunkserver_disk_size_bytes", "The size of the disk; 0 while it is out.");
     PUT(free, "gfsfs_chunkserver_disk_free_bytes", "What may still be written to it.");
     PUT(used, "gfsfs_chunkserver_disk_used_bytes", "What its chunks take.");

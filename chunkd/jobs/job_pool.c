@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "chunkd/base/machine.h"
+#include "chunkd/jobs/disk_mover.h"
 #include "chunkd/jobs/encode.h"
 #include "chunkd/jobs/origin.h"
 #include "chunkd/store/chunk_check.h"
@@ -82,7 +83,10 @@ struct job_pool {
 
 static int run_seal(struct work *work, const struct job *job)
 {
-    return chunk_store_seal(work->store, job->chunk, job->slices, &work->error);
+    int code = chunk_store_seal(work->store, job->chunk, job->slices, &work->error);
+    return code == -EROFS ? disk_mover_seal(work->store, job->chunk, job->slices,
+                                            work->rebuild.caller, &work->error)
+                          : code;
 }
 
 static int run_delete(struct work *work, const struct job *job)

@@ -18,7 +18,8 @@ struct chunk_draft {
     struct geometry geometry;
     struct checksum_table checksums;
     uint32_t slices;
-    uint64_t loan; /* from the disk's reserve, until it is installed */
+    const struct stored_chunk *moved; /* or NULL */
+    uint64_t loan;                    /* from the disk's reserve, until it is installed */
     EVP_MD_CTX *hash;
     uint32_t written;            /* slices in the file */
     uint32_t built;              /* slices in `batch` */
@@ -27,6 +28,31 @@ struct chunk_draft {
     uint8_t gaps_count;
     uint8_t batch[BATCH_SLICES * SLICE_SIZE_MAX];
 };
+
+/* Its room has been promised. */
+static int begin_on(struct chunk_store *store, struct disk *disk, uint64_t id, uint32_t slices,
+                    struct chunk_draft **draft, struct error *error)
+{
+    struct chunk_label label = {id, CHUNK_FILE_DRAFT, ++store->serial, false};
+    struct disk_call call;
+    disk_call_begin(&disk->timing, &call);
+    int fd = disk_create_file(disk, label);
+    disk_call_end(&call, 0);
+    if (fd < 0) {
+        disk_release(disk, chunk_file_size(id, slices));
+        return chunk_store_fault(store, disk, id, "create", fd, error);
+    }
+    struct chunk_draft *fresh = *draft = g_new0(struct chunk_draft, 1);
+    fresh->store = store;
+    fresh->label = label;
+    fresh->disk = disk;
+    fresh->fd = fd;
+    fresh->geometry = geometry_of(id);
+    fresh->slices = slices;
+    disk_turns_enter(&disk->turns, false);
+    fresh->hash = payload_hash_new();
+    return 0;
+}
 
 int chunk_draft_begin(struct chunk_store *store, uint64_t id, uint32_t slices, bool with_reserve,
                       struct chunk_draft **draft, struct error *error)
@@ -41,26 +67,20 @@ int chunk_draft_begin(struct chunk_store *store, uint64_t id, uint32_t slices, b
         if (code)
             return code;
     }
-    struct chunk_label label = {id, CHUNK_FILE_DRAFT, ++store->serial, false};
-    struct disk_call call;
-    disk_call_begin(&disk->timing, &call);
-    int fd = disk_create_file(disk, label);
-    disk_call_end(&call, 0);
-    if (fd < 0) {
-        disk_release(disk, bytes);
-        return chunk_store_fault(store, disk, id, "create", fd, error);
-    }
-    struct chunk_draft *fresh = *draft = g_new0(struct chunk_draft, 1);
-    fresh->store = store;
-    fresh->label = label;
-    fresh->disk = disk;
-    fresh->fd = fd;
-    fresh->geometry = geometry_of(id);
-    fresh->slices = slices;
-    fresh->loan = with_reserve && !replaces ? disk_borrow(disk, bytes) : 0;
-    disk_turns_enter(&disk->turns, false);
-    fresh->hash = payload_hash_new();
-    return 0;
+    int code = begin_on(store, disk, id, slices, draft, error);
+    if (code == 0 && with_reserve && !replaces)
+        (*draft)->loan = disk_borrow(disk, bytes);
+    return code;
+}
+
+int chunk_draft_begin_move(struct chunk_store *store, const struct stored_chunk *copy,
+                           uint32_t slices, struct disk *disk, struct chunk_draft **draft,
+                           struct error *error)
+{
+    int code = disk_promise(disk, chunk_file_size(copy->label.id, slices), false, error);
+    if (code == 0 && (code = begin_on(store, disk, copy->label.id, slices, draft, error)) == 0)
+        (*draft)->moved = copy;
+    return code;
 }
 
 static int fault(const struct chunk_draft *draft, const char *verb, int code, struct error *error)
@@ -144,6 +164,9 @@ static int take_place(struct chunk_draft *draft, const uint8_t *sha256, struct e
     chunk.damaged_count = draft->gaps_count;
     memcpy(chunk.damaged, draft->gaps, sizeof chunk.damaged);
     bool replaces = chunk_index_get(store->index, id, &old);
+    if (draft->moved &&
+        (!replaces || old.generation != draft->moved->generation || old.label.different))
+        return error_set(error, -EAGAIN, CHUNK_FORMAT " has changed while it was moved", id);
     if (replaces && chunk_store_refuse_newer(store, &old, error))
         return -EIO;
     if (draft->disk->state != DISK_SERVING) /* its files are no longer in the index */

@@ -10,6 +10,12 @@ struct chunk_draft;
 int chunk_draft_begin(struct chunk_store *store, uint64_t id, uint32_t slices, bool with_reserve,
                       struct chunk_draft **draft, struct error *error);
 
+/* One that is to replace this very copy, on another disk. Installing it fails with -EAGAIN if the
+ * copy has changed or gone. */
+int chunk_draft_begin_move(struct chunk_store *store, const struct stored_chunk *copy,
+                           uint32_t slices, struct disk *disk, struct chunk_draft **draft,
+                           struct error *error);
+
 /* The next bytes of the payload, cut anywhere. */
 int chunk_draft_write(struct chunk_draft *draft, const uint8_t *payload, size_t length,
                       struct error *error);

@@ -56,6 +56,10 @@ int chunk_store_fault(struct chunk_store *store, struct disk *disk, uint64_t id,
     if (full) {
         disk_found_full(disk);
         wakeup_signal(&store->news);
+    } else if (code == -EROFS) {
+        disk_found_read_only(disk);
+        wakeup_signal(&store->news);
+        return error_set(error, -EROFS, "%s", cause.message);
     } else if (disk_set_error_is_fatal(code)) {
         chunk_store_take_out(store, disk, DISK_FAILED, cause.message);
     } else {
@@ -259,6 +263,11 @@ static int seal_locked(struct chunk_store *store, uint64_t id, uint32_t slices, 
         return error_set(error, -E_DAMAGED, CHUNK_FORMAT " has %u slices here, not %u", id,
                          chunk.slices, slices);
     }
+    if (chunk.disk->read_only && chunk.label.kind == CHUNK_FILE_SEALED &&
+        chunk.label.number == slices)
+        return chunk_store_record(store, &chunk, NEWS_URGENT, NULL, error);
+    if (chunk.disk->read_only)
+        return error_set(error, -EROFS, "disk %s is read-only", chunk.disk->path);
     if (size != chunk_file_size(id, slices) && (code = chunk_store_cut(store, id, slices, error)))
         return code;
     if ((code = settle(store, id, slices, error)))
@@ -287,14 +296,15 @@ int chunk_store_seal(struct chunk_store *store, uint64_t id, uint32_t slices, st
     return code;
 }
 
-/* Not flushed: a file that a power cut brings back is reported, and deleted again. */
+/* Not flushed: a file that a power cut brings back is reported, and deleted again. So is one that
+ * stays on a read-only disk, after a restart. */
 int chunk_store_delete(struct chunk_store *store, uint64_t id, struct error *error)
 {
     struct stored_chunk chunk;
     chunk_store_lock(store, id);
     bool held = chunk_index_get(store->index, id, &chunk);
     int code = held ? chunk_store_refuse_newer(store, &chunk, error) : 0;
-    if (held && code == 0 &&
+    if (held && code == 0 && !chunk.disk->read_only &&
         unlinkat(chunk.disk->chunks_fd, chunk_file_name(chunk.label).text, 0) < 0 &&
         errno != ENOENT)
         code = chunk_store_fault(store, chunk.disk, id, "delete", -errno, error);

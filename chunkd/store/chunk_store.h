@@ -59,7 +59,8 @@ int chunk_store_find(struct chunk_store *store, uint64_t id, struct chunk_handle
  * for that lasts longer than `grant_life_ms`. */
 void chunk_store_close_to_appends(struct chunk_store *store, uint64_t id, uint64_t grant_life_ms);
 
-/* Ends appends and fixes the chunk at `slices`. -E_DAMAGED if the file holds fewer. */
+/* Ends appends and fixes the chunk at `slices`. -E_DAMAGED if the file holds fewer, and -EROFS
+ * if its disk is read-only. */
 int chunk_store_seal(struct chunk_store *store, uint64_t id, uint32_t slices, struct error *error);
 int chunk_store_delete(struct chunk_store *store, uint64_t id, struct error *error);
 
@@ -98,6 +99,6 @@ int chunk_store_record(struct chunk_store *store, const struct stored_chunk *chu
                        const uint8_t *sha256, struct error *error);
 
 /* Describes a change to chunk `id` that failed with `code`, and draws the consequences for the
- * disk. Returns -ENOSPC if it is full, and -EIO otherwise. */
+ * disk. Returns -ENOSPC if it is full, -EROFS if it is read-only, and -EIO otherwise. */
 int chunk_store_fault(struct chunk_store *store, struct disk *disk, uint64_t id, const char *verb,
                       int code, struct error *error);

@@ -41,8 +41,10 @@ static bool is_better(const struct stored_chunk *a, const struct stored_chunk *b
 {
     if (a->label.different != b->label.different)
         return b->label.different;
-    return a->label.kind != b->label.kind ? a->label.kind == CHUNK_FILE_SEALED
-                                          : a->slices > b->slices;
+    if (a->label.kind != b->label.kind)
+        return a->label.kind == CHUNK_FILE_SEALED;
+    return a->slices != b->slices ? a->slices > b->slices
+                                  : b->disk->read_only && !a->disk->read_only;
 }
 
 static bool is_same_file(const struct stored_chunk *a, const struct stored_chunk *b)
@@ -175,7 +177,7 @@ static void cut_torn_tail(struct chunk_store *store, uint64_t id)
 {
     struct stored_chunk chunk;
     chunk_store_lock(store, id);
-    if (chunk_index_get(store->index, id, &chunk) && chunk.torn &&
+    if (chunk_index_get(store->index, id, &chunk) && chunk.torn && !chunk.disk->read_only &&
         chunk_store_refuse_newer(store, &chunk, NULL) == 0 &&
         chunk_store_cut(store, id, chunk.slices, NULL) == 0) {
         log_info("cut the torn tail off " CHUNK_FORMAT ", after %u slices", id, chunk.slices);
@@ -188,7 +190,7 @@ static void cut_torn_tail(struct chunk_store *store, uint64_t id)
 static void remove_file(struct chunk_store *store, const struct stored_chunk *file)
 {
     struct chunk_name name = chunk_file_name(file->label);
-    if (file->disk->state == DISK_SERVING && chunk_store_refuse_newer(store, file, NULL) == 0 &&
+    if (disk_is_writable(file->disk) && chunk_store_refuse_newer(store, file, NULL) == 0 &&
         unlinkat(file->disk->chunks_fd, name.text, 0) == 0)
         log_info("removed the leftover %s/chunks/%s", file->disk->path, name.text);
 }
@@ -226,8 +228,8 @@ static void remove_second(struct chunk_store *store, const struct stored_chunk *
     uint64_t id = file->label.id;
     struct stored_chunk kept;
     struct chunk_check check = {.id = id, .from_disk = true};
-    if (!chunk_index_get(store->index, id, &kept) || kept.label.kind != CHUNK_FILE_SEALED ||
-        chunk_check_run(store, &check, caller, NULL))
+    if (file->disk->read_only || !chunk_index_get(store->index, id, &kept) ||
+        kept.label.kind != CHUNK_FILE_SEALED || chunk_check_run(store, &check, caller, NULL))
         return;
     /* The copy that is in use could be removed:
      *   1. This thread checks the kept copy, without the lock.

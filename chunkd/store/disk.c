@@ -113,6 +113,10 @@ int disk_load(struct disk *disk, struct disk_memory *memory, struct error *error
 {
     *memory = (struct disk_memory){0};
     disk->memory_fd = openat(disk->folder.fd, "memory", O_RDWR | O_CLOEXEC);
+    if (disk->memory_fd < 0 && errno == EROFS) {
+        disk_found_read_only(disk);
+        disk->memory_fd = openat(disk->folder.fd, "memory", O_RDONLY | O_CLOEXEC);
+    }
     if (disk->memory_fd < 0 && errno != ENOENT)
         return error_from_errno(error, "cannot open %s/memory", disk->path);
     for (uint32_t slot = 0; slot < 2 && disk->memory_fd >= 0; slot++) {
@@ -161,6 +165,22 @@ static int upgrade(struct disk *disk, uint32_t format)
     return code;
 }
 
+/* One that is too full for this serves all the same, and is claimed again at the next start. */
+static void claim(struct disk *disk, const struct data_identity *identity)
+{
+    struct data_folder *folder = &disk->folder;
+    struct error error;
+    if (folder->identity.server != identity->server)
+        log_info("disk %s was of chunkserver %016" PRIx64 ", and now is of this one", disk->path,
+                 folder->identity.server);
+    pthread_mutex_lock(&disk->upgrade_lock);
+    if (folder->format == STORE_FORMAT &&
+        memcmp(&folder->identity, identity, sizeof *identity) != 0 &&
+        data_folder_write_identity(folder, identity, &error))
+        log_warning("%s", error.message);
+    pthread_mutex_unlock(&disk->upgrade_lock);
+}
+
 int disk_create_file(struct disk *disk, struct chunk_label label)
 {
     int code = upgrade(disk, geometry_of(label.id).format);
@@ -185,9 +205,11 @@ int disk_write_out(struct disk *disk, int fd, uint64_t id, uint32_t first, uint3
 int disk_format(struct disk *disk, const struct data_identity *identity, struct error *error)
 {
     /* A disk that is too full for this goes on serving, and tries again when it gets a chunk. */
-    if (disk->folder.state == DATA_FOLDER_OWNED)
+    if (disk->folder.state == DATA_FOLDER_OWNED && !disk->read_only) {
         upgrade(disk, STORE_FORMAT);
-    if (disk->chunks_fd >= 0 && disk->memory_fd >= 0)
+        claim(disk, identity);
+    }
+    if (disk->chunks_fd >= 0 && (disk->memory_fd >= 0 || disk->read_only))
         return 0;
     int folder = disk->folder.fd;
     if (disk->folder.state != DATA_FOLDER_OWNED) {
@@ -242,6 +264,18 @@ void disk_take_out(struct disk *disk, enum disk_state state, const char *reason)
     pthread_mutex_unlock(&disk->lock);
 }
 
+void disk_found_read_only(struct disk *disk)
+{
+    if (!atomic_exchange(&disk->read_only, true))
+        log_error("disk %s is read-only: it serves its chunks while they are moved off",
+                  disk->path);
+}
+
+bool disk_is_writable(const struct disk *disk)
+{
+    return disk->state == DISK_SERVING && !disk->read_only;
+}
+
 bool disk_put_back(struct disk *disk)
 {
     pthread_mutex_lock(&disk->lock);
@@ -278,7 +312,9 @@ int disk_probe(struct disk *disk, struct error *error)
     struct statvfs space;
     if (fstatvfs(disk->folder.fd, &space) < 0)
         return error_from_errno(error, "cannot measure %s", disk->path);
-    if (space.f_flag & ST_RDONLY)
+    if (space.f_flag & ST_RDONLY && disk->state == DISK_SERVING)
+        disk_found_read_only(disk);
+    else if (space.f_flag & ST_RDONLY)
         return error_set(error, -EROFS, "%s is on a read-only filesystem", disk->path);
     uint64_t total = (uint64_t)space.f_blocks * space.f_frsize;
     bool out_of_inodes = space.f_files && !space.f_favail;
@@ -300,10 +336,9 @@ int disk_probe(struct disk *disk, struct error *error)
 
 static uint64_t room_locked(const struct disk *disk, bool with_reserve)
 {
-    enum disk_state state = disk->state;
     int64_t limit = with_reserve ? disk->hard_limit : disk->limit + disk->borrowed;
     int64_t room = limit - disk->used - disk->promised;
-    return room > 0 && (state == DISK_SERVING || state == DISK_NEW) ? (uint64_t)room : 0;
+    return room > 0 && !disk_is_out(disk) && !disk->read_only ? (uint64_t)room : 0;
 }
 
 uint64_t disk_room(struct disk *disk, bool with_reserve)
@@ -368,6 +403,10 @@ void disk_describe(struct disk *disk, struct arena *arena, struct disk_report *r
             [DISK_FAILED] = "failed", [DISK_EMPTY] = "empty", [DISK_HUNG] = "hung"};
         report->state = names[disk->state];
         report->message = arena_text(arena, disk->trouble.message);
+    } else if (disk->read_only) {
+        report->state = "read-only";
+        report->message = report->chunks ? "its chunks are served, and are being moved off"
+                                         : "it is empty, and can be replaced";
     } else {
         uint64_t room = room_locked(disk, false);
         report->state = room < FULL_BELOW ? "full" : "ok";
@@ -382,7 +421,7 @@ void disk_describe(struct disk *disk, struct arena *arena, struct disk_report *r
 void disk_add_reserve(struct disk *disk, struct server_load *load)
 {
     pthread_mutex_lock(&disk->lock);
-    if (disk->state == DISK_SERVING) {
+    if (disk_is_writable(disk)) {
         load->room_bytes += room_locked(disk, true);
         load->borrowed_bytes += (uint64_t)disk->borrowed;
         load->lendable_bytes += (uint64_t)MAX(disk->lendable - disk->borrowed, 0);

@@ -43,6 +43,7 @@ struct disk {
     uint64_t reserve;
 
     _Atomic enum disk_state state;
+    atomic_bool read_only;   /* it serves its chunks and takes none, until the next start */
     _Atomic uint64_t chunks; /* these two are kept by the chunk index */
     _Atomic int64_t used;
 
@@ -79,7 +80,8 @@ void disk_close(struct disk *disk);
 
 /* Opens an owned folder's contents, writing nothing. `memory` is zeroed if none is stored. */
 int disk_load(struct disk *disk, struct disk_memory *memory, struct error *error);
-/* Makes whatever is missing of the identity and the contents, and puts the disk into service. */
+/* Makes whatever is missing of the identity and the contents, and puts the disk into service. A
+ * folder from another server or host gets the identity of this one. */
 int disk_format(struct disk *disk, const struct data_identity *identity, struct error *error);
 int disk_remember(struct disk *disk, const struct disk_memory *memory, struct error *error);
 /* Reads the memory from the disk itself, for the time that it takes. */
@@ -94,7 +96,9 @@ int disk_write_out(struct disk *disk, int fd, uint64_t id, uint32_t first, uint3
                    uint32_t step);
 
 void disk_take_out(struct disk *disk, enum disk_state state, const char *reason);
-bool disk_put_back(struct disk *disk); /* false unless it was hung */
+void disk_found_read_only(struct disk *disk);
+bool disk_is_writable(const struct disk *disk); /* in service, and not read-only */
+bool disk_put_back(struct disk *disk);          /* false unless it was hung */
 bool disk_is_out(const struct disk *disk);
 
 /* Measures the room, and checks that the folder is still in its place. May block on the disk. */

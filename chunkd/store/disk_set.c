@@ -38,45 +38,87 @@ static int open_folder(struct disk *disk, bool create, struct error *error)
     return code ? code : data_folder_refuse_foreign(&disk->folder, error);
 }
 
-/* Takes the identity and the memory of an owned folder into the set's. */
-static int adopt(struct disk_set *set, struct disk *disk, struct error *error)
+/* How sure it is that the server which a folder names is this one. */
+struct claim {
+    enum {
+        CLAIM_NONE,
+        CLAIM_ALL_DISKS, /* it is of another host, and every disk of its server has come along */
+        CLAIM_PATH,      /* it names no host, as in release 0.1.0, and is where it was */
+        CLAIM_HOST,
+    } strength;
+    uint64_t fellows; /* how many disks its server had */
+};
+
+static struct claim claim_of(const struct disk_set *set, const struct disk *disk,
+                             const struct disk_memory *memory)
+{
+    uint64_t host = disk->folder.identity.values[0];
+    struct claim claim = {CLAIM_NONE, memory->path_count};
+    if (host == set->host)
+        claim.strength = CLAIM_HOST;
+    else if (host == 0 && (memory->path_count == 0 || remembers(memory, path_hash(disk))))
+        claim.strength = CLAIM_PATH;
+    return claim;
+}
+
+/* The disks of a dead server may be shared out among several machines, and those must not all take
+ * its id. Without a claim, this is a new server. A disk that is out counts as having come, since a
+ * container may get a new host name at each start. */
+static void choose_server(struct disk_set *set, const struct claim *claims)
+{
+    unsigned best = CLAIM_NONE;
+    for (size_t i = 0; i < set->count; i++) {
+        uint64_t server = set->disks[i].folder.identity.server, present = 0;
+        for (size_t j = 0; j < set->count; j++)
+            present +=
+                set->disks[j].folder.identity.server == server || disk_is_out(&set->disks[j]);
+        unsigned strength = claims[i].strength;
+        if (strength == CLAIM_NONE && present >= claims[i].fellows)
+            strength = CLAIM_ALL_DISKS;
+        if (server && strength > best) {
+            best = strength;
+            set->server = server;
+        }
+    }
+}
+
+/* Takes the cluster and the memory of an owned folder into the set's. */
+static int adopt(struct disk_set *set, struct disk *disk, struct claim *claim, struct error *error)
 {
     int code = data_folder_check_cluster(&disk->folder, set->cluster, error);
     if (code)
         return code;
     const struct data_identity *identity = &disk->folder.identity;
-    if (set->server && set->server != identity->server)
-        return error_set(error, -EINVAL,
-                         "%s belongs to chunkserver %016" PRIx64 ", but the folders before it "
-                         "belong to %016" PRIx64,
-                         disk->path, identity->server, set->server);
-    set->server = identity->server;
     set->cluster = identity->cluster;
 
     struct disk_memory memory;
     code = disk_load(disk, &memory, error);
+    *claim = claim_of(set, disk, &memory);
     set->position = MAX(set->position, memory.position);
     set->secured = MAX(set->secured, memory.secured);
     if (memory.scrubbed_time > set->scrubbed_time) {
         set->scrubbed_time = memory.scrubbed_time;
         set->scrubbed_id = memory.scrubbed_id;
     }
+    /* The paths that it had on another machine say nothing of the folders here. */
+    bool in_place = claim->strength != CLAIM_NONE || remembers(&memory, path_hash(disk));
     for (size_t i = 0; i < set->count; i++) {
         uint64_t hash = path_hash(&set->disks[i]);
-        if (remembers(&memory, hash) && !remembers(&set->stored, hash))
+        if (in_place && remembers(&memory, hash) && !remembers(&set->stored, hash))
             set->stored.paths[set->stored.path_count++] = hash;
     }
     return code;
 }
 
-static int open_existing(struct disk_set *set, struct disk *disk, struct error *error)
+static int open_existing(struct disk_set *set, struct disk *disk, struct claim *claim,
+                         struct error *error)
 {
     for (const struct disk *earlier = set->disks; earlier < disk; earlier++)
         if (strcmp(earlier->path, disk->path) == 0)
             return error_set(error, -EINVAL, "the data folder %s is given twice", disk->path);
     int code = open_folder(disk, false, error);
     if (code == 0 && disk->folder.state == DATA_FOLDER_OWNED)
-        return adopt(set, disk, error);
+        return adopt(set, disk, claim, error);
     return code == -ENOENT ? 0 : code;
 }
 
@@ -98,12 +140,13 @@ static int open_remaining(struct disk_set *set, struct disk *disk, bool accept_e
 
 static int open_disks(struct disk_set *set, bool accept_empty, struct error *error)
 {
+    g_autofree struct claim *claims = g_new0(struct claim, set->count);
     for (int pass = 0; pass < 2; pass++) {
         for (struct disk *disk = set->disks; disk < set->disks + set->count; disk++) {
             if (disk->state == DISK_FAILED)
                 continue;
             struct error cause;
-            int code = pass == 0 ? open_existing(set, disk, &cause)
+            int code = pass == 0 ? open_existing(set, disk, &claims[disk - set->disks], &cause)
                                  : open_remaining(set, disk, accept_empty, &cause);
             if (code && (is_refusal(code) || set->count == 1))
                 return error_set(error, code, "%s", cause.message);
@@ -111,8 +154,9 @@ static int open_disks(struct disk_set *set, bool accept_empty, struct error *err
                 disk_take_out(disk, DISK_FAILED, cause.message);
         }
     }
+    choose_server(set, claims);
     for (size_t i = 0; i < set->count; i++)
-        if (set->disks[i].state == DISK_SERVING || set->disks[i].state == DISK_NEW)
+        if (!disk_is_out(&set->disks[i]))
             return 0;
     return error_set(error, -EIO, "no data folder can be used: %s", set->disks[0].trouble.message);
 }
@@ -125,11 +169,14 @@ int disk_set_open(struct disk_set *set, const struct chunkd_settings *settings, 
     for (size_t i = 0; i < count; i++)
         if (!*settings->data.items[i])
             return error_set(error, -EINVAL, "the path of a data folder is empty");
-    *set = (struct disk_set){.disks = g_new(struct disk, count),
-                             .count = count,
-                             .lock = PTHREAD_MUTEX_INITIALIZER,
-                             .edition = 1,
-                             .answered = PTHREAD_COND_INITIALIZER};
+    *set = (struct disk_set){
+        .disks = g_new(struct disk, count),
+        .count = count,
+        .host = UINT64_C(1) << 32 |
+                (settings->host ? crc32c(settings->host, strlen(settings->host)) : 0),
+        .lock = PTHREAD_MUTEX_INITIALIZER,
+        .edition = 1,
+        .answered = PTHREAD_COND_INITIALIZER};
     for (size_t i = 0; i < count; i++)
         disk_init(&set->disks[i], settings->data.items[i], settings->capacity, settings->reserve);
     int code = open_disks(set, settings->accept_empty, error);
@@ -151,8 +198,8 @@ void disk_set_close(struct disk_set *set)
 
 bool disk_set_error_is_fatal(int code)
 {
-    return code == -EIO || code == -EROFS || code == -EUCLEAN || code == -EBADMSG ||
-           code == -ENODEV || code == -ENXIO || code == -ESTALE || code == -ENOTCONN;
+    return code == -EIO || code == -EUCLEAN || code == -EBADMSG || code == -ENODEV ||
+           code == -ENXIO || code == -ESTALE || code == -ENOTCONN;
 }
 
 /* With the lock. A disk that is out stays in the list of paths, so that it is still missed after a
@@ -179,6 +226,7 @@ void disk_set_remember_on(struct disk_set *set, struct disk *disk, enum remember
     struct disk_memory memory = set->stored;
     pthread_mutex_unlock(&set->lock);
 
+    writes &= !disk->read_only;
     writes &= disk->state == DISK_SERVING || (disk->state == DISK_HUNG && when == REMEMBER_ANYWAY);
     struct error error;
     int code = 0;
@@ -188,6 +236,8 @@ void disk_set_remember_on(struct disk_set *set, struct disk *disk, enum remember
         code = disk_remember(disk, &memory, &error);
         disk_call_end(&call, 0);
     }
+    if (code == -EROFS)
+        disk_found_read_only(disk);
     if (disk_set_error_is_fatal(code))
         disk_take_out(disk, DISK_FAILED, error.message);
 
@@ -204,7 +254,8 @@ void disk_set_remember_on(struct disk_set *set, struct disk *disk, enum remember
 void disk_set_join(struct disk_set *set, uint64_t cluster)
 {
     set->cluster = cluster;
-    struct data_identity identity = {.cluster = cluster, .server = set->server};
+    struct data_identity identity = {
+        .cluster = cluster, .server = set->server, .values = {set->host}};
     for (struct disk *disk = set->disks; disk < set->disks + set->count; disk++) {
         struct error error;
         if (disk_is_out(disk))
@@ -221,17 +272,20 @@ void disk_set_join(struct disk_set *set, uint64_t cluster)
 /* With the lock. `*stored` tells whether any disk has that edition. */
 static bool awaits_disks(struct disk_set *set, uint64_t edition, uint64_t request, bool *stored)
 {
-    bool prompt = false, shunned = false;
+    bool prompt = false, shunned = false, writable = false, read_only = false;
     *stored = false;
     for (struct disk *disk = set->disks; disk < set->disks + set->count; disk++) {
-        if (disk->state != DISK_SERVING)
+        read_only |= disk->state == DISK_SERVING && disk->read_only;
+        if (!disk_is_writable(disk))
             continue;
+        writable = true;
         *stored |= disk->remembered >= edition;
         if (disk->remembered < edition && disk->answered < request) {
             *(disk->shunned ? &shunned : &prompt) = true;
             wakeup_signal(&disk->wanted);
         }
     }
+    *stored |= read_only && !writable; /* no job can then destroy anything */
     return prompt || (shunned && !*stored);
 }
 
@@ -278,7 +332,7 @@ int disk_set_choose(struct disk_set *set, uint64_t bytes, bool with_reserve, str
         (*disk = draw_disk(set, bytes, with_reserve, true)))
         return disk_promise(*disk, bytes, with_reserve, error);
     for (size_t i = 0; i < set->count; i++)
-        if (set->disks[i].state == DISK_SERVING)
+        if (disk_is_writable(&set->disks[i]))
             return error_set(error, -ENOSPC, "every disk is full");
     return error_set(error, -EIO, "no disk is in service");
 }

@@ -8,6 +8,7 @@ struct disk_set {
     struct disk *disks;
     size_t count;
     uint64_t server;
+    uint64_t host;            /* a hash of its name, never 0; the first value of each identity */
     _Atomic uint64_t cluster; /* 0 until the server has joined one */
 
     /* The latest values, which disk_set_remember stores. */
@@ -24,8 +25,9 @@ struct disk_set {
     struct error trouble; /* of the latest disk that could not */
 };
 
-/* Writes nothing into any folder. A folder that is in use, foreign, newer or another server's fails
- * the call; one that is broken or has turned up empty is only taken out, unless none is left. */
+/* Writes nothing into any folder. A folder that is in use, foreign, newer or another cluster's
+ * fails the call; one that is broken or has turned up empty is only taken out, unless none is left.
+ */
 int disk_set_open(struct disk_set *set, const struct chunkd_settings *settings,
                   struct error *error);
 void disk_set_close(struct disk_set *set);

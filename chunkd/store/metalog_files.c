@@ -166,7 +166,7 @@ int metalog_files_load(struct metalog_files *files, struct error *error)
     metalog_files_close(files);
     for (size_t i = 0; i < files->disks->count; i++) {
         struct disk *disk = &files->disks->disks[i];
-        int code = disk->state == DISK_SERVING ? load_from(files, disk) : 0;
+        int code = disk_is_writable(disk) ? load_from(files, disk) : 0;
         if (code < 0)
             failure = error_set(error, code, "cannot read %s/" KEPT_NAME ": %s", disk->path,
                                 code == -EPROTONOSUPPORT ? "it was written by a newer gfsfs"
@@ -179,9 +179,9 @@ static bool is_in_place(const struct metalog_file *file, const char *name)
 {
     struct stat named, held;
     return !file->disk ||
-           (file->disk->state == DISK_SERVING &&
-            fstatat(file->disk->folder.fd, name, &named, 0) == 0 && fstat(file->fd, &held) == 0 &&
-            named.st_ino == held.st_ino && (uint64_t)held.st_size >= file->at.offset);
+           (disk_is_writable(file->disk) && fstatat(file->disk->folder.fd, name, &named, 0) == 0 &&
+            fstat(file->fd, &held) == 0 && named.st_ino == held.st_ino &&
+            (uint64_t)held.st_size >= file->at.offset);
 }
 
 bool metalog_files_are_in_place(const struct metalog_files *files)
@@ -246,7 +246,7 @@ static int begin_draft(struct metalog_files *files, struct error *error)
     metalog_files_drop_draft(files);
     for (size_t i = 0; i < files->disks->count; i++) {
         struct disk *each = &files->disks->disks[i];
-        if (each->state != DISK_SERVING)
+        if (!disk_is_writable(each))
             continue;
         if (!disk || (each->shunned == disk->shunned ? disk_room(each, true) > disk_room(disk, true)
                                                      : disk->shunned))

@@ -305,7 +305,7 @@ static void exchange_news(const struct api *api, struct server *server,
                             MIN(heartbeat->chunks_count - done, REPORTS_AT_ONCE));
     }
     reports_end(census, server, heartbeat);
-    reply->want_report = !server->reported && !server->reporting;
+    reply->want_report = reports_want_full(census, server);
 
     /* Planning here, and not at the next tick, keeps a busy server supplied with work. */
     if (heartbeat->outcomes_count > 0 || census->touched.count > 0 || pressure_is_on(census)) {

@@ -47,6 +47,17 @@ static void take_disks(struct server *server, const struct heartbeat *heartbeat)
     server->disks_count = heartbeat->disks_count;
 }
 
+static bool is_read_only(const struct server *server)
+{
+    bool read_only = false;
+    for (size_t i = 0; i < server->disks_count; i++) {
+        if (server->disks[i].total_bytes > 0)
+            return false;
+        read_only |= strcmp(server->disks[i].state, "read-only") == 0;
+    }
+    return read_only;
+}
+
 bool reports_begin(struct census *census, struct server *server, const struct heartbeat *heartbeat)
 {
     if (heartbeat->boot != server->boot)
@@ -63,6 +74,7 @@ bool reports_begin(struct census *census, struct server *server, const struct he
     census->most_free = MAX(census->most_free, server->load.free_bytes);
     take_disks(server, heartbeat);
     server_set_state(census, server, heartbeat->leaving ? SERVER_DEAD : SERVER_LIVE);
+    server_set_read_only(census, server, is_read_only(server));
     standing_note_heartbeat(census, server);
 
     if (heartbeat->page && heartbeat->page_from == 0) {
@@ -177,6 +189,12 @@ static void take_chunk(struct census *census, struct server *server,
     bool is_new = !copy;
     if (is_new && !report->gone && chunk->sealed)
         copy = copy_add(chunk, server, COPY_UNCONFIRMED);
+    /* Its disk has come from a member of the chain. Such a copy counts once the chunk is sealed. */
+    if (is_new && !chunk->sealed && report->inherited) {
+        chunk->repair.chain_broken = true;
+        chunk_touch(census, chunk);
+        server->report_again_at = census->now + census->settings.heartbeat_interval_ms;
+    }
     if (!copy)
         return;
     copy_mention(server, copy);
@@ -256,4 +274,13 @@ void reports_take_complaint(struct census *census, const struct damage_report *r
     copy->doubted = true;
     chunk->repair.chain_broken = !chunk->sealed;
     chunk_touch(census, chunk);
+}
+
+bool reports_want_full(const struct census *census, struct server *server)
+{
+    bool again =
+        !server->reporting && server->report_again_at && census->now >= server->report_again_at;
+    if (again)
+        server->report_again_at = 0;
+    return again || (!server->reported && !server->reporting);
 }

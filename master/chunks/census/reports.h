@@ -12,3 +12,6 @@ void reports_end(struct census *census, struct server *server, const struct hear
 
 /* A reader is not believed: the copy is verified. */
 void reports_take_complaint(struct census *census, const struct damage_report *report);
+
+/* Whether the reply to the heartbeat that has just been taken in is to ask for a full report. */
+bool reports_want_full(const struct census *census, struct server *server);

@@ -88,7 +88,7 @@ static void forget(struct census *census, struct server *server)
     id_queue_clear(&server->orphans);
     server->to_free = server->freeing = 0;
     server->known = server->reported = server->reporting = false;
-    server->draining = server->written_off = false;
+    server->draining = server->drain_ordered = server->read_only = server->written_off = false;
     server->maintenance_until = 0;
     server->finished_report = ++server->report;
     server->mentioned = 0;
@@ -126,10 +126,19 @@ void server_set_state(struct census *census, struct server *server, enum server_
 
 void server_set_draining(struct census *census, struct server *server, bool draining)
 {
-    server->draining = draining;
-    if (draining)
+    server->drain_ordered = draining;
+    server->draining = draining || server->read_only;
+    if (server->draining)
         chunks_break_chains(census, server);
     census_survey(census, true);
+}
+
+void server_set_read_only(struct census *census, struct server *server, bool read_only)
+{
+    if (server->read_only == read_only)
+        return;
+    server->read_only = read_only;
+    server_set_draining(census, server, server->drain_ordered);
 }
 
 void server_set_maintenance(struct census *census, struct server *server, uint64_t duration_ms)

@@ -32,10 +32,12 @@ struct server {
     uint32_t host, rack, zone; /* equal numbers for equal names */
 
     enum server_state state;
-    bool written_off; /* away for so long that its copies are being replaced */
-    bool draining;
-    bool roomy;   /* its host has stranded room, if any has: see balance.h */
-    bool unsaved; /* its row in the store is out of date */
+    bool written_off;   /* away for so long that its copies are being replaced */
+    bool draining;      /* for either of these two reasons: */
+    bool drain_ordered; /* as its row has it */
+    bool read_only;     /* every disk that it has in service is */
+    bool roomy;         /* its host has stranded room, if any has: see balance.h */
+    bool unsaved;       /* its row in the store is out of date */
     uint64_t maintenance_until;
     struct conduct conduct;
 
@@ -58,7 +60,8 @@ struct server {
     uint8_t report;
     uint8_t finished_report; /* a copy with an older number is not there */
     uint64_t next_page;
-    uint64_t mentioned; /* copies that bear the number `report` */
+    uint64_t report_again_at; /* or 0: it has named a copy that could not be taken in yet */
+    uint64_t mentioned;       /* copies that bear the number `report` */
     uint64_t copies;
     uint64_t stored; /* bytes of those copies */
     /* Bytes committed to it since its latest heartbeat, and between that and the one before. `load`
@@ -97,6 +100,7 @@ void server_free(void *pointer);
 
 void server_set_state(struct census *census, struct server *server, enum server_state state);
 void server_set_draining(struct census *census, struct server *server, bool draining);
+void server_set_read_only(struct census *census, struct server *server, bool read_only);
 void server_set_maintenance(struct census *census, struct server *server, uint64_t duration_ms);
 
 bool server_takes_copies(const struct server *server);

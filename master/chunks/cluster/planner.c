@@ -89,6 +89,9 @@ static bool start_checks(struct census *census, struct chunk *chunk)
         certain &= !copy->busy;
         if (copy->state != COPY_UNCONFIRMED && !copy->doubted)
             continue;
+        /* It cannot seal, and each failure would put off the copy that is to replace its own. */
+        if (server->read_only && copy->state == COPY_UNCONFIRMED && !chunk->repair.checking)
+            continue;
         certain = false;
         if (!copy->busy && (chunk->repair.checking || !trouble_holds_back(census, chunk)) &&
             jobs_have_room(census, server, LANE_CHECK, false))

@@ -12,7 +12,7 @@ struct server_row server_rows_make(const struct cluster *cluster, const struct s
                                    struct arena *arena)
 {
     const struct census *census = cluster->census;
-    struct server_row row = {.draining = server->draining};
+    struct server_row row = {.draining = server->drain_ordered};
     schema_copy(server_info_schema(), &server->info, arena, &row.server);
     row.server.suspect = false;
     if (server->maintenance_until > census->now)

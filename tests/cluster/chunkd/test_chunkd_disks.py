@@ -34,6 +34,35 @@ def test_several_disks_are_one_server_in_any_order(rig):
     assert server.view.chunks.keys() == held[0] | held[1]
 
 
+def test_the_disks_of_a_server_work_on_other_hosts_together_or_apart(rig):
+    old, folders, held = add_with_two_disks(rig)
+    ids = {old.member[0]}
+    old.stop()
+    together = rig.add(data=folders)
+    assert {together.member[0]} == ids
+    together.stop()
+    settled = rig.add()
+    own = settled.member[0]
+    settled.join(data=[folders[0], settled.data])
+    fresh = rig.add(data=[folders[1]])
+    assert settled.member[0] == own and fresh.member[0] not in ids | {own}
+    assert [each.view.chunks.keys() for each in (settled, fresh)] == held
+    settled.join(data=[folders[0]])
+    assert settled.member[0] == own
+
+
+def test_chunks_move_to_a_new_disk_until_the_two_are_about_as_full(rig):
+    server = rig.add(capacity="4MiB", reserve="1MiB")
+    for chunk in range(1, 9):
+        server.store(chunk, 100)
+    second = server.folder / "second"
+    server.join(data=[server.data, second])
+    wait_until(lambda: len(list(second.glob("chunks/*.sealed"))) >= 3 and len(server.files()) == 8)
+    assert len(list(server.data.glob("chunks/*"))) >= 4
+    for chunk in range(1, 9):
+        assert server.get(chunk) == slices_of(chunk, 100)
+
+
 def test_a_failed_disk_is_taken_out_while_the_other_serves(rig):
     server, folders, held = add_with_two_disks(rig)
     folders[0].rename(server.folder / "gone")
@@ -258,7 +287,6 @@ def test_wrong_folders_are_refused_untouched(rig):
     second.stop()
     identity = second.data / "identity"
     before = snapshot(first.data)
-    assert "belongs to chunkserver" in other.fail_to_start(data=[first.data, second.data])
     assert "twice" in other.fail_to_start(data=[first.data, f"{first.data}/"])
     assert "not empty" in other.fail_to_start(data=[first.data, second.folder])
     identity.write_text("gfsfs chunkserver format 3\n")

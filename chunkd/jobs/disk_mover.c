@@ -1,0 +1,150 @@
+#include "chunkd/jobs/disk_mover.h"
+
+#include "chunkd/store/chunk_check.h"
+#include "chunkd/store/chunk_draft.h"
+#include "common/env/clock.h"
+
+enum {
+    BATCH_SLICES = 128,
+    IDLE_MS = 2000,
+    SEARCH_CHUNKS = 4096, /* that one step looks at */
+    SEARCH_PAUSE_MS = 50,
+    APART_PERCENT = 20, /* of a disk's space: the fills that are evened out differ by more */
+    RATE_SHARE = 2,     /* of repair_rate */
+};
+
+/* What others keep on a disk is not space that it has. */
+static double fill_with(struct disk *disk, int64_t bytes)
+{
+    double used = (double)disk->used;
+    return (used + (double)bytes) / MAX(used + (double)disk_room(disk, false), 1);
+}
+
+static struct disk *find_emptiest(struct disk_set *set, uint64_t bytes)
+{
+    struct disk *best = NULL;
+    for (struct disk *disk = set->disks; disk < set->disks + set->count; disk++)
+        if (disk_is_writable(disk) && !disk->shunned && disk_room(disk, false) >= bytes &&
+            (!best || fill_with(disk, (int64_t)bytes) < fill_with(best, (int64_t)bytes)))
+            best = disk;
+    return best;
+}
+
+static bool should_give(struct disk *from, struct disk *to, uint64_t bytes)
+{
+    if (!to || from->state != DISK_SERVING || from->chunks == 0)
+        return false;
+    return from->read_only ||
+           (!from->shunned && fill_with(from, 0) - fill_with(to, 0) > APART_PERCENT / 100.0 &&
+            fill_with(from, -(int64_t)bytes) >= fill_with(to, (int64_t)bytes));
+}
+
+static int pour(const struct chunk_handle *handle, uint32_t slices, struct chunk_draft *draft,
+                const struct caller *caller, struct error *error)
+{
+    struct geometry geometry = geometry_of(handle->id);
+    g_autofree uint8_t *batch = g_malloc((size_t)BATCH_SLICES * geometry.size);
+    int code = 0;
+    for (uint32_t i = 0, held = 0; i < slices && code == 0; i++) {
+        if (i % BATCH_SLICES == 0) {
+            if (caller_check(caller))
+                return error_set(error, -EINTR, "the move was stopped");
+            struct disk_call call;
+            disk_call_begin(&handle->disk->timing, &call);
+            held = chunk_file_read_slices(handle->fd, handle->id, batch, i,
+                                          MIN(BATCH_SLICES, slices - i), NULL);
+            disk_call_end(&call, (uint64_t)held * DISK_BLOCK);
+        }
+        const uint8_t *slice = batch + (size_t)(i % BATCH_SLICES) * geometry.size;
+        code = i % BATCH_SLICES < held && geometry_slice_is_intact(geometry, slice, handle->id, i)
+                   ? chunk_draft_write(draft, slice, geometry.payload, error)
+                   : error_set(error, -E_DAMAGED, CHUNK_FORMAT " is damaged at slice %u",
+                               handle->id, i);
+    }
+    return code;
+}
+
+static int move(struct chunk_store *store, const struct stored_chunk *copy, uint32_t slices,
+                struct disk *to, const struct caller *caller, struct error *error)
+{
+    struct chunk_handle *handle = NULL;
+    struct chunk_draft *draft = NULL;
+    int code = chunk_store_find(store, copy->label.id, &handle, error);
+    if (code == 0)
+        code = chunk_draft_begin_move(store, copy, slices, to, &draft, error);
+    if (code == 0)
+        code = pour(handle, slices, draft, caller, error);
+    if (code == 0)
+        code = chunk_draft_install(draft, (struct bytes){0}, error);
+    chunk_draft_free(draft);
+    chunk_handle_release(handle);
+    return code;
+}
+
+int disk_mover_seal(struct chunk_store *store, uint64_t id, uint32_t slices,
+                    const struct caller *caller, struct error *error)
+{
+    struct stored_chunk copy;
+    struct disk *to = find_emptiest(&store->disks, chunk_file_size(id, slices));
+    if (!to || !chunk_index_get(store->index, id, &copy))
+        return error_set(error, -EROFS, "its disk is read-only, and no other has room");
+    return move(store, &copy, slices, to, caller, error);
+}
+
+static bool has_work(struct disk_set *set)
+{
+    struct disk *emptiest = find_emptiest(set, DISK_BLOCK);
+    for (size_t i = 0; i < set->count; i++)
+        if (should_give(&set->disks[i], emptiest, 0))
+            return true;
+    return false;
+}
+
+/* Moves one chunk at most, and returns how long to rest. An open or damaged one is left to the
+ * master, whose jobs seal and mend it onto a disk that is writable. */
+static uint64_t step(struct disk_mover *mover, const struct caller *caller)
+{
+    struct chunk_store *store = mover->server->store;
+    uint64_t rate = mover->server->repair_rate / RATE_SHARE;
+    if (!store->joined.stopped || !has_work(&store->disks))
+        return IDLE_MS;
+    for (int i = 0; i < SEARCH_CHUNKS; i++) {
+        struct stored_chunk copy;
+        bool more =
+            chunk_index_next(store->index, mover->cursor, &copy) && copy.label.id > mover->cursor;
+        mover->cursor = more ? copy.label.id : 0;
+        if (!more)
+            return IDLE_MS;
+        uint64_t bytes = chunk_file_size(copy.label.id, copy.slices);
+        struct disk *to = find_emptiest(&store->disks, bytes);
+        if (copy.label.kind != CHUNK_FILE_SEALED || copy.label.different || copy.damaged_count ||
+            !should_give(copy.disk, to, bytes) || (mover->server->hurried && !copy.disk->read_only))
+            continue;
+        if (move(store, &copy, copy.label.number, to, caller, NULL) == -E_DAMAGED)
+            chunk_check_run(store, &(struct chunk_check){.id = copy.label.id}, caller, NULL);
+        return rate ? bytes * 1000 / rate : 0;
+    }
+    return SEARCH_PAUSE_MS;
+}
+
+static void *run(void *context)
+{
+    struct disk_mover *mover = context;
+    struct caller caller = wakeup_caller(mover->server->stopping);
+    machine_lower_priority();
+    for (uint64_t rest_ms = 0; wakeup_sleep(mover->server->stopping, clock_ms() + rest_ms);)
+        rest_ms = step(mover, &caller);
+    return NULL;
+}
+
+void disk_mover_start(struct disk_mover *mover)
+{
+    if (mover->server->store->disks.count > 1)
+        INVARIANT(pthread_create(&mover->thread, NULL, run, mover) == 0);
+}
+
+void disk_mover_join(struct disk_mover *mover)
+{
+    if (mover->server->store->disks.count > 1)
+        pthread_join(mover->thread, NULL);
+}
