@@ -175,6 +175,20 @@ void kernel_cache_start(struct kernel_cache *cache, struct client *client, uint6
     cache_unlock(cache, 0);
 }
 
+void kernel_cache_drop_open_files(struct kernel_cache *cache)
+{
+    g_autoptr(GArray) open = g_array_new(false, false, sizeof(uint64_t));
+    GHashTableIter iterator;
+    cache_lock(cache);
+    g_hash_table_iter_init(&iterator, cache->inodes);
+    for (void *inode; g_hash_table_iter_next(&iterator, NULL, &inode);)
+        if (inode_has_readers(inode))
+            g_array_append_val(open, ((struct cached_inode *)inode)->ino);
+    cache_unlock(cache, 0);
+    for (guint i = 0; i < open->len; i++)
+        cache->kernel.drop_pages(cache->kernel.context, g_array_index(open, uint64_t, i), 0, 0);
+}
+
 void kernel_cache_stop(struct kernel_cache *cache)
 {
     cache_lock(cache);

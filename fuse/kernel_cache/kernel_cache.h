@@ -19,6 +19,9 @@ const struct outer_cache *kernel_cache_hooks(struct kernel_cache *cache);
 void kernel_cache_start(struct kernel_cache *cache, struct client *client, uint64_t root);
 /* In place of that, for a client from client_inherit. It takes that client's handles. inherit.c. */
 void kernel_cache_inherit(struct kernel_cache *cache, struct client *client, uint64_t root);
+/* For a mount that ends under open files, once new reads fail. The kernel would go on answering
+ * from their pages, which nobody recalls any more. */
+void kernel_cache_drop_open_files(struct kernel_cache *cache);
 /* Once the kernel has gone, and before client_free. */
 void kernel_cache_stop(struct kernel_cache *cache);
 void kernel_cache_free(struct kernel_cache *cache); /* after client_free */

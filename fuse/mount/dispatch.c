@@ -151,15 +151,16 @@ void dispatch_take_over(struct daemon *daemon, bool without_requests)
     client_resume(daemon->client, (struct call_memo *const *)memos->pdata, memos->len);
 }
 
-static bool wind_down(void *context)
+static bool wind_down(void *daemon)
 {
-    struct daemon *daemon = context;
-    fuse_session_exit(daemon->session); /* calls that wait give up */
     return notify_finish(daemon);
 }
 
 int dispatch_finish(struct daemon *daemon, int stand_in, struct error *error)
 {
+    loop_refuse(daemon->loop);
+    fuse_session_exit(daemon->session); /* calls that wait give up */
+    kernel_cache_drop_open_files(daemon->cache);
     int code = loop_finish(daemon->loop, wind_down);
     /* libfuse closes that number later, and may yet send a lock's reply to it. */
     dup2(stand_in, fuse_session_fd(daemon->session));

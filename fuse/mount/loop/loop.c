@@ -312,10 +312,16 @@ void loop_freeze(struct loop *loop)
     pthread_mutex_unlock(&loop->mutex);
 }
 
-int loop_finish(struct loop *loop, bool (*wind_down)(void *context))
+void loop_refuse(struct loop *loop)
 {
     pthread_mutex_lock(&loop->mutex);
     loop->refusing = true;
+    pthread_mutex_unlock(&loop->mutex);
+}
+
+int loop_finish(struct loop *loop, bool (*wind_down)(void *context))
+{
+    pthread_mutex_lock(&loop->mutex);
     while (!wind_down(loop->settings.context) || loop->workers > loop->readers.length) {
         add_worker(loop);
         await_change(loop);

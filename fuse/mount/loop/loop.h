@@ -35,9 +35,10 @@ void loop_tick(struct loop *loop); /* every second */
 void loop_pause(struct loop *loop);
 /* For a paused loop whose process is about to exit. No reply is under way afterwards, or begins. */
 void loop_freeze(struct loop *loop);
-/* Returns once `wind_down` is true and no request is being served. New ones are failed meanwhile:
- * what is under way may be waiting for one of those. The result is 0, or why the device could not
- * be read, unless that was an unmount. */
+/* From now on new requests are failed. What is under way may be waiting for one of those. */
+void loop_refuse(struct loop *loop);
+/* After that. Returns once `wind_down` is true and no request is being served. The result is 0, or
+ * why the device could not be read, unless that was an unmount. */
 int loop_finish(struct loop *loop, bool (*wind_down)(void *context));
 
 /* The rest is about the request that the calling thread is serving. */

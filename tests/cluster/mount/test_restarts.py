@@ -462,10 +462,13 @@ def test_a_daemon_whose_supervisor_is_killed_stores_its_changes_and_ends(pair, a
     mount, here = pair("writebehind")
     daemon = Path(f"/proc/{mount.pid}/cmdline")
     (here / "f").write_text("x")
+    reader = os.open(here / "f", os.O_RDONLY)
+    assert os.pread(reader, 1, 0) == b"x"
     os.kill(mount.launched, signal.SIGKILL)
     mount.wait()
     wait_until(lambda: errno_of(daemon.read_bytes) or not daemon.read_bytes(), "the daemon to end")
-    assert errno_of(os.statvfs, mount) == errno.ENOTCONN
+    assert errno_of(os.pread, reader, 1, 0) and errno_of(os.statvfs, mount) == errno.ENOTCONN
+    errno_of(os.close, reader)
     assert "it is dead" in mount.restart(status=1).stderr
     mount_table.unmount(mount.path)
     mount.start()
