@@ -107,8 +107,11 @@ class DebianMachine(Process):
                 return int(pid)
         return 0
 
-    def wait_booted(self) -> None:
+    def wait_for_systemd(self) -> None:
         self._init = wait_until(self._find_init, f"systemd on {self.name}")
+
+    def wait_booted(self) -> None:
+        self.wait_for_systemd()
         self.shell("systemctl is-system-running --wait", status=None)
 
     def shell(self, script: str, status: Optional[int] = 0) -> str:

@@ -165,6 +165,24 @@ def check_a_reboot(machines):
         assert not re.search(r"ordering cycle|gfsfs\S*: .*(timed out|SIGKILL)", journal), journal
 
 
+def check_a_master_that_is_not_ready_holds_nothing_up(machine):
+    delay = "/etc/systemd/system/gfsfs-master.service.d/delay.conf"
+    machine.shell(f"""mkdir -p $(dirname {delay})
+        printf '%s\\n' [Service] 'ExecStartPre=sh -c "until test -e /run/go; do sleep 1; done"' \
+            >{delay}""")
+    machine.shut_down()
+    machine.boot()
+    machine.wait_for_systemd()
+    states = "systemctl is-active systemd-user-sessions gfsfs-chunkd mnt-gfsfs.mount gfsfs-master"
+    begun = ["active", "activating", "activating", "activating"]
+    wait_until(lambda: machine.shell(states, status=None).split() == begun,
+               "all but the master to have been started")
+    machine.shell(f"rm {delay}; touch /run/go")
+    machine.wait_booted()
+    machine.shell("systemctl start mnt-gfsfs.mount")
+    wait_healthy(machine)
+
+
 def check_an_upgrade(machines, packages, scratch):
     later = scratch / "new-debs"
     later.mkdir()
@@ -218,6 +236,7 @@ def test_the_manual_leads_from_packages_to_a_cluster_and_back(packages, machines
     follow("first-cluster.md", machines)
     machines[2].shell("cmp /bin/bash /mnt/gfsfs/bash")
     check_a_reboot(machines)
+    check_a_master_that_is_not_ready_holds_nothing_up(machines[0])
     check_an_upgrade(machines, packages, scratch)
     check_removal_keeps_the_cluster(machines)
 

@@ -97,26 +97,28 @@ def test_a_unit_is_valid_and_hardened(scratch, server):
     run("systemd-analyze", "security", "--offline=true", "--threshold=25", unit)
 
 
+def test_nothing_waits_at_boot_for_a_server_to_be_ready():
+    for unit in PACKAGING.glob("systemd/*.service"):
+        assert not re.search(r"^(Before=|After=.*gfsfs-|DefaultDependencies=no)", unit.read_text(),
+                             re.MULTILINE), unit
+
+
 def generate(scratch, server, config):
     name = f"gfsfs-{server}"
     shutil.copy(PACKAGING / "systemd/generator", scratch / f"{name}-generator")
     (scratch / "config").write_text(config)
-    (scratch / "fstab").write_text("a:/ /mnt/my\\040files fuse.gfsfs _netdev,nofail 0 0\n"
-                                   "a:/ /early gfsfs defaults 0 0\nb:/ /other nfs _netdev 0 0\n")
     run(scratch / f"{name}-generator", scratch / "out",
-        env={"PATH": f"{BIN}:{os.environ['PATH']}", "GFSFS_CONFIG": str(scratch / "config"),
-             "SYSTEMD_FSTAB": str(scratch / "fstab")})
+        env={"PATH": f"{BIN}:{os.environ['PATH']}", "GFSFS_CONFIG": str(scratch / "config")})
     return set((scratch / f"out/{name}.service.d/mounts.conf").read_text().splitlines()[2:])
 
 
-def test_servers_are_ordered_between_their_disks_and_the_mounts(scratch):
-    before = r"Before=mnt-my\x20files.mount"
+def test_servers_are_ordered_after_their_disks(scratch):
     assert generate(scratch, "chunkd", "data: [/disk-1/a, '/b \"c/']") == {
-        before, r"After=disk\x2d1-a.mount", r"After=disk\x2d1.mount", r"After=b\x20\x22c.mount"}
+        r"After=disk\x2d1-a.mount", r"After=disk\x2d1.mount", r"After=b\x20\x22c.mount"}
     (scratch / "link").symlink_to("/my 100%")
     assert generate(scratch, "master", f"data: {scratch}/link") == {
-        before, 'RequiresMountsFor="/my 100%%"', f'RequiresMountsFor="{scratch}/link"'}
-    assert generate(scratch, "master", "not yaml: [") == {before}
+        'RequiresMountsFor="/my 100%%"', f'RequiresMountsFor="{scratch}/link"'}
+    assert generate(scratch, "master", "not yaml: [") == set()
 
 
 class Manager:
