@@ -309,7 +309,10 @@ class Load:
             for _ in self.each_round("pages"):
                 at, data = dice.randrange(800_000), dice.randbytes(dice.randrange(1, 200_000))
                 model[at:at + len(data)] = data
-                assert os.pwrite(fd, data, at) == len(data)
+                # The kernel fails a request whose copying into fresh memory a kill interrupts. If
+                # bytes had been lost, the descriptor would fail again.
+                if not self.sync or errno_of(os.pwrite, fd, data, at) == errno.EIO:
+                    assert os.pwrite(fd, data, at) == len(data)
                 assert memory[:] == model
         os.close(fd)
         self.image = model
