@@ -93,7 +93,8 @@ static int serve_term(struct single *single, struct master *master, struct error
     if (key_files_write(master->api.store, &master->api.authority, settings->data, error) < 0)
         log_error("%s", error->message);
     struct http_server *server = http_server_new();
-    struct self self = {describe_single, collect_single, master, settings->service.configuration};
+    struct self self = {describe_single, collect_single, master,
+                        .configuration = settings->service.configuration};
     struct authenticator *authenticator = authenticator_new(&self, server);
     self_add_routes(&self, server);
     master_add_routes(master, server);

@@ -208,8 +208,8 @@ void replica_configure(struct replica *replica, const struct master_settings *se
 
 void replica_add_routes(struct replica *replica, struct http_server *server)
 {
-    replica->self =
-        (struct self){describe, collect, replica, replica->master_settings.configuration};
+    replica->self = (struct self){describe, collect, replica,
+                                  .configuration = replica->master_settings.configuration};
     self_add_routes(&replica->self, server);
     replica->authenticator = authenticator_new(&replica->self, server);
     http_server_set_gate(server,

@@ -1,6 +1,7 @@
 #include "master/term.h"
 
 #include "common/env/thread.h"
+#include "master/api/cluster/stranded.h"
 #include "master/log/etcd/trimmer.h"
 #include "master/store/health.h"
 
@@ -18,6 +19,12 @@ static void *trim(void *context)
     return NULL;
 }
 
+static void *watch(void *term)
+{
+    stranded_watch(&((struct term *)term)->master->api);
+    return NULL;
+}
+
 int term_open(struct term *term, struct store *store, const struct master_settings *settings,
               const struct replication_settings *replication, struct error *error)
 {
@@ -30,6 +37,7 @@ int term_open(struct term *term, struct store *store, const struct master_settin
     master_start(term->master);
     term->replication = replication;
     thread_start(&term->trimmer, trim, term);
+    thread_start(&term->watcher, watch, term);
     return 0;
 }
 
@@ -52,6 +60,7 @@ void term_close(struct term *term)
         return;
     master_stop(term->master);
     pthread_join(term->trimmer, NULL);
+    pthread_join(term->watcher, NULL);
     await_last_commit(term->master->api.store);
 }
 

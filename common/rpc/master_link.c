@@ -14,7 +14,9 @@ enum {
     LEARNED_MAX = 8,
     SCOUT_STALL_MS = 400,
     SCOUT_REST_MS = 500,
-    SCOUT_HURRY_MS = 50,    /* its rest while nobody leads */
+    SCOUT_HURRY_MS = 50, /* its rest while nobody leads */
+    STRANDED_MS = 10000, /* without the leader, before the standbys are told */
+    STRANDED_PAUSE_MS = 2000,
     ELECTION_TRIES_MAX = 6, /* keeps the pauses short while a new leader may appear */
 };
 
@@ -33,6 +35,10 @@ struct master_link {
     _Atomic bool answered;    /* some master has, at some time */
     _Atomic unsigned current; /* the one to ask first */
 
+    /* Of the calls that keep a member in touch, which are heartbeats and a session's polls: */
+    uint64_t id;
+    _Atomic uint64_t tell_ms; /* when to tell a standby that they fail; 0 while they do not */
+
     pthread_mutex_t mutex; /* guards the rest, and adding a contact */
     pthread_cond_t stirred;
     pthread_t scout;
@@ -48,6 +54,7 @@ int master_link_new(struct http_client *http, const char *masters, struct master
         return code;
     struct master_link *new = *link = g_new0(struct master_link, 1);
     new->http = http;
+    new->id = random_id();
     new->count = g_strv_length(addresses);
     new->room = new->count + LEARNED_MAX;
     new->contacts = g_new0(struct contact, new->room);
@@ -220,11 +227,45 @@ static unsigned learn(struct master_link *link, const char *address, unsigned fa
     return index < link->room ? index : fallback;
 }
 
+static bool keeps_in_touch(const struct master_call *call)
+{
+    return call->route == route_heartbeat() || call->route == route_session_poll() ||
+           call->route == route_session_open();
+}
+
+/* What a round of tries has found of one master. */
+struct finding {
+    bool tried, silent;
+    bool named; /* it is a standby, and says that `leader` leads */
+    unsigned leader;
+};
+
+/* After a round in which nobody served. See stranded_request. */
+static void note_stranded(struct master_link *link, const struct finding *found,
+                          const struct caller *caller)
+{
+    uint64_t now_ms = clock_ms(), tell_ms = link->tell_ms;
+    bool stranded = false;
+    for (unsigned i = 0; i < link->room && now_ms >= tell_ms; i++) {
+        if (!found[i].named || !found[found[i].leader].silent)
+            continue;
+        stranded = true;
+        SCOPED_ARENA(arena);
+        const struct stranded_request request = {link->contacts[found[i].leader].address, link->id};
+        const struct http_peer standby = {link->contacts[i].address, GREETING_STALL_MS};
+        if (tell_ms != 0)
+            http_client_call(link->http, &standby, route_stranded(), &request, &arena,
+                             &(struct stranded_counts){0}, caller, NULL);
+    }
+    if (stranded)
+        link->tell_ms = now_ms + (tell_ms != 0 ? STRANDED_PAUSE_MS : STRANDED_MS);
+}
+
 int master_link_try(struct master_link *link, const struct master_call *call,
                     const struct caller *caller, struct error *error)
 {
-    bool *tried = g_newa(bool, link->room);
-    memset(tried, 0, link->room);
+    struct finding *found = g_newa(struct finding, link->room);
+    memset(found, 0, link->room * sizeof *found);
     bool silence = false, told = false;
     int mismatch = 0; /* the code of a master that could not be verified */
     unsigned index = link->current;
@@ -245,23 +286,30 @@ int master_link_try(struct master_link *link, const struct master_call *call,
             /* A caller with little patience must not spend it on the same silent master again. */
             bool gave_up = code == -ETIMEDOUT || code == -EINTR;
             link->current = (index + gave_up) % link->count;
+            if (!gave_up && keeps_in_touch(call))
+                link->tell_ms = 0;
             if (code != -E_BUSY)
                 return code;
             break;
         }
 
-        tried[index] = true;
+        struct finding *finding = &found[index];
+        *finding = (struct finding){true, .silent = code == -E_UNREACHABLE};
         if (attempt.superseded) {
             link->current = index = attempt.leader;
             continue;
         }
-        if (code == -E_STANDBY)
-            index = learn(link, cause.server, index);
-        for (unsigned left = link->count; left > 0 && tried[index]; left--)
+        if (code == -E_STANDBY) {
+            finding->named = true;
+            finding->leader = index = learn(link, cause.server, index);
+        }
+        for (unsigned left = link->count; left > 0 && found[index].tried; left--)
             index = (index + 1) % link->count;
-        if (tried[index])
+        if (found[index].tried)
             break;
     }
+    if (silence && keeps_in_touch(call))
+        note_stranded(link, found, caller);
     /* A newcomer is told at once. A caller that has been served waits until it is put right. */
     if (mismatch && !silence && !link->answered)
         return mismatch;

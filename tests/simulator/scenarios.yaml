@@ -68,6 +68,18 @@ the master restarts while such a mount has a queue:
     lasting=mount-cut-from-chunkservers lasting_way=both lasting_new_term=on storms=0 masters=1
     writebehind_mounts=4 max_leases=16 work.*=off work.unpacking=on work.renames=on
 
+a leader that reaches etcd, and no chunkserver:
+  seeds: 1..1
+  knobs: >-
+    lasting=leader-cut-from-chunkservers lasting_way=both storms=0 masters=3 session_timeout=8s
+    work.*=off work.appends=on
+
+a leader that reaches etcd, and no mount:
+  seeds: 1..1
+  knobs: >-
+    lasting=leader-cut-from-mounts lasting_way=rejects storms=0 masters=3 session_timeout=8s
+    work.*=off work.appends=on
+
 a cluster that fills up:
   seeds: 6..7
   knobs: lasting=off storms=0 timers=default masters=1 capacity=24MiB work.*=off work.room=on

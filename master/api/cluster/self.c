@@ -94,5 +94,6 @@ void self_add_routes(struct self *self, struct http_server *server)
     dashboard_add_routes(server);
     http_server_add(server, route_master_role(), handle_role, self);
     http_server_add(server, route_master_digest(), handle_digest, self);
+    stranded_add_route(&self->stranded, server);
     http_server_add(server, route_own_config(), handle_config, self);
 }

@@ -3,6 +3,7 @@
 
 #include "common/base/configuration.h"
 #include "common/rpc/http_server.h"
+#include "master/api/cluster/stranded.h"
 #include "master/store/store.h"
 
 struct self {
@@ -12,6 +13,7 @@ struct self {
     void (*collect)(void *context, struct metrics_page *page);
     void *context;
     struct configuration *configuration;
+    struct stranded stranded;
 };
 
 void self_add_routes(struct self *self, struct http_server *server); /* `self` must outlive it */

@@ -255,3 +255,22 @@ def test_a_released_mount_is_told_that_it_cannot_be_restarted(cluster, released)
         mount = cluster.mount()
     assert "release 0.1.0" in mount.restart(status=1).stderr
     (mount / "f").write_text("it goes on")
+
+
+def test_a_released_mount_spares_leases_and_follows_a_changing_directory(start_cluster, released):
+    cluster = start_cluster(max_leases=16)
+    with released():
+        old = cluster.mount()
+    new = cluster.mount()
+    for i in range(40):
+        (new / str(i)).write_text("old")
+    with open(old / "0", "rb", 0) as kept:
+        assert kept.read() == b"old"
+        for i in range(1, 20):
+            (new / str(i)).rename(new / f"moved{i}")
+            assert ({entry.name: entry.stat().st_ino for entry in os.scandir(old)}
+                    == {entry.name: entry.stat().st_ino for entry in os.scandir(new)})
+        with open(new / "0", "r+") as same:
+            same.write("new")
+        wait_until(lambda: os.pread(kept.fileno(), 3, 0) == b"new", "the new bytes")
+    assert (old / "0").read_text() == "new"

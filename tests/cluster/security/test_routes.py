@@ -112,6 +112,7 @@ ROUTES = {
     "/v1/masters/forget": (CLUSTER, refused),
     "/v1/masters/handover": (CLUSTER, refused),
     "/v1/masters/role": (ANY, names_no_file),
+    "/v1/masters/stranded": (ANY, names_no_file),
     "/v1/metadata/check": (CLUSTER, refused),
     "/v1/metalog/offer": (SERVER, refused),
     "/v1/metalog/poll": (SERVER, refused),

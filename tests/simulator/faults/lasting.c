@@ -56,6 +56,8 @@ static const struct kind {
     {"leader-cut-off", NODE_MASTER, CUT_OFF, NODE_MEMBERS},
     {"leader-cut-from-etcd", NODE_MASTER, CUT_OFF, NODE_ETCD},
     {"leader-cut-from-one-etcd-member", NODE_MASTER, CUT_FROM_ONE, NODE_ETCD},
+    {"leader-cut-from-chunkservers", NODE_MASTER, CUT_OFF, NODE_CHUNKSERVER},
+    {"leader-cut-from-mounts", NODE_MASTER, CUT_OFF, NODE_MOUNT},
     {"leader-cut-from-standbys", NODE_MASTER, CUT_OFF, NODE_MASTER},
     {"standby-cut-off", NODE_MASTER, CUT_OFF, NODE_MEMBERS, .standby = true},
     {"standby-cut-from-etcd", NODE_MASTER, CUT_OFF, NODE_ETCD, .standby = true},
