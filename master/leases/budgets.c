@@ -10,6 +10,7 @@ enum {
     ROUND_LEASES = 8192, /* of one session; a recall may have to queue behind so many events */
     SLACK = 8,           /* a part in this many */
     SMALLEST_SHARE = 8,
+    OPEN_FILES = 1 << 20, /* for which there is room past the limit, however low that is */
 };
 
 void sessions_limit_leases(struct sessions *sessions, uint64_t limit)
@@ -23,7 +24,8 @@ bool budgets_allow(struct sessions *sessions, const struct session *session, boo
 {
     const struct lease_table *table = sessions->leases;
     return session->leases.length < table->share ||
-           table->lease_count < table->limit + (alone ? table->limit : table->limit / SLACK);
+           table->lease_count <
+               table->limit + (alone ? MAX(table->limit, OPEN_FILES) : table->limit / SLACK);
 }
 
 /* The most that any session could have, if they were to fit into the limit. */

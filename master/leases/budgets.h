@@ -4,6 +4,7 @@
  * 2. Those near or over their share are asked to spare their oldest leases. Nobody waits for that,
  *    and a mount may keep those of files that it has open.
  * 3. Those that do not comply soon get no more. A session within its share is never refused.
+ * 4. Only a lease keeps the kernel's pages of an open file fresh, so those go far past the limit.
  *
  * The mutex of struct sessions guards all this. */
 #pragma once

@@ -1,4 +1,5 @@
 """A mount's trouble stays its own, and a change costs other mounts only what it has changed."""
+import contextlib
 import errno
 import os
 import re
@@ -145,6 +146,20 @@ def test_a_full_table_costs_old_leases_and_never_those_of_open_files(start_clust
     late = cluster.mount()
     (late / "open").stat()
     assert requests_for(late, lambda: [(late / "open").stat() for _ in range(100)]) < 20
+
+
+def test_more_open_files_than_max_leases_all_stay_fresh(start_cluster):
+    cluster = start_cluster(max_leases=16)
+    writer, reader = cluster.mount(), cluster.mount()
+    for i in range(50):
+        (writer / str(i)).write_text("old")
+    with contextlib.ExitStack() as stack:
+        files = [stack.enter_context(open(reader / str(i), "rb", 0)) for i in range(50)]
+        assert {file.read() for file in files} == {b"old"}
+        for i, file in enumerate(files):
+            with open(writer / str(i), "r+") as same:
+                same.write("new")
+            assert os.pread(file.fileno(), 3, 0) == b"new"
 
 
 def test_a_listing_outlasts_changes_to_a_few_of_its_names(cluster):

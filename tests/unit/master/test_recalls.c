@@ -124,9 +124,13 @@ static void a_hoarder_is_asked_for_its_oldest_and_a_newcomer_is_never_refused(vo
     size_t granted = 0;
     for (size_t i = 0; i < G_N_ELEMENTS(files); i++) {
         files[i] = rig_create(rig, ROOT_INO, arena_printf(&rig->arena, "%zu", i), S_IFREG);
-        granted += lease_from(rig, api_getattr, 2, files[i]) != 0;
+        struct grant pair[] = {{files[i], UINT64_MAX, .lease = LEASE_READ}, {.ino = ROOT_INO}};
+        leases_grant(sessions_of(rig), 2, pair, G_N_ELEMENTS(pair));
+        granted += pair->lease != 0;
     }
-    assert_int_equal(granted, 64);
+    assert_int_equal(granted, 36);
+    for (size_t i = granted; i < G_N_ELEMENTS(files); i++) /* as for files that are open */
+        assert_int_equal(lease_from(rig, api_getattr, 2, files[i]), LEASE_READ);
     rig_open(rig, 4, false);
     for (size_t i = 0; i < 14; i++)
         assert_int_equal(lease_from(rig, api_getattr, 4, files[i]), LEASE_READ);
