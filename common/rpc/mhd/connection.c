@@ -99,7 +99,7 @@ static void replay_hang_up(struct socket_connection *connection)
 static bool has_work(struct socket_connection *connection)
 {
     MHD_UNSIGNED_LONG_LONG wait_ms;
-    return (connection->has_request || !connection->starved) &&
+    return (connection->has_request || !connection->input.starved) &&
            MHD_get_timeout(connection->daemon, &wait_ms) == MHD_YES && wait_ms == 0;
 }
 
@@ -108,24 +108,32 @@ static struct socket_connection *connection_of(struct work *work)
     return G_STRUCT_MEMBER_P(work, -G_STRUCT_OFFSET(struct socket_connection, work));
 }
 
+static enum work_verdict pause_for_event(struct socket_connection *connection)
+{
+    if (!request_catch_up(connection))
+        return WORK_IS_OVER;
+    if (connection->parked || !connection->has_request)
+        tls_input_rest(&connection->input);
+    if (connection->parked)
+        return WORK_AWAITS_WAKER;
+    replay_hang_up(connection);
+    return WORK_AWAITS_INPUT;
+}
+
 static enum work_verdict run(struct work *work)
 {
     struct socket_connection *connection = connection_of(work);
     connection->parked = false;
     for (int round = 0; round < ROUNDS_A_TURN; round++) {
-        connection->starved = false;
+        connection->input.starved = false;
         if (connection->daemon)
             MHD_run(connection->daemon);
         if (connection->lingering)
             return drop_input(connection);
         if (!connection->mhd)
             return WORK_IS_OVER;
-        if (connection->parked)
-            return WORK_AWAITS_WAKER;
-        if (!has_work(connection)) {
-            replay_hang_up(connection);
-            return WORK_AWAITS_INPUT;
-        }
+        if (connection->parked || !has_work(connection))
+            return pause_for_event(connection);
     }
     return WORK_GOES_ON;
 }
@@ -144,31 +152,16 @@ static void end(struct work *work)
     if (connection->lingering)
         close(connection->fd);
     tls_loan_end(connection->loan);
+    tls_input_clear(&connection->input);
     http_connection_clear(&connection->base);
     g_free(connection);
-}
-
-static ssize_t pull(gnutls_transport_ptr_t context, void *buffer, size_t room)
-{
-    struct socket_connection *connection = context;
-    ssize_t got = recv(connection->fd, buffer, room, 0);
-    connection->starved = got < 0 && errno == EAGAIN;
-    return got;
-}
-
-static int never_wait(gnutls_transport_ptr_t context, unsigned wait_ms)
-{
-    (void)context, (void)wait_ms;
-    return 1;
 }
 
 static void begin_tls(struct socket_connection *connection)
 {
     gnutls_session_t session = session_of(connection->mhd);
     connection->loan = tls_identity_lend(connection->base.server->identity, session);
-    gnutls_transport_set_ptr2(session, connection, GINT_TO_POINTER(connection->fd));
-    gnutls_transport_set_pull_function(session, pull);
-    gnutls_transport_set_pull_timeout_function(session, never_wait);
+    tls_input_attach(&connection->input, session, connection->fd);
 }
 
 static void on_event(void *context, struct MHD_Connection *mhd, void **state,

@@ -5,6 +5,7 @@
 #include <microhttpd.h>
 
 #include "common/rpc/mhd/door.h"
+#include "common/rpc/mhd/tls_input.h"
 #include "common/rpc/mhd/workers.h"
 #include "common/rpc/server_transport.h"
 
@@ -24,7 +25,7 @@ struct socket_connection {
     struct roster *roster;
     struct seat *seat;
     struct tls_loan *loan; /* NULL without TLS */
-    bool starved;          /* TLS has found nothing to read */
+    struct tls_input input;
     bool saw_hang_up;
     bool lingering; /* `fd` is a duplicate, from which an unwanted body is read and dropped */
 
@@ -41,6 +42,9 @@ bool connection_open(void *server, int fd, struct seat *seat, const struct socka
 /* From now on drops what the caller sends, until it hangs up or its seat's time is over. Closing
  * with unread bytes would reset the connection, and the caller would lose the reply. */
 void connection_linger(struct socket_connection *connection);
+
+/* Before a wait for more of a body: passes on what has come. False if the connection must end. */
+bool request_catch_up(struct socket_connection *connection);
 
 /* libmicrohttpd's callbacks. */
 enum MHD_Result request_on_step(void *connection, struct MHD_Connection *mhd, const char *path,

@@ -13,6 +13,16 @@ const char *http_exchange_header(const struct http_exchange *exchange, const cha
                                        MHD_HEADER_KIND, name);
 }
 
+bool request_catch_up(struct socket_connection *connection)
+{
+    if (connection->input.body_length == 0)
+        return true;
+    seat_resume(connection->seat, SEAT_WORKING);
+    bool goes_on = tls_input_flush(&connection->input, &connection->base);
+    seat_resume(connection->seat, SEAT_FLOWING);
+    return goes_on;
+}
+
 /* While a whole request has no reply, libmicrohttpd calls this each time that it runs. */
 enum MHD_Result request_on_step(void *context, struct MHD_Connection *mhd, const char *path,
                                 const char *method, const char *version, const char *data,
@@ -32,8 +42,11 @@ enum MHD_Result request_on_step(void *context, struct MHD_Connection *mhd, const
         return MHD_YES;
     }
     if (*length == 0)
-        return response_send(connection);
-    bool goes_on = http_request_receive(&connection->base, data, *length);
+        return tls_input_flush(&connection->input, &connection->base) ? response_send(connection)
+                                                                      : MHD_NO;
+    bool goes_on = connection->loan
+                       ? tls_input_receive(&connection->input, &connection->base, data, *length)
+                       : http_request_receive(&connection->base, data, *length);
     *length = 0;
     seat_resume(connection->seat, SEAT_FLOWING);
     return goes_on ? MHD_YES : MHD_NO;
@@ -47,6 +60,7 @@ void request_on_end(void *context, struct MHD_Connection *mhd, void **state,
     if (!connection->has_request)
         return;
     connection->has_request = false;
+    connection->input.body_length = 0; /* of a request that broke off */
     http_request_end(&connection->base);
     seat_begin(connection->seat, SEAT_WAITING);
     if (connection->unread && how == MHD_REQUEST_TERMINATED_COMPLETED_OK)
