@@ -222,6 +222,8 @@ void master_add_routes(struct master *master, struct http_server *server)
     SERVE(trash_empty);
     SERVE(usage);
     SERVE(quota);
+    SERVE(quota_list);
+    SERVE(history_usage);
     SERVE(find);
     SERVE(watch);
 #undef SERVE

@@ -17,11 +17,11 @@ struct attr attr_for_create(const struct attr *parent, const struct op_create *c
         .ctime = now,
         .birth = now,
     };
+    attr.quota = parent->quota;
+    attr.quota_as_of = parent->quota_as_of;
     if (S_ISDIR(attr.mode) || S_ISREG(attr.mode)) {
         attr.policy = parent->policy;
         attr.flags = parent->flags & ATTR_INHERITED;
-        attr.quota = parent->quota;
-        attr.quota_as_of = parent->quota_as_of;
     }
     if (S_ISDIR(attr.mode)) {
         attr.policy_rules = parent->policy_rules;

@@ -2,6 +2,7 @@
 #include <string.h>
 #include <sys/stat.h>
 
+#include "common/wire/accounts.h"
 #include "common/wire/acl.h"
 #include "common/wire/attr_rules.h"
 #include "fuse/client/internal.h"
@@ -127,7 +128,11 @@ static int send_setattr(struct client *client, const struct caller *caller, stru
     struct write_file *file = file_of(client->writer, node);
     bool done = false;
     int code = 0;
-    if (file && (setattr->set & (SET_SIZE | SET_FLAGS)))
+    /* Nor may they go in one request with a new owner, or two mounts would wait for each other:
+     *   1. Each has spent credit of the old owner, which it keeps until its request is answered.
+     *   2. Each request waits for the other mount to return that credit. */
+    bool recalls = (node->attr.quota & QUOTA_BY_OWNER) && (setattr->set & (SET_UID | SET_GID));
+    if (file && (recalls || (setattr->set & (SET_SIZE | SET_FLAGS))))
         code = file_commit(client->writer, caller, file);
     else if (file)
         code = file_commit_with_setattr(client->writer, caller, file, setattr, &done);

@@ -204,7 +204,7 @@ static void handle_statfs(fuse_req_t req, fuse_ino_t nodeid)
     probe_begin(&probe, &call, nodeid);
     int code = probe_before_statfs(&probe);
     if (code == 0)
-        code = client_statfs(call.client, &call.caller, call.daemon->root, &space);
+        code = client_statfs(call.client, &call.caller, call_ino(&call, nodeid), &space);
     if (code < 0) {
         reply_code(&call, code);
         return;

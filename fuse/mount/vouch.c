@@ -29,6 +29,7 @@ static const struct route *(*const allowed[])(void) = {
     route_trash_empty,
     route_usage,
     route_quota,
+    route_history_usage,
     route_find,
     route_watch,
 };

@@ -13,9 +13,9 @@
 #include "master/leases/leases.h"
 #include "master/leases/queues.h"
 #include "master/state/guard.h"
-#include "master/store/credits.h"
 #include "master/store/inodes.h"
-#include "master/store/usage.h"
+#include "master/usage/accounts.h"
+#include "master/usage/credits.h"
 
 enum {
     ASKED_BYTES_MAX = 1024 * SLICE_PAYLOAD
@@ -192,7 +192,7 @@ static void recall_near_quota(const struct api *api, const struct change_request
             SCOPED_ARENA(arena);
             struct inode_row inode;
             if (grown[j] != 0 && inodes_peek(txn, grown[j], &arena, &inode) &&
-                usage_is_cramped(txn, &inode, on_credit))
+                accounts_are_cramped(txn, &inode, on_credit))
                 queues_end_exclusive(api->sessions, request->session, grown[j]);
         }
     }

@@ -1,4 +1,6 @@
 /* The routes that read the store without regard to leases. */
+#include <sys/stat.h>
+
 #include "master/api/api.h"
 #include "master/chunks/cluster/cluster.h"
 #include "master/chunks/cluster/lost_chunks.h"
@@ -7,7 +9,8 @@
 #include "master/state/quotas.h"
 #include "master/state/reach.h"
 #include "master/store/chunks.h"
-#include "master/store/usage.h"
+#include "master/store/inodes.h"
+#include "master/usage/usage.h"
 
 enum {
     LOCATE_MAX = 65536,
@@ -55,6 +58,9 @@ int api_statfs(struct http_exchange *exchange, const void *request, void *reply)
         const struct usage_row used = usage_total(txn, warrant->subtree);
         space->inodes = used.files + used.directories + 1;
     }
+    struct inode_row inode;
+    if (inodes_find(txn, ino, exchange->arena, &inode) && !S_ISDIR(inode.attr.mode))
+        ino = inode.link_parent;
     quotas_narrow_space(
         txn, warrant_confines(warrant) && !reach_below(txn, warrant, ino) ? warrant->subtree : ino,
         space);

@@ -15,7 +15,7 @@
 #include "master/store/extents.h"
 #include "master/store/history.h"
 #include "master/store/inodes.h"
-#include "master/store/usage.h"
+#include "master/usage/accounts.h"
 
 enum {
     FEW_EXTENTS = 4,
@@ -117,9 +117,10 @@ int viewing_show(struct viewing *viewing, uint64_t ino, uint32_t lease, struct i
         code = inodes_get(viewing->txn, ino, viewing->arena, &row, viewing->error);
     if (code != 0)
         return code;
-    if ((lease & LEASE_EXCLUSIVE) && (!ino_is_live(ino) || is_used_by_others(viewing, &row.attr) ||
-                                      usage_is_cramped(viewing->txn, &row, viewing->on_credit) ||
-                                      !may_run_ahead(viewing, &row.attr)))
+    if ((lease & LEASE_EXCLUSIVE) &&
+        (!ino_is_live(ino) || is_used_by_others(viewing, &row.attr) ||
+         accounts_are_cramped(viewing->txn, &row, viewing->on_credit) ||
+         !may_run_ahead(viewing, &row.attr)))
         lease &= ~(uint32_t)LEASE_EXCLUSIVE;
     *ARENA_PUSH(viewing->arena, viewing->grants) =
         (struct grant){ino, store_header(viewing->txn)->position, viewing->session ? lease : 0,

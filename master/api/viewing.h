@@ -4,7 +4,7 @@
 #include "common/auth/permissions.h"
 #include "master/api/api.h"
 #include "master/leases/leases.h"
-#include "master/store/credits.h"
+#include "master/usage/credits.h"
 
 /* One try. */
 struct viewing {

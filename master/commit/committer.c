@@ -145,7 +145,8 @@ static void follow_effects(struct committer *committer, const struct op *op, int
         extent_log_note(committer->extent_log, committer->txn);
         stretches_note(committer->stretches, committer->txn, op);
     }
-    committer->cramped |= effects->cramps || (effects->adds_to_cramped && op->rename);
+    committer->cramped |=
+        effects->cramps || (effects->adds_to_cramped && (op->rename || op->setattr));
     g_array_append_vals(committer->chunks, effects->chunks->data, effects->chunks->len);
     if (op->add_hold || op->narrow_hold || op->end_hold)
         cluster_holds_changed(committer->cluster);

@@ -14,8 +14,8 @@
 #include "master/log/journal.h"
 #include "master/state/grant_credit.h"
 #include "master/store/chunks.h"
-#include "master/store/credits.h"
 #include "master/store/inodes.h"
+#include "master/usage/credits.h"
 
 #define CLUSTER_FULL "the chunkservers are full"
 
@@ -63,14 +63,20 @@ void credit_gate_free(struct credit_gate *gate)
     g_free(gate);
 }
 
-/* True if any holder is still worth waiting for. */
-static bool recall_all(struct credit_gate *gate, uint64_t account)
+/* From all sessions but one, which may be 0. True if any holder is still worth waiting for. */
+static bool recall_others(struct credit_gate *gate, uint64_t account, uint64_t spared)
 {
     bool awaited = false;
     struct scan scan;
     for (scan_start(&scan, gate->txn, TABLE_CREDITS, KEY(account), 1); scan_next(&scan);)
-        awaited |= credit_recall(gate->sessions, key_number(&scan.key, 1), account);
+        if (key_number(&scan.key, 1) != spared)
+            awaited |= credit_recall(gate->sessions, key_number(&scan.key, 1), account);
     return awaited;
+}
+
+static bool recall_all(struct credit_gate *gate, uint64_t account)
+{
+    return recall_others(gate, account, 0);
 }
 
 void credit_gate_begin_group(struct credit_gate *gate, struct txn *txn, bool store_nearly_full)
@@ -290,8 +296,9 @@ bool credit_gate_admit(struct credit_gate *gate, struct credit_wait *wait,
     bool awaited = false;
     for (guint i = 0; i < conflicts->len; i++) {
         const struct credit_conflict *each = &g_array_index(conflicts, struct credit_conflict, i);
+        bool new_owner = each->redraw && account_is_owners(each->account);
         if (!each->redraw || result->error == 0)
-            awaited |= recall_all(gate, each->account);
+            awaited |= recall_others(gate, each->account, new_owner ? record->session : 0);
     }
     if (behind && !record->op.credit)
         return true;

@@ -12,7 +12,7 @@
 #include "master/store/health.h"
 #include "master/store/history.h"
 #include "master/store/inodes.h"
-#include "master/store/usage.h"
+#include "master/usage/usage.h"
 
 enum {
     PROBLEMS_MAX = 100
@@ -300,6 +300,10 @@ static void check_totals(struct check *check)
         TABLE_USAGE,
         TABLE_CARRIES,
         TABLE_QUOTAS,
+        TABLE_REALMS,
+        TABLE_RECOUNTS,
+        TABLE_NAME_COUNTS,
+        TABLE_LIMITS,
         TABLE_TAGS,
         TABLE_DRAFTS,
         TABLE_LAPSES,
@@ -363,7 +367,8 @@ void check_metadata(struct txn *txn, struct arena *arena, struct metadata_report
     }
     check_history(&check);
     check_anchors(&check);
-    check_unbooked(&check);
+    check_carried(&check);
+    check_ledger(&check);
     check_totals(&check);
     check_next_row(&check);
 }

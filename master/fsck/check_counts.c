@@ -1,14 +1,8 @@
-/* The part of the check that is about counts which only very deep trees and files with many names
- * have: see anchors.h, spread.h and usage.c. */
-#include <inttypes.h>
-
+/* The part of the check that is about counts which only very deep trees have: see anchors.h and
+ * usage.c. */
 #include "master/fsck/check_private.h"
 #include "master/store/anchors.h"
-#include "master/store/credits.h"
-#include "master/store/entries.h"
-#include "master/store/inodes.h"
-#include "master/store/spread.h"
-#include "master/store/usage.h"
+#include "master/usage/usage.h"
 
 struct sum {
     uint64_t ino, value;
@@ -65,32 +59,7 @@ void check_anchors(struct check *check)
                     g_hash_table_size(users));
 }
 
-static void check_name_counts(struct check *check, uint64_t ino, const struct name_counts *counts,
-                              GHashTable *unbooked)
-{
-    g_autoptr(GHashTable) names = sums_new();
-    struct txn *txn = check->txn;
-    struct inode_row file = {0};
-    struct parent_walk walk;
-    if (!inodes_peek(txn, ino, &check->scratch, &file) || file.link_hint == 0) {
-        check_fault(check, ino, "has no name, but its names are counted");
-        return;
-    }
-    for (entries_start_parents(&walk, txn, &file, 0); entries_next_parent(&walk);) {
-        uint64_t at = walk.directory;
-        uint64_t bytes = file.attr.allocated - spread_charged(txn, &file.attr, at);
-        for (uint64_t account; (account = credits_next_account(txn, &at)) != 0;) {
-            *sum_of(names, account) += walk.names;
-            *sum_of(unbooked, account) += walk.names * bytes;
-        }
-    }
-    check_expect(check, ino, "quotas above it", counts->quotas_count, g_hash_table_size(names));
-    for (size_t i = 0; i < counts->quotas_count; i++)
-        check_expect(check, ino, "names under a quota", counts->quotas[i].names,
-                     *sum_of(names, counts->quotas[i].directory));
-}
-
-static void check_carried(struct check *check)
+void check_carried(struct check *check)
 {
     g_autoptr(GHashTable) bytes = sums_new();
     g_autoptr(GHashTable) files = sums_new();
@@ -115,24 +84,5 @@ static void check_carried(struct check *check)
         check_expect(check, ino, "files on their way up", quota.carried.files, *sum_of(files, ino));
         check_expect(check, ino, "directories on their way up", quota.carried.directories,
                      *sum_of(directories, ino));
-    }
-}
-
-void check_unbooked(struct check *check)
-{
-    check_carried(check);
-    g_autoptr(GHashTable) unbooked = sums_new();
-    struct scan scan;
-    scan_start(&scan, check->txn, TABLE_NAME_COUNTS, NULL, 0);
-    for (; scan_next(&scan); check_next_row(check)) {
-        struct name_counts counts;
-        scan_row(&scan, &check->scratch, &counts);
-        check_name_counts(check, key_number(&scan.key, 0), &counts, unbooked);
-    }
-    for (scan_start(&scan, check->txn, TABLE_QUOTAS, NULL, 0); scan_next(&scan);) {
-        uint64_t ino = key_number(&scan.key, 0);
-        struct quota_row quota;
-        scan_row(&scan, NULL, &quota);
-        check_expect(check, ino, "bytes yet to be charged", quota.unbooked, *sum_of(unbooked, ino));
     }
 }

@@ -35,4 +35,8 @@ void check_history(struct check *check);
 /* check_counts.c */
 
 void check_anchors(struct check *check);
-void check_unbooked(struct check *check);
+void check_carried(struct check *check);
+
+/* check_ledger.c */
+
+void check_ledger(struct check *check);

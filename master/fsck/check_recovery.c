@@ -6,8 +6,8 @@
 #include "master/store/entries.h"
 #include "master/store/history_private.h"
 #include "master/store/inodes.h"
-#include "master/store/usage.h"
 #include "master/store/xattr_rows.h"
+#include "master/usage/usage.h"
 
 static bool reach(struct check *check, enum table table, const struct key *key, void *row)
 {

@@ -2,7 +2,7 @@
 
 #include "common/env/clock.h"
 #include "master/leases/private.h"
-#include "master/store/credits.h"
+#include "master/usage/credits.h"
 
 enum {
     LAPSING_MS = 2000 /* from the end of a session's time until its credit is free */

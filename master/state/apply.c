@@ -5,9 +5,9 @@
 #include "master/state/guard.h"
 #include "master/state/reach.h"
 #include "master/store/bulk.h"
-#include "master/store/credits.h"
 #include "master/store/inodes.h"
-#include "master/store/usage.h"
+#include "master/usage/credits.h"
+#include "master/usage/usage.h"
 
 /* The log is cut in steps, so that most commits leave its old end alone. It grows past its
  * usual length only for as long as a holder of the metalog has yet to fetch it. */

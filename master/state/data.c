@@ -12,9 +12,10 @@
 #include "master/state/protection.h"
 #include "master/state/xattrs.h"
 #include "master/store/chunks.h"
-#include "master/store/credits.h"
 #include "master/store/extents.h"
 #include "master/store/inodes.h"
+#include "master/usage/accounts.h"
+#include "master/usage/credits.h"
 
 static int check_regular(const struct attr *attr, struct error *error)
 {
@@ -194,7 +195,9 @@ int apply_commit(struct apply *apply, const struct op_commit *op)
         file.attr.size = MAX(file.attr.size, extent.offset + extent.length);
     }
     save_written(apply, &file, op->mtime, op->drop_privileges, op->extents_count > 0);
-    return file.draft ? drafts_check_quota(apply, &file) : 0;
+    if (file.draft)
+        return drafts_check_quota(apply, &file);
+    return op->extents_count > 0 ? accounts_check_overwrite(apply->txn, &file, apply->error) : 0;
 }
 
 int apply_fallocate(struct apply *apply, const struct op_fallocate *op)

@@ -8,11 +8,11 @@
 #include "master/state/notes.h"
 #include "master/state/policies.h"
 #include "master/state/protection.h"
+#include "master/state/quotas.h"
 #include "master/state/xattrs.h"
 #include "master/store/entries.h"
 #include "master/store/extents.h"
 #include "master/store/inodes.h"
-#include "master/store/usage.h"
 
 enum {
     SHA256_BYTES = 32
@@ -40,17 +40,7 @@ int drafts_check_quota(struct apply *apply, const struct inode_row *draft)
         !store_get(txn, TABLE_DRAFTS, KEY(apply->session, draft->attr.ino), apply->arena, &row))
         return 0;
     inodes_peek(txn, entries_find(txn, draft->link_parent, row.name), apply->arena, &replaced);
-    if (draft->attr.allocated <= replaced.attr.allocated)
-        return 0;
-    uint64_t growth = draft->attr.allocated - replaced.attr.allocated;
-    uint64_t at = draft->link_parent;
-    struct quota_row quota;
-    for (uint64_t top; (top = usage_next_quota(txn, &at, &quota)) != 0;)
-        if (quota.bytes != 0 &&
-            usage_of_quota(txn, top, &(struct quota_row){0}).bytes + growth > quota.bytes)
-            return error_set(apply->error, -EDQUOT, "%s has a quota of %" PRIu64 " bytes",
-                             entries_path(txn, top, apply->arena), quota.bytes);
-    return 0;
+    return quotas_check_fit(apply, draft->link_parent, &draft->attr, &replaced.attr);
 }
 
 bool drafts_end_unnamed(struct apply *apply, struct inode_row *inode)

@@ -3,10 +3,9 @@
 #include <inttypes.h>
 #include <sys/stat.h>
 
-#include "master/store/credits.h"
 #include "master/store/extents.h"
 #include "master/store/inodes.h"
-#include "master/store/usage.h"
+#include "master/usage/credits.h"
 
 enum {
     /* No session is topped up past this part of the room, so that others need no recall. */
@@ -22,9 +21,8 @@ uint64_t credit_top_up(uint64_t held, uint64_t spare)
 /* What the quota has left, counting credit as free. */
 static uint64_t room_of(struct txn *txn, uint64_t account)
 {
-    struct quota_row quota;
-    const struct usage_row used = usage_of_quota(txn, account, &quota);
-    return quota.bytes - MIN(used.bytes, quota.bytes);
+    const struct standing standing = accounts_standing(txn, account);
+    return accounts_room(&standing);
 }
 
 bool credit_is_contested(const struct credit_terms *terms, uint64_t account)
@@ -39,7 +37,7 @@ static uint64_t grant_of_quota(struct apply *apply, const struct op_credit *op,
                                const struct account_grant *account)
 {
     struct txn *txn = apply->txn;
-    uint64_t need = op->need * account->names, room = room_of(txn, account->account);
+    uint64_t need = op->need, room = room_of(txn, account->account);
     if (need > room)
         return 0;
     uint64_t spare = room - MIN(credits_promised(txn, account->account), room);
@@ -92,40 +90,63 @@ void credit_grant_at_open(struct apply *apply, const struct op_open_session *op,
         credits_set(apply->txn, ACCOUNT_CLUSTER, op->session, op->terms.cluster_bytes);
     struct credit_grant *grant = begin_grant(apply, &op->terms);
     *ARENA_PUSH(apply->arena, grant->accounts) = (struct account_grant){
-        ACCOUNT_CLUSTER, credits_held(apply->txn, ACCOUNT_CLUSTER, op->session), 1};
+        ACCOUNT_CLUSTER, credits_held(apply->txn, ACCOUNT_CLUSTER, op->session)};
 }
 
-bool credit_note_move(struct txn *txn, const struct attr *inode, uint64_t from, uint64_t to)
+void credit_note_move(struct txn *txn, const struct attr *inode, uint64_t from, uint64_t to)
 {
-    if (from == to || !(S_ISREG(inode->mode) || S_ISDIR(inode->mode)))
-        return false;
-    uint64_t left = credits_nearest_account(txn, from);
-    if (left == credits_nearest_account(txn, to))
-        return false;
-    credits_note_conflict(txn, left, true);
-    return S_ISDIR(inode->mode);
+    if (from != to && (S_ISREG(inode->mode) || S_ISDIR(inode->mode)) &&
+        credits_quota_in(txn, from) != credits_quota_in(txn, to))
+        credits_note_conflict(txn, credits_nearest_account(txn, from), true);
 }
 
 void credit_note_name(struct txn *txn, const struct inode_row *inode, uint64_t directory)
 {
     /* Nobody has written a new inode, and a directory without a name is empty. */
-    if (!S_ISREG(inode->attr.mode) || credits_nearest_account(txn, directory) == ACCOUNT_CLUSTER ||
-        (inode->attr.nlink == 0 && inode->trash == 0))
+    if (!S_ISREG(inode->attr.mode) || (inode->attr.nlink == 0 && inode->trash == 0))
         return;
     uint64_t home = inode->attr.nlink > 0 ? inode->link_parent : 0;
-    credits_note_conflict(txn, credits_nearest_account(txn, home), true);
+    uint64_t entered = credits_quota_in(txn, directory);
+    if (entered != 0 && entered != credits_quota_in(txn, home))
+        credits_note_conflict(txn, credits_nearest_account(txn, home), true);
 }
 
-void credit_note_quota(struct txn *txn, uint64_t directory, uint64_t bytes)
+void credit_note_less_room(struct txn *txn, uint64_t account)
 {
-    if (bytes == 0)
+    if (credits_promised(txn, account) > room_of(txn, account))
+        credits_note_conflict(txn, account, true);
+}
+
+static bool is_on_credit(const struct scopes *over, uint64_t number)
+{
+    for (size_t i = 0; i < over->items_count; i++)
+        if (over->items[i].number == number)
+            return over->items[i].on_credit;
+    return false;
+}
+
+void credit_note_quota(struct txn *txn, uint64_t directory, const struct scopes *before,
+                       uint64_t account)
+{
+    SCOPED_ARENA(arena);
+    const struct scopes after = accounts_over(txn, directory, &arena);
+    uint64_t scope = account_scope(account), held_by_all = ACCOUNT_CLUSTER;
+    if (!is_on_credit(&after, scope))
         return;
-    uint64_t nearest = credits_nearest_account(txn, directory);
-    uint64_t promised = credits_promised(txn, directory);
-    if (nearest != directory)
-        credits_note_conflict(txn, nearest, true);
-    if (promised > 0 && usage_total(txn, directory).bytes + promised > bytes)
-        credits_note_conflict(txn, directory, true);
+    for (size_t i = before->items_count; i-- > 0;)
+        if (before->items[i].on_credit && !account_is_owners(before->items[i].number))
+            held_by_all = before->items[i].number;
+    if (!is_on_credit(before, scope))
+        credits_note_conflict(txn, held_by_all, true);
+
+    /* A default applies to every account of its scope. */
+    bool all = account_is_owners(account) && (uint32_t)account == OWNER_DEFAULT;
+    struct scan scan;
+    scan_start(&scan, txn, TABLE_CREDITS, KEY(all ? scope : account), 0);
+    for (uint64_t next; scan_next(&scan) && (next = key_number(&scan.key, 0)) <= account;) {
+        credit_note_less_room(txn, next);
+        scan_start(&scan, txn, TABLE_CREDITS, KEY(next + 1), 0);
+    }
 }
 
 /* Whether the holes in the range add up to more than `room`. */
@@ -149,7 +170,7 @@ int credit_check_range(struct apply *apply, const struct inode_row *file,
     struct credit_grant under = {0};
     credits_list_accounts(txn, file, apply->arena, &under);
     for (size_t i = 1; i < under.accounts_count; i++) {
-        uint64_t room = room_of(txn, under.accounts[i].account) / under.accounts[i].names;
+        uint64_t room = room_of(txn, under.accounts[i].account);
         if (has_more_holes(txn, &file->attr, op, room))
             return error_set(apply->error, -EDQUOT, "a quota leaves room for %" PRIu64 " bytes",
                              room);

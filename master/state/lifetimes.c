@@ -9,10 +9,10 @@
 #include "master/state/locks.h"
 #include "master/store/anchors.h"
 #include "master/store/chunks.h"
-#include "master/store/credits.h"
 #include "master/store/extents.h"
 #include "master/store/inodes.h"
 #include "master/store/xattr_rows.h"
+#include "master/usage/credits.h"
 
 enum {
     REAP_ROWS_MAX = 1024

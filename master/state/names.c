@@ -13,14 +13,15 @@
 #include "master/state/notes.h"
 #include "master/state/policies.h"
 #include "master/state/protection.h"
+#include "master/state/quotas.h"
 #include "master/state/schedules.h"
 #include "master/state/trash.h"
 #include "master/state/xattrs.h"
 #include "master/store/anchors.h"
 #include "master/store/entries.h"
 #include "master/store/inodes.h"
-#include "master/store/spread.h"
-#include "master/store/usage.h"
+#include "master/usage/realms.h"
+#include "master/usage/usage.h"
 
 enum {
     RESERVE_MAX = 65536
@@ -91,16 +92,20 @@ static int subdirectories(const struct inode_row *inode)
 static void attach(struct apply *apply, struct inode_row *directory, const char *name,
                    struct inode_row *inode)
 {
+    usage_charge_name(apply->txn, directory->attr.ino, name, inode, 1);
     entries_add(apply->txn, directory->attr.ino, name, inode);
     attr_change_entries(&directory->attr, 1, subdirectories(inode), apply->now);
     inode->attr.ctime = apply->now;
-    if (S_ISDIR(inode->attr.mode))
-        inode->attr.parent = directory->attr.ino;
+    if (!S_ISDIR(inode->attr.mode))
+        return;
+    inode->attr.parent = directory->attr.ino;
+    realms_follow(apply->txn, inode);
 }
 
 static void detach(struct apply *apply, struct inode_row *directory, const char *name,
                    struct inode_row *inode)
 {
+    usage_charge_name(apply->txn, directory->attr.ino, name, inode, -1);
     entries_remove(apply->txn, directory->attr.ino, name, inode);
     attr_change_entries(&directory->attr, -1, -subdirectories(inode), apply->now);
     inode->attr.ctime = apply->now;
@@ -126,7 +131,7 @@ static void drop_link(struct apply *apply, struct place *place)
     }
     if (S_ISDIR(attr->mode)) {
         anchors_note_removal(apply->txn, attr->ino, parent, place->name);
-        store_delete(apply->txn, TABLE_QUOTAS, KEY(attr->ino));
+        quotas_forget(apply->txn, attr->ino);
         schedules_drop(apply->txn, attr->ino);
     }
 }
@@ -405,13 +410,6 @@ static int check_rename(struct apply *apply, const struct op_rename *op, struct 
     return check_removable(apply, to, S_ISDIR(from->inode.attr.mode));
 }
 
-/* True if it takes directories under other byte quotas. */
-static bool prepare_move(struct txn *txn, const struct attr *inode, uint64_t from, uint64_t to)
-{
-    usage_prepare_move(txn, inode, from, to);
-    return credit_note_move(txn, inode, from, to);
-}
-
 static int leave_whiteout(struct apply *apply, const struct op_rename *op)
 {
     uint64_t moved = apply->result->number;
@@ -433,9 +431,9 @@ int apply_rename(struct apply *apply, const struct op_rename *op)
     if (from.ino == to.ino)
         return 0;
 
-    bool redrawn = prepare_move(apply->txn, &from.inode.attr, op->parent, op->new_parent);
+    quotas_prepare_move(apply->txn, &from.inode.attr, op->parent, op->new_parent);
     if (op->exchange)
-        redrawn |= prepare_move(apply->txn, &to.inode.attr, op->new_parent, op->parent);
+        quotas_prepare_move(apply->txn, &to.inode.attr, op->new_parent, op->parent);
     notes_add_rename(apply, op, &from.inode.attr);
     if (op->exchange)
         notes_add_rename(apply,
@@ -461,7 +459,8 @@ int apply_rename(struct apply *apply, const struct op_rename *op)
     inodes_put(apply->txn, source, INODE_CHANGED);
     if (target != source)
         inodes_put(apply->txn, target, INODE_CHANGED);
-    if (redrawn)
-        spread_recount(apply->txn);
-    return op->whiteout ? leave_whiteout(apply, op) : 0;
+    code = quotas_finish_move(apply, &from.inode.attr, op->parent, op->new_parent);
+    if (code == 0 && op->exchange)
+        code = quotas_finish_move(apply, &to.inode.attr, op->new_parent, op->parent);
+    return code == 0 && op->whiteout ? leave_whiteout(apply, op) : code;
 }

@@ -4,7 +4,7 @@
 #include <sys/stat.h>
 
 #include "common/wire/attr_rules.h"
-#include "master/store/credits.h"
+#include "master/usage/credits.h"
 
 int protection_check(struct apply *apply, const struct attr *inode)
 {

@@ -26,7 +26,7 @@
 #include "master/store/entries.h"
 #include "master/store/extents.h"
 #include "master/store/inodes.h"
-#include "master/store/usage.h"
+#include "master/usage/usage.h"
 
 enum {
     EXTENTS_A_ROW = 8, /* so many cost about as much as one name */

@@ -9,7 +9,6 @@
 #include "master/store/anchors.h"
 #include "master/store/history.h"
 #include "master/store/inodes.h"
-#include "master/store/usage.h"
 
 enum {
     TYPE_SHIFT = 12,
@@ -22,14 +21,14 @@ static uint64_t cookie_of(struct txn *txn, const char *name)
     return name_cookie(store_header(txn)->cluster, name);
 }
 
-static uint32_t hint_of(uint64_t cookie)
+uint32_t entries_hint_of(uint64_t cookie)
 {
     return (uint32_t)(cookie >> HINT_SHIFT) + 1;
 }
 
 uint32_t entries_hint(struct txn *txn, const char *name)
 {
-    return hint_of(cookie_of(txn, name));
+    return entries_hint_of(cookie_of(txn, name));
 }
 
 /* The rows of a snapshot have the live numbers. */
@@ -70,13 +69,12 @@ void entries_add(struct txn *txn, uint64_t directory, const char *name, struct i
     const struct entry_row row = {inode->attr.ino, inode->attr.mode >> TYPE_SHIFT};
     store_put(txn, TABLE_ENTRIES, key_add_name(KEY(directory, cookie), name), &row);
     note_name(txn, directory, cookie);
-    usage_charge_name(txn, directory, &inode->attr, 1);
     history_note_move(txn, inode);
     if (inode->link_hint != 0) {
         store_put(txn, TABLE_LINKS, key_add_name(KEY(row.ino, directory), name), NULL);
     } else {
         inode->link_parent = directory;
-        inode->link_hint = hint_of(cookie);
+        inode->link_hint = entries_hint_of(cookie);
     }
 }
 
@@ -85,7 +83,6 @@ void entries_remove(struct txn *txn, uint64_t directory, const char *name, struc
     uint64_t ino = inode->attr.ino, cookie = cookie_of(txn, name);
     store_delete(txn, TABLE_ENTRIES, key_add_name(KEY(directory, cookie), name));
     note_name(txn, directory, cookie);
-    usage_charge_name(txn, directory, &inode->attr, -1);
     history_note_move(txn, inode);
     if (store_delete(txn, TABLE_LINKS, key_add_name(KEY(ino, directory), name)))
         return;
@@ -94,7 +91,7 @@ void entries_remove(struct txn *txn, uint64_t directory, const char *name, struc
     scan_start(&others, txn, TABLE_LINKS, KEY(ino), 1);
     if (scan_next(&others)) {
         inode->link_parent = key_number(&others.key, 1);
-        inode->link_hint = hint_of(cookie_of(txn, key_name(&others.key, 2)));
+        inode->link_hint = entries_hint_of(cookie_of(txn, key_name(&others.key, 2)));
         store_delete(txn, TABLE_LINKS, &others.key);
     }
 }
@@ -102,6 +99,11 @@ void entries_remove(struct txn *txn, uint64_t directory, const char *name, struc
 void entries_start(struct scan *scan, struct txn *txn, uint64_t directory, uint64_t cookie)
 {
     scan_start(scan, txn, TABLE_ENTRIES, KEY(directory, cookie + 1), 1);
+}
+
+void entries_start_at_hint(struct scan *scan, struct txn *txn, uint64_t directory, uint32_t hint)
+{
+    scan_start(scan, txn, TABLE_ENTRIES, KEY(directory, (uint64_t)(hint - 1) << HINT_SHIFT), 1);
 }
 
 bool entries_next(struct scan *scan, struct entry *entry, uint64_t *cookie)
@@ -153,6 +155,17 @@ bool entries_next_parent(struct parent_walk *walk)
     return walk->names > 0;
 }
 
+uint64_t entries_count_before(struct txn *txn, const struct inode_row *inode, uint64_t directory,
+                              uint32_t hint)
+{
+    uint64_t count = inode->link_parent == directory && inode->link_hint < hint;
+    struct scan links;
+    for (scan_start(&links, txn, TABLE_LINKS, KEY(inode->attr.ino, directory), 2);
+         scan_next(&links);)
+        count += entries_hint(txn, key_name(&links.key, 2)) < hint;
+    return count;
+}
+
 const char *entries_name(struct txn *txn, const struct inode_row *inode, struct arena *arena)
 {
     struct scan scan;
@@ -162,9 +175,8 @@ const char *entries_name(struct txn *txn, const struct inode_row *inode, struct 
         return SNAPSHOTS_NAME;
     if (inode->link_hint == 0)
         return NULL;
-    scan_start(&scan, txn, TABLE_ENTRIES,
-               KEY(inode->link_parent, (uint64_t)(inode->link_hint - 1) << HINT_SHIFT), 1);
-    while (entries_next(&scan, &entry, &cookie) && hint_of(cookie) == inode->link_hint)
+    entries_start_at_hint(&scan, txn, inode->link_parent, inode->link_hint);
+    while (entries_next(&scan, &entry, &cookie) && entries_hint_of(cookie) == inode->link_hint)
         if (entry.ino == inode->attr.ino)
             return arena_text(arena, entry.name);
     return NULL;

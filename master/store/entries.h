@@ -12,14 +12,16 @@ bool entries_after(struct txn *txn, uint64_t directory, const char *name, struct
                    struct entry *entry);
 /* The `link_hint` of an inode with this name. */
 uint32_t entries_hint(struct txn *txn, const char *name);
+uint32_t entries_hint_of(uint64_t cookie); /* hints start at 1, and rise with cookies */
 
-/* Both keep the back-pointers of `inode`, which the caller saves. Both charge the
- * directory's usage, and neither counts links. */
+/* Both keep the back-pointers of `inode`, which the caller saves. Neither counts links or
+ * charges usage: see usage_charge_name. */
 void entries_add(struct txn *txn, uint64_t directory, const char *name, struct inode_row *inode);
 void entries_remove(struct txn *txn, uint64_t directory, const char *name, struct inode_row *inode);
 
 /* Walks a directory's entries whose cookies are above `cookie`. */
 void entries_start(struct scan *scan, struct txn *txn, uint64_t directory, uint64_t cookie);
+void entries_start_at_hint(struct scan *scan, struct txn *txn, uint64_t directory, uint32_t hint);
 /* The name lasts until the next call. */
 bool entries_next(struct scan *scan, struct entry *entry, uint64_t *cookie);
 
@@ -35,6 +37,9 @@ struct parent_walk {
 void entries_start_parents(struct parent_walk *walk, struct txn *txn, const struct inode_row *inode,
                            uint64_t from);
 bool entries_next_parent(struct parent_walk *walk);
+/* How many of its names in the directory have a lower hint. */
+uint64_t entries_count_before(struct txn *txn, const struct inode_row *inode, uint64_t directory,
+                              uint32_t hint);
 
 /* The name that the inode has in its `link_parent`, or NULL. */
 const char *entries_name(struct txn *txn, const struct inode_row *inode, struct arena *arena);

@@ -6,7 +6,6 @@
 #include "master/store/ancestors.h"
 #include "master/store/entries.h"
 #include "master/store/history_private.h"
-#include "master/store/usage.h"
 
 /* `base` - `time`, wrapping round, so that doing it twice gives `time` back. An inode's times are
  * mostly close, and small numbers pack short. */
@@ -96,6 +95,16 @@ int inodes_get(struct txn *txn, uint64_t ino, struct arena *arena, struct inode_
     return 0;
 }
 
+static void note_revision(struct txn *txn, const struct inode_row *row)
+{
+    SCOPED_ARENA(arena);
+    struct inode_row old;
+    if (inodes_peek(txn, row->attr.ino, &arena, &old) && old.link_hint != 0 &&
+        (old.attr.allocated != row->attr.allocated || old.attr.uid != row->attr.uid ||
+         old.attr.gid != row->attr.gid))
+        g_array_append_vals(store_effects(txn)->revisions, (&(struct revision){old.attr, *row}), 1);
+}
+
 void inodes_put(struct txn *txn, struct inode_row *row, enum inode_change change)
 {
     struct touch *touch = store_touch(txn, row->attr.ino);
@@ -110,10 +119,11 @@ void inodes_put(struct txn *txn, struct inode_row *row, enum inode_change change
         touch->data = true;
     }
     touch->orphaned = row->attr.nlink == 0 && row->trash == 0 && change == INODE_LOST_NAME;
-    if (change == INODE_NEW_DATA) {
+    if (change == INODE_NEW_DATA)
         row->sha256 = (struct bytes){0};
-        usage_charge_growth(txn, row);
-    }
+    if (row->link_hint != 0 && (change == INODE_NEW_DATA || store_count(txn, TABLE_QUOTAS) > 0 ||
+                                store_count(txn, TABLE_REALMS) > 0))
+        note_revision(txn, row);
     inodes_poke(txn, row);
 }
 

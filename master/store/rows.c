@@ -287,7 +287,9 @@ void store_begin_operation(struct txn *txn, struct timespec time)
     txn->effects.cramps = txn->effects.adds_to_cramped = false;
     g_array_set_size(txn->effects.touches, 0);
     g_array_set_size(txn->effects.chunks, 0);
+    g_array_set_size(txn->effects.revisions, 0);
     g_array_set_size(txn->effects.charges, 0);
+    g_array_set_size(txn->effects.postings, 0);
     g_array_set_size(txn->effects.spent, 0);
     g_array_set_size(txn->effects.extents, 0);
     g_array_set_size(txn->effects.conflicts, 0);
@@ -316,7 +318,9 @@ void store_undo(struct txn *txn)
     ancestors_note_position(txn);
     txn->effects.cramps = txn->effects.adds_to_cramped = false;
     g_array_set_size(txn->effects.chunks, 0);
+    g_array_set_size(txn->effects.revisions, 0);
     g_array_set_size(txn->effects.charges, 0);
+    g_array_set_size(txn->effects.postings, 0);
     g_array_set_size(txn->effects.spent, 0);
     g_array_set_size(txn->effects.extents, 0);
     for (guint i = 0; i < txn->effects.touches->len; i++) {

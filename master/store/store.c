@@ -5,14 +5,12 @@
 #include "common/env/folder_flush.h"
 #include "master/store/ancestors.h"
 #include "master/store/conversion.h"
-#include "master/store/credits.h"
 #include "master/store/health_private.h"
 #include "master/store/inodes.h"
 #include "master/store/merged.h"
 #include "master/store/transaction.h"
 #include "master/store/tree/walk.h"
 #include "master/store/upkeep.h"
-#include "master/store/usage.h"
 
 enum {
     UNTENDED_CACHE = 16 << 20
@@ -126,6 +124,8 @@ static struct store *store_new(const char *path)
         .packed = g_string_new(NULL),
         .effects = {.touches = g_array_new(false, false, sizeof(struct touch)),
                     .chunks = g_array_new(false, false, sizeof(uint64_t)),
+                    .revisions = g_array_new(false, false, sizeof(struct revision)),
+                    .postings = g_array_new(false, false, sizeof(struct posting)),
                     .charges = g_array_new(false, false, sizeof(struct charge)),
                     .spent = g_array_new(false, false, sizeof(struct credit)),
                     .extents = g_array_new(false, false, sizeof(struct extent_change)),
@@ -153,6 +153,8 @@ static void store_free(struct store *store)
     g_array_free(store->writer.effects.touches, true);
     g_array_free(store->writer.effects.chunks, true);
     history_memos_clear(&store->writer);
+    g_array_free(store->writer.effects.revisions, true);
+    g_array_free(store->writer.effects.postings, true);
     g_array_free(store->writer.effects.charges, true);
     g_array_free(store->writer.effects.spent, true);
     g_array_free(store->writer.effects.extents, true);

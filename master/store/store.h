@@ -132,16 +132,41 @@ struct extent_change {
     struct extent extent;
 };
 
+/* An inode that has a name has got another owner, group or `allocated`. */
+struct revision {
+    struct attr before;
+    struct inode_row after; /* its pointers do not last */
+};
+
+/* To be added to the totals of a directory and of those above it. */
+struct charge {
+    uint64_t directory;
+    struct usage_row change;
+};
+
+/* To be added to an account's row in the ledger. */
+struct posting {
+    uint64_t account;
+    struct usage_row change;
+    bool unjudged; /* no limit may refuse it */
+};
+
+/* An account whose credit is in the operation's way. */
+struct credit_conflict {
+    uint64_t account;
+    bool redraw; /* it changes which quotas an inode is under; else it only lacks room */
+};
+
 /* What an operation has done besides writing rows. */
 struct effects {
     struct timespec time; /* the master's, from the log record */
     GArray *touches;      /* struct touch, one for each inode */
-    GArray *chunks;    /* uint64_t, perhaps repeated: chunks whose rows were written or deleted */
-    GArray *charges;   /* struct charge: those that usage_settle has yet to book */
-    GArray *spent;     /* struct credit */
-    GArray *extents;   /* struct extent_change, in the order made */
-    GArray *conflicts; /* struct credit_conflict */
-    /* See usage_is_cramped. */
+    GArray *chunks; /* uint64_t, perhaps repeated: chunks whose rows were written or deleted */
+    GArray *revisions, *charges, *postings; /* those that usage_settle has yet to book */
+    GArray *spent;                          /* struct credit */
+    GArray *extents;                        /* struct extent_change, in the order made */
+    GArray *conflicts;                      /* struct credit_conflict */
+    /* See accounts_are_cramped. */
     bool cramps;          /* it has brought a quota near its limit of files */
     bool adds_to_cramped; /* it has put directories under one that is near it */
 };

@@ -3,7 +3,9 @@
 #include "common/env/clock.h"
 #include "common/env/thread.h"
 #include "master/leases/sessions.h"
+#include "master/tasks/history_caps.h"
 #include "master/tasks/hold_expiry.h"
+#include "master/tasks/quota_watch.h"
 #include "master/tasks/scheduler.h"
 #include "master/tasks/snapshot_tasks.h"
 #include "master/tasks/spreading.h"
@@ -20,6 +22,8 @@ struct retention {
     const struct task_context *context;
     struct trash_expiry *expiry;
     struct scheduler *scheduler;
+    struct quota_watch *quotas;
+    struct history_caps *caps;
     struct spreading spreading;
     uint64_t owners_due_ms;
     pthread_t thread;
@@ -39,6 +43,8 @@ static void *run(void *argument)
         bool more = trash_expiry_step(retention->expiry);
         scheduler_step(retention->scheduler);
         more |= snapshot_tasks_step(retention->context);
+        more |= quota_watch_step(retention->quotas);
+        more |= history_caps_step(retention->caps);
         more |= spreading_step(&retention->spreading, retention->context);
         if (began_ms >= retention->owners_due_ms) {
             token_expiry_end_sessions(retention->context->sessions, retention->context->committer,
@@ -57,6 +63,8 @@ struct retention *retention_new(const struct task_context *context)
     retention->context = context;
     retention->expiry = trash_expiry_new(context);
     retention->scheduler = scheduler_new(context);
+    retention->quotas = quota_watch_new(context);
+    retention->caps = history_caps_new(context);
     return retention;
 }
 
@@ -77,6 +85,8 @@ void retention_free(struct retention *retention)
 {
     if (!retention)
         return;
+    history_caps_free(retention->caps);
+    quota_watch_free(retention->quotas);
     scheduler_free(retention->scheduler);
     trash_expiry_free(retention->expiry);
     g_free(retention);

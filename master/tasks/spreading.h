@@ -1,5 +1,5 @@
 /* Charging directories with what operations have put off: the growth of files with many names (see
- * master/store/spread.h), and the carry rows of very deep trees (master/store/usage.c). */
+ * master/usage/spread.h), and the carry rows of very deep trees (master/usage/usage.c). */
 #pragma once
 
 #include "master/tasks/task_context.h"

@@ -32,6 +32,7 @@ int place_open(struct place *place, struct cli *cli, const char *text, uint64_t 
     if (code != 0)
         return code;
     place->ino = view.inodes[0].attr.ino;
+    place->local = place_is_remote(text) ? NULL : text;
     return S_ISDIR(view.inodes[0].attr.mode)
                ? 0
                : error_set(&cli->error, -ENOTDIR, "%s is not a directory", text);

@@ -1,11 +1,11 @@
 /* gfsfs find: a search that runs on the master, a page at a time. */
-#include <inttypes.h>
 #include <stdio.h>
 
 #include "common/base/units.h"
 #include "common/wire/names.h"
 #include "fuse/cli/base/commands.h"
-#include "fuse/cli/base/place.h"
+#include "fuse/cli/base/owners.h"
+#include "fuse/cli/files/find_pages.h"
 
 struct find_settings {
     struct cli_settings cli;
@@ -13,6 +13,7 @@ struct find_settings {
     const char *iname;
     const char *type;
     const char *mime;
+    const char *user, *group;
     uint64_t min_size;
     const char *max_size;
     uint64_t newer_ms;
@@ -30,6 +31,8 @@ static const struct option_spec options[] = {
      .value = "TYPE"},
     {"mime", OPTION_TEXT, AT(mime), NULL,
      .help = "the MIME type of the name's extension matches, as in 'image/*'", .value = "PATTERN"},
+    {"user", OPTION_TEXT, AT(user), NULL, .help = "belongs to this user", .value = "USER"},
+    {"group", OPTION_TEXT, AT(group), NULL, .help = "belongs to this group", .value = "GROUP"},
     {"min_size", OPTION_SIZE, AT(min_size), NULL, .help = "a file of at least this size",
      .max = FILE_SIZE_MAX},
     {"max_size", OPTION_TEXT, AT(max_size), NULL, .help = "a file of at most this size",
@@ -65,8 +68,18 @@ static const char *full_type(const char *given)
     return NULL;
 }
 
-static int build_request(const struct find_settings *settings, struct find_request *request,
-                         struct error *error)
+static int add_owner(const char *kind, const char *text, struct arena *arena,
+                     struct find_request *request, struct error *error)
+{
+    if (!text)
+        return 0;
+    struct quota_owner *owner = ARENA_PUSH(arena, request->owners);
+    owner->kind = kind;
+    return owners_parse(kind, text, &owner->id, error);
+}
+
+static int build_request(const struct find_settings *settings, struct arena *arena,
+                         struct find_request *request, struct error *error)
 {
     *request = (struct find_request){
         .name = settings->iname ? settings->iname : settings->name,
@@ -84,6 +97,9 @@ static int build_request(const struct find_settings *settings, struct find_reque
         return error_set(error, -EINVAL, "give either --name or --iname");
     if (!request->type)
         return error_set(error, -EINVAL, "--type is file, directory, symlink or special");
+    if (add_owner("user", settings->user, arena, request, error) < 0 ||
+        add_owner("group", settings->group, arena, request, error) < 0)
+        return -EINVAL;
     uint64_t most = 0;
     int code = settings->max_size ? units_parse_size(settings->max_size, &most, error) : 0;
     request->size_below = settings->max_size ? MIN(most, FILE_SIZE_MAX) + 1 : 0;
@@ -112,22 +128,18 @@ static int search(struct place *place, const struct find_settings *settings,
     uint64_t limit = settings->limit != 0 ? settings->limit : UINT64_MAX;
     uint64_t found = 0;
     do {
-        struct arena arena = {0};
         struct find_page page = {0};
-        int code = place_call(place, route_find(), &request, &arena, &page);
-        arena_free(&last);
-        last = arena;
+        bool first = request.from_count == 0;
+        int code = find_pages_next(place, &request, &last, &page);
         if (code < 0)
             return code;
-        if (settings->cli.json && request.from_count == 0)
+        if (settings->cli.json && first)
             fputs("{\"matches\":[", stdout);
         for (size_t i = 0; i < page.matches_count && found < limit; i++) {
             page.matches[i].path = path_join(&last, place->text, page.matches[i].path);
             print_match(settings, &page.matches[i], found++ == 0);
         }
         *unreadable += page.unreadable;
-        request.from = page.next;
-        request.from_count = page.next_count;
     } while (request.from_count > 0 && found < limit && !ferror(stdout));
     if (settings->cli.json)
         puts("]}");
@@ -141,7 +153,7 @@ int command_find(int argc, char **argv)
     struct find_request request;
     if (!cli_parse(&cli, argc, argv, &settings, "DIR"))
         return cli.status;
-    if (build_request(&settings, &request, &cli.error) < 0)
+    if (build_request(&settings, &cli.arena, &request, &cli.error) < 0)
         return cli_refuse(&cli, "%s", cli.error.message);
 
     SCOPED_PLACE(place);
@@ -153,8 +165,6 @@ int command_find(int argc, char **argv)
         code = search(&place, &settings, request, &unreadable);
     if (code < 0)
         return target_fail(&place.target, code);
-    if (unreadable > 0)
-        cli_say(table.program, "directories that you may not list were left out (%" PRIu64 ")",
-                unreadable);
+    find_pages_note_unreadable(&cli, unreadable);
     return EXIT_DONE;
 }

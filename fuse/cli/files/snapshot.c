@@ -98,7 +98,6 @@ static int list_all(struct run *run)
         qsort(all.directories, all.directories_count, sizeof *all.directories, by_path);
     if (run->settings.cli.json)
         cli_print_json(snapshot_page_schema(), &all);
-    run->place->local = place_is_remote(run->place->text) ? NULL : run->place->text;
     for (size_t i = 0; !run->settings.cli.json && i < all.directories_count; i++)
         print_directory(run, all.base, &all.directories[i]);
     return 0;

@@ -4,6 +4,7 @@
 #include <sys/stat.h>
 
 #include "common/auth/permissions.h"
+#include "common/wire/accounts.h"
 #include "common/wire/attr_rules.h"
 #include "common/wire/names.h"
 #include "fuse/client/meta/directory.h"
@@ -134,6 +135,14 @@ static void set_name(struct writer *writer, struct node *directory, const char *
     view_set_name(writer->meta, directory, &entry);
 }
 
+/* The master lets us hold an inode while its own user and group have room for a queue. Any other
+ * may have none. */
+static bool may_charge(const struct node *held, const struct attr *changed)
+{
+    return !(held->attr.quota & QUOTA_BY_OWNER) ||
+           (changed->uid == held->attr.uid && changed->gid == held->attr.gid);
+}
+
 static int apply_create(struct writer *writer, struct node *parent, struct op_create *create)
 {
     struct node *node;
@@ -145,8 +154,11 @@ static int apply_create(struct writer *writer, struct node *parent, struct op_cr
     struct op op = {.time = clock_wall(), .create = create};
     if (!is_permitted(writer, &op))
         return AHEAD_DECLINED;
+    const struct attr attr = attr_for_create(&parent->attr, create, create->ino, op.time);
+    if (!may_charge(parent, &attr))
+        return AHEAD_DECLINED;
     node = node_find(writer->meta, create->ino);
-    node->attr = attr_for_create(&parent->attr, create, create->ino, op.time);
+    node->attr = attr;
     node->attr.version = 0;
     node->lease = LEASE_ALL;
     node->granted = true;
@@ -281,7 +293,11 @@ int ahead_setattr(struct writer *writer, const struct caller *caller, struct nod
     struct op op = {.time = clock_wall(), .setattr = setattr};
     if (!is_permitted(writer, &op))
         return AHEAD_DECLINED;
-    attr_apply_setattr(&node->attr, setattr, op.time);
+    struct attr attr = node->attr;
+    attr_apply_setattr(&attr, setattr, op.time);
+    if (!may_charge(node, &attr))
+        return AHEAD_DECLINED;
+    node->attr = attr;
     behind_add(writer, &op, (struct node *[BEHIND_NODES]){node});
     return 0;
 }

@@ -2,6 +2,8 @@
 
 #include <sys/stat.h>
 
+#include "common/wire/accounts.h"
+#include "common/wire/attr_rules.h"
 #include "common/wire/geometry.h"
 #include "common/wire/policy.h"
 #include "fuse/client/core/core.h"
@@ -69,20 +71,27 @@ struct accounts {
     const struct account_grant *items;
     size_t count;
     bool known; /* else it has only the cluster's */
+    uint32_t uid, gid;
 };
+
+/* The items may be those of another owner's inode. */
+static struct account *account_at(struct writer *writer, const struct accounts *over, size_t index)
+{
+    return account_of(writer, account_for(over->items[index].account, over->uid, over->gid));
+}
 
 /* Valid until the mutex is dropped. */
 static struct accounts accounts_over(struct writer *writer, const struct attr *attr)
 {
-    static const struct account_grant cluster = {ACCOUNT_CLUSTER, .names = 1};
+    static const struct account_grant cluster = {.account = ACCOUNT_CLUSTER};
     uint64_t redrawn = writer->credits.terms.redrawn;
     if (attr->quota_as_of < redrawn)
-        return (struct accounts){&cluster, 1, false};
+        return (struct accounts){&cluster, 1, .known = false};
     const struct quota *quota =
         attr->quota ? g_hash_table_lookup(writer->credits.quotas, &attr->quota) : NULL;
     if (quota && quota->as_of >= redrawn)
-        return (struct accounts){quota->accounts, quota->count, true};
-    return (struct accounts){&cluster, 1, !attr->quota};
+        return (struct accounts){quota->accounts, quota->count, true, attr->uid, attr->gid};
+    return (struct accounts){&cluster, 1, .known = !attr->quota};
 }
 
 /* Releasing */
@@ -183,6 +192,16 @@ static void learn_quota(struct writer *writer, uint64_t ino, const struct credit
     }
 }
 
+/* Without a lease we have not heard that another mount has given the file to another owner. */
+static void learn_owner(struct writer *writer, uint64_t ino, const struct credit_grant *grant)
+{
+    struct node *node = grant->quota & QUOTA_BY_OWNER ? node_find(writer->meta, ino) : NULL;
+    if (node && !node_is_current(writer->meta, node) && node->attr.quota_as_of <= grant->position) {
+        node->attr.uid = grant->uid;
+        node->attr.gid = grant->gid;
+    }
+}
+
 static void learn_accounts(struct writer *writer, const struct credit_grant *grant)
 {
     GHashTable *quotas = writer->credits.quotas;
@@ -208,6 +227,7 @@ static void take_grant(struct writer *writer, uint64_t ino, const struct credit_
         credits->terms_as_of = grant->position;
     }
     learn_accounts(writer, grant);
+    learn_owner(writer, ino, grant);
     learn_quota(writer, ino, grant);
     learn_quota(writer, grant->directory, grant);
     for (size_t i = 0; i < grant->accounts_count; i++) {
@@ -256,7 +276,7 @@ static bool is_low(struct writer *writer, const struct attr *attr)
     const struct accounts over = accounts_over(writer, attr);
     bool low = !over.known;
     for (size_t i = 0; i < over.count; i++) {
-        const struct account *account = account_of(writer, over.items[i].account);
+        const struct account *account = account_at(writer, &over, i);
         if (account->recalled || account->releasing)
             return false;
         low = low || account->refused || account->free <= account->level - account->level / 4;
@@ -274,7 +294,11 @@ bool credit_begin_renewal(struct writer *writer, const struct op *ops, size_t co
         const struct node *node = op->commit ? node_find(writer->meta, op->commit->ino)
                                   : creates  ? node_find(writer->meta, op->create->parent)
                                              : NULL;
-        if (!node || !is_low(writer, &node->attr))
+        if (!node)
+            continue;
+        const struct attr attr =
+            creates ? attr_for_create(&node->attr, op->create, 0, op->time) : node->attr;
+        if (!is_low(writer, &attr))
             continue;
         *renewal = (struct op_credit){.ino = creates ? op->create->ino : node->ino};
         credits->renewing = true;
@@ -317,7 +341,7 @@ static uint64_t due(const struct writer *writer, const struct bill *bill,
 {
     return account->account == ACCOUNT_CLUSTER
                ? cost_of_append(writer, bill->node, bill->length + SLICE_PAYLOAD)
-               : bill->length * account->names;
+               : bill->length;
 }
 
 enum standing {
@@ -332,7 +356,7 @@ static enum standing standing_of(struct writer *writer, const struct bill *bill,
 {
     enum standing worst = over->known ? CAN_PAY : MUST_ASK;
     for (size_t i = 0; i < over->count; i++) {
-        const struct account *account = account_of(writer, over->items[i].account);
+        const struct account *account = account_at(writer, over, i);
         if (account->releasing || (account->recalled && !bill->asked))
             return MUST_WAIT;
         if (account->free < due(writer, bill, &over->items[i]))
@@ -347,9 +371,9 @@ static void spend(struct writer *writer, const struct bill *bill, const struct a
 {
     *payment = (struct payment){g_new(struct account_grant, count), count};
     for (size_t i = 0; i < count; i++) {
-        struct account *account = account_of(writer, over->items[i].account);
-        payment->parts[i] = over->items[i];
-        payment->parts[i].bytes = due(writer, bill, &over->items[i]);
+        struct account *account = account_at(writer, over, i);
+        payment->parts[i] =
+            (struct account_grant){account->number, due(writer, bill, &over->items[i])};
         account->free -= payment->parts[i].bytes;
         account->spent += payment->parts[i].bytes;
         account->refused = false;
@@ -432,7 +456,7 @@ void credit_transfer(struct writer *writer, const struct node *node, size_t befo
         struct account_grant *part = &from->parts[i];
         uint64_t cost = part->account == ACCOUNT_CLUSTER ? cost_of_append(writer, node, after) -
                                                                cost_of_append(writer, node, before)
-                                                         : (after - before) * part->names;
+                                                         : after - before;
         cost = MIN(cost, part->bytes);
         part->bytes -= cost;
         part_for(to, part->account)->bytes += cost;
@@ -485,15 +509,16 @@ void credit_settle(struct writer *writer, struct payment *payment, bool committe
         credit_advance(writer);
 }
 
-/* While we hold credit in all their accounts, nobody can move either of them to other quotas. */
+/* While we hold credit in their directories' accounts, nobody can move either of them to other
+ * quotas. */
 bool credit_same_quotas(struct writer *writer, const struct node *from, const struct node *to)
 {
     if (from == to || !writer->credits.used)
         return true;
     const struct accounts over = accounts_over(writer, &from->attr);
     for (size_t i = 0; i < over.count; i++) {
-        const struct account *account = account_of(writer, over.items[i].account);
-        if (!account->free || account->recalled)
+        const struct account *account = account_at(writer, &over, i);
+        if (!account_is_owners(account->number) && (!account->free || account->recalled))
             return false;
     }
     return over.known && to->attr.quota == from->attr.quota &&

@@ -11,7 +11,7 @@ api_handler api_snapshot_create, api_snapshot_list, api_snapshot_delete, api_sna
 api_handler api_trash_list, api_trash_restore, api_trash_empty;
 
 /* quotas.c */
-api_handler api_usage, api_quota;
+api_handler api_usage, api_quota, api_quota_list, api_history_usage;
 
 /* find.c and watch.c */
 api_handler api_find, api_watch;

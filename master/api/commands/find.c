@@ -8,6 +8,7 @@
 #include "common/env/clock.h"
 #include "common/wire/inode_numbers.h"
 #include "common/wire/names.h"
+#include "common/wire/shares.h"
 #include "master/api/commands/command.h"
 #include "master/store/entries.h"
 #include "master/store/inodes.h"
@@ -32,6 +33,7 @@ struct search {
     struct find_page *page;
     struct tag tags[TAGS_MAX];
     struct timespec now;
+    struct shares *shares;
 };
 
 static bool page_is_full(const struct search *search)
@@ -84,6 +86,11 @@ static bool has_tag(const struct search *search, const struct attr *inode, const
             (row.value.length == 0 || memcmp(row.value.data, tag->value, row.value.length) == 0));
 }
 
+static bool is_group(const struct quota_owner *owner)
+{
+    return strcmp(owner->kind, "group") == 0;
+}
+
 static bool inode_fits(const struct search *search, const struct attr *inode)
 {
     const struct find_request *request = search->request;
@@ -95,6 +102,9 @@ static bool inode_fits(const struct search *search, const struct attr *inode)
         (request->newer_ms != 0 && age_ms > (double)request->newer_ms) ||
         (request->older_ms != 0 && age_ms < (double)request->older_ms))
         return false;
+    for (size_t i = 0; i < request->owners_count; i++)
+        if (request->owners[i].id != (is_group(&request->owners[i]) ? inode->gid : inode->uid))
+            return false;
     for (size_t i = 0; i < request->tags_count; i++)
         if (!has_tag(search, inode, &search->tags[i]))
             return false;
@@ -106,9 +116,23 @@ static bool inode_fits(const struct search *search, const struct attr *inode)
 static void add_match(struct search *search, const GString *path, const struct attr *inode)
 {
     struct arena *arena = search->reading->arena;
-    *ARENA_PUSH(arena, search->page->matches) =
-        (struct find_match){arena_text(arena, path->str), inode->ino,
-                            command_type_name(inode->mode), inode->size, inode->mtime};
+    bool directory = S_ISDIR(inode->mode);
+    if (search->request->tally && (directory || inode->nlink == 1)) {
+        size_t length = strcspn(path->str, "/");
+        g_autofree char *top = g_strndup(path->str, length < path->len ? length : 0);
+        shares_add(search->shares,
+                   &(struct usage_share){top, inode->uid, inode->gid, inode->allocated, !directory,
+                                         .directories = directory});
+        return;
+    }
+    *ARENA_PUSH(arena, search->page->matches) = (struct find_match){arena_text(arena, path->str),
+                                                                    inode->ino,
+                                                                    command_type_name(inode->mode),
+                                                                    inode->size,
+                                                                    inode->mtime,
+                                                                    inode->uid,
+                                                                    inode->gid,
+                                                                    inode->allocated};
 }
 
 static void visit(struct search *search, const struct entry *entry)
@@ -237,6 +261,11 @@ static int check_request(const struct find_request *request, struct error *error
         return error_set(error, -EINVAL, "a pattern has at most %d bytes", PATTERN_MAX);
     if (request->mime[0] != '\0' && !mime_is_known(request->mime))
         return error_set(error, -EINVAL, "no known extension has the MIME type %s", request->mime);
+    if (request->owners_count > 2)
+        return error_set(error, -EINVAL, "owners: at most a user and a group");
+    for (size_t i = 0; i < request->owners_count; i++)
+        if (!is_group(&request->owners[i]) && strcmp(request->owners[i].kind, "user") != 0)
+            return error_set(error, -EINVAL, "owners[%zu].kind: it is user or group", i);
     if (request->tags_count > TAGS_MAX)
         return error_set(error, -EINVAL, "tags: at most %d at a time", TAGS_MAX);
     for (size_t i = 0; i < request->from_count; i++)
@@ -248,7 +277,9 @@ static int check_request(const struct find_request *request, struct error *error
 static int read_page(struct reading *reading, const void *request_in, void *reply)
 {
     const struct find_request *request = request_in;
-    struct search search = {reading, reading->txn, request, reply, .now = clock_wall()};
+    SCOPED_SHARES(shares, reading->arena);
+    struct search search = {reading, reading->txn,        request,
+                            reply,   .now = clock_wall(), .shares = &shares};
     int code = check_request(request, reading->error);
     for (size_t i = 0; code == 0 && i < request->tags_count; i++)
         code = parse_tag(request->tags[i], reading->arena, &search.tags[i], reading->error);
@@ -259,6 +290,9 @@ static int read_page(struct reading *reading, const void *request_in, void *repl
         read_index(&search);
     else
         walk_tree(&search);
+    search.page->shares = shares.items;
+    search.page->shares_count = shares.items_count;
+    search.page->knows_owners = true;
     return 0;
 }
 

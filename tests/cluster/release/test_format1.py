@@ -79,8 +79,10 @@ def assert_tokens(cluster):
 def assert_settings(cluster):
     tree = cluster.target("/tree")
     usage = cluster.call("/v1/usage", ino=inode(cluster, "/tree"))
-    assert usage == MANIFEST["usage"]
+    assert {key: usage[key] for key in MANIFEST["usage"]} == MANIFEST["usage"]
     assert (usage["quota_bytes"], usage["quota_files"]) == (1 << 30, 1000)
+    names = usage["files"] + usage["directories"]
+    wait_until(lambda: report("quota", tree)["quota"]["files"] < names, "hard links to count once")
     assert "ec=3+2" in forms_of(cluster, "/tree/coded/long")
     rules = cluster.call("/v1/policy", ino=inode(cluster, "/tree"))["rules"]
     assert rules == [{"match": "*.log", "policy": "copies=2", "set_on": "/tree"}]

@@ -1,4 +1,5 @@
 """Upgrading from the real release 0.1.0, which is built from its commit, one server at a time."""
+import errno
 import fcntl
 import itertools
 import os
@@ -9,7 +10,7 @@ import threading
 import pytest
 
 from coding import fragments_of, policy, wait_applied
-from harness import Background, gfsfs, release, wait_until
+from harness import Background, errno_of, gfsfs, release, wait_until
 from healing import MIB, chunks_of, copies_on, damage, holders
 from layout import BLOCK, format_of
 from master.test_metalog import begin_recovery, lose_master, wait_current
@@ -117,6 +118,7 @@ def make_history(cluster, links, name):
     for _ in range(200):
         chain.append(session.create(name, chain[-1], stat.S_IFDIR))
     file = session.create("f", chain[-1])
+    cluster.call("/v1/quota", ino=chain[1], set={"bytes": 1 << 30})
     session.batch([{"link": {"ino": file, "parent": ino, "name": "f"}} for ino in chain[1:links]])
     for number, top in enumerate([chain[1], session.create(f"{name}2", mode=stat.S_IFDIR)] * 2):
         cluster.call("/v1/snapshots/create", ino=top, name=f"s{number}")
@@ -274,3 +276,15 @@ def test_a_released_mount_spares_leases_and_follows_a_changing_directory(start_c
             same.write("new")
         wait_until(lambda: os.pread(kept.fileno(), 3, 0) == b"new", "the new bytes")
     assert (old / "0").read_text() == "new"
+@pytest.mark.parametrize("options", ["", "writebehind"])
+def test_a_released_mount_keeps_to_the_quota_of_a_user(start_cluster, released, options):
+    cluster = start_cluster(1, copies=1)
+    with released():
+        old = cluster.mount(options)
+    gfsfs("quota", cluster.target(), "--user", "root", "--bytes", 1000, "--files", 3)
+    (old / "fits").write_bytes(b"x" * 1000)
+    assert errno_of((old / "too much").write_bytes, b"x") == errno.EDQUOT
+    (old / "third").mkdir()
+    assert errno_of((old / "fourth").mkdir) == errno.EDQUOT
+    assert len((cluster.mount() / "fits").read_bytes()) == 1000
+    checked(cluster)

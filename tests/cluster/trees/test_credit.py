@@ -112,7 +112,7 @@ def test_racing_appends_each_land_or_are_refused(a, b):
 
 
 @both_modes
-def test_a_file_with_several_names_pays_for_each(a, b):
+def test_a_file_with_several_names_pays_once_in_each_quota(a, b):
     (a / "x").mkdir()
     limit(a, 10_000)
     limit(a / "x", 4000)
@@ -120,7 +120,7 @@ def test_a_file_with_several_names_pays_for_each(a, b):
     os.link(a / "f", a / "x/g")
     assert fill(b / "f", 100) == 4000
     limit(a / "x", "none")
-    assert fill(a / "f", 100, mode="ab") == 1000
+    assert fill(a / "f", 100, mode="ab") == 6000
 
 
 @both_modes

@@ -7,7 +7,7 @@
 #define TOP "deep"
 
 enum {
-    LEVELS = 70, /* charges stop on the way from 64 on */
+    LEVELS = 80, /* charges stop on the way from 64 on, and a recount takes a second step */
     NAMES = 40,  /* growth is spread from 33 on */
     QUOTA_LEVEL = 2,
     SIZE_MAX_BYTES = 5000,
@@ -63,7 +63,8 @@ static void step(struct worker *worker)
 static void administer(struct mount *observer)
 {
     SCOPED_ARENA(arena);
-    struct op_set_quota limits = {.bytes = dice_chance(0.7) ? UINT64_C(1) << 40 : 0};
+    struct op_set_quota limits = {.bytes = dice_chance(0.7) ? UINT64_C(1) << 40 : 0,
+                                  .owner.kind = dice_chance(0.6) ? "" : "user"};
     const struct snapshot_request snapshot = {.ino = inodes[0], .name = "s", .id = random_id()};
     if (dice_chance(0.5))
         admin_call(route_quota(),

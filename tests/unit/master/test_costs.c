@@ -1,10 +1,11 @@
 /* What an operation costs must not grow with history, with a file's names or with depth. The cost
  * is counted in rows that are sought, read and written, through the linker's --wrap. */
 #include "common/auth/warrant.h"
+#include "common/wire/accounts.h"
 #include "master/state/apply.h"
 #include "master/store/entries.h"
 #include "master/store/history_private.h"
-#include "master/store/usage.h"
+#include "master/usage/usage.h"
 #include "tests/unit/master/workshop.h"
 
 enum {
@@ -268,6 +269,31 @@ static void costs_do_not_grow_with_names(void **state)
     assert_flat(links, 150);
 }
 
+static void recounting(struct workshop *shop, size_t count, struct costs *costs)
+{
+    uint64_t top = workshop_make(shop, ROOT_INO, "top", S_IFDIR);
+    uint64_t tree = workshop_make(shop, top, "tree", S_IFDIR);
+    for (size_t i = 0; i < count; i++)
+        workshop_do(shop, OP(create, tree, workshop_name(i), .mode = i % 9 ? S_IFREG : S_IFDIR,
+                             .uid = (uint32_t)i));
+    note(costs, "a new name", count);
+    workshop_do(shop, OP(set_quota, top, .files = 1, .owner = {"user", OWNER_DEFAULT}));
+    workshop_do(shop, OP(set_quota, top, .bytes = 1));
+    while (store_count(shop->txn, TABLE_RECOUNTS) > 0)
+        workshop_do(shop, OP(recount, 512));
+    note(costs, "counting a name", count);
+    workshop_do(shop, OP(rename, top, "tree", ROOT_INO, "tree"));
+    while (store_count(shop->txn, TABLE_RECOUNTS) > 0)
+        workshop_do(shop, OP(recount, 512));
+    note(costs, "moving a name out", count);
+}
+
+static void costs_do_not_grow_with_the_tree_that_is_counted(void **state)
+{
+    (void)state;
+    assert_flat(recounting, 300);
+}
+
 static void costs_do_not_grow_with_depth(void **state)
 {
     (void)state;
@@ -281,6 +307,7 @@ int main(void)
         cmocka_unit_test(costs_do_not_grow_with_snapshots),
         cmocka_unit_test(costs_do_not_grow_with_names),
         cmocka_unit_test(costs_do_not_grow_with_depth),
+        cmocka_unit_test(costs_do_not_grow_with_the_tree_that_is_counted),
         WORKSHOP_TEST(a_fragmented_file_under_a_snapshot_is_cut_in_short_steps),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -1,5 +1,5 @@
 /* Credit in a quota, without chunkservers: what it guarantees, and that a standby agrees. */
-#include "master/store/credits.h"
+#include "master/usage/credits.h"
 #include "tests/unit/master/rig.h"
 
 enum {

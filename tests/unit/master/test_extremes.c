@@ -7,7 +7,7 @@
 #include "master/store/entries.h"
 #include "master/store/history.h"
 #include "master/store/inodes.h"
-#include "master/store/usage.h"
+#include "master/usage/usage.h"
 #include "tests/unit/master/workshop.h"
 
 enum {
@@ -68,6 +68,14 @@ static uint64_t bytes_within(const struct tree *tree, size_t top)
     return bytes;
 }
 
+static uint64_t counted_within(const struct tree *tree, size_t top)
+{
+    uint64_t bytes = 0;
+    for (size_t file = 0; file < FILES; file++)
+        bytes += names_within(tree, file, top) > 0 ? tree->size[file] : 0;
+    return bytes;
+}
+
 static void finish_spreading(struct run *run)
 {
     while (store_count(run->shop->txn, TABLE_SPREADS) > 0)
@@ -79,15 +87,17 @@ static void grow(struct run *run, size_t file)
     struct tree *tree = &run->tree;
     uint64_t length = 1 + below(run, 20);
     bool fits = true;
+    while (store_count(run->shop->txn, TABLE_RECOUNTS) > 0)
+        workshop_do(run->shop, OP(recount, 1000));
     for (size_t i = 0; i < DIRECTORIES; i++) {
-        uint64_t names = run->quotas[i] ? names_within(tree, file, i) : 0;
-        fits &= names == 0 || bytes_within(tree, i) + names * length <= run->quotas[i];
+        bool under = run->quotas[i] && names_within(tree, file, i) > 0;
+        fits &= !under || counted_within(tree, i) + length <= run->quotas[i];
     }
     assert_int_equal(workshop_write(run->shop, run->files[file], tree->size[file], length),
                      fits ? 0 : -EDQUOT);
     tree->size[file] += fits ? length : 0;
     run->refusals += !fits;
-    run->deferrals += store_count(run->shop->txn, TABLE_NAME_COUNTS) > 0;
+    run->deferrals += store_count(run->shop->txn, TABLE_SPREADS) > 0;
 }
 
 static void toggle_name(struct run *run, size_t directory, size_t file)
@@ -117,7 +127,7 @@ static void move(struct run *run, size_t directory, size_t to)
 static void set_quota(struct run *run, size_t directory)
 {
     uint64_t bytes =
-        run->quotas[directory] ? 0 : bytes_within(&run->tree, directory) + 1 + below(run, 20000);
+        run->quotas[directory] ? 0 : counted_within(&run->tree, directory) + 1 + below(run, 400);
     workshop_do(run->shop, OP(set_quota, run->directories[directory], .bytes = bytes));
     run->quotas[directory] = bytes;
 }

@@ -162,7 +162,7 @@ static void a_store_with_a_table_of_a_newer_release_is_refused(void **state)
 static void a_row_of_a_newer_release_is_named_and_not_written_over(void **state)
 {
     (void)state;
-    static const uint8_t newer[] = {9, 1, 1, 1, 0, 1, 1, 1, 1, 1}; /* more than its fields */
+    static const uint8_t newer[41] = {40, 1, 1}; /* more than its fields */
     char *folder = rig_make_folder();
     struct store *store = store_model_open(folder);
     struct txn *txn = NULL;

@@ -6,7 +6,7 @@
 #include "master/store/extents.h"
 #include "master/store/history.h"
 #include "master/store/inodes.h"
-#include "master/store/usage.h"
+#include "master/usage/usage.h"
 #include "tests/unit/master/trial.h"
 
 enum {

@@ -1,4 +1,4 @@
-#include "master/store/booking.h"
+#include "master/usage/booking.h"
 
 #include "master/store/inodes.h"
 
@@ -73,14 +73,9 @@ static void add_to_row(struct txn *txn, enum table table, uint64_t directory,
     store_put(txn, table, KEY(directory), &row);
 }
 
-static bool is_nothing(const struct usage_row *change)
-{
-    return change->bytes == 0 && change->files == 0 && change->directories == 0;
-}
-
 static void add_to_total(struct txn *txn, uint64_t directory, const struct usage_row *change)
 {
-    if (!is_nothing(change))
+    if (!usage_is_nothing(change))
         add_to_row(txn, TABLE_USAGE, directory, change);
 }
 
@@ -95,7 +90,7 @@ static void add_to_quotas(struct txn *txn, uint64_t directory, const struct usag
 
 void booking_carry(struct txn *txn, uint64_t directory, const struct usage_row *change)
 {
-    if (is_nothing(change))
+    if (usage_is_nothing(change))
         return;
     add_to_row(txn, TABLE_CARRIES, directory, change);
     add_to_quotas(txn, directory, change);

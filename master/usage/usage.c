@@ -12,26 +12,23 @@
  * 2. Nothing is pending in or below a directory with a quota, and its quota's row has the sum of
  *    the carry rows there.
  * 3. Only directories that have a name have rows. */
-#include "master/store/usage.h"
+#include "master/usage/usage.h"
 
-#include <inttypes.h>
 #include <sys/stat.h>
 
 #include "common/wire/inode_numbers.h"
 #include "master/store/ancestors.h"
-#include "master/store/booking.h"
-#include "master/store/credits.h"
 #include "master/store/entries.h"
 #include "master/store/history_private.h"
 #include "master/store/inodes.h"
-#include "master/store/private.h"
-#include "master/store/spread.h"
+#include "master/usage/accounts.h"
+#include "master/usage/booking.h"
+#include "master/usage/credits.h"
+#include "master/usage/ledger.h"
+#include "master/usage/spread.h"
 
 enum {
-    PENDING_MAX = 48,
-    /* About twice what a mount queues at most. */
-    CRAMPED_BYTES = 512 << 20,
-    CRAMPED_FILES = 8192,
+    PENDING_MAX = 48
 };
 
 void usage_add(struct usage_row *sum, const struct usage_row *part)
@@ -39,6 +36,11 @@ void usage_add(struct usage_row *sum, const struct usage_row *part)
     sum->bytes += part->bytes;
     sum->files += part->files;
     sum->directories += part->directories;
+}
+
+bool usage_is_nothing(const struct usage_row *change)
+{
+    return change->bytes == 0 && change->files == 0 && change->directories == 0;
 }
 
 static struct usage_row get_pending(struct txn *txn, uint64_t directory)
@@ -63,10 +65,10 @@ static void add_pending(struct txn *txn, uint64_t directory, const struct usage_
 {
     struct usage_row row = get_pending(txn, directory);
     usage_add(&row, change);
-    g_string_truncate(txn->packed, 0);
-    schema_pack(usage_row_schema(), &row, txn->packed);
+    g_autoptr(GString) packed = g_string_new(NULL);
+    schema_pack(usage_row_schema(), &row, packed);
     rows_write(txn, TABLE_HEADER, KEY(directory),
-               (struct bytes){(const uint8_t *)txn->packed->str, txn->packed->len});
+               (struct bytes){(const uint8_t *)packed->str, packed->len});
 }
 
 /* The pending rows, and if asked the carry rows too. */
@@ -114,7 +116,7 @@ static void charge(struct txn *txn, uint64_t directory, struct usage_row change)
     GArray *charges = store_effects(txn)->charges;
     struct charge *last =
         charges->len > 0 ? &g_array_index(charges, struct charge, charges->len - 1) : NULL;
-    if (last && last->directory == directory && !last->unbooked)
+    if (last && last->directory == directory)
         usage_add(&last->change, &change);
     else
         g_array_append_vals(charges, &(struct charge){directory, .change = change}, 1);
@@ -132,50 +134,45 @@ static void delete_totals(struct txn *txn, uint64_t directory, uint64_t parent,
     store_delete(txn, TABLE_HEADER, KEY(directory));
 }
 
-void usage_charge_name(struct txn *txn, uint64_t directory, const struct attr *inode, int sign)
+static void charge_revision(struct txn *txn, const struct revision *revision)
 {
-    if (!ino_is_live(directory))
-        return;
-    struct usage_row usage = usage_of_name(txn, directory, inode);
-    if (sign < 0 && S_ISDIR(inode->mode) && inode->size == 0)
-        delete_totals(txn, inode->ino, directory, &usage);
-    spread_note_name(txn, inode, directory, sign);
-    charge(txn, directory,
-           sign > 0 ? usage : (struct usage_row){-usage.bytes, -usage.files, -usage.directories});
-}
-
-void usage_charge_growth(struct txn *txn, const struct inode_row *file)
-{
-    SCOPED_ARENA(arena);
-    struct inode_row old;
-    if (file->link_hint == 0 || !inodes_peek(txn, file->attr.ino, &arena, &old) ||
-        old.attr.allocated == file->attr.allocated || spread_growth(txn, file, old.attr.allocated))
+    const struct inode_row *file = &revision->after;
+    uint64_t growth = file->attr.allocated - revision->before.allocated;
+    bool spread = growth != 0 && spread_growth(txn, &file->attr, revision->before.allocated);
+    ledger_note_revision(txn, revision, spread);
+    credits_note_new_owner(txn, revision);
+    if (growth == 0 || spread)
         return;
     struct parent_walk walk;
     for (entries_start_parents(&walk, txn, file, 0); entries_next_parent(&walk);)
-        usage_charge_bytes(txn, walk.directory,
-                           walk.names * (file->attr.allocated - old.attr.allocated));
+        usage_charge_bytes(txn, walk.directory, walk.names * growth);
+}
+
+/* They go by the names that their inodes had, so this comes before any name changes. */
+static void charge_revisions(struct txn *txn)
+{
+    GArray *revisions = store_effects(txn)->revisions;
+    for (guint i = 0; i < revisions->len; i++)
+        charge_revision(txn, &g_array_index(revisions, struct revision, i));
+    g_array_set_size(revisions, 0);
+}
+
+void usage_charge_name(struct txn *txn, uint64_t directory, const char *name,
+                       const struct inode_row *inode, int sign)
+{
+    const struct attr *attr = &inode->attr;
+    charge_revisions(txn);
+    struct usage_row usage = usage_of_name(txn, directory, attr);
+    if (sign < 0 && S_ISDIR(attr->mode) && attr->size == 0)
+        delete_totals(txn, attr->ino, directory, &usage);
+    ledger_note_name(txn, inode, directory, name, sign);
+    charge(txn, directory,
+           sign > 0 ? usage : (struct usage_row){-usage.bytes, -usage.files, -usage.directories});
 }
 
 void usage_charge_bytes(struct txn *txn, uint64_t directory, uint64_t bytes)
 {
     charge(txn, directory, (struct usage_row){.bytes = bytes});
-}
-
-void usage_note_unbooked(struct txn *txn, uint64_t directory, uint64_t bytes)
-{
-    g_array_append_vals(store_effects(txn)->charges,
-                        &(struct charge){directory, {.bytes = bytes}, true}, 1);
-}
-
-struct usage_row usage_of_quota(struct txn *txn, uint64_t directory, struct quota_row *quota)
-{
-    struct usage_row used;
-    store_get(txn, TABLE_QUOTAS, KEY(directory), NULL, quota);
-    store_get(txn, TABLE_USAGE, KEY(directory), NULL, &used);
-    usage_add(&used, &quota->carried);
-    used.bytes += quota->unbooked;
-    return used;
 }
 
 static bool has_quota(struct txn *txn, const struct warrant *warrant,
@@ -205,113 +202,71 @@ void usage_prepare_move(struct txn *txn, const struct attr *inode, uint64_t from
         book_pending(txn, true);
 }
 
-static bool passes(uint64_t used, uint64_t limit)
-{
-    return limit != 0 && used > limit;
-}
-
-static bool has_few_files_left(uint64_t used, const struct quota_row *quota)
-{
-    return passes(used + CRAMPED_FILES, quota->files);
-}
-
-bool usage_is_cramped(struct txn *txn, const struct inode_row *inode, bool on_credit)
-{
-    uint64_t at = S_ISDIR(inode->attr.mode) ? inode->attr.ino : inode->link_parent;
-    struct quota_row quota;
-    for (uint64_t top; (top = usage_next_quota(txn, &at, &quota)) != 0;) {
-        const struct usage_row used = usage_of_quota(txn, top, &quota);
-        if (has_few_files_left(used.files + used.directories, &quota) ||
-            (!on_credit &&
-             passes(used.bytes + credits_promised(txn, top) + CRAMPED_BYTES, quota.bytes)))
-            return true;
-    }
-    return false;
-}
-
-/* `net` is what the operation has added below a directory with a quota. */
-static int check_quota(struct txn *txn, const struct charge *net, struct error *error)
-{
-    struct quota_row quota;
-    const struct usage_row used = usage_of_quota(txn, net->directory, &quota);
-    bool unpaid = (int64_t)net->change.bytes > (int64_t)credits_spent(txn, net->directory);
-    bool bytes = unpaid && passes(used.bytes + credits_promised(txn, net->directory), quota.bytes);
-    bool files = (int64_t)(net->change.files + net->change.directories) > 0 &&
-                 passes(used.files + used.directories, quota.files);
-    if (!bytes && !files)
-        return 0;
-    if (!files && !passes(used.bytes, quota.bytes))
-        credits_note_conflict(txn, net->directory, false);
-    SCOPED_ARENA(arena);
-    return error_set(error, -EDQUOT, "%s has a quota of %" PRIu64 " %s",
-                     entries_path(txn, net->directory, &arena), bytes ? quota.bytes : quota.files,
-                     bytes ? "bytes" : "files");
-}
-
-static void note_cramping(struct txn *txn, const struct charge *net)
-{
-    struct quota_row quota;
-    uint64_t added = net->change.files + net->change.directories;
-    if ((int64_t)added <= 0)
-        return;
-    const struct usage_row used = usage_of_quota(txn, net->directory, &quota);
-    uint64_t count = used.files + used.directories;
-    if (!has_few_files_left(count, &quota))
-        return;
-    struct effects *effects = store_effects(txn);
-    effects->cramps |= !has_few_files_left(count - added, &quota);
-    effects->adds_to_cramped |= (int64_t)net->change.directories > 0;
-}
-
+/* What an operation has added to each account. */
 struct nets {
-    struct charge *items; /* one for each directory with a quota that is concerned */
+    struct arena *arena;
+    struct posting *items;
     size_t items_count;
 };
 
+static void add_to_net(struct nets *nets, uint64_t account, const struct usage_row *change)
+{
+    size_t i = 0;
+    while (i < nets->items_count && nets->items[i].account != account)
+        i++;
+    if (i == nets->items_count)
+        ARENA_PUSH(nets->arena, nets->items)->account = account;
+    usage_add(&nets->items[i].change, change);
+}
+
 /* False if no quota covers the charge. */
-static bool add_to_nets(struct txn *txn, const struct charge *charge, struct arena *arena,
-                        struct nets *nets)
+static bool add_to_nets(struct txn *txn, const struct charge *charge, struct nets *nets)
 {
     bool covered = false;
     struct quota_row quota;
     uint64_t at = charge->directory;
-    for (uint64_t top; (top = usage_next_quota(txn, &at, &quota)) != 0; covered = true) {
-        size_t i = 0;
-        while (i < nets->items_count && nets->items[i].directory != top)
-            i++;
-        if (i == nets->items_count)
-            ARENA_PUSH(arena, nets->items)->directory = top;
-        usage_add(&nets->items[i].change, &charge->change);
-        at = charge->unbooked ? 0 : at;
-    }
+    for (uint64_t top; (top = usage_next_quota(txn, &at, &quota)) != 0; covered = true)
+        add_to_net(nets, top, &charge->change);
     return covered;
 }
 
-int usage_settle(struct txn *txn, bool enforce, struct error *error)
+static void book_charges(struct txn *txn, struct nets *nets)
 {
     GArray *charges = store_effects(txn)->charges;
     if (charges->len == 0)
-        return 0;
-    SCOPED_ARENA(arena);
-    struct nets nets = {0};
+        return;
     guint covered = 0;
     for (guint i = 0; i < charges->len; i++) {
         const struct charge *next = &g_array_index(charges, struct charge, i);
-        if (!add_to_nets(txn, next, &arena, &nets))
-            add_pending(txn, next->directory, &next->change);
-        else if (!next->unbooked)
+        if (add_to_nets(txn, next, nets))
             g_array_index(charges, struct charge, covered++) = *next;
+        else
+            add_pending(txn, next->directory, &next->change);
     }
     g_array_set_size(charges, covered);
     booking_run(txn, charges, false);
     g_array_set_size(charges, 0);
     if (store_count(txn, TABLE_HEADER) > PENDING_MAX)
         book_pending(txn, false);
-    for (size_t i = 0; i < nets.items_count; i++)
-        note_cramping(txn, &nets.items[i]);
+}
+
+int usage_settle(struct txn *txn, bool enforce, struct error *error)
+{
+    SCOPED_ARENA(arena);
+    struct nets nets = {.arena = &arena};
+    charge_revisions(txn);
+    book_charges(txn, &nets);
+    GArray *postings = store_effects(txn)->postings;
+    for (guint i = 0; i < postings->len; i++) {
+        const struct posting *posting = &g_array_index(postings, struct posting, i);
+        ledger_book(txn, posting);
+        if (!posting->unjudged)
+            add_to_net(&nets, posting->account, &posting->change);
+    }
+    g_array_set_size(postings, 0);
     int code = 0;
-    for (size_t i = 0; enforce && code == 0 && i < nets.items_count; i++)
-        code = check_quota(txn, &nets.items[i], error);
+    for (size_t i = 0; code == 0 && i < nets.items_count; i++)
+        code = accounts_judge(txn, nets.items[i].account, &nets.items[i].change, enforce, error);
     return code;
 }
 
@@ -349,19 +304,12 @@ struct usage_row usage_total(struct txn *txn, uint64_t directory)
     return total;
 }
 
-void usage_set_quota(struct txn *txn, uint64_t directory, uint64_t bytes, uint64_t files)
+void usage_set_quota(struct txn *txn, uint64_t directory, const struct quota_row *quota)
 {
-    struct quota_row quota;
-    bool wanted = bytes != 0 || files != 0;
-    if (!store_get(txn, TABLE_QUOTAS, KEY(directory), NULL, &quota) && wanted)
+    if (quota && !store_get(txn, TABLE_QUOTAS, KEY(directory), NULL, NULL))
         book_pending(txn, true);
-    bool redrawn = (quota.bytes != 0) != (bytes != 0);
-    quota.bytes = bytes;
-    quota.files = files;
-    if (wanted)
-        store_put(txn, TABLE_QUOTAS, KEY(directory), &quota);
+    if (quota)
+        store_put(txn, TABLE_QUOTAS, KEY(directory), quota);
     else
         store_delete(txn, TABLE_QUOTAS, KEY(directory));
-    if (redrawn)
-        spread_recount(txn);
 }

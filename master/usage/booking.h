@@ -1,7 +1,7 @@
 /* Adding changes to the totals of directories. usage.c has the format. */
 #pragma once
 
-#include "master/store/usage.h"
+#include "master/usage/usage.h"
 
 uint64_t booking_parent(struct txn *txn, uint64_t directory); /* 0 above the root */
 
