@@ -216,6 +216,11 @@ void master_add_routes(struct master *master, struct http_server *server)
     SERVE(snapshot_protect);
     SERVE(snapshot_all);
     SERVE(snapshot_restore);
+    SERVE(snapshot_diff);
+    SERVE(mirror_show);
+    SERVE(mirror_change);
+    SERVE(mirror_send);
+    SERVE(mirror_steps);
     SERVE(versions);
     SERVE(trash_list);
     SERVE(trash_restore);

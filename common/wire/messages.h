@@ -51,7 +51,8 @@ enum {
     ATTR_APPEND = 2,
     ATTR_NODUMP = 4,
     ATTR_NOATIME = 8,
-    ATTR_UNNAMED = 16, /* made with O_TMPFILE, and never given a name */
+    ATTR_UNNAMED = 16,  /* made with O_TMPFILE, and never given a name */
+    ATTR_MIRRORED = 32, /* never stored: a view shows it of a file in the destination of a mirror */
 };
 #define ATTR_PROTECTED ((uint32_t)(ATTR_IMMUTABLE | ATTR_APPEND))
 #define ATTR_INHERITED ((uint32_t)(ATTR_NODUMP | ATTR_NOATIME))

@@ -30,6 +30,7 @@ static const struct command commands[] = {
     {"policy", command_policy, "set or show how files are stored: copies or erasure coding"},
     {"snapshot", command_snapshot, "keep, list, restore or schedule instants of a directory"},
     {"versions", command_versions, "list the versions of a file in snapshots"},
+    {"mirror", command_mirror, "keep a directory of another cluster equal to one of this"},
     {"trash", command_trash, "list, restore or discard deleted files"},
     {"du", command_du, "show how much is below a directory"},
     {"quota", command_quota, "limit the bytes and files below a directory"},

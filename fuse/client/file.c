@@ -51,6 +51,21 @@ static int await_reservation(struct client *client, const struct caller *caller,
     return code;
 }
 
+/* No lease covers the flag, so the mirror may have been promoted since it was shown. */
+static int refuse_mirrored(struct client *client, const struct caller *caller, struct node *node)
+{
+    SCOPED_ARENA(arena);
+    struct view view;
+    struct master_call call = {.route = route_getattr(),
+                               .request = &(struct view_request){.ino = node->ino},
+                               .reply = &view,
+                               .arena = &arena};
+    int code = session_call(client->session, caller, &call);
+    if (code == 0 && view.inodes_count > 0 && (view.inodes->attr.flags & ATTR_MIRRORED))
+        return -EROFS;
+    return code;
+}
+
 int client_open(struct client *client, const struct caller *caller, uint64_t ino,
                 const struct open_mode *mode, struct handle **result)
 {
@@ -61,6 +76,8 @@ int client_open(struct client *client, const struct caller *caller, uint64_t ino
     /* From here on we keep it alive, should it become an orphan. */
     struct handle *handle = handle_open(client, node, mode);
     int code = await_reservation(client, caller, node);
+    if (code == 0 && mode->writable && (node->attr.flags & ATTR_MIRRORED))
+        code = refuse_mirrored(client, caller, node);
     if (code == 0 && mode->writable && !protection_allows_write(node, mode->appending))
         code = -EPERM;
     if (code == 0)

@@ -21,6 +21,7 @@ static const struct route *(*const allowed[])(void) = {
     route_snapshot_create,
     route_snapshot_list,
     route_snapshot_delete,
+    route_snapshot_diff,
     route_snapshot_restore,
     route_snapshot_schedule,
     route_versions,

@@ -10,6 +10,7 @@
 #include "master/commit/committer.h"
 #include "master/leases/name_log.h"
 #include "master/state/locks.h"
+#include "master/state/mirrors.h"
 #include "master/state/reach.h"
 #include "master/store/entries.h"
 #include "master/store/extents.h"
@@ -117,8 +118,11 @@ int viewing_show(struct viewing *viewing, uint64_t ino, uint32_t lease, struct i
         code = inodes_get(viewing->txn, ino, viewing->arena, &row, viewing->error);
     if (code != 0)
         return code;
+    bool mirrored = (S_ISREG(row.attr.mode) || (lease & LEASE_EXCLUSIVE)) &&
+                    mirrors_around(viewing->txn, ino) != 0;
+    row.attr.flags |= mirrored ? ATTR_MIRRORED : 0;
     if ((lease & LEASE_EXCLUSIVE) &&
-        (!ino_is_live(ino) || is_used_by_others(viewing, &row.attr) ||
+        (!ino_is_live(ino) || mirrored || is_used_by_others(viewing, &row.attr) ||
          accounts_are_cramped(viewing->txn, &row, viewing->on_credit) ||
          !may_run_ahead(viewing, &row.attr)))
         lease &= ~(uint32_t)LEASE_EXCLUSIVE;

@@ -105,9 +105,13 @@ static bool is_among(const struct route *route, const struct route *(*const *lis
 
 static bool is_action(const struct route *route)
 {
-    static const struct route *(*const looks[])(void) = {route_acquire,     route_fsck_poll,
-                                                         route_keys_status, route_member_list,
-                                                         route_token_list,  NULL};
+    static const struct route *(*const looks[])(void) = {route_acquire,
+                                                         route_mirror_send,
+                                                         route_fsck_poll,
+                                                         route_keys_status,
+                                                         route_member_list,
+                                                         route_token_list,
+                                                         NULL};
     return (route->access == ACCESS_WRITE || route->access == ACCESS_ADMIN ||
             route->access == ACCESS_CLUSTER) &&
            !is_among(route, looks);
@@ -134,6 +138,7 @@ static const char *request_text(const struct route *route, const void *request, 
                                                          route_snapshot_restore,
                                                          route_snapshot_schedule,
                                                          route_snapshot_protect,
+                                                         route_mirror_change,
                                                          route_trash_restore,
                                                          route_trash_empty,
                                                          NULL};

@@ -3,6 +3,7 @@
 
 #include "common/env/clock.h"
 #include "master/state/guard.h"
+#include "master/state/mirrors.h"
 #include "master/state/reach.h"
 #include "master/store/bulk.h"
 #include "master/store/inodes.h"
@@ -117,6 +118,8 @@ static void run(struct txn *txn, struct log_record *record, struct arena *arena,
     };
     int code =
         apply.warrant ? dispatch_guarded(&apply, &record->op) : dispatch(&apply, &record->op);
+    if (code == 0)
+        code = mirrors_check_effects(&apply, &record->op);
     if (code == 0)
         code = usage_settle(txn, true, &error);
     /* Through a hard link, it may be that of a directory outside. */

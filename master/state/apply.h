@@ -21,6 +21,7 @@ struct apply {
     struct log_record *logged;     /* for `notes` */
     const struct warrant *warrant; /* of whoever asked; see guard.h */
     bool unseen;                   /* the result shows no inode */
+    bool mirroring;                /* it copies a mirror's source, so no flag protects anything */
 };
 
 enum operation_trait {

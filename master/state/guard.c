@@ -61,6 +61,7 @@ static bool list_named(const struct op *op, struct named *named)
     NAMES(set_policy, owned(op->set_policy->ino))
     NAMES(set_quota, one(op->set_quota->ino))
     NAMES(recover, one(op->recover->base))
+    NAMES(mirror, one(op->mirror->ino))
 #undef NAMES
     /* These touch only what is their session's own. The trash and reads check each item. */
     *named = (struct named){0};

@@ -4,7 +4,8 @@
  *   a file       nothing changes   it may be appended to, and touched
  *   a directory  nothing changes   it may gain names, and be touched
  *
- * Neither may gain, lose or change a name of its own. The functions give -EPERM. */
+ * Neither may gain, lose or change a name of its own. Only a mirror passes over them, in its
+ * destination. The functions give -EPERM. */
 #pragma once
 
 #include "master/state/apply.h"

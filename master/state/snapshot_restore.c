@@ -13,7 +13,8 @@
  * 5. It rolls back no storage policy: a copy takes over that of the file that it replaces.
  * 6. For a mapped user, or one that a mount asks for, it passes over whatever that user could not
  *    have done by hand.
- * 7. It passes over what the flags i and a protect, and neither sets nor clears those. */
+ * 7. It passes over what the flags i and a protect, and neither sets nor clears those. The
+ *    destination of a mirror is the exception: it must become equal to the snapshot. */
 #include <inttypes.h>
 #include <sys/stat.h>
 
@@ -83,6 +84,16 @@ static bool may_enter(struct restore *restore, uint64_t directory)
            reach_below(restore->txn, restore->row.warrant, directory);
 }
 
+static bool protects(struct restore *restore, uint32_t flags)
+{
+    return (flags & ATTR_PROTECTED) && !restore->apply->mirroring;
+}
+
+static uint32_t restored_flags(struct restore *restore, const struct attr *inode)
+{
+    return inode->flags & (restore->apply->mirroring ? ATTR_SETTABLE : ATTR_INHERITED);
+}
+
 static bool is_protected(struct restore *restore, const char *name)
 {
     SCOPED_ARENA(arena);
@@ -91,8 +102,8 @@ static bool is_protected(struct restore *restore, const char *name)
     uint64_t parent = top_frame(restore)->live;
     inodes_peek(restore->txn, parent, &arena, &directory);
     if (!inodes_peek(restore->txn, entries_find(restore->txn, parent, name), &arena, &occupant))
-        return directory.attr.flags & ATTR_IMMUTABLE;
-    return (directory.attr.flags | occupant.attr.flags) & ATTR_PROTECTED;
+        return protects(restore, directory.attr.flags & ATTR_IMMUTABLE);
+    return protects(restore, directory.attr.flags | occupant.attr.flags);
 }
 
 /* Whether the name may be made, removed or replaced in the top frame's directory. */
@@ -145,10 +156,11 @@ static bool same_time(struct timespec a, struct timespec b)
     return a.tv_sec == b.tv_sec && a.tv_nsec == b.tv_nsec;
 }
 
-static bool same_attributes(const struct attr *a, const struct attr *b)
+static bool same_attributes(struct restore *restore, const struct attr *a, const struct attr *b)
 {
     return a->mode == b->mode && a->uid == b->uid && a->gid == b->gid &&
-           same_time(a->mtime, b->mtime) && ((a->flags ^ b->flags) & ATTR_INHERITED) == 0;
+           same_time(a->mtime, b->mtime) &&
+           restored_flags(restore, a) == restored_flags(restore, b);
 }
 
 /* Gives a directory the attributes and xattrs of its source. */
@@ -163,15 +175,15 @@ static int match_attributes(struct restore *restore, const struct restore_frame 
         return code;
     struct attr *attr = &live.attr;
     const struct attr *wanted = &source.attr;
-    if (!owns(restore, attr) || !owns(restore, wanted) || (attr->flags & ATTR_PROTECTED))
+    if (!owns(restore, attr) || !owns(restore, wanted) || protects(restore, attr->flags))
         return 0;
     bool changed = xattrs_match(restore->apply, attr, wanted);
-    if (!changed && same_attributes(attr, wanted))
+    if (!changed && same_attributes(restore, attr, wanted))
         return 0;
     attr->mode = wanted->mode;
     attr->uid = wanted->uid;
     attr->gid = wanted->gid;
-    attr->flags = wanted->flags & ATTR_INHERITED;
+    attr->flags = restored_flags(restore, wanted);
     attr->atime = wanted->atime;
     attr->mtime = wanted->mtime;
     attr->ctime = restore->apply->now;
@@ -278,6 +290,7 @@ static int build_draft(struct restore *restore, const struct inode_row *source, 
     if (code < 0)
         return code;
     draft->draft = false;
+    draft->attr.flags = restored_flags(restore, &source->attr);
     struct extent_walk walk;
     extents_of_file(&walk, restore->txn, source->attr.ino, row->draft_offset);
     for (size_t count = 1; !draft->draft && extents_next(&walk); count++) {
@@ -300,7 +313,7 @@ static bool is_unchanged(struct restore *restore, const struct attr *live,
                          const struct attr *source)
 {
     return live->version == source->version ||
-           (live->data_version == source->data_version && same_attributes(live, source) &&
+           (live->data_version == source->data_version && same_attributes(restore, live, source) &&
             xattrs_are_same(restore->apply, live, source));
 }
 
@@ -316,7 +329,7 @@ static bool find_stand_in(struct restore *restore, const struct inode_row *sourc
         return get_live(restore, chosen.ino, inode) == 0 && inode->attr.nlink != 0 &&
                reach_inode(txn, &(struct warrant){.subtree = restore->directory}, chosen.ino) &&
                (chosen.ino == occupant ||
-                (inode->attr.nlink < LINKS_MAX && !(inode->attr.flags & ATTR_PROTECTED)));
+                (inode->attr.nlink < LINKS_MAX && !protects(restore, inode->attr.flags)));
     return occupant == origin && get_live(restore, origin, inode) == 0 &&
            is_unchanged(restore, &inode->attr, &source->attr);
 }
@@ -424,6 +437,7 @@ int apply_continue_restore(struct apply *apply, const struct op_continue_restore
     if (!store_get(apply->txn, TABLE_RESTORES, KEY(op->ino), apply->arena, &stored) ||
         stored.progress.done)
         return 0;
+    apply->mirroring = store_get(apply->txn, TABLE_MIRRORS, KEY(op->ino), NULL, NULL);
     *row = stored;
     row->frames = NULL;
     row->frames_count = 0;

@@ -110,7 +110,8 @@ void ancestors_note_inode(struct txn *txn, const struct inode_row *row)
 void ancestors_note_row(struct txn *txn, enum table table, const struct key *key, bool deleting)
 {
     struct shortcuts *shortcuts = txn->store->shortcuts;
-    if ((table == TABLE_XATTRS || table == TABLE_QUOTAS || table == TABLE_RULES) &&
+    if ((table == TABLE_XATTRS || table == TABLE_QUOTAS || table == TABLE_RULES ||
+         table == TABLE_MIRRORS) &&
         g_hash_table_contains(shortcuts->by_directory, &(uint64_t){key_number(key, 0)}) &&
         (table == TABLE_XATTRS || store_get(txn, table, key, NULL, NULL) == deleting))
         drop_all(shortcuts);

@@ -142,6 +142,13 @@ groups:
         annotations:
           summary: "The certificate of {{ $labels.instance }} has less than a week left. Replace its --tls-cert, or see in its log why it gets no new one."
 
+      - alert: GfsfsMirrorLate
+        expr: max without (instance) (gfsfs_cluster_late_mirrors) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A mirror that this cluster is the {{ $labels.role }} of has fallen behind. `gfsfs status` names it; see the log of `gfsfs mirror`."
+
   - name: gfsfs-space
     rules:
       - alert: GfsfsSpaceLow

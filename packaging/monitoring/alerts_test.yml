@@ -335,3 +335,17 @@ tests:
           - exp_labels: {job: gfsfs, instance: m1, severity: critical}
             exp_annotations:
               summary: "The store of the master m1 has a damaged page. `gfsfs fsck` names the files; check its disk."
+
+  - name: a mirror is late at its destination
+    interval: 1m
+    input_series:
+      - {series: 'gfsfs_cluster_late_mirrors{job="gfsfs",instance="m1",role="source"}', values: 0x14}
+      - {series: 'gfsfs_cluster_late_mirrors{job="gfsfs",instance="m1",role="destination"}', values: 0x4 1x9}
+    alert_rule_test:
+      - {alertname: GfsfsMirrorLate, eval_time: 8m}
+      - alertname: GfsfsMirrorLate
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, role: destination, severity: warning}
+            exp_annotations:
+              summary: "A mirror that this cluster is the destination of has fallen behind. `gfsfs status` names it; see the log of `gfsfs mirror`."

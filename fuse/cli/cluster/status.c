@@ -146,6 +146,17 @@ static void print_metalog(const struct cluster_status *status)
     printf("%s\n", outdated ? "; only upgraded ones keep it" : "");
 }
 
+static void print_mirrors(struct cli *cli, const struct cluster_status *status)
+{
+    for (size_t i = 0; i < status->mirrors_count; i++) {
+        const struct mirror_status *end = &status->mirrors[i];
+        printf("Mirror  %s %s %s: %" PRIu64 " s behind%s%s\n", cli_printable(cli, end->path),
+               strcmp(end->role, "source") == 0 ? "to" : "from", cli_printable(cli, end->peer),
+               end->lag_ms / 1000, end->late ? ", which is late" : "",
+               end->round[0] == '\0' ? "; no round is complete yet" : "");
+    }
+}
+
 static void print_status(struct cli *cli, const struct cluster_status *status)
 {
     const struct chunk_counts *chunks = &status->chunks;
@@ -182,6 +193,7 @@ static void print_status(struct cli *cli, const struct cluster_status *status)
            status->hosts_can_lose == 1 ? "" : "s", status->racks_can_lose,
            status->racks_can_lose == 1 ? "" : "s");
     print_metalog(status);
+    print_mirrors(cli, status);
     if (status->masters_count > 0)
         print_masters(cli, status);
     if (status->servers_count > 0)

@@ -242,6 +242,7 @@ int command_snapshot(int argc, char **argv)
     static const struct command commands[] = {
         {"create", command_create, "keep one instant of a directory tree"},
         {"list", command_list, "list a directory's snapshots"},
+        {"diff", command_snapshot_diff, "list what has changed since a snapshot"},
         {"restore", command_restore, "roll a directory back"},
         {"delete", command_delete, "delete a snapshot"},
         {"schedule", schedule_command, "keep a rolling history"},

@@ -27,7 +27,7 @@ static const struct {
     {EACCES, "the cluster refuses it", "check the role, the subtree and the user of your token"},
     {EPERM, "the cluster refuses it",
      "check the role, the subtree and the user of your token, and whether chattr protects it"},
-    {EROFS, "it is read-only", "a snapshot cannot be changed, nor anything with a read token"},
+    {EROFS, "it is read-only", "a snapshot or a mirror cannot be changed, nor anything with a read token"},
     {EDQUOT, "a quota would be exceeded", "see `gfsfs quota` for the directories above"},
     {ENOSPC, "the cluster is full", "see `gfsfs status`; delete files or add a chunkserver"},
     {EBUSY, "another mount has reserved it", "see `gfsfs sessions`, and try again later"},

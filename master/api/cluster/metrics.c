@@ -3,6 +3,7 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "master/api/cluster/mirror_status.h"
 #include "master/api/cluster/mount_troubles.h"
 #include "master/api/cluster/status.h"
 #include "master/leases/sessions.h"
@@ -194,5 +195,6 @@ void master_metrics_put_leader(const struct api *api, struct metrics_page *page)
     put_chunks(&status, page);
     put_work(&status, page);
     put_backups(&status, page);
+    mirror_status_put_metrics(&status, page);
     mount_troubles_put(&status, page);
 }

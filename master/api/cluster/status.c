@@ -8,6 +8,7 @@
 #include "common/wire/fault_text.h"
 #include "master/api/cluster/backups.h"
 #include "master/api/cluster/heartbeats.h"
+#include "master/api/cluster/mirror_status.h"
 #include "master/api/cluster/mount_troubles.h"
 #include "master/chunks/census/chunk_format.h"
 #include "master/chunks/census/faults.h"
@@ -263,6 +264,7 @@ void status_build(const struct api *api, bool names_mounts, struct arena *arena,
     if (status->servers_count > 1)
         qsort(status->servers, status->servers_count, sizeof *status->servers, compare_addresses);
     backups_add_status(api, arena, status);
+    mirror_status_add(api, arena, status);
     if (metalog_describe(api->metalog, arena, &status->metalog, &error) < 0)
         ADD_PROBLEM(status, arena, "%s", error.message);
     mount_troubles_add(api, names_mounts, arena, status);
@@ -275,6 +277,8 @@ static int handle_status(struct http_exchange *exchange, const void *request, vo
     const struct api *api = exchange->context;
     status_build(api, !warrant_confines(warrant_of(exchange->principal, exchange->arena)),
                  exchange->arena, reply);
+    if (!principal_is_unconfined(exchange->principal))
+        ((struct cluster_status *)reply)->mirrors_count = 0;
     if (api->peers)
         peers_add_status(api->peers, exchange->arena, reply);
     return 0;

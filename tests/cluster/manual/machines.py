@@ -47,6 +47,7 @@ class Site:
             shutil.copy(program(name), folder / "bin")
             shutil.copy(REPOSITORY / f"packaging/systemd/{name}.service", folder)
         shutil.copy("/lib/systemd/system/etcd.service", folder)
+        shutil.copy(REPOSITORY / "packaging/systemd/gfsfs-mirror@.service", folder)
         shutil.copy("/sbin/runuser", folder / "bin")
 
     def start(self) -> None:

@@ -20,7 +20,7 @@ class Block(NamedTuple):
     def machines(self) -> list[str]:
         """Those that a first line such as "# On store1 and store2" names."""
         first = self.text.partition("\n")[0]
-        return re.findall(r"(?:store|client)\d+", first) if first.startswith("# On ") else []
+        return re.findall(r"(?:store|client|far)\d+", first) if first.startswith("# On ") else []
 
     def exchanges(self) -> Iterator[tuple[str, str]]:
         """Of a console block: each command, with the output that is shown for it."""

@@ -13,7 +13,7 @@ from manual.machines import Site
 from manual.pages import DOCS, GUIDES, blocks
 
 ID = re.compile(r"\b[0-9a-f]{16}\b")
-MACHINES = ["store1", "store2", "store3", "store4", "client1"]
+MACHINES = ["store1", "store2", "store3", "store4", "client1", "far1"]
 # The other guides do not depend on each other, and come between these.
 FIRST = ["first-cluster", "keys", "mounting", "access"]
 LAST = ["servers", "recovery", "backups", "failover", "erasure-coding"]
@@ -33,6 +33,15 @@ GIVEN = {
     "mounting": ("client1", """echo 'PRUNEFS="NFS afs"' >/etc/updatedb.conf"""),
     "migrating": ("store1", """mkdir -p /mnt/old/d; echo x >/mnt/old/d/f; ln /mnt/old/d/f /mnt/old/g
                                setfacl -m u:1000:r /mnt/old/g; chown 1001 /mnt/old/d"""),
+    "mirror": ("far1", """
+        printf '%s\\n' 'data: /var/lib/gfsfs/master' 'listen: 0.0.0.0:7700' 'copies: 1' \
+            >/etc/gfsfs/master.yaml
+        systemctl start gfsfs-master
+        install -m 600 /var/lib/gfsfs/master/credentials /etc/gfsfs/admin.credentials
+        gfsfs token far1:/ --role server --output /etc/gfsfs/server.credentials
+        gfsfs-chunkd --data /srv/chunks --master far1 --listen 0.0.0.0:7701 --advertise far1 \
+            >/dev/null 2>&1 &
+    """),
     "recovery": ("store1", """
         cp /var/lib/gfsfs/master/credentials admin.credentials
         until gfsfs status store1:/ --json | grep -Eq '"behind_ms": ?0\\b'; do sleep 0.1; done
@@ -76,13 +85,20 @@ THEN = {
         kill -INT $(cat /proc/$!/task/$!/children); wait $!
         systemctl start gfsfs-master; cmp /bin/bash /mnt/gfsfs/bash
     """),
+    "mirror": ("store1", """
+        gfsfs put /bin/ls store1:/work/later; systemctl restart gfsfs-mirror@work
+        until gfsfs cat far1:/work/later | cmp - /bin/ls; do sleep 0.1; done
+        systemctl stop gfsfs-mirror@work; gfsfs mirror forget store1:/work
+        gfsfs cat far1:/work/report | grep 'written at the second site'
+        rm /etc/gfsfs/far.credentials
+    """),
     "backups": ("store1", "cmp /bin/bash /mnt/gfsfs/bash; test -s /srv/offsite/src/main.c"),
     "failover": ("store3", "cp /bin/ls /mnt/gfsfs/; cmp /bin/bash /mnt/gfsfs/bash"),
 }
 
 
 def outline(text):
-    text = re.sub(r"\d+(\.\d+)*", "N", ID.sub("N", text))
+    text = re.sub(r"\d+(\.\d+)*", "N", ID.sub("N", re.sub(r"Z-[0-9a-f]{8}\b", "Z", text)))
     text = re.sub(r"\bN ?([KMGT]iB|B|m?s)\b", "N UNIT", text)
     return "".join(" ".join(line.split()) + "\n" for line in text.splitlines())
 

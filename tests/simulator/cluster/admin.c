@@ -23,6 +23,11 @@ void admin_connect(const char *masters, const char *text)
     INVARIANT(master_link_new(http, masters, &masters_link, NULL) == 0);
 }
 
+struct master_link *admin_link(void)
+{
+    return masters_link;
+}
+
 static int call(const struct master_call *request, struct error *error)
 {
     const struct caller caller = {.deadline_ms = clock_ms() + PATIENCE_MS};

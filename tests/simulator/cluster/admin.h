@@ -10,6 +10,7 @@ enum {
 };
 
 void admin_connect(const char *masters, const char *credentials);
+struct master_link *admin_link(void);
 
 /* Waits through an outage of some minutes. */
 int admin_call(const struct route *route, const void *request, void *reply, struct arena *arena);

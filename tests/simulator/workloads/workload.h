@@ -42,6 +42,7 @@ struct workload {
     WORKLOAD(images)                                                                               \
     WORKLOAD(locks)                                                                                \
     WORKLOAD(meddling)                                                                             \
+    WORKLOAD(mirroring)                                                                            \
     WORKLOAD(notices)                                                                              \
     WORKLOAD(renames)                                                                              \
     WORKLOAD(unpacking) WORKLOAD(snapshots) WORKLOAD(quotas) WORKLOAD(erasure) WORKLOAD(room)
