@@ -99,8 +99,8 @@ static int match_xattrs(struct apply *apply, const struct attr *inode,
     return code;
 }
 
-int mirror_update(struct apply *apply, uint64_t ino, const struct mirror_step *step,
-                  struct staged_bytes *staged)
+int mirror_refresh(struct apply *apply, uint64_t ino, const struct mirror_step *step,
+                   struct staged_bytes *staged)
 {
     const struct attr *wanted = step->attr;
     struct inode_row inode;

@@ -47,5 +47,5 @@ struct staged_bytes {
     size_t count;
 };
 
-int mirror_update(struct apply *apply, uint64_t ino, const struct mirror_step *step,
-                  struct staged_bytes *staged);
+int mirror_refresh(struct apply *apply, uint64_t ino, const struct mirror_step *step,
+                   struct staged_bytes *staged);

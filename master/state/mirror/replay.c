@@ -180,7 +180,7 @@ static int update(struct replay *replay, uint64_t ino, const struct mirror_step 
 {
     struct apply *apply = replay->apply;
     struct inode_row inode;
-    int code = mirror_update(apply, ino, step, &replay->staged);
+    int code = mirror_refresh(apply, ino, step, &replay->staged);
     if (code == 0 && step->whole)
         code = inodes_get(replay->txn, ino, apply->arena, &inode, apply->error);
     if (code != 0 || !step->whole)
