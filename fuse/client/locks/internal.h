@@ -23,7 +23,8 @@ struct lock_file {
     GSList *owners;          /* struct lock_owner: who may hold a lock here */
     bool vetting;            /* a `one_mount` lock is being taken */
     uint32_t unlocks_queued; /* in the background; later lock calls wait for them */
-    pthread_cond_t progress; /* of those two, and of the delegation */
+    bool undoing;            /* see undo.c; unlocks wait for it */
+    pthread_cond_t progress; /* of those three, and of the delegation */
     uint32_t sending;        /* lock operations that are on their way to the master */
     struct delegation delegation;
     uint64_t lapsed; /* the session whose locks are being reclaimed, or 0 */
@@ -37,9 +38,11 @@ struct lock_handle {
 struct lock_owner {
     uint64_t owner;
     bool flock;
-    uint64_t session;                 /* in which a lock was granted; 0 if none is known to be */
-    uint64_t requests;                /* ever made */
-    uint32_t calls;                   /* under way */
+    uint64_t session; /* in which a lock was granted; 0 if none is known to be */
+    bool in_doubt;    /* the outcome of its last request is unknown */
+    uint32_t calls;   /* under way */
+    uint32_t takes;   /* tries for a lock that have not come into `held` yet */
+    GArray *held; /* what its programs have been told; NULL if it is inherited. See lock_list.h */
     const struct lock_handle *handle; /* the last that it came through */
     struct lock_owner_record *record;
 };
@@ -47,6 +50,7 @@ struct lock_owner {
 struct lock_file *lock_file_ref(struct lock_file *file);
 void lock_file_unref(struct locks *locks, struct lock_file *file);
 
+struct lock_owner *lock_owner_find(const struct lock_file *file, uint64_t owner, bool flock);
 /* Call after changing its `session` or `handle`. */
 void lock_owner_update_record(const struct lock_owner *owner);
 
@@ -54,3 +58,7 @@ void lock_owner_update_record(const struct lock_owner *owner);
 int locks_take(struct locks *locks, const struct caller *caller, struct lock_request *request);
 int locks_release(struct locks *locks, const struct caller *caller,
                   const struct lock_request *request);
+/* One operation, decided here or at the master. `request` is NULL for the mount's own. */
+int locks_send(struct locks *locks, const struct caller *caller, struct lock_file *file,
+               struct lock_request *request, struct op_lock *lock);
+void locks_undo_later(struct locks *locks, struct lock_file *file, struct file_lock failed);

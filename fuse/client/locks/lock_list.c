@@ -40,3 +40,30 @@ uint64_t lock_list_set(GArray *list, struct file_lock wanted)
         count += lock_same_owner(&g_array_index(list, struct file_lock, i), &wanted);
     return count;
 }
+
+static void set_part(GArray *list, const struct file_lock *request, const struct file_lock *part,
+                     uint32_t type)
+{
+    struct file_lock lock = *request;
+    lock.start = MAX(part->start, request->start);
+    lock.last = MIN(part->last, request->last);
+    lock.type = type;
+    if (lock.start <= lock.last)
+        lock_list_set(list, lock);
+}
+
+GArray *lock_list_undo(const GArray *held, const struct file_lock *request)
+{
+    /* A list has no unlocks, so until the end an exclusive lock stands for one. */
+    GArray *steps = g_array_new(FALSE, FALSE, sizeof(struct file_lock));
+    set_part(steps, request, request, LOCK_TYPE_EXCLUSIVE);
+    for (guint i = 0; i < held->len; i++) {
+        const struct file_lock *old = &g_array_index(held, struct file_lock, i);
+        bool raised = old->type == LOCK_TYPE_SHARED && request->type == LOCK_TYPE_EXCLUSIVE;
+        set_part(steps, request, old, raised ? LOCK_TYPE_SHARED : LOCK_TYPE_NONE);
+    }
+    for (guint i = 0; i < steps->len; i++)
+        if (g_array_index(steps, struct file_lock, i).type == LOCK_TYPE_EXCLUSIVE)
+            g_array_index(steps, struct file_lock, i).type = LOCK_TYPE_NONE;
+    return steps;
+}

@@ -68,7 +68,7 @@ void locks_close(struct locks *locks, struct lock_handle *handle)
     g_free(handle);
 }
 
-static struct lock_owner *find_owner(const struct lock_file *file, uint64_t owner, bool flock)
+struct lock_owner *lock_owner_find(const struct lock_file *file, uint64_t owner, bool flock)
 {
     for (GSList *link = file->owners; link; link = link->next) {
         struct lock_owner *found = link->data;
@@ -95,13 +95,17 @@ static struct lock_owner *add_owner(struct lock_file *file, struct lock_owner_re
 
 void locks_inherit_owner(struct lock_handle *handle, struct lock_owner_record *record)
 {
-    add_owner(handle->file, record)->handle = handle;
+    struct lock_owner *owner = add_owner(handle->file, record);
+    owner->handle = handle;
+    owner->in_doubt = true;
 }
 
 static void remove_owner(struct locks *locks, struct lock_file *file, struct lock_owner *owner)
 {
     ledger_remove(locks->core->ledger, owner->record);
     file->owners = g_slist_remove(file->owners, owner);
+    if (owner->held)
+        g_array_unref(owner->held);
     g_free(owner);
 }
 
@@ -121,22 +125,39 @@ static int ask_master(struct locks *locks, const struct caller *caller, struct l
     return code;
 }
 
+static struct lock_owner *add_new_owner(struct locks *locks, struct lock_file *file,
+                                        const struct file_lock *lock)
+{
+    struct lock_owner *owner =
+        add_owner(file, LEDGER_ADD(locks->core->ledger, RECORD_LOCK_OWNER, struct lock_owner_record,
+                                   file->node->ino, lock->owner, .flock = lock->flock));
+    owner->held = g_array_new(FALSE, FALSE, sizeof(struct file_lock));
+    return owner;
+}
+
+static bool is_refusal(int code)
+{
+    return code == -EAGAIN || code == -EDEADLK;
+}
+
+static void forget_if_idle(struct locks *locks, struct lock_file *file, struct lock_owner *owner)
+{
+    if (!owner->session && !owner->in_doubt && !owner->calls && !owner->takes)
+        remove_owner(locks, file, owner);
+}
+
 /* The owner is on record from before the request, in case we never learn its outcome. */
-static int send_lock(struct locks *locks, const struct caller *caller, struct lock_file *file,
-                     struct lock_request *request, struct op_lock *lock)
+int locks_send(struct locks *locks, const struct caller *caller, struct lock_file *file,
+               struct lock_request *request, struct op_lock *lock)
 {
     struct result result = {0};
     const struct lock_handle *handle = request ? request->through : NULL;
-    struct lock_owner *owner = find_owner(file, lock->lock.owner, lock->lock.flock);
-    bool is_new = !owner;
-    if (is_new)
-        owner = add_owner(file, LEDGER_ADD(locks->core->ledger, RECORD_LOCK_OWNER,
-                                           struct lock_owner_record, file->node->ino,
-                                           lock->lock.owner, .flock = lock->lock.flock));
+    struct lock_owner *owner = lock_owner_find(file, lock->lock.owner, lock->lock.flock);
+    if (!owner)
+        owner = add_new_owner(locks, file, &lock->lock);
     if (handle)
         owner->handle = handle;
     lock_owner_update_record(owner);
-    owner->requests++;
     owner->calls++;
     bool guarded = handle && lock->lock.type != LOCK_TYPE_NONE;
     struct operation_options options = {.guard = guarded ? handle->writes : NULL};
@@ -160,9 +181,9 @@ static int send_lock(struct locks *locks, const struct caller *caller, struct lo
     if (code == 0)
         owner->session = result.number ? options.session : 0;
     lock_owner_update_record(owner);
-    bool holds_none = code == 0 || (is_new && (code == -EAGAIN || code == -EDEADLK));
-    if (holds_none && !owner->session && !owner->calls)
-        remove_owner(locks, file, owner);
+    if (!is_refusal(code))
+        owner->in_doubt = code < 0;
+    forget_if_idle(locks, file, owner);
     return code;
 }
 
@@ -172,10 +193,15 @@ static int unlock(struct locks *locks, const struct caller *caller, struct lock_
     int code = file_commit(locks->writer, caller, file->writes);
     if (code == 0)
         code = changes_await_settled(locks->session, caller);
+    for (uint64_t checked_ms = 0; code == 0 && file->undoing;)
+        code = core_wait(locks->core, caller, &file->progress, &checked_ms);
     range.type = LOCK_TYPE_NONE;
     struct op_lock lock = {.ino = file->node->ino, .lock = range};
-    if (code == 0 && find_owner(file, range.owner, range.flock))
-        code = send_lock(locks, caller, file, NULL, &lock);
+    const struct lock_owner *owner = lock_owner_find(file, range.owner, range.flock);
+    if (owner && owner->held)
+        lock_list_set(owner->held, range);
+    if (code == 0 && owner)
+        code = locks_send(locks, caller, file, NULL, &lock);
     return code == -ESTALE ? 0 : code;
 }
 
@@ -212,7 +238,7 @@ int locks_drop_owner(struct locks *locks, const struct caller *caller, struct lo
                      uint64_t owner, bool later)
 {
     struct lock_file *file = handle->file;
-    if (!find_owner(file, owner, false))
+    if (!lock_owner_find(file, owner, false))
         return 0;
     int code = later ? 0 : unlock(locks, caller, file, whole_file(owner, false));
     if (later || code < 0)
@@ -251,21 +277,26 @@ static int take(struct locks *locks, const struct caller *caller, struct lock_re
         code = await_unlocks(locks, caller, file);
     if (code < 0)
         return code;
-    bool first = !find_owner(file, lock.lock.owner, lock.lock.flock);
-    code = send_lock(locks, caller, file, request, &lock);
+    struct lock_owner *owner = lock_owner_find(file, lock.lock.owner, lock.lock.flock);
+    if (!owner)
+        owner = add_new_owner(locks, file, &lock.lock);
+    owner->takes++;
+    code = locks_send(locks, caller, file, request, &lock);
+    if (code == 0)
+        code = view_refresh(locks->meta, caller, file->node);
+    owner->takes--;
+    if (code == 0 && owner->held)
+        lock_list_set(owner->held, request->lock);
+    if (code < 0 && !is_refusal(code))
+        locks_undo_later(locks, file, request->lock);
+    forget_if_idle(locks, file, owner);
     /* As in Linux, or two holders that both upgrade would wait for ever. */
-    if (code == -EAGAIN && request->lock.flock && find_owner(file, request->lock.owner, true)) {
+    if (code == -EAGAIN && request->lock.flock &&
+        lock_owner_find(file, request->lock.owner, true)) {
         request->woken = true;
         code = unlock(locks, caller, file, request->lock);
         return code < 0 ? code : -EAGAIN;
     }
-    if (code == 0)
-        code = view_refresh(locks->meta, caller, file->node);
-    /* The master may have granted what we report as failed. Unlocking undoes that exactly if the
-     * owner has asked for nothing else. */
-    const struct lock_owner *owner = find_owner(file, lock.lock.owner, lock.lock.flock);
-    if (code < 0 && first && owner && owner->requests == 1)
-        unlock_later(locks, file, request->lock);
     return code;
 }
 

@@ -57,6 +57,8 @@ static void reclaim_job(void *context, const struct caller *caller, void *argume
     for (GSList *link = file->owners; link; link = link->next) {
         struct lock_owner *owner = link->data;
         owner->session = owner->session ? session : 0;
+        if (!session && owner->held)
+            g_array_set_size(owner->held, 0);
     }
     if (session)
         log_info("the locks on inode %" PRIu64 " are back", file->node->ino);

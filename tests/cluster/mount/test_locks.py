@@ -99,6 +99,41 @@ def test_a_signal_ends_a_wait_and_leaves_no_lock(a, b, lock):
     os.close(there)
 
 
+def test_a_signal_after_the_grant_leaves_the_locks_that_were_held_before(start_cluster):
+    cluster = start_cluster(1, copies=1)
+    proxy = cluster.proxy()
+    here, there = open_both(cluster.mount(via=proxy), cluster.mount())
+    ofd(here, fcntl.F_RDLCK, 10, 10)
+    ofd(here, fcntl.F_WRLCK, 30, 10)
+    ofd(there, fcntl.F_WRLCK, 0, 10)
+
+    def widen():
+        signal.signal(signal.SIGUSR1, signal.default_int_handler)
+        with pytest.raises(KeyboardInterrupt):
+            ofd(here, fcntl.F_WRLCK, 0, 50, fcntl.F_OFD_SETLKW)
+
+    def kinds():
+        return [ofd(there, fcntl.F_WRLCK, at, 10, fcntl.F_OFD_GETLK)[0] for at in range(0, 50, 10)]
+
+    def hold(refused):
+        return proxy.hold_reply(
+            "/v1/change", containing='"lock"', times=99,
+            reply_where=lambda reply: bool(reply["results"][0].get("error")) == refused)
+
+    refusal, grant, waiter = hold(True), hold(False), Forked(widen)
+    refusal.wait()
+    refusal.release()
+    ofd(there, fcntl.F_UNLCK, 0, 10)
+    grant.wait()
+    os.kill(waiter.process.pid, signal.SIGUSR1)
+    waiter.result()
+    grant.release()
+    before = [fcntl.F_UNLCK, fcntl.F_RDLCK, fcntl.F_UNLCK, fcntl.F_WRLCK, fcntl.F_UNLCK]
+    wait_until(lambda: kinds() == before, "the locks from before the call")
+    os.close(here)
+    os.close(there)
+
+
 def test_a_deadlock_between_mounts_is_refused(a, b):
     here, there = open_both(a, b)
     fcntl.lockf(here, NOW, 1, 0)
