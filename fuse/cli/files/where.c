@@ -110,7 +110,7 @@ static bool has_guesses(const struct chunk_map *map)
     return false;
 }
 
-static int find_placement(struct target *target, struct file_placement *file)
+static int read_placement(struct target *target, struct file_placement *file)
 {
     struct cli *cli = target->cli;
     struct view view;
@@ -140,6 +140,29 @@ static int find_placement(struct target *target, struct file_placement *file)
         request.from = view.inodes[0].mapped_to;
     }
     return 0;
+}
+
+static const struct chunk_placement *find_unlocated(const struct file_placement *file)
+{
+    for (size_t i = 0; i < file->chunks_count; i++)
+        if (!is_located(&file->chunks[i]))
+            return &file->chunks[i];
+    return NULL;
+}
+
+/* A chunk counts as lost only if the file names it twice in a row:
+ *   1. The master reads the file's extents.
+ *   2. Compaction moves the bytes, and the chunk goes.
+ *   3. The master looks up that chunk's servers, and finds none. */
+static int find_placement(struct target *target, struct file_placement *file)
+{
+    for (uint64_t suspect = 0;;) {
+        int code = read_placement(target, file);
+        const struct chunk_placement *chunk = code == 0 ? find_unlocated(file) : NULL;
+        if (!chunk || chunk->chunk == suspect)
+            return code;
+        suspect = chunk->chunk;
+    }
 }
 
 static void print_servers(struct cli *cli, const struct server_info *servers, size_t count)
@@ -205,14 +228,11 @@ int command_where(int argc, char **argv)
         if (settings.extents)
             print_extents(&file);
     }
-    for (size_t i = 0; i < file.chunks_count; i++) {
-        if (!is_located(&file.chunks[i])) {
-            cli_say(table.program, "%s chunk %016" PRIx64 "; see `gfsfs status`",
-                    file.chunks[i].coding ? "servers are known for too few fragments of"
-                                          : "no server that is up holds",
-                    file.chunks[i].chunk);
-            return EXIT_FAILED;
-        }
-    }
-    return EXIT_DONE;
+    const struct chunk_placement *lost = find_unlocated(&file);
+    if (lost)
+        cli_say(table.program, "%s chunk %016" PRIx64 "; see `gfsfs status`",
+                lost->coding ? "servers are known for too few fragments of"
+                             : "no server that is up holds",
+                lost->chunk);
+    return lost ? EXIT_FAILED : EXIT_DONE;
 }
