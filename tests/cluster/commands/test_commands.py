@@ -22,10 +22,12 @@ def test_every_command_has_help_with_an_example_and_a_version_and_refuses_typos(
     for command in commands + [[program(name)] for name in ("gfsfs-master", "gfsfs-chunkd")]:
         text = run(*command, "--help").stdout
         assert "Example:" in text
-        assert "--credentials" in text or "Commands:" in text or "local" in command
+        for_this_machine = {"local", "mounts", "restart", "warm"}.intersection(command[1:2])
+        assert "--credentials" in text or "Commands:" in text or for_this_machine
         assert re.fullmatch(r"gfsfs\S* [\d.]+\n", run(*command, "--version").stdout)
         assert "--bogus" in run(*command, "--bogus", status=2).stderr
-        assert run(*command, status=2).stdout == ""
+        if command[1:] != ["mounts"]:  # the one that needs no argument
+            assert run(*command, status=2).stdout == ""
 
 
 @pytest.mark.parametrize("arguments, status, cause", [

@@ -126,7 +126,12 @@ class ReplicatedCluster(Cluster):
             running = [master for master in self.masters if master.running]
             if any((self.role_of(master) or {"problem": "down"})["problem"] for master in running):
                 return None
-            found = [master.call("/v1/masters/digest") for master in running]
+            try:
+                found = [master.call("/v1/masters/digest") for master in running]
+            except Refusal as refusal:  # the digest has met damage, which is then mended
+                if refusal.error != "EIO":
+                    raise
+                return None
             return found if len({each["position"] for each in found}) == 1 else None
 
         self.leader()
