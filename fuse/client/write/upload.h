@@ -6,8 +6,9 @@
  * an append fails, the chunk is broken, and what was not yet stored goes to a new one.
  *
  * A *short* buffer, as an fsync of a few pages closes, does not wait for the long ones of other
- * files: it has threads that those never get. While such buffers keep meeting long ones, those go to
- * other chunks, and a file has only one on its way, since all that is may be in front of them. */
+ * files: it has threads that those never get. While such buffers keep meeting long ones, those go
+ * to other chunks, and a file has only one on its way, since all that is may be in front of them.
+ */
 #pragma once
 
 #include "common/env/habit.h"

@@ -276,6 +276,8 @@ def test_a_released_mount_spares_leases_and_follows_a_changing_directory(start_c
             same.write("new")
         wait_until(lambda: os.pread(kept.fileno(), 3, 0) == b"new", "the new bytes")
     assert (old / "0").read_text() == "new"
+
+
 @pytest.mark.parametrize("options", ["", "writebehind"])
 def test_a_released_mount_keeps_to_the_quota_of_a_user(start_cluster, released, options):
     cluster = start_cluster(1, copies=1)

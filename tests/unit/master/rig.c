@@ -112,23 +112,26 @@ static void park(struct parking *parking, uint64_t until_ms)
     pthread_mutex_unlock(&parking->mutex);
 }
 
-int rig_call(struct rig *rig, api_handler *handler, const void *request, struct arena *arena,
-             void *reply)
+int rig_serve(api_handler *handler, struct http_exchange exchange, const void *request, void *reply)
 {
-    struct error error;
-    const struct principal admin = {.role = ROLE_ADMIN, .subtree = ROOT_INO};
     struct parking parking = {{wake}, PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER, false};
-    struct http_exchange exchange = {.context = &rig->master->api,
-                                     .arena = arena,
-                                     .error = &error,
-                                     .principal = &admin,
-                                     .waker = &parking.waker};
+    exchange.waker = &parking.waker;
     int code;
     while ((code = handler(&exchange, request, reply)) == -EINPROGRESS)
         park(&parking, exchange.parked_until_ms);
     if (exchange.release)
         exchange.release(&exchange);
     return code;
+}
+
+int rig_call(struct rig *rig, api_handler *handler, const void *request, struct arena *arena,
+             void *reply)
+{
+    struct error error;
+    const struct principal admin = {.role = ROLE_ADMIN, .subtree = ROOT_INO};
+    const struct http_exchange exchange = {
+        .context = &rig->master->api, .arena = arena, .error = &error, .principal = &admin};
+    return rig_serve(handler, exchange, request, reply);
 }
 
 void rig_open(struct rig *rig, uint64_t session, bool writebehind)

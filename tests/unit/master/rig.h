@@ -85,3 +85,7 @@ struct pending *pending_view(struct rig *rig, api_handler *handler, struct view_
 struct pending *pending_op(struct rig *rig, uint64_t session, struct op op);
 struct view pending_view_end(struct pending *pending);
 struct result pending_op_end(struct pending *pending);
+
+/* Runs a handler to its end as the server would, however often it parks its request. */
+int rig_serve(api_handler *handler, struct http_exchange exchange, const void *request,
+              void *reply);

@@ -20,7 +20,7 @@ int tenant_call(struct tenant *tenant, api_handler *handler, const void *request
                                      .arena = &tenant->rig->arena,
                                      .error = &tenant->error,
                                      .principal = &tenant->principal};
-    return handler(&exchange, request, reply);
+    return rig_serve(handler, exchange, request, reply);
 }
 
 struct view tenant_view(struct tenant *tenant, api_handler *handler, uint64_t ino)
