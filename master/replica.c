@@ -154,6 +154,15 @@ static int gate_confirm(void *context, void *term, struct error *error)
     return code < 0 ? code : term_check_store(term, error);
 }
 
+static int check_relief(void *context, struct error *error)
+{
+    struct replica *replica = context;
+    pthread_mutex_lock(&replica->mutex);
+    int code = replica->serving ? term_check_store(replica->term, error) : -E_STANDBY;
+    pthread_mutex_unlock(&replica->mutex);
+    return code;
+}
+
 static struct store *describe(void *context, struct arena *arena, struct master_status *status)
 {
     struct replica *replica = context;
@@ -209,7 +218,8 @@ void replica_configure(struct replica *replica, const struct master_settings *se
 void replica_add_routes(struct replica *replica, struct http_server *server)
 {
     replica->self = (struct self){describe, collect, replica,
-                                  .configuration = replica->master_settings.configuration};
+                                  .configuration = replica->master_settings.configuration,
+                                  .check_relief = check_relief};
     self_add_routes(&replica->self, server);
     replica->authenticator = authenticator_new(&replica->self, server);
     http_server_set_gate(server,

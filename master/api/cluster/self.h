@@ -14,6 +14,9 @@ struct self {
     void *context;
     struct configuration *configuration;
     struct stranded stranded;
+    /* For a request that its store has failed: the code that sends the caller to another master, or
+     * 0 if no other can serve. NULL for a single master. */
+    int (*check_relief)(void *context, struct error *error);
 };
 
 void self_add_routes(struct self *self, struct http_server *server); /* `self` must outlive it */

@@ -96,10 +96,15 @@ static int look_up(const struct authenticator *authenticator, const char *token,
     struct txn *txn = NULL;
     int code = store ? store_begin_read(store, &txn, error)
                      : error_set(error, -ENOKEY, "it has no store yet");
+    int failure = store ? code : 0;
     if (store && code == 0) {
         code = judge(txn, token, principal, error);
-        int failure = store_end(txn, error);
-        code = failure < 0 ? failure : code;
+        failure = store_end(txn, error);
+    }
+    if (failure < 0) {
+        const struct self *self = authenticator->self;
+        code = self->check_relief ? self->check_relief(self->context, error) : 0;
+        return code < 0 ? code : failure;
     }
     if (code != -ENOKEY)
         return code;

@@ -223,6 +223,22 @@ def test_a_damaged_master_is_mended_from_another(start_cluster):
     assert all(reads_right(cluster, name, ino) for name, ino in inodes.items())
 
 
+def test_a_standby_that_cannot_read_its_keys_sends_callers_on(start_cluster):
+    cluster = start_cluster(0, masters=2, leader_lease="1m", store_cache=0)
+    add_marked_files(cluster)
+    cluster.wait_in_step()
+    leader, [standby] = cluster.leader(), cluster.standbys()
+    standby.stop()
+    leader.pause()  # so that the damage is not mended
+    zero_pages_with(standby, b"BEGIN CERTIFICATE")
+    standby.start()
+    with pytest.raises(Refusal, match="store is damaged") as refused:
+        standby.call("/v1/status")
+    assert refused.value.error == "STANDBY"
+    leader.resume()
+    cluster.wait_in_step()
+
+
 def test_a_master_whose_files_are_not_those_of_its_next_start_takes_no_changes(alone):
     session = Session(alone)
     session.create("kept")
