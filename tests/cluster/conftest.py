@@ -266,6 +266,9 @@ def a(shared: SharedCluster, mounts: tuple[Mount, Mount]) -> Path:
     """A fresh directory, through the first of `mounts`."""
     path = mounts[0] / f"test{next(shared.serials)}"
     path.mkdir()
+    folder = os.open(path, os.O_RDONLY)
+    os.fsync(folder)  # or under write-behind the master might not know it yet
+    os.close(folder)
     return path
 
 

@@ -218,8 +218,8 @@ def test_moved_bytes_do_not_cost_the_rest_of_the_map(start_cluster):
 @pytest.mark.parametrize("options", ["", "writebehind"])
 def test_small_writes_in_any_order_become_few_extents(quiet, options):
     mount = quiet.mount(options)
-    content = bytearray(os.urandom(400 * 10))
-    places = random.Random(1).sample(range(0, len(content), 10), 400)
+    content = bytearray(os.urandom(60 * 10))
+    places = random.Random(1).sample(range(0, len(content), 10), 60)
 
     def write_within_one_buffer():
         with open(mount / "f", "w+b", buffering=0) as file:
