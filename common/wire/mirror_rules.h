@@ -11,6 +11,7 @@ enum {
 };
 
 enum {
+    MIRROR_KEEP_USUAL = 24,
     MIRROR_KEEP_MAX = 1000,
     MIRROR_ROUND_NAME_MAX = 64,
     MIRROR_PAGE_STEPS = 256,

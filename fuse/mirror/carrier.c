@@ -257,10 +257,12 @@ static int write_cargo(const struct cargo *cargo, struct stage *stage)
     int code = 0;
     if (!stage->handle) {
         struct client_stat stat = {0};
+        /* An unnamed draft need not fit in a quota. Only the files that get its bytes must. */
         const struct op_create create = {.parent = order->destination.ino,
                                          .name = "(gfsfs mirror)",
                                          .mode = S_IFREG | S_IRUSR | S_IWUSR,
-                                         .draft = true};
+                                         .draft = true,
+.unnamed = true};
         code = client_create(carrier->destination, CALLER(carrier), &create, &stat,
                              &(struct open_mode){.writable = true}, &stage->handle);
         stage->ino = stat.attr.ino;

@@ -18,8 +18,8 @@ struct mirror_site {
 
 struct mirror_order {
     struct mirror_site source, destination;
-    uint32_t keep;
-    uint64_t max_lag_ms;
+    uint32_t keep;       /* as in mirror_finish */
+    uint64_t max_lag_ms; /* as in mirror_begin */
     uint64_t rate; /* bytes a second; 0 for no limit */
     bool verify;   /* read the bytes back */
     bool rollback; /* first take the destination back to the latest round that both have */

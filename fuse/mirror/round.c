@@ -120,7 +120,7 @@ static int make_offer(struct course *course)
     course->offer = (struct mirror_offer){
         {course->destination.cluster, order->destination.ino, order->destination.name},
         .turn = 2 * row->turn,
-        .max_lag_ms = order->max_lag_ms,
+        .max_lag_ms = row->max_lag_ms,
         .round = round->base,
         .pending = round->name,
         .take = !resumed};
@@ -160,7 +160,8 @@ static int count_bytes(struct course *course)
 
 static int send_pages(struct course *course)
 {
-    if (course->report->resumed && course->round.cursor.length == 0)
+    if (course->report->resumed && course->round.cursor.length == 0 &&
+        !course->destination.incoming->at_start)
         return 0;
     int code = course->order->total ? count_bytes(course) : 0;
     return code < 0 ? code : round_send(&course->round, course->report, course->error);

@@ -259,9 +259,11 @@ int apply_create(struct apply *apply, const struct op_create *op)
     int code = check_type(op, apply->error);
     if (code == 0)
         code = find_place(apply, op->parent, op->name, &place);
-    if (code == 0)
-        code = op->draft ? protection_check_addition(apply, &place.directory.attr)
-                         : check_free(apply, &place);
+    if (code == 0 && !op->draft)
+        code = check_free(apply, &place);
+    /* A mirror's bytes arrive in drafts, whatever flags its top directory has been given. */
+    else if (code == 0 && !store_get(apply->txn, TABLE_MIRRORS, KEY(op->parent), NULL, NULL))
+        code = protection_check_addition(apply, &place.directory.attr);
     uint64_t ino = op->ino;
     if (code == 0)
         code = ino != 0 ? use_reserved_ino(apply, ino) : take_inos(apply, 1, &ino);

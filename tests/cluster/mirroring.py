@@ -82,7 +82,7 @@ class History:
     def advance(self, steps: int) -> None:
         actions = [self.create] * 4 + [self.make_directory, self.rename, self.write] * 3 + [
             self.link, self.link, self.remove, self.swap, self.truncate, self.punch, self.special,
-            self.attributes, self.xattr, self.flags, self.turn_over]
+            self.attributes, self.xattr, self.flags, self.turn_over, self.clone]
         for _ in range(steps):
             self._look()
             try:
@@ -160,6 +160,10 @@ class History:
     def write(self) -> None:
         with descriptor(self._file(), os.O_WRONLY) as fd:
             os.pwrite(fd, self.dice.randbytes(self._amount()), self._amount())
+
+    def clone(self) -> None:
+        with descriptor(self._file()) as source, descriptor(self._file(), os.O_WRONLY) as target:
+            os.copy_file_range(source, target, self._amount(), self._amount(), self._amount())
 
     def truncate(self) -> None:
         os.truncate(self._file(), self._amount())

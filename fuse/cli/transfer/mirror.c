@@ -30,8 +30,9 @@ struct mirror_settings {
 static const struct option_spec options[] = {
     {"every", OPTION_DURATION, SETTING(every_ms), NULL,
      .help = "start a round this often, and go on after failures", .min = 1000},
-    {"keep", OPTION_NUMBER, SETTING(keep), "24",
-     .help = "how many rounds the destination keeps as snapshots", .min = 1,
+    {"keep", OPTION_NUMBER, SETTING(keep), NULL,
+     .help = "how many rounds the destination keeps as snapshots; by default as many as it has, "
+     "and at least 24", .min = 1,
      .max = MIRROR_KEEP_MAX},
     {"rate", OPTION_SIZE, SETTING(rate), NULL, .help = "send at most this much each second",
      .min = 4096},
@@ -179,11 +180,20 @@ static int run_rounds(const struct cli *cli, const struct mirror_settings *setti
     }
 }
 
-static bool has_peer(const struct mirror_state *state, const char *name)
+static bool has_name(const struct mirror_row *row, const char *name)
 {
-    bool found = state->incoming && (!*name || strcmp(state->incoming->peer.name, name) == 0);
-    for (size_t i = 0; i < state->outgoing_count; i++)
-        found |= !*name || strcmp(state->outgoing[i].peer.name, name) == 0;
+    return row && (!*name || strcmp(row->peer.name, name) == 0);
+}
+
+/* A destination that was replaced has its successor's name, and is the one that lags more. */
+static const struct mirror_row *find_end(const struct mirror_state *state, const char *name)
+{
+    const struct mirror_row *found = has_name(state->incoming, name) ? state->incoming : NULL;
+    for (size_t i = 0; i < state->outgoing_count; i++) {
+        const struct mirror_row *row = &state->outgoing[i];
+        if (has_name(row, name) && (!found || row->as_of_ms < found->as_of_ms))
+            found = row;
+    }
     return found;
 }
 
@@ -193,7 +203,7 @@ static int end_mirror(struct cli *cli, const struct mirror_settings *settings, b
     SCOPED_PLACE(place);
     const char *text = cli->operands.items[1];
     const struct mirror_order order = {.timeout_ms = settings->cli.timeout_ms};
-    struct mirror_peer peer = {.name = cli->operands.items_count > 2 ? cli->operands.items[2] : ""};
+    const char *other = cli->operands.items_count > 2 ? cli->operands.items[2] : "";
     struct mirror_site site;
     struct mirror_state before = {0};
     int code = open_site(cli, &place, text, order.timeout_ms, &site);
@@ -201,7 +211,9 @@ static int end_mirror(struct cli *cli, const struct mirror_settings *settings, b
         code = mirror_ask(&order, &site, NULL, &cli->arena, &before, &cli->error);
     if (code == 0 && promote && !before.incoming)
         code = error_set(&cli->error, -ENOENT, "%s is not the destination of a mirror", text);
-    if (code == 0 && !has_peer(&before, peer.name))
+    const struct mirror_row *end = code == 0 ? find_end(&before, other) : NULL;
+    struct mirror_peer peer = end && *other ? end->peer : (struct mirror_peer){0};
+    if (code == 0 && !end)
         code = error_set(&cli->error, -ENOENT, "%s has no such mirror; see `gfsfs status`", text);
     const struct op_mirror op = {.run = random_id(),
                                  .promote = promote ? &(struct nothing){0} : NULL,

@@ -26,8 +26,9 @@ void mirror_drop_snapshot(struct mirror_end *end, const char *name);
 /* source.c */
 
 int mirror_offer(struct mirror_end *end, const struct mirror_offer *offer);
-/* Ends the mirrors to the destinations of this name, or for "" to all. */
-void mirror_forget_destinations(struct mirror_end *end, const char *name);
+/* A `peer` with an `ino` of 0 stands for every one. */
+bool mirror_is_with(const struct mirror_row *row, const struct mirror_peer *peer);
+void mirror_forget_destinations(struct mirror_end *end, const struct mirror_peer *peer);
 
 /* replay.c */
 

@@ -1,7 +1,8 @@
 /* The life of a destination: runs, rounds, rolling back and promotion.
  *
  * 1. Between rounds its tree is equal to its base, the snapshot that mirrors_find_base gives.
- * 2. During one, it is that and the pages up to `cursor`. A page and the cursor change together.
+ * 2. During one, it is that and the pages up to `cursor`, less some bytes that the next page is to
+ *    replace. A page and the cursor change together.
  * 3. A round becomes complete in the operation that takes its snapshot.
  * 4. Only the latest run changes it, so a command that was thought dead can do no harm. */
 #include <inttypes.h>
@@ -97,6 +98,7 @@ static int start_rollback(struct mirror_end *end, const char *round)
     row->round = round;
     row->pending = "";
     row->cursor = (struct bytes){0};
+    row->at_start = false;
     row->restore = end->op->run;
     return apply_start_restore(
         apply,
@@ -190,7 +192,7 @@ static int begin(struct mirror_end *end, const struct mirror_begin *begin)
     int code = end->exists ? check_source(end, &begin->source) : become_destination(end, begin);
     if (code == 0 && row->run != end->op->run) {
         row->peer = begin->source;
-        row->max_lag_ms = begin->max_lag_ms;
+        row->max_lag_ms = begin->max_lag_ms != 0 ? begin->max_lag_ms : row->max_lag_ms;
         row->run = end->op->run;
         row->turn = MAX(row->turn, store_header(end->txn)->position) + 1;
         row->pages = 0;
@@ -225,14 +227,16 @@ static int take_page(struct mirror_end *end, const struct mirror_page *page)
         return code;
     if (page->number != row->pages + 1)
         return error_set(end->apply->error, -EINVAL, "page %" PRIu64 " is missing", row->pages + 1);
+    row->at_start |= row->pending[0] == '\0';
     row->pending = page->round;
     code = mirror_replay(end, page);
-    if (code != 0)
-        return code;
-    row->pages++;
-    row->cursor = page->cursor;
+    if (code == 0) {
+        row->pages++;
+        row->cursor = page->cursor;
+        row->at_start = false;
+    }
     save(end);
-    return 0;
+    return code;
 }
 
 static void drop_oldest(struct mirror_end *end, bool twins, size_t keep)
@@ -249,12 +253,14 @@ static int finish(struct mirror_end *end, const struct mirror_finish *finish)
     int code = check_run(end, finish->round);
     if (code < 0)
         return code;
-    if (finish->keep == 0 || finish->keep > MIRROR_KEEP_MAX)
-        return error_set(end->apply->error, -EINVAL, "keep: 1 to %d rounds", MIRROR_KEEP_MAX);
-    if (row->cursor.length > 0)
+    if (finish->keep > MIRROR_KEEP_MAX)
+        return error_set(end->apply->error, -EINVAL, "keep: at most %d rounds", MIRROR_KEEP_MAX);
+    if (row->cursor.length > 0 || row->at_start)
         return error_set(end->apply->error, -EINVAL, "the round has not had all its pages");
     if (!forget_new_inodes(end))
         return MIRROR_AGAIN;
+    size_t had =
+        mirrors_list_snapshots(end->txn, end->op->ino, false, end->apply->arena, &(const char **){0});
     if (row->pending[0] != '\0') {
         code = mirror_remove_holding(end);
         if (code == 0)
@@ -268,7 +274,7 @@ static int finish(struct mirror_end *end, const struct mirror_finish *finish)
     if (code < 0)
         return code;
     drop_oldest(end, true, 0);
-    drop_oldest(end, false, finish->keep);
+    drop_oldest(end, false, finish->keep != 0 ? finish->keep : MAX(had, MIRROR_KEEP_USUAL));
     return 0;
 }
 
@@ -301,11 +307,10 @@ static int promote(struct mirror_end *end)
     return code != 0 ? code : release(end);
 }
 
-static int forget(struct mirror_end *end, const char *name)
+static int forget(struct mirror_end *end, const struct mirror_peer *peer)
 {
-    mirror_forget_destinations(end, name);
-    return end->exists && (name[0] == '\0' || strcmp(name, end->row.peer.name) == 0) ? release(end)
-                                                                                     : 0;
+    mirror_forget_destinations(end, peer);
+    return end->exists && mirror_is_with(&end->row, peer) ? release(end) : 0;
 }
 
 static int make(struct mirror_end *end, const struct op_create *create)
@@ -333,7 +338,7 @@ static int dispatch(struct mirror_end *end)
         return finish(end, op->finish);
     if (op->offer)
         return mirror_offer(end, op->offer);
-    return op->promote ? promote(end) : forget(end, op->forget->name);
+    return op->promote ? promote(end) : forget(end, op->forget);
 }
 
 int apply_mirror(struct apply *apply, const struct op_mirror *op)

@@ -58,14 +58,19 @@ int mirror_offer(struct mirror_end *end, const struct mirror_offer *offer)
     return 0;
 }
 
-void mirror_forget_destinations(struct mirror_end *end, const char *name)
+bool mirror_is_with(const struct mirror_row *row, const struct mirror_peer *peer)
+{
+    return peer->ino == 0 || (peer->cluster == row->peer.cluster && peer->ino == row->peer.ino);
+}
+
+void mirror_forget_destinations(struct mirror_end *end, const struct mirror_peer *peer)
 {
     struct scan scan;
     for (scan_start(&scan, end->txn, TABLE_MIRROR_SOURCES, KEY(end->op->ino), 1);
          scan_next(&scan);) {
         struct mirror_row row;
         scan_row(&scan, end->apply->arena, &row);
-        if (name[0] != '\0' && strcmp(name, row.peer.name) != 0)
+        if (!mirror_is_with(&row, peer))
             continue;
         store_delete(end->txn, TABLE_MIRROR_SOURCES, &scan.key);
         drop_rounds(end, &row);

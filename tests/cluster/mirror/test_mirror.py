@@ -276,19 +276,99 @@ def test_the_rate_limit_holds_and_a_terminal_shows_progress(near, far):
     assert json.loads(shown[shown.index("{"):])["took_ms"] >= 850
 
 
+def make_comb(path):
+    """It has more extents than one operation cuts."""
+    with descriptor(path, os.O_WRONLY | os.O_CREAT) as fd:
+        for number in range(2200):
+            os.pwrite(fd, b"x", 2 * number)
+
+
+@pytest.mark.parametrize("then", ["promote", "resume"])
+def test_a_first_page_that_fails_after_it_has_cut_a_file_is_a_round_under_way(near, far, then):
+    make_comb(near.tree / "comb")
+    mirror(near, far)
+    complete = (far.tree / "comb").read_bytes()
+    gfsfs("quota", far.target, "--files", 1)
+    os.truncate(near.tree / "comb", 1)
+    (near.tree / "one too many").touch()
+    assert "quota" in refusal(near.target, far.target)
+    if then == "promote":
+        gfsfs("mirror", "promote", far.target)
+        assert (far.tree / "comb").read_bytes() == complete
+    else:
+        gfsfs("quota", far.target, "--files", 2)
+        assert mirror(near, far)["resumed"]
+
+
+def test_a_destinations_quotas_and_flags_judge_only_what_stays(near, far):
+    far.tree.mkdir()
+    gfsfs("quota", far.target, "--bytes", 300_000)
+    gfsfs("quota", far.target, "--user", 0, "--bytes", 1)
+    gfsfs("quota", far.target, "--user", ALICE, "--bytes", 250_000)
+    (near.tree / "file").touch()
+    os.chown(near.tree / "file", ALICE, ALICE)
+    set_flags(near.tree, IMMUTABLE)
+    for _ in range(2):
+        (near.tree / "file").write_bytes(os.urandom(250_000))
+        mirror(near, far)
+    assert report("quota", far.target, "--user", ALICE)["quota"]["bytes"] == 250_000
+    (near.tree / "file").write_bytes(os.urandom(250_001))
+    assert f"user {ALICE} in /copy has a quota" in refusal(near.target, far.target)
+    assert_sound(far.cluster)
+
+
+def test_a_round_by_hand_keeps_the_history_and_the_alert_of_the_service(near, far):
+    for number in range(26):
+        (near.tree / str(number)).touch()
+        gfsfs("mirror", near.target, far.target, "--keep", 100, "--max-lag", "1h")
+    (near.tree / "by hand").touch()
+    mirror(near, far)
+    assert len(far.snapshots()) == 26
+    assert [end["max_lag_ms"] for end in near.ends() + far.ends()] == [3600_000] * 2
+
+
+def test_forgetting_a_destination_that_was_replaced_spares_its_successor(near, far):
+    mirror(near, far)
+    gfsfs("mirror", "forget", far.target)
+    far.tree.rename(far.root / "former")
+    mirror(near, far)
+    gfsfs("mirror", "forget", near.target, far.target)
+    assert len(near.ends()) == 1 and not mirror(near, far)["changed"]
+
+
 def test_more_files_than_a_page_has_and_more_extents_than_one_operation_cuts(near, far):
     root = near.cluster.mount("writebehind").path
     (root / "data/many").mkdir()
     for number in range(300):
         (root / f"data/many/{number}").write_text(str(number))
-    with descriptor(root / "data/comb", os.O_WRONLY | os.O_CREAT) as fd:
-        for number in range(2200):
-            os.pwrite(fd, b"x", 2 * number)
+    make_comb(root / "data/comb")
     mirror(near, far)
     os.truncate(near.tree / "comb", 1)
     os.rename(near.tree / "many", near.root / "gone")
     mirror(near, far)
     assert_sound(far.cluster)
+
+
+@pytest.mark.soak
+def test_the_longest_names_paths_and_xattrs_fit_in_pages(near, far):
+    for number in range(300):
+        (near.tree / os.fsdecode(b"%03d" % number + b"\xff" * 252)).symlink_to("\x01" * 4095)
+    heavy = near.tree / "heavy"
+    heavy.touch()
+    for number in range(1000):
+        if errno_of(os.setxattr, heavy, f"user.{number}", os.urandom(60_000)):
+            break
+    mirror(near, far)
+    fd = os.open(near.tree, os.O_RDONLY)
+    for _ in range(1500):
+        os.mkdir(b"\xff" * 255, dir_fd=fd)
+        above, fd = fd, os.open(b"\xff" * 255, os.O_RDONLY, dir_fd=fd)
+        os.close(above)
+    for name in "first", "second":
+        os.mkdir(name, dir_fd=fd)
+        gfsfs("mirror", near.target, far.target)
+    os.close(fd)
+    assert run("find", far.tree, "-name", "second", "-printf", "%d").stdout == "1501"
 
 
 def disturb(dice, near, far, scratch):
@@ -330,8 +410,14 @@ def test_random_histories_arrive_through_kills_of_either_side(near, far, scratch
     history.advance(40)
     first = mirror(near, far, "--keep", 1000)["round"]
     expected = {first: near.picture()}
-    for _ in range(int(os.environ.get("TEST_ROUNDS", 150)) if soak else 5):
-        history.advance(25)
+    for site in near, far:
+        gfsfs("quota", site.target, "--default-user", "--bytes", "1GiB")
+    for number in range(int(os.environ.get("TEST_ROUNDS", 150)) if soak else 5):
+        history.advance(12)
+        gfsfs("snapshot", "create", near.root, str(number))  # so that a round spans several layers
+        history.advance(13)
+        if number > 0 and dice.random() < 0.7:
+            gfsfs("snapshot", "delete", near.root, str(number - 1))
         writer = Background(history.advance, 5)
         disturb(dice, near, far, scratch)
         writer.result(120)
