@@ -11,6 +11,10 @@ void http_client_free(struct http_client *http);
 void http_client_set_credentials(struct http_client *http, const struct credentials *credentials);
 bool http_client_is_tls_off(struct http_client *http); /* as the credentials say */
 
+/* The network's least round trip to a peer so far, without any time that the peer has taken. 0 if
+ * no connection to it has been made. */
+uint32_t http_client_round_trip_us(struct http_client *http, const char *address);
+
 struct http_peer {
     const char *address; /* HOST:PORT */
     uint64_t stall_ms;   /* give up after this long without a byte moving, connecting included */

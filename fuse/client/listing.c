@@ -5,6 +5,7 @@
 #include "common/wire/names.h"
 #include "fuse/client/internal.h"
 #include "fuse/client/meta/directory.h"
+#include "fuse/client/meta/lookahead.h"
 #include "fuse/client/meta/node.h"
 #include "fuse/client/meta/pending.h"
 #include "fuse/client/meta/view.h"
@@ -79,6 +80,7 @@ static int load_page(struct client *client, const struct caller *caller, struct 
         struct view_query query = {.route = route_list(),
                                    .request = {.ino = listing->ino, .from = from, .plus = plus},
                                    .arena = &listing->arena};
+        lookahead_plan_page(client->meta, directory, &query);
         int code = pending_await(client->meta, caller, directory->queued_until);
         if (code == 0)
             code = view_fetch(client->meta, caller, &query);
@@ -86,6 +88,7 @@ static int load_page(struct client *client, const struct caller *caller, struct 
             return code;
         listing->page = query.view;
     }
+    lookahead_note_page(client->meta, directory, &listing->page);
     listing->cookies = ARENA_NEW(&listing->arena, uint64_t, listing->page.entries_count);
     for (size_t i = 0; i < listing->page.entries_count; i++)
         listing->cookies[i] =

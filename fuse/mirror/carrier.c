@@ -262,7 +262,7 @@ static int write_cargo(const struct cargo *cargo, struct stage *stage)
                                          .name = "(gfsfs mirror)",
                                          .mode = S_IFREG | S_IRUSR | S_IWUSR,
                                          .draft = true,
-.unnamed = true};
+                                         .unnamed = true};
         code = client_create(carrier->destination, CALLER(carrier), &create, &stat,
                              &(struct open_mode){.writable = true}, &stage->handle);
         stage->ino = stat.attr.ino;

@@ -20,9 +20,9 @@ struct mirror_order {
     struct mirror_site source, destination;
     uint32_t keep;       /* as in mirror_finish */
     uint64_t max_lag_ms; /* as in mirror_begin */
-    uint64_t rate; /* bytes a second; 0 for no limit */
-    bool verify;   /* read the bytes back */
-    bool rollback; /* first take the destination back to the latest round that both have */
+    uint64_t rate;       /* bytes a second; 0 for no limit */
+    bool verify;         /* read the bytes back */
+    bool rollback;       /* first take the destination back to the latest round that both have */
 
     uint64_t timeout_ms;     /* of each call; 0 for none */
     struct caller patience;  /* only its `gone` counts. Any thread may ask it. */

@@ -165,7 +165,7 @@ static uint64_t grant_on_results(const struct api *api, const struct batch *batc
             /* Which instant a repeat shows is not known. */
             uint32_t lease = batch->positions[i] != 0 ? LEASE_READ | name : 0;
             *ARENA_PUSH(batch->arena, grants) = (struct grant){
-                ino, batch->positions[i], lease, S_ISDIR(result->inodes[j].attr.mode)};
+                ino, batch->positions[i], lease, .directory = S_ISDIR(result->inodes[j].attr.mode)};
         }
     }
     uint64_t stamp = leases_grant(api->sessions, request->session, grants, grants_count);

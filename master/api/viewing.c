@@ -128,7 +128,7 @@ int viewing_show(struct viewing *viewing, uint64_t ino, uint32_t lease, struct i
         lease &= ~(uint32_t)LEASE_EXCLUSIVE;
     *ARENA_PUSH(viewing->arena, viewing->grants) =
         (struct grant){ino, store_header(viewing->txn)->position, viewing->session ? lease : 0,
-                       S_ISDIR(row.attr.mode)};
+                       .directory = S_ISDIR(row.attr.mode)};
 
     struct inode_view *inode = ARENA_PUSH(viewing->arena, viewing->view->inodes);
     bool readable = S_ISREG(row.attr.mode) && may_use(viewing, &row.attr, R_OK);
@@ -323,12 +323,18 @@ static int keep_trying(struct http_exchange *exchange, const struct view_order *
             .sessions = api->sessions,
             .session = order->session,
             .warrant = warrant,
+            .frugal = attempt->tries > 0,
             .view = view,
         };
         int outcome = build(api, order, &viewing);
         attempt->tries++;
         attempt->verdict =
             leases_show(api->sessions, showing, viewing.grants, viewing.grants_count);
+        /* Damage in an inode that nobody has asked for must not fail the request. */
+        if (attempt->verdict == SHOW_NOW && outcome < 0 && viewing.has_spares)
+            attempt->verdict = SHOW_WITHOUT_SPARES;
+        if (attempt->verdict == SHOW_WITHOUT_SPARES)
+            continue;
         if (attempt->verdict == SHOW_NOW) {
             if (outcome == 0)
                 finish(api, &viewing, showing->stamp);

@@ -15,8 +15,10 @@ struct viewing {
     struct sessions *sessions;
     uint64_t session;
     const struct warrant *warrant;
-    bool entered;   /* the inode that the request names has been let through */
-    bool on_credit; /* the session writes on credit, and there are quotas */
+    bool entered;    /* the inode that the request names has been let through */
+    bool on_credit;  /* the session writes on credit, and there are quotas */
+    bool frugal;     /* it is to show nothing that was not asked for */
+    bool has_spares; /* it has read such inodes */
     struct quota_memo memo;
     struct view *view;
     struct grant *grants; /* one for each of the view's inodes, in their order */

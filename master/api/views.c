@@ -7,6 +7,7 @@
 #include "master/api/api.h"
 #include "master/api/read_grants.h"
 #include "master/api/viewing.h"
+#include "master/api/whole_directories.h"
 #include "master/leases/delegations.h"
 #include "master/state/locks.h"
 #include "master/state/reach.h"
@@ -64,12 +65,13 @@ static int build_lookup(struct viewing *viewing, const void *request_in)
         code = show_directory(viewing, request, LEASE_READ, X_OK);
     struct view *view = viewing->view;
     uint64_t ino = code == 0 ? viewing_find(viewing, &view->inodes[0].attr, request->name) : 0;
-    if (ino == 0)
-        return code;
-    code = show_child(viewing, ino, LEASE_READ);
-    if (code == 0)
+    if (ino != 0)
+        code = show_child(viewing, ino, LEASE_READ);
+    if (code == 0 && ino != 0)
         *ARENA_PUSH(viewing->arena, view->entries) =
             (struct entry){request->name, ino, view->inodes[1].attr.mode & S_IFMT};
+    if (code == 0)
+        whole_directories_after_lookup(viewing, request);
     return code;
 }
 
@@ -101,7 +103,10 @@ static int show_page(struct viewing *viewing, const struct view_request *request
 
 static int build_list(struct viewing *viewing, const void *request)
 {
-    return show_page(viewing, request, LEASE_READ);
+    int code = show_page(viewing, request, LEASE_READ);
+    if (code == 0)
+        whole_directories_after_page(viewing, request);
+    return code;
 }
 
 static int build_acquire(struct viewing *viewing, const void *request_in)

@@ -342,6 +342,20 @@ static bool may_be_exclusive(struct sessions *sessions, uint64_t session, uint64
            (!is_fresh(contest, ino) || contest->session == session);
 }
 
+static bool is_exclusive_to_another(struct sessions *sessions, uint64_t session, uint64_t ino)
+{
+    const struct lease *first = lease_table_first(sessions->leases, ino);
+    return first && (first->bits & LEASE_EXCLUSIVE) && lease_holder(first)->id != session;
+}
+
+bool leases_are_in_the_way(struct sessions *sessions, uint64_t session, uint64_t ino)
+{
+    pthread_mutex_lock(&sessions->mutex);
+    bool taken = is_exclusive_to_another(sessions, session, ino);
+    pthread_mutex_unlock(&sessions->mutex);
+    return taken;
+}
+
 /* Whether the view must wait for a release, or missed what came before one. */
 static bool is_premature(struct sessions *sessions, struct showing *showing, struct grant *grant)
 {
@@ -351,7 +365,9 @@ static bool is_premature(struct sessions *sessions, struct showing *showing, str
     bool exclusive = grant->lease & LEASE_EXCLUSIVE;
     const struct need need = {grant->ino, exclusive ? LEASE_ALL : LEASE_EXCLUSIVE,
                               .blocks = exclusive};
-    if (recall(sessions, asker, &need)) {
+    if (grant->spare && is_exclusive_to_another(sessions, asker, grant->ino))
+        return true;
+    if (!grant->spare && recall(sessions, asker, &need)) {
         add_need(sessions, &showing->claim, &need);
         return true;
     }
@@ -368,8 +384,8 @@ enum show_verdict leases_show(struct sessions *sessions, struct showing *showing
     if (session)
         session->views--;
     for (size_t i = 0; i < count; i++)
-        if (is_premature(sessions, showing, &grants[i]))
-            verdict = SHOW_AFTER_CLAIM;
+        if (is_premature(sessions, showing, &grants[i]) && verdict != SHOW_AFTER_CLAIM)
+            verdict = grants[i].spare ? SHOW_WITHOUT_SPARES : SHOW_AFTER_CLAIM;
     if (verdict == SHOW_NOW) {
         drop_claim(sessions, &showing->claim);
         if (showing->insist && count > 0 && grants->lease != 0 &&

@@ -35,6 +35,7 @@ struct grant {
     uint64_t position; /* of the instant that the reply shows of it */
     uint32_t lease;    /* in: the bits wanted, perhaps none; out: those granted */
     bool directory;
+    bool spare; /* the view can do without it, so it is worth no recall */
 };
 
 /* Grants what rule 3 allows, and returns the reply's stamp. */
@@ -55,14 +56,17 @@ bool leases_hold_views(struct sessions *sessions, uint64_t session);
 int leases_begin_view(struct sessions *sessions, struct showing *showing, struct error *error);
 
 enum show_verdict {
-    SHOW_NOW,          /* the grants are made */
-    SHOW_AFTER_CLAIM,  /* wait for the claim, and take a new snapshot */
-    SHOW_AFTER_CHANGE, /* likewise, once leases_is_changing is false */
+    SHOW_NOW,            /* the grants are made */
+    SHOW_AFTER_CLAIM,    /* wait for the claim, and take a new snapshot */
+    SHOW_AFTER_CHANGE,   /* likewise, once leases_is_changing is false */
+    SHOW_WITHOUT_SPARES, /* take a new snapshot at once, and leave those out */
 };
 
 /* `grants` names every inode that the view has read. */
 enum show_verdict leases_show(struct sessions *sessions, struct showing *showing,
                               struct grant *grants, size_t count);
 
+/* Whether a view of the inode would have to wait for another session. */
+bool leases_are_in_the_way(struct sessions *sessions, uint64_t session, uint64_t ino);
 /* Whether a change to the inode is under way. */
 bool leases_is_changing(struct sessions *sessions, uint64_t session, uint64_t ino);

@@ -1,15 +1,11 @@
 """gfsfs mirror, over a link of 200 Mbit/s with a round trip of 50 ms."""
 import argparse
-import contextlib
 import json
 import os
 import random
 import sys
 import time
-from pathlib import Path
-from typing import Iterator
 
-import long_link
 import rig
 import trees
 from harness import program, run
@@ -19,36 +15,15 @@ PAGE = 4096
 RSYNC_SECONDS = 60  # it is stopped then
 
 
-@contextlib.contextmanager
-def site(folder: Path, prefix: list[object], address: str) -> Iterator[rig.Cluster]:
-    with contextlib.closing(rig.Cluster(folder, copies=1)) as cluster:
-        server = rig.Server("gfsfs-chunkd", folder / "chunkd", master=f"{address}:7700")
-        cluster.chunkservers.append(server)
-        cluster.master.prefix = server.prefix = prefix
-        cluster.master.start(listen=f"{address}:7700")
-        server.start(listen=f"{address}:7701")
-        cluster.wait_live()
-        cluster.wait_writable()
-        yield cluster
-
-
 class Bench:
-    def __init__(self, link: long_link.LongLink, near: rig.Cluster, far: rig.Cluster) -> None:
-        self.link, self.near, self.far = link, near, far
-        self.source = self.mount(near)
+    def __init__(self, here: rig.distance.Site, near: rig.Cluster, far: rig.Cluster) -> None:
+        self.here, self.near, self.far = here, near, far
+        self.source = here.mount(near).path
         self.missed = False
-
-    def mount(self, cluster: rig.Cluster) -> Path:
-        """At the near site."""
-        mounted = rig.Mount(cluster.folder / "mount", cluster.target(), [])
-        mounted.prefix = self.link.near
-        cluster.mounts.append(mounted)
-        mounted.start()
-        return mounted.path
 
     def timed(self, *command: object) -> tuple[float, str]:
         start = time.monotonic()
-        output = run(*self.link.near, *command, timeout=600).stdout
+        output = run(*command, timeout=600).stdout
         return time.monotonic() - start, output
 
     def round(self, name: str) -> tuple[float, int]:
@@ -73,9 +48,9 @@ class Bench:
         with open(self.source / "image/disk", "r+b", buffering=0) as file:
             for page in random.Random(1).sample(range(size // PAGE), size // PAGE // 100):
                 os.pwrite(file.fileno(), os.urandom(PAGE), page * PAGE)
-        before = long_link.bytes_crossed()
+        before = rig.distance.bytes_crossed()
         seconds, _ = self.round("/image")
-        share = (long_link.bytes_crossed() - before) / size
+        share = (rig.distance.bytes_crossed() - before) / size
         self.report(f"after 1% of its pages change: {seconds:.1f} s, and {share:.2%} of it "
                     "crosses the link, both ways and with headers (target: under 1.5%)",
                     share < 0.015)
@@ -89,11 +64,11 @@ class Bench:
         trees.change_ten(top)
         seconds, _ = self.round("/tree")
         # The mirror is a whole copy for rsync to go through. It then has the same ten to do.
-        run(*self.link.near, program("gfsfs"), "mirror", "promote", self.far.target("/tree"))
+        run(program("gfsfs"), "mirror", "promote", self.far.target("/tree"))
         for number in range(10):
             (top / f"{number}/2").write_text("changed")
-        copy, start = self.mount(self.far) / "tree", time.monotonic()
-        status = run(*self.link.near, "timeout", "--signal=KILL", RSYNC_SECONDS, "rsync", "-a",
+        copy, start = self.here.mount(self.far) / "tree", time.monotonic()
+        status = run("timeout", "--signal=KILL", RSYNC_SECONDS, "rsync", "-a",
                      f"{top}/", f"{copy}/", status=None, timeout=2 * RSYNC_SECONDS).returncode
         rsync = time.monotonic() - start
         assert status == 0 or rsync >= RSYNC_SECONDS
@@ -110,10 +85,13 @@ def main() -> None:
     parser.add_argument("--mbits", type=int, default=200)
     options = parser.parse_args()
     bits = options.mbits * 1_000_000
-    with rig.scratch() as root, long_link.connect(root, bits, ROUND_TRIP_MS) as link, \
-            site(root / "near", link.near, link.near_address) as near, \
-            site(root / "far", link.far, link.far_address) as far:
-        bench = Bench(link, near, far)
+    with rig.scratch() as root, rig.distance.connect(root, bits, ROUND_TRIP_MS) as (here, there), \
+            here.cluster(root / "near", copies=1) as near, \
+            there.cluster(root / "far", copies=1) as far:
+        for site, cluster in (here, near), (there, far):
+            site.add_chunkserver(cluster)
+            cluster.wait_writable()
+        bench = Bench(here, near, far)
         if options.only != "tree":
             bench.image(options.mib * rig.MIB, bits)
         if options.only != "image":

@@ -7,11 +7,12 @@ from typing import Any, Iterator
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "cluster"))
 
+import distance  # noqa: E402
 from faults.network import Network  # noqa: E402
 from harness import Cluster, Mount, Server  # noqa: E402
 from harness.launcher import link  # noqa: E402
 
-__all__ = ["MIB", "Cluster", "Mount", "Network", "Server", "cluster", "scratch"]
+__all__ = ["MIB", "Cluster", "Mount", "Network", "Server", "cluster", "distance", "scratch"]
 
 MIB = 1 << 20
 

@@ -20,6 +20,7 @@ struct http_client *http_client_new(void)
     http->wary_headers = headers_new("Content-Type:", "Expect: 100-continue");
     http->trust = tls_trust_new("");
     http->speech = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL);
+    http->round_trips = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL);
     http_pool_init(http);
     return http;
 }
@@ -34,6 +35,7 @@ void http_client_free(struct http_client *http)
     curl_slist_free_all(http->wary_headers);
     tls_trust_release(http->trust);
     g_hash_table_destroy(http->speech);
+    g_hash_table_destroy(http->round_trips);
     credentials_clear(&http->credentials);
     g_free(http);
     curl_global_cleanup();

@@ -1,6 +1,6 @@
 /* The client's transport, on libcurl: client.c (its life), pool.c (idle connections), handle.c
  * (libcurl's handle and callbacks), transfer.c (driving one request), outcome.c (what became of
- * it), speech.c (TLS or not) and credentials.c. */
+ * it), speech.c (TLS or not), round_trips.c and credentials.c. */
 #pragma once
 
 #include <curl/curl.h>
@@ -18,8 +18,9 @@ enum {
 
 struct http_client {
     struct curl_slist *json_headers, *raw_headers, *wary_headers;
-    pthread_mutex_t lock; /* guards the rest */
-    GHashTable *idle;     /* address -> GQueue of struct http_transfer, the latest first */
+    pthread_mutex_t lock;    /* guards the rest */
+    GHashTable *idle;        /* address -> GQueue of struct http_transfer, the latest first */
+    GHashTable *round_trips; /* address -> microseconds */
     uint64_t swept_ms;
     uint64_t quiet_until_ms; /* about a lack of descriptors */
     struct credentials credentials;
@@ -75,6 +76,7 @@ struct http_transfer {
     bool vetted; /* the other end of the socket may be sent those headers */
     GList link;  /* in the idle queue */
     uint64_t idle_since_ms;
+    uint64_t next_sample_ms; /* of its round trip */
     struct progress now;
     struct error error;
 };
@@ -105,6 +107,8 @@ struct http_transfer *http_pool_take(struct http_client *http, const char *addre
 void http_pool_return(struct http_transfer *transfer);
 /* For when the process has no descriptor left: closes the idle connections, and logs it. */
 void http_pool_give_back(struct http_client *http);
+
+void http_round_trip_sample(struct http_transfer *transfer, int fd); /* of any of its sockets */
 
 /* Of a transfer that is over. `error` is not NULL. */
 int http_outcome(struct http_transfer *transfer, struct error *error);

@@ -103,6 +103,7 @@ static void act_on_events(struct http_transfer *transfer, const struct pollfd *p
     for (nfds_t i = 0; i < transfer->socket_count; i++) {
         int seen = polled[i].revents;
         if (seen) {
+            http_round_trip_sample(transfer, polled[i].fd);
             /* An error or a hang-up is for recv to explain: a reply may lie before it. */
             act(transfer, polled[i].fd,
                 (seen & ~POLLOUT ? CURL_CSELECT_IN : 0) | (seen & POLLOUT ? CURL_CSELECT_OUT : 0));

@@ -32,8 +32,8 @@ static const struct option_spec options[] = {
      .help = "start a round this often, and go on after failures", .min = 1000},
     {"keep", OPTION_NUMBER, SETTING(keep), NULL,
      .help = "how many rounds the destination keeps as snapshots; by default as many as it has, "
-     "and at least 24", .min = 1,
-     .max = MIRROR_KEEP_MAX},
+             "and at least 24",
+     .min = 1, .max = MIRROR_KEEP_MAX},
     {"rate", OPTION_SIZE, SETTING(rate), NULL, .help = "send at most this much each second",
      .min = 4096},
     {"max_lag", OPTION_DURATION, SETTING(max_lag_ms), NULL,

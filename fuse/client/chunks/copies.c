@@ -23,6 +23,9 @@ enum {
     CODED_FETCH_SLICES = 1152,
     REPORT_MS = 1000,
     MOST_REPORTS = 4,
+    NEAR_US = 1000, /* round trips count as equal unless one is twice the other, and this more */
+    RECHECK_MS = 10000, /* doubles */
+    RECHECK_MS_MAX = 640000,
 };
 
 struct failure_note {
@@ -61,6 +64,10 @@ static struct server *learn_server(struct chunks *chunks, const struct server_in
         server = g_new0(struct server, 1);
         server->id = info->id;
         g_hash_table_insert(chunks->copies.servers, &server->id, server);
+    }
+    if (strcmp(server->address, info->address) != 0) {
+        server->round_trip_us = http_client_round_trip_us(chunks->core->http, info->address);
+        server->recheck_ms = RECHECK_MS;
     }
     g_strlcpy(server->address, info->address, sizeof server->address);
     server->suspect_until_ms = info->suspect ? clock_ms() + SUSPECT_MS : 0;
@@ -241,9 +248,44 @@ bool location_is_doubtful(struct chunks *chunks, const struct server *server)
     return doubt_of(chunks, server) > 0;
 }
 
+uint32_t location_least_round_trip_us(const struct location *location)
+{
+    uint32_t least_us = 0;
+    for (size_t i = 0; i < location->count; i++) {
+        uint32_t own_us = location->servers[i]->round_trip_us;
+        least_us = own_us != 0 && (least_us == 0 || own_us < least_us) ? own_us : least_us;
+    }
+    return least_us;
+}
+
+bool copies_are_distant(struct chunks *chunks, uint64_t chunk)
+{
+    const struct location *location = g_hash_table_lookup(chunks->copies.locations, &chunk);
+    if (location && location->coding)
+        location = g_hash_table_lookup(chunks->copies.locations, &location->fragments[0]);
+    return location && location_least_round_trip_us(location) >= DISTANT_US;
+}
+
+/* The first figure may have come from a link that was full, so it is checked now and then. */
+static bool needs_recheck(const struct server *server)
+{
+    return clock_ms() >= server->asked_ms + server->recheck_ms;
+}
+
+/* While the nearest known server is distant, one that has not been measured comes before it. */
+static uint64_t remoteness_of(const struct server *server, uint32_t least_us)
+{
+    if (server->round_trip_us == 0)
+        return least_us >= DISTANT_US ? server->reads > 0 : 0;
+    if (server->round_trip_us <= 2 * (uint64_t)least_us + NEAR_US || needs_recheck(server))
+        return least_us >= DISTANT_US;
+    return 1 + g_bit_storage(server->round_trip_us);
+}
+
 struct server *location_take_best(struct chunks *chunks, struct location *left,
                                   uint32_t first_slice)
 {
+    uint32_t least_us = location_least_round_trip_us(left);
     size_t turn = (size_t)((left->chunk ^ left->chunk >> 24 ^ session_id(chunks->session)) +
                            first_slice / SPREAD_SLICES);
     size_t best = 0;
@@ -251,8 +293,8 @@ struct server *location_take_best(struct chunks *chunks, struct location *left,
     for (size_t step = 0; step < left->count; step++) {
         size_t i = (turn % left->count + step) % left->count;
         const struct server *server = left->servers[i];
-        uint64_t cost =
-            doubt_of(chunks, server) << 40 | (uint64_t)server->distance << 32 | server->reads;
+        uint64_t cost = doubt_of(chunks, server) << 40 | (uint64_t)server->distance << 32 |
+                        remoteness_of(server, least_us) << 24 | server->reads;
         if (cost < best_cost) {
             best = i;
             best_cost = cost;
@@ -291,6 +333,9 @@ void location_begin_read(struct chunks *chunks, struct server *server, struct ch
     read->stall_ms = is_failing(chunks, server->address) ? 3 * STALL_MS : STALL_MS;
     read->bad_slice = read->first_slice;
     read->recut = chunks->core->settings.only_format_1;
+    if (server->round_trip_us != 0 && needs_recheck(server))
+        server->recheck_ms = MIN(2 * server->recheck_ms, RECHECK_MS_MAX);
+    server->asked_ms = clock_ms();
     server->reads++;
     chunks->core->counters.chunk_reads += !hedge;
     chunks->core->counters.hedged_reads += hedge;
@@ -302,6 +347,11 @@ int location_end_read(struct chunks *chunks, struct server *server, const struct
     const char *address = read->address;
     int code = outcome->code;
     server->reads--;
+    uint32_t measured_us = http_client_round_trip_us(chunks->core->http, address);
+    if (measured_us != 0)
+        server->round_trip_us = measured_us;
+    else if (code == -ECANCELED) /* before it had even accepted the connection */
+        server->round_trip_us = (uint32_t)hedge_patience_ms(&chunks->copies.hedging) * 1000;
     if (code == -EINTR || code == -ETIMEDOUT)
         return code;
     if (code == -ECANCELED) {

@@ -20,6 +20,9 @@ uint64_t copies_first_fragment(struct chunks *chunks, uint64_t chunk);
  * them, since each fetch is split over its fragments. */
 uint32_t copies_fetch_slices(struct chunks *chunks, uint64_t chunk);
 
+/* Whether the nearest copy is known to be at another site. */
+bool copies_are_distant(struct chunks *chunks, uint64_t chunk);
+
 void copies_note_failure(struct chunks *chunks, const char *address);
 void copies_list_failing(struct chunks *chunks, struct op_allocate *allocate, struct arena *arena);
 

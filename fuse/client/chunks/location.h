@@ -13,7 +13,10 @@ enum {
 struct server {
     uint64_t id;
     char address[ADDRESS_MAX];
-    uint32_t distance;         /* 0 this host, 1 this rack, 2 this zone, 3 elsewhere */
+    uint32_t distance;      /* 0 this host, 1 this rack, 2 this zone, 3 elsewhere */
+    uint32_t round_trip_us; /* 0 until it is known */
+    uint32_t recheck_ms;    /* after so long without a read, one finds out if it is still far */
+    uint64_t asked_ms;
     uint32_t reads;            /* of ours, under way */
     uint64_t suspect_until_ms; /* the master's word holds for a while, or until its next */
     struct lag lag;
@@ -33,6 +36,7 @@ struct location {
 /* Removes and returns the copy to try next: healthy, then near, then idle, then in rotation. */
 struct server *location_take_best(struct chunks *chunks, struct location *left,
                                   uint32_t first_slice);
+uint32_t location_least_round_trip_us(const struct location *location); /* 0 if none is known */
 bool location_is_doubtful(struct chunks *chunks, const struct server *server);
 
 /* Asks the master again, in the background: reads must go on while it is away. */

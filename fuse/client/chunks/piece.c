@@ -334,7 +334,9 @@ void pieces_prefetch(struct chunks *chunks, struct slice_range range, bool once)
         if (!piece) {
             piece = add(chunks, gap);
             piece->unread = once ? size_of(piece) : 0;
-            jobs_run(chunks->core, JOB_FETCH, prefetch_job, chunks, piece);
+            jobs_run(chunks->core,
+                     copies_are_distant(chunks, range.chunk) ? JOB_DISTANT_FETCH : JOB_FETCH,
+                     prefetch_job, chunks, piece);
         }
         slice = piece->range.first + piece->range.count;
     }

@@ -72,8 +72,10 @@ int race_copies(struct chunks *chunks, const struct caller *caller, struct locat
             enter(&race, location_take_best(chunks, &left, read.first_slice), read);
         bool may_hedge = left.count > 0 && race.count < RUNNERS_MAX;
         struct chunk_outcome outcome;
-        size_t over =
-            run(&race, may_hedge ? hedge_patience_ms(&chunks->copies.hedging) : 0, &outcome);
+        /* No other copy could answer before it has had a connection and a request. */
+        uint64_t patience_ms = MAX(hedge_patience_ms(&chunks->copies.hedging),
+                                   3 * (uint64_t)location_least_round_trip_us(&left) / 1000);
+        size_t over = run(&race, may_hedge ? patience_ms : 0, &outcome);
         silent = over == race.count;
         if (silent)
             continue;

@@ -7,6 +7,11 @@ bool core_is_stopping(const struct core *core)
     return atomic_load(&core->threads->stopping);
 }
 
+bool core_master_is_distant(const struct core *core)
+{
+    return http_client_round_trip_us(core->http, master_link_address(core->link)) >= DISTANT_US;
+}
+
 static bool is_gone(void *context)
 {
     return core_is_stopping(context);

@@ -43,4 +43,10 @@ int core_wait(struct core *core, const struct caller *caller, pthread_cond_t *co
 int core_pause(struct core *core, const struct caller *caller, struct backoff *backoff,
                uint32_t at_least_ms);
 
+enum {
+    DISTANT_US = 2000 /* a peer with such a round trip is at another site */
+};
+
+bool core_master_is_distant(const struct core *core);
+
 bool core_is_stopping(const struct core *core); /* needs no lock */

@@ -9,7 +9,7 @@
 static const struct pool_size pool_sizes[JOB_KINDS] = {
     [JOB_UPLOAD] = {.usual = 64}, [JOB_COMMIT] = {32, 1024},   [JOB_FETCH] = {.usual = 8},
     [JOB_LOCK] = {8, 1024},       [JOB_UNLOCK] = {8, 1024},    [JOB_RECLAIM] = {16, 1024},
-    [JOB_RETURN] = {16, 1024},    [JOB_CHORE] = {.usual = 16},
+    [JOB_RETURN] = {16, 1024},    [JOB_CHORE] = {.usual = 16}, [JOB_DISTANT_FETCH] = {.usual = 48},
 };
 
 struct task {

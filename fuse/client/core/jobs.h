@@ -9,6 +9,7 @@ enum job_kind {
     JOB_UPLOAD,
     JOB_COMMIT,
     JOB_FETCH,
+    JOB_DISTANT_FETCH, /* it mostly waits, so many run at once */
     JOB_LOCK,
     JOB_UNLOCK,
     JOB_RECLAIM,

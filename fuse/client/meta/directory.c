@@ -99,6 +99,26 @@ void directory_add_page(struct directory *directory, uint64_t from, const struct
     directory->listed_to = joins ? MAX(directory->listed_to, to) : to;
 }
 
+bool directory_is_whole(const struct directory *directory)
+{
+    return directory && directory->listed_from <= NAME_COOKIE_FIRST &&
+           directory->listed_to == COOKIE_END;
+}
+
+uint64_t directory_next(const struct directory *directory, uint64_t *cookie)
+{
+    const struct name key = {.cookie = *cookie + 1, .entry.name = ""};
+    for (GTreeNode *at = directory ? g_tree_lower_bound(directory->names, &key) : NULL; at;
+         at = g_tree_node_next(at)) {
+        const struct name *name = g_tree_node_key(at);
+        if (name->entry.ino) {
+            *cookie = name->cookie;
+            return name->entry.ino;
+        }
+    }
+    return 0;
+}
+
 void directory_replay(struct directory *directory, const struct name_changes *changes)
 {
     for (size_t i = 0; i < changes->cookies_count; i++) {

@@ -22,6 +22,9 @@ bool directory_find(const struct directory *directory, const char *name, uint64_
 void directory_set(struct directory *directory, const struct entry *entry);
 /* Records the answer to a listing from the cookie `from`. */
 void directory_add_page(struct directory *directory, uint64_t from, const struct view *page);
+bool directory_is_whole(const struct directory *directory);
+/* The inode of the first known name after `*cookie`, which moves on to it; 0 if there is none. */
+uint64_t directory_next(const struct directory *directory, uint64_t *cookie);
 /* Takes it to a later version. */
 void directory_replay(struct directory *directory, const struct name_changes *changes);
 /* Fills in `entries` and `last` as the master would. False if what follows `from` is not known. */

@@ -51,6 +51,11 @@ struct pending {
     pthread_cond_t progress;
 };
 
+struct lookahead {
+    uint32_t earned;    /* inodes that listings may still ask for ahead of need */
+    uint64_t listed_ms; /* when a program last got a page */
+};
+
 struct meta {
     struct core *core;
     struct session *session;
@@ -60,6 +65,7 @@ struct meta {
     struct mappings mappings;
     struct recalls recalls;
     struct pending pending;
+    struct lookahead lookahead;
 };
 
 void nodes_init(struct meta *meta);

@@ -7,7 +7,7 @@
 #include "common/wire/names.h"
 #include "fuse/client/meta/directory.h"
 #include "fuse/client/meta/internal.h"
-#include "fuse/client/meta/view.h"
+#include "fuse/client/meta/lookahead.h"
 #include "fuse/client/session/session.h"
 
 enum {
@@ -40,11 +40,13 @@ static bool find_cached(const struct node *directory, const char *name, uint64_t
 /* RESTART if the inode may have been renamed, or given up as an orphan, while the answer was on its
  * way. */
 static int ask_for_name(struct meta *meta, const struct caller *caller, struct node *directory,
-                        const char *name, uint64_t *ino)
+                        const char *name, bool cold, uint64_t *ino)
 {
     SCOPED_ARENA(arena);
     struct view_query query = {
         .route = route_lookup(), .request = {.ino = directory->ino, .name = name}, .arena = &arena};
+    if (cold)
+        lookahead_plan_lookup(meta, directory, &query.request);
     int code = view_fetch(meta, caller, &query);
     if (code < 0)
         return code;
@@ -73,8 +75,9 @@ static int try_name(struct meta *meta, const struct caller *caller, struct node 
         return 0;
     }
     meta->core->counters.metadata.misses++;
+    bool cold = !child && (current || !directory->attr.version);
     int code = known || !current ? pending_await(meta, caller, directory->queued_until) : 0;
-    return code < 0 ? code : ask_for_name(meta, caller, directory, name, ino);
+    return code < 0 ? code : ask_for_name(meta, caller, directory, name, cold, ino);
 }
 
 static int find_name(struct meta *meta, const struct caller *caller, struct node *directory,

@@ -9,9 +9,18 @@
 #include "fuse/client/meta/mapping.h"
 #include "fuse/client/meta/meta.h"
 
+/* How programs have come to a node. It only guides what is fetched ahead, and may be wrong. */
+struct trail {
+    uint64_t directory, cookie; /* where a listing has shown it */
+    uint64_t fetched_at;        /* of a small file, on the clock of read/small_files.h */
+    uint32_t lookups;           /* in a directory, of what was not cached; since it last changed */
+    bool listed;                /* a program has listed this directory */
+    bool foreseen;              /* this file was fetched ahead, and has not been read since */
+};
+
 /* The parts above read a node as they please. They change it only where they know better than the
  * last reply: the write part, for changes ahead of the master and for quotas, and the read part,
- * which drops extents that lead nowhere. `looked_into` and `refused_sharing` are
+ * which drops extents that lead nowhere. `looked_into`, `refused_sharing` and `trail` are
  * notes that their users keep here. */
 struct node {
     uint64_t ino;
@@ -35,6 +44,7 @@ struct node {
     struct directory *outdated;
     uint64_t outdated_version;
     struct mapping mapping;
+    struct trail trail;
     size_t bytes;
     GList link; /* in `unpinned` */
 };

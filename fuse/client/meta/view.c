@@ -3,11 +3,14 @@
 #include <sys/stat.h>
 
 #include "common/wire/inode_numbers.h"
+#include "common/wire/names.h"
 #include "fuse/client/chunks/copies.h"
 #include "fuse/client/core/jobs.h"
 #include "fuse/client/meta/directory.h"
 #include "fuse/client/meta/internal.h"
+#include "fuse/client/meta/lookahead.h"
 #include "fuse/client/meta/names_replay.h"
+#include "fuse/client/meta/walk.h"
 #include "fuse/client/session/session.h"
 
 enum {
@@ -38,6 +41,7 @@ static void replace_attr(struct meta *meta, struct node *node, const struct attr
     bool step = known && op && attr->version == node->attr.version + 1;
     bool data_step = known && op && attr->data_version == node->attr.data_version + 1;
     if (attr->version != node->attr.version) {
+        node->trail.lookups = 0;
         if (!step)
             names_outdate(meta, node);
         if (!step || !op->commit || attr->xattr_count != node->attr.xattr_count)
@@ -126,6 +130,22 @@ static bool is_listing(const struct view_query *query)
     return query->route == route_list() || (query->route == route_acquire() && query->request.plus);
 }
 
+/* The inodes of its entries have been taken. */
+static void take_whole(struct meta *meta, const struct inode_view *shown)
+{
+    const struct view page = {
+        .entries = shown->entries, .entries_count = shown->entries_count, .last = true};
+    struct node *node = page.entries_count ? node_find(meta, shown->attr.ino) : NULL;
+    if (!node || node->attr.version != shown->attr.version || pending_has(meta, node))
+        return;
+    node_drop_names(node);
+    make_room_for_names(meta, node);
+    directory_add_page(node->directory, NAME_COOKIE_FIRST, &page);
+    walk_note_entries(meta, node, &page);
+    node->trail.lookups = 0;
+    node_account(meta, node);
+}
+
 static void take_view(struct meta *meta, const struct view_query *query,
                       const struct extent_news *news)
 {
@@ -135,6 +155,9 @@ static void take_view(struct meta *meta, const struct view_query *query,
     for (size_t i = 1; i < view->inodes_count; i++)
         take_inode(meta, &source, &view->inodes[i], NULL);
     struct node *node = take_inode(meta, &source, &view->inodes[0], news);
+    for (size_t i = 0; i < view->inodes_count; i++)
+        take_whole(meta, &view->inodes[i]);
+    lookahead_note_view(meta, query);
     if (!node)
         return;
     names_take_replay(meta, node, query);
@@ -145,6 +168,7 @@ static void take_view(struct meta *meta, const struct view_query *query,
     } else if (is_listing(query)) {
         make_room_for_names(meta, node);
         directory_add_page(node->directory, query->request.from, view);
+        walk_note_entries(meta, node, view);
     } else if (query->route == route_xattrs()) {
         take_xattrs(node, &view->inodes[0]);
     }

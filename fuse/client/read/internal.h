@@ -3,6 +3,7 @@
 
 #include "fuse/client/read/admission.h"
 #include "fuse/client/read/reader.h"
+#include "fuse/client/read/small_files.h"
 
 struct reader {
     struct core *core;
@@ -12,6 +13,7 @@ struct reader {
 
     GHashTable *files; /* inode number to struct read_file */
     struct admission admission;
+    struct small_files small_files;
 };
 
 /* Shared by a node's handles and the reads that are under way, each of which holds a reference. */
@@ -26,8 +28,9 @@ struct read_file {
 struct read_handle {
     struct read_file *file;
     const struct write_handle *writes;
-    uint64_t read_end;    /* of the furthest read in the current run */
-    uint64_t run_bytes;   /* read more or less in order so far */
+    uint64_t read_end;  /* of the furthest read in the current run */
+    uint64_t run_bytes; /* read more or less in order so far */
+    uint64_t run_began_ms;
     uint64_t fetched_end; /* read-ahead has been started up to here */
 };
 

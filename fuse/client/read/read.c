@@ -14,7 +14,6 @@
 #include "fuse/client/write/overlay.h"
 
 enum {
-    SMALL_FILE = 256 << 10,
     SMALL_EXTENT = 32 << 10, /* is fetched with its neighbours in the chunk */
     TINY_EXTENT = 2 << 10,   /* leaves most of its slice to others, so that stays in the cache */
     MOST_PARTS = 16,         /* past that, the answer is gathered in one buffer */
@@ -22,6 +21,8 @@ enum {
     RUN_SLACK = 8 << 20,     /* the kernel's own read-ahead arrives out of order */
     RUN_START = 128 << 10,   /* a run this long starts ours */
     MOST_AHEAD = 16 << 20,
+    DISTANT_LEAD_MS = 500, /* at the pace of the run so far */
+    DISTANT_GROWTH = 8,    /* times the run so far */
 };
 
 /* In a plan: bytes that are in the buffer already. No chunk has this id. */
@@ -216,7 +217,19 @@ static int gather(struct reader *reader, const struct caller *caller, enum piece
                : gather_scattered(reader, caller, answer);
 }
 
-/* Stays as far ahead as the run has lasted, so a short one wastes little. */
+/* It follows the length of the run, so a short one wastes little. A long link takes more to fill.
+ */
+static uint64_t lead_of(struct reader *reader, const struct read_handle *handle, uint64_t offset)
+{
+    uint64_t cache = reader->core->settings.read_cache, usual = MIN(cache / 4, MOST_AHEAD);
+    struct extent extent;
+    if (!mapping_find(handle->file->node, offset, &extent) ||
+        !copies_are_distant(reader->chunks, extent.chunk))
+        return MIN(2 * handle->run_bytes, usual);
+    uint64_t pace = handle->run_bytes / (clock_ms() - handle->run_began_ms + 1);
+    return MIN(DISTANT_GROWTH * handle->run_bytes, CLAMP(pace * DISTANT_LEAD_MS, usual, cache / 2));
+}
+
 static void read_ahead(struct reader *reader, struct read_handle *handle,
                        const struct read_request *request)
 {
@@ -224,14 +237,15 @@ static void read_ahead(struct reader *reader, struct read_handle *handle,
     uint64_t slack = MIN(handle->run_bytes, (uint64_t)RUN_SLACK);
     if (request->offset + slack < handle->read_end || request->offset > handle->read_end + slack)
         handle->run_bytes = handle->read_end = handle->fetched_end = 0;
+    if (handle->run_bytes == 0)
+        handle->run_began_ms = clock_ms();
     handle->run_bytes += request->length;
     handle->read_end = MAX(handle->read_end, end);
     if (handle->run_bytes <= MAX(request->length, (size_t)RUN_START))
         return;
 
     const struct node *node = handle->file->node;
-    uint64_t ahead =
-        MIN(2 * handle->run_bytes, MIN(reader->core->settings.read_cache / 4, MOST_AHEAD));
+    uint64_t ahead = lead_of(reader, handle, request->offset);
     uint64_t at = MAX(handle->fetched_end, handle->read_end);
     uint64_t limit = MIN(handle->read_end + ahead, node->attr.size);
     g_autoptr(GArray) small = g_array_new(FALSE, FALSE, sizeof(struct extent));
@@ -305,6 +319,9 @@ static int find_answer(struct reader *reader, const struct caller *caller,
             code = plan_and_enter(reader, caller, handle->file, request, answer);
         if (code == 0 && !troubled && !request->warm)
             read_ahead(reader, handle, request);
+        if (code == 0 && !troubled && request->offset == 0 && answer->length > 0 &&
+            use_for(node, request) == PIECE_USE_SMALL_FILE)
+            small_files_note_read(reader, node);
         if (code == 0)
             code = gather(reader, caller, use_for(node, request), answer);
         while (code == -E_GRANT_EXPIRED) { /* asking for one has brought other extents */

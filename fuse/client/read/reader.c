@@ -16,6 +16,7 @@ struct reader *reader_new(struct core *core, struct chunks *chunks, struct meta 
 void reader_free(struct reader *reader)
 {
     g_hash_table_destroy(reader->files);
+    small_files_free(&reader->small_files);
     g_free(reader);
 }
 
@@ -41,7 +42,10 @@ struct read_handle *reader_open(struct reader *reader, const struct write_handle
     struct read_file *file = g_hash_table_lookup(reader->files, &node->ino);
     if (!file) {
         file = g_new(struct read_file, 1);
-        *file = (struct read_file){.writes = file_ref(write_handle_file(writes)), .node = node};
+        *file =
+            (struct read_file){.writes = file_ref(write_handle_file(writes)),
+                               .node = node,
+                               .grants = small_files_take_grants(&reader->small_files, node->ino)};
         g_hash_table_insert(reader->files, &node->ino, file);
     }
     struct read_handle *handle = g_new(struct read_handle, 1);

@@ -57,7 +57,8 @@ static void steer_window(struct writer *writer, const struct write_buffer *store
 {
     struct buffers *buffers = &writer->buffers;
     uint64_t took_ms = clock_ms() - stored->since_ms;
-    if (took_ms < QUICK_MS)
+    /* The time on a long link is no sign of a queue. */
+    if (took_ms < MIN(QUICK_MS + writer->uploads.round_trip_ms, SLOW_MS))
         buffers->window =
             MIN(buffers->window + stored->length, writer->core->settings.write_buffer);
     else if (took_ms > SLOW_MS)

@@ -11,8 +11,9 @@
 #include "fuse/client/write/open_chunk.h"
 
 enum {
-    MOST_RUNNING = 4, /* with long buffers, and as many with short ones */
-    MOST_LONG = 6,    /* counting those of files that have no other on its way */
+    MOST_RUNNING = 4,  /* with long buffers, and as many with short ones */
+    MOST_LONG = 6,     /* counting those of files that have no other on its way */
+    MOST_DISTANT = 16, /* in place of both; the window of buffer.c bounds their bytes */
     SHORT_BYTES = 256 << 10,
     SHARED_BYTES = 1 << 20, /* small buffers that wait together go in one append of up to this */
     FIRST_STALL_MS = 5000, /* doubles while appends keep failing, in case the disks are just slow */
@@ -42,14 +43,16 @@ static bool is_long(const struct write_buffer *buffer)
 /* The first waiting buffer that may be sent now, or NULL. A file's buffers keep their order. */
 static GList *find_next(const struct uploads *uploads)
 {
-    uint32_t most = habit_holds(&uploads->meetings) ? 1 : MOST_RUNNING;
+    bool distant = uploads->round_trip_ms > 0;
+    uint32_t most = distant ? MOST_DISTANT : MOST_RUNNING, all = distant ? most : MOST_LONG;
+    most = habit_holds(&uploads->meetings) ? 1 : most;
     for (GList *link = uploads->waiting.head; link; link = link->next) {
         const struct write_buffer *buffer = link->data;
         const struct write_buffer *before = buffer->link.prev ? buffer->link.prev->data : NULL;
         bool follows = before && before->state == BUFFER_UPLOADING;
         if (buffer->finished ||
             (!(follows && !before->chunk) &&
-             (!is_long(buffer) || uploads->running_long < (follows ? most : MOST_LONG))))
+             (!is_long(buffer) || uploads->running_long < (follows ? most : all))))
             return link;
     }
     return NULL;
@@ -246,6 +249,22 @@ static struct append *next_append(struct writer *writer, const struct caller *ca
     return NULL;
 }
 
+static bool spans_zones(const struct chunk_lease *lease)
+{
+    return strcmp(lease->chain[0].zone, lease->chain[lease->chain_count - 1].zone) != 0;
+}
+
+/* Only the way to the head can be measured. A chain that goes on to another zone is judged by its
+ * quickest append. */
+static void note_distance(struct writer *writer, const struct chunk_lease *lease, uint64_t took_ms)
+{
+    struct uploads *uploads = &writer->uploads;
+    uint64_t way_us = http_client_round_trip_us(writer->core->http, lease->chain[0].address);
+    if (spans_zones(lease))
+        way_us = 1000 * MIN(took_ms, uploads->round_trip_ms ? uploads->round_trip_ms : took_ms);
+    uploads->round_trip_ms = way_us >= DISTANT_US ? way_us / 1000 : 0;
+}
+
 static int send_append(struct writer *writer, const struct caller *caller,
                        const struct append *append, struct error *error)
 {
@@ -274,6 +293,8 @@ static int send_append(struct writer *writer, const struct caller *caller,
     forwarding_note(
         &writer->uploads.forwarding,
         &(struct append_outcome){&append->chunk->lease, began_ms, clock_ms(), code, error});
+    if (code == 0)
+        note_distance(writer, &append->chunk->lease, clock_ms() - began_ms);
     if (code == 0 && receipt.length > append->chunk->receipt.length)
         append->chunk->receipt = receipt;
     if (code == 0 && clock_ms() - began_ms < FIRST_STALL_MS / 2)

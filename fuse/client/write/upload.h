@@ -52,6 +52,7 @@ struct uploads {
     uint32_t running;             /* jobs */
     uint32_t running_long;        /* those of them that are sending a long buffer */
     struct habit meetings;        /* of short buffers with the long ones of other files */
+    uint64_t round_trip_ms;       /* of the latest chain; 0 unless that is distant */
     bool starting, allocating;
     uint32_t failures, full_failures, stalls; /* in a row */
     uint64_t starved_since_ms;                /* 0 unless buffers are waiting for room */

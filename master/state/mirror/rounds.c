@@ -259,8 +259,8 @@ static int finish(struct mirror_end *end, const struct mirror_finish *finish)
         return error_set(end->apply->error, -EINVAL, "the round has not had all its pages");
     if (!forget_new_inodes(end))
         return MIRROR_AGAIN;
-    size_t had =
-        mirrors_list_snapshots(end->txn, end->op->ino, false, end->apply->arena, &(const char **){0});
+    size_t had = mirrors_list_snapshots(end->txn, end->op->ino, false, end->apply->arena,
+                                        &(const char **){0});
     if (row->pending[0] != '\0') {
         code = mirror_remove_holding(end);
         if (code == 0)

@@ -93,6 +93,7 @@ def check_diff(found, old, new):
             assert patched == after[4]
 
 
+@pytest.mark.plain
 def test_any_two_instants_of_a_random_history_differ_as_it_says(cluster, soak):
     root = cluster.mount().path
     for seed in range(20 if soak else 1):

@@ -110,6 +110,7 @@ def test_everything_arrives_exactly_and_later_rounds_send_only_the_difference(ne
     assert_sound(far.cluster)
 
 
+@pytest.mark.plain
 def test_the_history_outlasts_the_source_and_other_snapshots_stay(near, far):
     rounds = []
     gfsfs("snapshot", "create", near.target, ".restored")
@@ -161,6 +162,7 @@ def test_the_destination_refuses_other_writers_until_it_is_promoted(near, far, o
     assert "--rollback can undo" in refusal(near.target, far.target)
 
 
+@pytest.mark.plain
 def test_what_would_destroy_data_is_refused_with_the_reason(near, far, start_cluster, scratch):
     (far.root / "full").mkdir()
     (far.root / "full/file").touch()
@@ -246,6 +248,7 @@ def test_promotion_undoes_half_a_round_and_going_back_sends_only_what_differs(ne
         assert_sound(site.cluster)
 
 
+@pytest.mark.plain
 def test_both_clusters_show_the_lag_and_say_when_it_is_too_long(near, far, scratch):
     (near.tree / "file").write_text("x")
     mirror(near, far, "--max-lag", "1s")
@@ -268,6 +271,7 @@ def test_both_clusters_show_the_lag_and_say_when_it_is_too_long(near, far, scrat
         assert not end["late"] and end["lag_ms"] <= 1000 * (time.monotonic() - began)
 
 
+@pytest.mark.plain
 def test_the_rate_limit_holds_and_a_terminal_shows_progress(near, far):
     (near.tree / "file").write_bytes(bytes(MIB))
     shown = run("script", "-qec", f"{program('gfsfs')} mirror {near.target} {far.target} "
@@ -283,7 +287,7 @@ def make_comb(path):
             os.pwrite(fd, b"x", 2 * number)
 
 
-@pytest.mark.parametrize("then", ["promote", "resume"])
+@pytest.mark.parametrize("then", ["promote", pytest.param("resume", marks=pytest.mark.plain)])
 def test_a_first_page_that_fails_after_it_has_cut_a_file_is_a_round_under_way(near, far, then):
     make_comb(near.tree / "comb")
     mirror(near, far)
@@ -317,6 +321,7 @@ def test_a_destinations_quotas_and_flags_judge_only_what_stays(near, far):
     assert_sound(far.cluster)
 
 
+@pytest.mark.plain
 def test_a_round_by_hand_keeps_the_history_and_the_alert_of_the_service(near, far):
     for number in range(26):
         (near.tree / str(number)).touch()
@@ -336,6 +341,7 @@ def test_forgetting_a_destination_that_was_replaced_spares_its_successor(near, f
     assert len(near.ends()) == 1 and not mirror(near, far)["changed"]
 
 
+@pytest.mark.plain
 def test_more_files_than_a_page_has_and_more_extents_than_one_operation_cuts(near, far):
     root = near.cluster.mount("writebehind").path
     (root / "data/many").mkdir()
@@ -402,6 +408,7 @@ def begin_run(near, far):
                      op={"run": os.urandom(8).hex(), "begin": {"source": source}})
 
 
+@pytest.mark.plain
 @pytest.mark.timeout(3600)
 def test_random_histories_arrive_through_kills_of_either_side(near, far, scratch, soak):
     seed = int(os.environ.get("TEST_SEED", 1)) if soak else 1

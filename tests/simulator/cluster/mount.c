@@ -424,7 +424,8 @@ int fs_list(struct mount *mount, const char *path, GPtrArray *names)
     if (code == 0) {
         struct listing *listing = client_listing_open(mount->client, attr.ino);
         struct page page = {names, 0};
-        const struct listing_reader reader = {.take = take_entry, .context = &page};
+        const struct listing_reader reader = {
+            .plus = dice_chance(0.7), .take = take_entry, .context = &page};
         uint64_t from;
         do {
             from = page.cookie;

@@ -58,6 +58,12 @@ bool http_client_is_tls_off(struct http_client *http)
     return http->credentials.tls_off;
 }
 
+uint32_t http_client_round_trip_us(struct http_client *http, const char *address)
+{
+    (void)http;
+    return (uint32_t)(network_round_trip(node_current(), node_named(address)) / US);
+}
+
 static struct socket *take_idle(struct http_client *http, const struct node *remote)
 {
     for (GList *link = http->idle.head, *next; link; link = next) {

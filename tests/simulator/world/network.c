@@ -49,13 +49,25 @@ void network_close_all(struct node *node)
         socket_close(host->sockets.head->data);
 }
 
-static uint64_t travel_time(const struct link *link, size_t length)
+static uint64_t latency, bytes_a_second;
+
+static void draw_speeds(void)
 {
-    static uint64_t latency, bytes_a_second;
     if (!latency) {
         latency = knob_number("latency_us", "30|100|100|500|3000") * US;
         bytes_a_second = knob_at_least("bandwidth", "25MiB|120MiB|1GiB", 1);
     }
+}
+
+uint64_t network_round_trip(const struct node *from, const struct node *to)
+{
+    draw_speeds();
+    return latency + (uint64_t)(network_link(from, to)->lag + network_link(to, from)->lag);
+}
+
+static uint64_t travel_time(const struct link *link, size_t length)
+{
+    draw_speeds();
     uint64_t time = dice_between(latency / 2, 2 * latency) + length * SECOND / bytes_a_second +
                     dice_below((uint64_t)link->delay) + (uint64_t)link->lag;
     for (unsigned lost = 0; lost < 8 && dice_chance(link->loss_percent / 100.0); lost++)

@@ -15,6 +15,7 @@ struct link {
 };
 
 struct link *network_link(const struct node *from, const struct node *to);
+uint64_t network_round_trip(const struct node *from, const struct node *to); /* at the least */
 void network_changed(void); /* after a cut has ended */
 
 enum packet_kind {
