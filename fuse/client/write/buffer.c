@@ -13,6 +13,7 @@
 enum {
     BUFFER_BYTES = 1024 * SLICE_PAYLOAD,      /* whole slices in either format */
     TIGHT_BUFFER_BYTES = 257 * SLICE_PAYLOAD, /* it still holds the longest atomic append */
+    DISTANT_BUFFERS = 8,                      /* in a window */
     BUFFER_RUNS = 4096,
     IN_BUFFER = 1, /* the chunk of every run */
     SMALLEST_ROOM = 4096,
@@ -199,6 +200,9 @@ static struct write_buffer *begin_buffer(struct writer *writer, struct write_fil
 static size_t most_bytes(const struct writer *writer)
 {
     size_t most = writer->credits.terms.tight ? TIGHT_BUFFER_BYTES : BUFFER_BYTES;
+    /* A few long appends would end together, and leave a long link idle for a round trip. */
+    if (writer->uploads.round_trip_ms > 0)
+        most = CLAMP(writer->buffers.window / DISTANT_BUFFERS, TIGHT_BUFFER_BYTES, most);
     most = MIN(most, writer->uploads.chunk_capacity);
     return most - most % writer->uploads.geometry.payload;
 }

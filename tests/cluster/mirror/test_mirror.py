@@ -12,6 +12,7 @@ import time
 import pytest
 
 from harness import Background, Process, Refusal, errno_of, gfsfs, program, run, wait_until
+from harness.cluster import unless_busy
 from mirroring import IMMUTABLE, History, acl, descriptor, exact_picture, set_flags
 from recovering import ALICE, as_user, assert_sound, plant, report
 
@@ -404,8 +405,10 @@ def disturb(dice, near, far, scratch):
 
 def begin_run(near, far):
     source = {"cluster": near.cluster.status()["cluster"], "ino": os.stat(near.tree).st_ino}
-    far.cluster.call("/v1/mirrors/change", ino=os.stat(far.tree).st_ino,
-                     op={"run": os.urandom(8).hex(), "begin": {"source": source}})
+    request = {"ino": os.stat(far.tree).st_ino,
+               "op": {"run": os.urandom(8).hex(), "begin": {"source": source}}}
+    # A master that has restarted first waits for the session of a command that was killed.
+    wait_until(lambda: unless_busy(far.cluster, "/v1/mirrors/change", request), "a run to begin")
 
 
 @pytest.mark.plain
