@@ -35,7 +35,7 @@ lost-lock-not-noticed:
 
 taken-lock-reclaimed:
   scenario: a mount lapses with locks that others wait for
-  old: lapses_note_grant(txn, op->ino, &wanted);
+  old: lapses_note_grant(apply->txn, ino, wanted);
   new: ;
 
 lapsed-lock-forgotten:

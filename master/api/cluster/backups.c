@@ -9,14 +9,21 @@
 #include "master/store/chunks.h"
 #include "master/store/cluster_time.h"
 
-static int submit(const struct api *api, struct op op)
+static int submit(const struct api *api, struct op op, struct error *error)
 {
     SCOPED_ARENA(arena);
-    struct error error;
-    int code = committer_apply(api->committer, &op, &arena, NULL, &error);
+    int code = committer_apply(api->committer, &op, &arena, NULL, error);
     if (code < 0)
-        log_warning("cannot note which chunks a backup needs: %s", error.message);
+        log_warning("cannot note which chunks a backup needs: %s", error->message);
     return code;
+}
+
+/* A master that has just started, is slow or is losing its lead can soon commit again, or another
+ * can. One whose store is not the cluster's latest stays busy for ever. */
+static bool will_pass(const struct api *api, int refusal)
+{
+    return refusal == -E_BUSY && (cluster_awaits_servers(api->cluster) ||
+                                  cluster_check_position(api->cluster, NULL) == 0);
 }
 
 int backups_begin(const struct api *api, struct txn **txn, uint64_t *hold, struct error *error)
@@ -27,12 +34,11 @@ int backups_begin(const struct api *api, struct txn **txn, uint64_t *hold, struc
                                                ? settings->backup_window_ms
                                                : settings->backup_time_ms};
     cluster_unlock(api->cluster);
-    /* A master that can store nothing still gives a backup, though without a hold. One that has
-     * only just started soon can. */
-    bool starting = cluster_awaits_servers(api->cluster);
-    int refusal = add.life_ms != 0 ? submit(api, (struct op){.add_hold = &add}) : -ENOENT;
-    if (refusal == -E_BUSY && starting)
-        return error_set(error, refusal, "the master is waiting for its chunkservers to call");
+    /* A master that can store nothing still gives a backup, though without a hold. */
+    struct error cause;
+    int refusal = add.life_ms != 0 ? submit(api, (struct op){.add_hold = &add}, &cause) : -ENOENT;
+    if (will_pass(api, refusal))
+        return error_set(error, refusal, "%s", cause.message);
     *hold = refusal == 0 ? add.id : 0;
     int code = store_begin_read(api->store, txn, error);
     if (*hold == 0)
@@ -42,13 +48,13 @@ int backups_begin(const struct api *api, struct txn **txn, uint64_t *hold, struc
         return code;
     }
     struct op_narrow_hold narrow = {*hold, store_header(*txn)->position, chunks_next_id(*txn)};
-    submit(api, (struct op){.narrow_hold = &narrow});
+    submit(api, (struct op){.narrow_hold = &narrow}, &cause);
     return 0;
 }
 
 void backups_abandon(const struct api *api, uint64_t hold)
 {
-    submit(api, (struct op){.end_hold = &(struct op_end_hold){.id = hold}});
+    submit(api, (struct op){.end_hold = &(struct op_end_hold){.id = hold}}, &(struct error){0});
 }
 
 static struct backup_list list_backups(const struct api *api, struct arena *arena)
