@@ -17,6 +17,12 @@ void attr_change_entries(struct attr *directory, int entries, int subdirectories
 /* All but extents, `allocated` and ACLs. SET_SIZE stamps mtime unless SET_MTIME gives one. */
 void attr_apply_setattr(struct attr *attr, const struct op_setattr *setattr, struct timespec now);
 
+/* What `du` and quotas count for the inode. */
+static inline uint64_t attr_used_bytes(const struct attr *attr)
+{
+    return attr->allocated + attr->preallocated;
+}
+
 /* What a write by an unprivileged user does: clears setuid, and setgid if the group may execute. */
 void attr_drop_privileges(struct attr *attr);
 /* Whether a chmod to `mode` takes setuid or setgid away, and changes nothing else. */

@@ -92,3 +92,10 @@ static inline bool geometry_slice_is_intact(struct geometry geometry, const void
     return geometry_payload_is_intact(geometry, slice, (const uint8_t *)slice + geometry.payload,
                                       chunk, index);
 }
+
+/* The room that is kept for bytes which fallocate has set aside. Stored, they will have checksums
+ * and headers, and leave some dead bytes that are not worth cleaning. */
+static inline uint64_t geometry_preallocated_room(uint64_t bytes)
+{
+    return bytes + bytes / 64;
+}

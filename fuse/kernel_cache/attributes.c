@@ -1,5 +1,6 @@
 #include <sys/stat.h>
 
+#include "common/wire/attr_rules.h"
 #include "fuse/kernel_cache/inherit.h"
 #include "fuse/kernel_cache/state.h"
 
@@ -49,7 +50,7 @@ int attributes_prepare(const struct kernel_call *call, struct cached_inode *inod
 static void count_dirty_pages(struct kernel_cache *cache, struct cached_inode *inode,
                               struct client_stat *stat)
 {
-    inode->attr.blockless = stat->attr.size > 0 && stat->attr.allocated == 0;
+    inode->attr.blockless = stat->attr.size > 0 && attr_used_bytes(&stat->attr) == 0;
     if (!inode->attr.blockless || !descriptors_may_map(cache, inode))
         return;
     stat->attr_ms = 0;

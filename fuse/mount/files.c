@@ -224,7 +224,8 @@ static void handle_fallocate(fuse_req_t req, fuse_ino_t nodeid, int mode, off_t 
                                      .length = (uint64_t)length,
                                      .punch = mode & (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE),
                                      .keep_size = mode & FALLOC_FL_KEEP_SIZE,
-                                     .drop_privileges = call_is_unprivileged(&call)};
+                                     .drop_privileges = call_is_unprivileged(&call),
+                                     .preallocate = !(mode & FALLOC_FL_PUNCH_HOLE)};
     bool known = !(mode & ~(FALLOC_FL_KEEP_SIZE | FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE));
     reply_code(&call, known ? kernel_cache_fallocate(&call.kernel, descriptor_of(info), &fallocate)
                             : -EOPNOTSUPP);

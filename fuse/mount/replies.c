@@ -1,6 +1,7 @@
 /* From the client's answers to replies. */
 #include <sys/sysmacros.h>
 
+#include "common/wire/attr_rules.h"
 #include "fuse/mount/daemon.h"
 #include "fuse/mount/mapping.h"
 #include "fuse/mount/metrics.h"
@@ -27,7 +28,7 @@ static struct stat stat_from_attr(const struct call *call, struct attr attr)
                          .st_rdev = attr.rdev,
                          .st_size = (off_t)attr.size,
                          .st_blksize = PREFERRED_IO_BYTES,
-                         .st_blocks = (blkcnt_t)((attr.allocated + 511) / 512),
+                         .st_blocks = (blkcnt_t)((attr_used_bytes(&attr) + 511) / 512),
                          .st_atim = attr.atime,
                          .st_mtim = attr.mtime,
                          .st_ctim = attr.ctime};

@@ -98,8 +98,9 @@ static int await_room(const struct api *api, const struct op_allocate *allocate)
     if (!outlook.known || (bytes > 0 && outlook.reported >= bytes))
         return 0;
     uint64_t until_ms = committer_begin_wait(api->committer, clock_ms() + REQUEST_WAIT_MS);
-    int code = room_await(api->cluster, allocate->policy,
-                          bytes > 0 ? bytes : 2 * outlook.chunk_bytes, until_ms);
+    const struct room_need need = {bytes > 0 ? bytes : 2 * outlook.chunk_bytes, allocate->policy,
+                                   .preallocated = true};
+    int code = room_await(api->cluster, &need, until_ms);
     committer_end_wait(api->committer);
     return code;
 }
@@ -128,15 +129,21 @@ static void prepare_allocate(const struct api *api, struct op *op, struct arena 
         refusal->message = arena_text(arena, error.message);
 }
 
-/* Dead bytes count as room, since the range is to be written later. */
-static void prepare_fallocate(const struct api *api, struct op *op, struct arena *arena)
+/* Dead bytes and the trash count as room. So this refuses only what could never fit, before the
+ * credit gate would have the trash discarded for it. False if the room is not known yet. */
+static bool prepare_fallocate(const struct api *api, struct op *op, struct arena *arena)
 {
     op->fallocate = arena_copy(arena, op->fallocate, sizeof *op->fallocate);
     struct space *room = op->fallocate->room = ARENA_NEW(arena, struct space, 1);
-    if (!room_measure(api->cluster, room, NULL))
+    bool all_there = room_measure(api->cluster, room, NULL);
+    if (op->fallocate->preallocate)
+        return op->fallocate->length <= room->free_bytes ||
+               room_look(api->cluster, POLICY_DEFAULT).known;
+    if (!all_there)
         room->free_bytes = MAX(room->free_bytes, room->total_bytes);
     if (room->total_bytes == 0) /* no chunkserver has called yet */
         room->free_bytes = FILE_SIZE_MAX;
+    return true;
 }
 
 /* An error for the whole request tells the mount that nothing was done, so it must be true. */
@@ -246,8 +253,8 @@ static int begin_change(struct http_exchange *exchange, const struct change_requ
     };
     for (size_t i = 0; i < request->ops_count; i++) {
         prepared.ops[i] = request->ops[i];
-        if (prepared.ops[i].fallocate)
-            prepare_fallocate(api, &prepared.ops[i], arena);
+        if (prepared.ops[i].fallocate && !prepare_fallocate(api, &prepared.ops[i], arena))
+            return error_set(exchange->error, -E_BUSY, "the master is waiting for chunkservers");
         if (!prepared.ops[i].allocate)
             continue;
         if (await_room(api, prepared.ops[i].allocate) == -E_BUSY)

@@ -1,19 +1,20 @@
 /* The cluster's account.
  *
  * Its room is what the chunkservers reported as free, less the bytes committed since, less all
- * credit. Some bytes are counted twice for a while: those stored and not yet committed, and those
- * committed just before a heartbeat. So that figure can grant, but never refuse: a request that
- * does not fit has all credit recalled, and waits until it fits, or until the heartbeats alone
- * refuse it and no room is on its way (room.h).
+ * credit and what is preallocated. Some bytes are counted twice for a while: those stored and not
+ * yet committed, and those committed just before a heartbeat. So that figure can grant, but never
+ * refuse: a request that does not fit has all credit recalled, and waits until it fits, or until
+ * the heartbeats alone refuse it and no room is on its way (room.h).
  */
 #include "master/commit/credit_gate.h"
 
 #include "common/env/clock.h"
+#include "common/wire/geometry.h"
 #include "common/wire/policy.h"
-#include "master/chunks/cluster/room.h"
 #include "master/log/journal.h"
 #include "master/state/grant_credit.h"
 #include "master/store/chunks.h"
+#include "master/store/extents.h"
 #include "master/store/inodes.h"
 #include "master/usage/credits.h"
 
@@ -43,6 +44,7 @@ struct credit_gate {
     struct txn *txn;
     uint64_t stored; /* by its commits; the census hears of those afterwards */
     GArray *releases;
+    uint64_t preallocated; /* before the operation that is being applied */
 };
 
 struct credit_gate *credit_gate_new(uint64_t position, struct sessions *sessions,
@@ -111,17 +113,28 @@ static uint64_t less(uint64_t bytes, uint64_t taken)
     return bytes - MIN(taken, bytes);
 }
 
+static uint64_t kept_for_fallocate(struct credit_gate *gate)
+{
+    return geometry_preallocated_room(store_header(gate->txn)->preallocated);
+}
+
 /* Whether the room so far exceeds what could have been given out that nothing need be added up. */
 static bool is_ample(struct credit_gate *gate, const struct room_outlook *outlook)
 {
     uint64_t most = store_count(gate->txn, TABLE_CREDITS) * (HOARD_MAX + CREDIT_NEED_MAX) +
                     store_count(gate->txn, TABLE_OPEN_CHUNKS) * outlook->chunk_bytes;
-    return less(outlook->sure, most + gate->stored) > outlook->tight_below + 8ULL * CREDIT_MAX;
+    return less(outlook->sure, most + gate->stored + kept_for_fallocate(gate)) >
+           outlook->tight_below + 8ULL * CREDIT_MAX;
+}
+
+static uint64_t beside_credit(struct credit_gate *gate, const struct room_outlook *outlook)
+{
+    return less(outlook->sure, gate->stored + credits_promised(gate->txn, ACCOUNT_CLUSTER));
 }
 
 static uint64_t unpromised(struct credit_gate *gate, const struct room_outlook *outlook)
 {
-    return less(outlook->sure, gate->stored + credits_promised(gate->txn, ACCOUNT_CLUSTER));
+    return less(beside_credit(gate, outlook), kept_for_fallocate(gate));
 }
 
 /* What sessions that know nothing of credit may still append to their chunks without asking. */
@@ -178,9 +191,10 @@ static uint64_t kept_from(const struct credit_gate *gate, uint64_t session)
 
 /* False if the cluster cannot be said to have room for `need`. */
 static bool set_terms(struct credit_gate *gate, const struct room_outlook *outlook,
-                      uint64_t session, uint64_t need, struct arena *arena,
+                      uint64_t session, const struct room_need *wanted, struct arena *arena,
                       struct credit_terms *terms)
 {
+    uint64_t need = wanted->bytes;
     uint64_t held = credits_held(gate->txn, ACCOUNT_CLUSTER, session);
     *terms = (struct credit_terms){
         .redrawn = store_count(gate->txn, TABLE_QUOTAS) > 0 ? gate->redrawn : 0,
@@ -191,6 +205,8 @@ static bool set_terms(struct credit_gate *gate, const struct room_outlook *outlo
     bool ample = is_ample(gate, outlook);
     uint64_t spare =
         ample ? outlook->sure : less(unpromised(gate, outlook), kept_from(gate, session));
+    if (wanted->preallocated && need <= beside_credit(gate, outlook))
+        spare = MAX(spare, need);
     if (need > spare)
         return false;
     terms->tight = spare < outlook->tight_below;
@@ -199,6 +215,39 @@ static bool set_terms(struct credit_gate *gate, const struct room_outlook *outlo
         terms->cluster_bytes +=
             credit_top_up(held + need, less(spare - need, ample ? 0 : open_to_others(gate->txn)));
     return true;
+}
+
+/* The kernel writes a mapping in whole pages, so the write may pass the range by part of one at
+ * each end. */
+static bool fills_preallocated(struct txn *txn, const struct inode_row *file,
+                               const struct op_credit *op)
+{
+    if (inodes_preallocated(file) == 0 || op->need == 0 || op->need > CREDIT_NEED_MAX ||
+        op->offset > FILE_SIZE_MAX)
+        return false;
+    uint64_t bytes = extents_preallocated_in(txn, op->ino, op->offset, op->offset + op->need);
+    return bytes > 0 && bytes + 2ULL * DISK_BLOCK > op->need;
+}
+
+/* Has all credit recalled, and waits for the room. */
+static bool hold_for_room(struct credit_gate *gate, struct credit_wait *wait, uint64_t session,
+                          struct room_need need)
+{
+    uint64_t kept = need.preallocated ? 0 : kept_from(gate, session);
+    if (kept_from(gate, session) == 0) {
+        gate->first = session;
+        gate->first_need = need.bytes;
+        gate->first_until_ms = clock_ms() + TURN_MS;
+    }
+    wait->lacking = need;
+    wait->lacking.bytes += kept;
+    wait->behind = kept > 0;
+    wait->promised = credits_promised(gate->txn, ACCOUNT_CLUSTER);
+    wait->since_ms = wait->since_ms ? wait->since_ms : clock_ms();
+    /* What those hold who do not answer is as good as used. */
+    if (!recall_all(gate, ACCOUNT_CLUSTER))
+        wait->lacking.bytes += wait->promised;
+    return hold_for_cluster(gate, wait);
 }
 
 static bool prepare_credit(struct credit_gate *gate, struct credit_wait *wait,
@@ -216,24 +265,11 @@ static bool prepare_credit(struct credit_gate *gate, struct credit_wait *wait,
                    : refuse(record, "the session has not returned its credit");
     struct inode_row inode = {0};
     inodes_find(gate->txn, op->ino, arena, &inode);
-    wait->policy = inode.attr.policy;
-    const struct room_outlook outlook = look(gate, wait->policy);
-    if (set_terms(gate, &outlook, record->session, op->cluster_need, arena, &op->terms))
-        return true;
-    uint64_t kept = kept_from(gate, record->session);
-    if (kept == 0) {
-        gate->first = record->session;
-        gate->first_need = op->cluster_need;
-        gate->first_until_ms = clock_ms() + TURN_MS;
-    }
-    wait->lacking = op->cluster_need + kept;
-    wait->behind = kept > 0;
-    wait->promised = credits_promised(gate->txn, ACCOUNT_CLUSTER);
-    wait->since_ms = wait->since_ms ? wait->since_ms : clock_ms();
-    /* What those hold who do not answer is as good as used. */
-    if (!recall_all(gate, ACCOUNT_CLUSTER))
-        wait->lacking += wait->promised;
-    return hold_for_cluster(gate, wait);
+    const struct room_need need = {op->cluster_need, inode.attr.policy,
+                                   fills_preallocated(gate->txn, &inode, op)};
+    const struct room_outlook outlook = look(gate, need.policy);
+    return set_terms(gate, &outlook, record->session, &need, arena, &op->terms) ||
+           hold_for_room(gate, wait, record->session, need);
 }
 
 /* A session without credit can fill the chunk, so near the end all credit is used or returned
@@ -260,11 +296,12 @@ bool credit_gate_prepare(struct credit_gate *gate, struct credit_wait *wait,
                          struct log_record *record, struct arena *arena)
 {
     struct op *op = &record->op;
+    gate->preallocated = store_header(gate->txn)->preallocated;
     if (op->open_session && op->open_session->credit) {
         const struct room_outlook outlook = look(gate, POLICY_DEFAULT);
         op->open_session = arena_copy(arena, op->open_session, sizeof *op->open_session);
         struct credit_terms *terms = &op->open_session->terms;
-        set_terms(gate, &outlook, op->open_session->session, 0, arena, terms);
+        set_terms(gate, &outlook, op->open_session->session, &(struct room_need){0}, arena, terms);
         if (!op->open_session->first_credit)
             terms->cluster_bytes = 0;
         return true;
@@ -289,6 +326,20 @@ static bool delays_redraw(struct credit_gate *gate, const struct log_record *rec
     return false;
 }
 
+/* What fallocate has set aside must fit as a write of that size would. */
+static bool admit_preallocation(struct credit_gate *gate, struct credit_wait *wait,
+                                uint64_t session)
+{
+    const struct room_need need = {less(store_header(gate->txn)->preallocated, gate->preallocated),
+                                   .policy = POLICY_DEFAULT};
+    if (need.bytes == 0)
+        return true;
+    const struct room_outlook outlook = look(gate, need.policy);
+    return beside_credit(gate, &outlook) >=
+               geometry_preallocated_room(gate->preallocated) + need.bytes ||
+           hold_for_room(gate, wait, session, need);
+}
+
 bool credit_gate_admit(struct credit_gate *gate, struct credit_wait *wait,
                        const struct log_record *record, const struct result *result, bool behind)
 {
@@ -304,6 +355,8 @@ bool credit_gate_admit(struct credit_gate *gate, struct credit_wait *wait,
         return true;
     if (awaited)
         return hold(gate, wait, conflicts);
+    if (record->op.fallocate || record->op.link) /* a file without a name had nothing kept */
+        return admit_preallocation(gate, wait, record->session);
     return !delays_redraw(gate, record, result) || hold(gate, wait, NULL);
 }
 
@@ -311,7 +364,9 @@ void credit_gate_pass(struct credit_gate *gate, struct credit_wait *wait,
                       const struct log_record *record, const struct result *result)
 {
     credit_claim_drop(gate->sessions, &wait->claim);
-    if (record->session == gate->first && record->op.credit && record->op.credit->cluster_need > 0)
+    if (record->session == gate->first &&
+        (record->op.fallocate || record->op.link ||
+         (record->op.credit && record->op.credit->cluster_need > 0)))
         gate->first_until_ms = 0;
     if (result->error < 0)
         return;
@@ -328,13 +383,14 @@ void credit_gate_pass(struct credit_gate *gate, struct credit_wait *wait,
 int credit_gate_wait(struct credit_gate *gate, struct credit_wait *wait, uint64_t until_ms,
                      struct result *refusal, struct error *error)
 {
-    uint64_t lacking = wait->lacking;
+    uint64_t lacking = wait->lacking.bytes;
+    const struct room_need need = wait->lacking;
     wait->waiting = false;
-    wait->lacking = 0;
+    wait->lacking.bytes = 0;
     if (lacking > 0 && wait->promised > 0 && clock_ms() >= wait->since_ms + RETRY_MS)
         room_note_withheld(gate->cluster, wait->promised + lacking);
-    bool short_of_room = lacking > 0 && room_look(gate->cluster, wait->policy).sure < lacking;
-    int code = short_of_room ? room_await(gate->cluster, wait->policy, lacking, until_ms) : 0;
+    bool short_of_room = lacking > 0 && room_lacks(gate->cluster, &need);
+    int code = short_of_room ? room_await(gate->cluster, &need, until_ms) : 0;
     /* One that is behind another may fit once that has been refused. */
     if (code == -ENOSPC && !wait->behind)
         *refusal = (struct result){.error = -ENOSPC, .message = CLUSTER_FULL};

@@ -4,7 +4,7 @@
  * Only credit_gate_wait and credit_gate_leave may be called outside the committer's transaction. */
 #pragma once
 
-#include "master/chunks/cluster/cluster.h"
+#include "master/chunks/cluster/room.h"
 #include "master/leases/credit_recalls.h"
 
 struct credit_gate;
@@ -13,11 +13,10 @@ struct credit_gate;
 struct credit_wait {
     bool waiting;
     struct credit_claim claim;
-    uint64_t lacking;  /* if not 0, the bytes that the cluster had no room for */
-    uint32_t policy;   /* of their file */
-    uint64_t promised; /* to all sessions, when it last lacked room */
-    uint64_t since_ms; /* when it first did */
-    bool behind;       /* they include those of a session that came first */
+    struct room_need lacking; /* if it has any bytes, those that the cluster had no room for */
+    uint64_t promised;        /* to all sessions, when it last lacked room */
+    uint64_t since_ms;        /* when it first did */
+    bool behind;              /* they include those of a session that came first */
 };
 
 /* `position` is the log's. */

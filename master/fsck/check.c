@@ -137,19 +137,25 @@ static void check_names(struct check *check, const struct inode_row *inode)
 
 static void check_extents(struct check *check, const struct attr *file)
 {
-    uint64_t allocated = 0;
+    uint64_t allocated = 0, preallocated = 0;
     struct extent last = {0};
     struct extent_walk walk;
-    for (extents_of_file(&walk, check->txn, file->ino, 0); extents_next(&walk);) {
+    for (extents_with_preallocated(&walk, check->txn, file->ino, 0); extents_next(&walk);) {
         const struct extent *extent = &walk.extent;
         uint64_t last_end = last.offset + last.length;
-        if (extent->offset < last_end || extent->offset + extent->length > file->size)
+        if (extent->offset < last_end ||
+            (extent->chunk != 0 && extent->offset + extent->length > file->size))
             check_fault(check, file->ino,
                         "has an extent at %" PRIu64 " that overlaps or passes its end",
                         extent->offset);
-        if (extent->offset == last_end && extent->chunk == last.chunk &&
+        if (last.length > 0 && extent->offset == last_end && extent->chunk == last.chunk &&
             extent->chunk_offset == last.chunk_offset + last.length)
             check_fault(check, file->ino, "has an unmerged extent at %" PRIu64, extent->offset);
+        check->reached[TABLE_EXTENTS]++;
+        last = *extent;
+        *(extent->chunk != 0 ? &allocated : &preallocated) += extent->length;
+        if (extent->chunk == 0)
+            continue;
         if (!store_get(check->txn, TABLE_CHUNKS, KEY(extent->chunk), NULL, NULL))
             check_fault(check, file->ino, "uses the missing chunk %016" PRIx64, extent->chunk);
         if (!store_get(check->txn, TABLE_CHUNK_EXTENTS,
@@ -157,11 +163,9 @@ static void check_extents(struct check *check, const struct attr *file)
             check_fault(check, file->ino,
                         "has an extent at %" PRIu64 " that is not in the chunk index",
                         extent->offset);
-        check->reached[TABLE_EXTENTS]++;
-        allocated += extent->length;
-        last = *extent;
     }
     check_expect(check, file->ino, "allocated bytes", file->allocated, allocated);
+    check_expect(check, file->ino, "preallocated bytes", file->preallocated, preallocated);
 }
 
 static bool session_lives(struct check *check, uint64_t session)
@@ -225,6 +229,7 @@ static void check_inode(struct check *check, const struct inode_row *inode)
         check_directory(check, inode);
     if (S_ISREG(attr->mode))
         check_extents(check, attr);
+    check->preallocated += inodes_preallocated(inode);
     check_locks(check, ino);
     check_lapses(check, ino);
     check_expect(check, ino, "xattrs", attr->xattr_count,
@@ -322,6 +327,9 @@ static void check_totals(struct check *check)
     if (header->inodes != check->report->inodes)
         check_fault(check, 0, "the store counts %" PRIu64 " inodes, but has %" PRIu64,
                     header->inodes, check->report->inodes);
+    if (header->preallocated != check->preallocated)
+        check_fault(check, 0, "the store counts %" PRIu64 " preallocated bytes, but has %" PRIu64,
+                    header->preallocated, check->preallocated);
     if (store_count(check->txn, TABLE_LOG) != header->position + 1 - header->log_first)
         check_fault(check, 0, "the operation log has gaps");
     if (!store_get(check->txn, TABLE_INODES, KEY(ROOT_INO), NULL, NULL))

@@ -2,6 +2,7 @@
 #include <inttypes.h>
 #include <sys/stat.h>
 
+#include "common/wire/attr_rules.h"
 #include "common/wire/inode_numbers.h"
 #include "master/fsck/check_private.h"
 #include "master/store/inodes.h"
@@ -75,7 +76,7 @@ static void add_inode(struct check *check, const struct inode_row *inode, GHashT
         struct usage_row *sum = sum_of(ledger, account_for(scope, attr->uid, attr->gid));
         bool owners = account_is_owners(scope);
         sum->directories += directory && owners;
-        sum->bytes += directory ? 0 : attr->allocated - (owners ? 0 : names->bytes);
+        sum->bytes += directory ? 0 : attr_used_bytes(attr) - (owners ? 0 : names->bytes);
         sum->files += directory ? 0 : 1 - (owners ? 0 : names->files);
     }
 }

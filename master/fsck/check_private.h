@@ -12,6 +12,7 @@ struct check {
     uint64_t
         rooted[4096]; /* some directories that lead to the root, each in the place of its hash */
     uint64_t names;   /* that back-pointers lead to */
+    uint64_t preallocated;
 };
 
 /* check.c */

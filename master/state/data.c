@@ -69,6 +69,18 @@ static void save_written(struct apply *apply, struct inode_row *file, struct tim
     notes_add_inode(apply, new_data ? "write" : "attrib", file);
 }
 
+/* Takes one step from the old size towards the new one. As in ext4, what is set aside past the end
+ * goes too. Returns how far it has still to go. */
+static uint64_t shorten(struct txn *txn, struct attr *file, uint64_t old_size)
+{
+    uint64_t wanted = file->size, end = file->preallocated > 0 ? FILE_SIZE_MAX : old_size;
+    uint64_t reached = extents_step_back(txn, file->ino, wanted, end);
+    extents_release_tail(txn, file, MAX(reached, old_size));
+    file->size = MIN(reached, old_size);
+    extents_cut(txn, file, file->size, old_size);
+    return reached - wanted;
+}
+
 int apply_setattr(struct apply *apply, const struct op_setattr *op)
 {
     struct inode_row inode;
@@ -86,11 +98,8 @@ int apply_setattr(struct apply *apply, const struct op_setattr *op)
 
     uint64_t old_size = inode.attr.size;
     attr_apply_setattr(&inode.attr, op, apply->now);
-    if (inode.attr.size < old_size) {
-        inode.attr.size = extents_step_back(apply->txn, op->ino, op->size, old_size);
-        extents_cut(apply->txn, &inode.attr, inode.attr.size, old_size);
-        apply->result->number = inode.attr.size - op->size;
-    }
+    if ((op->set & SET_SIZE) && op->size <= old_size)
+        apply->result->number = shorten(apply->txn, &inode.attr, old_size);
     if (op->set & SET_MODE)
         xattrs_follow_mode(apply, &inode.attr);
     if (op->drop_privileges)
@@ -208,7 +217,7 @@ int apply_fallocate(struct apply *apply, const struct op_fallocate *op)
     int code = get_target(apply, op->ino, !op->punch, &file);
     if (code == 0)
         code = check_range(op->offset, op->length, apply->error);
-    if (code == 0 && op->room && !op->punch)
+    if (code == 0 && op->room && (op->preallocate || !op->punch))
         code = credit_check_range(apply, &file, op);
     if (code < 0)
         return code;
@@ -217,11 +226,14 @@ int apply_fallocate(struct apply *apply, const struct op_fallocate *op)
     bool grows = !op->keep_size && end > file.attr.size;
     if (grows)
         file.attr.size = end;
-    if (op->punch) {
-        uint64_t reached = extents_step_forward(apply->txn, op->ino, op->offset, end);
+    uint64_t reached = op->punch || op->preallocate
+                           ? extents_step_forward(apply->txn, op->ino, op->offset, end)
+                           : end;
+    if (op->punch)
         extents_cut(apply->txn, &file.attr, op->offset, reached);
-        apply->result->number = end - reached;
-    }
+    if (op->preallocate)
+        extents_preallocate(apply->txn, &file.attr, op->offset, reached);
+    apply->result->number = end - reached;
     save_written(apply, &file, apply->now, op->drop_privileges, grows || op->punch);
     return 0;
 }
@@ -268,5 +280,5 @@ int apply_clone(struct apply *apply, const struct op_clone *op)
     file.attr.size = MAX(file.attr.size, op->offset + length);
     save_written(apply, &file, apply->now, op->drop_privileges, true);
     apply->result->number = length;
-    return 0;
+    return copies_count > 0 ? accounts_check_overwrite(apply->txn, &file, apply->error) : 0;
 }

@@ -13,6 +13,7 @@
 #include "master/store/entries.h"
 #include "master/store/extents.h"
 #include "master/store/inodes.h"
+#include "master/usage/accounts.h"
 
 enum {
     SHA256_BYTES = 32
@@ -150,7 +151,8 @@ int apply_publish(struct apply *apply, const struct op_publish *op)
     uint64_t occupant = entries_find(apply->txn, op->parent, op->name);
     if (occupant != 0 && op->append)
         return append(apply, op, &draft.attr, occupant);
-    if (occupant != 0 && op->replace)
+    code = accounts_check_arrival(apply->txn, &draft.attr, 0, op->parent, apply->error);
+    if (code == 0 && occupant != 0 && op->replace)
         code = apply_unlink(apply, &(struct op_unlink){.parent = op->parent, .name = op->name});
     if (code < 0)
         return code;

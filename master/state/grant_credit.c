@@ -3,6 +3,7 @@
 #include <inttypes.h>
 #include <sys/stat.h>
 
+#include "common/wire/attr_rules.h"
 #include "master/store/extents.h"
 #include "master/store/inodes.h"
 #include "master/usage/credits.h"
@@ -149,15 +150,15 @@ void credit_note_quota(struct txn *txn, uint64_t directory, const struct scopes 
     }
 }
 
-/* Whether the holes in the range add up to more than `room`. */
+/* Whether the holes in the range that are not set aside add up to more than `room`. */
 static bool has_more_holes(struct txn *txn, const struct attr *file, const struct op_fallocate *op,
                            uint64_t room)
 {
-    if (op->length - MIN(file->allocated, op->length) > room)
+    if (op->length - MIN(attr_used_bytes(file), op->length) > room)
         return true;
     uint64_t holes = op->length, end = op->offset + op->length;
     struct extent_walk walk;
-    extents_of_file(&walk, txn, file->ino, op->offset);
+    extents_with_preallocated(&walk, txn, file->ino, op->offset);
     while (holes > room && extents_next(&walk) && walk.extent.offset < end)
         holes -= extents_clip(&walk.extent, op->offset, end).length;
     return holes > room;
@@ -175,8 +176,8 @@ int credit_check_range(struct apply *apply, const struct inode_row *file,
             return error_set(apply->error, -EDQUOT, "a quota leaves room for %" PRIu64 " bytes",
                              room);
     }
-    if (has_more_holes(txn, &file->attr, op, op->room->free_bytes))
-        return error_set(apply->error, -ENOSPC, "the cluster has room for %" PRIu64 " bytes",
-                         op->room->free_bytes);
+    uint64_t room = op->room->free_bytes;
+    if (has_more_holes(txn, &file->attr, op, room))
+        return error_set(apply->error, -ENOSPC, "the cluster has room for %" PRIu64 " bytes", room);
     return 0;
 }

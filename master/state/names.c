@@ -164,6 +164,7 @@ int names_imitate(struct apply *apply, const struct inode_row *model, struct ino
                                 .trash_ms = model->trash_ms};
     struct attr *attr = &inode->attr;
     attr->version = attr->data_version = attr->allocated = attr->parent = attr->reserved_by = 0;
+    attr->preallocated = 0;
     attr->nlink = attr->xattr_count = 0;
     attr->flags &= ATTR_INHERITED;
     attr->generation = 0;

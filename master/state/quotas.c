@@ -3,6 +3,7 @@
 #include <string.h>
 #include <sys/stat.h>
 
+#include "common/wire/attr_rules.h"
 #include "master/state/grant_credit.h"
 #include "master/store/inodes.h"
 #include "master/usage/accounts.h"
@@ -175,7 +176,9 @@ static void cap_correction(struct txn *txn, uint64_t directory, const struct usa
 int quotas_finish_move(struct apply *apply, const struct attr *inode, uint64_t from, uint64_t to)
 {
     struct txn *txn = apply->txn;
-    if (!S_ISDIR(inode->mode) || from == to || store_count(txn, TABLE_QUOTAS) == 0)
+    if (!S_ISDIR(inode->mode))
+        return accounts_check_arrival(txn, inode, from, to, apply->error);
+    if (from == to || store_count(txn, TABLE_QUOTAS) == 0)
         return 0;
     bool counted = realms_recount(txn, NAMES_AT_ONCE, true);
     const struct scopes old = accounts_over(txn, from, apply->arena);
@@ -213,7 +216,7 @@ int quotas_check_fit(struct apply *apply, uint64_t directory, const struct attr 
         uint64_t account = account_for(over.items[i].number, file->uid, file->gid);
         bool frees = account == account_for(account, replaced->uid, replaced->gid);
         const struct standing standing = accounts_standing(apply->txn, account);
-        if (less(file->allocated, frees ? replaced->allocated : 0) > accounts_room(&standing))
+        if (less(file->allocated, frees ? attr_used_bytes(replaced) : 0) > accounts_room(&standing))
             return accounts_refuse(apply->txn, account, true, apply->error);
     }
     return 0;

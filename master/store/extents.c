@@ -68,8 +68,10 @@ static void count_bytes(struct txn *txn, struct attr *file, uint64_t chunk, int6
 {
     SCOPED_ARENA(arena);
     struct chunk_row row;
-    if (chunk == 0)
+    if (chunk == 0) {
+        file->preallocated += (uint64_t)change;
         return;
+    }
     if (!chunks_get(txn, chunk, &arena, &row)) {
         store_damaged(txn, "an extent points to a missing chunk in inode", file->ino);
         return;
@@ -111,7 +113,7 @@ void extents_cut(struct txn *txn, struct attr *file, uint64_t from, uint64_t to)
 uint64_t extents_step_forward(struct txn *txn, uint64_t ino, uint64_t from, uint64_t to)
 {
     struct extent_walk walk;
-    extents_of_file(&walk, txn, ino, from);
+    extents_with_preallocated(&walk, txn, ino, from);
     for (size_t count = 0; extents_next(&walk) && walk.extent.offset < to; count++)
         if (count == extents_a_step(txn))
             return walk.extent.offset;
@@ -136,7 +138,8 @@ static void put(struct txn *txn, struct attr *file, const struct extent *extent)
 {
     INVARIANT(extent->length > 0);
     cut(txn, file, extent->offset, end_of(extent));
-    note_change(txn, file->ino, extent);
+    if (extent->chunk != 0)
+        note_change(txn, file->ino, extent);
 
     struct extent merged = *extent;
     struct extent_walk walk;
@@ -161,6 +164,35 @@ void extents_put(struct txn *txn, struct attr *file, const struct extent *extent
 {
     old_extents_keep(txn, file->ino, extent->offset, end_of(extent));
     put(txn, file, extent);
+}
+
+void extents_preallocate(struct txn *txn, struct attr *file, uint64_t from, uint64_t to)
+{
+    while (from < to) {
+        struct extent_walk walk;
+        extents_with_preallocated(&walk, txn, file->ino, from);
+        bool follows = extents_next(&walk) && walk.extent.offset < to;
+        uint64_t hole_end = follows ? walk.extent.offset : to;
+        if (from < hole_end)
+            put(txn, file, &(struct extent){from, hole_end - from, 0, from});
+        from = follows ? end_of(&walk.extent) : to;
+    }
+}
+
+void extents_release_tail(struct txn *txn, struct attr *file, uint64_t from)
+{
+    if (file->preallocated > 0)
+        cut(txn, file, from, FILE_SIZE_MAX);
+}
+
+uint64_t extents_preallocated_in(struct txn *txn, uint64_t ino, uint64_t from, uint64_t to)
+{
+    uint64_t sum = 0;
+    struct extent_walk walk;
+    extents_with_preallocated(&walk, txn, ino, from);
+    while (extents_next(&walk) && walk.extent.offset < to)
+        sum += walk.extent.chunk == 0 ? extents_clip(&walk.extent, from, to).length : 0;
+    return sum;
 }
 
 size_t extents_drop(struct txn *txn, struct attr *file, size_t limit)
@@ -214,6 +246,12 @@ void extents_of_layer(struct extent_walk *walk, struct txn *txn, uint64_t number
 {
     extents_of_file(walk, txn, number, from);
     walk->holes = true;
+}
+
+void extents_with_preallocated(struct extent_walk *walk, struct txn *txn, uint64_t ino,
+                               uint64_t from)
+{
+    extents_of_layer(walk, txn, ino, from);
 }
 
 void extents_of_chunk(struct extent_walk *walk, struct txn *txn, uint64_t chunk)

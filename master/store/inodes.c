@@ -3,6 +3,7 @@
 #include <inttypes.h>
 #include <sys/stat.h>
 
+#include "common/wire/attr_rules.h"
 #include "master/store/ancestors.h"
 #include "master/store/entries.h"
 #include "master/store/history_private.h"
@@ -26,9 +27,25 @@ static void convert(struct inode_row *row, uint64_t ino)
     row->attr.mtime = before(row->attr.ctime, row->attr.mtime);
 }
 
+uint64_t inodes_preallocated(const struct inode_row *row)
+{
+    return row->attr.nlink > 0 ? row->attr.preallocated : 0;
+}
+
+/* Before the inode's row is replaced by one for which inodes_preallocated gives `bytes`. */
+static void count_preallocated(struct txn *txn, uint64_t ino, uint64_t bytes)
+{
+    SCOPED_ARENA(arena);
+    struct inode_row old;
+    if (store_header(txn)->preallocated > 0 && inodes_peek(txn, ino, &arena, &old))
+        bytes -= inodes_preallocated(&old);
+    store_header(txn)->preallocated += bytes;
+}
+
 void inodes_poke(struct txn *txn, const struct inode_row *row)
 {
     struct inode_row stored = *row;
+    count_preallocated(txn, row->attr.ino, inodes_preallocated(row));
     convert(&stored, 0);
     ancestors_note_inode(txn, row);
     history_prepare(txn, row->attr.ino);
@@ -52,7 +69,7 @@ static bool peek_in_snapshot(struct txn *txn, uint64_t ino, struct arena *arena,
     if (!history_snapshot(txn, ino, arena, &snapshot) || !history_inode(txn, ino, arena, row))
         return false;
     convert(row, ino);
-    row->attr.reserved_by = 0;
+    row->attr.reserved_by = row->attr.preallocated = 0;
     row->attr.has_snapshots = false;
     row->attr.generation = (uint32_t)(snapshot.epoch / INO_SLOTS);
     row->link_parent = ino_in_snapshot(row->link_parent, snapshot.epoch);
@@ -100,8 +117,8 @@ static void note_revision(struct txn *txn, const struct inode_row *row)
     SCOPED_ARENA(arena);
     struct inode_row old;
     if (inodes_peek(txn, row->attr.ino, &arena, &old) && old.link_hint != 0 &&
-        (old.attr.allocated != row->attr.allocated || old.attr.uid != row->attr.uid ||
-         old.attr.gid != row->attr.gid))
+        (attr_used_bytes(&old.attr) != attr_used_bytes(&row->attr) ||
+         old.attr.uid != row->attr.uid || old.attr.gid != row->attr.gid))
         g_array_append_vals(store_effects(txn)->revisions, (&(struct revision){old.attr, *row}), 1);
 }
 
@@ -121,8 +138,10 @@ void inodes_put(struct txn *txn, struct inode_row *row, enum inode_change change
     touch->orphaned = row->attr.nlink == 0 && row->trash == 0 && change == INODE_LOST_NAME;
     if (change == INODE_NEW_DATA)
         row->sha256 = (struct bytes){0};
-    if (row->link_hint != 0 && (change == INODE_NEW_DATA || store_count(txn, TABLE_QUOTAS) > 0 ||
-                                store_count(txn, TABLE_REALMS) > 0))
+    bool may_grow = change == INODE_NEW_DATA || row->attr.preallocated > 0 ||
+                    store_header(txn)->preallocated > 0;
+    if (row->link_hint != 0 &&
+        (may_grow || store_count(txn, TABLE_QUOTAS) > 0 || store_count(txn, TABLE_REALMS) > 0))
         note_revision(txn, row);
     inodes_poke(txn, row);
 }
@@ -138,6 +157,7 @@ void inodes_delete(struct txn *txn, uint64_t ino)
 {
     store_header(txn)->inodes--;
     store_touch(txn, ino)->destroyed = true;
+    count_preallocated(txn, ino, 0);
     history_prepare(txn, ino);
     store_delete(txn, TABLE_INODES, KEY(ino));
 }

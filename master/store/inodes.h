@@ -27,3 +27,6 @@ enum inode_change {
 void inodes_put(struct txn *txn, struct inode_row *row, enum inode_change change);
 void inodes_add(struct txn *txn, struct inode_row *row);
 void inodes_delete(struct txn *txn, uint64_t ino);
+
+/* What the inode adds to the header's `preallocated`. */
+uint64_t inodes_preallocated(const struct inode_row *row);

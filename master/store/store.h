@@ -132,7 +132,7 @@ struct extent_change {
     struct extent extent;
 };
 
-/* An inode that has a name has got another owner, group or `allocated`. */
+/* An inode that has a name has got another owner, group or attr_used_bytes. */
 struct revision {
     struct attr before;
     struct inode_row after; /* its pointers do not last */

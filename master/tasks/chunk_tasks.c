@@ -72,8 +72,11 @@ static void *count_holdings(void *argument)
     struct cluster *cluster = ((const struct task_context *)argument)->cluster;
     cluster_lock(cluster);
     while (cluster_rest(cluster, HOLDINGS_CHECK_MS)) {
+        bool sample = trend_wants_room(&cluster->trend, cluster->census->now);
         cluster_unlock(cluster);
         holdings_refresh(cluster, false);
+        if (sample)
+            room_measure(cluster, &(struct space){0}, NULL);
         cluster_lock(cluster);
     }
     cluster_unlock(cluster);

@@ -219,6 +219,12 @@ int accounts_judge(struct txn *txn, uint64_t account, const struct usage_row *ne
     return accounts_refuse(txn, account, bytes, error);
 }
 
+static bool is_filled_by_history(struct txn *txn, uint64_t account)
+{
+    const struct standing standing = accounts_standing(txn, account);
+    return excess_of(&standing) > 0 && accounts_room(&standing) == 0;
+}
+
 int accounts_check_overwrite(struct txn *txn, const struct inode_row *file, struct error *error)
 {
     SCOPED_ARENA(arena);
@@ -227,9 +233,23 @@ int accounts_check_overwrite(struct txn *txn, const struct inode_row *file, stru
         credits_list_accounts(txn, file, &arena, &under);
     for (size_t i = 1; i < under.accounts_count; i++) {
         uint64_t account = under.accounts[i].account;
-        const struct standing standing = accounts_standing(txn, account);
-        if (excess_of(&standing) > 0 && accounts_room(&standing) == 0 &&
-            credits_spent(txn, account) == 0)
+        if (is_filled_by_history(txn, account) && credits_spent(txn, account) == 0)
+            return accounts_refuse(txn, account, true, error);
+    }
+    return 0;
+}
+
+int accounts_check_arrival(struct txn *txn, const struct attr *file, uint64_t from, uint64_t to,
+                           struct error *error)
+{
+    if (store_count(txn, TABLE_HELD) == 0 || file->allocated == 0 || from == to)
+        return 0;
+    SCOPED_ARENA(arena);
+    const struct scopes old = accounts_over(txn, from, &arena),
+                        new = accounts_over(txn, to, &arena);
+    for (size_t i = 0; i < new.items_count; i++) {
+        uint64_t account = account_for(new.items[i].number, file->uid, file->gid);
+        if (!accounts_include(&old, new.items[i].number) && is_filled_by_history(txn, account))
             return accounts_refuse(txn, account, true, error);
     }
     return 0;

@@ -58,6 +58,10 @@ int accounts_judge(struct txn *txn, uint64_t account, const struct usage_row *ne
                    struct error *error);
 /* An overwrite adds nothing but history, so it fails without credit where that has left no room. */
 int accounts_check_overwrite(struct txn *txn, const struct inode_row *file, struct error *error);
+/* The same for a file that comes to the directory `to`, where it may replace another. `from` is 0
+ * if it had no name. */
+int accounts_check_arrival(struct txn *txn, const struct attr *file, uint64_t from, uint64_t to,
+                           struct error *error);
 
 /* Whether a quota on or above the inode is so near that a mount's queue of changes could pass it.
  * The bytes of a mount that writes `on_credit` never can, and such a mount queues nothing that

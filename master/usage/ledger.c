@@ -2,6 +2,7 @@
 
 #include <sys/stat.h>
 
+#include "common/wire/attr_rules.h"
 #include "master/usage/accounts.h"
 #include "master/usage/credits.h"
 #include "master/usage/spread.h"
@@ -39,7 +40,7 @@ void ledger_book(struct txn *txn, const struct posting *posting)
 static struct usage_row whole_inode(const struct attr *inode, uint64_t sign)
 {
     return S_ISDIR(inode->mode) ? (struct usage_row){.directories = sign}
-                                : (struct usage_row){sign * inode->allocated, .files = sign};
+                                : (struct usage_row){sign * attr_used_bytes(inode), .files = sign};
 }
 
 static bool has_several_names(const struct attr *inode)
@@ -179,7 +180,7 @@ void ledger_note_revision(struct txn *txn, const struct revision *revision, bool
     SCOPED_ARENA(arena);
     const struct attr *before = &revision->before, *after = &revision->after.attr;
     const struct name_counts counts = ledger_counts(txn, &revision->after, &arena);
-    uint64_t growth = after->allocated - before->allocated;
+    uint64_t growth = attr_used_bytes(after) - attr_used_bytes(before);
     for (size_t i = 0; i < counts.scopes_count; i++) {
         uint64_t scope = counts.scopes[i].scope;
         if (!account_is_owners(scope)) {

@@ -1,5 +1,6 @@
 #include "master/usage/spread.h"
 
+#include "common/wire/attr_rules.h"
 #include "master/store/inodes.h"
 #include "master/usage/ledger.h"
 #include "master/usage/usage.h"
@@ -14,7 +15,7 @@ uint64_t spread_charged(struct txn *txn, const struct attr *file, uint64_t direc
 {
     struct spread_row spread;
     if (!find(txn, file->ino, &spread))
-        return file->allocated;
+        return attr_used_bytes(file);
     return directory < spread.cursor ? spread.to : spread.from;
 }
 
@@ -33,7 +34,7 @@ static bool pass(struct txn *txn, const struct inode_row *file, struct spread_ro
                  size_t *budget)
 {
     if (spread->cursor == 0)
-        spread->to = file->attr.allocated;
+        spread->to = attr_used_bytes(&file->attr);
     uint64_t change = spread->to - spread->from;
     struct parent_walk walk;
     entries_start_parents(&walk, txn, file, spread->cursor);
@@ -61,7 +62,7 @@ uint64_t spread_advance(struct txn *txn, uint64_t ino, size_t names)
         scan_row(&scan, NULL, &spread);
         bool named = inodes_peek(txn, ino, &arena, &file) && file.link_hint != 0;
         bool ended = !named || pass(txn, &file, &spread, &names);
-        if (!named || (ended && spread.from == file.attr.allocated))
+        if (!named || (ended && spread.from == attr_used_bytes(&file.attr)))
             store_delete(txn, TABLE_SPREADS, &scan.key);
         else
             store_put(txn, TABLE_SPREADS, &scan.key, &spread);

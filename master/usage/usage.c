@@ -16,6 +16,7 @@
 
 #include <sys/stat.h>
 
+#include "common/wire/attr_rules.h"
 #include "common/wire/inode_numbers.h"
 #include "master/store/ancestors.h"
 #include "master/store/entries.h"
@@ -137,8 +138,9 @@ static void delete_totals(struct txn *txn, uint64_t directory, uint64_t parent,
 static void charge_revision(struct txn *txn, const struct revision *revision)
 {
     const struct inode_row *file = &revision->after;
-    uint64_t growth = file->attr.allocated - revision->before.allocated;
-    bool spread = growth != 0 && spread_growth(txn, &file->attr, revision->before.allocated);
+    uint64_t before = attr_used_bytes(&revision->before);
+    uint64_t growth = attr_used_bytes(&file->attr) - before;
+    bool spread = growth != 0 && spread_growth(txn, &file->attr, before);
     ledger_note_revision(txn, revision, spread);
     credits_note_new_owner(txn, revision);
     if (growth == 0 || spread)

@@ -73,7 +73,8 @@ def run_as(uid: int, *command: object, status: Optional[int] = 0) -> Result:
 
 
 def assert_sound(cluster: Cluster) -> None:
-    assert cluster.call("/v1/metadata/check")["problems"] == []
+    problems = cluster.call("/v1/metadata/check")["problems"]
+    assert problems == [], problems
 
 
 def live_bytes(cluster: Cluster) -> int:

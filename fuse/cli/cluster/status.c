@@ -104,11 +104,16 @@ static void print_use(const struct cluster_status *status)
 {
     const struct space_use *use = &status->use;
     const struct cleaning_status *cleaning = &status->cleaning;
-    if (use->live_bytes + use->snapshot_bytes + use->trash_bytes + use->dead_bytes == 0)
+    uint64_t preallocated = status->space.preallocated_bytes;
+    if (use->live_bytes + use->snapshot_bytes + use->trash_bytes + use->dead_bytes + preallocated ==
+        0)
         return;
-    printf("Used    %s live, %s snapshots, %s trash, %s dead\n",
+    printf("Used    %s live, %s snapshots, %s trash, %s dead",
            units_size_rounded(use->live_bytes).text, units_size_rounded(use->snapshot_bytes).text,
            units_size_rounded(use->trash_bytes).text, units_size_rounded(use->dead_bytes).text);
+    if (preallocated > 0)
+        printf(", %s preallocated", units_size_rounded(preallocated).text);
+    putchar('\n');
     if (cleaning->moves > 0 || cleaning->move_rate > 0 || cleaning->writers_wait)
         printf("Cleaner frees %s/s by moving %s/s; %s ready to write%s\n",
                units_size_rounded(cleaning->reclaim_rate).text,

@@ -119,12 +119,12 @@ bool behind_take_buffer(struct writer *writer, struct write_buffer *buffer)
     /* Or other mounts would wait for the next session as they did for the last. */
     if (writer->behind.cut_off)
         return false;
-    /* Here we work out what the master will. That takes all the extents, and no privilege to drop.
-     */
+    /* Here we work out what the master will. That takes all the extents, nothing preallocated,
+     * and no privilege to drop. */
     if (!behind_may_change(writer, node) || !buffer->acknowledged || buffer->append ||
         (before && !before->behind) || buffer->file->committing || buffer->file->locks_in_doubt ||
-        attr->xattr_count || (attr->mode & 06000) || node->mapping.known.count > MOST_EXTENTS ||
-        !mapping_is_whole(node))
+        attr->xattr_count || attr->preallocated || (attr->mode & 06000) ||
+        node->mapping.known.count > MOST_EXTENTS || !mapping_is_whole(node))
         return false;
     buffer->record->queued = buffer->behind = true;
     attr->size = MAX(attr->size, buffer->end);

@@ -330,6 +330,7 @@ static uint64_t cost_of_append(const struct writer *writer, const struct node *n
 
 struct bill {
     const struct node *node;
+    uint64_t offset;
     size_t length;
     bool inside;
     bool asked; /* a grant has just been made for it: that is spent even if it has been recalled */
@@ -385,6 +386,7 @@ static int ask(struct writer *writer, const struct caller *caller, const struct 
 {
     SCOPED_ARENA(arena);
     struct op_credit credit = {.ino = bill->node->ino,
+                               .offset = bill->offset,
                                .need = bill->length,
                                .cluster_need =
                                    due(writer, bill, &(struct account_grant){ACCOUNT_CLUSTER})};
@@ -409,9 +411,9 @@ static int ask(struct writer *writer, const struct caller *caller, const struct 
 }
 
 int credit_pay(struct writer *writer, const struct caller *caller, const struct node *node,
-               size_t length, bool inside, struct payment *payment)
+               uint64_t offset, size_t length, bool inside, struct payment *payment)
 {
-    struct bill bill = {node, length, inside, false};
+    struct bill bill = {node, offset, length, inside, false};
     uint64_t checked_ms = 0;
     int code = 0;
     while (code == 0 && writer->credits.used && length > 0) {

@@ -41,12 +41,13 @@ void credit_free(struct writer *writer);
 void credit_open_session(struct writer *writer, const struct credit_grant *grant); /* or NULL */
 void credit_end_session(struct writer *writer);
 
-/* Pays for `length` more bytes in the file, which must be pinned. -ENOSPC if the cluster lacks
- * room. CREDIT_OVER_QUOTA if a quota does: only the cluster is paid then. `inside` says that the
- * bytes probably add nothing to the file, so that a quota which was full need not be asked again.
+/* Pays for `length` bytes at `offset` of the file, which must be pinned. -ENOSPC if the cluster
+ * lacks room. CREDIT_OVER_QUOTA if a quota does: only the cluster is paid then. `inside` says that
+ * the bytes probably add nothing to the file, so that a quota which was full need not be asked
+ * again.
  */
 int credit_pay(struct writer *writer, const struct caller *caller, const struct node *node,
-               size_t length, bool inside, struct payment *payment);
+               uint64_t offset, size_t length, bool inside, struct payment *payment);
 /* Moves what it costs that a buffer of the file grew from `before` to `after` bytes. */
 void credit_transfer(struct writer *writer, const struct node *node, size_t before, size_t after,
                      struct payment *from, struct payment *to);

@@ -2,7 +2,9 @@
 
 #include "fuse/client/core/core.h"
 #include "fuse/client/meta/node.h"
+#include "fuse/client/meta/view.h"
 #include "fuse/client/write/internal.h"
+#include "fuse/client/write/overlay.h"
 #include "fuse/client/write/protection.h"
 
 /* Nothing that is paid for may queue behind a buffer that is not:
@@ -24,16 +26,20 @@ static int pay(struct writer *writer, const struct caller *caller, struct write_
                struct intake *intake)
 {
     struct write_request *request = &intake->rest;
-    const struct node *node = file->node;
+    struct node *node = file->node;
     if (upload_is_starved(writer))
         return -ENOSPC;
     bool inside = !request->append && request->offset + request->length <= node->attr.size;
-    int code = credit_pay(writer, caller, node, request->length, inside, &intake->payment);
+    uint64_t offset = request->append ? file_size(writer, node) : request->offset;
+    int code = credit_pay(writer, caller, node, offset, request->length, inside, &intake->payment);
     if (code != CREDIT_OVER_QUOTA)
         return code;
-    code = request->append ? -EDQUOT : file_commit(writer, caller, file);
-    if (code == 0 && !inside && node_is_current(writer->meta, node) &&
-        request->offset >= node->attr.size)
+    code = file_commit(writer, caller, file);
+    if (code == 0 && request->append) /* another mount may have preallocated */
+        code = view_refresh(writer->meta, caller, node);
+    bool past_end = request->append || (!inside && node_is_current(writer->meta, node) &&
+                                        request->offset >= node->attr.size);
+    if (code == 0 && past_end && node->attr.preallocated < request->length)
         code = -EDQUOT;
     intake->over_quota = request->sync = true;
     return code;

@@ -23,13 +23,26 @@ static void overlay_attr(const struct write_file *file, struct attr *attr)
     for (GList *link = file->buffers.head; link; link = link->next) {
         const struct write_buffer *buffer = link->data;
         attr->size = MAX(attr->size, buffer->end);
-        attr->allocated = MIN(attr->allocated + buffer->length, attr->size);
+        uint64_t allocated = MIN(attr->allocated + buffer->length, attr->size);
+        attr->preallocated -= MIN(allocated - attr->allocated, attr->preallocated);
+        attr->allocated = allocated;
         if (buffer->behind)
             continue; /* the node shows its times already, or those of a later change */
         attr->mtime = buffer->mtime;
         if (clock_compare(buffer->mtime, attr->ctime) > 0)
             attr->ctime = buffer->mtime;
     }
+}
+
+uint64_t file_size(const struct writer *writer, const struct node *node)
+{
+    const struct write_file *file = file_of(writer, node);
+    uint64_t size = node->attr.size;
+    for (GList *link = file ? file->buffers.head : NULL; link; link = link->next) {
+        const struct write_buffer *buffer = link->data;
+        size = buffer->append ? size + buffer->length : MAX(size, buffer->end);
+    }
+    return size;
 }
 
 int file_place_appends(struct writer *writer, const struct caller *caller, const struct node *node)

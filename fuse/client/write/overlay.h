@@ -17,3 +17,6 @@ typedef void (*overlay_function)(void *context, uint64_t offset, const uint8_t *
 /* Gives the buffered bytes in [offset, end), oldest first. It leaves appends out. */
 void file_overlay_bytes(const struct write_file *file, uint64_t offset, uint64_t end,
                         overlay_function take, void *context);
+
+/* With the buffered bytes, and as if no other mount were appending. */
+uint64_t file_size(const struct writer *writer, const struct node *node);

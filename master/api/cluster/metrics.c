@@ -72,6 +72,8 @@ static void put_space(const struct cluster_status *status, struct metrics_page *
                 status->space.free_bytes);
     metrics_put(page, "gfsfs_cluster_ready_bytes", "What can be written before any is reclaimed.",
                 status->use.ready_bytes);
+    metrics_put(page, "gfsfs_cluster_preallocated_bytes", "What fallocate has set aside.",
+                status->space.preallocated_bytes);
     metrics_family(page, "gfsfs_cluster_used_bytes", "One copy of every chunk, by what holds it.");
     metrics_sample(page, LABELS("by", "live"), status->use.live_bytes);
     metrics_sample(page, LABELS("by", "snapshots"), status->use.snapshot_bytes);

@@ -221,7 +221,7 @@ void status_build(const struct api *api, bool names_mounts, struct arena *arena,
     *status = (struct cluster_status){
         .cluster = api->cluster_id, .writable = true, .copies = (uint32_t)census->settings.copies};
     require(status, arena, journal_check_writable(cluster->journal, &error), &error);
-    room_measure(cluster, &status->space, &status->use);
+    bool all_there = room_measure(cluster, &status->space, &status->use);
     if (health_check_intact(cluster->store, &error) < 0)
         ADD_PROBLEM(status, arena, "%s. %s", error.message,
                     api->peers ? "It is mended once another master can lead" : STORE_DAMAGE_ADVICE);
@@ -250,6 +250,8 @@ void status_build(const struct api *api, bool names_mounts, struct arena *arena,
     add_chunks(census, cluster_count_awaited(cluster) > 0, arena, status);
     status->work = census->work;
     status->cleaning = trend_describe_cleaning(&cluster->trend, census);
+    if (all_there)
+        status->forecast = trend_forecast(&cluster->trend, census->now, &status->space);
     status->repair = trend_describe_repair(&cluster->trend, census);
     cluster_unlock(cluster);
 

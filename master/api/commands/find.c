@@ -6,6 +6,7 @@
 
 #include "common/base/mime.h"
 #include "common/env/clock.h"
+#include "common/wire/attr_rules.h"
 #include "common/wire/inode_numbers.h"
 #include "common/wire/names.h"
 #include "common/wire/shares.h"
@@ -121,8 +122,8 @@ static void add_match(struct search *search, const GString *path, const struct a
         size_t length = strcspn(path->str, "/");
         g_autofree char *top = g_strndup(path->str, length < path->len ? length : 0);
         shares_add(search->shares,
-                   &(struct usage_share){top, inode->uid, inode->gid, inode->allocated, !directory,
-                                         .directories = directory});
+                   &(struct usage_share){top, inode->uid, inode->gid, attr_used_bytes(inode),
+                                         !directory, .directories = directory});
         return;
     }
     *ARENA_PUSH(arena, search->page->matches) = (struct find_match){arena_text(arena, path->str),
@@ -132,7 +133,7 @@ static void add_match(struct search *search, const GString *path, const struct a
                                                                     inode->mtime,
                                                                     inode->uid,
                                                                     inode->gid,
-                                                                    inode->allocated};
+                                                                    attr_used_bytes(inode)};
 }
 
 static void visit(struct search *search, const struct entry *entry)

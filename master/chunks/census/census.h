@@ -51,8 +51,9 @@ struct encoding_pause {
 
 /* pressure.h explains these. Times are the census's. */
 struct pressure {
-    uint64_t free;        /* for sure, at the latest review */
-    uint64_t least, goal; /* to be free: for the writers' sake, and at leisure */
+    uint64_t free;         /* for sure, at the latest review */
+    uint64_t preallocated; /* the room that is kept for fallocate, and so is not free */
+    uint64_t least, goal;  /* to be free: for the writers' sake, and at leisure */
     uint64_t pressed_until;
     uint64_t waited_until;             /* writers count as waiting until then */
     uint64_t wanted;                   /* the most that one of them needs */

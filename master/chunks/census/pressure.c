@@ -90,16 +90,23 @@ uint64_t pressure_emptied(const struct census *census)
     return with_freeing(census, census->emptied_bytes);
 }
 
+uint64_t pressure_beside_preallocated(const struct census *census, uint64_t room)
+{
+    return room - MIN(census->pressure.preallocated, room);
+}
+
 void pressure_review(struct census *census)
 {
     struct pressure *pressure = &census->pressure;
     struct space space;
     placement_space(census, &space);
-    uint64_t slack = space.free_bytes + pressure_reclaimable(census);
+    uint64_t slack =
+        pressure_beside_preallocated(census, space.free_bytes + pressure_reclaimable(census));
     bool idle = census->now - census->written_at >= census->settings.gc_delay_ms;
     uint64_t least = MAX(slack / GOAL_SHARE, MIN(slack / IDLE_GOAL_SHARE, 2 * census->chunk_bytes));
     least += census->now < pressure->withheld_until ? pressure->withheld : 0;
-    pressure->free = placement_free_bytes(census, POLICY_DEFAULT, true);
+    pressure->free =
+        pressure_beside_preallocated(census, placement_free_bytes(census, POLICY_DEFAULT, true));
     pressure->least = MAX(least, pressure_has_waiters(census) ? 2 * pressure->wanted : 0);
     pressure->goal = MAX(pressure->least, idle ? slack / IDLE_GOAL_SHARE : 0);
     /* Servers that are merely away are no reason to hurry. */

@@ -45,3 +45,6 @@ bool pressure_awaits_deletes(const struct census *census);
 void pressure_note_exhaustion(struct census *census, uint64_t search, uint64_t changes);
 /* And no chunk has changed since. */
 bool pressure_is_exhausted(const struct census *census);
+
+/* What is left of the room beside that which is kept for fallocate. */
+uint64_t pressure_beside_preallocated(const struct census *census, uint64_t room);

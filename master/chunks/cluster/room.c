@@ -1,6 +1,7 @@
 #include "master/chunks/cluster/room.h"
 
 #include "common/env/clock.h"
+#include "common/wire/geometry.h"
 #include "master/chunks/census/balance.h"
 #include "master/chunks/census/holds.h"
 #include "master/chunks/census/placement.h"
@@ -37,6 +38,38 @@ static bool all_are_there(const struct census *census)
     return census->away == 0 && census->unknown == 0;
 }
 
+/* The stages that are in the store, at one instant. */
+struct stages {
+    uint64_t position;
+    uint64_t first_trash, last_trash; /* items; the first is UINT64_MAX if there is none */
+    uint64_t orphans;
+    bool purging;
+    uint64_t preallocated;
+};
+
+/* With the lock, which it lets go of meanwhile. The census learns here what is preallocated. */
+static struct stages read_stages(struct cluster *cluster)
+{
+    struct stages stages = {.first_trash = UINT64_MAX};
+    struct txn *txn = NULL;
+    struct scan scan;
+    cluster_unlock(cluster);
+    if (store_begin_read(cluster->store, &txn, NULL) == 0) {
+        stages.position = store_header(txn)->position;
+        stages.last_trash = store_header(txn)->last_trash;
+        stages.preallocated = store_header(txn)->preallocated;
+        stages.orphans = store_count(txn, TABLE_ORPHANS);
+        stages.purging = store_count(txn, TABLE_DEAD_SNAPSHOTS) > 0;
+        scan_start(&scan, txn, TABLE_TRASH, NULL, 0);
+        if (scan_next(&scan))
+            stages.first_trash = key_number(&scan.key, 0);
+        store_end(txn, NULL);
+    }
+    cluster_lock(cluster);
+    cluster->census->pressure.preallocated = geometry_preallocated_room(stages.preallocated);
+    return stages;
+}
+
 bool room_measure(struct cluster *cluster, struct space *space, struct space_use *use)
 {
     holdings_refresh(cluster, true);
@@ -44,19 +77,24 @@ bool room_measure(struct cluster *cluster, struct space *space, struct space_use
     const struct census *census = cluster->census;
     const struct chunk_counts *counts = &census->counts;
     const struct holdings *held = &cluster->holdings;
+    uint64_t preallocated = read_stages(cluster).preallocated;
     placement_space(census, space);
+    space->preallocated_bytes = preallocated;
     struct space_use own = {
         .trash_bytes = MIN(held->trash, counts->live_bytes),
         .snapshot_bytes = MIN(held->snapshots, less(counts->live_bytes, held->trash)),
         .dead_bytes = less(counts->stored_bytes, counts->live_bytes),
-        .ready_bytes = space->free_bytes,
+        .ready_bytes = pressure_beside_preallocated(census, space->free_bytes),
     };
     own.backup_bytes = census->holds.bytes / census->settings.copies;
     own.live_bytes = counts->live_bytes - own.trash_bytes - own.snapshot_bytes;
     if (trash_can_make_room(census))
         space->free_bytes += pressure_reclaimable(census) + held->trash_room;
-    space->free_bytes = MIN(space->free_bytes, space->total_bytes);
+    space->free_bytes =
+        pressure_beside_preallocated(census, MIN(space->free_bytes, space->total_bytes));
     bool known = all_are_there(census);
+    if (known && !census->loading)
+        trend_note_room(&cluster->trend, census->now, space);
     cluster_unlock(cluster);
     if (use)
         *use = own;
@@ -108,35 +146,6 @@ struct room_outlook room_glance(struct cluster *cluster)
     outlook.sure = less(outlook.sure, cluster->news.growth_bound - cluster->outlook_growth);
     pthread_mutex_unlock(&cluster->outlook_lock);
     return outlook;
-}
-
-/* The stages that are in the store, at one instant. */
-struct stages {
-    uint64_t position;
-    uint64_t first_trash, last_trash; /* items; the first is UINT64_MAX if there is none */
-    uint64_t orphans;
-    bool purging;
-};
-
-/* With the lock, which it lets go of meanwhile. */
-static struct stages read_stages(struct cluster *cluster)
-{
-    struct stages stages = {.first_trash = UINT64_MAX};
-    struct txn *txn = NULL;
-    struct scan scan;
-    cluster_unlock(cluster);
-    if (store_begin_read(cluster->store, &txn, NULL) == 0) {
-        stages.position = store_header(txn)->position;
-        stages.last_trash = store_header(txn)->last_trash;
-        stages.orphans = store_count(txn, TABLE_ORPHANS);
-        stages.purging = store_count(txn, TABLE_DEAD_SNAPSHOTS) > 0;
-        scan_start(&scan, txn, TABLE_TRASH, NULL, 0);
-        if (scan_next(&scan))
-            stages.first_trash = key_number(&scan.key, 0);
-        store_end(txn, NULL);
-    }
-    cluster_lock(cluster);
-    return stages;
 }
 
 /* Whether orphans that there were at `position` may yet be reaped. */
@@ -240,7 +249,22 @@ static bool await_news(struct cluster *cluster)
     return going;
 }
 
-int room_await(struct cluster *cluster, uint32_t policy, uint64_t bytes, uint64_t until_ms)
+static bool lacks(const struct census *census, const struct room_need *need, bool cautious)
+{
+    uint64_t room = placement_free_bytes(census, need->policy, cautious);
+    return (need->preallocated ? room : pressure_beside_preallocated(census, room)) < need->bytes;
+}
+
+bool room_lacks(struct cluster *cluster, const struct room_need *need)
+{
+    cluster_lock(cluster);
+    read_stages(cluster);
+    bool lacking = lacks(cluster->census, need, true);
+    cluster_unlock(cluster);
+    return lacking;
+}
+
+int room_await(struct cluster *cluster, const struct room_need *need, uint64_t until_ms)
 {
     struct census *census = cluster->census;
     struct passage passage = {0};
@@ -248,16 +272,15 @@ int room_await(struct cluster *cluster, uint32_t policy, uint64_t bytes, uint64_
     int code = 0;
     cluster_lock(cluster);
     cluster->awaiting_room++;
-    for (bool first = true; placement_free_bytes(census, policy, true) < bytes; first = false) {
-        if (placement_is_room_known(census, policy)) {
-            pressure_note_waiter(census, bytes);
+    for (bool first = true; lacks(census, need, true); first = false) {
+        if (placement_is_room_known(census, need->policy)) {
+            pressure_note_waiter(census, need->bytes);
             if (first)
                 pthread_cond_broadcast(&cluster->progress);
             bool coming = is_room_coming(cluster, &passage);
             if (!coming) /* nothing hangs, so whatever is deleted next gets all the patience */
                 pressure_note_progress(census);
-            if ((!coming || has_lost_patience(cluster)) &&
-                placement_free_bytes(census, policy, false) < bytes) {
+            if ((!coming || has_lost_patience(cluster)) && lacks(census, need, false)) {
                 code = -ENOSPC;
                 break;
             }
@@ -287,7 +310,8 @@ static uint64_t trash_wanted(const struct cluster *cluster)
     const struct pressure *pressure = &census->pressure;
     struct space space;
     placement_space(census, &space);
-    uint64_t slack = space.free_bytes + pressure_reclaimable(census);
+    uint64_t slack =
+        pressure_beside_preallocated(census, space.free_bytes + pressure_reclaimable(census));
     uint64_t least = MIN(space.total_bytes / TRASH_SHARE, TRASH_MAX);
     /* A backup may hold the trash's bytes too, so discarding could free nothing. */
     if (census->loading || census_holds_in_way_of_writers(census))

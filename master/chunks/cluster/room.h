@@ -15,7 +15,8 @@
  * unless that is NULL. False while servers are away, so that the figures may be too low. */
 bool room_measure(struct cluster *cluster, struct space *space, struct space_use *use);
 
-/* In bytes that can be written now, each with the default number of copies. */
+/* In bytes that can be written now, each with the default number of copies. The room that is kept
+ * for fallocate is still in them. */
 struct room_outlook {
     uint64_t reported;    /* free, by the latest heartbeats */
     uint64_t sure;        /* less what has been committed and may not be in those */
@@ -31,9 +32,15 @@ struct room_outlook room_glance(struct cluster *cluster);
 void room_review(
     struct cluster *cluster); /* with the lock: renews what room_glance falls back on */
 
-/* Waits until `bytes` are sure to fit. -ENOSPC if they do not, and no room is on its way. -E_BUSY
- * at `until_ms`. Hold no transaction. */
-int room_await(struct cluster *cluster, uint32_t policy, uint64_t bytes, uint64_t until_ms);
+struct room_need {
+    uint64_t bytes;
+    uint32_t policy;
+    bool preallocated; /* they may take the room that is kept for fallocate */
+};
+/* Hold no transaction for these. The second waits until the bytes are sure to fit. -ENOSPC if they
+ * do not, and no room is on its way. -E_BUSY at `until_ms`. */
+bool room_lacks(struct cluster *cluster, const struct room_need *need);
+int room_await(struct cluster *cluster, const struct room_need *need, uint64_t until_ms);
 
 /* Mounts are slow to return so much credit, so the cleaner is to make room beside it. */
 void room_note_withheld(struct cluster *cluster, uint64_t bytes);

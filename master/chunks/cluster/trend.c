@@ -96,3 +96,37 @@ struct repair_status trend_describe_repair(const struct trend *trend, const stru
     }
     return repair;
 }
+
+bool trend_wants_room(const struct trend *trend, uint64_t now)
+{
+    return trend->room_count == 0 ||
+           now - trend->room[(trend->room_count - 1) % TREND_ROOM_SAMPLES].at >= TREND_ROOM_MS;
+}
+
+void trend_note_room(struct trend *trend, uint64_t now, const struct space *space)
+{
+    if (space->total_bytes != trend->total_bytes)
+        trend->room_count = 0;
+    trend->total_bytes = space->total_bytes;
+    if (trend_wants_room(trend, now))
+        trend->room[trend->room_count++ % TREND_ROOM_SAMPLES] =
+            (struct room_sample){now, space->free_bytes};
+}
+
+struct space_forecast trend_forecast(const struct trend *trend, uint64_t now,
+                                     const struct space *space)
+{
+    const struct room_sample *oldest =
+        &trend->room[trend->room_count > TREND_ROOM_SAMPLES ? trend->room_count % TREND_ROOM_SAMPLES
+                                                            : 0];
+    if (trend->room_count == 0 || space->total_bytes != trend->total_bytes ||
+        now - oldest->at < TREND_ROOM_LEAST_MS)
+        return (struct space_forecast){0};
+    struct space_forecast forecast = {.span_ms = now - oldest->at};
+    if (space->free_bytes < oldest->free_bytes) {
+        double ms = (double)forecast.span_ms * (double)space->free_bytes /
+                    (double)(oldest->free_bytes - space->free_bytes);
+        forecast.full_in_ms = (uint64_t)CLAMP(ms, 1, 1e15);
+    }
+    return forecast;
+}

@@ -228,3 +228,21 @@ def test_history_past_its_cap_costs_trash_and_then_room_but_no_snapshot(shared_c
     wait_until(lambda: held() < 5000, "them to be freed")
     assert fill_path(a / "f", 100) == 3000
     assert_sound(shared_cluster)
+
+
+def test_no_way_of_replacing_a_file_adds_to_history_past_its_cap(shared_cluster, a, scratch):
+    (a / "q").mkdir()
+    limit(a / "q", "--bytes", 10_000, "--history", 1000)
+    own(a / "q/f", 0, 8000)
+    gfsfs("snapshot", "create", a / "q", "s")
+    (a / "q/f").write_bytes(b"y" * 8000)
+    wait_until(lambda: report("quota", a / "q")["quota"]["history_bytes"] == 8000, "the count")
+    own(a / "outside", 0, 8000)
+    with open(a / "outside", "rb") as source, open(a / "q/f", "r+b") as file:
+        assert errno_of(os.copy_file_range, source.fileno(), file.fileno(), 8000) == errno.EDQUOT
+    assert errno_of(os.rename, a / "outside", a / "q/f") == errno.EDQUOT
+    target = shared_cluster.target(f"/{a.name}/q/f")
+    assert "quota" in gfsfs("put", own(scratch / "local", 0, 8000), target, status=1).stderr
+    (a / "q/d").mkdir()
+    os.rename(a / "q/f", a / "q/d/g")
+    assert (a / "q/d/g").read_bytes() == b"y" * 8000

@@ -301,15 +301,26 @@ int fs_truncate(struct file *file, uint64_t size)
                                       &(struct client_stat){0}));
 }
 
-int fs_punch(struct file *file, uint64_t offset, uint64_t length)
+static int change_range(struct file *file, uint64_t offset, uint64_t length, bool punch)
 {
     struct call call;
-    call_begin(&call, file->mount->witness, "punch %s at %" PRIu64 ", %" PRIu64 " bytes",
-               file->path, offset, length);
-    const struct op_fallocate op = {file->ino, offset, length, .punch = true, .keep_size = true};
+    call_begin(&call, file->mount->witness, "%s %s at %" PRIu64 ", %" PRIu64 " bytes",
+               punch ? "punch" : "preallocate", file->path, offset, length);
+    const struct op_fallocate op = {
+        file->ino, offset, length, punch, .keep_size = true, .preallocate = !punch};
     return end_on_file(
         file, &call,
         client_fallocate(file->mount->client, &file->mount->caller, file->handle, &op));
+}
+
+int fs_punch(struct file *file, uint64_t offset, uint64_t length)
+{
+    return change_range(file, offset, length, true);
+}
+
+int fs_preallocate(struct file *file, uint64_t offset, uint64_t length)
+{
+    return change_range(file, offset, length, false);
 }
 
 int fs_clone(struct file *source, struct file *file, uint64_t offset, uint64_t length)

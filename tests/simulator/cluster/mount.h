@@ -50,6 +50,7 @@ int fs_fsync(struct file *file);
 struct unsynced *file_unsynced(const struct file *file);
 int fs_truncate(struct file *file, uint64_t size);
 int fs_punch(struct file *file, uint64_t offset, uint64_t length);
+int fs_preallocate(struct file *file, uint64_t offset, uint64_t length); /* keeps the size */
 int fs_clone(struct file *source, struct file *file, uint64_t offset,
              uint64_t length);                             /* from its start */
 int fs_lock(struct file *file, bool flock, uint32_t type); /* the whole file; it waits */

@@ -4,6 +4,7 @@
 #include <sys/stat.h>
 
 #include "common/env/clock.h"
+#include "common/wire/attr_rules.h"
 #include "tests/simulator/cluster/admin.h"
 #include "tests/simulator/workloads/workload.h"
 
@@ -59,7 +60,7 @@ static void use(struct file *file, const char *other)
     size_t length = dice_spread(PATTERN_MIN, sizeof bytes);
     uint64_t offset = dice_below(2) * dice_below(sizeof bytes), choice = dice_below(20);
     if (choice == 0) {
-        fs_punch(file, offset, length);
+        (length % 2 ? fs_punch : fs_preallocate)(file, offset, length);
     } else if (choice == 1) {
         copy_into(file, other);
     } else if (choice == 2) {
@@ -181,7 +182,7 @@ static int describe(struct mount *mount, const char *path, GString *text)
         "\n  %s: inode %" PRIu64 " version %" PRIu64 ", mode %o, %u links, "
         "size %" PRIu64 ", %" PRIu64 " allocated, %u xattrs, policy %u, parent %" PRIu64
         ", mtime %ld.%09ld, ctime %ld.%09ld",
-        path, attr.ino, attr.version, attr.mode, attr.nlink, attr.size, attr.allocated,
+        path, attr.ino, attr.version, attr.mode, attr.nlink, attr.size, attr_used_bytes(&attr),
         attr.xattr_count, attr.policy, attr.parent, attr.mtime.tv_sec, attr.mtime.tv_nsec,
         attr.ctime.tv_sec, attr.ctime.tv_nsec);
     if (!S_ISDIR(attr.mode))

@@ -70,7 +70,7 @@ static void change_bytes(struct mount *mount, const char *path)
     if (dice_chance(0.7))
         fs_write(file, dice_below(WRITE_MAX), bytes, length);
     else if (dice_chance(0.5))
-        fs_punch(file, dice_below(WRITE_MAX), length);
+        (length % 2 ? fs_punch : fs_preallocate)(file, dice_below(WRITE_MAX), length);
     else
         fs_truncate(file, length);
     fs_close(file);

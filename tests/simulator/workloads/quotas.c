@@ -2,7 +2,10 @@
  * limits, must add up in the end, and must leave room once the files have gone. In some runs users
  * and groups have quotas there too, and files gain names and change hands while they are written.
  */
+#include <fcntl.h>
+
 #include "common/wire/accounts.h"
+#include "common/wire/attr_rules.h"
 #include "tests/simulator/cluster/admin.h"
 #include "tests/simulator/workloads/workload.h"
 
@@ -79,6 +82,17 @@ static void meddle(struct mount *mount, const char *name)
                                         .gid = (uint32_t)dice_below(OWNERS)});
 }
 
+/* Its writer may be at work still, and then fills the range. */
+static void preallocate(struct mount *mount, const char *name)
+{
+    g_autofree char *path = g_strconcat(QUOTA_FOLDER "/", name, NULL);
+    struct file *file;
+    if (fs_open(mount, path, O_RDWR, &file) < 0)
+        return;
+    fs_preallocate(file, dice_below(SIZE_MAX_BYTES), dice_spread(1, SIZE_MAX_BYTES));
+    fs_close(file);
+}
+
 static void step(struct worker *worker)
 {
     g_autoptr(GPtrArray) names = g_ptr_array_new_with_free_func(g_free);
@@ -91,6 +105,8 @@ static void step(struct worker *worker)
     const char *name = names->pdata[dice_below(names->len)];
     if (by_owner && dice_chance(0.45))
         meddle(worker->mount, name);
+    else if (dice_chance(0.2))
+        preallocate(worker->mount, name);
     else
         remove_file(worker->mount, name);
 }
@@ -122,7 +138,7 @@ static void account_for_file(struct quota_page *page, const struct attr *file)
         struct quota_status *quota = &page->quotas[i];
         char kind = quota->owner.kind[0];
         if (kind == '\0' || quota->owner.id == (kind == 'u' ? file->uid : file->gid)) {
-            quota->bytes -= file->size;
+            quota->bytes -= attr_used_bytes(file);
             quota->files--;
         }
     }

@@ -154,6 +154,8 @@ static int written(struct model_node *file, uint64_t size, bool data)
     file->data_version += data || size != file->size;
     file->size = size;
     memset(file->bytes + size, 0, (MODEL_BYTES - size) * sizeof *file->bytes);
+    for (size_t i = 0; i < MODEL_BYTES; i++)
+        file->preallocated[i] &= file->bytes[i].chunk == 0;
     return 0;
 }
 
@@ -173,6 +175,8 @@ static int allocate_range(struct model_node *file, const struct op_fallocate *op
 {
     if (op->punch)
         memset(file->bytes + op->offset, 0, op->length * sizeof *file->bytes);
+    if (op->punch || op->preallocate)
+        memset(file->preallocated + op->offset, op->preallocate, op->length);
     return written(file, MAX(file->size, op->keep_size ? 0 : op->offset + op->length), op->punch);
 }
 
@@ -191,6 +195,7 @@ static int clone_range(struct model *model, const struct op_clone *op)
         return -EINVAL;
     memcpy(file->bytes + op->offset, source->bytes + op->source_offset,
            length * sizeof *file->bytes);
+    memset(file->preallocated + op->offset, 0, length);
     return written(file, MAX(file->size, op->offset + length), true);
 }
 
@@ -226,6 +231,8 @@ static int change_file(struct model *model, uint64_t ino, const struct op *op)
     int code = find_file(model, ino, &file);
     if (code < 0)
         return code;
+    if (op->setattr && op->setattr->size <= file->size)
+        memset(file->preallocated + op->setattr->size, 0, MODEL_BYTES - op->setattr->size);
     if (op->setattr)
         return written(file, op->setattr->size, false);
     return op->commit ? commit(file, op->commit) : allocate_range(file, op->fallocate);

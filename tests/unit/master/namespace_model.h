@@ -25,6 +25,7 @@ struct model_node {
     bool has_snapshots;
     uint64_t entries[MODEL_NAMES];
     struct model_byte bytes[MODEL_BYTES];
+    bool preallocated[MODEL_BYTES];
     bool xattrs[MODEL_NAMES]; /* "user.a" to "user.d" */
     uint8_t locks[MODEL_OWNERS][MODEL_LOCK_BYTES];
 };

@@ -76,7 +76,8 @@ static struct op random_file_op(struct trial *trial, uint64_t session)
     case 0:
         return NEW_OP(setattr, ino, SET_SIZE, .size = offset);
     case 1:
-        return NEW_OP(fallocate, ino, offset, length, coin & 1, coin & 2);
+        return NEW_OP(fallocate, ino, offset, length, coin & 1, coin & 2,
+                      .preallocate = length % 4 != 0);
     case 2:
         return NEW_OP(clone, source, trial_below(trial, MODEL_BYTES), ino, offset, length);
     case 3:
@@ -154,6 +155,7 @@ static void compare(struct trial *trial)
         assert_memory_equal(found.entries, node->entries, sizeof found.entries);
         assert_memory_equal(found.xattrs, node->xattrs, sizeof found.xattrs);
         assert_memory_equal(found.bytes, node->bytes, sizeof found.bytes);
+        assert_memory_equal(found.preallocated, node->preallocated, sizeof found.preallocated);
         compare_locks(txn, node);
     }
     assert_int_equal(report.inodes, 0);

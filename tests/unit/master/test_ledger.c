@@ -73,7 +73,7 @@ static void compare(struct run *run, size_t top, const char *kind, uint32_t id)
             continue;
         const struct attr attr = attr_of(run->shop, *ino);
         bool counts = !*kind || (*kind == 'u' ? attr.uid : attr.gid) == id;
-        bytes += counts ? attr.allocated : 0;
+        bytes += counts ? attr.allocated + attr.preallocated : 0;
         files += counts;
     }
     assert_int_equal(standing.bytes, bytes);
@@ -121,6 +121,9 @@ static void step(struct run *run)
     uint64_t ino = run->names[name].ino, *home = &run->directories[run->names[name].directory];
     if (kind < 20 || ino == 0) {
         toggle_name(run, MAX(name, 2));
+    } else if (kind < 25) {
+        workshop_do(shop, OP(fallocate, ino, below(run, 250), 1 + below(run, 60), kind == 20,
+                             kind % 2, .preallocate = true));
     } else if (kind < 40) {
         assert_int_equal(workshop_write(shop, ino, below(run, 200), 1 + below(run, 30)), 0);
     } else if (kind < 50) {

@@ -61,11 +61,37 @@ static void progress_counts_from_the_worst_moment_since_all_was_well(void **stat
     census_free(census);
 }
 
+static void the_time_until_full_goes_by_the_last_day_of_the_same_servers(void **state)
+{
+    (void)state;
+    const uint64_t hour = 3600000;
+    struct trend trend = {0};
+    struct space space = {.total_bytes = 1000000, .free_bytes = 900000};
+    trend_note_room(&trend, hour, &space);
+    assert_int_equal(trend_forecast(&trend, hour + 1, &space).span_ms, 0);
+    assert_int_equal(trend_forecast(&trend, 2 * hour, &space).span_ms, hour);
+    assert_int_equal(trend_forecast(&trend, 2 * hour, &space).full_in_ms, 0);
+    space.free_bytes = 600000;
+    assert_int_equal(trend_forecast(&trend, 2 * hour, &space).full_in_ms, 2 * hour);
+
+    uint64_t now = 2 * hour;
+    for (; now < 32 * hour; now += 60000, space.free_bytes -= 100) /* 6,000 an hour */
+        trend_note_room(&trend, now, &space);
+    struct space_forecast forecast = trend_forecast(&trend, now, &space);
+    assert_int_equal(forecast.span_ms, 24 * hour);
+    assert_int_equal(forecast.full_in_ms, 70 * hour);
+
+    space.total_bytes *= 2;
+    trend_note_room(&trend, now, &space);
+    assert_int_equal(trend_forecast(&trend, now + hour, &space).span_ms, hour);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(traffic_is_the_latest_samples_of_the_live_servers),
         cmocka_unit_test(progress_counts_from_the_worst_moment_since_all_was_well),
+        cmocka_unit_test(the_time_until_full_goes_by_the_last_day_of_the_same_servers),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

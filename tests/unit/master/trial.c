@@ -66,5 +66,7 @@ struct model_node trial_read_node(struct txn *txn, uint64_t ino)
             node.bytes[walk.extent.offset + i] =
                 (struct model_byte){walk.extent.chunk, walk.extent.chunk_offset + i};
     }
+    for (uint64_t i = 0; attr->preallocated > 0 && i < MODEL_BYTES; i++)
+        node.preallocated[i] = extents_preallocated_in(txn, ino, i, i + 1) > 0;
     return node;
 }

@@ -180,7 +180,7 @@ static struct usage_row mark_tree(struct model *model, uint64_t ino, bool *marks
     struct usage_row usage = {0};
     marks[node - model->nodes] = true;
     for (size_t i = 0; i < MODEL_BYTES; i++)
-        usage.bytes += node->bytes[i].chunk != 0;
+        usage.bytes += node->bytes[i].chunk != 0 || node->preallocated[i];
     for (size_t name = 0; name < MODEL_NAMES; name++) {
         if (node->entries[name] == 0)
             continue;
