@@ -11,6 +11,7 @@ import { overviewPage } from './overview.js';
 import { empty, icon } from './parts.js';
 import { enterServers, serversPage } from './servers.js';
 import { complain, explain, signInPage } from './signin.js';
+import { enterSpace, leaveSpace, spacePage } from './space.js';
 import { verdictOf } from './verdict.js';
 
 const ROOT_INO = 1;
@@ -25,6 +26,7 @@ const PAGES = {
   servers: { title: 'Servers', draw: serversPage },
   mounts: { title: 'Mounts', draw: mountsPage },
   files: { title: 'Files', draw: filesPage },
+  space: { title: 'Space', draw: spacePage },
   trash: { title: 'Trash', draw: trashPage },
 };
 
@@ -35,6 +37,8 @@ function navigate() {
   const { path, page, rest, options } = readAddress();
   Object.assign(state, { path, page: Object.keys(PAGES).includes(page) ? page : 'overview' });
   leaveFiles();
+  leaveSpace();
+  if (page === 'space') enterSpace(rest.length ? rest : state.home);
   if (page === 'files') enterFiles(rest.length ? rest : state.home, options);
   if (page === 'trash') enterTrash(rest.length ? rest : state.home);
   if (page === 'servers') enterServers(rest.join('/'), options);
@@ -46,6 +50,7 @@ function signOut(...reason) {
   state = null;
   setToken(null);
   leaveFiles();
+  leaveSpace();
   complain(...reason);
   draw();
   document.getElementById('token').focus();

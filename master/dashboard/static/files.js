@@ -77,10 +77,10 @@ function pager() {
 }
 
 // Nothing above `home`, the token's subtree, is a link.
-function crumbs(home) {
-  const { path } = place;
-  const crumb = (label, depth) => (depth >= home.length && depth < path.length ? h('a', { href: pathLink(path.slice(0, depth)) }, label) : label);
-  return h('h1.crumbs.grow', { tabindex: -1 }, crumb('Files', 0),
+export function crumbs(page, path, home) {
+  const crumb = (label, depth) => (depth >= home.length && depth < path.length
+    ? h('a', { href: pathLink(path.slice(0, depth), page.toLowerCase()) }, label) : label);
+  return h('h1.crumbs.grow', { tabindex: -1 }, crumb(page, 0),
     path.map((each, index) => [h('span.slash', '/'), crumb(name(each), index + 1)]));
 }
 
@@ -102,8 +102,9 @@ export function filesPage({ status, home }) {
   else if (!isDirectory) body = [fileView(place, status, pager()), versionsCard(place.versions)];
   else body = place.search ? searchResults(place) : directoryView(place, pager());
   return [
-    h('div.heading', crumbs(home), h('div', isDirectory && searchForm(place)),
-      h('span', isDirectory && !place.past && !place.shelf && h('a.button', { href: pathLink(place.path).replace('#/files', '#/trash') }, 'Trash')),
+    h('div.heading', crumbs('Files', place.path, home), h('div', isDirectory && searchForm(place)),
+      ['Space', 'Trash'].map((page) =>
+        h('span', isDirectory && !place.past && !place.shelf && h('a.button', { href: pathLink(place.path, page.toLowerCase()) }, page))),
       h('button', { id: 'refresh', onclick: load }, 'Refresh')),
     place.past && snapshotNotice(place.path, place.past),
     body,

@@ -5,7 +5,7 @@ const KINDS = { 0o040000: 'directory', 0o100000: 'file', 0o120000: 'symlink' };
 const LETTERS = { 0o040000: 'd', 0o120000: 'l', 0o010000: 'p', 0o020000: 'c', 0o060000: 'b', 0o140000: 's' };
 
 export const kindOf = (mode) => KINDS[mode & 0o170000] || 'special';
-export const pathLink = (path) => `#/files/${path.map(encodeURIComponent).join('/')}`;
+export const pathLink = (path, page = 'files') => `#/${page}/${path.map(encodeURIComponent).join('/')}`;
 export const namesOf = (text) => text.split('/').filter(Boolean);
 export const ownerOf = (attr) => `${attr.uid || 0}:${attr.gid || 0}`; // views leave out what is 0
 

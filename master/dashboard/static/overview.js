@@ -8,6 +8,7 @@ import { racksCard, serverLink } from './servers.js';
 
 const PROBLEMS_SHOWN = 4;
 const FAULTS_SHOWN = 8;
+const FORECAST_MAX_MS = 1000 * 86400000;
 
 let allProblems = false;
 
@@ -28,20 +29,26 @@ function headline({ status, verdict }) {
       h('summary', { onclick: () => { allProblems = !allProblems; } }, `${number(rest.length)} more`), list(rest))));
 }
 
-function capacity({ space, chunks, use, cleaning }) {
+function timeUntilFull({ span_ms: span, full_in_ms: left }) {
+  if (!span) return ['Time until full', 'Not known yet'];
+  return [`Time until full, going by the last ${duration(span)}`, !left || left > FORECAST_MAX_MS ? 'Not filling' : duration(left)];
+}
+
+export function capacityCard({ space, chunks, use, cleaning, forecast }) {
   const total = Number(space.total_bytes), free = Number(space.free_bytes);
   const live = Number(chunks.live_bytes), dead = Number(use.dead_bytes), ready = Number(use.ready_bytes);
-  const other = Math.max(total - ready - live - dead, 0);
+  const preallocated = Number(space.preallocated_bytes);
+  const other = Math.max(total - ready - live - dead - preallocated, 0);
   const whole = Math.max(total, live + dead + ready, 1);
   const used = total ? 1 - free / total : 0;
   const tone = fullness(used);
   return card('capacity', 'Capacity', tone === 'accent' ? `${percent(used)} used` : badge(tone, `${percent(used)} used`),
     h('p.figure', size(free), h('small', ` free of ${size(total)}`)),
-    bar([['accent', live / whole], ['third', dead / whole], ['idle', other / whole]], 'thick'),
+    bar([['accent', live / whole], ['second', preallocated / whole], ['third', dead / whole], ['idle', other / whole]], 'thick'),
     facts([['Files', size(use.live_bytes), 'accent'], ['Snapshots', size(use.snapshot_bytes), 'accent'],
-      ['Trash', size(use.trash_bytes), 'accent'],
+      ['Trash', size(use.trash_bytes), 'accent'], preallocated > 0 && ['Preallocated', size(preallocated), 'second'],
       [Number(cleaning.reclaim_rate) > 0 ? `Dead, freed at ${size(cleaning.reclaim_rate)}/s` : 'Dead', size(dead), 'third'],
-      ['Other use of the disks', size(other), 'idle']]));
+      ['Other use of the disks', size(other), 'idle'], timeUntilFull(forecast)]));
 }
 
 function redundancy(status) {
@@ -126,7 +133,7 @@ export function overviewPage(state) {
   const { status } = state;
   return [
     headline(state),
-    h('div.row.three', capacity(status), redundancy(status), repairCard(status)),
+    h('div.row.three', capacityCard(status), redundancy(status), repairCard(status)),
     plots(state.traffic),
     h('div.row.main-and-side', racksCard(status), h('div.stack', masters(status), mountsCard(state))),
     faults(status),

@@ -250,9 +250,38 @@ def check_locks_and_load(visit, browser, mount):
         visit.picture("mounts")
 
 
+def check_space_and_quotas(visit, browser, mount):
+    home = mount / "homes"
+    for name, uid, size in (MARKUP, 4001, 3072), ("small", 4002, 1024):
+        (home / name).mkdir(parents=True)
+        (home / name / "f").write_bytes(b"x" * size)
+        os.chown(home / name / "f", uid, -1)
+    os.link(home / "small/f", home / "small/again")
+    gfsfs("sync", mount)
+    gfsfs("quota", home, "--default-user", "--bytes", 4096, "--soft-bytes", 2048)
+    gfsfs("quota", home / "small", "--files", 2)
+    gfsfs("snapshot", "create", home, "s")
+    (home / "small/f").write_bytes(b"y" * 1024)
+    visit.go("files/homes")
+    browser.click(".heading a[href^='#/space']")
+    browser.wait_texts("#by-user td", ["user 4001", "60%", "1", "3 KiB", "0 B", "0 B",
+                                       "user 4002", "40%", "1", "1 KiB", "1 KiB", "0 B"])
+    assert browser.texts("#by-directory td.entry") == [MARKUP, "small"]
+    assert browser.texts("#quotas .gauge")[:3] == ["75%", "50%", "25%"]
+    assert "past its soft limit" in browser.texts("#quotas tbody tr")[0]
+    browser.wait_text("#quotas", "Default for each user")
+    browser.wait_text("#capacity", "by the last")
+    visit.picture("space")
+    browser.click("#by-directory tr:last-child a")
+    browser.wait_texts("#quotas td.entry", ["/homes/small"])
+    visit.go("space/nowhere")
+    browser.wait_text("[role=alert]", "cannot be shown")
+
+
 def check_a_phone(visit, browser):
     browser.resize(390, 800)
-    for place, last in ("files/coded/file", "#chunks .chip"), ("servers", "td[data-title=Jobs]"):
+    for place, last in (("files/coded/file", "#chunks .chip"), ("space/homes/small", "#by-user td"),
+                        ("servers", "td[data-title=Jobs]")):
         visit.go(place)
         browser.wait("document.querySelectorAll(arguments[0]).length", last)
         visit.picture(f"phone-{place[:5]}", 390)
@@ -418,6 +447,7 @@ def test_an_administrator_s_visit(start_cluster, browser, soak):
     check_that_the_place_is_in_the_address(visit, browser)
     check_searches(visit, browser, mount)
     check_what_can_be_got_back(visit, browser, mount)
+    check_space_and_quotas(visit, browser, mount)
     check_locks_and_load(visit, browser, mount)
     check_placement(visit, browser)
     check_a_phone(visit, browser)
