@@ -29,20 +29,23 @@ static int run_until_signal(struct chunkd *chunkd, const char *bound, struct err
 {
     char address[ADDRESS_MAX];
     chunkd_settings_address(chunkd->settings, bound, address);
-    struct reporter *reporter;
-    int code = reporter_start(chunkd, address, &reporter, error);
-    if (code)
-        return code;
     disk_monitor_start(&chunkd->monitor);
-    struct disk_mover mover = {.server = &chunkd->jobs};
+    chunkd->disk_keeper = disk_keeper_start(&chunkd->monitor);
+    struct disk_mover mover = {.server = &chunkd->jobs, .orders = &chunkd->monitor.orders};
     disk_mover_start(&mover);
     const struct service_readiness readiness = {check_joined, chunkd, JOIN_PATIENCE_MS};
-    code = service_run_when(&chunkd->settings->service, bound, &readiness, error);
-    int refusal = reporter_stop(reporter, error);
+    struct reporter *reporter;
+    int code = reporter_start(chunkd, address, &reporter, error);
+    if (code == 0) {
+        code = service_run_when(&chunkd->settings->service, bound, &readiness, error);
+        int refusal = reporter_stop(reporter, error);
+        code = refusal ? refusal : code;
+    }
     wakeup_stop(&chunkd->stopping);
+    disk_keeper_stop(chunkd->disk_keeper);
     disk_mover_join(&mover);
     disk_monitor_join(&chunkd->monitor);
-    return refusal ? refusal : code;
+    return code;
 }
 
 static int serve(const struct chunkd_settings *settings, struct error *error)

@@ -121,6 +121,7 @@ static int open_layers(struct master *master, const struct master_settings *sett
         return code;
     sessions_limit_leases(api->sessions, settings->max_leases);
     api->members = members_new(api_session_exists, api);
+    api->disk_orders = disk_orders_new();
     api->waiting = waiting_start(api->sessions);
     api->committer = committer_new(api->journal, api->sessions, api->cluster,
                                    (unsigned)settings->max_threads / 5);
@@ -279,6 +280,7 @@ void master_free(struct master *master)
     sessions_free(master->api.sessions);
     journal_free(master->api.journal);
     members_free(master->api.members);
+    disk_orders_free(master->api.disk_orders);
     issuer_free(master->api.issuer);
     if (master->owns_store)
         store_close(master->api.store);

@@ -3,7 +3,7 @@
 
 #include "chunkd/api/transfers.h"
 #include "chunkd/base/settings.h"
-#include "chunkd/jobs/disk_monitor.h"
+#include "chunkd/jobs/disk_keeper.h"
 #include "chunkd/jobs/job_context.h"
 
 struct chunkd {
@@ -24,4 +24,5 @@ struct chunkd {
 
     struct job_context jobs;
     struct disk_monitor monitor;
+    struct disk_keeper *disk_keeper;
 };

@@ -57,7 +57,9 @@ static struct orders exchange(struct metalog_keeper *keeper)
 static bool is_poll_in_vain(void *context)
 {
     struct metalog_keeper *keeper = context;
-    return keeper->wakeup.stopped || exchange(keeper).term != keeper->polled_term;
+    const struct disk *disk = keeper->files.kept.disk;
+    return keeper->wakeup.stopped || exchange(keeper).term != keeper->polled_term ||
+           (disk && disk->state == DISK_REMOVED);
 }
 
 static int poll_master(struct metalog_keeper *keeper)
@@ -189,6 +191,16 @@ void metalog_keeper_report(struct metalog_keeper *keeper, struct arena *arena,
     pthread_mutex_unlock(&keeper->mutex);
 }
 
+/* A removed disk is not closed before the files on it are. */
+static bool is_awaited(const struct metalog_keeper *keeper)
+{
+    const struct disk_set *set = &keeper->chunkd->store->disks;
+    for (size_t i = 0; i < set->count; i++)
+        if (set->disks[i].state == DISK_REMOVED && !set->disks[i].closed)
+            return true;
+    return false;
+}
+
 void metalog_keeper_obey(struct metalog_keeper *keeper, const struct heartbeat_reply *reply)
 {
     pthread_mutex_lock(&keeper->mutex);
@@ -198,7 +210,7 @@ void metalog_keeper_obey(struct metalog_keeper *keeper, const struct heartbeat_r
         new = (struct orders){reply->term, reply->hold_metalog, reply->drop_metalog, false};
     keeper->orders = new;
     pthread_mutex_unlock(&keeper->mutex);
-    if (new.term != old.term || new.hold != old.hold || new.drop ||
+    if (new.term != old.term || new.hold != old.hold || new.drop || is_awaited(keeper) ||
         new.unanswered != old.unanswered)
         wakeup_signal(&keeper->wakeup);
 }

@@ -1,9 +1,9 @@
 #include "chunkd/api/metrics.h"
 
 #include <stdio.h>
-#include <string.h>
 
 #include "chunkd/api/chunkd.h"
+#include "common/wire/disk_states.h"
 
 struct disk_figures {
     char number[24]; /* its place among the --data folders, from 1; a path would be a file name */
@@ -15,12 +15,10 @@ static struct disk_figures measure_disk(struct disk_set *disks, size_t index)
     SCOPED_ARENA(arena);
     struct disk_report report;
     disk_describe(&disks->disks[index], &arena, &report);
-    int64_t used = disks->disks[index].used;
-    struct disk_figures figures = {.up = strcmp(report.state, "ok") == 0 ||
-                                         strcmp(report.state, "full") == 0,
+    struct disk_figures figures = {.up = disk_report_is_sound(&report),
                                    .size = report.total_bytes,
                                    .free = report.free_bytes,
-                                   .used = (uint64_t)MAX(used, 0),
+                                   .used = report.used_bytes,
                                    .chunks = report.chunks,
                                    .slow = report.slow,
                                    .delay_us = report.delay_us};
@@ -30,12 +28,14 @@ static struct disk_figures measure_disk(struct disk_set *disks, size_t index)
 
 static void put_disks(struct disk_set *disks, struct metrics_page *page)
 {
-    g_autofree struct disk_figures *all = g_new(struct disk_figures, disks->count);
+    g_autofree struct disk_figures *all = g_new(struct disk_figures, DISKS_MAX);
+    size_t count = 0;
     for (size_t i = 0; i < disks->count; i++)
-        all[i] = measure_disk(disks, i);
+        if (disk_set_shows(disks, &disks->disks[i]))
+            all[count++] = measure_disk(disks, i);
 #define PUT(field, name, help)                                                                     \
     metrics_family(page, name, help);                                                              \
-    for (size_t i = 0; i < disks->count; i++)                                                      \
+    for (size_t i = 0; i < count; i++)                                                             \
     metrics_sample(page, LABELS("disk", all[i].number), all[i].field)
     PUT(up, "gfsfs_chunkserver_disk_up",
         "0 if the disk has failed, hangs, is read-only, or has turned up empty.");
@@ -48,7 +48,7 @@ static void put_disks(struct disk_set *disks, struct metrics_page *page)
 #undef PUT
     metrics_family(page, "gfsfs_chunkserver_disk_delay_seconds",
                    "What a small write and read takes it; 0 while no disk is under suspicion.");
-    for (size_t i = 0; i < disks->count; i++)
+    for (size_t i = 0; i < count; i++)
         metrics_sample_real(page, LABELS("disk", all[i].number), (double)all[i].delay_us / 1e6);
 }
 

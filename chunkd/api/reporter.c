@@ -89,7 +89,10 @@ static void describe_server(struct reporter *reporter, struct arena *arena, stru
     beat->load.round_trip_us = reporter->round_trip_us;
     beat->load.slow_link = reporter->own_link.slow;
     metalog_keeper_report(reporter->metalog, arena, beat);
+    beat->disk_outcome = disk_keeper_outcome(chunkd->disk_keeper, arena);
     for (size_t i = 0; i < disks->count; i++) {
+        if (!disk_set_shows(disks, &disks->disks[i]))
+            continue;
         struct disk_report *disk = ARENA_PUSH(arena, beat->disks);
         disk_describe(&disks->disks[i], arena, disk);
         disk_add_reserve(&disks->disks[i], &beat->load);
@@ -177,6 +180,8 @@ static void obey(struct reporter *reporter, const struct heartbeat_reply *reply)
     if (reply->want_report)
         start_full_report(reporter);
     take_jobs(reporter, reply);
+    if (reply->disk_order)
+        disk_keeper_obey(chunkd->disk_keeper, reply->disk_order);
     metalog_keeper_obey(reporter->metalog, reporter->behind ? &(struct heartbeat_reply){0} : reply);
 }
 

@@ -21,7 +21,7 @@ static void judge(struct disk_monitor *monitor, size_t index, struct yardstick y
         log_write(watch->verdict.slow ? LOG_LEVEL_WARNING : LOG_LEVEL_INFO, "disk %s is %s",
                   disk->path, watch->verdict.slow ? "slow" : "no longer slow");
     disk->delay_us = delays.most_us;
-    disk->slow = watch->verdict.slow;
+    disk->slow = watch->verdict.slow && disk->state != DISK_REMOVED;
     watch->lagging = disk->slow || disk->loading || delays.oldest_ms >= LAGGING_MS ||
                      watch->waited_ms >= monitor->settings->disk_timeout_ms;
 }
@@ -62,12 +62,17 @@ void disk_monitor_review(struct disk_monitor *monitor, struct yardstick yardstic
     monitor->stuck = stuck;
 }
 
+void disk_monitor_watch(struct disk_monitor *monitor, struct disk *disk)
+{
+    monitor->disks[disk - monitor->store->disks.disks].watcher =
+        disk_watcher_start(monitor->store, disk, &monitor->orders);
+}
+
 void disk_monitor_start(struct disk_monitor *monitor)
 {
     struct disk_set *set = &monitor->store->disks;
     for (size_t i = 0; i < set->count; i++)
-        monitor->disks[i].watcher =
-            disk_watcher_start(monitor->store, &set->disks[i], &monitor->orders);
+        disk_monitor_watch(monitor, &set->disks[i]);
     monitor->scrub = (struct scrub){
         .store = monitor->store, .stopping = monitor->stopping, .orders = &monitor->orders};
     scrub_start(&monitor->scrub);

@@ -16,7 +16,7 @@ struct disk_monitor {
     atomic_bool stalled; /* a disk hangs, in service or not */
     atomic_bool stuck;   /* and no disk is left that answers */
 
-    /* Only for the thread that reviews. */
+    /* Only for the thread that reviews, but for the watcher. */
     struct disk_watch {
         struct disk_watcher *watcher;
         struct verdict verdict;
@@ -27,6 +27,7 @@ struct disk_monitor {
 };
 
 void disk_monitor_start(struct disk_monitor *monitor);
+void disk_monitor_watch(struct disk_monitor *monitor, struct disk *disk); /* one that is added */
 void disk_monitor_join(struct disk_monitor *monitor); /* after `stopping` is stopped */
 
 /* Judges each disk by the `elapsed_ms` since the last review. One that has kept a call waiting for

@@ -3,10 +3,11 @@
 #include "chunkd/store/chunk_check.h"
 #include "chunkd/store/chunk_draft.h"
 #include "common/env/clock.h"
+#include "common/env/thread.h"
 
 enum {
     BATCH_SLICES = 128,
-    IDLE_MS = 2000,
+    IDLE_TICKS = 2,
     SEARCH_CHUNKS = 4096, /* that one step looks at */
     SEARCH_PAUSE_MS = 50,
     APART_PERCENT = 20, /* of a disk's space: the fills that are evened out differ by more */
@@ -34,7 +35,7 @@ static bool should_give(struct disk *from, struct disk *to, uint64_t bytes)
 {
     if (!to || from->state != DISK_SERVING || from->chunks == 0)
         return false;
-    return from->read_only ||
+    return disk_is_leaving(from) ||
            (!from->shunned && fill_with(from, 0) - fill_with(to, 0) > APART_PERCENT / 100.0 &&
             fill_with(from, -(int64_t)bytes) >= fill_with(to, (int64_t)bytes));
 }
@@ -95,7 +96,8 @@ static bool has_work(struct disk_set *set)
 {
     struct disk *emptiest = find_emptiest(set, DISK_BLOCK);
     for (size_t i = 0; i < set->count; i++)
-        if (should_give(&set->disks[i], emptiest, 0))
+        if (should_give(&set->disks[i], emptiest, 0) ||
+            (disk_is_leaving(&set->disks[i]) && set->disks[i].chunks > 0))
             return true;
     return false;
 }
@@ -106,19 +108,24 @@ static uint64_t step(struct disk_mover *mover, const struct caller *caller)
 {
     struct chunk_store *store = mover->server->store;
     uint64_t rate = mover->server->repair_rate / RATE_SHARE;
+    uint64_t idle_ms = IDLE_TICKS * disk_orders_tick_ms(mover->orders);
     if (!store->joined.stopped || !has_work(&store->disks))
-        return IDLE_MS;
+        return idle_ms;
     for (int i = 0; i < SEARCH_CHUNKS; i++) {
         struct stored_chunk copy;
         bool more =
             chunk_index_next(store->index, mover->cursor, &copy) && copy.label.id > mover->cursor;
         mover->cursor = more ? copy.label.id : 0;
         if (!more)
-            return IDLE_MS;
+            return idle_ms;
         uint64_t bytes = chunk_file_size(copy.label.id, copy.slices);
         struct disk *to = find_emptiest(&store->disks, bytes);
-        if (copy.label.kind != CHUNK_FILE_SEALED || copy.label.different || copy.damaged_count ||
-            !should_give(copy.disk, to, bytes) || (mover->server->hurried && !copy.disk->read_only))
+        bool movable = copy.label.kind == CHUNK_FILE_SEALED && !copy.label.different &&
+                       !copy.damaged_count && should_give(copy.disk, to, bytes);
+        bool leaving = disk_is_leaving(copy.disk);
+        if (leaving && !movable)
+            chunk_index_hand_over(store->index, copy.label.id, copy.disk);
+        if (!movable || (mover->server->hurried && !leaving))
             continue;
         if (move(store, &copy, copy.label.number, to, caller, NULL) == -E_DAMAGED)
             chunk_check_run(store, &(struct chunk_check){.id = copy.label.id}, caller, NULL);
@@ -139,12 +146,10 @@ static void *run(void *context)
 
 void disk_mover_start(struct disk_mover *mover)
 {
-    if (mover->server->store->disks.count > 1)
-        INVARIANT(pthread_create(&mover->thread, NULL, run, mover) == 0);
+    thread_start(&mover->thread, run, mover);
 }
 
 void disk_mover_join(struct disk_mover *mover)
 {
-    if (mover->server->store->disks.count > 1)
-        pthread_join(mover->thread, NULL);
+    pthread_join(mover->thread, NULL);
 }

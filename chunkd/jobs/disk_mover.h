@@ -1,13 +1,16 @@
-/* The thread that moves chunks between the disks of this server: off one that is read-only, and
- * from the fullest to the emptiest while they are far apart. The master sees only a new report of
- * the same copy. */
+/* The thread that moves chunks between the disks of this server: off one that is read-only or
+ * draining, and from the fullest to the emptiest while they are far apart. The master sees only a
+ * new report of the same copy. What cannot be moved off a disk here is handed over to the master.
+ */
 #pragma once
 
+#include "chunkd/jobs/disk_watcher.h"
 #include "chunkd/jobs/job_context.h"
 
-/* Set the first. */
+/* Set the first two. */
 struct disk_mover {
     struct job_context *server;
+    const struct disk_orders *orders;
     pthread_t thread;
     uint64_t cursor; /* the last chunk that it has come to */
 };

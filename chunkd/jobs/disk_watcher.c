@@ -20,10 +20,15 @@ struct disk_watcher {
     uint64_t remembered_ms;
 };
 
-uint64_t disk_orders_next_tick(const struct disk_orders *orders)
+uint64_t disk_orders_tick_ms(const struct disk_orders *orders)
 {
     uint64_t interval_ms = orders->heartbeat_interval_ms;
-    return clock_ms() + CLAMP(interval_ms, TICK_MS_MIN, TICK_MS_MAX);
+    return CLAMP(interval_ms, TICK_MS_MIN, TICK_MS_MAX);
+}
+
+uint64_t disk_orders_next_tick(const struct disk_orders *orders)
+{
+    return clock_ms() + disk_orders_tick_ms(orders);
 }
 
 static void inspect_some(struct disk_watcher *watcher)
@@ -90,8 +95,14 @@ static void *watch(void *context)
 {
     struct disk_watcher *watcher = context;
     struct disk *disk = watcher->disk;
+    if (disk->loading) {
+        chunk_store_load(watcher->store, disk);
+        disk->loading = false;
+    }
     uint64_t due_ms = disk_orders_next_tick(watcher->orders);
-    while (wakeup_wait(&disk->wanted, due_ms)) {
+    while (!disk->closed && wakeup_wait(&disk->wanted, due_ms)) {
+        if (disk->state == DISK_REMOVED)
+            chunk_store_close_disk(watcher->store, disk);
         if (clock_ms() >= due_ms) {
             due_ms = disk_orders_next_tick(watcher->orders);
             tick(watcher);

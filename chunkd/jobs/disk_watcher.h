@@ -13,7 +13,8 @@ struct disk_orders {
     atomic_bool trials;       /* some disk of the cluster has such delays */
 };
 
-/* When to look at the disks again, on clock_ms. */
+/* How soon to look at the disks again; and when, on clock_ms. */
+uint64_t disk_orders_tick_ms(const struct disk_orders *orders);
 uint64_t disk_orders_next_tick(const struct disk_orders *orders);
 
 struct disk_watcher *disk_watcher_start(struct chunk_store *store, struct disk *disk,

@@ -212,7 +212,12 @@ int chunk_draft_install(struct chunk_draft *draft, struct bytes sha256, struct e
     if (code)
         return fault(draft, "flush", code, error);
     chunk_store_lock(draft->store, id);
+    struct disk *from = chunk_store_disk_of(draft->store, id);
+    if (from) /* it may be left empty, and be removed, before the old file is */
+        disk_hold(from);
     code = take_place(draft, draft->gaps_count ? NULL : own, error);
+    if (from)
+        disk_let_go(from);
     chunk_store_unlock(draft->store, id);
     draft->loan = code == 0 ? 0 : draft->loan;
     return code;

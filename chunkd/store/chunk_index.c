@@ -143,6 +143,40 @@ void chunk_index_remove_disk(struct chunk_index *index, const struct disk *disk)
     wakeup_signal(index->urgent);
 }
 
+/* Unlike note_change, it keeps a SHA-256 that the master has yet to hear of. */
+static void repeat_report(struct chunk_index *index, uint64_t id)
+{
+    struct change *change = g_hash_table_lookup(index->changes, &id);
+    if (change)
+        change->report = 0;
+    else
+        note_change(index, id, NULL);
+}
+
+void chunk_index_hand_over(struct chunk_index *index, uint64_t id, const struct disk *disk)
+{
+    pthread_mutex_lock(&index->lock);
+    struct stored_chunk *chunk = g_tree_lookup(index->chunks, &id);
+    if (chunk && chunk->disk == disk && disk_is_leaving(disk) && !chunk->stranded) {
+        chunk->stranded = chunk->label.kind == CHUNK_FILE_SEALED;
+        repeat_report(index, id);
+    }
+    pthread_mutex_unlock(&index->lock);
+}
+
+void chunk_index_keep_disk(struct chunk_index *index, const struct disk *disk)
+{
+    pthread_mutex_lock(&index->lock);
+    for (GTreeNode *node = g_tree_node_first(index->chunks); node; node = g_tree_node_next(node)) {
+        struct stored_chunk *chunk = g_tree_node_value(node);
+        if (chunk->disk == disk && chunk->stranded) {
+            chunk->stranded = false;
+            repeat_report(index, chunk->label.id);
+        }
+    }
+    pthread_mutex_unlock(&index->lock);
+}
+
 static void describe(const struct stored_chunk *chunk, struct arena *arena,
                      struct chunk_report *report)
 {
@@ -150,7 +184,9 @@ static void describe(const struct stored_chunk *chunk, struct arena *arena,
     report->slices = chunk->slices;
     report->sealed = chunk->label.kind == CHUNK_FILE_SEALED;
     report->inherited = chunk->inherited && !report->sealed;
-    report->unwanted = chunk->disk->vacating && !report->sealed;
+    bool leaving = disk_is_leaving(chunk->disk);
+    report->unwanted =
+        report->sealed ? leaving && chunk->stranded : leaving || chunk->disk->vacating;
     report->different = chunk->label.different;
     for (size_t i = 0; i < chunk->damaged_count; i++)
         *ARENA_PUSH(arena, report->damaged) = chunk->damaged[i];

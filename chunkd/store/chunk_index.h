@@ -21,6 +21,7 @@ struct stored_chunk {
     bool inherited;      /* the file was there at the start */
     bool end_is_known;   /* of an open chunk: no slice from `end` on will ever be committed */
     bool stopped_for_reader; /* see recut.c */
+    bool stranded;           /* its disk is being emptied, and no other here can take it */
     uint8_t damaged_count;
     uint32_t end;
     uint32_t damaged[DAMAGED_KEPT];
@@ -47,6 +48,12 @@ bool chunk_index_put(struct chunk_index *index, const struct stored_chunk *chunk
 void chunk_index_remove(struct chunk_index *index, uint64_t id);
 /* After the disk was taken out. */
 void chunk_index_remove_disk(struct chunk_index *index, const struct disk *disk);
+
+/* For a chunk that is still on `disk`, which is leaving: asks the master to seal it if it is open,
+ * and else to move it to another server. */
+void chunk_index_hand_over(struct chunk_index *index, uint64_t id, const struct disk *disk);
+/* Withdraws that for all chunks of a disk that is to stay. */
+void chunk_index_keep_disk(struct chunk_index *index, const struct disk *disk);
 
 /* Fills in `chunks` with up to `limit` changed ones. If `page` is set, it adds up to `limit` more
  * from `page_from` on, and sets `page_to`. False if changes were left out. */

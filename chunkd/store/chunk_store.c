@@ -46,6 +46,13 @@ void chunk_store_take_out(struct chunk_store *store, struct disk *disk, enum dis
     forget_disk(store, disk);
 }
 
+void chunk_store_close_disk(struct chunk_store *store, struct disk *disk)
+{
+    forget_disk(store, disk);
+    disk_try_closing(disk);
+    wakeup_signal(&store->news);
+}
+
 int chunk_store_fault(struct chunk_store *store, struct disk *disk, uint64_t id, const char *verb,
                       int code, struct error *error)
 {

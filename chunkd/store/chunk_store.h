@@ -72,6 +72,8 @@ void chunk_store_probe(struct chunk_store *store, struct disk *disk);
 /* As disk_take_out, and its chunks are reported gone. */
 void chunk_store_take_out(struct chunk_store *store, struct disk *disk, enum disk_state state,
                           const char *reason);
+/* For a removed disk, until it is `closed`. */
+void chunk_store_close_disk(struct chunk_store *store, struct disk *disk);
 /* The disk that work on this chunk may have to wait for, or NULL. */
 struct disk *chunk_store_disk_of(struct chunk_store *store, uint64_t id);
 

@@ -44,7 +44,7 @@ static bool is_better(const struct stored_chunk *a, const struct stored_chunk *b
     if (a->label.kind != b->label.kind)
         return a->label.kind == CHUNK_FILE_SEALED;
     return a->slices != b->slices ? a->slices > b->slices
-                                  : b->disk->read_only && !a->disk->read_only;
+                                  : disk_is_leaving(b->disk) && !disk_is_leaving(a->disk);
 }
 
 static bool is_same_file(const struct stored_chunk *a, const struct stored_chunk *b)
@@ -190,9 +190,11 @@ static void cut_torn_tail(struct chunk_store *store, uint64_t id)
 static void remove_file(struct chunk_store *store, const struct stored_chunk *file)
 {
     struct chunk_name name = chunk_file_name(file->label);
+    disk_hold(file->disk);
     if (disk_is_writable(file->disk) && chunk_store_refuse_newer(store, file, NULL) == 0 &&
         unlinkat(file->disk->chunks_fd, name.text, 0) == 0)
         log_info("removed the leftover %s/chunks/%s", file->disk->path, name.text);
+    disk_let_go(file->disk);
 }
 
 static void clear_leftovers(struct chunk_store *store)

@@ -76,7 +76,7 @@ static int claim_slices(struct chunk_writer *writer, uint64_t id, struct error *
         code = create_chunk(writer, id, bytes + chunk_file_size(id, 0), error);
     else if (!(writer->handle = handle_cache_find(store->handles, id)) || !writer->handle->growing)
         code = refuse_sealed(store, id, error);
-    else if ((code = disk_promise(chunk.disk, bytes, false, error)) == 0)
+    else if ((code = disk_promise_append(chunk.disk, bytes, error)) == 0)
         writer->promised = bytes;
     if (code == 0 && !range_set_add(&writer->handle->claimed, writer->first, writer->end))
         return error_set(error, -EEXIST,

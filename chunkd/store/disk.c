@@ -5,6 +5,7 @@
  *   memory      two slices, salted only with their place. The payload of each is the format, the
  *               cluster's id, a serial number and a struct disk_memory, as little-endian 64-bit
  *               words.
+ *   disks       see disk_roster.c
  *
  * 1. The identity is written first, and whatever else is missing is made at the next start.
  * 2. The slices of `memory` are overwritten in turn, and the intact one with the higher serial
@@ -65,13 +66,19 @@ void disk_init(struct disk *disk, const char *path, uint64_t capacity, uint64_t 
     wakeup_init(&disk->wanted);
 }
 
-void disk_close(struct disk *disk)
+static void close_descriptors(struct disk *disk)
 {
     if (disk->chunks_fd >= 0)
         close(disk->chunks_fd);
     if (disk->memory_fd >= 0)
         close(disk->memory_fd);
+    disk->chunks_fd = disk->memory_fd = -1;
     data_folder_close(&disk->folder);
+}
+
+void disk_close(struct disk *disk)
+{
+    close_descriptors(disk);
     wakeup_destroy(&disk->wanted);
     pthread_mutex_destroy(&disk->timing.lock);
     pthread_mutex_destroy(&disk->upgrade_lock);
@@ -256,7 +263,8 @@ void disk_read_memory(const struct disk *disk)
 void disk_take_out(struct disk *disk, enum disk_state state, const char *reason)
 {
     pthread_mutex_lock(&disk->lock);
-    if (disk->state != state && (state != DISK_HUNG || disk->state == DISK_SERVING)) {
+    if (disk->state != state && disk->state != DISK_REMOVED &&
+        (state != DISK_HUNG || disk->state == DISK_SERVING)) {
         error_set(&disk->trouble, -EIO, "%s", reason);
         log_error("disk %s is out of service: %s", disk->path, reason);
         disk->state = state;
@@ -290,6 +298,49 @@ bool disk_is_out(const struct disk *disk)
 {
     enum disk_state state = disk->state;
     return state != DISK_SERVING && state != DISK_NEW;
+}
+
+bool disk_is_leaving(const struct disk *disk)
+{
+    return disk->read_only || disk->draining;
+}
+
+/* With the lock. A chunk enters the index before its promise is released. */
+static bool is_empty_locked(const struct disk *disk)
+{
+    return disk->promised == 0 && !disk->loading && disk->chunks == 0;
+}
+
+bool disk_remove(struct disk *disk)
+{
+    pthread_mutex_lock(&disk->lock);
+    bool removes = disk_is_out(disk) || is_empty_locked(disk);
+    if (removes)
+        disk->state = DISK_REMOVED;
+    pthread_mutex_unlock(&disk->lock);
+    return removes;
+}
+
+void disk_hold(struct disk *disk)
+{
+    disk->holds++;
+}
+
+void disk_let_go(struct disk *disk)
+{
+    INVARIANT(disk->holds-- > 0);
+}
+
+/* In this order, since a promise may lead to a call, and either to a hold. */
+void disk_try_closing(struct disk *disk)
+{
+    pthread_mutex_lock(&disk->lock);
+    bool empty = disk->state == DISK_REMOVED && is_empty_locked(disk);
+    pthread_mutex_unlock(&disk->lock);
+    if (!empty || !disk_timing_is_idle(&disk->timing) || disk->holds > 0)
+        return;
+    close_descriptors(disk);
+    disk->closed = true;
 }
 
 static int check_place(const struct disk *disk, struct error *error)
@@ -334,11 +385,16 @@ int disk_probe(struct disk *disk, struct error *error)
     return 0;
 }
 
-static uint64_t room_locked(const struct disk *disk, bool with_reserve)
+static uint64_t space_locked(const struct disk *disk, bool with_reserve)
 {
     int64_t limit = with_reserve ? disk->hard_limit : disk->limit + disk->borrowed;
     int64_t room = limit - disk->used - disk->promised;
     return room > 0 && !disk_is_out(disk) && !disk->read_only ? (uint64_t)room : 0;
+}
+
+static uint64_t room_locked(const struct disk *disk, bool with_reserve)
+{
+    return disk->draining ? 0 : space_locked(disk, with_reserve);
 }
 
 uint64_t disk_room(struct disk *disk, bool with_reserve)
@@ -349,14 +405,25 @@ uint64_t disk_room(struct disk *disk, bool with_reserve)
     return room;
 }
 
-int disk_promise(struct disk *disk, uint64_t bytes, bool with_reserve, struct error *error)
+static int promise_and_unlock(struct disk *disk, uint64_t bytes, uint64_t room, struct error *error)
 {
-    pthread_mutex_lock(&disk->lock);
-    bool fits = bytes <= room_locked(disk, with_reserve);
+    bool fits = bytes <= room;
     if (fits)
         disk->promised += (int64_t)bytes;
     pthread_mutex_unlock(&disk->lock);
     return fits ? 0 : error_set(error, -ENOSPC, "disk %s is full", disk->path);
+}
+
+int disk_promise(struct disk *disk, uint64_t bytes, bool with_reserve, struct error *error)
+{
+    pthread_mutex_lock(&disk->lock);
+    return promise_and_unlock(disk, bytes, room_locked(disk, with_reserve), error);
+}
+
+int disk_promise_append(struct disk *disk, uint64_t bytes, struct error *error)
+{
+    pthread_mutex_lock(&disk->lock);
+    return promise_and_unlock(disk, bytes, space_locked(disk, false), error);
 }
 
 void disk_release(struct disk *disk, uint64_t bytes)
@@ -396,9 +463,16 @@ bool disk_is_full(struct disk *disk)
 
 void disk_describe(struct disk *disk, struct arena *arena, struct disk_report *report)
 {
-    *report = (struct disk_report){.path = disk->path, .chunks = disk->chunks};
     pthread_mutex_lock(&disk->lock);
-    if (disk_is_out(disk)) {
+    bool empty = is_empty_locked(disk);
+    int64_t used = disk->used;
+    *report = (struct disk_report){
+        .path = disk->path, .chunks = disk->chunks, .used_bytes = (uint64_t)MAX(used, 0)};
+    if (disk->state == DISK_REMOVED) {
+        bool closed = disk->closed;
+        report->state = closed ? "removed" : "removing";
+        report->message = closed ? "the server has no other" : "a call to it is still under way";
+    } else if (disk_is_out(disk)) {
         static const char *const names[] = {
             [DISK_FAILED] = "failed", [DISK_EMPTY] = "empty", [DISK_HUNG] = "hung"};
         report->state = names[disk->state];
@@ -407,6 +481,8 @@ void disk_describe(struct disk *disk, struct arena *arena, struct disk_report *r
         report->state = "read-only";
         report->message = report->chunks ? "its chunks are served, and are being moved off"
                                          : "it is empty, and can be replaced";
+    } else if (disk->draining) {
+        report->state = empty ? "drained" : "draining";
     } else {
         uint64_t room = room_locked(disk, false);
         report->state = room < FULL_BELOW ? "full" : "ok";
@@ -414,6 +490,8 @@ void disk_describe(struct disk *disk, struct arena *arena, struct disk_report *r
         report->total_bytes = disk->total;
         report->delay_us = disk->delay_us;
         report->slow = disk->slow;
+        if (disk->unfindable)
+            report->message = "a restart would not find it: list it in the server's `data`";
     }
     pthread_mutex_unlock(&disk->lock);
 }
@@ -421,7 +499,7 @@ void disk_describe(struct disk *disk, struct arena *arena, struct disk_report *r
 void disk_add_reserve(struct disk *disk, struct server_load *load)
 {
     pthread_mutex_lock(&disk->lock);
-    if (disk_is_writable(disk)) {
+    if (disk_is_writable(disk) && !disk->draining) {
         load->room_bytes += room_locked(disk, true);
         load->borrowed_bytes += (uint64_t)disk->borrowed;
         load->lendable_bytes += (uint64_t)MAX(disk->lendable - disk->borrowed, 0);

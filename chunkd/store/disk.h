@@ -18,9 +18,10 @@ enum {
 enum disk_state {
     DISK_NEW,     /* empty, and formatted once a master accepts the server */
     DISK_SERVING, /* perhaps full */
-    DISK_FAILED,  /* out until the next start */
+    DISK_FAILED,  /* out until the next start, or until it is added again */
     DISK_EMPTY,   /* it had data and turned up without, so it is left alone */
     DISK_HUNG,    /* out until it answers again */
+    DISK_REMOVED, /* for good; if its folder is added again, that is another struct disk */
 };
 
 /* The same on every disk of a server, so that it survives the loss of any. */
@@ -44,6 +45,7 @@ struct disk {
 
     _Atomic enum disk_state state;
     atomic_bool read_only;   /* it serves its chunks and takes none, until the next start */
+    atomic_bool draining;    /* it takes no new chunks, and gives its own up */
     _Atomic uint64_t chunks; /* these two are kept by the chunk index */
     _Atomic int64_t used;
 
@@ -51,6 +53,15 @@ struct disk {
     struct disk_turns turns;
     struct wakeup wanted; /* its watcher sleeps on this: see jobs/disk_watcher.h */
     uint32_t transfers;   /* reads and appends under way: see api/transfers.c */
+
+    _Atomic unsigned holds; /* see disk_hold */
+    atomic_bool closed;     /* it is removed, and none of its descriptors is open */
+    atomic_bool unfindable; /* a restart would leave it out */
+
+    /* After the start, only for the thread that carries out orders: see disk_roster.h. */
+    bool listed; /* in `data` */
+    bool added, excluded;
+    uint64_t roster_serial; /* that it is known to have */
 
     /* As of the latest review: see jobs/disk_monitor.h. */
     _Atomic uint64_t delay_us; /* as in disk_report */
@@ -100,13 +111,25 @@ void disk_found_read_only(struct disk *disk);
 bool disk_is_writable(const struct disk *disk); /* in service, and not read-only */
 bool disk_put_back(struct disk *disk);          /* false unless it was hung */
 bool disk_is_out(const struct disk *disk);
+bool disk_is_leaving(const struct disk *disk); /* read-only or draining */
+
+/* Makes it DISK_REMOVED, unless it is in service and has chunks or is about to. */
+bool disk_remove(struct disk *disk);
+/* The descriptors of a removed disk stay open while it has a hold, a promise or a disk_call. So
+ * take one of those first, and then see that the disk, or a chunk on it, is in service. */
+void disk_hold(struct disk *disk);
+void disk_let_go(struct disk *disk);
+/* Closes the descriptors of a removed disk, if nothing keeps them open. */
+void disk_try_closing(struct disk *disk);
 
 /* Measures the room, and checks that the folder is still in its place. May block on the disk. */
 int disk_probe(struct disk *disk, struct error *error);
 
 uint64_t disk_room(struct disk *disk, bool with_reserve);
-/* Sets room aside, until disk_release. -ENOSPC if there is not enough. */
+/* Sets room aside for a new file, until disk_release. -ENOSPC if there is not enough. */
 int disk_promise(struct disk *disk, uint64_t bytes, bool with_reserve, struct error *error);
+/* The same for an open chunk, which may grow on a draining disk until the master has sealed it. */
+int disk_promise_append(struct disk *disk, uint64_t bytes, struct error *error);
 void disk_release(struct disk *disk, uint64_t bytes);
 /* A new chunk that is made with the reserve takes no room from writers, who may have been promised
  * it, until deletes repay the loan. Only a part of the reserve is lent. Returns how much is. */

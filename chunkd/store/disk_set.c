@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "chunkd/store/chunk_file.h"
+#include "chunkd/store/disk_roster.h"
 #include "common/env/clock.h"
 
 /* A disk with less may fill up under the chunk, so it gets one only if no other disk has more. */
@@ -70,8 +71,8 @@ static void choose_server(struct disk_set *set, const struct claim *claims)
     for (size_t i = 0; i < set->count; i++) {
         uint64_t server = set->disks[i].folder.identity.server, present = 0;
         for (size_t j = 0; j < set->count; j++)
-            present +=
-                set->disks[j].folder.identity.server == server || disk_is_out(&set->disks[j]);
+            present += set->disks[j].folder.identity.server == server ||
+                       (disk_is_out(&set->disks[j]) && !set->disks[j].excluded);
         unsigned strength = claims[i].strength;
         if (strength == CLAIM_NONE && present >= claims[i].fellows)
             strength = CLAIM_ALL_DISKS;
@@ -117,9 +118,10 @@ static int open_existing(struct disk_set *set, struct disk *disk, struct claim *
         if (strcmp(earlier->path, disk->path) == 0)
             return error_set(error, -EINVAL, "the data folder %s is given twice", disk->path);
     int code = open_folder(disk, false, error);
-    if (code == 0 && disk->folder.state == DATA_FOLDER_OWNED)
-        return adopt(set, disk, claim, error);
-    return code == -ENOENT ? 0 : code;
+    if (code || disk->folder.state != DATA_FOLDER_OWNED)
+        return code == -ENOENT ? 0 : code;
+    code = adopt(set, disk, claim, error);
+    return code ? code : disk_roster_check(set, disk, error);
 }
 
 /* Only now is it known which of the empty and missing folders once held data. */
@@ -127,11 +129,11 @@ static int open_remaining(struct disk_set *set, struct disk *disk, bool accept_e
                           struct error *error)
 {
     if (disk->folder.state != DATA_FOLDER_OWNED && !accept_empty &&
-        remembers(&set->stored, path_hash(disk))) {
+        (disk->added || remembers(&set->stored, path_hash(disk)))) {
         data_folder_close(&disk->folder);
         disk_take_out(disk, DISK_EMPTY,
-                      "the folder held data and is now empty; mount its disk and restart, or "
-                      "restart with --accept-empty if the disk was replaced");
+                      "the folder held data and is now empty; mount its disk. If the disk was "
+                      "replaced, run `gfsfs disk add`, or restart with --accept-empty");
         return 0;
     }
     int code = disk->folder.path ? 0 : open_folder(disk, true, error);
@@ -143,12 +145,12 @@ static int open_disks(struct disk_set *set, bool accept_empty, struct error *err
     g_autofree struct claim *claims = g_new0(struct claim, set->count);
     for (int pass = 0; pass < 2; pass++) {
         for (struct disk *disk = set->disks; disk < set->disks + set->count; disk++) {
-            if (disk->state == DISK_FAILED)
+            if (disk->state == DISK_FAILED || disk->state == DISK_REMOVED)
                 continue;
             struct error cause;
             int code = pass == 0 ? open_existing(set, disk, &claims[disk - set->disks], &cause)
                                  : open_remaining(set, disk, accept_empty, &cause);
-            if (code && (is_refusal(code) || set->count == 1))
+            if (code && disk->listed && (is_refusal(code) || set->count == 1))
                 return error_set(error, code, "%s", cause.message);
             if (code)
                 disk_take_out(disk, DISK_FAILED, cause.message);
@@ -158,7 +160,10 @@ static int open_disks(struct disk_set *set, bool accept_empty, struct error *err
     for (size_t i = 0; i < set->count; i++)
         if (!disk_is_out(&set->disks[i]))
             return 0;
-    return error_set(error, -EIO, "no data folder can be used: %s", set->disks[0].trouble.message);
+    const struct disk *first = set->disks;
+    while (first->excluded)
+        first++;
+    return error_set(error, -EIO, "no data folder can be used: %s", first->trouble.message);
 }
 
 int disk_set_open(struct disk_set *set, const struct chunkd_settings *settings, struct error *error)
@@ -170,15 +175,18 @@ int disk_set_open(struct disk_set *set, const struct chunkd_settings *settings, 
         if (!*settings->data.items[i])
             return error_set(error, -EINVAL, "the path of a data folder is empty");
     *set = (struct disk_set){
-        .disks = g_new(struct disk, count),
+        .disks = g_new(struct disk, DISKS_MAX),
         .count = count,
         .host = UINT64_C(1) << 32 |
                 (settings->host ? crc32c(settings->host, strlen(settings->host)) : 0),
         .lock = PTHREAD_MUTEX_INITIALIZER,
         .edition = 1,
         .answered = PTHREAD_COND_INITIALIZER};
-    for (size_t i = 0; i < count; i++)
+    for (size_t i = 0; i < count; i++) {
         disk_init(&set->disks[i], settings->data.items[i], settings->capacity, settings->reserve);
+        set->disks[i].listed = true;
+    }
+    disk_roster_load(set, settings);
     int code = open_disks(set, settings->accept_empty, error);
     if (code)
         disk_set_close(set);
@@ -192,6 +200,7 @@ void disk_set_close(struct disk_set *set)
     for (size_t i = 0; i < set->count; i++)
         disk_close(&set->disks[i]);
     g_free(set->disks);
+    g_string_free(set->roster, true);
     pthread_cond_destroy(&set->answered);
     pthread_mutex_destroy(&set->lock);
 }
@@ -251,22 +260,110 @@ void disk_set_remember_on(struct disk_set *set, struct disk *disk, enum remember
     pthread_mutex_unlock(&set->lock);
 }
 
+static int format_disk(const struct disk_set *set, struct disk *disk, struct error *error)
+{
+    const struct data_identity identity = {
+        .cluster = set->cluster, .server = set->server, .values = {set->host}};
+    return disk_format(disk, &identity, error);
+}
+
 void disk_set_join(struct disk_set *set, uint64_t cluster)
 {
     set->cluster = cluster;
-    struct data_identity identity = {
-        .cluster = cluster, .server = set->server, .values = {set->host}};
     for (struct disk *disk = set->disks; disk < set->disks + set->count; disk++) {
         struct error error;
         if (disk_is_out(disk))
             continue;
-        if (disk_format(disk, &identity, &error))
+        if (format_disk(set, disk, &error))
             disk_take_out(disk, DISK_FAILED, error.message);
         else if (!remembers(&set->stored, path_hash(disk)))
             set->stored.paths[set->stored.path_count++] = path_hash(disk);
     }
     for (struct disk *disk = set->disks; disk < set->disks + set->count; disk++)
         disk_set_remember_on(set, disk, REMEMBER_ANYWAY);
+}
+
+static void raise_to(_Atomic uint64_t *value, uint64_t least)
+{
+    for (uint64_t seen = *value;
+         seen < least && !atomic_compare_exchange_weak(value, &seen, least);)
+        continue;
+}
+
+/* As at a start, but the server has its id already. */
+static int open_newcomer(struct disk_set *set, struct disk *disk, struct error *error)
+{
+    struct disk_memory memory = {0};
+    int code = open_folder(disk, true, error);
+    if (code == 0)
+        code = data_folder_check_cluster(&disk->folder, set->cluster, error);
+    if (code == 0 && disk->folder.state == DATA_FOLDER_OWNED)
+        code = disk_load(disk, &memory, error);
+    disk->loading = disk->state == DISK_SERVING;
+    if (code == 0)
+        code = disk_probe(disk, error);
+    if (code == 0)
+        code = format_disk(set, disk, error);
+    if (code)
+        return code;
+    raise_to(&set->position, memory.position);
+    raise_to(&set->secured, memory.secured);
+    return 0;
+}
+
+int disk_set_prepare(struct disk_set *set, const struct chunkd_settings *settings, const char *path,
+                     struct disk **disk, struct error *error)
+{
+    if (set->count == DISKS_MAX)
+        return error_set(error, -EMLINK,
+                         "the chunkserver has had %d data folders since it started, which is the "
+                         "most; restart it if some of those are removed",
+                         DISKS_MAX);
+    *disk = &set->disks[set->count];
+    disk_init(*disk, path, settings->capacity, settings->reserve);
+    int code = open_newcomer(set, *disk, error);
+    if (code)
+        disk_close(*disk);
+    return code;
+}
+
+void disk_set_admit(struct disk_set *set, struct disk *disk)
+{
+    pthread_mutex_lock(&set->lock);
+    if (!remembers(&set->stored, path_hash(disk)))
+        set->stored.paths[set->stored.path_count++] = path_hash(disk);
+    set->edition++;
+    pthread_mutex_unlock(&set->lock);
+    disk_set_remember_on(set, disk, REMEMBER_ANYWAY);
+    set->count++;
+}
+
+void disk_set_forget(struct disk_set *set, const struct disk *disk)
+{
+    pthread_mutex_lock(&set->lock);
+    struct disk_memory *memory = &set->stored;
+    for (size_t i = memory->path_count; i-- > 0;)
+        if (memory->paths[i] == path_hash(disk))
+            memory->paths[i] = memory->paths[--memory->path_count];
+    set->edition++;
+    pthread_mutex_unlock(&set->lock);
+}
+
+struct disk *disk_set_find(struct disk_set *set, const char *path)
+{
+    for (struct disk *disk = set->disks; disk < set->disks + set->count; disk++)
+        if (disk->state != DISK_REMOVED && strcmp(disk->path, path) == 0)
+            return disk;
+    return NULL;
+}
+
+bool disk_set_shows(const struct disk_set *set, const struct disk *disk)
+{
+    size_t count = set->count;
+    for (size_t i = 0; i < count && disk->closed; i++)
+        if (!set->disks[i].closed)
+            return false;
+    return !disk->closed || disk == &set->disks[count - 1];
 }
 
 /* With the lock. `*stored` tells whether any disk has that edition. */
@@ -328,11 +425,12 @@ static struct disk *draw_disk(struct disk_set *set, uint64_t bytes, bool with_re
 int disk_set_choose(struct disk_set *set, uint64_t bytes, bool with_reserve, struct disk **disk,
                     struct error *error)
 {
-    if ((*disk = draw_disk(set, bytes, with_reserve, false)) ||
-        (*disk = draw_disk(set, bytes, with_reserve, true)))
-        return disk_promise(*disk, bytes, with_reserve, error);
+    while ((*disk = draw_disk(set, bytes, with_reserve, false)) ||
+           (*disk = draw_disk(set, bytes, with_reserve, true)))
+        if (disk_promise(*disk, bytes, with_reserve, NULL) == 0)
+            return 0; /* else it has been filled, drained or removed since it was drawn */
     for (size_t i = 0; i < set->count; i++)
-        if (disk_is_writable(&set->disks[i]))
+        if (disk_is_writable(&set->disks[i]) && !set->disks[i].draining)
             return error_set(error, -ENOSPC, "every disk is full");
     return error_set(error, -EIO, "no disk is in service");
 }

@@ -5,8 +5,8 @@
 #include "chunkd/store/disk.h"
 
 struct disk_set {
-    struct disk *disks;
-    size_t count;
+    struct disk *disks;   /* with room for DISKS_MAX */
+    _Atomic size_t count; /* it only rises: a removed disk keeps its place */
     uint64_t server;
     uint64_t host;            /* a hash of its name, never 0; the first value of each identity */
     _Atomic uint64_t cluster; /* 0 until the server has joined one */
@@ -16,6 +16,9 @@ struct disk_set {
     _Atomic uint64_t secured;
     _Atomic uint64_t scrubbed_id;
     _Atomic uint64_t scrubbed_time;
+
+    uint64_t roster_serial; /* these two are for disk_roster.c */
+    GString *roster;
 
     pthread_mutex_t lock;      /* guards the rest; after joining, it is never held across I/O */
     struct disk_memory stored; /* what each disk is to have */
@@ -34,6 +37,17 @@ void disk_set_close(struct disk_set *set);
 
 /* Once a master of `cluster` has accepted the server: formats the disks that are new. */
 void disk_set_join(struct disk_set *set, uint64_t cluster);
+
+/* After joining, and by one thread. Opens and formats a folder, which may hold another server's
+ * chunks. The disk takes no chunk before disk_set_admit; else give it to disk_close. */
+int disk_set_prepare(struct disk_set *set, const struct chunkd_settings *settings, const char *path,
+                     struct disk **disk, struct error *error);
+void disk_set_admit(struct disk_set *set, struct disk *disk);
+void disk_set_forget(struct disk_set *set, const struct disk *disk); /* after disk_remove */
+/* The disk with this canonical path, unless it is removed; or NULL. */
+struct disk *disk_set_find(struct disk_set *set, const char *path);
+/* Those that are not both removed and closed; if there is none, one that is. */
+bool disk_set_shows(const struct disk_set *set, const struct disk *disk);
 
 /* After joining. Has the disks' watchers store the latest values, and waits for them, but for a
  * shunned disk only while no other has them. An error if no disk does. */

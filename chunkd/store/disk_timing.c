@@ -78,6 +78,14 @@ uint64_t disk_timing_oldest_ms(struct disk_timing *timing)
     return oldest_ms;
 }
 
+bool disk_timing_is_idle(struct disk_timing *timing)
+{
+    pthread_mutex_lock(&timing->lock);
+    bool idle = timing->calls.length == 0;
+    pthread_mutex_unlock(&timing->lock);
+    return idle;
+}
+
 struct disk_delays disk_timing_review(struct disk_timing *timing, uint64_t recent_ms,
                                       uint64_t long_us)
 {

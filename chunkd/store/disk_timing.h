@@ -45,6 +45,7 @@ void disk_call_end_trial(struct disk_call *call);
 /* The longest delay of a call that has ended since the last time, or is under way. */
 uint64_t disk_timing_take_longest(struct disk_timing *timing);
 uint64_t disk_timing_oldest_ms(struct disk_timing *timing); /* 0 if no call is under way */
+bool disk_timing_is_idle(struct disk_timing *timing);
 
 struct disk_delays {
     uint64_t least_us; /* since the last review, as far as is known */

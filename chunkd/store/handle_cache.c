@@ -38,6 +38,7 @@ void chunk_handle_release(struct chunk_handle *handle)
     if (!handle || --handle->references > 0)
         return;
     close(handle->fd);
+    disk_let_go(handle->disk);
     range_set_clear(&handle->claimed);
     range_set_clear(&handle->acknowledged);
     range_set_clear(&handle->confirmed);
@@ -83,6 +84,7 @@ struct chunk_handle *handle_cache_add(struct handle_cache *cache, uint64_t id, s
                                     .link.data = handle,
                                     .growing = growing,
                                     .flush_lock = PTHREAD_MUTEX_INITIALIZER};
+    disk_hold(disk);
     pthread_mutex_lock(&cache->lock);
     struct chunk_handle *old = g_hash_table_lookup(cache->handles, &id);
     if (!old && cache->recent.length >= cache->limit)

@@ -112,8 +112,10 @@ static void let_go(struct metalog_file *file, const char *name)
 {
     if (file->disk && name && file->disk->state == DISK_SERVING)
         unlinkat(file->disk->folder.fd, name, 0);
-    if (file->disk)
+    if (file->disk) {
         close(file->fd);
+        disk_let_go(file->disk);
+    }
     *file = (struct metalog_file){0};
 }
 
@@ -148,6 +150,7 @@ static int load_from(struct metalog_files *files, struct disk *disk)
                                 .fd = openat(disk->folder.fd, KEPT_NAME, O_RDWR | O_CLOEXEC)};
     if (file.fd < 0)
         return errno == ENOENT ? 0 : -errno;
+    disk_hold(disk);
     int code = scan_file(&file);
     /* Its name may not have been flushed before the process ended. */
     if (code == 0 && fsync(disk->folder.fd) != 0)
@@ -166,7 +169,9 @@ int metalog_files_load(struct metalog_files *files, struct error *error)
     metalog_files_close(files);
     for (size_t i = 0; i < files->disks->count; i++) {
         struct disk *disk = &files->disks->disks[i];
+        disk_hold(disk);
         int code = disk_is_writable(disk) ? load_from(files, disk) : 0;
+        disk_let_go(disk);
         if (code < 0)
             failure = error_set(error, code, "cannot read %s/" KEPT_NAME ": %s", disk->path,
                                 code == -EPROTONOSUPPORT ? "it was written by a newer gfsfs"
@@ -246,7 +251,7 @@ static int begin_draft(struct metalog_files *files, struct error *error)
     metalog_files_drop_draft(files);
     for (size_t i = 0; i < files->disks->count; i++) {
         struct disk *each = &files->disks->disks[i];
-        if (!disk_is_writable(each))
+        if (!disk_is_writable(each) || each->draining)
             continue;
         if (!disk || (each->shunned == disk->shunned ? disk_room(each, true) > disk_room(disk, true)
                                                      : disk->shunned))
@@ -254,9 +259,15 @@ static int begin_draft(struct metalog_files *files, struct error *error)
     }
     if (!disk)
         return error_set(error, -EIO, "it has no disk in service");
-    int fd = openat(disk->folder.fd, DRAFT_NAME, O_RDWR | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
-    if (fd < 0)
+    disk_hold(disk);
+    errno = EIO;
+    int fd = disk_is_writable(disk)
+                 ? openat(disk->folder.fd, DRAFT_NAME, O_RDWR | O_CREAT | O_TRUNC | O_CLOEXEC, 0600)
+                 : -1;
+    if (fd < 0) {
+        disk_let_go(disk);
         return error_from_errno(error, "cannot create %s/" DRAFT_NAME, disk->path);
+    }
     files->draft = (struct metalog_file){.disk = disk, .fd = fd};
     return 0;
 }

@@ -10,7 +10,7 @@ struct metalog_cursor {
 };
 
 struct metalog_file {
-    struct disk *disk; /* NULL while there is no such file */
+    struct disk *disk; /* which it holds; NULL while there is no such file */
     int fd;
     struct metalog_cursor at; /* its end */
     uint64_t claimed;         /* of the disk */

@@ -106,15 +106,22 @@ static void take(struct configuration *configuration, const void *fresh, GString
     }
 }
 
+int configuration_read(struct configuration *configuration, struct arena *arena, void **settings,
+                       struct error *error)
+{
+    const struct configuration_source *source = &configuration->source;
+    *settings = memset(arena_alloc(arena, source->size), 0, source->size);
+    return source->read(source, arena, *settings, error);
+}
+
 int configuration_reload(struct configuration *configuration, struct error *error)
 {
     SCOPED_ARENA(arena);
-    const struct configuration_source *source = &configuration->source;
-    void *fresh = memset(arena_alloc(&arena, source->size), 0, source->size);
+    void *fresh;
     struct error problem = {0};
     g_autoptr(GString) changed = g_string_new(NULL);
     g_autoptr(GString) pending = g_string_new(NULL);
-    int code = source->read(source, &arena, fresh, &problem);
+    int code = configuration_read(configuration, &arena, &fresh, &problem);
 
     pthread_mutex_lock(&configuration->mutex);
     configuration->problem = code < 0 ? problem : (struct error){0};

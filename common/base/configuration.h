@@ -31,6 +31,10 @@ void configuration_listen(struct configuration *configuration, void (*changed)(v
  * thread at a time calls this and configuration_listen. */
 int configuration_reload(struct configuration *configuration, struct error *error);
 
+/* The settings that a start would have now, in `arena`. It changes nothing. Thread-safe. */
+int configuration_read(struct configuration *configuration, struct arena *arena, void **settings,
+                       struct error *error);
+
 struct setting_state {
     const char *name;
     const char *value;   /* in force, as YAML */

@@ -204,29 +204,37 @@ void data_folder_close(struct data_folder *folder)
     *folder = (struct data_folder){.fd = -1};
 }
 
-static bool write_whole(int fd, const char *text)
+static bool write_whole(int fd, const char *bytes, size_t left)
 {
-    for (size_t left = strlen(text); left > 0;) {
-        ssize_t written = write(fd, text, left);
+    while (left > 0) {
+        ssize_t written = write(fd, bytes, left);
         if (written < 0)
             return false;
-        text += written;
+        bytes += written;
         left -= (size_t)written;
     }
     return true;
+}
+
+int data_folder_write_file(const struct data_folder *folder, const char *name, const char *bytes,
+                           size_t length, struct error *error)
+{
+    g_autofree char *draft = g_strconcat(name, ".new", NULL);
+    int fd = openat(folder->fd, draft, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0644);
+    int code = 0;
+    if (fd < 0 || !write_whole(fd, bytes, length) || fsync(fd) < 0 ||
+        renameat(folder->fd, draft, folder->fd, name) < 0 || fsync(folder->fd) < 0)
+        code = error_from_errno(error, "cannot write %s/%s", folder->path, name);
+    if (fd >= 0)
+        close(fd);
+    return code;
 }
 
 int data_folder_write_identity(struct data_folder *folder, const struct data_identity *identity,
                                struct error *error)
 {
     g_autofree char *text = identity_text(folder->role, folder->format, identity);
-    int fd = openat(folder->fd, DRAFT_NAME, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0644);
-    int code = 0;
-    if (fd < 0 || !write_whole(fd, text) || fsync(fd) < 0 ||
-        renameat(folder->fd, DRAFT_NAME, folder->fd, IDENTITY_NAME) < 0 || fsync(folder->fd) < 0)
-        code = error_from_errno(error, "cannot write %s/" IDENTITY_NAME, folder->path);
-    if (fd >= 0)
-        close(fd);
+    int code = data_folder_write_file(folder, IDENTITY_NAME, text, strlen(text), error);
     if (code == 0) {
         folder->identity = *identity;
         folder->state = DATA_FOLDER_OWNED;

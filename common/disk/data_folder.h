@@ -2,6 +2,7 @@
 #pragma once
 
 #include <stdbool.h>
+#include <stddef.h>
 #include <stdint.h>
 
 #include "common/base/error.h"
@@ -50,6 +51,10 @@ void data_folder_close(struct data_folder *folder); /* may be repeated, or given
  * putting anything else into an empty folder, or a crash in between leaves it foreign. */
 int data_folder_write_identity(struct data_folder *folder, const struct data_identity *identity,
                                struct error *error);
+
+/* The same for another small file of an owned folder. */
+int data_folder_write_file(const struct data_folder *folder, const char *name, const char *bytes,
+                           size_t length, struct error *error);
 
 /* -E_WRONG_CLUSTER if the folder is owned by a cluster other than `cluster`. 0 matches any. */
 int data_folder_check_cluster(const struct data_folder *folder, uint64_t cluster,

@@ -21,6 +21,7 @@ static const struct command commands[] = {
     {"top", command_top, "show the busiest mounts, users and files"},
     {"config", command_config, "show each running member's version and settings"},
     {"fsck", command_fsck, "read and check every copy, and the metadata"},
+    {"disk", command_disk, "list, add, drain or remove the disks of running chunkservers"},
     {"drain", command_drain, "move all copies off a chunkserver"},
     {"maintenance", command_maintenance, "hold off repair while a chunkserver is away"},
     {"forget", command_forget, "remove a server that is gone for good"},

@@ -8,6 +8,7 @@
 #include "master/auth/issuer.h"
 #include "master/commit/committer.h"
 #include "master/log/etcd/peers.h"
+#include "master/members/disk_orders.h"
 #include "master/members/members.h"
 #include "master/metalog/metalog.h"
 
@@ -31,6 +32,7 @@ struct api {
     struct committer *committer;
     struct metalog *metalog;
     struct members *members;
+    struct disk_orders *disk_orders;
     struct waiting *waiting;
 };
 

@@ -105,13 +105,9 @@ static bool is_among(const struct route *route, const struct route *(*const *lis
 
 static bool is_action(const struct route *route)
 {
-    static const struct route *(*const looks[])(void) = {route_acquire,
-                                                         route_mirror_send,
-                                                         route_fsck_poll,
-                                                         route_keys_status,
-                                                         route_member_list,
-                                                         route_token_list,
-                                                         NULL};
+    static const struct route *(*const looks[])(void) = {
+        route_acquire,     route_mirror_send, route_fsck_poll,  route_disk_poll,
+        route_keys_status, route_member_list, route_token_list, NULL};
     return (route->access == ACCESS_WRITE || route->access == ACCESS_ADMIN ||
             route->access == ACCESS_CLUSTER) &&
            !is_among(route, looks);
@@ -125,6 +121,7 @@ static const char *request_text(const struct route *route, const void *request, 
                                                          route_keys_replace,
                                                          route_keys_finish,
                                                          route_drain,
+                                                         route_disk_order,
                                                          route_maintenance,
                                                          route_forget,
                                                          route_handover,

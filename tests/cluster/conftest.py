@@ -13,7 +13,7 @@ from typing import Any, Callable, Iterator, Optional
 
 import pytest
 
-from harness import Cluster, Mount, ReplicatedCluster, daemons, mount_table, wait_until
+from harness import Cluster, Mount, ReplicatedCluster, daemons, mount_table, release, wait_until
 from harness.launcher import link
 from harness.process import CRASH_STATUSES, is_sanitized_build, sanitizer_environment
 from wired import private_network
@@ -276,3 +276,10 @@ def a(shared: SharedCluster, mounts: tuple[Mount, Mount]) -> Path:
 def b(mounts: tuple[Mount, Mount], a: Path) -> Path:
     """The same directory as `a`, through the second of `mounts`."""
     return mounts[1] / a.name
+
+
+@pytest.fixture(scope="session")
+def released(tmp_path_factory):
+    """Programs that are started within `with released():` are those of release 0.1.0."""
+    folder = release.build(tmp_path_factory.mktemp("release"))
+    return lambda: release.programs_from(folder)

@@ -73,9 +73,14 @@ static int direct(struct node *observer)
     crew_work();
     fiber_sleep(2 * SECOND);
     orders_cancel();
+    disk_swaps_cancel();
+    new_keys_hand_out();
     crew_stop();
     health_check();
     trace(TRACE_PHASE, "the cluster has healed");
+    reloads_conclude();
+    new_keys_conclude();
+    disk_swaps_conclude();
     crew_verify();
     lost_master_play();
     crew_conclude();

@@ -5,11 +5,11 @@ calls:
   # The C library
   - mem* str* bcmp __*_chk __stack_chk_fail __errno_location __libc_start_main __ctype_*
   - malloc calloc realloc free posix_memalign abort qsort bsearch fnmatch snprintf vsnprintf
-  - gmtime_r timegm inet_ntop inet_pton getpagesize sysconf sig*set pthread_mutexattr_*
+  - gmtime_r timegm inet_ntop inet_pton getpagesize sysconf sig*set sigismember pthread_mutexattr_*
   - exp exp2 log log2 pow sqrt floor ceil
   # Output to a terminal, and what would follow a fopen or getifaddrs, which are owned
   - printf fprintf vfprintf putc putchar puts fputs fputc fwrite fflush openlog syslog
-  - dup2 fread ferror fclose freeifaddrs
+  - dup2 fmemopen fread ferror fclose freeifaddrs
   # GLib: containers, text, memory, a generator with a given seed, and a queue that never waits
   - g_array_* g_ptr_array_* g_byte* g_hash_table_* g_list_* g_slist_* g_queue_* g_tree_*
   - g_ascii_* g_str* g_stpcpy g_*snprintf g_unichar_* g_utf8_* g_convert g_base64_* g_int64_*

@@ -241,3 +241,10 @@ delegated locks through failovers, power cuts and snapshots:
     masters=3 lasting=off fault.*=off fault.handover=on fault.crash=on fault.blackout=on
     fault.pause=on fault_gap=5s fault_longest=15s storms=2 lull=1s timers=drawn session_timeout=3s
     mounts=2 work.*=off work.locks=on work.images=on work.snapshots=on lock_hold=100ms lock_rest=8s
+
+disks are swapped, keys replaced and settings reloaded among crashes and power cuts:
+  seeds: 1..2
+  knobs: >-
+    fault.*=off fault.disk_swap=on fault.new_keys=on fault.reload=on fault.crash=on
+    fault.power_cut=on fault_gap=700ms fault_longest=2s lasting=off storms=2 lull=1s masters=1
+    mounts=2 work.*=off work.overwrites=on

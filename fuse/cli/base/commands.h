@@ -6,6 +6,7 @@ int command_append(int argc, char **argv);
 int command_backup(int argc, char **argv);
 int command_cat(int argc, char **argv);
 int command_config(int argc, char **argv);
+int command_disk(int argc, char **argv);
 int command_drain(int argc, char **argv);
 int command_du(int argc, char **argv);
 int command_find(int argc, char **argv);

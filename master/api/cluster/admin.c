@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "common/env/clock.h"
+#include "common/wire/disk_states.h"
 #include "master/api/cluster/status.h"
 #include "master/chunks/census/placement.h"
 #include "master/chunks/cluster/server_rows.h"
@@ -34,27 +35,32 @@ static int find_by_name(const struct census *census, const char *name, struct se
 }
 
 /* Turns a request into an operation whose `save` starts as the server's present row. */
-typedef int (*order)(const struct cluster *cluster, const struct server *server,
-                     const struct server_request *request, struct op_set_server *op,
-                     struct error *error);
+typedef int (*decision)(const struct cluster *cluster, const struct server *server,
+                        const struct server_request *request, struct op_set_server *op,
+                        struct error *error);
 
-static int order_drain(const struct cluster *cluster, const struct server *server,
-                       const struct server_request *request, struct op_set_server *op,
-                       struct error *error)
+static int check_dispensable(const struct census *census, const struct server *server,
+                             struct error *error)
 {
-    const struct census *census = cluster->census;
     unsigned hosts = placement_count_hosts(census, server);
     unsigned needed = census_widest_policy(census);
-    if (!request->cancel && census->loading)
+    if (census->loading)
         return error_set(error, -E_BUSY, "the master is still loading its chunks");
-    if (!request->cancel && !server->draining && hosts < needed)
+    if (!server->draining && hosts < needed)
         return error_set(error, -EINVAL,
                          "%s needs %u hosts, and without %s there are %u: add a chunkserver first",
                          needed > census->settings.copies ? "the policy of some files"
                                                           : "each chunk",
                          needed, server->info.address, hosts);
-    op->save->draining = !request->cancel;
     return 0;
+}
+
+static int order_drain(const struct cluster *cluster, const struct server *server,
+                       const struct server_request *request, struct op_set_server *op,
+                       struct error *error)
+{
+    op->save->draining = !request->cancel;
+    return request->cancel ? 0 : check_dispensable(cluster->census, server, error);
 }
 
 static int order_maintenance(const struct cluster *cluster, const struct server *server,
@@ -82,7 +88,7 @@ static int order_forget(const struct cluster *cluster, const struct server *serv
 }
 
 static int carry_out(struct http_exchange *exchange, const struct server_request *request,
-                     order decide, struct server_status *reply)
+                     decision decide, struct server_status *reply)
 {
     const struct api *api = exchange->context;
     struct cluster *cluster = api->cluster;
@@ -131,9 +137,95 @@ static int handle_forget(struct http_exchange *exchange, const void *request, vo
     return carry_out(exchange, request, order_forget, reply);
 }
 
+/* What the server's other disks cannot take has to go to other hosts. */
+static int check_disk_drain(const struct census *census, const struct server *server,
+                            const struct disk_report *disk, struct error *error)
+{
+    uint64_t leaving = 0, room = 0;
+    for (const struct disk_report *each = server->disks; each < server->disks + server->disks_count;
+         each++) {
+        if (each == disk || disk_report_is_leaving(each))
+            leaving += each->used_bytes;
+        else
+            room += each->free_bytes;
+    }
+    int code = leaving < room ? 0 : check_dispensable(census, server, error);
+    if (code != -EINVAL)
+        return code;
+    return error_set(error, code,
+                     "%s has no other disk with space for the chunks of %s, and there are too few "
+                     "other hosts to take them: add a disk or a chunkserver first",
+                     server->info.address, disk->path);
+}
+
+static int check_disk_order(const struct census *census, const struct server *server,
+                            const struct disk_order *order, struct error *error)
+{
+    static const char *const actions[] = {"add", "drain", "undrain", "remove", NULL};
+    if (!order->id || !g_strv_contains(actions, order->action))
+        return error_set(error, -EINVAL,
+                         "order: it needs an id, and an action: add, drain, undrain or remove");
+    if (!g_path_is_absolute(order->path) || strlen(order->path) >= PATH_MAX)
+        return error_set(error, -EINVAL, "give the data folder's absolute path on its chunkserver");
+    if (server->state == SERVER_AWAITED)
+        return error_set(error, -E_BUSY, "chunkserver %s has not called since the master started",
+                         server->info.address);
+    if (server->chunk_format == 0 && server->state == SERVER_LIVE)
+        return error_set(error, -EOPNOTSUPP, "chunkserver %s is of release 0.1.0: upgrade it first",
+                         server->info.address);
+    if (server->state == SERVER_DEAD)
+        return error_set(error, -EHOSTDOWN, "chunkserver %s is down", server->info.address);
+    g_autofree char *path = g_canonicalize_filename(order->path, "/");
+    const struct disk_report *disk = disk_report_find(server->disks, server->disks_count, path);
+    return strcmp(order->action, "drain") == 0 && disk && disk_report_is_in_use(disk)
+               ? check_disk_drain(census, server, disk, error)
+               : 0;
+}
+
+/* The outcome is read first, so that the disk is shown as it was then, or later. */
+static int follow_disk_order(struct http_exchange *exchange, const struct disk_request *request,
+                             bool gives, struct disk_progress *progress)
+{
+    const struct api *api = exchange->context;
+    struct error *error = exchange->error;
+    struct server *server = NULL;
+    int code = disk_orders_poll(api->disk_orders, request->order.id, progress, error);
+    if (code)
+        return error_wrap(error, code, "chunkserver %s", request->server);
+    cluster_lock(api->cluster);
+    code = find_by_name(api->cluster->census, request->server, &server, error);
+    if (code == 0 && server && gives && !progress->known) {
+        code = check_disk_order(api->cluster->census, server, &request->order, error);
+        if (code == 0)
+            code = disk_orders_give(api->disk_orders, server->info.id, &request->order, error);
+        progress->known = true;
+    }
+    if (code == 0 && server) {
+        g_autofree char *path = g_canonicalize_filename(request->order.path, "/");
+        const struct disk_report *disk = disk_report_find(server->disks, server->disks_count, path);
+        const struct server_disk now = {server->info, server->state != SERVER_DEAD,
+                                        disk ? *disk : (struct disk_report){.path = path}};
+        schema_copy(server_disk_schema(), &now, exchange->arena, &progress->now);
+    }
+    cluster_unlock(api->cluster);
+    return code;
+}
+
+static int handle_disk_order(struct http_exchange *exchange, const void *request, void *reply)
+{
+    return follow_disk_order(exchange, request, true, reply);
+}
+
+static int handle_disk_poll(struct http_exchange *exchange, const void *request, void *reply)
+{
+    return follow_disk_order(exchange, request, false, reply);
+}
+
 void admin_add_routes(struct api *api, struct http_server *server)
 {
     http_server_add(server, route_drain(), handle_drain, api);
     http_server_add(server, route_maintenance(), handle_maintenance, api);
     http_server_add(server, route_forget(), handle_forget, api);
+    http_server_add(server, route_disk_order(), handle_disk_order, api);
+    http_server_add(server, route_disk_poll(), handle_disk_poll, api);
 }

@@ -1,4 +1,5 @@
-/* The operator's orders about one chunkserver: drain, maintenance and forget. */
+/* The operator's orders about one chunkserver: drain, maintenance and forget, and those about its
+ * disks. */
 #pragma once
 
 #include "master/api/api.h"

@@ -358,6 +358,8 @@ int heartbeats_answer(const struct api *api, const struct heartbeat *heartbeat, 
         return code;
 
     members_note_server(api->members, info.id, heartbeat->boot, heartbeat->config);
+    reply->disk_order =
+        disk_orders_exchange(api->disk_orders, info.id, heartbeat->disk_outcome, arena);
     job_review_reply(cluster->store, reply, arena);
     reply->cluster = api->cluster_id;
     reply->term = api->term;

@@ -5,6 +5,7 @@
 
 #include "common/auth/warrant.h"
 #include "common/env/clock.h"
+#include "common/wire/disk_states.h"
 #include "common/wire/fault_text.h"
 #include "master/api/cluster/backups.h"
 #include "master/api/cluster/heartbeats.h"
@@ -86,7 +87,7 @@ static void add_server(const struct census *census, const struct server *server,
         ADD_PROBLEM(status, arena, "chunkserver %s is still listing its chunks", address);
     for (size_t i = 0; i < server->disks_count && server->state == SERVER_LIVE; i++) {
         const struct disk_report *disk = &server->disks[i];
-        if (strcmp(disk->state, "ok") != 0 && strcmp(disk->state, "full") != 0)
+        if (!disk_report_is_sound(disk))
             ADD_PROBLEM(status, arena, "disk %s of chunkserver %s is %s%s%s", disk->path, address,
                         disk->state, *disk->message ? ": " : "", disk->message);
         else if (disk->slow)

@@ -343,7 +343,9 @@ struct copy *copy_add(struct chunk *chunk, struct server *server, enum copy_stat
     }
     chunk->copy_count++;
     struct copy *copy = &chunk_copies(chunk)[chunk->copy_count - 1];
-    *copy = (struct copy){.server = server->index, .report = server->report, .state = state & 7U};
+    *copy = (struct copy){.server = server->index & (unsigned)INT16_MAX,
+                          .report = server->report,
+                          .state = state & 7U};
     server->copies++;
     server->mentioned++;
     server->stored += chunk_disk_bytes(chunk->id, chunk->length);

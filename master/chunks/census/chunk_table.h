@@ -22,7 +22,8 @@ struct copy {
     unsigned digest : 31; /* see chunk_digest_of; or 0 */
     /* A delete that is not, or no longer, a job of ours may have reached its server. */
     bool condemned : 1;
-    unsigned server : 16;
+    unsigned server : 15;
+    bool unwanted : 1;    /* its server is emptying the disk, and has no other for it */
     unsigned report : 8;  /* see struct server */
     unsigned state : 3;   /* enum copy_state */
     bool busy : 1;        /* it has a job; never more than one */

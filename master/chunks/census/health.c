@@ -16,10 +16,15 @@ bool copy_is_faulty(const struct copy *copy)
     return !copy_is_whole(copy) && copy->state != COPY_ABSENT && !copy->deleting;
 }
 
+bool copy_is_draining(const struct census *census, const struct copy *copy)
+{
+    return copy->unwanted || copy_server(census, copy)->draining;
+}
+
 bool copy_is_expected(const struct census *census, const struct copy *copy)
 {
     const struct server *server = copy_server(census, copy);
-    return copy_is_whole(copy) && !server->written_off && !server->draining &&
+    return copy_is_whole(copy) && !server->written_off && !copy_is_draining(census, copy) &&
            !copy_has_vanished(census, copy);
 }
 
@@ -27,7 +32,7 @@ bool copy_is_confirmed(const struct census *census, const struct copy *copy)
 {
     const struct server *server = copy_server(census, copy);
     return copy->state == COPY_GOOD && !copy->deleting && !copy->doubted && server->reported &&
-           server_takes_copies(server) && !copy_has_vanished(census, copy);
+           server_takes_copies(server) && !copy->unwanted && !copy_has_vanished(census, copy);
 }
 
 struct domains {

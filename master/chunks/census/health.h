@@ -29,6 +29,7 @@ typedef bool (*copy_test)(const struct census *, const struct copy *);
 
 bool copy_is_whole(const struct copy *copy); /* as far as is known */
 bool copy_is_faulty(const struct copy *copy);
+bool copy_is_draining(const struct census *census, const struct copy *copy); /* by server or disk */
 bool copy_is_expected(const struct census *census, const struct copy *copy);
 
 /* A live server that is here to stay has said, since it last started, that this copy is good, and

@@ -3,6 +3,7 @@
 #include <limits.h>
 #include <string.h>
 
+#include "common/wire/disk_states.h"
 #include "master/chunks/census/balance.h"
 #include "master/chunks/census/jobs.h"
 #include "master/chunks/census/standing.h"
@@ -239,8 +240,7 @@ static bool is_up_with_a_disk(const struct server *server)
 {
     bool has_disk = server->disks_count == 0;
     for (size_t i = 0; i < server->disks_count; i++)
-        has_disk |=
-            !strcmp(server->disks[i].state, "ok") || !strcmp(server->disks[i].state, "full");
+        has_disk |= disk_report_is_in_use(&server->disks[i]);
     return server_takes_copies(server) && has_disk;
 }
 

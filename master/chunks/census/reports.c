@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "common/base/log.h"
+#include "common/wire/disk_states.h"
 #include "common/wire/geometry.h"
 #include "master/chunks/census/faults.h"
 #include "master/chunks/census/health.h"
@@ -33,8 +34,9 @@ static void take_disks(struct server *server, const struct heartbeat *heartbeat)
     server->disk_ends = server->roomiest_disk = 0;
     for (size_t i = 0; i < heartbeat->disks_count; i++) {
         const struct disk_report *disk = &heartbeat->disks[i];
-        const char *before = i < server->disks_count ? server->disks[i].state : "ok";
-        if (strcmp(before, disk->state) != 0)
+        const struct disk_report *before =
+            disk_report_find(server->disks, server->disks_count, disk->path);
+        if (!disk_report_is(disk, before ? before->state : "ok"))
             log_warning("disk %s of chunkserver %s is %s%s%s", disk->path, server->info.address,
                         disk->state, *disk->message ? ": " : "", disk->message);
         schema_copy(disk_report_schema(), disk, &arena, &disks[i]);
@@ -53,7 +55,7 @@ static bool is_read_only(const struct server *server)
     for (size_t i = 0; i < server->disks_count; i++) {
         if (server->disks[i].total_bytes > 0)
             return false;
-        read_only |= strcmp(server->disks[i].state, "read-only") == 0;
+        read_only |= disk_report_is_leaving(&server->disks[i]);
     }
     return read_only;
 }
@@ -208,6 +210,8 @@ static void take_chunk(struct census *census, struct server *server,
     } else {
         copy->looks_short = report->slices < geometry_slices(geometry_of(chunk->id), chunk->length);
         set_state(census, chunk, copy, judge(chunk, copy, is_new, report), report);
+        bool was_unwanted = copy->unwanted;
+        copy->unwanted = report->unwanted && report->sealed;
         copy->condemned = false;
         if (report->condemned)
             copy_condemn(copy);
@@ -218,7 +222,8 @@ static void take_chunk(struct census *census, struct server *server,
         bool cleared =
             report->different && chunk->digest && chunk_digest_of(report->sha256) == chunk->digest;
         copy->doubted |= cleared;
-        if (!is_new && !has_digest && !cleared && copy->state == before)
+        if (!is_new && !has_digest && !cleared && copy->state == before &&
+            copy->unwanted == was_unwanted)
             return;
     }
     chunk_touch(census, chunk);

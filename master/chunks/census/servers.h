@@ -12,7 +12,7 @@ enum server_state {
 };
 
 enum {
-    SERVERS_MAX = UINT16_MAX,
+    SERVERS_MAX = INT16_MAX,
     /* With less than this a disk takes no new chunk: the longest atomic append must fit. */
     WRITER_ROOM = 2 << 20,
 };
@@ -35,7 +35,7 @@ struct server {
     bool written_off;   /* away for so long that its copies are being replaced */
     bool draining;      /* for either of these two reasons: */
     bool drain_ordered; /* as its row has it */
-    bool read_only;     /* every disk that it has in service is */
+    bool read_only;     /* every disk that it has in service is that, or draining */
     bool roomy;         /* its host has stranded room, if any has: see balance.h */
     bool unsaved;       /* its row in the store is out of date */
     uint64_t maintenance_until;

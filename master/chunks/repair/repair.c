@@ -119,7 +119,8 @@ static bool holds_remains(const struct census *census, const struct copy *copy)
 {
     const struct server *server = copy_server(census, copy);
     return copy->state != COPY_ABSENT && copy->state != COPY_DIFFERENT && !copy->deleting &&
-           !server->written_off && !server->draining && !copy_has_vanished(census, copy);
+           !server->written_off && !copy_is_draining(census, copy) &&
+           !copy_has_vanished(census, copy);
 }
 
 /* The slices that are not lost need their copies as much as any others. */
@@ -308,7 +309,8 @@ void repair_drop_extras(struct census *census, struct chunk *chunk, const struct
         const struct server *server = copy_server(census, copy);
         if (copy_is_confirmed(census, copy))
             confirmed++;
-        else if (server->state == SERVER_LIVE && (copy_is_faulty(copy) || server->draining))
+        else if (server->state == SERVER_LIVE &&
+                 (copy_is_faulty(copy) || copy_is_draining(census, copy)))
             repair_drop_spare(census, chunk, copy);
     }
     while (confirmed > chunk_most_copies(census, chunk) &&

@@ -221,7 +221,8 @@ void stripe_repair_drop_extras(struct census *census, const struct stripe *strip
             const struct server *server = copy_server(census, copy);
             /* One that is still being checked may turn out to be the better one. */
             if (copy != seating.copies[i] && server->state == SERVER_LIVE &&
-                (copy_is_confirmed(census, copy) || copy_is_faulty(copy) || server->draining))
+                (copy_is_confirmed(census, copy) || copy_is_faulty(copy) ||
+                 copy_is_draining(census, copy)))
                 repair_drop_spare(census, fragment, copy);
         }
     }

@@ -9,7 +9,8 @@ const NAMED_TILES_MAX = 36; // with more servers, each is a small square
 const hostOf = (row) => row.server.host || row.server.address;
 const scoreOf = (row) => Math.round(row.score * 100);
 const usedOf = ({ load }) => (load.total_bytes ? 1 - Number(load.free_bytes) / Number(load.total_bytes) : 0);
-const faultyDisks = (row) => row.disks.filter((disk) => disk.state !== 'ok' && disk.state !== 'full');
+const faultyDisks = (row) =>
+  row.disks.filter((disk) => !['ok', 'full', 'draining', 'drained'].includes(disk.state));
 
 export const serverLink = (text) => `#/servers/${encodeURIComponent(text)}`;
 

@@ -72,10 +72,8 @@ THEN = {
         ! gfsfs snapshot schedule store1:/backups --off --credentials /etc/gfsfs/backups.credentials
         gfsfs snapshot list /mnt/gfsfs/backups | grep 'taken every'
     """),
-    "servers": ("store2", """
-        systemctl stop gfsfs-chunkd; rm -r /srv/disk2/gfsfs/*
-        echo 'accept_empty: true' >>/etc/gfsfs/chunkd.yaml; systemctl start gfsfs-chunkd
-        sed -i /accept_empty/d /etc/gfsfs/chunkd.yaml
+    "servers": ("store1", """
+        gfsfs disk add /mnt/gfsfs store2 /srv/disk2/gfsfs
         until gfsfs status /mnt/gfsfs; do sleep 0.1; done
     """),
     "recovery": ("store1", f"""

@@ -10,7 +10,7 @@ import threading
 import pytest
 
 from coding import fragments_of, policy, wait_applied
-from harness import Background, errno_of, gfsfs, release, wait_until
+from harness import Background, errno_of, gfsfs, wait_until
 from healing import MIB, chunks_of, copies_on, damage, holders
 from layout import BLOCK, format_of
 from master.test_metalog import begin_recovery, lose_master, wait_current
@@ -20,13 +20,6 @@ pytestmark = [pytest.mark.soak, pytest.mark.plain, pytest.mark.timeout(900)]
 
 SETTINGS = {"heartbeat_interval": "100ms", "chunk_size": "4MiB", "encode_delay": "0s",
             "gc_delay": "1s"}
-
-
-@pytest.fixture(scope="module")
-def released(tmp_path_factory):
-    """Programs that are started within `with released():` are those of the release."""
-    folder = release.build(tmp_path_factory.mktemp("release"))
-    return lambda: release.programs_from(folder)
 
 
 def formats_of(cluster, path):

@@ -125,6 +125,8 @@ ROUTES = {
     "/v1/quota": (ADMIN, by_inode),
     "/v1/quotas": (READ, by_inode),
     "/v1/resolve": (READ, by_path),
+    "/v1/disks/order": (CLUSTER, refused),
+    "/v1/disks/poll": (CLUSTER, refused),
     "/v1/servers/drain": (CLUSTER, refused),
     "/v1/servers/forget": (CLUSTER, refused),
     "/v1/servers/maintenance": (CLUSTER, refused),

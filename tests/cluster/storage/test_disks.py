@@ -1,11 +1,15 @@
-"""Disks that change machines, or turn read-only."""
+"""Disks that are added, drained and removed, change machines, or turn read-only."""
 import contextlib
+import json
 import os
+import shutil
+import signal
+from pathlib import Path
 
 import pytest
 
-from harness import run, wait_until
-from healing import MIB, server_row, start_quick, store, wait_problem
+from harness import gfsfs, run, wait_until
+from healing import MIB, copies_on, server_row, start_quick, store, wait_dead, wait_problem
 
 
 @contextlib.contextmanager
@@ -31,16 +35,185 @@ def check_files(cluster, files):
     assert {name: (reader / name).read_bytes() for name in files} == files
 
 
-def test_the_disk_of_a_dead_machine_brings_its_chunks_to_another(start_cluster):
+def disk(cluster, action, server, folder, *flags, status=0):
+    said = gfsfs("disk", action, cluster.target(), server.address, folder, *flags, status=status)
+    return said.stderr if status else said.stdout
+
+
+def disks_of(cluster, server):
+    listed = json.loads(gfsfs("disk", "list", cluster.target(), server.address, "--json").stdout)
+    return {Path(row["disk"]["path"]): row["disk"] for row in listed["disks"]}
+
+
+def wait_states(cluster, server, states):
+    wait_until(lambda: {path: row["state"] for path, row in disks_of(cluster, server).items()}
+               == states, f"the disks to be {states}")
+
+
+def restart(cluster, server, **settings):
+    server.stop()
+    wait_dead(cluster, server)
+    server.start(**settings)
+    cluster.wait_live()
+
+
+def open_files_of(server):
+    found = []
+    for link in Path(f"/proc/{server.pid}/fd").iterdir():
+        with contextlib.suppress(FileNotFoundError):
+            found.append(link.readlink())
+    return found
+
+
+def test_a_disk_is_swapped_under_an_open_file_and_restarts_keep_each_step(start_cluster):
+    cluster, files = start_with_single_copies(start_cluster)
+    server = cluster.chunkservers[0]
+    old, new = server.data, server.folder / "new disk"
+    assert "add a disk or a chunkserver" in disk(cluster, "drain", server, old, status=1)
+    assert "is in service." in disk(cluster, "add", server, new)
+    assert "still has chunks" in disk(cluster, "remove", server, old, status=1)
+    disk(cluster, "drain", server, old)
+    restart(cluster, server)
+    assert disks_of(cluster, server)[old]["state"] in ("draining", "drained")
+    disk(cluster, "drain", server, old, "--cancel")
+    disk(cluster, "drain", server, new, "--wait")
+
+    with open(cluster.mount() / "log", "wb", 0) as log:
+        def append():
+            log.write(b"line\n")
+            os.fsync(log)
+        append()
+        disk(cluster, "drain", server, new, "--cancel")
+        assert "is empty" in disk(cluster, "drain", server, old, "--wait")
+        append()
+        assert not os.listdir(old / "chunks") and cluster.status()["healthy"]
+        disk(cluster, "remove", server, old)
+        assert not any(path.is_relative_to(old) for path in open_files_of(server))
+        append()
+    files["log"] = b"line\n" * 3
+    assert "a restart would not find it" in gfsfs("disk", "list", cluster.target()).stdout
+    restart(cluster, server)
+    wait_states(cluster, server, {new: "ok"})
+    check_files(cluster, files)
+
+    shutil.rmtree(old)
+    disk(cluster, "add", server, old)
+    assert [row["message"] for row in disks_of(cluster, server).values()] == ["", ""]
+    restart(cluster, server)
+    wait_states(cluster, server, {old: "ok", new: "ok"})
+    gfsfs("fsck", cluster.target())
+
+
+def test_an_added_disk_gets_its_share_of_the_chunks(start_cluster):
+    cluster, mount = start_quick(start_cluster, 1, copies=1, capacity="10MiB")
+    files = {"f": store(cluster, mount, "f", 6 * MIB, copies=1)}
+    server = cluster.chunkservers[0]
+    disk(cluster, "add", server, server.folder / "second")
+    wait_until(lambda: all(row["used_bytes"] > 1.5 * MIB
+                           for row in disks_of(cluster, server).values()), "a balance")
+    check_files(cluster, files)
+
+
+@pytest.mark.parametrize("spare", [True, False], ids=["a small other disk", "no other disk"])
+def test_what_fits_on_no_other_disk_is_drained_to_other_servers(start_cluster, spare):
+    cluster, mount = start_quick(start_cluster, 1, copies=1)
+    files = {"f": store(cluster, mount, "f", 4 * MIB, copies=1)}
+    server, small = cluster.chunkservers[0], cluster.folder / "small"
+    with contextlib.ExitStack() as stack:
+        if spare:
+            small.mkdir()
+            run("mount", "-t", "tmpfs", "-o", "size=2m", "none", small)
+            stack.callback(run, "umount", "-l", small)
+            disk(cluster, "add", server, small)
+        assert "too few other hosts" in disk(cluster, "drain", server, server.data, status=1)
+        other = cluster.add_chunkserver()
+        disk(cluster, "drain", server, server.data, "--wait")
+        disk(cluster, "remove", server, server.data)
+        assert copies_on(other) and not copies_on(server)
+        assert server_row(cluster, server)["draining"] is False
+        if not spare:
+            wait_problem(cluster, "is removed: the server has no other")
+            disk(cluster, "add", server, server.data)
+        cluster.wait_healthy()
+        check_files(cluster, files)
+        server.stop()
+
+
+def test_failed_and_missing_disks_are_replaced_or_come_back_without_a_restart(start_cluster):
+    cluster, files = start_with_single_copies(start_cluster)
+    server = cluster.chunkservers[0]
+    first, second, away = server.data, server.folder / "second", server.folder / "away"
+    disk(cluster, "add", server, second)
+    shutil.rmtree(second)
+    wait_states(cluster, server, {first: "ok", second: "failed"})
+    assert "disk remove" in disk(cluster, "add", server, second, status=1)
+    assert "out of service" in disk(cluster, "drain", server, second, status=1)
+    disk(cluster, "remove", server, second)
+    disk(cluster, "add", server, second)
+    disk(cluster, "drain", server, first, "--wait")
+    disk(cluster, "drain", server, first, "--cancel")
+
+    server.stop()
+    second.rename(away)
+    server.start()
+    wait_states(cluster, server, {first: "ok", second: "empty"})
+    assert not second.exists()
+    away.rename(second)
+    wait_states(cluster, server, {first: "ok", second: "ok"})
+    check_files(cluster, files)
+
+
+def test_once_the_configuration_lists_an_added_disk_it_alone_decides(start_cluster):
+    cluster = start_cluster(1, copies=1, heartbeat_interval="50ms")
+    server = cluster.chunkservers[0]
+    first, second, config = server.data, server.folder / "second", server.folder / "chunkd.yaml"
+    config.write_text(f"data: [{first}]\n")
+    restart(cluster, server, data=None, config=config)
+    disk(cluster, "add", server, second)
+    disk(cluster, "remove", server, first)
+    assert "would not find it" in disks_of(cluster, server)[second]["message"]
+    config.write_text(f"data: [{second}]\n")
+    server.send(signal.SIGHUP)
+    wait_until(lambda: not disks_of(cluster, server)[second]["message"], "the reload")
+    config.write_text(f"data: [{first}]\n")
+    shutil.copy(second / "disks", first)
+    restart(cluster, server)
+    assert list(disks_of(cluster, server)) == [first]
+
+
+def test_a_folder_that_cannot_be_a_disk_is_refused(start_cluster):
+    cluster = start_cluster(2, copies=1, heartbeat_interval="50ms")
+    server, other = cluster.chunkservers
+    stranger = start_cluster(1, copies=1).chunkservers[0]
+    wait_until((stranger.data / "chunks").exists, "the stranger to join its cluster")
+    stranger.stop()
+    for folder, why in {other.data: "in use by another server", other.folder: "is not empty",
+                        stranger.data: "belongs to another cluster",
+                        server.data / "chunks/x": "one within the other",
+                        server.folder / "log": "Not a directory"}.items():
+        assert why in disk(cluster, "add", server, folder, status=1)
+    assert "absolute" in disk(cluster, "add", server, "relative", status=2)
+    assert "has no disk" in disk(cluster, "remove", server, other.data, status=1)
+    assert list(disks_of(cluster, server)) == [server.data]
+    server.stop()
+    wait_dead(cluster, server)
+    assert "is down" in disk(cluster, "add", server, server.folder / "second", status=1)
+
+
+@pytest.mark.parametrize("how", ["command", "restart"])
+def test_the_disk_of_a_dead_machine_brings_its_chunks_to_another(start_cluster, how):
     cluster, files = start_with_single_copies(start_cluster)
     dead, heir = cluster.chunkservers[0], cluster.add_chunkserver()
-    heir.stop()
     dead.kill()
-    heir.start(data=[dead.data, heir.data])
+    if how == "command":
+        disk(cluster, "add", heir, dead.data)
+    else:
+        heir.restart(data=[dead.data, heir.data])
     check_files(cluster, files)
-    wait_until(lambda: cluster.state_of(dead) != "live")
-    cluster.call("/v1/servers/forget", server=dead.address)
-    cluster.wait_healthy()
+    if how == "restart":
+        wait_until(lambda: cluster.state_of(dead) != "live")
+        cluster.call("/v1/servers/forget", server=dead.address)
+        cluster.wait_healthy()
 
 
 @pytest.mark.parametrize("heir", ["disk", "server"])

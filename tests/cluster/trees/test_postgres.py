@@ -2,12 +2,12 @@
 import os
 import re
 import shutil
-from pathlib import Path
 
 import pytest
 
-from harness import Background, gfsfs, run, wait_until
+from harness import Background, gfsfs, wait_until
 from healing import MIB
+from postgres import Postgres
 from recovering import report
 from stalling import STEADY
 
@@ -16,36 +16,7 @@ pytestmark = pytest.mark.soak
 ROWS, CLIENTS = 500, 3
 
 
-class Postgres:
-    """A server that listens only on a socket in `home`."""
-
-    def __init__(self, home, data):
-        self.programs = max(Path("/usr/lib/postgresql").glob("*/bin"))
-        self.home, self.data = home, data
-        for folder in home, data:
-            self.make_folder(folder)
-        self.run("initdb", "--no-sync", "--data-checksums", "--wal-segsize=1", data)
-
-    @staticmethod
-    def make_folder(path):
-        path.mkdir(mode=0o700)
-        shutil.chown(path, "postgres", "postgres")
-
-    def run(self, program, *arguments, **how):
-        return run("runuser", "-u", "postgres", "--", "env", "-C", self.home, f"PGHOST={self.home}",
-                   self.programs / program, *arguments, **how)
-
-    def start(self):
-        self.run("pg_ctl", "start", "-D", self.data, "-l", self.home / "log", "-o",
-                 f"-c listen_addresses= -k {self.home} -c shared_buffers=2MB -c max_wal_size=8MB "
-                 "-c min_wal_size=2MB")
-
-    def stop(self, mode):
-        self.run("pg_ctl", "stop", "-D", self.data, "-m", mode, status=None)
-
-    def sql(self, statement, status=0):
-        return self.run("psql", "-XAtc", statement, status=status)
-
+class Batches(Postgres):
     def insert(self, batches):
         """Commits each batch in turn, up to the first that fails. Returns those that did not."""
         done = []
@@ -72,7 +43,7 @@ def test_no_committed_row_is_lost_to_a_lack_of_room(start_cluster, scratch, lack
     mount.path.chmod(0o755)
     top = mount / "top"
     top.mkdir()
-    server = Postgres(scratch / "postgres", (top if placed == "everything" else scratch) / "data")
+    server = Batches(scratch / "postgres", (top if placed == "everything" else scratch) / "data")
     server.start()
     try:
         if placed == "tablespace":
@@ -124,7 +95,6 @@ def test_pgbench_runs_on_a_cluster_that_is_80_percent_full(start_cluster, scratc
     server = Postgres(scratch / "postgres", mount / "data")
     server.start()
     try:
-        server.sql("create extension amcheck")
         server.run("pgbench", "--initialize", "--scale=10", timeout=900)
         server.sql("checkpoint")
         with open(mount / "ballast", "wb") as ballast:
@@ -142,10 +112,7 @@ def test_pgbench_runs_on_a_cluster_that_is_80_percent_full(start_cluster, scratc
         mount.remount()
 
         server.start()
-        server.run("pg_amcheck", "--heapallindexed", "--parent-check", "postgres", timeout=900)
-        totals = {server.sql(f"select sum({column}) from pgbench_{table}").stdout for column, table
-                  in [("abalance", "accounts"), ("tbalance", "tellers"), ("bbalance", "branches")]}
-        assert len(totals) == 1
+        server.check_pgbench()
     finally:
         server.stop("immediate")
     gfsfs("fsck", mount)

@@ -14,12 +14,17 @@ enum {
 static struct http_client *http;
 static struct master_link *masters_link;
 
-void admin_connect(const char *masters, const char *text)
+void admin_use(const char *text)
 {
     SCOPED_CREDENTIALS(credentials);
     INVARIANT(credentials_parse(text, strlen(text), &credentials, NULL) == 0);
-    http = http_client_new();
     http_client_set_credentials(http, &credentials);
+}
+
+void admin_connect(const char *masters, const char *text)
+{
+    http = http_client_new();
+    admin_use(text);
     INVARIANT(master_link_new(http, masters, &masters_link, NULL) == 0);
 }
 
@@ -66,13 +71,19 @@ struct node *admin_leader(void)
     return node_named(master_link_address(masters_link));
 }
 
-char *admin_issue(const char *role, uint64_t ino)
+char *admin_try_issuing(const char *role, uint64_t ino)
 {
     SCOPED_ARENA(arena);
     struct token_issue issue;
-    admin_require(route_token_create(),
-                  &(struct token_request){
-                      .id = random_id(), .role = role, .ino = ino, .lifetime_ms = TOKEN_LIFE_MS},
-                  &issue, &arena);
-    return g_strdup(issue.credentials);
+    const struct token_request request = {
+        .id = random_id(), .role = role, .ino = ino, .lifetime_ms = TOKEN_LIFE_MS};
+    int code = admin_call(route_token_create(), &request, &issue, &arena);
+    return code == 0 ? g_strdup(issue.credentials) : NULL;
+}
+
+char *admin_issue(const char *role, uint64_t ino)
+{
+    char *credentials = admin_try_issuing(role, ino);
+    REQUIRE(credentials, "admin", "the master makes no token");
+    return credentials;
 }

@@ -10,6 +10,7 @@ enum {
 };
 
 void admin_connect(const char *masters, const char *credentials);
+void admin_use(const char *credentials); /* other ones */
 struct master_link *admin_link(void);
 
 /* Waits through an outage of some minutes. */
@@ -26,3 +27,4 @@ int admin_request(const struct http_request *request, struct error *error);
 struct node *admin_leader(void); /* that last answered */
 /* New credentials for the subtree `ino`, or for all if that is 0. For g_free. */
 char *admin_issue(const char *role, uint64_t ino);
+char *admin_try_issuing(const char *role, uint64_t ino); /* NULL if that fails */

@@ -44,8 +44,10 @@ const char *servers_masters(void)
 static GPtrArray *server_new(const char *kind, enum node_role role, int port)
 {
     GPtrArray *flags = g_ptr_array_new();
-    const struct node *node = node_new(kind, role, run_server, flags);
+    struct node *node = node_new(kind, role, run_server, flags);
+    node->configuration = "# Nothing yet\n";
     g_ptr_array_add(flags, node->name);
+    g_ptr_array_add(flags, "--config=" CONFIGURATION_PATH);
     g_ptr_array_add(flags, "--data=/data");
     g_ptr_array_add(flags, "--tls=off");
     g_ptr_array_add(flags, g_strdup_printf("--listen=%s:%d", node->name, port));
@@ -80,11 +82,27 @@ static void make_chunkservers(void)
     }
 }
 
+static void fill(char room[DRIVE_BLOCK], const char *text)
+{
+    INVARIANT(strlen(text) < DRIVE_BLOCK);
+    memset(room, '\n', DRIVE_BLOCK);
+    *stpcpy(room, text) = '\n';
+}
+
+void servers_reinstall(struct node *node, const char *name, const char *text)
+{
+    const struct inode *file = g_tree_lookup(node->drive->root->names, name);
+    fill(file->data, text);
+}
+
 void servers_install(struct node *node, const char *name, const char *text)
 {
+    char padded[DRIVE_BLOCK];
+    fill(padded, text);
     struct inode *file = inode_new(node->drive, false);
     folder_change(node->drive->root, NULL, name, file);
-    INVARIANT(file_write(file, 0, text, strlen(text), true) == 0);
+    INVARIANT(file_write(file, 0, padded, sizeof padded, true) == 0);
+    INVARIANT(file_flush(file) == 0); /* or a power cut would write this text over a later one */
     INVARIANT(folder_sync(node->drive->root) == 0);
 }
 
@@ -94,14 +112,11 @@ static void pause_starting(const char *obstacle)
     fiber_sleep(50 * MS);
 }
 
-static char *await_credentials(const struct node *founder)
+char *servers_admin_credentials(const struct node *master)
 {
-    for (;; pause_starting("the first master writes no credentials")) {
-        const struct inode *folder = g_tree_lookup(founder->drive->root->names, "data");
-        const struct inode *file = folder ? g_tree_lookup(folder->names, "credentials") : NULL;
-        if (file)
-            return g_strndup(file->data, file->size);
-    }
+    const struct inode *folder = g_tree_lookup(master->drive->root->names, "data");
+    const struct inode *file = folder ? g_tree_lookup(folder->names, "credentials") : NULL;
+    return file ? g_strndup(file->data, file->size) : NULL;
 }
 
 static void await_health(void)
@@ -123,14 +138,17 @@ void servers_start(void)
     make_chunkservers();
     struct node *founder = node_next(NULL, NODE_MASTER);
     node_release(founder);
-    g_autofree char *admin = await_credentials(founder);
+    g_autofree char *admin = NULL;
+    while (!(admin = servers_admin_credentials(founder)))
+        pause_starting("the first master writes no credentials");
     admin_connect(servers_masters(), admin);
     g_autofree char *credentials = admin_issue("server", 0);
     FOR_EACH_NODE (node, NODE_MASTER | NODE_CHUNKSERVER) {
-        if (node != founder) {
-            servers_install(node, "credentials", credentials);
+        servers_install(node, "credentials", credentials);
+        if (node != founder)
             node_release(node);
-        }
+        else if (node_count(NODE_MASTER) > 1) /* in case it misses a change of keys */
+            g_ptr_array_add(founder->program, "--credentials=/credentials");
     }
     await_health();
 }

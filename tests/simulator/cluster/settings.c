@@ -2,16 +2,17 @@
 
 #include <string.h>
 
+#include "tests/simulator/world/dice.h"
 #include "tests/simulator/world/knobs.h"
 
-struct setting {
+struct drawn_setting {
     const char *name;
     const char *choices; /* "default" leaves the flag out */
     const char *cramped; /* the choices in a cramped cluster, if they differ */
 };
 
 /* The knob `timers` leaves all of these at their defaults, or draws each. */
-static const struct setting master_timers[] = {
+static const struct drawn_setting master_timers[] = {
     {"heartbeat_interval", "default|300ms|1s"}, {"dead_time", "default|5s|1m"},
     {"repair_delay", "default|1s|10s"},         {"scrub_interval", "default|1m|1h"},
     {"gc_delay", "default|500ms|5s"},           {"seal_time", "default|1s|10s"},
@@ -19,7 +20,7 @@ static const struct setting master_timers[] = {
     {"slow_time", "default|default|50ms"},      {"leader_lease", "default|1s|5s"},
 };
 
-static const struct setting master_settings[] = {
+static const struct drawn_setting master_settings[] = {
     {"chunk_size", "default|1MiB|4MiB"},     {"copies", "default|default|2"},
     {"store_cache", "default|0|64KiB"},      {"etcd_log_size", "default|16KiB"},
     {"rebalance_percent", "default|5"},      {"repair_rate", "default|1MiB"},
@@ -27,12 +28,35 @@ static const struct setting master_settings[] = {
     {"census_batch", "default|1"},
 };
 
-static const struct setting chunkserver_settings[] = {
+static const struct drawn_setting chunkserver_settings[] = {
     {"capacity", "default", "24MiB|40MiB"},
     {"reserve", "default", "default|2MiB|16MiB"},
     {"max_transfers", "default|default|8"},
     {"disk_timeout", "default|15s"},
 };
+
+/* As `gfsfs config` spells them. A flag beats these. */
+static const struct drawn_setting master_reloads[] = {
+    {"dead_time", "5s|15s|1m"},   {"repair_delay", "1s|10s|2m"}, {"gc_delay", "500ms|5s|1m"},
+    {"seal_time", "1s|10s|5m"},   {"repair_rate", "1MiB|64MiB"}, {"scrub_interval", "1m|1h|14d"},
+    {"max_leases", "16|64|1000"}, {"weight_cpu", "0|0.25|1"},    {NULL},
+};
+
+static const struct drawn_setting chunkserver_reloads[] = {
+    {"max_transfers", "8|512"}, {"disk_timeout", "15s|1m"}, {NULL}};
+
+const char *settings_draw_file(enum node_role role)
+{
+    GString *text = g_string_new("\n");
+    for (const struct drawn_setting *each = role == NODE_MASTER ? master_reloads
+                                                                : chunkserver_reloads;
+         each->name; each++) {
+        g_auto(GStrv) choices = g_strsplit(each->choices, "|", 0);
+        g_string_append_printf(text, "%s: %s\n", each->name,
+                               choices[dice_below(g_strv_length(choices))]);
+    }
+    return g_string_free(text, false);
+}
 
 static bool timers_are_default(void)
 {
@@ -46,9 +70,9 @@ static void add(GPtrArray *flags, const char *name, const char *choices)
         g_ptr_array_add(flags, g_strdelimit(g_strdup_printf("--%s=%s", name, value), "_", '-'));
 }
 
-static void add_all(GPtrArray *flags, const struct setting *settings, size_t count)
+static void add_all(GPtrArray *flags, const struct drawn_setting *settings, size_t count)
 {
-    for (const struct setting *each = settings; each < settings + count; each++)
+    for (const struct drawn_setting *each = settings; each < settings + count; each++)
         add(flags, each->name,
             each->cramped && settings_are_cramped() ? each->cramped : each->choices);
 }

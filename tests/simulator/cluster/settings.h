@@ -5,9 +5,13 @@
 #include <stdbool.h>
 #include <stdint.h>
 
+#include "tests/simulator/world/node.h"
+
 /* Each adds flags to a command line. */
 void settings_for_master(GPtrArray *flags);
 void settings_for_chunkserver(GPtrArray *flags);
+/* A configuration file with settings that a reload can change. It is never freed. */
+const char *settings_draw_file(enum node_role role);
 
 uint64_t settings_trash_time(void);
 uint64_t settings_backup_time(void);

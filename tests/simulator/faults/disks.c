@@ -56,7 +56,7 @@ void fault_rot(void)
 {
     struct node *victim = bad_chunkserver();
     const struct inode *data = g_tree_lookup(victim->drive->root->names, "data2");
-    if (!data || dice_chance(0.5))
+    if (!data || !g_tree_lookup(data->names, "chunks") || dice_chance(0.5))
         data = g_tree_lookup(victim->drive->root->names, "data");
     struct inode *chunks = g_tree_lookup(data->names, "chunks");
     GTreeNode *chosen = g_tree_node_first(chunks->names);

@@ -23,6 +23,9 @@
     KIND(eviction)                                                                                 \
     KIND(drain)                                                                                    \
     KIND(maintenance)                                                                              \
+    KIND(disk_swap)                                                                                \
+    KIND(new_keys)                                                                                 \
+    KIND(reload)                                                                                   \
     KIND(old_store)                                                                                \
     KIND(store_rot)                                                                                \
     KIND(handover)                                                                                 \
@@ -37,6 +40,14 @@ void clocks_skew(void);
 
 /* A storm may have kept an order from being cancelled, or have delivered it late. */
 void orders_cancel(void);
+
+/* Once the faults have stopped, these put every disk back in use, and hand out new credentials. */
+void disk_swaps_cancel(void);
+void new_keys_hand_out(void);
+/* Once the cluster has healed, each order that the run has given must work to its end. */
+void disk_swaps_conclude(void);
+void new_keys_conclude(void);
+void reloads_conclude(void);
 
 /* One of those roles. Each role is as likely as the next, and the leader more than a standby. */
 struct node *fault_victim(unsigned roles);

@@ -172,8 +172,7 @@ void lost_master_play(void)
         return;
     }
     struct node *master = node_next(NULL, NODE_MASTER);
-    const struct inode *saved = find_in_data(master, "credentials");
-    g_autofree char *credentials = g_strndup(saved->data, saved->size);
+    g_autofree char *credentials = servers_admin_credentials(master);
     servers_install(master, "admin", credentials);
     trace(TRACE_PHASE, "the master's disk is about to fail");
     ledger_start();

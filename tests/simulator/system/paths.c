@@ -1,6 +1,7 @@
 /* The calls that take the name of a file. */
 #include <dirent.h>
 #include <fcntl.h>
+#include <stdio.h>
 #include <string.h>
 
 #include "tests/simulator/system/descriptors.h"
@@ -183,5 +184,8 @@ int OWN(closedir)(struct listing *listing)
 
 void *OWN(fopen64)(const char *path)
 {
-    run_fail("unsupported", "%s is opened as a stream", path);
+    const char *text = node_current()->configuration;
+    REQUIRE(text && strcmp(path, CONFIGURATION_PATH) == 0, "unsupported",
+            "%s is opened as a stream", path);
+    return fmemopen((char *)text, strlen(text), "r");
 }

@@ -79,8 +79,14 @@ int OWN(sigtimedwait)(const sigset_t *signals, siginfo_t *info, const struct tim
     struct node *node = node_current();
     uint64_t until =
         timeout ? node_clock_until(node, timeout->tv_sec * SECOND + timeout->tv_nsec) : NEVER;
-    if (!node->terminated)
+    node->awaits_signals = true;
+    bool takes_hang_up = sigismember(signals, SIGHUP);
+    if (!node->terminated && !(takes_hang_up && node->hung_up))
         fiber_wait(&node->signalled, until);
+    if (!node->terminated && takes_hang_up && node->hung_up) {
+        node->hung_up = false;
+        return SIGHUP;
+    }
     return node->terminated ? SIGTERM : (int)own_result(-EAGAIN);
 }
 

@@ -30,6 +30,7 @@ static struct {
     const struct workload *chosen[G_N_ELEMENTS(known) + 1]; /* ends with NULL */
     enum stage stage;
     struct waiters idle;
+    uint64_t subtree; /* of the mounts' token */
     uint64_t pace;
     struct shift observer;
 } crew;
@@ -137,7 +138,8 @@ void crew_start(void)
         }
     }
     /* A token for a subtree has its reads granted one by one. */
-    g_autofree char *credentials = admin_issue("write", knob_is_on("subtree", "on|off") ? root : 0);
+    crew.subtree = knob_is_on("subtree", "on|off") ? root : 0;
+    g_autofree char *credentials = admin_issue("write", crew.subtree);
     uint64_t behind = knob_number("writebehind_mounts", "0|1|1|4");
     for (uint64_t i = 0; i < knob_at_least("mounts", "2|2|3|4", 1); i++) {
         struct shift *shift = g_new0(struct shift, 1);
@@ -156,6 +158,17 @@ void crew_work(void)
 void crew_rest(void)
 {
     enter(RESTING);
+}
+
+bool crew_renew_credentials(void)
+{
+    g_autofree char *own = admin_try_issuing("write", 0);
+    g_autofree char *others = own ? admin_try_issuing("write", crew.subtree) : NULL;
+    if (!others)
+        return false;
+    FOR_EACH_NODE (node, NODE_MOUNT | NODE_OBSERVER)
+        servers_reinstall(node, "credentials", node->role == NODE_MOUNT ? others : own);
+    return true;
 }
 
 bool crew_writes_behind(const struct node *mount)

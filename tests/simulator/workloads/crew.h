@@ -5,7 +5,8 @@
 
 void crew_start(void); /* the workers rest at first */
 void crew_work(void);
-void crew_rest(void); /* after the steps that are under way; their files stay open */
+void crew_rest(void);              /* after the steps that are under way; their files stay open */
+bool crew_renew_credentials(void); /* false if the master makes none */
 bool crew_writes_behind(const struct node *mount);
 
 /* In this order, once the faults have stopped. */

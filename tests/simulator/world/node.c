@@ -80,7 +80,7 @@ static void start_if_due(void *context)
     if (node->running || node->holds)
         return;
     node->running = true;
-    node->terminated = false;
+    node->terminated = node->awaits_signals = node->hung_up = false;
     node->may_exit = node->drive->full || node->drive->error_percent;
     node->starts++;
     fiber_start(node, run_main, node);
@@ -106,6 +106,12 @@ void node_release(struct node *node)
 void node_terminate(struct node *node)
 {
     node->terminated = true;
+    fiber_wake_all(&node->signalled);
+}
+
+void node_hang_up(struct node *node)
+{
+    node->hung_up = true;
     fiber_wake_all(&node->signalled);
 }
 

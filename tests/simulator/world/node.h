@@ -5,6 +5,8 @@
 
 #include "tests/simulator/world/fiber.h"
 
+#define CONFIGURATION_PATH "/etc/gfsfs.yaml"
+
 enum {
     NODES_MAX = 32
 };
@@ -32,7 +34,8 @@ struct node {
     void *program; /* for `main` */
     struct node_clock clock;
     struct drive *drive;
-    bool has_damaged_chunks; /* its disk has failed or rotted */
+    const char *configuration; /* the text of a server's file, on a disk that never fails */
+    bool has_damaged_chunks;   /* its disk has failed or rotted */
     bool has_lost_power;
     unsigned holds;          /* while there are any, the process is not started again */
     unsigned outages;        /* while there are any, the machine answers nothing */
@@ -44,8 +47,10 @@ struct node {
     GQueue fibers;
     unsigned pauses;
     struct waiters paused;
-    bool may_exit;   /* its disk has given it cause */
-    bool terminated; /* it has been sent SIGTERM */
+    bool may_exit;       /* its disk has given it cause */
+    bool terminated;     /* it has been sent SIGTERM */
+    bool awaits_signals; /* it has got that far */
+    bool hung_up;        /* a SIGHUP is pending */
     struct waiters signalled;
 };
 
@@ -67,6 +72,7 @@ const char *node_role_name(enum node_role role); /* of a member */
 void node_hold(struct node *node);
 void node_release(struct node *node);
 void node_terminate(struct node *node);
+void node_hang_up(struct node *node);
 void node_kill(struct node *node);
 void node_cut_power(struct node *node); /* and holds it */
 void node_restore_power(struct node *node);
