@@ -86,7 +86,7 @@ static void fill(char room[DRIVE_BLOCK], const char *text)
 {
     INVARIANT(strlen(text) < DRIVE_BLOCK);
     memset(room, '\n', DRIVE_BLOCK);
-    *stpcpy(room, text) = '\n';
+    *g_stpcpy(room, text) = '\n';
 }
 
 void servers_reinstall(struct node *node, const char *name, const char *text)
