@@ -145,20 +145,29 @@ static int plan_forward(struct http_exchange *exchange, struct put *put, const c
     timeout = timeout ? timeout : DEFAULT_TIMEOUT_MS;
     if (code || !next)
         return code;
+    const char *note = http_exchange_argument(exchange, "note");
     put->next = (struct http_peer){next, timeout};
     put->forward = (struct http_request){
         .method = "PUT",
-        .target = arena_printf(exchange->arena,
-                               CHUNK_ROUTE_PREFIX "%016" PRIx64 "?slice=%" PRIu64
-                                                  "&timeout=%" PRIu64 "&grant=%s",
-                               put->chunk, first, chunk_transfer_next_stall(timeout),
-                               http_exchange_argument(exchange, "grant")),
+        .target = arena_printf(
+            exchange->arena,
+            CHUNK_ROUTE_PREFIX "%016" PRIx64 "?slice=%" PRIu64 "&timeout=%" PRIu64 "&grant=%s%s%s",
+            put->chunk, first, chunk_transfer_next_stall(timeout),
+            http_exchange_argument(exchange, "grant"), note ? "&note=" : "", note ? note : ""),
         .body_length = exchange->body_length,
         .moving = reassure_caller,
         .context = exchange};
     put->reassured_ms = clock_ms();
     put->caller = wakeup_caller(&((struct chunkd *)exchange->context)->stopping);
     return 0;
+}
+
+static int read_note(struct http_exchange *exchange, uint64_t id, struct bytes *note)
+{
+    const char *text = http_exchange_argument(exchange, "note");
+    if (text && !geometry_of(id).sum_blocks)
+        return error_set(exchange->error, -EINVAL, "a chunk of format 1 takes no note");
+    return text ? note_from_text(text, exchange->arena, note, exchange->error) : 0;
 }
 
 static int put_begin(struct http_exchange *exchange)
@@ -174,9 +183,11 @@ static int put_begin(struct http_exchange *exchange)
         return error_set(exchange->error, -EINVAL,
                          "the body must be whole slices of %u bytes, with a Content-Length", size);
     struct chain_place place;
+    struct bytes note = {0};
     /* The head has stored what it forwards, so BUSY further down would break the chain. */
     if ((code = read_first(exchange, count, CHUNK_SLICES_MAX, &first)) ||
         (code = admission_check_append(exchange, put->chunk, first + count, &place)) ||
+        (code = read_note(exchange, put->chunk, &note)) ||
         (code = plan_forward(exchange, put, place.next, first)) ||
         (code = admit(exchange, put, put->chunk, place.is_head ? TRANSFER_APPEND : TRANSFER_RELAY,
                       &put->place)))
@@ -184,9 +195,12 @@ static int put_begin(struct http_exchange *exchange)
     struct chunkd *chunkd = exchange->context;
     put->is_head = place.is_head;
     put->received = place.is_head ? &chunkd->traffic.written : &chunkd->traffic.relayed;
-    return chunk_writer_begin(&put->writer, chunkd->store, put->chunk, (uint32_t)first,
-                              (uint32_t)count, terms_longest_life_ms(chunkd->terms),
-                              exchange->error);
+    code =
+        chunk_writer_begin(&put->writer, chunkd->store, put->chunk, (uint32_t)first,
+                           (uint32_t)count, terms_longest_life_ms(chunkd->terms), exchange->error);
+    if (code == 0 && note.length > 0)
+        chunk_writer_note(&put->writer, note);
+    return code;
 }
 
 /* Waits for the rest of the chain, and lays any failure at the door of the member at fault. */

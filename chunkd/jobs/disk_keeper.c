@@ -255,7 +255,8 @@ struct job_outcome *disk_keeper_outcome(struct disk_keeper *keeper, struct arena
 {
     pthread_mutex_lock(&keeper->mutex);
     const struct job_outcome outcome = {
-        keeper->done, keeper->code, keeper->code ? arena_text(arena, keeper->error.message) : NULL};
+        keeper->done, keeper->code,
+        .message = keeper->code ? arena_text(arena, keeper->error.message) : NULL};
     pthread_mutex_unlock(&keeper->mutex);
     return outcome.id ? arena_copy(arena, &outcome, sizeof outcome) : NULL;
 }

@@ -7,6 +7,7 @@
 #include "chunkd/jobs/encode.h"
 #include "chunkd/jobs/origin.h"
 #include "chunkd/store/chunk_check.h"
+#include "chunkd/store/chunk_fence.h"
 #include "common/env/clock.h"
 
 enum lane_name {
@@ -44,6 +45,7 @@ struct task {
 struct work {
     struct rebuild rebuild;
     struct chunk_store *store;
+    struct task *task;
     uint64_t yield_until_ms;
     struct error error;
 };
@@ -94,6 +96,19 @@ static int run_delete(struct work *work, const struct job *job)
     return chunk_store_delete(work->store, job->chunk, &work->error);
 }
 
+static int run_fence(struct work *work, const struct job *job)
+{
+    struct job_outcome *outcome = &work->task->outcome;
+    struct stored_note *note = ARENA_NEW(&work->task->arena, struct stored_note, 1);
+    chunk_store_close_to_appends(work->store, job->chunk,
+                                 terms_longest_life_ms(work->rebuild.server->terms));
+    int code =
+        chunk_fence(work->store, job->chunk, job->slices, note, &outcome->slices, &work->error);
+    outcome->note = (struct bytes){note->bytes, note->length};
+    outcome->noted_end = note->end;
+    return code;
+}
+
 /* A chunk that was just written is still in the page cache; the scrub reads the disk later. */
 static int run_hash(struct work *work, const struct job *job)
 {
@@ -135,6 +150,7 @@ static const struct step HASH = {"seal", LANE_CHECK, true, run_hash, NULL};
 static const struct step FIRST_STEPS[] = {
     {"seal", LANE_QUICK, false, run_seal, &HASH},
     {"delete", LANE_QUICK, false, run_delete, NULL},
+    {"fence", LANE_QUICK, true, run_fence, NULL},
     {"verify", LANE_CHECK, true, run_verify, NULL},
     {"copy", LANE_TRANSFER, false, run_copy, NULL},
     {"replace", LANE_TRANSFER, false, run_copy, NULL},
@@ -170,7 +186,8 @@ static void enqueue(struct job_pool *pool, struct task *task, const struct step 
 
 static void finish(struct job_pool *pool, struct task *task, int code, const char *message)
 {
-    task->outcome = (struct job_outcome){.id = task->job.id, .error = code};
+    task->outcome.id = task->job.id;
+    task->outcome.error = code;
     if (code)
         task->outcome.message = arena_text(&task->arena, message);
     log_write(code && !task->stopped ? LOG_LEVEL_WARNING : LOG_LEVEL_DEBUG,
@@ -186,6 +203,7 @@ static int run_step(struct job_pool *pool, struct task *task, struct work *work)
 {
     struct caller caller = {.gone = task_is_stopped, .context = task};
     work->store = pool->server->store;
+    work->task = task;
     work->rebuild = (struct rebuild){pool->server, &pool->pace, &task->job, &caller};
     int code =
         task->step->harmless ? 0 : disk_set_remember(&work->store->disks, &caller, &work->error);

@@ -1,7 +1,7 @@
 /* In format 2, two blocks come before each group of 512 slices, and each has room for all of the
  * group's checksums:
  *
- *   | 512 checksums of 4 bytes | 2,044 zeros | its own checksum |
+ *   | 512 checksums of 4 bytes | a note, or zeros: 2,044 bytes | its own checksum |
  *
  * Such a block is a slice of format 1, with the index 2^32 - 2 less the number of the group. A
  * checksum that has not been written is zero.
@@ -12,7 +12,9 @@
  * 3. A reader takes each checksum from whichever block has it, and from an intact block first.
  *    Nothing else trusts a block: a wrong checksum only fails its slice.
  * 4. In a sealed file the two are the same, so copies are equal byte for byte, and losing one block
- *    loses no slice.
+ *    loses no slice. They have no note.
+ * 5. Each block that is written has the note of the furthest append that has begun with one. So a
+ *    flush that covers a slice covers its note, or a later one.
  *
  * A power cut may tear the block that is being written. The other one was flushed before, has the
  * checksum of every slice that was acknowledged (1), and is not being written (2). So an append
@@ -25,9 +27,15 @@
 #include "chunkd/store/chunk_file.h"
 
 union block {
-    uint32_t checksums[GROUP_SLICES];
+    struct {
+        uint32_t checksums[GROUP_SLICES];
+        struct stored_note note; /* little-endian */
+    };
     uint8_t bytes[DISK_BLOCK];
 };
+
+_Static_assert(offsetof(union block, note) + sizeof(struct stored_note) == SLICE_PAYLOAD,
+               "a note takes what the checksums leave");
 
 struct pair {
     _Alignas(DISK_BLOCK) union block blocks[2]; /* the scrub reads past the page cache */
@@ -95,6 +103,27 @@ bool checksum_blocks_are_settled(int fd, uint64_t id, uint32_t slice)
     read_pair(fd, id, slice / GROUP_SLICES, &pair);
     return is_intact(&pair.blocks[0], id, slice / GROUP_SLICES) &&
            memcmp(pair.blocks[0].bytes, pair.blocks[1].bytes, DISK_BLOCK) == 0;
+}
+
+bool checksum_blocks_find_note(int fd, uint64_t id, uint32_t slices, struct stored_note *note)
+{
+    bool readable = true;
+    *note = (struct stored_note){0};
+    for (uint32_t group = 0; geometry_of(id).sum_blocks && group * GROUP_SLICES < slices; group++) {
+        struct pair pair;
+        read_pair(fd, id, group, &pair);
+        readable &= pair.readable;
+        for (const union block *block = pair.blocks; block < pair.blocks + 2; block++) {
+            uint32_t end = GUINT32_FROM_LE(block->note.end);
+            uint32_t length = GUINT32_FROM_LE(block->note.length);
+            if (end <= note->end || length > NOTE_BYTES_MAX || !is_intact(block, id, group))
+                continue;
+            *note = block->note;
+            note->end = end;
+            note->length = length;
+        }
+    }
+    return readable;
 }
 
 /* How much a power cut could take from us while this block is being written. */
@@ -182,6 +211,16 @@ void checksum_table_add(struct checksum_table *table, uint64_t id, const uint8_t
     }
 }
 
+void checksum_table_note(struct checksum_table *table, uint32_t end, struct bytes note)
+{
+    INVARIANT(note.length <= NOTE_BYTES_MAX);
+    if (table->note && table->note->end > end)
+        return;
+    table->note = table->note ? table->note : g_new(struct stored_note, 1);
+    *table->note = (struct stored_note){.end = end, .length = (uint32_t)note.length};
+    memcpy(table->note->bytes, note.data, note.length);
+}
+
 int checksum_table_write(struct checksum_table *table, int fd, uint64_t id)
 {
     for (uint32_t number = 0; table->groups && number < table->groups->len; number++) {
@@ -189,7 +228,11 @@ int checksum_table_write(struct checksum_table *table, int fd, uint64_t id)
         if (!group->changed)
             continue;
         union block block;
-        slice_build(&block, id, index_of(number), group->checksums, sizeof group->checksums);
+        memcpy(block.checksums, group->checksums, sizeof block.checksums);
+        block.note = table->note ? *table->note : (struct stored_note){0};
+        block.note.end = GUINT32_TO_LE(block.note.end);
+        block.note.length = GUINT32_TO_LE(block.note.length);
+        slice_build(&block, id, index_of(number), &block, SLICE_PAYLOAD);
         /* One at a time, or the kernel may cache the two in one page, and write them out as one. */
         do {
             int code =
@@ -206,5 +249,6 @@ void checksum_table_clear(struct checksum_table *table)
 {
     if (table->groups)
         g_array_free(table->groups, true);
-    table->groups = NULL;
+    g_free(table->note);
+    *table = (struct checksum_table){0};
 }

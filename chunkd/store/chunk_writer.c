@@ -109,6 +109,13 @@ int chunk_writer_begin(struct chunk_writer *writer, struct chunk_store *store, u
     return code;
 }
 
+void chunk_writer_note(struct chunk_writer *writer, struct bytes note)
+{
+    chunk_store_lock(writer->store, writer->handle->id);
+    checksum_table_note(&writer->handle->checksums, writer->end, note);
+    chunk_store_unlock(writer->store, writer->handle->id);
+}
+
 /* With the chunk's lock. A flush that does not lengthen the file has no metadata to commit, and is
  * much quicker. So a chunk that takes many short appends gets zeros ahead of every claimed slice.
  * That writes each block twice, which only pays while the appends are short on average. */

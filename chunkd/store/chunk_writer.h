@@ -21,6 +21,9 @@ struct chunk_writer {
 int chunk_writer_begin(struct chunk_writer *writer, struct chunk_store *store, uint64_t id,
                        uint32_t first, uint32_t count, uint64_t grant_life_ms, struct error *error);
 
+/* Before the first bytes. The note is flushed with them. */
+void chunk_writer_note(struct chunk_writer *writer, struct bytes note);
+
 /* The next bytes of the slices, cut anywhere. -E_DAMAGED for a slice that fails its checksum. */
 int chunk_writer_write(struct chunk_writer *writer, struct bytes piece, struct error *error);
 

@@ -93,8 +93,9 @@ int chunk_transfer_append(struct http_client *http, const struct chunk_append *a
 {
     INVARIANT(append->length > 0);
     g_autofree char *target = g_strdup_printf(
-        CHUNK_ROUTE_PREFIX "%016" PRIx64 "?slice=%u&timeout=%" PRIu64 "&grant=%s", append->chunk,
-        append->first_slice, chunk_transfer_next_stall(append->stall_ms), append->grant);
+        CHUNK_ROUTE_PREFIX "%016" PRIx64 "?slice=%u&timeout=%" PRIu64 "&grant=%s%s%s",
+        append->chunk, append->first_slice, chunk_transfer_next_stall(append->stall_ms),
+        append->grant, append->note ? "&note=" : "", append->note ? append->note : "");
     struct geometry geometry = geometry_of(append->chunk);
     uint32_t slices = geometry_slices(geometry, append->length);
     struct sending sending = {.append = append};

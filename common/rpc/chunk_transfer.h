@@ -22,6 +22,7 @@ struct chunk_append {
     const char *head; /* the address of the chain's first member */
     const char *grant;
     uint64_t stall_ms; /* each member allows the next one less, so the silent one gets the blame */
+    const char *note;  /* from note_to_text, or NULL */
 };
 
 /* The head's signed word on how much of the chunk the whole chain has. */

@@ -48,6 +48,12 @@ static inline uint64_t ino_of_locks(uint64_t ino)
     return INO_SNAPSHOT | INO_INTERNAL | INO_LIVE_END | ino;
 }
 
+/* Likewise for its tail. */
+static inline uint64_t ino_of_tail(uint64_t ino)
+{
+    return INO_SNAPSHOT | INO_INTERNAL | 2 * INO_LIVE_END | ino;
+}
+
 /* The .snapshots of a live directory. */
 static inline uint64_t ino_of_shelf(uint64_t directory)
 {

@@ -58,6 +58,12 @@ enum {
 #define ATTR_INHERITED ((uint32_t)(ATTR_NODUMP | ATTR_NOATIME))
 #define ATTR_SETTABLE (ATTR_PROTECTED | ATTR_INHERITED)
 
+/* A replay needs two sound copies to go by. With a shorter chain it would have to wait whenever one
+ * machine dies with both a mount and a chunkserver. */
+enum {
+    TAIL_CHAIN_MIN = 3
+};
+
 enum {
     LOCK_TYPE_NONE,
     LOCK_TYPE_SHARED,

@@ -22,9 +22,12 @@ int client_getattr(struct client *client, const struct caller *caller, uint64_t 
 {
     client_enter(client);
     struct node *node = node_pin(client->meta, ino);
-    int code = file_place_appends(client->writer, caller, node);
-    if (code == 0)
-        code = view_refresh(client->meta, caller, node);
+    int code;
+    do {
+        code = file_place_appends(client->writer, caller, node);
+        if (code == 0)
+            code = view_refresh(client->meta, caller, node);
+    } while (code == 0 && file_is_overtaken(client->writer, node));
     if (code == 0)
         file_describe(client->writer, node, 0, stat);
     /* We are not told when a directory, a FIFO or a device is in use, so a removed one is destroyed

@@ -202,9 +202,9 @@ int client_await_inheritance(struct client *client, const struct caller *caller)
 
 int client_freeze(struct client *client, const struct caller *caller, struct backlog *left)
 {
-    int code = 0;
     client_enter(client);
     atimes_flush(client->writer, caller);
+    int code = writer_commit_all(client->writer, caller);
     while ((*left = writer_backlog(client->writer)).changes > 0 && code == 0) {
         code = writer_commit_all(client->writer, caller);
         if (code == 0)

@@ -17,10 +17,10 @@ static int describe_found(struct client *client, const struct caller *caller, ui
                           uint64_t ino, struct client_stat *stat)
 {
     struct node *node = node_pin(client->meta, ino);
-    bool appending = file_has_appends(client->writer, node);
+    bool waits = file_has_appends(client->writer, node) || file_is_overtaken(client->writer, node);
     int code = file_place_appends(client->writer, caller, node);
     /* Between the lookup and the end of that wait, another mount may have removed the name. */
-    file_describe(client->writer, node, appending ? 0 : parent, stat);
+    file_describe(client->writer, node, waits ? 0 : parent, stat);
     node_unpin(client->meta, node);
     return code;
 }

@@ -118,7 +118,8 @@ static void take_events(struct client *client, const struct caller *caller,
         if (event->stamp <= client->poller.received)
             continue;
         client->poller.received = event->stamp;
-        if (event->recall && !locks_take_recall(client->locks, event))
+        if (event->recall && !locks_take_recall(client->locks, event) &&
+            !writer_take_recall(client->writer, event))
             recall_take(client->meta, event);
         if (removing && (event->recall & (LEASE_READ | LEASE_NAME)) == LEASE_READ)
             recall_anticipate(client->meta, event->ino);

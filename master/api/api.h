@@ -42,7 +42,7 @@ int api_apply(const struct http_exchange *exchange, const struct op *op);
 /* owners_check, with the request's token. */
 int api_check_owner(const struct http_exchange *exchange, uint64_t session);
 
-/* queues_flush, for a request. */
+/* queues_flush and delegations_flush_tails, for a request. */
 int api_flush_queues(const struct http_exchange *exchange, uint64_t directory);
 
 typedef int api_handler(struct http_exchange *exchange, const void *request, void *reply);

@@ -8,6 +8,7 @@
 #include "master/chunks/cluster/cluster.h"
 #include "master/chunks/cluster/lost_chunks.h"
 #include "master/commit/committer.h"
+#include "master/leases/delegations.h"
 #include "master/leases/name_log.h"
 #include "master/state/locks.h"
 #include "master/state/mirrors.h"
@@ -225,8 +226,23 @@ static void list_chunks(struct viewing *viewing, bool sparing)
         list_chunk(viewing, &seen, &viewing->replay.extents[i].chunk, FEW_CHUNKS);
 }
 
+/* A file with a tail has bytes that the store lacks. */
+static void claim_tails(struct viewing *viewing, struct claim *claim)
+{
+    for (size_t i = 0; i < viewing->grants_count && store_count(viewing->txn, TABLE_TAILS) > 0;
+         i++) {
+        uint64_t number = 0;
+        if (!delegations_demand_tail(viewing->sessions, viewing->txn, viewing->grants[i].ino,
+                                     viewing->session, &number))
+            continue;
+        leases_claim_tail(viewing->sessions, claim, number, store_header(viewing->txn)->position);
+        viewing->meets_tail = true;
+    }
+}
+
 /* Returns the builder's code. An error shows nothing, but depends on all that was read. */
-static int build(const struct api *api, const struct view_order *order, struct viewing *viewing)
+static int build(const struct api *api, const struct view_order *order, struct viewing *viewing,
+                 struct claim *claim)
 {
     *viewing->view = (struct view){.term = api->term};
     int code = store_begin_read(api->store, &viewing->txn, viewing->error);
@@ -242,6 +258,7 @@ static int build(const struct api *api, const struct view_order *order, struct v
     for (size_t i = 0; i < viewing->consulted_count; i++)
         *ARENA_PUSH(viewing->arena, viewing->grants) =
             (struct grant){viewing->consulted[i], store_header(viewing->txn)->position, .lease = 0};
+    claim_tails(viewing, claim);
     int failure = store_end(viewing->txn, viewing->error);
     if (failure < 0)
         viewing->grants_count = 0;
@@ -326,8 +343,9 @@ static int keep_trying(struct http_exchange *exchange, const struct view_order *
             .frugal = attempt->tries > 0,
             .view = view,
         };
-        int outcome = build(api, order, &viewing);
+        int outcome = build(api, order, &viewing, &showing->claim);
         attempt->tries++;
+        showing->meets_tail = viewing.meets_tail;
         attempt->verdict =
             leases_show(api->sessions, showing, viewing.grants, viewing.grants_count);
         /* Damage in an inode that nobody has asked for must not fail the request. */

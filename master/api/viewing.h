@@ -19,6 +19,7 @@ struct viewing {
     bool on_credit;  /* the session writes on credit, and there are quotas */
     bool frugal;     /* it is to show nothing that was not asked for */
     bool has_spares; /* it has read such inodes */
+    bool meets_tail;
     struct quota_memo memo;
     struct view *view;
     struct grant *grants; /* one for each of the view's inodes, in their order */

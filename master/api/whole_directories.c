@@ -3,6 +3,7 @@
 #include <sys/stat.h>
 
 #include "common/env/clock.h"
+#include "master/state/tails.h"
 #include "master/store/entries.h"
 
 enum {
@@ -32,7 +33,10 @@ static bool show_spare(struct spares *spares, uint64_t ino, uint32_t lease)
     if (spares->room == 0)
         return false;
     spares->room--;
-    if (leases_are_in_the_way(viewing->sessions, viewing->session, ino))
+    struct tail_row tail;
+    if (leases_are_in_the_way(viewing->sessions, viewing->session, ino) ||
+        (tails_get(viewing->txn, ino, &tail) &&
+         !tails_is_held_by(viewing->txn, ino, viewing->session)))
         return false;
     viewing->has_spares = true;
     if (viewing_show(viewing, ino, lease, NULL) < 0)

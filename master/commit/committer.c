@@ -8,6 +8,7 @@
 #include "common/env/clock.h"
 #include "master/chunks/cluster/cluster.h"
 #include "master/commit/credit_gate.h"
+#include "master/commit/tail_gate.h"
 #include "master/leases/delegations.h"
 #include "master/leases/departures.h"
 #include "master/leases/leases.h"
@@ -61,13 +62,14 @@ struct committer {
     /* The leader's: */
     struct lock_waits *lock_waits;
     struct credit_gate *gate;
+    struct tail_gate tail_gate;
     struct txn *txn;
     struct timespec time;
     uint64_t cluster_ms;
     bool nearly_full;
     GArray *chunks;         /* that the group has changed */
     GPtrArray *session_ops; /* struct op: those of the group that open or end a session */
-    bool new_orphans;
+    bool new_orphans, replayed;
     bool cramped; /* a mount may hold a directory that is now near a quota */
 };
 
@@ -131,6 +133,12 @@ static struct log_record next_record(const struct committer *committer,
         record.refusal = -ECANCELED;
         record.refusal_message = "an earlier operation of the batch failed";
     }
+    if (request->prompt && submission->done > 0 && refusal[-1].error < 0) {
+        record.refusal = -E_BUSY;
+        record.refusal_message = "an earlier operation of the batch failed";
+    }
+    tail_gate_prepare(&committer->tail_gate, &record, committer->nearly_full,
+                      submission->batch->arena);
     return record;
 }
 
@@ -148,6 +156,7 @@ static void follow_effects(struct committer *committer, const struct op *op, int
     committer->cramped |=
         effects->cramps || (effects->adds_to_cramped && (op->rename || op->setattr));
     g_array_append_vals(committer->chunks, effects->chunks->data, effects->chunks->len);
+    committer->replayed |= code == 0 && op->replay_tails;
     if (op->add_hold || op->narrow_hold || op->end_hold)
         cluster_holds_changed(committer->cluster);
     if (code == 0 && (op->open_session || op->end_session))
@@ -190,8 +199,11 @@ static bool apply_next(struct committer *committer, struct submission *submissio
     /* A mount that is ahead has returned already, and must wait for nobody's queue. */
     struct sessions *sessions = committer->sessions;
     const struct departures departures =
-        batch->request->behind ? (struct departures){0}
-                               : departures_foresee(sessions, txn, &record.op, batch->arena);
+        batch->request->behind || record.refusal < 0
+            ? (struct departures){0}
+            : departures_foresee(sessions, txn, &record.op, batch->arena);
+    bool ahead = batch->request->behind || tail_gate_is_return(txn, &record);
+    uint64_t position = store_header(txn)->position;
     bool ran = apply_record(txn, &record, batch->arena, &result);
     struct error cause;
     if (store_take_unreadable(txn, &cause) < 0) {
@@ -208,15 +220,17 @@ static bool apply_next(struct committer *committer, struct submission *submissio
                                  "of it: delete a snapshot, or files that are in none";
         ran = apply_record(txn, &record, batch->arena, &result);
     }
-    if (!credit_gate_admit(committer->gate, &submission->credit, &record, &result,
+    if (!tail_gate_admit(&committer->tail_gate, sessions, txn, &record.op, ahead, position,
+                         &submission->claim) ||
+        !credit_gate_admit(committer->gate, &submission->credit, &record, &result,
                            batch->request->behind)) {
         store_undo(txn);
         return false;
     }
     departures_break_leases(sessions, txn, &departures);
     bool delegated = meets_delegation(committer, &record, &result);
-    if (!leases_admit(sessions, &submission->claim, store_effects(txn)->touches,
-                      batch->request->behind, store_header(txn)->position) ||
+    if (!leases_admit(sessions, &submission->claim, store_effects(txn)->touches, ahead,
+                      store_header(txn)->position) ||
         delegated) {
         store_undo(txn);
         return false;
@@ -244,6 +258,19 @@ static bool apply_next(struct committer *committer, struct submission *submissio
     return true;
 }
 
+/* An operation of a prompt batch is refused, where another would wait. The recalls stand. */
+static bool refuse_to_wait(struct committer *committer, struct submission *submission)
+{
+    struct result *refusal = &submission->batch->results[submission->done];
+    if (!submission->batch->request->prompt || submission->code < 0 || refusal->error == -E_BUSY)
+        return false;
+    leases_drop_claim(committer->sessions, &submission->claim);
+    credit_gate_leave(committer->gate, &submission->credit);
+    submission->credit.waiting = false;
+    *refusal = (struct result){.error = -E_BUSY, .message = "it would wait for another mount"};
+    return true;
+}
+
 /* Brings memory in step with what has become durable. */
 static void publish(struct committer *committer)
 {
@@ -265,6 +292,8 @@ static void publish(struct committer *committer)
     /* Or the mount would go on creating files there ahead of us, and lose its queue to EDQUOT. */
     if (committer->cramped)
         queues_end_all_exclusive(committer->sessions);
+    if (committer->replayed)
+        leases_note_replay(committer->sessions, journal_position(committer->journal));
     credit_gate_end_group(committer->gate);
 }
 
@@ -277,7 +306,7 @@ static int commit_group(struct committer *committer, const GQueue *group, struct
         return code;
     committer->time = clock_wall();
     committer->cluster_ms = cluster_time_now(committer->txn);
-    committer->new_orphans = committer->cramped = false;
+    committer->new_orphans = committer->replayed = committer->cramped = false;
     g_array_set_size(committer->chunks, 0);
     g_ptr_array_set_size(committer->session_ops, 0);
     credit_gate_begin_group(committer->gate, committer->txn, committer->nearly_full);
@@ -286,7 +315,7 @@ static int commit_group(struct committer *committer, const GQueue *group, struct
     for (const GList *at = group->head; at; at = at->next) {
         struct submission *submission = at->data;
         while (submission->done < submission->batch->request->ops_count)
-            if (!apply_next(committer, submission))
+            if (!apply_next(committer, submission) && !refuse_to_wait(committer, submission))
                 break;
     }
     uint64_t began_us = metrics_now_us(), before = journal_position(committer->journal);

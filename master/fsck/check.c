@@ -270,13 +270,14 @@ static void check_chunk(struct check *check, uint64_t chunk, const struct chunk_
         check_fault(check, 0,
                     "chunk %016" PRIx64 " records %" PRIu64 " live bytes, but has %" PRIu64, chunk,
                     row->live, live);
+    check->reached[TABLE_TAILS] += row->tails;
     if (row->sealed)
         return;
     if (store_get(check->txn, TABLE_OPEN_CHUNKS, KEY(row->writer, chunk), NULL, NULL))
         check->reached[TABLE_OPEN_CHUNKS]++;
     else
         check_fault(check, 0, "chunk %016" PRIx64 " is open, but not listed as such", chunk);
-    if (row->writer != 0 && !session_lives(check, row->writer))
+    if (row->writer != 0 && row->tails == 0 && !session_lives(check, row->writer))
         check_fault(check, 0, "chunk %016" PRIx64 " is open for a session that is over", chunk);
 }
 
@@ -313,6 +314,7 @@ static void check_totals(struct check *check)
         TABLE_DRAFTS,
         TABLE_LAPSES,
         TABLE_LAPSED_LOCKS,
+        TABLE_TAILS,
     };
     for (size_t i = 0; i < G_N_ELEMENTS(owned); i++) {
         uint64_t rows = store_count(check->txn, owned[i]);

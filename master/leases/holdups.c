@@ -59,7 +59,8 @@ static struct mount_trouble describe(struct sessions *sessions, struct session *
     if (debt.since_ms != 0 && now_ms - debt.since_ms >= notable_ms) {
         trouble.holdup_ms = now_ms - debt.since_ms;
         trouble.ino = debt.ino & INO_INTERNAL ? 0 : debt.ino;
-        if (debt.ino == ino_of_locks(ino_origin(debt.ino)))
+        if (debt.ino == ino_of_locks(ino_origin(debt.ino)) ||
+            debt.ino == ino_of_tail(ino_origin(debt.ino)))
             trouble.ino = ino_origin(debt.ino);
         trouble.awaited = trouble.ino != 0 ? "lease" : debt.ino != 0 ? "flush" : "term";
     } else if (credit_ms < now_ms && now_ms - credit_ms >= notable_ms) {

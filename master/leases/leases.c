@@ -21,6 +21,7 @@
 #include <inttypes.h>
 
 #include "common/env/clock.h"
+#include "common/wire/inode_numbers.h"
 #include "master/leases/budgets.h"
 #include "master/leases/debts.h"
 
@@ -133,10 +134,31 @@ static void drop_claim(struct sessions *sessions, struct claim *claim)
 
 void leases_drop_claim(struct sessions *sessions, struct claim *claim)
 {
+    claim->for_replay = 0;
     if (!claim->needs)
         return;
     pthread_mutex_lock(&sessions->mutex);
     drop_claim(sessions, claim);
+    pthread_mutex_unlock(&sessions->mutex);
+}
+
+void leases_claim_tail(struct sessions *sessions, struct claim *claim, uint64_t number,
+                       uint64_t position)
+{
+    const struct need need = {number, .bits = LEASE_EXCLUSIVE};
+    pthread_mutex_lock(&sessions->mutex);
+    if (number == 0)
+        claim->for_replay = position;
+    else if (recall(sessions, claim->session, &need))
+        add_need(sessions, claim, &need);
+    pthread_mutex_unlock(&sessions->mutex);
+}
+
+void leases_note_replay(struct sessions *sessions, uint64_t position)
+{
+    pthread_mutex_lock(&sessions->mutex);
+    sessions->replayed = position;
+    sessions_note_progress(sessions);
     pthread_mutex_unlock(&sessions->mutex);
 }
 
@@ -185,8 +207,15 @@ int leases_wait_for_claim(struct sessions *sessions, struct claim *claim, uint64
         else if (!wait_for_progress(sessions, until_ms))
             code = error_set(error, -E_BUSY,
                              "session %016" PRIx64 " (%s:%s) has not released inode %" PRIu64,
-                             holder->id, holder->host, holder->mountpoint, need->ino);
+                             holder->id, holder->host, holder->mountpoint,
+                             need->ino == ino_of_tail(ino_origin(need->ino)) ? ino_origin(need->ino)
+                                                                             : need->ino);
     }
+    while (code == 0 && claim->for_replay != 0 && sessions->replayed <= claim->for_replay)
+        if (!wait_for_progress(sessions, until_ms))
+            code =
+                error_set(error, -E_BUSY,
+                          "the master has yet to replay the synced writes of a mount that is gone");
     pthread_mutex_unlock(&sessions->mutex);
     return code;
 }
@@ -378,7 +407,7 @@ static bool is_premature(struct sessions *sessions, struct showing *showing, str
 enum show_verdict leases_show(struct sessions *sessions, struct showing *showing,
                               struct grant *grants, size_t count)
 {
-    enum show_verdict verdict = SHOW_NOW;
+    enum show_verdict verdict = showing->meets_tail ? SHOW_AFTER_CLAIM : SHOW_NOW;
     pthread_mutex_lock(&sessions->mutex);
     struct session *session = session_find(sessions, showing->claim.session);
     if (session)

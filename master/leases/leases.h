@@ -12,14 +12,20 @@
 struct claim {
     uint64_t session;
     GArray *needs;
-    guint met;      /* needs before this index need no more waiting */
-    bool for_joins; /* it waits for sessions to join the term */
+    guint met;           /* needs before this index need no more waiting */
+    bool for_joins;      /* it waits for sessions to join the term */
+    uint64_t for_replay; /* if not 0: for a replay of tails after this log position */
 };
 
 /* Returns 0 once the claim is met, or -E_BUSY with what it waits for. `until_ms` may be 0. */
 int leases_wait_for_claim(struct sessions *sessions, struct claim *claim, uint64_t until_ms,
                           struct error *error);
 void leases_drop_claim(struct sessions *sessions, struct claim *claim);
+
+/* Adds a tail that the store had at `position`, and recalls it. See delegations_demand_tail. */
+void leases_claim_tail(struct sessions *sessions, struct claim *claim, uint64_t number,
+                       uint64_t position);
+void leases_note_replay(struct sessions *sessions, uint64_t position); /* once it is durable */
 
 /* Whether an operation that has been tried, with these touches, may stay at log `position`. If so
  * the claim is dropped. If not, recalls have been sent: undo it, wait for the claim and try again.
@@ -45,8 +51,9 @@ uint64_t leases_grant(struct sessions *sessions, uint64_t session, struct grant 
 /* One try at a view. */
 struct showing {
     struct claim claim;
-    bool insist;    /* on the lease of the first inode */
-    uint64_t stamp; /* from leases_begin_view; after SHOW_NOW, that of the reply */
+    bool insist;     /* on the lease of the first inode */
+    bool meets_tail; /* this try has, and the claim is for it */
+    uint64_t stamp;  /* from leases_begin_view; after SHOW_NOW, that of the reply */
 };
 
 /* Whether leases_begin_view would be BUSY. It counts as waiting for the sessions to join. */

@@ -70,6 +70,7 @@ struct sessions {
     uint64_t stamp;    /* the latest that was given out */
     uint64_t recalls;  /* that were sent */
     uint64_t spared;   /* leases that sessions were asked to spare */
+    uint64_t replayed; /* the log position after this term's latest replay of tails */
     unsigned unjoined;
     unsigned unjoined_writebehind;
     uint64_t joins_awaited_ms; /* since when requests have been held for those; else 0 */

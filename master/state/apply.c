@@ -121,7 +121,7 @@ static void run(struct txn *txn, struct log_record *record, struct arena *arena,
     if (code == 0)
         code = mirrors_check_effects(&apply, &record->op);
     if (code == 0)
-        code = usage_settle(txn, true, &error);
+        code = usage_settle(txn, !record->op.replay_tails, &error);
     /* Through a hard link, it may be that of a directory outside. */
     if (code == -EDQUOT && warrant_confines(apply.warrant))
         error_set(&error, code, "that would pass a quota");

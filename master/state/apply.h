@@ -22,6 +22,7 @@ struct apply {
     const struct warrant *warrant; /* of whoever asked; see guard.h */
     bool unseen;                   /* the result shows no inode */
     bool mirroring;                /* it copies a mirror's source, so no flag protects anything */
+    bool replaying; /* what it commits was reported as durable, so no flag or quota refuses it */
 };
 
 enum operation_trait {

@@ -10,6 +10,7 @@
 #include "master/state/notes.h"
 #include "master/state/policies.h"
 #include "master/state/protection.h"
+#include "master/state/tails.h"
 #include "master/state/xattrs.h"
 #include "master/store/chunks.h"
 #include "master/store/extents.h"
@@ -180,7 +181,7 @@ static int commit_to_chunk(struct apply *apply, const struct extent *extent, uin
     return 0;
 }
 
-int apply_commit(struct apply *apply, const struct op_commit *op)
+static int commit_extents(struct apply *apply, const struct op_commit *op)
 {
     struct inode_row file;
     int code = get_target(apply, op->ino, op->append, &file);
@@ -206,7 +207,22 @@ int apply_commit(struct apply *apply, const struct op_commit *op)
     save_written(apply, &file, op->mtime, op->drop_privileges, op->extents_count > 0);
     if (file.draft)
         return drafts_check_quota(apply, &file);
-    return op->extents_count > 0 ? accounts_check_overwrite(apply->txn, &file, apply->error) : 0;
+    return op->extents_count > 0 && !apply->replaying
+               ? accounts_check_overwrite(apply->txn, &file, apply->error)
+               : 0;
+}
+
+int apply_commit(struct apply *apply, const struct op_commit *op)
+{
+    /* A refusal depends on the file's tail too, so it waits for one that is to be replayed. */
+    if (op->noted && ino_is_live(op->ino))
+        store_touch(apply->txn, op->ino);
+    int code = tails_admit_commit(apply, op);
+    if (code == 0 && (!op->tail || op->extents_count > 0))
+        code = commit_extents(apply, op);
+    if (code == 0 && op->tail)
+        tails_pass(apply, op->ino, op->tail);
+    return code;
 }
 
 int apply_fallocate(struct apply *apply, const struct op_fallocate *op)

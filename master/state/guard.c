@@ -66,7 +66,7 @@ static bool list_named(const struct op *op, struct named *named)
     /* These touch only what is their session's own. The trash and reads check each item. */
     *named = (struct named){0};
     return op->noop || op->return_locks || op->reserve_inodes || op->allocate || op->seal ||
-           op->drop_draft || op->discard || op->note_reads;
+           op->abandon_tails || op->drop_draft || op->discard || op->note_reads;
 }
 
 /* What a session holds of a file, it may give up after the file has left. */

@@ -64,6 +64,18 @@ void lapses_note_grant(struct txn *txn, uint64_t ino, const struct file_lock *gr
     }
 }
 
+void lapses_note_replay(struct txn *txn, const struct attr *before, uint64_t session)
+{
+    SCOPED_ARENA(arena);
+    struct lapse_row row;
+    struct inode_row after;
+    if (!store_get(txn, TABLE_LAPSES, KEY(before->ino, session), NULL, &row) ||
+        row.data_version != before->data_version || !inodes_peek(txn, before->ino, &arena, &after))
+        return;
+    row.data_version = after.attr.data_version;
+    store_put(txn, TABLE_LAPSES, KEY(before->ino, session), &row);
+}
+
 bool lapses_keep(struct txn *txn, uint64_t ino, uint64_t grace_ms)
 {
     struct scan scan;

@@ -21,3 +21,6 @@ bool lapses_keep(struct txn *txn, uint64_t ino, uint64_t grace_ms);
 
 void lapses_drop_of_session(struct txn *txn, uint64_t session);
 void lapses_drop_of_inode(struct txn *txn, uint64_t ino);
+
+/* The file has been changed by the session's own synced writes, which forfeits nothing. */
+void lapses_note_replay(struct txn *txn, const struct attr *before, uint64_t session);

@@ -7,8 +7,8 @@
 #include "master/state/grant_credit.h"
 #include "master/state/lapses.h"
 #include "master/state/locks.h"
+#include "master/state/tails.h"
 #include "master/store/anchors.h"
-#include "master/store/chunks.h"
 #include "master/store/extents.h"
 #include "master/store/inodes.h"
 #include "master/store/xattr_rows.h"
@@ -26,13 +26,6 @@ static void delete_rows(struct txn *txn, enum table table, uint64_t first)
         store_delete(txn, table, &scan.key);
 }
 
-static void seal_chunks(struct txn *txn, uint64_t session)
-{
-    struct scan scan;
-    for (scan_start(&scan, txn, TABLE_OPEN_CHUNKS, KEY(session), 1); scan_next(&scan);)
-        chunks_seal(txn, key_number(&scan.key, 1));
-}
-
 int apply_open_session(struct apply *apply, const struct op_open_session *op)
 {
     struct session_row row;
@@ -47,7 +40,7 @@ int apply_open_session(struct apply *apply, const struct op_open_session *op)
         /* It is never taken back, since a late copy of an earlier request could do that. */
         row.writebehind |= op->writebehind;
         store_put(apply->txn, TABLE_SESSIONS, KEY(op->session), &row);
-        seal_chunks(apply->txn, op->session);
+        tails_abandon(apply->txn, op->session);
     }
     if (op->credit)
         credit_grant_at_open(apply, op, !known);
@@ -87,7 +80,7 @@ int apply_end_session(struct apply *apply, const struct op_end_session *op)
     row.ended = true;
     store_put(txn, TABLE_SESSIONS, KEY(op->session), &row);
 
-    seal_chunks(txn, op->session);
+    tails_abandon(txn, op->session);
     struct scan scan;
     for (scan_start(&scan, txn, TABLE_RESERVATIONS, NULL, 0); scan_next(&scan);) {
         struct reservation_row reservation;
@@ -111,6 +104,7 @@ int apply_forget_session(struct apply *apply, const struct op_forget_session *op
     if (row.lapsed)
         lapses_drop_of_session(apply->txn, op->session);
     delete_rows(apply->txn, TABLE_RESULTS, op->session);
+    delete_rows(apply->txn, TABLE_REPLAYS, op->session);
     store_delete(apply->txn, TABLE_SESSIONS, KEY(op->session));
     return 0;
 }

@@ -15,6 +15,7 @@
 #include "master/state/protection.h"
 #include "master/state/quotas.h"
 #include "master/state/schedules.h"
+#include "master/state/tails.h"
 #include "master/state/trash.h"
 #include "master/state/xattrs.h"
 #include "master/store/anchors.h"
@@ -289,6 +290,8 @@ int apply_create(struct apply *apply, const struct op_create *op)
     inodes_put(apply->txn, &place.directory, INODE_CHANGED);
     inodes_add(apply->txn, &inode);
     notes_add(apply, "create", op->parent, op->name, &inode.attr);
+    if (op->tail)
+        tails_pass(apply, ino, op->tail);
     return 0;
 }
 

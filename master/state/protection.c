@@ -8,7 +8,7 @@
 
 int protection_check(struct apply *apply, const struct attr *inode)
 {
-    if (!(inode->flags & ATTR_PROTECTED) || apply->mirroring)
+    if (!(inode->flags & ATTR_PROTECTED) || apply->mirroring || apply->replaying)
         return 0;
     return error_set(apply->error, -EPERM, "%s with inode %" PRIu64 " is %s",
                      S_ISDIR(inode->mode) ? "the directory" : "the file", inode->ino,

@@ -23,6 +23,7 @@
 #include "master/state/policies.h"
 #include "master/state/reach.h"
 #include "master/state/snapshots.h"
+#include "master/state/tails.h"
 #include "master/state/xattrs.h"
 #include "master/store/entries.h"
 #include "master/store/extents.h"
@@ -489,6 +490,7 @@ int apply_start_restore(struct apply *apply, const struct op_start_restore *op)
     code = snapshots_find(apply->txn, op->ino, op->name, apply->arena, &snapshot, apply->error);
     if (code < 0)
         return code;
+    tails_touch_below(apply->txn, op->ino);
     restore.row = (struct restore_row){.id = op->id,
                                        .top = ino_in_snapshot(op->ino, snapshot.epoch),
                                        .warrant = (struct warrant *)apply->warrant};

@@ -10,6 +10,7 @@
 #include "common/wire/names.h"
 #include "master/state/schedules.h"
 #include "master/state/snapshots.h"
+#include "master/state/tails.h"
 #include "master/store/entries.h"
 #include "master/store/inodes.h"
 
@@ -123,6 +124,7 @@ int apply_take_snapshot(struct apply *apply, const struct op_take_snapshot *op)
                    : error_set(apply->error, -EEXIST, "the snapshot %s exists", op->name);
     }
 
+    tails_touch_below(txn, op->ino);
     set_has_snapshots(apply, &directory, true);
     row = (struct snapshot_row){.directory = op->ino,
                                 .name = op->name,

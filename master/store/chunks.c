@@ -39,6 +39,9 @@ static void note_change(struct txn *txn, uint64_t chunk)
 
 void chunks_put(struct txn *txn, uint64_t chunk, struct chunk_row *row)
 {
+    bool ending = row->sealed || row->closing;
+    row->sealed = ending && row->tails == 0;
+    row->closing = ending && row->tails > 0;
     row->changed = store_effects(txn)->time;
     if (row->live > 0)
         row->released = 0;
@@ -57,7 +60,7 @@ void chunks_seal(struct txn *txn, uint64_t chunk)
 {
     SCOPED_ARENA(arena);
     struct chunk_row row;
-    if (!chunks_get(txn, chunk, &arena, &row) || row.sealed)
+    if (!chunks_get(txn, chunk, &arena, &row) || row.sealed || row.closing)
         return;
     row.sealed = true;
     chunks_put(txn, chunk, &row);

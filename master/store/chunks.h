@@ -14,7 +14,7 @@ bool chunks_get(struct txn *txn, uint64_t chunk, struct arena *arena, struct chu
 /* Extents point to it and it has no row, as only damage to the store can bring about. */
 bool chunks_is_lost(struct txn *txn, uint64_t chunk);
 /* Stamps `changed` and `released`, and keeps TABLE_OPEN_CHUNKS in step. Only extents.h may change
- * `live`. */
+ * `live`. A chunk that has tails is only marked as `closing`, and is sealed when the last goes. */
 void chunks_put(struct txn *txn, uint64_t chunk, struct chunk_row *row);
 /* Nothing happens to one that is sealed or gone. */
 void chunks_seal(struct txn *txn, uint64_t chunk);

@@ -9,10 +9,11 @@
 #include "master/chunks/cluster/planner.h"
 #include "master/tasks/chunk_updates.h"
 #include "master/tasks/compactor.h"
+#include "master/tasks/replayer.h"
 #include "master/tasks/reviewer.h"
 
 enum {
-    THREADS = 6,
+    THREADS = 7,
     HOLDINGS_CHECK_MS = 1000,
     LOAD_REST_MS = 1, /* leaves the lock to others */
     LOAD_RETRY_MS = 10000,
@@ -86,7 +87,8 @@ static void *count_holdings(void *argument)
 struct chunk_tasks *chunk_tasks_start(struct task_context *context)
 {
     void *(*const bodies[THREADS])(void *) = {keep_time,    chunk_updates_run, compactor_run,
-                                              reviewer_run, count_holdings,    load_census};
+                                              reviewer_run, count_holdings,    load_census,
+                                              replayer_run};
     struct chunk_tasks *tasks = g_new0(struct chunk_tasks, 1);
     for (size_t i = 0; i < THREADS; i++)
         thread_start(&tasks->threads[i], bodies[i], context);

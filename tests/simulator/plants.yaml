@@ -244,3 +244,13 @@ flag-overtakes-accepted-writes:
 late-read-undoes-utime:
   old: read->atime_sets != attr->atime_sets ||
   new: false ||
+
+last-noted-write-not-replayed:
+  scenario: mounts die, and everything loses power, between syncs and their commits
+  old: code == 0 && i < note->writes_count; i++
+  new: code == 0 && i + 1 < note->writes_count; i++
+
+views-pass-a-tail:
+  scenario: mounts die, and everything loses power, between syncs and their commits
+  old: viewing->meets_tail = true;
+  new: ;

@@ -248,3 +248,17 @@ disks are swapped, keys replaced and settings reloaded among crashes and power c
     fault.*=off fault.disk_swap=on fault.new_keys=on fault.reload=on fault.crash=on
     fault.power_cut=on fault_gap=700ms fault_longest=2s lasting=off storms=2 lull=1s masters=1
     mounts=2 work.*=off work.overwrites=on
+
+mounts die, and everything loses power, between syncs and their commits:
+  seeds: 1..2
+  knobs: >-
+    fault.*=off fault.shared_host=on fault.blackout=on fault.eviction=on fault_gap=2s
+    fault_longest=2s lasting=off storms=3 lull=1s copies=default writebehind_mounts=0 timers=drawn
+    session_timeout=3s old_mounts_percent=0 work.*=off work.databases=on
+
+checkpoints of synced writes are given up, or meet the end of their session:
+  seeds: 1..2
+  knobs: >-
+    fault.*=off fault.eviction=on fault.cut=on fault.delay=on fault.loss=on fault_gap=700ms
+    fault_longest=2s lasting=off storms=3 lull=1s copies=default writebehind_mounts=0 pace=100ms
+    old_mounts_percent=0 work.*=off work.databases=on

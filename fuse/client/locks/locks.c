@@ -190,7 +190,7 @@ int locks_send(struct locks *locks, const struct caller *caller, struct lock_fil
 static int unlock(struct locks *locks, const struct caller *caller, struct lock_file *file,
                   struct file_lock range)
 {
-    int code = file_commit(locks->writer, caller, file->writes);
+    int code = file_make_durable(locks->writer, caller, file->writes);
     if (code == 0)
         code = changes_await_settled(locks->session, caller);
     for (uint64_t checked_ms = 0; code == 0 && file->undoing;)
@@ -272,7 +272,7 @@ static int take(struct locks *locks, const struct caller *caller, struct lock_re
     struct lock_file *file = request->through->file;
     struct op_lock lock = {file->node->ino, request->lock, request->wait || request->lock.flock,
                            .waiter = request->wait ? request->number : 0};
-    int code = file_commit(locks->writer, caller, file->writes); /* this may be a downgrade */
+    int code = file_make_durable(locks->writer, caller, file->writes); /* this may be a downgrade */
     if (code == 0)
         code = await_unlocks(locks, caller, file);
     if (code < 0)

@@ -20,8 +20,8 @@ struct trail {
 
 /* The parts above read a node as they please. They change it only where they know better than the
  * last reply: the write part, for changes ahead of the master and for quotas, and the read part,
- * which drops extents that lead nowhere. `looked_into`, `refused_sharing` and `trail` are
- * notes that their users keep here. */
+ * which drops extents that lead nowhere. `looked_into`, `refused_sharing`, `synced_ms` and `trail`
+ * are notes that their users keep here. */
 struct node {
     uint64_t ino;
     struct attr attr; /* version 0 until the master has been asked */
@@ -35,6 +35,7 @@ struct node {
     uint64_t installed_at;    /* on nodes.clock */
     uint64_t queued_until;    /* the last position in the write-behind queue that changes it */
     uint64_t shared_until_ms; /* another mount uses it: do not ask for it exclusively */
+    uint64_t synced_ms;       /* when a short buffer of it was last waited for */
     uint64_t foreign_version; /* the last data_version that was not our own doing */
     char *target;
     struct file_digest *digest; /* of attr.data_version, if a view has shown one */

@@ -280,7 +280,8 @@ static int prepare(struct reader *reader, const struct caller *caller, struct re
             code = file_place_appends(reader->writer, caller, node);
         if (code == 0)
             code = view_refresh(reader->meta, caller, node);
-    } while (code == 0 && file_has_locks_in_doubt(file));
+    } while (code == 0 &&
+             (file_has_locks_in_doubt(file) || file_is_overtaken(reader->writer, node)));
     return code == 0 && write_handle_error(handle->writes) < 0 ? -EIO : code;
 }
 

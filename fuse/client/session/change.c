@@ -41,8 +41,8 @@ static void give_up(struct session *session, const struct change *change)
     struct changes *changes = &session->changes;
     if (change->session != session->id || change->ops[0].noop)
         return;
-    changes->unsettled_below =
-        MAX(changes->unsettled_below, change->ops[change->ops_count - 1].seq + 1);
+    for (size_t i = 0; i < change->ops_count; i++)
+        changes->unsettled_below = MAX(changes->unsettled_below, change->ops[i].seq + 1);
     session->core->listener.leases_in_doubt(session->core->listener.context);
     if (!changes->settling)
         jobs_run(session->core, JOB_CHORE, settle, session, NULL);
@@ -66,7 +66,7 @@ int change_send(struct session *session, const struct caller *caller, struct cha
     struct changes *changes = &session->changes;
     struct flight flight = {.link.data = &flight, .first_seq = changes->last_seq + 1};
     for (size_t i = 0; i < change->ops_count; i++)
-        change->ops[i].seq = ++changes->last_seq;
+        change->ops[(change->leading + i) % change->ops_count].seq = ++changes->last_seq;
     session->record->last_seq = changes->last_seq;
     g_queue_push_tail_link(&changes->in_flight, &flight.link);
     struct change_request request = {
@@ -74,6 +74,7 @@ int change_send(struct session *session, const struct caller *caller, struct cha
         .floor = ((struct flight *)changes->in_flight.head->data)->first_seq,
         .quiet = change->behind,
         .behind = change->behind,
+        .prompt = change->prompt,
         .ops = change->ops,
         .ops_count = change->ops_count,
         .receipts = change->receipts,

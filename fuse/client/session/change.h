@@ -8,7 +8,8 @@ struct change {
     struct op *ops;
     size_t ops_count;
     uint64_t session; /* the one that they make sense in */
-    bool behind;
+    bool behind, prompt;
+    size_t leading; /* so many at the front get their ids after the others, which have been noted */
     const char **receipts; /* for its commits */
     size_t receipts_count;
     /* Out: */

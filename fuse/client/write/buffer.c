@@ -86,7 +86,10 @@ void buffer_finish(struct writer *writer, struct write_buffer *buffer, bool comm
     if (buffer->finished)
         return;
     buffer->finished = true;
-    ledger_remove(writer->core->ledger, g_steal_pointer(&buffer->record));
+    if (committed && buffer->chunk)
+        buffer->chunk->committed = true;
+    if (buffer->record)
+        ledger_remove(writer->core->ledger, g_steal_pointer(&buffer->record));
     credit_settle(writer, &buffer->payment, committed);
     buffer_set_state(writer, buffer, BUFFER_HELD);
     g_queue_unlink(&file->buffers, &buffer->link);
@@ -163,6 +166,7 @@ void buffers_hurry(struct writer *writer)
     for (GList *link = writer->buffers.files.head; link; link = link->next)
         buffers_close(writer, link->data);
     behind_hurry(writer);
+    checkpoint_hurry(writer);
 }
 
 void buffers_tick(struct writer *writer)
@@ -328,23 +332,50 @@ int buffers_add(struct writer *writer, const struct caller *caller, struct write
     return 0;
 }
 
-int file_commit(struct writer *writer, const struct caller *caller, struct write_file *file)
+static struct write_buffer *first_not_durable(const struct write_file *file)
+{
+    const GList *link = file->buffers.head;
+    while (link && buffer_is_durable(link->data))
+        link = link->next;
+    return link ? link->data : NULL;
+}
+
+static int await_buffers(struct writer *writer, const struct caller *caller,
+                         struct write_file *file, bool committed)
 {
     if (!file->buffers.head && !file->locks_in_doubt)
         return 0;
     uint64_t serial = writer->buffers.last_serial, checked_ms = 0;
-    int code = 0;
     file_ref(file);
+    int code = !committed && filling(file) ? file_await_tail(writer, caller, file) : 0;
     buffers_close(writer, file);
+    if (!committed)
+        tails_note_sync(writer, file);
     if (pending_has(writer->meta, file->node))
         behind_hurry(writer);
-    while (code == 0 && file->buffers.head &&
-           ((struct write_buffer *)file->buffers.head->data)->serial <= serial)
+    while (code == 0) {
+        const struct write_buffer *first =
+            committed ? g_queue_peek_head(&file->buffers) : first_not_durable(file);
+        if (!first || first->serial > serial)
+            break;
+        if (committed && first->noted)
+            checkpoint_hurry(writer);
         code = core_wait(writer->core, caller, &file->progress, &checked_ms);
+    }
     if (code == 0)
         code = file_await_locks(writer, caller, file);
     file_unref(writer, file);
     return code;
+}
+
+int file_commit(struct writer *writer, const struct caller *caller, struct write_file *file)
+{
+    return await_buffers(writer, caller, file, true);
+}
+
+int file_make_durable(struct writer *writer, const struct caller *caller, struct write_file *file)
+{
+    return await_buffers(writer, caller, file, false);
 }
 
 int writer_commit_all(struct writer *writer, const struct caller *caller)
@@ -359,7 +390,7 @@ int writer_commit_all(struct writer *writer, const struct caller *caller)
             code = file_commit(writer, caller, files->pdata[i]);
         file_unref(writer, files->pdata[i]);
     }
-    return code;
+    return code < 0 ? code : checkpoint_return_all(writer, caller);
 }
 
 bool buffers_leave_behind(struct writer *writer, struct write_file *file)
@@ -373,7 +404,7 @@ bool buffers_leave_behind(struct writer *writer, struct write_file *file)
 bool buffers_have_acknowledged(const struct write_file *file)
 {
     for (GList *link = file->buffers.head; link; link = link->next)
-        if (((struct write_buffer *)link->data)->acknowledged)
+        if (((struct write_buffer *)link->data)->acknowledged && !buffer_is_durable(link->data))
             return true;
     return false;
 }
@@ -390,9 +421,9 @@ void buffers_note_loss(struct writer *writer, struct write_file *file, int code)
 
 void buffers_lose(struct writer *writer, struct write_file *file, int code)
 {
-    if (!file->buffers.head)
+    struct write_buffer *first = first_not_durable(file);
+    if (!first)
         return;
-    const struct write_buffer *first = file->buffers.head->data;
     for (GSList *link = file->awaited; link; link = link->next)
         if (((struct intake *)link->data)->serial >= first->serial)
             ((struct intake *)link->data)->failure = loss_error(code);
@@ -400,8 +431,8 @@ void buffers_lose(struct writer *writer, struct write_file *file, int code)
         buffers_note_loss(writer, file, code);
     file_ref(file);
     memos_note_loss(writer->session);
-    while (file->buffers.head)
-        buffer_finish(writer, file->buffers.head->data, false);
+    while ((first = first_not_durable(file)))
+        buffer_finish(writer, first, false);
     node_distrust(writer->meta, file->node);
     behind_note_buffers(writer);
     file_unref(writer, file);

@@ -27,6 +27,10 @@ struct write_buffer {
     bool append, unprivileged;
     bool acknowledged; /* it has bytes of a write that returns without waiting for the commit */
     bool over_quota;   /* no quota has been paid, so the master may refuse it */
+    /* See tails.h. */
+    bool synced, noted;
+    bool replayed;             /* it is durable, and the master's to commit */
+    struct noted_place former; /* where it was noted, if it ever was */
     struct payment payment;
     bool behind;           /* the write-behind queue commits it */
     uint64_t after;        /* otherwise: the position in that queue that must be done first */
@@ -38,7 +42,7 @@ struct write_buffer {
     struct extent_map runs;   /* `chunk_offset` is the place in `data`; appends count from 0 */
     struct open_chunk *chunk; /* where it is, or is going */
     uint64_t chunk_offset;
-    struct unstored_record *record; /* unless `finished` */
+    struct unstored_record *record; /* unless `finished`, or durable */
 };
 
 /* A write on its way into buffers. */
@@ -73,12 +77,18 @@ void buffers_hurry(struct writer *writer); /* closes every file's */
 void buffers_close(struct writer *writer, struct write_file *file);
 /* True if the write-behind queue has taken over all that the file has. */
 bool buffers_leave_behind(struct writer *writer, struct write_file *file);
-/* Throws the file's buffers away. Writes that wait for them fail. If any was acknowledged, that is
- * a loss, and spoils the file's writers. */
+/* Throws away the file's buffers that are not durable. Writes that wait for them fail. If any was
+ * acknowledged, that is a loss, and spoils the file's writers. */
 void buffers_lose(struct writer *writer, struct write_file *file, int code);
 void buffers_note_loss(struct writer *writer, struct write_file *file, int code); /* only that */
 
 bool buffers_have_acknowledged(const struct write_file *file);
+
+/* Though it may not be committed. */
+static inline bool buffer_is_durable(const struct write_buffer *buffer)
+{
+    return buffer->noted && buffer->state == BUFFER_STORED;
+}
 
 struct write_buffer *buffer_ref(struct write_buffer *buffer);
 void buffer_unref(struct writer *writer, struct write_buffer *buffer);

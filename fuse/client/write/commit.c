@@ -13,7 +13,7 @@ enum {
 static bool is_ready(const GList *link)
 {
     const struct write_buffer *buffer = link ? link->data : NULL;
-    return buffer && buffer->state == BUFFER_STORED && !buffer->behind &&
+    return buffer && buffer->state == BUFFER_STORED && !buffer->behind && !buffer->noted &&
            !buffer->file->locks_in_doubt;
 }
 
@@ -33,11 +33,18 @@ static void gather(struct write_file *file, GPtrArray *buffers, struct op_commit
         struct write_buffer *buffer = link->data;
         if (buffer->append != first->append || buffer->after != first->after ||
             buffer->chunk->session != first->chunk->session ||
+            (buffer != first && (first->former.session || buffer->former.session)) ||
             commit->extents_count + buffer->runs.count > COMMIT_EXTENTS_MAX)
             break;
         buffer_describe(buffer, commit, arena);
         g_ptr_array_add(buffers, buffer_ref(buffer));
     }
+}
+
+struct timespec commit_time(const struct write_file *file, const struct op_commit *commit)
+{
+    struct timespec ctime = file->node->attr.ctime;
+    return clock_compare(commit->mtime, ctime) > 0 ? commit->mtime : ctime;
 }
 
 static void commit_once(struct writer *writer, const struct caller *caller, struct write_file *file)
@@ -47,14 +54,13 @@ static void commit_once(struct writer *writer, const struct caller *caller, stru
     struct op_commit commit = {0};
     gather(file, buffers, &commit, &arena);
     const struct write_buffer *first = buffers->pdata[0];
-    /* The ctime that `stat` has been showing. */
-    struct timespec ctime = file->node->attr.ctime;
+    struct noted_place former = first->former;
+    commit.noted = former.session ? &former : NULL;
     struct piggyback piggyback = file->piggyback;
     const struct write_buffer *last = buffers->pdata[buffers->len - 1];
     bool with_setattr = piggyback.serial && !piggyback.done && last->serial >= piggyback.serial;
-    struct op ops[] = {
-        {.commit = &commit, .time = clock_compare(commit.mtime, ctime) > 0 ? commit.mtime : ctime},
-        {.setattr = &piggyback.setattr, .time = clock_wall()}};
+    struct op ops[] = {{.commit = &commit, .time = commit_time(file, &commit)},
+                       {.setattr = &piggyback.setattr, .time = clock_wall()}};
     struct change change = {
         .ops = ops, .ops_count = with_setattr ? 2 : 1, .session = first->chunk->session};
     struct ticket ticket;
@@ -63,6 +69,7 @@ static void commit_once(struct writer *writer, const struct caller *caller, stru
             memo_next_id(writer->session, change.session, 0);
     int code = operation_send(writer, caller, &change, &ticket, &arena);
     bool setattr_applied = code == 0 && with_setattr && change.reply.results[1].error == 0;
+    bool busy = code == 0 && change.reply.results[0].error == -E_BUSY;
     if (code == 0)
         code = change.reply.results[0].error;
     if (code == 0) {
@@ -75,12 +82,14 @@ static void commit_once(struct writer *writer, const struct caller *caller, stru
     if (setattr_applied && code == 0 && file->piggyback.serial == piggyback.serial)
         file->piggyback.done = true;
     bool refused = code == -E_SEALED || code == -E_SESSION_ENDED;
-    if (code < 0 && !refused && !first->finished)
+    if (code < 0 && !refused && !busy && code != -EALREADY && !first->finished)
         buffers_lose(writer, file, code);
     for (guint i = 0; i < buffers->len; i++) {
         if (refused)
             upload_again(writer, buffers->pdata[i]);
-        else
+        else if (code == -EALREADY)
+            tails_note_replayed(writer, buffers->pdata[i]);
+        else if (!busy)
             buffer_finish(writer, buffers->pdata[i], true);
         buffer_unref(writer, buffers->pdata[i]);
     }
@@ -91,6 +100,9 @@ static void commit_all(void *context, const struct caller *caller, void *claimed
     struct writer *writer = context;
     struct write_file *file = claimed;
     while (is_ready(file->buffers.head)) {
+        checkpoint_await(writer, caller);
+        if (!is_ready(file->buffers.head))
+            break;
         uint64_t after = ((struct write_buffer *)file->buffers.head->data)->after;
         if (after <= pending_done(writer->meta))
             commit_once(writer, caller, file);

@@ -15,6 +15,9 @@ struct piggyback {
     bool done;
 };
 
+/* The ctime that `stat` has been showing. */
+struct timespec commit_time(const struct write_file *file, const struct op_commit *commit);
+
 /* If the file has something to commit and no commit under way, returns a reference to it, which
  * must be passed to commit_job. */
 struct write_file *commit_claim(struct write_file *file);

@@ -17,6 +17,8 @@ void file_unref(struct writer *writer, struct write_file *file);
 
 /* Waits until all that was written so far is committed or lost: see write_handle_error. */
 int file_commit(struct writer *writer, const struct caller *caller, struct write_file *file);
+/* The same, but what is noted will do: it survives any crash, and other mounts see it. */
+int file_make_durable(struct writer *writer, const struct caller *caller, struct write_file *file);
 /* Commits the file's writes, as file_commit does. `*done` says whether `setattr`, which must not
  * change the size, was applied after them. */
 int file_commit_with_setattr(struct writer *writer, const struct caller *caller,
@@ -44,7 +46,8 @@ int write_handle_error(const struct write_handle *handle);
 
 int write_handle_write(struct writer *writer, const struct caller *caller,
                        struct write_handle *handle, const struct write_request *request);
-/* Commits the file if the handle has written, unless the write-behind queue takes that over. */
+/* Makes the file durable if the handle has written, unless the write-behind queue takes that over.
+ */
 int write_handle_flush(struct writer *writer, const struct caller *caller,
                        struct write_handle *handle);
 /* Waits for all that was written to the file, and reports what was lost. */

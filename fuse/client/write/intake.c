@@ -71,11 +71,13 @@ int intake_write(struct writer *writer, const struct caller *caller, struct writ
 {
     struct write_file *file = handle->file;
     struct intake intake = {.rest = *request};
-    int code = await_turn(writer, caller, file);
+    int code = request->sync ? file_await_tail(writer, caller, file) : 0;
+    if (code == 0)
+        code = await_turn(writer, caller, file);
     if (code == 0)
         code = take_in(writer, caller, handle, &intake);
     if (code == 0 && intake.rest.sync)
-        code = file_commit(writer, caller, file);
+        code = file_make_durable(writer, caller, file);
     file->awaited = g_slist_remove(file->awaited, &intake);
     return code < 0 ? code : intake.failure;
 }

@@ -7,6 +7,7 @@
 #include "fuse/client/write/atimes.h"
 #include "fuse/client/write/behind.h"
 #include "fuse/client/write/buffer.h"
+#include "fuse/client/write/checkpoint.h"
 #include "fuse/client/write/commit.h"
 #include "fuse/client/write/credit.h"
 #include "fuse/client/write/file.h"
@@ -36,6 +37,7 @@ struct write_file {
     struct piggyback piggyback;
     bool large; /* it has filled a buffer, and so gets chunks of its own */
     struct stream stream;
+    struct sync_habit sync_habit;
 };
 
 struct write_handle {
@@ -62,6 +64,7 @@ struct writer {
     struct uploads uploads;
     struct behind behind;
     struct atimes atimes;
+    struct tails tails;
     GQueue footprints;
 };
 
@@ -70,6 +73,8 @@ void write_handle_update_record(const struct write_handle *handle);
 void file_update_records(const struct write_file *file); /* of all its handles */
 
 /* change_send for operations that commit or create. It adds the receipts that they need, and a
- * renewal of credit may go along. `*ticket` is for view_take_result. */
+ * renewal of credit or a checkpoint may go along: see checkpoint.h. `*ticket` is for
+ * view_take_result. */
 int operation_send(struct writer *writer, const struct caller *caller, struct change *change,
                    struct ticket *ticket, struct arena *arena);
+void operation_note_results(struct writer *writer, const struct change *change);

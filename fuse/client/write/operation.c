@@ -8,22 +8,21 @@
 #include "fuse/client/write/footprint.h"
 #include "fuse/client/write/internal.h"
 
-static int send_with_renewal(struct writer *writer, const struct caller *caller,
-                             struct change *change, struct ticket *ticket, struct arena *arena)
+int operation_send(struct writer *writer, const struct caller *caller, struct change *change,
+                   struct ticket *ticket, struct arena *arena)
 {
     struct op_credit renewal;
     if (!change->session || change->session != session_id(writer->session))
         return -E_SESSION_ENDED;
-    upload_add_receipts(writer, change, arena);
     *ticket = recall_ticket(writer->meta);
     if (!credit_begin_renewal(writer, change->ops, change->ops_count, &renewal))
-        return change_send(writer->session, caller, change, arena);
+        return checkpoint_send(writer, caller, change, ticket, arena);
 
     struct change longer = *change;
     longer.ops = ARENA_NEW(arena, struct op, ++longer.ops_count);
     memcpy(longer.ops, change->ops, change->ops_count * sizeof(struct op));
     longer.ops[change->ops_count].credit = &renewal;
-    int code = change_send(writer->session, caller, &longer, arena);
+    int code = checkpoint_send(writer, caller, &longer, ticket, arena);
     change->reply = longer.reply;
     for (size_t i = 0; i < change->ops_count; i++)
         change->ops[i].seq = longer.ops[i].seq;
@@ -37,7 +36,7 @@ static int send_with_renewal(struct writer *writer, const struct caller *caller,
 static uint64_t find_rewritten(const struct op *op)
 {
     if (op->commit)
-        return op->commit->ino;
+        return op->commit->tail && op->commit->extents_count == 0 ? 0 : op->commit->ino;
     if (op->fallocate)
         return op->fallocate->ino;
     if (op->clone)
@@ -45,11 +44,13 @@ static uint64_t find_rewritten(const struct op *op)
     return op->setattr && (op->setattr->set & SET_SIZE) ? op->setattr->ino : 0;
 }
 
-int operation_send(struct writer *writer, const struct caller *caller, struct change *change,
-                   struct ticket *ticket, struct arena *arena)
+void operation_note_results(struct writer *writer, const struct change *change)
 {
-    int code = send_with_renewal(writer, caller, change, ticket, arena);
-    for (size_t i = 0; code == 0 && i < change->ops_count; i++) {
+    for (size_t i = 0; i < change->ops_count; i++) {
+        if (change->session == session_id(writer->session))
+            writer->tails.after = MAX(writer->tails.after, change->ops[i].seq);
+        if (change->ops[i].unlink && change->reply.results[i].error == 0)
+            tails_note_unlink(writer, change->ops[i].unlink, change->reply.results[i].number);
         uint64_t ino = find_rewritten(&change->ops[i]);
         struct write_file *file = g_hash_table_lookup(writer->files, &ino);
         if (ino != 0 && change->reply.results[i].error == 0)
@@ -57,7 +58,6 @@ int operation_send(struct writer *writer, const struct caller *caller, struct ch
         if (file && change->reply.results[i].error == 0)
             file->committed_seq = MAX(file->committed_seq, change->ops[i].seq);
     }
-    return code;
 }
 
 static int run_in_order(struct writer *writer, const struct caller *caller, struct op *op,
@@ -69,9 +69,12 @@ static int run_in_order(struct writer *writer, const struct caller *caller, stru
         return code;
     if (!op->time.tv_sec)
         op->time = clock_wall();
+    bool busy;
     do {
-        code = options->guard ? file_await_session(writer, caller, options->guard->file)
-                              : session_await(writer->session, caller);
+        code = checkpoint_await(writer, caller);
+        if (code == 0)
+            code = options->guard ? file_await_session(writer, caller, options->guard->file)
+                                  : session_await(writer->session, caller);
         if (code == 0 && options->guard)
             code = write_handle_error(options->guard);
         if (code < 0)
@@ -83,6 +86,7 @@ static int run_in_order(struct writer *writer, const struct caller *caller, stru
         struct ticket ticket;
         memo_note_sent(writer->session, op, memo_next_id(writer->session, change.session, 0));
         code = operation_send(writer, caller, &change, &ticket, arena);
+        busy = code == 0 && change.reply.results[0].error == -E_BUSY;
         if (code == 0) {
             *result = change.reply.results[0];
             memo_note_result(writer->session, op, result);
@@ -90,7 +94,7 @@ static int run_in_order(struct writer *writer, const struct caller *caller, stru
         }
         if (code == 0)
             view_take_result(writer->meta, &change, &ticket, 0);
-    } while (code == -E_SESSION_ENDED && !options->session);
+    } while (busy || (code == -E_SESSION_ENDED && !options->session));
     return code;
 }
 

@@ -18,6 +18,20 @@ bool file_has_appends(const struct writer *writer, const struct node *node)
     return false;
 }
 
+/* A synced write could hide a later one:
+ *   1. The master commits or replays it, and the tail ends. We have yet to hear of that.
+ *   2. Another mount overwrites it, and a view brings us those bytes.
+ *   3. The buffer is laid on top of them. */
+bool file_is_overtaken(struct writer *writer, const struct node *node)
+{
+    const struct write_file *file = file_of(writer, node);
+    if (!file || !file->buffers.head || !buffer_is_durable(file->buffers.head->data))
+        return false;
+    const struct tail *tail = tails_find(writer, node->ino);
+    return file_awaits_replay(file) || !tail ||
+           (writer->tails.busy && node->attr.data_version != tail->data_version);
+}
+
 static void overlay_attr(const struct write_file *file, struct attr *attr)
 {
     for (GList *link = file->buffers.head; link; link = link->next) {
@@ -47,7 +61,9 @@ uint64_t file_size(const struct writer *writer, const struct node *node)
 
 int file_place_appends(struct writer *writer, const struct caller *caller, const struct node *node)
 {
-    return file_has_appends(writer, node) ? file_commit(writer, caller, file_of(writer, node)) : 0;
+    return file_has_appends(writer, node) || file_is_overtaken(writer, node)
+               ? file_commit(writer, caller, file_of(writer, node))
+               : 0;
 }
 
 void file_describe(struct writer *writer, const struct node *node, uint64_t parent,

@@ -5,7 +5,10 @@
 
 bool file_has_buffers(const struct writer *writer, const struct node *node);
 bool file_has_appends(const struct writer *writer, const struct node *node);
-/* The size is not known until buffered appends have their place, so this commits them. */
+/* Whether the node may show what has come after the file's buffers. Ask once it is refreshed. */
+bool file_is_overtaken(struct writer *writer, const struct node *node);
+/* The size is not known until buffered appends have their place, so this commits them. It also
+ * waits for buffers that may have been overtaken. */
 int file_place_appends(struct writer *writer, const struct caller *caller, const struct node *node);
 
 /* As node_describe, with the buffered writes. */

@@ -11,14 +11,14 @@ int write_handle_flush(struct writer *writer, const struct caller *caller,
 {
     if (!handle->wrote || buffers_leave_behind(writer, handle->file))
         return 0;
-    return file_commit(writer, caller, handle->file);
+    return file_make_durable(writer, caller, handle->file);
 }
 
 int write_handle_sync(struct writer *writer, const struct caller *caller,
                       struct write_handle *handle)
 {
     struct write_file *file = handle->file;
-    int code = file_commit(writer, caller, file);
+    int code = file_make_durable(writer, caller, file);
     if (code == 0)
         code = pending_drain(writer->meta, caller);
     if (code < 0)

@@ -30,12 +30,13 @@ struct append {
     uint32_t first_slice;
     size_t length;
     GPtrArray *buffers; /* each holds a reference */
+    char *note;
     bool answered, failed;
 };
 
 static void upload_job(void *context, const struct caller *caller, void *unused);
 
-static bool is_long(const struct write_buffer *buffer)
+bool upload_is_long(const struct write_buffer *buffer)
 {
     return buffer->length > SHORT_BYTES;
 }
@@ -52,7 +53,7 @@ static GList *find_next(const struct uploads *uploads)
         bool follows = before && before->state == BUFFER_UPLOADING;
         if (buffer->finished ||
             (!(follows && !before->chunk) &&
-             (!is_long(buffer) || uploads->running_long < (follows ? most : all))))
+             (!upload_is_long(buffer) || uploads->running_long < (follows ? most : all))))
             return link;
     }
     return NULL;
@@ -82,6 +83,7 @@ void upload_submit(struct writer *writer, struct write_buffer *buffer)
 
 void upload_again(struct writer *writer, struct write_buffer *buffer)
 {
+    buffer->noted = false;
     buffer->chunk->broken = true;
     open_chunk_retire(writer, buffer->chunk);
     upload_unplace(writer, buffer);
@@ -113,7 +115,7 @@ static struct stream *stream_of(struct writer *writer, const struct write_buffer
         return &buffer->file->stream;
     if (!uploads->shared)
         uploads->shared = g_hash_table_new_full(NULL, NULL, NULL, g_free);
-    bool apart = is_long(buffer) && habit_holds(&uploads->meetings);
+    bool apart = upload_is_long(buffer) && habit_holds(&uploads->meetings);
     void *key = GUINT_TO_POINTER(policy << 1 | apart);
     struct stream *stream = g_hash_table_lookup(uploads->shared, key);
     if (!stream) {
@@ -121,6 +123,21 @@ static struct stream *stream_of(struct writer *writer, const struct write_buffer
         g_hash_table_insert(uploads->shared, key, stream);
     }
     return stream;
+}
+
+uint64_t upload_chunk_for_tail(const struct writer *writer, const struct write_file *file,
+                               uint32_t policy)
+{
+    const struct stream *stream =
+        file && file->large ? &file->stream
+        : writer->uploads.shared
+            ? g_hash_table_lookup(writer->uploads.shared, GUINT_TO_POINTER(policy << 1))
+            : NULL;
+    const struct open_chunk *chunk = stream ? stream->chunk : NULL;
+    return chunk && chunk->committed && chunk->geometry.sum_blocks &&
+                   chunk->lease.chain_count >= TAIL_CHAIN_MIN
+               ? chunk->id
+               : 0;
 }
 
 static bool has_room(const struct open_chunk *chunk, size_t length)
@@ -221,6 +238,7 @@ static struct append *place(struct writer *writer, GList *link, struct stream *s
     chunk->next_slice += geometry_slices(chunk->geometry, append->length);
     chunk->used_ms = clock_ms();
     g_queue_push_tail(&chunk->appends, append);
+    append->note = tails_note(writer, chunk, append->buffers);
     if (chunk->next_slice == chunk->slices)
         open_chunk_retire(writer, chunk);
     return append;
@@ -276,6 +294,7 @@ static int send_append(struct writer *writer, const struct caller *caller,
         .length = append->length,
         .head = append->chunk->lease.chain[0].address,
         .grant = append->chunk->lease.grant.text,
+        .note = append->note,
         .stall_ms = MIN((uint64_t)FIRST_STALL_MS << MIN(writer->uploads.stalls, 8U),
                         (uint64_t)LONGEST_STALL_MS)};
     writer->core->counters.chunk_appends++;
@@ -340,6 +359,7 @@ static void collect(struct writer *writer, struct open_chunk *chunk, GPtrArray *
         uint64_t end = geometry_bytes(chunk->geometry, append->first_slice) + append->length;
         chunk->has_gap |= append->failed || chunk->receipt.length < end;
         g_ptr_array_extend_and_steal(chunk->has_gap ? failed : stored, append->buffers);
+        g_free(append->note);
         g_free(append);
     }
     for (guint i = 0; i < failed->len; i++) { /* this may free the chunk */
@@ -383,8 +403,10 @@ static struct write_file *finish_append(struct writer *writer, struct append *ap
     collect(writer, append->chunk, stored);
     for (guint i = 0; i < stored->len; i++) {
         struct write_buffer *buffer = stored->pdata[i];
-        if (!buffer->finished)
-            buffer_set_state(writer, buffer, BUFFER_STORED);
+        if (buffer->finished)
+            continue;
+        buffer_set_state(writer, buffer, BUFFER_STORED);
+        tails_note_stored(writer, buffer);
     }
     struct write_file *own = NULL;
     for (guint i = 0; i < stored->len; i++) {
@@ -410,7 +432,7 @@ static void upload_job(void *context, const struct caller *caller, void *unused)
     while (!own && (append = next_append(writer, caller))) {
         struct error error;
         const struct write_buffer *first = append->buffers->pdata[0];
-        bool sends_long = is_long(first);
+        bool sends_long = upload_is_long(first);
         if (!sends_long && writer->uploads.running_long > 0 && !first->link.prev && !first->behind)
             habit_note(&writer->uploads.meetings);
         writer->uploads.running_long += sends_long;

@@ -18,6 +18,7 @@
 struct change;
 struct writer;
 struct write_buffer;
+struct write_file;
 
 /* A succession of chunks: a large file's own, or one that all others of a policy share. */
 struct stream {
@@ -32,7 +33,8 @@ struct open_chunk {
     uint32_t slices, next_slice;
     uint32_t buffers; /* placed here and not yet freed; it is sealed when there are none */
     bool broken;
-    bool has_gap; /* an append failed or has no receipt, so none after it counts */
+    bool committed; /* some of it is */
+    bool has_gap;   /* an append failed or has no receipt, so none after it counts */
     uint64_t used_ms;
     uint64_t granted_until_ms;    /* no append starts after that: a new chunk brings a new grant */
     struct chunk_receipt receipt; /* that reaches furthest */
@@ -74,6 +76,12 @@ void upload_submit(struct writer *writer, struct write_buffer *buffer);
 void upload_again(struct writer *writer, struct write_buffer *buffer);
 void upload_unplace(struct writer *writer, struct write_buffer *buffer);
 void upload_end_stream(struct writer *writer, struct stream *stream);
+
+bool upload_is_long(const struct write_buffer *buffer);
+/* Where the next short buffer of the file, or of a new one, would go. 0 if no tail can name that.
+ */
+uint64_t upload_chunk_for_tail(const struct writer *writer, const struct write_file *file,
+                               uint32_t policy);
 
 /* Adds those that its commits need. */
 void upload_add_receipts(struct writer *writer, struct change *change, struct arena *arena);

@@ -17,6 +17,7 @@ struct writer *writer_new(struct core *core, struct session *session, struct chu
     buffers_init(writer);
     behind_init(writer);
     atimes_init(writer);
+    tails_init(writer);
     return writer;
 }
 
@@ -37,6 +38,7 @@ void writer_tick(struct writer *writer)
     behind_tick(writer);
     uploads_tick(writer);
     atimes_tick(writer);
+    tails_tick(writer);
 }
 
 /* A program would go on writing behind a hole, and never learn of it:
@@ -44,6 +46,7 @@ void writer_tick(struct writer *writer)
  *   2. The store is recovered without that commit.
  *   3. The second MiB is committed in the new session, and fsync succeeds.
  * After a truncation that is lost, its bytes would likewise be mixed with the file's former ones.
+ * What was left to the master to replay may have gone with such a store too.
  */
 static void report_undone_commits(struct writer *writer)
 {
@@ -53,7 +56,8 @@ static void report_undone_commits(struct writer *writer)
     GHashTableIter iter;
     g_hash_table_iter_init(&iter, writer->files);
     for (void *file; g_hash_table_iter_next(&iter, NULL, &file);)
-        if (((struct write_file *)file)->committed_seq >= lost_from)
+        if (((struct write_file *)file)->committed_seq >= lost_from ||
+            (lost_from != UINT64_MAX && file_awaits_replay(file)))
             g_ptr_array_add(undone, file_ref(file));
     for (guint i = 0; i < undone->len; i++) {
         buffers_note_loss(writer, undone->pdata[i], -EIO);
@@ -71,6 +75,7 @@ void writer_open_session(struct writer *writer, const struct session_reply *repl
 
 void writer_end_session(struct writer *writer)
 {
+    tails_end_session(writer);
     credit_end_session(writer);
     uploads_break_all(writer);
     behind_hurry(writer);
@@ -79,8 +84,13 @@ void writer_end_session(struct writer *writer)
 void writer_abandon(struct writer *writer)
 {
     behind_abandon(writer, -EIO);
-    while (writer->buffers.files.head)
-        buffers_lose(writer, writer->buffers.files.head->data, -EIO);
+    while (writer->buffers.files.head) {
+        struct write_file *file = file_ref(writer->buffers.files.head->data);
+        buffers_lose(writer, file, -EIO);
+        while (file->buffers.head)
+            buffer_finish(writer, file->buffers.head->data, false);
+        file_unref(writer, file);
+    }
 }
 
 bool writer_has_new_master(const struct writer *writer)
@@ -103,6 +113,8 @@ struct backlog writer_backlog(const struct writer *writer)
     for (const GList *file = writer->buffers.files.head; file; file = file->next) {
         for (const GList *at = ((struct write_file *)file->data)->buffers.head; at; at = at->next) {
             const struct write_buffer *buffer = at->data;
+            if (buffer_is_durable(buffer))
+                continue;
             backlog.changes += !buffer->behind;
             backlog.bytes += buffer->length;
         }

@@ -23,6 +23,8 @@ void writer_tick(struct writer *writer);
 void writer_open_session(struct writer *writer, const struct session_reply *reply);
 void writer_end_session(struct writer *writer);
 void writer_recall_credit(struct writer *writer, uint64_t account);
+/* False unless it is for a tail that the mount has. It is then answered once that is returned. */
+bool writer_take_recall(struct writer *writer, const struct event *event);
 /* Sends the write-behind queue up to this position, without waiting for more. */
 void writer_want_position(struct writer *writer, uint64_t position);
 /* Loses all that is not stored. No job may be running. */

@@ -6,6 +6,7 @@
 #include "common/env/clock.h"
 #include "master/chunks/cluster/cluster_state.h"
 #include "master/commit/committer.h"
+#include "master/leases/delegations.h"
 #include "master/store/chunks.h"
 #include "master/store/cluster_time.h"
 
@@ -26,8 +27,24 @@ static bool will_pass(const struct api *api, int refusal)
                                   cluster_check_position(api->cluster, NULL) == 0);
 }
 
+/* Synced writes belong in a backup. But one is needed most when the cluster is in trouble, so it
+ * does not wait for what cannot be committed now. */
+static int await_synced_writes(const struct api *api, struct error *error)
+{
+    if (journal_check_writable(api->journal, NULL) < 0 ||
+        cluster_check_position(api->cluster, NULL) < 0)
+        return 0;
+    bool stuck = fences_check(api->cluster, NULL) < 0;
+    uint64_t until_ms = committer_begin_wait(api->committer, clock_ms() + REQUEST_WAIT_MS);
+    int code = delegations_flush_tails(api->sessions, ROOT_INO, stuck, until_ms, error);
+    committer_end_wait(api->committer);
+    return code;
+}
+
 int backups_begin(const struct api *api, struct txn **txn, uint64_t *hold, struct error *error)
 {
+    if (await_synced_writes(api, error) == -E_BUSY)
+        return -E_BUSY;
     cluster_lock(api->cluster);
     const struct cluster_settings *settings = &api->cluster->census->settings;
     struct op_add_hold add = {random_id(), settings->backup_window_ms != 0

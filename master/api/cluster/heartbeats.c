@@ -313,6 +313,7 @@ static void exchange_news(const struct api *api, struct server *server,
         pthread_cond_broadcast(&cluster->progress);
     }
     hand_out_jobs(api, server, heartbeat, arena, reply);
+    fences_exchange(cluster, server, heartbeat, arena, reply);
 }
 
 int heartbeats_answer(const struct api *api, const struct heartbeat *heartbeat, const char *peer,

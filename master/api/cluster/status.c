@@ -266,6 +266,8 @@ void status_build(const struct api *api, bool names_mounts, struct arena *arena,
     require(status, arena, code, &error);
     if (status->servers_count > 1)
         qsort(status->servers, status->servers_count, sizeof *status->servers, compare_addresses);
+    if (fences_check(cluster, &error) < 0)
+        ADD_PROBLEM(status, arena, "%s", error.message);
     backups_add_status(api, arena, status);
     mirror_status_add(api, arena, status);
     if (metalog_describe(api->metalog, arena, &status->metalog, &error) < 0)

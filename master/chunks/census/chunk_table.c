@@ -60,7 +60,7 @@ unsigned chunk_wanted_copies(const struct census *census, const struct chunk *ch
 
 void chunk_stamp(const struct census *census, struct chunk *chunk)
 {
-    chunk->changed_at = census->now & ((UINT64_C(1) << 40) - 1); /* 34 years of one term */
+    chunk->changed_at = census->now & ((UINT64_C(1) << 39) - 1); /* 17 years of one term */
 }
 
 void chunk_ask_review(struct census *census, struct chunk *chunk)
@@ -274,6 +274,7 @@ static void take_bytes(struct census *census, struct chunk *chunk, const struct 
     chunk->length = length;
     chunk->live = live;
     chunk->sealed = row->sealed;
+    chunk->ragged = row->ragged;
     count_bytes(census, chunk, 1);
     chunk_stamp(census, chunk);
     chunk->compaction.examined = chunk->compaction.kept = false;

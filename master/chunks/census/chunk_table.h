@@ -74,13 +74,14 @@ struct chunk_erasure {
 
 struct chunk {
     uint64_t id;
-    uint64_t changed_at : 40; /* when its length, its live bytes or its being sealed last changed */
+    uint64_t changed_at : 39; /* when its length, its live bytes or its being sealed last changed */
     /* 1 + what it can lose, as counted in the census; 0 without live bytes */
     unsigned spare_hosts : 4, spare_racks : 4;
     unsigned policy : 11;
     bool in_doubt : 1; /* its files may ask for another policy: see tasks/reviewer.h */
     bool mixed : 1;    /* they ask for different ones */
     bool review_queued : 1;
+    bool ragged : 1;    /* as in its row: a short copy is no fault of its server */
     bool touched : 1;   /* queued for a visit */
     bool requested : 1; /* queued for an operation */
     uint32_t length;

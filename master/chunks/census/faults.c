@@ -140,7 +140,8 @@ struct fault fault_of(const struct census *census, const struct chunk *chunk, ui
 void fault_note(struct census *census, struct chunk *chunk, const struct copy *copy,
                 const uint64_t *slices, size_t slices_count)
 {
-    if (copy->state == COPY_ABSENT && copy->condemned)
+    if ((copy->state == COPY_ABSENT && copy->condemned) ||
+        (copy->state == COPY_STALE && chunk->ragged))
         return;
     struct fault fault = fault_of(census, chunk, copy->server, fault_kind(copy->state));
     fault.slices_count = MIN(slices_count, DAMAGED_SLICES_MAX);

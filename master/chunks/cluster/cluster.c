@@ -158,6 +158,7 @@ void cluster_free(struct cluster *cluster)
 {
     if (!cluster)
         return;
+    fences_free(cluster);
     census_free(cluster->census);
     chunk_news_clear(&cluster->news);
     loading_clear(&cluster->loading);

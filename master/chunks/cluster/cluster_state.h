@@ -7,6 +7,7 @@
 #include "master/chunks/census/census.h"
 #include "master/chunks/cluster/chunk_news.h"
 #include "master/chunks/cluster/cluster.h"
+#include "master/chunks/cluster/fences.h"
 #include "master/chunks/cluster/holdings.h"
 #include "master/chunks/cluster/loading.h"
 #include "master/chunks/cluster/room.h"
@@ -54,6 +55,7 @@ struct cluster {
     struct unheard *unheard;
     GHashTable *refusals; /* address -> struct refusal */
     uint64_t published;   /* the census has heard of the log up to this position */
+    GQueue fences;        /* the oldest first */
     struct trend trend;
     struct holdings holdings;
 

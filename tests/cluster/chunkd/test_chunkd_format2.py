@@ -1,4 +1,5 @@
 """Chunks of format 2 on a chunkserver: their files, their checksum blocks, and their jobs."""
+import base64
 import os
 import re
 import struct
@@ -220,3 +221,42 @@ def test_a_folder_of_format_1_is_marked_before_it_holds_format_2_even_if_it_was_
         server.stop()
     finally:
         run("umount", "-l", server.data)
+
+
+def put_noted(head, count, first, note, chain=(), chunk=CHUNK):
+    text = base64.urlsafe_b64encode(note).decode().replace("=", ".")
+    return head.request("PUT", f"{head.put_target(chunk, first, chain)}&note={text}",
+                        slices_of(chunk, count, first))[0]
+
+
+def fence(server, slices):
+    """The note, the slice after its append, and how far the copy is intact."""
+    assert server.run("fence", CHUNK, slices=slices) is None
+    outcome = list(server.view.outcomes.values())[-1]
+    return base64.b64decode(outcome["note"]), outcome["noted_end"], outcome["slices"]
+
+
+def test_a_fence_ends_appends_and_finds_the_furthest_note_which_the_seal_removes(rig):
+    head, tail = rig.add_many(2)
+    longest = os.urandom(2036)
+    assert put_noted(head, 511, 0, b"first", [tail]) == 200
+    assert put_noted(head, 2, 512, longest, [tail]) == 200
+    assert put_noted(head, 1, 511, b"overtaken", [tail]) == 200
+    assert head.put(CHUNK, 1, 514, chain=[tail]) == {}
+    assert fence(tail, 500) == (longest, 514, 514)
+    assert head.put(CHUNK, 1, 515, chain=[tail])["error"] == "SEALED"
+
+    head.join()
+    spoil(head.file(CHUNK), 513)
+    assert fence(head, 500) == (longest, 514, 513)
+    assert tail.run("seal", CHUNK, slices=514) is None
+    assert tail.file(CHUNK).read_bytes() == sealed_file(CHUNK, payload_of(CHUNK, 514))
+
+
+def test_a_note_must_fit_and_a_fence_keeps_a_chunk_from_being_begun(rig):
+    server, = rig.add_many(1)
+    assert put_noted(server, 1, 0, bytes(2037)) == put_noted(server, 1, 0, b"x", chunk=7) == 400
+    assert server.request("PUT", server.put_target(CHUNK) + "&note=a!b",
+                          slices_of(CHUNK, 1))[0] == 400
+    assert server.run("fence", CHUNK) == "ENOENT"
+    assert server.put(CHUNK, 1)["error"] == "SEALED"

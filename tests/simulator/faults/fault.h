@@ -19,6 +19,7 @@
     KIND(restart)                                                                                  \
     KIND(pause)                                                                                    \
     KIND(power_cut)                                                                                \
+    KIND(shared_host)                                                                              \
     KIND(blackout)                                                                                 \
     KIND(eviction)                                                                                 \
     KIND(drain)                                                                                    \

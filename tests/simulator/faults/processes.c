@@ -48,6 +48,22 @@ void fault_power_cut(void)
     node_restore_power(victim);
 }
 
+/* A mount loses power while a chunkserver is at work, and that one may be on the same machine. */
+void fault_shared_host(void)
+{
+    struct node *mount = node_draw(NODE_MOUNT), *server = node_draw(NODE_CHUNKSERVER);
+    bool both = dice_chance(0.5);
+    fault_aim(server);
+    node_cut_power(mount);
+    if (both)
+        node_cut_power(server);
+    fault_last("%s loses power%s%s", mount->name, both ? ", and so does " : "",
+               both ? server->name : "");
+    node_restore_power(mount);
+    if (both)
+        node_restore_power(server);
+}
+
 /* The power may go again at any of the first flushes, with which the store is put right. */
 void fault_old_store(void)
 {

@@ -122,6 +122,17 @@ void blocks_step(struct blocks *blocks, struct worker *worker)
     worker_maybe_sync(worker);
 }
 
+void blocks_change(struct blocks *blocks, struct worker *worker)
+{
+    size_t first = dice_below(blocks->count), count = dice_spread(1, RUN_MAX / 2);
+    change_run(blocks, worker, first, MIN(count, blocks->count - first));
+}
+
+int blocks_read(const struct blocks *blocks, struct file *file)
+{
+    return read_run(blocks, file, 0, blocks->count);
+}
+
 void blocks_verify(const struct blocks *blocks, struct mount *mount)
 {
     struct file *file;

@@ -47,7 +47,13 @@ static struct line *write_one(struct mount *mount)
             "%s has the inode number of an earlier file", line->path);
     g_autofree char *bytes = g_malloc(size);
     pattern_fill(bytes, size, line->value, 0);
-    int code = fs_write(file, 0, bytes, size);
+    int code = 0;
+    /* Synced so often, it gets a tail. */
+    size_t piece = dice_chance(0.2) ? MAX(size / 16, PATTERN_MIN) : size;
+    for (size_t at = 0; code == 0 && at < size; at += piece) {
+        code = fs_write(file, at, bytes + at, MIN(piece, size - at));
+        code = code < 0 || piece == size ? code : fs_fsync(file);
+    }
     if (fs_close(file) == 0 && code == 0)
         line->writing.done = now();
     return line;

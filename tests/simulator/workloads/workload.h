@@ -36,6 +36,7 @@ struct workload {
     WORKLOAD(overwrites)                                                                           \
     WORKLOAD(appends)                                                                              \
     WORKLOAD(backups)                                                                              \
+    WORKLOAD(databases)                                                                            \
     WORKLOAD(expiry)                                                                               \
     WORKLOAD(extremes)                                                                             \
     WORKLOAD(hosting)                                                                              \

@@ -1,0 +1,32 @@
+#include "common/wire/note_text.h"
+
+#include <string.h>
+
+/* Base64 with `-`, `_` and `.` for the characters that a query would have to escape. */
+static const char PLAIN[] = "+/=", SAFE[] = "-_.";
+
+static char *translate(char *text, const char *from, const char *to)
+{
+    for (char *at = text; (at = strpbrk(at, from)); at++)
+        *at = to[strchr(from, *at) - from];
+    return text;
+}
+
+char *note_to_text(struct bytes note)
+{
+    return translate(g_base64_encode(note.data, note.length), PLAIN, SAFE);
+}
+
+int note_from_text(const char *text, struct arena *arena, struct bytes *note, struct error *error)
+{
+    char *bytes = translate(arena_text(arena, text), SAFE, PLAIN);
+    gsize length = 0;
+    if (strlen(bytes) > 1)
+        g_base64_decode_inplace(bytes, &length);
+    *note = (struct bytes){(const uint8_t *)bytes, length};
+    g_autofree char *again = note_to_text(*note);
+    if (length == 0 || length > NOTE_BYTES_MAX || strcmp(again, text) != 0)
+        return error_set(error, -EINVAL, "\"note\" must be 1 to %d bytes in the base64 of URLs",
+                         NOTE_BYTES_MAX);
+    return 0;
+}

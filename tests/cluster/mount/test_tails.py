@@ -1,0 +1,137 @@
+"""Syncs that need only the chain, and what becomes of them when their mount does not commit."""
+import contextlib
+import errno
+import fcntl
+import itertools
+import os
+import sqlite3
+
+import pytest
+
+from harness import Background, errno_of, gfsfs, gfsfs_until, wait_until
+from stalling import PAST_A_STALL
+
+PAGE = 4096
+serials = itertools.count(1)
+
+
+def sync_page(fd, index):
+    page = (b"%15d\n" % next(serials)) * (PAGE // 16)
+    os.pwrite(fd, page, index * PAGE)
+    os.fdatasync(fd)
+    return page
+
+
+def get_tail(mount, fd):
+    def costs_nothing():
+        before = mount.counters().master_requests
+        for index in range(4):
+            sync_page(fd, index)
+        return mount.counters().master_requests == before
+    wait_until(costs_nothing, "syncs without a request")
+
+
+def sync_unheard(mount, proxy, fd):
+    """Returns the file's bytes, which were synced after the master was cut off, and the cut."""
+    while True:
+        get_tail(mount, fd)
+        pages = [sync_page(fd, index) for index in range(4)]
+        cut = proxy.cut()
+        os.pwrite(fd, b"unheard", 4 * PAGE)
+        sync = Background(os.fdatasync, fd)
+        if sync.done(2):  # or else a checkpoint was due, and it waits for that
+            sync.result()
+            return b"".join(pages) + b"unheard", cut
+        cut.release()
+        sync.result()
+        os.ftruncate(fd, 0)
+
+
+def test_another_mount_and_a_snapshot_see_each_sync(mounts, a, b):
+    here = os.open(a / "f", os.O_RDWR | os.O_CREAT)
+    get_tail(mounts[0], here)
+    page = sync_page(here, 4)
+    assert (b / "f").read_bytes()[4 * PAGE:] == page
+    os.close(here)
+
+    here = os.open(a / "g", os.O_RDWR | os.O_CREAT)
+    get_tail(mounts[0], here)
+    page = sync_page(here, 4)
+    gfsfs("snapshot", "create", b, "now")
+    sync_page(here, 4)
+    assert (b / ".snapshots/now/g").read_bytes()[4 * PAGE:] == page
+    gfsfs("snapshot", "delete", b, "now")
+    os.close(here)
+
+
+def test_a_sqlite_commit_comes_to_cost_two_requests(mounts, a, b):
+    with contextlib.closing(sqlite3.connect(a / "db", isolation_level=None)) as here:
+        here.execute("create table t(v)")
+
+        def costs_two():
+            before = mounts[0].counters().master_requests
+            here.execute("insert into t values(1)")
+            return mounts[0].counters().master_requests == before + 2
+        wait_until(costs_two, "a commit in two requests")
+        rows = here.execute("select count(*) from t").fetchall()
+        with contextlib.closing(sqlite3.connect(b / "db")) as there:
+            assert there.execute("select count(*) from t").fetchall() == rows
+            assert there.execute("pragma integrity_check").fetchall() == [("ok",)]
+
+
+def test_they_survive_the_death_of_everything_and_the_loss_of_a_copy(start_cluster):
+    cluster = start_cluster(session_timeout=PAST_A_STALL)
+    proxy = cluster.proxy()
+    mount = cluster.mount(via=proxy)
+    fd = os.open(mount / "f", os.O_RDWR | os.O_CREAT)
+    synced, _ = sync_unheard(mount, proxy, fd)
+    mount.kill()
+    errno_of(os.close, fd)
+    for server in cluster.servers:
+        server.kill()
+    for path in cluster.chunkservers[0].data.glob("chunks/*.open"):
+        path.unlink()
+    for server in cluster.servers:
+        server.start()
+    assert (cluster.mount() / "f").read_bytes() == synced
+    assert "is replayed" in cluster.master.log()
+    gfsfs_until("fsck", cluster.target())
+
+
+def test_a_new_daemon_has_them_and_reports_no_loss(cluster):
+    proxy = cluster.proxy()
+    mount = cluster.mount(via=proxy)
+    fd = os.open(mount / "f", os.O_RDWR | os.O_CREAT)
+    synced, cut = sync_unheard(mount, proxy, fd)
+    mount.crash()
+    cut.release()
+    os.fsync(fd)
+    assert os.pread(fd, 8 * PAGE, 0) == synced
+    page = sync_page(fd, 0)
+    os.close(fd)
+    assert (cluster.mount() / "f").read_bytes() == page + synced[PAGE:]
+
+
+@pytest.mark.soak
+def test_a_lapsed_mount_keeps_its_lock_and_repeats_no_write(start_cluster):
+    cluster = start_cluster(session_timeout=PAST_A_STALL)
+    proxy = cluster.proxy()
+    other = cluster.mount()
+    for name in "locked", "overwritten":
+        mount = cluster.mount(via=proxy)
+        fd = os.open(mount / name, os.O_RDWR | os.O_CREAT)
+        if name == "locked":
+            fcntl.flock(fd, fcntl.LOCK_EX)
+        synced, cut = sync_unheard(mount, proxy, fd)
+        assert (other / name).read_bytes() == synced
+        if name == "overwritten":
+            synced = b"later"
+            (other / name).write_bytes(synced)
+        cut.release()
+        os.fsync(fd)
+        assert os.pread(fd, 8 * PAGE, 0) == (other / name).read_bytes() == synced
+        with open(other / name) as file:
+            assert errno_of(fcntl.flock, file, fcntl.LOCK_EX | fcntl.LOCK_NB) == (
+                errno.EAGAIN if name == "locked" else None)
+        os.close(fd)
+        mount.unmount()
