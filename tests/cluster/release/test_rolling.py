@@ -90,7 +90,7 @@ def under_load(cluster, mount, scratch):
     finally:
         database.stop("fast")
     cluster.wait_healthy()
-    gfsfs("fsck", cluster.target(), timeout=300)
+    gfsfs("fsck", cluster.target())
 
 
 def upgrade_servers(cluster, load):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from coding import policy, wait_applied
 from harness import gfsfs, run, wait_until
 from healing import MIB, copies_on, server_row, start_quick, store, wait_dead, wait_problem
 
@@ -57,6 +58,18 @@ def restart(cluster, server, **settings):
     cluster.wait_live()
 
 
+@contextlib.contextmanager
+def small_disk(cluster, server):
+    (folder := server.folder / "small").mkdir()
+    run("mount", "-t", "tmpfs", "-o", "size=2m", "none", folder)
+    try:
+        disk(cluster, "add", server, folder)
+        yield
+        server.stop()
+    finally:
+        run("umount", "-l", folder)
+
+
 def open_files_of(server):
     found = []
     for link in Path(f"/proc/{server.pid}/fd").iterdir():
@@ -86,8 +99,9 @@ def test_a_disk_is_swapped_under_an_open_file_and_restarts_keep_each_step(start_
         disk(cluster, "drain", server, new, "--cancel")
         assert "is empty" in disk(cluster, "drain", server, old, "--wait")
         append()
-        assert not os.listdir(old / "chunks") and cluster.status()["healthy"]
+        cluster.wait_healthy()
         disk(cluster, "remove", server, old)
+        assert not copies_on(server)
         assert not any(path.is_relative_to(old) for path in open_files_of(server))
         append()
     files["log"] = b"line\n" * 3
@@ -118,13 +132,8 @@ def test_an_added_disk_gets_its_share_of_the_chunks(start_cluster):
 def test_what_fits_on_no_other_disk_is_drained_to_other_servers(start_cluster, spare):
     cluster, mount = start_quick(start_cluster, 1, copies=1)
     files = {"f": store(cluster, mount, "f", 4 * MIB, copies=1)}
-    server, small = cluster.chunkservers[0], cluster.folder / "small"
-    with contextlib.ExitStack() as stack:
-        if spare:
-            small.mkdir()
-            run("mount", "-t", "tmpfs", "-o", "size=2m", "none", small)
-            stack.callback(run, "umount", "-l", small)
-            disk(cluster, "add", server, small)
+    server = cluster.chunkservers[0]
+    with small_disk(cluster, server) if spare else contextlib.nullcontext():
         assert "too few other hosts" in disk(cluster, "drain", server, server.data, status=1)
         other = cluster.add_chunkserver()
         disk(cluster, "drain", server, server.data, "--wait")
@@ -136,7 +145,25 @@ def test_what_fits_on_no_other_disk_is_drained_to_other_servers(start_cluster, s
             disk(cluster, "add", server, server.data)
         cluster.wait_healthy()
         check_files(cluster, files)
-        server.stop()
+
+
+@pytest.mark.soak
+def test_fragments_that_fit_on_no_other_disk_are_drained_to_other_servers(start_cluster):
+    cluster, mount = start_quick(start_cluster, 3, encode_delay="0s")
+    policy(cluster, "/", "ec=2+1")
+    files = {"f": os.urandom(8 * MIB)}
+    (mount / "f").write_bytes(files["f"])
+    mount.remount()
+    wait_applied(cluster, "/")
+    server = cluster.chunkservers[0]
+    with small_disk(cluster, server):
+        other = cluster.add_chunkserver()
+        disk(cluster, "drain", server, server.data, "--wait")
+        disk(cluster, "remove", server, server.data)
+        assert copies_on(other) and not copies_on(server)
+        assert cluster.status()["chunks"]["degraded"] == 0
+        gfsfs("fsck", cluster.target())
+        check_files(cluster, files)
 
 
 def test_failed_and_missing_disks_are_replaced_or_come_back_without_a_restart(start_cluster):
@@ -144,7 +171,7 @@ def test_failed_and_missing_disks_are_replaced_or_come_back_without_a_restart(st
     server = cluster.chunkservers[0]
     first, second, away = server.data, server.folder / "second", server.folder / "away"
     disk(cluster, "add", server, second)
-    shutil.rmtree(second)
+    second.rename(server.folder / "broken")
     wait_states(cluster, server, {first: "ok", second: "failed"})
     assert "disk remove" in disk(cluster, "add", server, second, status=1)
     assert "out of service" in disk(cluster, "drain", server, second, status=1)
