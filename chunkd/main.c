@@ -56,6 +56,7 @@ static int serve(const struct chunkd_settings *settings, struct error *error)
         return code;
     wakeup_init(&chunkd.stopping);
     chunkd.transfers = transfers_new(chunkd.store, settings);
+    chunkd.popularity = popularity_new();
     chunkd.terms = terms_new();
     chunkd.http = http_client_new();
     chunkd.jobs = (struct job_context){.store = chunkd.store,
@@ -80,6 +81,7 @@ static int serve(const struct chunkd_settings *settings, struct error *error)
     http_client_free(chunkd.http);
     terms_free(chunkd.terms);
     transfers_free(chunkd.transfers);
+    popularity_free(chunkd.popularity);
     wakeup_destroy(&chunkd.stopping);
     chunk_store_close(chunkd.store);
     return code;

@@ -53,7 +53,8 @@ static int find_place(const struct chunkd *chunkd, const struct chunk_grant *gra
                              "this chunkserver has restarted since " CHUNK_FORMAT " was opened",
                              grant->chunk);
         *place = (struct chain_place){
-            i == 0, i + 1 < grant->chain_count ? grant->chain[i + 1].address : NULL};
+            i == 0, i + 1 < grant->chain_count ? grant->chain[i + 1].address : NULL,
+            grant->chain[i].tier};
         return 0;
     }
     return error_set(error, -EACCES, "this chunkserver is not in the grant's chain");

@@ -10,6 +10,7 @@ int admission_check_read(struct http_exchange *exchange, uint64_t chunk, struct 
 struct chain_place {
     bool is_head;
     const char *next; /* the address to forward to, or NULL */
+    uint32_t tier;
 };
 
 /* For an append that ends before the slice `end`. -E_SEALED if the grant is for an earlier run of

@@ -1,6 +1,7 @@
 /* What the routes and the heartbeat of a running chunkserver share. No lower layer sees it. */
 #pragma once
 
+#include "chunkd/api/popularity.h"
 #include "chunkd/api/transfers.h"
 #include "chunkd/base/settings.h"
 #include "chunkd/jobs/disk_keeper.h"
@@ -16,6 +17,7 @@ struct chunkd {
     struct wakeup stopping; /* stopped when the server shuts down */
 
     struct transfers *transfers;
+    struct popularity *popularity;
     struct chunkd_traffic traffic;
     struct counter refusals; /* of requests without a true grant that covers them */
     _Atomic uint64_t refusal_logged_ms;

@@ -108,15 +108,38 @@ static void get_end(struct http_exchange *exchange)
     transfers_release(((struct chunkd *)exchange->context)->transfers, &read->place);
 }
 
+/* A mount that knows of fewer copies of a hot chunk than it has asks the master again. */
+static void count_reader(struct http_exchange *exchange, uint64_t chunk, uint64_t reader,
+                         struct http_body *reply)
+{
+    const struct chunkd *chunkd = exchange->context;
+    uint32_t copies = popularity_note_read(chunkd->popularity, chunk, reader);
+    size_t count = 0;
+    if (copies == 0)
+        return;
+    while (reply->headers && reply->headers[count])
+        count++;
+    const char **headers = ARENA_NEW(exchange->arena, const char *, count + 3);
+    for (size_t i = 0; i < count; i++)
+        headers[i] = reply->headers[i];
+    headers[count] = CHUNK_COPIES_HEADER;
+    headers[count + 1] = arena_printf(exchange->arena, "%u", copies);
+    reply->headers = headers;
+}
+
 static int get_finish(struct http_exchange *exchange, struct http_body *reply)
 {
     struct chunkd *chunkd = exchange->context;
     const struct slice_read *read = exchange->state;
-    uint64_t doubtful = UINT64_MAX;
+    uint64_t doubtful = UINT64_MAX, reader = 0;
     int code = read_number(exchange, "rebuild", false, UINT32_MAX, &doubtful);
+    if (code == 0)
+        code = read_number(exchange, "reader", false, UINT32_MAX, &reader);
     if (code == 0)
         code = doubtful == UINT64_MAX ? slice_read_serve(exchange, reply)
                                       : rebuilt_read_serve(exchange, (uint32_t)doubtful, reply);
+    if (code == 0 && reader && read->handle)
+        count_reader(exchange, read->handle->id, reader, reply);
     if (code == 0)
         counter_add(&chunkd->traffic.read,
                     reply->produce ? (uint64_t)read->count * read->geometry.size : reply->length);
@@ -194,6 +217,7 @@ static int put_begin(struct http_exchange *exchange)
         return code;
     struct chunkd *chunkd = exchange->context;
     put->is_head = place.is_head;
+    put->writer.tier = place.tier;
     put->received = place.is_head ? &chunkd->traffic.written : &chunkd->traffic.relayed;
     code =
         chunk_writer_begin(&put->writer, chunkd->store, put->chunk, (uint32_t)first,

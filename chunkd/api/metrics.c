@@ -65,6 +65,8 @@ static void put_traffic(const struct chunkd *chunkd, struct metrics_page *page)
     metrics_sample(page, LABELS("peer", "writer"), counter_get(&traffic->written));
     metrics_sample(page, LABELS("peer", "chain"), counter_get(&traffic->relayed));
     metrics_sample(page, LABELS("peer", "source"), counter_get(&traffic->fetched));
+    metrics_put(page, "gfsfs_chunkserver_cross_zone_bytes_total",
+                "Bytes that jobs have fetched from other zones.", counter_get(&traffic->crossed));
     metrics_put(page, "gfsfs_chunkserver_transfers", "Reads and appends under way.",
                 transfers_count(chunkd->transfers));
     metrics_put(page, "gfsfs_chunkserver_max_transfers", "How many it takes before it is busy.",

@@ -83,6 +83,8 @@ static void describe_server(struct reporter *reporter, struct arena *arena, stru
                                .position = disks->position,
                                .fresh = settings->accept_empty,
                                .chunk_format = CHUNK_FORMAT_NEWEST,
+                               .labels = settings->labels.items,
+                               .labels_count = settings->labels.items_count,
                                .certified = reporter->source.certified,
                                .load = machine_measure(&reporter->meter, &chunkd->traffic)};
     beat->load.queue = transfers_count(chunkd->transfers);
@@ -108,6 +110,7 @@ static void add_news(struct reporter *reporter, struct arena *arena, struct hear
 {
     beat->page = reporter->paging;
     beat->page_from = reporter->paging ? reporter->page_from : 0;
+    popularity_report(reporter->chunkd->popularity, arena, beat);
     job_pool_report(reporter->jobs, arena, beat);
     g_autoptr(GHashTable) deletes = job_pool_list_deletes(reporter->jobs);
     reporter->backlog =
@@ -177,11 +180,13 @@ static void obey(struct reporter *reporter, const struct heartbeat_reply *reply)
     reporter->disk_yardstick = (struct yardstick){reply->pace.slow_us, reply->pace.usual_delay_us};
     chunkd->jobs.hurried = reply->call_again_ms != 0;
     chunkd->jobs.repair_rate = reply->repair_rate;
+    chunkd->jobs.zone_rate = reply->zone_rate;
     if (reply->want_report)
         start_full_report(reporter);
     take_jobs(reporter, reply);
     if (reply->disk_order)
         disk_keeper_obey(chunkd->disk_keeper, reply->disk_order);
+    popularity_obey(chunkd->popularity, reply);
     metalog_keeper_obey(reporter->metalog, reporter->behind ? &(struct heartbeat_reply){0} : reply);
 }
 

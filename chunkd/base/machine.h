@@ -11,6 +11,7 @@ struct chunkd_traffic {
     struct counter written;   /* received as the head of a chain */
     struct counter relayed;   /* received further down */
     struct counter fetched;   /* by jobs */
+    struct counter crossed;   /* the part of that from other zones */
 };
 
 /* Rates are taken between two calls of machine_measure. Starts zeroed. */

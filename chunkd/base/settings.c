@@ -1,7 +1,9 @@
 #include "chunkd/base/settings.h"
 
+#include <string.h>
+
 #include "common/base/address.h"
-#include "common/wire/messages.h"
+#include "common/wire/places.h"
 
 #define AT(field) offsetof(struct chunkd_settings, field)
 
@@ -23,6 +25,10 @@ static const struct option_spec OPTIONS[] = {
      .help = "this machine's rack; copies are spread over racks", .live = true},
     {"zone", OPTION_TEXT, AT(zone), NULL, .value = "NAME",
      .help = "this machine's zone; copies are spread over zones", .live = true},
+    {"label", OPTION_TEXTS, AT(labels), NULL, .value = "LABEL",
+     .help = "a tier that all its disks belong to, such as ssd; may be repeated"},
+    {"disk_label", OPTION_TEXTS, AT(disk_labels), NULL, .value = "DIR=LABEL",
+     .help = "a tier that one of the data folders belongs to; may be repeated"},
     {"reserve", OPTION_SIZE, AT(reserve), "0",
      .help = "room on each disk that only cleaning, encoding and mending may use; 0 for a "
              "sixteenth of the disk, up to 1GiB"},
@@ -65,6 +71,18 @@ int chunkd_settings_parse(int argc, char **argv, struct arena *arena,
         return error_wrap(error, -EINVAL, "--listen");
     if (settings->advertise && address_parse(settings->advertise, 0, &address, error))
         return error_wrap(error, -EINVAL, "--advertise");
+    if (settings->labels.items_count > SERVER_LABELS_MAX)
+        return error_set(error, -EINVAL, "--label: give at most %d", SERVER_LABELS_MAX);
+    for (size_t i = 0; i < settings->labels.items_count; i++)
+        if (places_check_label(settings->labels.items[i], error))
+            return error_wrap(error, -EINVAL, "--label");
+    for (size_t i = 0; i < settings->disk_labels.items_count; i++) {
+        const char *setting = settings->disk_labels.items[i], *sign = strrchr(setting, '=');
+        if (!sign || sign == setting)
+            return error_set(error, -EINVAL, "--disk-label: \"%s\" is not DIR=LABEL", setting);
+        if (places_check_label(sign + 1, error))
+            return error_wrap(error, -EINVAL, "--disk-label");
+    }
     if (!settings->host || !*settings->host)
         settings->host = arena_text(arena, g_get_host_name());
     return 0;

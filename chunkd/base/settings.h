@@ -13,6 +13,8 @@ struct chunkd_settings {
     const char *host;
     const char *_Atomic rack;
     const char *_Atomic zone;
+    struct option_texts labels;
+    struct option_texts disk_labels; /* DIR=LABEL */
     uint64_t reserve;
     uint64_t capacity;
     _Atomic uint64_t max_transfers;

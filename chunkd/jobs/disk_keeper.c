@@ -102,18 +102,24 @@ static void take_away(struct disk_keeper *keeper, struct disk *disk)
     wakeup_signal(&disk->wanted);
 }
 
-static int add_disk(struct disk_keeper *keeper, const char *path, bool draining,
+static int add_disk(struct disk_keeper *keeper, const char *path, const char *label, bool draining,
                     struct error *error)
 {
     struct disk_set *set = keeper->set;
     struct disk *disk, *old = disk_set_find(set, path);
+    if (*label && places_check_label(label, error) < 0)
+        return -EINVAL;
+    if (old && !disk_is_out(old) && *label && strcmp(label, old->label) != 0)
+        return error_set(
+            error, -EINVAL,
+            "disk %s is in use already; to change its label, set disk_label and restart", path);
     if (old && !disk_is_out(old)) {
         old->added = !old->listed;
         return disk_roster_store(set, NULL, error);
     }
     int code = refuse_overlap(set, path, error);
     if (code == 0)
-        code = disk_set_prepare(set, keeper->monitor->settings, path, &disk, error);
+        code = disk_set_prepare(set, keeper->monitor->settings, path, label, &disk, error);
     if (code)
         return code;
     disk->listed = is_listed(keeper, path);
@@ -181,7 +187,7 @@ static int carry_out(struct disk_keeper *keeper, const struct disk_order *order,
         return error_set(error, -EINVAL, "the path of a data folder must be absolute");
     g_autofree char *path = g_canonicalize_filename(order->path, NULL);
     if (strcmp(order->action, "add") == 0)
-        return add_disk(keeper, path, false, error);
+        return add_disk(keeper, path, order->label, false, error);
     struct disk *disk = disk_set_find(keeper->set, path);
     if (!disk)
         return error_set(error, -ENOENT, "it has no disk %s; `gfsfs disk list` shows its disks",
@@ -201,7 +207,7 @@ static void take_back_latecomers(struct disk_keeper *keeper)
         g_autofree char *chunks = g_build_filename(disk->path, "chunks", NULL);
         struct error error;
         if (disk->state == DISK_EMPTY && access(chunks, F_OK) == 0 &&
-            add_disk(keeper, disk->path, disk->draining, &error)) {
+            add_disk(keeper, disk->path, disk->ordered_label, disk->draining, &error)) {
             log_error("%s", error.message);
             keeper->retry_ms = clock_ms() + RETRY_MS;
         }

@@ -21,14 +21,23 @@ static double fill_with(struct disk *disk, int64_t bytes)
     return (used + (double)bytes) / MAX(used + (double)disk_room(disk, false), 1);
 }
 
-static struct disk *find_emptiest(struct disk_set *set, uint64_t bytes)
+/* `tier` is as in a job. */
+static struct disk *find_emptiest(struct disk_set *set, uint32_t tier, uint64_t bytes)
 {
     struct disk *best = NULL;
     for (struct disk *disk = set->disks; disk < set->disks + set->count; disk++)
         if (disk_is_writable(disk) && !disk->shunned && disk_room(disk, false) >= bytes &&
+            (!tier || disk->tier == tier - 1) &&
             (!best || fill_with(disk, (int64_t)bytes) < fill_with(best, (int64_t)bytes)))
             best = disk;
     return best;
+}
+
+/* Only a disk that must be emptied gives chunks to another tier. */
+static struct disk *find_taker(struct disk_set *set, const struct disk *from, uint64_t bytes)
+{
+    struct disk *to = find_emptiest(set, from->tier + 1, bytes);
+    return to || !disk_is_leaving(from) ? to : find_emptiest(set, 0, bytes);
 }
 
 static bool should_give(struct disk *from, struct disk *to, uint64_t bytes)
@@ -86,17 +95,34 @@ int disk_mover_seal(struct chunk_store *store, uint64_t id, uint32_t slices,
                     const struct caller *caller, struct error *error)
 {
     struct stored_chunk copy;
-    struct disk *to = find_emptiest(&store->disks, chunk_file_size(id, slices));
-    if (!to || !chunk_index_get(store->index, id, &copy))
+    struct disk *to = chunk_index_get(store->index, id, &copy)
+                          ? find_taker(&store->disks, copy.disk, chunk_file_size(id, slices))
+                          : NULL;
+    if (!to)
         return error_set(error, -EROFS, "its disk is read-only, and no other has room");
     return move(store, &copy, slices, to, caller, error);
 }
 
+int disk_mover_shift(struct chunk_store *store, const struct job *job, const struct caller *caller,
+                     struct error *error)
+{
+    struct stored_chunk copy;
+    if (!chunk_index_get(store->index, job->chunk, &copy))
+        return error_set(error, -ENOENT, CHUNK_FORMAT " is not here", job->chunk);
+    if (copy.label.kind != CHUNK_FILE_SEALED || copy.label.different || copy.damaged_count)
+        return error_set(error, -E_DAMAGED, CHUNK_FORMAT " is not sealed and sound", job->chunk);
+    if (copy.disk->tier == job->tier - 1)
+        return 0;
+    struct disk *to =
+        find_emptiest(&store->disks, job->tier, chunk_file_size(job->chunk, copy.slices));
+    return to ? move(store, &copy, copy.label.number, to, caller, error)
+              : error_set(error, -ENOSPC, "no disk of that tier has room");
+}
+
 static bool has_work(struct disk_set *set)
 {
-    struct disk *emptiest = find_emptiest(set, DISK_BLOCK);
     for (size_t i = 0; i < set->count; i++)
-        if (should_give(&set->disks[i], emptiest, 0) ||
+        if (should_give(&set->disks[i], find_taker(set, &set->disks[i], DISK_BLOCK), 0) ||
             (disk_is_leaving(&set->disks[i]) && set->disks[i].chunks > 0))
             return true;
     return false;
@@ -119,7 +145,7 @@ static uint64_t step(struct disk_mover *mover, const struct caller *caller)
         if (!more)
             return idle_ms;
         uint64_t bytes = chunk_file_size(copy.label.id, copy.slices);
-        struct disk *to = find_emptiest(&store->disks, bytes);
+        struct disk *to = find_taker(&store->disks, copy.disk, bytes);
         bool movable = copy.label.kind == CHUNK_FILE_SEALED && !copy.label.different &&
                        !copy.damaged_count && should_give(copy.disk, to, bytes);
         bool leaving = disk_is_leaving(copy.disk);

@@ -1,6 +1,7 @@
 /* The thread that moves chunks between the disks of this server: off one that is read-only or
- * draining, and from the fullest to the emptiest while they are far apart. The master sees only a
- * new report of the same copy. What cannot be moved off a disk here is handed over to the master.
+ * draining, and from the fullest to the emptiest of a tier while they are far apart. The master
+ * sees only a new report of the same copy. What cannot be moved off a disk here is handed over to
+ * the master.
  */
 #pragma once
 
@@ -22,3 +23,7 @@ void disk_mover_join(struct disk_mover *mover); /* after the server's `stopping`
  * room. */
 int disk_mover_seal(struct chunk_store *store, uint64_t id, uint32_t slices,
                     const struct caller *caller, struct error *error);
+
+/* The job "shift". -ENOSPC if no disk of that tier has room. */
+int disk_mover_shift(struct chunk_store *store, const struct job *job, const struct caller *caller,
+                     struct error *error);

@@ -96,7 +96,7 @@ int encode_fragment(const struct rebuild *rebuild, struct error *error)
         reed_solomon_prepare(&encoder->plan, shape.coding, data_fragments(shape.coding),
                              1U << index);
     struct chunk_draft *draft = NULL;
-    int code = chunk_draft_begin(rebuild->server->store, job->chunk, slices, true, &draft, error);
+    int code = chunk_draft_begin(rebuild->server->store, job, slices, true, &draft, error);
     for (uint32_t position = 0; position < slices && code == 0; position += STRIPE_UNIT)
         code = encode_row(rebuild, encoder, position, draft, error);
     if (code == 0)

@@ -15,6 +15,7 @@ struct job_context {
     struct chunkd_traffic *traffic;
 
     _Atomic uint64_t repair_rate; /* as the master last told; 0 until then */
+    _Atomic uint64_t zone_rate;   /* likewise */
     atomic_bool hurried;          /* room is short, so no job yields */
     struct counter done, failed;
 };

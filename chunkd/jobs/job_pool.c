@@ -146,6 +146,13 @@ static int run_audit(struct work *work, const struct job *job)
     return encode_audit(&work->rebuild, &work->error);
 }
 
+static int run_shift(struct work *work, const struct job *job)
+{
+    if (origin_wait_for_turn(&work->rebuild, (uint64_t)job->slices * DISK_BLOCK))
+        return error_set(&work->error, -EINTR, "the job was stopped");
+    return disk_mover_shift(work->store, job, work->rebuild.caller, &work->error);
+}
+
 static const struct step HASH = {"seal", LANE_CHECK, true, run_hash, NULL};
 static const struct step FIRST_STEPS[] = {
     {"seal", LANE_QUICK, false, run_seal, &HASH},
@@ -157,6 +164,7 @@ static const struct step FIRST_STEPS[] = {
     {"compact", LANE_COMPACT, false, run_compact, NULL},
     {"encode", LANE_TRANSFER, false, run_encode, NULL},
     {"audit", LANE_TRANSFER, true, run_audit, NULL},
+    {"shift", LANE_TRANSFER, false, run_shift, NULL},
 };
 
 static void task_free(struct task *task)

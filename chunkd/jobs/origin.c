@@ -12,22 +12,44 @@ enum {
     BUSY_TRIES = 10,
 };
 
-static int wait_for_turn(const struct rebuild *rebuild, uint64_t bytes)
+static int keep_to(const struct rebuild *rebuild, uint64_t rate, _Atomic uint64_t *free_at_us,
+                   uint64_t bytes)
 {
     struct job_context *server = rebuild->server;
-    counter_add(&server->traffic->fetched, bytes);
-    uint64_t rate = server->repair_rate;
     if (rate == 0 || bytes == 0)
         return caller_check(rebuild->caller);
-    uint64_t before = rebuild->pace->free_at_us, start_us;
+    uint64_t before = *free_at_us, start_us;
     do
         start_us = MAX(before, clock_ms() * 1000);
-    while (!atomic_compare_exchange_weak(&rebuild->pace->free_at_us, &before,
-                                         start_us + bytes * 1000000 / rate));
+    while (!atomic_compare_exchange_weak(free_at_us, &before, start_us + bytes * 1000000 / rate));
     int code;
     while (!(code = caller_check(rebuild->caller)) && clock_ms() < start_us / 1000)
         wakeup_sleep(server->stopping, MIN(start_us / 1000, clock_ms() + CALLER_CHECK_MS));
     return code;
+}
+
+int origin_wait_for_turn(const struct rebuild *rebuild, uint64_t bytes)
+{
+    return keep_to(rebuild, rebuild->server->repair_rate, &rebuild->pace->free_at_us, bytes);
+}
+
+static int wait_for_turn(const struct rebuild *rebuild, uint64_t bytes)
+{
+    counter_add(&rebuild->server->traffic->fetched, bytes);
+    return origin_wait_for_turn(rebuild, bytes);
+}
+
+static int wait_to_cross(const struct rebuild *rebuild, const char *source, uint64_t bytes)
+{
+    struct job_context *server = rebuild->server;
+    for (size_t i = 0; i < rebuild->job->distant_count; i++) {
+        if (strcmp(rebuild->job->distant[i], source) != 0)
+            continue;
+        int code = keep_to(rebuild, server->zone_rate, &rebuild->pace->zone_free_at_us, bytes);
+        counter_add(&server->traffic->crossed, bytes);
+        return code;
+    }
+    return 0;
 }
 
 static uint32_t count_missing(const struct batch *batch)
@@ -89,6 +111,8 @@ static int take_remote(const struct rebuild *rebuild, uint64_t chunk, const char
     int code = address_parse(source, ADDRESS_PORT_REQUIRED, &address, error);
     if (code)
         return code;
+    if (wait_to_cross(rebuild, source, (uint64_t)count_missing(batch) * DISK_BLOCK))
+        return error_set(error, -EINTR, "the job was stopped");
     SCOPED_ARENA(arena);
     struct chunk_read read = {.address = source,
                               .grant = sign_grant(rebuild, &arena),
@@ -134,7 +158,7 @@ static int fill_from_copies(const struct rebuild *rebuild, struct origin *origin
 
 int origin_check_stripe(const struct job_stripe *stripe, struct error *error)
 {
-    if (!policy_is_coded(stripe->coding) || policy_check(stripe->coding, NULL) ||
+    if (!policy_is_coding(stripe->coding) ||
         stripe->fragments_count != policy_fragments(stripe->coding) || stripe->slices == 0 ||
         stripe->slices > STRIPE_SLICES_MAX)
         return error_set(error, -EINVAL, "the stripe of " CHUNK_FORMAT " is malformed",
@@ -162,8 +186,12 @@ static int transfer_fragments(void *context, struct chunk_read *reads,
     uint64_t slices = 0;
     for (size_t i = 0; i < count; i++) {
         reads[i].stall_ms = STALL_MS;
+        uint64_t missing = 0;
         for (uint32_t j = 0; j < reads[i].count; j++)
-            slices += !reads[i].have[j];
+            missing += !reads[i].have[j];
+        if (wait_to_cross(rebuild, reads[i].address, missing * DISK_BLOCK))
+            return -EINTR;
+        slices += missing;
     }
     if (wait_for_turn(rebuild, slices * DISK_BLOCK))
         return -EINTR;

@@ -32,4 +32,7 @@ struct batch {
 int origin_fill(const struct rebuild *rebuild, struct origin *origin, struct batch *batch,
                 struct error *error);
 
+/* For bytes that a job moves without fetching them. Not 0 if the job has been stopped. */
+int origin_wait_for_turn(const struct rebuild *rebuild, uint64_t bytes);
+
 int origin_check_stripe(const struct job_stripe *stripe, struct error *error);

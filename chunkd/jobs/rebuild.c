@@ -46,8 +46,8 @@ static int copy_from(const struct rebuild *rebuild, struct origin origin, bool w
     const struct job *job = rebuild->job;
     g_autofree struct batch *batch = g_new(struct batch, 1);
     struct chunk_draft *draft = NULL;
-    int code = chunk_draft_begin(rebuild->server->store, job->chunk, job->slices, with_reserve,
-                                 &draft, error);
+    int code =
+        chunk_draft_begin(rebuild->server->store, job, job->slices, with_reserve, &draft, error);
     if (code == 0)
         code = pour(rebuild, &origin, 0, geometry_bytes(geometry_of(job->chunk), job->slices),
                     batch, draft, error);
@@ -103,8 +103,8 @@ static int copy_remains(const struct rebuild *rebuild, struct origin origin, str
     struct chunk_draft *draft = NULL;
     int code = origin.own ? pour_remains(rebuild, origin, NULL, &remains, error) : 0;
     if (code == 0 && is_worth_keeping(&remains))
-        code = chunk_draft_begin(rebuild->server->store, job->chunk, job->slices, origin.own,
-                                 &draft, error);
+        code =
+            chunk_draft_begin(rebuild->server->store, job, job->slices, origin.own, &draft, error);
     if (code == 0 && draft)
         code = pour_remains(rebuild, origin, draft, &remains, error);
     /* With nothing lost, it is for a plain copy to check the SHA-256. */
@@ -158,8 +158,8 @@ int rebuild_compact(const struct rebuild *rebuild, struct error *error)
         return 0;
     g_autofree struct batch *batch = g_new(struct batch, 1);
     struct chunk_draft *draft = NULL;
-    int code = chunk_draft_begin(rebuild->server->store, job->chunk,
-                                 geometry_slices(geometry, length), true, &draft, error);
+    int code = chunk_draft_begin(rebuild->server->store, job, geometry_slices(geometry, length),
+                                 true, &draft, error);
     struct origin origin = {.own = true};
     for (size_t i = 0; i < job->ranges_count && code == 0; i++) {
         const struct job_range *range = &job->ranges[i];

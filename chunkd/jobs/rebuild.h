@@ -3,9 +3,10 @@
 
 #include "chunkd/jobs/job_context.h"
 
-/* Keeps all of a server's jobs together within the repair rate. Starts zeroed. */
+/* Keeps all of a server's jobs together within repair_rate and zone_rate. Starts zeroed. */
 struct pace {
     _Atomic uint64_t free_at_us; /* when the bytes that were let through are paid for */
+    _Atomic uint64_t zone_free_at_us;
 };
 
 struct rebuild {

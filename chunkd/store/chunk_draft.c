@@ -54,16 +54,16 @@ static int begin_on(struct chunk_store *store, struct disk *disk, uint64_t id, u
     return 0;
 }
 
-int chunk_draft_begin(struct chunk_store *store, uint64_t id, uint32_t slices, bool with_reserve,
-                      struct chunk_draft **draft, struct error *error)
+int chunk_draft_begin(struct chunk_store *store, const struct job *job, uint32_t slices,
+                      bool with_reserve, struct chunk_draft **draft, struct error *error)
 {
     /* On the old copy's disk, one rename replaces it. */
-    uint64_t bytes = chunk_file_size(id, slices);
+    uint64_t id = job->chunk, bytes = chunk_file_size(id, slices);
     struct stored_chunk old;
     bool replaces = chunk_index_get(store->index, id, &old);
     struct disk *disk = replaces ? old.disk : NULL;
     if (!disk || disk_promise(disk, bytes, with_reserve, NULL)) {
-        int code = disk_set_choose(&store->disks, bytes, with_reserve, &disk, error);
+        int code = disk_set_choose(&store->disks, job->tier, bytes, with_reserve, &disk, error);
         if (code)
             return code;
     }

@@ -6,9 +6,10 @@
 
 struct chunk_draft;
 
-/* Only what frees room in the end, such as compacting or mending, should use the reserve. */
-int chunk_draft_begin(struct chunk_store *store, uint64_t id, uint32_t slices, bool with_reserve,
-                      struct chunk_draft **draft, struct error *error);
+/* For the job's chunk, on its tier. Only what frees room in the end, such as compacting or mending,
+ * should use the reserve. */
+int chunk_draft_begin(struct chunk_store *store, const struct job *job, uint32_t slices,
+                      bool with_reserve, struct chunk_draft **draft, struct error *error);
 
 /* One that is to replace this very copy, on another disk. Installing it fails with -EAGAIN if the
  * copy has changed or gone. */

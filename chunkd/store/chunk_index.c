@@ -187,6 +187,7 @@ static void describe(const struct stored_chunk *chunk, struct arena *arena,
     bool leaving = disk_is_leaving(chunk->disk);
     report->unwanted =
         report->sealed ? leaving && chunk->stranded : leaving || chunk->disk->vacating;
+    report->tier = chunk->disk->tier;
     report->different = chunk->label.different;
     for (size_t i = 0; i < chunk->damaged_count; i++)
         *ARENA_PUSH(arena, report->damaged) = chunk->damaged[i];

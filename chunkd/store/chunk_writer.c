@@ -40,7 +40,7 @@ static int create_chunk(struct chunk_writer *writer, uint64_t id, uint64_t bytes
         return refuse_sealed(store, id, error);
     struct stored_chunk chunk = {.label = {id, CHUNK_FILE_OPEN, 0, false},
                                  .generation = ++store->serial};
-    int code = disk_set_choose(&store->disks, bytes, false, &chunk.disk, error);
+    int code = disk_set_choose(&store->disks, writer->tier, bytes, false, &chunk.disk, error);
     if (code)
         return code;
     /* A file that was lost is not begun again, or a repeat of the first append could make a copy

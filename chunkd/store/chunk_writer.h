@@ -12,12 +12,13 @@ struct chunk_writer {
     uint32_t unstarted; /* the first whose write-out has not been started */
     uint64_t promised;
     uint64_t grant_life_ms;
+    uint32_t tier; /* for a new chunk, as in its grant */
     struct slice_stream stream;
 };
 
 /* Claims `count` slices for good, and creates the chunk if need be. -EEXIST if one was claimed
  * before, -E_SEALED or -E_OLD_READER if the chunk takes no appends. No grant lasts longer than
- * `grant_life_ms`. `writer` starts zeroed. */
+ * `grant_life_ms`. `writer` starts zeroed, but for its `tier`. */
 int chunk_writer_begin(struct chunk_writer *writer, struct chunk_store *store, uint64_t id,
                        uint32_t first, uint32_t count, uint64_t grant_life_ms, struct error *error);
 

@@ -466,8 +466,11 @@ void disk_describe(struct disk *disk, struct arena *arena, struct disk_report *r
     pthread_mutex_lock(&disk->lock);
     bool empty = is_empty_locked(disk);
     int64_t used = disk->used;
-    *report = (struct disk_report){
-        .path = disk->path, .chunks = disk->chunks, .used_bytes = (uint64_t)MAX(used, 0)};
+    *report = (struct disk_report){.path = disk->path,
+                                   .chunks = disk->chunks,
+                                   .used_bytes = (uint64_t)MAX(used, 0),
+                                   .label = disk->label,
+                                   .tier = disk->tier};
     if (disk->state == DISK_REMOVED) {
         bool closed = disk->closed;
         report->state = closed ? "removed" : "removing";

@@ -10,6 +10,7 @@
 #include "chunkd/store/disk_turns.h"
 #include "common/disk/data_folder.h"
 #include "common/wire/messages.h"
+#include "common/wire/places.h"
 
 enum {
     DISKS_MAX = 256,
@@ -42,6 +43,9 @@ struct disk {
     uint64_t memory_serial; /* once the server has joined, only its watcher writes the memory */
     uint64_t capacity;      /* as in the settings */
     uint64_t reserve;
+    const char *label; /* these two are as in disk_report */
+    uint32_t tier;
+    char ordered_label[LABEL_BYTES_MAX + 1]; /* that it was added with */
 
     _Atomic enum disk_state state;
     atomic_bool read_only;   /* it serves its chunks and takes none, until the next start */

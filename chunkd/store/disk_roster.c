@@ -81,6 +81,7 @@ static void apply(struct disk_set *set, const struct chunkd_settings *settings,
     }
     if (disk) {
         disk->draining = entry->draining;
+        g_strlcpy(disk->ordered_label, entry->label, sizeof disk->ordered_label);
         disk->excluded = entry->excluded && disk->listed;
     }
 }
@@ -152,8 +153,8 @@ static void add_entry(struct disk_roster *roster, const struct disk *disk, struc
 {
     bool stays = disk->state != DISK_REMOVED;
     const struct roster_entry entry = {disk->path, stays && disk->added, disk->excluded,
-                                       stays && disk->draining};
-    if (entry.added || entry.excluded || entry.draining)
+                                       stays && disk->draining, stays ? disk->ordered_label : ""};
+    if (entry.added || entry.excluded || entry.draining || *entry.label)
         *ARENA_PUSH(arena, roster->entries) = entry;
 }
 

@@ -4,6 +4,7 @@
 
 #include "chunkd/store/chunk_file.h"
 #include "chunkd/store/disk_roster.h"
+#include "common/base/log.h"
 #include "common/env/clock.h"
 
 /* A disk with less may fill up under the chunk, so it gets one only if no other disk has more. */
@@ -166,6 +167,48 @@ static int open_disks(struct disk_set *set, bool accept_empty, struct error *err
     return error_set(error, -EIO, "no data folder can be used: %s", first->trouble.message);
 }
 
+/* Returns the label of a DIR=LABEL, which chunkd_settings_parse has checked. */
+static const char *split_setting(const char *setting, char **path)
+{
+    const char *sign = strrchr(setting, '=');
+    g_autofree char *given = g_strndup(setting, (size_t)(sign - setting));
+    *path = g_canonicalize_filename(given, NULL);
+    return sign + 1;
+}
+
+/* For a disk that is not in use yet. The settings overrule the label that it was added with. */
+static int label_disk(struct disk_set *set, const struct chunkd_settings *settings,
+                      struct disk *disk, const char *label, struct error *error)
+{
+    for (size_t i = 0; i < settings->disk_labels.items_count; i++) {
+        g_autofree char *path = NULL;
+        const char *its_label = split_setting(settings->disk_labels.items[i], &path);
+        label = strcmp(path, disk->path) == 0 ? its_label : label;
+    }
+    for (uint32_t tier = 0; tier < SERVER_TIERS_MAX; tier++) {
+        if (tier > 0 && !*set->labels[tier])
+            g_strlcpy(set->labels[tier], label, sizeof set->labels[tier]);
+        if (strcmp(set->labels[tier], label) == 0) {
+            disk->label = set->labels[tier];
+            disk->tier = tier;
+            return 0;
+        }
+    }
+    return error_set(error, -EINVAL, "the disks of a chunkserver have at most %d different labels",
+                     SERVER_TIERS_MAX - 1);
+}
+
+/* That is no reason not to start: the disk may have been removed, or may be added later. */
+static void warn_of_idle_labels(struct disk_set *set, const struct chunkd_settings *settings)
+{
+    for (size_t i = 0; i < settings->disk_labels.items_count; i++) {
+        g_autofree char *path = NULL;
+        split_setting(settings->disk_labels.items[i], &path);
+        if (!disk_set_find(set, path))
+            log_warning("--disk-label: %s is not one of the data folders in use", path);
+    }
+}
+
 int disk_set_open(struct disk_set *set, const struct chunkd_settings *settings, struct error *error)
 {
     size_t count = settings->data.items_count;
@@ -187,7 +230,12 @@ int disk_set_open(struct disk_set *set, const struct chunkd_settings *settings, 
         set->disks[i].listed = true;
     }
     disk_roster_load(set, settings);
-    int code = open_disks(set, settings->accept_empty, error);
+    int code = 0;
+    for (size_t i = 0; i < set->count && code == 0; i++)
+        code = label_disk(set, settings, &set->disks[i], set->disks[i].ordered_label, error);
+    warn_of_idle_labels(set, settings);
+    if (code == 0)
+        code = open_disks(set, settings->accept_empty, error);
     if (code)
         disk_set_close(set);
     else if (!set->server)
@@ -312,7 +360,7 @@ static int open_newcomer(struct disk_set *set, struct disk *disk, struct error *
 }
 
 int disk_set_prepare(struct disk_set *set, const struct chunkd_settings *settings, const char *path,
-                     struct disk **disk, struct error *error)
+                     const char *label, struct disk **disk, struct error *error)
 {
     if (set->count == DISKS_MAX)
         return error_set(error, -EMLINK,
@@ -321,7 +369,13 @@ int disk_set_prepare(struct disk_set *set, const struct chunkd_settings *setting
                          DISKS_MAX);
     *disk = &set->disks[set->count];
     disk_init(*disk, path, settings->capacity, settings->reserve);
-    int code = open_newcomer(set, *disk, error);
+    g_strlcpy((*disk)->ordered_label, label, sizeof(*disk)->ordered_label);
+    int code = label_disk(set, settings, *disk, label, error);
+    if (code == 0 && *label && strcmp((*disk)->label, label) != 0)
+        code = error_set(error, -EINVAL, "the chunkserver's disk_label gives %s the label %s", path,
+                         (*disk)->label);
+    if (code == 0)
+        code = open_newcomer(set, *disk, error);
     if (code)
         disk_close(*disk);
     return code;
@@ -405,14 +459,16 @@ int disk_set_remember(struct disk_set *set, const struct caller *caller, struct 
 }
 
 /* NULL if none has room. */
-static struct disk *draw_disk(struct disk_set *set, uint64_t bytes, bool with_reserve, bool any)
+static struct disk *draw_disk(struct disk_set *set, uint32_t tier, uint64_t bytes,
+                              bool with_reserve, bool any)
 {
     struct disk *disk = NULL;
     double sum = 0;
     uint64_t most = 0;
     for (struct disk *each = set->disks; each < set->disks + set->count; each++) {
         uint64_t room = disk_room(each, with_reserve);
-        if (each->state != DISK_SERVING || room < bytes || (each->shunned && !any))
+        if (each->state != DISK_SERVING || room < bytes || (each->shunned && !any) ||
+            (tier && each->tier != tier - 1))
             continue;
         sum += room < AMPLE_ROOM ? 0 : (double)room;
         if (room < AMPLE_ROOM ? room >= most : g_random_double() * sum <= (double)room)
@@ -422,11 +478,12 @@ static struct disk *draw_disk(struct disk_set *set, uint64_t bytes, bool with_re
     return disk;
 }
 
-int disk_set_choose(struct disk_set *set, uint64_t bytes, bool with_reserve, struct disk **disk,
-                    struct error *error)
+int disk_set_choose(struct disk_set *set, uint32_t tier, uint64_t bytes, bool with_reserve,
+                    struct disk **disk, struct error *error)
 {
-    while ((*disk = draw_disk(set, bytes, with_reserve, false)) ||
-           (*disk = draw_disk(set, bytes, with_reserve, true)))
+    while ((tier && (*disk = draw_disk(set, tier, bytes, with_reserve, false))) ||
+           (*disk = draw_disk(set, 0, bytes, with_reserve, false)) ||
+           (*disk = draw_disk(set, 0, bytes, with_reserve, true)))
         if (disk_promise(*disk, bytes, with_reserve, NULL) == 0)
             return 0; /* else it has been filled, drained or removed since it was drawn */
     for (size_t i = 0; i < set->count; i++)

@@ -3,6 +3,7 @@
 
 #include "chunkd/base/settings.h"
 #include "chunkd/store/disk.h"
+#include "common/wire/places.h"
 
 struct disk_set {
     struct disk *disks;   /* with room for DISKS_MAX */
@@ -10,6 +11,8 @@ struct disk_set {
     uint64_t server;
     uint64_t host;            /* a hash of its name, never 0; the first value of each identity */
     _Atomic uint64_t cluster; /* 0 until the server has joined one */
+
+    char labels[SERVER_TIERS_MAX][LABEL_BYTES_MAX + 1]; /* by tier; the first is empty */
 
     /* The latest values, which disk_set_remember stores. */
     _Atomic uint64_t position;
@@ -41,7 +44,7 @@ void disk_set_join(struct disk_set *set, uint64_t cluster);
 /* After joining, and by one thread. Opens and formats a folder, which may hold another server's
  * chunks. The disk takes no chunk before disk_set_admit; else give it to disk_close. */
 int disk_set_prepare(struct disk_set *set, const struct chunkd_settings *settings, const char *path,
-                     struct disk **disk, struct error *error);
+                     const char *label, struct disk **disk, struct error *error);
 void disk_set_admit(struct disk_set *set, struct disk *disk);
 void disk_set_forget(struct disk_set *set, const struct disk *disk); /* after disk_remove */
 /* The disk with this canonical path, unless it is removed; or NULL. */
@@ -61,10 +64,10 @@ enum remembering {
 };
 void disk_set_remember_on(struct disk_set *set, struct disk *disk, enum remembering when);
 
-/* Picks a disk for a new file, by room, and has disk_promise set `bytes` aside on it. A shunned
- * disk is the last resort. */
-int disk_set_choose(struct disk_set *set, uint64_t bytes, bool with_reserve, struct disk **disk,
-                    struct error *error);
+/* Picks a disk for a new file, by room, and has disk_promise set `bytes` aside on it. `tier` is as
+ * in a job. A shunned disk is the last resort. */
+int disk_set_choose(struct disk_set *set, uint32_t tier, uint64_t bytes, bool with_reserve,
+                    struct disk **disk, struct error *error);
 
 /* Whether a write that failed with `code` shows that the whole disk cannot be trusted. */
 bool disk_set_error_is_fatal(int code);

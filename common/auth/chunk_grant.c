@@ -83,7 +83,7 @@ static bool stripe_is_sound(const struct chunk_grant *grant)
 {
     if (!grant->coding)
         return grant->fragments_count == 0;
-    bool sound = policy_is_coded(grant->coding) && policy_check(grant->coding, NULL) == 0 &&
+    bool sound = policy_is_coding(grant->coding) &&
                  grant->fragments_count == policy_fragments(grant->coding) &&
                  grant->slices <= STRIPE_SLICES_MAX &&
                  geometry_slices(stripe_geometry(), grant->to) <= grant->slices;

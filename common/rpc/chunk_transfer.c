@@ -151,6 +151,9 @@ static void begin_body(struct reception *reception)
     const char *text = reception->geometry.sum_blocks
                            ? http_transfer_header(reception->transfer, CHUNK_CHECKSUMS_HEADER)
                            : NULL;
+    const char *copies = http_transfer_header(reception->transfer, CHUNK_COPIES_HEADER);
+    if (copies)
+        reception->read->copies = (uint32_t)g_ascii_strtoull(copies, NULL, 10);
     gsize length = 0;
     reception->checksums = text ? g_base64_decode(text, &length) : NULL;
     reception->checksums_count = length / SLICE_CHECKSUM_SIZE;
@@ -215,12 +218,14 @@ static void begin_read(struct http_client *http, struct chunk_read *read, uint32
     reception->heard_ms = reception->began_ms;
     if (first == end)
         return;
-    char rebuild[24] = "";
+    char extra[24] = "";
     if (read->rebuild)
-        g_snprintf(rebuild, sizeof rebuild, "&rebuild=%u", read->doubtful);
+        g_snprintf(extra, sizeof extra, "&rebuild=%u", read->doubtful);
+    else if (read->reader)
+        g_snprintf(extra, sizeof extra, "&reader=%u", read->reader);
     reception->target = g_strdup_printf(
         CHUNK_ROUTE_PREFIX "%016" PRIx64 "?slice=%u&count=%u&format=%u&grant=%s%s", read->chunk,
-        read->first_slice + first, end - first, reception->geometry.format, read->grant, rebuild);
+        read->first_slice + first, end - first, reception->geometry.format, read->grant, extra);
     reception->get = (struct http_request){.method = "GET",
                                            .target = reception->target,
                                            .consume = consume_slices,

@@ -36,6 +36,9 @@ int chunk_transfer_append(struct http_client *http, const struct chunk_append *a
                           struct chunk_receipt *receipt, const struct caller *caller,
                           struct error *error);
 
+/* In the reply to a read of a hot chunk: how many copies it has now. */
+#define CHUNK_COPIES_HEADER "Gfsfs-Copies"
+
 struct chunk_read {
     const char *address;
     uint64_t chunk;
@@ -53,6 +56,8 @@ struct chunk_read {
      * names, those in the set `doubtful` last. -E_NO_SERVERS if too few of them answer. */
     bool rebuild;
     uint32_t doubtful;
+    uint32_t reader;    /* the same in all reads of one mount; 0 for a server */
+    uint32_t copies;    /* out: from CHUNK_COPIES_HEADER, if there was one */
     uint32_t bad_slice; /* out, with -E_DAMAGED: the first that was bad or missing */
     uint64_t waited_ms; /* out: the longest that the server was silent */
 };

@@ -25,9 +25,17 @@ static int check_coding(uint64_t data, uint64_t parity, struct error *error)
 
 int policy_check(uint32_t policy, struct error *error)
 {
+    if (policy & ~(uint32_t)(POLICY_REDUNDANCY | POLICY_ROWS_MAX << POLICY_ROW_SHIFT))
+        return error_set(error, -EINVAL, "the policy %#x has bits that mean nothing", policy);
     if (policy_is_coded(policy))
         return check_coding(policy_data(policy), policy_parity(policy), error);
-    return policy == POLICY_DEFAULT ? 0 : check_copies(policy, error);
+    return check_copies(policy_copies(policy, 1), error);
+}
+
+bool policy_is_coding(uint32_t coding)
+{
+    return coding == policy_redundancy(coding) && policy_is_coded(coding) &&
+           policy_check(coding, NULL) == 0;
 }
 
 static bool take_word(const char **text, const char *word)

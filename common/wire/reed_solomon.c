@@ -7,7 +7,7 @@ void reed_solomon_prepare(struct reed_solomon *plan, uint32_t coding, uint32_t s
                           uint32_t targets)
 {
     unsigned data = policy_data(coding), count = policy_fragments(coding);
-    INVARIANT(policy_is_coded(coding) && policy_check(coding, NULL) == 0);
+    INVARIANT(policy_is_coding(coding));
     INVARIANT((unsigned)__builtin_popcount(sources) == data && !(sources & targets) &&
               (sources | targets) >> count == 0);
     plan->data = data;

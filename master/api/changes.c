@@ -118,11 +118,13 @@ static void prepare_allocate(const struct api *api, struct op *op, struct arena 
     allocate->first = MIN(op->allocate->first, ASKED_BYTES_MAX);
     allocate->chain_cut = op->allocate->chain_cut;
     allocate->format = op->allocate->format;
+    allocate->zone = op->allocate->zone;
     allocate->salt = cluster_chunk_salt(api->cluster);
     uint64_t least = MIN(op->allocate->capacity, ASKED_BYTES_MAX);
     op->allocate = allocate;
     struct error error;
     refusal->error = cluster_choose_chain(api->cluster, allocate, arena, &error);
+    allocate->zone = NULL; /* the log has no use for it */
     allocate->capacity =
         MAX(allocate->capacity, geometry_padded(geometry_of_format(allocate->format), least));
     if (refusal->error < 0)

@@ -32,7 +32,8 @@ static void grant_lease(const struct api *api, uint64_t session, struct chunk_le
     for (size_t i = 0; i < lease->chain_count; i++) {
         const struct server_info *server = &lease->chain[i];
         *ARENA_PUSH(arena, grant.chain) = (struct grant_member){
-            server->id, cluster_boot_of(api->cluster, server->id), server->address};
+            server->id, cluster_boot_of(api->cluster, server->id), server->address,
+            i < lease->tiers_count ? (uint32_t)lease->tiers[i] : 0};
     }
     if (is_open_for(api, lease->chunk, session))
         lease->grant = issuer_sign(api->issuer, grant, since_ms, arena);

@@ -159,6 +159,8 @@ static void follow_effects(struct committer *committer, const struct op *op, int
     committer->replayed |= code == 0 && op->replay_tails;
     if (op->add_hold || op->narrow_hold || op->end_hold)
         cluster_holds_changed(committer->cluster);
+    if (op->set_policy)
+        cluster_policies_changed(committer->cluster);
     if (code == 0 && (op->open_session || op->end_session))
         g_ptr_array_add(committer->session_ops, (void *)op);
 }

@@ -1,12 +1,14 @@
 /* The operations with which the master keeps its chunks and servers in order. */
 #include <inttypes.h>
 
+#include "common/env/clock.h"
 #include "common/wire/stripe.h"
 #include "master/state/apply.h"
 #include "master/state/policies.h"
 #include "master/store/chunks.h"
 #include "master/store/extents.h"
 #include "master/store/holds.h"
+#include "master/store/policy_rows.h"
 
 int apply_delete_chunks(struct apply *apply, const struct op_delete_chunks *op)
 {
@@ -49,8 +51,8 @@ int apply_add_chunk(struct apply *apply, const struct op_add_chunk *op)
     struct chunk_row row = {.sealed = true,
                             .length = op->length,
                             .capacity = op->length,
-                            .created = apply->master_time,
-                            .written = apply->master_time,
+                            .created = apply->cluster_time,
+                            .written = apply->cluster_time,
                             .policy = op->policy};
     apply->result->number = chunks_new_id(apply->txn, op->salt, op->format);
     chunks_put(apply->txn, apply->result->number, &row);
@@ -64,25 +66,51 @@ static int get_chunk(struct apply *apply, uint64_t chunk, struct chunk_row *row)
     return 0;
 }
 
+/* Bytes keep their age when they are moved, or else they would never be cold. */
+static void carry_age(struct apply *apply, uint64_t chunk, const struct chunk_row *source,
+                      bool first)
+{
+    struct chunk_row row;
+    if (!chunks_get(apply->txn, chunk, apply->arena, &row))
+        return;
+    if (first || clock_to_ms(source->created) < clock_to_ms(row.created))
+        row.created = source->created;
+    if (first || clock_to_ms(source->written) > clock_to_ms(row.written))
+        row.written = source->written;
+    chunks_put(apply->txn, chunk, &row);
+}
+
 int apply_move_extents(struct apply *apply, const struct op_move_extents *op)
 {
     struct chunk_row row;
     int code = get_chunk(apply, op->chunk, &row);
     if (code < 0)
         return code;
+    struct chunk_row source = {0};
+    bool carried = false;
     for (size_t i = 0; i < op->moves_count; i++) {
         const struct extent_move *move = &op->moves[i];
         if (move->chunk_offset > row.length || move->from.length > row.length - move->chunk_offset)
             return error_set(apply->error, -EINVAL,
                              "a move reaches past the end of chunk %016" PRIx64, op->chunk);
+        if (i == 0 || move->from.chunk != move[-1].from.chunk) {
+            chunks_get(apply->txn, move->from.chunk, apply->arena, &source);
+            carried = false;
+        }
         uint32_t policy = row.policy;
-        if (policies_of_owner(apply->txn, move->ino, &policy) && policy != row.policy) {
+        if (policies_of_owner(apply->txn, move->ino, &policy) && policy != row.policy &&
+            policy_rows_in_force(apply->txn, policy, &source, clock_to_ms(apply->cluster_time)) !=
+                row.policy) {
             /* Or else compaction might go on offering this file the wrong chunks. */
             policies_note_chunk(apply->txn, move->from.chunk, policy);
             continue;
         }
-        apply->result->number +=
+        uint64_t moved =
             extents_move(apply->txn, move->ino, &move->from, op->chunk, move->chunk_offset);
+        if (moved > 0 && !carried)
+            carry_age(apply, op->chunk, &source, row.live + apply->result->number == 0);
+        carried |= moved > 0;
+        apply->result->number += moved;
     }
     policies_note_chunk(apply->txn, op->chunk, row.policy);
     return 0;
@@ -113,8 +141,7 @@ int apply_add_fragments(struct apply *apply, const struct op_add_fragments *op)
     int code = get_chunk(apply, op->chunk, &whole);
     if (code < 0)
         return code;
-    if (!whole.sealed || whole.whole || whole.length == 0 || !policy_is_coded(op->coding) ||
-        policy_check(op->coding, NULL) < 0)
+    if (!whole.sealed || whole.whole || whole.length == 0 || !policy_is_coding(op->coding))
         return error_set(apply->error, -EINVAL, "chunk %016" PRIx64 " cannot be encoded so",
                          op->chunk);
     uint64_t length = stripe_fragment_bytes(stripe_shape_for(op->chunk, whole.length, op->coding));
@@ -131,7 +158,8 @@ static bool are_its_fragments(struct apply *apply, const struct op_set_stripe *o
     for (size_t i = 0; i < op->fragments_count; i++) {
         struct chunk_row row;
         if (!chunks_get(apply->txn, op->fragments[i], apply->arena, &row) ||
-            row.whole != op->chunk || row.index != i || row.coding != op->policy ||
+            row.whole != op->chunk || row.index != i ||
+            row.coding != policy_redundancy(op->policy) ||
             op->fragments_count != policy_fragments(row.coding))
             return false;
     }
@@ -163,7 +191,7 @@ int apply_set_stripe(struct apply *apply, const struct op_set_stripe *op)
         return error_set(apply->error, -ECANCELED, "chunk %016" PRIx64 " has changed meanwhile",
                          op->chunk);
     note_release(apply, &row);
-    row.coding = op->fragments_count > 0 ? op->policy : 0;
+    row.coding = op->fragments_count > 0 ? policy_redundancy(op->policy) : 0;
     row.fragments = op->fragments;
     row.fragments_count = op->fragments_count;
     chunks_put(apply->txn, op->chunk, &row);

@@ -115,8 +115,8 @@ int apply_allocate(struct apply *apply, const struct op_allocate *op)
     struct chunk_row row = {
         .writer = apply->session,
         .capacity = op->capacity,
-        .created = apply->master_time,
-        .written = apply->master_time,
+        .created = apply->cluster_time,
+        .written = apply->cluster_time,
         .policy = op->policy,
     };
     for (size_t i = 0; i < op->chain_count; i++)
@@ -125,7 +125,10 @@ int apply_allocate(struct apply *apply, const struct op_allocate *op)
     *lease = (struct chunk_lease){.chunk = chunks_new_id(apply->txn, op->salt, op->format),
                                   .capacity = op->capacity,
                                   .chain = op->chain,
-                                  .chain_count = op->chain_count};
+                                  .chain_count = op->chain_count,
+                                  .tiers = op->tiers,
+                                  .tiers_count = op->tiers_count,
+                                  .preferred = op->preferred};
     chunks_put(apply->txn, lease->chunk, &row);
     apply->result->chunk = lease;
     return 0;
@@ -174,8 +177,10 @@ static int commit_to_chunk(struct apply *apply, const struct extent *extent, uin
         return error_set(apply->error, -E_SEALED,
                          "chunk %016" PRIx64 " was sealed at %" PRIu64 " bytes", extent->chunk,
                          row.length);
+    if (row.length == 0)
+        row.created = apply->cluster_time;
     row.length = MAX(row.length, end);
-    row.written = apply->master_time;
+    row.written = apply->cluster_time;
     policies_note_use(&row, policy);
     chunks_put(apply->txn, extent->chunk, &row);
     return 0;

@@ -3,6 +3,7 @@
 #include <string.h>
 #include <sys/stat.h>
 
+#include "common/auth/warrant.h"
 #include "common/wire/inode_numbers.h"
 #include "common/wire/policy.h"
 #include "master/state/apply.h"
@@ -12,6 +13,7 @@
 #include "master/store/entries.h"
 #include "master/store/extents.h"
 #include "master/store/inodes.h"
+#include "master/store/policy_rows.h"
 
 enum {
     SWEEP_ROWS_MAX = 256, /* that one operation reads; it may have to recall as many leases */
@@ -59,7 +61,7 @@ static bool try_rule(void *context, uint64_t directory, const struct policy_rule
 {
     (void)directory;
     struct match *match = context;
-    if (!policy_pattern_matches(rule->pattern, match->name))
+    if (!match->name || !policy_pattern_matches(rule->pattern, match->name))
         return false;
     match->policy = rule->policy;
     return true;
@@ -73,6 +75,25 @@ void policies_match_rules(struct txn *txn, const struct attr *directory, const c
     struct match match = {name, directory->policy};
     policies_walk_rules(txn, directory, try_rule, &match);
     inode->policy = match.policy;
+}
+
+uint32_t policies_find_present(struct txn *txn, const struct inode_row *inode, const char *pattern)
+{
+    SCOPED_ARENA(arena);
+    struct rules_row row;
+    store_get(txn, TABLE_RULES, KEY(inode->attr.ino), &arena, &row);
+    for (size_t i = 0; i < row.rules_count; i++)
+        if (strcmp(row.rules[i].pattern, pattern) == 0)
+            return row.rules[i].policy;
+    struct inode_row above;
+    if (inode->attr.policy_own || !inodes_peek(txn, inode->link_parent, &arena, &above))
+        return inode->attr.policy;
+    struct match match = {S_ISREG(inode->attr.mode) ? entries_name(txn, inode, &arena) : NULL,
+                          UINT32_MAX};
+    uint64_t origin = policies_walk_rules(txn, &above.attr, try_rule, &match);
+    if (match.policy != UINT32_MAX)
+        return match.policy;
+    return origin && inodes_peek(txn, origin, &arena, &above) ? above.attr.policy : POLICY_DEFAULT;
 }
 
 static void start_sweep(struct txn *txn, const struct attr *inode)
@@ -149,7 +170,7 @@ static int set_rule(struct apply *apply, const struct attr *directory,
     struct rules_row old, row = {0};
     bool replaced = false;
     store_get(apply->txn, TABLE_RULES, KEY(op->ino), apply->arena, &old);
-    if (op->policy != POLICY_DEFAULT)
+    if (op->own)
         *ARENA_PUSH(apply->arena, row.rules) = (struct policy_rule){op->pattern, op->policy};
     for (size_t i = 0; i < old.rules_count; i++) {
         if (strcmp(old.rules[i].pattern, op->pattern) == 0)
@@ -157,7 +178,7 @@ static int set_rule(struct apply *apply, const struct attr *directory,
         else
             *ARENA_PUSH(apply->arena, row.rules) = old.rules[i];
     }
-    if (op->policy == POLICY_DEFAULT && !replaced)
+    if (!op->own && !replaced)
         return error_set(apply->error, -ENOENT, "the directory has no rule for \"%s\"",
                          op->pattern);
     if (row.rules_count > POLICY_RULES_MAX)
@@ -168,6 +189,16 @@ static int set_rule(struct apply *apply, const struct attr *directory,
     else
         store_delete(apply->txn, TABLE_RULES, KEY(op->ino));
     return 0;
+}
+
+/* Rows stay for ever, so confined tokens must leave some for the administrator. */
+static int add_rows(struct apply *apply, struct op_set_policy *op)
+{
+    uint32_t most = warrant_confines(apply->warrant) ? POLICY_ROWS_MAX / 2 : POLICY_ROWS_MAX;
+    struct policy_row row = op->row ? *op->row : (struct policy_row){0};
+    int code =
+        op->cold_row ? policy_rows_add(apply->txn, op->cold_row, most, &row.cold, apply->error) : 0;
+    return code ? code : policy_rows_add(apply->txn, &row, most, &op->policy, apply->error);
 }
 
 int apply_set_policy(struct apply *apply, const struct op_set_policy *op)
@@ -182,11 +213,15 @@ int apply_set_policy(struct apply *apply, const struct op_set_policy *op)
         return trash_set_time(apply, &inode, op->trash);
     if (!S_ISREG(attr->mode) && !S_ISDIR(attr->mode))
         return error_set(apply->error, -EINVAL, "only files and directories have a policy");
+    struct op_set_policy numbered = *op;
+    if ((code = add_rows(apply, &numbered)) < 0)
+        return code;
+    numbered.own |= numbered.policy != POLICY_DEFAULT;
     if (op->pattern && *op->pattern) {
-        code = set_rule(apply, attr, op);
+        code = set_rule(apply, attr, &numbered);
     } else {
-        attr->policy = op->policy;
-        attr->policy_own = op->policy != POLICY_DEFAULT;
+        attr->policy = numbered.policy;
+        attr->policy_own = numbered.own;
     }
     if (code < 0)
         return code;

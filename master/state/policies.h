@@ -4,8 +4,9 @@
  *    first rule that matches its name or the first directory's own policy.
  * 2. Where that is not so yet, an inode above has a row in TABLE_SWEEPS. So has a file whose policy
  *    has changed since its chunks last heard of it.
- * 3. A chunk whose `doubts` is 0 and that is not `mixed` has the policy of every file in it, but
- * for those of rule 2. The cluster reviews the others: see master/tasks/reviewer.h. */
+ * 3. A chunk whose `doubts` is 0 and that is not `mixed` has the policy of every file in it, or
+ *    what a rule by age makes of that, but for those of rule 2. The cluster reviews the others, and
+ *    each chunk that comes of age: see master/tasks/reviewer.h. */
 #pragma once
 
 #include "master/store/store.h"
@@ -27,6 +28,10 @@ bool policies_of_owner(struct txn *txn, uint64_t ino, uint32_t *policy);
 /* A file with `policy` now uses the chunk. True if that has changed the row. */
 bool policies_note_use(struct chunk_row *row, uint32_t policy);
 void policies_note_chunk(struct txn *txn, uint64_t chunk, uint32_t policy); /* and saves it */
+
+/* The policy that words for this inode, or for its rule for `pattern`, are to change. It is right
+ * even before a sweep has come by. */
+uint32_t policies_find_present(struct txn *txn, const struct inode_row *inode, const char *pattern);
 
 /* Calls `visit` for each rule that is in force in `directory`, the strongest first, until it
  * returns true. Returns the directory where that happened, or else the nearest that has a policy of

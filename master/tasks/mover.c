@@ -113,7 +113,7 @@ static void start_jobs(struct mover *mover, struct move *move, const struct hold
     chunk->compaction.filling = true;
     for (size_t i = 0; i < targets->count; i++)
         if (server_takes_copies(targets->servers[i]))
-            job_start(census, chunk, copy_add(chunk, targets->servers[i], COPY_ABSENT), JOB_COMPACT)
+            job_start_new(census, chunk, targets->servers[i], targets->tiers[i], JOB_COMPACT)
                 ->ranges = g_array_ref(move->layout.ranges);
     mark_sources(mover, move, true);
     move->gain =

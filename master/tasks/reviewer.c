@@ -3,6 +3,7 @@
 #include "common/base/log.h"
 #include "common/env/clock.h"
 #include "master/chunks/compact/chunk_users.h"
+#include "master/store/cluster_time.h"
 #include "master/tasks/task_context.h"
 
 enum {
@@ -101,6 +102,10 @@ void *reviewer_run(void *argument)
     cluster_lock(cluster);
     while (cluster_rest(cluster, rest)) {
         rest = cluster->census->settings.heartbeat_interval_ms;
+        cluster_unlock(cluster);
+        uint64_t cluster_ms = cluster_time_read(cluster->store);
+        cluster_lock(cluster);
+        cluster_set_time(cluster, cluster_ms);
         if (cluster_check_store(cluster, NULL) != 0)
             continue;
         bool swept = sweep(context);

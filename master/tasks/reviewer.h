@@ -1,4 +1,5 @@
 /* The thread that carries a change of policy down to the files, and from them to their chunks.
+ * It also gives a chunk that has come of age the policy that follows after=.
  *
  * What remains to be done is in the store (see master/state/policies.h), so any master can go
  * on with it. A chunk takes the safest policy of its files; compaction then parts a mixed one. */

@@ -149,8 +149,32 @@ groups:
         annotations:
           summary: "A mirror that this cluster is the {{ $labels.role }} of has fallen behind. `gfsfs status` names it; see the log of `gfsfs mirror`."
 
+      - alert: GfsfsZoneLate
+        expr: max without (instance) (gfsfs_cluster_zone_late) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Copies are late for a zone that their policy names. `gfsfs status` says how many bytes and seconds are behind."
+
+      - alert: GfsfsZoneCannotBeLost
+        # Raise the 15 minutes above the longest lag= in use.
+        expr: >
+          max without (instance) (gfsfs_cluster_zone_behind_seconds) > 900
+          and max without (instance, domain) (gfsfs_cluster_tolerated_failures{domain="zone"}) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The loss of a zone would lose data, and the others are {{ $value | humanizeDuration }} behind. `gfsfs status` names the zone and the bytes."
+
   - name: gfsfs-space
     rules:
+      - alert: GfsfsTierSpilled
+        expr: max without (instance) (gfsfs_cluster_spilled_bytes) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanize1024 }}B are outside their tier or zone, which is full or down. `gfsfs status` names it."
+
       - alert: GfsfsSpaceLow
         expr: max without (instance) (gfsfs_cluster_free_bytes / gfsfs_cluster_size_bytes) < 0.15
         for: 15m

@@ -349,3 +349,33 @@ tests:
           - exp_labels: {job: gfsfs, role: destination, severity: warning}
             exp_annotations:
               summary: "A mirror that this cluster is the destination of has fallen behind. `gfsfs status` names it; see the log of `gfsfs mirror`."
+
+  - name: a zone goes away, and what is meant for it spills
+    interval: 1m
+    input_series:
+      - {series: 'gfsfs_cluster_zone_late{job="gfsfs",instance="m1"}', values: 0x4 1x40}
+      - {series: 'gfsfs_cluster_zone_behind_seconds{job="gfsfs",instance="m1"}', values: 0+60x45}
+      - {series: 'gfsfs_cluster_tolerated_failures{job="gfsfs",instance="m1",domain="zone"}', values: 0x45}
+      - {series: 'gfsfs_cluster_spilled_bytes{job="gfsfs",instance="m1"}', values: 0x4 2097152x40}
+    alert_rule_test:
+      - {alertname: GfsfsZoneLate, eval_time: 8m}
+      - alertname: GfsfsZoneLate
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, severity: warning}
+            exp_annotations:
+              summary: "Copies are late for a zone that their policy names. `gfsfs status` says how many bytes and seconds are behind."
+      - {alertname: GfsfsZoneCannotBeLost, eval_time: 18m}
+      - alertname: GfsfsZoneCannotBeLost
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, severity: warning}
+            exp_annotations:
+              summary: "The loss of a zone would lose data, and the others are 25m 0s behind. `gfsfs status` names the zone and the bytes."
+      - {alertname: GfsfsTierSpilled, eval_time: 30m}
+      - alertname: GfsfsTierSpilled
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {job: gfsfs, severity: warning}
+            exp_annotations:
+              summary: "2MiB are outside their tier or zone, which is full or down. `gfsfs status` names it."

@@ -262,3 +262,9 @@ checkpoints of synced writes are given up, or meet the end of their session:
     fault.*=off fault.eviction=on fault.cut=on fault.delay=on fault.loss=on fault_gap=700ms
     fault_longest=2s lasting=off storms=3 lull=1s copies=default writebehind_mounts=0 pace=100ms
     old_mounts_percent=0 work.*=off work.databases=on
+
+copies that move between tiers and zones while servers crash:
+  seeds: 1..3
+  knobs: >-
+    lasting=off storms=1 lull=1s masters=1 mounts=2 fault.*=off fault.crash=on fault.power_cut=on
+    timers=drawn seal_time=1s encode_delay=1s work.*=off work.tiers=on

@@ -5,6 +5,7 @@
 #include "common/base/units.h"
 #include "common/env/clock.h"
 #include "common/wire/disk_states.h"
+#include "common/wire/places.h"
 #include "fuse/cli/base/commands.h"
 #include "fuse/cli/base/target.h"
 
@@ -17,9 +18,17 @@ struct disk_settings {
     struct cli_settings cli;
     bool cancel;
     bool wait;
+    const char *label;
 };
 
 static const struct option_spec plain_options[] = {
+    CLI_JSON_OPTION(struct disk_settings),
+    CLI_CALL_OPTIONS(struct disk_settings, "1m"),
+};
+
+static const struct option_spec add_options[] = {
+    {"label", OPTION_TEXT, offsetof(struct disk_settings, label), NULL, .value = "LABEL",
+     .help = "the tier that the disk belongs to, such as ssd"},
     CLI_JSON_OPTION(struct disk_settings),
     CLI_CALL_OPTIONS(struct disk_settings, "1m"),
 };
@@ -49,12 +58,12 @@ static const struct option_table list_table = {
 
 static const struct option_table add_table = {
     .program = "gfsfs disk add",
-    .usage = OPERANDS,
+    .usage = OPERANDS " [--label LABEL]",
     .summary = "Gives a running chunkserver another data folder: an empty one, or one with chunks "
                "of this cluster." OPERANDS_HELP,
     .example = "gfsfs disk add /mnt/gfsfs store2 /srv/disk3/gfsfs",
-    .options = plain_options,
-    .option_count = G_N_ELEMENTS(plain_options),
+    .options = add_options,
+    .option_count = G_N_ELEMENTS(add_options),
 };
 
 static const struct option_table drain_table = {
@@ -96,11 +105,12 @@ static void print_list(struct cli *cli, const struct disk_list *list)
          row++) {
         const struct disk_report *disk = &row->disk;
         const char *state = disk->slow ? "slow" : disk->state;
-        printf("%-*s  %-*s  %-9s  %10s  %10s  %8" PRIu64 "%s%s\n", (int)server_width,
+        printf("%-*s  %-*s  %-9s  %10s  %10s  %8" PRIu64 "%s%s%s%s\n", (int)server_width,
                cli_printable(cli, row->server.address), (int)path_width,
                cli_printable(cli, disk->path), row->live ? cli_printable(cli, state) : "down",
                units_size_rounded(disk->used_bytes).text, units_size_rounded(disk->free_bytes).text,
-               disk->chunks, *disk->message ? "  " : "", cli_printable(cli, disk->message));
+               disk->chunks, *disk->label ? "  " : "", cli_printable(cli, disk->label),
+               *disk->message ? "  " : "", cli_printable(cli, disk->message));
     }
 }
 
@@ -233,16 +243,18 @@ static int give_order(const struct option_table *table, const char *action, int 
         return cli_refuse(&cli, "--wait and --cancel do not go together");
     if (!g_path_is_absolute(cli.operands.items[2]))
         return cli_refuse(&cli, "DIR must be the folder's absolute path on its chunkserver");
+    if (settings.label && places_check_label(settings.label, &cli.error) < 0)
+        return cli_refuse(&cli, "%s", cli.error.message);
 
     SCOPED_TARGET(target);
     int code = target_open(&target, &cli, cli.operands.items[0], settings.cli.timeout_ms);
     if (code < 0)
         return target_fail(&target, code);
-    struct errand errand = {
-        .target = &target,
-        .request = {cli.operands.items[1],
-                    {random_id(), settings.cancel ? "undrain" : action, cli.operands.items[2]}},
-        .wait = settings.wait};
+    struct errand errand = {.target = &target,
+                            .request = {cli.operands.items[1],
+                                        {random_id(), settings.cancel ? "undrain" : action,
+                                         cli.operands.items[2], settings.label}},
+                            .wait = settings.wait};
     code = follow(&errand);
     if (code == 0 && settings.cli.json)
         cli_print_json(server_disk_schema(), &errand.progress.now);

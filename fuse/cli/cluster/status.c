@@ -41,6 +41,8 @@ static const char *notes_of(struct cli *cli, const struct server_status *row)
         g_string_append_printf(notes, ", zone %s", row->server.zone);
     if (*row->server.rack)
         g_string_append_printf(notes, ", rack %s", row->server.rack);
+    for (size_t i = 0; i < row->labels_count; i++)
+        g_string_append_printf(notes, ", %s", row->labels[i]);
     if (row->draining)
         g_string_append(notes, row->copies == 0 && row->reported ? "; drained" : "; draining");
     if (row->maintenance_ms > 0)
@@ -162,6 +164,42 @@ static void print_mirrors(struct cli *cli, const struct cluster_status *status)
     }
 }
 
+static void print_tiers(struct cli *cli, const struct cluster_status *status)
+{
+    const struct placement_status *placement = &status->placement;
+    for (size_t i = 0; i < status->tiers_count; i++) {
+        const struct tier_status *tier = &status->tiers[i];
+        printf("Tier    %s: %s free of %s on its disks; chunkservers up: %u of %u\n",
+               *tier->label ? cli_printable(cli, tier->label) : "(no label)",
+               units_size_rounded(tier->free_bytes).text,
+               units_size_rounded(tier->total_bytes).text, tier->live_servers, tier->servers);
+    }
+    if (placement->misplaced_bytes > placement->spilled_bytes)
+        printf("Moving  %s to the places that policies name\n",
+               units_size_rounded(placement->misplaced_bytes - placement->spilled_bytes).text);
+}
+
+static void print_zones(struct cli *cli, const struct cluster_status *status)
+{
+    const struct placement_status *placement = &status->placement;
+    for (size_t i = 0; i < status->zones_count; i++) {
+        const struct zone_status *zone = &status->zones[i];
+        printf("Zone    %s ", *zone->name ? cli_printable(cli, zone->name) : "(no name)");
+        if (zone->can_be_lost)
+            printf("can be lost now");
+        else if (zone->sole_bytes == 0)
+            printf("may have the only copies of some chunks");
+        else
+            printf("cannot be lost now: %s would go with it",
+                   units_size_rounded(zone->sole_bytes).text);
+        printf("; chunkservers up: %u of %u\n", zone->live_servers, zone->servers);
+    }
+    if (placement->behind_bytes > 0)
+        printf("Behind  %s has yet to reach another zone, the oldest for %" PRIu64 " s%s\n",
+               units_size_rounded(placement->behind_bytes).text, placement->behind_ms / 1000,
+               placement->late ? ", which is late" : "");
+}
+
 static void print_status(struct cli *cli, const struct cluster_status *status)
 {
     const struct chunk_counts *chunks = &status->chunks;
@@ -182,6 +220,7 @@ static void print_status(struct cli *cli, const struct cluster_status *status)
     printf("\nSpace   %s free of %s; copies=%u\n",
            units_size_rounded(status->space.free_bytes).text,
            units_size_rounded(status->space.total_bytes).text, status->copies);
+    print_tiers(cli, status);
     print_use(status);
     print_backups(status);
     printf("Data    %s live; inodes: %" PRIu64 ", extents: %" PRIu64 "\n",
@@ -194,9 +233,13 @@ static void print_status(struct cli *cli, const struct cluster_status *status)
         printf("Coding  encoded chunks: %" PRIu64 ", being encoded: %" PRIu64
                ", fragments: %" PRIu64 "\n",
                chunks->encoded, chunks->encoding, chunks->fragments);
+    if (chunks->hot > 0)
+        printf("Hot     chunks that get extra copies for their many readers: %" PRIu64 "\n",
+               chunks->hot);
     printf("Safety  can lose %u host%s, or %u rack%s, now\n", status->hosts_can_lose,
            status->hosts_can_lose == 1 ? "" : "s", status->racks_can_lose,
            status->racks_can_lose == 1 ? "" : "s");
+    print_zones(cli, status);
     print_metalog(status);
     print_mirrors(cli, status);
     if (status->masters_count > 0)

@@ -4,7 +4,7 @@
 #include <string.h>
 
 #include "common/base/units.h"
-#include "common/wire/policy.h"
+#include "common/wire/policy_words.h"
 #include "fuse/cli/base/commands.h"
 #include "fuse/cli/base/target.h"
 
@@ -22,11 +22,15 @@ static const struct option_spec options[] = {
 
 static const struct option_table table = {
     .program = "gfsfs policy",
-    .usage = "TARGET [copies=N | ec=K+M | inherit | trash=TIME | trash=inherit] [--match PATTERN] "
-             "[--json]",
+    .usage = "TARGET [WORD... | inherit | trash=TIME | trash=inherit] [--match PATTERN] [--json]",
     .summary =
-        "Sets how a file, or all below a directory, is stored: as N copies, or as K fragments "
-        "of data and M of parity. `inherit` removes a setting. trash=TIME sets how long what is "
+        "Sets how a file, or all below a directory, is stored. copies=N keeps N copies, and ec=K+M "
+        "K fragments of data and M of parity. on=PLACE,... names their labels and zones, as in "
+        "ssd, "
+        "@east or hdd@west. With lag=TIME, a write does not wait for other zones. Words that "
+        "follow "
+        "after=TIME are for data of that age. Each word leaves the rest as it is. `inherit` "
+        "removes a setting. trash=TIME sets how long what is "
         "deleted below a directory can be restored. Without a value, shows the "
         "policy and the progress.",
     .example = "gfsfs policy /mnt/gfsfs/media ec=6+3 --match 'video/*'",
@@ -77,14 +81,14 @@ static void print_progress(struct cli *cli, const struct policy_status *status)
 
 static int check_usage(const char *value, const char *match, struct error *error)
 {
-    uint32_t policy = 0;
+    SCOPED_ARENA(arena);
     if (match && !value)
         return error_set(error, -EINVAL, "--match needs a policy to set, or `inherit`");
     if (value && policy_names_trash(value))
         return policy_parse_trash(value, match, &(struct trash_setting){0}, error);
     int code = match ? policy_check_pattern(match, error) : 0;
     if (code == 0 && value && strcmp(value, "inherit") != 0)
-        code = policy_parse(value, &policy, error);
+        code = policy_words_apply(value, &(struct policy_spec){0}, &arena, error);
     return code;
 }
 
@@ -92,9 +96,11 @@ int command_policy(int argc, char **argv)
 {
     SCOPED_CLI(cli, &table);
     struct policy_settings settings;
-    if (!cli_parse(&cli, argc, argv, &settings, "TARGET [POLICY]"))
+    if (!cli_parse(&cli, argc, argv, &settings, "TARGET [POLICY]..."))
         return cli.status;
     const char *value = cli.operands.items_count > 1 ? cli.operands.items[1] : NULL;
+    for (size_t i = 2; i < cli.operands.items_count; i++)
+        value = arena_printf(&cli.arena, "%s %s", value, cli.operands.items[i]);
     if (check_usage(value, settings.match, &cli.error) < 0)
         return cli_refuse(&cli, "%s", cli.error.message);
 

@@ -7,6 +7,7 @@
 #include "common/base/units.h"
 #include "common/env/clock.h"
 #include "common/rpc/http_client.h"
+#include "common/wire/places.h"
 #include "fuse/cli/base/commands.h"
 #include "fuse/cli/base/scope.h"
 #include "fuse/cli/local/local_cluster.h"
@@ -25,6 +26,7 @@ struct up_settings {
     uint64_t masters;      /* likewise */
     const char *port;
     struct option_texts assignments;
+    const char *places;
 };
 
 static const struct option_spec options[] = {
@@ -39,12 +41,16 @@ static const struct option_spec options[] = {
     {"set", OPTION_TEXTS, offsetof(struct up_settings, assignments), NULL,
      .help = "an option of gfsfs-master or gfsfs-chunkd; may be repeated; KEY= forgets one",
      .value = "KEY=VALUE"},
+    {"labels", OPTION_TEXT, offsetof(struct up_settings, places), NULL,
+     .help = "for the chunkservers in turn, as in ssd,hdd or ssd@east,@west; `any` forgets them",
+     .value = "PLACE,..."},
     CLI_TIMEOUT_OPTION(struct up_settings, "60s"),
 };
 
 static const struct option_table table = {
     .program = "gfsfs local up",
-    .usage = "DIR [--chunkservers N] [--masters N] [--port PORT] [--set KEY=VALUE]...",
+    .usage = "DIR [--chunkservers N] [--masters N] [--port PORT] [--labels PLACE,...] [--set "
+             "KEY=VALUE]...",
     .summary =
         "Runs a cluster on loopback, with its data in DIR. Starts whichever servers are not "
         "running, waits\nuntil writes are accepted, and prints the masters' HOST:PORT,... The "
@@ -59,6 +65,7 @@ struct start_up {
     struct cli *cli;
     struct http_client *http;
     struct option_texts master_flags, chunkserver_flags;
+    struct place_names places;
     bool admitted; /* the masters accept the servers' credentials */
 };
 
@@ -84,6 +91,18 @@ static int choose_port(struct local_cluster *cluster, uint16_t port)
     return 0;
 }
 
+/* 1 if they have changed. */
+static int take_places(struct start_up *up, const char *given)
+{
+    GKeyFile *memory = up->cluster->memory;
+    g_autofree char *old = g_key_file_get_string(memory, "cluster", "labels", NULL);
+    if (places_parse(given ? given : old, &up->cli->arena, &up->places, &up->cli->error) < 0)
+        return error_wrap(&up->cli->error, -EINVAL, "--labels");
+    if (given)
+        g_key_file_set_string(memory, "cluster", "labels", given);
+    return given && g_strcmp0(old, given) != 0;
+}
+
 /* Remembers nothing unless all is well. -EINVAL is wrong usage. */
 static int take_flags(struct start_up *up, const struct up_settings *settings, uint64_t port)
 {
@@ -98,7 +117,9 @@ static int take_flags(struct start_up *up, const struct up_settings *settings, u
         code = error_set(&up->cli->error, -EINVAL, "--port leaves no room for the other masters");
     if (code == 0 && cluster->master_count > 1)
         code = local_etcd_prepare(cluster);
-    bool changed = false;
+    if (code == 0)
+        code = take_places(up, settings->places);
+    bool changed = code > 0;
     for (size_t i = 0; code >= 0 && i < settings->assignments.items_count; i++) {
         code = local_cluster_set(cluster, settings->assignments.items[i]);
         changed |= code > 0;
@@ -112,6 +133,20 @@ static int take_flags(struct start_up *up, const struct up_settings *settings, u
     return code < 0 ? code : local_cluster_save(cluster);
 }
 
+static void add_place(struct start_up *up, const struct local_server *server,
+                      struct option_texts *flags)
+{
+    struct arena *arena = &up->cli->arena;
+    if (up->places.count == 0)
+        return;
+    const struct place_name *place =
+        &up->places.items[(size_t)(server - up->cluster->chunkservers) % up->places.count];
+    if (*place->label)
+        *ARENA_PUSH(arena, flags->items) = arena_printf(arena, "--label=%s", place->label);
+    if (*place->zone)
+        *ARENA_PUSH(arena, flags->items) = arena_printf(arena, "--zone=%s", place->zone);
+}
+
 static int start_server(struct start_up *up, struct local_server *server, uint16_t port)
 {
     struct arena *arena = &up->cli->arena;
@@ -123,6 +158,7 @@ static int start_server(struct start_up *up, struct local_server *server, uint16
         *ARENA_PUSH(arena, flags.items) = arena_printf(arena, "--host=%s", server->name);
         *ARENA_PUSH(arena, flags.items) =
             arena_printf(arena, "--master=%s", local_cluster_address(up->cluster));
+        add_place(up, server, &flags);
     } else if (up->cluster->master_count > 1) {
         *ARENA_PUSH(arena, flags.items) =
             arena_printf(arena, "--etcd=%s", local_etcd_urls(up->cluster));

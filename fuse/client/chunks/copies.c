@@ -35,6 +35,7 @@ struct failure_note {
 void copies_init(struct chunks *chunks)
 {
     struct copies *copies = &chunks->copies;
+    copies->reader = (uint32_t)random_id() | 1;
     copies->servers = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, g_free);
     copies->locations = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, g_free);
     copies->failing = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, g_free);
@@ -104,16 +105,17 @@ void copies_learn(struct chunks *chunks, const struct chunk_map *map)
         const struct chunk_location *told = &map->chunks[i];
         struct location *location =
             new_location(chunks, told->chunk, told->length, told->fragments_count);
+        location->learned_ms = clock_ms();
         location->lost = told->lost;
         location->partial = told->partial;
-        if (policy_is_coded(told->coding) && policy_check(told->coding, NULL) == 0 &&
+        if (policy_is_coding(told->coding) &&
             told->fragments_count == policy_fragments(told->coding)) {
             location->coding = told->coding;
-            location->learned_ms = clock_ms();
             memcpy(location->fragments, told->fragments, told->fragments_count * sizeof(uint64_t));
         }
         for (size_t j = 0; j < told->servers_count && location->count < MOST_COPIES; j++) {
             struct server *server = g_hash_table_lookup(chunks->copies.servers, &told->servers[j]);
+            location->preferred[location->count] = j < 32 && told->preferred >> j & 1;
             if (server)
                 location->servers[location->count++] = server;
         }
@@ -123,8 +125,10 @@ void copies_learn(struct chunks *chunks, const struct chunk_map *map)
 void copies_learn_chain(struct chunks *chunks, const struct chunk_lease *lease)
 {
     struct location *location = new_location(chunks, lease->chunk, 0, 0);
-    for (size_t i = 0; i < lease->chain_count && i < MOST_COPIES; i++)
+    for (size_t i = 0; i < lease->chain_count && i < MOST_COPIES; i++) {
+        location->preferred[i] = lease->preferred >> i & 1;
         location->servers[location->count++] = learn_server(chunks, &lease->chain[i]);
+    }
 }
 
 void copies_learn_extents(struct chunks *chunks, const struct op_commit *committed)
@@ -293,7 +297,12 @@ struct server *location_take_best(struct chunks *chunks, struct location *left,
     for (size_t step = 0; step < left->count; step++) {
         size_t i = (turn % left->count + step) % left->count;
         const struct server *server = left->servers[i];
-        uint64_t cost = doubt_of(chunks, server) << 40 | (uint64_t)server->distance << 32 |
+        bool abroad = server->distance == 3 && chunks->core->settings.zone;
+        /* A faster disk does not make up for a long link. */
+        bool preferred = left->preferred[i] && (server->round_trip_us < DISTANT_US ||
+                                                server->round_trip_us <= 2 * (uint64_t)least_us);
+        uint64_t cost = doubt_of(chunks, server) << 40 | (uint64_t)abroad << 39 |
+                        (uint64_t)!preferred << 38 | (uint64_t)server->distance << 32 |
                         remoteness_of(server, least_us) << 24 | server->reads;
         if (cost < best_cost) {
             best = i;
@@ -302,6 +311,7 @@ struct server *location_take_best(struct chunks *chunks, struct location *left,
     }
     struct server *server = left->servers[best];
     left->servers[best] = left->servers[--left->count];
+    left->preferred[best] = left->preferred[left->count];
     return server;
 }
 
@@ -336,9 +346,22 @@ void location_begin_read(struct chunks *chunks, struct server *server, struct ch
     if (server->round_trip_us != 0 && needs_recheck(server))
         server->recheck_ms = MIN(2 * server->recheck_ms, RECHECK_MS_MAX);
     server->asked_ms = clock_ms();
+    read->reader = chunks->copies.reader;
     server->reads++;
     chunks->core->counters.chunk_reads += !hedge;
     chunks->core->counters.hedged_reads += hedge;
+}
+
+/* A copy has moved away, or a hot chunk has gained some. */
+static void notice_outdated(struct chunks *chunks, const struct chunk_read *read, int code)
+{
+    if (code != -ENOENT && read->copies == 0)
+        return;
+    const struct location *known = g_hash_table_lookup(chunks->copies.locations, &read->chunk);
+    if (known && (code == -ENOENT || read->copies > known->count) &&
+
+        clock_ms() - known->learned_ms >= REPORT_MS)
+        location_refresh(chunks, read->chunk);
 }
 
 int location_end_read(struct chunks *chunks, struct server *server, const struct chunk_read *read,
@@ -352,6 +375,7 @@ int location_end_read(struct chunks *chunks, struct server *server, const struct
         server->round_trip_us = measured_us;
     else if (code == -ECANCELED) /* before it had even accepted the connection */
         server->round_trip_us = (uint32_t)hedge_patience_ms(&chunks->copies.hedging) * 1000;
+    notice_outdated(chunks, read, code);
     if (code == -EINTR || code == -ETIMEDOUT)
         return code;
     if (code == -ECANCELED) {

@@ -8,6 +8,7 @@
 #include "fuse/client/chunks/piece.h"
 
 struct copies {
+    uint32_t reader;       /* as in struct chunk_read */
     GHashTable *servers;   /* id to struct server; never removed, so pointers stay valid */
     GHashTable *locations; /* chunk id to struct location */
     GHashTable *failing;   /* address to struct failure_note */

@@ -26,14 +26,16 @@ struct location {
     uint64_t chunk, length;
     size_t count;
     struct server *servers[MOST_COPIES];
-    bool lost;            /* it has no servers, and waiting will bring none */
-    bool partial;         /* a server that is away may have a further copy */
-    uint32_t coding;      /* 0 unless it is encoded */
-    uint64_t learned_ms;  /* if it is */
-    uint64_t fragments[]; /* each has a location of its own; not in a copy of this struct */
+    bool preferred[MOST_COPIES]; /* that copy is on the first tier of its policy */
+    bool lost;                   /* it has no servers, and waiting will bring none */
+    bool partial;                /* a server that is away may have a further copy */
+    uint32_t coding;             /* 0 unless it is encoded */
+    uint64_t learned_ms;         /* from the master; 0 for a chain */
+    uint64_t fragments[];        /* each has a location of its own; not in a copy of this struct */
 };
 
-/* Removes and returns the copy to try next: healthy, then near, then idle, then in rotation. */
+/* Removes and returns the copy to try next: healthy, then in this zone, then on the first tier,
+ * then near, then idle, then in rotation. */
 struct server *location_take_best(struct chunks *chunks, struct location *left,
                                   uint32_t first_slice);
 uint32_t location_least_round_trip_us(const struct location *location); /* 0 if none is known */

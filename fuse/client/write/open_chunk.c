@@ -36,7 +36,8 @@ int open_chunk_allocate(struct writer *writer, const struct caller *caller, uint
                                    .policy = policy,
                                    .first = first,
                                    .chain_cut = uploads_are_cut(&writer->uploads),
-                                   .format = wanted_format(writer)};
+                                   .format = wanted_format(writer),
+                                   .zone = writer->core->settings.zone};
     struct op op = {.allocate = &allocate};
     int code = session_await(writer->session, caller);
     if (code < 0)

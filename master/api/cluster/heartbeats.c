@@ -7,8 +7,11 @@
 #include "common/base/log.h"
 #include "master/auth/issuer.h"
 #include "master/chunks/census/chunk_format.h"
+#include "master/chunks/census/heat.h"
+#include "master/chunks/census/jobs.h"
 #include "master/chunks/census/pressure.h"
 #include "master/chunks/census/reports.h"
+#include "master/chunks/census/tiers.h"
 #include "master/chunks/cluster/job_orders.h"
 #include "master/chunks/cluster/job_review.h"
 #include "master/chunks/cluster/server_rows.h"
@@ -80,7 +83,7 @@ static int check_form(const struct heartbeat *heartbeat, struct error *error)
         return error_set(error, -EINVAL, "a chunkserver may have up to %d disks", DISKS_MAX);
     if (heartbeat->page && heartbeat->page_from > heartbeat->page_to)
         return error_set(error, -EINVAL, "page_from is after page_to");
-    return 0;
+    return tiers_check_heartbeat(heartbeat, error);
 }
 
 static struct server_info identify(const struct heartbeat *heartbeat, const char *peer,
@@ -306,6 +309,7 @@ static void exchange_news(const struct api *api, struct server *server,
     }
     reports_end(census, server, heartbeat);
     reply->want_report = reports_want_full(census, server);
+    heat_answer(census, server, arena, reply);
 
     /* Planning here, and not at the next tick, keeps a busy server supplied with work. */
     if (heartbeat->outcomes_count > 0 || census->touched.count > 0 || pressure_is_on(census)) {
@@ -353,6 +357,8 @@ int heartbeats_answer(const struct api *api, const struct heartbeat *heartbeat, 
         reply->call_again_ms = pressure_call_again_ms(census);
     reply->scrub_interval_ms = census->settings.scrub_interval_ms;
     reply->repair_rate = census->settings.repair_rate;
+    if (code == 0)
+        reply->zone_rate = jobs_share_of_zone_rate(census, server_find(census, info.id));
     reply->pace = census->pace;
     cluster_unlock(cluster);
     if (code)

@@ -6,6 +6,7 @@
 #include "master/api/cluster/mirror_status.h"
 #include "master/api/cluster/mount_troubles.h"
 #include "master/api/cluster/status.h"
+#include "master/api/cluster/tier_status.h"
 #include "master/leases/sessions.h"
 
 void master_metrics_put_own(const struct master_status *status, struct metrics_page *page)
@@ -53,6 +54,10 @@ static void put_safety(const struct cluster_status *status, struct metrics_page 
         "How many may fail at once, whichever they are, with every chunk still readable.");
     metrics_sample(page, LABELS("domain", "host"), status->hosts_can_lose);
     metrics_sample(page, LABELS("domain", "rack"), status->racks_can_lose);
+    bool any_zone = status->zones_count > 0;
+    for (size_t i = 0; i < status->zones_count; i++)
+        any_zone &= status->zones[i].can_be_lost;
+    metrics_sample(page, LABELS("domain", "zone"), any_zone);
     metrics_put(page, "gfsfs_cluster_metalog_wanted_copies",
                 "Copies of the metalog that there should be; 0 with several masters.",
                 status->metalog.wanted);
@@ -129,6 +134,8 @@ static void put_chunks(const struct cluster_status *status, struct metrics_page 
         metrics_sample(page, LABELS("spare_hosts", text), status->redundancy[spare]);
     }
     metrics_put(page, "gfsfs_cluster_open_chunks", "Chunks that take appends.", chunks->open);
+    metrics_put(page, "gfsfs_cluster_hot_chunks", "Chunks that get extra copies for their readers.",
+                chunks->hot);
     metrics_put(page, "gfsfs_cluster_coded_chunks", "Chunks that are read from fragments.",
                 chunks->encoded);
 }
@@ -196,6 +203,7 @@ void master_metrics_put_leader(const struct api *api, struct metrics_page *page)
     put_servers(&status, page);
     put_chunks(&status, page);
     put_work(&status, page);
+    tier_status_put_metrics(&status, page);
     put_backups(&status, page);
     mirror_status_put_metrics(&status, page);
     mount_troubles_put(&status, page);

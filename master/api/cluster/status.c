@@ -11,6 +11,7 @@
 #include "master/api/cluster/heartbeats.h"
 #include "master/api/cluster/mirror_status.h"
 #include "master/api/cluster/mount_troubles.h"
+#include "master/api/cluster/tier_status.h"
 #include "master/chunks/census/chunk_format.h"
 #include "master/chunks/census/faults.h"
 #include "master/chunks/census/placement.h"
@@ -46,6 +47,8 @@ struct server_status status_of_server(const struct census *census, const struct 
         .stored_bytes = server->stored,
         .jobs = server->jobs.length + server->deleted.count + server->orphans.count / 2,
         .score = server_takes_copies(server) ? placement_score(census, server) : 0,
+        .labels = server->labels,
+        .labels_count = server->labels_count,
     };
     struct server_status copy;
     schema_copy(server_status_schema(), &own, arena, &copy);
@@ -249,6 +252,7 @@ void status_build(const struct api *api, bool names_mounts, struct arena *arena,
         if (server_at(census, i)->state != SERVER_FORGOTTEN)
             add_server(census, server_at(census, i), arena, status);
     add_chunks(census, cluster_count_awaited(cluster) > 0, arena, status);
+    tier_status_add(census, arena, status);
     status->work = census->work;
     status->cleaning = trend_describe_cleaning(&cluster->trend, census);
     if (all_there)

@@ -7,13 +7,17 @@
 #include "common/base/paths.h"
 #include "common/base/units.h"
 #include "common/env/clock.h"
+#include "master/api/commands/policy_setting.h"
 #include "master/chunks/census/placement.h"
+#include "master/chunks/census/shortfalls.h"
+#include "master/chunks/census/zones.h"
 #include "master/chunks/encode/encoding.h"
 #include "master/state/policies.h"
 #include "master/state/reach.h"
 #include "master/state/trash.h"
 #include "master/store/entries.h"
 #include "master/store/inodes.h"
+#include "master/store/policy_rows.h"
 #include "master/store/tree_walk.h"
 #include "master/tasks/reviewer.h"
 
@@ -30,6 +34,8 @@ enum stage {
     STAGE_ENCODING,
     STAGE_COPYING,
     STAGE_DROPPING,
+    STAGE_PLACES,
+    STAGE_MOVING,
     STAGES
 };
 
@@ -41,6 +47,8 @@ static const char *const STAGE_TEXTS[STAGES] = {
     [STAGE_ENCODING] = "being encoded",
     [STAGE_COPYING] = "being copied",
     [STAGE_DROPPING] = "stored as asked, with old copies still to go",
+    [STAGE_PLACES] = "elsewhere, while a tier or zone is full or down",
+    [STAGE_MOVING] = "being moved to its tier or zone",
 };
 
 struct progress {
@@ -53,9 +61,35 @@ struct progress {
     uint64_t bytes[STAGES];
 };
 
-static enum stage stage_of(const struct census *census, struct chunk *chunk, uint32_t policy)
+/* For a chunk that has its copies or fragments. */
+static enum stage stage_of_places(const struct census *census, struct chunk *chunk)
 {
-    if (chunk->policy != policy || chunk->mixed || chunk->in_doubt)
+    const struct stripe *stripe = stripe_find(census, chunk);
+    if (chunk->misplaced)
+        return shortfalls_explain(census, chunk->policy, NULL) ? STAGE_PLACES : STAGE_MOVING;
+    for (unsigned i = 0; stripe && places_named_by(census, chunk->policy) && i < stripe->count; i++)
+        if (!health_is_alone(census, stripe->fragments[i]))
+            return STAGE_DROPPING;
+    return STAGE_DONE;
+}
+
+/* A chunk of that age has yet to be given what follows after=, or has been. */
+static bool is_sorted(const struct census *census, const struct chunk *chunk, uint32_t policy)
+{
+    const struct place_list *list = places_of(census, policy);
+    if (chunk->mixed || chunk->in_doubt)
+        return false;
+    if (!list || list->after_ms == 0)
+        return chunk->policy == policy;
+    return chunk->policy == list->cold ||
+           (chunk->policy == policy &&
+            (!chunk->sealed || chunk_age_ms(census, chunk) < list->after_ms));
+}
+
+static enum stage stage_of(struct census *census, struct chunk *chunk, uint32_t policy)
+{
+    zones_visit(census, chunk); /* the planner may not have come by since its policy changed */
+    if (!is_sorted(census, chunk, policy))
         return STAGE_SORTING;
     const struct stripe *stripe = stripe_find(census, chunk);
     uint32_t coding = stripe_wanted_coding(chunk);
@@ -64,9 +98,11 @@ static enum stage stage_of(const struct census *census, struct chunk *chunk, uin
     if (stripe && stripe->coding == coding)
         return (tally.present > 0 && !chunk->erasure.copies_held) || tally.deleting > 0
                    ? STAGE_DROPPING
-                   : STAGE_DONE;
+                   : stage_of_places(census, chunk);
     if (!stripe && !coding && tally.whole >= copies)
-        return tally.present > copies || tally.deleting > 0 ? STAGE_DROPPING : STAGE_DONE;
+        return tally.present > chunk_most_copies(census, chunk) || tally.deleting > 0
+                   ? STAGE_DROPPING
+                   : stage_of_places(census, chunk);
     if (census->hosts < (coding ? policy_fragments(coding) : copies))
         return STAGE_HOSTS;
     if (coding ? chunk->erasure.cramped
@@ -149,16 +185,21 @@ struct lookup {
     const char *name; /* of a file; NULL for a directory */
 };
 
+static const char *format_policy(const struct lookup *lookup, uint32_t policy)
+{
+    const struct policy_spec spec = policy_rows_get(lookup->txn, policy, lookup->arena);
+    return policy_words_format(&spec, lookup->default_copies, lookup->arena);
+}
+
 static bool list_rule(void *context, uint64_t directory, const struct policy_rule *rule)
 {
     struct lookup *lookup = context;
     struct arena *arena = lookup->arena;
     if (lookup->name && !policy_pattern_matches(rule->pattern, lookup->name))
         return false;
-    *ARENA_PUSH(arena, lookup->status->rules) = (struct rule_status){
-        arena_text(arena, rule->pattern),
-        arena_text(arena, policy_format(rule->policy, lookup->default_copies).text),
-        entries_path(lookup->txn, directory, arena)};
+    *ARENA_PUSH(arena, lookup->status->rules) =
+        (struct rule_status){arena_text(arena, rule->pattern), format_policy(lookup, rule->policy),
+                             entries_path(lookup->txn, directory, arena)};
     return lookup->name != NULL;
 }
 
@@ -190,8 +231,7 @@ static int describe(struct lookup *lookup, uint64_t ino, struct error *error)
         origin = policies_walk_rules(lookup->txn, &directory.attr, list_rule, lookup);
     }
     lookup->status->path = path;
-    lookup->status->policy =
-        arena_text(arena, policy_format(inode.attr.policy, lookup->default_copies).text);
+    lookup->status->policy = format_policy(lookup, inode.attr.policy);
     lookup->status->set_on =
         origin == ino ? path : (origin ? entries_path(lookup->txn, origin, arena) : "");
     const struct trash_time trash = trash_time_of(lookup->txn, &inode, inode.link_parent);
@@ -220,23 +260,8 @@ static int handle_show(struct http_exchange *exchange, const void *message, void
     return count_bytes(exchange, request, reply);
 }
 
-static int check_hosts(struct cluster *cluster, uint32_t policy, struct error *error)
-{
-    cluster_lock(cluster);
-    unsigned hosts = placement_count_hosts(cluster->census, NULL);
-    cluster_unlock(cluster);
-    if (policy_hosts(policy, 0) > hosts)
-        return error_set(error, -EINVAL,
-                         "%s needs %u hosts, and the cluster has %u: add chunkservers on more "
-                         "hosts, or choose a narrower policy",
-                         policy_format(policy, 0).text, policy_hosts(policy, 0), hosts);
-    return 0;
-}
-
 static int handle_set(struct http_exchange *exchange, const void *message, void *reply)
 {
-    const struct api *api = exchange->context;
-    struct cluster *cluster = api->cluster;
     const struct policy_request *request = message;
     struct op_set_policy op = {.ino = request->ino, .pattern = request->match};
     struct trash_setting trash;
@@ -245,12 +270,10 @@ static int handle_set(struct http_exchange *exchange, const void *message, void 
         op.trash = &trash;
         code = policy_parse_trash(request->policy, request->match, &trash, exchange->error);
     } else if (strcmp(request->policy, "inherit") != 0) {
-        code = policy_parse(request->policy, &op.policy, exchange->error);
+        code = policy_setting_prepare(exchange, request, &op);
     }
     if (code == 0 && *request->match)
         code = policy_check_pattern(request->match, exchange->error);
-    if (code == 0)
-        code = check_hosts(cluster, op.policy, exchange->error);
     if (code == 0)
         code = api_apply(exchange, &(struct op){.set_policy = &op});
     return code ? code : handle_show(exchange, request, reply);

@@ -57,7 +57,7 @@ int balance_find_source(const struct census *census, const struct holders *holde
     int found = -1;
     for (size_t i = 0; i < holders->count; i++) {
         const struct server *server = holders->servers[i];
-        double excess = stranded ? -slack_of(census, server) : server_excess(census, server);
+        double excess = stranded ? -slack_of(census, server) : server_excess(server);
         if (stranded && server->roomy) {
             roomy++;
         } else if (excess > most) {
@@ -73,9 +73,9 @@ bool balance_evens_out(const struct census *census, const struct server *from,
 {
     if (is_stranded(census))
         return to->roomy && slack_of(census, to) - slack_of(census, from) > 2 * (double)bytes;
-    double over = server_excess(census, from);
-    double under = -server_excess(census, to);
-    return over > 0 && under > 0 && over + under > 2 * (double)bytes &&
+    double over = server_excess(from);
+    double under = -server_excess(to);
+    return from->peers == to->peers && over > 0 && under > 0 && over + under > 2 * (double)bytes &&
            (over > server_margin(census, from) || under > server_margin(census, to));
 }
 

@@ -9,16 +9,18 @@
  * 3. A copy is dropped only while enough others are confirmed: see health.h. */
 #pragma once
 
-#include "common/wire/policy.h"
+#include "common/wire/places.h"
 #include "master/chunks/census/cluster_settings.h"
 #include "master/chunks/census/id_queue.h"
+#include "master/chunks/census/record_pool.h"
 #include "master/store/holds.h"
 
 #define CHUNK_FORMAT "%016" G_GINT64_MODIFIER "x"
 
 enum {
     CENSUS_SHARDS = 2048,
-    CENSUS_FAULTS = 32
+    CENSUS_FAULTS = 32,
+    CENSUS_ZONE_BITS = 8,
 };
 
 enum chunk_health {
@@ -84,24 +86,39 @@ struct census_holds {
     bool in_the_way;    /* a writer has found that no other room is coming */
 };
 
+/* The chunks of one shard that are behind: see zones.h. Times are in cluster time. */
+struct backlog {
+    uint32_t chunks;
+    uint64_t oldest_ms, due_ms; /* the least of theirs, or of some that have caught up since */
+};
+
+struct census_zones {
+    uint32_t numbers[CENSUS_ZONE_BITS]; /* by bit; any further zones share the last */
+    unsigned count;
+    uint64_t sole_bytes[CENSUS_ZONE_BITS];
+    uint64_t behind_bytes;
+    struct backlog backlogs[CENSUS_SHARDS];
+};
+
 struct census {
     struct cluster_settings settings; /* with the bounds between them enforced */
     uint64_t now;                     /* milliseconds that the master has run, from 1 */
+    uint64_t time_offset;             /* from `now` to cluster time, as lately measured */
     GRand *random;
 
     /* servers.c */
     GPtrArray *servers;           /* struct server, by index; none is ever removed */
     GHashTable *servers_by_id;    /* forgotten ones too */
-    GHashTable *domains;          /* the name of a host, rack or zone -> its number */
+    GHashTable *domains;          /* a host, rack, zone or label -> its number, from 1 */
     uint32_t unreported;          /* servers of whose copies we know nothing; `loading` is one */
     uint32_t unknown;             /* those of them that repair still waits for */
     uint32_t away;                /* servers that are not live */
     uint32_t racks, zones;        /* that can take copies */
     uint32_t hosts, member_hosts; /* that can; and that are not draining or written off */
+    uint32_t member_zones;        /* likewise the second */
     uint64_t most_free, most_traffic;
     uint64_t chunk_bytes;        /* of new chunks: `chunk_size`, or less on small servers */
-    double fill;                 /* the share of their space that servers should have filled */
-    bool unbalanced;             /* one of them is too far from that */
+    bool unbalanced;             /* a server is too far from its `fill` */
     uint64_t orphans_kept_until; /* after a restore, a newer store may yet turn up */
     uint64_t gathering_until;    /* more servers are probably about to call */
     uint64_t joined_at;          /* when a server last finished its first report after being away */
@@ -110,12 +127,23 @@ struct census {
     bool many_fail;           /* likewise */
     uint64_t chains_due;      /* chains.c */
 
+    /* places.c */
+    GPtrArray *place_lists;         /* struct place_list or NULL, by the number of its row */
+    bool labels_named, zones_named; /* by the policy of some chunk */
+
+    struct census_zones by_zone; /* zones.c */
+
+    /* heat.c */
+    GHashTable *heat; /* by chunk id */
+    uint64_t heat_due;
+
     /* chunk_format.c */
     uint32_t chunk_format; /* the newest that chunks may have; 0 while that is 1 */
 
     /* chunk_table.c */
     bool loading;                      /* the store has chunks that are not here yet */
     GHashTable *shards[CENSUS_SHARDS]; /* sets of struct chunk; NULL until needed */
+    struct record_pool chunk_records, fragment_records;
     GHashTable *open_chunks;
     GHashTable *troubles; /* struct trouble, by chunk id */
     struct chunk_counts counts;
@@ -176,6 +204,11 @@ void census_free(struct census *census);
 
 /* Has every chunk looked at again. With `unsure`, the counts of health are void until then. */
 void census_survey(struct census *census, bool unsure);
+
+uint64_t census_cluster_time(const struct census *census); /* in milliseconds */
+/* The number of a host, rack, zone or label: `kind` is one of these words. */
+uint32_t census_domain(struct census *census, const char *kind, const char *name);
+size_t census_shard_of(uint64_t chunk);
 
 bool census_is_repair_waiting(const struct census *census);
 uint64_t census_chunk_capacity(const struct census *census);

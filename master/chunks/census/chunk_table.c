@@ -5,21 +5,22 @@
 #include "common/wire/geometry.h"
 #include "master/chunks/census/chunk_format.h"
 #include "master/chunks/census/faults.h"
+#include "master/chunks/census/heat.h"
 #include "master/chunks/census/holds.h"
+#include "master/chunks/census/places.h"
 #include "master/chunks/census/stripes.h"
 
 _Static_assert(CHUNK_COPIES_MAX < 1 << 6, "copy_count has six bits");
-_Static_assert(sizeof(struct chunk) <= 56, "ten million of these must fit in memory");
+_Static_assert(SERVERS_MAX < 1 << 13, "the server of a copy has thirteen bits");
+_Static_assert(sizeof(struct chunk) <= 64, "ten million of these must fit in memory");
 
-/* Another multiplier than census_hash_id's, or each shard would use only part of its table. */
-static size_t shard_of(uint64_t id)
-{
-    return (size_t)((id * UINT64_C(0xd6e8feb86659fd93)) >> 40) % CENSUS_SHARDS;
-}
+enum {
+    BORN_MASK = (1 << 30) - 1 /* seconds of cluster time, which come round after 34 years */
+};
 
 struct chunk *chunk_find(const struct census *census, uint64_t id)
 {
-    GHashTable *shard = census->shards[shard_of(id)];
+    GHashTable *shard = census->shards[census_shard_of(id)];
     return shard ? g_hash_table_lookup(shard, &id) : NULL;
 }
 
@@ -41,17 +42,23 @@ uint32_t chunk_digest_of(struct bytes sha256)
     if (sha256.length != 32)
         return 0;
     memcpy(&digest, sha256.data, sizeof digest);
-    return MAX(digest & INT32_MAX, 1);
+    return MAX(digest & CHUNK_DIGEST_MASK, 1);
 }
 
-unsigned chunk_most_copies(const struct census *census, const struct chunk *chunk)
+static unsigned count_by_policy(const struct census *census, const struct chunk *chunk)
 {
     return chunk->erasure.is_fragment ? 1 : policy_copies(chunk->policy, census->settings.copies);
 }
 
+unsigned chunk_most_copies(const struct census *census, const struct chunk *chunk)
+{
+    unsigned hot = heat_copies(census, chunk);
+    return MAX(count_by_policy(census, chunk), hot);
+}
+
 unsigned chunk_wanted_copies(const struct census *census, const struct chunk *chunk)
 {
-    unsigned most = chunk_most_copies(census, chunk);
+    unsigned most = count_by_policy(census, chunk);
     if (!policy_is_coded(chunk->policy) || chunk_is_filling(chunk) || chunk->mixed ||
         !stripe_wanted_coding(chunk) || census->member_hosts < policy_fragments(chunk->policy))
         return most;
@@ -101,12 +108,39 @@ void chunk_touch(struct census *census, struct chunk *chunk)
     id_queue_push(&census->touched, chunk->id);
 }
 
-static void chunk_free(void *pointer)
+static struct record_pool *pool_of(struct census *census, bool is_fragment)
 {
-    struct chunk *chunk = pointer;
+    return is_fragment ? &census->fragment_records : &census->chunk_records;
+}
+
+static void chunk_free(struct census *census, struct chunk *chunk)
+{
     if (chunk->copy_count > CHUNK_INLINE_COPIES)
         g_free(chunk->copies.many);
-    g_free(chunk);
+    record_pool_give(pool_of(census, chunk->erasure.is_fragment), chunk);
+}
+
+void chunk_table_free(struct census *census)
+{
+    for (size_t i = 0; i < CENSUS_SHARDS; i++) {
+        GHashTableIter iter;
+        void *chunk = NULL;
+        if (!census->shards[i])
+            continue;
+        g_hash_table_iter_init(&iter, census->shards[i]);
+        while (g_hash_table_iter_next(&iter, &chunk, NULL))
+            chunk_free(census, chunk);
+        g_hash_table_destroy(census->shards[i]);
+    }
+    record_pool_clear(&census->chunk_records);
+    record_pool_clear(&census->fragment_records);
+}
+
+uint64_t chunk_age_ms(const struct census *census, const struct chunk *chunk)
+{
+    uint64_t now_ms = census_cluster_time(census);
+    uint64_t seconds = (now_ms / 1000 - chunk->born) & BORN_MASK;
+    return seconds > BORN_MASK / 2 ? 0 : seconds * 1000 + now_ms % 1000;
 }
 
 uint64_t chunk_dead_bytes(const struct chunk *chunk)
@@ -139,10 +173,36 @@ static void count_dead(struct census *census, struct chunk *chunk, int sign)
     census->changes++;
 }
 
+static void count_whereabouts(struct census *census, const struct chunk *chunk, int sign)
+{
+    uint64_t bytes = (uint64_t)sign * chunk->live;
+    struct census_zones *zones = &census->by_zone;
+    for (unsigned bits = chunk->sole_zones; bits; bits &= bits - 1)
+        zones->sole_bytes[__builtin_ctz(bits)] += bytes;
+    if (chunk->behind) {
+        zones->behind_bytes += bytes;
+        zones->backlogs[census_shard_of(chunk->id)].chunks += (uint32_t)sign;
+    }
+    places_count_chunk(census, chunk, bytes);
+}
+
+void chunk_set_whereabouts(struct census *census, struct chunk *chunk, struct chunk_whereabouts now)
+{
+    if (now.misplaced == chunk->misplaced && now.behind == chunk->behind &&
+        now.sole_zones == chunk->sole_zones)
+        return;
+    count_whereabouts(census, chunk, -1);
+    chunk->misplaced = now.misplaced;
+    chunk->behind = now.behind;
+    chunk->sole_zones = now.sole_zones & ((1U << CENSUS_ZONE_BITS) - 1);
+    count_whereabouts(census, chunk, 1);
+}
+
 /* `sign` is 1 to add the chunk to the census's sums, and -1 to take it out. */
 static void count_bytes(struct census *census, struct chunk *chunk, int sign)
 {
     count_dead(census, chunk, sign);
+    count_whereabouts(census, chunk, sign);
     uint64_t bytes = (uint64_t)sign * chunk_disk_bytes(chunk->id, chunk->length);
     census->mixed += chunk->mixed ? (uint64_t)sign : 0;
     if (chunk->live > 0)
@@ -169,10 +229,12 @@ void chunk_set_held(struct census *census, struct chunk *chunk, bool held)
 
 static struct chunk *chunk_add(struct census *census, uint64_t id, const struct chunk_row *row)
 {
-    GHashTable **shard = &census->shards[shard_of(id)];
+    GHashTable **shard = &census->shards[census_shard_of(id)];
     if (!*shard)
-        *shard = g_hash_table_new_full(census_hash_id, g_int64_equal, chunk_free, NULL);
-    struct chunk *chunk = g_malloc0(row->whole ? sizeof(struct fragment) : sizeof(struct chunk));
+        *shard = g_hash_table_new(census_hash_id, g_int64_equal);
+    struct chunk *chunk =
+        record_pool_take(pool_of(census, row->whole != 0),
+                         row->whole ? sizeof(struct fragment) : sizeof(struct chunk));
     chunk->id = id;
     chunk->sealed = row->sealed;
     chunk_stamp(census, chunk);
@@ -226,7 +288,8 @@ static void chunk_delete(struct census *census, struct chunk *chunk)
         census->work.deleted_chunks++;
     }
     g_hash_table_remove(census->open_chunks, chunk);
-    g_hash_table_remove(census->shards[shard_of(chunk->id)], chunk);
+    g_hash_table_remove(census->shards[census_shard_of(chunk->id)], chunk);
+    chunk_free(census, chunk);
 }
 
 static void take_policy(struct census *census, struct chunk *chunk, const struct chunk_row *row)
@@ -238,7 +301,7 @@ static void take_policy(struct census *census, struct chunk *chunk, const struct
         (row->doubts > 0) == chunk->in_doubt)
         return;
     count_bytes(census, chunk, -1);
-    chunk->policy = policy & 0x7FFU;
+    chunk->policy = policy;
     chunk->mixed = row->mixed;
     chunk->in_doubt = row->doubts > 0;
     chunk->compaction.kept = false;
@@ -297,6 +360,9 @@ void chunk_update(struct census *census, uint64_t id, const struct chunk_row *ro
     }
     if (!chunk->erasure.is_fragment) {
         take_policy(census, chunk, row);
+        const struct place_list *list = places_of(census, chunk->policy);
+        bool from_first = !row->sealed || (list && list->names.have_zones);
+        chunk->born = (uint64_t)(from_first ? row->created : row->written).tv_sec & BORN_MASK;
         take_bytes(census, chunk, row);
         stripes_take_whole(census, chunk, row);
     }
@@ -344,9 +410,8 @@ struct copy *copy_add(struct chunk *chunk, struct server *server, enum copy_stat
     }
     chunk->copy_count++;
     struct copy *copy = &chunk_copies(chunk)[chunk->copy_count - 1];
-    *copy = (struct copy){.server = server->index & (unsigned)INT16_MAX,
-                          .report = server->report,
-                          .state = state & 7U};
+    *copy = (struct copy){
+        .server = server->index & 0x1FFFU, .report = server->report, .state = state & 7U};
     server->copies++;
     server->mentioned++;
     server->stored += chunk_disk_bytes(chunk->id, chunk->length);

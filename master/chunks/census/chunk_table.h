@@ -1,4 +1,4 @@
-/* The chunks of the census, and their copies. A chunk with three copies takes 56 bytes and its
+/* The chunks of the census, and their copies. A chunk with three copies takes 64 bytes and its
  * place in a hash table; whatever only a few chunks need is kept elsewhere (faults.h, jobs.h). */
 #pragma once
 
@@ -19,11 +19,12 @@ enum copy_state {
 };
 
 struct copy {
-    unsigned digest : 31; /* see chunk_digest_of; or 0 */
+    unsigned digest : 30; /* see chunk_digest_of; or 0 */
     /* A delete that is not, or no longer, a job of ours may have reached its server. */
     bool condemned : 1;
-    unsigned server : 15;
-    bool unwanted : 1;    /* its server is emptying the disk, and has no other for it */
+    bool unwanted : 1; /* its server is emptying the disk, and has no other for it */
+    unsigned server : 13;
+    unsigned tier : 3;    /* of that server; TIER_ANY until it is chosen or reported */
     unsigned report : 8;  /* see struct server */
     unsigned state : 3;   /* enum copy_state */
     bool busy : 1;        /* it has a job; never more than one */
@@ -34,6 +35,7 @@ struct copy {
 };
 
 enum {
+    CHUNK_DIGEST_MASK = (1 << 30) - 1,
     CHUNK_INLINE_COPIES = 3,
     CHUNK_COPIES_MAX = 32,
     MOVE_FAILURES_MAX = 3,
@@ -77,13 +79,17 @@ struct chunk {
     uint64_t changed_at : 39; /* when its length, its live bytes or its being sealed last changed */
     /* 1 + what it can lose, as counted in the census; 0 without live bytes */
     unsigned spare_hosts : 4, spare_racks : 4;
-    unsigned policy : 11;
+    unsigned sole_zones : CENSUS_ZONE_BITS; /* these three: see struct chunk_whereabouts */
+    bool misplaced : 1;
+    bool behind : 1;
     bool in_doubt : 1; /* its files may ask for another policy: see tasks/reviewer.h */
     bool mixed : 1;    /* they ask for different ones */
     bool review_queued : 1;
     bool ragged : 1;    /* as in its row: a short copy is no fault of its server */
     bool touched : 1;   /* queued for a visit */
     bool requested : 1; /* queued for an operation */
+    uint32_t policy;
+    unsigned born : 30; /* see chunk_age_ms */
     uint32_t length;
     uint32_t live;   /* at most `length` */
     uint32_t digest; /* of the SHA-256 that its copies agreed on, or 0 */
@@ -117,7 +123,7 @@ void chunk_set_held(struct census *census, struct chunk *chunk, bool held);
 void chunk_touch(struct census *census, struct chunk *chunk); /* the planner will visit it */
 uint64_t chunk_disk_bytes(uint64_t id, uint64_t length);      /* that one copy takes */
 uint64_t chunk_disk_bytes_at_most(uint64_t length);           /* for a chunk that has no id yet */
-uint32_t chunk_digest_of(struct bytes sha256); /* 31 bits; 0 unless it has 32 bytes */
+uint32_t chunk_digest_of(struct bytes sha256); /* 30 bits; 0 unless it has 32 bytes */
 void chunk_stamp(const struct census *census, struct chunk *chunk); /* it has changed now */
 void chunk_ask_review(struct census *census, struct chunk *chunk);
 
@@ -127,7 +133,8 @@ uint64_t chunk_dead_bytes(const struct chunk *chunk);
 uint64_t chunk_on_all_disks(const struct census *census, const struct chunk *chunk, uint64_t bytes);
 
 /* With fewer it is repaired, and with more than the most it loses some. The two differ for a chunk
- * that is about to be encoded: a change of policy must not begin by taking more space. */
+ * that is hot (heat.h), and for one that is about to be encoded: a change of policy must not begin
+ * by taking more space. */
 unsigned chunk_wanted_copies(const struct census *census, const struct chunk *chunk);
 unsigned chunk_most_copies(const struct census *census, const struct chunk *chunk);
 
@@ -139,6 +146,22 @@ struct spare {
 /* `spare` is NULL for a chunk without live bytes. */
 void chunk_set_health(struct census *census, struct chunk *chunk, enum chunk_health health,
                       const struct spare *spare);
+
+/* How a chunk's copies stand with its policy's places, and with the zones. */
+struct chunk_whereabouts {
+    bool misplaced;      /* a copy is in none of the places, or it is behind */
+    bool behind;         /* it lacks a copy in some zone */
+    unsigned sole_zones; /* a bit for each zone without which it could not be read */
+};
+
+void chunk_set_whereabouts(struct census *census, struct chunk *chunk,
+                           struct chunk_whereabouts now);
+
+/* Up to a second too much. It counts from the first commit while the chunk is open or its policy
+ * names zones, and otherwise from the last. */
+uint64_t chunk_age_ms(const struct census *census, const struct chunk *chunk);
+
+void chunk_table_free(struct census *census);
 
 void chunk_doubt_copies(struct chunk *chunk); /* those that pass for good will be verified */
 

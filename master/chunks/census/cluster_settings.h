@@ -13,6 +13,7 @@ struct cluster_settings {
     uint64_t slow_time_ms;
     uint64_t repair_delay_ms;
     uint64_t repair_rate;
+    uint64_t zone_rate;
     uint64_t scrub_interval_ms;
     uint64_t gc_delay_ms;
     uint64_t backup_time_ms;
@@ -21,6 +22,8 @@ struct cluster_settings {
     uint64_t seal_time_ms;
     uint64_t grant_time_ms;
     uint64_t encode_delay_ms;
+    uint64_t hot_readers;
+    uint64_t hot_time_ms;
     uint64_t census_batch;
     bool compaction;
     uint64_t rebalance_percent;
@@ -59,6 +62,9 @@ struct cluster_settings {
     {"repair_rate", OPTION_SIZE, offsetof(type, cluster.repair_rate), "64MiB", .live = true, \
      .help = "bytes a second that each chunkserver may fetch for repair, moves and compaction", \
      .min = 1 << 16, .max = UINT64_C(1) << 40}, \
+    {"zone_rate", OPTION_SIZE, offsetof(type, cluster.zone_rate), "0", .live = true, \
+     .help = "bytes a second that a zone's chunkservers together may fetch from other zones; 0 " \
+             "for no limit", .max = UINT64_C(1) << 40}, \
     {"scrub_interval", OPTION_DURATION, offsetof(type, cluster.scrub_interval_ms), "14d", \
      .live = true, \
      .help = "every copy is read and checked this often", .min = 10, .max = CLUSTER_TIME_MAX}, \
@@ -84,6 +90,12 @@ struct cluster_settings {
      .live = true, \
      .help = "how long a sealed chunk stays unchanged before it is erasure coded", \
      .max = CLUSTER_TIME_MAX}, \
+    {"hot_readers", OPTION_NUMBER, offsetof(type, cluster.hot_readers), "8", .live = true, \
+     .help = "a chunk gets a copy for every so many mounts that keep reading it; 0 for never", \
+     .max = 256}, \
+    {"hot_time", OPTION_DURATION, offsetof(type, cluster.hot_time_ms), "30s", .live = true, \
+     .help = "how long they must keep reading it; the extra copies outlast them by three times " \
+             "that", .min = 100, .max = CLUSTER_TIME_MAX}, \
     {"census_batch", OPTION_NUMBER, offsetof(type, cluster.census_batch), "4096", \
      .help = "chunks that a new leader loads at a time; it serves after the first batch", \
      .min = 1, .max = 1000000}, \

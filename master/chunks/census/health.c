@@ -56,6 +56,21 @@ bool health_is_alone(const struct census *census, struct chunk *fragment)
     return count <= 1;
 }
 
+bool health_is_distant(const struct census *census, struct chunk *chunk,
+                       const struct server *server)
+{
+    bool any = false;
+    FOR_EACH_COPY (copy, chunk) {
+        const struct server *holder = copy_server(census, copy);
+        if (!copy_is_whole(copy) || holder->state != SERVER_LIVE)
+            continue;
+        if (holder->zone == server->zone)
+            return false;
+        any = true;
+    }
+    return any;
+}
+
 static bool is_disputed(struct chunk *chunk)
 {
     uint32_t first = 0;

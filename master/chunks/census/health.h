@@ -25,6 +25,10 @@ bool chunk_is_needed(const struct chunk *chunk); /* extents point to it, or are 
 /* A fragment has no second copy, nor is one being made, on any server that may come back. */
 bool health_is_alone(const struct census *census, struct chunk *fragment);
 
+/* The chunk has whole copies on live servers, but none in the zone of this one. */
+bool health_is_distant(const struct census *census, struct chunk *chunk,
+                       const struct server *server);
+
 typedef bool (*copy_test)(const struct census *, const struct copy *);
 
 bool copy_is_whole(const struct copy *copy); /* as far as is known */

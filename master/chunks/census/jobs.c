@@ -14,12 +14,13 @@ enum {
     TRANSFER_JOBS_MAX = 128,
     TRANSFER_SECONDS = 2,
     BACKGROUND_JOBS_MAX = 16,
+    CROSSING_JOBS = 2, /* that a server may have, however low the rate */
 };
 
 const char *job_kind_name(enum job_kind kind)
 {
-    static const char *const names[] = {"seal",    "verify",  "delete", "copy",
-                                        "replace", "compact", "encode", "audit"};
+    static const char *const names[] = {"seal",    "verify", "delete", "copy", "replace",
+                                        "compact", "encode", "audit",  "shift"};
     return names[kind];
 }
 
@@ -46,6 +47,22 @@ bool jobs_have_room(const struct census *census, struct server *server, enum job
     return room;
 }
 
+bool jobs_may_cross(const struct census *census, const struct server *server)
+{
+    return census->settings.zone_rate == 0 || server->crossing_jobs < CROSSING_JOBS ||
+           server->crossing_bytes < jobs_share_of_zone_rate(census, server);
+}
+
+uint64_t jobs_share_of_zone_rate(const struct census *census, const struct server *server)
+{
+    uint64_t rate = census->settings.zone_rate, sharers = 1;
+    for (size_t i = 0; rate > 0 && i < census->servers->len; i++) {
+        const struct server *other = server_at(census, i);
+        sharers += other != server && other->zone == server->zone && other->crossing_jobs > 0;
+    }
+    return (rate + sharers - 1) / sharers;
+}
+
 /* `sign` is 1 for a new job, and -1 at its end. */
 static void count_job(const struct pending_job *job, int sign)
 {
@@ -58,6 +75,25 @@ static void count_job(const struct pending_job *job, int sign)
     }
     if (lane_of(job->kind) == LANE_TRANSFER && job->kind != JOB_AUDIT)
         server->incoming += (uint64_t)sign * job->length;
+    server->tier_incoming[job->tier] += (uint64_t)sign * job->length;
+    if (job->crosses) {
+        server->crossing_jobs += (uint32_t)sign;
+        server->crossing_bytes += (uint64_t)sign * job->cost;
+    }
+}
+
+void job_note_crossing(struct pending_job *job)
+{
+    count_job(job, -1);
+    job->crosses = true;
+    count_job(job, 1);
+}
+
+static void set_tier(struct pending_job *job, unsigned tier)
+{
+    count_job(job, -1);
+    job->tier = tier;
+    count_job(job, 1);
 }
 
 static struct pending_job *job_add(struct census *census, struct server *server, enum job_kind kind,
@@ -101,6 +137,23 @@ struct pending_job *job_start(struct census *census, struct chunk *chunk, struct
     copy->busy = true;
     if (kind == JOB_DELETE)
         copy_set_outgoing(census, chunk, copy, false, true);
+    return job;
+}
+
+void job_start_shift(struct census *census, struct chunk *chunk, struct copy *copy, unsigned tier)
+{
+    set_tier(job_start(census, chunk, copy, JOB_SHIFT), tier);
+}
+
+struct pending_job *job_start_new(struct census *census, struct chunk *chunk, struct server *server,
+                                  unsigned tier, enum job_kind kind)
+{
+    bool crosses = health_is_distant(census, chunk, server);
+    struct pending_job *job = job_start(census, chunk, copy_add(chunk, server, COPY_ABSENT), kind);
+    copy_find(chunk, server)->tier = tier & 7U;
+    set_tier(job, tier);
+    if (crosses)
+        job_note_crossing(job);
     return job;
 }
 

@@ -15,6 +15,7 @@ enum job_kind {
     JOB_COMPACT,
     JOB_ENCODE,
     JOB_AUDIT, /* of a draft; it is given to one of its fragments */
+    JOB_SHIFT, /* to another tier of the same server */
 };
 enum job_lane {
     LANE_CHECK,
@@ -37,6 +38,8 @@ struct pending_job {
     uint32_t length; /* of the chunk; 0 if that is gone */
     uint64_t cost;   /* the bytes that it reads */
     bool mends;
+    bool crosses;   /* it is sure to fetch from another zone */
+    unsigned tier;  /* for the copy that it makes */
     GArray *ranges; /* struct chunk_range, for JOB_COMPACT */
     uint64_t made_at;
     uint64_t sent_at;  /* 0 until then */
@@ -47,9 +50,20 @@ struct pending_job {
 bool jobs_have_room(const struct census *census, struct server *server, enum job_lane lane,
                     bool background);
 
+/* Transfers that wait for zone_rate must leave the server a worker for those that do not. */
+bool jobs_may_cross(const struct census *census, const struct server *server);
+/* The servers of a zone that have such transfers share it equally. 0 for no limit. */
+uint64_t jobs_share_of_zone_rate(const struct census *census, const struct server *server);
+/* Its order names a source in another zone first. */
+void job_note_crossing(struct pending_job *job);
+
 /* The copy must not be busy. */
 struct pending_job *job_start(struct census *census, struct chunk *chunk, struct copy *copy,
                               enum job_kind kind);
+void job_start_shift(struct census *census, struct chunk *chunk, struct copy *copy, unsigned tier);
+/* Adds a copy for the job to make. */
+struct pending_job *job_start_new(struct census *census, struct chunk *chunk, struct server *server,
+                                  unsigned tier, enum job_kind kind);
 void job_free(void *pointer);
 const char *job_kind_name(enum job_kind kind);
 

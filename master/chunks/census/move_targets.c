@@ -14,7 +14,7 @@ enum {
 
 struct offer {
     struct server *server;
-    unsigned rank;
+    unsigned rank, tier;
     bool settles; /* it will be out of its reserve once the sources have gone */
     bool busy;
     uint64_t held; /* bytes of the sources */
@@ -96,7 +96,7 @@ static struct offer find_best(const struct census *census, const struct move_req
                               .held = held[i],
                               .room = placement_room_with_reserve(server)};
         if (!server->reported || would_fail_writers(census, server) ||
-            !placement_rank(census, server, targets, &offer.rank) ||
+            !placement_rank(census, server, targets, &offer.rank, &offer.tier) ||
             !placement_fits_with_reserve(census, server, bytes, returned) ||
             (optional && !offer.settles))
             continue;
@@ -121,14 +121,14 @@ int move_targets_choose(struct census *census, const struct move_request *reques
     if (failing > 0)
         safest = MIN(safest, MAX(census->hosts, failing) - failing);
     *least = request->hurried ? CLAMP(safest, shortest, wanted) : wanted;
-    *targets = (struct holders){0};
+    *targets = (struct holders){.policy = request->policy};
     while (targets->count < wanted) {
         bool optional = targets->count >= *least;
         struct offer best = find_best(census, request, targets, held, optional);
         if (!best.server)
             break;
         busy |= best.busy;
-        targets->servers[targets->count++] = best.server;
+        holders_add(targets, best.server, best.tier);
     }
     if (targets->count >= *least)
         return busy ? -E_BUSY : 0;

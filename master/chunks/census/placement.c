@@ -5,9 +5,11 @@
 
 #include "common/wire/disk_states.h"
 #include "master/chunks/census/balance.h"
+#include "master/chunks/census/health.h"
 #include "master/chunks/census/jobs.h"
 #include "master/chunks/census/standing.h"
 #include "master/chunks/census/stripes.h"
+#include "master/chunks/census/tiers.h"
 
 enum {
     DEAD_SHARE = 64, /* of a server */
@@ -22,9 +24,10 @@ enum {
     RANK_SAME_ZONE = 4,
     RANK_EACH_IN_ZONE = 2,
     RANK_EACH_IN_RACK = 4 * CHUNK_COPIES_MAX,
-    RANK_SECOND_CHOICE = 1 << 13,
-    RANK_AVOIDED = 1 << 14,
-    RANK_UNFIT = 1 << 15,
+    RANK_EACH_MISFIT = 1 << 13, /* for each point below FIT_MAX */
+    RANK_SECOND_CHOICE = RANK_EACH_MISFIT * (FIT_MAX + 1),
+    RANK_AVOIDED = 2 * RANK_SECOND_CHOICE,
+    RANK_UNFIT = 2 * RANK_AVOIDED,
 };
 
 unsigned placement_spread(const struct holders *holders)
@@ -42,9 +45,11 @@ unsigned placement_spread(const struct holders *holders)
     return spread;
 }
 
-unsigned placement_best_spread(const struct census *census, unsigned copies)
+unsigned placement_best_spread(const struct census *census, const struct holders *holders)
 {
-    return MIN(copies, census->zones) * 2 * CHUNK_COPIES_MAX + MIN(copies, census->racks);
+    unsigned copies = (unsigned)holders->count;
+    return MIN(copies, places_count_zones(census, holders->policy)) * 2 * CHUNK_COPIES_MAX +
+           MIN(copies, places_count_racks(census, holders->policy));
 }
 
 static double unit(double value)
@@ -119,9 +124,61 @@ static bool fits_fragment(const struct census *census, const struct server *serv
     return placement_fits_with_reserve(census, server, bytes, copy_find(whole, server) ? copy : 0);
 }
 
-static unsigned rank_of(const struct census *census, const struct server *server,
-                        const struct holders *holders, uint64_t needed)
+bool placement_tier_has_room(const struct census *census, const struct server *server,
+                             unsigned tier)
 {
+    uint64_t room = placement_room(server);
+    return (server->tiers_count > 1 ? MIN(room, tier_room(server, tier)) : room) >=
+           2 * census->chunk_bytes;
+}
+
+bool placement_invites(const struct census *census, const struct server *server, unsigned tier)
+{
+    return server_takes_copies(server) && server->reported &&
+           standing_of(census, server) == STANDING_GOOD &&
+           census->now >= server->maintenance_until &&
+           placement_tier_has_room(census, server, tier);
+}
+
+static unsigned rank_of_fit(unsigned fit)
+{
+    return (FIT_MAX - fit) * RANK_EACH_MISFIT;
+}
+
+static unsigned fit_of_rank(unsigned rank)
+{
+    return FIT_MAX - rank % RANK_SECOND_CHOICE / RANK_EACH_MISFIT;
+}
+
+/* The part of a rank that is for places, on the best of the server's tiers. */
+static unsigned rank_tiers(const struct census *census, const struct server *server,
+                           const struct holders *holders, uint64_t needed, unsigned *best_tier)
+{
+    const struct place_list *list = places_named_by(census, holders->policy);
+    *best_tier = TIER_ANY;
+    if (!list || !list->names.have_labels || server->tiers_count < 2)
+        return rank_of_fit(places_fit_with(census, holders, server, TIER_ANY));
+    unsigned best = RANK_UNFIT;
+    FOR_EACH_TIER (tier, server) {
+        if (server->tiers[tier].total_bytes == 0 ||
+            MIN(tier_room(server, tier), server->tiers[tier].roomiest_disk) < needed)
+            continue;
+        unsigned rank = rank_of_fit(places_fit_with(census, holders, server, tier));
+        if (needed > 0 && !placement_tier_has_room(census, server, tier))
+            rank |= RANK_SECOND_CHOICE;
+        if (rank < best ||
+            (rank == best && tier_room(server, tier) > tier_room(server, *best_tier))) {
+            best = rank;
+            *best_tier = tier;
+        }
+    }
+    return best;
+}
+
+static unsigned rank_with_tier(const struct census *census, const struct server *server,
+                               const struct holders *holders, uint64_t needed, unsigned *tier)
+{
+    *tier = TIER_ANY;
     if (!server_takes_copies(server) ||
         MIN(placement_room(server), room_in_one_piece(server)) < needed)
         return RANK_UNFIT;
@@ -140,14 +197,62 @@ static unsigned rank_of(const struct census *census, const struct server *server
         else
             rank |= (zone ? RANK_SAME_ZONE : 0U) | (rack ? RANK_SAME_RACK : 0U);
     }
-    return rank;
+    return MIN(rank | rank_tiers(census, server, holders, needed, tier), RANK_UNFIT);
+}
+
+static unsigned rank_of(const struct census *census, const struct server *server,
+                        const struct holders *holders, uint64_t needed)
+{
+    return rank_with_tier(census, server, holders, needed, &(unsigned){0});
 }
 
 bool placement_rank(const struct census *census, const struct server *server,
-                    const struct holders *holders, unsigned *rank)
+                    const struct holders *holders, unsigned *rank, unsigned *tier)
 {
-    *rank = rank_of(census, server, holders, 0);
+    *rank = rank_with_tier(census, server, holders, 0, tier);
     return *rank < RANK_UNFIT;
+}
+
+/* The holder that the target had best replace, if the fit then rises above `fit`; or -1. */
+static int find_replaced(const struct census *census, const struct holders *holders,
+                         struct target target, unsigned fit)
+{
+    int host = -1, found = -1;
+    for (size_t i = 0; i < holders->count; i++)
+        if (holders->servers[i]->host == target.server->host)
+            host = (int)i;
+    /* Most servers would not help even if every holder stayed. */
+    if (places_fit_with(census, holders, target.server, target.tier) <= fit)
+        return -1;
+    for (int i = MAX(host, 0); i < (host < 0 ? (int)holders->count : host + 1); i++) {
+        struct holders then = *holders;
+        then.servers[i] = target.server;
+        then.tiers[i] = (uint8_t)target.tier;
+        unsigned its_fit = places_fit(census, &then);
+        if (its_fit > fit) {
+            fit = its_fit;
+            found = i;
+        }
+    }
+    return found;
+}
+
+int placement_find_misplaced(const struct census *census, const struct holders *holders)
+{
+    if (places_are_filled(census, holders))
+        return -1;
+    unsigned fit = places_fit(census, holders);
+    for (size_t i = 0; i < census->servers->len; i++) {
+        struct server *server = server_at(census, i);
+        FOR_EACH_TIER (tier, server) {
+            int found = placement_invites(census, server, tier)
+                            ? find_replaced(census, holders, (struct target){server, tier}, fit)
+                            : -1;
+            if (found >= 0)
+                return found;
+        }
+    }
+    return -1;
 }
 
 bool placement_has_better(const struct census *census, const struct holders *others,
@@ -167,10 +272,10 @@ bool placement_has_better(const struct census *census, const struct holders *oth
 struct draw {
     unsigned rank;
     double total;
-    struct server *winner; /* NULL if all of that rank were busy */
+    struct target winner; /* without a server if all of that rank were busy */
 };
 
-static void draw_enter(struct census *census, struct draw *draw, struct server *server,
+static void draw_enter(struct census *census, struct draw *draw, struct target target,
                        unsigned rank, bool busy)
 {
     if (rank >= RANK_UNFIT || rank > draw->rank)
@@ -179,10 +284,10 @@ static void draw_enter(struct census *census, struct draw *draw, struct server *
         *draw = (struct draw){.rank = rank};
     if (busy)
         return;
-    double score = placement_score(census, server);
+    double score = placement_score(census, target.server);
     draw->total += score;
     if (g_rand_double(census->random) * draw->total <= score)
-        draw->winner = server;
+        draw->winner = target;
 }
 
 static bool is_avoided(const struct census *census, const struct op_allocate *allocate,
@@ -210,11 +315,6 @@ static unsigned count_hosts(const struct census *census, bool (*counts)(const st
     return hosts;
 }
 
-static bool is_member(const struct server *server)
-{
-    return server->state != SERVER_FORGOTTEN && !server->written_off && !server->draining;
-}
-
 static bool is_awaited(const struct server *server)
 {
     return server->state == SERVER_AWAITED && !server->draining;
@@ -226,7 +326,7 @@ static unsigned count_hosts_that_may_fit(const struct census *census, uint64_t b
     unsigned hosts = 0;
     for (size_t i = 0; i < census->servers->len; i++) {
         const struct server *server = server_at(census, i);
-        if (is_member(server) && server->state != SERVER_DEAD && !seen[server->host] &&
+        if (server_is_member(server) && server->state != SERVER_DEAD && !seen[server->host] &&
             (server->boot == 0 || room_in_one_piece(server) >= bytes)) {
             seen[server->host] = true;
             hosts++;
@@ -246,7 +346,7 @@ static bool is_up_with_a_disk(const struct server *server)
 
 unsigned placement_count_hosts(const struct census *census, const struct server *except)
 {
-    return count_hosts(census, is_member, except);
+    return count_hosts(census, server_is_member, except);
 }
 
 unsigned placement_count_live_hosts(const struct census *census)
@@ -307,6 +407,61 @@ static int explain_short_chain(const struct census *census, size_t length, unsig
                      needed, length);
 }
 
+/* A zone that no server is in needs no number. */
+static uint32_t find_zone(const struct census *census, const char *name)
+{
+    for (size_t i = 0; name && *name && i < census->servers->len; i++)
+        if (strcmp(server_at(census, i)->info.zone, name) == 0)
+            return server_at(census, i)->zone;
+    return 0;
+}
+
+static void group_by_zone(struct holders *chain, uint32_t first_zone)
+{
+    struct holders drawn = *chain;
+    chain->count = 0;
+    for (size_t leader = 0; leader <= drawn.count; leader++) {
+        if (leader > 0 && !drawn.servers[leader - 1])
+            continue;
+        uint32_t zone = leader == 0 ? first_zone : drawn.servers[leader - 1]->zone;
+        for (size_t i = 0; i < drawn.count; i++)
+            if (drawn.servers[i] && drawn.servers[i]->zone == zone)
+                holders_add(chain, g_steal_pointer(&drawn.servers[i]), drawn.tiers[i]);
+    }
+}
+
+/* Its server is NULL if there is none. Only to reach `least` does a chain leave its near zone. */
+static struct target draw_member(struct census *census, const struct op_allocate *allocate,
+                                 const struct holders *chain, uint64_t bytes, unsigned least)
+{
+    struct draw draw = {.rank = RANK_UNFIT};
+    for (size_t i = 0; i < census->servers->len; i++) {
+        struct target target = {server_at(census, i), TIER_ANY};
+        unsigned rank = rank_with_tier(census, target.server, chain, bytes, &target.tier);
+        if (is_avoided(census, allocate, target.server)) {
+            standing_note_trouble(census, target.server);
+            rank |= chain->count < least ? RANK_AVOIDED : RANK_UNFIT;
+        }
+        if (!chain->zone || target.server->zone == chain->zone || chain->count < least)
+            draw_enter(census, &draw, target, rank, false);
+    }
+    return draw.winner;
+}
+
+/* An early member may have taken a slot that later ones could fill, and left one that only it can.
+ */
+static void reconsider_tiers(const struct census *census, struct holders *chain, uint64_t bytes)
+{
+    for (size_t i = 0; i < chain->count && !places_are_filled(census, chain); i++) {
+        struct holders others = *chain;
+        unsigned tier = TIER_ANY;
+        others.servers[i] = others.servers[--others.count];
+        others.tiers[i] = others.tiers[others.count];
+        if (rank_tiers(census, chain->servers[i], &others, bytes, &tier) < RANK_SECOND_CHOICE)
+            chain->tiers[i] = (uint8_t)tier;
+    }
+}
+
 int placement_choose_chain(struct census *census, const struct op_allocate *allocate,
                            struct holders *chain, struct error *error)
 {
@@ -325,22 +480,17 @@ int placement_choose_chain(struct census *census, const struct op_allocate *allo
             error, -ENOSPC,
             "the chunkservers that have room cannot reach each other, and the rest are "
             "full");
-    *chain = (struct holders){0};
+    uint32_t writer = find_zone(census, allocate->zone);
+    *chain = (struct holders){.policy = allocate->policy,
+                              .zone = places_near_zone(census, allocate->policy, writer)};
     while (chain->count < copies) {
-        struct draw draw = {.rank = RANK_UNFIT};
-        for (size_t i = 0; i < census->servers->len; i++) {
-            struct server *server = server_at(census, i);
-            unsigned rank = rank_of(census, server, chain, bytes);
-            if (is_avoided(census, allocate, server)) {
-                standing_note_trouble(census, server);
-                rank |= chain->count < least ? RANK_AVOIDED : RANK_UNFIT;
-            }
-            draw_enter(census, &draw, server, rank, false);
-        }
-        if (!draw.winner)
+        struct target member = draw_member(census, allocate, chain, bytes, least);
+        if (!member.server)
             break;
-        chain->servers[chain->count++] = draw.winner;
+        holders_add(chain, member.server, member.tier);
     }
+    reconsider_tiers(census, chain, bytes);
+    group_by_zone(chain, chain->zone ? chain->zone : writer);
     if (chain->count == copies)
         return 0;
     if (chain->count < least)
@@ -352,7 +502,7 @@ int placement_choose_chain(struct census *census, const struct op_allocate *allo
 }
 
 int placement_choose_target(struct census *census, const struct target_request *request,
-                            struct server **target)
+                            struct target *target)
 {
     uint64_t bytes = chunk_disk_bytes(request->chunk->id, request->chunk->length);
     const struct stripe *draft =
@@ -362,10 +512,13 @@ int placement_choose_target(struct census *census, const struct target_request *
         return -E_NO_SERVERS;
     for (size_t i = 0; i < census->servers->len; i++) {
         struct server *server = server_at(census, i);
-        unsigned rank = rank_of(census, server, request->holders, bytes);
+        unsigned tier = TIER_ANY;
+        unsigned rank = rank_with_tier(census, server, request->holders, bytes, &tier);
         if (rank == RANK_UNFIT && draft && fits_fragment(census, server, draft->whole, bytes))
-            rank = rank_of(census, server, request->holders, 0) | RANK_SECOND_CHOICE;
-        if (rank > draw.rank || !server->reported || copy_find(request->chunk, server))
+            rank = rank_with_tier(census, server, request->holders, 0, &tier) | RANK_SECOND_CHOICE;
+        if (rank > draw.rank || !server->reported || fit_of_rank(rank) < request->least_fit ||
+            (copy_find(request->chunk, server) &&
+             (server != request->shifting || tier == TIER_ANY)))
             continue;
         if ((request->background || draft) && standing_of(census, server) == STANDING_FAILING)
             continue;
@@ -375,11 +528,13 @@ int placement_choose_target(struct census *census, const struct target_request *
             continue;
         if (request->relieved && !balance_evens_out(census, request->relieved, server, bytes))
             continue;
-        draw_enter(census, &draw, server, rank,
-                   !jobs_have_room(census, server, LANE_TRANSFER, request->background));
+        bool busy =
+            !jobs_have_room(census, server, LANE_TRANSFER, request->background) ||
+            (health_is_distant(census, request->chunk, server) && !jobs_may_cross(census, server));
+        draw_enter(census, &draw, (struct target){server, tier}, rank, busy);
     }
     *target = draw.winner;
-    if (draw.winner)
+    if (draw.winner.server)
         return 0;
     return draw.rank == RANK_UNFIT ? -E_NO_SERVERS : -E_BUSY;
 }
@@ -431,7 +586,7 @@ uint64_t placement_free_bytes(const struct census *census, uint32_t policy, bool
         const struct server *server = server_at(census, i);
         uint64_t taken = placement_kept_bytes(server) +
                          (cautious ? server->appended + server->appended_before : 0);
-        if (!is_member(server) || server->state == SERVER_DEAD)
+        if (!server_is_member(server) || server->state == SERVER_DEAD)
             continue;
         /* A token amount keeps the host in the count. */
         room[server->host] += MAX((double)less(server->load.free_bytes, taken),
@@ -447,7 +602,7 @@ void placement_space(const struct census *census, struct space *space)
     g_autofree double *total = g_new0(double, count);
     for (size_t i = 0; i < census->servers->len; i++) {
         const struct server *server = server_at(census, i);
-        if (is_member(server))
+        if (server_is_member(server))
             total[server->host] += (double)server->load.total_bytes;
     }
     space->total_bytes =

@@ -1,26 +1,27 @@
 /* Where new copies go, and how much room there is for them.
  *
- * Copies never share a host. Among the rest, a server that nobody has had trouble with beats one in
- * a new zone, which beats one in a new rack, which beats one that is not slow. Among equals the
- * choice is random, in proportion to placement_score. */
+ * Copies never share a host. Among the rest, a server that has room and has given no trouble beats
+ * one that fits the policy's places (places.h), which beats one in a new zone, which beats one in a
+ * new rack, which beats one that is not slow. Among equals the choice is random, in proportion to
+ * placement_score. */
 #pragma once
 
-#include "master/chunks/census/chunk_table.h"
+#include "master/chunks/census/places.h"
 
-/* The servers that a chunk is, or is to be, on. */
-struct holders {
-    struct server *servers[CHUNK_COPIES_MAX];
-    size_t count;
-    bool evenly; /* for fragments: the rack with the fewest is best, and then the zone */
+/* Where one copy can go. */
+struct target {
+    struct server *server;
+    unsigned tier; /* TIER_ANY unless the policy tells the server's disks apart */
 };
 
 /* Higher for more zones, and then for more racks. */
 unsigned placement_spread(const struct holders *holders);
-unsigned placement_best_spread(const struct census *census, unsigned copies);
+unsigned placement_best_spread(const struct census *census, const struct holders *holders);
 
 double placement_score(const struct census *census, const struct server *server); /* 0..1 */
 
-/* -ENOSPC or -E_NO_SERVERS. Addresses to `avoid` are used only to reach min_copies. */
+/* -ENOSPC or -E_NO_SERVERS. Addresses to `avoid` are used only to reach min_copies. The
+ * members of each zone follow one another, the writer's first, so that bytes cross only once. */
 int placement_choose_chain(struct census *census, const struct op_allocate *allocate,
                            struct holders *chain, struct error *error);
 
@@ -29,11 +30,13 @@ struct target_request {
     const struct holders *holders; /* the copies that are to stay */
     bool background;
     const struct server *relieved; /* for balance: only a server that evens things out with this */
+    unsigned least_fit;            /* that the holders must have with it */
+    const struct server *shifting; /* its copy may go to another of its tiers */
 };
 
 /* A server for one more copy. -E_BUSY while the best ones have enough to do; else -E_NO_SERVERS. */
 int placement_choose_target(struct census *census, const struct target_request *request,
-                            struct server **target);
+                            struct target *target);
 
 /* Hosts with a server that is neither draining nor written off, leaving `except` aside. */
 unsigned placement_count_hosts(const struct census *census, const struct server *except);
@@ -41,14 +44,22 @@ unsigned placement_count_hosts(const struct census *census, const struct server 
 unsigned placement_count_live_hosts(const struct census *census); /* that take copies */
 
 /* Whether the server may join the holders, room aside; and if so its `rank`, of which the lowest is
- * best. */
+ * best, and the `tier` that gives it that. */
 bool placement_rank(const struct census *census, const struct server *server,
-                    const struct holders *holders, unsigned *rank);
+                    const struct holders *holders, unsigned *rank, unsigned *tier);
 
 /* Whether a server of good standing would rank before `member` in a chain with the others. Without
  * a member: whether any that has had no trouble could join them. */
 bool placement_has_better(const struct census *census, const struct holders *others,
                           const struct server *member);
+
+/* Whether a copy that can wait, or a chain that has a choice, would go there. */
+bool placement_invites(const struct census *census, const struct server *server, unsigned tier);
+bool placement_tier_has_room(const struct census *census, const struct server *server,
+                             unsigned tier);
+
+/* The holder whose copy would raise their fit by going somewhere that invites it; or -1. */
+int placement_find_misplaced(const struct census *census, const struct holders *holders);
 
 /* The part of its free bytes that is promised to no writer. */
 uint64_t placement_kept_bytes(const struct server *server);

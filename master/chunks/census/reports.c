@@ -7,8 +7,10 @@
 #include "common/wire/geometry.h"
 #include "master/chunks/census/faults.h"
 #include "master/chunks/census/health.h"
+#include "master/chunks/census/heat.h"
 #include "master/chunks/census/jobs.h"
 #include "master/chunks/census/standing.h"
+#include "master/chunks/census/tiers.h"
 
 enum {
     DIGESTS_QUEUED_MAX = 65536
@@ -75,9 +77,11 @@ bool reports_begin(struct census *census, struct server *server, const struct he
     server->has_deleted = false;
     census->most_free = MAX(census->most_free, server->load.free_bytes);
     take_disks(server, heartbeat);
+    tiers_take_heartbeat(census, server, heartbeat);
     server_set_state(census, server, heartbeat->leaving ? SERVER_DEAD : SERVER_LIVE);
     server_set_read_only(census, server, is_read_only(server));
     standing_note_heartbeat(census, server);
+    heat_take_heartbeat(census, heartbeat);
 
     if (heartbeat->page && heartbeat->page_from == 0) {
         /* Numbers must not come round to those of copies that are still there. */
@@ -116,7 +120,7 @@ static void set_state(struct census *census, struct chunk *chunk, struct copy *c
 static void take_digest(struct census *census, struct chunk *chunk, struct copy *copy,
                         struct bytes sha256)
 {
-    copy->digest = chunk_digest_of(sha256) & INT32_MAX;
+    copy->digest = chunk_digest_of(sha256) & CHUNK_DIGEST_MASK;
     unsigned votes = 0;
     FOR_EACH_COPY (other, chunk)
         votes += other->state == COPY_GOOD && other->digest == copy->digest;
@@ -200,6 +204,12 @@ static void take_chunk(struct census *census, struct server *server,
     if (!copy)
         return;
     copy_mention(server, copy);
+
+    if (!report->gone && report->tier < SERVER_TIERS_MAX && copy->tier != report->tier + 1) {
+        copy->tier = (report->tier + 1) & 7U;
+        if (server->tiers_count > 1)
+            chunk_touch(census, chunk);
+    }
 
     enum copy_state before = copy->state;
     if (report->gone) {

@@ -9,24 +9,11 @@
 #include "master/chunks/census/jobs.h"
 #include "master/chunks/census/placement.h"
 #include "master/chunks/census/standing.h"
+#include "master/chunks/census/zones.h"
 
 struct server *server_find(const struct census *census, uint64_t id)
 {
     return g_hash_table_lookup(census->servers_by_id, &id);
-}
-
-/* Takes `name`. */
-static uint32_t domain_number(struct census *census, char *name)
-{
-    uint32_t *number = g_hash_table_lookup(census->domains, name);
-    if (number) {
-        g_free(name);
-        return *number;
-    }
-    number = g_new(uint32_t, 1);
-    *number = g_hash_table_size(census->domains);
-    g_hash_table_insert(census->domains, name, number);
-    return *number;
 }
 
 struct server *server_put(struct census *census, const struct server_info *info)
@@ -64,9 +51,11 @@ struct server *server_put(struct census *census, const struct server_info *info)
     };
     arena_free(&old);
     const struct server_info *own = &server->info;
-    server->host = domain_number(census, g_strconcat("host\n", own->host, NULL));
-    server->zone = domain_number(census, g_strconcat("zone\n", own->zone, NULL));
-    server->rack = domain_number(census, g_strconcat("rack\n", own->zone, "\n", own->rack, NULL));
+    server->host = census_domain(census, "host", own->host);
+    server->zone = census_domain(census, "zone", own->zone);
+    server->rack =
+        census_domain(census, "rack", arena_printf(arena, "%s\n%s", own->zone, own->rack));
+    server->zone_bit = zones_bit_of(census, server->zone);
     census_survey(census, true);
     return server;
 }
@@ -151,6 +140,11 @@ bool server_takes_copies(const struct server *server)
     return server->state == SERVER_LIVE && !server->draining;
 }
 
+bool server_is_member(const struct server *server)
+{
+    return server->state != SERVER_FORGOTTEN && !server->written_off && !server->draining;
+}
+
 bool server_has_yet_to_report(const struct server *server)
 {
     return !server->known && (server->state == SERVER_LIVE || server->state == SERVER_AWAITED);
@@ -183,14 +177,14 @@ static double space_of(const struct server *server)
     return (double)server->stored + (double)server->load.free_bytes;
 }
 
-double server_excess(const struct census *census, const struct server *server)
+double server_excess(const struct server *server)
 {
-    return (double)(server->stored - server->outgoing) - census->fill * space_of(server);
+    return (double)(server->stored - server->outgoing) - server->fill * space_of(server);
 }
 
 double server_margin(const struct census *census, const struct server *server)
 {
-    double share = census->fill * space_of(server);
+    double share = server->fill * space_of(server);
     return MAX(share * (double)census->settings.rebalance_percent / 100,
                2 * (double)census->settings.chunk_size);
 }
@@ -216,13 +210,43 @@ static void review_silence(struct census *census, struct server *server)
     census_survey(census, false);
 }
 
+/* Policies fill tiers and zones unevenly on purpose, so each has a fill of its own. */
+static void review_fills(struct census *census)
+{
+    struct sums {
+        uint64_t peers; /* first, since it is the key */
+        double stored, space;
+    };
+    g_autoptr(GHashTable) groups =
+        g_hash_table_new_full(census_hash_id, g_int64_equal, g_free, NULL);
+    for (size_t i = 0; i < census->servers->len; i++) {
+        struct server *server = server_at(census, i);
+        server->peers = (uint64_t)(census->zones_named ? server->zone : 0) << 32 |
+                        (census->labels_named ? server->labels_hash : 0);
+        struct sums *sums = g_hash_table_lookup(groups, &server->peers);
+        if (!sums) {
+            sums = g_memdup2(&(struct sums){.peers = server->peers}, sizeof *sums);
+            g_hash_table_add(groups, sums);
+        }
+        if (server_takes_copies(server)) {
+            sums->stored += (double)(server->stored - server->outgoing);
+            sums->space += space_of(server);
+        }
+    }
+    for (size_t i = 0; i < census->servers->len; i++) {
+        struct server *server = server_at(census, i);
+        const struct sums *sums = g_hash_table_lookup(groups, &server->peers);
+        server->fill = sums->space > 0 ? sums->stored / sums->space : 0;
+    }
+}
+
 static void review_balance(struct census *census)
 {
     bool unbalanced = false;
     for (size_t i = 0; i < census->servers->len && census->settings.rebalance_percent; i++) {
         const struct server *server = server_at(census, i);
         if (server_takes_copies(server) &&
-            fabs(server_excess(census, server)) > server_margin(census, server))
+            fabs(server_excess(server)) > server_margin(census, server))
             unbalanced = true;
     }
     census->unbalanced = unbalanced;
@@ -271,8 +295,6 @@ void servers_review(struct census *census)
 {
     g_autofree bool *seen = g_new0(bool, g_hash_table_size(census->domains) + 1);
     uint32_t unknown_before = census->unknown;
-    double stored = 0;
-    double space = 0;
     census->unreported = census->unknown = census->loading;
     census->away = census->racks = census->zones = 0;
     census->most_free = census->most_traffic = 0;
@@ -295,10 +317,10 @@ void servers_review(struct census *census)
         seen[server->host] = seen[server->rack] = seen[server->zone] = true;
         census->most_free = MAX(census->most_free, server->load.free_bytes);
         census->most_traffic = MAX(census->most_traffic, server->load.network_rate);
-        stored += (double)(server->stored - server->outgoing);
-        space += space_of(server);
     }
-    census->fill = space > 0 ? stored / space : 0;
+    zones_review(census);
+    places_review(census);
+    review_fills(census);
     review_balance(census);
     review_chunk_size(census);
     standing_review(census);

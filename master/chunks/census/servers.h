@@ -12,7 +12,8 @@ enum server_state {
 };
 
 enum {
-    SERVERS_MAX = INT16_MAX,
+    SERVERS_MAX = (1 << 13) - 1,
+    TIER_ANY = 0,
     /* With less than this a disk takes no new chunk: the longest atomic append must fit. */
     WRITER_ROOM = 2 << 20,
 };
@@ -25,11 +26,20 @@ struct conduct {
     unsigned failed_transfers; /* in a row */
 };
 
+/* The disks of one server that have the same labels. */
+struct tier {
+    uint32_t labels[SERVER_LABELS_MAX + 1]; /* the server's, and their own */
+    unsigned labels_count;
+    unsigned disks; /* 0 if the server has no such tier */
+    uint64_t total_bytes, free_bytes, roomiest_disk;
+};
+
 struct server {
     struct server_info info; /* first, since tables take the server for its id */
     struct arena info_arena;
     uint16_t index;
     uint32_t host, rack, zone; /* equal numbers for equal names */
+    unsigned zone_bit;         /* see struct census_zones */
 
     enum server_state state;
     bool written_off;   /* away for so long that its copies are being replaced */
@@ -52,6 +62,16 @@ struct server {
     struct arena disks_arena;
     uint64_t disk_ends;     /* the sum of their free bytes, up to WRITER_ROOM for each */
     uint64_t roomiest_disk; /* its free bytes */
+
+    /* tiers.c. A tier's number is 1 more than in a disk_report, so that TIER_ANY is none. */
+    struct tier tiers[1 + SERVER_TIERS_MAX];
+    unsigned tiers_count;
+    const char **labels; /* in `disks_arena` */
+    size_t labels_count;
+    uint32_t labels_hash; /* equal for servers whose tiers have the same labels */
+
+    uint64_t peers; /* equal for the servers among which copies are evened out */
+    double fill;    /* the share of their space that those have filled */
 
     /* Full reports are numbered, and each copy bears the number of the latest to mention it. */
     bool known;     /* it has finished one for this master */
@@ -79,8 +99,11 @@ struct server {
     GQueue jobs;
     uint32_t lane_jobs[3]; /* by enum job_lane */
     uint64_t lane_bytes[3];
-    uint64_t incoming;     /* bytes that its transfers will store */
-    uint32_t reserve_jobs; /* those of them that may use its reserve */
+    uint64_t incoming; /* bytes that its transfers will store */
+    uint64_t tier_incoming[1 + SERVER_TIERS_MAX];
+    uint32_t crossing_jobs; /* those of them that fetch from another zone */
+    uint64_t crossing_bytes;
+    uint32_t reserve_jobs; /* those that may use its reserve */
     uint64_t reserve_job_bytes;
     bool starved;            /* a job was held back because it had too many */
     struct id_queue deleted; /* chunks that are gone, and whose copies here should go */
@@ -104,6 +127,8 @@ void server_set_read_only(struct census *census, struct server *server, bool rea
 void server_set_maintenance(struct census *census, struct server *server, uint64_t duration_ms);
 
 bool server_takes_copies(const struct server *server);
+bool server_is_member(
+    const struct server *server); /* it is not forgotten, written off or draining */
 bool server_has_yet_to_report(const struct server *server); /* to this master, and is not late */
 bool servers_are_reporting(const struct census *census);    /* some, for the first time */
 /* How much longer it may stay away before its copies are replaced. */
@@ -111,7 +136,7 @@ uint64_t server_grace_ms(const struct census *census, const struct server *serve
 const char *server_state_name(const struct server *server);
 
 /* The bytes by which it is over its share, or under it; and how far that may go unheeded. */
-double server_excess(const struct census *census, const struct server *server);
+double server_excess(const struct server *server);
 double server_margin(const struct census *census, const struct server *server);
 
 /* Notices who has fallen silent, and sums the servers up again. */

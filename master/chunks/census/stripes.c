@@ -66,7 +66,7 @@ uint64_t stripe_fragment_disk_bytes(const struct chunk *chunk, uint32_t coding)
 
 uint32_t stripe_wanted_coding(const struct chunk *chunk)
 {
-    uint32_t coding = chunk->policy;
+    uint32_t coding = policy_redundancy(chunk->policy);
     if (!policy_is_coded(coding))
         return 0;
     uint64_t encoded = policy_fragments(coding) * stripe_fragment_disk_bytes(chunk, coding);
@@ -120,8 +120,7 @@ void stripes_take_whole(struct census *census, struct chunk *whole, const struct
     stripe_drop(census, stripe);
     stripe_drop(census, stripe_find_draft(census, whole));
     /* A row that makes no sense leaves the chunk without a stripe, and fsck names it. */
-    if (!policy_is_coded(row->coding) || policy_check(row->coding, NULL) != 0 ||
-        row->fragments_count != policy_fragments(row->coding))
+    if (!policy_is_coding(row->coding) || row->fragments_count != policy_fragments(row->coding))
         return;
     stripe = stripe_add(census, whole, row->coding, false);
     for (uint32_t i = 0; i < row->fragments_count; i++) {

@@ -3,6 +3,7 @@
 #include "common/base/log.h"
 #include "master/chunks/census/chunk_table.h"
 #include "master/chunks/census/holds.h"
+#include "master/chunks/census/places.h"
 #include "master/chunks/cluster/cluster_state.h"
 #include "master/store/chunks.h"
 
@@ -16,9 +17,16 @@ struct changed_chunk {
     struct chunk_row row;
 };
 
+struct new_policy {
+    uint32_t number;
+    struct policy_row row;
+};
+
 struct item {
     struct arena arena;
     struct hold_list *holds; /* NULL unless they have changed */
+    struct new_policy *policies;
+    size_t policies_count;
     struct changed_chunk *chunks;
     size_t count;
 };
@@ -49,6 +57,8 @@ static uint64_t disk_bytes_of(const struct changed_chunk *changed)
 static void take_item(struct cluster *cluster, const struct item *item)
 {
     struct census *census = cluster->census;
+    for (size_t i = 0; i < item->policies_count; i++)
+        places_learn(census, item->policies[i].number, &item->policies[i].row);
     if (item->holds) {
         census_holds_set(census, item->holds);
         pthread_cond_broadcast(&cluster->progress);
@@ -110,6 +120,29 @@ static void read_holds(struct cluster *cluster)
     cluster->news.holds_are_current = leave(&cluster->news, item, code);
 }
 
+/* If they cannot be read, the next commit tries again. Meanwhile their places are not heeded. */
+static void read_policies(struct cluster *cluster)
+{
+    struct chunk_news *news = &cluster->news;
+    struct item *item = g_new0(struct item, 1);
+    uint64_t next = news->next_policy;
+    struct txn *txn;
+    int code = store_begin_read(cluster->store, &txn, NULL);
+    if (code == 0) {
+        struct scan scan;
+        for (scan_start(&scan, txn, TABLE_POLICIES, KEY(next), 0); scan_next(&scan);) {
+            struct new_policy *policy = ARENA_PUSH(&item->arena, item->policies);
+            policy->number = (uint32_t)key_number(&scan.key, 0);
+            scan_row(&scan, &item->arena, &policy->row);
+            next = policy->number + 1;
+        }
+        code = store_end(txn, NULL);
+    }
+    news->policies_are_current = leave(news, item, code);
+    if (news->policies_are_current)
+        news->next_policy = next;
+}
+
 /* A row that cannot be read must not pass for a deleted one, or its copies would go. */
 static void read_chunks(struct cluster *cluster, const uint64_t *ids, size_t count)
 {
@@ -138,11 +171,18 @@ void cluster_holds_changed(struct cluster *cluster)
     cluster->news.holds_are_current = false;
 }
 
+void cluster_policies_changed(struct cluster *cluster)
+{
+    cluster->news.policies_are_current = false;
+}
+
 void cluster_chunks_changed(struct cluster *cluster, const uint64_t *chunks, size_t count)
 {
     struct chunk_news *news = &cluster->news;
     if (!news->holds_are_current)
         read_holds(cluster);
+    if (!news->policies_are_current)
+        read_policies(cluster);
     for (size_t done = 0; done < count; done += ROWS_AT_ONCE)
         read_chunks(cluster, chunks + done, MIN(count - done, ROWS_AT_ONCE));
     for (size_t left = news->unread.count; left > 0; left--)

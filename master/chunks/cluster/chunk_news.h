@@ -24,7 +24,8 @@ struct chunk_news {
     GQueue queue;
 
     /* The committing thread's: */
-    bool holds_are_current;
+    bool holds_are_current, policies_are_current;
+    uint64_t next_policy;   /* the first row of TABLE_POLICIES that has not been read */
     struct id_queue unread; /* chunks whose changed rows could not be read */
 };
 

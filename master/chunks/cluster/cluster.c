@@ -12,6 +12,7 @@
 #include "master/chunks/cluster/cluster_state.h"
 #include "master/chunks/cluster/planner.h"
 #include "master/chunks/encode/encoding.h"
+#include "master/store/cluster_time.h"
 #include "master/store/folder.h"
 #include "master/store/outdated.h"
 #include "master/store/unheard.h"
@@ -101,6 +102,7 @@ int cluster_open(struct store *store, struct journal *journal,
     cluster->census = census_new(settings, random_id());
     cluster->refusals = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, refusal_free);
     chunk_news_init(&cluster->news);
+    cluster_set_time(cluster, cluster_time_read(store));
     cluster_chunks_changed(cluster, NULL, 0);
     int code = unheard_open(store, journal_position(journal), &cluster->unheard, error);
     if (code == 0)
@@ -134,6 +136,12 @@ bool cluster_plan(struct cluster *cluster)
     if (cluster_wants_operations(cluster))
         pthread_cond_signal(&cluster->operations_wanted);
     return more;
+}
+
+void cluster_set_time(struct cluster *cluster, uint64_t cluster_ms)
+{
+    if (cluster_ms != 0)
+        cluster->census->time_offset = cluster_ms - cluster->census->now;
 }
 
 void cluster_configure(struct cluster *cluster, const struct cluster_settings *settings)
@@ -188,6 +196,9 @@ int cluster_choose_chain(struct cluster *cluster, struct op_allocate *allocate, 
         allocate->chain = ARENA_NEW(arena, struct server_info, chain.count);
         for (size_t i = 0; i < chain.count; i++)
             schema_copy(server_info_schema(), &chain.servers[i]->info, arena, &allocate->chain[i]);
+        for (size_t i = 0; i < chain.count && places_named_by(cluster->census, chain.policy); i++)
+            *ARENA_PUSH(arena, allocate->tiers) = chain.tiers[i];
+        allocate->preferred = places_preferred(cluster->census, &chain);
     }
     cluster_unlock(cluster);
     return code;

@@ -36,6 +36,7 @@ void cluster_locate(struct cluster *cluster, struct chunk_map *map, struct arena
 void cluster_chunks_changed(struct cluster *cluster, const uint64_t *chunks, size_t count);
 /* Has the next such call read the holds anew, before any chunk. */
 void cluster_holds_changed(struct cluster *cluster);
+void cluster_policies_changed(struct cluster *cluster); /* likewise */
 
 /* 0, or -E_BUSY with the reason while no change may be made: this master's store is older than
  * what the chunkservers have seen. */

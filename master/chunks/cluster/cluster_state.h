@@ -89,3 +89,6 @@ bool cluster_wants_operations(const struct cluster *cluster);
 /* As cluster_check_position. */
 int cluster_check_store(struct cluster *cluster, struct error *error);
 size_t cluster_count_awaited(const struct cluster *cluster); /* see cluster_awaits_servers */
+
+/* With the lock. The census's own time stands still while the master does. 0 changes nothing. */
+void cluster_set_time(struct cluster *cluster, uint64_t cluster_ms);

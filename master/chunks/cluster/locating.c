@@ -1,4 +1,5 @@
 /* Tells readers where chunks are. */
+#include "master/chunks/census/places.h"
 #include "master/chunks/census/stripe_health.h"
 #include "master/chunks/cluster/cluster_state.h"
 #include "master/chunks/cluster/lost_chunks.h"
@@ -56,8 +57,12 @@ static bool locate(const struct locating *locating, size_t index)
         return false;
     struct server *servers[CHUNK_COPIES_MAX];
     size_t count = health_readers(census, chunk, servers);
-    for (size_t i = 0; i < count; i++)
+    struct holders holders = {.policy = chunk->policy};
+    for (size_t i = 0; i < count; i++) {
         add_server(locating, location, servers[i]);
+        holders_add_copy(census, &holders, copy_find(chunk, servers[i]));
+    }
+    location->preferred = places_preferred(census, &holders);
     location->partial = lost_chunks_may_have_more(census, chunk, location);
     return chunk->copy_count == 0;
 }

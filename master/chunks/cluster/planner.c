@@ -2,9 +2,11 @@
 
 #include "master/chunks/census/balance.h"
 #include "master/chunks/census/faults.h"
+#include "master/chunks/census/heat.h"
 #include "master/chunks/census/jobs.h"
 #include "master/chunks/census/placement.h"
 #include "master/chunks/census/pressure.h"
+#include "master/chunks/census/zones.h"
 #include "master/chunks/encode/encoding.h"
 #include "master/chunks/repair/repair.h"
 #include "master/chunks/repair/stripe_repair.h"
@@ -25,6 +27,7 @@ void planner_advance(struct census *census, uint64_t elapsed_ms)
     servers_review(census);
     pressure_review(census);
     balance_review(census);
+    heat_review(census);
     if (census->now >= census->next_survey && census->shards_left == 0)
         census_survey(census, false);
 
@@ -47,6 +50,9 @@ static void request(struct chunk *chunk, struct id_queue *queue)
 static bool could_be_completed(const struct census *census, const struct chunk *chunk)
 {
     unsigned wanted = chunk_wanted_copies(census, chunk);
+    const struct place_list *list = places_of(census, chunk->policy);
+    if (list && list->lag_ms > 0 && chunk->behind)
+        return false; /* see zones_want_seal */
     return chunk->copy_count < wanted && chunk->live > 0 && census->away == 0 &&
            (census->now - chunk->changed_at >= census->settings.suspect_time_ms ||
             census->joined_at > chunk->changed_at) &&
@@ -59,6 +65,8 @@ static void visit_open(struct census *census, struct chunk *chunk)
     uint64_t idle_ms = settings->seal_time_ms;
     if (chunk->live > 0 && stripe_wanted_coding(chunk))
         idle_ms = MIN(idle_ms, MAX(encoding_delay_ms(census), settings->suspect_time_ms));
+    if (heat_copies(census, chunk) > 0) /* only a sealed chunk can be copied */
+        idle_ms = 0;
     if (chunk->repair.chain_broken || could_be_completed(census, chunk) ||
         census->now - chunk->changed_at >= idle_ms)
         request(chunk, &census->to_seal);
@@ -142,6 +150,9 @@ static void count_health(struct census *census, struct chunk *chunk, const struc
     const struct stripe *stripe = stripe_find(census, chunk);
     enum chunk_health health = health_of(census, chunk, tally);
     struct spare spare = {MAX(tally->whole, 1) - 1, MAX(tally->racks, 1) - 1};
+    zones_visit(census, chunk);
+    if (health == HEALTH_DEGRADED && zones_excuse_short_chain(census, chunk, tally))
+        health = HEALTH_OK;
     if (stripe && chunk->live > 0) {
         struct stripe_tally its = stripe_tally(census, stripe);
         health = its.health == HEALTH_MISSING && tally->whole > 0 ? HEALTH_DEGRADED : its.health;
@@ -184,6 +195,10 @@ static void planner_visit(struct census *census, struct chunk *chunk)
         return;
     }
     check_copies(census, chunk, &tally);
+    const struct place_list *list = places_of(census, chunk->policy);
+    if (list && list->after_ms > 0 && chunk->live > 0 &&
+        chunk_age_ms(census, chunk) >= list->after_ms)
+        chunk_ask_review(census, chunk);
     if (coded) {
         check_fragments(census, stripe_find(census, chunk));
         check_fragments(census, stripe_find_draft(census, chunk));
@@ -199,6 +214,7 @@ static void planner_visit(struct census *census, struct chunk *chunk)
 static size_t survey_shard(struct census *census)
 {
     GHashTable *shard = census->shards[census->next_shard];
+    zones_begin_survey(census, census->next_shard);
     census->next_shard = (census->next_shard + 1) % CENSUS_SHARDS;
     census->shards_unsure -= census->shards_unsure > 0;
     census->balance.shards_left -= census->balance.shards_left > 0;

@@ -2,7 +2,9 @@
 
 #include "master/state/policies.h"
 #include "master/store/chunks.h"
+#include "master/store/cluster_time.h"
 #include "master/store/extents.h"
+#include "master/store/policy_rows.h"
 
 #define NO_FILE UINT32_MAX
 
@@ -32,17 +34,20 @@ static void read_users(struct txn *txn, uint64_t default_copies, struct chunk_us
     struct chunk_row row;
     struct extent_walk walk;
     chunks_get(txn, review->chunk, &arena, &row);
-    struct file_extent next = {.policy = row.policy};
+    uint64_t now_ms = cluster_time_now(txn);
+    uint32_t present = policy_rows_in_force(txn, row.policy, &row, now_ms), asked = 0;
+    struct file_extent next = {.policy = present};
     for (extents_of_chunk(&walk, txn, review->chunk); extents_next(&walk);) {
-        if ((row.doubts || row.mixed) && walk.ino != next.ino &&
-            !policies_of_owner(txn, walk.ino, &next.policy))
-            next.policy = NO_FILE;
+        if ((row.doubts || row.mixed) && walk.ino != next.ino)
+            next.policy = policies_of_owner(txn, walk.ino, &asked)
+                              ? policy_rows_in_force(txn, asked, &row, now_ms)
+                              : NO_FILE;
         next.ino = walk.ino;
         next.extent = walk.extent;
         g_array_append_val(users->extents, next);
     }
     review->doubts = row.doubts;
-    review->policy = find_safest(users->extents, row.policy, default_copies);
+    review->policy = find_safest(users->extents, present, default_copies);
     for (guint i = 0; i < users->extents->len; i++) {
         uint32_t *policy = &g_array_index(users->extents, struct file_extent, i).policy;
         *policy = *policy == NO_FILE ? review->policy : *policy;

@@ -1,4 +1,4 @@
-/* The extents that point into a chunk, and the policies that their files ask for.
+/* The extents that point into a chunk, and the policies that their files ask for at its age.
  *
  * An extent that only a snapshot has goes with the safest file in the chunk, but
  * never asks for less than the chunk has. */

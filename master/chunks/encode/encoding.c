@@ -106,7 +106,7 @@ bool encoding_begin(struct census *census, struct op_add_fragments *op)
     struct tally tally = health_tally(census, chunk);
     if (!is_due(census, chunk) || !has_sound_source(census, chunk, &tally))
         return false;
-    uint32_t coding = chunk->policy;
+    uint32_t coding = policy_redundancy(chunk->policy);
     uint64_t each = stripe_fragment_disk_bytes(chunk, coding);
     bool fits = placement_can_encode(census, chunk, each);
     bool cramped =

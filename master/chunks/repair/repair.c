@@ -2,17 +2,22 @@
 
 #include "master/chunks/census/balance.h"
 #include "master/chunks/census/faults.h"
+#include "master/chunks/census/heat.h"
 #include "master/chunks/census/jobs.h"
+#include "master/chunks/census/pressure.h"
+#include "master/chunks/census/zones.h"
 #include "master/chunks/repair/stripe_repair.h"
 
 static void gather(const struct census *census, struct chunk *chunk, copy_test counts,
                    const struct copy *except, struct holders *holders)
 {
     holders->count = 0;
-    holders->evenly = false;
+    holders->evenly = holders->full = false;
+    holders->policy = chunk->policy;
+    holders->zone = 0;
     FOR_EACH_COPY (copy, chunk)
         if (copy != except && counts(census, copy))
-            holders->servers[holders->count++] = copy_server(census, copy);
+            holders_add_copy(census, holders, copy);
 }
 
 static bool has_host(const struct holders *holders, const struct server *server)
@@ -51,18 +56,22 @@ static struct copy *find_mendable(const struct census *census, struct chunk *chu
 static struct copy *find_dispensable(const struct census *census, struct chunk *chunk)
 {
     struct copy *best = NULL;
-    unsigned best_merit = 0;
+    uint64_t best_merit = 0;
     FOR_EACH_COPY (copy, chunk) {
         if (!copy_is_confirmed(census, copy))
             continue;
         const struct server *server = copy_server(census, copy);
         struct holders rest;
         gather(census, chunk, copy_is_confirmed, copy, &rest);
-        unsigned merit =
-            (has_host(&rest, server) ? 1U << 24 : 0) + placement_spread(&rest) * 2 + copy->leaving;
+        /* A move that makes room for writers may cost a label, but not a zone. */
+        uint64_t fit = places_fit(census, &rest);
+        bool yields = copy->leaving && fit > 0 && pressure_is_on(census);
+        uint64_t merit = (uint64_t)has_host(&rest, server) << 48 | fit / FIT_ONE_ZONE << 40 |
+                         (uint64_t)yields << 39 | fit % FIT_ONE_ZONE << 24 |
+                         placement_spread(&rest) << 1 | copy->leaving;
         if (!best || merit > best_merit ||
             (merit == best_merit &&
-             server_excess(census, server) > server_excess(census, copy_server(census, best)))) {
+             server_excess(server) > server_excess(copy_server(census, best)))) {
             best = copy;
             best_merit = merit;
         }
@@ -92,20 +101,106 @@ static bool lacks_copies(const struct census *census, const struct chunk *chunk,
 
 static bool is_badly_spread(const struct census *census, struct chunk *chunk)
 {
-    if (census->racks < 2 || census->away > 0 || census->unknown > 0)
+    if (places_count_racks(census, chunk->policy) < 2 || census->away > 0 || census->unknown > 0)
         return false;
     struct holders holders;
     gather(census, chunk, copy_is_confirmed, NULL, &holders);
-    return placement_spread(&holders) < placement_best_spread(census, (unsigned)holders.count);
+    return placement_spread(&holders) < placement_best_spread(census, &holders);
+}
+
+/* While room is short, copies go wherever there is some. */
+bool repair_heeds_labels(const struct census *census, const struct chunk *chunk)
+{
+    return chunk->misplaced && census->unknown == 0 && !pressure_is_on(census);
+}
+
+/* The copy to move for the sake of its policy's places, or NULL. Fragments that are about to take
+ * over will be made in the right places. */
+static struct copy *find_misplaced(const struct census *census, struct chunk *chunk)
+{
+    uint32_t coding = stripe_wanted_coding(chunk);
+    if (!repair_heeds_labels(census, chunk) || !repair_may_drop(census, chunk) ||
+        (coding && census->hosts >= policy_fragments(coding) && !chunk->erasure.cramped))
+        return NULL;
+    struct holders holders;
+    gather(census, chunk, copy_is_confirmed, NULL, &holders);
+    int index = placement_find_misplaced(census, &holders);
+    return index < 0 ? NULL : copy_find(chunk, holders.servers[index]);
+}
+
+/* A copy for a zone that lacks one is made like a repair, and repair_drop_extras does the rest.
+ * False if no server can take one now. */
+static bool plan_zone_copy(const struct census *census, struct chunk *chunk,
+                           struct holders *holders, struct target_request *request)
+{
+    if (!chunk->behind || !chunk->misplaced || chunk->erasure.striped ||
+        census->now < census->gathering_until)
+        return false;
+    gather(census, chunk, copy_is_expected, NULL, holders);
+    for (size_t i = 0; census->unknown > 0 && i < census->servers->len; i++) {
+        struct server *server = server_at(census, i);
+        if (!server->known && server_is_member(server) && !copy_find(chunk, server))
+            holders_add(holders, server, TIER_ANY); /* it may have one */
+    }
+    *request = (struct target_request){.chunk = chunk,
+                                       .holders = holders,
+                                       .least_fit = (fit_zones(places_fit(census, holders)) + 1) *
+                                                    FIT_ONE_ZONE};
+    if (!zones_lack_copy(census, chunk, holders))
+        return false;
+    for (size_t i = 0; i < census->servers->len; i++) {
+        const struct server *server = server_at(census, i);
+        if (server_takes_copies(server) && placement_room(server) >= chunk->length &&
+            !copy_find(chunk, server) &&
+            places_fit_with(census, holders, server, TIER_ANY) >= request->least_fit)
+            return true;
+    }
+    return false;
+}
+
+static bool wants_zone_copy(const struct census *census, struct chunk *chunk)
+{
+    struct holders holders;
+    struct target_request request;
+    return plan_zone_copy(census, chunk, &holders, &request);
+}
+
+/* New bytes that can still keep their lag do not queue behind a change of policy. */
+static enum urgency zone_copy_urgency(const struct census *census, const struct chunk *chunk)
+{
+    enum {
+        RECENT_LAGS = 4
+    };
+    uint64_t lag_ms = places_of(census, chunk->policy)->lag_ms;
+    return chunk_age_ms(census, chunk) < RECENT_LAGS * lag_ms ? URGENCY_MORE_COPIES
+                                                              : URGENCY_REPLACE;
+}
+
+bool repair_has_job(struct chunk *chunk)
+{
+    FOR_EACH_COPY (copy, chunk)
+        if (copy->busy)
+            return true;
+    return false;
+}
+
+static bool wants_hot_copy(const struct census *census, struct chunk *chunk,
+                           const struct tally *tally)
+{
+    unsigned hot = heat_copies(census, chunk);
+    return tally->expected < MIN(hot, census->hosts) && tally->confirmed == tally->present &&
+           tally->confirmed >= chunk_wanted_copies(census, chunk) && !chunk->erasure.striped &&
+           !chunk_is_filling(chunk) && !repair_has_job(chunk);
 }
 
 static bool wants_move(const struct census *census, struct chunk *chunk, const struct tally *tally)
 {
     unsigned wanted = chunk_wanted_copies(census, chunk);
     if (tally->confirmed != wanted || tally->present != wanted || chunk_is_filling(chunk) ||
-        chunk->erasure.striped)
+        chunk->erasure.striped || repair_has_job(chunk))
         return false;
-    return is_badly_spread(census, chunk) || find_fullest(census, chunk);
+    return find_misplaced(census, chunk) || is_badly_spread(census, chunk) ||
+           find_fullest(census, chunk);
 }
 
 bool repair_settles_for_remains(const struct census *census, const struct chunk *chunk,
@@ -155,8 +250,13 @@ enum urgency repair_urgency(const struct census *census, struct chunk *chunk,
         chunk->repair.checking || !chunk_is_needed(chunk) || is_held_back(census, chunk, tally))
         return URGENCY_COUNT;
     bool mend = tally->faulty > 0 && tally->whole < wanted && find_mendable(census, chunk);
+    if (!mend && !lacks_copies(census, chunk, tally) && tally->whole > 0 &&
+        wants_zone_copy(census, chunk))
+        return zone_copy_urgency(census, chunk);
     if (!mend && !lacks_copies(census, chunk, tally))
-        return wants_move(census, chunk, tally) ? URGENCY_MOVE : URGENCY_COUNT;
+        return wants_hot_copy(census, chunk, tally) || wants_move(census, chunk, tally)
+                   ? URGENCY_MOVE
+                   : URGENCY_COUNT;
     if (tally->whole >= wanted || chunk->live == 0)
         return URGENCY_REPLACE;
     enum urgency own = tally->whole <= 1   ? URGENCY_LAST_COPY
@@ -174,42 +274,98 @@ int repair_start_mend(struct census *census, struct chunk *chunk, struct copy *c
     return 0;
 }
 
-static int start_copy(struct census *census, struct chunk *chunk, copy_test counts)
+static int start_request(struct census *census, const struct target_request *request)
 {
-    struct holders holders;
-    struct server *target = NULL;
-    gather(census, chunk, counts, NULL, &holders);
-    struct target_request request = {.chunk = chunk, .holders = &holders};
-    int code = placement_choose_target(census, &request, &target);
+    struct target target;
+    int code = placement_choose_target(census, request, &target);
     if (code == 0)
-        job_start(census, chunk, copy_add(chunk, target, COPY_ABSENT), JOB_COPY);
+        job_start_new(census, request->chunk, target.server, target.tier, JOB_COPY);
     return code;
 }
 
-/* A move is a copy; repair_drop_extras does the rest. */
-static int start_move(struct census *census, struct chunk *chunk, struct copy *from,
-                      bool for_balance)
+static int start_copy(struct census *census, struct chunk *chunk, copy_test counts)
 {
     struct holders holders;
-    struct server *target = NULL;
+    gather(census, chunk, counts, NULL, &holders);
+    return start_request(census, &(struct target_request){.chunk = chunk, .holders = &holders});
+}
+
+static int start_hot_copy(struct census *census, struct chunk *chunk)
+{
+    struct holders holders;
+    gather(census, chunk, copy_is_expected, NULL, &holders);
+    holders.full = true;
+    return start_request(census, &(struct target_request){
+                                     .chunk = chunk,
+                                     .holders = &holders,
+                                     .background = true,
+                                     .least_fit = places_named_by(census, chunk->policy) ? 1 : 0});
+}
+
+int repair_choose_move(struct census *census, const struct move_plan *plan, struct target *target)
+{
+    const struct server *source = copy_server(census, plan->from);
+    unsigned fit = places_fit_with(census, plan->rest, source, plan->from->tier);
+    struct target_request request = {
+        .chunk = plan->chunk, .holders = plan->rest, .background = true, .least_fit = fit};
+    if (plan->reason == MOVE_FOR_PLACES) {
+        request.least_fit++;
+        request.shifting = source;
+    } else if (plan->reason == MOVE_FOR_BALANCE) {
+        request.relieved = source;
+        if (census->balance.roomy_hosts > 0)
+            request.least_fit = fit_zones(fit) * FIT_ONE_ZONE;
+    }
+    return placement_choose_target(census, &request, target);
+}
+
+void repair_begin_move(struct census *census, const struct move_plan *plan, struct target target)
+{
+    if (target.server == copy_server(census, plan->from)) {
+        job_start_shift(census, plan->chunk, plan->from, target.tier);
+        return;
+    }
+    copy_set_outgoing(census, plan->chunk, plan->from, true, false);
+    job_start_new(census, plan->chunk, target.server, target.tier, JOB_COPY);
+}
+
+static int start_move(struct census *census, struct chunk *chunk, struct copy *from,
+                      enum move_reason reason)
+{
+    struct holders holders;
+    struct target target;
     if (!from)
         return -E_NO_SERVERS;
     gather(census, chunk, copy_is_confirmed, NULL, &holders);
     unsigned before = placement_spread(&holders);
     gather(census, chunk, copy_is_confirmed, from, &holders);
-    struct target_request request = {.chunk = chunk,
-                                     .holders = &holders,
-                                     .background = true,
-                                     .relieved = for_balance ? copy_server(census, from) : NULL};
-    int code = placement_choose_target(census, &request, &target);
+    const struct move_plan plan = {chunk, from, &holders, reason};
+    int code = repair_choose_move(census, &plan, &target);
     if (code)
         return code;
-    holders.servers[holders.count++] = target;
-    if (placement_spread(&holders) < before + !for_balance)
+    holders_add(&holders, target.server, target.tier);
+    if (reason != MOVE_FOR_PLACES &&
+        placement_spread(&holders) < before + (reason == MOVE_FOR_SPREAD))
         return -E_NO_SERVERS;
-    copy_set_outgoing(census, chunk, from, true, false);
-    job_start(census, chunk, copy_add(chunk, target, COPY_ABSENT), JOB_COPY);
+    repair_begin_move(census, &plan, target);
     return 0;
+}
+
+/* The copy that the spread can best do without, whichever place it fills. */
+static struct copy *find_crowded(const struct census *census, struct chunk *chunk)
+{
+    struct copy *best = find_dispensable(census, chunk);
+    struct holders rest;
+    gather(census, chunk, copy_is_confirmed, best, &rest);
+    unsigned most = placement_spread(&rest);
+    FOR_EACH_COPY (copy, chunk) {
+        gather(census, chunk, copy_is_confirmed, copy, &rest);
+        if (copy_is_confirmed(census, copy) && placement_spread(&rest) > most) {
+            most = placement_spread(&rest);
+            best = copy;
+        }
+    }
+    return best;
 }
 
 int repair_start(struct census *census, struct chunk *chunk, const struct tally *tally,
@@ -218,15 +374,26 @@ int repair_start(struct census *census, struct chunk *chunk, const struct tally 
     int code = -E_NO_SERVERS;
     if (chunk->erasure.striped && stripe_wanted_coding(chunk))
         return stripe_repair_start(census, stripe_find(census, chunk), urgency);
+    if (urgency == URGENCY_MOVE && wants_hot_copy(census, chunk, tally))
+        code = start_hot_copy(census, chunk);
+    if (urgency == URGENCY_MOVE && (code != -E_NO_SERVERS || !wants_move(census, chunk, tally)))
+        return code;
     if (urgency == URGENCY_MOVE) {
-        if (is_badly_spread(census, chunk))
-            code = start_move(census, chunk, find_dispensable(census, chunk), false);
+        code = start_move(census, chunk, find_misplaced(census, chunk), MOVE_FOR_PLACES);
+        if (code == -E_NO_SERVERS && is_badly_spread(census, chunk))
+            code = start_move(census, chunk, find_crowded(census, chunk), MOVE_FOR_SPREAD);
         if (code == -E_NO_SERVERS)
-            code = start_move(census, chunk, find_fullest(census, chunk), true);
+            code = start_move(census, chunk, find_fullest(census, chunk), MOVE_FOR_BALANCE);
         return code;
     }
 
     struct copy *faulty = find_mendable(census, chunk);
+    struct holders holders;
+    struct target_request request;
+    if (!lacks_copies(census, chunk, tally) &&
+        (!faulty || tally->whole >= chunk_wanted_copies(census, chunk)) &&
+        plan_zone_copy(census, chunk, &holders, &request))
+        return start_request(census, &request);
     bool mending_fails = trouble_is_lasting(census, chunk) && tally->whole > 0;
     if (lacks_remains(census, chunk, tally)) {
         code = start_copy(census, chunk, holds_remains);
@@ -295,7 +462,7 @@ bool repair_drop_spare(struct census *census, struct chunk *chunk, struct copy *
 void repair_drop_extras(struct census *census, struct chunk *chunk, const struct tally *tally)
 {
     unsigned wanted = chunk_wanted_copies(census, chunk);
-    if (tally->present <= wanted && !tally->transferring)
+    if (tally->present <= MAX(wanted, heat_copies(census, chunk)) && !tally->transferring)
         FOR_EACH_COPY (copy, chunk)
             if (copy->leaving)
                 copy_set_outgoing(census, chunk, copy, false, false);

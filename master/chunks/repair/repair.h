@@ -23,6 +23,26 @@ struct copy *repair_find_mendable(const struct census *census, struct chunk *chu
                                   const struct holders *holders);
 int repair_start_mend(struct census *census, struct chunk *chunk, struct copy *copy);
 
+enum move_reason {
+    MOVE_FOR_PLACES,
+    MOVE_FOR_SPREAD,
+    MOVE_FOR_BALANCE,
+};
+
+struct move_plan {
+    struct chunk *chunk;
+    struct copy *from;
+    const struct holders *rest;
+    enum move_reason reason;
+};
+
+/* As placement_choose_target, among the targets that leave the fit as the reason asks. */
+int repair_choose_move(struct census *census, const struct move_plan *plan, struct target *target);
+/* A move to another server is a copy, and dropping the extras does the rest. */
+void repair_begin_move(struct census *census, const struct move_plan *plan, struct target target);
+bool repair_heeds_labels(const struct census *census, const struct chunk *chunk);
+bool repair_has_job(struct chunk *chunk);
+
 bool repair_may_drop(const struct census *census, const struct chunk *chunk);
 bool repair_drop(struct census *census, struct chunk *chunk, struct copy *copy); /* false if busy */
 /* The same, once a copy that stays has been read through for this master; until then it has one

@@ -23,10 +23,10 @@ static void add_seated(const struct census *census, const struct stripe *stripe,
                        const struct seating *seating, const struct copy *except,
                        struct holders *holders)
 {
-    *holders = (struct holders){.evenly = true};
+    *holders = (struct holders){.evenly = true, .policy = stripe->whole->policy};
     for (unsigned i = 0; i < stripe->count; i++)
         if (seating->copies[i] && seating->copies[i] != except)
-            holders->servers[holders->count++] = copy_server(census, seating->copies[i]);
+            holders_add_copy(census, holders, seating->copies[i]);
 }
 
 static struct copy *find_arriving(const struct census *census, struct chunk *fragment)
@@ -49,7 +49,7 @@ static void find_needs(const struct census *census, const struct stripe *stripe,
     for (unsigned i = 0; i < stripe->count; i++) {
         const struct copy *arriving = find_arriving(census, stripe->fragments[i]);
         if (arriving && !seating.copies[i])
-            holders->servers[holders->count++] = copy_server(census, arriving);
+            holders_add_copy(census, holders, arriving);
         else if (!seating.copies[i] && !trouble_holds_back(census, stripe->fragments[i]))
             needs->lacking |= 1U << i;
     }
@@ -61,7 +61,7 @@ static void find_needs(const struct census *census, const struct stripe *stripe,
             continue;
         needs->mendable[i] = repair_find_mendable(census, stripe->fragments[i], holders);
         if (needs->mendable[i])
-            holders->servers[holders->count++] = copy_server(census, needs->mendable[i]);
+            holders_add_copy(census, holders, needs->mendable[i]);
         else if (!may_replace)
             needs->lacking &= ~(1U << i);
     }
@@ -75,13 +75,12 @@ static int fill_one(struct census *census, const struct stripe *stripe, unsigned
     int code = -E_NO_SERVERS;
     if (!faulty || trouble_is_lasting(census, fragment)) {
         struct target_request request = {.chunk = fragment, .holders = &needs->holders};
-        struct server *target = NULL;
+        struct target target;
         code = placement_choose_target(census, &request, &target);
         if (code == 0) {
-            job_start(census, fragment, copy_add(fragment, target, COPY_ABSENT),
-                      stripe->draft ? JOB_ENCODE : JOB_COPY);
-            if (needs->holders.count < CHUNK_COPIES_MAX)
-                needs->holders.servers[needs->holders.count++] = target;
+            job_start_new(census, fragment, target.server, target.tier,
+                          stripe->draft ? JOB_ENCODE : JOB_COPY);
+            holders_add(&needs->holders, target.server, target.tier);
         }
     }
     return code == -E_NO_SERVERS && faulty ? repair_start_mend(census, fragment, faulty) : code;
@@ -108,12 +107,22 @@ static unsigned count_in_rack(const struct holders *holders, const struct server
     return count;
 }
 
-/* The fragment to move, for balance or else out of a crowded rack; -1 if there is none. */
-static int find_movable(const struct census *census, const struct stripe *stripe, bool for_balance,
-                        struct seating *seating)
+static bool may_move(const struct census *census, const struct chunk *whole,
+                     enum move_reason reason)
 {
-    if (for_balance ? !balance_concerns(census, stripe->whole)
-                    : census->racks < 2 || census->away > 0 || census->unknown > 0)
+    if (reason == MOVE_FOR_PLACES)
+        return repair_heeds_labels(census, whole);
+    if (reason == MOVE_FOR_BALANCE)
+        return balance_concerns(census, whole);
+    return places_count_racks(census, whole->policy) > 1 && census->away == 0 &&
+           census->unknown == 0;
+}
+
+/* The fragment to move for that reason; -1 if there is none. */
+static int find_movable(const struct census *census, const struct stripe *stripe,
+                        enum move_reason reason, struct seating *seating)
+{
+    if (!may_move(census, stripe->whole, reason))
         return -1;
     struct holders holders;
     stripe_seat(census, stripe, copy_is_confirmed, seating);
@@ -122,11 +131,16 @@ static int find_movable(const struct census *census, const struct stripe *stripe
         return -1;
     for (unsigned i = 0; i < stripe->count; i++)
         if (!health_is_alone(census, stripe->fragments[i]) ||
-            !repair_may_drop(census, stripe->fragments[i]))
+            !repair_may_drop(census, stripe->fragments[i]) || repair_has_job(stripe->fragments[i]))
             return -1;
-    if (for_balance)
+    if (reason == MOVE_FOR_PLACES)
+        return stripe->coding == stripe_wanted_coding(stripe->whole)
+                   ? placement_find_misplaced(census, &holders)
+                   : -1;
+    if (reason == MOVE_FOR_BALANCE)
         return balance_find_source(census, &holders);
-    unsigned most = (stripe->count + census->racks - 1) / census->racks;
+    unsigned racks = places_count_racks(census, holders.policy);
+    unsigned most = (stripe->count + racks - 1) / racks;
     int found = -1;
     for (unsigned i = 0; i < stripe->count; i++) {
         unsigned in_rack = count_in_rack(&holders, holders.servers[i]);
@@ -138,30 +152,24 @@ static int find_movable(const struct census *census, const struct stripe *stripe
     return found;
 }
 
-/* A move is a copy; stripe_repair_drop_extras does the rest. */
-static int start_move(struct census *census, const struct stripe *stripe, bool for_balance)
+static int start_move(struct census *census, const struct stripe *stripe, enum move_reason reason)
 {
     struct seating seating;
-    int index = find_movable(census, stripe, for_balance, &seating);
+    int index = find_movable(census, stripe, reason, &seating);
     if (index < 0)
         return -E_NO_SERVERS;
-    struct chunk *fragment = stripe->fragments[index];
-    struct copy *from = seating.copies[index];
-    const struct server *source = copy_server(census, from);
     struct holders rest;
-    struct server *target = NULL;
-    add_seated(census, stripe, &seating, from, &rest);
-    struct target_request request = {.chunk = fragment,
-                                     .holders = &rest,
-                                     .background = true,
-                                     .relieved = for_balance ? source : NULL};
-    int code = placement_choose_target(census, &request, &target);
+    struct target target;
+    const struct move_plan plan = {stripe->fragments[index], seating.copies[index], &rest, reason};
+    add_seated(census, stripe, &seating, plan.from, &rest);
+    int code = repair_choose_move(census, &plan, &target);
     if (code)
         return code;
-    if (count_in_rack(&rest, target) + !for_balance > count_in_rack(&rest, source))
+    if (reason != MOVE_FOR_PLACES &&
+        count_in_rack(&rest, target.server) + (reason == MOVE_FOR_SPREAD) >
+            count_in_rack(&rest, copy_server(census, plan.from)))
         return -E_NO_SERVERS;
-    copy_set_outgoing(census, fragment, from, true, false);
-    job_start(census, fragment, copy_add(fragment, target, COPY_ABSENT), JOB_COPY);
+    repair_begin_move(census, &plan, target);
     return 0;
 }
 
@@ -186,17 +194,21 @@ enum urgency stripe_repair_urgency(const struct census *census, const struct str
     find_needs(census, stripe, &needs);
     if (needs.lacking)
         return stripe_danger(census, stripe);
-    bool moves = find_movable(census, stripe, false, &seating) >= 0 ||
-                 find_movable(census, stripe, true, &seating) >= 0;
-    return moves ? URGENCY_MOVE : URGENCY_COUNT;
+    for (enum move_reason reason = MOVE_FOR_PLACES; reason <= MOVE_FOR_BALANCE; reason++)
+        if (find_movable(census, stripe, reason, &seating) >= 0)
+            return URGENCY_MOVE;
+    return URGENCY_COUNT;
 }
 
 int stripe_repair_start(struct census *census, const struct stripe *stripe, enum urgency urgency)
 {
     if (urgency != URGENCY_MOVE)
         return stripe_repair_fill(census, stripe);
-    int code = start_move(census, stripe, false);
-    return code == -E_NO_SERVERS ? start_move(census, stripe, true) : code;
+    int code = -E_NO_SERVERS;
+    for (enum move_reason reason = MOVE_FOR_PLACES;
+         reason <= MOVE_FOR_BALANCE && code == -E_NO_SERVERS; reason++)
+        code = start_move(census, stripe, reason);
+    return code;
 }
 
 void stripe_repair_drop_extras(struct census *census, const struct stripe *stripe)

@@ -51,6 +51,20 @@ export function capacityCard({ space, chunks, use, cleaning, forecast }) {
       ['Other use of the disks', size(other), 'idle'], timeUntilFull(forecast)]));
 }
 
+function tiers({ tiers: rows, placement }) {
+  const spilled = Number(placement.spilled_bytes), moving = Number(placement.misplaced_bytes) - spilled;
+  const aside = spilled > 0 ? badge('warn', `${size(spilled)} spilled`) : moving > 0 && `${size(moving)} being moved`;
+  return rows.length > 0 && card('tiers', 'Capacity by tier', aside,
+    table('Tiers', ['Tier', 'Chunkservers', 'Space used', '>Free', '>Size of the disks'], h('tbody', rows.map((tier) => {
+      const used = Number(tier.total_bytes) ? 1 - Number(tier.free_bytes) / Number(tier.total_bytes) : 0;
+      const down = tier.servers - tier.live_servers;
+      return h('tr', h('td', tier.label ? h('b', name(tier.label)) : 'No label'),
+        h('td', down ? badge('bad', `${number(down)} of ${number(tier.servers)} down`) : `${number(tier.servers)} up`),
+        h('td', h('span.gauge', h('b', percent(used)), bar([[fullness(used), used]]))),
+        h('td.right', size(tier.free_bytes)), h('td.right', size(tier.total_bytes)));
+    }))));
+}
+
 function redundancy(status) {
   // While nothing needs repair, fewer spares than the default are what some policy asks for.
   const toneOf = (spare) => {
@@ -134,6 +148,7 @@ export function overviewPage(state) {
   return [
     headline(state),
     h('div.row.three', capacityCard(status), redundancy(status), repairCard(status)),
+    tiers(status),
     plots(state.traffic),
     h('div.row.main-and-side', racksCard(status), h('div.stack', masters(status), mountsCard(state))),
     faults(status),

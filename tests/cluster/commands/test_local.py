@@ -91,7 +91,7 @@ def test_two_ups_at_once_make_one_cluster(folder):
 @own_ports
 def test_settings_go_to_the_servers_that_know_them_and_are_remembered(folder):
     up(folder, "--port", 0, "--chunkservers", 2, "--set", "chunk_size=2MiB", "--set", "rack=r 1",
-       "--set", "log-level=warning")
+       "--set", "log-level=warning", "--labels", "ssd,hdd@west")
     assert "keep their old settings" in up(folder, "--set", "log_level=").stderr
     gfsfs("local", "down", folder)
     up(folder)
@@ -100,6 +100,8 @@ def test_settings_go_to_the_servers_that_know_them_and_are_remembered(folder):
     assert len(running) == 3
     assert "--chunk_size=2MiB" in master and "--copies=2" in master
     assert "--rack=r 1" in chunkserver and "--rack=r 1" not in master
+    assert {"--label=hdd", "--zone=west"} <= {*chunkserver}
+    assert "--label=ssd" in flags_of(running["chunkd1"])
     assert "--log_level=warning" not in master + chunkserver
 
 
@@ -108,6 +110,7 @@ def test_settings_go_to_the_servers_that_know_them_and_are_remembered(folder):
     (["--set", "chunk_size=huge"], '"huge" is not a size'),
     (["--set", "copies"], "KEY=VALUE"),
     (["--set", "data=/tmp"], "cannot be set"),
+    (["--labels", "ssd,h d"], "is not a label"),
     (["--port", "70000"], "not a port"),
     (["--chunkservers", "0"], "out of range"),
 ])

@@ -16,7 +16,7 @@ ID = re.compile(r"\b[0-9a-f]{16}\b")
 MACHINES = ["store1", "store2", "store3", "store4", "client1", "far1"]
 # The other guides do not depend on each other, and come between these.
 FIRST = ["first-cluster", "keys", "mounting", "access"]
-LAST = ["servers", "recovery", "backups", "failover", "erasure-coding"]
+LAST = ["servers", "recovery", "backups", "failover", "erasure-coding", "tiers"]
 
 # Blocks that hold this text are only parsed. release/test_packages.py runs the first three.
 NOT_RUN = ["packaging/build-debs", "--only-upgrade", "apt-get purge", "cryptsetup"]
@@ -51,6 +51,7 @@ GIVEN = {
     "erasure-coding": ("store1", """
         for n in $(seq 4 10); do
             gfsfs-chunkd --data /srv/more$n --master store1,store2,store3 --host store$n \
+                --label $( ((n < 7)) && echo ssd || echo hdd) \
                 --listen 0.0.0.0:0 --advertise store1 >/dev/null 2>&1 &
         done
         until (($(gfsfs status /mnt/gfsfs | grep -c ' live .* store') == 10)); do sleep 0.1; done

@@ -106,6 +106,7 @@ def check_overview(visit, browser, mount):
     browser.wait("[...document.querySelectorAll('.tile b')]"
                  ".filter((score) => score.textContent > 0).length === 3")
     assert "free of" in browser.texts("#capacity")[0]
+    browser.wait_texts("#tiers td:nth-child(-n+2)", ["hdd", "2 up", "ssd", "1 up"])
     browser.wait_text("#redundancy", "Can lose 2 hosts")
     browser.wait("document.querySelector('#traffic .line.accent')?.getBBox().height")
     visit.picture("overview")
@@ -429,7 +430,7 @@ def test_an_administrator_s_visit(start_cluster, browser, soak):
     cluster = start_cluster(0, masters=2, leader_lease="30s", encode_delay="100ms", **{
         **QUICK, "heartbeat_interval": "250ms", "trash_time": "1h"})
     for rack in "a", MARKUP[:7], "c":
-        cluster.add_chunkserver(rack=rack)
+        cluster.add_chunkserver(rack=rack, label="ssd" if rack == "a" else "hdd")
     cluster.wait_writable()
     mount = cluster.mount("writebehind")
     fill(cluster, mount, entries)

@@ -3,7 +3,7 @@
 
 #include <string.h>
 
-#include "common/wire/policy.h"
+#include "common/wire/policy_words.h"
 #include "master/store/store.h"
 #include "tests/fuzz/fuzz.h"
 
@@ -87,8 +87,34 @@ static void generate_policy(GRand *random, GString *out)
         g_string_append_printf(out, "ec=%u+%u", data, 1 + fuzz_below(random, POLICY_PARITY_MAX));
 }
 
-static const struct fuzz_form forms[] = {{"name", check_name, generate_name},
-                                         {"policy", check_policy, generate_policy}};
+static bool check_policy_words(struct bytes input)
+{
+    SCOPED_ARENA(arena);
+    g_autofree char *text = fuzz_text(input);
+    struct error error = {0};
+    struct policy_spec spec = {0}, again = {0};
+    int code = policy_words_apply(text, &spec, &arena, &error);
+    if (!fuzz_check_outcome(code ? code : policy_words_check(&spec, 3, &error), -EINVAL, &error))
+        return false;
+    const char *shown = policy_words_format(&spec, 3, &arena);
+    CHECK(policy_check(spec.bits, NULL) == 0);
+    CHECK(policy_words_apply(shown, &again, &arena, NULL) == 0);
+    CHECK(strcmp(policy_words_format(&again, 3, &arena), shown) == 0);
+    return true;
+}
+
+static void generate_policy_words(GRand *random, GString *out)
+{
+    generate_policy(random, out);
+    g_string_append(out, fuzz_below(random, 2) ? " on=ssd" : " on=any@east lag=1m30s");
+    if (fuzz_below(random, 2))
+        g_string_append(out, " after=30d ec=4+2 on=hdd@a,@b,any");
+}
+
+static const struct fuzz_form forms[] = {
+    {"name", check_name, generate_name},
+    {"policy", check_policy, generate_policy},
+    {"policy words", check_policy_words, generate_policy_words}};
 
 // clang-format off
 static const char *const words[] = {

@@ -9,6 +9,7 @@
 #include "common/env/clock.h"
 #include "fuse/client/client.h"
 #include "tests/simulator/cluster/servers.h"
+#include "tests/simulator/cluster/settings.h"
 #include "tests/simulator/world/dice.h"
 #include "tests/simulator/world/knobs.h"
 #include "tests/simulator/world/trace.h"
@@ -52,12 +53,19 @@ static enum atime_mode draw_atime_mode(void)
     return g_str_equal(mode, "strict") ? ATIME_STRICT : ATIME_RELATIVE;
 }
 
+static const char *draw_zone(void)
+{
+    static const char *const zones[] = {"east", "west", NULL};
+    return settings_tier_layout() == TIERS_BY_ZONE ? zones[dice_below(G_N_ELEMENTS(zones))] : NULL;
+}
+
 struct mount *mount_start(const char *root, bool writebehind)
 {
     const struct client_settings settings = {
         .masters = servers_masters(),
         .credentials = "/credentials",
         .mountpoint = "/mnt",
+        .zone = draw_zone(),
         .writebehind = writebehind,
         .atime = draw_atime_mode(),
         .only_format_1 = dice_below(100) < knob_number("old_mounts_percent", "0|0|30|50|100"),

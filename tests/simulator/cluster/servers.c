@@ -77,8 +77,17 @@ static void make_chunkservers(void)
         settings_for_chunkserver(flags);
         g_ptr_array_add(flags, g_strconcat("--master=", servers_masters(), NULL));
         g_ptr_array_add(flags, "--credentials=/credentials");
-        if (strcmp(knob_word("disks", "1|1|2"), "2") == 0)
+        enum tier_layout layout = settings_tier_layout();
+        if (strcmp(knob_word("disks", "1|1|2"), "2") == 0 || layout == TIERS_BY_DISK)
             g_ptr_array_add(flags, "--data=/data2");
+        if (layout == TIERS_BY_DISK) {
+            g_ptr_array_add(flags, "--disk-label=/data=ssd");
+            g_ptr_array_add(flags, "--disk-label=/data2=hdd");
+        } else if (layout != TIERS_NONE) {
+            g_ptr_array_add(flags, left % 3 == 1 ? "--label=ssd" : "--label=hdd");
+        }
+        if (layout == TIERS_BY_ZONE)
+            g_ptr_array_add(flags, left % 3 == 1 ? "--zone=west" : "--zone=east");
     }
 }
 

@@ -25,7 +25,8 @@ static const struct drawn_setting master_settings[] = {
     {"store_cache", "default|0|64KiB"},      {"etcd_log_size", "default|16KiB"},
     {"rebalance_percent", "default|5"},      {"repair_rate", "default|1MiB"},
     {"max_leases", "default|default|16|64"}, {"max_threads", "default|16"},
-    {"census_batch", "default|1"},
+    {"census_batch", "default|1"},           {"zone_rate", "default|512KiB"},
+    {"hot_readers", "default|default|1"},    {"hot_time", "default|4s"},
 };
 
 static const struct drawn_setting chunkserver_settings[] = {
@@ -85,6 +86,17 @@ uint64_t settings_session_timeout(void)
 bool settings_are_cramped(void)
 {
     return knob_is_on("work.room", "on|off|off|off|off|off|off|off|off|off");
+}
+
+/* A tier of a cramped cluster could stay full for ever. */
+enum tier_layout settings_tier_layout(void)
+{
+    if (!knob_is_on("work.tiers", settings_are_cramped() ? "off" : "on|off|off|off"))
+        return TIERS_NONE;
+    const char *layout = knob_word("tiers", "servers|disks|zones|zones");
+    if (strcmp(layout, "zones") == 0)
+        return TIERS_BY_ZONE;
+    return strcmp(layout, "disks") == 0 ? TIERS_BY_DISK : TIERS_BY_SERVER;
 }
 
 uint64_t settings_trash_time(void)

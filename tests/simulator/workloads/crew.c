@@ -103,6 +103,7 @@ static void choose_workloads(void)
 {
     size_t count = 0;
     settings_are_cramped(); /* which draws work.room, more rarely than the others */
+    settings_tier_layout(); /* likewise work.tiers */
     for (size_t i = 0; i < G_N_ELEMENTS(known); i++)
         if (knob_is_on(known[i].knob, "on|on|off|off|off"))
             crew.chosen[count++] = known[i].workload;

@@ -46,7 +46,8 @@ struct workload {
     WORKLOAD(mirroring)                                                                            \
     WORKLOAD(notices)                                                                              \
     WORKLOAD(renames)                                                                              \
-    WORKLOAD(unpacking) WORKLOAD(snapshots) WORKLOAD(quotas) WORKLOAD(erasure) WORKLOAD(room)
+    WORKLOAD(unpacking)                                                                            \
+    WORKLOAD(snapshots) WORKLOAD(quotas) WORKLOAD(erasure) WORKLOAD(room) WORKLOAD(tiers)
 
 #define DECLARE_WORKLOAD(name) extern const struct workload workload_##name;
 WORKLOADS(DECLARE_WORKLOAD)

@@ -99,24 +99,41 @@ void sim_restart_master(struct sim *sim)
     sim->census = census_new(&sim->settings, seed);
     for (size_t i = 0; i < sim->server_count; i++)
         server_put(sim->census, &sim->servers[i].info);
+    places_learn(sim->census, policy_row_number(sim->allocate.policy), &sim->policy);
     for (uint64_t id = 1; id <= sim->chunk_count; id++)
         if (sim->rows[id].capacity)
             chunk_update(sim->census, id, &sim->rows[id]);
 }
 
+void sim_set_places(struct sim *sim, const char *places, uint64_t lag_ms)
+{
+    sim->policy = (struct policy_row){.places = places, .lag_ms = lag_ms};
+    sim->allocate.policy += 1U << POLICY_ROW_SHIFT;
+    places_learn(sim->census, policy_row_number(sim->allocate.policy), &sim->policy);
+    for (uint64_t id = 1; id <= sim->chunk_count; id++) {
+        sim->rows[id].policy = sim->allocate.policy;
+        chunk_update(sim->census, id, &sim->rows[id]);
+    }
+}
+
 uint64_t sim_write(struct sim *sim)
 {
     struct holders chain;
-    assert_int_equal(placement_choose_chain(sim->census, &(struct op_allocate){0}, &chain, NULL),
-                     0);
+    assert_int_equal(placement_choose_chain(sim->census, &sim->allocate, &chain, NULL), 0);
     uint64_t id = ++sim->chunk_count;
     assert_true(id < SIM_CHUNKS_MAX);
     struct chunk_row *row = &sim->rows[id];
+    row->policy = sim->allocate.policy;
+    row->created.tv_sec = row->written.tv_sec = (time_t)(sim->census->now / 1000);
     row->capacity = SIM_SLICES * SLICE_PAYLOAD;
     for (size_t i = 0; i < chain.count; i++) {
         *ARENA_PUSH(&sim->arena, row->chain) = chain.servers[i]->info.id;
-        sim->servers[chain.servers[i]->info.id - 1].copies[id] = (struct sim_copy){
-            .present = true, .slices = SIM_SLICES, .content = TRUE_CONTENT, .news = true};
+        sim->servers[chain.servers[i]->info.id - 1].copies[id] =
+            (struct sim_copy){.present = true,
+                              .slices = SIM_SLICES,
+                              .content = TRUE_CONTENT,
+                              .news = true,
+                              .tier = MAX(chain.tiers[i], 1) - 1U};
     }
     chunk_update(sim->census, id, row);
     row->length = row->live = row->capacity;
@@ -185,8 +202,13 @@ static int fetch(struct sim *sim, struct sim_copy *copy, const struct job *job)
     }
     if (lacking)
         return -E_DAMAGED;
-    *copy = (struct sim_copy){
-        .present = true, .sealed = true, .slices = job->slices, .content = content};
+    *copy = (struct sim_copy){.present = true,
+                              .sealed = true,
+                              .slices = job->slices,
+                              .content = content,
+                              .tier = MAX(job->tier, 1) - 1};
+    for (size_t i = 0; i < job->distant_count; i++)
+        sim->crossings += strcmp(job->distant[i], job->sources[0]) == 0;
     return read_through(copy);
 }
 
@@ -210,6 +232,11 @@ static int run_job(struct sim *sim, struct sim_server *server, const struct job 
         return delete_copy(sim, copy, job->chunk);
     if (strcmp(job->kind, "verify") == 0)
         return read_through(copy);
+    if (strcmp(job->kind, "shift") == 0) {
+        sim->shifts++;
+        copy->tier = job->tier - 1;
+        return read_through(copy);
+    }
     if (strcmp(job->kind, "seal") != 0)
         return fetch(sim, copy, job);
     copy->news = true;
@@ -222,8 +249,11 @@ static int run_job(struct sim *sim, struct sim_server *server, const struct job 
 
 static struct chunk_report describe(struct sim_copy *copy, uint64_t id, struct arena *arena)
 {
-    struct chunk_report report = {
-        .chunk = id, .slices = copy->slices, .sealed = copy->sealed, .gone = !copy->present};
+    struct chunk_report report = {.chunk = id,
+                                  .slices = copy->slices,
+                                  .sealed = copy->sealed,
+                                  .gone = !copy->present,
+                                  .tier = copy->tier};
     for (uint32_t slice = 0; slice < SIM_SLICES && copy->damage_known; slice++)
         if (copy->rotten >> slice & 1 && report.damaged_count < DAMAGED_SLICES_MAX)
             *ARENA_PUSH(arena, report.damaged) = slice;
@@ -240,6 +270,12 @@ void sim_heartbeat(struct sim *sim, struct sim_server *server)
     struct heartbeat heartbeat = {.boot = server->boot,
                                   .sequence = ++server->sequence,
                                   .load = server->load,
+                                  .labels = &server->label,
+                                  .labels_count = server->label != NULL,
+                                  .disks = server->disks,
+                                  .disks_count = server->disks_count,
+                                  .popular = &server->popular,
+                                  .popular_count = server->popular.chunk != 0,
                                   .page = server->listing,
                                   .page_to = UINT64_MAX,
                                   .outcomes = (struct job_outcome *)server->outcomes->data,

@@ -18,6 +18,7 @@ struct sim_copy {
     bool present, sealed;
     uint32_t slices;
     uint32_t rotten; /* one bit for each slice */
+    uint32_t tier;
     uint8_t content; /* equal for equal bytes */
     bool damage_known, news, read_through;
 };
@@ -29,6 +30,10 @@ struct sim_server {
     bool listing;
     uint64_t boot, sequence;
     struct server_load load;
+    const char *label; /* may be NULL */
+    struct disk_report disks[2];
+    size_t disks_count;
+    struct chunk_readers popular;           /* in each heartbeat, if it has a chunk */
     struct sim_copy copies[SIM_CHUNKS_MAX]; /* by chunk id */
     GArray *outcomes;
 };
@@ -42,7 +47,10 @@ struct sim {
     struct chunk_row rows[SIM_CHUNKS_MAX]; /* a capacity of 0: there is none */
     uint64_t chunk_count;                  /* ids start at 1 */
     GArray *transfers;                     /* uint64_t: the chunk of each, in order */
-    uint64_t deletes;
+    uint64_t deletes, shifts;
+    uint64_t crossings;          /* transfers whose first source was in another zone */
+    struct op_allocate allocate; /* of sim_write */
+    struct policy_row policy;    /* the latest of sim_set_places */
 };
 
 /* For cmocka: the state is a sim with no servers yet. */
@@ -55,6 +63,9 @@ void sim_add_hosts(struct sim *sim, size_t count); /* and lets them report */
 struct server *sim_known(const struct sim *sim, const struct sim_server *server);
 void sim_restart_server(struct sim_server *server);
 void sim_restart_master(struct sim *sim);
+
+/* For all chunks, those to come too. */
+void sim_set_places(struct sim *sim, const char *places, uint64_t lag_ms);
 
 uint64_t sim_write(struct sim *sim); /* an open chunk, written to its whole chain */
 void sim_write_sealed(struct sim *sim, size_t count);

@@ -1,6 +1,9 @@
 /* The cluster's operations, and what it makes of the store that it finds. */
+#include "common/env/clock.h"
 #include "master/api/cluster/heartbeats.h"
+#include "master/store/chunks.h"
 #include "master/store/extents.h"
+#include "master/store/policy_rows.h"
 #include "rig.h"
 
 static uint64_t submit(struct rig *rig, struct op op, int code)
@@ -71,6 +74,53 @@ static void a_move_spares_what_was_overwritten_and_disturbs_no_mount(void **stat
     assert_int_equal(rig_poll(rig, 2, false).events_count, 0);
 }
 
+static struct chunk_row row_of(struct rig *rig, uint64_t chunk)
+{
+    struct txn *txn = NULL;
+    struct chunk_row row;
+    assert_int_equal(store_begin_read(rig->master->api.store, &txn, NULL), 0);
+    assert_true(chunks_get(txn, chunk, &rig->arena, &row));
+    assert_int_equal(store_end(txn, NULL), 0);
+    return row;
+}
+
+static void moved_bytes_keep_their_age_and_equal_policies_their_number(void **state)
+{
+    struct rig *rig = *state;
+    uint64_t ino = rig_create(rig, ROOT_INO, "file", S_IFREG);
+    uint64_t other = rig_create(rig, ROOT_INO, "other", S_IFREG);
+    struct policy_row warm = {.places = "ssd", .after_ms = 3600000, .later = "on=hdd"};
+    struct policy_row cold = {.places = "hdd", .aged_ms = warm.after_ms};
+    submit(rig, OP(set_policy, ino, .row = &warm, .cold_row = &cold), 0);
+    submit(rig, OP(set_policy, other, .row = &warm, .cold_row = &cold), 0);
+    uint32_t policy = rig_attr(rig, ino).policy;
+    assert_int_not_equal(policy, POLICY_DEFAULT);
+    assert_int_equal(rig_attr(rig, other).policy, policy);
+
+    struct extent_move moves[2];
+    for (uint64_t i = 0; i < 2; i++) {
+        moves[i] = (struct extent_move){ino, {100 * i, 100, rig_allocate(rig, 1), 0}, 100 * i};
+        commit(rig, ino, moves[i].from);
+        g_usleep(2000); /* cluster time counts milliseconds */
+    }
+    uint64_t first_ms = clock_to_ms(row_of(rig, moves[0].from.chunk).created);
+    uint64_t last_ms = clock_to_ms(row_of(rig, moves[1].from.chunk).written);
+    uint64_t fresh = submit(rig, OP(add_chunk, .length = 200, .policy = policy), 0);
+    assert_true(first_ms < last_ms && last_ms < clock_to_ms(row_of(rig, fresh).written));
+    assert_int_equal(submit(rig, OP(move_extents, fresh, moves, 2), 0), 200);
+    const struct chunk_row row = row_of(rig, fresh);
+    assert_int_equal(clock_to_ms(row.created), first_ms);
+    assert_int_equal(clock_to_ms(row.written), last_ms);
+
+    struct txn *txn = NULL;
+    assert_int_equal(store_begin_read(rig->master->api.store, &txn, NULL), 0);
+    assert_int_equal(policy_rows_in_force(txn, policy, &row, last_ms + warm.after_ms - 1), policy);
+    uint32_t aged = policy_rows_in_force(txn, policy, &row, last_ms + warm.after_ms);
+    assert_string_equal(policy_rows_get(txn, aged, &rig->arena).row.places, "hdd");
+    assert_int_equal(store_end(txn, NULL), 0);
+    rig_assert_replays(rig);
+}
+
 static void a_move_into_a_chunk_that_is_gone_or_too_short_changes_nothing(void **state)
 {
     struct rig *rig = *state;
@@ -123,6 +173,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         RIG_TEST(a_chunk_that_is_used_again_before_its_delete_stays),
         RIG_TEST(a_move_spares_what_was_overwritten_and_disturbs_no_mount),
+        RIG_TEST(moved_bytes_keep_their_age_and_equal_policies_their_number),
         RIG_TEST(a_move_into_a_chunk_that_is_gone_or_too_short_changes_nothing),
         RIG_TEST(a_new_master_changes_nothing_until_its_servers_vouch_for_its_store),
         RIG_TEST(of_two_servers_with_one_id_the_older_is_refused),

@@ -30,7 +30,7 @@ static void chains_spread_over_zones_then_racks_and_never_share_a_host(void **st
     for (int i = 0; i < 200; i++) {
         assert_int_equal(choose(sim, &chain), 0);
         assert_int_equal(chain.count, 3);
-        assert_int_equal(placement_spread(&chain), placement_best_spread(sim->census, 3));
+        assert_int_equal(placement_spread(&chain), placement_best_spread(sim->census, &chain));
     }
     sim->census->settings.copies = 6;
     assert_int_equal(choose(sim, &chain), 0);

@@ -149,7 +149,7 @@ static void no_writer_waits_for_an_encoded_chunks_copy_on_a_server_that_is_away(
     struct chunk encoded = *chunk;
     uint32_t policy;
     assert_int_equal(policy_parse("ec=2+1", &policy, NULL), 0);
-    encoded.policy = policy & 0x7FF;
+    encoded.policy = policy;
     encoded.erasure.striped = true;
     assert_int_equal(victims_judge(sim->census, &encoded, true), PROSPECT_LATER);
     FOR_EACH_COPY (copy, chunk)

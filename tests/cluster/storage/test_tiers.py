@@ -1,0 +1,261 @@
+"""Copies go to the tiers and zones that their policy names, and follow when that changes."""
+import os
+import random
+import time
+
+import pytest
+
+from coding import forms_of, policy, wait_applied
+from harness import gfsfs, program, run, wait_until
+from healing import MIB, QUICK, chunks_of, copies_on, holders, wait_dead, wait_problem
+from scraping import scrape
+
+SERVED = 'gfsfs_chunkserver_sent_bytes_total{peer="reader"}'
+CROSSED = "gfsfs_chunkserver_cross_zone_bytes_total"
+
+
+def start_with(start_cluster, servers, **settings):
+    """`servers` has the settings of each."""
+    cluster = start_cluster(0, **{**QUICK, "seal_time": "300ms", **settings})
+    for each in servers:
+        cluster.add_chunkserver(**each)
+    cluster.wait_healthy()
+    return cluster
+
+
+def labelled(*labels):
+    return [{"label": label} for label in labels]
+
+
+def write(mount, name, size):
+    data = random.Random(name).randbytes(size)
+    (mount / name).write_bytes(data)
+    return data
+
+
+def places_of(cluster, path, key="label"):
+    """Of the files on the servers' disks: one sorted tuple for each way that a chunk is placed."""
+    return {tuple(sorted(server.settings[key] for server in holders(cluster, chunk)))
+            for chunk in chunks_of(cluster, path)}
+
+
+def wait_places(cluster, path, *places, key="label"):
+    wait_applied(cluster)
+    wait_until(lambda: places_of(cluster, path, key) == {places}, f"{path} to be on {places}")
+
+
+def test_copies_follow_their_policy_through_kills_and_reads_prefer_the_first(start_cluster):
+    cluster = start_with(start_cluster, labelled("ssd", "ssd", "hdd", "hdd"), repair_rate="2MiB")
+    refused = gfsfs("policy", cluster.target(), "on=ssd", status=1).stderr
+    assert "needs 3 hosts with the label ssd, and the cluster has 2" in refused
+    refused = gfsfs("policy", cluster.target(), "after=1d", "on=tape", status=1).stderr
+    assert "after=1d: on=tape needs 3 hosts" in refused
+    assert "not a label" in gfsfs("policy", cluster.target(), "on=s/d", status=2).stderr
+
+    policy(cluster, "/", "copies=2")
+    assert policy(cluster, "/", "on=ssd")["policy"] == "copies=2 on=ssd"
+    mount = cluster.mount()
+    data = write(mount, "file", 4 * MIB)
+    assert places_of(cluster, "/file") == {("ssd", "ssd")}
+
+    policy(cluster, "/file", "on=hdd")
+    target = cluster.chunkservers[2]
+    for victim in target, cluster.master, cluster.chunkservers[0]:
+        wait_until(lambda: copies_on(target), "the move to begin")
+        victim.restart()
+    wait_places(cluster, "/file", "hdd", "hdd")
+    assert (cluster.mount() / "file").read_bytes() == data
+
+    policy(cluster, "/file", "copies=3", "on=ssd,hdd,hdd")
+    wait_places(cluster, "/file", "hdd", "hdd", "ssd")
+    status = cluster.wait_healthy()
+
+    def is_read_from_ssd():  # unless a stall has the mount ask a second server
+        before = [scrape(server)[SERVED] for server in cluster.chunkservers[2:]]
+        mount.remount()
+        assert (mount / "file").read_bytes() == data
+        return before == [scrape(server)[SERVED] for server in cluster.chunkservers[2:]]
+    assert any(is_read_from_ssd() for _ in range(5))
+
+    assert [(tier["label"], tier["live_servers"]) for tier in status["tiers"]] == [
+        ("hdd", 2), ("ssd", 2)]
+    size = sum(row["load"]["total_bytes"] for row in status["servers"] if row["labels"] == ["ssd"])
+    assert scrape(cluster.master)['gfsfs_cluster_tier_size_bytes{tier="ssd"}'] == size
+    assert "Tier    ssd: " in gfsfs("status", cluster.target(), status=None).stdout
+    gfsfs("fsck", cluster.target())
+
+
+def test_cold_data_moves_to_other_disks_and_is_encoded(start_cluster, scratch):
+    def disks(number):
+        ssd, hdd = scratch / f"ssd{number}", scratch / f"hdd{number}"
+        return {"data": [ssd, hdd], "disk_label": [f"{ssd}=ssd", f"{hdd}=hdd"]}
+
+    def stored(label):
+        return sum(len(os.listdir(folder)) for folder in scratch.glob(f"{label}?/chunks"))
+
+    cluster = start_with(start_cluster, [disks(number) for number in range(3)], encode_delay="0s")
+    shown = policy(cluster, "/", "on=ssd", "after=1h", "on=hdd")["policy"]
+    assert shown == "copies=3 on=ssd after=1h on=hdd"
+    mount = cluster.mount()
+    data = write(mount, "file", 2 * MIB)
+    copies = 3 * len(chunks_of(cluster, "/file"))
+    wait_applied(cluster)
+    assert (stored("ssd"), stored("hdd")) == (copies, 0)
+
+    policy(cluster, "/", "after=1s")
+    wait_until(lambda: stored("hdd"), "the first copy to shift")
+    cluster.chunkservers[0].restart()
+    wait_until(lambda: (stored("ssd"), stored("hdd")) == (0, copies), "all to be cold")
+    policy(cluster, "/", "after=1h")
+    wait_until(lambda: (stored("ssd"), stored("hdd")) == (copies, 0), "all to be warm again")
+
+    policy(cluster, "/", "after=1s", "on=hdd", "ec=2+1")
+    wait_applied(cluster)
+    later = write(mount, "later", MIB // 2)
+    gfsfs("snapshot", "create", mount, "kept")
+    (mount / "later").unlink()
+    cluster.master.restart()
+    wait_until(lambda: stored("ssd") == 0, "what only a snapshot holds to be cold too")
+    wait_applied(cluster)
+    assert "ec=2+1" in forms_of(cluster, "/file")
+    mount.remount()
+    assert (mount / "file").read_bytes() == data
+    assert (mount / ".snapshots/kept/later").read_bytes() == later
+    gfsfs("fsck", cluster.target())
+
+
+def test_an_added_disk_keeps_its_label_and_a_drained_one_spills(start_cluster, scratch):
+    cluster = start_with(start_cluster, [{}], copies=1)
+    server, fast = cluster.chunkservers[0], scratch / "fast"
+
+    def disk(action, *flags, status=0):
+        return gfsfs("disk", action, cluster.target(), server.address, fast, *flags, status=status)
+
+    data = write(cluster.mount(), "file", 2 * MIB)
+    assert "is not a label" in disk("add", "--label", "s d", status=2).stderr
+    disk("add", "--label", "ssd")
+    assert "in use already" in disk("add", "--label", "hdd", status=1).stderr
+    server.restart()
+    cluster.wait_healthy()
+    policy(cluster, "/", "on=ssd")
+    wait_until(lambda: not copies_on(server), "all to be on the new disk")
+    disk("drain", "--wait")
+    wait_problem(cluster, "has spilled")
+    disk("drain", "--cancel")
+    wait_until(lambda: not copies_on(server), "all to be back")
+    assert (cluster.mount() / "file").read_bytes() == data
+
+
+def test_writes_spill_from_a_tier_that_is_down_and_move_back(start_cluster):
+    cluster = start_with(start_cluster, labelled("ssd", "ssd", "hdd"))
+    policy(cluster, "/", "copies=2", "on=ssd")
+    away = cluster.chunkservers[1]
+    away.stop()
+    wait_dead(cluster, away)
+    data = write(cluster.mount(), "file", 2 * MIB)
+    assert places_of(cluster, "/file") == {("hdd", "ssd")}
+    wait_problem(cluster, "has spilled to other places, and will move back. ssd is down")
+    wait_until(lambda: scrape(cluster.master)["gfsfs_cluster_spilled_bytes"] == len(data),
+               "all of it to count as spilled")
+    assert "full or down" in policy(cluster, "/")["waiting"][0]
+    away.start()
+    wait_places(cluster, "/file", "ssd", "ssd")
+    assert cluster.wait_healthy()["placement"]["misplaced_bytes"] == 0
+
+
+@pytest.mark.soak
+def test_writes_spill_from_a_full_tier_and_move_back(start_cluster):
+    small = {"label": "ssd", "capacity": "16MiB"}
+    cluster = start_with(start_cluster, [small, small, *labelled("hdd", "hdd")])
+    policy(cluster, "/", "copies=2", "on=ssd")
+    mount = cluster.mount()
+    write(mount, "first", 18 * MIB)
+    wait_problem(cluster, "ssd is full")
+    data = write(mount, "second", 4 * MIB)
+    assert ("hdd", "hdd") in places_of(cluster, "/second")
+    (mount / "first").unlink()
+    wait_places(cluster, "/second", "ssd", "ssd")
+    cluster.wait_healthy()
+    assert (cluster.mount() / "second").read_bytes() == data
+
+
+def test_a_distant_copy_follows_and_crosses_once_at_its_own_rate(start_cluster):
+    rate = 2 * MIB
+    cluster = start_with(start_cluster, [{"zone": zone} for zone in ("east", "west") * 2],
+                         zone_rate=rate, seal_time="1h")
+    policy(cluster, "/", "copies=4", "on=@east,@west", "lag=1h")
+    mount = cluster.mount("zone=west")
+    write(mount, "small", 1000)
+    assert places_of(cluster, "/small", "zone") == {("west", "west")}
+    status = cluster.wait_healthy()
+    assert status["placement"]["behind_bytes"] == 1000
+    assert [(zone["name"], zone["can_be_lost"], zone["sole_bytes"])
+            for zone in status["zones"]] == [("east", True, 0), ("west", False, 1000)]
+    shown = gfsfs("status", cluster.target(), status=None).stdout
+    assert "west cannot be lost now" in shown and "Behind  1000 B" in shown
+
+    policy(cluster, "/", "lag=2s")
+    began = time.monotonic()
+    data = write(mount, "file", 5 * MIB)
+    wait_places(cluster, "/file", "east", "east", "west", "west", key="zone")
+    assert time.monotonic() - began > (len(data) - 3 * MIB) / rate  # less the first batches
+    crossed = sum(scrape(server)[CROSSED] for server in cluster.chunkservers)
+    assert len(data) <= crossed < 1.05 * len(data)
+    wait_until(lambda: scrape(cluster.master)['gfsfs_cluster_tolerated_failures{domain="zone"}'],
+               "either zone to be dispensable")
+
+    east = cluster.chunkservers[::2]
+    for server in east:
+        server.stop()
+        wait_dead(cluster, server)
+    write(mount, "alone", 1000)
+    wait_problem(cluster, "copies are late for the zones")
+    assert scrape(cluster.master)["gfsfs_cluster_zone_behind_seconds"] >= 2
+    for server in east:
+        server.start()
+    wait_places(cluster, "/alone", "east", "east", "west", "west", key="zone")
+
+    policy(cluster, "/", "lag=0")
+    waited = write(cluster.mount("zone=west"), "waited", 1000)
+    for server in cluster.chunkservers[1::2]:
+        server.kill()
+    reader = cluster.mount("zone=east")
+    assert (reader / "waited").read_bytes() == waited and (reader / "file").read_bytes() == data
+
+
+def test_a_chunk_that_many_mounts_read_has_more_copies_while_they_do(start_cluster):
+    cluster = start_cluster(3, **QUICK, hot_readers=1, hot_time="1s")
+    policy(cluster, "/", "copies=1")
+    mounts = [cluster.mount("read_cache=1MiB") for _ in range(5)]
+    data = write(mounts[0], "file", 4 * MIB)
+    chunks = chunks_of(cluster, "/file")
+
+    def read_everywhere():
+        readers = [open(mount / "file", "rb", buffering=0) for mount in mounts]
+        for offset in range(0, len(data), MIB):
+            for file in readers:
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+                assert os.pread(file.fileno(), MIB, offset) == data[offset:offset + MIB]
+        for file in readers:
+            file.close()
+        return True
+
+    def most_copies():
+        return max(len(holders(cluster, chunk)) for chunk in chunks)
+
+    wait_until(lambda: read_everywhere() and most_copies() == 3, "a chunk to be on every server")
+    assert cluster.status()["chunks"]["degraded"] == 0
+    wait_until(lambda: most_copies() == 1 and cluster.status()["chunks"]["hot"] == 0,
+               "the extra copies to go")
+    read_everywhere()
+
+
+@pytest.mark.parametrize("flag, cause", [
+    ("--label=any", "is not a label"),
+    ("--disk-label=ssd", "is not DIR=LABEL"),
+    ("--disk-label=/srv=s/d", "is not a label"),
+])
+def test_a_bad_label_stops_the_chunkserver_with_the_cause(scratch, flag, cause):
+    refused = run(program("gfsfs-chunkd"), "--data", scratch / "data", "--master", "127.0.0.1:1",
+                  flag, status=None)
+    assert refused.returncode != 0 and cause in refused.stderr
