@@ -2,6 +2,7 @@
 #include <stdio.h>
 
 #include "chunkd/api/data_routes.h"
+#include "chunkd/api/gatherer.h"
 #include "chunkd/api/metrics.h"
 #include "chunkd/api/reporter.h"
 #include "chunkd/jobs/disk_monitor.h"
@@ -59,6 +60,8 @@ static int serve(const struct chunkd_settings *settings, struct error *error)
     chunkd.popularity = popularity_new();
     chunkd.terms = terms_new();
     chunkd.http = http_client_new();
+    chunkd.gatherer = gatherer_new(&chunkd);
+    chunkd.unpackers = frame_unpackers_new();
     chunkd.jobs = (struct job_context){.store = chunkd.store,
                                        .http = chunkd.http,
                                        .terms = chunkd.terms,
@@ -73,11 +76,17 @@ static int serve(const struct chunkd_settings *settings, struct error *error)
     http_server_set_limits(server, &settings->limits);
     code = tls_keeper_new(&settings->tls, settings->advertise, server, &chunkd.keeper, error);
     if (code == 0)
+        code = master_link_new(chunkd.http, settings->master, &chunkd.link, error);
+    if (code == 0)
         code = http_server_start(server, settings->listen, error);
     if (code == 0)
         code = run_until_signal(&chunkd, http_server_address(server), error);
     http_server_free(server);
     tls_keeper_free(chunkd.keeper);
+    gatherer_free(chunkd.gatherer);
+    frame_unpackers_free(chunkd.unpackers);
+    if (chunkd.link)
+        master_link_free(chunkd.link);
     http_client_free(chunkd.http);
     terms_free(chunkd.terms);
     transfers_free(chunkd.transfers);

@@ -204,6 +204,7 @@ void master_add_routes(struct master *master, struct http_server *server)
     SERVE(lock_test);
     SERVE(resolve);
     SERVE(locate);
+    http_server_add(server, route_locate_for_server(), api_locate, api);
     SERVE(statfs);
     SERVE(check_metadata);
     SERVE(session_open);

@@ -39,6 +39,11 @@ int admission_check_read(struct http_exchange *exchange, uint64_t chunk, struct 
     if (code == 0)
         code = cover_find(&read->grant, chunk, read->geometry, read->first, read->count,
                           &read->cover, exchange->error);
+    if (code == 0 && chunk_is_compressed(chunk) && !read->unpacks &&
+        read->grant.kind != GRANT_READ_ALL)
+        code = error_set(exchange->error, -EACCES,
+                         "the grant is for plain bytes of " CHUNK_FORMAT ", not for stored ones",
+                         chunk);
     return note(exchange, "read", chunk, code);
 }
 

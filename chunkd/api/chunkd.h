@@ -6,11 +6,13 @@
 #include "chunkd/base/settings.h"
 #include "chunkd/jobs/disk_keeper.h"
 #include "chunkd/jobs/job_context.h"
+#include "common/rpc/master_link.h"
 
 struct chunkd {
     const struct chunkd_settings *settings;
     struct chunk_store *store;
     struct http_client *http;
+    struct master_link *link;
     struct tls_keeper *keeper;
     struct terms *terms;
     uint64_t boot;          /* drawn at each start */
@@ -18,6 +20,8 @@ struct chunkd {
 
     struct transfers *transfers;
     struct popularity *popularity;
+    struct gatherer *gatherer;
+    struct frame_unpackers *unpackers;
     struct chunkd_traffic traffic;
     struct counter refusals; /* of requests without a true grant that covers them */
     _Atomic uint64_t refusal_logged_ms;

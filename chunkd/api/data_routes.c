@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "chunkd/api/admission.h"
+#include "chunkd/api/compressed_read.h"
 #include "chunkd/api/rebuilt_read.h"
 #include "chunkd/store/chunk_writer.h"
 #include "common/env/clock.h"
@@ -78,11 +79,15 @@ static int admit(struct http_exchange *exchange, void *state, uint64_t chunk,
 
 static int get_begin(struct http_exchange *exchange)
 {
-    uint64_t id = 0, format = 1, first = 0, count = 0;
+    uint64_t id = 0, format = 1, first = 0, count = 0, frames = 0;
     int code;
     if ((code = read_id(exchange, &id)) ||
-        (code = read_number(exchange, "format", false, UINT32_MAX, &format)))
+        (code = read_number(exchange, "format", false, UINT32_MAX, &format)) ||
+        (code = read_number(exchange, "frames", false, 1, &frames)))
         return code;
+    if (frames && (format != 2 || !chunk_is_compressed(id)))
+        return error_set(exchange->error, -EINVAL,
+                         "frames are of format 2, and only compressed chunks have them");
     struct geometry own = geometry_of(id), asked = geometry_of_format((uint32_t)format);
     if (format != 1 && format != own.format)
         return error_set(exchange->error, -EINVAL, CHUNK_FORMAT " has format %u, not %" PRIu64, id,
@@ -93,6 +98,7 @@ static int get_begin(struct http_exchange *exchange)
         return code;
     struct slice_read *read = ARENA_NEW(exchange->arena, struct slice_read, 1);
     read->geometry = asked;
+    read->unpacks = chunk_is_compressed(id) && (frames || format == 1);
     read->first = (uint32_t)first;
     read->count = (uint32_t)count;
     code = admission_check_read(exchange, id, read);
@@ -105,6 +111,7 @@ static void get_end(struct http_exchange *exchange)
     if (!read)
         return;
     chunk_handle_release(read->handle);
+    g_free(read->frames);
     transfers_release(((struct chunkd *)exchange->context)->transfers, &read->place);
 }
 
@@ -135,7 +142,9 @@ static int get_finish(struct http_exchange *exchange, struct http_body *reply)
     int code = read_number(exchange, "rebuild", false, UINT32_MAX, &doubtful);
     if (code == 0)
         code = read_number(exchange, "reader", false, UINT32_MAX, &reader);
-    if (code == 0)
+    if (code == 0 && read->unpacks)
+        code = compressed_read_serve(exchange, reply);
+    else if (code == 0)
         code = doubtful == UINT64_MAX ? slice_read_serve(exchange, reply)
                                       : rebuilt_read_serve(exchange, (uint32_t)doubtful, reply);
     if (code == 0 && reader && read->handle)

@@ -337,16 +337,11 @@ static void *report_loop(void *context)
 int reporter_start(struct chunkd *chunkd, const char *address, struct reporter **started,
                    struct error *error)
 {
-    struct master_link *link;
-    int code = master_link_new(chunkd->http, chunkd->settings->master, &link, error);
+    struct master_link *link = chunkd->link;
+    const struct keyring_wish wish = {.given = chunkd->settings->credentials, .server = true};
+    int code = master_link_use_credentials(link, &wish, error);
     if (code)
         return code;
-    const struct keyring_wish wish = {.given = chunkd->settings->credentials, .server = true};
-    code = master_link_use_credentials(link, &wish, error);
-    if (code) {
-        master_link_free(link);
-        return code;
-    }
     struct reporter *reporter = *started = g_new(struct reporter, 1);
     *reporter = (struct reporter){
         .chunkd = chunkd, .link = link, .jobs = job_pool_new(&chunkd->jobs), .paging = true};
@@ -377,7 +372,6 @@ int reporter_stop(struct reporter *reporter, struct error *error)
                        &ignored);
     metalog_keeper_stop(reporter->metalog);
     job_pool_free(reporter->jobs);
-    master_link_free(reporter->link);
     g_free(reporter);
     return code;
 }

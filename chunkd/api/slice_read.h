@@ -13,7 +13,9 @@ struct slice_read {
     uint32_t first, count;
     struct chunk_grant grant;
     struct cover cover;
+    bool unpacks;                /* the slices are the plain ones of a compressed chunk */
     struct chunk_handle *handle; /* released when the exchange ends */
+    uint8_t *frames;             /* freed then */
     struct read_buffer *buffer;
 };
 

@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "chunkd/base/machine.h"
+#include "chunkd/jobs/compress.h"
 #include "chunkd/jobs/disk_mover.h"
 #include "chunkd/jobs/encode.h"
 #include "chunkd/jobs/origin.h"
@@ -130,8 +131,14 @@ static int run_copy(struct work *work, const struct job *job)
 
 static int run_compact(struct work *work, const struct job *job)
 {
+    return chunk_is_compressed(job->chunk) ? compress_further_copy(&work->rebuild, &work->error)
+                                           : rebuild_compact(&work->rebuild, &work->error);
+}
+
+static int run_compress(struct work *work, const struct job *job)
+{
     (void)job;
-    return rebuild_compact(&work->rebuild, &work->error);
+    return compress_first_copy(&work->rebuild, &work->error);
 }
 
 static int run_encode(struct work *work, const struct job *job)
@@ -162,6 +169,7 @@ static const struct step FIRST_STEPS[] = {
     {"copy", LANE_TRANSFER, false, run_copy, NULL},
     {"replace", LANE_TRANSFER, false, run_copy, NULL},
     {"compact", LANE_COMPACT, false, run_compact, NULL},
+    {"compress", LANE_COMPACT, false, run_compress, NULL},
     {"encode", LANE_TRANSFER, false, run_encode, NULL},
     {"audit", LANE_TRANSFER, true, run_audit, NULL},
     {"shift", LANE_TRANSFER, false, run_shift, NULL},
@@ -198,11 +206,12 @@ static void finish(struct job_pool *pool, struct task *task, int code, const cha
     task->outcome.error = code;
     if (code)
         task->outcome.message = arena_text(&task->arena, message);
-    log_write(code && !task->stopped ? LOG_LEVEL_WARNING : LOG_LEVEL_DEBUG,
+    bool failed = code && code != -ENODATA; /* which is a finding */
+    log_write(failed && !task->stopped ? LOG_LEVEL_WARNING : LOG_LEVEL_DEBUG,
               "job \"%s\" for " CHUNK_FORMAT ": %s", task->job.kind, task->job.chunk,
               code ? message : "done");
     if (code == 0 || !task->stopped)
-        counter_add(code ? &pool->server->failed : &pool->server->done, 1);
+        counter_add(failed ? &pool->server->failed : &pool->server->done, 1);
     g_queue_push_tail(&pool->finished, task);
     wakeup_signal(&pool->server->store->news);
 }

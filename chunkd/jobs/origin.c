@@ -67,19 +67,8 @@ static void take_own(struct chunk_store *store, uint64_t chunk, struct batch *ba
         memset(batch->own_unreadable, true, sizeof batch->own_unreadable);
         return;
     }
-    struct geometry geometry = geometry_of(chunk);
-    g_autofree uint8_t *slices = g_malloc((size_t)batch->count * geometry.size);
-    struct disk_call call;
-    disk_call_begin(&handle->disk->timing, &call);
-    uint32_t held = chunk_file_read_slices(handle->fd, chunk, slices, batch->first, batch->count,
-                                           batch->own_unreadable);
-    disk_call_end(&call, (uint64_t)held * DISK_BLOCK);
-    for (uint32_t i = 0; i < held; i++) {
-        const uint8_t *slice = slices + (size_t)i * geometry.size;
-        batch->have[i] = geometry_slice_is_intact(geometry, slice, chunk, batch->first + i);
-        if (batch->have[i])
-            memcpy(batch->payload + geometry_bytes(geometry, i), slice, geometry.payload);
-    }
+    chunk_handle_read(handle, batch->first, batch->count, batch->payload, batch->have,
+                      batch->own_unreadable);
     chunk_handle_release(handle);
 }
 
@@ -243,4 +232,19 @@ int origin_fill(const struct rebuild *rebuild, struct origin *origin, struct bat
                 return fill_from_stripe(rebuild, origin, stripe, index, batch, error);
     }
     return fill_from_copies(rebuild, origin, batch, error);
+}
+
+int origin_read(const struct rebuild *rebuild, struct origin *origin, struct batch *batch,
+                uint32_t first, uint32_t count, uint8_t *payload, struct error *error)
+{
+    struct geometry geometry = geometry_of(origin->chunk);
+    int code = 0;
+    for (uint32_t done = 0; done < count && code == 0; done += batch->count) {
+        batch->first = first + done;
+        batch->count = MIN(count - done, BATCH_ROOM);
+        if ((code = origin_fill(rebuild, origin, batch, error)) == 0)
+            memcpy(payload + geometry_bytes(geometry, done), batch->payload,
+                   geometry_bytes(geometry, batch->count));
+    }
+    return code;
 }

@@ -35,4 +35,8 @@ int origin_fill(const struct rebuild *rebuild, struct origin *origin, struct bat
 /* For bytes that a job moves without fetching them. Not 0 if the job has been stopped. */
 int origin_wait_for_turn(const struct rebuild *rebuild, uint64_t bytes);
 
+/* The same for any number of slices, a batch at a time, into `payload`. */
+int origin_read(const struct rebuild *rebuild, struct origin *origin, struct batch *batch,
+                uint32_t first, uint32_t count, uint8_t *payload, struct error *error);
+
 int origin_check_stripe(const struct job_stripe *stripe, struct error *error);

@@ -3,27 +3,23 @@
 #include <string.h>
 
 #include "chunkd/jobs/origin.h"
+#include "chunkd/jobs/ranges.h"
 #include "chunkd/store/chunk_check.h"
 #include "chunkd/store/chunk_draft.h"
 
-static int pour(const struct rebuild *rebuild, struct origin *origin, uint64_t offset,
-                uint64_t length, struct batch *batch, struct chunk_draft *draft,
+static int pour(const struct rebuild *rebuild, struct origin *origin, struct chunk_draft *draft,
                 struct error *error)
 {
-    struct geometry geometry = geometry_of(origin->chunk);
-    /* A batch that ends at a multiple of this lies in one piece in the source's file. */
-    uint64_t step = geometry_bytes(geometry, BATCH_SLICES);
+    g_autofree struct batch *batch = g_new(struct batch, 1);
     int code = 0;
-    while (length > 0 && code == 0) {
-        size_t skip = offset % geometry.payload;
-        size_t part = MIN(length, step - offset % step);
-        batch->first = geometry_slice_at(geometry, offset);
-        batch->count = geometry_slices(geometry, skip + part);
+    for (uint32_t first = 0; first < rebuild->job->slices && code == 0; first += BATCH_SLICES) {
+        batch->first = first;
+        batch->count = MIN(rebuild->job->slices - first, BATCH_SLICES);
         code = origin_fill(rebuild, origin, batch, error);
         if (code == 0)
-            code = chunk_draft_write(draft, batch->payload + skip, part, error);
-        offset += part;
-        length -= part;
+            code =
+                chunk_draft_write(draft, batch->payload,
+                                  geometry_bytes(geometry_of(origin->chunk), batch->count), error);
     }
     return code;
 }
@@ -44,13 +40,11 @@ static int copy_from(const struct rebuild *rebuild, struct origin origin, bool w
                      struct error *error)
 {
     const struct job *job = rebuild->job;
-    g_autofree struct batch *batch = g_new(struct batch, 1);
     struct chunk_draft *draft = NULL;
     int code =
         chunk_draft_begin(rebuild->server->store, job, job->slices, with_reserve, &draft, error);
     if (code == 0)
-        code = pour(rebuild, &origin, 0, geometry_bytes(geometry_of(job->chunk), job->slices),
-                    batch, draft, error);
+        code = pour(rebuild, &origin, draft, error);
     if (code == 0)
         code = chunk_draft_install(draft, job->sha256, error);
     chunk_draft_free(draft);
@@ -140,37 +134,31 @@ int rebuild_copy(const struct rebuild *rebuild, bool trust_own, struct error *er
     return code == -EILSEQ ? -E_DAMAGED : code;
 }
 
-/* The sources are checked slice by slice, as by any reader, and not against their SHA-256: that
- * would take reading all their dead bytes too, which may be the damaged ones. */
-int rebuild_compact(const struct rebuild *rebuild, struct error *error)
+static int compact(const struct rebuild *rebuild, struct ranges *ranges, struct error *error)
 {
     const struct job *job = rebuild->job;
-    struct geometry geometry = geometry_of(job->chunk);
-    const uint64_t most = geometry_bytes(geometry, CHUNK_SLICES_MAX);
-    uint64_t length = 0;
-    for (size_t i = 0; i < job->ranges_count; i++) {
-        const struct job_range *range = &job->ranges[i];
-        if (range->length > most - length || range->offset > CHUNK_BYTES_MAX - range->length)
-            return error_set(error, -EINVAL, "the ranges do not fit in a chunk");
-        length += range->length;
-    }
-    if (rebuild_is_done(rebuild, geometry_slices(geometry, length)))
+    uint64_t length = ranges_length(ranges);
+    uint32_t slices = geometry_slices(geometry_of(job->chunk), length);
+    if (rebuild_is_done(rebuild, slices))
         return 0;
-    g_autofree struct batch *batch = g_new(struct batch, 1);
     struct chunk_draft *draft = NULL;
-    int code = chunk_draft_begin(rebuild->server->store, job, geometry_slices(geometry, length),
-                                 true, &draft, error);
-    struct origin origin = {.own = true};
-    for (size_t i = 0; i < job->ranges_count && code == 0; i++) {
-        const struct job_range *range = &job->ranges[i];
-        origin.silent = origin.chunk == range->chunk ? origin.silent : 0;
-        origin.chunk = range->chunk;
-        origin.sources = range->sources;
-        origin.source_count = range->sources_count;
-        code = pour(rebuild, &origin, range->offset, range->length, batch, draft, error);
-    }
+    struct bytes bytes = {0};
+    int code = chunk_draft_begin(rebuild->server->store, job, slices, true, &draft, error);
+    for (uint64_t done = 0; done < length && code == 0; done += bytes.length)
+        if ((code = ranges_peek(ranges, done, length - done, &bytes, error)) == 0)
+            code = chunk_draft_write(draft, bytes.data, bytes.length, error);
     if (code == 0)
         code = chunk_draft_install(draft, job->sha256, error);
     chunk_draft_free(draft);
     return code == -EILSEQ ? -E_DAMAGED : code;
+}
+
+int rebuild_compact(const struct rebuild *rebuild, struct error *error)
+{
+    struct ranges *ranges = NULL;
+    int code = ranges_open(rebuild, &ranges, error);
+    if (code == 0)
+        code = compact(rebuild, ranges, error);
+    ranges_close(ranges);
+    return code;
 }

@@ -83,6 +83,18 @@ int chunk_draft_begin_move(struct chunk_store *store, const struct stored_chunk 
     return code;
 }
 
+void chunk_draft_shorten(struct chunk_draft *draft, uint32_t slices)
+{
+    INVARIANT(slices <= draft->slices && slices >= draft->written + draft->built);
+    uint64_t size = chunk_file_size(draft->label.id, slices);
+    uint64_t spare = chunk_file_size(draft->label.id, draft->slices) - size;
+    uint64_t repaid = MIN(draft->loan, spare);
+    disk_release(draft->disk, spare);
+    disk_repay(draft->disk, repaid);
+    draft->loan -= repaid;
+    draft->slices = slices;
+}
+
 static int fault(const struct chunk_draft *draft, const char *verb, int code, struct error *error)
 {
     return chunk_store_fault(draft->store, draft->disk, draft->label.id, verb, code, error);

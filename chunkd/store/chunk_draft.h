@@ -17,6 +17,9 @@ int chunk_draft_begin_move(struct chunk_store *store, const struct stored_chunk 
                            uint32_t slices, struct disk *disk, struct chunk_draft **draft,
                            struct error *error);
 
+/* For one that turns out to need fewer slices than it was begun with. */
+void chunk_draft_shorten(struct chunk_draft *draft, uint32_t slices);
+
 /* The next bytes of the payload, cut anywhere. */
 int chunk_draft_write(struct chunk_draft *draft, const uint8_t *payload, size_t length,
                       struct error *error);

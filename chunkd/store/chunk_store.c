@@ -178,6 +178,24 @@ int chunk_store_find(struct chunk_store *store, uint64_t id, struct chunk_handle
     return MIN(fd, 0);
 }
 
+void chunk_handle_read(const struct chunk_handle *handle, uint32_t first, uint32_t count,
+                       uint8_t *payload, bool *have, bool *unreadable)
+{
+    struct geometry geometry = geometry_of(handle->id);
+    g_autofree uint8_t *slices = g_malloc((size_t)count * geometry.size);
+    struct disk_call call;
+    disk_call_begin(&handle->disk->timing, &call);
+    uint32_t held =
+        chunk_file_read_slices(handle->fd, handle->id, slices, first, count, unreadable);
+    disk_call_end(&call, (uint64_t)held * DISK_BLOCK);
+    for (uint32_t i = 0; i < held; i++) {
+        const uint8_t *slice = slices + (size_t)i * geometry.size;
+        have[i] = geometry_slice_is_intact(geometry, slice, handle->id, first + i);
+        if (have[i])
+            memcpy(payload + geometry_bytes(geometry, i), slice, geometry.payload);
+    }
+}
+
 int chunk_store_refresh(struct chunk_store *store, uint64_t id, struct stored_chunk *chunk,
                         uint64_t *size, struct error *error)
 {

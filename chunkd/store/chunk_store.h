@@ -55,6 +55,11 @@ void chunk_store_tidy(struct chunk_store *store, const struct caller *caller);
 int chunk_store_find(struct chunk_store *store, uint64_t id, struct chunk_handle **handle,
                      struct error *error);
 
+/* The payloads of those of these slices that are intact, whose flags it sets in `have`.
+ * `unreadable` is as for chunk_file_read_slices. */
+void chunk_handle_read(const struct chunk_handle *handle, uint32_t first, uint32_t count,
+                       uint8_t *payload, bool *have, bool *unreadable);
+
 /* Before a job seals, replaces or deletes the chunk: no append creates it from now on, if no grant
  * for that lasts longer than `grant_life_ms`. */
 void chunk_store_close_to_appends(struct chunk_store *store, uint64_t id, uint64_t grant_life_ms);

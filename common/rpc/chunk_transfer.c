@@ -144,16 +144,35 @@ struct reception {
     struct slice_stream stream;     /* has no size until the body begins */
     uint8_t *checksums;             /* from the reply's header; NULL if each follows its payload */
     size_t checksums_count;
+    struct frame_unpacker *unpacker; /* if frames come, and once they do */
+    size_t held;                     /* of the next frame, in its `packed` */
 };
+
+static bool wants_frames(const struct chunk_read *read)
+{
+    return read->unpackers && !read->recut && chunk_is_compressed(read->chunk);
+}
+
+static void note_arrival(struct reception *reception)
+{
+    uint64_t now_ms = clock_ms();
+    reception->read->waited_ms = MAX(reception->read->waited_ms, now_ms - reception->heard_ms);
+    reception->heard_ms = now_ms;
+}
+
+static void note_copies(struct reception *reception)
+{
+    const char *copies = http_transfer_header(reception->transfer, CHUNK_COPIES_HEADER);
+    if (copies)
+        reception->read->copies = (uint32_t)g_ascii_strtoull(copies, NULL, 10);
+}
 
 static void begin_body(struct reception *reception)
 {
     const char *text = reception->geometry.sum_blocks
                            ? http_transfer_header(reception->transfer, CHUNK_CHECKSUMS_HEADER)
                            : NULL;
-    const char *copies = http_transfer_header(reception->transfer, CHUNK_COPIES_HEADER);
-    if (copies)
-        reception->read->copies = (uint32_t)g_ascii_strtoull(copies, NULL, 10);
+    note_copies(reception);
     gsize length = 0;
     reception->checksums = text ? g_base64_decode(text, &length) : NULL;
     reception->checksums_count = length / SLICE_CHECKSUM_SIZE;
@@ -179,9 +198,7 @@ static int consume_slices(void *context, const uint8_t *data, size_t length, str
     struct chunk_read *read = reception->read;
     struct bytes piece = {data, length};
     const uint8_t *slice;
-    uint64_t now_ms = clock_ms();
-    read->waited_ms = MAX(read->waited_ms, now_ms - reception->heard_ms);
-    reception->heard_ms = now_ms;
+    note_arrival(reception);
     if (reception->stream.size == 0)
         begin_body(reception);
     for (uint32_t count; (count = slice_stream_next(&reception->stream, &piece, &slice));) {
@@ -201,6 +218,73 @@ static int consume_slices(void *context, const uint8_t *data, size_t length, str
     return 0;
 }
 
+/* It holds the next slice. A damaged one leaves its slices for another copy to give. */
+static void take_frame(struct reception *reception, struct frame frame, const uint8_t *bytes)
+{
+    struct chunk_read *read = reception->read;
+    uint32_t from = reception->next, skip = read->first_slice + from - frame.first;
+    uint32_t count = MIN(frame.count - skip, reception->end - from);
+    uint8_t *place = read->payload + geometry_bytes(reception->geometry, from);
+    bool in_place = count == frame.count && !memchr(read->have + from, true, count);
+    uint8_t *plain = in_place ? place : reception->unpacker->plain;
+    reception->next += count;
+    if (!frame_unpack(reception->unpacker, read->chunk, frame, bytes, plain))
+        return;
+    if (!in_place)
+        memcpy(place, plain + geometry_bytes(reception->geometry, skip),
+               geometry_bytes(reception->geometry, count));
+    memset(read->have + from, true, count);
+}
+
+/* The first `wanted` bytes of the next frame, or NULL until they have come. They are copied only if
+ * they straddle two pieces. */
+static const uint8_t *gather(struct reception *reception, struct bytes *piece, size_t wanted)
+{
+    if (reception->held == 0 && piece->length >= wanted)
+        return piece->data;
+    size_t part = MIN(piece->length, wanted - MIN(reception->held, wanted));
+    memcpy(reception->unpacker->packed + reception->held, piece->data, part);
+    reception->held += part;
+    *piece = (struct bytes){piece->data + part, piece->length - part};
+    return reception->held >= wanted ? reception->unpacker->packed : NULL;
+}
+
+static int consume_frames(void *context, const uint8_t *data, size_t length, struct error *error)
+{
+    struct reception *reception = context;
+    const struct chunk_read *read = reception->read;
+    struct bytes piece = {data, length};
+    note_arrival(reception);
+    if (!reception->unpacker) {
+        reception->unpacker = frame_unpackers_take(read->unpackers);
+        note_copies(reception);
+    }
+    for (const uint8_t *bytes; (bytes = gather(reception, &piece, FRAME_HEADER_SIZE));) {
+        struct frame frame;
+        uint32_t next = read->first_slice + reception->next;
+        if (!frame_parse(bytes, &frame) || reception->next == reception->end ||
+            next - frame.first >= frame.count)
+            return error_set(error, -E_DAMAGED,
+                             "%s sent no frame for slice %u of chunk %016" PRIx64, read->address,
+                             next, read->chunk);
+        if (!(bytes = gather(reception, &piece, frame.size)))
+            break;
+        take_frame(reception, frame, bytes);
+        if (reception->held == 0)
+            piece = (struct bytes){piece.data + frame.size, piece.length - frame.size};
+        reception->held = 0;
+    }
+    return 0;
+}
+
+static void clear_reception(struct reception *reception)
+{
+    g_clear_pointer(&reception->target, g_free);
+    g_clear_pointer(&reception->checksums, g_free);
+    if (reception->unpacker)
+        frame_unpackers_return(reception->read->unpackers, g_steal_pointer(&reception->unpacker));
+}
+
 static void begin_read(struct http_client *http, struct chunk_read *read, uint32_t first,
                        uint32_t end, const struct caller *caller, struct reception *reception)
 {
@@ -218,18 +302,21 @@ static void begin_read(struct http_client *http, struct chunk_read *read, uint32
     reception->heard_ms = reception->began_ms;
     if (first == end)
         return;
-    char extra[24] = "";
+    char extra[40] = "";
     if (read->rebuild)
         g_snprintf(extra, sizeof extra, "&rebuild=%u", read->doubtful);
     else if (read->reader)
         g_snprintf(extra, sizeof extra, "&reader=%u", read->reader);
+    if (wants_frames(read))
+        g_strlcat(extra, "&frames=1", sizeof extra);
     reception->target = g_strdup_printf(
         CHUNK_ROUTE_PREFIX "%016" PRIx64 "?slice=%u&count=%u&format=%u&grant=%s%s", read->chunk,
         read->first_slice + first, end - first, reception->geometry.format, read->grant, extra);
-    reception->get = (struct http_request){.method = "GET",
-                                           .target = reception->target,
-                                           .consume = consume_slices,
-                                           .context = reception};
+    reception->get =
+        (struct http_request){.method = "GET",
+                              .target = reception->target,
+                              .consume = wants_frames(read) ? consume_frames : consume_slices,
+                              .context = reception};
     struct http_peer peer = {read->address, read->stall_ms};
     reception->transfer = http_transfer_begin(http, &peer, &reception->get, caller);
 }
@@ -238,8 +325,7 @@ static int finish_read(struct reception *reception, struct error *error)
 {
     struct chunk_read *read = reception->read;
     int code = reception->transfer ? http_transfer_finish(reception->transfer, error) : 0;
-    g_clear_pointer(&reception->target, g_free);
-    g_clear_pointer(&reception->checksums, g_free);
+    clear_reception(reception);
     for (uint32_t i = 0; code == 0 && i < reception->end; i++) {
         if (read->have[i])
             continue;
@@ -261,7 +347,8 @@ static int finish_or_salvage(struct http_client *http, struct reception *recepti
     struct chunk_read *read = reception->read;
     int code = finish_read(reception, error);
     bool stalled = read->stall_ms && clock_ms() - reception->began_ms >= read->stall_ms;
-    if (code != -E_UNREACHABLE || stalled || read->count <= CHUNK_SHORT_READ_SLICES)
+    if (code != -E_UNREACHABLE || stalled || read->count <= CHUNK_SHORT_READ_SLICES ||
+        wants_frames(read))
         return code;
     for (uint32_t at = reception->next; at < reception->end; at += CHUNK_SHORT_READ_SLICES) {
         struct reception part;
@@ -328,8 +415,7 @@ void chunk_read_abort(struct reception *reception)
 {
     if (reception->transfer)
         http_transfer_abort(reception->transfer);
-    g_free(reception->target);
-    g_free(reception->checksums);
+    clear_reception(reception);
     g_free(reception);
 }
 

@@ -1,7 +1,7 @@
 /* The calling side of a chunkserver's data routes. Both carry whole slices as a raw body.
  *
  *   PUT /v1/chunks/ID?slice=FIRST&timeout=MS&grant=GRANT
- *   GET /v1/chunks/ID?slice=FIRST&count=N&format=FORMAT&grant=GRANT[&rebuild=DOUBTFUL]
+ *   GET /v1/chunks/ID?slice=FIRST&count=N&format=FORMAT&grant=GRANT[&rebuild=DOUBTFUL|&frames=1]
  *
  * Either fails with -EACCES if the grant does not cover it, and with -E_GRANT_EXPIRED.
  *
@@ -11,8 +11,7 @@
 #pragma once
 
 #include "common/rpc/http_client.h"
-#include "common/wire/geometry.h"
-#include "common/wire/messages.h"
+#include "common/wire/frame.h"
 
 struct chunk_append {
     uint64_t chunk;
@@ -56,8 +55,11 @@ struct chunk_read {
      * names, those in the set `doubtful` last. -E_NO_SERVERS if too few of them answer. */
     bool rebuild;
     uint32_t doubtful;
-    uint32_t reader;    /* the same in all reads of one mount; 0 for a server */
-    uint32_t copies;    /* out: from CHUNK_COPIES_HEADER, if there was one */
+    uint32_t reader; /* the same in all reads of one mount; 0 for a server */
+    uint32_t copies; /* out: from CHUNK_COPIES_HEADER, if there was one */
+    /* With these, the slices of a compressed chunk are its plain ones, which come as frames, into
+     * `payload`. -E_NO_SERVERS if the server needs others for that, and they do not answer. */
+    struct frame_unpackers *unpackers;
     uint32_t bad_slice; /* out, with -E_DAMAGED: the first that was bad or missing */
     uint64_t waited_ms; /* out: the longest that the server was silent */
 };
@@ -109,6 +111,7 @@ enum {
 enum {
     CHUNK_SHORT_APPEND_SLICES = 15, /* libcurl sends a body under 64 KiB along with the header */
     CHUNK_REBUILD_SLICES_MAX = 256,
+    CHUNK_COMPRESSED_SLICES_MAX = 2048, /* plain ones, in one read */
     CHUNK_REBUILD_STALL_MS = 3000, /* that a server which rebuilds allows each round of reads */
 };
 

@@ -8,13 +8,17 @@
  * format 2 has both CHUNK_ID_MARKED and CHUNK_ID_FORMAT_2 set. The bit that is higher up is needed
  * because release 0.1.0 drew the lower one at random.
  *
- * Offsets and lengths of chunks count payload only, so they mean the same in either format. */
+ * Offsets and lengths of chunks count payload only, so they mean the same in either format.
+ *
+ * A chunk of format 2 with CHUNK_ID_COMPRESSED has frames for its payload (frame.h). Extents count
+ * its plain bytes, which are what those unpack to. */
 #pragma once
 
 #include "common/wire/slice.h"
 
 #define CHUNK_ID_MARKED (UINT64_C(1) << 62)
 #define CHUNK_ID_FORMAT_2 (UINT64_C(1) << 23)
+#define CHUNK_ID_COMPRESSED (UINT64_C(1) << 22)
 
 enum {
     CHUNK_FORMAT_NEWEST = 2,
@@ -44,6 +48,11 @@ static inline struct geometry geometry_of_format(uint32_t format)
 static inline struct geometry geometry_of(uint64_t chunk)
 {
     return geometry_of_format((chunk & CHUNK_ID_MARKED) && (chunk & CHUNK_ID_FORMAT_2) ? 2 : 1);
+}
+
+static inline bool chunk_is_compressed(uint64_t chunk)
+{
+    return geometry_of(chunk).format == 2 && (chunk & CHUNK_ID_COMPRESSED);
 }
 
 /* How many slices it takes to hold so many bytes. */

@@ -25,7 +25,8 @@ static int check_coding(uint64_t data, uint64_t parity, struct error *error)
 
 int policy_check(uint32_t policy, struct error *error)
 {
-    if (policy & ~(uint32_t)(POLICY_REDUNDANCY | POLICY_ROWS_MAX << POLICY_ROW_SHIFT))
+    if (policy &
+        ~(uint32_t)(POLICY_REDUNDANCY | POLICY_COMPRESS | POLICY_ROWS_MAX << POLICY_ROW_SHIFT))
         return error_set(error, -EINVAL, "the policy %#x has bits that mean nothing", policy);
     if (policy_is_coded(policy))
         return check_coding(policy_data(policy), policy_parity(policy), error);

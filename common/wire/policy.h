@@ -4,6 +4,7 @@
  *     0            as many copies as the master's option `copies` says
  *     N            copies=N
  *     100 * K + M  ec=K+M: K fragments of data and M of parity, so ec=6+3 is 603
+ *   bit 11       compress=zstd
  *   bits 16-29   the number of the policy_row that has the rest, or 0
  *
  * A `coding` is a policy of nothing but K and M. policy_words.h has the text of a policy. */
@@ -19,6 +20,7 @@ enum {
     FRAGMENTS_MAX = POLICY_DATA_MAX + POLICY_PARITY_MAX,
     POLICY_RULES_MAX = 64, /* of one directory */
     POLICY_REDUNDANCY = 0x7FF,
+    POLICY_COMPRESS = 1 << 11,
     POLICY_ROW_SHIFT = 16,
     POLICY_ROWS_MAX = 0x3FFF,
 };
@@ -36,6 +38,11 @@ static inline uint32_t policy_row_number(uint32_t policy)
 static inline uint32_t policy_without_row(uint32_t policy)
 {
     return policy & ((1U << POLICY_ROW_SHIFT) - 1);
+}
+
+static inline bool policy_compresses(uint32_t policy)
+{
+    return policy & POLICY_COMPRESS;
 }
 
 static inline bool policy_is_coded(uint32_t policy)

@@ -26,6 +26,18 @@ static int set_redundancy(const struct edit *edit, const char *word)
     return code;
 }
 
+static int set_compression(const struct edit *edit, const char *word)
+{
+    if (strcmp(value_of(word), "zstd") == 0)
+        edit->spec->bits |= POLICY_COMPRESS;
+    else if (strcmp(value_of(word), "none") == 0)
+        edit->spec->bits &= ~(uint32_t)POLICY_COMPRESS;
+    else
+        return error_set(edit->error, -EINVAL, "compress= takes zstd or none, not \"%.64s\"",
+                         value_of(word));
+    return 0;
+}
+
 static int set_places(const struct edit *edit, const char *word)
 {
     struct place_names names;
@@ -64,6 +76,7 @@ static const struct aspect {
     bool ages; /* it may follow after= */
 } ASPECTS[] = {
     {{"copies=", "ec="}, set_redundancy, true},
+    {{"compress="}, set_compression, true},
     {{"on="}, set_places, true},
     {{"lag="}, set_lag, false},
 };
@@ -88,9 +101,10 @@ static int add_word(struct clause *clause, const char *word, bool later, struct 
         clause->words[i] = word;
         return 0;
     }
-    return error_set(error, -EINVAL,
-                     "\"%.64s\" is not a policy such as copies=3, ec=6+3, on=ssd or after=30d",
-                     word);
+    return error_set(
+        error, -EINVAL,
+        "\"%.64s\" is not a policy such as copies=3, ec=6+3, compress=zstd, on=ssd or after=30d",
+        word);
 }
 
 static int apply_clause(const struct edit *edit, const struct clause *clause)
@@ -198,6 +212,8 @@ const char *policy_words_format(const struct policy_spec *spec, uint64_t default
 {
     const struct policy_row *row = &spec->row;
     g_autoptr(GString) text = g_string_new(policy_format(spec->bits, default_copies).text);
+    if (policy_compresses(spec->bits))
+        g_string_append(text, " compress=zstd");
     if (row->places && *row->places)
         g_string_append_printf(text, " on=%s", row->places);
     if (row->lag_ms)

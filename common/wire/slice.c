@@ -12,7 +12,7 @@ uint32_t crc32c(const void *data, size_t length)
 }
 
 /* Stored: it can never change. The multiplier is odd, so no two slices of a chunk share a salt. */
-static uint32_t slice_salt(uint64_t chunk, uint32_t index)
+uint32_t slice_salt(uint64_t chunk, uint32_t index)
 {
     return (uint32_t)(chunk * UINT64_C(0x9E3779B97F4A7C15) >> 32) + index * 0x9E3779B1U;
 }

@@ -24,6 +24,7 @@ enum {
 };
 
 uint32_t crc32c(const void *data, size_t length);
+uint32_t slice_salt(uint64_t chunk, uint32_t index);
 
 /* Fills `slice` from up to SLICE_PAYLOAD bytes. `payload` may be `slice` itself. */
 void slice_build(void *slice, uint64_t chunk, uint32_t index, const void *payload, size_t length);

@@ -2,6 +2,7 @@
  * shows as a difference between the rows so reached and the size of its table. */
 #include "master/fsck/check.h"
 
+#include "common/wire/geometry.h"
 #include <inttypes.h>
 #include <sys/stat.h>
 
@@ -271,6 +272,8 @@ static void check_chunk(struct check *check, uint64_t chunk, const struct chunk_
                     "chunk %016" PRIx64 " records %" PRIu64 " live bytes, but has %" PRIu64, chunk,
                     row->live, live);
     check->reached[TABLE_TAILS] += row->tails;
+    if (chunk_is_compressed(chunk) ? live > 0 && row->stored == 0 : row->stored != 0)
+        check_fault(check, 0, "chunk %016" PRIx64 " has the wrong stored length", chunk);
     if (row->sealed)
         return;
     if (store_get(check->txn, TABLE_OPEN_CHUNKS, KEY(row->writer, chunk), NULL, NULL))

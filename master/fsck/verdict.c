@@ -72,8 +72,30 @@ static bool stripe_loses(const struct verdict *verdict, const struct extent *ext
     return false;
 }
 
+static bool loses_position(const struct verdict *verdict, uint64_t position)
+{
+    if (!verdict->shape.coding)
+        return count_covering(verdict, position, position) == verdict->faults->len;
+    return __builtin_popcount(find_gaps(verdict, (uint32_t)position)) >
+           (int)policy_parity(verdict->shape.coding);
+}
+
+/* A fault covers the slices that it lists, and perhaps all from there to the last. */
+static bool loses_any(const struct verdict *verdict)
+{
+    for (guint i = 0; i < verdict->faults->len; i++) {
+        const struct fault *fault = &g_array_index(verdict->faults, struct fault, i);
+        for (size_t j = 0; j < fault->slices_count; j++)
+            if (loses_position(verdict, fault->slices[j]))
+                return true;
+    }
+    return loses_position(verdict, CHUNK_SLICES_MAX);
+}
+
 bool verdict_affects(const struct verdict *verdict, const struct extent *extent)
 {
+    if (chunk_is_compressed(verdict->chunk))
+        return !verdict_is_clean(verdict);
     uint64_t first, last;
     find_slices(verdict, extent, &first, &last);
     if (verdict->shape.coding) { /* the rows that it lies in */
@@ -85,6 +107,8 @@ bool verdict_affects(const struct verdict *verdict, const struct extent *extent)
 
 bool verdict_loses(const struct verdict *verdict, const struct extent *extent)
 {
+    if (chunk_is_compressed(verdict->chunk) && verdict->faults && !verdict->chunk_fault)
+        return !verdict->any_whole && loses_any(verdict);
     if (verdict->shape.coding)
         return stripe_loses(verdict, extent);
     if (verdict->any_whole || verdict->chunk_fault)

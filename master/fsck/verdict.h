@@ -16,6 +16,7 @@ struct verdict {
 };
 
 bool verdict_is_clean(const struct verdict *verdict);
-/* Whether a fault concerns the bytes of `extent`; and whether some are beyond recovery. */
+/* Whether a fault concerns the bytes of `extent`; and whether some are beyond recovery. Only
+ * its index tells where the bytes of a compressed chunk are, so there it may be any extent's. */
 bool verdict_affects(const struct verdict *verdict, const struct extent *extent);
 bool verdict_loses(const struct verdict *verdict, const struct extent *extent);

@@ -54,8 +54,22 @@ int apply_add_chunk(struct apply *apply, const struct op_add_chunk *op)
                             .created = apply->cluster_time,
                             .written = apply->cluster_time,
                             .policy = op->policy};
-    apply->result->number = chunks_new_id(apply->txn, op->salt, op->format);
+    apply->result->number = op->compressed ? chunks_new_compressed_id(apply->txn, op->salt)
+                                           : chunks_new_id(apply->txn, op->salt, op->format);
     chunks_put(apply->txn, apply->result->number, &row);
+    return 0;
+}
+
+int apply_note_incompressible(struct apply *apply, const struct op_note_incompressible *op)
+{
+    chunks_delete(apply->txn, op->chunk);
+    for (size_t i = 0; i < op->sources_count; i++) {
+        struct chunk_row row;
+        if (!chunks_get(apply->txn, op->sources[i], apply->arena, &row))
+            continue;
+        row.incompressible = true;
+        chunks_put(apply->txn, op->sources[i], &row);
+    }
     return 0;
 }
 
@@ -88,6 +102,13 @@ int apply_move_extents(struct apply *apply, const struct op_move_extents *op)
         return code;
     struct chunk_row source = {0};
     bool carried = false;
+    if (chunk_is_compressed(op->chunk) && row.stored == 0) {
+        if (op->stored == 0 || op->stored > CHUNK_BYTES_MAX)
+            return error_set(apply->error, -EINVAL, "chunk %016" PRIx64 " has no stored length",
+                             op->chunk);
+        row.stored = op->stored;
+        chunks_put(apply->txn, op->chunk, &row);
+    }
     for (size_t i = 0; i < op->moves_count; i++) {
         const struct extent_move *move = &op->moves[i];
         if (move->chunk_offset > row.length || move->from.length > row.length - move->chunk_offset)
@@ -144,7 +165,8 @@ int apply_add_fragments(struct apply *apply, const struct op_add_fragments *op)
     if (!whole.sealed || whole.whole || whole.length == 0 || !policy_is_coding(op->coding))
         return error_set(apply->error, -EINVAL, "chunk %016" PRIx64 " cannot be encoded so",
                          op->chunk);
-    uint64_t length = stripe_fragment_bytes(stripe_shape_for(op->chunk, whole.length, op->coding));
+    uint64_t length = stripe_fragment_bytes(
+        stripe_shape_for(op->chunk, chunks_stored_length(&whole), op->coding));
     for (uint32_t i = 0; i < policy_fragments(op->coding); i++) {
         struct chunk_row row = {
             .sealed = true, .length = length, .coding = op->coding, .whole = op->chunk, .index = i};

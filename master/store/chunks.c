@@ -16,8 +16,13 @@ uint64_t chunks_new_id(struct txn *txn, uint32_t salt, uint32_t format)
         header->next_chunk |= CHUNK_ID_MARKED >> SALT_BITS;
     uint64_t id = header->next_chunk++ << SALT_BITS | (salt & ((1U << SALT_BITS) - 1));
     if (id & CHUNK_ID_MARKED)
-        id = second ? id | CHUNK_ID_FORMAT_2 : id & ~CHUNK_ID_FORMAT_2;
+        id = second ? (id | CHUNK_ID_FORMAT_2) & ~CHUNK_ID_COMPRESSED : id & ~CHUNK_ID_FORMAT_2;
     return id;
+}
+
+uint64_t chunks_new_compressed_id(struct txn *txn, uint32_t salt)
+{
+    return chunks_new_id(txn, salt, 2) | CHUNK_ID_COMPRESSED;
 }
 
 uint64_t chunks_next_id(struct txn *txn)

@@ -7,8 +7,15 @@
 /* An id that was never used, and that tells the format. `salt` gives its low bits; ids rise with
  * age. */
 uint64_t chunks_new_id(struct txn *txn, uint32_t salt, uint32_t format);
+uint64_t chunks_new_compressed_id(struct txn *txn, uint32_t salt);
 /* Every id so far is below this, and no later one is. */
 uint64_t chunks_next_id(struct txn *txn);
+
+/* Of its payload. */
+static inline uint64_t chunks_stored_length(const struct chunk_row *row)
+{
+    return row->stored ? row->stored : row->length;
+}
 
 bool chunks_get(struct txn *txn, uint64_t chunk, struct arena *arena, struct chunk_row *row);
 /* Extents point to it and it has no row, as only damage to the store can bring about. */

@@ -1,6 +1,7 @@
 #include "master/tasks/cleaner.h"
 
 #include "common/env/clock.h"
+#include "master/chunks/census/compressed.h"
 #include "master/chunks/census/move_targets.h"
 #include "master/chunks/census/pressure.h"
 #include "master/chunks/compact/round.h"
@@ -89,14 +90,15 @@ static void form_group(struct cleaner *cleaner, guint index, struct chunk *first
         struct chunk *chunk = find_ready(cleaner, victim);
         if (i > index &&
             (!chunk || chunk->policy != first->policy || victim->merit < least_merit / 2 ||
-             request->length + chunk->live > capacity || request->sources_count == GROUP_MAX ||
-             chunk->compaction.failures > 0 || first->compaction.failures > 0 ||
+             request->length + chunk_plain_live(chunk) > capacity ||
+             request->sources_count == GROUP_MAX || chunk->compaction.failures > 0 ||
+             first->compaction.failures > 0 ||
              (request->length > capacity / SMALL_SHARE &&
               !have_same_servers(census, first, chunk))))
             continue;
         group->victims[request->sources_count] = victim;
         group->chunks[request->sources_count++] = chunk->id;
-        request->length += chunk->live;
+        request->length += chunk_plain_live(chunk);
     }
 }
 

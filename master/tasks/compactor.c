@@ -36,6 +36,7 @@ static size_t count_layouts(const struct census *census)
 {
     uint64_t capacity = census_chunk_capacity(census);
     uint64_t each = MAX(census->settings.repair_rate / 2 / capacity, 1);
+    each *= census->misfits > 0 ? 2 : 1; /* only one server of a move compresses */
     uint64_t count = placement_count_live_hosts(census) * each / census->settings.copies;
     return CLAMP(MIN(count, census->pressure.free / capacity / 2), 1, LAYOUTS_MAX);
 }
@@ -100,7 +101,8 @@ static bool is_due(const struct tidying *tidying)
 {
     const struct census *census = tidying->cluster->census;
     uint64_t interval = census->settings.heartbeat_interval_ms;
-    if ((!census->settings.compaction && census->mixed == 0) || census->unknown > 0 ||
+    if ((!census->settings.compaction && census->mixed + census->misfits == 0) ||
+        census->unknown > 0 ||
         (mover_counts(tidying->mover, true)->running > 0 && census->mixed == 0))
         return false;
     return clock_ms() >= tidying->due_ms ||

@@ -9,6 +9,7 @@
 #include "master/chunks/census/stripes.h"
 #include "master/chunks/cluster/cluster_state.h"
 #include "master/chunks/compact/chunk_users.h"
+#include "master/chunks/encode/compression.h"
 
 enum {
     MOVES_AN_OPERATION = 128,
@@ -24,6 +25,8 @@ struct move {
     GArray *sources; /* uint64_t */
     uint64_t chunk;  /* the new one; 0 once the move has failed, and its sources are resting */
     unsigned least;  /* copies that it must have */
+    unsigned copies; /* that it was to have */
+    uint64_t saving; /* in one copy */
     uint64_t gain;
     uint64_t until; /* when it is given up, or the rest ends */
 };
@@ -99,25 +102,48 @@ static void mark_sources(struct mover *mover, const struct move *move, bool movi
     mover->census->changes++;
 }
 
-static uint64_t saving_of(const struct layout *layout)
+/* A layout counts plain bytes. */
+static uint64_t saving_of(const struct mover *mover, const struct move *move)
 {
-    return layout->emptied_bytes -
-           MIN(chunk_disk_bytes_at_most(layout->length), layout->emptied_bytes);
+    const struct layout *layout = &move->layout;
+    double plain = 1, stored = 1;
+    for (guint i = 0; i < move->sources->len; i++) {
+        const struct chunk *source = source_at(mover, move, i);
+        plain += source ? chunk_plain_length(source) : 0;
+        stored += source ? source->length : 0;
+    }
+    uint64_t dead = layout->emptied_bytes -
+                    MIN(chunk_disk_bytes_at_most(layout->length), layout->emptied_bytes);
+    return (uint64_t)((double)dead * (stored / plain));
 }
 
-static void start_jobs(struct mover *mover, struct move *move, const struct holders *targets)
+static void start_jobs(struct mover *mover, struct move *move, const struct holders *targets,
+                       enum packing packing)
 {
     struct census *census = mover->census;
     struct move_counts *counts = &mover->counts[move->layout.hurried];
     struct chunk *chunk = chunk_find(census, move->chunk);
     chunk->compaction.filling = true;
-    for (size_t i = 0; i < targets->count; i++)
-        if (server_takes_copies(targets->servers[i]))
-            job_start_new(census, chunk, targets->servers[i], targets->tiers[i], JOB_COMPACT)
-                ->ranges = g_array_ref(move->layout.ranges);
+    size_t turn = packing == PACKING_PLAIN
+                      ? 0
+                      : (size_t)g_rand_int_range(census->random, 0, (gint32)targets->count);
+    for (size_t i = 0; i < targets->count; i++) {
+        size_t nth = (turn + i) % targets->count;
+        struct server *server = targets->servers[nth];
+        if (!server_takes_copies(server))
+            continue;
+        struct pending_job *job =
+            job_start_new(census, chunk, server, targets->tiers[nth], JOB_COMPACT);
+        job->ranges = g_array_ref(move->layout.ranges);
+        job->compresses = packing != PACKING_PLAIN && move->copies == 0;
+        job->probes = packing == PACKING_PROBE;
+        if (job->compresses)
+            compressed_of(chunk)->sizing = SIZING_RUNNING;
+        move->copies++;
+    }
     mark_sources(mover, move, true);
-    move->gain =
-        chunk_on_all_disks(census, chunk, saving_of(&move->layout)) / census->settings.copies;
+    move->saving = saving_of(mover, move);
+    move->gain = chunk_on_all_disks(census, chunk, move->saving) / census->settings.copies;
     move->until = census->now + FILL_TIMEOUT_MS;
     counts->running++;
     counts->gain += move->gain;
@@ -130,12 +156,15 @@ int mover_start(struct mover *mover, struct layout *layout)
     struct census *census = mover->census;
     struct move *move = g_new(struct move, 1);
     *move = (struct move){.layout = *layout, .sources = layout_sources(layout)};
-    const struct move_request request = {.policy = layout->policy,
-                                         .length = layout->length,
-                                         .sources = (uint64_t *)move->sources->data,
-                                         .sources_count = move->sources->len,
-                                         .empties = layout->emptied_chunks > 0,
-                                         .hurried = layout->hurried};
+    struct move_request request = {.policy = layout->policy,
+                                   .length = layout->length,
+                                   .sources = (uint64_t *)move->sources->data,
+                                   .sources_count = move->sources->len,
+                                   .empties = layout->emptied_chunks > 0,
+                                   .hurried = layout->hurried};
+    enum packing packing = compression_choose(census, &request);
+    if (packing != PACKING_PLAIN)
+        request.length = frames_stored_at_most(request.length);
     struct holders targets;
     int code = mover_is_paused(mover)
                    ? -E_BUSY
@@ -143,7 +172,8 @@ int mover_start(struct mover *mover, struct layout *layout)
     struct op_add_chunk add = {.salt = mover->cluster->chunk_salt,
                                .length = layout->length,
                                .policy = layout->policy,
-                               .format = chunk_format_choose(census, CHUNK_FORMAT_NEWEST)};
+                               .format = chunk_format_choose(census, CHUNK_FORMAT_NEWEST),
+                               .compressed = packing != PACKING_PLAIN};
     census->adding_chunk = true;
     if (code == 0 && (code = submit(mover, &(struct op){.add_chunk = &add}, &move->chunk)) < 0)
         mover->paused_until = census->now + census->settings.heartbeat_interval_ms;
@@ -151,7 +181,7 @@ int mover_start(struct mover *mover, struct layout *layout)
     if (code == 0 && !chunk_find(census, move->chunk))
         code = -E_SEALED;
     if (code == 0)
-        start_jobs(mover, move, &targets);
+        start_jobs(mover, move, &targets, packing);
     else
         move_free(move);
     return code;
@@ -160,6 +190,7 @@ int mover_start(struct mover *mover, struct layout *layout)
 enum filling {
     FILLING_GOES_ON,
     FILLING_DONE,
+    FILLING_DECLINED, /* the bytes do not compress */
     FILLING_FAILED
 };
 
@@ -168,8 +199,10 @@ static enum filling check_filling(const struct mover *mover, const struct move *
 {
     const struct census *census = mover->census;
     struct chunk *chunk = chunk_find(census, move->chunk);
-    if (!chunk || census->now >= move->until)
+    if (!chunk || census->now >= move->until || chunk_sizing(chunk) == SIZING_ABANDONED)
         return FILLING_FAILED;
+    if (chunk_sizing(chunk) != SIZING_DONE)
+        return chunk_sizing(chunk) == SIZING_DECLINED ? FILLING_DECLINED : FILLING_GOES_ON;
     bool compacting = false;
     FOR_EACH_COPY (copy, chunk)
         compacting |= copy->state == COPY_ABSENT && copy_server(census, copy)->state == SERVER_LIVE;
@@ -177,6 +210,9 @@ static enum filling check_filling(const struct mover *mover, const struct move *
     /* It would be deleted unfinished, or else repair would begin it again. */
     if (compacting && chunk->live == 0 && !chunk->repair.troubled)
         return FILLING_GOES_ON;
+    /* A server that could not take the frames may have found them wrong. */
+    if (compressed_of(chunk) && chunk->repair.troubled && tally.whole < MIN(move->copies, 2))
+        return compacting ? FILLING_GOES_ON : FILLING_FAILED;
     if (tally.confirmed >= move->least && !tally.disputed)
         return FILLING_DONE;
     if (chunk->repair.troubled && trouble_is_lasting(census, chunk))
@@ -189,11 +225,15 @@ static enum filling check_filling(const struct mover *mover, const struct move *
 static bool swap(struct mover *mover, const struct move *move, GArray *moves, uint64_t *total)
 {
     for (guint done = 0; done < moves->len; done += MOVES_AN_OPERATION) {
-        struct op_move_extents op = {move->chunk, &g_array_index(moves, struct extent_move, done),
-                                     MIN(moves->len - done, MOVES_AN_OPERATION)};
+        if (mover->cluster->stopping || check_filling(mover, move) != FILLING_DONE)
+            return false;
+        const struct chunk *chunk = chunk_find(mover->census, move->chunk);
+        struct op_move_extents op = {.chunk = move->chunk,
+                                     .moves = &g_array_index(moves, struct extent_move, done),
+                                     .moves_count = MIN(moves->len - done, MOVES_AN_OPERATION),
+                                     .stored = compressed_of(chunk) ? chunk->length : 0};
         uint64_t moved = 0;
-        if (mover->cluster->stopping || check_filling(mover, move) != FILLING_DONE ||
-            submit(mover, &(struct op){.move_extents = &op}, &moved) != 0)
+        if (submit(mover, &(struct op){.move_extents = &op}, &moved) != 0)
             return false;
         mover->census->work.compacted_bytes += moved;
         *total += moved;
@@ -275,8 +315,19 @@ static void succeed(struct mover *mover, struct move *move)
 {
     mover->counts[move->layout.hurried].done++;
     mover->census->work.compactions++;
-    mover->census->work.reclaimed_bytes += saving_of(&move->layout);
+    mover->census->work.reclaimed_bytes += move->saving;
     end(mover, move);
+}
+
+static bool decline(struct mover *mover, struct move *move)
+{
+    struct op_note_incompressible op = {move->chunk, (uint64_t *)move->sources->data,
+                                        move->sources->len};
+    if (submit(mover, &(struct op){.note_incompressible = &op}, &(uint64_t){0}) != 0)
+        return false;
+    mover->counts[move->layout.hurried].done++;
+    end(mover, move);
+    return true;
 }
 
 static void fail(struct mover *mover, struct move *move)
@@ -285,7 +336,9 @@ static void fail(struct mover *mover, struct move *move)
     struct chunk *chunk = chunk_find(census, move->chunk);
     /* Damage that nobody knows of would otherwise fail the same plan again and again. */
     struct tally tally = chunk ? health_tally(census, chunk) : (struct tally){0};
-    bool unreadable = chunk && ((chunk->repair.troubled && tally.whole == 0) || tally.disputed);
+    unsigned unchecked = chunk && compressed_of(chunk);
+    bool unreadable =
+        chunk && ((chunk->repair.troubled && tally.whole <= unchecked) || tally.disputed);
     unsigned failures = 0;
     for (guint i = 0; i < move->sources->len; i++) {
         struct chunk *source = source_at(mover, move, i);
@@ -309,10 +362,12 @@ bool mover_advance(struct mover *mover)
         struct move *move = link->data;
         next = link->next;
         enum filling filling = move->chunk ? check_filling(mover, move) : FILLING_GOES_ON;
-        finished = filling == FILLING_DONE;
-        if (finished && (move->layout.of_files ? swap_files : swap_chunks)(mover, move))
+        finished = filling == FILLING_DONE || filling == FILLING_DECLINED;
+        if (filling == FILLING_DONE &&
+            (move->layout.of_files ? swap_files : swap_chunks)(mover, move))
             succeed(mover, move);
-        else if (filling != FILLING_GOES_ON)
+        else if (filling != FILLING_GOES_ON &&
+                 !(filling == FILLING_DECLINED && decline(mover, move)))
             fail(mover, move);
         if (!move->chunk && mover->census->now >= move->until) {
             mark_sources(mover, move, false);

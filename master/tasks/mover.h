@@ -5,6 +5,9 @@
  * 3. once the copies agree, points at it the extents that still lie in what was copied, a few in
  *    each operation.
  *
+ * A compressed chunk is filled by one server first, and the others check its frames as they copy
+ * them. If that one finds that the bytes do not compress, their chunks are marked so instead.
+ *
  * Chunks never change, so step 3 is right whatever has happened to the files meanwhile. A crash at
  * any point leaves, at worst, a chunk that is empty or partly live, like any other.
  *

@@ -268,3 +268,10 @@ copies that move between tiers and zones while servers crash:
   knobs: >-
     lasting=off storms=1 lull=1s masters=1 mounts=2 fault.*=off fault.crash=on fault.power_cut=on
     timers=drawn seal_time=1s encode_delay=1s work.*=off work.tiers=on
+
+chunks that are compressed and encoded while servers crash and disks rot:
+  seeds: 1..2
+  knobs: >-
+    lasting=off storms=1 lull=1s masters=1 mounts=2 old_mounts_percent=50 fault.*=off fault.crash=on
+    fault.rot=on timers=drawn seal_time=1s encode_delay=1s work.*=off work.compression=on
+    work.erasure=on

@@ -236,6 +236,11 @@ static void print_status(struct cli *cli, const struct cluster_status *status)
     if (chunks->hot > 0)
         printf("Hot     chunks that get extra copies for their many readers: %" PRIu64 "\n",
                chunks->hot);
+    if (chunks->compressed > 0)
+        printf("Saving  %s by compression, which stores %s in %s\n",
+               units_size_rounded(chunks->saved_bytes).text,
+               units_size_rounded(chunks->compressed_bytes).text,
+               units_size_rounded(chunks->compressed_bytes - chunks->saved_bytes).text);
     printf("Safety  can lose %u host%s, or %u rack%s, now\n", status->hosts_can_lose,
            status->hosts_can_lose == 1 ? "" : "s", status->racks_can_lose,
            status->racks_can_lose == 1 ? "" : "s");

@@ -10,6 +10,10 @@
 #include "fuse/cli/base/owners.h"
 #include "fuse/cli/files/find_pages.h"
 
+enum {
+    BRIEF_COUNT_MS = 500
+};
+
 enum by {
     BY_NOTHING,
     BY_USER,
@@ -21,6 +25,7 @@ struct du_settings {
     struct cli_settings cli;
     enum by by;
     bool history;
+    bool saving;
 };
 
 static const struct option_spec options[] = {
@@ -29,16 +34,19 @@ static const struct option_spec options[] = {
      .choices = "none|user|group|directory"},
     {"history", OPTION_BOOL, offsetof(struct du_settings, history), "false",
      .help = "show what only snapshots and the trash hold"},
+    {"saving", OPTION_BOOL, offsetof(struct du_settings, saving), "false",
+     .help = "count all that compression saves, also in a tree that takes long"},
     CLI_JSON_OPTION(struct du_settings),
     CLI_CALL_OPTIONS(struct du_settings, "60s"),
 };
 
 static const struct option_table table = {
     .program = "gfsfs du",
-    .usage = "DIR... [--by user|group|directory] [--history] [--json]",
+    .usage = "DIR... [--by user|group|directory] [--history] [--saving] [--json]",
     .summary =
         "Shows how much is below each directory, at once for a tree of any size. With --by or\n"
-        "--history, the master has to go through the files.",
+        "--history, the master has to go through the files. It does so for half a second to count\n"
+        "what compression saves, and with --saving to the end.",
     .example = "gfsfs du /mnt/gfsfs/project",
     .options = options,
     .option_count = G_N_ELEMENTS(options),
@@ -53,13 +61,22 @@ static void print_live(uint64_t bytes, uint64_t files, uint64_t directories, con
 static int show_total(struct cli *cli, struct place *place, const struct du_settings *settings)
 {
     struct usage_report report = {0};
-    int code = place_call(place, route_usage(),
-                          &(struct usage_request){.ino = place->ino, .actor = place->actor},
-                          &cli->arena, &report);
+    uint64_t longest_ms =
+        settings->cli.timeout_ms ? MAX(settings->cli.timeout_ms / 2, 1) : INT32_MAX;
+    const struct usage_request request = {
+        .ino = place->ino,
+        .actor = place->actor,
+        .wait_ms = settings->saving ? longest_ms : MIN(longest_ms, BRIEF_COUNT_MS)};
+    int code = place_call(place, route_usage(), &request, &cli->arena, &report);
     if (code == 0 && settings->cli.json)
         cli_print_json(usage_report_schema(), &report);
     else if (code == 0)
         print_live(report.bytes, report.files, report.directories, cli_printable(cli, place->text));
+    if (code == 0 && !settings->cli.json && (report.saved_bytes > 0 || settings->saving))
+        printf("%10s  saved by compression%s\n", units_size_rounded(report.saved_bytes).text,
+               !report.saving_partial ? ""
+               : settings->saving     ? " in part of the tree; a longer --timeout counts more"
+                                      : " in part of the tree; --saving counts all of it");
     return code;
 }
 
@@ -175,6 +192,8 @@ int command_du(int argc, char **argv)
     struct du_settings settings = {0};
     if (!cli_parse(&cli, argc, argv, &settings, "DIR..."))
         return cli.status;
+    if (settings.saving && (settings.by != BY_NOTHING || settings.history))
+        return cli_refuse(&cli, "--saving is for a total, and does not go with --by or --history");
     int worst = EXIT_DONE;
     for (size_t i = 0; i < cli.operands.items_count; i++) {
         SCOPED_PLACE(place);

@@ -25,7 +25,9 @@ static const struct option_table table = {
     .usage = "TARGET [WORD... | inherit | trash=TIME | trash=inherit] [--match PATTERN] [--json]",
     .summary =
         "Sets how a file, or all below a directory, is stored. copies=N keeps N copies, and ec=K+M "
-        "K fragments of data and M of parity. on=PLACE,... names their labels and zones, as in "
+        "K fragments of data and M of parity. compress=zstd or compress=none turns compression on "
+        "or "
+        "off. on=PLACE,... names their labels and zones, as in "
         "ssd, "
         "@east or hdd@west. With lag=TIME, a write does not wait for other zones. Words that "
         "follow "
@@ -73,6 +75,10 @@ static void print_progress(struct cli *cli, const struct policy_status *status)
     printf("Progress: %u%%, %s of %s stored as asked; %s encoded\n",
            status->done ? 100 : MIN(percent, 99), units_size_rounded(status->done_bytes).text,
            units_size_rounded(status->bytes).text, units_size_rounded(status->encoded_bytes).text);
+    if (status->compressed_bytes > 0)
+        printf("Saving: %s is compressed, which saves %s\n",
+               units_size_rounded(status->compressed_bytes).text,
+               units_size_rounded(status->saved_bytes).text);
     for (size_t i = 0; i < status->waiting_count; i++)
         printf("  - %s\n", cli_printable(cli, status->waiting[i]));
     if (!status->counted)

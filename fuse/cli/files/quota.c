@@ -204,7 +204,7 @@ static int set_and_await(struct cli *cli, struct place *place, const struct usag
 static int show_one(struct cli *cli, struct place *place, const struct quota_settings *settings,
                     struct op_set_quota *set)
 {
-    const struct usage_request request = {place->ino, place->actor, set, set->owner};
+    const struct usage_request request = {place->ino, place->actor, set, .owner = set->owner};
     bool sets = gives_limits(settings) || settings->clear;
     bool newer = set->owner.kind[0] != '\0' || set->set_soft_bytes || set->set_soft_files ||
                  set->set_history || set->clear;

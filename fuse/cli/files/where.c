@@ -4,6 +4,7 @@
 #include <sys/stat.h>
 
 #include "common/base/units.h"
+#include "common/wire/frame.h"
 #include "common/wire/policy.h"
 #include "fuse/cli/base/commands.h"
 #include "fuse/cli/base/target.h"
@@ -60,13 +61,16 @@ static void locate_chunk(const struct chunk_map *map, struct arena *arena,
 {
     const struct chunk_location *location = find_location(map, placement->chunk);
     placement->length = location->length;
-    add_servers(map, location, arena, placement, NULL);
-    if (location->coding)
-        placement->coding = arena_text(arena, policy_format(location->coding, 0).text);
+    placement->compressed = chunk_is_compressed(placement->chunk);
+    uint32_t coding = placement->compressed ? location->stored_coding : location->coding;
+    if (coding)
+        placement->coding = arena_text(arena, policy_format(coding, 0).text);
+    else
+        add_servers(map, location, arena, placement, NULL);
     for (size_t i = 0; i < location->fragments_count; i++) {
         struct fragment_placement *fragment = ARENA_PUSH(arena, placement->fragments);
         fragment->chunk = location->fragments[i];
-        fragment->parity = i >= policy_data(location->coding);
+        fragment->parity = i >= policy_data(coding);
         add_servers(map, find_location(map, fragment->chunk), arena, placement, fragment);
     }
 }
@@ -79,6 +83,13 @@ static bool is_located(const struct chunk_placement *chunk)
         located += chunk->fragments[i].servers_count > 0;
     }
     return chunk->servers_count > 0 && located >= needed;
+}
+
+static uint64_t saving_of(const struct chunk_map *map, const struct extent *extent)
+{
+    const struct chunk_location *location = find_location(map, extent->chunk);
+    uint64_t stored = frames_stored_part(extent->length, location->length, location->stored);
+    return stored > 0 && stored < extent->length ? extent->length - stored : 0;
 }
 
 /* `places` maps a chunk's id to its index in `file`, plus one. */
@@ -98,7 +109,11 @@ static void add_page(const struct view *page, GHashTable *places, struct arena *
             place = file->chunks_count;
             g_hash_table_insert(places, &extent->chunk, GSIZE_TO_POINTER(place));
         }
-        file->chunks[place - 1].file_bytes += extent->length;
+        struct chunk_placement *chunk = &file->chunks[place - 1];
+        chunk->file_bytes += extent->length;
+        uint64_t saving = chunk->compressed ? saving_of(&page->map, extent) : 0;
+        chunk->saved_bytes += saving;
+        file->saved_bytes += saving;
     }
 }
 
@@ -175,14 +190,19 @@ static void print_servers(struct cli *cli, const struct server_info *servers, si
 
 static void print_chunks(struct cli *cli, const struct file_placement *file)
 {
-    printf("%s: %s in %zu chunk%s\n", cli_printable(cli, file->target),
+    printf("%s: %s in %zu chunk%s", cli_printable(cli, file->target),
            units_size_rounded(file->size).text, file->chunks_count,
            file->chunks_count == 1 ? "" : "s");
+    if (file->saved_bytes > 0)
+        printf("; compression saves %s", units_size_rounded(file->saved_bytes).text);
+    puts("");
     if (file->chunks_count > 0)
         printf("%-16s  %10s  %s\n", "CHUNK", "BYTES", "SERVERS");
     for (size_t i = 0; i < file->chunks_count; i++) {
         const struct chunk_placement *chunk = &file->chunks[i];
         printf("%016" PRIx64 "  %10" PRIu64, chunk->chunk, chunk->file_bytes);
+        if (chunk->compressed)
+            printf("  compressed to %" PRIu64, chunk->file_bytes - chunk->saved_bytes);
         if (chunk->coding)
             printf("  %s\n", chunk->coding);
         else

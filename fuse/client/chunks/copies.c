@@ -38,6 +38,7 @@ void copies_init(struct chunks *chunks)
     copies->reader = (uint32_t)random_id() | 1;
     copies->servers = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, g_free);
     copies->locations = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, g_free);
+    copies->unpackers = frame_unpackers_new();
     copies->failing = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, g_free);
 }
 
@@ -48,6 +49,7 @@ struct geometry copies_geometry(const struct chunks *chunks, uint64_t chunk)
 
 void copies_free(struct chunks *chunks)
 {
+    frame_unpackers_free(chunks->copies.unpackers);
     g_hash_table_destroy(chunks->copies.failing);
     g_hash_table_destroy(chunks->copies.locations);
     g_hash_table_destroy(chunks->copies.servers);
@@ -347,6 +349,7 @@ void location_begin_read(struct chunks *chunks, struct server *server, struct ch
         server->recheck_ms = MIN(2 * server->recheck_ms, RECHECK_MS_MAX);
     server->asked_ms = clock_ms();
     read->reader = chunks->copies.reader;
+    read->unpackers = chunks->copies.unpackers;
     server->reads++;
     chunks->core->counters.chunk_reads += !hedge;
     chunks->core->counters.hedged_reads += hedge;
@@ -394,7 +397,7 @@ int location_end_read(struct chunks *chunks, struct server *server, const struct
         return 0;
     chunks->core->counters.failed_reads++;
     chunks->grants.refusals += code == -E_GRANT_EXPIRED || code == -EACCES;
-    if (code == -E_GRANT_EXPIRED)
+    if (code == -E_GRANT_EXPIRED || code == -E_NO_SERVERS)
         return -E_UNREACHABLE; /* and the server is none the worse */
     bool damaged = code == -E_DAMAGED || code == -ENOENT || code == -EIO;
     if (damaged || !is_failing(chunks, address))

@@ -13,6 +13,7 @@ struct copies {
     GHashTable *locations; /* chunk id to struct location */
     GHashTable *failing;   /* address to struct failure_note */
     struct hedging hedging;
+    struct frame_unpackers *unpackers;
     uint32_t reports; /* of damage, and questions about locations, on their way */
 };
 

@@ -138,6 +138,11 @@ static void put_chunks(const struct cluster_status *status, struct metrics_page 
                 chunks->hot);
     metrics_put(page, "gfsfs_cluster_coded_chunks", "Chunks that are read from fragments.",
                 chunks->encoded);
+    metrics_put(page, "gfsfs_cluster_compressed_bytes",
+                "Bytes of files, snapshots and the trash that are stored compressed.",
+                chunks->compressed_bytes);
+    metrics_put(page, "gfsfs_cluster_compression_saved_bytes", "What that saves in one copy.",
+                chunks->saved_bytes);
 }
 
 static void put_work(const struct cluster_status *status, struct metrics_page *page)

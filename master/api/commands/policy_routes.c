@@ -11,6 +11,7 @@
 #include "master/chunks/census/placement.h"
 #include "master/chunks/census/shortfalls.h"
 #include "master/chunks/census/zones.h"
+#include "master/chunks/encode/compression.h"
 #include "master/chunks/encode/encoding.h"
 #include "master/state/policies.h"
 #include "master/state/reach.h"
@@ -51,6 +52,17 @@ static const char *const STAGE_TEXTS[STAGES] = {
     [STAGE_MOVING] = "being moved to its tier or zone",
 };
 
+static const char *const COMPRESSION_TEXTS[COMPRESSION_WAITS] = {
+    [COMPRESSION_AWAITS_UPGRADE] = "waiting for chunkservers to be upgraded, to be compressed",
+    [COMPRESSION_AWAITS_DELAY] =
+        "waiting to be sealed and unchanged, to be compressed or decompressed",
+    [COMPRESSION_AWAITS_BACKUP] = "waiting for a backup to end, to be compressed or decompressed",
+    [COMPRESSION_AWAITS_ROOM] = "waiting for room to be decompressed",
+    [COMPRESSION_AWAITS_HEALTH] = "waiting for repair, to be compressed or decompressed",
+    [COMPRESSION_AWAITS_ENCODING] = "waiting for other chunks to be encoded",
+    [COMPRESSION_DUE] = "being compressed or decompressed",
+};
+
 struct progress {
     struct cluster *cluster;
     struct policy_status *status;
@@ -59,6 +71,7 @@ struct progress {
     bool asks;
     uint32_t policy;
     uint64_t bytes[STAGES];
+    uint64_t converting[COMPRESSION_WAITS]; /* these come before any stage but sorting */
 };
 
 /* For a chunk that has its copies or fragments. */
@@ -135,12 +148,29 @@ static bool count_extent(void *context, uint64_t ino, const struct extent *exten
     cluster_lock(cluster);
     struct chunk *chunk = chunk_find(cluster->census, extent->chunk);
     uint32_t policy = chunk && !progress->asks ? chunk->policy : progress->policy;
-    progress->bytes[chunk ? stage_of(cluster->census, chunk, policy) : STAGE_SORTING] +=
+    enum stage stage = chunk ? stage_of(cluster->census, chunk, policy) : STAGE_SORTING;
+    enum compression_wait wait =
+        stage == STAGE_SORTING ? COMPRESSION_DONE : compression_judge(cluster->census, chunk);
+    *(wait == COMPRESSION_DONE ? &progress->bytes[stage] : &progress->converting[wait]) +=
         extent->length;
+    if (chunk && compressed_of(chunk)) {
+        progress->status->compressed_bytes += extent->length;
+        progress->status->saved_bytes += chunk_saving(chunk, extent->length);
+    }
     progress->status->encoded_bytes += chunk && chunk->erasure.striped ? extent->length : 0;
     progress->status->counted = !cluster->stopping && clock_ms() < progress->until_ms;
     cluster_unlock(cluster);
     return progress->status->counted;
+}
+
+/* `why` is NULL for those that are done. */
+static void add_bytes(struct policy_status *status, uint64_t bytes, const char *why,
+                      struct arena *arena)
+{
+    status->bytes += bytes;
+    if (why && bytes > 0)
+        *ARENA_PUSH(arena, status->waiting) =
+            arena_printf(arena, "%s: %s", units_size_rounded(bytes).text, why);
 }
 
 static int count_bytes(struct http_exchange *exchange, const struct policy_request *request,
@@ -164,13 +194,10 @@ static int count_bytes(struct http_exchange *exchange, const struct policy_reque
     status->counted = true;
     int code =
         tree_walk_extents(cluster->store, request->ino, count_extent, &progress, exchange->error);
-    for (enum stage stage = 0; stage < STAGES; stage++) {
-        status->bytes += progress.bytes[stage];
-        if (stage != STAGE_DONE && progress.bytes[stage] > 0)
-            *ARENA_PUSH(exchange->arena, status->waiting) =
-                arena_printf(exchange->arena, "%s: %s",
-                             units_size_rounded(progress.bytes[stage]).text, STAGE_TEXTS[stage]);
-    }
+    for (enum stage stage = 0; stage < STAGES; stage++)
+        add_bytes(status, progress.bytes[stage], STAGE_TEXTS[stage], exchange->arena);
+    for (enum compression_wait wait = 0; wait < COMPRESSION_WAITS; wait++)
+        add_bytes(status, progress.converting[wait], COMPRESSION_TEXTS[wait], exchange->arena);
     status->done_bytes = progress.bytes[STAGE_DONE];
     status->done = status->counted && status->waiting_count == 0;
     return code;

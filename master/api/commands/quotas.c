@@ -3,6 +3,7 @@
 
 #include "common/wire/shares.h"
 #include "master/api/commands/command.h"
+#include "master/api/commands/saving.h"
 #include "master/commit/committer.h"
 #include "master/leases/queues.h"
 #include "master/store/inodes.h"
@@ -116,7 +117,8 @@ static int report_usage(struct http_exchange *exchange, const struct usage_reque
 int api_usage(struct http_exchange *exchange, const void *request_in, void *reply)
 {
     const struct usage_request *request = request_in;
-    return report_usage(exchange, request, &request->owner, reply);
+    int code = report_usage(exchange, request, &request->owner, reply);
+    return code < 0 ? code : saving_count(exchange->context, request, reply, exchange->error);
 }
 
 static int check_admin(struct reading *reading, const void *request, void *reply)

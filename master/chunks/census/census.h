@@ -143,7 +143,7 @@ struct census {
     /* chunk_table.c */
     bool loading;                      /* the store has chunks that are not here yet */
     GHashTable *shards[CENSUS_SHARDS]; /* sets of struct chunk; NULL until needed */
-    struct record_pool chunk_records, fragment_records;
+    struct record_pool chunk_records, fragment_records, compressed_records;
     GHashTable *open_chunks;
     GHashTable *troubles; /* struct trouble, by chunk id */
     struct chunk_counts counts;
@@ -155,6 +155,7 @@ struct census {
     uint64_t health[HEALTH_COUNT]; /* chunks, as of their latest visits */
     uint64_t written_at;           /* when a mount last committed bytes */
     uint64_t mixed;                /* chunks whose files have different policies */
+    uint64_t misfits;              /* see chunk_is_misfit */
     uint64_t needing_hosts[FRAGMENTS_MAX + 1]; /* chunks with live bytes, by their policies */
     uint64_t spare_hosts[CHAIN_MAX + 1], spare_racks[CHAIN_MAX + 1]; /* by those fields of theirs */
     struct id_queue to_review;

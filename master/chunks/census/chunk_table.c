@@ -4,6 +4,7 @@
 
 #include "common/wire/geometry.h"
 #include "master/chunks/census/chunk_format.h"
+#include "master/chunks/census/compressed.h"
 #include "master/chunks/census/faults.h"
 #include "master/chunks/census/heat.h"
 #include "master/chunks/census/holds.h"
@@ -108,16 +109,18 @@ void chunk_touch(struct census *census, struct chunk *chunk)
     id_queue_push(&census->touched, chunk->id);
 }
 
-static struct record_pool *pool_of(struct census *census, bool is_fragment)
+static struct record_pool *pool_of(struct census *census, uint64_t id, bool is_fragment)
 {
-    return is_fragment ? &census->fragment_records : &census->chunk_records;
+    if (is_fragment)
+        return &census->fragment_records;
+    return chunk_is_compressed(id) ? &census->compressed_records : &census->chunk_records;
 }
 
 static void chunk_free(struct census *census, struct chunk *chunk)
 {
     if (chunk->copy_count > CHUNK_INLINE_COPIES)
         g_free(chunk->copies.many);
-    record_pool_give(pool_of(census, chunk->erasure.is_fragment), chunk);
+    record_pool_give(pool_of(census, chunk->id, chunk->erasure.is_fragment), chunk);
 }
 
 void chunk_table_free(struct census *census)
@@ -134,6 +137,7 @@ void chunk_table_free(struct census *census)
     }
     record_pool_clear(&census->chunk_records);
     record_pool_clear(&census->fragment_records);
+    record_pool_clear(&census->compressed_records);
 }
 
 uint64_t chunk_age_ms(const struct census *census, const struct chunk *chunk)
@@ -211,13 +215,41 @@ static void count_bytes(struct census *census, struct chunk *chunk, int sign)
     census->counts.stored_bytes += bytes;
     census->counts.live_bytes += (uint64_t)sign * chunk->live;
     census->empty_bytes += chunk->live == 0 ? bytes : 0;
+    census->misfits += chunk_is_misfit(chunk) ? (uint64_t)sign : 0;
+    if (!compressed_of(chunk) || chunk->live == 0)
+        return;
+    census->counts.compressed += (uint64_t)sign;
+    census->counts.compressed_bytes += (uint64_t)sign * chunk_plain_live(chunk);
+    census->counts.saved_bytes += (uint64_t)sign * chunk_saving(chunk, chunk_plain_live(chunk));
+}
+
+/* Returns what each copy has grown by. */
+static uint64_t set_bytes(struct census *census, struct chunk *chunk, uint32_t length,
+                          uint32_t plain_live, bool sealed)
+{
+    uint64_t growth =
+        chunk_disk_bytes(chunk->id, length) - chunk_disk_bytes(chunk->id, chunk->length);
+    FOR_EACH_COPY (copy, chunk)
+        copy_server(census, copy)->stored += growth;
+    count_bytes(census, chunk, -1);
+    chunk->length = length;
+    chunk->sealed = sealed;
+    if (compressed_of(chunk))
+        compressed_of(chunk)->plain_live = plain_live;
+    chunk->live = (uint32_t)chunk_stored_part(chunk, plain_live);
+    count_bytes(census, chunk, 1);
+    return growth;
 }
 
 void chunk_set_live(struct census *census, struct chunk *chunk, uint32_t live)
 {
-    count_bytes(census, chunk, -1);
-    chunk->live = live;
-    count_bytes(census, chunk, 1);
+    set_bytes(census, chunk, chunk->length, live, chunk->sealed);
+}
+
+void chunk_set_stored(struct census *census, struct chunk *chunk, uint32_t length)
+{
+    compressed_of(chunk)->sizing = SIZING_DONE;
+    set_bytes(census, chunk, length, chunk_plain_live(chunk), chunk->sealed);
 }
 
 void chunk_set_held(struct census *census, struct chunk *chunk, bool held)
@@ -232,9 +264,9 @@ static struct chunk *chunk_add(struct census *census, uint64_t id, const struct 
     GHashTable **shard = &census->shards[census_shard_of(id)];
     if (!*shard)
         *shard = g_hash_table_new(census_hash_id, g_int64_equal);
-    struct chunk *chunk =
-        record_pool_take(pool_of(census, row->whole != 0),
-                         row->whole ? sizeof(struct fragment) : sizeof(struct chunk));
+    size_t size = chunk_is_compressed(id) ? sizeof(struct compressed_chunk) : sizeof(struct chunk);
+    struct chunk *chunk = record_pool_take(pool_of(census, id, row->whole != 0),
+                                           row->whole ? sizeof(struct fragment) : size);
     chunk->id = id;
     chunk->sealed = row->sealed;
     chunk_stamp(census, chunk);
@@ -298,47 +330,55 @@ static void take_policy(struct census *census, struct chunk *chunk, const struct
     if (row->doubts > 0 || row->mixed)
         chunk_ask_review(census, chunk);
     if (policy == chunk->policy && row->mixed == chunk->mixed &&
-        (row->doubts > 0) == chunk->in_doubt)
+        (row->doubts > 0) == chunk->in_doubt && row->incompressible == chunk->incompressible)
         return;
     count_bytes(census, chunk, -1);
     chunk->policy = policy;
     chunk->mixed = row->mixed;
+    chunk->incompressible = row->incompressible;
     chunk->in_doubt = row->doubts > 0;
     chunk->compaction.kept = false;
     count_bytes(census, chunk, 1);
     chunk_touch(census, chunk);
 }
 
+/* The census hears what a compressed chunk takes before its row does. */
+static uint32_t take_length(struct chunk *chunk, const struct chunk_row *row)
+{
+    struct compressed_chunk *compressed = compressed_of(chunk);
+    if (!compressed)
+        return (uint32_t)row->length;
+    compressed->plain_length = (uint32_t)row->length;
+    if (row->stored == 0)
+        return chunk->length ? chunk->length : (uint32_t)frames_stored_at_most(row->length);
+    compressed->sizing = SIZING_DONE;
+    return (uint32_t)row->stored;
+}
+
 static void take_bytes(struct census *census, struct chunk *chunk, const struct chunk_row *row)
 {
-    uint32_t length = (uint32_t)row->length;
+    uint32_t length = take_length(chunk, row);
     uint32_t live = (uint32_t)MIN(row->live, row->length);
-    bool only_digest = length == chunk->length && live == chunk->live &&
+    bool only_digest = length == chunk->length && live == chunk_plain_live(chunk) &&
                        row->sealed == chunk->sealed && row->live <= row->length;
     /* Its extents may have changed all the same, if clones of some now make up for others. */
     census->changes += chunk->compaction.measured;
     chunk->compaction.measured = false;
     if (only_digest && !chunk->repair.chain_broken)
         return;
-    uint64_t growth =
-        chunk_disk_bytes(chunk->id, length) - chunk_disk_bytes(chunk->id, chunk->length);
-    FOR_EACH_COPY (copy, chunk) {
-        struct server *server = copy_server(census, copy);
-        server->stored += growth;
-        server->appended += server->boot != 0 && !chunk->sealed ? growth : 0;
-    }
-    if (!chunk->sealed && length > chunk->length)
+    bool open = !chunk->sealed;
+    if (open && length > chunk->length)
         census->written_at = census->now;
     if (row->sealed && !chunk->sealed) {
         g_hash_table_remove(census->open_chunks, chunk);
         chunk->repair.chain_broken = false;
     }
-    count_bytes(census, chunk, -1);
-    chunk->length = length;
-    chunk->live = live;
-    chunk->sealed = row->sealed;
     chunk->ragged = row->ragged;
-    count_bytes(census, chunk, 1);
+    uint64_t growth = set_bytes(census, chunk, length, live, row->sealed);
+    FOR_EACH_COPY (copy, chunk) {
+        struct server *server = copy_server(census, copy);
+        server->appended += server->boot != 0 && open ? growth : 0;
+    }
     chunk_stamp(census, chunk);
     chunk->compaction.examined = chunk->compaction.kept = false;
     chunk_touch(census, chunk);

@@ -85,7 +85,8 @@ struct chunk {
     bool in_doubt : 1; /* its files may ask for another policy: see tasks/reviewer.h */
     bool mixed : 1;    /* they ask for different ones */
     bool review_queued : 1;
-    bool ragged : 1;    /* as in its row: a short copy is no fault of its server */
+    bool ragged : 1; /* as in its row: a short copy is no fault of its server */
+    bool incompressible : 1;
     bool touched : 1;   /* queued for a visit */
     bool requested : 1; /* queued for an operation */
     uint32_t policy;
@@ -116,8 +117,10 @@ struct chunk *chunk_find(const struct census *census, uint64_t id);
 /* Brings the census in step with a committed row; NULL if that was deleted. */
 void chunk_update(struct census *census, uint64_t id, const struct chunk_row *row);
 
-/* For when it is known better than the row says. */
+/* For when it is known better than the row says. It counts plain bytes: see compressed.h. */
 void chunk_set_live(struct census *census, struct chunk *chunk, uint32_t live);
+/* Of a new compressed chunk, whose first copy has been reported. */
+void chunk_set_stored(struct census *census, struct chunk *chunk, uint32_t length);
 void chunk_set_held(struct census *census, struct chunk *chunk, bool held);
 
 void chunk_touch(struct census *census, struct chunk *chunk); /* the planner will visit it */

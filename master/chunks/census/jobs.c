@@ -1,6 +1,7 @@
 #include "master/chunks/census/jobs.h"
 
 #include "common/base/log.h"
+#include "master/chunks/census/compressed.h"
 #include "master/chunks/census/faults.h"
 #include "master/chunks/census/health.h"
 #include "master/chunks/census/pressure.h"
@@ -181,6 +182,8 @@ void job_end(struct census *census, struct pending_job *job)
     struct stripe *stripe = chunk ? stripe_around(chunk) : NULL;
     if (job->kind == JOB_AUDIT && stripe && stripe->audit == AUDIT_RUNNING)
         stripe->audit = AUDIT_DUE;
+    if (job->compresses && chunk && chunk_sizing(chunk) == SIZING_RUNNING)
+        compressed_of(chunk)->sizing = SIZING_ABANDONED;
     if (copy) {
         copy->busy = false;
         if (copy->deleting)
@@ -308,6 +311,9 @@ void jobs_settle(struct census *census, struct server *server, const struct job_
             copy->state = COPY_ABSENT;
             census->work.dropped_copies++;
         }
+    } else if (copy && job->compresses && outcome->error == -ENODATA &&
+               chunk_sizing(chunk) == SIZING_RUNNING) {
+        compressed_of(chunk)->sizing = SIZING_DECLINED;
     } else if (copy && job->kind == JOB_AUDIT) {
         settle_audit(census, job, chunk, outcome);
     } else if (copy && lane_of(job->kind) == LANE_CHECK) {

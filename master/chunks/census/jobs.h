@@ -41,6 +41,9 @@ struct pending_job {
     bool crosses;   /* it is sure to fetch from another zone */
     unsigned tier;  /* for the copy that it makes */
     GArray *ranges; /* struct chunk_range, for JOB_COMPACT */
+    /* It makes the first copy of a compressed chunk. The jobs for the others wait for that. */
+    bool compresses;
+    bool probes;
     uint64_t made_at;
     uint64_t sent_at;  /* 0 until then */
     uint64_t position; /* of a delete that has come up: what the metalog must have first */

@@ -5,6 +5,7 @@
 #include "common/base/log.h"
 #include "common/wire/disk_states.h"
 #include "common/wire/geometry.h"
+#include "master/chunks/census/compressed.h"
 #include "master/chunks/census/faults.h"
 #include "master/chunks/census/health.h"
 #include "master/chunks/census/heat.h"
@@ -204,6 +205,11 @@ static void take_chunk(struct census *census, struct server *server,
     if (!copy)
         return;
     copy_mention(server, copy);
+    if (chunk_sizing(chunk) == SIZING_RUNNING && report->sealed && report->slices > 0 &&
+        report->slices <= geometry_slices(geometry_of(chunk->id), chunk->length) &&
+        chunk_digest_of(report->sha256))
+        chunk_set_stored(census, chunk,
+                         (uint32_t)geometry_bytes(geometry_of(chunk->id), report->slices));
 
     if (!report->gone && report->tier < SERVER_TIERS_MAX && copy->tier != report->tier + 1) {
         copy->tier = (report->tier + 1) & 7U;

@@ -51,7 +51,7 @@ void chunk_news_clear(struct chunk_news *news)
 
 static uint64_t disk_bytes_of(const struct changed_chunk *changed)
 {
-    return changed->exists ? chunk_disk_bytes(changed->id, changed->row.length) : 0;
+    return changed->exists ? chunk_disk_bytes(changed->id, chunks_stored_length(&changed->row)) : 0;
 }
 
 static void take_item(struct cluster *cluster, const struct item *item)

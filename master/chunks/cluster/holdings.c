@@ -2,7 +2,7 @@
 
 #include "common/env/clock.h"
 #include "common/wire/inode_numbers.h"
-#include "master/chunks/census/chunk_table.h"
+#include "master/chunks/census/compressed.h"
 #include "master/chunks/cluster/cluster_state.h"
 #include "master/state/trash.h"
 #include "master/store/chunks.h"
@@ -118,11 +118,11 @@ static void add_up(struct cluster *cluster, GHashTable *shares, struct holdings 
         const struct chunk *chunk = chunk_find(census, share->chunk);
         if (!chunk)
             continue;
-        uint64_t shared = share->all - MIN(chunk->live, share->all);
-        uint64_t trash = share->trash - MIN(shared, share->trash);
+        uint64_t shared = share->all - MIN(chunk_plain_live(chunk), share->all);
+        uint64_t trash = chunk_stored_part(chunk, share->trash - MIN(shared, share->trash));
         uint64_t both = share->trash + share->snapshots;
         sum->trash += trash;
-        sum->snapshots += both - MIN(shared, both) - trash;
+        sum->snapshots += chunk_stored_part(chunk, both - MIN(shared, both)) - trash;
         sum->trash_room += chunk_on_all_disks(census, chunk, trash);
         if (done % ROWS_A_STEP == 0)
             cluster_yield(cluster);

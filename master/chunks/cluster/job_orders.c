@@ -2,6 +2,7 @@
 
 #include <string.h>
 
+#include "master/chunks/census/compressed.h"
 #include "master/chunks/census/standing.h"
 #include "master/chunks/census/stripe_health.h"
 #include "master/chunks/encode/encoding.h"
@@ -115,13 +116,30 @@ static void describe_ranges(const struct order *order)
         if (first) {
             *range = *first;
         } else {
+            const struct chunk *source = chunk_find(order->census, from->chunk);
             range->chunk = from->chunk;
+            if (source && compressed_of(source))
+                range->slices = geometry_slices(geometry_of(source->id), source->length);
             if (!add_stripe(order, from->chunk))
                 range->sources = sources_of(order, from->chunk, NULL, &range->sources_count);
             g_hash_table_insert(firsts, &range->chunk, range);
         }
         range->offset = from->offset;
         range->length = from->length;
+    }
+}
+
+static void describe_compaction(const struct order *order, const struct chunk *chunk)
+{
+    const struct pending_job *pending = order->pending;
+    struct job *job = order->job;
+    describe_ranges(order);
+    if (pending->compresses) {
+        job->kind = "compress";
+        job->probe = pending->probes;
+    } else if (compressed_of(chunk)) {
+        job->slices = geometry_slices(geometry_of(chunk->id), chunk->length);
+        job->sources = sources_of(order, chunk->id, pending->server, &job->sources_count);
     }
 }
 
@@ -164,7 +182,7 @@ static struct job job_describe(struct census *census, struct pending_job *pendin
     if (stripe)
         describe_fragment(&order, stripe);
     else if (pending->kind == JOB_COMPACT)
-        describe_ranges(&order);
+        describe_compaction(&order, chunk);
     else if (!add_stripe(&order, job.chunk))
         job.sources = sources_of(&order, job.chunk, pending->server, &job.sources_count);
     return job;
@@ -195,7 +213,10 @@ static bool is_still_wanted(struct census *census, const struct pending_job *job
     if (job->kind == JOB_DELETE)
         return !chunk->in_doubt &&
                health_tally(census, chunk).confirmed >= chunk_wanted_copies(census, chunk);
-    if ((chunk->erasure.is_fragment && !stripe_around(chunk)) || would_use_wrong_bytes(census, job))
+    if ((chunk->erasure.is_fragment && !stripe_around(chunk)) ||
+        would_use_wrong_bytes(census, job) ||
+        (job->kind == JOB_COMPACT && chunk_sizing(chunk) != SIZING_RUNNING &&
+         chunk_sizing(chunk) != SIZING_DONE))
         return false;
     uint64_t queued_ms =
         job->server->lane_bytes[LANE_TRANSFER] * 1000 / census->settings.repair_rate;
@@ -221,6 +242,12 @@ static bool awaits_metalog(const struct census *census, struct pending_job *job)
     return job->position > census->secured;
 }
 
+static bool awaits_first_copy(const struct census *census, const struct pending_job *job)
+{
+    return job->kind == JOB_COMPACT && !job->compresses &&
+           chunk_sizing(chunk_find(census, job->chunk)) == SIZING_RUNNING;
+}
+
 bool job_orders_collect(struct census *census, struct server *server, struct arena *arena,
                         struct heartbeat_reply *reply)
 {
@@ -238,6 +265,8 @@ bool job_orders_collect(struct census *census, struct server *server, struct are
             job_end(census, job);
             continue;
         }
+        if (awaits_first_copy(census, job))
+            continue;
         if (awaits_metalog(census, job)) {
             held_back = true;
             continue;

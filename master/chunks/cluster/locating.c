@@ -1,4 +1,5 @@
 /* Tells readers where chunks are. */
+#include "master/chunks/census/compressed.h"
 #include "master/chunks/census/places.h"
 #include "master/chunks/census/stripe_health.h"
 #include "master/chunks/cluster/cluster_state.h"
@@ -6,7 +7,8 @@
 #include "master/store/chunks.h"
 
 enum {
-    GUESSES_MAX = 8
+    GUESSES_MAX = 8,
+    UNPACKERS_LEAST = 3,
 };
 
 struct locating {
@@ -44,6 +46,32 @@ static void locate_stripe(const struct stripe *stripe, struct chunk_map *map, si
     }
 }
 
+static void offer_unpacker(const struct locating *locating, struct chunk_location *location,
+                           struct server *server)
+{
+    for (size_t i = 0; i < location->servers_count; i++)
+        if (location->servers[i] == server->info.id)
+            return;
+    if (server->state == SERVER_LIVE)
+        add_server(locating, location, server);
+}
+
+/* Readers do not look into a compressed stripe: any server does that for them. Those that hold its
+ * fragments are likely to be near the others. */
+static void offer_unpackers(const struct locating *locating, const struct stripe *stripe,
+                            struct chunk_location *location)
+{
+    const struct census *census = locating->census;
+    location->length = chunk_plain_length(stripe->whole);
+    location->stored_coding = location->coding;
+    location->coding = 0;
+    for (unsigned i = 0; i < stripe->count; i++)
+        FOR_EACH_COPY (copy, stripe->fragments[i])
+            offer_unpacker(locating, location, copy_server(census, copy));
+    for (size_t i = 0; i < census->servers->len && location->servers_count < UNPACKERS_LEAST; i++)
+        offer_unpacker(locating, location, server_at(census, i));
+}
+
 /* True if no copy of it has been reported. */
 static bool locate(const struct locating *locating, size_t index)
 {
@@ -53,6 +81,11 @@ static bool locate(const struct locating *locating, size_t index)
     const struct stripe *stripe = chunk ? stripe_to_read(census, chunk) : NULL;
     if (stripe)
         locate_stripe(stripe, locating->map, index, locating->arena);
+    location = &locating->map->chunks[index];
+    if (chunk && compressed_of(chunk))
+        location->stored = chunk->length;
+    if (stripe && compressed_of(chunk))
+        offer_unpackers(locating, stripe, location);
     if (stripe || !chunk)
         return false;
     struct server *servers[CHUNK_COPIES_MAX];

@@ -7,6 +7,7 @@
 #include "master/chunks/census/placement.h"
 #include "master/chunks/census/pressure.h"
 #include "master/chunks/census/zones.h"
+#include "master/chunks/encode/compression.h"
 #include "master/chunks/encode/encoding.h"
 #include "master/chunks/repair/repair.h"
 #include "master/chunks/repair/stripe_repair.h"
@@ -65,6 +66,8 @@ static void visit_open(struct census *census, struct chunk *chunk)
     uint64_t idle_ms = settings->seal_time_ms;
     if (chunk->live > 0 && stripe_wanted_coding(chunk))
         idle_ms = MIN(idle_ms, MAX(encoding_delay_ms(census), settings->suspect_time_ms));
+    if (chunk_is_misfit(chunk))
+        idle_ms = MIN(idle_ms, MAX(compression_delay_ms(census), settings->suspect_time_ms));
     if (heat_copies(census, chunk) > 0) /* only a sealed chunk can be copied */
         idle_ms = 0;
     if (chunk->repair.chain_broken || could_be_completed(census, chunk) ||

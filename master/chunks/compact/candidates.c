@@ -4,6 +4,7 @@
 #include "common/wire/slice.h"
 #include "master/chunks/census/holds.h"
 #include "master/chunks/compact/victims.h"
+#include "master/chunks/encode/compression.h"
 #include "master/chunks/encode/encoding.h"
 
 enum {
@@ -19,6 +20,7 @@ void candidates_init(struct candidates *candidates)
 {
     candidates->wasteful = g_array_new(false, false, sizeof(struct candidate));
     candidates->unencoded = g_array_new(false, false, sizeof(struct candidate));
+    candidates->misfits = g_array_new(false, false, sizeof(struct candidate));
     candidates->mixed = g_array_new(false, false, sizeof(uint64_t));
     candidates->unexamined = g_array_new(false, false, sizeof(uint64_t));
     for (size_t i = 0; i < SIZE_CLASSES; i++)
@@ -29,6 +31,7 @@ void candidates_clear(struct candidates *candidates)
 {
     g_array_unref(candidates->wasteful);
     g_array_unref(candidates->unencoded);
+    g_array_unref(candidates->misfits);
     g_array_unref(candidates->mixed);
     g_array_unref(candidates->unexamined);
     for (size_t i = 0; i < SIZE_CLASSES; i++)
@@ -101,6 +104,12 @@ void candidates_gather(void *context, const struct census *census, size_t shard)
             continue;
         if (chunk->mixed || policy_is_coded(chunk->policy))
             gather_for_policy(candidates, census, chunk);
+        if (!chunk->mixed && candidates->misfits->len < CANDIDATES_MAX &&
+            compression_judge(census, chunk) == COMPRESSION_DUE)
+            g_array_append_vals(
+                candidates->misfits,
+                &(struct candidate){.chunk = chunk->id, .policy = chunk->policy, .needed = true},
+                1);
         if (chunk->mixed || !census->settings.compaction ||
             census->now - chunk->changed_at < quiet_ms)
             continue;
@@ -108,15 +117,17 @@ void candidates_gather(void *context, const struct census *census, size_t shard)
             g_array_append_val(candidates->unexamined, chunk->id);
         if (chunk->repair.health != HEALTH_OK || victims_would_swell(census, chunk))
             continue;
-        struct candidate candidate = {.chunk = chunk->id,
-                                      .policy = chunk->policy,
-                                      .share = chunk->live /
-                                               (double)chunk_disk_bytes(chunk->id, chunk->length)};
+        uint32_t live = chunk_plain_live(chunk);
+        struct candidate candidate = {
+            .chunk = chunk->id,
+            .policy = chunk->policy,
+            .share = live / (double)chunk_disk_bytes(chunk->id, chunk_plain_length(chunk)),
+            .needed = compression_judge(census, chunk) == COMPRESSION_DUE};
         if (candidate.share < threshold)
             g_array_append_val(candidates->wasteful, candidate);
-        else if (chunk->live < census_chunk_capacity(census) / SMALL_CHUNKS_MERGED &&
-                 candidates->small[size_class(chunk->live)]->len < CANDIDATES_MAX)
-            g_array_append_val(candidates->small[size_class(chunk->live)], candidate);
+        else if (live < census_chunk_capacity(census) / SMALL_CHUNKS_MERGED &&
+                 candidates->small[size_class(live)]->len < CANDIDATES_MAX)
+            g_array_append_val(candidates->small[size_class(live)], candidate);
     }
     if (candidates->wasteful->len > 2 * CANDIDATES_MAX)
         keep_the_worst(candidates->wasteful);
@@ -139,6 +150,7 @@ GArray *candidates_choose(struct candidates *candidates)
 {
     keep_the_worst(candidates->wasteful);
     GArray *chosen = g_array_copy(candidates->wasteful);
+    g_array_append_vals(chosen, candidates->misfits->data, candidates->misfits->len);
     choose_unencoded(candidates->unencoded, chosen);
     for (size_t i = 0; i < SIZE_CLASSES; i++)
         if (candidates->small[i]->len >= SMALL_CHUNKS_MERGED)

@@ -14,6 +14,7 @@ struct candidate {
     double share; /* of its disk that is live */
     uint32_t policy;
     bool urgent; /* its encoding waits for compaction */
+    bool needed; /* whatever it saves */
 };
 
 /* What a walk through the census finds. */
@@ -21,6 +22,7 @@ struct candidates {
     GArray *wasteful;            /* struct candidate */
     GArray *small[SIZE_CLASSES]; /* likewise; each class is up to 8 times as long as the last */
     GArray *unencoded;           /* likewise: see encoding_awaits_compaction */
+    GArray *misfits;             /* likewise: to be compressed or decompressed */
     GArray *mixed;               /* uint64_t */
     GArray *unexamined;          /* uint64_t */
 };

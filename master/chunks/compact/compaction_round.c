@@ -1,6 +1,7 @@
 #include "master/chunks/compact/compaction_round.h"
 
 #include "common/base/order.h"
+#include "master/chunks/census/compressed.h"
 #include "master/chunks/census/faults.h"
 #include "master/chunks/census/stripes.h"
 #include "master/chunks/compact/candidates.h"
@@ -34,8 +35,9 @@ static void examine(struct round *round, uint64_t id)
     struct chunk *chunk = chunk_find(cluster->census, id);
     if (chunk && chunk->compaction.measured) {
         chunk->compaction.examined = true;
-        salvage = segments->len > 0 && chunk->live < chunk->length && !chunk->compaction.moving &&
-                  resists_repair(cluster->census, chunk) && chunk->repair.health == HEALTH_DAMAGED;
+        salvage = segments->len > 0 && chunk_plain_live(chunk) < chunk_plain_length(chunk) &&
+                  !chunk->compaction.moving && resists_repair(cluster->census, chunk) &&
+                  chunk->repair.health == HEALTH_DAMAGED;
     }
     cluster_unlock(cluster);
     if (salvage)
@@ -82,9 +84,11 @@ static void plan_chunks(struct round *round, const GArray *victims)
         if (!g_hash_table_add(seen, &victim->chunk))
             continue;
         const GArray *segments = round_movable_segments(round, victim->chunk);
-        if (segments->len > 0)
-            round_empty_into(round, round_layout_for(round, victim->policy, segments),
-                             victim->chunk, segments);
+        if (segments->len == 0)
+            continue;
+        struct layout *open = round_layout_for(round, victim->policy, segments);
+        round_empty_into(round, open, victim->chunk, segments);
+        open->needed |= victim->needed;
     }
     round_close_all(round);
     if (!round_is_over(round))

@@ -1,6 +1,7 @@
 #include "master/chunks/compact/round.h"
 
 #include "common/base/log.h"
+#include "master/chunks/census/compressed.h"
 #include "master/chunks/census/pressure.h"
 #include "master/chunks/compact/chunk_users.h"
 
@@ -125,6 +126,10 @@ struct chunk round_look_up(const struct round *round, uint64_t chunk)
     cluster_lock(round->cluster);
     const struct chunk *found = chunk_find(round->cluster->census, chunk);
     struct chunk copy = found ? *found : (struct chunk){0};
+    if (found) {
+        copy.length = chunk_plain_length(found);
+        copy.live = chunk_plain_live(found);
+    }
     cluster_unlock(round->cluster);
     copy.copy_count = 0;
     return copy;
@@ -156,7 +161,7 @@ GArray *round_measure(struct round *round, uint64_t chunk)
 
     cluster_lock(cluster);
     its = chunk_find(cluster->census, chunk);
-    if (its && its->compaction.measured && live > 0 && live < its->live)
+    if (its && its->compaction.measured && live > 0 && live < chunk_plain_live(its))
         chunk_set_live(cluster->census, its, (uint32_t)live);
     cluster_unlock(cluster);
     return segments;

@@ -37,7 +37,8 @@ void round_close_all(struct round *round);
 void round_empty_into(struct round *round, struct layout *layout, uint64_t chunk,
                       const GArray *segments);
 
-/* A copy of what the census has, without its copies. Zeroed if it is gone. */
+/* A copy of what the census has, without its copies, and counting plain bytes. It is not for
+ * the functions of compressed.h. Zeroed if it is gone. */
 struct chunk round_look_up(const struct round *round, uint64_t chunk);
 /* The extents that point into a chunk now, as struct file_extent; none if they cannot be read. */
 GArray *round_read_chunk(struct round *round, uint64_t chunk);

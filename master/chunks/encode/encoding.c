@@ -6,6 +6,7 @@
 #include "master/chunks/census/jobs.h"
 #include "master/chunks/census/placement.h"
 #include "master/chunks/census/pressure.h"
+#include "master/chunks/encode/compression.h"
 #include "master/chunks/repair/repair.h"
 #include "master/chunks/repair/stripe_repair.h"
 
@@ -21,7 +22,7 @@ bool encoding_awaits_compaction(const struct census *census, const struct chunk 
 {
     return policy_is_coded(chunk->policy) && !chunk->erasure.striped && !chunk->erasure.has_draft &&
            census->settings.compaction &&
-           (chunk->live < census_chunk_capacity(census) / SMALL_PART ||
+           (chunk_plain_live(chunk) < census_chunk_capacity(census) / SMALL_PART ||
             chunk->live < chunk->length / 2);
 }
 
@@ -44,6 +45,7 @@ static bool is_due(const struct census *census, const struct chunk *chunk)
            !chunk->mixed && census->hosts >= policy_fragments(coding) &&
            encoding_delay_is_over(census, chunk) && !census_holds_pin(census, chunk, false) &&
            (!chunk->erasure.failed || census->now >= census->retries.until) &&
+           !compression_precedes_encoding(census, chunk) &&
            (chunk->compaction.kept || !encoding_awaits_compaction(census, chunk));
 }
 

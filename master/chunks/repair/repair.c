@@ -1,6 +1,7 @@
 #include "master/chunks/repair/repair.h"
 
 #include "master/chunks/census/balance.h"
+#include "master/chunks/census/compressed.h"
 #include "master/chunks/census/faults.h"
 #include "master/chunks/census/heat.h"
 #include "master/chunks/census/jobs.h"
@@ -248,6 +249,9 @@ enum urgency repair_urgency(const struct census *census, struct chunk *chunk,
     /* On the way back from a stripe, the new copies are also its repair. */
     if ((tally->present == 0 && !stripe) || tally->transferring || tally->disputed ||
         chunk->repair.checking || !chunk_is_needed(chunk) || is_held_back(census, chunk, tally))
+        return URGENCY_COUNT;
+    /* A plain copy of the first would agree with it, and so vouch for bytes that nobody checked. */
+    if (compressed_of(chunk) && chunk->compaction.filling && chunk->live == 0 && tally->whole < 2)
         return URGENCY_COUNT;
     bool mend = tally->faulty > 0 && tally->whole < wanted && find_mendable(census, chunk);
     if (!mend && !lacks_copies(census, chunk, tally) && tally->whole > 0 &&

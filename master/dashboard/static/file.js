@@ -40,7 +40,8 @@ function serverChip(server, isUp, prefix) {
 // [the badge for its redundancy, a chip for each holder]
 function placementOf(content, chunk, isUp) {
   const holdersOf = (id) => ((content.locations.get(id) || {}).servers || []).map((each) => content.servers.get(each)).filter(Boolean);
-  const { coding, fragments } = content.locations.get(chunk) || {};
+  const location = content.locations.get(chunk) || {};
+  const { fragments } = location, coding = location.coding || location.stored_coding;
   if (coding) {
     const data = Math.floor(coding / 100);
     const up = fragments.filter((id) => holdersOf(id).some((server) => isUp(server.id))).length;

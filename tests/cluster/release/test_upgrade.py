@@ -10,6 +10,7 @@ import threading
 import pytest
 
 from coding import fragments_of, policy, wait_applied
+from compressing import log_lines
 from harness import Background, errno_of, gfsfs, wait_until
 from healing import MIB, chunks_of, copies_on, damage, holders
 from layout import BLOCK, format_of
@@ -283,3 +284,27 @@ def test_a_released_mount_keeps_to_the_quota_of_a_user(start_cluster, released, 
     assert errno_of((old / "fourth").mkdir) == errno.EDQUOT
     assert len((cluster.mount() / "fits").read_bytes()) == 1000
     checked(cluster)
+
+
+@pytest.mark.parametrize("subtree", [False, True], ids=["whole", "subtree"])
+def test_a_released_mount_reads_and_writes_compressed_files(start_cluster, released, subtree):
+    cluster = start_cluster(4, **SETTINGS)
+    new = cluster.mount()
+    (new / "team").mkdir()
+    with released():
+        old = cluster.mount(path="/team",
+                            credentials=cluster.token(path="/team") if subtree else None)
+    files = {"large": log_lines(9 * MIB), "small": log_lines(5000, 2), "next": log_lines(7000, 3)}
+    policy(cluster, "/team", "compress=zstd")
+    for name, data in files.items():
+        (old / name).write_bytes(data)
+    for redundancy in "copies=3", "ec=2+2":
+        policy(cluster, "/team", redundancy)
+        assert wait_applied(cluster, "/team")["compressed_bytes"] == sum(map(len, files.values()))
+        with released():
+            old.remount()
+        assert {name: (old / name).read_bytes() for name in files} == files
+    fragments_of(cluster, "/team/large")[0][0].kill()
+    with released():
+        old.remount()
+    assert {name: (old / name).read_bytes() for name in files} == files

@@ -129,6 +129,7 @@ ROUTES = {
     "/v1/disks/poll": (CLUSTER, refused),
     "/v1/servers/drain": (CLUSTER, refused),
     "/v1/servers/forget": (CLUSTER, refused),
+    "/v1/servers/locate": (SERVER, refused),
     "/v1/servers/maintenance": (CLUSTER, refused),
     "/v1/sessions": (READ, only_own_mounts),
     "/v1/sessions/close": (READ, by_session),

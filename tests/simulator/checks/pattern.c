@@ -5,6 +5,13 @@
 
 #include "tests/simulator/world/dice.h"
 
+static bool compressible;
+
+void pattern_make_compressible(void)
+{
+    compressible = true;
+}
+
 uint64_t pattern_new_value(void)
 {
     static uint64_t last;
@@ -14,9 +21,11 @@ uint64_t pattern_new_value(void)
 void pattern_fill(void *bytes, size_t length, uint64_t value, uint64_t place)
 {
     uint64_t step = value ? dice_mix(dice_mix(value) + place) | 1 : 0, word = value;
-    size_t at = 0;
-    for (; at + sizeof word <= length; at += sizeof word, word += step)
+    size_t at = 0, run = compressible && value % 4 ? 8 * sizeof word : sizeof word;
+    for (; at + sizeof word <= length; at += sizeof word) {
         memcpy((char *)bytes + at, &word, sizeof word);
+        word += at % run == 0 ? step : 0;
+    }
     memcpy((char *)bytes + at, &word, length - at);
 }
 

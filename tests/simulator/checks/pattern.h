@@ -9,6 +9,8 @@ enum {
     PATTERN_MIN = 16
 };
 
+/* Before the first fill. From then on, the bytes of three values in four compress. */
+void pattern_make_compressible(void);
 uint64_t pattern_new_value(void); /* never 0, and never the same twice */
 /* The value 0 is all zeros. `length` is at least PATTERN_MIN. */
 void pattern_fill(void *bytes, size_t length, uint64_t value, uint64_t place);

@@ -102,6 +102,8 @@ static int run_mount(struct node *node)
 static void choose_workloads(void)
 {
     size_t count = 0;
+    if (knob_is_on("work.compression", "on|off|off|off"))
+        pattern_make_compressible();
     settings_are_cramped(); /* which draws work.room, more rarely than the others */
     settings_tier_layout(); /* likewise work.tiers */
     for (size_t i = 0; i < G_N_ELEMENTS(known); i++)

@@ -37,6 +37,7 @@ struct workload {
     WORKLOAD(appends)                                                                              \
     WORKLOAD(backups)                                                                              \
     WORKLOAD(databases)                                                                            \
+    WORKLOAD(compression)                                                                          \
     WORKLOAD(expiry)                                                                               \
     WORKLOAD(extremes)                                                                             \
     WORKLOAD(hosting)                                                                              \
