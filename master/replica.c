@@ -284,6 +284,7 @@ static void lead(struct replica *replica, struct leadership *leadership)
     const struct master_settings settings = replica->master_settings;
     pthread_mutex_unlock(&replica->mutex);
     struct error error;
+    term->callers = &replica->self.stranded;
     if (term_open(term, replica->store, &settings, replica->settings, &error) < 0) {
         leadership_end(leadership, error.message, NULL);
     } else {

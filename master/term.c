@@ -19,9 +19,10 @@ static void *trim(void *context)
     return NULL;
 }
 
-static void *watch(void *term)
+static void *watch(void *context)
 {
-    stranded_watch(&((struct term *)term)->master->api);
+    const struct term *term = context;
+    stranded_watch(term->callers, &term->master->api);
     return NULL;
 }
 

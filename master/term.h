@@ -9,6 +9,7 @@ struct term {
     struct master *master;      /* NULL until it is open */
     struct http_server *routes; /* likewise */
     const struct replication_settings *replication;
+    struct stranded *callers; /* the process's; set before term_open */
     pthread_t trimmer, watcher;
     _Atomic bool stranded; /* its store is damaged, and no standby can take over */
 };

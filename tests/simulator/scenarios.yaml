@@ -80,6 +80,12 @@ a leader that reaches etcd, and no mount:
     lasting=leader-cut-from-mounts lasting_way=rejects storms=0 masters=3 session_timeout=8s
     work.*=off work.appends=on
 
+a leader is cut off from mounts that have confined tokens:
+  seeds: 1..1
+  knobs: >-
+    lasting=leader-cut-from-mounts lasting_way=rejects storms=0 masters=3 session_timeout=8s
+    subtree=on old_mounts_percent=0 work.*=off work.appends=on
+
 a cluster that fills up:
   seeds: 6..7
   knobs: lasting=off storms=0 timers=default masters=1 capacity=24MiB work.*=off work.room=on

@@ -90,21 +90,22 @@ static void try_request(struct locks *locks, const struct caller *caller,
     }
 }
 
-struct retry {
-    const struct caller *job;
+/* Any signal ends a wait, also while a try is held up, as by a recall from a silent mount. */
+struct attempt {
+    const struct caller *caller;
     struct lock_request *request;
 };
 
 static bool is_unwanted(void *context)
 {
-    const struct retry *retry = context;
-    return atomic_load(&retry->request->interrupted) || caller_check(retry->job) < 0;
+    const struct attempt *attempt = context;
+    return atomic_load(&attempt->request->interrupted) || caller_check(attempt->caller) < 0;
 }
 
 static void retry_job(void *context, const struct caller *caller, void *argument)
 {
     struct locks *locks = context;
-    struct caller waiter = {.gone = is_unwanted, .context = &(struct retry){caller, argument}};
+    struct caller waiter = {.gone = is_unwanted, .context = &(struct attempt){caller, argument}};
     if (locks->core->settings.soft)
         waiter.deadline_ms = clock_ms() + locks->core->settings.timeout_ms;
     try_request(locks, &waiter, argument);
@@ -165,10 +166,12 @@ void locks_request(struct locks *locks, const struct caller *caller, struct lock
      *   2. The holder unlocks, and our poll brings the event.
      *   3. The refusal arrives. Unless step 2 has set `woken`, the request would now sleep. */
     g_queue_push_tail_link(&locks->waiters, &request->link);
+    const struct caller waiter = {caller ? caller->deadline_ms : 0, is_unwanted,
+                                  &(struct attempt){caller, request}};
     if (request->lock.type == LOCK_TYPE_NONE)
         finish(locks, caller, request, locks_release(locks, caller, request));
     else
-        try_request(locks, caller, request);
+        try_request(locks, &waiter, request);
 }
 
 void locks_interrupt(struct locks *locks, struct lock_request *request)

@@ -11,6 +11,8 @@ enum {
     COUNTS_MS = 30000,
     LOOK_MS = 5000,
     ASK_MS = 1000,
+    /* A tenant can make callers up, so a master gives way to tenants only once in so long. */
+    DEAF_MS = 3600 * 1000,
     TIME_BITS = 44, /* a slot has until when it counts, and above that a hash of the leader */
 };
 
@@ -35,14 +37,17 @@ static int handle_stranded(struct http_exchange *exchange, const void *request_i
     struct stranded *stranded = exchange->context;
     const struct stranded_request *request = request_in;
     const struct principal *principal = exchange->principal;
-    bool server = principal->role == ROLE_SERVER;
-    if (!server && (principal->role == ROLE_READ || !principal_is_unconfined(principal)))
-        return 0;
+    _Atomic uint64_t *slot = &stranded->tenants[request->caller % STRANDED_SLOTS];
+    if (principal->role == ROLE_SERVER)
+        slot = &stranded->chunkservers[request->caller % STRANDED_SLOTS];
+    else if (principal->role != ROLE_READ && principal_is_unconfined(principal))
+        slot = &stranded->mounts[request->caller % STRANDED_SLOTS];
     if (request->caller != 0)
-        (server ? stranded->chunkservers : stranded->mounts)[request->caller % STRANDED_SLOTS] =
-            mark_of(request->leader) | (clock_ms() + COUNTS_MS);
-    *(struct stranded_counts *)reply = (struct stranded_counts){
-        count(stranded->chunkservers, request->leader), count(stranded->mounts, request->leader)};
+        *slot = mark_of(request->leader) | (clock_ms() + COUNTS_MS);
+    if (principal_is_unconfined(principal))
+        *(struct stranded_counts *)reply = (struct stranded_counts){
+            count(stranded->chunkservers, request->leader),
+            count(stranded->mounts, request->leader), count(stranded->tenants, request->leader)};
     return 0;
 }
 
@@ -52,7 +57,7 @@ void stranded_add_route(struct stranded *stranded, struct http_server *server)
 }
 
 /* "chunkservers" or "mounts", if more than half of those are stranded; else NULL. */
-static const char *find_majority(const struct api *api, const struct stranded_counts *counts)
+static const char *find_majority(struct stranded *stranded, const struct api *api, const struct stranded_counts *counts)
 {
     size_t servers = 0;
     cluster_lock(api->cluster);
@@ -61,10 +66,16 @@ static const char *find_majority(const struct api *api, const struct stranded_co
     cluster_unlock(api->cluster);
     if (counts->chunkservers > servers / 2)
         return "chunkservers";
-    return counts->mounts > sessions_count(api->sessions).sessions / 2 ? "mounts" : NULL;
+    uint64_t half = sessions_count(api->sessions).sessions / 2;
+    if (counts->mounts > half)
+        return "mounts";
+    if (counts->mounts + counts->tenants <= half || clock_ms() < stranded->deaf_until_ms)
+        return NULL;
+    stranded->deaf_until_ms = clock_ms() + DEAF_MS;
+    return "mounts";
 }
 
-static void look(const struct api *api)
+static void look(struct stranded *stranded, const struct api *api)
 {
     SCOPED_ARENA(arena);
     struct peers *peers = api->peers;
@@ -79,7 +90,7 @@ static void look(const struct api *api)
         if (peers_is_ready(&list.masters[i]) &&
             http_client_call(peers->http, &(struct http_peer){heir, ASK_MS}, route_stranded(),
                              &request, &arena, &counts, NULL, NULL) == 0 &&
-            counts.chunkservers + counts.mounts > 0 && (who = find_majority(api, &counts))) {
+            counts.chunkservers + counts.mounts + counts.tenants > 0 && (who = find_majority(stranded, api, &counts))) {
             leadership_end(
                 peers->leadership,
                 arena_printf(&arena, "most %s cannot reach it, so it hands over to %s", who, heir),
@@ -89,8 +100,8 @@ static void look(const struct api *api)
     }
 }
 
-void stranded_watch(const struct api *api)
+void stranded_watch(struct stranded *stranded, const struct api *api)
 {
     while (leadership_rest(api->peers->leadership, LOOK_MS))
-        look(api);
+        look(stranded, api);
 }

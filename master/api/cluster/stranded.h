@@ -10,10 +10,11 @@ enum {
 
 /* What one master has been told. Callers that share a slot count once. Zero it first. */
 struct stranded {
-    _Atomic uint64_t chunkservers[STRANDED_SLOTS], mounts[STRANDED_SLOTS];
+    _Atomic uint64_t chunkservers[STRANDED_SLOTS], mounts[STRANDED_SLOTS], tenants[STRANDED_SLOTS];
+    uint64_t deaf_until_ms; /* to tenants; only the leader's watch uses it */
 };
 
 void stranded_add_route(struct stranded *stranded, struct http_server *server);
 
 /* For a leader with standbys. Returns when its term has ended. */
-void stranded_watch(const struct api *api);
+void stranded_watch(struct stranded *stranded, const struct api *api);
