@@ -57,7 +57,8 @@ void stranded_add_route(struct stranded *stranded, struct http_server *server)
 }
 
 /* "chunkservers" or "mounts", if more than half of those are stranded; else NULL. */
-static const char *find_majority(struct stranded *stranded, const struct api *api, const struct stranded_counts *counts)
+static const char *find_majority(struct stranded *stranded, const struct api *api,
+                                 const struct stranded_counts *counts)
 {
     size_t servers = 0;
     cluster_lock(api->cluster);
@@ -90,7 +91,8 @@ static void look(struct stranded *stranded, const struct api *api)
         if (peers_is_ready(&list.masters[i]) &&
             http_client_call(peers->http, &(struct http_peer){heir, ASK_MS}, route_stranded(),
                              &request, &arena, &counts, NULL, NULL) == 0 &&
-            counts.chunkservers + counts.mounts + counts.tenants > 0 && (who = find_majority(stranded, api, &counts))) {
+            counts.chunkservers + counts.mounts + counts.tenants > 0 &&
+            (who = find_majority(stranded, api, &counts))) {
             leadership_end(
                 peers->leadership,
                 arena_printf(&arena, "most %s cannot reach it, so it hands over to %s", who, heir),

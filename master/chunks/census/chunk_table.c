@@ -229,8 +229,11 @@ static uint64_t set_bytes(struct census *census, struct chunk *chunk, uint32_t l
 {
     uint64_t growth =
         chunk_disk_bytes(chunk->id, length) - chunk_disk_bytes(chunk->id, chunk->length);
-    FOR_EACH_COPY (copy, chunk)
-        copy_server(census, copy)->stored += growth;
+    FOR_EACH_COPY (copy, chunk) {
+        struct server *server = copy_server(census, copy);
+        server->stored += growth;
+        server->outgoing += copy->leaving || copy->deleting ? growth : 0;
+    }
     count_bytes(census, chunk, -1);
     chunk->length = length;
     chunk->sealed = sealed;

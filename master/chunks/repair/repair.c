@@ -463,13 +463,28 @@ bool repair_drop_spare(struct census *census, struct chunk *chunk, struct copy *
     return false;
 }
 
+static void call_off_move(const struct census *census, struct chunk *chunk)
+{
+    FOR_EACH_COPY (copy, chunk)
+        if (copy->leaving)
+            copy_set_outgoing(census, chunk, copy, false, false);
+}
+
+/* The chunk may keep all its copies, but writers wait for the room of one that is leaving. */
+static void finish_move(struct census *census, struct chunk *chunk)
+{
+    struct copy *spare = find_dispensable(census, chunk);
+    if (spare->leaving)
+        repair_drop_spare(census, chunk, spare);
+    else
+        call_off_move(census, chunk);
+}
+
 void repair_drop_extras(struct census *census, struct chunk *chunk, const struct tally *tally)
 {
     unsigned wanted = chunk_wanted_copies(census, chunk);
     if (tally->present <= MAX(wanted, heat_copies(census, chunk)) && !tally->transferring)
-        FOR_EACH_COPY (copy, chunk)
-            if (copy->leaving)
-                copy_set_outgoing(census, chunk, copy, false, false);
+        call_off_move(census, chunk);
 
     if (tally->present <= wanted || tally->confirmed < wanted || tally->disputed ||
         !repair_may_drop(census, chunk))
@@ -487,4 +502,6 @@ void repair_drop_extras(struct census *census, struct chunk *chunk, const struct
     while (confirmed > chunk_most_copies(census, chunk) &&
            repair_drop_spare(census, chunk, find_dispensable(census, chunk)))
         confirmed--;
+    if (confirmed > wanted && confirmed <= chunk_most_copies(census, chunk) && !tally->transferring)
+        finish_move(census, chunk);
 }

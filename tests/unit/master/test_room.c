@@ -157,6 +157,28 @@ static void no_writer_waits_for_an_encoded_chunks_copy_on_a_server_that_is_away(
     assert_int_equal(victims_judge(sim->census, &encoded, true), PROSPECT_NONE);
 }
 
+static void a_move_frees_its_source_although_the_chunk_may_keep_another_copy(void **state)
+{
+    struct sim *sim = *state;
+    sim->settings.copies = sim->census->settings.copies = 2;
+    sim->census->settings.encode_delay_ms = UINT32_MAX;
+    sim_add_hosts(sim, 4);
+    sim_write_sealed(sim, 100);
+    uint32_t policy;
+    assert_int_equal(policy_parse("ec=2+2", &policy, NULL), 0);
+    for (uint64_t id = 1; id <= 100; id++) {
+        sim->rows[id].policy = policy;
+        chunk_update(sim->census, id, &sim->rows[id]);
+    }
+    sim->census->settings.rebalance_percent = 20;
+    sim_add_hosts(sim, 1);
+    sim_run(sim, 150);
+    assert_true(sim->transfers->len > 0);
+    assert_int_equal(sim->deletes, sim->transfers->len);
+    for (size_t i = 0; i < 5; i++)
+        assert_int_equal(server_at(sim->census, i)->outgoing, 0);
+}
+
 static void small_servers_get_small_chunks(void **state)
 {
     struct sim *sim = *state;
@@ -180,6 +202,7 @@ int main(void)
         SIM_TEST(only_a_hurried_move_does_without_a_copy_that_its_source_lacks),
         SIM_TEST(a_server_that_fails_every_transfer_is_passed_over_while_writers_wait),
         SIM_TEST(no_writer_waits_for_an_encoded_chunks_copy_on_a_server_that_is_away),
+        SIM_TEST(a_move_frees_its_source_although_the_chunk_may_keep_another_copy),
         SIM_TEST(small_servers_get_small_chunks),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
