@@ -104,7 +104,7 @@ class Bench:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=PARTS)
-    parser.add_argument("--mib", type=int, default=256, help="of each stream")
+    parser.add_argument("--mib", type=int, default=512, help="of each stream")
     parser.add_argument("--mbits", type=int, default=200)
     parser.add_argument("--ms", type=int, default=50, help="the round trip")
     options = parser.parse_args()

@@ -32,11 +32,17 @@ struct failure_note {
     uint64_t at_ms, avoid_ms;
 };
 
+static void free_server(void *server)
+{
+    g_free(((struct server *)server)->zone);
+    g_free(server);
+}
+
 void copies_init(struct chunks *chunks)
 {
     struct copies *copies = &chunks->copies;
     copies->reader = (uint32_t)random_id() | 1;
-    copies->servers = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, g_free);
+    copies->servers = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, free_server);
     copies->locations = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, g_free);
     copies->unpackers = frame_unpackers_new();
     copies->failing = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, g_free);
@@ -73,6 +79,10 @@ static struct server *learn_server(struct chunks *chunks, const struct server_in
         server->recheck_ms = RECHECK_MS;
     }
     g_strlcpy(server->address, info->address, sizeof server->address);
+    if (g_strcmp0(server->zone, info->zone) != 0) {
+        g_free(server->zone);
+        server->zone = g_strdup(info->zone);
+    }
     server->suspect_until_ms = info->suspect ? clock_ms() + SUSPECT_MS : 0;
     bool zone = is_ours(chunks->core->settings.zone, info->zone);
     bool rack =
@@ -270,6 +280,28 @@ bool copies_are_distant(struct chunks *chunks, uint64_t chunk)
     if (location && location->coding)
         location = g_hash_table_lookup(chunks->copies.locations, &location->fragments[0]);
     return location && location_least_round_trip_us(location) >= DISTANT_US;
+}
+
+const char *copies_own_zone(struct chunks *chunks, struct arena *arena)
+{
+    const char *given = chunks->core->settings.zone, *nearest = NULL;
+    if (given && *given)
+        return given;
+    uint32_t least_us = DISTANT_US, most_us = 0;
+    GHashTableIter iterator;
+    g_hash_table_iter_init(&iterator, chunks->copies.servers);
+    for (void *value; g_hash_table_iter_next(&iterator, NULL, &value);) {
+        const struct server *server = value;
+        uint32_t own_us = server->round_trip_us != 0
+                              ? server->round_trip_us
+                              : http_client_round_trip_us(chunks->core->http, server->address);
+        most_us = MAX(most_us, own_us);
+        if (own_us != 0 && own_us < least_us) {
+            least_us = own_us;
+            nearest = server->zone;
+        }
+    }
+    return nearest && most_us >= DISTANT_US ? arena_text(arena, nearest) : NULL;
 }
 
 /* The first figure may have come from a link that was full, so it is checked now and then. */

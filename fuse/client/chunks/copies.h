@@ -20,6 +20,8 @@ uint64_t copies_first_fragment(struct chunks *chunks, uint64_t chunk);
  * them, since each fetch is split over its fragments. */
 uint32_t copies_fetch_slices(struct chunks *chunks, uint64_t chunk);
 
+/* As given, or else that of the nearest server if others are distant; NULL if neither. */
+const char *copies_own_zone(struct chunks *chunks, struct arena *arena);
 /* Whether the nearest copy is known to be at another site. */
 bool copies_are_distant(struct chunks *chunks, uint64_t chunk);
 

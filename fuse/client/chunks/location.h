@@ -13,6 +13,7 @@ enum {
 struct server {
     uint64_t id;
     char address[ADDRESS_MAX];
+    char *zone;
     uint32_t distance;      /* 0 this host, 1 this rack, 2 this zone, 3 elsewhere */
     uint32_t round_trip_us; /* 0 until it is known */
     uint32_t recheck_ms;    /* after so long without a read, one finds out if it is still far */

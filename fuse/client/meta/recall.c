@@ -176,8 +176,10 @@ void recall_everything(struct meta *meta)
     void *value;
     meta->recalls.epoch++;
     g_hash_table_iter_init(&iterator, meta->nodes.table);
-    while (g_hash_table_iter_next(&iterator, NULL, &value))
+    while (g_hash_table_iter_next(&iterator, NULL, &value)) {
         ((struct node *)value)->lease = 0;
+        ((struct node *)value)->trail.listed = false; /* the next walk is as cold as a first */
+    }
     withdraw(meta, (struct lease_loss){.lease = LEASE_ALL}, 0);
     jobs_tick_at(meta->core, clock_ms());
 }

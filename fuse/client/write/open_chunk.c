@@ -37,7 +37,7 @@ int open_chunk_allocate(struct writer *writer, const struct caller *caller, uint
                                    .first = first,
                                    .chain_cut = uploads_are_cut(&writer->uploads),
                                    .format = wanted_format(writer),
-                                   .zone = writer->core->settings.zone};
+                                   .zone = copies_own_zone(writer->chunks, &arena)};
     struct op op = {.allocate = &allocate};
     int code = session_await(writer->session, caller);
     if (code < 0)

@@ -5,6 +5,7 @@ import { mountsCard } from './mounts.js';
 import { badge, bar, card, facts, fullness, icon, table } from './parts.js';
 import { plot } from './plot.js';
 import { racksCard, serverLink } from './servers.js';
+import { sitesRow } from './sites.js';
 
 const PROBLEMS_SHOWN = 4;
 const FAULTS_SHOWN = 8;
@@ -151,6 +152,7 @@ export function overviewPage(state) {
     tiers(status),
     plots(state.traffic),
     h('div.row.main-and-side', racksCard(status), h('div.stack', masters(status), mountsCard(state))),
+    sitesRow(status),
     faults(status),
   ];
 }

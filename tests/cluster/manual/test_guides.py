@@ -91,8 +91,18 @@ THEN = {
         gfsfs cat far1:/work/report | grep 'written at the second site'
         rm /etc/gfsfs/far.credentials
     """),
+    "zones": ("store1", """
+        cp /bin/ls /mnt/gfsfs/company/; gfsfs policy /mnt/gfsfs/company lag=0
+        until gfsfs where /mnt/gfsfs/company/ls | grep store3; do sleep 0.1; done
+        gfsfs policy /mnt/gfsfs/company inherit
+    """),
     "backups": ("store1", "cmp /bin/bash /mnt/gfsfs/bash; test -s /srv/offsite/src/main.c"),
     "failover": ("store3", "cp /bin/ls /mnt/gfsfs/; cmp /bin/bash /mnt/gfsfs/bash"),
+}
+# What later guides do not expect: the machines, and the commands that take it back.
+UNDONE = {
+    "zones": (["store1", "store2", "store3"],
+              "sed -i /^zone:/d /etc/gfsfs/chunkd.yaml; systemctl restart gfsfs-chunkd"),
 }
 
 
@@ -144,6 +154,9 @@ class Reader:
                     self.site.shell(machine, block.text)
         if page.stem in THEN:
             self.site.shell(*THEN[page.stem])
+        machines, script = UNDONE.get(page.stem, ([], ""))
+        for machine in machines:
+            self.site.shell(machine, script)
 
 
 @pytest.fixture
@@ -160,7 +173,7 @@ def site(scratch):
 @pytest.mark.plain
 def test_the_guides_work_as_written(site):
     pages = {page.stem: page for page in GUIDES}
-    assert {*GIVEN, *THEN} <= pages.keys()
+    assert {*GIVEN, *THEN, *UNDONE} <= pages.keys()
     reader = Reader(site)
     for name in FIRST + sorted(pages.keys() - {*FIRST, *LAST}) + LAST:
         print(f"Following {pages[name].relative_to(DOCS)}")

@@ -133,6 +133,29 @@ def check_that_the_verdict_claims_no_more_than_it_knows(visit, browser):
         [{**status, **sound, **changes} for changes in cases.values()])
 
 
+def check_sites(visit, browser, mount):
+    target, other = (visit.cluster.target(f"/{name}") for name in ("original", "mirrored"))
+    (mount / "original").mkdir()
+    gfsfs("sync", mount)
+    gfsfs("mirror", target, other)
+    browser.wait_texts("#mirrors .badge", ["complete", "complete"])
+    browser.wait_text("#mirrors", f"to {other}")
+    visit.picture("sites")
+    status = visit.cluster.status()
+    zone = {"name": "east", "servers": 2, "live_servers": 1, "can_be_lost": False,
+            "sole_bytes": 2048}
+    shown = browser.run(
+        "return import('./dashboard/sites.js')"
+        ".then(({ sitesRow }) => sitesRow(arguments[0]).textContent)",
+        {**status, "zones": [zone],
+         "placement": {"behind_bytes": 1024, "behind_ms": 14000, "late": True}})
+    assert shown.startswith("Zoneslateeast1 of 2 chunkservers up, 2 KiB only herecannot be lost"
+                            "1 KiB has yet to reach another zone, the oldest for 14 s.")
+    for end in target, other:
+        gfsfs("mirror", "forget", end)
+    browser.wait("!document.querySelector('#mirrors')")
+
+
 def check_keyboard_and_theme(visit, browser):
     background = "return getComputedStyle(document.body).backgroundColor"
     browser.run("document.querySelector('nav a').focus()")
@@ -454,6 +477,7 @@ def test_an_administrator_s_visit(start_cluster, browser, soak):
     check_a_phone(visit, browser)
     check_a_master_that_hangs(visit, browser)
     check_an_outage(visit, browser)
+    check_sites(visit, browser, mount)
     mount.unmount()
     check_many_servers(visit, browser, 400 if soak else 50)
     check_masters(visit, browser)
