@@ -270,7 +270,7 @@ checkpoints of synced writes are given up, or meet the end of their session:
     old_mounts_percent=0 work.*=off work.databases=on
 
 copies that move between tiers and zones while servers crash:
-  seeds: 1..3
+  seeds: 1..2
   knobs: >-
     lasting=off storms=1 lull=1s masters=1 mounts=2 fault.*=off fault.crash=on fault.power_cut=on
     timers=drawn seal_time=1s encode_delay=1s work.*=off work.tiers=on

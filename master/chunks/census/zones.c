@@ -126,7 +126,9 @@ void zones_visit(struct census *census, struct chunk *chunk)
         else if (stripe)
             now.behind = places_lack_zone(census, &holders, stripe->count);
         else
-            now.behind = zones_lack_copy(census, chunk, &holders);
+            now.behind = zones_lack_copy(census, chunk, &holders) ||
+                         (list->lag_ms > 0 && holders.count < chunk_wanted_copies(census, chunk) &&
+                          could_span_zones(census, &holders));
         now.misplaced = (named && now.behind) || !places_are_filled(census, &holders);
         now.sole_zones = census->by_zone.count > 1 ? find_sole_zones(census, chunk, stripe) : 0;
     }

@@ -224,11 +224,11 @@ def test_a_distant_copy_follows_and_crosses_once_at_its_own_rate(start_cluster):
 
 
 def test_a_chunk_that_many_mounts_read_has_more_copies_while_they_do(start_cluster):
-    cluster = start_cluster(3, **QUICK, hot_readers=1, hot_time="1s")
+    cluster = start_cluster(3, **{**QUICK, "chunk_size": "8MiB"}, hot_readers=1, hot_time="1s")
     policy(cluster, "/", "copies=1")
     mounts = [cluster.mount("read_cache=1MiB") for _ in range(5)]
     data = write(mounts[0], "file", 4 * MIB)
-    chunks = chunks_of(cluster, "/file")
+    [chunk] = chunks_of(cluster, "/file")
 
     def read_everywhere():
         readers = [open(mount / "file", "rb", buffering=0) for mount in mounts]
@@ -240,12 +240,16 @@ def test_a_chunk_that_many_mounts_read_has_more_copies_while_they_do(start_clust
             file.close()
         return True
 
-    def most_copies():
-        return max(len(holders(cluster, chunk)) for chunk in chunks)
+    def copies():
+        return len(holders(cluster, chunk))
 
-    wait_until(lambda: read_everywhere() and most_copies() == 3, "a chunk to be on every server")
+    wait_until(lambda: read_everywhere() and copies() == 3, "the chunk to be on every server")
     assert cluster.status()["chunks"]["degraded"] == 0
-    wait_until(lambda: most_copies() == 1 and cluster.status()["chunks"]["hot"] == 0,
+    before = {server: scrape(server)[SERVED] for server in cluster.chunkservers}
+    wait_until(lambda: read_everywhere() and all(
+        scrape(server)[SERVED] > served for server, served in before.items()),
+        "the mounts to read from the new copies")
+    wait_until(lambda: copies() == 1 and cluster.status()["chunks"]["hot"] == 0,
                "the extra copies to go")
     read_everywhere()
 

@@ -279,6 +279,21 @@ static void a_write_that_does_not_wait_crosses_once_within_its_lag(void **state)
     assert_int_equal(backlog_of(sim).behind_bytes + sole_bytes(sim, 0) + sole_bytes(sim, 3), 0);
 }
 
+static void a_short_chain_in_the_only_named_zone_is_behind_and_not_degraded(void **state)
+{
+    struct sim *sim = *state;
+    add_servers(sim, "@east,@east,@west,@west");
+    sim_set_places(sim, "any,any,@west", 30000);
+    sim->allocate.zone = "west";
+    sim_write(sim);
+    sim_run(sim, 10);
+    assert_false(sim->rows[1].sealed);
+    assert_int_equal(backlog_of(sim).behind_bytes, sim->rows[1].live);
+    assert_int_equal(sim->census->health[HEALTH_DEGRADED], 0);
+    assert_settles(sim);
+    assert_int_equal(backlog_of(sim).behind_bytes, 0);
+}
+
 static void a_zone_that_is_away_is_late_and_catches_up(void **state)
 {
     struct sim *sim = *state;
@@ -367,6 +382,7 @@ int main(void)
         SIM_TEST(a_new_server_gets_the_share_of_its_own_tier),
         SIM_TEST(a_chain_crosses_to_each_zone_once_from_the_writer_s),
         SIM_TEST(a_write_that_does_not_wait_crosses_once_within_its_lag),
+        SIM_TEST(a_short_chain_in_the_only_named_zone_is_behind_and_not_degraded),
         SIM_TEST(a_zone_that_is_away_is_late_and_catches_up),
         SIM_TEST(repair_stays_within_a_zone_that_has_a_copy),
         SIM_TEST(a_hot_chunk_has_more_copies_in_its_tier_while_that_lasts),
