@@ -128,7 +128,7 @@ def check_a_fresh_install_starts_nothing(machine):
     machine.shell("apt-get purge -y 'gfsfs-*'")
 
 
-def add_a_slow_disk(machine):
+def add_a_slow_disk(machine, admin):
     """A mount that nothing else waits for, as with nofail, and that comes late at boot."""
     machine.shell("""
         mkdir -p /srv/platter '/srv/disk 1'
@@ -140,13 +140,22 @@ def add_a_slow_disk(machine):
         install -d -o gfsfs -g gfsfs -m 700 '/srv/disk 1/gfsfs'
         sed -i '/^data:/s|]|, /srv/disk 1/gfsfs]|' /etc/gfsfs/chunkd.yaml
         systemctl daemon-reload
-        systemctl restart gfsfs-chunkd
-        test -s '/srv/disk 1/gfsfs/identity'
     """)
+    operands = f"/mnt/gfsfs {machine.name} '/srv/disk 1/gfsfs'"
+    admin.shell(f"gfsfs disk add {operands}; gfsfs disk drain {operands} --wait;"
+                f"gfsfs disk remove {operands}")
+    machine.shell("""
+        umount '/srv/disk 1'; mount '/srv/disk 1'
+        test -s '/srv/disk 1/gfsfs/identity'
+        systemctl reload gfsfs-chunkd
+    """)
+    admin.shell(f"gfsfs disk add {operands}")
 
 
 def check_a_reboot(machines):
-    add_a_slow_disk(machines[1])
+    add_a_slow_disk(machines[1], machines[0])
+    # The rig's shell is in no unit of the machine, so what it has mounted has no scope.
+    machines[1].shell(f"umount /mnt/gfsfs; {LOGIN} root mount /mnt/gfsfs")
     for machine in reversed(machines):
         machine.shut_down()
     boot(machines[::-1])
