@@ -76,7 +76,8 @@ static bool unpack(const uint8_t *packed, uint64_t room, struct frame_index *ind
 
 static int bad_index(const struct frame_source *source, struct error *error)
 {
-    return error_set(error, -E_DAMAGED, "the index of " CHUNK_FORMAT " is damaged", source->chunk);
+    error_set(error, -E_DAMAGED, "the index of " CHUNK_FORMAT " is damaged", source->chunk);
+    return -E_DAMAGED;
 }
 
 /* The last `count` slices go to `*tail`. */

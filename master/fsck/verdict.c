@@ -107,8 +107,8 @@ bool verdict_affects(const struct verdict *verdict, const struct extent *extent)
 
 bool verdict_loses(const struct verdict *verdict, const struct extent *extent)
 {
-    if (chunk_is_compressed(verdict->chunk) && verdict->faults && !verdict->chunk_fault)
-        return !verdict->any_whole && loses_any(verdict);
+    if (chunk_is_compressed(verdict->chunk) && !verdict->chunk_fault)
+        return verdict->faults && !verdict->any_whole && loses_any(verdict);
     if (verdict->shape.coding)
         return stripe_loses(verdict, extent);
     if (verdict->any_whole || verdict->chunk_fault)

@@ -16,7 +16,7 @@ import slow_link
 from erasure import cpu_seconds, read_here_and_there, read_through, stored_bytes
 from rig import MIB, Cluster, Mount
 
-from coding import policy, wait_applied
+from coding import wait_applied
 from compressing import log_lines, size_at_level_3, source_files
 from harness import wait_until
 
@@ -58,7 +58,8 @@ def store(cluster: Cluster, mount: Mount, name: str, form: str,
           files: list[bytes]) -> tuple[float, float]:
     """The MiB of one copy on disk, and the seconds that writing took."""
     (mount / name).mkdir()
-    policy(cluster, f"/{name}", f"compress={form}")
+    ino = cluster.call("/v1/resolve", path=f"/{name}")["inodes"][0]["attr"]["ino"]
+    cluster.call("/v1/policy/set", ino=ino, policy=f"compress={form}")
     before = stored_bytes(cluster.chunkservers)
     seconds = sum(timed((mount / name / str(number)).write_bytes, data)
                   for number, data in enumerate(files))
