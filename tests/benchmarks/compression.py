@@ -54,18 +54,17 @@ def settle(cluster: Cluster) -> None:
     wait_until(is_tidy, "the old chunks to go")
 
 
-def store(cluster: Cluster, mount: Mount, name: str, form: str,
-          files: list[bytes]) -> tuple[float, float]:
-    """The MiB of one copy on disk, and the seconds that writing took."""
+def store(cluster: Cluster, mount: Mount, name: str, form: str, files: list[bytes]) -> float:
+    """The MiB of one copy on disk."""
     (mount / name).mkdir()
     ino = cluster.call("/v1/resolve", path=f"/{name}")["inodes"][0]["attr"]["ino"]
     cluster.call("/v1/policy/set", ino=ino, policy=f"compress={form}")
     before = stored_bytes(cluster.chunkservers)
-    seconds = sum(timed((mount / name / str(number)).write_bytes, data)
-                  for number, data in enumerate(files))
+    for number, data in enumerate(files):
+        (mount / name / str(number)).write_bytes(data)
     mount.remount()
     settle(cluster)
-    return (stored_bytes(cluster.chunkservers) - before) / 3 / MIB, seconds
+    return (stored_bytes(cluster.chunkservers) - before) / 3 / MIB
 
 
 def read_seconds(mount: Mount, name: str, read: Callable[[Path], None], rounds: int) -> list[float]:
@@ -83,17 +82,22 @@ def on_loopback(report: Report, cluster: Cluster, logs: bytes, rounds: int) -> N
     store(cluster, mount, "logs-none", "none", [logs])
     cpu = cpu_seconds(cluster.chunkservers)
     report.add("Logs, MiB, against `zstd -3`", size_at_level_3(logs) / MIB,
-               store(cluster, mount, "logs-zstd", "zstd", [logs])[0], most=1.15)
+               store(cluster, mount, "logs-zstd", "zstd", [logs]), most=1.15)
     cpu = cpu_seconds(cluster.chunkservers) - cpu
     text = b"".join(sources)
     report.add("C source as one file, MiB, against `zstd -3`", size_at_level_3(text) / MIB,
-               store(cluster, mount, "text", "zstd", [text])[0], most=1.15)
+               store(cluster, mount, "text", "zstd", [text]), most=1.15)
     report.add(f"The same as {len(sources)} files, MiB, against their bytes", len(text) / MIB,
-               store(cluster, mount, "tree", "zstd", sources)[0], most=1)
+               store(cluster, mount, "tree", "zstd", sources), most=1)
     noise = os.urandom(len(logs))
-    plain, tried = (store(cluster, mount, f"noise-{form}", form, [noise]) for form in FORMS)
-    report.add("Random bytes, MiB", plain[0], tried[0], most=1.02)
-    report.add("Writing them, MiB/s", mib / plain[1], mib / tried[1], least=0.9)
+    report.add("Random bytes, MiB", *(store(cluster, mount, f"noise-{form}", form, [noise])
+                                      for form in FORMS), most=1.02)
+    writes = [[timed((mount / f"noise-{form}/{number + 1}").write_bytes, noise) for form in FORMS]
+              for number in range(rounds)]
+    mount.remount()
+    settle(cluster)
+    report.add("Writing them, MiB/s", *(mib / statistics.median(each) for each in zip(*writes)),
+               least=0.9)
     report.add("Reading them, MiB/s", *(mib / each for each in read_seconds(
         mount, "noise", read_through, rounds)), least=0.9)
     costs = []
@@ -125,7 +129,7 @@ def over_slow_links(report: Report, root: Path, logs: bytes) -> None:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mib", type=int, default=256, help="the size of each large file")
-    parser.add_argument("--rounds", type=int, default=3, help="of each read; the median counts")
+    parser.add_argument("--rounds", type=int, default=3, help="of each timing; the median counts")
     arguments = parser.parse_args()
     block = log_lines(16 * MIB)  # longer than any window of `zstd -3`
     logs = (block * (arguments.mib // 16 + 1))[:arguments.mib * MIB]
