@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from coding import forms_of, policy, wait_applied
+from coding import policy, wait_applied
 from harness import gfsfs, program, run, wait_until
 from healing import MIB, QUICK, chunks_of, copies_on, holders, wait_dead, wait_problem
 from scraping import scrape
@@ -85,7 +85,7 @@ def test_copies_follow_their_policy_through_kills_and_reads_prefer_the_first(sta
     gfsfs("fsck", cluster.target())
 
 
-def test_cold_data_moves_to_other_disks_and_is_encoded(start_cluster, scratch):
+def test_cold_data_moves_to_other_disks_and_is_encoded_and_compressed(start_cluster, scratch):
     def disks(number):
         ssd, hdd = scratch / f"ssd{number}", scratch / f"hdd{number}"
         return {"data": [ssd, hdd], "disk_label": [f"{ssd}=ssd", f"{hdd}=hdd"]}
@@ -97,7 +97,8 @@ def test_cold_data_moves_to_other_disks_and_is_encoded(start_cluster, scratch):
     shown = policy(cluster, "/", "on=ssd", "after=1h", "on=hdd")["policy"]
     assert shown == "copies=3 on=ssd after=1h on=hdd"
     mount = cluster.mount()
-    data = write(mount, "file", 2 * MIB)
+    data = random.Random(1).randbytes(MIB).hex().encode()
+    (mount / "file").write_bytes(data)
     copies = 3 * len(chunks_of(cluster, "/file"))
     wait_applied(cluster)
     assert (stored("ssd"), stored("hdd")) == (copies, 0)
@@ -109,15 +110,15 @@ def test_cold_data_moves_to_other_disks_and_is_encoded(start_cluster, scratch):
     policy(cluster, "/", "after=1h")
     wait_until(lambda: (stored("ssd"), stored("hdd")) == (copies, 0), "all to be warm again")
 
-    policy(cluster, "/", "after=1s", "on=hdd", "ec=2+1")
+    policy(cluster, "/", "after=1s", "on=hdd", "ec=2+1", "compress=zstd")
     wait_applied(cluster)
     later = write(mount, "later", MIB // 2)
     gfsfs("snapshot", "create", mount, "kept")
     (mount / "later").unlink()
     cluster.master.restart()
     wait_until(lambda: stored("ssd") == 0, "what only a snapshot holds to be cold too")
-    wait_applied(cluster)
-    assert "ec=2+1" in forms_of(cluster, "/file")
+    assert wait_applied(cluster, "/file")["encoded_bytes"] > 0
+    wait_until(lambda: cluster.status()["chunks"]["stored_bytes"] < len(data), "it to shrink")
     mount.remount()
     assert (mount / "file").read_bytes() == data
     assert (mount / ".snapshots/kept/later").read_bytes() == later
