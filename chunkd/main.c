@@ -7,6 +7,7 @@
 #include "chunkd/api/reporter.h"
 #include "chunkd/jobs/disk_monitor.h"
 #include "chunkd/jobs/disk_mover.h"
+#include "chunkd/jobs/stop_guard.h"
 #include "common/env/clock.h"
 
 #define PROGRAM "gfsfs-chunkd"
@@ -26,10 +27,12 @@ static int check_joined(void *context, struct error *obstacle)
                      chunkd->settings->master);
 }
 
-static int run_until_signal(struct chunkd *chunkd, const char *bound, struct error *error)
+static int run_until_signal(struct chunkd *chunkd, struct stop_guard *guard, const char *bound,
+                            struct error *error)
 {
     char address[ADDRESS_MAX];
     chunkd_settings_address(chunkd->settings, bound, address);
+    stop_guard_listen(guard, bound);
     disk_monitor_start(&chunkd->monitor);
     chunkd->disk_keeper = disk_keeper_start(&chunkd->monitor);
     struct disk_mover mover = {.server = &chunkd->jobs, .orders = &chunkd->monitor.orders};
@@ -38,10 +41,13 @@ static int run_until_signal(struct chunkd *chunkd, const char *bound, struct err
     struct reporter *reporter;
     int code = reporter_start(chunkd, address, &reporter, error);
     if (code == 0) {
+        stop_guard_serve(guard);
         code = service_run_when(&chunkd->settings->service, bound, &readiness, error);
+        stop_guard_arm(guard, code, error);
         int refusal = reporter_stop(reporter, error);
         code = refusal ? refusal : code;
     }
+    stop_guard_arm(guard, code, error);
     wakeup_stop(&chunkd->stopping);
     disk_keeper_stop(chunkd->disk_keeper);
     disk_mover_join(&mover);
@@ -52,9 +58,12 @@ static int run_until_signal(struct chunkd *chunkd, const char *bound, struct err
 static int serve(const struct chunkd_settings *settings, struct error *error)
 {
     struct chunkd chunkd = {.settings = settings, .boot = random_id()};
+    struct stop_guard *guard = stop_guard_start(settings, &chunkd.store);
     int code = chunk_store_open(settings, &chunkd.store, error);
-    if (code)
+    if (code) {
+        stop_guard_free(guard);
         return code;
+    }
     wakeup_init(&chunkd.stopping);
     chunkd.transfers = transfers_new(chunkd.store, settings);
     chunkd.popularity = popularity_new();
@@ -80,7 +89,8 @@ static int serve(const struct chunkd_settings *settings, struct error *error)
     if (code == 0)
         code = http_server_start(server, settings->listen, error);
     if (code == 0)
-        code = run_until_signal(&chunkd, http_server_address(server), error);
+        code = run_until_signal(&chunkd, guard, http_server_address(server), error);
+    stop_guard_arm(guard, code, error);
     http_server_free(server);
     tls_keeper_free(chunkd.keeper);
     gatherer_free(chunkd.gatherer);
@@ -92,7 +102,10 @@ static int serve(const struct chunkd_settings *settings, struct error *error)
     transfers_free(chunkd.transfers);
     popularity_free(chunkd.popularity);
     wakeup_destroy(&chunkd.stopping);
+    chunk_store_settle(chunkd.store);
+    stop_guard_forget_store(guard);
     chunk_store_close(chunkd.store);
+    stop_guard_free(guard);
     return code;
 }
 

@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include "chunkd/store/disk_roster.h"
+#include "chunkd/store/disk_start.h"
 #include "common/base/paths.h"
 #include "common/env/clock.h"
 #include "common/env/thread.h"
@@ -81,7 +82,8 @@ static int refuse_overlap(struct disk_set *set, const char *path, struct error *
 {
     for (const struct disk *disk = set->disks; disk < set->disks + set->count; disk++) {
         bool same = strcmp(disk->path, path) == 0;
-        if (disk->closed || (same && disk->state == DISK_EMPTY))
+        if (disk->closed ||
+            (same && (disk->state == DISK_EMPTY || disk_start_has_returned(set, disk))))
             continue;
         if (same && disk->state == DISK_REMOVED)
             return error_set(error, -EBUSY, "disk %s is still being removed", path);
@@ -203,11 +205,19 @@ static int carry_out(struct disk_keeper *keeper, const struct disk_order *order,
 static void take_back_latecomers(struct disk_keeper *keeper)
 {
     for (size_t i = 0; i < keeper->set->count && clock_ms() >= keeper->retry_ms; i++) {
-        const struct disk *disk = &keeper->set->disks[i];
+        struct disk *disk = &keeper->set->disks[i];
+        bool returned = disk_start_has_returned(keeper->set, disk);
+        if (!returned && disk->state != DISK_EMPTY)
+            continue;
         g_autofree char *chunks = g_build_filename(disk->path, "chunks", NULL);
         struct error error;
-        if (disk->state == DISK_EMPTY && access(chunks, F_OK) == 0 &&
-            add_disk(keeper, disk->path, disk->ordered_label, disk->draining, &error)) {
+        if (disk->held_data && access(chunks, F_OK) != 0) {
+            disk_take_out(disk, DISK_EMPTY, DISK_EMPTY_REASON);
+        } else if (add_disk(keeper, disk->path, disk->ordered_label, disk->draining, &error) == 0) {
+            continue;
+        } else if (returned) {
+            disk_take_out(disk, DISK_FAILED, error.message);
+        } else {
             log_error("%s", error.message);
             keeper->retry_ms = clock_ms() + RETRY_MS;
         }

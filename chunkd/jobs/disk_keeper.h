@@ -1,5 +1,5 @@
 /* The thread that carries out `gfsfs disk`: it adds, drains and removes disks. It also takes back
- * a disk that was not mounted at the start, once it is. */
+ * a disk that was not mounted at the start, or hung, once it is there. */
 #pragma once
 
 #include "chunkd/jobs/disk_monitor.h"

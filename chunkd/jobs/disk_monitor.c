@@ -49,13 +49,11 @@ void disk_monitor_review(struct disk_monitor *monitor, struct yardstick yardstic
         bool hangs =
             disk->state == DISK_SERVING && watch->waited_ms >= monitor->settings->disk_timeout_ms;
         if (hangs && any_answers)
-            chunk_store_take_out(monitor->store, disk, DISK_HUNG,
-                                 "it has not answered for disk_timeout, and comes back by itself "
-                                 "once it does");
+            chunk_store_take_out(monitor->store, disk, DISK_HUNG, DISK_HUNG_REASON);
         disk->shunned =
             watch->lagging && (any_prompt || (disk->shunned && any_used) || disk_is_out(disk));
         disk->vacating = disk->slow && prompt_room;
-        stalled |= hangs || disk->state == DISK_HUNG;
+        stalled |= hangs || disk->state == DISK_HUNG || disk->state == DISK_LATE;
         stuck |= hangs && !any_answers;
     }
     monitor->stalled = stalled;

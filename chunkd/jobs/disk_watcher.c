@@ -75,7 +75,7 @@ static void try_hung_disk(struct disk_watcher *watcher)
 static void tick(struct disk_watcher *watcher)
 {
     struct disk *disk = watcher->disk;
-    if (disk->state == DISK_HUNG)
+    if (disk->state == DISK_HUNG && watcher->store->joined.stopped)
         try_hung_disk(watcher);
     chunk_store_probe(watcher->store, disk);
     inspect_some(watcher);

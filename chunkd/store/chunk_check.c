@@ -103,8 +103,13 @@ static int read_all(struct chunk_store *store, struct scan *scan, struct chunk_c
     uint8_t *buffer =
         g_aligned_alloc(BATCH_SLICES + 1, DISK_BLOCK, DISK_BLOCK); /* with checksums */
     chunk_file_build_header(buffer + DISK_BLOCK, store->disks.cluster, chunk->label.id);
-    if (chunk_file_read(scan->fd, buffer, DISK_BLOCK, 0) != DISK_BLOCK ||
-        memcmp(buffer, buffer + DISK_BLOCK, DISK_BLOCK) != 0)
+    struct disk_call call;
+    disk_call_begin(&chunk->disk->timing, &call);
+    if (check->from_disk || chunk->doubtful)
+        bypass_cache(scan->fd);
+    ssize_t length = chunk_file_read(scan->fd, buffer, DISK_BLOCK, 0);
+    disk_call_end(&call, DISK_BLOCK);
+    if (length != DISK_BLOCK || memcmp(buffer, buffer + DISK_BLOCK, DISK_BLOCK) != 0)
         add_damage(chunk, 0);
 
     EVP_MD_CTX *hash = payload_hash_new();
@@ -192,8 +197,6 @@ int chunk_check_run(struct chunk_store *store, struct chunk_check *check,
         chunk_store_unlock(store, check->id);
         if (code)
             return code;
-        if (check->from_disk || scan.chunk.doubtful)
-            bypass_cache(scan.fd);
         code = read_all(store, &scan, check, caller);
         close(scan.fd);
         if (code)

@@ -39,9 +39,12 @@ struct chunk_store {
 };
 
 /* Lists the chunks, and reads only the ends of the open ones. It writes nothing, because the
- * folders may yet turn out to belong to another cluster. */
+ * folders may yet turn out to belong to another cluster. `*opened` is set once the disks are open.
+ */
 int chunk_store_open(const struct chunkd_settings *settings, struct chunk_store **opened,
                      struct error *error);
+/* Once the store has no users: waits for the disks, stores the memory, and unlocks the folders. */
+void chunk_store_settle(struct chunk_store *store);
 void chunk_store_close(struct chunk_store *store);
 
 /* Once a master has accepted the server. Formats new disks, cuts torn tails, removes drafts. */

@@ -1,10 +1,12 @@
 /* Finding the chunks of a disk, and clearing away what a crash left. */
 #include <dirent.h>
 #include <fcntl.h>
+#include <sys/file.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 #include "chunkd/store/chunk_check.h"
+#include "chunkd/store/disk_start.h"
 
 static void set_aside(struct chunk_store *store, GQueue *queue, const struct stored_chunk *file)
 {
@@ -118,18 +120,36 @@ static int load_disk(struct chunk_store *store, struct disk *disk, struct error 
     if (!listing)
         return error_from_errno(error, "cannot list %s", path);
     const struct dirent *entry;
-    while (errno = 0, (entry = readdir(listing)))
+    while (errno = 0, disk->state == DISK_SERVING && (entry = readdir(listing)))
         load_file(store, disk, entry->d_name);
     int code = errno ? error_from_errno(error, "cannot list %s", path) : 0;
     closedir(listing);
     return code;
 }
 
+static void load_at_start(void *store, struct disk *disk)
+{
+    struct error cause;
+    if (disk->state == DISK_SERVING && load_disk(store, disk, &cause))
+        disk_take_out(disk, DISK_FAILED, cause.message);
+    chunk_store_probe(store, disk);
+}
+
+static void forget_hung_disks(struct chunk_store *store)
+{
+    for (size_t i = 0; i < store->disks.count; i++)
+        if (store->disks.disks[i].state == DISK_HUNG)
+            chunk_store_take_out(store, &store->disks.disks[i], DISK_HUNG, DISK_HUNG_REASON);
+}
+
 int chunk_store_open(const struct chunkd_settings *settings, struct chunk_store **opened,
                      struct error *error)
 {
     struct chunk_store *store = g_new0(struct chunk_store, 1);
-    int code = disk_set_open(&store->disks, settings, error);
+    int code;
+    do
+        code = disk_set_open(&store->disks, settings, error);
+    while (code == -EAGAIN);
     if (code) {
         g_free(store);
         return code;
@@ -142,23 +162,34 @@ int chunk_store_open(const struct chunkd_settings *settings, struct chunk_store 
     store->created = tombstones_new();
     store->locks = chunk_locks_new();
     pthread_mutex_init(&store->leftovers_lock, NULL);
-    for (size_t i = 0; i < store->disks.count; i++) {
-        struct disk *disk = &store->disks.disks[i];
-        struct error cause;
-        if (disk->state == DISK_SERVING && load_disk(store, disk, &cause))
-            disk_take_out(disk, DISK_FAILED, cause.message);
-        chunk_store_probe(store, disk);
-    }
     *opened = store;
+    for (size_t i = 0; i < store->disks.count; i++) {
+        if (!disk_is_out(&store->disks.disks[i]))
+            disk_start_attempt(&store->disks, &store->disks.disks[i], load_at_start, store);
+        forget_hung_disks(store);
+    }
     return 0;
+}
+
+void chunk_store_settle(struct chunk_store *store)
+{
+    struct disk_set *set = &store->disks;
+    for (struct disk *disk = set->disks; disk < set->disks + set->count; disk++) {
+        for (struct backoff backoff = {0}; !disk_timing_is_idle(&disk->timing);)
+            backoff_wait(&backoff, 0, NULL);
+        if (store->joined.stopped)
+            disk_set_remember_on(set, disk, REMEMBER_CHANGES);
+    }
+    /* Closing a file may wait for its disk too. */
+    for (struct disk *disk = set->disks; disk < set->disks + set->count; disk++)
+        if (disk->folder.path)
+            flock(disk->folder.fd, LOCK_UN);
 }
 
 void chunk_store_close(struct chunk_store *store)
 {
     if (!store)
         return;
-    for (size_t i = 0; i < store->disks.count && store->joined.stopped; i++)
-        disk_set_remember_on(&store->disks, &store->disks.disks[i], REMEMBER_CHANGES);
     chunk_locks_free(store->locks);
     g_queue_clear_full(&store->leftovers, g_free);
     g_queue_clear_full(&store->seconds, g_free);
@@ -210,6 +241,7 @@ static void clear_leftovers(struct chunk_store *store)
 void chunk_store_join(struct chunk_store *store, uint64_t cluster)
 {
     disk_set_join(&store->disks, cluster);
+    forget_hung_disks(store);
     clear_leftovers(store);
     wakeup_stop(&store->joined);
 }

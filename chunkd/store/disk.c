@@ -264,7 +264,7 @@ void disk_take_out(struct disk *disk, enum disk_state state, const char *reason)
 {
     pthread_mutex_lock(&disk->lock);
     if (disk->state != state && disk->state != DISK_REMOVED &&
-        (state != DISK_HUNG || disk->state == DISK_SERVING)) {
+        (state != DISK_HUNG || !disk_is_out(disk))) {
         error_set(&disk->trouble, -EIO, "%s", reason);
         log_error("disk %s is out of service: %s", disk->path, reason);
         disk->state = state;
@@ -476,8 +476,10 @@ void disk_describe(struct disk *disk, struct arena *arena, struct disk_report *r
         report->state = closed ? "removed" : "removing";
         report->message = closed ? "the server has no other" : "a call to it is still under way";
     } else if (disk_is_out(disk)) {
-        static const char *const names[] = {
-            [DISK_FAILED] = "failed", [DISK_EMPTY] = "empty", [DISK_HUNG] = "hung"};
+        static const char *const names[] = {[DISK_FAILED] = "failed",
+                                            [DISK_EMPTY] = "empty",
+                                            [DISK_HUNG] = "hung",
+                                            [DISK_LATE] = "hung"};
         report->state = names[disk->state];
         report->message = arena_text(arena, disk->trouble.message);
     } else if (disk->read_only) {

@@ -16,12 +16,19 @@ enum {
     DISKS_MAX = 256,
 };
 
+#define DISK_HUNG_REASON                                                                           \
+    "it has not answered for disk_timeout, and comes back by itself once it does"
+#define DISK_EMPTY_REASON                                                                          \
+    "the folder held data and is now empty; mount its disk. If the disk was "                      \
+    "replaced, run `gfsfs disk add`, or restart with --accept-empty"
+
 enum disk_state {
     DISK_NEW,     /* empty, and formatted once a master accepts the server */
     DISK_SERVING, /* perhaps full */
     DISK_FAILED,  /* out until the next start, or until it is added again */
     DISK_EMPTY,   /* it had data and turned up without, so it is left alone */
     DISK_HUNG,    /* out until it answers again */
+    DISK_LATE,    /* it hung at the start, so it is not open; it is added once it answers */
     DISK_REMOVED, /* for good; if its folder is added again, that is another struct disk */
 };
 
@@ -65,6 +72,7 @@ struct disk {
     /* After the start, only for the thread that carries out orders: see disk_roster.h. */
     bool listed; /* in `data` */
     bool added, excluded;
+    bool held_data;         /* so that it is not to be formatted if it turns up empty */
     uint64_t roster_serial; /* that it is known to have */
 
     /* As of the latest review: see jobs/disk_monitor.h. */

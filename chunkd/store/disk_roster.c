@@ -10,6 +10,7 @@
 
 #include <string.h>
 
+#include "chunkd/store/disk_start.h"
 #include "common/base/log.h"
 #include "common/env/clock.h"
 
@@ -21,6 +22,7 @@ struct finding {
 };
 
 struct search {
+    struct disk_set *set;
     struct arena arena;
     struct finding *findings;
     size_t findings_count;
@@ -55,7 +57,8 @@ static struct disk_roster look_into(struct search *search, const char *path)
         if (strcmp(search->findings[i].path, path) == 0)
             return search->findings[i].roster;
     struct finding finding = {.path = path};
-    if (read_roster(path, &search->arena, &finding.roster, NULL))
+    if (!disk_start_answers(search->set, path) ||
+        read_roster(path, &search->arena, &finding.roster, NULL))
         finding.roster = (struct disk_roster){0};
     *ARENA_PUSH(&search->arena, search->findings) = finding;
     return finding.roster;
@@ -114,7 +117,7 @@ static void take_if_latest(struct disk_set *set, const struct disk_roster *roste
 
 void disk_roster_load(struct disk_set *set, const struct chunkd_settings *settings)
 {
-    struct search search = {0};
+    struct search search = {.set = set};
     set->roster = g_string_new(NULL);
     for (size_t i = 0; i < set->count; i++)
         look_into(&search, set->disks[i].path);

@@ -4,6 +4,7 @@
 
 #include "chunkd/store/chunk_file.h"
 #include "chunkd/store/disk_roster.h"
+#include "chunkd/store/disk_start.h"
 #include "common/base/log.h"
 #include "common/env/clock.h"
 
@@ -118,6 +119,10 @@ static int open_existing(struct disk_set *set, struct disk *disk, struct claim *
     for (const struct disk *earlier = set->disks; earlier < disk; earlier++)
         if (strcmp(earlier->path, disk->path) == 0)
             return error_set(error, -EINVAL, "the data folder %s is given twice", disk->path);
+    if (!disk_start_answers(set, disk->path)) {
+        disk_take_out(disk, DISK_LATE, DISK_HUNG_REASON);
+        return 0;
+    }
     int code = open_folder(disk, false, error);
     if (code || disk->folder.state != DATA_FOLDER_OWNED)
         return code == -ENOENT ? 0 : code;
@@ -129,16 +134,28 @@ static int open_existing(struct disk_set *set, struct disk *disk, struct claim *
 static int open_remaining(struct disk_set *set, struct disk *disk, bool accept_empty,
                           struct error *error)
 {
-    if (disk->folder.state != DATA_FOLDER_OWNED && !accept_empty &&
-        (disk->added || remembers(&set->stored, path_hash(disk)))) {
+    disk->held_data = !accept_empty && (disk->added || remembers(&set->stored, path_hash(disk)));
+    if (disk->state == DISK_LATE)
+        return 0;
+    if (disk->folder.state != DATA_FOLDER_OWNED && disk->held_data) {
         data_folder_close(&disk->folder);
-        disk_take_out(disk, DISK_EMPTY,
-                      "the folder held data and is now empty; mount its disk. If the disk was "
-                      "replaced, run `gfsfs disk add`, or restart with --accept-empty");
+        disk_take_out(disk, DISK_EMPTY, DISK_EMPTY_REASON);
         return 0;
     }
     int code = disk->folder.path ? 0 : open_folder(disk, true, error);
     return code ? code : disk_probe(disk, error);
+}
+
+/* A new disk, or one from another machine, must not decide who this server is. */
+static bool needs_late_disk(const struct disk_set *set)
+{
+    bool any_late = false, any_own = false;
+    for (const struct disk *disk = set->disks; disk < set->disks + set->count; disk++) {
+        any_late |= disk->state == DISK_LATE;
+        any_own |= disk->state == DISK_SERVING && disk->folder.identity.server == set->server &&
+                   remembers(&set->stored, path_hash(disk));
+    }
+    return any_late && !any_own;
 }
 
 static int open_disks(struct disk_set *set, bool accept_empty, struct error *error)
@@ -158,6 +175,13 @@ static int open_disks(struct disk_set *set, bool accept_empty, struct error *err
         }
     }
     choose_server(set, claims);
+    if (needs_late_disk(set)) {
+        log_error("no disk that knows this chunkserver answers: the start waits until one does");
+        for (size_t i = 0; i < set->count; i++)
+            data_folder_close(&set->disks[i].folder); /* a stop could not unlock it */
+        disk_start_await_return(set);
+        return error_set(error, -EAGAIN, "a disk has answered late");
+    }
     for (size_t i = 0; i < set->count; i++)
         if (!disk_is_out(&set->disks[i]))
             return 0;
@@ -218,16 +242,18 @@ int disk_set_open(struct disk_set *set, const struct chunkd_settings *settings, 
         if (!*settings->data.items[i])
             return error_set(error, -EINVAL, "the path of a data folder is empty");
     *set = (struct disk_set){
-        .disks = g_new(struct disk, DISKS_MAX),
+        .disks = g_new0(struct disk, DISKS_MAX),
         .count = count,
         .host = UINT64_C(1) << 32 |
                 (settings->host ? crc32c(settings->host, strlen(settings->host)) : 0),
         .lock = PTHREAD_MUTEX_INITIALIZER,
         .edition = 1,
+        .timeout_ms = settings->disk_timeout_ms,
         .answered = PTHREAD_COND_INITIALIZER};
     for (size_t i = 0; i < count; i++) {
         disk_init(&set->disks[i], settings->data.items[i], settings->capacity, settings->reserve);
         set->disks[i].listed = true;
+        disk_start_scout(set, set->disks[i].path);
     }
     disk_roster_load(set, settings);
     int code = 0;
@@ -249,6 +275,7 @@ void disk_set_close(struct disk_set *set)
         disk_close(&set->disks[i]);
     g_free(set->disks);
     g_string_free(set->roster, true);
+    g_hash_table_destroy(set->scouts);
     pthread_cond_destroy(&set->answered);
     pthread_mutex_destroy(&set->lock);
 }
@@ -315,20 +342,31 @@ static int format_disk(const struct disk_set *set, struct disk *disk, struct err
     return disk_format(disk, &identity, error);
 }
 
+static void format_or_take_out(void *set, struct disk *disk)
+{
+    struct error error;
+    if (format_disk(set, disk, &error))
+        disk_take_out(disk, DISK_FAILED, error.message);
+}
+
+static void remember_anyway(void *set, struct disk *disk)
+{
+    disk_set_remember_on(set, disk, REMEMBER_ANYWAY);
+}
+
 void disk_set_join(struct disk_set *set, uint64_t cluster)
 {
     set->cluster = cluster;
     for (struct disk *disk = set->disks; disk < set->disks + set->count; disk++) {
-        struct error error;
         if (disk_is_out(disk))
             continue;
-        if (format_disk(set, disk, &error))
-            disk_take_out(disk, DISK_FAILED, error.message);
-        else if (!remembers(&set->stored, path_hash(disk)))
+        disk_start_attempt(set, disk, format_or_take_out, set);
+        if (disk->state != DISK_FAILED && !remembers(&set->stored, path_hash(disk)))
             set->stored.paths[set->stored.path_count++] = path_hash(disk);
     }
     for (struct disk *disk = set->disks; disk < set->disks + set->count; disk++)
-        disk_set_remember_on(set, disk, REMEMBER_ANYWAY);
+        if (!disk_is_out(disk))
+            disk_start_attempt(set, disk, remember_anyway, set);
 }
 
 static void raise_to(_Atomic uint64_t *value, uint64_t least)

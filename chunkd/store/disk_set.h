@@ -23,6 +23,9 @@ struct disk_set {
     uint64_t roster_serial; /* these two are for disk_roster.c */
     GString *roster;
 
+    uint64_t timeout_ms; /* these two are for disk_start.c; 0 for no limit */
+    GHashTable *scouts;
+
     pthread_mutex_t lock;      /* guards the rest; after joining, it is never held across I/O */
     struct disk_memory stored; /* what each disk is to have */
     uint64_t edition;          /* rises whenever that changes */
@@ -32,7 +35,9 @@ struct disk_set {
 };
 
 /* Writes nothing into any folder. A folder that is in use, foreign, newer or another cluster's
- * fails the call; one that is broken or has turned up empty is only taken out, unless none is left.
+ * fails the call; one that is broken, hangs or has turned up empty is only taken out, unless none
+ * is left. If only a disk that hangs can tell which server this is, it waits for one, and then
+ * fails with -EAGAIN.
  */
 int disk_set_open(struct disk_set *set, const struct chunkd_settings *settings,
                   struct error *error);

@@ -86,6 +86,17 @@ bool disk_timing_is_idle(struct disk_timing *timing)
     return idle;
 }
 
+uint64_t disk_timing_freeze(struct disk_timing *timing)
+{
+    pthread_mutex_lock(&timing->lock);
+    return timing->calls.length ? age_us(g_queue_peek_head(&timing->calls)) + 1 : 0;
+}
+
+void disk_timing_thaw(struct disk_timing *timing)
+{
+    pthread_mutex_unlock(&timing->lock);
+}
+
 struct disk_delays disk_timing_review(struct disk_timing *timing, uint64_t recent_ms,
                                       uint64_t long_us)
 {

@@ -46,6 +46,10 @@ void disk_call_end_trial(struct disk_call *call);
 uint64_t disk_timing_take_longest(struct disk_timing *timing);
 uint64_t disk_timing_oldest_ms(struct disk_timing *timing); /* 0 if no call is under way */
 bool disk_timing_is_idle(struct disk_timing *timing);
+/* Until it is thawed, no call begins or ends, and every other function here waits. Returns the age
+ * of the oldest call in microseconds, which is 0 only if there is none. */
+uint64_t disk_timing_freeze(struct disk_timing *timing);
+void disk_timing_thaw(struct disk_timing *timing);
 
 struct disk_delays {
     uint64_t least_us; /* since the last review, as far as is known */

@@ -234,15 +234,19 @@ static int append(struct metalog_file *file, const struct metalog_frame *frame, 
     int code = file->at.end.image_bytes == 0 ? check_room(file->disk, bytes->len, error) : 0;
     if (code < 0)
         return code;
+    struct disk_call call;
+    disk_call_begin(&file->disk->timing, &call);
     if (frame->end.image_bytes > 0 && file->claimed < size + CLAIM_BYTES / 2 &&
         fallocate(file->fd, FALLOC_FL_KEEP_SIZE, (off_t)size, CLAIM_BYTES) == 0)
         file->claimed = size + CLAIM_BYTES;
     errno = ENOSPC; /* for a short write */
     if (pwrite(file->fd, bytes->str, bytes->len, (off_t)file->at.offset) != (ssize_t)bytes->len ||
         fdatasync(file->fd) != 0)
-        return error_from_errno(error, "cannot write to %s", file->disk->path);
-    file->at = (struct metalog_cursor){size, frame->end};
-    return 0;
+        code = error_from_errno(error, "cannot write to %s", file->disk->path);
+    disk_call_end(&call, bytes->len);
+    if (code == 0)
+        file->at = (struct metalog_cursor){size, frame->end};
+    return code;
 }
 
 static int begin_draft(struct metalog_files *files, struct error *error)

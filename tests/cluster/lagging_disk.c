@@ -1,19 +1,25 @@
 /* For LD_PRELOAD: see lagging.py. The file that LAG_FILE names has a number of milliseconds and a
- * folder. Each read and flush in that folder takes so long, or until the file says otherwise. */
+ * folder. Each read and flush in that folder takes so long, or until the file says otherwise.
+ * As with a thread in uninterruptible sleep, the descriptors then outlive a process that exits. */
 #ifndef _GNU_SOURCE
 #define _GNU_SOURCE
 #endif
 #include <dlfcn.h>
 #include <fcntl.h>
 #include <limits.h>
+#include <signal.h>
+#include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 enum {
     STEP_MS = 20
 };
+
+static atomic_int sleeping_on = -1; /* the descriptor of a call that waits */
 
 static long lag_ms(int fd)
 {
@@ -33,9 +39,20 @@ static long lag_ms(int fd)
 
 static void *after_lag(int fd, const char *function)
 {
-    for (long waited_ms = 0; waited_ms < lag_ms(fd); waited_ms += STEP_MS)
+    for (long waited_ms = 0; waited_ms < lag_ms(fd); waited_ms += STEP_MS) {
+        sleeping_on = fd;
         usleep(STEP_MS * 1000);
+    }
     return dlsym(RTLD_NEXT, function);
+}
+
+void _exit(int status)
+{
+    if (sleeping_on >= 0 && syscall(SYS_clone, SIGCHLD, 0, 0, 0, 0) == 0)
+        while (lag_ms(sleeping_on) > 0)
+            usleep(STEP_MS * 1000);
+    for (;;)
+        syscall(SYS_exit_group, status);
 }
 
 int fdatasync(int fd)

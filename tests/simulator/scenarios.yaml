@@ -229,11 +229,11 @@ a disk that stays slow:
     lasting=chunkserver-slow-disk storms=0 masters=1 mounts=2 session_timeout=3s work.*=off
     work.overwrites=on
 
-one of a chunkserver's two disks hangs, and comes back:
+one of a chunkserver's two disks hangs across a restart, and comes back:
   seeds: 1..2
   knobs: >-
     lasting=chunkserver-hung-disk disks=2 disk_timeout=15s storms=0 masters=1 mounts=2
-    session_timeout=3s work.*=off work.overwrites=on work.erasure=on
+    lasting_restart=stop session_timeout=3s work.*=off work.overwrites=on work.erasure=on
 
 a chunkserver behind a slow link:
   seeds: 1..1

@@ -1,5 +1,6 @@
 """A chunkserver's data folders: several, full, failed, empty and wrong ones."""
 import contextlib
+import itertools
 import os
 import shutil
 import struct
@@ -151,6 +152,85 @@ def test_a_hung_disk_holds_up_nothing_on_the_other_and_comes_back(rig, timeout):
     wait_until(lambda: server.disk_states() == ["ok", "ok"]
                and server.view.chunks.keys() == held[0] | held[1])
     assert server.get(hung) == slices_of(hung, 2)
+
+
+def add_with_lag(rig):
+    server = rig.make(disk_timeout="1h")
+    return Lag(server), *add_with_two_disks(rig, server)
+
+
+def wait_disks(server, states, chunks):
+    wait_until(lambda: sorted(server.disk_states()) == states
+               and server.view.chunks.keys() == chunks, f"the disks to be {states}")
+
+
+def test_a_server_stops_and_starts_while_one_disk_hangs(rig):
+    lag, server, folders, held = add_with_lag(rig)
+    identity = server.member[0]
+    server.join(disk_timeout="1s")
+    with lag:
+        lag.set(FOR_EVER, folders[0])
+        server.give("verify", min(held[0]), slices=2)
+        wait_disks(server, ["hung", "ok"], held[1])
+        server.stop()
+        # The disk answers the successor, but may yet carry out a write of the old process.
+        server.prefix = []
+        server.join()
+        wait_disks(server, ["hung", "ok"], held[1])
+        assert server.member[0] == identity
+        assert server.get(min(held[1])) == slices_of(min(held[1]), 2)
+    wait_disks(server, ["ok", "ok"], held[0] | held[1])
+    assert server.get(min(held[0])) == slices_of(min(held[0]), 2)
+
+
+@pytest.mark.parametrize("returns_as", ["ok", "empty", "failed"])
+def test_a_disk_that_hung_at_the_start_is_checked_when_it_returns(rig, returns_as):
+    lag, server, folders, held = add_with_lag(rig)
+    identity = server.member[0]
+    with lag:
+        lag.set(FOR_EVER, folders[0])
+        server.join(disk_timeout="1s")
+        wait_disks(server, ["hung", "ok"], held[1])
+        assert server.member[0] == identity
+        if returns_as == "empty":
+            folders[0].rename(server.folder / "gone")
+            folders[0].mkdir()
+        elif returns_as == "failed":
+            (folders[0] / "identity").write_text("rubbish")
+    wait_disks(server, sorted([returns_as, "ok"]),
+               held[1] | (held[0] if returns_as == "ok" else set()))
+    assert returns_as != "empty" or not list(folders[0].iterdir())
+
+
+def test_a_start_gets_past_a_disk_that_hangs_while_its_chunks_are_listed(rig):
+    lag, server, folders, held = add_with_lag(rig)
+    for chunk in itertools.count(100):  # of open chunks, a start reads the end
+        assert server.put(chunk, 1) == {}
+        held[folders.index(server.file(chunk).parents[1])].add(chunk)
+        if chunk in held[0]:
+            break
+    with lag:
+        lag.set(FOR_EVER, folders[0] / "chunks")
+        server.join(disk_timeout="1s")
+        wait_disks(server, ["hung", "ok"], held[1])
+    wait_disks(server, ["ok", "ok"], held[0] | held[1])
+
+
+def test_a_start_waits_for_the_only_disk_that_knows_the_server_and_can_be_stopped(rig):
+    lag, server, folders, held = add_with_lag(rig)
+    identity, boot, _ = server.member
+    server.stop()
+    with lag:
+        lag.set(FOR_EVER, folders[0])
+        for stops in (True, False):
+            before = len(server.log())
+            server.start(wait=False, disk_timeout="500ms", data=[server.folder / "new", folders[0]])
+            wait_until(lambda: "the start waits" in server.log()[before:])
+            if stops:
+                server.stop()
+    wait_until(lambda: server.member[1] != boot, "the server to join")
+    wait_disks(server, ["ok", "ok"], held[0])
+    assert server.member[0] == identity
 
 
 def test_a_disk_with_a_damaged_identity_does_not_keep_the_server_down(rig):

@@ -1,17 +1,25 @@
 #include "tests/simulator/faults/lag.h"
 
+#include <string.h>
+
 #include "tests/simulator/checks/pace.h"
+#include "tests/simulator/cluster/admin.h"
 #include "tests/simulator/cluster/settings.h"
 #include "tests/simulator/world/dice.h"
 #include "tests/simulator/world/drive.h"
+#include "tests/simulator/world/knobs.h"
 #include "tests/simulator/world/network.h"
+#include "tests/simulator/world/trace.h"
 
 #define LAG (1500 * MS)
+#define STOP_TIME (15 * SECOND)
+#define START_TIME (90 * SECOND) /* the longest disk_timeout, and time to join */
 
 static struct {
     struct node *victim;
     struct inode *disk; /* NULL if its links are slow */
     bool spare;
+    bool restarts;
     struct pace_check *check; /* NULL once it is done */
 } lag;
 
@@ -41,10 +49,47 @@ void lag_begin(struct node *victim, enum lag_kind kind)
         lag.disk = g_tree_lookup(folders, second_disk && dice_chance(0.5) ? "data2" : "data");
         lag.disk->lag = kind == LAG_HUNG_DISK ? NEVER : LAG;
         /* The copies on a disk that is taken out go missing. */
-        victim->has_damaged_chunks |= kind == LAG_HUNG_DISK && second_disk;
+        lag.restarts = kind == LAG_HUNG_DISK && second_disk;
+        victim->has_damaged_chunks |= lag.restarts;
     }
     if (lag.check)
         fiber_start(node_current(), check_pace, NULL);
+}
+
+/* Status names only the disks of a server that is live. */
+static bool is_named_as_hung(void)
+{
+    SCOPED_ARENA(arena);
+    struct cluster_status status;
+    admin_require(route_status(), &(struct nothing){0}, &status, &arena);
+    for (size_t i = 0; i < status.problems_count; i++)
+        if (strstr(status.problems[i], lag.victim->name) && strstr(status.problems[i], " is hung"))
+            return true;
+    return false;
+}
+
+void lag_restart(void)
+{
+    const char *way = lag.restarts ? knob_word("lasting_restart", "stop|stop|kill|off") : "off";
+    if (strcmp(way, "off") == 0)
+        return;
+    while (lag.check)
+        fiber_sleep(SECOND);
+    struct node *victim = lag.victim;
+    trace(TRACE_FAULT, "%s is restarted while its disk hangs: %s", victim->name, way);
+    node_hold(victim);
+    if (strcmp(way, "stop") == 0)
+        node_terminate(victim);
+    else
+        node_kill(victim);
+    for (uint64_t began = now(); victim->running; fiber_sleep(100 * MS))
+        REQUIRE(now() - began < STOP_TIME, "restart", "%s does not stop", victim->name);
+    while (is_named_as_hung())
+        fiber_sleep(SECOND);
+    node_release(victim);
+    for (uint64_t began = now(); !is_named_as_hung(); fiber_sleep(SECOND))
+        REQUIRE(now() - began < START_TIME, "restart", "%s does not start with its sound disk",
+                victim->name);
 }
 
 void lag_end(void)

@@ -10,4 +10,6 @@ enum lag_kind {
 };
 
 void lag_begin(struct node *victim, enum lag_kind kind);
+/* Stops or kills a chunkserver with a hung disk beside a sound one, and starts it again. */
+void lag_restart(void);
 void lag_end(void); /* once checks/pace.h is done with it */

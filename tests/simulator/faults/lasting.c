@@ -159,6 +159,8 @@ bool lasting_begin(void)
 /* A new term must not turn one member's trouble into everybody's. */
 void lasting_aggravate(void)
 {
+    if (kind->harm == LAGGING)
+        lag_restart();
     if (kind->role == NODE_MASTER || kind->harm == LAGGING || side ||
         !knob_is_on("lasting_new_term", "on|off|off"))
         return;

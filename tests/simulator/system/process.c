@@ -32,6 +32,8 @@ int OWN(getifaddrs)(void)
 }
 OWN_ALSO(getloadavg, getifaddrs);
 OWN_ALSO(uname, getifaddrs);
+OWN_ALSO(getsockname, getifaddrs);
+OWN_ALSO(shutdown, getifaddrs);
 
 int OWN(getrlimit64)(int resource, struct rlimit *limit)
 {

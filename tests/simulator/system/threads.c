@@ -55,6 +55,8 @@ int OWN(pthread_join)(struct thread *thread, void **result)
     return 0;
 }
 
+OWN_AS_NOTHING(pthread_detach)
+
 pthread_t OWN(pthread_self)(void)
 {
     void *thread = thread_of_fiber ? g_hash_table_lookup(thread_of_fiber, fiber_current()) : NULL;
