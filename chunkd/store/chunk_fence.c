@@ -6,7 +6,7 @@
 static bool has_disk_out(const struct chunk_store *store)
 {
     for (size_t i = 0; i < store->disks.count; i++)
-        if (disk_is_out(&store->disks.disks[i]))
+        if (disk_is_out(&store->disks.disks[i]) && store->disks.disks[i].state != DISK_REMOVED)
             return true;
     return false;
 }
