@@ -160,7 +160,7 @@ int client_setattr(struct client *client, const struct caller *caller, struct ha
     struct node *node = node_pin(client->meta, setattr->ino);
     int code = writer_has_new_master(client->writer) ? AHEAD_DECLINED : -EOPNOTSUPP;
     if (!(setattr->set & SET_FLAGS))
-        code = ahead_setattr(client->writer, caller, node, &copy);
+        code = ahead_setattr(client->writer, caller, node, handle_guard(handle), &copy);
     if (code == AHEAD_DECLINED)
         code = send_setattr(client, caller, node, handle, &copy);
     if (code == 0)
@@ -266,8 +266,10 @@ int client_setxattr(struct client *client, const struct caller *caller,
     struct op_setxattr copy = *setxattr;
     client_enter(client);
     struct node *node = node_pin(client->meta, setxattr->ino);
+    int code = ahead_setxattr(client->writer, caller, node, &copy);
     /* A write that lands later would remove security.capability again. */
-    int code = operation_run_after_writes(client->writer, caller, node, NULL,
+    if (code == AHEAD_DECLINED)
+        code = operation_run_after_writes(client->writer, caller, node, NULL,
                                           &(struct op){.setxattr = &copy}, NULL);
     node_unpin(client->meta, node);
     return client_leave(client, code);

@@ -118,6 +118,8 @@ int client_link(struct client *client, const struct caller *caller, const struct
     struct node *node = node_pin(client->meta, link->ino);
     int code = unnamed_check_whole(client->writer, caller, node);
     if (code == 0)
+        code = ahead_link(client->writer, caller, node, &copy);
+    if (code == AHEAD_DECLINED)
         code = operation_run_after_writes(client->writer, caller, node, NULL,
                                           &(struct op){.link = &copy}, NULL);
     if (code == 0)

@@ -118,6 +118,12 @@ void mapping_take_commit(struct node *node, const struct op_commit *commit, uint
     }
 }
 
+void mapping_take_cut(struct node *node, uint64_t size)
+{
+    keep_as_former(node, size);
+    extent_map_put(&node->mapping.known, &(struct extent){size, .length = node->attr.size - size});
+}
+
 void mapping_doubt(struct meta *meta, struct node *node, struct file_range range, uint64_t gone)
 {
     extent_map_forget(&node->mapping.known, range);

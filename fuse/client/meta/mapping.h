@@ -34,6 +34,9 @@ uint64_t mapping_kept_to(const struct node *node, uint64_t offset);
 
 /* Takes in a commit of our own, as of which the node is. Appends begin at `end`. */
 void mapping_take_commit(struct node *node, const struct op_commit *commit, uint64_t end);
+/* Takes in a truncation of our own that the master has yet to see. The node still has its old size.
+ */
+void mapping_take_cut(struct node *node, uint64_t size);
 void mapping_clear(struct node *node); /* but for `former` */
 /* The range could not be read. `gone` is a chunk that the master no longer has, or 0. */
 void mapping_doubt(struct meta *meta, struct node *node, struct file_range range, uint64_t gone);

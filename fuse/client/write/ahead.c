@@ -4,15 +4,23 @@
 #include <sys/stat.h>
 
 #include "common/auth/permissions.h"
+#include "common/auth/warrant.h"
 #include "common/wire/accounts.h"
 #include "common/wire/attr_rules.h"
 #include "common/wire/names.h"
 #include "fuse/client/meta/directory.h"
 #include "fuse/client/meta/node.h"
 #include "fuse/client/meta/pending.h"
+#include "fuse/client/meta/plain_xattrs.h"
 #include "fuse/client/meta/view.h"
 #include "fuse/client/session/session.h"
 #include "fuse/client/write/internal.h"
+#include "fuse/client/write/overlay.h"
+
+enum {
+    CUT_EXTENTS_MAX = 128, /* the master cuts many more in one step */
+    LINKS_AHEAD_MAX = 1000,
+};
 
 /* With a `name`, also asks for the files from that one on: who removes one removes the next. */
 static int acquire(struct writer *writer, const struct caller *caller, struct node *node,
@@ -108,7 +116,7 @@ static bool settle_writes(struct writer *writer, struct node *node)
 static int get_held(void *context, uint64_t ino, struct guarded *inode)
 {
     const struct node *node = node_find(context, ino);
-    if (!node || node->attr.xattr_count)
+    if (!node || !plain_xattrs_only(node))
         return -ENOENT;
     *inode = (struct guarded){.attr = node->attr};
     return 0;
@@ -147,7 +155,7 @@ static int apply_create(struct writer *writer, struct node *parent, struct op_cr
 {
     struct node *node;
     /* An xattr may be a default ACL. */
-    if (!peek(writer, parent, create->name, &node) || node || parent->attr.xattr_count ||
+    if (!peek(writer, parent, create->name, &node) || node || !plain_xattrs_only(parent) ||
         (parent->attr.policy_rules && S_ISREG(create->mode)) ||
         (create->target && strlen(create->target) > TARGET_LENGTH_MAX))
         return AHEAD_DECLINED;
@@ -183,6 +191,45 @@ int ahead_create(struct writer *writer, const struct caller *caller, uint64_t se
     if (code == 0)
         code = session == session_id(writer->session) ? apply_create(writer, parent, create)
                                                       : AHEAD_DECLINED;
+    node_unpin(writer->meta, parent);
+    return code;
+}
+
+static bool is_confined(struct writer *writer)
+{
+    const struct warrant *warrant = session_warrant(writer->session); /* zeroed without limits */
+    return warrant->subtree != 0 && warrant_confines(warrant);
+}
+
+/* Only the master knows the quotas of a file with several names, and whether it is still within a
+ * subtree once it has lost one. */
+static int apply_link(struct writer *writer, struct node *parent, struct node *node,
+                      struct op_link *link)
+{
+    struct node *occupant;
+    if (!peek(writer, parent, link->name, &occupant) || occupant || !may_change(writer, node) ||
+        S_ISDIR(node->attr.mode) || !node->attr.nlink || node->attr.nlink >= LINKS_AHEAD_MAX ||
+        node->attr.quota || !credit_same_quotas(writer, node, parent) || is_confined(writer) ||
+        !settle_writes(writer, node))
+        return AHEAD_DECLINED;
+    struct op op = {.time = clock_wall(), .link = link};
+    node->attr.nlink++;
+    node->attr.ctime = op.time;
+    attr_change_entries(&parent->attr, 1, 0, op.time);
+    behind_add(writer, &op, (struct node *[BEHIND_NODES]){parent, node});
+    set_name(writer, parent, link->name, node);
+    return 0;
+}
+
+int ahead_link(struct writer *writer, const struct caller *caller, struct node *node,
+               struct op_link *link)
+{
+    if (!writer->core->settings.writebehind || name_check(link->name, NULL) < 0)
+        return AHEAD_DECLINED;
+    struct node *parent = node_pin(writer->meta, link->parent);
+    int code = behind_await_room(writer, caller);
+    if (code == 0)
+        code = apply_link(writer, parent, node, link);
     node_unpin(writer->meta, parent);
     return code;
 }
@@ -227,18 +274,22 @@ int ahead_unlink(struct writer *writer, const struct caller *caller, struct op_u
 /* The master works out the policy that a file gets from its new name. */
 static bool keeps_policy(const struct attr *file, const struct attr *directory)
 {
-    return !S_ISREG(file->mode) || file->policy_own ||
-           (file->policy == directory->policy && !directory->policy_rules);
+    return !(S_ISREG(file->mode) || S_ISDIR(file->mode)) || file->policy_own ||
+           (file->policy == directory->policy && !directory->policy_rules && !file->policy_rules);
 }
 
+/* A directory stays in its parent. Elsewhere it might enclose itself, or leave another mount's
+ * subtree with inodes that this one does not hold. */
 static int apply_rename(struct writer *writer, struct node *from, struct node *to,
                         struct op_rename *rename, uint64_t *moved)
 {
     struct node *node, *replaced;
-    if (!peek(writer, from, rename->name, &node) || !node || S_ISDIR(node->attr.mode) ||
-        !keeps_policy(&node->attr, &to->attr) || !credit_same_quotas(writer, from, to) ||
-        !peek(writer, to, rename->new_name, &replaced) || replaced == node ||
-        (replaced && (rename->no_replace || S_ISDIR(replaced->attr.mode))) ||
+    if (!peek(writer, from, rename->name, &node) || !node ||
+        (S_ISDIR(node->attr.mode) && from != to) || !keeps_policy(&node->attr, &to->attr) ||
+        !credit_same_quotas(writer, from, to) || !peek(writer, to, rename->new_name, &replaced) ||
+        replaced == node ||
+        (replaced &&
+         (rename->no_replace || S_ISDIR(replaced->attr.mode) || S_ISDIR(node->attr.mode))) ||
         !settle_writes(writer, node) || !settle_writes(writer, replaced))
         return AHEAD_DECLINED;
     const struct write_file *file = file_of(writer, node);
@@ -276,19 +327,45 @@ int ahead_rename(struct writer *writer, const struct caller *caller, struct op_r
     return code;
 }
 
-int ahead_setattr(struct writer *writer, const struct caller *caller, struct node *node,
-                  struct op_setattr *setattr)
+/* Queued bytes enter the mapping only once they are committed, so none of those may be cut off. */
+static bool may_resize(struct writer *writer, const struct node *node,
+                       const struct write_handle *guard, uint64_t size)
 {
-    if (!writer->core->settings.writebehind || (setattr->set & SET_SIZE) ||
+    const struct write_file *file = file_of(writer, node);
+    if (!S_ISREG(node->attr.mode) || node->attr.preallocated || (file && file->locks_in_doubt) ||
+        (guard && write_handle_error(guard) < 0))
+        return false;
+    return size >= node->attr.size || (!file_has_buffers(writer, node) && mapping_is_whole(node) &&
+                                       node->mapping.known.count <= CUT_EXTENTS_MAX);
+}
+
+static void take_size(struct node *node, struct attr *next)
+{
+    if (next->size < node->attr.size) {
+        mapping_take_cut(node, next->size);
+        next->allocated = extent_map_allocated(&node->mapping.known);
+    }
+    next->data_version++;
+    g_clear_pointer(&node->digest, g_free);
+}
+
+int ahead_setattr(struct writer *writer, const struct caller *caller, struct node *node,
+                  const struct write_handle *guard, struct op_setattr *setattr)
+{
+    if (!writer->core->settings.writebehind ||
         ((setattr->set & SET_MODE) && S_ISLNK(node->attr.mode)))
         return AHEAD_DECLINED;
     int code = behind_await_room(writer, caller);
+    /* A file that is emptied is about to be written, and then that is queued too. */
+    if (code == 0 && (setattr->set & SET_SIZE) && setattr->size == 0)
+        code = own(writer, caller, node);
     if (code < 0)
         return code;
     /* A removed inode may be destroyed at any time. An xattr may be an ACL, which follows the mode.
      */
-    if (!may_change(writer, node) || !node->attr.nlink || node->attr.xattr_count ||
-        !settle_writes(writer, node))
+    if (!may_change(writer, node) || !node->attr.nlink || !plain_xattrs_only(node) ||
+        !settle_writes(writer, node) ||
+        ((setattr->set & SET_SIZE) && !may_resize(writer, node, guard, setattr->size)))
         return AHEAD_DECLINED;
     struct op op = {.time = clock_wall(), .setattr = setattr};
     if (!is_permitted(writer, &op))
@@ -297,7 +374,28 @@ int ahead_setattr(struct writer *writer, const struct caller *caller, struct nod
     attr_apply_setattr(&attr, setattr, op.time);
     if (!may_charge(node, &attr))
         return AHEAD_DECLINED;
+    if (attr.size != node->attr.size)
+        take_size(node, &attr);
     node->attr = attr;
+    node_account(writer->meta, node);
+    behind_add(writer, &op, (struct node *[BEHIND_NODES]){node});
+    return 0;
+}
+
+int ahead_setxattr(struct writer *writer, const struct caller *caller, struct node *node,
+                   struct op_setxattr *setxattr)
+{
+    if (!writer->core->settings.writebehind)
+        return AHEAD_DECLINED;
+    int code = behind_await_room(writer, caller);
+    if (code < 0)
+        return code;
+    if (!may_change(writer, node) || !node->attr.nlink || !settle_writes(writer, node))
+        return AHEAD_DECLINED;
+    struct op op = {.time = clock_wall(), .setxattr = setxattr};
+    if (!is_permitted(writer, &op) || !plain_xattrs_apply(writer->meta, node, setxattr))
+        return AHEAD_DECLINED;
+    node->attr.ctime = op.time;
     behind_add(writer, &op, (struct node *[BEHIND_NODES]){node});
     return 0;
 }

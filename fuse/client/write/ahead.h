@@ -7,6 +7,8 @@
 
 #include "fuse/client/write/writer.h"
 
+struct write_handle;
+
 enum {
     AHEAD_DECLINED = 1
 };
@@ -17,5 +19,10 @@ int ahead_create(struct writer *writer, const struct caller *caller, uint64_t se
 int ahead_unlink(struct writer *writer, const struct caller *caller, struct op_unlink *unlink);
 int ahead_rename(struct writer *writer, const struct caller *caller, struct op_rename *rename,
                  uint64_t *moved);
+/* For these, `node` is pinned. `guard` is as in operation_options. */
+int ahead_link(struct writer *writer, const struct caller *caller, struct node *node,
+               struct op_link *link);
 int ahead_setattr(struct writer *writer, const struct caller *caller, struct node *node,
-                  struct op_setattr *setattr);
+                  const struct write_handle *guard, struct op_setattr *setattr);
+int ahead_setxattr(struct writer *writer, const struct caller *caller, struct node *node,
+                   struct op_setxattr *setxattr);

@@ -5,6 +5,7 @@
 #include "fuse/client/core/jobs.h"
 #include "fuse/client/meta/node.h"
 #include "fuse/client/meta/pending.h"
+#include "fuse/client/meta/plain_xattrs.h"
 #include "fuse/client/session/session.h"
 #include "fuse/client/write/footprint.h"
 #include "fuse/client/write/internal.h"
@@ -123,7 +124,7 @@ bool behind_take_buffer(struct writer *writer, struct write_buffer *buffer)
      * and no privilege to drop. */
     if (!behind_may_change(writer, node) || !buffer->acknowledged || buffer->append ||
         (before && !before->behind) || buffer->file->committing || buffer->file->locks_in_doubt ||
-        attr->xattr_count || attr->preallocated || (attr->mode & 06000) ||
+        !plain_xattrs_only(node) || attr->preallocated || (attr->mode & 06000) ||
         node->mapping.known.count > MOST_EXTENTS || !mapping_is_whole(node))
         return false;
     buffer->record->queued = buffer->behind = true;
@@ -305,6 +306,8 @@ static int send_batch(struct writer *writer, const struct caller *caller)
             upload_sealed_again(writer, item->buffer->chunk->id);
             return 0;
         }
+        if (code == 0 && change.ops[i].setattr && change.reply.results[i].number > 0)
+            code = -EIO; /* the file had far more extents than we knew, and is cut only in part */
         if (code == 0 && item->buffer)
             take_commit(writer, item->nodes[0], change.ops[i].commit);
         if (code == 0)

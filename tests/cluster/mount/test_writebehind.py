@@ -70,6 +70,42 @@ def test_another_mount_waits_for_what_is_queued(cluster, proxy, work):
     assert reader.result() == unpacked(20) and not (other / "work" / "first").exists()
 
 
+def test_what_builds_and_package_managers_do_is_queued(cluster, proxy, work):
+    (work / "long").write_text("a long line")
+    gfsfs("sync", work)
+    theirs = cluster.mount() / "work"
+
+    def describe(root):
+        return {str(path.relative_to(root)): (
+            info[:2], info[3:7], info.st_mtime_ns, info.st_ctime_ns,
+            [(name, os.getxattr(path, name)) for name in os.listxattr(path)],
+            path.is_file() and path.read_text())
+            for path in root.rglob("*") for info in [path.stat()]}
+
+    def install():
+        (work / "first").write_text("anew")
+        os.truncate(work / "long", 6)
+        os.truncate(work / "long", 8)
+        (work / "draft").mkdir()
+        (work / "draft/log").write_text("one\ntwo\n")
+        os.link(work / "draft/log", work / "draft/link")
+        for name in "user.b", "user.c", "user.a":
+            os.setxattr(work / "draft/log", name, name.encode())
+        os.removexattr(work / "draft/log", "user.c")
+        (work / "draft/log").chmod(0o600)
+        (work / "draft").rename(work / "done")
+        return describe(work)
+
+    held = hold_queue(proxy)
+    seen = Background(install).result()
+    held.release()
+    assert seen == describe(theirs)
+    assert {name: row[-1] for name, row in seen.items()} == {
+        "first": "anew", "long": "a long\0\0", "done": False, "done/log": "one\ntwo\n",
+        "done/link": "one\ntwo\n"}
+    assert seen["done/link"][-2] == [("user.a", b"user.a"), ("user.b", b"user.b")]
+
+
 def test_both_mounts_see_the_same_attributes(cluster, work):
     (work / "d").mkdir()
     unpack(work / "d", 3)
@@ -256,10 +292,11 @@ def test_an_append_does_not_overtake_changes_to_other_files(proxy, work):
     appender.result()
 
 
-def test_a_link_that_crosses_with_a_queued_write_is_counted(proxy, work):
+def test_a_link_that_crosses_with_a_queued_write_is_counted(cluster, proxy, work):
+    (cluster.mount() / "theirs").mkdir()  # so that the link is not queued
     with open(work / "first", "r+b", buffering=0) as file, mmap.mmap(file.fileno(), 0) as pages:
         link = proxy.hold_reply(CHANGE, containing='"link"')
-        linker = Background(os.link, work / "first", work / "second")
+        linker = Background(os.link, work / "first", work.parent / "theirs/second")
         link.wait()
         held = proxy.hold_request(CHANGE, containing='"commit"')
         pages[:1] = b"F"

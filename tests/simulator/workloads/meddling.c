@@ -112,12 +112,13 @@ static void alter(struct mount *mount, const char *path, const char *other, enum
                                         .mode = S_IRWXU | (uint32_t)dice_below(S_IXUSR),
                                         .mtime.tv_sec = (time_t)pattern_new_value()});
     else if (choice < 12)
-        fs_setxattr(mount, path, "trusted.mark");
+        fs_setxattr(mount, path, dice_chance(0.8) ? "trusted.mark" : "security.mark");
     else if (choice < 14)
         fs_link(mount, path, other);
     else
         fs_setattr(mount, path,
-                   &(struct op_setattr){.set = SET_SIZE, .size = dice_below(SIZE_MAX_BYTES)});
+                   &(struct op_setattr){.set = SET_SIZE,
+                                        .size = dice_below(2) * dice_below(SIZE_MAX_BYTES)});
 }
 
 static void meddle(struct mount *mount, const struct tree *tree)
