@@ -378,6 +378,11 @@ static void lead(struct committer *committer)
     pthread_mutex_lock(&committer->mutex);
     committer->leading = false;
     wake_next_leader(committer);
+    if (journal_is_shared(committer->journal)) {
+        pthread_mutex_unlock(&committer->mutex);
+        journal_flush(committer->journal);
+        pthread_mutex_lock(&committer->mutex);
+    }
     while (group.head) {
         struct submission *submission = g_queue_pop_head_link(&group)->data;
         submission->code = code < 0 ? code : submission->code;

@@ -108,7 +108,7 @@ int journal_commit(struct journal *journal, struct txn *txn, struct error *error
         int code = store_end(txn, &cause);
         return code < 0 ? record_failure(journal, code, &cause, error) : -E_BUSY;
     }
-    int code = store_commit(txn, &cause);
+    int code = journal->leadership ? store_publish(txn, &cause) : store_commit(txn, &cause);
     if (code < 0)
         return record_failure(journal, code, &cause, error);
     if (position == journal->position)
@@ -123,6 +123,12 @@ int journal_commit(struct journal *journal, struct txn *txn, struct error *error
     journal->failure = 0;
     pthread_mutex_unlock(&journal->mutex);
     return 0;
+}
+
+void journal_flush(struct journal *journal)
+{
+    if (journal->leadership)
+        store_flush(journal->store);
 }
 
 uint64_t journal_position(struct journal *journal)

@@ -1,7 +1,8 @@
 /* Makes applied operations durable, and knows whether that is possible.
  *
  * This is the one interface to the log. A single master's is the store's redo file. With several, a
- * batch is appended to the shared log in etcd before the store commits it. */
+ * batch is appended to the shared log in etcd before the store commits it. The store's flush then
+ * runs beside the next batch. */
 #pragma once
 
 #include "master/store/store.h"
@@ -24,6 +25,10 @@ int journal_commit(struct journal *journal, struct txn *txn, struct error *error
 uint64_t journal_log_kept(const struct journal *journal, struct txn *txn); /* for the next record */
 
 /* The rest is thread-safe. */
+
+/* Before a change or a position is acknowledged: waits until this master's own disk has all that is
+ * committed, so that it can stand in for an etcd that is lost. */
+void journal_flush(struct journal *journal);
 
 /* The log position of the latest durable change. */
 uint64_t journal_position(struct journal *journal);

@@ -24,6 +24,7 @@
 #include <endian.h>
 #include <fcntl.h>
 #include <inttypes.h>
+#include <pthread.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/stat.h>
@@ -79,7 +80,9 @@ struct redo {
     bool worn;     /* it is to be made anew once its records are void */
     uint64_t cluster;
     uint64_t generation;
-    uint32_t next; /* slice; SLICES while the file takes no records */
+    uint32_t next;              /* slice; SLICES while the file takes no records */
+    pthread_mutex_t flush_lock; /* guards the next two, and changes of `fd` */
+    bool unflushed, in_doubt;
     GString *record;
     uint8_t slices[RECORD_SLICES_MAX * STRIDE];
 };
@@ -285,6 +288,7 @@ int redo_open(const char *folder, uint64_t cluster, uint64_t generation, redo_re
                          .cluster = cluster,
                          .generation = generation,
                          .next = SLICES,
+                         .flush_lock = PTHREAD_MUTEX_INITIALIZER,
                          .record = g_string_new(NULL)};
     whereabouts_note(&new->whereabouts, folder, REDO_FILE, fd);
     return load(new, read, context, error);
@@ -295,6 +299,7 @@ void redo_close(struct redo *redo)
     if (!redo)
         return;
     close(redo->fd);
+    pthread_mutex_destroy(&redo->flush_lock);
     whereabouts_clear(&redo->whereabouts);
     g_free(redo->folder);
     g_string_free(redo->record, true);
@@ -305,8 +310,11 @@ void redo_restart(struct redo *redo, uint64_t generation)
 {
     INVARIANT(generation > redo->generation);
     redo->generation = generation;
+    pthread_mutex_lock(&redo->flush_lock);
+    redo->unflushed = redo->in_doubt = false;
     if (redo->worn)
         replace_with_blank(redo, NULL);
+    pthread_mutex_unlock(&redo->flush_lock);
     redo->next = redo->worn ? SLICES : FIRST_RECORD;
 }
 
@@ -333,6 +341,8 @@ static void add_row(void *record, const struct recent_row *row)
 
 enum redo_outcome redo_append(struct redo *redo, const struct recent_view *view)
 {
+    if (!redo_flush(redo))
+        return REDO_IN_DOUBT;
     GString *record = g_string_truncate(redo->record, 0);
     recent_visit_draft(view, add_row, record);
     if (!redo_has_room(redo, record->len))
@@ -353,10 +363,22 @@ enum redo_outcome redo_append(struct redo *redo, const struct recent_view *view)
     size_t bytes = (size_t)count * STRIDE;
     if (pwrite(redo->fd, redo->slices, bytes, (off_t)first * STRIDE) != (ssize_t)bytes)
         return REDO_REFUSED;
-    if (fdatasync(redo->fd) != 0) {
-        log_warning("cannot flush the store's " REDO_FILE " file: %s", g_strerror(errno));
-        return REDO_IN_DOUBT;
-    }
     redo->next = first + count;
-    return REDO_DURABLE;
+    pthread_mutex_lock(&redo->flush_lock);
+    redo->unflushed = true;
+    pthread_mutex_unlock(&redo->flush_lock);
+    return REDO_WRITTEN;
+}
+
+bool redo_flush(struct redo *redo)
+{
+    pthread_mutex_lock(&redo->flush_lock);
+    if (redo->unflushed && fdatasync(redo->fd) != 0) {
+        log_warning("cannot flush the store's " REDO_FILE " file: %s", g_strerror(errno));
+        redo->in_doubt = true;
+    }
+    redo->unflushed = false;
+    bool durable = !redo->in_doubt;
+    pthread_mutex_unlock(&redo->flush_lock);
+    return durable;
 }

@@ -1,4 +1,5 @@
-/* The file that makes the recent rows durable. redo.c has its format. One thread at a time. */
+/* The file that makes the recent rows durable. redo.c has its format. One thread at a time,
+ * but any may call redo_flush. */
 #pragma once
 
 #include "master/store/recent.h"
@@ -30,10 +31,13 @@ int redo_check_whereabouts(const struct redo *redo, struct error *error);
 bool redo_has_room(const struct redo *redo, size_t bytes);
 
 enum redo_outcome {
-    REDO_DURABLE,
+    REDO_WRITTEN, /* and durable after redo_flush */
     REDO_REFUSED, /* no start will find the record */
     REDO_IN_DOUBT /* a start may find it, unless the trees commit first */
 };
 
-/* Adds the view's draft as one record. After a failure the file takes no more until a restart. */
+/* Adds the view's draft as one record, once the one before it is flushed. After a failure the file
+ * takes no more until a restart. */
 enum redo_outcome redo_append(struct redo *redo, const struct recent_view *view);
+/* Makes the last record durable. False if it is in doubt, until the trees have committed. */
+bool redo_flush(struct redo *redo);

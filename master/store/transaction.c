@@ -7,7 +7,8 @@
  * 2. Rows, the results of requests, the log and the header's position change in one transaction.
  * 3. A small transaction commits as one record of `redo`, which takes one flush. Its rows then stay
  *    in memory, on top of the trees. Any other transaction takes all those rows into one commit of
- *    the trees, which voids `redo`. Readers see either only once it is durable.
+ *    the trees, which voids `redo`. Readers see either only once it is durable: here, or else in
+ * the log that several masters share.
  * 4. If the last write of a commit fails, nobody knows whether it is on disk. The process then
  *    exits without a reply, and the next start reads the answer. Other failures change nothing.
  * 5. Rows stay in memory only while the disk space for moving them into the trees is claimed.
@@ -187,7 +188,7 @@ bool store_may_commit(struct txn *txn)
     return !is_spoilt(txn);
 }
 
-int store_commit(struct txn *txn, struct error *error)
+static int commit(struct txn *txn, bool flush, struct error *error)
 {
     bool changed = txn->folded || recent_size(&txn->recent).draft_rows > 0 ||
                    txn->header.position != txn->stored_header.position;
@@ -197,10 +198,33 @@ int store_commit(struct txn *txn, struct error *error)
         return store_end(txn, error);
     enum redo_outcome outcome =
         txn->folded ? REDO_REFUSED : redo_append(txn->store->redo, &txn->recent);
-    if (outcome != REDO_DURABLE)
+    if (outcome == REDO_WRITTEN && flush && !redo_flush(txn->store->redo))
+        outcome = REDO_IN_DOUBT;
+    if (outcome != REDO_WRITTEN)
         return commit_to_trees(txn, outcome == REDO_IN_DOUBT, error);
     transaction_end_writer(txn, true);
     return 0;
+}
+
+int store_commit(struct txn *txn, struct error *error)
+{
+    return commit(txn, true, error);
+}
+
+int store_publish(struct txn *txn, struct error *error)
+{
+    return commit(txn, false, error);
+}
+
+void store_flush(struct store *store)
+{
+    if (redo_flush(store->redo))
+        return;
+    struct txn *txn = transaction_begin_writer(store);
+    if (redo_flush(store->redo)) /* the trees have committed meanwhile */
+        transaction_end_writer(txn, false);
+    else
+        commit_to_trees(txn, true, NULL);
 }
 
 struct store_header *store_header(struct txn *txn)

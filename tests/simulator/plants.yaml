@@ -11,7 +11,7 @@ chunk-name-not-flushed:
 
 redo-not-flushed:
   old: |
-    if (fdatasync(redo->fd) != 0) {
+    if (redo->unflushed && fdatasync(redo->fd) != 0) {
             log_warning(
   new: |
     if (false) {
