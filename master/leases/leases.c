@@ -392,8 +392,9 @@ static bool is_premature(struct sessions *sessions, struct showing *showing, str
     if ((grant->lease & LEASE_EXCLUSIVE) && !may_be_exclusive(sessions, asker, grant->ino))
         grant->lease &= ~(uint32_t)LEASE_EXCLUSIVE;
     bool exclusive = grant->lease & LEASE_EXCLUSIVE;
+    /* What its holder then writes meets no lease, so others drop the file's pages now. */
     const struct need need = {grant->ino, exclusive ? LEASE_ALL : LEASE_EXCLUSIVE,
-                              .blocks = exclusive};
+                              .data = exclusive && !grant->directory, .blocks = exclusive};
     if (grant->spare && is_exclusive_to_another(sessions, asker, grant->ino))
         return true;
     if (!grant->spare && recall(sessions, asker, &need)) {
