@@ -7,6 +7,7 @@
 #include "common/auth/credentials_search.h"
 #include "common/auth/token.h"
 #include "common/env/clock.h"
+#include "common/rpc/keyring_shelf.h"
 
 enum {
     REREAD_MS = 1000
@@ -27,7 +28,8 @@ struct keyring {
     struct candidate current;
     bool rereadable; /* it did not come from a pipe */
     struct candidate heir;
-    GHashTable *refused; /* tokens from the folders */
+    GHashTable *refused;         /* tokens from the folders */
+    struct keyring_shelf *shelf; /* may be NULL */
 };
 
 static void forget_heir(struct keyring *ring)
@@ -43,12 +45,19 @@ static void copy(const struct candidate *from, struct candidate *to)
     credentials_copy(&from->credentials, &to->credentials);
 }
 
+static void publish(struct keyring *ring)
+{
+    if (ring->shelf)
+        keyring_shelf_store(ring->shelf, &ring->current, ring->rereadable);
+    http_client_set_credentials(ring->http, &ring->current.credentials);
+}
+
 static void use(struct keyring *ring, const struct candidate *candidate)
 {
     copy(candidate, &ring->current);
     forget_heir(ring);
-    http_client_set_credentials(ring->http, &ring->current.credentials);
-    ring->rereadable = g_file_test(ring->current.credentials.path, G_FILE_TEST_IS_REGULAR);
+    ring->rereadable |= g_file_test(ring->current.credentials.path, G_FILE_TEST_IS_REGULAR);
+    publish(ring);
     ring->reread_ms = clock_ms() + REREAD_MS;
     ring->turn++;
 }
@@ -91,6 +100,26 @@ void keyring_free(struct keyring *ring)
     g_free(ring->path);
     pthread_mutex_destroy(&ring->mutex);
     g_free(ring);
+}
+
+void keyring_inherit(struct keyring *ring, const struct keyring_shelf *shelf)
+{
+    if (keyring_shelf_is_empty(shelf))
+        return;
+    INVARIANT(ring->turn == 0);
+    ring->rereadable = keyring_shelf_load(shelf, &ring->current);
+    ring->proven = true;
+    publish(ring);
+    ring->turn++;
+}
+
+void keyring_keep(struct keyring *ring, struct keyring_shelf *shelf)
+{
+    pthread_mutex_lock(&ring->mutex);
+    ring->shelf = shelf;
+    if (ring->turn != 0)
+        keyring_shelf_store(shelf, &ring->current, ring->rereadable);
+    pthread_mutex_unlock(&ring->mutex);
 }
 
 static GArray *search(const struct keyring *ring)
@@ -201,7 +230,7 @@ static void reread(struct keyring *ring)
         g_free(ring->current.credentials.authority);
         ring->current.credentials.authority = g_strdup(new.credentials.authority);
         ring->current.credentials.tls_off = new.credentials.tls_off;
-        http_client_set_credentials(ring->http, old);
+        publish(ring);
     }
     if (!fits || strcmp(old->token, new.credentials.token) == 0) {
         forget_heir(ring);

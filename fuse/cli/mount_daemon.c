@@ -135,10 +135,10 @@ static int take_turn(struct daemon *daemon, struct error *error)
     return check_mountpoint(daemon->job, error);
 }
 
-static int open_link(const struct mount_job *job, struct http_client *http,
+static int open_link(const struct mount_job *job, bool for_session, struct http_client *http,
                      struct master_link **link, struct error *error)
 {
-    const struct keyring_wish wish = {.given = job->credentials};
+    const struct keyring_wish wish = {.given = job->credentials, .session = for_session};
     int code = master_link_new(http, job->source.masters, link, error);
     return code < 0 ? code : master_link_use_credentials(*link, &wish, error);
 }
@@ -168,7 +168,7 @@ static int wait_for_master(struct daemon *daemon, struct error *error)
     struct http_client *http = http_client_new();
     struct master_link *link = NULL;
     struct backoff backoff = {0};
-    int code = open_link(job, http, &link, error);
+    int code = open_link(job, false, http, &link, error);
     while (code == 0 && means_away(ask_master(link, false, error))) {
         if (backoff.tries == 0)
             log_warning("%s is waiting for its master: %s", job->mountpoint, error->message);
@@ -182,14 +182,16 @@ static int wait_for_master(struct daemon *daemon, struct error *error)
     return code;
 }
 
-int mount_daemon_check_restart(const struct mount_job *job, struct error *error)
+int mount_daemon_check_restart(const struct mount_job *job, const struct keyring_shelf *in_use,
+                               struct error *error)
 {
     if (check_cache_dir(job, error) < 0)
         return -EINVAL;
     struct http_client *http = http_client_new();
     struct master_link *link = NULL;
-    int code = open_link(job, http, &link, error);
+    int code = open_link(job, true, http, &link, error);
     if (code == 0) {
+        keyring_inherit(master_link_keyring(link), in_use);
         int answer = ask_master(link, true, error);
         code =
             means_away(answer) || answer == -E_BAD_TOKEN || answer == -E_WRONG_CLUSTER ? answer : 0;

@@ -2,6 +2,7 @@
  * mounting went. */
 #pragma once
 
+#include "common/rpc/keyring_shelf.h"
 #include "fuse/cli/base/target.h"
 #include "fuse/cli/mount_options.h"
 
@@ -16,7 +17,8 @@ struct mount_job {
 };
 
 /* Fails unless the options suit the mount point, and a master accepts the credentials now. */
-int mount_daemon_check_restart(const struct mount_job *job, struct error *error);
+int mount_daemon_check_restart(const struct mount_job *job, const struct keyring_shelf *in_use,
+                               struct error *error);
 
 /* Call before any thread starts. Returns 0 once the mount answers, or with `bg` once a daemon is
  * left trying. With `foreground` it returns when the mount has ended. */

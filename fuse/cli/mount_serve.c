@@ -79,19 +79,30 @@ static void reload(void *context)
     describe(service);
 }
 
+static void anchor_fixed_paths(struct service *service, struct mount_options *options)
+{
+    if (options->client.credentials && *options->client.credentials)
+        options->client.credentials = absolute(service, options->client.credentials);
+    if (options->spill_dir)
+        options->spill_dir = absolute(service, options->spill_dir);
+}
+
 /* All that can be refused is, while the old daemon still serves. */
 static int check_restart(struct service *service, const struct mount_job *job, struct error *error)
 {
     struct mount_options before = {0};
     int code = mount_read_description(mount_state_description(service->state), &service->arena,
                                       &before, error);
+    struct mount_options after = service->options;
+    anchor_fixed_paths(service, &before);
+    anchor_fixed_paths(service, &after);
     if (code == 0)
-        code = mount_check_change(&before, &service->options, service->job.text, error);
-    if (code == 0 && service->options.metrics)
-        code = mount_metrics_check(service->options.metrics, error);
+        code = mount_check_change(&before, &after, service->job.text, error);
+    if (code == 0 && after.metrics)
+        code = mount_metrics_check_change(before.metrics, after.metrics, error);
     if (code == 0)
         code = open_log_file(service, error);
-    return code < 0 ? code : mount_daemon_check_restart(job, error);
+    return code < 0 ? code : mount_daemon_check_restart(job, &service->state->credentials, error);
 }
 
 static int serve(struct service *service, const struct configuration_source *source,
@@ -113,7 +124,8 @@ static int serve(struct service *service, const struct configuration_source *sou
     if (code < 0)
         return code;
     options->flags = state->flags;
-    job.credentials = mount_options_credentials(options, state->folder, &service->arena);
+    job.credentials = keyring_shelf_given(
+        &state->credentials, mount_options_credentials(options, state->folder, &service->arena));
     if (restarts && (code = check_restart(service, &job, error)) < 0)
         return code;
     if (service->job.number == DAEMON_JOB_RECOVER)

@@ -1,6 +1,17 @@
 #include "fuse/client/credentials.h"
 
+#include "common/rpc/keyring_shelf.h"
 #include "fuse/client/internal.h"
+
+void client_inherit_credentials(struct client *client, const struct keyring_shelf *shelf)
+{
+    keyring_inherit(master_link_keyring(client->core->link), shelf);
+}
+
+void client_keep_credentials(struct client *client, struct keyring_shelf *shelf)
+{
+    keyring_keep(master_link_keyring(client->core->link), shelf);
+}
 
 char *client_credentials_file(struct client *client)
 {

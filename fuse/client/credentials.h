@@ -4,6 +4,12 @@
 #include "common/rpc/master_link.h"
 
 struct client;
+struct keyring_shelf;
+
+/* Goes on with those on `shelf`, before the first request. See keyring_shelf_given. */
+void client_inherit_credentials(struct client *client, const struct keyring_shelf *shelf);
+/* Keeps those in use on `shelf`, for a successor. */
+void client_keep_credentials(struct client *client, struct keyring_shelf *shelf);
 
 char *client_credentials_file(struct client *client); /* for g_free; NULL if it has none */
 

@@ -156,7 +156,7 @@ static const char *address_in(const char *option)
     return option + (g_str_has_prefix(option, PLAIN_PREFIX) ? strlen(PLAIN_PREFIX) : 0);
 }
 
-int mount_metrics_check(const char *option, struct error *error)
+static int check_option(const char *option, struct error *error)
 {
     const char *listen = address_in(option);
     bool plain_is_meant = listen != option;
@@ -171,10 +171,27 @@ int mount_metrics_check(const char *option, struct error *error)
     return 0;
 }
 
+static bool have_same_port(const char *one, const char *other)
+{
+    return g_strcmp0(strrchr(one, ':'), strrchr(other, ':')) == 0;
+}
+
+int mount_metrics_check_change(const char *before, const char *option, struct error *error)
+{
+    if (check_option(option, error) < 0)
+        return -EINVAL;
+    struct http_server *trial = http_server_new();
+    int code = http_server_start(trial, address_in(option), error);
+    http_server_free(trial);
+    if (code == 0 || (code == -EADDRINUSE && before && have_same_port(before, option)))
+        return 0;
+    return error_wrap(error, code, "the mount option metrics");
+}
+
 int mount_metrics_start(struct daemon *daemon, struct error *error)
 {
     const char *listen = address_in(daemon->request->metrics);
-    if (mount_metrics_check(daemon->request->metrics, error) < 0)
+    if (check_option(daemon->request->metrics, error) < 0)
         return -EINVAL;
     struct http_server *server = daemon->metrics->server = http_server_new();
     http_server_add_metrics(server, "gfsfs-mount", (struct metrics_source){collect, daemon});

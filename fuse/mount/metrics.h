@@ -18,5 +18,6 @@ void mount_metrics_count_bytes(fuse_req_t req, fuse_ino_t nodeid, size_t read,
 int mount_metrics_start(struct daemon *daemon, struct error *error);
 void mount_metrics_stop(struct mount_metrics *metrics);
 
-/* Refuses a value of the option `metrics` that mount_metrics_start would. */
-int mount_metrics_check(const char *option, struct error *error);
+/* Refuses a value of the option `metrics` that mount_metrics_start would, once the daemon that has
+ * the value `before` has gone. `before` may be NULL. */
+int mount_metrics_check_change(const char *before, const char *option, struct error *error);

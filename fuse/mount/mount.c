@@ -8,6 +8,7 @@
 #include "common/base/log.h"
 #include "common/env/clock.h"
 #include "common/env/file_limit.h"
+#include "fuse/client/credentials.h"
 #include "fuse/client/inherit.h"
 #include "fuse/mount/daemon.h"
 #include "fuse/mount/dispatch.h"
@@ -96,6 +97,7 @@ static int start_afresh(struct life *life, struct error *error)
                           &daemon->root, error);
     if (code < 0)
         return code;
+    client_keep_credentials(daemon->client, &state->credentials);
     kernel_cache_start(daemon->cache, daemon->client, daemon->root);
     mapping_start(daemon);
     handles_start(daemon);
@@ -126,6 +128,8 @@ static int take_over(struct life *life, struct error *error)
                           &daemon->client, error);
     if (code < 0)
         return code;
+    client_inherit_credentials(daemon->client, &request->state->credentials);
+    client_keep_credentials(daemon->client, &request->state->credentials);
     daemon->root = request->state->root;
     mapping_start(daemon);
     handles_start(daemon);

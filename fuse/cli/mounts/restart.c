@@ -69,6 +69,35 @@ static int restart(struct cli *cli, const struct mount_entry *mount, const char 
     return 0;
 }
 
+/* The daemon would start a relative path from the folder in which the mount was made. */
+static int anchor_path(char **word, struct error *error)
+{
+    static const char *const paths[] = {"log_file", "credentials", "spill_dir", NULL};
+    g_auto(GStrv) parts = g_strsplit(*word, "=", 2);
+    if (!parts[0] || !parts[1] ||
+        !g_strv_contains(paths, g_strdelimit(g_strchug(parts[0]), "-", '_')) ||
+        !*g_strchomp(parts[1]) || g_path_is_absolute(parts[1]))
+        return 0;
+    g_autofree char *whole = g_canonicalize_filename(parts[1], NULL);
+    if (strpbrk(whole, ",\""))
+        return error_set(error, -EINVAL, "%s cannot be %s, which has a comma or a quote", parts[0],
+                         whole);
+    g_free(*word);
+    *word = g_strconcat(parts[0], "=", whole, NULL);
+    return 0;
+}
+
+static int anchor_paths(GString *list, struct error *error)
+{
+    g_auto(GStrv) words = g_strsplit(list->str, ",", -1);
+    for (char **word = words; *word; word++)
+        if (anchor_path(word, error) < 0)
+            return -EINVAL;
+    g_autofree char *anchored = g_strjoinv(",", words);
+    g_string_assign(list, anchored);
+    return 0;
+}
+
 int command_restart(int argc, char **argv)
 {
     SCOPED_CLI(cli, &table);
@@ -80,6 +109,8 @@ int command_restart(int argc, char **argv)
     g_autoptr(GString) list = g_string_new(NULL);
     for (size_t i = 0; i < settings.lists.items_count; i++)
         g_string_append_printf(list, "%s%s", i ? "," : "", settings.lists.items[i]);
+    if (anchor_paths(list, &cli.error) < 0)
+        return cli_fail(&cli);
 
     struct mount_table mounts;
     if (contact_select(cli.operands.items, cli.operands.items_count, &cli.arena, &mounts,

@@ -5,6 +5,7 @@
 #include <limits.h>
 #include <pthread.h>
 
+#include "common/rpc/keyring_shelf.h"
 #include "common/wire/messages.h"
 #include "fuse/client/core/ledger.h"
 #include "fuse/mount/supervision/notes.h"
@@ -44,7 +45,8 @@ struct mount_state {
 
     /* From each daemon: its version, and then a line NAME=VALUE for each option in force. */
     char descriptions[2][NOTE_TEXT_BYTES];
-    _Atomic uint32_t described; /* which of those is whole */
+    _Atomic uint32_t described;       /* which of those is whole */
+    struct keyring_shelf credentials; /* that the session belongs to */
 };
 
 /* NULL on failure. */

@@ -7,6 +7,7 @@ import os
 import random
 import shutil
 import signal
+import socket
 import threading
 import time
 from pathlib import Path
@@ -14,6 +15,7 @@ from pathlib import Path
 import pytest
 
 from harness import Background, errno_of, gfsfs, mount_table, run, wait_until
+from harness.cluster import reserve_port
 from harness.mount import daemons_below
 from harness.process import program
 
@@ -446,6 +448,84 @@ def test_a_restart_that_cannot_work_changes_nothing(pair):
     gfsfs("restart", status=2)
     (here / "f").write_text("x")
     assert daemons_below(mount.launched) == [daemon]
+
+
+def test_a_restart_refuses_a_busy_port_other_than_the_daemons_own(pair):
+    with reserve_port() as own, socket.create_server(("127.0.0.1", 0)) as busy:
+        mount, _ = pair(f"metrics=127.0.0.1:{own.getsockname()[1]}")
+        daemon = mount.pid
+        refused = mount.restart("-o", f"metrics=127.0.0.1:{busy.getsockname()[1]}", status=1)
+        assert "already in use" in refused.stderr and mount.pid == daemon
+        mount.restart("-o", f"metrics=http://127.0.0.1:{own.getsockname()[1]}")
+        mount.restart()
+
+
+def test_a_restart_takes_relative_paths_from_the_folder_of_the_command(pair, scratch):
+    mount, _ = pair()
+
+    def restart_in(folder, status):
+        folder.mkdir()
+        return run("env", "-C", folder, *mount.host_prefix, program("gfsfs"), "restart", mount.path,
+                   "-o", "log_file=log", status=status)
+
+    assert "has a comma" in restart_in(scratch / "a,b", 1).stderr
+    restart_in(scratch / "logs", 0)
+    mount.restart()
+    assert options_of(mount)["log_file"] == str(scratch / "logs/log")
+    assert "taking" in (scratch / "logs/log").read_text()
+
+
+@BOTH
+def test_a_successor_keeps_the_credentials_whatever_their_file_holds(shared_cluster, pair, a,
+                                                                     scratch, how):
+    file = Path(shutil.copy(shared_cluster.token(), scratch / "credentials"))
+    mount, here = pair(f"credentials={file}")
+    with open(here / "f", "wb", 0) as locked:
+        fcntl.flock(locked, fcntl.LOCK_EX)
+        session = mount.counters().session
+
+        def carries_on():
+            replace_daemon(mount, how)
+            locked.write(b"x")
+            os.fsync(locked)
+            assert mount.counters().session == session and is_locked(a / "f")
+
+        for rights in (["admin"], ["read"], ["write", f"/{a.name}"]):
+            shared_cluster.token(*rights).path.rename(file)
+            carries_on()
+        file.write_text("nonsense")
+        carries_on()
+        file.unlink()
+        carries_on()
+
+        heir = shared_cluster.token()
+        assert "cannot change credentials" in mount.restart(
+            "-o", f"credentials={heir}", status=1).stderr
+        heir.path.rename(file)
+        carries_on()
+        wait_until(lambda: f"goes on with token {heir.id}" in mount.log(), "the change of tokens")
+        file.unlink()
+        carries_on()
+
+
+def test_a_crash_in_a_change_of_tokens_keeps_the_session(shared_cluster, pair, a, scratch):
+    first, second, proxy = shared_cluster.token(), shared_cluster.token(), shared_cluster.proxy()
+    file = Path(shutil.copy(first, scratch / "credentials"))
+    mount, here = pair(f"credentials={file}", via=proxy)
+    with open(here / "f", "wb", 0) as locked:
+        fcntl.flock(locked, fcntl.LOCK_EX)
+        passed = proxy.hold_reply("/v1/sessions/pass")
+        second.path.rename(file)
+        mount.restart()  # so that the file is read at once
+        passed.wait()
+        mount.crash()
+        wait_until(lambda: f"goes on with token {second.id}" in mount.log(), "the change of tokens")
+        shared_cluster.revoke(first)
+        file.unlink()
+        mount.crash()
+        locked.write(b"x")
+        os.fsync(locked)
+        assert is_locked(a / "f")
 
 
 def test_a_restart_that_cannot_store_the_buffers_leaves_the_daemon_running(shared_cluster, pair, a):
