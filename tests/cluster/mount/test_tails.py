@@ -64,7 +64,8 @@ def test_another_mount_and_a_snapshot_see_each_sync(mounts, a, b):
     os.close(here)
 
 
-def test_a_sqlite_commit_comes_to_cost_two_requests(mounts, a, b):
+def test_a_sqlite_commit_comes_to_cost_two_requests(cluster):
+    a, b = mounts = cluster.mount(), cluster.mount()  # a snapshot would stop tails for a while
     with contextlib.closing(sqlite3.connect(a / "db", isolation_level=None)) as here:
         here.execute("create table t(v)")
 
