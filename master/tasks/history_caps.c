@@ -173,7 +173,8 @@ bool history_caps_step(struct history_caps *caps)
     struct held_part part;
     for (size_t rows = ROWS_A_STEP; caps->counting && discard.items_count < TRASH_ITEMS_AT_ONCE &&
                                     held_next(txn, &caps->mark, &rows, &part);)
-        if (count_part(caps, txn, &part))
+        if (count_part(caps, txn, &part) &&
+            (discard.items_count == 0 || discard.items[discard.items_count - 1] != part.item))
             *ARENA_PUSH(&arena, discard.items) = part.item;
     if (store_end(txn, NULL) < 0) {
         g_tree_remove_all(caps->tallies);

@@ -1,11 +1,12 @@
 /* A walk over the bytes that only the trash and snapshots have, file by file. As `du` does, it
- * counts bytes that several files share for each of them. It may go on in a later transaction. */
+ * counts bytes that several files share for each of them. It may go on in a later transaction. A
+ * file may come in several parts. */
 #pragma once
 
 #include "master/store/store.h"
 
 struct held_part {
-    uint64_t directory; /* the nearest above its old name that still exists */
+    uint64_t directory; /* above its old name; locate_layer and locate_item say which */
     uint32_t uid, gid;
     uint64_t bytes;
     uint64_t item; /* of the trash, if discarding that would free them; else snapshots have them */

@@ -351,7 +351,7 @@ static int append_item(struct item *item, struct error *error)
     int code = remote_check_access(transfer, &item->attr, W_OK, error);
     if (code == 0)
         code = client_open(transfer->client, CALLER(transfer), item->attr.ino,
-                           &(struct open_mode){.writable = true}, &handle);
+                           &(struct open_mode){.writable = true, .appending = true}, &handle);
     if (code < 0)
         return code;
     client_release(transfer->client, handle);

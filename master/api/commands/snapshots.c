@@ -3,11 +3,13 @@
 
 #include "common/env/clock.h"
 #include "master/api/commands/command.h"
+#include "master/state/reach.h"
 #include "master/state/schedules.h"
 #include "master/state/snapshots.h"
 #include "master/store/entries.h"
 #include "master/tasks/scheduler.h"
 #include "master/tasks/snapshot_tasks.h"
+#include "master/usage/accounts.h"
 
 enum {
     RESTORE_TURN_MS = 1000,
@@ -239,6 +241,59 @@ static int read_restore(struct reading *reading, const void *request, void *repl
     return 0;
 }
 
+/* -EDQUOT if the account, of a quota on `top`, is past a limit and binds this restore. */
+static int check_account(struct reading *reading, enum role role, uint64_t top, uint64_t account)
+{
+    struct txn *txn = reading->txn;
+    const struct warrant *warrant = reading->warrant;
+    const struct standing standing = accounts_standing(txn, account);
+    bool bytes = standing.bytes > standing.ceiling;
+    if (!bytes && (standing.limits.files == 0 || standing.files <= standing.limits.files))
+        return 0;
+    if (!command_covers(reading, top) &&
+        !reach_below(txn, &(struct warrant){.subtree = top}, reading->directory.attr.ino))
+        return 0;
+    bool within =
+        !warrant_confines(warrant) || (top != warrant->subtree && reach_below(txn, warrant, top));
+    bool could_lift = role == ROLE_ADMIN && access_is_admin(txn, reading->actor) && within &&
+                      !warrant_is_squashed(warrant);
+    if (could_lift)
+        return 0;
+    struct error cause = {.message = "a quota applies"};
+    if (within)
+        accounts_refuse(txn, account, bytes, &cause);
+    return error_set(reading->error, -EDQUOT,
+                     "%s, and that is exceeded; delete files first, or ask an administrator to "
+                     "restore",
+                     cause.message);
+}
+
+/* A restore never stops for a quota, so it may not begin under one that is exceeded. Without a walk
+ * of the snapshot, its files are taken to be those of the directory's owner, in the directory's
+ * group or one of the actor's. */
+static int check_quotas(struct reading *reading, const void *role_in, void *reply)
+{
+    (void)reply;
+    enum role role = *(const enum role *)role_in;
+    const struct actor *actor = reading->actor;
+    const struct attr *directory = &reading->directory.attr;
+    struct scan scan;
+    int code = 0;
+    for (scan_start(&scan, reading->txn, TABLE_QUOTAS, NULL, 0); code == 0 && scan_next(&scan);) {
+        uint64_t top = key_number(&scan.key, 0);
+        struct quota_row quota;
+        scan_row(&scan, NULL, &quota);
+        code = check_account(reading, role, top, top);
+        if (code == 0 && quota.users != 0)
+            code = check_account(reading, role, top, quota.users | directory->uid);
+        for (size_t i = 0; code == 0 && quota.groups != 0 && i <= actor->groups_count; i++) {
+            uint32_t gid = i < actor->groups_count ? (uint32_t)actor->groups[i] : directory->gid;
+            code = check_account(reading, role, top, quota.groups | gid);
+        }
+    }
+    return code;
+}
+
 /* Owning a directory gives no right over what others have in it. So for a mapped user the restore
  * runs as under a token for that user and that directory. */
 static int start_restore(struct http_exchange *exchange, const struct snapshot_request *request)
@@ -269,6 +324,9 @@ int api_snapshot_restore(struct http_exchange *exchange, const void *request_in,
     if (code == 0 && row.id != request->id) {
         row = (struct restore_row){.id = request->id};
         code = allow(exchange, request->ino, &request->actor, true, &(struct leave){0});
+        const struct reading_order quotas = {request->ino, &request->actor, .read = check_quotas};
+        if (code == 0)
+            code = command_read(exchange, &quotas, &exchange->principal->role, NULL);
         if (code == 0)
             code = start_restore(exchange, request);
     }

@@ -157,6 +157,16 @@ def test_commands_and_restores_leave_protected_names_alone(start_cluster, scratc
     assert_sound(cluster)
 
 
+def test_the_append_command_adds_to_an_append_only_file_but_not_an_immutable_one(a, scratch):
+    (a / "log").write_text("old")
+    (scratch / "local").write_text("+")
+    set_flags(a / "log", "a")
+    gfsfs("append", scratch / "local", a / "log")
+    set_flags(a / "log", "i")
+    gfsfs("append", scratch / "local", a / "log", status=1)
+    assert (a / "log").read_text() == "old+"
+
+
 def test_only_root_with_unmapped_credentials_sets_or_clears_protection(shared_cluster, a):
     (a / "f").touch()
     os.chown(a / "f", ALICE, ALICE)

@@ -246,3 +246,64 @@ def test_no_way_of_replacing_a_file_adds_to_history_past_its_cap(shared_cluster,
     (a / "q/d").mkdir()
     os.rename(a / "q/f", a / "q/d/g")
     assert (a / "q/d/g").read_bytes() == b"y" * 8000
+
+
+@pytest.mark.parametrize("way", ["file", "directory", "link", "rewritten"])
+def test_history_stays_under_its_cap_when_files_leave_before_they_are_deleted(a, way):
+    gfsfs("policy", a, "trash=1h")
+    (a / "q/d/sub").mkdir(parents=True)
+    (a / "out/sub").mkdir(parents=True)
+    limit(a / "q", "--history", 1000)
+    inside, outside = a / "q/d/sub/f", a / "out/sub/f"
+    if way == "link":
+        os.link(own(outside, 0, 3000), inside)
+    else:
+        own(inside, 0, 3000)
+    gfsfs("snapshot", "create", a / "q/d", "s")
+    if way == "link":
+        inside.unlink()
+    elif way == "directory":
+        os.rename(inside.parent, outside.parent)
+    else:
+        os.rename(inside, outside)
+    if way == "rewritten":
+        with open(outside, "r+b", buffering=0) as file:
+            os.pwrite(file.fileno(), b"y" * 200, 1000)
+            os.pwrite(file.fileno(), b"y" * 500, 2900)
+    outside.unlink()
+    held = "snapshot_bytes", "trash_bytes"
+    assert shares(a, "--history", "--by", "directory", fields=held) == [
+        ("q", 3000, 0), *([("out", 0, 700)] if way == "rewritten" else [])]
+    wait_until(lambda: report("quota", a / "q")["quota"]["history_bytes"] == 3000, "the count")
+
+
+@pytest.mark.parametrize("quota", [["--bytes", 5000], ["--user", ALICE, "--bytes", 5000],
+                                   ["--group", 77, "--files", 2]],
+                         ids=["directory", "user", "group"])
+def test_only_an_administrator_restores_under_an_exceeded_quota(shared_cluster, a, scratch, quota):
+    def restore(status):
+        return as_user(ALICE, scratch, "snapshot", "restore", a / "d", "s", status=status).stderr
+
+    gfsfs("policy", a, "trash=1h")
+    (a / "d").mkdir()
+    os.chown(a / "d", ALICE, 77)
+    limit(a, *quota)
+    own(a / "d/f", ALICE, 3000, gid=77)
+    gfsfs("snapshot", "create", a / "d", "s")
+    os.rename(a / "d/f", a / "1")
+    restore(0)
+    os.rename(a / "d/f", a / "2")
+    own(a / "d/added", 0)
+    gfsfs("sync", a)
+    assert "is exceeded" in restore(1) and os.listdir(a / "d") == ["added"]
+    writer = shared_cluster.token(role="write")
+    assert "is exceeded" in gfsfs("snapshot", "restore", shared_cluster.target(f"/{a.name}/d"), "s",
+                                  "--credentials", writer, status=1).stderr
+    gfsfs("snapshot", "restore", a / "d", "s")
+    assert os.listdir(a / "d") == ["f"]
+    (a / "d/f").unlink()
+    assert "quota" in as_user(ALICE, scratch, "trash", "restore", a / "d/f", status=1).stderr
+    (a / "2").unlink()
+    gfsfs("sync", a)
+    restore(0)
+    assert (a / "d/f").read_bytes() == b"x" * 3000
