@@ -9,7 +9,6 @@ from typing import Any, Iterator, NamedTuple
 
 from faults.network import Network
 from harness import Cluster, Mount, Process, Server, wait_until
-from harness.launcher import link
 
 FAR_ADDRESS = "10.78.0.2"
 
@@ -54,9 +53,7 @@ def connect(folder: Path, bits: int, round_trip_ms: int) -> Iterator[tuple[Site,
     """The near site and the far one. This thread and what it runs are at the near one."""
     switch, wire = (Process(name, folder / f"{name}.log") for name in ("switch", "wire"))
     with contextlib.closing(Network(folder)) as network, contextlib.ExitStack() as stack:
-        stack.callback(link.follow_into_network)
         stack.enter_context(network.joined())
-        link.follow_into_network()
         near, far = network.router, network.add("far")
         try:
             near.ip("tuntap add near mode tap", "tuntap add far mode tap", "link del port1")

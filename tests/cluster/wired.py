@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Iterator
 
 from faults.network import Network
-from harness.launcher import link
 from harness.tls import wiring
 
 
@@ -15,9 +14,7 @@ def private_network(folder: Path) -> Iterator[None]:
         if not wiring.network:
             folder.mkdir()
             network = stack.enter_context(contextlib.closing(Network(folder)))
-            stack.callback(link.follow_into_network)
             stack.enter_context(network.joined())
-            link.follow_into_network()
             wiring.open(network, folder)
             stack.callback(wiring.close)
         yield

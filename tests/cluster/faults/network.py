@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Iterator
 
 from harness import Process, run, wait_until
-from harness.launcher import enter_namespace
+from harness.launcher import enter_namespace, link
 
 ROUTER_ADDRESS = "10.77.0.254"
 
@@ -52,13 +52,16 @@ class Network:
 
     @contextlib.contextmanager
     def joined(self) -> Iterator[None]:
-        """Puts this thread, and those that it starts, in the router, whose links are never cut."""
+        """Puts this thread, and the threads and programs that it starts, in the router, whose links
+        are never cut. So nothing looks for these addresses on the machine's own network."""
         with open("/proc/thread-self/ns/net") as home, open(self.router.namespace) as router:
             enter_namespace(router.fileno())
             try:
+                link.follow_into_network()
                 yield
             finally:
                 enter_namespace(home.fileno())
+                link.follow_into_network()
 
     def between(self, sources: list[str], targets: list[str]) -> str:
         """The start of a rule, for packets from some hosts to others."""
