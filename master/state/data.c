@@ -209,6 +209,8 @@ static int commit_extents(struct apply *apply, const struct op_commit *op)
         extents_put(apply->txn, &file.attr, &extent);
         file.attr.size = MAX(file.attr.size, extent.offset + extent.length);
     }
+    if (op->drop_capability)
+        xattrs_drop_capability(apply, &file.attr);
     save_written(apply, &file, op->mtime, op->drop_privileges, op->extents_count > 0);
     if (file.draft)
         return drafts_check_quota(apply, &file);

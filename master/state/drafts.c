@@ -121,6 +121,8 @@ static int append(struct apply *apply, const struct op_publish *op, const struct
     file.attr.mtime = file.attr.ctime = apply->now;
     if (op->drop_privileges)
         xattrs_drop_privileges(apply, &file.attr);
+    else if (!store_follows_format1(apply->txn))
+        xattrs_drop_capability(apply, &file.attr);
     inodes_put(apply->txn, &file, INODE_NEW_DATA);
     notes_add_inode(apply, "write", &file);
     return 0;

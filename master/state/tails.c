@@ -171,8 +171,10 @@ static int replay_write(struct apply *apply, const struct tail_row *tail,
     struct inode_row before;
     if (!inodes_peek(apply->txn, write->ino, apply->arena, &before))
         return 0;
-    struct op_commit commit = {
-        .ino = write->ino, .mtime = write->mtime, .drop_privileges = write->drop_privileges};
+    struct op_commit commit = {.ino = write->ino,
+                               .mtime = write->mtime,
+                               .drop_privileges = write->drop_privileges,
+                               .drop_capability = write->drop_capability};
     for (const struct noted_extent *at = write->extents; at < write->extents + write->extents_count;
          at++)
         *ARENA_PUSH(apply->arena, commit.extents) =

@@ -109,6 +109,11 @@ bool xattrs_match(struct apply *apply, struct attr *inode, const struct attr *mo
 void xattrs_drop_privileges(struct apply *apply, struct attr *inode)
 {
     attr_drop_privileges(inode);
+    xattrs_drop_capability(apply, inode);
+}
+
+void xattrs_drop_capability(struct apply *apply, struct attr *inode)
+{
     if (!S_ISDIR(inode->mode))
         drop(apply, inode, "security.capability");
 }

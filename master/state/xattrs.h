@@ -18,3 +18,4 @@ bool xattrs_match(struct apply *apply, struct attr *inode, const struct attr *mo
 
 /* attr_drop_privileges, and the file's capabilities go too. */
 void xattrs_drop_privileges(struct apply *apply, struct attr *inode);
+void xattrs_drop_capability(struct apply *apply, struct attr *inode);

@@ -106,6 +106,7 @@ void buffer_describe(const struct write_buffer *buffer, struct op_commit *commit
     commit->append = buffer->append;
     commit->mtime = buffer->mtime;
     commit->drop_privileges |= buffer->unprivileged;
+    commit->drop_capability |= buffer->drops_capability;
     credit_add_to_commit(&buffer->payment, commit, arena);
     struct file_range range = WHOLE_FILE;
     for (struct extent run; extent_map_next(&buffer->runs, &range, &run);)
@@ -252,6 +253,7 @@ static void put(struct writer *writer, struct write_buffer *buffer,
     buffer->end = request->append ? 0 : MAX(buffer->end, rest.to);
     buffer->mtime = clock_wall();
     buffer->unprivileged |= request->unprivileged;
+    buffer->drops_capability |= !request->mode_checked;
 }
 
 static bool has_too_many_runs(struct write_buffer *buffer)

@@ -25,6 +25,7 @@ struct write_buffer {
     enum buffer_state state;
     bool finished; /* committed, or lost */
     bool append, unprivileged;
+    bool drops_capability; /* the kernel leaves that to us for a direct_io write */
     bool acknowledged; /* it has bytes of a write that returns without waiting for the commit */
     bool over_quota;   /* no quota has been paid, so the master may refuse it */
     /* See tails.h. */

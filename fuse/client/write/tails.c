@@ -149,7 +149,8 @@ static void add_write(const struct write_buffer *buffer, struct tail_note *note,
     buffer_describe(buffer, &commit, arena);
     struct noted_write *write = ARENA_PUSH(arena, note->writes);
     *write = (struct noted_write){commit.ino, .mtime = commit.mtime,
-                                  .drop_privileges = commit.drop_privileges};
+                                  .drop_privileges = commit.drop_privileges,
+                                  .drop_capability = commit.drop_capability};
     for (const struct extent *at = commit.extents; at < commit.extents + commit.extents_count; at++)
         *ARENA_PUSH(arena, write->extents) =
             (struct noted_extent){at->offset, at->length, at->chunk_offset};

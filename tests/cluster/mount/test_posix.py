@@ -112,6 +112,17 @@ def test_only_the_files_group_keeps_a_setgid_bit_without_execute(a, b, group, le
             assert [stat.S_IMODE((side / "f").stat().st_mode) for side in (a, b)] == [left, left]
 
 
+@pytest.mark.parametrize("flags", [0, os.O_APPEND, os.O_DIRECT])
+def test_roots_write_clears_capabilities_and_no_other_xattr(a, b, flags):
+    (a / "f").touch(0o755)
+    os.setxattr(a / "f", "security.capability", bytes([1, 0, 0, 2]) + bytes(16))
+    os.setxattr(a / "f", "user.kept", b"1")
+    fd = os.open(a / "f", os.O_WRONLY | flags)
+    os.write(fd, b"y")
+    os.close(fd)
+    assert os.listxattr(a / "f") == os.listxattr(b / "f") == ["user.kept"]
+
+
 def test_roots_write_keeps_setuid_and_chown_clears_it(a, b):
     (a / "f").touch(0o4755)
     with open(a / "f", "a") as file:
