@@ -23,6 +23,7 @@ enum {
     COPY_RETRY_MS = 500,
     DAMAGE_LOOK_MS = 500,
     MEND_RETRY_MS = 5000,
+    QUIET_MS = 5000,
 };
 
 struct replica {
@@ -52,8 +53,10 @@ struct replica {
     /* The thread's: */
     struct follower follower;
     struct peer_credentials credentials;
-    bool enrolled, complained;
-    int copy_failure;          /* the latest */
+    bool enrolled;
+    struct error logged;          /* the last problem in the log; empty while there is none */
+    uint64_t logged_ms, quiet_ms; /* when, and for how long no other follows */
+    int copy_failure;             /* the latest */
     uint64_t mend_ms;          /* no copy is made before then for damage that does not hold it up */
     uint64_t seen_revision;    /* of the leader's key */
     uint64_t seen_ms;          /* when that was first seen */
@@ -231,14 +234,22 @@ const struct self *replica_self(const struct replica *replica)
     return &replica->self;
 }
 
-/* Only the start of a run of problems is logged: etcd's members take turns at failing. */
+/* A run of problems is logged ever less often: etcd's members take turns at failing. But its first
+ * may be only that etcd has not started, and a later one the cause that lasts. */
 static void set_problem(struct replica *replica, const char *problem)
 {
-    if (*problem && !replica->complained)
+    if (!*problem) {
+        if (*replica->problem.message)
+            log_info("this master is up to date");
+        replica->logged.message[0] = '\0';
+        replica->quiet_ms = 0;
+    } else if (strcmp(problem, replica->logged.message) != 0 &&
+               clock_ms() >= replica->logged_ms + replica->quiet_ms) {
         log_warning("this master cannot take over for now: %s", problem);
-    else if (!*problem && *replica->problem.message)
-        log_info("this master is up to date");
-    replica->complained = *problem != '\0';
+        error_set(&replica->logged, 0, "%s", problem);
+        replica->logged_ms = clock_ms();
+        replica->quiet_ms = MAX(2 * replica->quiet_ms, QUIET_MS);
+    }
     pthread_mutex_lock(&replica->mutex);
     error_set(&replica->problem, 0, "%s", problem);
     replica->current = !*problem;

@@ -34,6 +34,7 @@ struct master_link {
     _Atomic unsigned count;
     _Atomic bool answered;    /* some master has, at some time */
     _Atomic unsigned current; /* the one to ask first */
+    _Atomic uint64_t busy;
 
     /* Of the calls that keep a member in touch, which are heartbeats and a session's polls: */
     uint64_t id;
@@ -97,6 +98,11 @@ struct keyring *master_link_keyring(const struct master_link *link)
 const char *master_link_address(const struct master_link *link)
 {
     return link->contacts[link->current].address;
+}
+
+uint64_t master_link_count_busy(const struct master_link *link)
+{
+    return link->busy;
 }
 
 /* Whether anyone leads. */
@@ -290,6 +296,7 @@ int master_link_try(struct master_link *link, const struct master_call *call,
                 link->tell_ms = 0;
             if (code != -E_BUSY)
                 return code;
+            link->busy++;
             break;
         }
 

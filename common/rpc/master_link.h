@@ -26,6 +26,9 @@ struct master_call {
 /* The master that answered last. It lasts as long as the link. */
 const char *master_link_address(const struct master_link *link);
 
+/* How often a leader has answered -E_BUSY, as it does while a call waits for other mounts. */
+uint64_t master_link_count_busy(const struct master_link *link);
+
 /* Tries each master once, and any that a standby names. -E_BUSY if none leads. */
 int master_link_try(struct master_link *link, const struct master_call *call,
                     const struct caller *caller, struct error *error);

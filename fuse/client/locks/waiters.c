@@ -90,22 +90,28 @@ static void try_request(struct locks *locks, const struct caller *caller,
     }
 }
 
-/* Any signal ends a wait, also while a try is held up, as by a recall from a silent mount. */
+/* Any signal ends a wait for another mount. A first try is one only once the master has put it
+ * off, as for a recall: until then the lock may be free, and Linux would not fail the call. */
 struct attempt {
     const struct caller *caller;
     struct lock_request *request;
+    const struct master_link *link; /* of a first try; else NULL */
+    uint64_t busy;                  /* its count before that try */
 };
 
 static bool is_unwanted(void *context)
 {
     const struct attempt *attempt = context;
-    return atomic_load(&attempt->request->interrupted) || caller_check(attempt->caller) < 0;
+    bool waits = !attempt->link || master_link_count_busy(attempt->link) != attempt->busy;
+    return (waits && atomic_load(&attempt->request->interrupted)) ||
+           caller_check(attempt->caller) < 0;
 }
 
 static void retry_job(void *context, const struct caller *caller, void *argument)
 {
     struct locks *locks = context;
-    struct caller waiter = {.gone = is_unwanted, .context = &(struct attempt){caller, argument}};
+    struct caller waiter = {.gone = is_unwanted,
+                            .context = &(struct attempt){caller, .request = argument}};
     if (locks->core->settings.soft)
         waiter.deadline_ms = clock_ms() + locks->core->settings.timeout_ms;
     try_request(locks, &waiter, argument);
@@ -166,8 +172,9 @@ void locks_request(struct locks *locks, const struct caller *caller, struct lock
      *   2. The holder unlocks, and our poll brings the event.
      *   3. The refusal arrives. Unless step 2 has set `woken`, the request would now sleep. */
     g_queue_push_tail_link(&locks->waiters, &request->link);
-    const struct caller waiter = {caller ? caller->deadline_ms : 0, is_unwanted,
-                                  &(struct attempt){caller, request}};
+    const struct master_link *link = locks->core->link;
+    struct attempt first = {caller, request, link, master_link_count_busy(link)};
+    const struct caller waiter = {caller ? caller->deadline_ms : 0, is_unwanted, &first};
     if (request->lock.type == LOCK_TYPE_NONE)
         finish(locks, caller, request, locks_release(locks, caller, request));
     else

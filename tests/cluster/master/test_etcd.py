@@ -76,6 +76,7 @@ def test_status_names_a_full_etcd_and_the_manuals_remedy_works(unstarted):
 
 def test_a_master_says_so_if_etcd_has_no_gateway(unstarted):
     cluster = unstarted(masters=1)
-    cluster.etcd[0].start(enable_grpc_gateway="false")
     cluster.master.start(etcd=cluster.etcd_urls)
+    wait_until(lambda: "cannot take over" in cluster.master.log(), "the first complaint")
+    cluster.etcd[0].start(enable_grpc_gateway="false")
     wait_until(lambda: "enable-grpc-gateway" in cluster.master.log(), "the hint")

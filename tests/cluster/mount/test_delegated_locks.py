@@ -2,10 +2,11 @@
 import errno
 import fcntl
 import os
+import signal
 
 import pytest
 
-from harness import Background, errno_of, wait_until
+from harness import Background, Forked, errno_of, wait_until
 from mount.test_locks import NOW, ofd, open_both
 from stalling import PAST_A_STALL
 
@@ -31,6 +32,30 @@ def test_they_cost_no_request_and_exclude_other_mounts(mounts, a, b, lock):
     lock(here, fcntl.LOCK_UN)
     waiter.result()
     assert os.pread(there, 1, 0) == b"1"
+    os.close(here)
+    os.close(there)
+
+
+def test_a_signal_ends_a_wait_for_a_mount_that_does_not_return_them(cluster):
+    proxy = cluster.proxy()
+    silent = cluster.mount(via=proxy)
+    here, there = open_both(silent, cluster.mount())
+    delegate(silent, here)
+    fcntl.flock(here, NOW)
+
+    def wait_with_alarm():
+        def ring(*_):
+            signal.signal(signal.SIGALRM, signal.SIG_IGN)
+            raise TimeoutError
+        signal.signal(signal.SIGALRM, ring)
+        with pytest.raises(TimeoutError):
+            signal.setitimer(signal.ITIMER_REAL, 0.2, 0.2)
+            fcntl.flock(there, fcntl.LOCK_EX)
+
+    held = proxy.hold_request("/v1/change", containing="return_locks", times=99)
+    Forked(wait_with_alarm).result()
+    held.release()
+    assert errno_of(fcntl.flock, there, NOW) == errno.EAGAIN  # so the holder has not lapsed
     os.close(here)
     os.close(there)
 

@@ -99,28 +99,6 @@ def test_a_signal_ends_a_wait_and_leaves_no_lock(a, b, lock):
     os.close(there)
 
 
-@pytest.mark.parametrize("lock", [fcntl.flock, fcntl.lockf])
-def test_a_signal_ends_a_wait_that_the_master_has_not_answered(start_cluster, lock):
-    cluster = start_cluster(1, copies=1)
-    proxy = cluster.proxy()
-    here, there = open_both(cluster.mount(via=proxy), cluster.mount())
-
-    def wait():
-        signal.signal(signal.SIGUSR1, signal.default_int_handler)
-        with pytest.raises(KeyboardInterrupt):
-            lock(here, fcntl.LOCK_EX)
-
-    grant = proxy.hold_reply("/v1/change", containing='"type":2', times=99)
-    waiter = Forked(wait)
-    grant.wait()
-    os.kill(waiter.process.pid, signal.SIGUSR1)
-    waiter.result()
-    grant.release()
-    wait_until(lambda: errno_of(lock, there, NOW) is None, "the lock to be free")
-    os.close(here)
-    os.close(there)
-
-
 def test_a_signal_after_the_grant_leaves_the_locks_that_were_held_before(start_cluster):
     cluster = start_cluster(1, copies=1)
     proxy = cluster.proxy()

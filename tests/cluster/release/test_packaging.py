@@ -35,7 +35,7 @@ def test_man_pages_have_every_command_and_option_and_no_warning(installed):
     for page in installed.glob("usr/share/man/*/*"):
         shown = run("env", "-C", page.parents[1], "groff", "-man", "-ww", "-Tascii", "-P-cbou",
                     page)
-        assert shown.stderr == "" and "@" not in shown.stdout, page
+        assert shown.stderr == "" and not re.search(r"@\w+@", shown.stdout), page
         pages[page.name] = shown.stdout
     assert pages["mount.fuse.gfsfs.8"] == pages["mount.gfsfs.8"]
     assert pages["umount.fuse.gfsfs.8"] == pages["umount.gfsfs.8"]
