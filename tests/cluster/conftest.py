@@ -27,6 +27,7 @@ FAILED = pytest.StashKey[bool]()
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption("--soak", action="store_true", help="also run the long tests")
+    parser.addoption("--half", action="store_true", help="run every second test of each file")
     parser.addoption("--tls", action="store_true",
                      help="run servers and mounts in network namespaces, so that they speak TLS")
     parser.addoption("--keep", action="store_true", help="keep the data and logs of failed tests")
@@ -64,6 +65,10 @@ def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item
         leave_out("soak")
         if is_sanitized_build():
             leave_out("plain")
+    if config.getoption("--half"):
+        files = [list(its) for _, its in itertools.groupby(items, lambda item: item.path)]
+        config.hook.pytest_deselected(items=[item for its in files for item in its[1::2]])
+        items[:] = [item for its in files for item in its[::2]]
 
 
 @pytest.hookimpl(hookwrapper=True)
