@@ -26,8 +26,8 @@ struct write_buffer {
     bool finished; /* committed, or lost */
     bool append, unprivileged;
     bool drops_capability; /* the kernel leaves that to us for a direct_io write */
-    bool acknowledged; /* it has bytes of a write that returns without waiting for the commit */
-    bool over_quota;   /* no quota has been paid, so the master may refuse it */
+    bool acknowledged;     /* it has bytes of a write that returns without waiting for the commit */
+    bool over_quota;       /* no quota has been paid, so the master may refuse it */
     /* See tails.h. */
     bool synced, noted;
     bool replayed;             /* it is durable, and the master's to commit */

@@ -55,6 +55,7 @@ class Process:
         self.name = name
         self.log_path = log_path
         self.launched = 0  # the pid of the command
+        self._end: Optional[tuple[int, int]] = None  # that pid and its status, once they are known
         self._expected = False  # to be running
         self._problems: list[str] = []
         self._log_checked = 0
@@ -63,6 +64,7 @@ class Process:
         assert not self.running, f"{self.name} is running already"
         self._note_end()
         self.launched = spawn(argv, env, self.log_path, self.log_path)
+        self._end = None
         self._expected = True
 
     @property
@@ -72,8 +74,14 @@ class Process:
 
     @property
     def status(self) -> Optional[int]:
-        """The exit status, or minus the signal; None while it runs."""
-        return link.call("status", self.launched)
+        """The exit status, or minus the signal; None while it runs.
+
+        It is remembered, since in a long run another process gets the same pid.
+        """
+        if not self._end or self._end[0] != self.launched:
+            status = link.call("status", self.launched)
+            self._end = None if status is None else (self.launched, status)
+        return self._end[1] if self._end else None
 
     @property
     def running(self) -> bool:
