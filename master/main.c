@@ -68,11 +68,19 @@ struct single {
     struct mend_watch watch;
     struct master *master; /* of the term */
     bool for_keys;         /* that has ended */
+    struct key_files key_files;
 };
+
+static void keep_key_files(struct single *single)
+{
+    const struct api *api = &single->master->api;
+    key_files_keep(&single->key_files, api->store, &api->authority, single->settings->data);
+}
 
 static bool wants_break(void *context)
 {
     struct single *single = context;
+    keep_key_files(single);
     single->for_keys = master_wants_new_term(single->master);
     return single->for_keys ||
            (single->settings->metalog && mend_is_due(&single->watch, single->folder->store));
@@ -90,8 +98,9 @@ static int serve_term(struct single *single, struct master *master, struct error
     const struct settings *settings = single->settings;
     log_info("cluster %016" PRIx64 " is at log position %" PRIu64, master->api.cluster_id,
              journal_position(master->api.journal));
-    if (key_files_write(master->api.store, &master->api.authority, settings->data, error) < 0)
-        log_error("%s", error->message);
+    single->master = master;
+    single->key_files = (struct key_files){0};
+    keep_key_files(single);
     struct http_server *server = http_server_new();
     struct self self = {describe_single, collect_single, master,
                         .configuration = settings->service.configuration};
@@ -104,7 +113,6 @@ static int serve_term(struct single *single, struct master *master, struct error
     int code = start_server(settings, single->listen, server, &own, &keeper, error);
     if (code == 0) {
         g_strlcpy(single->listen, http_server_address(server), sizeof single->listen);
-        single->master = master;
         configuration_listen(settings->service.configuration, configure_single, single);
         code = service_run_until(&settings->service, single->listen, wants_break, single, error);
         configuration_listen(settings->service.configuration, NULL, NULL);

@@ -8,7 +8,8 @@
 #include "master/auth/authority.h"
 
 enum {
-    RESCUE_LIFETIME_S = 15 * 60
+    RESCUE_LIFETIME_S = 15 * 60,
+    RETRY_MS = 5000,
 };
 
 static int write_key(const struct signing_key *key, const char *path, struct error *error)
@@ -47,8 +48,8 @@ static int write_admin(const struct signing_key *key, uint64_t id, const struct 
     return code;
 }
 
-int key_files_write(struct store *store, const struct authority_settings *settings,
-                    const char *folder, struct error *error)
+static int write_both(struct store *store, const struct authority_settings *settings,
+                      const char *folder, struct error *error)
 {
     SCOPED_ARENA(arena);
     struct txn *txn;
@@ -72,6 +73,18 @@ int key_files_write(struct store *store, const struct authority_settings *settin
         return code;
     return write_admin(&key, keys.first_admin, &admin,
                        arena_printf(&arena, "%s/credentials", folder), error);
+}
+
+void key_files_keep(struct key_files *files, struct store *store,
+                    const struct authority_settings *settings, const char *folder)
+{
+    if (files->current || clock_ms() < files->retry_ms)
+        return;
+    struct error error;
+    int code = write_both(store, settings, folder, &error);
+    if (code < 0 && code != files->failure)
+        log_error("%s; the master keeps trying", error.message);
+    *files = (struct key_files){code == 0, code, clock_ms() + RETRY_MS};
 }
 
 int key_files_read(const char *folder, struct arena *arena, struct signing_key *key,

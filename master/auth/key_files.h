@@ -10,10 +10,18 @@
 #include "master/auth/authority_settings.h"
 #include "master/auth/keys.h"
 
-/* Brings them up to date. `credentials` is left alone once its token has been revoked, or if
- * someone has put other credentials of this cluster there. -ENOKEY while the store has no keys. */
-int key_files_write(struct store *store, const struct authority_settings *settings,
-                    const char *folder, struct error *error);
+/* Zero it whenever the keys may have changed. */
+struct key_files {
+    bool current;
+    int failure; /* the latest that was logged */
+    uint64_t retry_ms;
+};
+
+/* Brings them up to date. Call it again and again, since the disk may be full for a while.
+ * `credentials` is left alone once its token has been revoked, or if someone has put other
+ * credentials of this cluster there. */
+void key_files_keep(struct key_files *files, struct store *store,
+                    const struct authority_settings *settings, const char *folder);
 
 int key_files_read(const char *folder, struct arena *arena, struct signing_key *key,
                    struct error *error);

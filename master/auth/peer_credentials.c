@@ -5,7 +5,6 @@
 #include "common/base/log.h"
 #include "common/env/clock.h"
 #include "master/auth/authority.h"
-#include "master/auth/key_files.h"
 #include "master/auth/token_life.h"
 
 enum {
@@ -42,6 +41,9 @@ void peer_credentials_renew(struct peer_credentials *credentials, struct store *
         return;
     credentials->has_keys = credentials->has_keys && key.keys == credentials->keys;
     credentials->keys = key.keys;
+    if (!credentials->has_keys)
+        credentials->files = (struct key_files){0};
+    key_files_keep(&credentials->files, store, credentials->authority, credentials->folder);
     if (credentials->has_keys &&
         llabs(now_s - credentials->signed_s) < PEER_CREDENTIALS_RENEWAL_MS / 1000)
         return;
@@ -56,9 +58,6 @@ void peer_credentials_renew(struct peer_credentials *credentials, struct store *
     keys_issue_direct(&key, ROLE_SERVER, expires, &own);
     http_client_set_credentials(credentials->http, &own);
     credentials->signed_s = now_s;
-    if (!credentials->has_keys &&
-        key_files_write(store, credentials->authority, credentials->folder, &error) < 0)
-        log_error("%s", error.message);
     credentials->has_keys = true;
 }
 

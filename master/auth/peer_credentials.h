@@ -4,7 +4,7 @@
 #pragma once
 
 #include "common/rpc/keyring.h"
-#include "master/auth/authority_settings.h"
+#include "master/auth/key_files.h"
 #include "master/log/etcd/follower.h"
 
 struct peer_credentials {
@@ -15,6 +15,7 @@ struct peer_credentials {
     bool has_keys;
     uint32_t keys;    /* their number */
     int64_t signed_s; /* on the wall clock */
+    struct key_files files;
 };
 
 /* `file` is as `given` in keyring.h. `folder` is the master's, and must outlive the credentials. */
@@ -27,8 +28,8 @@ enum {
     PEER_CREDENTIALS_RENEWAL_MS = 60000
 };
 
-/* Call it once the store may have changed, and at least every PEER_CREDENTIALS_RENEWAL_MS. Each
- * time that there are new keys, it also writes the files of key_files.h. */
+/* Call it once the store may have changed, and at least every PEER_CREDENTIALS_RENEWAL_MS. It
+ * also keeps the files of key_files.h. */
 void peer_credentials_renew(struct peer_credentials *credentials, struct store *store);
 
 /* follower_copy, with whichever credentials there are. */

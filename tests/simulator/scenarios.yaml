@@ -281,3 +281,15 @@ chunks that are compressed and encoded while servers crash and disks rot:
     lasting=off storms=1 lull=1s masters=1 mounts=2 old_mounts_percent=50 fault.*=off fault.crash=on
     fault.rot=on timers=drawn seal_time=1s encode_delay=1s work.*=off work.compression=on
     work.erasure=on
+
+keys are replaced while the disk of the one master is full:
+  seeds: 1..1
+  knobs: >-
+    fault.*=off fault.new_keys=on fault.full_disk=on fault_gap=700ms fault_longest=20s lasting=off
+    storms=2 lull=1s chunkservers=3 mounts=2 pace=2s work.*=off work.overwrites=on masters=1
+
+keys are replaced while the disk of one of three masters is full:
+  seeds: 1..1
+  knobs: >-
+    fault.*=off fault.new_keys=on fault.full_disk=on fault_gap=700ms fault_longest=20s lasting=off
+    storms=2 lull=1s chunkservers=3 mounts=2 pace=2s work.*=off work.overwrites=on masters=3
