@@ -72,7 +72,7 @@ struct lock_request {
     uint64_t give_up_ms, retry_ms;
     bool trying, woken;
     bool grown, owed_growth; /* the file has, since the last try; the master will say if it does */
-    atomic_bool interrupted;
+    atomic_bool interrupted, refused;
 };
 
 struct backlog {

@@ -61,4 +61,6 @@ int locks_release(struct locks *locks, const struct caller *caller,
 /* One operation, decided here or at the master. `request` is NULL for the mount's own. */
 int locks_send(struct locks *locks, const struct caller *caller, struct lock_file *file,
                struct lock_request *request, struct op_lock *lock);
-void locks_undo_later(struct locks *locks, struct lock_file *file, struct file_lock failed);
+/* See undo.c. -EBUSY while the owner's other calls leave open what it holds. */
+int locks_undo(struct locks *locks, const struct caller *caller, struct lock_file *file,
+               struct file_lock failed);

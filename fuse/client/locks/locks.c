@@ -125,10 +125,13 @@ static int ask_master(struct locks *locks, const struct caller *caller, struct l
     return code;
 }
 
-static struct lock_owner *add_new_owner(struct locks *locks, struct lock_file *file,
-                                        const struct file_lock *lock)
+static struct lock_owner *find_or_add_owner(struct locks *locks, struct lock_file *file,
+                                            const struct file_lock *lock)
 {
-    struct lock_owner *owner =
+    struct lock_owner *owner = lock_owner_find(file, lock->owner, lock->flock);
+    if (owner)
+        return owner;
+    owner =
         add_owner(file, LEDGER_ADD(locks->core->ledger, RECORD_LOCK_OWNER, struct lock_owner_record,
                                    file->node->ino, lock->owner, .flock = lock->flock));
     owner->held = g_array_new(FALSE, FALSE, sizeof(struct file_lock));
@@ -152,9 +155,7 @@ int locks_send(struct locks *locks, const struct caller *caller, struct lock_fil
 {
     struct result result = {0};
     const struct lock_handle *handle = request ? request->through : NULL;
-    struct lock_owner *owner = lock_owner_find(file, lock->lock.owner, lock->lock.flock);
-    if (!owner)
-        owner = add_new_owner(locks, file, &lock->lock);
+    struct lock_owner *owner = find_or_add_owner(locks, file, &lock->lock);
     if (handle)
         owner->handle = handle;
     lock_owner_update_record(owner);
@@ -205,9 +206,14 @@ static int unlock(struct locks *locks, const struct caller *caller, struct lock_
     return code == -ESTALE ? 0 : code;
 }
 
+/* It is tried until it succeeds. */
+typedef int lock_step(struct locks *locks, const struct caller *caller, struct lock_file *file,
+                      struct file_lock range);
+
 struct queued_unlock {
     struct lock_file *file;
     struct file_lock range;
+    lock_step *step;
 };
 
 static void unlock_job(void *context, const struct caller *caller, void *argument)
@@ -215,16 +221,18 @@ static void unlock_job(void *context, const struct caller *caller, void *argumen
     struct locks *locks = context;
     g_autofree struct queued_unlock *queued = argument;
     struct backoff backoff = {0};
-    while (unlock(locks, caller, queued->file, queued->range) < 0 && !core_is_stopping(locks->core))
+    while (queued->step(locks, caller, queued->file, queued->range) < 0 &&
+           !core_is_stopping(locks->core))
         core_pause(locks->core, caller, &backoff, 0);
     queued->file->unlocks_queued--;
     pthread_cond_broadcast(&queued->file->progress);
     lock_file_unref(locks, queued->file);
 }
 
-static void unlock_later(struct locks *locks, struct lock_file *file, struct file_lock range)
+static void do_later(lock_step *step, struct locks *locks, struct lock_file *file,
+                     struct file_lock range)
 {
-    struct queued_unlock queued = {lock_file_ref(file), range};
+    struct queued_unlock queued = {lock_file_ref(file), range, step};
     file->unlocks_queued++;
     jobs_run(locks->core, JOB_UNLOCK, unlock_job, locks, g_memdup2(&queued, sizeof queued));
 }
@@ -242,7 +250,7 @@ int locks_drop_owner(struct locks *locks, const struct caller *caller, struct lo
         return 0;
     int code = later ? 0 : unlock(locks, caller, file, whole_file(owner, false));
     if (later || code < 0)
-        unlock_later(locks, file, whole_file(owner, false));
+        do_later(unlock, locks, file, whole_file(owner, false));
     return code;
 }
 
@@ -254,7 +262,7 @@ void locks_drop_handle(struct locks *locks, struct lock_handle *handle)
         if (owner->handle != handle)
             continue;
         owner->handle = NULL;
-        unlock_later(locks, handle->file, whole_file(owner->owner, owner->flock));
+        do_later(unlock, locks, handle->file, whole_file(owner->owner, owner->flock));
     }
 }
 
@@ -277,9 +285,7 @@ static int take(struct locks *locks, const struct caller *caller, struct lock_re
         code = await_unlocks(locks, caller, file);
     if (code < 0)
         return code;
-    struct lock_owner *owner = lock_owner_find(file, lock.lock.owner, lock.lock.flock);
-    if (!owner)
-        owner = add_new_owner(locks, file, &lock.lock);
+    struct lock_owner *owner = find_or_add_owner(locks, file, &lock.lock);
     owner->takes++;
     code = locks_send(locks, caller, file, request, &lock);
     if (code == 0)
@@ -288,7 +294,7 @@ static int take(struct locks *locks, const struct caller *caller, struct lock_re
     if (code == 0 && owner->held)
         lock_list_set(owner->held, request->lock);
     if (code < 0 && !is_refusal(code))
-        locks_undo_later(locks, file, request->lock);
+        do_later(locks_undo, locks, file, request->lock);
     forget_if_idle(locks, file, owner);
     /* As in Linux, or two holders that both upgrade would wait for ever. */
     if (code == -EAGAIN && request->lock.flock &&
@@ -366,7 +372,7 @@ static int take_for_one_mount(struct locks *locks, const struct caller *caller,
         code = -EAGAIN;
     }
     if (taken && code < 0)
-        unlock_later(locks, file, request->lock); /* the next lock waits for that */
+        do_later(unlock, locks, file, request->lock); /* the next lock waits for that */
     file->vetting = false;
     pthread_cond_broadcast(&file->progress);
     return code;
@@ -383,7 +389,7 @@ int locks_release(struct locks *locks, const struct caller *caller,
     struct lock_file *file = request->through->file;
     int code = unlock(locks, caller, file, request->lock);
     if (code < 0)
-        unlock_later(locks, file, request->lock);
+        do_later(unlock, locks, file, request->lock);
     return code < 0 ? code : write_handle_error(request->through->writes);
 }
 

@@ -72,10 +72,12 @@ static void try_request(struct locks *locks, const struct caller *caller,
     int code;
     do {
         request->woken = request->grown = false;
-        if (request->interrupted && request->retry_ms)
+        if (request->interrupted && (request->refused || request->retry_ms))
             code = -EINTR;
         else
             code = locks_take(locks, caller, request);
+        if (code == -EAGAIN && request->wait)
+            request->refused = true;
     } while (code == -EAGAIN && request->woken && clock_ms() < request->give_up_ms);
     if (code != -EAGAIN || clock_ms() >= request->give_up_ms) {
         finish(locks, caller, request, code);
@@ -90,8 +92,9 @@ static void try_request(struct locks *locks, const struct caller *caller,
     }
 }
 
-/* Any signal ends a wait for another mount. A first try is one only once the master has put it
- * off, as for a recall: until then the lock may be free, and Linux would not fail the call. */
+/* Any signal ends a wait for another mount. A first try is one only once the master has refused
+ * it, or put a call off, as for a recall: until then the lock may be free, and Linux would not fail
+ * the call. Any call counts, since the try may be waiting behind an unlock or a commit. */
 struct attempt {
     const struct caller *caller;
     struct lock_request *request;
@@ -102,7 +105,8 @@ struct attempt {
 static bool is_unwanted(void *context)
 {
     const struct attempt *attempt = context;
-    bool waits = !attempt->link || master_link_count_busy(attempt->link) != attempt->busy;
+    bool waits = !attempt->link || attempt->request->refused ||
+                 master_link_count_busy(attempt->link) != attempt->busy;
     return (waits && atomic_load(&attempt->request->interrupted)) ||
            caller_check(attempt->caller) < 0;
 }

@@ -99,7 +99,9 @@ def test_a_signal_ends_a_wait_and_leaves_no_lock(a, b, lock):
     os.close(there)
 
 
-def test_a_signal_after_the_grant_leaves_the_locks_that_were_held_before(start_cluster):
+@pytest.mark.parametrize("unlock_overtakes", [False, True])
+def test_a_signal_after_the_grant_leaves_the_locks_that_were_held_before(start_cluster,
+                                                                         unlock_overtakes):
     cluster = start_cluster(1, copies=1)
     proxy = cluster.proxy()
     here, there = open_both(cluster.mount(via=proxy), cluster.mount())
@@ -122,6 +124,13 @@ def test_a_signal_after_the_grant_leaves_the_locks_that_were_held_before(start_c
 
     refusal, grant, waiter = hold(True), hold(False), Forked(widen)
     refusal.wait()
+    if unlock_overtakes:
+        event = proxy.hold_reply("/v1/sessions/poll", reply_where=lambda reply: reply.get("events"))
+        ofd(there, fcntl.F_UNLCK, 0, 10)
+        event.wait()
+        polls = len(proxy.seen)
+        event.release()
+        wait_until(lambda: len(proxy.seen) > polls, "the next poll")
     refusal.release()
     ofd(there, fcntl.F_UNLCK, 0, 10)
     grant.wait()

@@ -95,7 +95,7 @@ def test_they_survive_the_death_of_everything_and_the_loss_of_a_copy(start_clust
     for server in cluster.servers:
         server.start()
     assert (cluster.mount() / "f").read_bytes() == synced
-    assert "is replayed" in cluster.master.log()
+    wait_until(lambda: "is replayed" in cluster.master.log(), "the log to tell of the replay")
     gfsfs_until("fsck", cluster.target())
 
 
