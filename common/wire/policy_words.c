@@ -59,6 +59,8 @@ static int set_places(const struct edit *edit, const char *word)
 static int parse_time(const char *word, uint64_t *ms, struct error *error)
 {
     int code = units_parse_duration(value_of(word), ms, error);
+    if (code == 0 && strchr(value_of(word), 'M'))
+        code = error_set(error, -EINVAL, "write 30d for a month, or 1m for a minute");
     if (code == 0 && *ms != 0 && (*ms < 1000 || *ms > 3650 * DAY_MS))
         code = error_set(error, -EINVAL, "the time is from 1s to 3650d");
     return code < 0 ? error_wrap(error, code, "%.64s", word) : 0;

@@ -159,8 +159,8 @@ int command_warm(int argc, char **argv)
     monitor_stop(&warming.monitor, false);
     if (warming.refused) {
         error_set(&cli.error, -ENODEV,
-                  "the disk cache takes nothing: it has failed, or another mount fills it; see the "
-                  "mount's log");
+                  "the disk cache takes no more: it is full or has failed, or another mount fills "
+                  "it; see the mount's log");
         return cli_fail(&cli);
     }
     uint64_t count = warming.monitor.files, bytes = warming.monitor.moved;

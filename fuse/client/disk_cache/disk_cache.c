@@ -12,6 +12,7 @@
 enum {
     WRITE_BYTES_MAX = 16 << 20,
     CLOSE_MS = 3000,
+    FORCED_PATIENCE_MS = 30000,
 };
 
 struct cache_read {
@@ -187,12 +188,25 @@ uint8_t *disk_cache_read(struct disk_cache *cache, const struct span *span, bool
  * misses bytes until it has caught up. `gfsfs warm` is there to wait for it. */
 static bool await_queue(struct disk_cache *cache, bool forced)
 {
-    uint64_t until_ms = clock_ms() + (forced ? 60 * CACHE_PATIENCE_MS : CACHE_PATIENCE_MS);
+    uint64_t until_ms = clock_ms() + (forced ? FORCED_PATIENCE_MS : CACHE_PATIENCE_MS);
     while (cache->write_bytes >= WRITE_BYTES_MAX && (forced || !cache->late_writes) &&
            clock_wait_until(&cache->done, &cache->mutex, until_ms))
         continue;
     cache->late_writes |= cache->write_bytes >= WRITE_BYTES_MAX;
     return cache->write_bytes < WRITE_BYTES_MAX;
+}
+
+/* With the mutex. */
+static bool await_write(struct disk_cache *cache, struct cache_write *write)
+{
+    for (uint64_t until_ms = clock_ms() + FORCED_PATIENCE_MS;
+         !write->over && clock_wait_until(&cache->done, &cache->mutex, until_ms);)
+        continue;
+    bool stored = write->stored;
+    write->awaited = false;
+    if (write->over)
+        g_free(write);
+    return stored;
 }
 
 bool disk_cache_write(struct disk_cache *cache, const struct span *span, const uint8_t *payload,
@@ -202,17 +216,19 @@ bool disk_cache_write(struct disk_cache *cache, const struct span *span, const u
     struct span part;
     for (uint32_t at = 0; taken && (part = span_part(span, at)).count > 0; at += part.count) {
         struct cache_write *write = g_malloc(sizeof *write + size_of(&part));
-        *write = (struct cache_write){part, forced};
+        *write = (struct cache_write){part, forced, .awaited = forced};
         memcpy(write->payload, payload + (size_t)at * part.payload, size_of(&part));
         pthread_mutex_lock(&cache->mutex);
-        taken = cache->owned && await_queue(cache, forced);
+        taken = (cache->owned || forced) && await_queue(cache, forced);
         if (taken) {
             cache->write_bytes += size_of(&part);
-            g_queue_push_tail(&cache->writes, g_steal_pointer(&write));
+            g_queue_push_tail(&cache->writes, write);
             pthread_cond_signal(&cache->to_write);
+            taken = !forced || await_write(cache, write);
+        } else {
+            g_free(write);
         }
         pthread_mutex_unlock(&cache->mutex);
-        g_free(write);
     }
     return taken;
 }

@@ -20,8 +20,8 @@ void disk_cache_close(struct disk_cache *cache);
  */
 uint8_t *disk_cache_read(struct disk_cache *cache, const struct span *span, bool *have);
 
-/* Queues a copy of `payload`. Unless it is `forced`, a full cache may refuse it. False if the cache
- * is out of use or too slow. */
+/* Queues a copy of `payload`. False if the cache is out of use or too slow. A full cache may refuse
+ * it later, unless it is `forced`: then this waits, and is true only once the bytes are stored. */
 bool disk_cache_write(struct disk_cache *cache, const struct span *span, const uint8_t *payload,
                       bool forced);
 

@@ -50,7 +50,7 @@ static void complain(struct filler *filler, int code, const char *message)
 static int open_private(const struct disk_cache *cache, struct error *error)
 {
     struct stat status;
-    mkdir(cache->parent, 0755);
+    g_mkdir_with_parents(cache->parent, 0755);
     mkdir(cache->path, 0700);
     int fd = open(cache->path, O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
     if (fd < 0)
@@ -83,11 +83,35 @@ static void list(struct disk_cache *cache)
     cache->listed = listing && !stopping;
 }
 
+/* The folder has been removed, or its disk has failed; another may come in its place. */
+static void move_out(struct disk_cache *cache)
+{
+    struct cache_home *home = g_steal_pointer(&cache->home);
+    cache->owned = cache->listed = false;
+    keeping_free(cache->keeping);
+    cache->keeping = keeping_new(cache->size);
+    pthread_mutex_unlock(&cache->mutex);
+    cache_home_release(home);
+    pthread_mutex_lock(&cache->mutex);
+}
+
+static bool is_removed(struct disk_cache *cache)
+{
+    struct stat status;
+    int fd = cache->home->folder.fd;
+    pthread_mutex_unlock(&cache->mutex);
+    bool removed = fstat(fd, &status) != 0 || status.st_nlink == 0;
+    pthread_mutex_lock(&cache->mutex);
+    return removed;
+}
+
 /* Tries for what is missing of an open, owned and listed folder. */
 static void settle_in(struct filler *filler)
 {
     struct disk_cache *cache = filler->cache;
     struct error error;
+    if (cache->home && is_removed(cache))
+        move_out(cache);
     int fd = cache->home ? cache->home->folder.fd : -1;
     pthread_mutex_unlock(&cache->mutex);
     fd = fd >= 0 ? fd : open_private(cache, &error);
@@ -110,23 +134,13 @@ static void settle_in(struct filler *filler)
     filler->retry_ms = clock_ms() + RETRY_MS;
 }
 
-/* The folder has been removed, or its disk has failed; another may come in its place. */
-static void move_out(struct disk_cache *cache)
-{
-    struct cache_home *home = g_steal_pointer(&cache->home);
-    cache->owned = cache->listed = false;
-    keeping_free(cache->keeping);
-    cache->keeping = keeping_new(cache->size);
-    pthread_mutex_unlock(&cache->mutex);
-    cache_home_release(home);
-    pthread_mutex_lock(&cache->mutex);
-}
-
 static bool make_room(const struct filler *filler, struct block_id id, uint64_t bytes, bool forced)
 {
     struct disk_cache *cache = filler->cache;
     struct block_folder folder = cache->home->folder;
-    uint64_t limit = clock_ms() < filler->cramped_until_ms ? filler->cramped_size : cache->size;
+    bool cramped = clock_ms() < filler->cramped_until_ms;
+    uint64_t limit = cramped ? filler->cramped_size : cache->size;
+    forced = forced && !cramped; /* `gfsfs warm` counts on cache_size, and must hear of less */
     struct block_id victim;
     enum verdict verdict;
     while ((verdict = keeping_judge(cache->keeping, id, bytes, limit, forced, &victim)) ==
@@ -151,7 +165,8 @@ static void store(struct filler *filler, struct cache_write *write)
     int code = block_file_write(folder, &write->span, write->payload, &bytes);
     pthread_mutex_lock(&cache->mutex);
     keeping_note_size(cache->keeping, id, bytes);
-    if (code == 0)
+    write->stored = code == 0;
+    if (write->stored)
         return;
     g_autofree char *message =
         g_strdup_printf("cannot write to %s: %s", cache->path, g_strerror(-code));
@@ -162,6 +177,23 @@ static void store(struct filler *filler, struct cache_write *write)
     } else if (code == -ENOENT || code == -EIO || code == -ESTALE) {
         move_out(cache);
     }
+}
+
+static void carry_out(struct filler *filler, struct cache_write *write)
+{
+    struct disk_cache *cache = filler->cache;
+    if (cache->listed)
+        store(filler, write);
+    if (write->forced && !cache->listed) { /* `gfsfs warm` does not wait for the next try */
+        settle_in(filler);
+        if (cache->listed)
+            store(filler, write);
+    }
+    cache->write_bytes -= (size_t)write->span.count * write->span.payload;
+    write->over = true;
+    if (!write->awaited)
+        g_free(write);
+    pthread_cond_broadcast(&cache->done);
 }
 
 void *filler_run(void *context)
@@ -184,11 +216,7 @@ void *filler_run(void *context)
                 clock_wait_until(&cache->to_write, &cache->mutex, filler.retry_ms);
             continue;
         }
-        if (cache->listed)
-            store(&filler, write);
-        cache->write_bytes -= (size_t)write->span.count * write->span.payload;
-        g_free(write);
-        pthread_cond_broadcast(&cache->done);
+        carry_out(&filler, write);
     }
     cache->threads--;
     pthread_cond_broadcast(&cache->done);

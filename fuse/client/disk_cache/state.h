@@ -20,6 +20,8 @@ struct cache_home {
 struct cache_write {
     struct span span; /* in one block */
     bool forced;
+    bool awaited; /* so the filler does not free it */
+    bool over, stored;
     uint8_t payload[];
 };
 

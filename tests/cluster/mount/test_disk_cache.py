@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from harness import gfsfs, wait_until
+from harness import gfsfs, gfsfs_until, wait_until
 
 MIB = 1 << 20
 
@@ -121,7 +121,7 @@ def test_a_cache_that_is_open_to_others_or_full_or_hung_is_passed_by(site, start
     exposed.mkdir(parents=True, mode=0o755)
     mount = cached(cache=exposed.parent)
     assert fetches(mount, "set", 2 * MIB) == 3 and "mode 700" in mount.log()
-    assert "takes nothing" in gfsfs("warm", mount, status=1).stderr and not os.listdir(exposed)
+    assert "takes no more" in gfsfs("warm", mount, status=1).stderr and not os.listdir(exposed)
     assert "cache_dir=DIR" in gfsfs("warm", writer, status=1).stderr
     assert "outside the mount" in gfsfs("mount", cluster.target(), scratch, "-o",
                                         f"cache_dir={scratch}/in", status=1).stderr
@@ -131,6 +131,7 @@ def test_a_cache_that_is_open_to_others_or_full_or_hung_is_passed_by(site, start
     gfsfs("quota", disk, "--bytes", "5MiB")
     mount = cached(cache=disk / "cache")
     wait_until(lambda: fetches(mount, "set", 2 * MIB) and "quota" in mount.log(), "the full disk")
+    assert "takes no more" in gfsfs("warm", mount / "set", status=1).stderr
     disk.pause()
     try:
         assert fetches(mount, "set", 2 * MIB) == 3
@@ -148,3 +149,16 @@ def test_two_mounts_share_a_cache_and_the_second_takes_it_over(site):
     first.unmount()
     assert fetches(second, "one", 2 * MIB) == 0
     wait_until(lambda: fetches(second, "two", 2 * MIB) == 0, "the second to fill it")
+
+
+def test_both_mounts_find_a_shared_cache_again_after_it_is_deleted(site, scratch):
+    _, writer, cached = site
+    plant(writer / "one", 1, 2 * MIB)
+    first, second = (cached(cache=scratch / "deep/down/cache") for _ in range(2))
+    gfsfs("warm", first / "one")
+    shutil.rmtree(scratch / "deep")
+    wait_until(lambda: (scratch / "deep/down/cache").exists(), "the second to make it again")
+    gfsfs_until("warm", second / "one")
+    second.unmount()
+    gfsfs_until("warm", first / "one")
+    assert blocks(scratch / "deep/down/cache")

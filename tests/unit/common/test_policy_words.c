@@ -54,6 +54,7 @@ static void bad_words_are_refused_with_the_cause(void **state)
         {"on=@a lag=10ms", "from 1s"},
         {"after=30d", "must be followed"},
         {"after=0 on=hdd", "1s or more"},
+        {"after=1M on=hdd", "30d for a month"},
         {"after=soon on=hdd", "after=soon"},
         {"after=1d after=2d on=hdd", "only one after="},
         {"after=never on=hdd", "nothing may follow"},
