@@ -8,6 +8,7 @@
  */
 #include "master/commit/credit_gate.h"
 
+#include "common/base/counts.h"
 #include "common/env/clock.h"
 #include "common/wire/geometry.h"
 #include "common/wire/policy.h"
@@ -106,11 +107,6 @@ bool credit_gate_is_prepaid(struct credit_gate *gate, const struct log_record *r
     return (op->allocate || (op->commit && op->commit->credit_count > 0)) &&
            credits_held(gate->txn, ACCOUNT_CLUSTER, record->session) > 0 &&
            credit_recall(gate->sessions, record->session, ACCOUNT_CLUSTER);
-}
-
-static uint64_t less(uint64_t bytes, uint64_t taken)
-{
-    return bytes - MIN(taken, bytes);
 }
 
 static uint64_t kept_for_fallocate(struct credit_gate *gate)

@@ -3,6 +3,7 @@
 #include <string.h>
 #include <sys/stat.h>
 
+#include "common/base/counts.h"
 #include "common/wire/attr_rules.h"
 #include "master/state/grant_credit.h"
 #include "master/store/inodes.h"
@@ -16,11 +17,6 @@
 enum {
     NAMES_AT_ONCE = 512 /* a few milliseconds of work */
 };
-
-static uint64_t less(uint64_t number, uint64_t taken)
-{
-    return number - MIN(taken, number);
-}
 
 static bool is_kind(const struct quota_owner *owner, const char *kind)
 {

@@ -3,6 +3,7 @@
 #include <inttypes.h>
 
 #include "common/base/log.h"
+#include "common/base/order.h"
 #include "common/env/clock.h"
 #include "master/tasks/trash_queue.h"
 #include "master/usage/accounts.h"
@@ -31,18 +32,11 @@ struct history_caps {
     uint64_t began_ms, due_ms;
 };
 
-static int compare_accounts(const void *left, const void *right, void *unused)
-{
-    (void)unused;
-    uint64_t a = *(const uint64_t *)left, b = *(const uint64_t *)right;
-    return (a > b) - (a < b);
-}
-
 struct history_caps *history_caps_new(const struct task_context *context)
 {
     struct history_caps *caps = g_new0(struct history_caps, 1);
     caps->context = context;
-    caps->tallies = g_tree_new_full(compare_accounts, NULL, NULL, g_free);
+    caps->tallies = g_tree_new_full(order_ids_in_tree, NULL, NULL, g_free);
     return caps;
 }
 
@@ -148,7 +142,7 @@ static void end_count(struct history_caps *caps)
     caps->counting = false;
     caps->due_ms = clock_ms() + MAX((clock_ms() - caps->began_ms) * REST, LEAST_REST_MS);
     GTree *counted = caps->tallies;
-    caps->tallies = g_tree_new_full(compare_accounts, NULL, NULL, g_free);
+    caps->tallies = g_tree_new_full(order_ids_in_tree, NULL, NULL, g_free);
     for (GTreeNode *at = g_tree_node_first(counted); at; at = g_tree_node_next(at)) {
         const struct tally *tally = g_tree_node_value(at);
         uint64_t owed = tally->snapshots + tally->trash - held_by(tally);

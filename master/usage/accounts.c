@@ -3,6 +3,7 @@
 #include <inttypes.h>
 #include <sys/stat.h>
 
+#include "common/base/counts.h"
 #include "master/store/entries.h"
 #include "master/usage/credits.h"
 #include "master/usage/realms.h"
@@ -13,11 +14,6 @@ enum {
     CRAMPED_BYTES = 512 << 20,
     CRAMPED_FILES = 8192,
 };
-
-static uint64_t less(uint64_t number, uint64_t taken)
-{
-    return number - MIN(taken, number);
-}
 
 struct quota_limits accounts_limits_in(const struct quota_row *quota)
 {

@@ -3,6 +3,7 @@
 #include <limits.h>
 #include <string.h>
 
+#include "common/base/counts.h"
 #include "common/wire/disk_states.h"
 #include "master/chunks/census/balance.h"
 #include "master/chunks/census/health.h"
@@ -71,11 +72,6 @@ double placement_score(const struct census *census, const struct server *server)
                    weights->weight_network * unit(1 - traffic) +
                    weights->weight_load * unit(1 - load->load);
     return sum > 0 ? MAX(score / sum, 0.001) : 1; /* the worst server is still better than none */
-}
-
-static uint64_t less(uint64_t bytes, uint64_t taken)
-{
-    return bytes - MIN(taken, bytes);
 }
 
 /* An append goes to one disk, so the end of each may be too short for it. */

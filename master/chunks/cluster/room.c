@@ -1,5 +1,6 @@
 #include "master/chunks/cluster/room.h"
 
+#include "common/base/counts.h"
 #include "common/env/clock.h"
 #include "common/wire/geometry.h"
 #include "master/chunks/census/balance.h"
@@ -21,11 +22,6 @@ enum {
     CROWD_REST_MAX_MS = 500,
 };
 #define TRASH_MAX (UINT64_C(1) << 30)
-
-static uint64_t less(uint64_t bytes, uint64_t taken)
-{
-    return bytes - MIN(taken, bytes);
-}
 
 /* Within a backup window no chunk may go, so discarding would free nothing in time. */
 static bool trash_can_make_room(const struct census *census)
