@@ -24,9 +24,7 @@ WRITERS = 8
 
 @contextlib.contextmanager
 def replicated(folder: Path) -> Iterator[ReplicatedCluster]:
-    cluster = ReplicatedCluster(folder, masters=3, etcd_members=3)
-    for member in cluster.etcd:
-        member.settings.update(heartbeat_interval=None, election_timeout=None)
+    cluster = rig.three_masters(folder)
     try:
         cluster.start(3)
         yield cluster

@@ -9,7 +9,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "cluster"))
 
 import distance  # noqa: E402
 from faults.network import Network  # noqa: E402
-from harness import Cluster, Mount, Server  # noqa: E402
+from harness import Cluster, Mount, ReplicatedCluster, Server  # noqa: E402
 from harness.launcher import link  # noqa: E402
 
 __all__ = ["MIB", "Cluster", "Mount", "Network", "Server", "cluster", "distance", "scratch"]
@@ -36,3 +36,11 @@ def cluster(folder: Path, chunkservers: int = 3, **settings: Any) -> Iterator[Cl
     finally:
         problems = started.close()
     assert not problems, problems
+
+
+def three_masters(folder: Path, **settings: Any) -> ReplicatedCluster:
+    """With three members of etcd, on its default timers. Nothing is started."""
+    made = ReplicatedCluster(folder, masters=3, etcd_members=3, **settings)
+    for member in made.etcd:
+        member.settings.update(heartbeat_interval=None, election_timeout=None)
+    return made
