@@ -21,7 +21,7 @@ enum {
     RUN_SLACK = 8 << 20,     /* the kernel's own read-ahead arrives out of order */
     RUN_START = 128 << 10,   /* a run this long starts ours */
     MOST_AHEAD = 16 << 20,
-    DISTANT_LEAD_MS = 500, /* at the pace of the run so far */
+    DISTANT_LEAD_MS = 1500, /* at the run's pace so far; it outlasts the slowest connection */
     DISTANT_GROWTH = 8,    /* times the run so far */
 };
 

@@ -3,6 +3,7 @@
 #include <inttypes.h>
 #include <string.h>
 
+#include "common/base/counts.h"
 #include "common/wire/slice.h"
 #include "fuse/client/core/core.h"
 #include "fuse/client/core/jobs.h"
@@ -285,7 +286,9 @@ static int await_room(struct writer *writer, const struct caller *caller, struct
         bool is_short = !has_closed && (last ? last->length : 0) + length <= SHORT_BYTES;
         bool full = buffers->bytes >= memory_for(writer, is_short);
         bool greedy = file->buffer_bytes >= writer->core->settings.write_buffer / 2 && has_closed;
-        if (!full && !greedy && buffers->unstored <= buffers->window * (is_short ? 2 : 1))
+        /* Or one slow connection would leave a long link idle, once the others had overtaken it. */
+        size_t on_the_way = less(buffers->unstored, writer->uploads.ahead_bytes);
+        if (!full && !greedy && on_the_way <= buffers->window * (is_short ? 2 : 1))
             break;
         if (full)
             buffers_hurry(writer);

@@ -355,6 +355,7 @@ static void collect(struct writer *writer, struct open_chunk *chunk, GPtrArray *
     struct append *append;
     while ((append = g_queue_peek_head(&chunk->appends)) && append->answered) {
         g_queue_pop_head(&chunk->appends);
+        writer->uploads.ahead_bytes -= append->length;
         /* A head of release 0.1.0 that has lost its copy starts another, and vouches for none. */
         uint64_t end = geometry_bytes(chunk->geometry, append->first_slice) + append->length;
         chunk->has_gap |= append->failed || chunk->receipt.length < end;
@@ -397,6 +398,8 @@ static struct write_file *finish_append(struct writer *writer, struct append *ap
         writer->uploads.starved_since_ms = 0;
     }
     append->answered = true;
+    writer->uploads.ahead_bytes += append->length;
+    pthread_cond_broadcast(&writer->buffers.room);
     append->failed = code < 0;
 
     g_autoptr(GPtrArray) stored = g_ptr_array_new();
