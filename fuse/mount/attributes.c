@@ -3,6 +3,7 @@
 #include <sys/xattr.h>
 
 #include "common/env/clock.h"
+#include "fuse/mount/control.h"
 #include "fuse/mount/daemon.h"
 #include "fuse/mount/mapping.h"
 #include "fuse/mount/probe.h"
@@ -115,6 +116,11 @@ static void hide_trusted(GString *names)
 
 static int read_xattr(struct call *call, fuse_ino_t nodeid, const char *name, GString *out)
 {
+    if (g_strcmp0(name, CONTROL_INODE_XATTR) == 0) {
+        uint64_t ino = call_ino(call, nodeid);
+        g_string_append_len(out, (const char *)&ino, sizeof ino);
+        return 0;
+    }
     int code = name && !is_supported(name) ? -EOPNOTSUPP : 0;
     if (name && g_str_has_prefix(name, "user."))
         code = mapping_check(call, call_ino(call, nodeid), R_OK);

@@ -47,6 +47,10 @@ struct control_relay {
 #define CONTROL_WARM _IOW('g', 0x51, uint64_t)
 #define CONTROL_WARM_BYTES (UINT64_C(2) << 20)
 
+/* An xattr of any inode: its number in the cluster, as a uint64_t. On a mounted snapshot st_ino is
+ * that of the live file, so a command must never name st_ino to the master. */
+#define CONTROL_INODE_XATTR "system.gfsfs.inode"
+
 /* The umount helper reads a control_backlog as an xattr of any inode. An ioctl would need an open,
  * and so a permission check that waits for the master. For `system.` names the kernel makes none.
  * The first name is answered at once, and the second waits for up to the mount's `timeout`. */

@@ -212,13 +212,11 @@ int target_call_in(struct target *target, struct arena *arena, const struct rout
 static int inode_of_mounted(struct target *target, uint64_t *ino)
 {
     struct watchdog watchdog;
-    struct stat status = {0};
     watchdog_start(&watchdog, target->cli->table->program, target->text, target->timeout_ms);
-    int code = stat(target->text, &status) < 0
-                   ? error_from_errno(&target->cli->error, "%s", target->text)
-                   : 0;
+    int code = via_mount_inode_at(target->text, ino)
+                   ? 0
+                   : error_from_errno(&target->cli->error, "%s", target->text);
     watchdog_stop(&watchdog);
-    *ino = status.st_ino;
     return code;
 }
 
@@ -259,11 +257,13 @@ int target_rise(struct target *target, uint64_t ino, struct view *view)
         return target_call(target, route_resolve(), &(struct resolve_request){ino, ".."}, view);
     struct cli *cli = target->cli;
     struct watchdog watchdog;
-    struct stat child, parent = {0};
+    struct stat child, parent;
+    struct view_request above = {0};
     watchdog_start(&watchdog, cli->table->program, target->text, target->timeout_ms);
     int fd = openat(target->fd, "..", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     int code = 0;
-    if (fd < 0 || fstat(fd, &parent) < 0 || fstat(target->fd, &child) < 0)
+    if (fd < 0 || fstat(fd, &parent) < 0 || fstat(target->fd, &child) < 0 ||
+        !via_mount_inode_of(fd, &above.ino))
         code = error_from_errno(&cli->error, "a directory above %s", target->text);
     else if (parent.st_dev != child.st_dev)
         code = error_set(&cli->error, -EXDEV, "both places must be in one mount");
@@ -273,7 +273,7 @@ int target_rise(struct target *target, uint64_t ino, struct view *view)
     if (code < 0)
         return code;
     target->fd = fd;
-    return target_call(target, route_getattr(), &(struct view_request){.ino = parent.st_ino}, view);
+    return target_call(target, route_getattr(), &above, view);
 }
 
 int target_open_mounted(struct cli *cli, const char *path, int flags)

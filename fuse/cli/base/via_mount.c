@@ -1,9 +1,33 @@
 #include "fuse/cli/base/via_mount.h"
 
 #include <string.h>
+#include <sys/stat.h>
+#include <sys/xattr.h>
 #include <unistd.h>
 
 #include "fuse/mount/control.h"
+
+/* A mount of release 0.1.0 lacks the xattr, and always shows the cluster's numbers. */
+static bool settle_inode(ssize_t xattr_length, const struct stat *status, uint64_t *ino)
+{
+    if (xattr_length < 0)
+        *ino = status->st_ino;
+    return xattr_length >= 0 || errno == EOPNOTSUPP || errno == ENODATA;
+}
+
+bool via_mount_inode_at(const char *path, uint64_t *ino)
+{
+    struct stat status;
+    return stat(path, &status) == 0 &&
+           settle_inode(getxattr(path, CONTROL_INODE_XATTR, ino, sizeof *ino), &status, ino);
+}
+
+bool via_mount_inode_of(int fd, uint64_t *ino)
+{
+    struct stat status;
+    return fstat(fd, &status) == 0 &&
+           settle_inode(fgetxattr(fd, CONTROL_INODE_XATTR, ino, sizeof *ino), &status, ino);
+}
 
 const char *via_mount_credentials(int fd, struct arena *arena)
 {

@@ -1,8 +1,12 @@
-/* What a command without credentials of its own can have from the mount that its TARGET is in.
- * These wait for as long as the mount does: see watchdog.h. */
+/* What a command can have from the mount that its TARGET is in. These wait for as long as the
+ * mount does: see watchdog.h. */
 #pragma once
 
 #include "common/rpc/master_link.h"
+
+/* The number by which the master knows a file of a mount. False, with errno set, on failure. */
+bool via_mount_inode_at(const char *path, uint64_t *ino);
+bool via_mount_inode_of(int fd, uint64_t *ino);
 
 /* The path of the mount's credentials file, if this user can read that; else NULL. */
 const char *via_mount_credentials(int fd, struct arena *arena);

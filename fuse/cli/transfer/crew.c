@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include "common/env/pool.h"
+#include "fuse/cli/base/via_mount.h"
 #include "fuse/mount/mount_table.h"
 
 enum {
@@ -153,12 +154,14 @@ int item_check_depth(const struct item *item, struct error *error)
                            "it is over %d levels deep; name a directory further down", DEPTH_MAX);
 }
 
-bool item_is_same_directory(const struct stat *status, uint64_t ino)
+bool item_is_same_directory(const struct item *local, uint64_t ino)
 {
     SCOPED_ARENA(arena);
     struct mount_table mounts;
-    return status->st_ino == ino && mount_table_read(&arena, &mounts, NULL) == 0 &&
-           mount_table_of(&mounts, status->st_dev);
+    uint64_t its = 0;
+    return local->status.st_ino == ino && mount_table_read(&arena, &mounts, NULL) == 0 &&
+           mount_table_of(&mounts, local->status.st_dev) && via_mount_inode_of(local->fd, &its) &&
+           its == ino;
 }
 
 const struct item *item_top(const struct item *item)

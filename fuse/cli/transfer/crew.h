@@ -46,6 +46,6 @@ void item_report(struct item *item, int code, const struct error *error);
 
 /* For a directory: -ELOOP if it is so deep that the walk must not enter it. */
 int item_check_depth(const struct item *item, struct error *error);
-/* Whether the local directory `status` is the cluster's directory `ino`, seen through a mount. */
-bool item_is_same_directory(const struct stat *status, uint64_t ino);
+/* Whether the open local directory is the cluster's directory `ino`, seen through a mount. */
+bool item_is_same_directory(const struct item *local, uint64_t ino);
 const struct item *item_top(const struct item *item);

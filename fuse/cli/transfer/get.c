@@ -185,7 +185,7 @@ static int get_directory(struct item *item, struct error *error)
 {
     if (!item->transfer->settings->recursive)
         return error_set(error, -EISDIR, "it is a directory; add -r");
-    if (item_is_same_directory(&item_top(item)->status, item->attr.ino))
+    if (item_is_same_directory(item_top(item), item->attr.ino))
         return error_set(error, -ELOOP, "it would go into itself; choose a LOCAL outside it");
     int code = item_check_depth(item, error);
     if (code == 0)

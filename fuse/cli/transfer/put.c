@@ -210,12 +210,12 @@ static int put_directory(struct item *item, struct error *error)
 {
     if (!item->transfer->settings->recursive)
         return error_set(error, -EISDIR, "it is a directory; add -r");
-    if (item_is_same_directory(&item->status, item_top(item)->attr.ino))
-        return error_set(error, -ELOOP, "it would go into itself; choose a TARGET outside it");
     item->fd = openat(item->parent->fd, item->local_name,
                       O_RDONLY | O_DIRECTORY | O_CLOEXEC | (item->depth > 1 ? O_NOFOLLOW : 0));
     int code =
         item->fd < 0 ? transfer_local_error(error, "opening it") : item_check_depth(item, error);
+    if (code == 0 && item_is_same_directory(item, item_top(item)->attr.ino))
+        return error_set(error, -ELOOP, "it would go into itself; choose a TARGET outside it");
     if (code == 0)
         code = make_directory(item, error);
     return code < 0 ? code : put_entries(item, error);

@@ -7,6 +7,7 @@ import pytest
 from syscalls import forget_inodes, handle_of, open_handle
 
 from harness import errno_of, gfsfs, wait_until
+from recovering import ALICE, as_user, picture
 
 
 def read_handle(mount, handle):
@@ -119,3 +120,30 @@ def test_a_mounted_snapshot_shows_the_inode_numbers_of_the_live_files(shared_clu
     folder = handle_of(mount / "d")
     mount.remount()
     assert place_of(mount, folder) == "d"
+
+
+def test_commands_on_a_mounted_snapshot_act_on_the_snapshot(shared_cluster, a, scratch):
+    (a / "d/inner").mkdir(parents=True)
+    for name in "f", "gone", "d/inner/g":
+        (a / name).write_text("old")
+    gfsfs("snapshot", "create", a, "s")
+    (a / "f").write_text("as it is now")
+    (a / "d/new").touch()
+    (a / "gone").unlink()
+    live = picture(a)
+    old = shared_cluster.mount(path=f"/{a.name}/.snapshots/s").path
+
+    assert gfsfs("cat", old / "f").stdout == gfsfs("cat", old / "gone").stdout == "old"
+    gfsfs("get", "-r", old / "d", scratch / "got")
+    assert os.listdir(scratch / "got") == ["inner"]
+    for change in (["put", a / "f", old / "f"], ["mv", old / "f", old / "moved"],
+                   ["rm", "-r", old / "d"], ["mkdir", old / "d/made"]):
+        assert "read-only" in gfsfs(*change, status=1).stderr
+    gfsfs("policy", old / "f", "copies=1", status=1)
+    as_user(ALICE, scratch, "where", old / "f")  # through the mount's credentials
+    assert picture(a) == live
+
+    (a / "d/inner/g").write_text("changed")
+    gfsfs("put", "-r", f"{old}/d/.", a / "d")  # the two have the same st_ino
+    assert (a / "d/inner/g").read_text() == "old"
+    assert "into itself" in gfsfs("put", "-r", a / "d", a / "d/inner", status=1).stderr
