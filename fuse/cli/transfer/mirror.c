@@ -102,9 +102,11 @@ static int open_destination(struct cli *cli, struct place *place, const char *te
     int code = open_site(cli, place, text, order->timeout_ms, &order->destination);
     if (code != -ENOENT || order->rollback)
         return code;
-    place_close(place);
     code = make_directory(cli, order, text);
-    return code < 0 ? code : open_site(cli, place, text, order->timeout_ms, &order->destination);
+    if (code < 0)
+        return error_wrap(&cli->error, code, "cannot create %s", text);
+    place_close(place);
+    return open_site(cli, place, text, order->timeout_ms, &order->destination);
 }
 
 static void print_report(struct cli *cli, const struct mirror_report *report, bool json)

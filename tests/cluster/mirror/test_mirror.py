@@ -169,6 +169,8 @@ def test_what_would_destroy_data_is_refused_with_the_reason(near, far, start_clu
     (far.root / "full/file").touch()
     assert "not empty" in refusal(near.target, far.cluster.target("/full"))
     assert "no round in common" in refusal(near.target, far.cluster.target("/full"), "--rollback")
+    assert "cannot create" in refusal(near.target, far.cluster.target("/no/such"))
+    assert "cannot create" in refusal(near.target, far.root / "no/such")
     assert "inside the source" in refusal(near.target, near.target)
     assert "is for one round" in refusal("a", "b", "--rollback", "--every", "1m", status=2)
     assert "only root" in refusal(near.target, far.cluster.target("/full"), "--credentials",
