@@ -14,10 +14,13 @@
  * 6. For a mapped user, or one that a mount asks for, it passes over whatever that user could not
  *    have done by hand.
  * 7. It passes over what the flags i and a protect, and neither sets nor clears those. The
- *    destination of a mirror is the exception: it must become equal to the snapshot. */
+ *    destination of a mirror is the exception: it must become equal to the snapshot.
+ * 8. In such a destination it also replaces a file that has a name outside, since rounds write to
+ *    files in place. No new link to outside can be made there. */
 #include <inttypes.h>
 #include <sys/stat.h>
 
+#include "master/state/mirrors.h"
 #include "master/state/names.h"
 #include "master/state/notes.h"
 #include "master/state/policies.h"
@@ -318,6 +321,17 @@ static bool is_unchanged(struct restore *restore, const struct attr *live,
             xattrs_are_same(restore->apply, live, source));
 }
 
+static bool leads_out_of_mirror(struct restore *restore, const struct inode_row *file)
+{
+    if (!restore->apply->mirroring || file->attr.nlink < 2)
+        return false;
+    struct parent_walk walk;
+    for (entries_start_parents(&walk, restore->txn, file, 0); entries_next_parent(&walk);)
+        if (mirrors_around(restore->txn, walk.directory) != restore->directory)
+            return true;
+    return false;
+}
+
 /* Finds a live inode that can stand for `source`, whose name now leads to `occupant`. */
 static bool find_stand_in(struct restore *restore, const struct inode_row *source,
                           uint64_t occupant, struct inode_row *inode)
@@ -332,7 +346,8 @@ static bool find_stand_in(struct restore *restore, const struct inode_row *sourc
                (chosen.ino == occupant ||
                 (inode->attr.nlink < LINKS_MAX && !protects(restore, inode->attr.flags)));
     return occupant == origin && get_live(restore, origin, inode) == 0 &&
-           is_unchanged(restore, &inode->attr, &source->attr);
+           is_unchanged(restore, &inode->attr, &source->attr) &&
+           !leads_out_of_mirror(restore, inode);
 }
 
 static int fill_file(struct restore *restore, const struct entry *wanted)

@@ -116,17 +116,6 @@ int mirror_remove_holding(struct mirror_end *end)
     return code == -ENOTEMPTY ? refuse_mismatch(end->apply, "a file that was moved") : code;
 }
 
-/* A destination that was once an ordinary directory may have hard links to outside. */
-static bool has_other_name(const struct replay *replay, const struct inode_row *file)
-{
-    uint64_t names = 0;
-    struct parent_walk walk;
-    for (entries_start_parents(&walk, replay->txn, file, 0);
-         names < 2 && entries_next_parent(&walk);)
-        names += mirrors_around(replay->txn, walk.directory) == replay->top ? walk.names : 0;
-    return names > 1;
-}
-
 static int lose_name(struct replay *replay, const struct mirror_step *step, uint64_t parent)
 {
     struct apply *apply = replay->apply;
@@ -136,7 +125,7 @@ static int lose_name(struct replay *replay, const struct mirror_step *step, uint
         return refuse_mismatch(apply, step->name);
     bool directory = S_ISDIR(inode.attr.mode);
     uint64_t holding = find_holding(replay->end);
-    bool held = step->kept && (directory || !has_other_name(replay, &inode));
+    bool held = step->kept && (directory || inode.attr.nlink == 1);
     int code = held && holding == 0 ? make_holding(replay) : 0;
     if (code == 0 && held)
         code = apply_rename(apply, &(struct op_rename){.parent = parent,

@@ -251,6 +251,28 @@ def test_promotion_undoes_half_a_round_and_going_back_sends_only_what_differs(ne
         assert_sound(site.cluster)
 
 
+def test_going_back_parts_files_from_their_hard_links_to_outside(near, far):
+    for name in "before", "since":
+        (near.tree / name).write_text("original")
+    os.link(near.tree / "before", near.tree / "twin")
+    os.link(near.tree / "before", near.root / "before")
+    report("mirror", near.target, far.target)
+    os.link(near.tree / "since", near.root / "since")
+    gfsfs("mirror", "promote", far.target)
+    for name in "before", "since":
+        (far.tree / name).write_text("far")
+        os.chmod(far.tree / name, 0o600)
+    mirror(far, near, "--rollback")
+    assert os.path.samefile(near.tree / "before", near.tree / "twin")
+    for name in "before", "since":
+        with open(near.root / name, "a") as outside:
+            outside.write(" and more")
+        assert (near.root / name).read_text() == "original and more"
+    os.rename(far.tree / "since", far.tree / "renamed")
+    mirror(far, near)
+    assert_sound(near.cluster)
+
+
 @pytest.mark.plain
 def test_both_clusters_show_the_lag_and_say_when_it_is_too_long(near, far, scratch):
     (near.tree / "file").write_text("x")
