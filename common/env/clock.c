@@ -55,19 +55,24 @@ int clock_compare(struct timespec a, struct timespec b)
     return (a.tv_nsec > b.tv_nsec) - (a.tv_nsec < b.tv_nsec);
 }
 
+bool clock_wait_us(pthread_cond_t *cond, pthread_mutex_t *mutex, uint64_t wait_us)
+{
+    /* A condition variable cannot wait on CLOCK_BOOTTIME. */
+    struct timespec end;
+    clock_gettime(CLOCK_MONOTONIC, &end);
+    uint64_t nanoseconds = (uint64_t)end.tv_nsec + wait_us * 1000;
+    end.tv_sec += (time_t)(nanoseconds / 1000000000);
+    end.tv_nsec = (long)(nanoseconds % 1000000000);
+    return pthread_cond_clockwait(cond, mutex, CLOCK_MONOTONIC, &end) == 0;
+}
+
 bool clock_wait_until(pthread_cond_t *cond, pthread_mutex_t *mutex, uint64_t until_ms)
 {
     uint64_t now = clock_ms();
     if (now >= until_ms)
         return false;
-    /* A condition variable cannot wait on CLOCK_BOOTTIME. */
-    uint64_t wait_ms = MIN(until_ms - now, UINT64_C(3600) * 1000);
-    struct timespec end;
-    clock_gettime(CLOCK_MONOTONIC, &end);
-    uint64_t nanoseconds = (uint64_t)end.tv_nsec + wait_ms * 1000000;
-    end.tv_sec += (time_t)(nanoseconds / 1000000000);
-    end.tv_nsec = (long)(nanoseconds % 1000000000);
-    return pthread_cond_clockwait(cond, mutex, CLOCK_MONOTONIC, &end) == 0 || clock_ms() < until_ms;
+    return clock_wait_us(cond, mutex, 1000 * MIN(until_ms - now, UINT64_C(3600) * 1000)) ||
+           clock_ms() < until_ms;
 }
 
 uint64_t random_id(void)

@@ -23,5 +23,6 @@ int clock_compare(struct timespec a, struct timespec b);
 /* Waits on `cond` until it is signalled or clock_ms reaches `until_ms`; false in the second case.
  */
 bool clock_wait_until(pthread_cond_t *cond, pthread_mutex_t *mutex, uint64_t until_ms);
+bool clock_wait_us(pthread_cond_t *cond, pthread_mutex_t *mutex, uint64_t wait_us); /* likewise */
 
 uint64_t random_id(void); /* from the kernel; never 0 */

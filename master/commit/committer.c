@@ -23,6 +23,7 @@ enum {
     GROUP_OPS_MAX = 2 * BATCH_OPS_MAX, /* bounds a transaction's time and memory */
     /* A larger group takes no second batch of a session: others would wait long for the next. */
     SHARED_GROUP_OPS = 256,
+    GATHER_US_MAX = 5000,
 };
 
 /* A batch on its way. It belongs to the leader while TAKEN. */
@@ -55,9 +56,12 @@ struct committer {
     unsigned waits_max;
     _Atomic unsigned waits;
 
-    pthread_mutex_t mutex; /* guards `queue`, `leading` and each submission's state */
+    pthread_mutex_t mutex; /* guards this group, and each submission's state */
     GQueue queue;
     bool leading;
+    guint expected; /* see gather */
+    uint64_t expected_until_us;
+    pthread_cond_t gathered;
 
     /* The leader's: */
     struct lock_waits *lock_waits;
@@ -82,6 +86,7 @@ struct committer *committer_new(struct journal *journal, struct sessions *sessio
     committer->sessions = sessions;
     committer->cluster = cluster;
     pthread_mutex_init(&committer->mutex, NULL);
+    pthread_cond_init(&committer->gathered, NULL);
     committer->extent_log = extent_log_new();
     committer->stretches = stretches_new();
     committer->lock_waits = lock_waits_new(sessions);
@@ -101,6 +106,7 @@ void committer_free(struct committer *committer)
     lock_waits_free(committer->lock_waits);
     stretches_free(committer->stretches);
     extent_log_free(committer->extent_log);
+    pthread_cond_destroy(&committer->gathered);
     pthread_mutex_destroy(&committer->mutex);
     g_free(committer);
 }
@@ -364,18 +370,44 @@ static void form_group(struct committer *committer, GQueue *group)
     }
 }
 
+/* Programs that make one change after another would fall into two parties, and each change would
+ * wait for two commits:
+ *   1. While the first party's group is committed, the second party queues.
+ *   2. Its group starts at once, just before the first party is back with its next changes.
+ * So a group waits until as many have come as there were in all when the last commit ended, for at
+ * most as long as that commit took. A program that is alone never waits. */
+static void gather(struct committer *committer)
+{
+    for (uint64_t now_us; committer->queue.length < committer->expected &&
+                          (now_us = metrics_now_us()) < committer->expected_until_us;)
+        clock_wait_us(&committer->gathered, &committer->mutex,
+                      committer->expected_until_us - now_us);
+}
+
+static void expect_next_group(struct committer *committer, const GQueue *group, uint64_t began_us)
+{
+    uint64_t now_us = metrics_now_us();
+    committer->expected = committer->queue.length;
+    for (const GList *at = group->head; at; at = at->next)
+        committer->expected += ((const struct submission *)at->data)->claim.session != 0;
+    committer->expected_until_us = now_us + MIN(now_us - began_us, GATHER_US_MAX);
+}
+
 /* With the mutex, which it lets go of meanwhile. */
 static void lead(struct committer *committer)
 {
     GQueue group = G_QUEUE_INIT;
-    form_group(committer, &group);
     committer->leading = true;
+    gather(committer);
+    form_group(committer, &group);
     pthread_mutex_unlock(&committer->mutex);
 
     struct error error;
+    uint64_t began_us = metrics_now_us();
     int code = commit_group(committer, &group, &error);
 
     pthread_mutex_lock(&committer->mutex);
+    expect_next_group(committer, &group, began_us);
     committer->leading = false;
     wake_next_leader(committer);
     if (journal_is_shared(committer->journal)) {
@@ -400,6 +432,8 @@ static int take_turn(struct committer *committer, struct submission *submission)
     pthread_mutex_lock(&committer->mutex);
     submission->state = WAITING;
     g_queue_push_tail_link(&committer->queue, &submission->link);
+    if (committer->queue.length == committer->expected)
+        pthread_cond_signal(&committer->gathered);
     while (submission->state != RETURNED) {
         if (submission->state == TAKEN) {
             pthread_cond_wait(&submission->turn, &committer->mutex);

@@ -310,7 +310,8 @@ int etcd_commit(struct etcd_txn *txn, uint64_t patience_ms, struct arena *arena,
                 struct etcd_reply *reply, struct error *error)
 {
     *reply = (struct etcd_reply){0};
-    json_array_extend(txn->writes, txn->reads);
+    if (json_array_size(txn->conditions) == 0)
+        json_array_extend(txn->writes, txn->reads);
     json_t *request = json_pack("{so so so}", "compare", txn->conditions, "success", txn->writes,
                                 "failure", txn->reads);
     json_t *answer = NULL;
@@ -363,4 +364,21 @@ int etcd_check_member(struct etcd *etcd, size_t index, struct error *error)
         code = error_set(error, -E_UNREACHABLE, "etcd at %s: %s", url, alarm);
     json_decref(answer);
     return code;
+}
+
+void etcd_seek_leader(struct etcd *etcd)
+{
+    unsigned first = etcd->current;
+    for (unsigned step = 0; etcd->count > 1 && step < etcd->count; step++) {
+        unsigned index = (first + step) % etcd->count;
+        json_t *answer = NULL;
+        post_to(etcd, etcd->urls[index], "/v3/maintenance/status", "{}", ERRAND_MS, &answer, NULL);
+        uint64_t leader = number_in(answer, "leader");
+        bool leads = leader && leader == number_in(json_object_get(answer, "header"), "member_id");
+        json_decref(answer);
+        if (leads) {
+            atomic_compare_exchange_strong(&etcd->current, &first, index);
+            return;
+        }
+    }
 }

@@ -12,7 +12,7 @@ struct etcd;
 int etcd_new(const struct etcd_settings *settings, struct etcd **etcd, struct error *error);
 void etcd_free(struct etcd *etcd);
 
-/* The writes happen only if all conditions hold. The reads come after them, and happen anyway. */
+/* The writes happen only if all conditions hold. The reads then do not, unless there is none. */
 struct etcd_txn {
     struct etcd *etcd;
     json_t *conditions, *writes, *reads;
@@ -54,3 +54,5 @@ int etcd_compact(struct etcd *etcd, uint64_t revision, struct error *error);
 size_t etcd_member_count(const struct etcd *etcd);
 /* Whether that member answers, and has a leader. -EROFS if etcd as a whole has an alarm. */
 int etcd_check_member(struct etcd *etcd, size_t index, struct error *error);
+/* Turns to the member that leads etcd, if it answers. Any other has to pass each write on to it. */
+void etcd_seek_leader(struct etcd *etcd);

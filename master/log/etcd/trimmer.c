@@ -6,7 +6,8 @@
 
 enum {
     ROUND_MS = 500,
-    STRETCH = 16, /* how far the log grows for a standby that is running but behind */
+    ROUNDS_A_SEARCH = 20, /* for the leader of etcd */
+    STRETCH = 16,         /* how far the log grows for a standby that is running but behind */
     REVISIONS_WORTH_COMPACTING = 128,
 };
 
@@ -50,7 +51,9 @@ static int find_cut(struct peers *peers, uint64_t size, uint64_t *cut, struct er
 void trimmer_run(struct peers *peers, const struct replication_settings *settings)
 {
     uint64_t compacted = 0;
-    while (leadership_rest(peers->leadership, ROUND_MS)) {
+    for (unsigned round = 0; leadership_rest(peers->leadership, ROUND_MS); round++) {
+        if (round % ROUNDS_A_SEARCH == 0)
+            etcd_seek_leader(peers->etcd);
         struct error error;
         uint64_t cut, revision = 0;
         int code = find_cut(peers, settings->log_size, &cut, &error);

@@ -29,6 +29,19 @@ static bool has_quorum(const struct node *member)
     return votes > MEMBERS / 2;
 }
 
+static void tell_of_leader(json_t *reply)
+{
+    unsigned number = 0;
+    FOR_EACH_NODE (member, NODE_ETCD) {
+        number++;
+        if (member == node_current())
+            json_object_set_new(json_object_get(reply, "header"), "member_id",
+                                json_sprintf("%u", number));
+        if (member->running && has_quorum(member))
+            json_object_set_new(reply, "leader", json_sprintf("%u", number));
+    }
+}
+
 static int receive(struct http_exchange *exchange, const uint8_t *data, size_t length)
 {
     if (!exchange->state)
@@ -47,6 +60,8 @@ static int finish(struct http_exchange *exchange, struct http_body *body)
     const GString *text = exchange->state;
     json_t *request = json_loadb(text->str, text->len, 0, NULL);
     json_t *reply = etcd_store_answer(exchange->path, request);
+    if (g_str_has_suffix(exchange->path, "/status"))
+        tell_of_leader(reply);
     char *answer = json_dumps(reply, JSON_COMPACT);
     body->length = strlen(answer);
     body->data = arena_copy(exchange->arena, answer, body->length);
