@@ -111,6 +111,22 @@ void committer_free(struct committer *committer)
     g_free(committer);
 }
 
+/* The floor of a session that has ended stays, since it tells how far the store has followed that
+ * session. Or a loss would go unreported, and a note be replayed without what came before it:
+ *   1. The store is recovered without the session's requests 5 to 8, and that ends the session.
+ *   2. Its mount repeats request 9, whose floor is 9.
+ *   3. It opens a new session, and is told that the store has all below 9.
+ * This is not left to apply, which must replay the log of a released master as that did. */
+static uint64_t floor_to_store(struct txn *txn, const struct change_request *request)
+{
+    SCOPED_ARENA(arena);
+    struct session_row session;
+    bool ended = request->floor != 0 &&
+                 store_get(txn, TABLE_SESSIONS, KEY(request->session), &arena, &session) &&
+                 session.ended;
+    return ended ? 0 : request->floor;
+}
+
 static struct log_record next_record(const struct committer *committer,
                                      const struct submission *submission)
 {
@@ -118,7 +134,7 @@ static struct log_record next_record(const struct committer *committer,
     const struct result *refusal = &submission->batch->results[submission->done];
     struct log_record record = {
         .session = request->session,
-        .floor = request->floor,
+        .floor = floor_to_store(committer->txn, request),
         .time = committer->time,
         .cluster_ms = committer->cluster_ms,
         .op = request->ops[submission->done],

@@ -112,6 +112,21 @@ static void a_request_that_arrives_after_its_floor_does_nothing(void **state)
     assert_int_equal(rig_attr(rig, ROOT_INO).size, 0);
 }
 
+/* As after a recovery, which has lost requests 2 to 8 and has ended the session. */
+static void a_late_request_does_not_hide_what_the_store_has_lost(void **state)
+{
+    struct rig *rig = *state;
+    const struct op create = OP(create, ROOT_INO, "f", .mode = S_IFREG);
+    assert_int_equal(send_as(rig, 1, 1, 1, create).error, 0);
+    rig_close(rig, 1);
+    assert_int_equal(send_as(rig, 1, 9, 9, create).error, -E_SESSION_ENDED);
+
+    const struct session_request next = {3, PROTOCOL_VERSION, "host", "/mnt", .previous = 1};
+    struct session_reply reply = {0};
+    assert_int_equal(rig_call(rig, api_session_open, &next, &rig->arena, &reply), 0);
+    assert_int_equal(reply.kept_below, 2);
+}
+
 static void two_copies_of_a_waiting_request_apply_once(void **state)
 {
     struct rig *rig = *state;
@@ -276,6 +291,7 @@ int main(void)
         RIG_TEST(a_reserved_number_is_used_once_and_by_its_session),
         RIG_TEST(a_repeat_gets_the_first_result_even_after_the_session),
         RIG_TEST(a_request_that_arrives_after_its_floor_does_nothing),
+        RIG_TEST(a_late_request_does_not_hide_what_the_store_has_lost),
         RIG_TEST(two_copies_of_a_waiting_request_apply_once),
         RIG_TEST(only_a_batch_that_is_behind_stops_at_a_failure),
         RIG_TEST(an_orphan_stays_until_every_session_has_said_that_it_is_closed),
