@@ -26,8 +26,9 @@ static bool could_be_better(const struct census *census, struct chunk *chunk)
         return true;
     if (slow)
         holders_add_copy(census, &others, slow);
-    /* Such a chain is short and out of place on purpose, and the lag has it sealed in time. */
-    if (lags && chunk->behind)
+    /* Such a chain is short and out of place on purpose, and the lag has it sealed in time.
+     * `behind` is not set until the chunk has been visited after its first commit. */
+    if (lags && (chunk->behind || zones_lack_copy(census, chunk, &others)))
         return false;
     if (!lags && placement_find_misplaced(census, &others) >= 0)
         return true;
