@@ -40,6 +40,10 @@ class Network:
         self.router = Host("router", ROUTER_ADDRESS, folder)
         self.router.ip("link set lo up", f"address add {ROUTER_ADDRESS}/32 dev lo")
         self.router.shell("echo 1 > /proc/sys/net/ipv4/ip_forward")
+        # Each new link would get an IPv6 address a second later, and whenever an address comes,
+        # a browser in the router drops all its requests.
+        self.router.shell("off=/proc/sys/net/ipv6/conf/default/disable_ipv6; "
+                          "[ ! -e $off ] || echo 1 > $off")
 
     def add(self, name: str) -> Host:
         number = len(self.hosts) + 1
