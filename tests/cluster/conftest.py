@@ -14,6 +14,7 @@ from typing import Any, Callable, Iterator, Optional
 import pytest
 
 from harness import Cluster, Mount, ReplicatedCluster, daemons, mount_table, release, wait_until
+from harness.browser import Browser
 from harness.launcher import link
 from harness.process import CRASH_STATUSES, is_sanitized_build, sanitizer_environment
 from wired import private_network
@@ -160,6 +161,14 @@ def wired(scratch: Path) -> Iterator[None]:
     """As --tls, for the clusters of one test. It must come before `start_cluster`."""
     with private_network(scratch / "network"):
         yield
+
+
+@pytest.fixture
+def browser(scratch: Path) -> Iterator[Browser]:
+    """Headless Chromium. It must come after `wired`."""
+    with contextlib.closing(Browser(scratch / "browser")) as browser:
+        browser.start()
+        yield browser
 
 
 @pytest.fixture

@@ -63,7 +63,7 @@ export function typed(text) {
   return text.replace(/%/g, '%25').replace(/\\x([0-9a-f]{2})/gi, (all, hex) => `%${hex.toUpperCase()}`);
 }
 
-// One of the master's sentences, in which `commands` are quoted so.
+// One of the master's sentences, which quotes `gfsfs commands` so. Other backticks may be part of a name.
 export function message(text) {
-  return plain(sentence(text)).split('`').map((part, index) => (index % 2 ? h('code', part) : part));
+  return plain(sentence(text)).split(/`(gfsfs[^`]*)`/).map((part, index) => (index % 2 ? h('code', part) : part));
 }

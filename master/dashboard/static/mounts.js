@@ -28,8 +28,15 @@ export function mountsCard(state) {
 const fileLink = (path) => (path.startsWith('/') ? h('a', { href: pathLink(namesOf(path)) }, name(path)) : name(path));
 const mountName = (row) => [h('b', name(row.host)), h('small', name(row.mountpoint))];
 
-function mountRow(row) {
-  return h('tr', h('td', mountName(row)), h('td', name(row.address), h('small', row.version && `version ${plain(row.version)}`)),
+function troubleBadges({ holdup_ms: holdup, stalled_ms: stalled }) {
+  return h('div.chips', holdup > 0 && badge('warn', `has kept others waiting for ${duration(holdup)}`),
+    stalled > 0 && badge('warn', `has failed to write for ${duration(stalled)}`));
+}
+
+function mountRow(row, troubles) {
+  const trouble = troubles.find((each) => each.session === row.session);
+  return h('tr', h('td', mountName(row), trouble && troubleBadges(trouble)),
+    h('td', name(row.address), h('small', row.version && `version ${plain(row.version)}`)),
     h('td.mono', row.session, ' ', row.writebehind && badge('idle', 'writebehind')), h('td', time(row.opened)),
     h('td.right', `${duration(row.idle_ms)} ago`), h('td.right', number(row.cached)), h('td.right', number(Math.round(row.rates.calls))));
 }
@@ -49,13 +56,18 @@ function locksCard(sessions) {
       h('tr', h('td.entry', fileLink(path)), h('td', kind), h('td', range), h('td.right', pid), h('td', mountName(row)))))));
 }
 
-function busiestCard(top) {
-  const part = (title, rows, label) => table(title, [title, '>Calls a second', '>Read', '>Written', '>Mean time'], h('tbody', rows.map((row) =>
-    h('tr', h('td.entry', label(row)), h('td.right', number(Math.round(row.rates.calls))), h('td.right', rate(row.rates.read_bytes)),
-      h('td.right', rate(row.rates.written_bytes)), h('td.right', `${(row.rates.mean_us / 1000).toFixed(2)} ms`)))));
-  return Boolean(top) && top.mounts.length > 0 && card('busiest', 'Who makes the load', 'In the last 2 s',
-    part('Mount', top.mounts, mountName), part('User', top.users, (row) => `uid ${row.uid}`),
-    part('File', top.files, (row) => fileLink(row.path || `inode ${row.ino}`)));
+function loadCard(noun, rows, label) {
+  const title = `Busiest ${noun.toLowerCase()}s`;
+  return card(`busiest-${noun.toLowerCase()}s`, title, 'In the last 2 s', rows.length === 0 ? empty('All mounts are idle.')
+    : table(title, [noun, '>Calls a second', '>Read', '>Written', '>Mean time'], h('tbody', rows.map((row) =>
+      h('tr', h('td.entry', label(row)), h('td.right', number(Math.round(row.rates.calls))), h('td.right', rate(row.rates.read_bytes)),
+        h('td.right', rate(row.rates.written_bytes)), h('td.right', `${(row.rates.mean_us / 1000).toFixed(2)} ms`))))));
+}
+
+function busiestCards({ mounts, users, files }) {
+  return [loadCard('Mount', mounts, mountName),
+    users.length > 0 && loadCard('User', users, (row) => `user ${row.uid}`),
+    files.length > 0 && loadCard('File', files, (row) => fileLink(row.path || `inode ${row.ino}`))];
 }
 
 export function mountsPage(state) {
@@ -71,8 +83,8 @@ export function mountsPage(state) {
       filterBox('Filter by host, path or locked file', filter, (text) => { remember({ filter: text || null }); redraw(); })),
     h('section.card.flush', absence(state) || (shown.length === 0 ? empty('No mount matches.')
       : table('Mounts', ['Mount', 'From', 'Session', 'Since', '>Last polled', '>Cached inodes', '>Calls a second'],
-        h('tbody', shown.slice(0, PAGE_ROWS).map(mountRow))))),
+        h('tbody', shown.slice(0, PAGE_ROWS).map((row) => mountRow(row, state.status.mounts)))))),
     locksCard(shown),
-    busiestCard(state.top),
+    Boolean(state.top) && all.length > 0 && busiestCards(state.top),
   ];
 }

@@ -10,6 +10,7 @@ import { sitesRow } from './sites.js';
 const PROBLEMS_SHOWN = 4;
 const FAULTS_SHOWN = 8;
 const FORECAST_MAX_MS = 1000 * 86400000;
+const METALOG_LATE_MS = 5000; // as the master has it
 
 let allProblems = false;
 
@@ -20,12 +21,13 @@ function headline({ status, verdict }) {
   const linked = (word) => (hosts.get(word) ? [h('a', { href: serverLink(word) }, name(hosts.get(word))), ` (${word})`] : word);
   const item = (text) => h('li', message(text).map((part) => (typeof part === 'string' ? part.split(/(\S+:\d+)/).map(linked) : part)));
   const list = (problems) => h('ul.problems', problems.map(item));
-  const rest = status.problems.slice(PROBLEMS_SHOWN);
+  const shown = PROBLEMS_SHOWN + (status.problems.length === PROBLEMS_SHOWN + 1); // "1 more" would save no line
+  const rest = status.problems.slice(shown);
   return h(`section.verdict.${verdict.tone}`, { id: 'verdict' }, h('span.seal', icon(verdict.tone)), h('div',
     h('h1', { tabindex: -1 }, verdict.text),
     h('p', `${number(live)} of ${count(status.servers.length, 'chunkserver')} up · ` +
       `${count(status.chunks.total, 'chunk')} · ${count(status.space.inodes, 'inode')} · copies=${status.copies}`),
-    status.problems.length > 0 && list(status.problems.slice(0, PROBLEMS_SHOWN)),
+    status.problems.length > 0 && list(status.problems.slice(0, shown)),
     rest.length > 0 && h('details', { open: allProblems },
       h('summary', { onclick: () => { allProblems = !allProblems; } }, `${number(rest.length)} more`), list(rest))));
 }
@@ -35,35 +37,44 @@ function timeUntilFull({ span_ms: span, full_in_ms: left }) {
   return [`Time until full, going by the last ${duration(span)}`, !left || left > FORECAST_MAX_MS ? 'Not filling' : duration(left)];
 }
 
-export function capacityCard({ space, chunks, use, cleaning, forecast }) {
+export function capacityCard({ space, chunks, use, cleaning, forecast, servers }) {
   const total = Number(space.total_bytes), free = Number(space.free_bytes);
   const live = Number(chunks.live_bytes), dead = Number(use.dead_bytes), ready = Number(use.ready_bytes);
   const preallocated = Number(space.preallocated_bytes);
   const other = Math.max(total - ready - live - dead - preallocated, 0);
+  // Until the master gives up on a server that is down, its free space passes for used.
+  const away = other > 0 && servers.some((row) => row.state !== 'live');
   const whole = Math.max(total, live + dead + ready, 1);
   const used = total ? 1 - free / total : 0;
   const tone = fullness(used);
-  return card('capacity', 'Capacity', tone === 'accent' ? `${percent(used)} used` : badge(tone, `${percent(used)} used`),
+  const parts = [['Live files', use.live_bytes, 'accent'], ['Snapshots', use.snapshot_bytes, 'second'], ['Trash', use.trash_bytes, 'fourth'],
+    preallocated > 0 && ['Preallocated', preallocated, 'fifth'],
+    [Number(cleaning.reclaim_rate) > 0 ? `Dead, freed at ${rate(cleaning.reclaim_rate)}` : 'Dead, yet to be freed', dead, 'third'],
+    [away ? 'Other use, or on servers that are down' : 'Other use of the disks', other, 'idle']].filter(Boolean);
+  const share = `${percent(used)} used${away ? ' or down' : ''}`;
+  return card('capacity', 'Cluster capacity', tone === 'accent' ? share : badge(tone, share),
     h('p.figure', size(free), h('small', ` free of ${size(total)}`)),
-    bar([['accent', live / whole], ['second', preallocated / whole], ['third', dead / whole], ['idle', other / whole]], 'thick'),
-    facts([['Files', size(use.live_bytes), 'accent'], ['Snapshots', size(use.snapshot_bytes), 'accent'],
-      ['Trash', size(use.trash_bytes), 'accent'], preallocated > 0 && ['Preallocated', size(preallocated), 'second'],
-      [Number(cleaning.reclaim_rate) > 0 ? `Dead, freed at ${size(cleaning.reclaim_rate)}/s` : 'Dead', size(dead), 'third'],
-      ['Other use of the disks', size(other), 'idle'], timeUntilFull(forecast)]));
+    bar(parts.map(([, bytes, key]) => [key, Number(bytes) / whole]), 'thick'),
+    facts([...parts.map(([label, bytes, key]) => [label, size(bytes), key]), timeUntilFull(forecast)]));
 }
 
-function tiers({ tiers: rows, placement }) {
+export function tiersCard({ tiers: rows, placement }) {
   const spilled = Number(placement.spilled_bytes), moving = Number(placement.misplaced_bytes) - spilled;
   const aside = spilled > 0 ? badge('warn', `${size(spilled)} spilled`) : moving > 0 && `${size(moving)} being moved`;
-  return rows.length > 0 && card('tiers', 'Capacity by tier', aside,
+  return rows.length > 0 && card('tiers', 'Capacity by tier', aside || 'Every copy counts here',
     table('Tiers', ['Tier', 'Chunkservers', 'Space used', '>Free', '>Size of the disks'], h('tbody', rows.map((tier) => {
       const used = Number(tier.total_bytes) ? 1 - Number(tier.free_bytes) / Number(tier.total_bytes) : 0;
       const down = tier.servers - tier.live_servers;
-      return h('tr', h('td', tier.label ? h('b', name(tier.label)) : 'No label'),
+      return h('tr', h('td', tier.label ? h('a', { href: serverLink(tier.label) }, h('b', name(tier.label))) : 'No label'),
         h('td', down ? badge('bad', `${number(down)} of ${number(tier.servers)} down`) : `${number(tier.servers)} up`),
-        h('td', h('span.gauge', h('b', percent(used)), bar([[fullness(used), used]]))),
+        h('td', h('span.gauge', h('b', percent(used)), bar([[fullness(used), used]]), down > 0 && h('small', 'used or down'))),
         h('td.right', size(tier.free_bytes)), h('td.right', size(tier.total_bytes)));
     }))));
+}
+
+function whatCanFail({ servers, hosts_can_lose: hosts, racks_can_lose: racks }) {
+  if (hosts === 0 || !servers.some((row) => row.server.rack)) return ' can fail';
+  return racks ? ` or ${count(racks, 'rack')} can fail` : ' can fail, but no whole rack';
 }
 
 function redundancy(status) {
@@ -78,9 +89,8 @@ function redundancy(status) {
     .filter(([, chunks], spare) => chunks > 0 || spare < Math.min(status.copies, 3)).reverse();
   if (status.chunks.missing) rows.push(['Unavailable', status.chunks.missing, 'lost']);
   const total = rows.reduce((sum, [, chunks]) => sum + chunks, 0);
-  return card('redundancy', 'Chunks by redundancy', status.chunks.encoded > 0 && `${number(status.chunks.encoded)} coded`,
-    h('p.figure', count(status.hosts_can_lose, 'host'),
-      h('small', status.servers.some((row) => row.server.rack) && ` or ${count(status.racks_can_lose, 'rack')}`, ' can fail')),
+  return card('redundancy', 'Chunks by redundancy', status.chunks.encoded > 0 && `${number(status.chunks.encoded)} erasure-coded`,
+    h('p.figure', count(status.hosts_can_lose, 'host'), h('small', whatCanFail(status))),
     bar(rows.map(([, chunks, tone]) => [tone, chunks / Math.max(total, 1)]), 'thick'),
     facts(rows.map(([label, chunks, tone]) => [label, number(chunks), tone])));
 }
@@ -119,15 +129,16 @@ function plots(samples) {
     ], { format: (value) => `${number(Number(value.toPrecision(3)))}/s`, base: 1000, least: 10 })));
 }
 
-function metadataCopy({ copies, behind_ms: behind }) {
-  if (copies === 0) return ['It has the only copy of all names. Save that with ', h('code', 'gfsfs backup'), '.'];
-  return `Its metadata is also on ${count(copies, 'chunkserver')}, ${behind < 1000 ? 'under 1 s' : duration(behind)} behind.`;
+function metalogRow({ copies, behind_ms: behind }) {
+  const [where, tone, age] = copies === 0 ? [['Save the metadata with ', h('code', 'gfsfs backup')], 'warn', 'none']
+    : [`on ${count(copies, 'chunkserver')}`, behind < METALOG_LATE_MS ? 'good' : 'warn', behind < 1000 ? 'up to date' : `${duration(behind)} behind`];
+  return h('li', { id: 'metalog' }, h('span.grow', 'Copy of the metadata', h('small', where)), badge(tone, age));
 }
 
 function masters(status) {
   if (status.masters.length === 0) {
-    return card('masters', 'Masters', null, h('ul.rows', h('li', h('span.grow', location.host), badge('good', 'leader'))),
-      h('p.note', 'It has no standby. ', metadataCopy(status.metalog)));
+    return card('masters', 'Masters', 'No standby',
+      h('ul.rows', h('li', h('span.grow', location.host), badge('good', 'leader')), metalogRow(status.metalog)));
   }
   const newest = Math.max(...status.masters.map((row) => Number(row.position)));
   return card('masters', 'Masters', null, h('ul.rows', status.masters.map((row) => {
@@ -149,7 +160,7 @@ export function overviewPage(state) {
   return [
     headline(state),
     h('div.row.three', capacityCard(status), redundancy(status), repairCard(status)),
-    tiers(status),
+    tiersCard(status),
     plots(state.traffic),
     h('div.row.main-and-side', racksCard(status), h('div.stack', masters(status), mountsCard(state))),
     sitesRow(status),

@@ -9,7 +9,9 @@ const NAMED_TILES_MAX = 36; // with more servers, each is a small square
 const hostOf = (row) => row.server.host || row.server.address;
 const scoreOf = (row) => Math.round(row.score * 100);
 const usedOf = ({ load }) => (load.total_bytes ? 1 - Number(load.free_bytes) / Number(load.total_bytes) : 0);
-const faultyDisks = (row) =>
+const tiersOf = (row) => [...new Set([...row.labels, ...row.disks.map((disk) => disk.label)])].filter(Boolean);
+const milliseconds = (us) => `${number(Math.round(us / 1000))} ms`;
+export const faultyDisks = (row) =>
   row.disks.filter((disk) => !['ok', 'full', 'draining', 'drained'].includes(disk.state));
 
 export const serverLink = (text) => `#/servers/${encodeURIComponent(text)}`;
@@ -18,6 +20,8 @@ export const serverLink = (text) => `#/servers/${encodeURIComponent(text)}`;
 function conditionOf(row) {
   if (row.state !== 'live') return [row.state === 'dead' ? 'bad' : 'warn', row.state];
   if (faultyDisks(row).length) return ['warn', `disk ${faultyDisks(row)[0].state}`];
+  if (row.disks.some((disk) => disk.slow)) return ['warn', 'disk slow'];
+  if (row.load.slow_link) return ['warn', 'link slow'];
   if (row.draining) return ['idle', row.copies === 0 && row.reported ? 'drained' : 'draining'];
   if (row.maintenance_ms) return ['idle', 'maintenance'];
   return row.reported ? ['good', 'live'] : ['idle', 'listing'];
@@ -62,12 +66,18 @@ export function racksCard({ servers }) {
         h(named ? 'div.tiles' : 'div.squares', rows.map((row) => tile(row, named)))))));
 }
 
+function diskNote(disk, live) {
+  if (disk.state !== 'ok') return [name(disk.path), ` is ${disk.state}`, disk.message && `: ${plain(disk.message)}`];
+  return live && disk.slow && [name(disk.path), ` has taken ${milliseconds(disk.delay_us)} for a small write and read`];
+}
+
 function notesOf(row) {
+  const live = row.state === 'live';
   return [
-    row.state !== 'live' && `Silent for ${duration(row.silent_ms)}`,
+    !live && `Silent for ${duration(row.silent_ms)}`,
+    live && row.load.slow_link && `A heartbeat took ${milliseconds(row.load.round_trip_us)}`,
     row.maintenance_ms > 0 && `In maintenance for ${duration(row.maintenance_ms)} more`,
-    ...row.disks.filter((disk) => disk.state !== 'ok').map((disk) =>
-      [name(disk.path), ` is ${disk.state}`, disk.message && `: ${plain(disk.message)}`]),
+    ...row.disks.map((disk) => diskNote(disk, live)),
   ].filter(Boolean).map((note) => h('small', note));
 }
 
@@ -75,7 +85,8 @@ const ifLive = (text) => (row) => (row.state === 'live' ? text(row) : '–');
 
 // Numbers sort with the highest first.
 const COLUMNS = [
-  { title: 'Server', cell: (row) => [h('b', name(hostOf(row))), h('small', name(row.server.address))] },
+  { title: 'Server', cell: (row) => [h('b', name(hostOf(row))), tiersOf(row).map((tier) => [' ', badge('idle', name(tier))]),
+    h('small', name(row.server.address))] },
   { title: 'State', key: (row) => ['good', 'idle', 'warn', 'bad'].indexOf(conditionOf(row)[0]),
     cell: (row) => [badge(...conditionOf(row)), notesOf(row)] },
   { title: 'Score', key: scoreOf, cell: (row) => h('span.gauge', h('b', scoreOf(row)), bar([['second', row.score]])) },
@@ -96,14 +107,14 @@ function change(changes) {
   redraw();
 }
 
-// From a link, `whole` is an address or a rack.
+// From a link, `whole` is an address, a rack or a tier.
 export function enterServers(whole, { filter, troubled, sort }) {
   Object.assign(view, { filter: filter === undefined ? plain(whole) : filter, exact: filter === undefined && whole !== '',
     troubled: Boolean(troubled), column: COLUMNS.find((column) => column.title === sort) || COLUMNS[1] });
 }
 
 function isShown(row) {
-  const texts = [row.server.address, hostOf(row), rackOf(row), conditionOf(row)[1]].map(plain);
+  const texts = [row.server.address, hostOf(row), rackOf(row), conditionOf(row)[1], ...tiersOf(row)].map(plain);
   const wanted = view.filter.trim().toLowerCase();
   return (!view.troubled || conditionOf(row)[0] !== 'good') &&
     texts.some((text) => (view.exact ? text === view.filter : text.toLowerCase().includes(wanted)));
@@ -121,7 +132,7 @@ export function serversPage({ status }) {
       h('span.quiet.grow', `${number(shown.length)} of ${count(status.servers.length, 'server')}`),
       h('label', h('input', { type: 'checkbox', checked: view.troubled, onchange: (event) => change({ troubled: event.target.checked }) }),
         ' Only those that need a look'),
-      filterBox('Filter by host, rack or state', view.filter, (filter) => change({ filter, exact: false }))),
+      filterBox('Filter by host, rack, tier or state', view.filter, (filter) => change({ filter, exact: false }))),
     h('section.card.flush', shown.length === 0 ? empty('No chunkserver matches.')
       : table('Chunkservers', headings, byRack(shown, compare).map(([rack, rows]) => h('tbody',
         h('tr.group', h('th', { scope: 'rowgroup', colspan: COLUMNS.length }, rackName(rack),

@@ -4,7 +4,7 @@ import { h, redraw } from './dom.js';
 import { crumbs } from './files.js';
 import { count, name, number, percent, plain, size } from './format.js';
 import { namesOf, pathLink, resolve } from './inodes.js';
-import { capacityCard } from './overview.js';
+import { capacityCard, tiersCard } from './overview.js';
 import { badge, bar, card, empty, facts, fullness, icon, table } from './parts.js';
 
 const STEPS = 50; // pages of the master's, before the user is asked whether to go on
@@ -129,7 +129,8 @@ function totalsCard({ usage, examined, readers, running, failure }) {
     : readers.length > 0 && h('button', { onclick: () => countOn(place) }, 'Count further');
   return card('totals', 'This directory', h('span', { role: 'status' }, progress), h('p.figure', size(usage.bytes)),
     facts([['Files', number(usage.files)], ['Directories', number(usage.directories)]]),
-    h('p.note', 'These totals count a file once for each of its names, and the tables below count it once. Bytes that copies share count for each.'),
+    h('p.note', 'A file with several hard links counts for each of them here, and once in the tables below. ' +
+      'Files that share their bytes, as after a copy, each count in full.'),
     failure && h('p.note', { role: 'alert' }, `The count stopped: ${plain(failure.message)}.`));
 }
 
@@ -140,7 +141,7 @@ export function spacePage({ status, home }) {
       h('button', { id: 'refresh', onclick: () => enterSpace(path) }, 'Refresh')),
     usage ? [h('div.row.two', totalsCard(place), capacityCard(status)), quotasCard(),
       sharesCard('by-directory', 'By directory', 'Name', place.directories, directoryCell),
-      sharesCard('by-user', 'By user', 'User', place.users, (uid) => h('td', `user ${uid}`))]
+      sharesCard('by-user', 'By user', 'User', place.users, (uid) => h('td', `user ${uid}`)), tiersCard(status)]
       : h('section.card', { role: failure && 'alert' }, empty(failure ? `This cannot be shown: ${plain(failure.message)}.` : 'Asking the master…')),
   ];
 }

@@ -1,13 +1,19 @@
 // Whether the data is safe, in one sentence. It never claims more than the status proves.
 import { count, number } from './format.js';
+import { faultyDisks } from './servers.js';
 
 const have = (chunks) => `${count(chunks, 'chunk')} ${chunks === 1 ? 'has' : 'have'}`;
+const are = (many, noun) => `${count(many, noun)} ${many === 1 ? 'is' : 'are'}`;
 
 function otherTrouble(status) {
   const down = status.servers.filter((row) => row.state !== 'live').length;
   const masters = status.masters.filter((row) => row.role === 'down').length;
-  if (down) return `${count(down, 'chunkserver')} ${down === 1 ? 'is' : 'are'} not answering`;
-  if (masters) return `${count(masters, 'master')} ${masters === 1 ? 'is' : 'are'} down`;
+  const faulty = status.servers.flatMap(faultyDisks).length;
+  const slow = status.servers.flatMap((row) => row.disks).filter((disk) => disk.slow).length;
+  if (down) return `${are(down, 'chunkserver')} not answering`;
+  if (masters) return `${are(masters, 'master')} down`;
+  if (faulty) return `${count(faulty, 'disk')} ${faulty === 1 ? 'has' : 'have'} a fault`;
+  if (slow) return `${are(slow, 'disk')} slow`;
   return 'the cluster needs attention';
 }
 

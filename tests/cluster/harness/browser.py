@@ -149,6 +149,7 @@ class Browser:
         return self._command("POST", "/se/log", type="browser")
 
     def screenshot(self, path: Path, width: int = 1280) -> None:
-        """Leaves the window at that width."""
-        self.resize(width, 900)
+        """Of the page down to 2,500 pixels. Leaves the window at that width."""
+        self.resize(width, 600)
+        self.resize(width, min(self.run("return document.documentElement.scrollHeight"), 2500))
         path.write_bytes(base64.b64decode(self._command("GET", "/screenshot")))

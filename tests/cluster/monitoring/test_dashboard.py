@@ -1,23 +1,22 @@
 """The dashboard, in a real browser. Starting one is slow, so a single test takes every step.
 
-With DASHBOARD_PICTURES=FOLDER it leaves a screenshot of each there.
+test_dashboard_clusters.py has the steps that need a cluster of another shape.
 """
 import fcntl
 import os
 import re
 import shlex
 import stat
-from pathlib import Path
+import time
 
 import pytest
 
 from harness import gfsfs, program, run, wait_until
-from harness.browser import ENTER, TAB, Browser
-from harness.cluster import reserve_port
+from harness.browser import ENTER, TAB
 from harness.process import REPOSITORY
 from healing import MIB, QUICK, placement
+from visiting import MARKUP, Visit, page_of
 
-MARKUP = "<img src=x onerror=document.title='run'>&amp;<b>"
 ODD_NAMES = {MARKUP.encode(): MARKUP, b"caf\xe9 \xff": r"caf\xe9 \xff", b"100%41 #?": "100%41 #?",
              b"line\nbreak\x1b": r"line\x0abreak\x1b", "gpj.\u202eexe".encode(): r"gpj.\u202eexe",
              "żółw 1234567890123456789".encode(): "żółw 1234567890123456789"}
@@ -37,26 +36,6 @@ def test_the_files_are_open_complete_and_guarded(shared_cluster):
         assert set(re.findall(r"https?://[^'\" ]*", file.read_text())) <= {
             "http://www.w3.org/2000/svg"}
     assert shared_cluster.master.request("GET", "/dashboard/nothing.js")[0] == 404
-
-
-def page_of(master):
-    return f"{'https' if master.speaks_tls else 'http'}://{master.address}/"
-
-
-class Visit:
-    def __init__(self, browser, cluster):
-        self.browser, self.cluster = browser, cluster
-        self.page = page_of(cluster.leader())
-
-    def sign_in(self, credentials):
-        self.browser.submit("#token", credentials.token)
-
-    def go(self, place):
-        self.browser.open(f"{self.page}#/{place}")
-
-    def picture(self, name, width=1280):
-        if folder := os.environ.get("DASHBOARD_PICTURES"):
-            self.browser.screenshot(Path(folder, f"{name}.png"), width)
 
 
 def check_refusals(visit, browser):
@@ -133,6 +112,24 @@ def check_that_the_verdict_claims_no_more_than_it_knows(visit, browser):
         [{**status, **sound, **changes} for changes in cases.values()])
 
 
+def check_the_parts_of_the_space(browser):
+    use = {"live_bytes": 40 * MIB, "snapshot_bytes": 20 * MIB, "trash_bytes": 10 * MIB,
+           "dead_bytes": 5 * MIB, "ready_bytes": 25 * MIB}
+    rows, segments = browser.run(
+        "return import('./dashboard/overview.js').then(({ capacityCard }) => {"
+        "  const all = (selector) => [...capacityCard(arguments[0]).querySelectorAll(selector)];"
+        "  return [all('.facts div').map((row) => row.textContent),"
+        "          all('rect').map((part) => Math.round(parseFloat(part.getAttribute('width'))))];"
+        "})",
+        {"use": use, "chunks": {"live_bytes": 70 * MIB}, "cleaning": {"reclaim_rate": MIB},
+         "space": {"total_bytes": 100 * MIB, "free_bytes": 40 * MIB, "preallocated_bytes": 0},
+         "forecast": {"span_ms": 86_400_000, "full_in_ms": 9 * 86_400_000}, "servers": []})
+    assert rows == ["Live files40 MiB", "Snapshots20 MiB", "Trash10 MiB",
+                    "Dead, freed at 1 MiB/s5 MiB", "Other use of the disks0 B",
+                    "Time until full, going by the last 24 h9 days"]
+    assert segments == [40, 20, 10, 5, 0]
+
+
 def check_sites(visit, browser, mount):
     target, other = (visit.cluster.target(f"/{name}") for name in ("original", "mirrored"))
     (mount / "original").mkdir()
@@ -149,7 +146,7 @@ def check_sites(visit, browser, mount):
         ".then(({ sitesRow }) => sitesRow(arguments[0]).textContent)",
         {**status, "zones": [zone],
          "placement": {"behind_bytes": 1024, "behind_ms": 14000, "late": True}})
-    assert shown.startswith("Zoneslateeast1 of 2 chunkservers up, 2 KiB only herecannot be lost"
+    assert shown.startswith("Zoneslateeast1 of 2 chunkservers up, 2 KiB only herenot safe to lose"
                             "1 KiB has yet to reach another zone, the oldest for 14 s.")
     for end in target, other:
         gfsfs("mirror", "forget", end)
@@ -242,7 +239,10 @@ def check_what_can_be_got_back(visit, browser, mount):
     browser.wait_text("#attributes", "Symbolic link to/odd")
     visit.go("files/past/.snapshots")
     browser.wait_texts("#listing th", ["Name", "Taken", "By"])
-    assert "1970" not in browser.texts("#listing tbody")[0]
+    ino = visit.cluster.call("/v1/resolve", path="/past")["inodes"][0]["attr"]["ino"]
+    [snapshot] = visit.cluster.call("/v1/snapshots/list", ino=ino)["snapshots"]
+    taken = time.strftime("%F %T", time.localtime(snapshot["created"][0]))
+    assert browser.texts("#listing td[data-title=Taken]") == [taken]  # its mtime is in 1970
     (mount / "past/photo [1].jpg").write_text("second")
     visit.go("files/past/photo%20%5B1%5D.jpg")
     browser.wait_text("#versions .command", "gfsfs get")
@@ -269,9 +269,10 @@ def check_locks_and_load(visit, browser, mount):
         fcntl.lockf(file, fcntl.LOCK_EX, 10, 5)
         visit.go("mounts?filter=pulse")
         browser.wait_text("#locks tbody", f"/pulseexclusive fcntlbytes 5 to 14{os.getpid()}")
-        wait_until(lambda: file.write(b"x") and "/pulse" in "".join(browser.texts("#busiest")),
+        wait_until(lambda: file.write(b"x") and "/pulse" in browser.texts("#busiest-files a"),
                    "the busiest file")
         visit.picture("mounts")
+        visit.check_on_a_phone("mounts")
 
 
 def check_space_and_quotas(visit, browser, mount):
@@ -295,6 +296,8 @@ def check_space_and_quotas(visit, browser, mount):
     assert "past its soft limit" in browser.texts("#quotas tbody tr")[0]
     browser.wait_text("#quotas", "Default for each user")
     browser.wait_text("#capacity", "by the last")
+    browser.wait_text("#tiers", "ssd")
+    browser.wait_text("#capacity .facts", "Snapshots1 KiB")
     visit.picture("space")
     browser.click("#by-directory tr:last-child a")
     browser.wait_texts("#quotas td.entry", ["/homes/small"])
@@ -303,17 +306,12 @@ def check_space_and_quotas(visit, browser, mount):
 
 
 def check_a_phone(visit, browser):
-    browser.resize(390, 800)
     for place, last in (("files/coded/file", "#chunks .chip"), ("space/homes/small", "#by-user td"),
-                        ("servers", "td[data-title=Jobs]")):
+                        ("servers", "td[data-title=Jobs]"), ("trash", "#trash .command"),
+                        ("", "#mounts li")):
         visit.go(place)
         browser.wait("document.querySelectorAll(arguments[0]).length", last)
-        visit.picture(f"phone-{place[:5]}", 390)
-        assert browser.run(
-            "return [...document.querySelectorAll('td, .chip, td .name, nav a')].filter((each) =>"
-            " each.getBoundingClientRect().right > 390 || each.getClientRects().length > 1)"
-            ".map((each) => each.textContent)") == []
-    browser.resize(1280, 900)
+        visit.check_on_a_phone(place.partition("/")[0] or "overview", whole="td .name")
 
 
 def check_a_master_that_hangs(visit, browser):
@@ -355,6 +353,7 @@ def check_an_outage(visit, browser):
     browser.wait_text("#verdict .problems", f"chunkd1 ({first.address}) is dead")
     browser.wait_text("title", "At risk")
     browser.wait_text("#repair", "Starts in")
+    browser.wait_text("#capacity header", "used or down")
     visit.picture("degraded")
     visit.go("servers?troubled=yes")
     browser.wait_texts("tbody td:first-child b", ["chunkd1"])
@@ -372,24 +371,6 @@ def check_an_outage(visit, browser):
     browser.wait_text("#verdict h1", "Your data is safe")
     browser.wait_text("#repair", "0 chunks waiting")
     assert cluster.status()["work"]["copied_chunks"] > 0
-
-
-def check_many_servers(visit, browser, count):
-    """They call once, with no room, and then fall silent. Nothing is ever sent to them."""
-    with reserve_port() as port:
-        for number in range(count - 3):
-            visit.cluster.call("/v1/heartbeat", protocol=1, boot="1".zfill(16), sequence=1, server={
-                "id": f"{number + 1:016x}", "host": f"store{number}", "rack": f"r{number // 20}",
-                "address": f"127.0.{1 + number // 200}.{1 + number % 200}:{port.getsockname()[1]}"},
-                chunk_format=2)
-    browser.wait("document.querySelectorAll('#racks .square').length === arguments[0]", count)
-    assert len(browser.texts("#verdict > div > .problems li")) <= 4
-    visit.picture("many")
-    # Not with the mouse: the page shifts under it as these servers fall silent.
-    browser.run("document.querySelector(arguments[0]).click()", "#racks h3 a[href$='%20r1']")
-    browser.wait_text(".heading", f"20 of {count} servers")
-    browser.submit("input[type=search]", "store21")
-    browser.wait_text("tr.group", "20 of 20 down")
 
 
 def check_masters(visit, browser):
@@ -436,16 +417,6 @@ def fill(cluster, mount, entries):
     gfsfs("snapshot", "create", mount / "odd", "first")
 
 
-@pytest.fixture
-def browser(scratch):
-    browser = Browser(scratch / "browser")
-    try:
-        browser.start()
-        yield browser
-    finally:
-        browser.close()
-
-
 @pytest.mark.plain
 @pytest.mark.timeout(400)
 def test_an_administrator_s_visit(start_cluster, browser, soak):
@@ -464,6 +435,7 @@ def test_an_administrator_s_visit(start_cluster, browser, soak):
     check_a_subtree(visit, browser)
     check_overview(visit, browser, mount)
     check_that_the_verdict_claims_no_more_than_it_knows(visit, browser)
+    check_the_parts_of_the_space(browser)
     check_keyboard_and_theme(visit, browser)
     check_names(visit, browser)
     check_large_numbers(visit, browser, mount)
@@ -474,13 +446,12 @@ def test_an_administrator_s_visit(start_cluster, browser, soak):
     check_space_and_quotas(visit, browser, mount)
     check_locks_and_load(visit, browser, mount)
     check_placement(visit, browser)
+    (mount / "photo2").unlink()
+    gfsfs("sync", mount)
     check_a_phone(visit, browser)
     check_a_master_that_hangs(visit, browser)
     check_an_outage(visit, browser)
     check_sites(visit, browser, mount)
     mount.unmount()
-    check_many_servers(visit, browser, 400 if soak else 50)
     check_masters(visit, browser)
-
-    # Refused requests are logged too; an exception or a breach of the policy has another source.
-    assert not [line for line in browser.console() if line["source"] != "network"]
+    visit.check_console()
