@@ -17,12 +17,15 @@ import zlib
 from contextlib import contextmanager
 from io import BytesIO
 from multiprocessing import Pool
-from typing import Callable, Iterator
+from typing import Any, Callable, Iterator
 
 MIB = 1 << 20
 TREE_FILES = 3000
 WORKERS = 8
 CACHE_TIMEOUT = 1.5  # seconds; outlasts the peers' default attribute caches
+
+Systems = dict[str, tuple[str, str]]  # the two mounts of each
+Rates = dict[str, dict[str, float]]  # by workload, and then by system
 
 
 def sh(command: str) -> str:
@@ -166,22 +169,28 @@ class Run:
 GROUPS = ["stream", "random", "durable", "tree", "parallel"]
 
 
-def compare(systems: dict[str, tuple[str, str]], groups: list[str], rounds: int, mib: int,
-            prepare: Callable[[], None] = lambda: None) -> dict[str, dict[str, float]]:
-    """The median rate of each workload on each system. `prepare` runs before each timed step. Each
-    round begins with the next system, since a place in the order can be worth a factor of two."""
+def take_turns(systems: Systems, groups: list[str], rounds: int,
+               begin: Callable[[str, str], Any]) -> Rates:
+    """The median rate of each workload on each system. `begin` makes the likes of a Run. Each round
+    begins with the next system, since a place in the order can be worth a factor of two."""
     results: dict[str, dict[str, list[float]]] = {}
-    with tempfile.NamedTemporaryFile(suffix=".tar") as tar:
-        material = Material(mib, tar.name)
-        for group, round_, place in itertools.product(groups, range(rounds), range(len(systems))):
-            name, (a, b) = list(systems.items())[(round_ + place) % len(systems)]
-            folder = tempfile.mkdtemp(prefix="speed-", dir=a)
-            run = Run(folder, f"{b}/{os.path.basename(folder)}", material, prepare)
-            os.sync()
-            getattr(run, group)()
-            shutil.rmtree(folder)
-            for workload, rate in run.rates.items():
-                print(f"{name}: {rate:,.0f} {workload}", file=sys.stderr)
-                results.setdefault(workload, {}).setdefault(name, []).append(rate)
+    for group, round_, place in itertools.product(groups, range(rounds), range(len(systems))):
+        name, (a, b) = list(systems.items())[(round_ + place) % len(systems)]
+        folder = tempfile.mkdtemp(prefix="speed-", dir=a)
+        run = begin(folder, f"{b}/{os.path.basename(folder)}")
+        os.sync()
+        getattr(run, group)()
+        shutil.rmtree(folder, ignore_errors=True)
+        for workload, rate in run.rates.items():
+            print(f"{name}: {rate:,.2f} {workload}", file=sys.stderr)
+            results.setdefault(workload, {}).setdefault(name, []).append(rate)
     return {workload: {name: min(rates) and statistics.median(rates) for name, rates in by.items()}
             for workload, by in results.items()}
+
+
+def compare(systems: Systems, groups: list[str], rounds: int, mib: int,
+            prepare: Callable[[], None] = lambda: None) -> Rates:
+    """`prepare` runs before each timed step."""
+    with tempfile.NamedTemporaryFile(suffix=".tar") as tar:
+        material = Material(mib, tar.name)
+        return take_turns(systems, groups, rounds, lambda a, b: Run(a, b, material, prepare))

@@ -63,8 +63,9 @@ def connect(folder: Path, bits: int, round_trip_ms: int) -> Iterator[tuple[Site,
             switch.launch([*keep_open, "vde_switch", "--hub", "--tap", "near", "--sock",
                            folder / "switch"])
             wait_until((folder / "switch/ctl").exists, "the switch")
-            wire.launch([*keep_open, "wirefilter", "-v", f"{folder}/switch:tap://far", "-d",
-                         round_trip_ms / 2])
+            back_ms = round_trip_ms // 2  # it counts in whole milliseconds
+            wire.launch([*keep_open, "wirefilter", "-v", f"{folder}/switch:tap://far",
+                         "-d", f"LR{round_trip_ms - back_ms}", "-d", f"RL{back_ms}"])
             wait_until(lambda: "starting" in wire.log() or not wire.running, "the wire")
             assert wire.running, wire.log() + switch.log()
             near.ip(f"link set far netns {far.pid}")

@@ -4,16 +4,20 @@ from pathlib import Path
 
 from harness import run
 
+SMALL = "-c shared_buffers=2MB -c max_wal_size=8MB -c min_wal_size=2MB"
+
 
 class Postgres:
-    """A server that listens only on a socket in `home`."""
+    """A server that listens only on a socket in `home`. A small one soon uses all its paths."""
 
-    def __init__(self, home, data):
+    def __init__(self, home, data, small=True):
+        self.settings = SMALL if small else ""
         self.programs = max(Path("/usr/lib/postgresql").glob("*/bin"))
         self.home, self.data = home, data
         for folder in home, data:
             self.make_folder(folder)
-        self.run("initdb", "--no-sync", "--data-checksums", "--wal-segsize=1", data)
+        self.run("initdb", "--no-sync", "--data-checksums", f"--wal-segsize={1 if small else 16}",
+                 data)
 
     @staticmethod
     def make_folder(path):
@@ -26,8 +30,7 @@ class Postgres:
 
     def start(self):
         self.run("pg_ctl", "start", "-D", self.data, "-l", self.home / "log", "-o",
-                 f"-c listen_addresses= -k {self.home} -c shared_buffers=2MB -c max_wal_size=8MB "
-                 "-c min_wal_size=2MB")
+                 f"-c listen_addresses= -k {self.home} {self.settings}")
 
     def stop(self, mode):
         self.run("pg_ctl", "stop", "-D", self.data, "-m", mode, status=None)

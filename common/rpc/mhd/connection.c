@@ -16,7 +16,10 @@
 #include "common/rpc/mhd/private.h"
 
 enum {
-    ROUNDS_A_TURN = 256
+    ROUNDS_A_TURN = 256,
+    /* libmicrohttpd wipes its buffer after each request, and with TLS fills it a record at a time.
+     */
+    TLS_BUFFER_MAX = 64 << 10,
 };
 
 #define TLS_PRIORITIES                                                                             \
@@ -205,7 +208,8 @@ static struct MHD_Daemon *start_daemon(const struct http_server *server,
         0, NULL, NULL, request_on_step, connection,
         MHD_OPTION_ARRAY, tls_options,
         MHD_OPTION_SIGPIPE_HANDLED_BY_APP, 1,
-        MHD_OPTION_CONNECTION_MEMORY_LIMIT, server->buffer_size,
+        MHD_OPTION_CONNECTION_MEMORY_LIMIT,
+            server->tls ? MIN(server->buffer_size, (size_t)TLS_BUFFER_MAX) : server->buffer_size,
         MHD_OPTION_NOTIFY_CONNECTION, on_event, connection,
         MHD_OPTION_NOTIFY_COMPLETED, request_on_end, connection,
         MHD_OPTION_END);
