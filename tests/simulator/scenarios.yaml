@@ -293,3 +293,9 @@ keys are replaced while the disk of one of three masters is full:
   knobs: >-
     fault.*=off fault.new_keys=on fault.full_disk=on fault_gap=700ms fault_longest=20s lasting=off
     storms=2 lull=1s chunkservers=3 mounts=2 pace=2s work.*=off work.overwrites=on masters=3
+
+directories are moved into each other from many mounts:
+  seeds: 1..2
+  knobs: >-
+    lasting=off storms=0 masters=1 mounts=12 writebehind_mounts=0 chunkservers=3 lost_master=off
+    pace=1ms latency_us=500 flush_us=5000 work.*=off work.mirroring=on

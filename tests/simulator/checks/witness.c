@@ -6,6 +6,8 @@
 
 static GSList *witnesses;
 
+static uint64_t last_move; /* when a call that moves a directory last ended */
+
 static struct demand demand; /* its check is NULL while there is none */
 static uint64_t demanded_since;
 
@@ -37,7 +39,23 @@ void call_begin(struct call *call, struct witness *witness, const char *format, 
 bool call_is_in_doubt(int code)
 {
     return code < 0 && code != -ENOENT && code != -EEXIST && code != -ENOTEMPTY &&
-           code != -EAGAIN && code != -EPERM;
+           code != -EAGAIN && code != -EPERM && code != -EINVAL;
+}
+
+/* Paths are walked before the rename, as in the kernel, so EINVAL is right here:
+ *   1. A call that moves a to b/c finds the directory b.
+ *   2. Another moves b into a.
+ *   3. The first would now move a into itself.
+ * After a fault, step 2 may be a late request of a call that has ended. */
+static bool may_have_crossed_a_move(const struct call *call)
+{
+    for (GSList *link = witnesses; link; link = link->next) {
+        const struct witness *witness = link->data;
+        for (GList *at = witness->calls.head; at && witness_is_alive(witness); at = at->next)
+            if (((const struct call *)at->data)->moves_directory)
+                return true;
+    }
+    return last_move >= call->began || trouble_since(TROUBLE_ANY, call->began);
 }
 
 static bool has_cause(const struct call *call, int code)
@@ -46,6 +64,8 @@ static bool has_cause(const struct call *call, int code)
         return call->in_haste;
     if (code == -EPERM)
         return call->under_flags && !call->stores;
+    if (code == -EINVAL)
+        return call->moves_directory && may_have_crossed_a_move(call);
     if (!call_is_in_doubt(code))
         return !call->on_descriptor;
     uint64_t since = call->exposed_since;
@@ -86,6 +106,8 @@ int call_end(struct call *call, int code, uint64_t session)
     REQUIRE(code >= 0 || has_cause(call, code), "error",
             "%s on %s fails with %s, and no fault explains it", call->what, witness->node->name,
             error_name(code));
+    if (call->moves_directory)
+        last_move = now();
     return code;
 }
 

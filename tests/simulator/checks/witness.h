@@ -29,7 +29,8 @@ struct call {
     bool in_haste;      /* its caller has stopped waiting, which counts as -EAGAIN */
     bool under_quota;
     bool under_flags; /* chattr's, which come and go */
-    bool stores;      /* it only stores what earlier calls have accepted */
+    bool moves_directory;
+    bool stores; /* it only stores what earlier calls have accepted */
     GList link;
 };
 

@@ -514,15 +514,12 @@ int fs_remove(struct mount *mount, const char *path, bool directory)
     return end(mount, &call, path, code ? code : client_unlink(mount->client, &mount->caller, &op));
 }
 
-int fs_rename(struct mount *mount, const char *from, const char *to)
-{
-    return fs_rename_as(mount, from, to, (struct op_rename){0});
-}
-
-int fs_rename_as(struct mount *mount, const char *from, const char *to, struct op_rename op)
+static int run_rename(struct mount *mount, const char *from, const char *to, struct op_rename op,
+                      bool moves_directory)
 {
     struct call call;
     call_begin(&call, mount->witness, "rename %s %s %s", from, op.exchange ? "with" : "to", to);
+    call.moves_directory = moves_directory;
     int code = find_parent(mount, from, &op.parent, &op.name);
     if (code == 0)
         code = find_parent(mount, to, &op.new_parent, &op.new_name);
@@ -537,6 +534,21 @@ int fs_rename_as(struct mount *mount, const char *from, const char *to, struct o
         call.exposed_since = MIN(call.exposed_since, since);
     }
     return end(mount, &call, to, code);
+}
+
+int fs_rename(struct mount *mount, const char *from, const char *to)
+{
+    return run_rename(mount, from, to, (struct op_rename){0}, false);
+}
+
+int fs_rename_as(struct mount *mount, const char *from, const char *to, struct op_rename op)
+{
+    return run_rename(mount, from, to, op, false);
+}
+
+int fs_move_directory(struct mount *mount, const char *from, const char *to)
+{
+    return run_rename(mount, from, to, (struct op_rename){0}, true);
 }
 
 int fs_sync_directory(struct mount *mount, const char *path)

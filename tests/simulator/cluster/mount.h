@@ -70,4 +70,6 @@ int fs_remove(struct mount *mount, const char *path, bool directory);
 int fs_rename(struct mount *mount, const char *from, const char *to);
 /* With the flags of `op`. */
 int fs_rename_as(struct mount *mount, const char *from, const char *to, struct op_rename op);
+/* For programs whose moves can cross, so that one would put a directory into itself: EINVAL. */
+int fs_move_directory(struct mount *mount, const char *from, const char *to);
 int fs_sync_directory(struct mount *mount, const char *path); /* NULL for the whole mount */

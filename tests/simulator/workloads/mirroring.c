@@ -90,7 +90,7 @@ static void step(struct worker *worker)
     else if (choice < 6 && !directory)
         fs_link(worker->mount, path, other);
     else if (!g_str_has_prefix(path, other) && !g_str_has_prefix(other, path))
-        fs_rename(worker->mount, path, other);
+        (directory ? fs_move_directory : fs_rename)(worker->mount, path, other);
 }
 
 static int read_file(struct mount *mount, const char *path, GString *picture)
