@@ -14,10 +14,13 @@ enum {
 static struct mount *filler;
 static uint64_t oldest, next; /* the numbers of the ballast's files */
 
+/* The files come in pairs with the same bytes. So removing every other one frees half of their
+ * room, also where some bytes compress and others do not. */
 static int add_file(void)
 {
+    uint64_t value = next / 2 + 1;
     g_autofree char *path = g_strdup_printf("ballast/%" PRIu64, next++);
-    return whole_write(filler, path, next, FILE_SIZE, false);
+    return whole_write(filler, path, value, FILE_SIZE, false);
 }
 
 static int remove_file(uint64_t number)
