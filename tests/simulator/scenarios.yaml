@@ -262,6 +262,14 @@ mounts die, and everything loses power, between syncs and their commits:
     fault_longest=2s lasting=off storms=3 lull=1s copies=default writebehind_mounts=0 timers=drawn
     session_timeout=3s old_mounts_percent=0 work.*=off work.databases=on
 
+mounts die, and everything loses power, while closed files wait for the next create:
+  seeds: 1..1
+  knobs: >-
+    fault.*=off fault.shared_host=on fault.blackout=on fault.eviction=on fault_gap=2s
+    fault_longest=2s lasting=off storms=1 lull=1s copies=default writebehind_mounts=0 timers=drawn
+    session_timeout=3s old_mounts_percent=0 masters=1 mounts=2 work.*=off work.unpacking=on
+    long_batch_percent=50
+
 checkpoints of synced writes are given up, or meet the end of their session:
   seeds: 1..2
   knobs: >-

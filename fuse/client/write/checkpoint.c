@@ -115,7 +115,7 @@ static void ask_with_create(struct writer *writer, struct checkpoint *checkpoint
     struct tail *tail = chunk != 0 ? tails_add(writer, create->ino) : NULL;
     if (!tail)
         return;
-    tail->of_journal = true;
+    tail->of_create = true;
     checkpoint->create = create;
     checkpoint->create_terms = (struct tail_terms){writer->tails.round, chunk};
     create->tail = &checkpoint->create_terms;

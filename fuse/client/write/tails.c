@@ -8,7 +8,8 @@
 #include "fuse/client/write/internal.h"
 
 enum {
-    STREAK = 8,     /* syncs, each within IDLE_MS of the last, before a tail is asked for */
+    STREAK = 8, /* syncs, each within IDLE_MS of the last, before a tail is asked for */
+    NEW_FILES_STREAK = 64,
     IDLE_MS = 1000, /* while it is held, the death of this mount holds up readers of the file */
     NOTED_MS = 500, /* `gfsfs watch` and the metalog know only of commits */
     QUIET_MS = 10000,
@@ -45,8 +46,8 @@ void tails_remove(struct writer *writer, struct tail *tail, bool refused)
     refused |= tail->recall.ino != 0;
     if (refused && file)
         file->sync_habit = (struct sync_habit){.quiet_until_ms = clock_ms() + QUIET_MS};
-    if (refused && tail->of_journal)
-        tails->journals_quiet_until_ms = clock_ms() + QUIET_MS;
+    if (refused && tail->of_create)
+        tails->creates_quiet_until_ms = clock_ms() + QUIET_MS;
     if (tail->recall.ino && tail->recall_term == session_term(writer->session)) {
         recall_take(writer->meta, &tail->recall);
         jobs_tick_at(writer->core, clock_ms());
@@ -88,6 +89,18 @@ static bool may_ask(struct writer *writer, const struct node *node)
            node->attr.quota == 0 && clock_ms() >= node->shared_until_ms;
 }
 
+/* Programs that run side by side share commits instead, and checkpoints would make them take turns.
+ */
+static void count_new_file(struct writer *writer, uint64_t now_ms)
+{
+    struct tails *tails = &writer->tails;
+    bool in_a_row = now_ms < tails->new_file_ms + IDLE_MS && writer->uploads.running == 1 &&
+                    writer->buffers.commits_in_place == 0 && !tails->busy;
+    tails->new_files =
+        in_a_row ? MIN(tails->new_files + 1, NEW_FILES_STREAK) : tails->new_files / 2;
+    tails->new_file_ms = now_ms;
+}
+
 void tails_note_sync(struct writer *writer, struct write_file *file)
 {
     struct sync_habit *habit = &file->sync_habit;
@@ -97,6 +110,8 @@ void tails_note_sync(struct writer *writer, struct write_file *file)
         return;
     last->synced = true;
     uint64_t now_ms = clock_ms();
+    if (file->node->attr.size == 0 && !file->node->synced_ms)
+        count_new_file(writer, now_ms);
     habit->streak = now_ms < file->node->synced_ms + IDLE_MS ? habit->streak + 1 : 1;
     file->node->synced_ms = now_ms;
     struct tail *tail = tails_find(writer, file->node->ino);
@@ -121,13 +136,21 @@ void tails_note_unlink(struct writer *writer, const struct op_unlink *unlink, ui
             (struct journal_name){unlink->parent, hash, clock_ms() + IDLE_MS};
 }
 
-bool tails_suit_create(struct writer *writer, const struct op_create *create)
+static bool is_journal(struct tails *tails, const struct op_create *create)
 {
     guint hash = g_str_hash(create->name);
-    const struct journal_name *known = slot_of(&writer->tails, create->parent, hash);
-    return known->parent == create->parent && known->hash == hash && clock_ms() < known->until_ms &&
-           clock_ms() >= writer->tails.journals_quiet_until_ms && S_ISREG(create->mode) &&
-           !create->draft && may_ask(writer, node_find(writer->meta, create->parent));
+    const struct journal_name *known = slot_of(tails, create->parent, hash);
+    return known->parent == create->parent && known->hash == hash && clock_ms() < known->until_ms;
+}
+
+bool tails_suit_create(struct writer *writer, const struct op_create *create)
+{
+    struct tails *tails = &writer->tails;
+    bool copying =
+        tails->new_files == NEW_FILES_STREAK && clock_ms() < tails->new_file_ms + IDLE_MS;
+    return (copying || is_journal(tails, create)) && clock_ms() >= tails->creates_quiet_until_ms &&
+           S_ISREG(create->mode) && !create->draft &&
+           may_ask(writer, node_find(writer->meta, create->parent));
 }
 
 /* Notes */

@@ -34,7 +34,7 @@ struct tail {
     uint64_t noted_ms;     /* when this round's first buffer was; else 0 */
     uint64_t data_version; /* of the file, when the latest checkpoint began */
     bool unwanted;
-    bool of_journal;     /* it came with the file's creation */
+    bool of_create;      /* it came with the file's creation */
     struct event recall; /* `ino` is 0 if there is none */
     uint64_t recall_term;
 };
@@ -56,7 +56,9 @@ struct tails {
     bool hurried, sending;
     pthread_cond_t idle;
     struct journal_name journals[JOURNALS_KEPT];
-    uint64_t journals_quiet_until_ms;
+    uint32_t new_files; /* that were written and closed in a row, as by cp -r */
+    uint64_t new_file_ms;
+    uint64_t creates_quiet_until_ms;
 };
 
 /* What a file remembers of its syncs. */

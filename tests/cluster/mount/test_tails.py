@@ -99,6 +99,24 @@ def test_they_survive_the_death_of_everything_and_the_loss_of_a_copy(start_clust
     gfsfs_until("fsck", cluster.target())
 
 
+def test_new_files_in_a_row_cost_one_request_each_and_survive_their_mount(start_cluster):
+    cluster = start_cluster(session_timeout=PAST_A_STALL)
+    mount, other = cluster.mount(), cluster.mount()
+    names = []
+
+    def costs_one():
+        before = mount.counters().master_requests
+        for _ in range(10):
+            names.append(str(next(serials)))
+            (mount / names[-1]).write_text(names[-1])
+        return mount.counters().master_requests <= before + 10
+
+    wait_until(costs_one, "a file in one request")
+    mount.kill()
+    assert {name: (other / name).read_text() for name in os.listdir(other)} == {
+        name: name for name in names}
+
+
 def test_a_new_daemon_has_them_and_reports_no_loss(cluster):
     proxy = cluster.proxy()
     mount = cluster.mount(via=proxy)

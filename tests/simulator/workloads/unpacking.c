@@ -4,7 +4,8 @@
 #include "tests/simulator/workloads/workload.h"
 
 enum {
-    FILES_MAX = 12,
+    FILES_USUAL = 12,
+    FILES_MAX = 120, /* a mount that is not write-behind gets tails for the later ones */
     SIZE_MAX_BYTES = 20000,
     VERIFIED_MAX = 12, /* directories that each mount reads in the end, but the observer */
 };
@@ -17,10 +18,12 @@ struct batch {
 };
 
 static GPtrArray *batches;
+static double long_batches; /* their share */
 
 static void prepare(struct mount *observer)
 {
     batches = g_ptr_array_new();
+    long_batches = (double)knob_number("long_batch_percent", "0|0|10") / 100;
     MUST(fs_mkdir(observer, "unpacked"));
 }
 
@@ -37,7 +40,9 @@ static void unpack(struct mount *mount)
     int code = fs_mkdir(mount, batch->path);
     REQUIRE(code != -EEXIST, "twice", "%s exists already", batch->path);
     g_ptr_array_add(batches, batch);
-    for (uint64_t count = dice_spread(1, FILES_MAX); code == 0 && batch->count < count;) {
+    bool is_long = long_batches > 0 && dice_chance(long_batches);
+    uint64_t count = is_long ? FILES_MAX - dice_below(FILES_MAX / 3) : dice_spread(1, FILES_USUAL);
+    while (code == 0 && batch->count < count) {
         g_autofree char *path = path_in(batch, batch->count);
         struct change *file = change_begin(mount->witness, pattern_new_value());
         batch->files[batch->count++] = file;
