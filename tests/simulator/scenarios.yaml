@@ -307,3 +307,10 @@ directories are moved into each other from many mounts:
   knobs: >-
     lasting=off storms=0 masters=1 mounts=12 writebehind_mounts=0 chunkservers=3 lost_master=off
     pace=1ms latency_us=500 flush_us=5000 work.*=off work.mirroring=on
+
+a cluster fills up with files of which some compress:
+  seeds: 1..1
+  knobs: >-
+    lasting=off storms=0 masters=1 mounts=2 chunkservers=3 copies=default lost_master=off
+    timers=drawn gc_delay=500ms chunk_size=1MiB capacity=24MiB old_mounts_percent=0 bandwidth=25MiB
+    latency_us=3000 flush_us=5000 work.*=off work.room=on work.compression=on
