@@ -18,6 +18,7 @@ static void free_holder(void *pointer)
     frames_free_draft(holder->draft);
     g_free(holder->address);
     g_free(holder->host);
+    g_free(holder->zone);
     g_free(holder->rack);
     g_free(holder);
 }
@@ -88,38 +89,49 @@ static void dismiss_silent(struct holders_of_metalog *set)
     }
 }
 
-static bool shares(const struct holders_of_metalog *set, const struct holder *one, bool rack)
+/* How many of the staying holders, `absent` aside, are near `one`. Its zone counts for more than
+ * its rack. */
+static size_t crowding(const struct holders_of_metalog *set, const struct holder *one,
+                       const struct holder *absent)
 {
+    size_t sum = 0;
     for (size_t i = 0; i < set->members->len; i++) {
         const struct holder *other = holders_at(set, i);
-        if (other != one && stays(other) &&
-            (rack ? strcmp(other->rack, one->rack) : strcmp(other->host, one->host)) == 0)
-            return true;
+        if (other != absent && stays(other) && strcmp(other->zone, one->zone) == 0)
+            sum += set->members->len + (strcmp(other->rack, one->rack) == 0);
     }
-    return false;
+    return sum;
 }
 
-/* Each holder is on another host. One that shares its rack gives way to a caller from another. */
+/* Each holder is on another host. One gives way to a caller that would be less crowded in its
+ * stead. That lowers the crowding of the whole set, so moving ends. */
 static bool find_place(struct holders_of_metalog *set, const struct holder *caller)
 {
-    if (clock_ms() < caller->paused_until_ms || shares(set, caller, false))
+    if (clock_ms() < caller->paused_until_ms)
         return false;
-    if (caller->draining)
-        return set->members->len < set->wanted;
     unsigned staying = 0;
+    size_t most_relief = 0;
     struct holder *crowded = NULL;
     for (size_t i = 0; i < set->members->len; i++) {
         struct holder *holder = holders_at(set, i);
-        staying += stays(holder);
-        if (stays(holder) && shares(set, holder, true))
+        if (!stays(holder))
+            continue;
+        if (strcmp(holder->host, caller->host) == 0)
+            return false;
+        staying++;
+        size_t before = crowding(set, holder, holder), after = crowding(set, caller, holder);
+        if (before > after + most_relief) {
+            most_relief = before - after;
             crowded = holder;
+        }
     }
+    if (caller->draining)
+        return set->members->len < set->wanted;
     if (staying < set->wanted)
         return true;
-    if (!crowded || shares(set, caller, true))
-        return false;
-    crowded->displaced = true;
-    return true;
+    if (crowded)
+        crowded->displaced = true;
+    return crowded != NULL;
 }
 
 static void note_ability(struct holders_of_metalog *set, uint64_t id, bool able)
@@ -143,10 +155,12 @@ static struct holder *note_caller(struct holders_of_metalog *set, const struct s
     }
     g_free(holder->address);
     g_free(holder->host);
+    g_free(holder->zone);
     g_free(holder->rack);
     holder->address = g_strdup(info->address);
     holder->host = g_strdup(info->host);
-    holder->rack = g_strconcat(info->zone, "\n", info->rack, NULL);
+    holder->zone = g_strdup(info->zone);
+    holder->rack = g_strdup(info->rack);
     holder->greeted_at = set->now;
     return holder;
 }

@@ -11,7 +11,7 @@ enum {
 /* A chunkserver that has called. It lasts as long as the set. */
 struct holder {
     uint64_t id; /* first, since the table takes the struct for it */
-    char *address, *host, *rack;
+    char *address, *host, *zone, *rack;
     bool holds;
     bool draining, displaced; /* either way it goes on only until it has been replaced */
     enum {

@@ -187,11 +187,14 @@ static void print_zones(struct cli *cli, const struct cluster_status *status)
         printf("Zone    %s ", *zone->name ? cli_printable(cli, zone->name) : "(no name)");
         if (zone->can_be_lost)
             printf("can be lost now");
+        else if (zone->sole_metalog && zone->sole_bytes == 0)
+            printf("cannot be lost now: no other zone has the metalog");
         else if (zone->sole_bytes == 0)
             printf("may have the only copies of some chunks");
         else
-            printf("cannot be lost now: %s would go with it",
-                   units_size_rounded(zone->sole_bytes).text);
+            printf("cannot be lost now: %s%s would go with it",
+                   units_size_rounded(zone->sole_bytes).text,
+                   zone->sole_metalog ? " and the metalog" : "");
         printf("; chunkservers up: %u of %u\n", zone->live_servers, zone->servers);
     }
     if (placement->behind_bytes > 0)

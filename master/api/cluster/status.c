@@ -276,6 +276,7 @@ void status_build(const struct api *api, bool names_mounts, struct arena *arena,
     mirror_status_add(api, arena, status);
     if (metalog_describe(api->metalog, arena, &status->metalog, &error) < 0)
         ADD_PROBLEM(status, arena, "%s", error.message);
+    tier_status_weigh_metalog(status);
     mount_troubles_add(api, names_mounts, arena, status);
     status->healthy = status->problems_count == 0;
 }

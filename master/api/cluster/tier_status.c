@@ -122,6 +122,29 @@ void tier_status_add(const struct census *census, struct arena *arena,
             status->placement.behind_ms / 1000);
 }
 
+static bool has_metalog_outside(const struct cluster_status *status, const char *zone)
+{
+    for (size_t i = 0; i < status->metalog.holders_count; i++) {
+        for (size_t j = 0; j < status->servers_count; j++) {
+            const struct server_status *row = &status->servers[j];
+            if (strcmp(row->server.address, status->metalog.holders[i]) == 0 &&
+                strcmp(row->state, "live") == 0 && strcmp(row->server.zone, zone) != 0)
+                return true;
+        }
+    }
+    return false;
+}
+
+/* A master does not know its zone, so it may go with any. */
+void tier_status_weigh_metalog(struct cluster_status *status)
+{
+    for (size_t i = 0; i < status->zones_count && status->metalog.wanted > 0; i++) {
+        struct zone_status *zone = &status->zones[i];
+        zone->sole_metalog = !has_metalog_outside(status, zone->name);
+        zone->can_be_lost &= !zone->sole_metalog;
+    }
+}
+
 static void put_tiers(const struct cluster_status *status, struct metrics_page *page)
 {
     metrics_family(page, "gfsfs_cluster_tier_size_bytes", "The size of the disks with one label.");
@@ -141,13 +164,17 @@ static void put_tiers(const struct cluster_status *status, struct metrics_page *
 static void put_zones(const struct cluster_status *status, struct metrics_page *page)
 {
     metrics_family(page, "gfsfs_cluster_zone_can_be_lost",
-                   "1 if every chunk could be read without this zone now.");
+                   "1 if every chunk, and the metalog, could be read without this zone now.");
     for (size_t i = 0; i < status->zones_count; i++)
         metrics_sample(page, LABELS("zone", status->zones[i].name), status->zones[i].can_be_lost);
     metrics_family(page, "gfsfs_cluster_zone_sole_bytes",
                    "Live bytes that could not be read without this zone.");
     for (size_t i = 0; i < status->zones_count; i++)
         metrics_sample(page, LABELS("zone", status->zones[i].name), status->zones[i].sole_bytes);
+    metrics_family(page, "gfsfs_cluster_zone_sole_metalog",
+                   "1 if no other zone has a copy of the metalog.");
+    for (size_t i = 0; i < status->zones_count; i++)
+        metrics_sample(page, LABELS("zone", status->zones[i].name), status->zones[i].sole_metalog);
     metrics_put(page, "gfsfs_cluster_zone_behind_bytes",
                 "Live bytes that have yet to reach another zone.", status->placement.behind_bytes);
     metrics_put_real(page, "gfsfs_cluster_zone_behind_seconds", "The age of the oldest of them.",

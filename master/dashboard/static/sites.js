@@ -6,7 +6,8 @@ import { badge, card } from './parts.js';
 function zoneRow(zone) {
   const stake = Number(zone.sole_bytes) > 0 && `, ${size(zone.sole_bytes)} only here`;
   return h('li', h('span.grow', zone.name ? name(zone.name) : 'No zone',
-    h('small', `${number(zone.live_servers)} of ${count(zone.servers, 'chunkserver')} up`, stake)),
+    h('small', `${number(zone.live_servers)} of ${count(zone.servers, 'chunkserver')} up`, stake,
+      zone.sole_metalog && ', metalog in no other zone')),
   zone.can_be_lost ? badge('good', 'safe to lose') : badge('warn', 'not safe to lose'));
 }
 

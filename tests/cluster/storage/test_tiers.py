@@ -39,6 +39,10 @@ def places_of(cluster, path, key="label"):
             for chunk in chunks_of(cluster, path)}
 
 
+def zones_with(cluster, field):
+    return [zone["name"] for zone in cluster.status()["zones"] if zone[field]]
+
+
 def wait_places(cluster, path, *places, key="label"):
     wait_applied(cluster)
     wait_until(lambda: places_of(cluster, path, key) == {places}, f"{path} to be on {places}")
@@ -185,6 +189,7 @@ def test_a_distant_copy_follows_and_crosses_once_at_its_own_rate(start_cluster):
     cluster = start_with(start_cluster, [{"zone": zone} for zone in ("east", "west") * 2],
                          zone_rate=rate, seal_time="1h")
     policy(cluster, "/", "copies=4", "on=@east,@west", "lag=1h")
+    wait_until(lambda: not zones_with(cluster, "sole_metalog"), "the metalog to be in both zones")
     mount = cluster.mount("zone=west")
     write(mount, "small", 1000)
     assert places_of(cluster, "/small", "zone") == {("west", "west")}
@@ -222,6 +227,18 @@ def test_a_distant_copy_follows_and_crosses_once_at_its_own_rate(start_cluster):
         server.kill()
     reader = cluster.mount("zone=east")
     assert (reader / "waited").read_bytes() == waited and (reader / "file").read_bytes() == data
+
+
+def test_a_zone_can_be_lost_only_while_another_has_the_metalog(start_cluster):
+    cluster = start_with(start_cluster, [{"zone": "east", "rack": rack} for rack in "ab"], copies=2)
+    wait_until(lambda: cluster.status()["metalog"]["copies"] == 2, "the metalog")
+    west = cluster.add_chunkserver(zone="west")
+    wait_until(lambda: zones_with(cluster, "can_be_lost") == ["east", "west"], "it to move")
+    assert west.address in cluster.status()["metalog"]["holders"]
+    west.stop()
+    wait_until(lambda: zones_with(cluster, "sole_metalog") == ["east"], "it to be in one zone")
+    shown = gfsfs("status", cluster.target(), status=None).stdout
+    assert "east cannot be lost now: no other zone has the metalog" in shown
 
 
 def test_a_chunk_that_many_mounts_read_has_more_copies_while_they_do(start_cluster):

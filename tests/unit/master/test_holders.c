@@ -12,7 +12,7 @@
 
 struct call {
     uint64_t id;
-    const char *host, *rack;
+    const char *host, *rack, *zone;
     uint64_t position; /* of its file; 0 without one */
     bool draining, pressed, others_awaited, outdated;
 };
@@ -24,7 +24,7 @@ static bool greet(struct holders_of_metalog *set, struct call call)
                                      .address = name,
                                      .host = call.host ? call.host : name,
                                      .rack = call.rack ? call.rack : "",
-                                     .zone = ""};
+                                     .zone = call.zone ? call.zone : ""};
     struct metalog_point kept = {.file = call.position, .position = call.position};
     return holders_greet(
         set, &(struct metalog_caller){&info, call.draining, call.pressed, call.others_awaited},
@@ -56,6 +56,28 @@ static void holders_are_on_different_hosts_and_then_racks(void **state)
     assert_int_equal(set.members->len, 2);
     assert_true(find(&set, 5)->holds);
     assert_false(greet(&set, (struct call){6, .host = "e", .rack = "r3"}));
+}
+
+static void holders_move_to_a_zone_that_appears_and_then_stay(void **state)
+{
+    (void)state;
+    SCOPED_SET(set, 3);
+    const struct call calls[] = {
+        {1, .rack = "r1", .zone = "east"}, {2, .rack = "r2", .zone = "east"},
+        {3, .rack = "r3", .zone = "east"}, {4, .rack = "r1", .zone = "west"},
+        {5, .rack = "r2", .zone = "west"}, {6, .rack = "r4", .zone = "east"}};
+    for (size_t i = 0; i < 3; i++)
+        follow(&set, calls[i], 5);
+    assert_true(greet(&set, calls[3]));
+    assert_int_equal(holders_count_copies(&set, false), 3);
+    follow(&set, calls[3], 5);
+    assert_int_equal(set.members->len, 3);
+    for (size_t i = 0; i < G_N_ELEMENTS(calls); i++)
+        assert_int_equal(greet(&set, calls[i]), i >= 1 && i <= 3);
+
+    follow(&set, (struct call){7, .zone = "north"}, 5);
+    assert_int_equal(set.members->len, 3);
+    assert_true(find(&set, 4)->holds);
 }
 
 static void a_draining_holder_stays_until_it_is_replaced(void **state)
@@ -112,6 +134,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(holders_are_on_different_hosts_and_then_racks),
+        cmocka_unit_test(holders_move_to_a_zone_that_appears_and_then_stay),
         cmocka_unit_test(a_draining_holder_stays_until_it_is_replaced),
         cmocka_unit_test(deletes_wait_for_the_slowest_holder_until_it_is_silent),
         cmocka_unit_test(a_restarted_master_waits_for_its_old_holders),
