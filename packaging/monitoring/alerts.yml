@@ -157,14 +157,15 @@ groups:
           summary: "Copies are late for a zone that their policy names. `gfsfs status` says how many bytes and seconds are behind."
 
       - alert: GfsfsZoneCannotBeLost
-        # Raise the 15 minutes above the longest lag= in use.
+        # Raise the 15 minutes above the longest lag= in use. Silence it for a zone that is meant
+        # to have the only copies of some files.
         expr: >
-          max without (instance) (gfsfs_cluster_zone_behind_seconds) > 900
-          and max without (instance, domain) (gfsfs_cluster_tolerated_failures{domain="zone"}) == 0
+          max without (instance) (gfsfs_cluster_zone_sole_seconds) > 900
+          or max without (instance) (gfsfs_cluster_zone_sole_metalog) > 0
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "The loss of a zone would lose data, and the others are {{ $value | humanizeDuration }} behind. `gfsfs status` names the zone and the bytes."
+          summary: "The loss of the zone {{ $labels.zone }} would lose data or metadata. `gfsfs status` says how much."
 
   - name: gfsfs-space
     rules:

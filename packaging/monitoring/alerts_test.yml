@@ -354,8 +354,9 @@ tests:
     interval: 1m
     input_series:
       - {series: 'gfsfs_cluster_zone_late{job="gfsfs",instance="m1"}', values: 0x4 1x40}
-      - {series: 'gfsfs_cluster_zone_behind_seconds{job="gfsfs",instance="m1"}', values: 0+60x45}
-      - {series: 'gfsfs_cluster_tolerated_failures{job="gfsfs",instance="m1",domain="zone"}', values: 0x45}
+      - {series: 'gfsfs_cluster_zone_sole_seconds{job="gfsfs",instance="m1",zone="east"}', values: 0+60x45}
+      - {series: 'gfsfs_cluster_zone_sole_seconds{job="gfsfs",instance="m1",zone="north"}', values: 60x45}
+      - {series: 'gfsfs_cluster_zone_sole_metalog{job="gfsfs",instance="m1",zone="south"}', values: 0x15 1x30}
       - {series: 'gfsfs_cluster_spilled_bytes{job="gfsfs",instance="m1"}', values: 0x4 2097152x40}
     alert_rule_test:
       - {alertname: GfsfsZoneLate, eval_time: 8m}
@@ -369,9 +370,12 @@ tests:
       - alertname: GfsfsZoneCannotBeLost
         eval_time: 25m
         exp_alerts:
-          - exp_labels: {job: gfsfs, severity: warning}
+          - exp_labels: {job: gfsfs, zone: east, severity: warning}
             exp_annotations:
-              summary: "The loss of a zone would lose data, and the others are 25m 0s behind. `gfsfs status` names the zone and the bytes."
+              summary: "The loss of the zone east would lose data or metadata. `gfsfs status` says how much."
+          - exp_labels: {job: gfsfs, zone: south, severity: warning}
+            exp_annotations:
+              summary: "The loss of the zone south would lose data or metadata. `gfsfs status` says how much."
       - {alertname: GfsfsTierSpilled, eval_time: 30m}
       - alertname: GfsfsTierSpilled
         eval_time: 40m

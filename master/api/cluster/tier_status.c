@@ -56,7 +56,8 @@ static void add_server_zone(const struct census *census, const struct server *se
         *ARENA_PUSH(arena, status->zones) =
             (struct zone_status){.name = arena_text(arena, server->info.zone),
                                  .can_be_lost = sole_bytes == 0 && !status->counting,
-                                 .sole_bytes = sole_bytes};
+                                 .sole_bytes = sole_bytes,
+                                 .sole_ms = zones_sole_age_ms(census, server->zone_bit)};
     }
     struct zone_status *zone = &status->zones[i];
     zone->servers++;
@@ -171,6 +172,10 @@ static void put_zones(const struct cluster_status *status, struct metrics_page *
                    "Live bytes that could not be read without this zone.");
     for (size_t i = 0; i < status->zones_count; i++)
         metrics_sample(page, LABELS("zone", status->zones[i].name), status->zones[i].sole_bytes);
+    metrics_family(page, "gfsfs_cluster_zone_sole_seconds", "The age of the oldest of them.");
+    for (size_t i = 0; i < status->zones_count; i++)
+        metrics_sample(page, LABELS("zone", status->zones[i].name),
+                       status->zones[i].sole_ms / 1000);
     metrics_family(page, "gfsfs_cluster_zone_sole_metalog",
                    "1 if no other zone has a copy of the metalog.");
     for (size_t i = 0; i < status->zones_count; i++)

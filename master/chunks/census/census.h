@@ -90,6 +90,8 @@ struct census_holds {
 struct backlog {
     uint32_t chunks;
     uint64_t oldest_ms, due_ms; /* the least of theirs, or of some that have caught up since */
+    /* Likewise for those that need one zone, by its bit; 0 without any. */
+    uint64_t sole_since_ms[CENSUS_ZONE_BITS];
 };
 
 struct census_zones {

@@ -112,6 +112,16 @@ static void note_behind(struct census *census, const struct chunk *chunk, bool f
     backlog->due_ms = first ? due_ms : MIN(backlog->due_ms, due_ms);
 }
 
+static void note_sole(struct census *census, const struct chunk *chunk)
+{
+    struct backlog *backlog = &census->by_zone.backlogs[census_shard_of(chunk->id)];
+    for (unsigned bits = chunk->sole_zones; bits; bits &= bits - 1) {
+        uint64_t *since_ms = &backlog->sole_since_ms[__builtin_ctz(bits)];
+        uint64_t own_ms = MAX(census_cluster_time(census) - chunk_age_ms(census, chunk), 1);
+        *since_ms = *since_ms ? MIN(*since_ms, own_ms) : own_ms;
+    }
+}
+
 void zones_visit(struct census *census, struct chunk *chunk)
 {
     const struct place_list *list = places_named_by(census, chunk->policy);
@@ -133,6 +143,7 @@ void zones_visit(struct census *census, struct chunk *chunk)
         now.sole_zones = census->by_zone.count > 1 ? find_sole_zones(census, chunk, stripe) : 0;
     }
     chunk_set_whereabouts(census, chunk, now);
+    note_sole(census, chunk);
     if (now.behind)
         note_behind(census, chunk,
                     census->by_zone.backlogs[census_shard_of(chunk->id)].chunks == 1);
@@ -141,7 +152,7 @@ void zones_visit(struct census *census, struct chunk *chunk)
 void zones_begin_survey(struct census *census, size_t shard)
 {
     struct backlog *backlog = &census->by_zone.backlogs[shard];
-    backlog->oldest_ms = backlog->due_ms = UINT64_MAX;
+    *backlog = (struct backlog){backlog->chunks, .oldest_ms = UINT64_MAX, .due_ms = UINT64_MAX};
 }
 
 bool zones_excuse_short_chain(const struct census *census, const struct chunk *chunk,
@@ -171,4 +182,14 @@ void zones_describe_backlog(const struct census *census, struct placement_status
         status->behind_ms = MAX(status->behind_ms, now_ms - MIN(backlog->oldest_ms, now_ms));
         status->late |= backlog->due_ms < now_ms;
     }
+}
+
+uint64_t zones_sole_age_ms(const struct census *census, unsigned bit)
+{
+    uint64_t now_ms = census_cluster_time(census), oldest_ms = now_ms;
+    for (size_t i = 0; i < CENSUS_SHARDS && census->by_zone.sole_bytes[bit] > 0; i++) {
+        uint64_t since_ms = census->by_zone.backlogs[i].sole_since_ms[bit];
+        oldest_ms = since_ms ? MIN(oldest_ms, since_ms) : oldest_ms;
+    }
+    return now_ms - oldest_ms;
 }

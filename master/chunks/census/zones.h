@@ -27,3 +27,5 @@ bool zones_excuse_short_chain(const struct census *census, const struct chunk *c
 bool zones_want_seal(const struct census *census, const struct chunk *chunk);
 
 void zones_describe_backlog(const struct census *census, struct placement_status *status);
+/* Of the oldest chunk that could not be read without this zone, whether it is behind or not. */
+uint64_t zones_sole_age_ms(const struct census *census, unsigned bit);

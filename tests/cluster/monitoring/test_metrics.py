@@ -43,12 +43,16 @@ def check_selectors_match(queries, series):
         assert found, f"no program has {name}{{{matchers}}}"
 
 
-def test_pages_are_valid_discreet_and_match_rules_and_manual(shared_cluster, scratch, exporter):
-    mount = shared_cluster.mount(f"metrics={exporter.address}")
+def test_pages_are_valid_discreet_and_match_rules_and_manual(start_cluster, scratch, exporter):
+    cluster = start_cluster(0)
+    for zone in "east", "east", "west":
+        cluster.add_chunkserver(zone=zone)
+    cluster.wait_healthy()
+    mount = cluster.mount(f"metrics={exporter.address}")
     (mount / SECRET).write_text(SECRET)
     (mount / SECRET).unlink()
     pages = []
-    for each in [exporter, *shared_cluster.servers]:
+    for each in [exporter, *cluster.servers]:
         for prefix in "", "/v1/chunks", "/dashboard":
             fetch(each, path=f"{prefix}/{SECRET}")
         fetch(each, method=SECRET.upper())

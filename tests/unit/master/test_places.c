@@ -94,6 +94,11 @@ static uint64_t sole_bytes(const struct sim *sim, size_t server)
     return sim->census->by_zone.sole_bytes[sim_known(sim, &sim->servers[server])->zone_bit];
 }
 
+static uint64_t sole_age_ms(const struct sim *sim, size_t server)
+{
+    return zones_sole_age_ms(sim->census, sim_known(sim, &sim->servers[server])->zone_bit);
+}
+
 static void chains_begin_in_place_and_readers_prefer_the_first(void **state)
 {
     struct sim *sim = *state;
@@ -329,6 +334,27 @@ static void repair_stays_within_a_zone_that_has_a_copy(void **state)
     assert_int_equal(sim->crossings, 0);
 }
 
+static void bytes_that_need_one_zone_have_an_age_though_none_are_behind(void **state)
+{
+    struct sim *sim = *state;
+    add_servers(sim, "@east,@east,@east,@west");
+    sim_set_places(sim, "@east", 0);
+    sim_write_sealed(sim, CHUNKS);
+    sim_run(sim, 40);
+    assert_int_equal(backlog_of(sim).behind_ms, 0);
+    assert_int_equal(sole_age_ms(sim, 0),
+                     sim->census->now - (uint64_t)sim->rows[1].created.tv_sec * 1000);
+    assert_int_equal(sole_age_ms(sim, 3), 0);
+
+    sim_set_places(sim, "@east,@east,@west", 30000);
+    assert_settles(sim);
+    assert_int_equal(sole_age_ms(sim, 0), 0);
+    sim->allocate.zone = "east";
+    sim_write(sim);
+    sim_run(sim, 5);
+    assert_in_range(sole_age_ms(sim, 0), 5000, 6000);
+}
+
 static void have_readers(struct sim *sim, uint64_t chunk, uint64_t count)
 {
     for (size_t i = 0; i < 2; i++) {
@@ -385,6 +411,7 @@ int main(void)
         SIM_TEST(a_short_chain_in_the_only_named_zone_is_behind_and_not_degraded),
         SIM_TEST(a_zone_that_is_away_is_late_and_catches_up),
         SIM_TEST(repair_stays_within_a_zone_that_has_a_copy),
+        SIM_TEST(bytes_that_need_one_zone_have_an_age_though_none_are_behind),
         SIM_TEST(a_hot_chunk_has_more_copies_in_its_tier_while_that_lasts),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
