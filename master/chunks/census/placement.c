@@ -513,6 +513,7 @@ int placement_choose_target(struct census *census, const struct target_request *
         if (rank == RANK_UNFIT && draft && fits_fragment(census, server, draft->whole, bytes))
             rank = rank_with_tier(census, server, request->holders, 0, &tier) | RANK_SECOND_CHOICE;
         if (rank > draw.rank || !server->reported || fit_of_rank(rank) < request->least_fit ||
+            (request->shunned_zone && server->zone == request->shunned_zone) ||
             (copy_find(request->chunk, server) &&
              (server != request->shifting || tier == TIER_ANY)))
             continue;

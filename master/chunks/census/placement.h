@@ -32,6 +32,7 @@ struct target_request {
     const struct server *relieved; /* for balance: only a server that evens things out with this */
     unsigned least_fit;            /* that the holders must have with it */
     const struct server *shifting; /* its copy may go to another of its tiers */
+    uint32_t shunned_zone;         /* if not 0, its servers are left out */
 };
 
 /* A server for one more copy. -E_BUSY while the best ones have enough to do; else -E_NO_SERVERS. */

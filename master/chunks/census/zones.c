@@ -92,6 +92,12 @@ static bool could_span_zones(const struct census *census, const struct holders *
            (list ? list->zones : census->member_zones) > 1;
 }
 
+bool zones_await_crossing(const struct census *census, const struct holders *holders)
+{
+    const struct place_list *list = places_named_by(census, holders->policy);
+    return list && list->lag_ms > 0 && could_span_zones(census, holders);
+}
+
 bool zones_lack_copy(const struct census *census, const struct chunk *chunk,
                      const struct holders *holders)
 {
@@ -136,9 +142,8 @@ void zones_visit(struct census *census, struct chunk *chunk)
         else if (stripe)
             now.behind = places_lack_zone(census, &holders, stripe->count);
         else
-            now.behind = zones_lack_copy(census, chunk, &holders) ||
-                         (list->lag_ms > 0 && holders.count < chunk_wanted_copies(census, chunk) &&
-                          could_span_zones(census, &holders));
+            now.behind =
+                zones_lack_copy(census, chunk, &holders) || zones_await_crossing(census, &holders);
         now.misplaced = (named && now.behind) || !places_are_filled(census, &holders);
         now.sole_zones = census->by_zone.count > 1 ? find_sole_zones(census, chunk, stripe) : 0;
     }

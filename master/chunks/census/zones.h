@@ -1,8 +1,8 @@
 /* What the loss of a zone would cost now, and how far the copies in distant zones are behind.
  *
- * A chunk is *behind* while it lacks a copy in a zone that its policy names. If that names none, it
- * is behind while all its copies share a zone and need not. It is *late* once it is behind a named
- * zone for longer than the policy's lag, which may be 0. */
+ * A chunk is *behind* while it lacks a copy in a zone that its policy names. If that names none, or
+ * has a lag, it is behind while all its copies share a zone and need not. Under a policy that names
+ * zones it is *late* once it is behind for longer than the lag, which may be 0. */
 #pragma once
 
 #include "master/chunks/census/health.h"
@@ -19,6 +19,9 @@ void zones_begin_survey(struct census *census,
 /* Whether `holders`, the expected copies of a chunk that is not striped, leave a named zone out. */
 bool zones_lack_copy(const struct census *census, const struct chunk *chunk,
                      const struct holders *holders);
+
+/* Whether a lag has left them all in one zone, though their places allow another. */
+bool zones_await_crossing(const struct census *census, const struct holders *holders);
 
 /* Its chain was kept to one zone, and is still whole, and the lag has not passed. */
 bool zones_excuse_short_chain(const struct census *census, const struct chunk *chunk,

@@ -147,12 +147,18 @@ static bool plan_zone_copy(const struct census *census, struct chunk *chunk,
                                        .holders = holders,
                                        .least_fit = (fit_zones(places_fit(census, holders)) + 1) *
                                                     FIT_ONE_ZONE};
-    if (!zones_lack_copy(census, chunk, holders))
-        return false;
+    if (!zones_lack_copy(census, chunk, holders)) {
+        if (!zones_await_crossing(census, holders))
+            return false;
+        holders->full = true;
+        request->least_fit = 1;
+        request->shunned_zone = holders->servers[0]->zone;
+    }
     for (size_t i = 0; i < census->servers->len; i++) {
         const struct server *server = server_at(census, i);
         if (server_takes_copies(server) && placement_room(server) >= chunk->length &&
             !copy_find(chunk, server) &&
+            (!request->shunned_zone || server->zone != request->shunned_zone) &&
             places_fit_with(census, holders, server, TIER_ANY) >= request->least_fit)
             return true;
     }

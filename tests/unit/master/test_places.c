@@ -355,6 +355,31 @@ static void bytes_that_need_one_zone_have_an_age_though_none_are_behind(void **s
     assert_in_range(sole_age_ms(sim, 0), 5000, 6000);
 }
 
+static void a_lag_holds_for_places_that_name_no_zone(void **state)
+{
+    struct sim *sim = *state;
+    add_servers(sim, "@east,@east,@east,@east,@west,@west");
+    sim_set_places(sim, "@east,any,any", 16000);
+    sim->allocate.zone = "east";
+    sim->servers[5].up = false; /* which stops moves for spread */
+    sim_run(sim, 4);
+    sim_write(sim);
+    sim_run(sim, 2);
+    assert_all_have(sim, 3, "east");
+    assert_int_equal(backlog_of(sim).behind_bytes, sim->rows[1].live);
+    sim_run(sim, 14);
+    assert_all_have(sim, 1, "west");
+    assert_int_equal(backlog_of(sim).behind_bytes, 0);
+    assert_settles(sim);
+    assert_all_have(sim, 2, "east");
+    assert_int_equal(sim->transfers->len, 1);
+
+    sim->servers[4].idle = true;
+    sim_write(sim);
+    sim_run(sim, 18);
+    assert_true(backlog_of(sim).late);
+}
+
 static void have_readers(struct sim *sim, uint64_t chunk, uint64_t count)
 {
     for (size_t i = 0; i < 2; i++) {
@@ -412,6 +437,7 @@ int main(void)
         SIM_TEST(a_zone_that_is_away_is_late_and_catches_up),
         SIM_TEST(repair_stays_within_a_zone_that_has_a_copy),
         SIM_TEST(bytes_that_need_one_zone_have_an_age_though_none_are_behind),
+        SIM_TEST(a_lag_holds_for_places_that_name_no_zone),
         SIM_TEST(a_hot_chunk_has_more_copies_in_its_tier_while_that_lasts),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
