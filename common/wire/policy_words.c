@@ -175,6 +175,35 @@ struct policy_spec policy_words_cold(const struct policy_spec *spec, struct aren
     return cold;
 }
 
+static int check_spread(const struct policy_spec *spec, struct error *error)
+{
+    SCOPED_ARENA(arena);
+    struct place_names names;
+    if (!policy_is_coded(spec->bits) || places_parse(spec->row.places, &arena, &names, NULL) < 0)
+        return 0;
+    unsigned fragments = policy_fragments(spec->bits), parity = policy_parity(spec->bits);
+    for (unsigned i = 0; i < names.count; i++) {
+        const char *zone = names.items[i].zone;
+        unsigned held = 0;
+        for (unsigned slot = 0; *zone && slot < fragments; slot++)
+            held += strcmp(names.items[slot % names.count].zone, zone) == 0;
+        if (held > parity && held < fragments)
+            return error_set(error, -EDOM,
+                             "losing the zone %s would lose data: it gets %u of the %u fragments, "
+                             "and only %u may be lost",
+                             zone, held, fragments, parity);
+    }
+    return 0;
+}
+
+int policy_words_check_spread(const struct policy_spec *spec, struct error *error)
+{
+    SCOPED_ARENA(arena);
+    const struct policy_spec cold = policy_words_cold(spec, &arena);
+    int code = check_spread(spec, error);
+    return code < 0 ? code : check_spread(&cold, error);
+}
+
 static int check_places(const struct policy_spec *spec, uint64_t default_copies,
                         struct error *error)
 {

@@ -23,5 +23,9 @@ struct policy_spec policy_words_cold(const struct policy_spec *spec, struct aren
 int policy_words_check(const struct policy_spec *spec, uint64_t default_copies,
                        struct error *error);
 
+/* -EDOM if it deals fragments out to several places, and yet cannot do without a zone that it
+ * names, before that age or after it. Such a policy is allowed. */
+int policy_words_check_spread(const struct policy_spec *spec, struct error *error);
+
 const char *policy_words_format(const struct policy_spec *spec, uint64_t default_copies,
                                 struct arena *arena);

@@ -85,6 +85,19 @@ static void print_progress(struct cli *cli, const struct policy_status *status)
         puts("That is only part of the tree; a longer --timeout counts more.");
 }
 
+static void warn_of_spread(struct cli *cli, const struct policy_status *status, const char *match)
+{
+    const char *words = status->policy;
+    for (size_t i = status->rules_count; match && i > 0; i--)
+        if (strcmp(status->rules[i - 1].match, match) == 0)
+            words = status->rules[i - 1].policy;
+    struct policy_spec spec = {0};
+    struct error risk;
+    if (policy_words_apply(words, &spec, &cli->arena, NULL) == 0 &&
+        policy_words_check_spread(&spec, &risk) < 0)
+        fprintf(stderr, "%s: warning: %s\n", table.program, cli_printable(cli, risk.message));
+}
+
 static int check_usage(const char *value, const char *match, struct error *error)
 {
     SCOPED_ARENA(arena);
@@ -125,6 +138,8 @@ int command_policy(int argc, char **argv)
     if (target_call(&target, value ? route_policy_set() : route_policy(), &request, &status) < 0)
         return cli_fail(&cli);
 
+    if (!value || !policy_names_trash(value))
+        warn_of_spread(&cli, &status, settings.match);
     if (settings.cli.json) {
         cli_print_json(policy_status_schema(), &status);
         return EXIT_DONE;

@@ -71,11 +71,35 @@ static void bad_words_are_refused_with_the_cause(void **state)
     }
 }
 
+static void a_stripe_that_needs_one_of_its_zones_is_noticed(void **state)
+{
+    (void)state;
+    static const char *const cases[][2] = {
+        {"ec=4+2 on=@a,@b", "zone a would lose data: it gets 3 of the 6 fragments, and only 2"},
+        {"ec=3+3 on=any,ssd@b,hdd@b", "zone b would lose data: it gets 4 of the 6"},
+        {"copies=2 on=@a,@b after=1d ec=4+2", "zone a"},
+        {"ec=4+2 on=@a,@b,@c"},
+        {"ec=2+2 on=@a,@b"},
+        {"ec=4+2 on=@a"},
+        {"on=@a,@a,@b"},
+        {"ec=4+2"},
+    };
+    for (size_t i = 0; i < G_N_ELEMENTS(cases); i++) {
+        SCOPED_ARENA(arena);
+        struct policy_spec spec = {0};
+        struct error error = {0};
+        assert_int_equal(edit(cases[i][0], &spec, &arena, NULL), 0);
+        assert_int_equal(policy_words_check_spread(&spec, &error), cases[i][1] ? -EDOM : 0);
+        assert_true(!cases[i][1] || strstr(error.message, cases[i][1]));
+    }
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(each_word_changes_its_own_aspect),
         cmocka_unit_test(bad_words_are_refused_with_the_cause),
+        cmocka_unit_test(a_stripe_that_needs_one_of_its_zones_is_noticed),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
