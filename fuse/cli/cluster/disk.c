@@ -18,6 +18,7 @@ struct disk_settings {
     struct cli_settings cli;
     bool cancel;
     bool wait;
+    bool force;
     const char *label;
 };
 
@@ -36,6 +37,8 @@ static const struct option_spec add_options[] = {
 static const struct option_spec drain_options[] = {
     {"wait", OPTION_BOOL, offsetof(struct disk_settings, wait), "false",
      .help = "return only once the disk is empty"},
+    {"force", OPTION_BOOL, offsetof(struct disk_settings, force), "false",
+     .help = "go ahead though a policy needs its label or zone"},
     {"cancel", OPTION_BOOL, offsetof(struct disk_settings, cancel), "false",
      .help = "let the disk take chunks again"},
     CLI_JSON_OPTION(struct disk_settings),
@@ -68,7 +71,7 @@ static const struct option_table add_table = {
 
 static const struct option_table drain_table = {
     .program = "gfsfs disk drain",
-    .usage = OPERANDS " [--wait | --cancel]",
+    .usage = OPERANDS " [--wait | --cancel] [--force]",
     .summary = "Moves all chunks off a disk, and gives it no new ones." OPERANDS_HELP,
     .example = "gfsfs disk drain /mnt/gfsfs store2 /srv/disk3/gfsfs --wait",
     .options = drain_options,
@@ -253,7 +256,8 @@ static int give_order(const struct option_table *table, const char *action, int 
     struct errand errand = {.target = &target,
                             .request = {cli.operands.items[1],
                                         {random_id(), settings.cancel ? "undrain" : action,
-                                         cli.operands.items[2], settings.label}},
+                                         cli.operands.items[2], settings.label},
+                                        settings.force},
                             .wait = settings.wait};
     code = follow(&errand);
     if (code == 0 && settings.cli.json)

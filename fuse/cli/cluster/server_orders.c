@@ -13,12 +13,15 @@ struct order_settings {
     struct cli_settings cli;
     bool cancel;
     bool wait;
+    bool force;
     uint64_t duration_ms;
 };
 
 static const struct option_spec drain_options[] = {
     {"wait", OPTION_BOOL, offsetof(struct order_settings, wait), "false",
      .help = "return only once the server is empty"},
+    {"force", OPTION_BOOL, offsetof(struct order_settings, force), "false",
+     .help = "go ahead though a policy needs its label or zone"},
     {"cancel", OPTION_BOOL, offsetof(struct order_settings, cancel), "false",
      .help = "let the server take copies again"},
     CLI_JSON_OPTION(struct order_settings),
@@ -27,7 +30,7 @@ static const struct option_spec drain_options[] = {
 
 static const struct option_table drain_table = {
     .program = "gfsfs drain",
-    .usage = "TARGET SERVER [--wait | --cancel]",
+    .usage = "TARGET SERVER [--wait | --cancel] [--force]",
     .summary = "Moves all copies off a chunkserver, and gives it no new ones." SERVER_HELP,
     .example = "gfsfs drain /mnt/gfsfs 10.0.0.7:7701 --wait",
     .options = drain_options,
@@ -159,6 +162,7 @@ static int give_order(const struct option_table *table, const struct route *rout
     SCOPED_TARGET(target);
     struct server_request request = {.server = cli.operands.items[1],
                                      .cancel = settings.cancel,
+                                     .force = settings.force,
                                      .duration_ms = settings.cancel ? 0 : settings.duration_ms};
     struct server_status server = {0};
     int code = target_open(&target, &cli, cli.operands.items[0], settings.cli.timeout_ms);

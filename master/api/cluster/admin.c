@@ -7,6 +7,7 @@
 #include "common/wire/disk_states.h"
 #include "master/api/cluster/status.h"
 #include "master/chunks/census/placement.h"
+#include "master/chunks/census/shortfalls.h"
 #include "master/chunks/cluster/server_rows.h"
 
 static int find_by_name(const struct census *census, const char *name, struct server **found,
@@ -55,12 +56,31 @@ static int check_dispensable(const struct census *census, const struct server *s
     return 0;
 }
 
+static int check_places(const struct census *census, struct departure departure,
+                        struct error *error)
+{
+    struct error reason;
+    if (census->loading)
+        return error_set(error, -E_BUSY, "the master is still loading its chunks");
+    if (shortfalls_check_departure(census, departure, &reason) == 0)
+        return 0;
+    return error_set(error, -EINVAL,
+                     "the policy of some files needs it: %s. Add another or change that policy "
+                     "first, or give --force to let the copies spill",
+                     reason.message);
+}
+
 static int order_drain(const struct cluster *cluster, const struct server *server,
                        const struct server_request *request, struct op_set_server *op,
                        struct error *error)
 {
     op->save->draining = !request->cancel;
-    return request->cancel ? 0 : check_dispensable(cluster->census, server, error);
+    if (request->cancel)
+        return 0;
+    int code = check_dispensable(cluster->census, server, error);
+    return code < 0 || request->force
+               ? code
+               : check_places(cluster->census, (struct departure){.server = server}, error);
 }
 
 static int order_maintenance(const struct cluster *cluster, const struct server *server,
@@ -159,8 +179,9 @@ static int check_disk_drain(const struct census *census, const struct server *se
 }
 
 static int check_disk_order(const struct census *census, const struct server *server,
-                            const struct disk_order *order, struct error *error)
+                            const struct disk_request *request, struct error *error)
 {
+    const struct disk_order *order = &request->order;
     static const char *const actions[] = {"add", "drain", "undrain", "remove", NULL};
     if (!order->id || !g_strv_contains(actions, order->action))
         return error_set(error, -EINVAL,
@@ -177,9 +198,12 @@ static int check_disk_order(const struct census *census, const struct server *se
         return error_set(error, -EHOSTDOWN, "chunkserver %s is down", server->info.address);
     g_autofree char *path = g_canonicalize_filename(order->path, "/");
     const struct disk_report *disk = disk_report_find(server->disks, server->disks_count, path);
-    return strcmp(order->action, "drain") == 0 && disk && disk_report_is_in_use(disk)
-               ? check_disk_drain(census, server, disk, error)
-               : 0;
+    if (strcmp(order->action, "drain") != 0 || !disk || !disk_report_is_in_use(disk))
+        return 0;
+    int code = check_disk_drain(census, server, disk, error);
+    return code < 0 || request->force
+               ? code
+               : check_places(census, (struct departure){server, disk}, error);
 }
 
 /* The outcome is read first, so that the disk is shown as it was then, or later. */
@@ -195,7 +219,7 @@ static int follow_disk_order(struct http_exchange *exchange, const struct disk_r
     cluster_lock(api->cluster);
     code = find_by_name(api->cluster->census, request->server, &server, error);
     if (code == 0 && server && gives && !progress->known) {
-        code = check_disk_order(api->cluster->census, server, &request->order, error);
+        code = check_disk_order(api->cluster->census, server, request, error);
         if (code == 0)
             code = disk_orders_give(api->disk_orders, server->info.id, &request->order, error);
         progress->known = true;

@@ -1,5 +1,6 @@
 #include "master/chunks/census/places.h"
 
+#include "common/wire/disk_states.h"
 #include "master/chunks/census/tiers.h"
 
 _Static_assert(FRAGMENTS_MAX < FIT_ONE_ZONE / FIT_ONE_PLACED, "counts of slots fit in a fit");
@@ -85,6 +86,7 @@ void places_count_chunk(struct census *census, const struct chunk *chunk, uint64
         return;
     struct place_list *list = find_or_add(census, policy_row_number(chunk->policy));
     list->bytes += bytes;
+    list->bytes_by_slots[policy_hosts(chunk->policy, census->settings.copies)] += bytes;
     if (chunk->misplaced) {
         list->misplaced_bytes += bytes;
         list->misplaced_policy = chunk->policy;
@@ -283,32 +285,93 @@ unsigned places_count_zones(const struct census *census, uint32_t policy)
     return list ? list->zones : census->zones;
 }
 
+/* The slots that each host suits, by its number. */
+struct offers {
+    uint32_t *hosts;
+    size_t count;
+};
+
+static struct offers new_offers(const struct census *census, struct arena *arena)
+{
+    size_t count = g_hash_table_size(census->domains) + 1;
+    return (struct offers){ARENA_NEW(arena, uint32_t, count), count};
+}
+
+static bool has_tier(const struct server *server, unsigned tier)
+{
+    return tier == TIER_ANY ? server->tiers_count == 0 : server->tiers[tier].disks > 0;
+}
+
+static uint32_t fill(struct offers offers, unsigned slots)
+{
+    g_autofree uint8_t *given = g_new(uint8_t, offers.count);
+    return match((struct matching){offers.hosts, given, offers.count, 0}, slots);
+}
+
+/* For the first of the slots in `empty`. */
+static struct shortfall describe(const struct place_list *list, unsigned slots,
+                                 struct offers offers, uint32_t empty)
+{
+    unsigned first = (unsigned)__builtin_ctz(empty);
+    struct shortfall shortfall = {.place = first % list->names.count};
+    const struct place *place = &list->items[shortfall.place];
+    for (unsigned slot = 0; slot < slots; slot++) {
+        const struct place *other = &list->items[slot % list->names.count];
+        shortfall.needed += other->label == place->label && other->zone == place->zone;
+    }
+    for (size_t i = 0; i < offers.count; i++)
+        shortfall.hosts += offers.hosts[i] >> first & 1;
+    return shortfall;
+}
+
 bool places_fall_short(const struct census *census, const struct place_list *list, unsigned slots,
                        tier_test test, struct shortfall *shortfall)
 {
-    size_t count = g_hash_table_size(census->domains) + 1;
-    g_autofree uint32_t *hosts = g_new0(uint32_t, count);
-    g_autofree uint8_t *given = g_new(uint8_t, count);
+    SCOPED_ARENA(arena);
     if (list->names.count == 0)
         return false;
+    struct offers offers = new_offers(census, &arena);
     for (size_t i = 0; i < census->servers->len; i++) {
         const struct server *server = server_at(census, i);
         for (unsigned tier = TIER_ANY; tier <= SERVER_TIERS_MAX; tier++)
-            if ((tier == TIER_ANY ? server->tiers_count == 0 : server->tiers[tier].disks > 0) &&
-                test(census, server, tier))
-                hosts[server->host] |= find_suited(list, slots, 0, server, tier).places;
+            if (has_tier(server, tier) && test(census, server, tier))
+                offers.hosts[server->host] |= find_suited(list, slots, 0, server, tier).places;
     }
-    unsigned empty =
-        (unsigned)__builtin_ctz(~match((struct matching){hosts, given, count, 0}, slots));
-    if (empty >= slots)
+    uint32_t empty = ~fill(offers, slots) & ((1U << slots) - 1);
+    if (empty)
+        *shortfall = describe(list, slots, offers, empty);
+    return empty != 0;
+}
+
+static bool tier_stays(const struct server *server, unsigned tier, struct departure departure)
+{
+    if (server == departure.server && !departure.disk)
         return false;
-    *shortfall = (struct shortfall){.place = empty % list->names.count};
-    const struct place *place = &list->items[shortfall->place];
-    for (unsigned slot = 0; slot < slots; slot++) {
-        const struct place *other = &list->items[slot % list->names.count];
-        shortfall->needed += other->label == place->label && other->zone == place->zone;
+    for (const struct disk_report *disk = server->disks; disk < server->disks + server->disks_count;
+         disk++)
+        if (1 + disk->tier == tier && disk != departure.disk && disk_report_is_in_use(disk))
+            return true;
+    return server->disks_count == 0 || tier == TIER_ANY;
+}
+
+bool places_need(const struct census *census, const struct place_list *list, unsigned slots,
+                 struct departure departure, struct shortfall *shortfall)
+{
+    SCOPED_ARENA(arena);
+    struct offers before = new_offers(census, &arena), after = new_offers(census, &arena);
+    for (size_t i = 0; i < census->servers->len; i++) {
+        const struct server *server = server_at(census, i);
+        for (unsigned tier = TIER_ANY; tier <= SERVER_TIERS_MAX; tier++) {
+            if (!server_is_member(server) || !has_tier(server, tier))
+                continue;
+            uint32_t suited = find_suited(list, slots, 0, server, tier).places;
+            before.hosts[server->host] |=
+                tier_stays(server, tier, (struct departure){0}) ? suited : 0;
+            after.hosts[server->host] |= tier_stays(server, tier, departure) ? suited : 0;
+        }
     }
-    for (size_t i = 0; i < count; i++)
-        shortfall->hosts += hosts[i] >> empty & 1;
-    return true;
+    uint32_t emptied = fill(before, slots) & ~fill(after, slots);
+    if (emptied)
+        *shortfall = describe(list, slots, after, emptied);
+    return emptied != 0;
 }

@@ -43,9 +43,10 @@ struct place_list {
     uint64_t lag_ms, after_ms;
     uint32_t cold;
 
-    uint64_t bytes, misplaced_bytes; /* the live ones of the chunks that have it */
-    uint32_t misplaced_policy;       /* of one such chunk */
-    uint32_t racks, zones;           /* with a server that takes copies and suits some place */
+    uint64_t bytes, misplaced_bytes;            /* the live ones of the chunks that have it */
+    uint64_t bytes_by_slots[FRAGMENTS_MAX + 1]; /* the first of those */
+    uint32_t misplaced_policy;                  /* of one such chunk */
+    uint32_t racks, zones; /* with a server that takes copies and suits some place */
 };
 
 void places_learn(struct census *census, uint32_t number, const struct policy_row *row);
@@ -107,3 +108,13 @@ typedef bool (*tier_test)(const struct census *census, const struct server *serv
  * to call this master is asked about with TIER_ANY, and may have any label. */
 bool places_fall_short(const struct census *census, const struct place_list *list, unsigned slots,
                        tier_test test, struct shortfall *shortfall);
+
+/* What is about to be drained. */
+struct departure {
+    const struct server *server;
+    const struct disk_report *disk; /* NULL for all of that server's */
+};
+
+/* Whether the members would have to leave a slot empty that they can fill now. */
+bool places_need(const struct census *census, const struct place_list *list, unsigned slots,
+                 struct departure departure, struct shortfall *shortfall);

@@ -26,7 +26,9 @@ static bool has_room(const struct census *census, const struct server *server, u
     return is_up(census, server, tier) && placement_tier_has_room(census, server, tier);
 }
 
-static int refuse(const struct place_list *list, struct shortfall shortfall, struct error *error)
+/* `tense` is "has" or "would have". */
+static int refuse(const struct place_list *list, struct shortfall shortfall, const char *tense,
+                  struct error *error)
 {
     SCOPED_ARENA(arena);
     const struct place_name *name = &list->names.items[shortfall.place];
@@ -36,8 +38,9 @@ static int refuse(const struct place_list *list, struct shortfall shortfall, str
         return error_set(error, -EINVAL,
                          "on=%s needs a host for each place, and the hosts%s are needed for others",
                          list->text, kind);
-    return error_set(error, -EINVAL, "on=%s needs %u host%s%s, and the cluster has %u", list->text,
-                     shortfall.needed, shortfall.needed == 1 ? "" : "s", kind, shortfall.hosts);
+    return error_set(error, -EINVAL, "on=%s needs %u host%s%s, and the cluster %s %u", list->text,
+                     shortfall.needed, shortfall.needed == 1 ? "" : "s", kind, tense,
+                     shortfall.hosts);
 }
 
 int shortfalls_check(struct census *census, uint32_t policy, const struct policy_row *row,
@@ -54,10 +57,30 @@ int shortfalls_check(struct census *census, uint32_t policy, const struct policy
     place_list_init(census, &list, row);
     int code = places_fall_short(census, &list, policy_hosts(policy, census->settings.copies),
                                  is_member, &shortfall)
-                   ? refuse(&list, shortfall, error)
+                   ? refuse(&list, shortfall, "has", error)
                    : 0;
     arena_free(&list.arena);
     return code;
+}
+
+int shortfalls_check_departure(const struct census *census, struct departure departure,
+                               struct error *error)
+{
+    struct shortfall shortfall;
+    for (guint i = 0; i < census->place_lists->len; i++) {
+        const struct place_list *list = census->place_lists->pdata[i];
+        if (!list || list->bytes == 0)
+            continue;
+        for (unsigned slots = 1; slots <= FRAGMENTS_MAX && list->names.count > 0; slots++)
+            if (list->bytes_by_slots[slots] > 0 &&
+                places_need(census, list, slots, departure, &shortfall))
+                return refuse(list, shortfall, "would have", error);
+        const struct place_list *cold = places_named_by(census, list->cold);
+        if (cold && places_need(census, cold, policy_hosts(list->cold, census->settings.copies),
+                                departure, &shortfall))
+            return refuse(cold, shortfall, "would have", error);
+    }
+    return 0;
 }
 
 bool shortfalls_explain(const struct census *census, uint32_t policy, struct error *reason)
@@ -69,7 +92,7 @@ bool shortfalls_explain(const struct census *census, uint32_t policy, struct err
     if (!list || !places_fall_short(census, list, slots, has_room, &shortfall))
         return false;
     if (places_fall_short(census, list, slots, is_known, &shortfall)) {
-        refuse(list, shortfall, reason);
+        refuse(list, shortfall, "has", reason);
         return true;
     }
     bool down = places_fall_short(census, list, slots, is_up, &shortfall);

@@ -144,7 +144,8 @@ def test_an_added_disk_keeps_its_label_and_a_drained_one_spills(start_cluster, s
     cluster.wait_healthy()
     policy(cluster, "/", "on=ssd")
     wait_until(lambda: not copies_on(server), "all to be on the new disk")
-    disk("drain", "--wait")
+    assert "needs 1 host with the label ssd" in disk("drain", status=1).stderr
+    disk("drain", "--wait", "--force")
     wait_problem(cluster, "has spilled")
     disk("drain", "--cancel")
     wait_until(lambda: not copies_on(server), "all to be back")
@@ -239,6 +240,19 @@ def test_a_zone_can_be_lost_only_while_another_has_the_metalog(start_cluster):
     wait_until(lambda: zones_with(cluster, "sole_metalog") == ["east"], "it to be in one zone")
     shown = gfsfs("status", cluster.target(), status=None).stdout
     assert "east cannot be lost now: no other zone has the metalog" in shown
+
+
+def test_the_last_server_of_a_needed_zone_is_drained_only_by_force(start_cluster):
+    cluster = start_with(start_cluster, [{"zone": zone} for zone in ("east", "east", "west")],
+                         copies=2)
+    policy(cluster, "/", "on=@east,@west")
+    write(cluster.mount(), "file", 1000)
+    west = cluster.chunkservers[2]
+    for command in (["drain", cluster.target(), west.address],
+                    ["disk", "drain", cluster.target(), west.address, west.data]):
+        assert "needs 1 host in the zone west" in gfsfs(*command, status=1).stderr
+    gfsfs("drain", cluster.target(), west.address, "--force")
+    wait_problem(cluster, "has spilled")
 
 
 def test_a_chunk_that_many_mounts_read_has_more_copies_while_they_do(start_cluster):

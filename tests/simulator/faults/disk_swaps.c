@@ -19,7 +19,7 @@ static struct {
 
 static int order(const struct node *server, const char *action, const char *path)
 {
-    const struct disk_request request = {server->name, {random_id(), action, path}};
+    const struct disk_request request = {server->name, {random_id(), action, path}, .force = true};
     struct disk_progress progress = {0};
     for (uint64_t until = now() + MINUTE; now() < until; fiber_sleep(300 * MS)) {
         SCOPED_ARENA(arena);

@@ -16,7 +16,7 @@ static void order(const struct route *route, const struct node *victim,
 void fault_drain(void)
 {
     struct node *victim = fault_victim(NODE_CHUNKSERVER);
-    order(route_drain(), victim, (struct server_request){0});
+    order(route_drain(), victim, (struct server_request){.force = true});
     fault_last("%s is drained, unless that was refused", victim->name);
     order(route_drain(), victim, (struct server_request){.cancel = true});
 }

@@ -81,6 +81,14 @@ static void assert_reason(const struct sim *sim, const char *expected)
     assert_string_equal(reason.message, expected);
 }
 
+static const char *objection(struct sim *sim, struct departure departure)
+{
+    struct error error;
+    return shortfalls_check_departure(sim->census, departure, &error) < 0
+               ? arena_text(&sim->arena, error.message)
+               : "";
+}
+
 static struct placement_status backlog_of(struct sim *sim)
 {
     struct placement_status status = {0};
@@ -380,6 +388,40 @@ static void a_lag_holds_for_places_that_name_no_zone(void **state)
     assert_true(backlog_of(sim).late);
 }
 
+static void a_drain_may_not_take_a_place_that_stored_bytes_need(void **state)
+{
+    struct sim *sim = *state;
+    add_servers(sim, "hdd@east,hdd@east,hdd@east,hdd@west");
+    give_disks(sim_add_server(sim, NULL, "", "east"), "ssd", "hdd");
+    sim_run(sim, 3);
+    struct server *east = sim_known(sim, &sim->servers[0]),
+                  *west = sim_known(sim, &sim->servers[3]);
+    struct server *mixed = sim_known(sim, &sim->servers[4]);
+    sim_set_places(sim, "ssd,@east,@west", 0);
+    assert_string_equal(objection(sim, (struct departure){.server = west}), "");
+    sim_write_sealed(sim, 1);
+    assert_string_equal(objection(sim, (struct departure){.server = east}), "");
+    assert_string_equal(
+        objection(sim, (struct departure){.server = west}),
+        "on=ssd,@east,@west needs 1 host in the zone west, and the cluster would have 0");
+    assert_non_null(strstr(objection(sim, (struct departure){.server = mixed}), "label ssd"));
+    assert_non_null(
+        strstr(objection(sim, (struct departure){mixed, &mixed->disks[0]}), "label ssd"));
+    assert_string_equal(objection(sim, (struct departure){mixed, &mixed->disks[1]}), "");
+
+    sim_set_places(sim, "@east,@west,@west", 0); /* short already */
+    assert_string_equal(objection(sim, (struct departure){.server = east}), "");
+    assert_non_null(strstr(objection(sim, (struct departure){.server = west}), "would have 0"));
+
+    uint32_t cold = sim->allocate.policy;
+    sim->allocate.policy += 1U << POLICY_ROW_SHIFT;
+    places_learn(sim->census, policy_row_number(sim->allocate.policy),
+                 &(struct policy_row){.after_ms = 3600000, .cold = cold});
+    sim->rows[1].policy = sim->allocate.policy;
+    chunk_update(sim->census, 1, &sim->rows[1]);
+    assert_non_null(strstr(objection(sim, (struct departure){.server = west}), "zone west"));
+}
+
 static void have_readers(struct sim *sim, uint64_t chunk, uint64_t count)
 {
     for (size_t i = 0; i < 2; i++) {
@@ -438,6 +480,7 @@ int main(void)
         SIM_TEST(repair_stays_within_a_zone_that_has_a_copy),
         SIM_TEST(bytes_that_need_one_zone_have_an_age_though_none_are_behind),
         SIM_TEST(a_lag_holds_for_places_that_name_no_zone),
+        SIM_TEST(a_drain_may_not_take_a_place_that_stored_bytes_need),
         SIM_TEST(a_hot_chunk_has_more_copies_in_its_tier_while_that_lasts),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
