@@ -28,9 +28,14 @@ struct fetch {
     bool hedged;              /* it has given up a read for being slow */
 };
 
+static struct server *server_at_address(const char *address)
+{
+    return ((const struct source *)(const void *)address)->server;
+}
+
 static struct server *server_of(const struct chunk_read *read)
 {
-    return ((const struct source *)(const void *)read->address)->server;
+    return server_at_address(read->address);
 }
 
 /* Called without the mutex. */
@@ -73,6 +78,28 @@ static void find_sources(struct chunks *chunks, uint64_t chunk, struct arena *ar
         fragment->addresses[fragment->address_count++] = source->address;
         fragment->doubtful &= location_is_doubtful(chunks, source->server);
     }
+}
+
+/* If our zone has enough fragments, the others are asked only after those. Returns whether slices
+ * may be computed for that reason. */
+static bool keep_to_zone(struct chunks *chunks, struct stripe_reader *reader, struct arena *arena)
+{
+    const char *zone = copies_own_zone(chunks, arena);
+    unsigned count = policy_fragments(reader->shape.coding), near = 0;
+    uint32_t abroad = 0;
+    for (unsigned i = 0; zone && i < count; i++) {
+        const struct fragment_source *fragment = &reader->fragments[i];
+        if (fragment->doubtful)
+            continue;
+        bool ours = g_strcmp0(server_at_address(fragment->addresses[0])->zone, zone) == 0;
+        near += ours;
+        abroad |= (uint32_t)!ours << i;
+    }
+    if (near < policy_data(reader->shape.coding))
+        return false;
+    for (unsigned i = 0; i < count; i++)
+        reader->fragments[i].doubtful |= abroad >> i & 1;
+    return abroad != 0;
 }
 
 /* Called without the mutex, as the next two are. Damage and -E_NO_SERVERS are the fault of others
@@ -192,6 +219,9 @@ int fragments_fetch(struct chunks *chunks, const struct caller *caller, struct s
         find_sources(chunks, location->fragments[i], &arena, &reader.fragments[i]);
         fetch.spare -= reader.fragments[i].doubtful && fetch.spare > 0;
     }
+    bool all_sound = fetch.spare == count - policy_data(location->coding);
+    /* A grant for a range covers no parity. */
+    bool by_choice = !range.grant && keep_to_zone(chunks, &reader, &arena) && all_sound;
 
     struct error error;
     core_unlock(chunks->core, caller);
@@ -205,7 +235,7 @@ int fragments_fetch(struct chunks *chunks, const struct caller *caller, struct s
     if (code == -E_DAMAGED || code == -E_UNREACHABLE) {
         log_debug("reading chunk %016" PRIx64 ": %s", range.chunk, error.message);
         g_hash_table_remove(chunks->copies.locations, &range.chunk);
-    } else if (reader.computed && clock_ms() - learned_ms > RELOCATE_MS) {
+    } else if (reader.computed && !by_choice && clock_ms() - learned_ms > RELOCATE_MS) {
         location_refresh(chunks, range.chunk);
     }
     return code;

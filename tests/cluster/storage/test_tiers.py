@@ -255,6 +255,30 @@ def test_the_last_server_of_a_needed_zone_is_drained_only_by_force(start_cluster
     wait_problem(cluster, "has spilled")
 
 
+def test_a_mount_reads_the_fragments_in_its_zone_if_they_suffice(start_cluster):
+    cluster = start_with(start_cluster, [{"zone": zone} for zone in ("east", "west") * 2],
+                         encode_delay="100ms")
+    assert "losing the zone east would lose data" in gfsfs(
+        "policy", cluster.target(), "ec=3+1", "on=@east,@west").stderr
+    policy(cluster, "/", "ec=2+2")
+    data = write(cluster.mount(), "file", 2 * MIB)
+    wait_applied(cluster)
+    east, west = cluster.chunkservers[::2], cluster.chunkservers[1::2]
+
+    def spares(mount, others):
+        mount.remount()
+        before = sum(scrape(server)[SERVED] for server in others)
+        assert (mount / "file").read_bytes() == data
+        return sum(scrape(server)[SERVED] for server in others) == before
+
+    for zone, others in ("east", west), ("west", east):
+        mount = cluster.mount(f"zone={zone}")
+        wait_until(lambda: spares(mount, others), "a read that no slow server sends abroad")
+    mount = cluster.mount("zone=west")
+    west[0].kill()
+    assert (mount / "file").read_bytes() == data
+
+
 def test_a_chunk_that_many_mounts_read_has_more_copies_while_they_do(start_cluster):
     cluster = start_cluster(3, **{**QUICK, "chunk_size": "8MiB"}, hot_readers=1, hot_time="1s")
     policy(cluster, "/", "copies=1")
