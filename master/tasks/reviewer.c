@@ -100,17 +100,20 @@ void *reviewer_run(void *argument)
     struct cluster *cluster = context->cluster;
     uint64_t rest = 0;
     cluster_lock(cluster);
-    while (cluster_rest(cluster, rest)) {
+    while (cluster_rest_reviewer(cluster, rest)) {
+        uint64_t asked = cluster->reviews_asked;
         rest = cluster->census->settings.heartbeat_interval_ms;
         cluster_unlock(cluster);
         uint64_t cluster_ms = cluster_time_read(cluster->store);
         cluster_lock(cluster);
         cluster_set_time(cluster, cluster_ms);
-        if (cluster_check_store(cluster, NULL) != 0)
-            continue;
-        bool swept = sweep(context);
-        if (review(context) && swept && cluster->sweeping)
-            rest = 0;
+        if (cluster_check_store(cluster, NULL) == 0) {
+            bool swept = sweep(context);
+            if (review(context) && swept && cluster->sweeping)
+                rest = 0;
+        }
+        cluster->reviews_done = asked;
+        pthread_cond_broadcast(&cluster->review);
     }
     cluster_unlock(cluster);
     return NULL;

@@ -233,6 +233,9 @@ void status_build(const struct api *api, bool names_mounts, struct arena *arena,
         ADD_PROBLEM(status, arena, "%s", error.message);
 
     cluster_lock(cluster);
+    /* Bytes that were cloned or moved to another policy are behind only once their chunks know. */
+    if (census->by_zone.count > 1)
+        cluster_await_review(cluster, clock_ms() + SURVEY_WAIT_MS);
     uint64_t until = clock_ms() + SURVEY_WAIT_MS;
     while (!planner_is_sure(census) && !census->loading && clock_ms() < until) {
         cluster_yield(cluster);

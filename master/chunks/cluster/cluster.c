@@ -66,6 +66,24 @@ bool cluster_rest(struct cluster *cluster, uint64_t duration_ms)
     return !cluster->stopping;
 }
 
+bool cluster_rest_reviewer(struct cluster *cluster, uint64_t duration_ms)
+{
+    uint64_t until = clock_ms() + duration_ms;
+    while (!cluster->stopping && cluster->reviews_done == cluster->reviews_asked &&
+           wait_until(cluster, &cluster->review, until))
+        continue;
+    return !cluster->stopping;
+}
+
+void cluster_await_review(struct cluster *cluster, uint64_t until_ms)
+{
+    uint64_t asked = ++cluster->reviews_asked;
+    pthread_cond_broadcast(&cluster->review);
+    while (!cluster->stopping && cluster->reviews_done < asked &&
+           wait_until(cluster, &cluster->review, until_ms))
+        continue;
+}
+
 bool cluster_await_progress(struct cluster *cluster)
 {
     if (!cluster->stopping)
@@ -99,6 +117,7 @@ int cluster_open(struct store *store, struct journal *journal,
     pthread_cond_init(&cluster->stop, NULL);
     pthread_cond_init(&cluster->operations_wanted, NULL);
     pthread_cond_init(&cluster->progress, NULL);
+    pthread_cond_init(&cluster->review, NULL);
     cluster->census = census_new(settings, random_id());
     cluster->refusals = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, refusal_free);
     chunk_news_init(&cluster->news);
@@ -159,6 +178,7 @@ void cluster_stop(struct cluster *cluster)
     pthread_cond_broadcast(&cluster->stop);
     pthread_cond_broadcast(&cluster->operations_wanted);
     pthread_cond_broadcast(&cluster->progress);
+    pthread_cond_broadcast(&cluster->review);
     cluster_unlock(cluster);
 }
 
@@ -173,6 +193,7 @@ void cluster_free(struct cluster *cluster)
     g_hash_table_destroy(cluster->refusals);
     g_free(cluster->behind);
     unheard_free(cluster->unheard);
+    pthread_cond_destroy(&cluster->review);
     pthread_cond_destroy(&cluster->progress);
     pthread_cond_destroy(&cluster->operations_wanted);
     pthread_cond_destroy(&cluster->stop);

@@ -48,6 +48,8 @@ struct cluster {
     pthread_cond_t stop;
     pthread_cond_t operations_wanted;
     pthread_cond_t progress; /* a heartbeat has brought news, or time has passed */
+    pthread_cond_t review;   /* one of the next two has risen */
+    uint64_t reviews_asked, reviews_done;
     bool stopping;
     struct census *census;
     uint64_t advanced_at; /* on clock_ms */
@@ -82,6 +84,10 @@ void cluster_yield(struct cluster *cluster);
 bool cluster_rest(struct cluster *cluster, uint64_t duration_ms);
 bool cluster_await_progress(struct cluster *cluster);
 void cluster_await_operations(struct cluster *cluster); /* or the cluster's stop */
+/* For the reviewer: as cluster_rest, but not while a review is asked for. */
+bool cluster_rest_reviewer(struct cluster *cluster, uint64_t duration_ms);
+/* Has the reviewer carry all changes of policy so far to their chunks, and waits until then. */
+void cluster_await_review(struct cluster *cluster, uint64_t until_ms);
 /* One step of planning. True if there is more to do. */
 bool cluster_plan(struct cluster *cluster);
 /* Whether the planner has queued operations for the store. */

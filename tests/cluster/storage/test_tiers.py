@@ -279,6 +279,29 @@ def test_a_mount_reads_the_fragments_in_its_zone_if_they_suffice(start_cluster):
     assert (mount / "file").read_bytes() == data
 
 
+def test_what_is_moved_or_cloned_to_a_wider_policy_is_behind_at_once(start_cluster):
+    cluster = start_with(start_cluster, [{"zone": zone} for zone in ("east", "west")], copies=1,
+                         heartbeat_interval="500ms", suspect_time="1m", dead_time="2m")
+    mount = cluster.mount()
+    (mount / "wide").mkdir()
+    policy(cluster, "/", "on=@east")
+    policy(cluster, "/wide", "copies=2", "on=@east,@west")
+    sizes = {"mv": 70000, "cp": 90000}
+    for command, size in sizes.items():
+        writer = cluster.mount()  # for a chunk of its own
+        write(writer, command, size)
+    cluster.chunkservers[1].pause()
+    behind = 0
+    for command, size in sizes.items():
+        run(command, mount / command, mount / "wide")
+        behind += size
+        began = time.monotonic()
+        counted = cluster.status()["placement"]["behind_bytes"]
+        assert counted == behind or time.monotonic() - began >= 0.5  # status waits no longer
+        wait_until(lambda: cluster.status()["placement"]["behind_bytes"] == behind, "the count")
+    cluster.chunkservers[1].resume()
+
+
 def test_a_chunk_that_many_mounts_read_has_more_copies_while_they_do(start_cluster):
     cluster = start_cluster(3, **{**QUICK, "chunk_size": "8MiB"}, hot_readers=1, hot_time="1s")
     policy(cluster, "/", "copies=1")
