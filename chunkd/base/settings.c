@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "common/base/address.h"
+#include "common/base/log.h"
 #include "common/wire/places.h"
 
 #define AT(field) offsetof(struct chunkd_settings, field)
@@ -83,6 +84,9 @@ int chunkd_settings_parse(int argc, char **argv, struct arena *arena,
         if (places_check_label(sign + 1, error))
             return error_wrap(error, -EINVAL, "--disk-label");
     }
+    struct error flaw; /* release 0.1.0 took any zone, and copies are spread over such a one too */
+    if (settings->zone && *settings->zone && places_check_zone(settings->zone, &flaw))
+        log_warning("--zone: %s", flaw.message);
     if (!settings->host || !*settings->host)
         settings->host = arena_text(arena, g_get_host_name());
     return 0;

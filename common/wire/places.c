@@ -15,6 +15,16 @@ int places_check_label(const char *label, struct error *error)
     return 0;
 }
 
+int places_check_zone(const char *zone, struct error *error)
+{
+    if (!*zone || strlen(zone) > NAME_LENGTH_MAX || strpbrk(zone, "@, \t\n"))
+        return error_set(error, -EINVAL,
+                         "no policy can name the zone \"%.64s\": a name has 1 to %d bytes, and no "
+                         "space, comma or @",
+                         zone, NAME_LENGTH_MAX);
+    return 0;
+}
+
 static int parse_one(char *text, struct arena *arena, struct place_name *name, struct error *error)
 {
     char *at = strchr(text, '@');
@@ -22,7 +32,7 @@ static int parse_one(char *text, struct arena *arena, struct place_name *name, s
     if (at) {
         *at = '\0';
         name->zone = arena_text(arena, at + 1);
-        if (!*name->zone || strlen(name->zone) > NAME_LENGTH_MAX || strchr(name->zone, '@'))
+        if (places_check_zone(name->zone, NULL) < 0)
             return error_set(error, -EINVAL, "the name of one zone must follow an @");
     }
     if ((at && !*text) || strcmp(text, ANY) == 0)

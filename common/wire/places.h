@@ -25,6 +25,7 @@ struct place_names {
 };
 
 int places_check_label(const char *label, struct error *error);
+int places_check_zone(const char *zone, struct error *error); /* whether a policy can name it */
 
 /* An empty text, or "any" alone, gives none. */
 int places_parse(const char *text, struct arena *arena, struct place_names *names,

@@ -342,3 +342,10 @@ def test_a_bad_label_stops_the_chunkserver_with_the_cause(scratch, flag, cause):
     refused = run(program("gfsfs-chunkd"), "--data", scratch / "data", "--master", "127.0.0.1:1",
                   flag, status=None)
     assert refused.returncode != 0 and cause in refused.stderr
+
+
+def test_a_zone_that_no_policy_can_name_works_with_a_warning(start_cluster):
+    cluster = start_with(start_cluster, [{"zone": "us west"}, {"zone": "east"}], copies=2)
+    assert zones_with(cluster, "servers") == ["east", "us west"]
+    assert ["no policy can name" in server.log() for server in cluster.chunkservers] == \
+        [True, False]
