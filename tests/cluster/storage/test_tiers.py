@@ -302,6 +302,18 @@ def test_what_is_moved_or_cloned_to_a_wider_policy_is_behind_at_once(start_clust
     cluster.chunkservers[1].resume()
 
 
+@pytest.mark.soak
+def test_a_restart_of_the_master_keeps_the_seconds_behind(start_cluster):
+    cluster = start_with(start_cluster, [{"zone": zone} for zone in ("east", "west")], copies=1)
+    policy(cluster, "/", "copies=2", "on=@east,@west", "lag=1h")
+    cluster.chunkservers[1].stop()
+    write(cluster.mount("zone=east"), "file", 1000)
+    wait_until(lambda: cluster.status()["placement"]["behind_ms"] > 12000, "the lag to grow")
+    cluster.master.kill()
+    cluster.master.start()
+    assert wait_until(lambda: cluster.status()["placement"]["behind_ms"], "the count") > 7000
+
+
 def test_a_chunk_that_many_mounts_read_has_more_copies_while_they_do(start_cluster):
     cluster = start_cluster(3, **{**QUICK, "chunk_size": "8MiB"}, hot_readers=1, hot_time="1s")
     policy(cluster, "/", "copies=1")
