@@ -1,8 +1,8 @@
 #include "master/tasks/compactor.h"
 
 #include "common/env/clock.h"
-#include "master/chunks/census/placement.h"
 #include "master/chunks/census/pressure.h"
+#include "master/chunks/census/space.h"
 #include "master/chunks/compact/candidates.h"
 #include "master/chunks/compact/compaction_round.h"
 #include "master/tasks/cleaner.h"
@@ -37,7 +37,7 @@ static size_t count_layouts(const struct census *census)
     uint64_t capacity = census_chunk_capacity(census);
     uint64_t each = MAX(census->settings.repair_rate / 2 / capacity, 1);
     each *= census->misfits > 0 ? 2 : 1; /* only one server of a move compresses */
-    uint64_t count = placement_count_live_hosts(census) * each / census->settings.copies;
+    uint64_t count = space_count_live_hosts(census) * each / census->settings.copies;
     return CLAMP(MIN(count, census->pressure.free / capacity / 2), 1, LAYOUTS_MAX);
 }
 

@@ -13,6 +13,7 @@
 #include "master/chunks/census/health.h"
 #include "master/chunks/census/placement.h"
 #include "master/chunks/census/reports.h"
+#include "master/chunks/census/space.h"
 #include "master/chunks/cluster/job_orders.h"
 #include "master/chunks/cluster/planner.h"
 #include "master/chunks/compact/candidates.h"
@@ -211,7 +212,7 @@ static void serve_requests(struct bench *bench)
         }
         end(bench, LOCATE);
         begin(bench);
-        placement_space(bench->census, &space);
+        space_measure(bench->census, &space);
         end(bench, SPACE);
     }
     struct candidates candidates;

@@ -6,8 +6,8 @@
 #include "common/env/clock.h"
 #include "common/wire/disk_states.h"
 #include "master/api/cluster/status.h"
-#include "master/chunks/census/placement.h"
 #include "master/chunks/census/shortfalls.h"
+#include "master/chunks/census/space.h"
 #include "master/chunks/cluster/server_rows.h"
 
 static int find_by_name(const struct census *census, const char *name, struct server **found,
@@ -43,7 +43,7 @@ typedef int (*decision)(const struct cluster *cluster, const struct server *serv
 static int check_dispensable(const struct census *census, const struct server *server,
                              struct error *error)
 {
-    unsigned hosts = placement_count_hosts(census, server);
+    unsigned hosts = space_count_hosts(census, server);
     unsigned needed = census_widest_policy(census);
     if (census->loading)
         return error_set(error, -E_BUSY, "the master is still loading its chunks");

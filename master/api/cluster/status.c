@@ -15,6 +15,7 @@
 #include "master/chunks/census/chunk_format.h"
 #include "master/chunks/census/faults.h"
 #include "master/chunks/census/placement.h"
+#include "master/chunks/census/space.h"
 #include "master/chunks/census/stripe_health.h"
 #include "master/chunks/cluster/planner.h"
 #include "master/chunks/cluster/room.h"
@@ -174,7 +175,7 @@ static void add_chunks(const struct census *census, bool awaits_servers, struct 
     name_faulty_copies(census, arena, status);
     add_count(status, arena, counts->degraded,
               counts->encoded ? "too few copies or fragments" : "too few copies");
-    unsigned hosts = placement_count_hosts(census, NULL);
+    unsigned hosts = space_count_hosts(census, NULL);
     if (counts->degraded > 0 && hosts < status->copies)
         ADD_PROBLEM(status, arena, "%u copies need as many hosts, and the cluster has %u",
                     status->copies, hosts);

@@ -2,6 +2,7 @@
 
 #include "master/chunks/census/jobs.h"
 #include "master/chunks/census/pressure.h"
+#include "master/chunks/census/space.h"
 #include "master/chunks/census/standing.h"
 
 /* The room that it will have once the cleaner and the moves under way are done. */
@@ -24,10 +25,10 @@ void balance_review(struct census *census)
         const struct server *server = server_at(census, i);
         if (server_takes_copies(server) && standing_of(census, server) != STANDING_FAILING)
             hosts[server->host] +=
-                MAX(slack_of(census, server) - (double)placement_kept_bytes(server), 0);
+                MAX(slack_of(census, server) - (double)space_kept_bytes(server), 0);
     }
     g_autofree double *sorted = g_memdup2(hosts, count * sizeof *hosts);
-    uint64_t usable = placement_usable_bytes(sorted, count, census->settings.copies);
+    uint64_t usable = space_usable_bytes(sorted, count, census->settings.copies);
     /* Twice what writes can use: nothing is moved for room that is merely uneven. */
     double ample = 2 * (double)usable + (double)census->chunk_bytes;
     for (size_t i = 0; i < census->servers->len; i++)

@@ -1,7 +1,7 @@
 #include "master/chunks/census/holds.h"
 
-#include "master/chunks/census/placement.h"
 #include "master/chunks/census/pressure.h"
+#include "master/chunks/census/space.h"
 
 /* In `census->holds.chunks`. */
 struct held_chunk {
@@ -106,7 +106,7 @@ static bool is_in_way_of_repair(const struct census *census)
     return census->health[HEALTH_DEGRADED] > 0 && census->holds.bytes > 0 && census->unknown == 0 &&
            pressure_is_on(census) && census->pressure.free < census->chunk_bytes &&
            census->emptied_bytes == 0 && !pressure_awaits_deletes(census) &&
-           placement_count_hosts(census, NULL) >= census_widest_policy(census);
+           space_count_hosts(census, NULL) >= census_widest_policy(census);
 }
 
 uint64_t census_holds_to_cut(const struct census *census)

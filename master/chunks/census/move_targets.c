@@ -4,6 +4,7 @@
 #include "master/chunks/census/health.h"
 #include "master/chunks/census/jobs.h"
 #include "master/chunks/census/pressure.h"
+#include "master/chunks/census/space.h"
 #include "master/chunks/census/standing.h"
 #include "master/chunks/census/stripes.h"
 
@@ -92,12 +93,12 @@ static struct offer find_best(const struct census *census, const struct move_req
         struct server *server = server_at(census, i);
         uint64_t returned = request->empties ? held[i] : 0;
         struct offer offer = {.server = server,
-                              .settles = placement_room(server) + returned >= bytes,
+                              .settles = space_room(server) + returned >= bytes,
                               .held = held[i],
-                              .room = placement_room_with_reserve(server)};
+                              .room = space_room_with_reserve(server)};
         if (!server->reported || would_fail_writers(census, server) ||
             !placement_rank(census, server, targets, &offer.rank, &offer.tier) ||
-            !placement_fits_with_reserve(census, server, bytes, returned) ||
+            !space_fits_with_reserve(census, server, bytes, returned) ||
             (optional && !offer.settles))
             continue;
         offer.busy = is_busy(census, request, server, bytes);

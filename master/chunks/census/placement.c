@@ -3,17 +3,15 @@
 #include <limits.h>
 #include <string.h>
 
-#include "common/base/counts.h"
-#include "common/wire/disk_states.h"
 #include "master/chunks/census/balance.h"
 #include "master/chunks/census/health.h"
 #include "master/chunks/census/jobs.h"
+#include "master/chunks/census/space.h"
 #include "master/chunks/census/standing.h"
 #include "master/chunks/census/stripes.h"
 #include "master/chunks/census/tiers.h"
 
 enum {
-    DEAD_SHARE = 64, /* of a server */
     /* Traffic is measured against the busiest server, or against a gigabit link if that is more. */
     LEAST_LINK_RATE = 125 * 1000 * 1000,
 };
@@ -74,38 +72,6 @@ double placement_score(const struct census *census, const struct server *server)
     return sum > 0 ? MAX(score / sum, 0.001) : 1; /* the worst server is still better than none */
 }
 
-/* An append goes to one disk, so the end of each may be too short for it. */
-uint64_t placement_kept_bytes(const struct server *server)
-{
-    return MAX(server->disk_ends, (uint64_t)WRITER_ROOM);
-}
-
-static uint64_t room_in_one_piece(const struct server *server)
-{
-    return server->disks_count > 1 ? server->roomiest_disk : server->load.free_bytes;
-}
-
-uint64_t placement_room(const struct server *server)
-{
-    uint64_t lent =
-        MIN(server->reserve_job_bytes, server->load.lendable_bytes + server->load.borrowed_bytes);
-    return less(server->load.free_bytes, less(server->incoming, lent));
-}
-
-/* A chunkserver of release 0.1.0 does not say what its reserve is. */
-uint64_t placement_room_with_reserve(const struct server *server)
-{
-    return less(MAX(server->load.room_bytes, server->load.free_bytes),
-                server->incoming + server->appended);
-}
-
-bool placement_fits_with_reserve(const struct census *census, const struct server *server,
-                                 uint64_t bytes, uint64_t returned)
-{
-    bool settles = placement_room(server) + returned >= bytes;
-    return placement_room_with_reserve(server) >= bytes + (settles ? 0 : census->chunk_bytes);
-}
-
 /* For a new fragment of `whole`, under its policy. */
 static bool fits_fragment(const struct census *census, const struct server *server,
                           struct chunk *whole, uint64_t bytes)
@@ -116,24 +82,15 @@ static bool fits_fragment(const struct census *census, const struct server *serv
         old ? old->count * chunk_disk_bytes(old->fragments[0]->id, old->fragments[0]->length)
             : whole->copy_count * copy;
     if (!policy_is_coded(whole->policy) || policy_fragments(whole->policy) * bytes >= present)
-        return placement_room(server) >= bytes;
-    return placement_fits_with_reserve(census, server, bytes, copy_find(whole, server) ? copy : 0);
-}
-
-bool placement_tier_has_room(const struct census *census, const struct server *server,
-                             unsigned tier)
-{
-    uint64_t room = placement_room(server);
-    return (server->tiers_count > 1 ? MIN(room, tier_room(server, tier)) : room) >=
-           2 * census->chunk_bytes;
+        return space_room(server) >= bytes;
+    return space_fits_with_reserve(census, server, bytes, copy_find(whole, server) ? copy : 0);
 }
 
 bool placement_invites(const struct census *census, const struct server *server, unsigned tier)
 {
     return server_takes_copies(server) && server->reported &&
            standing_of(census, server) == STANDING_GOOD &&
-           census->now >= server->maintenance_until &&
-           placement_tier_has_room(census, server, tier);
+           census->now >= server->maintenance_until && space_tier_has_room(census, server, tier);
 }
 
 static unsigned rank_of_fit(unsigned fit)
@@ -160,7 +117,7 @@ static unsigned rank_tiers(const struct census *census, const struct server *ser
             MIN(tier_room(server, tier), server->tiers[tier].roomiest_disk) < needed)
             continue;
         unsigned rank = rank_of_fit(places_fit_with(census, holders, server, tier));
-        if (needed > 0 && !placement_tier_has_room(census, server, tier))
+        if (needed > 0 && !space_tier_has_room(census, server, tier))
             rank |= RANK_SECOND_CHOICE;
         if (rank < best ||
             (rank == best && tier_room(server, tier) > tier_room(server, *best_tier))) {
@@ -176,12 +133,12 @@ static unsigned rank_with_tier(const struct census *census, const struct server 
 {
     *tier = TIER_ANY;
     if (!server_takes_copies(server) ||
-        MIN(placement_room(server), room_in_one_piece(server)) < needed)
+        MIN(space_room(server), space_in_one_piece(server)) < needed)
         return RANK_UNFIT;
     enum standing standing = standing_of(census, server);
     unsigned rank = standing == STANDING_SLOW ? RANK_SLOW : 0;
     if (standing >= STANDING_DOUBTED || census->now < server->maintenance_until ||
-        (needed > 0 && placement_room(server) < 2 * census->chunk_bytes))
+        (needed > 0 && space_room(server) < 2 * census->chunk_bytes))
         rank |= RANK_SECOND_CHOICE;
     for (size_t i = 0; i < holders->count; i++) {
         const struct server *holder = holders->servers[i];
@@ -296,72 +253,6 @@ static bool is_avoided(const struct census *census, const struct op_allocate *al
     return false;
 }
 
-static unsigned count_hosts(const struct census *census, bool (*counts)(const struct server *),
-                            const struct server *except)
-{
-    g_autofree bool *seen = g_new0(bool, g_hash_table_size(census->domains) + 1);
-    unsigned hosts = 0;
-    for (size_t i = 0; i < census->servers->len; i++) {
-        const struct server *server = server_at(census, i);
-        if (server != except && counts(server) && !seen[server->host]) {
-            seen[server->host] = true;
-            hosts++;
-        }
-    }
-    return hosts;
-}
-
-static bool is_awaited(const struct server *server)
-{
-    return server->state == SERVER_AWAITED && !server->draining;
-}
-
-static unsigned count_hosts_that_may_fit(const struct census *census, uint64_t bytes)
-{
-    g_autofree bool *seen = g_new0(bool, g_hash_table_size(census->domains) + 1);
-    unsigned hosts = 0;
-    for (size_t i = 0; i < census->servers->len; i++) {
-        const struct server *server = server_at(census, i);
-        if (server_is_member(server) && server->state != SERVER_DEAD && !seen[server->host] &&
-            (server->boot == 0 || room_in_one_piece(server) >= bytes)) {
-            seen[server->host] = true;
-            hosts++;
-        }
-    }
-    return hosts;
-}
-
-/* One whose disks have all failed has no room either, but is as good as down, and not full. */
-static bool is_up_with_a_disk(const struct server *server)
-{
-    bool has_disk = server->disks_count == 0;
-    for (size_t i = 0; i < server->disks_count; i++)
-        has_disk |= disk_report_is_in_use(&server->disks[i]);
-    return server_takes_copies(server) && has_disk;
-}
-
-unsigned placement_count_hosts(const struct census *census, const struct server *except)
-{
-    return count_hosts(census, server_is_member, except);
-}
-
-unsigned placement_count_live_hosts(const struct census *census)
-{
-    return count_hosts(census, server_takes_copies, NULL);
-}
-
-static unsigned shortest_chain(const struct census *census, uint32_t policy)
-{
-    return MIN((unsigned)census->settings.min_copies,
-               policy_copies(policy, census->settings.copies));
-}
-
-bool placement_is_room_known(const struct census *census, uint32_t policy)
-{
-    return count_hosts(census, is_up_with_a_disk, NULL) >= shortest_chain(census, policy) &&
-           count_hosts(census, is_awaited, NULL) == 0;
-}
-
 bool placement_has_room(const struct census *census, struct chunk *chunk, uint64_t bytes,
                         unsigned copies)
 {
@@ -392,8 +283,8 @@ bool placement_can_encode(const struct census *census, struct chunk *chunk, uint
 static int explain_short_chain(const struct census *census, size_t length, unsigned needed,
                                uint64_t bytes, struct error *error)
 {
-    unsigned up = count_hosts(census, is_up_with_a_disk, NULL);
-    if (up >= needed && count_hosts_that_may_fit(census, bytes) < needed)
+    unsigned up = space_count_hosts_with_a_disk(census);
+    if (up >= needed && space_count_hosts_that_may_fit(census, bytes) < needed)
         return error_set(
             error, -ENOSPC,
             "the chunkservers are full: a write needs room on %u hosts, and %zu have it", needed,
@@ -462,16 +353,16 @@ int placement_choose_chain(struct census *census, const struct op_allocate *allo
                            struct holders *chain, struct error *error)
 {
     unsigned copies = policy_copies(allocate->policy, census->settings.copies);
-    unsigned least = shortest_chain(census, allocate->policy);
+    unsigned least = space_shortest_chain(census, allocate->policy);
     /* Bytes that were accepted on credit may take some of the room that is kept from it. */
     uint64_t first = allocate->first != 0 ? chunk_disk_bytes_at_most(allocate->first) : WRITER_ROOM;
     uint64_t bytes = MAX(first, WRITER_ROOM);
     unsigned hosts =
         least + allocate->chain_cut; /* any one of them may be the one that is cut off */
-    if (first < bytes && count_hosts_that_may_fit(census, bytes) < hosts)
+    if (first < bytes && space_count_hosts_that_may_fit(census, bytes) < hosts)
         bytes = first;
-    if (allocate->chain_cut && count_hosts_that_may_fit(census, bytes) < hosts &&
-        count_hosts(census, is_up_with_a_disk, NULL) >= hosts)
+    if (allocate->chain_cut && space_count_hosts_that_may_fit(census, bytes) < hosts &&
+        space_count_hosts_with_a_disk(census) >= hosts)
         return error_set(
             error, -ENOSPC,
             "the chunkservers that have room cannot reach each other, and the rest are "
@@ -491,8 +382,8 @@ int placement_choose_chain(struct census *census, const struct op_allocate *allo
         return 0;
     if (chain->count < least)
         return explain_short_chain(census, chain->count, least, bytes, error);
-    if (placement_count_live_hosts(census) < copies &&
-        (census->now < census->gathering_until || count_hosts(census, is_awaited, NULL) > 0))
+    if (space_count_live_hosts(census) < copies &&
+        (census->now < census->gathering_until || space_count_awaited_hosts(census) > 0))
         return error_set(error, -E_NO_SERVERS, "chunkservers are still joining");
     return 0;
 }
@@ -534,76 +425,4 @@ int placement_choose_target(struct census *census, const struct target_request *
     if (draw.winner.server)
         return 0;
     return draw.rank == RANK_UNFIT ? -E_NO_SERVERS : -E_BUSY;
-}
-
-static int compare_descending(const void *a, const void *b)
-{
-    double x = *(const double *)a;
-    double y = *(const double *)b;
-    return (x < y) - (x > y);
-}
-
-/* A host that has more than all the rest can match holds one copy of everything, and the remainder
- * of its space is of no use. */
-uint64_t placement_usable_bytes(double *hosts, size_t count, uint64_t copies)
-{
-    double sum = 0;
-    qsort(hosts, count, sizeof *hosts, compare_descending);
-    for (size_t i = count; i > 0; i--)
-        sum += hosts[i - 1];
-    for (size_t i = 0; i < count && copies > 1 && hosts[i] > sum / (double)copies; i++, copies--)
-        sum -= hosts[i];
-    return sum > 0 ? (uint64_t)MIN(sum / (double)copies, (double)FILE_SIZE_MAX) : 0;
-}
-
-/* Chains get shorter when there are too few hosts. */
-static uint64_t chain_length(const struct census *census, uint32_t policy, const double *hosts,
-                             size_t count)
-{
-    uint64_t with_room = 0;
-    for (size_t i = 0; i < count; i++)
-        with_room += hosts[i] > 0;
-    return CLAMP(with_room, shortest_chain(census, policy), census->settings.copies);
-}
-
-/* If it is full, writers wait for the cleaner rather than go on without it. One whose disks
- * have failed has no bytes at all, and is not full. */
-static bool is_worth_waiting_for(const struct census *census, const struct server *server)
-{
-    return server->state == SERVER_LIVE && server->load.total_bytes > 0 &&
-           census->now >= census->pressure.stuck_until &&
-           server->dead + server->to_free + server->freeing > server->load.total_bytes / DEAD_SHARE;
-}
-
-uint64_t placement_free_bytes(const struct census *census, uint32_t policy, bool cautious)
-{
-    size_t count = g_hash_table_size(census->domains) + 1;
-    g_autofree double *room = g_new0(double, count);
-    for (size_t i = 0; i < census->servers->len; i++) {
-        const struct server *server = server_at(census, i);
-        uint64_t taken = placement_kept_bytes(server) +
-                         (cautious ? server->appended + server->appended_before : 0);
-        if (!server_is_member(server) || server->state == SERVER_DEAD)
-            continue;
-        /* A token amount keeps the host in the count. */
-        room[server->host] += MAX((double)less(server->load.free_bytes, taken),
-                                  is_worth_waiting_for(census, server) ? 0.5 : 0);
-    }
-    /* Once a host is full, the others still take shorter chains. */
-    return placement_usable_bytes(room, count, chain_length(census, policy, room, count));
-}
-
-void placement_space(const struct census *census, struct space *space)
-{
-    size_t count = g_hash_table_size(census->domains) + 1;
-    g_autofree double *total = g_new0(double, count);
-    for (size_t i = 0; i < census->servers->len; i++) {
-        const struct server *server = server_at(census, i);
-        if (server_is_member(server))
-            total[server->host] += (double)server->load.total_bytes;
-    }
-    space->total_bytes =
-        placement_usable_bytes(total, count, chain_length(census, POLICY_DEFAULT, total, count));
-    space->free_bytes =
-        MIN(placement_free_bytes(census, POLICY_DEFAULT, false), space->total_bytes);
 }

@@ -1,4 +1,4 @@
-/* Where new copies go, and how much room there is for them.
+/* Where new copies go. space.h counts the room that there is for them.
  *
  * Copies never share a host. Among the rest, a server that has room and has given no trouble beats
  * one that fits the policy's places (places.h), which beats one in a new zone, which beats one in a
@@ -39,11 +39,6 @@ struct target_request {
 int placement_choose_target(struct census *census, const struct target_request *request,
                             struct target *target);
 
-/* Hosts with a server that is neither draining nor written off, leaving `except` aside. */
-unsigned placement_count_hosts(const struct census *census, const struct server *except);
-
-unsigned placement_count_live_hosts(const struct census *census); /* that take copies */
-
 /* Whether the server may join the holders, room aside; and if so its `rank`, of which the lowest is
  * best, and the `tier` that gives it that. */
 bool placement_rank(const struct census *census, const struct server *server,
@@ -56,20 +51,9 @@ bool placement_has_better(const struct census *census, const struct holders *oth
 
 /* Whether a copy that can wait, or a chain that has a choice, would go there. */
 bool placement_invites(const struct census *census, const struct server *server, unsigned tier);
-bool placement_tier_has_room(const struct census *census, const struct server *server,
-                             unsigned tier);
 
 /* The holder whose copy would raise their fit by going somewhere that invites it; or -1. */
 int placement_find_misplaced(const struct census *census, const struct holders *holders);
-
-/* The part of its free bytes that is promised to no writer. */
-uint64_t placement_kept_bytes(const struct server *server);
-uint64_t placement_room(const struct server *server); /* for writers and repair */
-uint64_t placement_room_with_reserve(const struct server *server);
-/* For work that will free `returned` bytes on the server. If those are fewer than it takes, it must
- * leave enough of the reserve to clean a chunk. */
-bool placement_fits_with_reserve(const struct census *census, const struct server *server,
-                                 uint64_t bytes, uint64_t returned);
 
 /* Whether enough hosts have room for a fragment of `bytes`. They lend their reserves if the stripe
  * will take less than the chunk does now. */
@@ -78,14 +62,3 @@ bool placement_can_encode(const struct census *census, struct chunk *chunk, uint
 /* Whether `copies` live hosts have `chunk`, or room for `bytes`. */
 bool placement_has_room(const struct census *census, struct chunk *chunk, uint64_t bytes,
                         unsigned copies);
-
-/* How much fits in the room of these hosts if every byte needs `copies` of them. Sorts them. */
-uint64_t placement_usable_bytes(double *hosts, size_t count, uint64_t copies);
-
-/* Of default chains, or shorter ones as far as the policy allows. With `cautious`, less what has
- * been committed and may not have been reported yet. */
-uint64_t placement_free_bytes(const struct census *census, uint32_t policy, bool cautious);
-/* False while there may be no room only because chunkservers are away. */
-bool placement_is_room_known(const struct census *census, uint32_t policy);
-
-void placement_space(const struct census *census, struct space *space);

@@ -1,7 +1,7 @@
 #include "master/chunks/census/pressure.h"
 
 #include "master/chunks/census/jobs.h"
-#include "master/chunks/census/placement.h"
+#include "master/chunks/census/space.h"
 
 enum {
     IDLE_GOAL_SHARE = 2, /* an idle cluster gets ready for a burst */
@@ -99,19 +99,19 @@ void pressure_review(struct census *census)
 {
     struct pressure *pressure = &census->pressure;
     struct space space;
-    placement_space(census, &space);
+    space_measure(census, &space);
     uint64_t slack =
         pressure_beside_preallocated(census, space.free_bytes + pressure_reclaimable(census));
     bool idle = census->now - census->written_at >= census->settings.gc_delay_ms;
     uint64_t least = MAX(slack / GOAL_SHARE, MIN(slack / IDLE_GOAL_SHARE, 2 * census->chunk_bytes));
     least += census->now < pressure->withheld_until ? pressure->withheld : 0;
     pressure->free =
-        pressure_beside_preallocated(census, placement_free_bytes(census, POLICY_DEFAULT, true));
+        pressure_beside_preallocated(census, space_free_bytes(census, POLICY_DEFAULT, true));
     pressure->least = MAX(least, pressure_has_waiters(census) ? 2 * pressure->wanted : 0);
     pressure->goal = MAX(pressure->least, idle ? slack / IDLE_GOAL_SHARE : 0);
     /* Servers that are merely away are no reason to hurry. */
     if (pressure->free < MAX(least, MIN(space.total_bytes / FULL_SHARE, FULL_MAX)) &&
-        placement_is_room_known(census, POLICY_DEFAULT))
+        space_is_room_known(census, POLICY_DEFAULT))
         press(census);
 }
 

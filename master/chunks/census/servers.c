@@ -7,7 +7,7 @@
 #include "master/chunks/census/chains.h"
 #include "master/chunks/census/chunk_table.h"
 #include "master/chunks/census/jobs.h"
-#include "master/chunks/census/placement.h"
+#include "master/chunks/census/space.h"
 #include "master/chunks/census/standing.h"
 #include "master/chunks/census/zones.h"
 
@@ -298,7 +298,7 @@ void servers_review(struct census *census)
     census->unreported = census->unknown = census->loading;
     census->away = census->racks = census->zones = 0;
     census->most_free = census->most_traffic = 0;
-    census->member_hosts = placement_count_hosts(census, NULL);
+    census->member_hosts = space_count_hosts(census, NULL);
     census->hosts = 0;
 
     for (size_t i = 0; i < census->servers->len; i++) {

@@ -1,6 +1,6 @@
 #include "master/chunks/census/shortfalls.h"
 
-#include "master/chunks/census/placement.h"
+#include "master/chunks/census/space.h"
 
 /* Those that are written off are down, and may yet return. */
 static bool is_known(const struct census *census, const struct server *server, unsigned tier)
@@ -23,7 +23,7 @@ static bool is_up(const struct census *census, const struct server *server, unsi
 
 static bool has_room(const struct census *census, const struct server *server, unsigned tier)
 {
-    return is_up(census, server, tier) && placement_tier_has_room(census, server, tier);
+    return is_up(census, server, tier) && space_tier_has_room(census, server, tier);
 }
 
 /* `tense` is "has" or "would have". */
@@ -46,7 +46,7 @@ static int refuse(const struct place_list *list, struct shortfall shortfall, con
 int shortfalls_check(struct census *census, uint32_t policy, const struct policy_row *row,
                      struct error *error)
 {
-    unsigned hosts = placement_count_hosts(census, NULL);
+    unsigned hosts = space_count_hosts(census, NULL);
     if (policy_hosts(policy, 0) > hosts)
         return error_set(error, -EINVAL,
                          "%s needs %u hosts, and the cluster has %u: add chunkservers on more "

@@ -4,8 +4,8 @@
 #include "master/chunks/census/faults.h"
 #include "master/chunks/census/heat.h"
 #include "master/chunks/census/jobs.h"
-#include "master/chunks/census/placement.h"
 #include "master/chunks/census/pressure.h"
+#include "master/chunks/census/space.h"
 #include "master/chunks/census/zones.h"
 #include "master/chunks/encode/compression.h"
 #include "master/chunks/encode/encoding.h"
@@ -57,7 +57,7 @@ static bool could_be_completed(const struct census *census, const struct chunk *
     return chunk->copy_count < wanted && chunk->live > 0 && census->away == 0 &&
            (census->now - chunk->changed_at >= census->settings.suspect_time_ms ||
             census->joined_at > chunk->changed_at) &&
-           placement_count_hosts(census, NULL) > chunk->copy_count;
+           space_count_hosts(census, NULL) > chunk->copy_count;
 }
 
 static void visit_open(struct census *census, struct chunk *chunk)

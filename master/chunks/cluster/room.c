@@ -5,8 +5,8 @@
 #include "common/wire/geometry.h"
 #include "master/chunks/census/balance.h"
 #include "master/chunks/census/holds.h"
-#include "master/chunks/census/placement.h"
 #include "master/chunks/census/pressure.h"
+#include "master/chunks/census/space.h"
 #include "master/chunks/cluster/cluster_state.h"
 
 enum {
@@ -74,7 +74,7 @@ bool room_measure(struct cluster *cluster, struct space *space, struct space_use
     const struct chunk_counts *counts = &census->counts;
     const struct holdings *held = &cluster->holdings;
     uint64_t preallocated = read_stages(cluster).preallocated;
-    placement_space(census, space);
+    space_measure(census, space);
     space->preallocated_bytes = preallocated;
     struct space_use own = {
         .trash_bytes = MIN(held->trash, counts->live_bytes),
@@ -99,18 +99,18 @@ bool room_measure(struct cluster *cluster, struct space *space, struct space_use
 
 static struct room_outlook outlook_of(const struct census *census, uint32_t policy)
 {
-    uint32_t hosts = MAX(placement_count_hosts(census, NULL), 1);
+    uint32_t hosts = MAX(space_count_hosts(census, NULL), 1);
     uint64_t disks = 0;
     for (size_t i = 0; i < census->servers->len; i++)
         disks += MAX(server_at(census, i)->disks_count, 1);
     return (struct room_outlook){
-        .reported = placement_free_bytes(census, policy, false),
-        .sure = placement_free_bytes(census, policy, true),
+        .reported = space_free_bytes(census, policy, false),
+        .sure = space_free_bytes(census, policy, true),
         .tight_below = TIGHT_BYTES + disks * LONG_APPEND_BYTES,
         .chunk_bytes = census_chunk_capacity(census),
         .copies = (uint32_t)MIN(census->settings.copies, hosts),
         .hosts = hosts,
-        .known = placement_is_room_known(census, policy),
+        .known = space_is_room_known(census, policy),
     };
 }
 
@@ -247,7 +247,7 @@ static bool await_news(struct cluster *cluster)
 
 static bool lacks(const struct census *census, const struct room_need *need, bool cautious)
 {
-    uint64_t room = placement_free_bytes(census, need->policy, cautious);
+    uint64_t room = space_free_bytes(census, need->policy, cautious);
     return (need->preallocated ? room : pressure_beside_preallocated(census, room)) < need->bytes;
 }
 
@@ -269,7 +269,7 @@ int room_await(struct cluster *cluster, const struct room_need *need, uint64_t u
     cluster_lock(cluster);
     cluster->awaiting_room++;
     for (bool first = true; lacks(census, need, true); first = false) {
-        if (placement_is_room_known(census, need->policy)) {
+        if (space_is_room_known(census, need->policy)) {
             pressure_note_waiter(census, need->bytes);
             if (first)
                 pthread_cond_broadcast(&cluster->progress);
@@ -305,7 +305,7 @@ static uint64_t trash_wanted(const struct cluster *cluster)
     const struct census *census = cluster->census;
     const struct pressure *pressure = &census->pressure;
     struct space space;
-    placement_space(census, &space);
+    space_measure(census, &space);
     uint64_t slack =
         pressure_beside_preallocated(census, space.free_bytes + pressure_reclaimable(census));
     uint64_t least = MIN(space.total_bytes / TRASH_SHARE, TRASH_MAX);

@@ -6,6 +6,7 @@
 #include "master/chunks/census/heat.h"
 #include "master/chunks/census/jobs.h"
 #include "master/chunks/census/pressure.h"
+#include "master/chunks/census/space.h"
 #include "master/chunks/census/zones.h"
 #include "master/chunks/repair/stripe_repair.h"
 
@@ -156,7 +157,7 @@ static bool plan_zone_copy(const struct census *census, struct chunk *chunk,
     }
     for (size_t i = 0; i < census->servers->len; i++) {
         const struct server *server = server_at(census, i);
-        if (server_takes_copies(server) && placement_room(server) >= chunk->length &&
+        if (server_takes_copies(server) && space_room(server) >= chunk->length &&
             !copy_find(chunk, server) &&
             (!request->shunned_zone || server->zone != request->shunned_zone) &&
             places_fit_with(census, holders, server, TIER_ANY) >= request->least_fit)

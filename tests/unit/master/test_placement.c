@@ -5,6 +5,7 @@
 #include <cmocka.h>
 
 #include "common/wire/geometry.h"
+#include "master/chunks/census/space.h"
 #include "master/chunks/census/standing.h"
 #include "simulation.h"
 
@@ -217,18 +218,18 @@ static void space_counts_only_what_can_get_all_its_copies(void **state)
     struct sim *sim = *state;
     const uint64_t mib = 1 << 20;
     struct space space;
-    placement_space(sim->census, &space);
+    space_measure(sim->census, &space);
     assert_int_equal(space.total_bytes + space.free_bytes, 0);
     sim_add_hosts(sim, 4);
     const uint64_t room[] = {902, 102, 52, 52}; /* writers leave 2 MiB */
     for (size_t i = 0; i < 4; i++)
         set_free(sim, i, room[i] * mib);
-    placement_space(sim->census, &space);
+    space_measure(sim->census, &space);
     assert_int_equal(space.total_bytes, 4096 * mib / 3);
     assert_int_equal(space.free_bytes, 100 * mib);
     for (size_t i = 1; i < 4; i++)
         set_free(sim, i, mib);
-    placement_space(sim->census, &space);
+    space_measure(sim->census, &space);
     assert_int_equal(space.free_bytes, 0);
 }
 
@@ -239,7 +240,7 @@ static void a_server_whose_disk_has_failed_does_not_make_the_cluster_full(void *
     sim->servers[0].load.total_bytes = 0;
     set_free(sim, 0, 0);
     sim_known(sim, &sim->servers[0])->to_free = 4096;
-    assert_true(placement_free_bytes(sim->census, POLICY_DEFAULT, true) > 1 << 20);
+    assert_true(space_free_bytes(sim->census, POLICY_DEFAULT, true) > 1 << 20);
     sim_known(sim, &sim->servers[0])->to_free = 0;
 }
 
