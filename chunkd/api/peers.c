@@ -239,6 +239,7 @@ static int read_copies(struct fetch *fetch, struct chunk_read *read, struct erro
 static struct fragment_source find_fragment(const struct fetch *fetch, uint64_t chunk)
 {
     const struct chunk_map *map = &fetch->atlas->map;
+    const char *zone = fetch->peers->chunkd->settings->zone;
     struct fragment_source fragment = {.chunk = chunk, .doubtful = true};
     for (const struct chunk_location *at = map->chunks; at < map->chunks + map->chunks_count;
          at++) {
@@ -250,6 +251,8 @@ static struct fragment_source find_fragment(const struct fetch *fetch, uint64_t 
             const struct server_info *server = find_server(fetch->atlas, at->servers[i]);
             if (!server)
                 continue;
+            if (fragment.address_count == 0)
+                fragment.distant = zone && *zone && g_strcmp0(server->zone, zone) != 0;
             fragment.addresses[fragment.address_count++] = server->address;
             fragment.doubtful &= is_doubtful(fetch->peers, server);
         }
@@ -280,7 +283,7 @@ static int read_stripe(struct fetch *fetch, const struct chunk_read *read, bool 
         fetch->spare = 0;
         code = stripe_read(&reader, offset, length, read->payload, error);
     }
-    *degraded = reader.computed > 0;
+    *degraded = reader.computed > 0 && reader.hindered;
     return code == 0 || code == -E_DAMAGED ? code : -E_NO_SERVERS;
 }
 

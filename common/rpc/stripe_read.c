@@ -94,9 +94,14 @@ static uint32_t choose(const struct grid *grid, const struct column *column, uin
 /* Returns the fragments that any position asks for. */
 static uint32_t plan_round(struct grid *grid)
 {
-    uint32_t doubtful = 0, all = 0;
-    for (unsigned i = 0; i < grid->fragments; i++)
+    uint32_t doubtful = 0, distant = 0, all = 0;
+    for (unsigned i = 0; i < grid->fragments; i++) {
         doubtful |= grid->reader->fragments[i].doubtful ? 1U << i : 0;
+        distant |= grid->reader->fragments[i].distant ? 1U << i : 0;
+    }
+    grid->reader->hindered |= (doubtful | grid->silent) != 0;
+    if (grid->fragments - count_of(doubtful | grid->silent | distant) >= grid->data)
+        doubtful |= distant;
     for (struct column *column = grid->columns; column < grid->columns + grid->width; column++) {
         column->asking = choose(grid, column, doubtful);
         column->asked |= column->asking;
@@ -158,6 +163,7 @@ static int ask_servers(struct grid *grid, size_t nth, uint32_t *pending, uint32_
         if (its) {
             *pending |= bits[i];
             grid->cause = outcomes[i].error;
+            reader->hindered = true;
         }
     }
     return code;

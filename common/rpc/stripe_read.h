@@ -15,6 +15,8 @@ struct fragment_source {
     size_t address_count;
     bool lost;     /* it has no address, and never will */
     bool doubtful; /* asked only if the others do not suffice; set when its servers are silent */
+    bool
+        distant; /* in another zone: computed rather than asked, while enough near ones are sound */
 };
 
 struct stripe_reader {
@@ -25,6 +27,8 @@ struct stripe_reader {
                     size_t count);
     void *context;
     uint64_t computed; /* out: how many slices had to be */
+    bool hindered; /* out: some fragment was doubtful or failed, so distance was not the only cause
+                    */
 };
 
 /* The first reads bytes of the chunk, and the second `count` payloads of one fragment. -E_DAMAGED

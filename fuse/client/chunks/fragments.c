@@ -28,14 +28,9 @@ struct fetch {
     bool hedged;              /* it has given up a read for being slow */
 };
 
-static struct server *server_at_address(const char *address)
-{
-    return ((const struct source *)(const void *)address)->server;
-}
-
 static struct server *server_of(const struct chunk_read *read)
 {
-    return server_at_address(read->address);
+    return ((const struct source *)(const void *)read->address)->server;
 }
 
 /* Called without the mutex. */
@@ -65,8 +60,9 @@ static int transfer(void *context, struct chunk_read *reads, struct chunk_outcom
     return result;
 }
 
-static void find_sources(struct chunks *chunks, uint64_t chunk, struct arena *arena,
-                         struct fragment_source *fragment)
+/* `zone` is NULL if none counts as distant. */
+static void find_sources(struct chunks *chunks, uint64_t chunk, const char *zone,
+                         struct arena *arena, struct fragment_source *fragment)
 {
     const struct location *location = g_hash_table_lookup(chunks->copies.locations, &chunk);
     struct location left = location ? *location : (struct location){0};
@@ -75,31 +71,11 @@ static void find_sources(struct chunks *chunks, uint64_t chunk, struct arena *ar
         struct source *source = ARENA_NEW(arena, struct source, 1);
         source->server = location_take_best(chunks, &left, 0);
         g_strlcpy(source->address, source->server->address, sizeof source->address);
+        if (fragment->address_count == 0)
+            fragment->distant = zone && g_strcmp0(source->server->zone, zone) != 0;
         fragment->addresses[fragment->address_count++] = source->address;
         fragment->doubtful &= location_is_doubtful(chunks, source->server);
     }
-}
-
-/* If our zone has enough fragments, the others are asked only after those. Returns whether slices
- * may be computed for that reason. */
-static bool keep_to_zone(struct chunks *chunks, struct stripe_reader *reader, struct arena *arena)
-{
-    const char *zone = copies_own_zone(chunks, arena);
-    unsigned count = policy_fragments(reader->shape.coding), near = 0;
-    uint32_t abroad = 0;
-    for (unsigned i = 0; zone && i < count; i++) {
-        const struct fragment_source *fragment = &reader->fragments[i];
-        if (fragment->doubtful)
-            continue;
-        bool ours = g_strcmp0(server_at_address(fragment->addresses[0])->zone, zone) == 0;
-        near += ours;
-        abroad |= (uint32_t)!ours << i;
-    }
-    if (near < policy_data(reader->shape.coding))
-        return false;
-    for (unsigned i = 0; i < count; i++)
-        reader->fragments[i].doubtful |= abroad >> i & 1;
-    return abroad != 0;
 }
 
 /* Called without the mutex, as the next two are. Damage and -E_NO_SERVERS are the fault of others
@@ -215,13 +191,12 @@ int fragments_fetch(struct chunks *chunks, const struct caller *caller, struct s
         .shape = stripe_shape_for(range.chunk, location->length, location->coding),
         .transfer = transfer,
         .context = &fetch};
+    /* A grant for a range covers no parity. */
+    const char *zone = range.grant ? NULL : copies_own_zone(chunks, &arena);
     for (unsigned i = 0; i < count; i++) {
-        find_sources(chunks, location->fragments[i], &arena, &reader.fragments[i]);
+        find_sources(chunks, location->fragments[i], zone, &arena, &reader.fragments[i]);
         fetch.spare -= reader.fragments[i].doubtful && fetch.spare > 0;
     }
-    bool all_sound = fetch.spare == count - policy_data(location->coding);
-    /* A grant for a range covers no parity. */
-    bool by_choice = !range.grant && keep_to_zone(chunks, &reader, &arena) && all_sound;
 
     struct error error;
     core_unlock(chunks->core, caller);
@@ -235,7 +210,7 @@ int fragments_fetch(struct chunks *chunks, const struct caller *caller, struct s
     if (code == -E_DAMAGED || code == -E_UNREACHABLE) {
         log_debug("reading chunk %016" PRIx64 ": %s", range.chunk, error.message);
         g_hash_table_remove(chunks->copies.locations, &range.chunk);
-    } else if (reader.computed && !by_choice && clock_ms() - learned_ms > RELOCATE_MS) {
+    } else if (reader.computed && reader.hindered && clock_ms() - learned_ms > RELOCATE_MS) {
         location_refresh(chunks, range.chunk);
     }
     return code;

@@ -255,13 +255,15 @@ def test_the_last_server_of_a_needed_zone_is_drained_only_by_force(start_cluster
     wait_problem(cluster, "has spilled")
 
 
-def test_a_mount_reads_the_fragments_in_its_zone_if_they_suffice(start_cluster):
+@pytest.mark.parametrize("compress", ["none", "zstd"])
+def test_a_mount_reads_the_fragments_in_its_zone_if_they_suffice(start_cluster, compress):
     cluster = start_with(start_cluster, [{"zone": zone} for zone in ("east", "west") * 2],
                          encode_delay="100ms")
     assert "losing the zone east would lose data" in gfsfs(
         "policy", cluster.target(), "ec=3+1", "on=@east,@west").stderr
-    policy(cluster, "/", "ec=2+2")
-    data = write(cluster.mount(), "file", 2 * MIB)
+    policy(cluster, "/", "ec=2+2", f"compress={compress}")
+    data = random.Random(1).randbytes(MIB).hex().encode()
+    (cluster.mount() / "file").write_bytes(data)
     wait_applied(cluster)
     east, west = cluster.chunkservers[::2], cluster.chunkservers[1::2]
 
