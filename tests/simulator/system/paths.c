@@ -84,6 +84,19 @@ int OWN(mkdir)(const char *path)
     return OWN(mkdirat)(AT_FDCWD, path);
 }
 
+int OWN(g_mkdir_with_parents)(const char *path)
+{
+    g_autofree char *prefix = g_strdup(path);
+    int code = 0;
+    for (size_t end = 0; (code == 0 || code == -EEXIST) && path[end];) {
+        end += strspn(path + end, "/");
+        end += strcspn(path + end, "/");
+        g_strlcpy(prefix, path, end + 1);
+        code = make(AT_FDCWD, prefix, true, &(struct place){0});
+    }
+    return (int)own_result(code == -EEXIST ? 0 : code);
+}
+
 int OWN(unlinkat)(int at, const char *path)
 {
     struct place place;
