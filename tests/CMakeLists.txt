@@ -33,6 +33,7 @@ endforeach()
 foreach(counted scan_next store_get store_put rows_find apply_record)
   target_link_options(master_test_costs PRIVATE LINKER:--wrap=${counted})
 endforeach()
+target_link_options(master_test_backup_start PRIVATE LINKER:--wrap=committer_apply)
 
 # Each benchmarks/NAME.c is the program NAME, and may use any of the libraries.
 file(GLOB benchmarks CONFIGURE_DEPENDS benchmarks/*.c)

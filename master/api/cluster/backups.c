@@ -65,8 +65,13 @@ int backups_begin(const struct api *api, struct txn **txn, uint64_t *hold, struc
         return code;
     }
     struct op_narrow_hold narrow = {*hold, store_header(*txn)->position, chunks_next_id(*txn)};
-    submit(api, (struct op){.narrow_hold = &narrow}, &cause);
-    return 0;
+    /* Until it is narrowed, the hold belongs to no backup, and nobody is promised anything. */
+    refusal = submit(api, (struct op){.narrow_hold = &narrow}, &cause);
+    if (!will_pass(api, refusal))
+        return 0;
+    store_end(*txn, NULL);
+    backups_abandon(api, *hold);
+    return error_set(error, refusal, "%s", cause.message);
 }
 
 void backups_abandon(const struct api *api, uint64_t hold)
