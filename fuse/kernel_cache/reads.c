@@ -196,6 +196,19 @@ static void note_answer(struct fill *fill, const struct client_stat *stat)
         pages_watch(cache, inode);
 }
 
+/* The kernel zeroes the rest of the last page in place when it lowers i_size:
+ *   1. A reply tells thread T that the file has shrunk to 100 bytes, and T is slow to take it.
+ *   2. Thread U gets a page with more bytes than that, and reads the old i_size.
+ *   3. T zeroes the page, and U copies the zeros.
+ * After a notification, T has either lowered i_size for U to see, or will ignore the reply. Later
+ * replies come after a drop of the page. May unlock. */
+static void void_cuts(const struct fill *fill)
+{
+    const struct range given = {fill->read.range.from, fill->end + fill->former.iov_len};
+    if (fill->verdict != ANSWER_SHORT && size_may_be_cut(fill->call->cache, fill->inode, given))
+        attributes_drop(fill->call->cache, fill->inode);
+}
+
 static void send_answer(const struct fill *fill, const struct read_result *result)
 {
     struct iovec *parts = g_newa(struct iovec, (size_t)result->count + 1);
@@ -220,6 +233,8 @@ static void take_result(void *context, const struct read_result *result)
     if (answered)
         note_answer(fill, &result->stat);
     fill->read.outdated = fill->read.overtaken = false;
+    if (answered)
+        void_cuts(fill);
     cache_unlock(cache, 0);
     if (answered)
         send_answer(fill, result);

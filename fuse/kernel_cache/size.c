@@ -69,12 +69,30 @@ static void expect_lowering(const struct kernel_call *call, struct cached_inode 
         threads_mark(call->cache, call->thread, inode, THREAD_CONFIRMS);
 }
 
+static struct range pending_cuts(struct kernel_cache *cache, const struct cached_inode *inode)
+{
+    bool pending = inode->size.cut_at > inode->size.notified_at &&
+                   threads_find(cache, inode, THREAD_RESIZES) != THREADS_NONE;
+    return pending ? inode->size.cuts : (struct range){0};
+}
+
+bool size_may_be_cut(struct kernel_cache *cache, const struct cached_inode *inode,
+                     struct range range)
+{
+    const struct range cuts = pending_cuts(cache, inode);
+    return cuts.from < range.to && range.from < cuts.to;
+}
+
 bool size_tell(const struct kernel_call *call, struct cached_inode *inode, uint64_t size,
                bool forced)
 {
     struct cached_size *known = &inode->size;
     if (!forced && known->notified_at > call->ticket)
         return false;
+    if (!forced && size < known->high) {
+        known->cuts = range_span(pending_cuts(call->cache, inode), (struct range){size, size + 1});
+        known->cut_at = cache_tick(call->cache);
+    }
     if (inode_has_readers(inode) && (size != known->low || size != known->high)) {
         threads_mark(call->cache, call->thread, inode, THREAD_RESIZES);
         pages_note_kernel_drop(inode);

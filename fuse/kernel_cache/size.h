@@ -59,6 +59,8 @@ struct cached_size {
     uint64_t last;          /* the size in the last reply that was not sure to be ignored */
     uint64_t notified_at;   /* the ticket of the last notification that has ended */
     uint64_t changed_at;    /* and of the last local write or truncation */
+    struct range cuts;      /* spans the sizes in replies that may yet lower i_size */
+    uint64_t cut_at;        /* the ticket of the last of those */
 };
 
 enum {
@@ -84,6 +86,9 @@ void size_allow(struct cached_inode *inode, uint64_t size);
  * False if it is sure to. */
 bool size_tell(const struct kernel_call *call, struct cached_inode *inode, uint64_t size,
                bool forced);
+/* Whether the kernel may yet take a reply that makes it zero part of this range. */
+bool size_may_be_cut(struct kernel_cache *cache, const struct cached_inode *inode,
+                     struct range range);
 void size_confirm(struct cached_inode *inode, pid_t thread);
 
 struct notification {
