@@ -214,8 +214,7 @@ static int load(struct chunks *chunks, const struct caller *caller, struct piece
     return code;
 }
 
-/* From the second miss in the same part of a chunk on. */
-static struct slice_range with_neighbours(struct chunks *chunks, struct slice_range wanted)
+struct slice_range pieces_add_neighbours(struct chunks *chunks, struct slice_range wanted)
 {
     struct pieces *pieces = &chunks->pieces;
     bool near = false;
@@ -249,7 +248,7 @@ static struct piece *find_or_add(struct chunks *chunks, struct slice_range wante
         return piece;
     }
     if (use == PIECE_USE_SMALL_FILE && !wanted.grant) {
-        range = with_neighbours(chunks, wanted);
+        range = pieces_add_neighbours(chunks, wanted);
         find(chunks, wanted.first, &range);
     }
     piece = add(chunks, range);

@@ -25,3 +25,6 @@ void piece_put(struct chunks *chunks, struct piece *piece, size_t used);
 
 /* Starts fetching whatever of the range is not here. `once`: it will be read once, in order. */
 void pieces_prefetch(struct chunks *chunks, struct slice_range range, bool once);
+/* For slices of small files that are about to be fetched. From the second time in the same part of
+ * a chunk on, it returns that whole part. Only for a grant that covers all chunks. */
+struct slice_range pieces_add_neighbours(struct chunks *chunks, struct slice_range wanted);

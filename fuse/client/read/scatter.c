@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "common/wire/extent_order.h"
+#include "fuse/client/chunks/copies.h"
 #include "fuse/client/chunks/grant.h"
 #include "fuse/client/core/core.h"
 #include "fuse/client/read/internal.h"
@@ -51,9 +52,11 @@ static void prefetch_until(struct reader *reader, const struct read_file *file,
     while (scatter->next < scatter->end && scatter->cost < most) {
         struct scatter after = *scatter;
         const struct extent span = take_span(&after);
-        const struct slice_range slices = grants_slices_of(reader, file, &span);
+        struct slice_range slices = grants_slices_of(reader, file, &span);
         if (!slices.count)
             return;
+        if (!file && !slices.grant && !copies_are_distant(reader->chunks, slices.chunk))
+            slices = pieces_add_neighbours(reader->chunks, slices);
         pieces_prefetch(reader->chunks, slices, false);
         *scatter = after;
     }
