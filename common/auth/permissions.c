@@ -266,7 +266,7 @@ static int judge_setxattr(const struct judge *judge, struct op_setxattr *op)
         op->drop_setgid |= !is_in_group(judge->warrant, inode.attr.gid);
         return need_owner(judge, &inode, "set an ACL");
     }
-    if (op->remove && strcmp(op->name, "security.capability") == 0)
+    if (op->remove && strcmp(op->name, CAPABILITY_XATTR) == 0)
         return need_bytes(judge, &inode, W_OK);
     if (!g_str_has_prefix(op->name, "user."))
         return only(judge, "root", "change this xattr");

@@ -6,6 +6,7 @@
 
 #define ACL_ACCESS_XATTR "system.posix_acl_access"
 #define ACL_DEFAULT_XATTR "system.posix_acl_default"
+#define CAPABILITY_XATTR "security.capability"
 
 /* Setting an ACL without entries removes it. */
 bool acl_is_empty(struct bytes acl);

@@ -242,7 +242,22 @@ static int pick_xattrs(const struct inode_view *inode, const char *name, GString
 static bool is_asked_for_a_write(struct client *client, const struct node *node, const char *name)
 {
     return file_has_buffers(client->writer, node) && !node->attr.xattr_count &&
-           g_strcmp0(name, "security.capability") == 0;
+           g_strcmp0(name, CAPABILITY_XATTR) == 0;
+}
+
+/* A write that bypasses the kernel's pages removes a file's capabilities only with its commit. */
+static int load_xattrs_after_writes(struct client *client, const struct caller *caller,
+                                    struct node *node, struct arena *arena,
+                                    struct inode_view *inode)
+{
+    int code = load_xattrs(client, caller, node, arena, inode);
+    bool capable = false;
+    for (size_t i = 0; i < inode->xattrs_count; i++)
+        capable |= strcmp(inode->xattrs[i].name, CAPABILITY_XATTR) == 0;
+    if (!capable || !file_has_buffers(client->writer, node))
+        return code;
+    code = file_commit(client->writer, caller, file_of(client->writer, node));
+    return code < 0 ? code : load_xattrs(client, caller, node, arena, inode);
 }
 
 int client_getxattr(struct client *client, const struct caller *caller, uint64_t ino,
@@ -254,7 +269,7 @@ int client_getxattr(struct client *client, const struct caller *caller, uint64_t
     struct node *node = node_pin(client->meta, ino);
     int code = is_asked_for_a_write(client, node, name)
                    ? 0
-                   : load_xattrs(client, caller, node, &arena, &inode);
+                   : load_xattrs_after_writes(client, caller, node, &arena, &inode);
     node_unpin(client->meta, node);
     client_leave(client, 0);
     return code < 0 ? code : pick_xattrs(&inode, name, out);

@@ -7,8 +7,6 @@
 
 #include "common/wire/acl.h"
 
-#define CAPABILITY_XATTR "security.capability"
-
 /* Each line has the three numbers of a range. */
 static void read_map(const char *path, struct id_map *map)
 {

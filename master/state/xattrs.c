@@ -115,7 +115,7 @@ void xattrs_drop_privileges(struct apply *apply, struct attr *inode)
 void xattrs_drop_capability(struct apply *apply, struct attr *inode)
 {
     if (!S_ISDIR(inode->mode))
-        drop(apply, inode, "security.capability");
+        drop(apply, inode, CAPABILITY_XATTR);
 }
 
 /* As on Linux, `must_be_new` and `must_exist` mean nothing for an ACL. */
@@ -204,7 +204,7 @@ int apply_setxattr(struct apply *apply, const struct op_setxattr *op)
     int code = inodes_get(apply->txn, op->ino, apply->arena, &inode, apply->error);
     /* The kernel removes that one before an append. */
     if (code == 0)
-        code = op->remove && strcmp(op->name, "security.capability") == 0
+        code = op->remove && strcmp(op->name, CAPABILITY_XATTR) == 0
                    ? protection_check_addition(apply, &inode.attr)
                    : protection_check(apply, &inode.attr);
     if (code < 0)

@@ -195,6 +195,7 @@ int target_call_in(struct target *target, struct arena *arena, const struct rout
         .reply = reply,
         .arena = arena,
     };
+    uint64_t busy = master_link_count_busy(target->link);
     int code = call_once(target, &call);
     if (target->may_ask_mount && lacks_credentials(target, code) && ask_mount(target))
         code = call_once(target, &call);
@@ -206,7 +207,10 @@ int target_call_in(struct target *target, struct arena *arena, const struct rout
         return code;
     error_wrap(error, code, "no answer from the master within %s",
                units_duration_text(target->timeout_ms).text);
-    return target_advise_on_silence(error, code);
+    if (master_link_count_busy(target->link) == busy)
+        return target_advise_on_silence(error, code);
+    return error_set(error, code, "%s; the master runs, and `gfsfs status` tells what it waits for",
+                     arena_text(arena, error->message));
 }
 
 static int inode_of_mounted(struct target *target, uint64_t *ino)

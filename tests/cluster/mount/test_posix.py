@@ -119,6 +119,7 @@ def test_roots_write_clears_capabilities_and_no_other_xattr(a, b, flags):
     os.setxattr(a / "f", "user.kept", b"1")
     fd = os.open(a / "f", os.O_WRONLY | flags)
     os.write(fd, b"y")
+    assert errno_of(os.getxattr, fd, "security.capability") == errno.ENODATA
     os.close(fd)
     assert os.listxattr(a / "f") == os.listxattr(b / "f") == ["user.kept"]
 
