@@ -4,6 +4,7 @@
 #include <sys/stat.h>
 
 #include "common/base/units.h"
+#include "common/env/clock.h"
 #include "common/wire/frame.h"
 #include "common/wire/policy.h"
 #include "fuse/cli/base/commands.h"
@@ -165,6 +166,18 @@ static const struct chunk_placement *find_unlocated(const struct file_placement 
     return NULL;
 }
 
+static int await_placement(struct target *target, struct file_placement *file)
+{
+    const struct caller caller = {.deadline_ms =
+                                      target->timeout_ms ? clock_ms() + target->timeout_ms : 0};
+    struct backoff backoff = {0};
+    int code;
+    do
+        code = read_placement(target, file);
+    while (code == -EAGAIN && backoff_wait(&backoff, 0, &caller) == 0);
+    return code;
+}
+
 /* A chunk counts as lost only if the file names it twice in a row:
  *   1. The master reads the file's extents.
  *   2. Compaction moves the bytes, and the chunk goes.
@@ -172,7 +185,7 @@ static const struct chunk_placement *find_unlocated(const struct file_placement 
 static int find_placement(struct target *target, struct file_placement *file)
 {
     for (uint64_t suspect = 0;;) {
-        int code = read_placement(target, file);
+        int code = await_placement(target, file);
         const struct chunk_placement *chunk = code == 0 ? find_unlocated(file) : NULL;
         if (!chunk || chunk->chunk == suspect)
             return code;

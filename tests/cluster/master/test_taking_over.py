@@ -52,4 +52,5 @@ def test_a_file_is_read_before_its_copy_has_been_reported(start_cluster):
     assert (cluster.mount() / "file").read_bytes() == data
     status = cluster.status()
     assert status["counting"] and status["chunks"]["missing"] == 0
-    assert "yet to report" in gfsfs("where", cluster.target("/file"), status=1).stderr
+    assert "yet to report" in gfsfs("where", cluster.target("/file"), "--timeout=2s",
+                                    status=1).stderr

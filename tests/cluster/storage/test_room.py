@@ -149,17 +149,20 @@ def test_dead_bytes_that_clones_hide_are_found(start_cluster):
 
 @pytest.mark.plain
 def test_a_session_without_credit_waits_for_the_cleaner(start_cluster):
-    cluster, mount = start_small(start_cluster, capacity=12 * MIB, trash_time=0)
+    cluster, mount = start_small(start_cluster, capacity=12 * MIB, trash_time=0, min_copies=3)
     session = os.urandom(7).hex()
-    remove_every_other(fill_up(mount))
+    files = fill_up(mount)
+    full = cluster.status()["use"]["live_bytes"]
+    remove_every_other(files)
     mount.unmount()
+    # First, since this session would be asked whether it has them open, and does not answer.
+    wait_until(lambda: cluster.status()["use"]["live_bytes"] < 0.75 * full, "the files to go")
     cluster.call("/v1/sessions/open", session=session, protocol=1)
-    wait_until(lambda: cluster.call("/v1/sessions/poll", session=session)
-               and cluster.status()["use"]["dead_bytes"] > 0, "the files to go", 30)
+    cluster.call("/v1/sessions/poll", session=session)
     result = ask(cluster, "/v1/change", session=session, ops=[{"seq": 1, "allocate": {}}])
     lease = result["results"][0]["chunk"]
     assert len(lease["chain"]) == 3
-    assert cluster.status()["use"]["ready_bytes"] >= lease["capacity"]
+    wait_until(lambda: cluster.status()["use"]["ready_bytes"] >= lease["capacity"], "its room")
 
 
 @pytest.mark.plain
