@@ -91,7 +91,8 @@ def test_a_chunkserver_changes_its_rack_and_reopens_its_log(start_cluster):
     file.write_text("rack: b\n")
     server.send(signal.SIGHUP)
     wait_until(lambda: cluster.status()["servers"][0]["server"]["rack"] == "b", "the new rack")
-    wait_until(lambda: settings_of(cluster, server.address)["rack"]["value"] == '"b"', "the news")
+    wait_until(lambda: settings_of(cluster, server.address).get("rack", {}).get("value") == '"b"',
+               "the news")
     wait_until(lambda: 'rack is "b"' in log.read_text(), "the new log")
 
     cluster.master.restart()

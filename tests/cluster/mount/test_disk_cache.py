@@ -156,7 +156,7 @@ def test_both_mounts_find_a_shared_cache_again_after_it_is_deleted(site, scratch
     plant(writer / "one", 1, 2 * MIB)
     first, second = (cached(cache=scratch / "deep/down/cache") for _ in range(2))
     gfsfs("warm", first / "one")
-    shutil.rmtree(scratch / "deep")
+    shutil.rmtree((scratch / "deep").rename(scratch / "gone"))  # or it might be refilled halfway
     wait_until(lambda: (scratch / "deep/down/cache").exists(), "the second to make it again")
     gfsfs_until("warm", second / "one")
     second.unmount()

@@ -6,7 +6,7 @@ import time
 import pytest
 
 from harness import Background, gfsfs, run, wait_until
-from stalling import STEADY
+from stalling import STEADY, ask
 
 KIB = 1 << 10
 FIELD, RECORD = b"abcd", 16
@@ -61,7 +61,7 @@ class Cost:
 def extents_of(cluster, path):
     found, start = [], 0
     while start < 1 << 62:
-        page = cluster.call("/v1/extents", {"from": start}, ino=path.stat().st_ino)["inodes"][0]
+        page = ask(cluster, "/v1/extents", {"from": start}, ino=path.stat().st_ino)["inodes"][0]
         found += page.get("extents", [])
         start = page["mapped_to"]
     return found

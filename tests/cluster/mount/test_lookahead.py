@@ -46,6 +46,7 @@ def test_a_walk_gets_directories_ahead_of_need_and_sees_every_later_change(share
 def test_a_small_directory_comes_whole_after_a_few_lookups(shared_cluster, a):
     for number in range(40):
         (a / str(number)).touch()
+    gfsfs("sync", a)  # after a test that wrote many files, the last of these would have a tail
     mount = shared_cluster.mount()
     top = mount / a.name
     top.stat()

@@ -18,6 +18,7 @@ from harness.mount import daemons_below
 from harness.namespace import UMOUNT_HELPERS, Machine
 from harness.proxy import FOREVER
 from harness.waiting import PATIENCE
+from stalling import PAST_A_STALL
 
 NOBODY = 65534
 LEFT = r"\d+ changes with 10 B of data are not stored yet"
@@ -106,7 +107,7 @@ class Rig:
 
 @pytest.fixture
 def rig(start_cluster, scratch):
-    rig = Rig(start_cluster(chunkservers=1, copies=1, session_timeout="4s"), scratch)
+    rig = Rig(start_cluster(chunkservers=1, copies=1, session_timeout=PAST_A_STALL), scratch)
     yield rig
     rig.close()
 

@@ -90,6 +90,7 @@ def test_a_file_of_many_ranges_is_filled_in_and_truncated_in_steps(cluster):
         for first in range(start, start + 5000, 250):
             session.batch([{"fallocate": {**one_byte, "offset": 2 * number}}
                            for number in range(first, first + 250)])
+            session.poll()  # nothing else keeps it from lapsing
         assert used(mount) == 5000
     scatter(1)
     os.truncate(mount / "f", 0)

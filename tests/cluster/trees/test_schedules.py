@@ -6,6 +6,7 @@ import pytest
 
 from harness import Refusal, errno_of, gfsfs, wait_until
 from recovering import ALICE, as_user, assert_sound, report
+from stalling import ask
 
 NEVER_AGAIN = "52000w"
 
@@ -89,13 +90,13 @@ def test_an_owner_cannot_use_up_the_schedules_and_all_go_with_the_directory(shar
     ino = (a / "d").stat().st_ino
     most = report("snapshot", "list", a)["schedules_max"]
     for number in range(most):
-        shared_cluster.call("/v1/snapshots/schedule", ino=ino, name=f"s{number}", every_ms=1 << 50,
-                            keep=1)
+        ask(shared_cluster, "/v1/snapshots/schedule", ino=ino, name=f"s{number}", every_ms=1 << 50,
+            keep=1)
     assert f"at most {most}" in schedule(a / "d", "--every", NEVER_AGAIN, status=1)
     schedule(a / "d", "--every", NEVER_AGAIN, "--protect")
     wait_until(lambda: len(os.listdir(a / "d/.snapshots")) == most + 1, "a snapshot of each")
     for name in os.listdir(a / "d/.snapshots"):
-        shared_cluster.call("/v1/snapshots/delete", ino=ino, name=name, force=True)
+        ask(shared_cluster, "/v1/snapshots/delete", ino=ino, name=name, force=True)
     os.rmdir(a / "d")
     assert_sound(shared_cluster)
 
