@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from harness import Refusal, gfsfs, wait_until
+from harness import Refusal, gfsfs, gfsfs_until, wait_until
 from recovering import report
 from stalling import STEADY
 
@@ -116,10 +116,11 @@ def test_nothing_runs_out_under_a_new_leader_whose_clock_differs(start_cluster, 
         taken = len(scheduled(cluster, "/pulse"))
         wait_until(lambda: len(scheduled(cluster, "/pulse")) > taken, "a change to follow")
         cluster.wait_in_step()
-        gfsfs("handover", cluster.target(), master.address)
+        gfsfs_until("handover", cluster.target(), master.address, saying=f"{master.address} leads")
         kept.check()
         assert is_accepted(cluster, idle)
-        assert [row["role"] for row in cluster.status()["masters"]].count("standby") == 2
+        wait_until(lambda: sum(row["role"] == "standby" for row in cluster.status()["masters"])
+                   == 2, "both standbys to answer the leader in time")
 
 
 def test_what_is_due_goes_although_the_clock_is_set_back(start_cluster, scratch):

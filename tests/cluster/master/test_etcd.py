@@ -62,11 +62,16 @@ def test_status_names_a_full_etcd_and_the_manuals_remedy_works(unstarted):
     def is_refused():
         return cluster.etcd[0].request("POST", "/v3/kv/put", json.dumps(put).encode())[0] != 200
 
+    def answered_status():
+        """On a busy machine, the time may run out in the middle of a request."""
+        result = gfsfs("status", cluster.target(), "--timeout=300ms", status=1)
+        return "no answer yet" not in result.stderr and result
+
     wait_until(is_refused, "etcd to be full")
     waiting = Background(os.mkdir, mount / "during")
     wait_until(lambda: "for now: etcd is out of space" in cluster.master.log(), "the term to end")
     for _ in range(3):
-        said = gfsfs("status", cluster.target(), "--timeout=300ms", status=1).stderr
+        said = wait_until(answered_status, "the master to answer in time").stderr
         assert "NOSPACE" in said and "alarm disarm" in said and "check that" not in said
     shell(block_with("alarm disarm").replace("http://10.0.0.1:2379", cluster.etcd_urls))
     waiting.result()

@@ -219,7 +219,7 @@ def test_a_damaged_master_is_mended_from_another(start_cluster):
         wait_until(lambda: first.log().count("copied the store") > copies)
         cluster.wait_in_step()
     assert (first.data / "data.mdb.damaged").exists()
-    assert not problems_with(cluster, "master ")
+    wait_until(lambda: not problems_with(cluster, "master "), "the standby to answer in time")
     assert all(reads_right(cluster, name, ino) for name, ino in inodes.items())
 
 

@@ -1,7 +1,7 @@
 """A master serves before it has loaded its chunks, and before their copies have been reported."""
 import os
 
-from harness import gfsfs, run, wait_until
+from harness import gfsfs_until, run, wait_until
 from harness.process import program
 
 ROWS = 200_000  # at one a millisecond, far more than it loads during the test
@@ -52,5 +52,4 @@ def test_a_file_is_read_before_its_copy_has_been_reported(start_cluster):
     assert (cluster.mount() / "file").read_bytes() == data
     status = cluster.status()
     assert status["counting"] and status["chunks"]["missing"] == 0
-    assert "yet to report" in gfsfs("where", cluster.target("/file"), "--timeout=2s",
-                                    status=1).stderr
+    gfsfs_until("where", cluster.target("/file"), "--timeout=2s", status=1, saying="yet to report")

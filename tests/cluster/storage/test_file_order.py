@@ -45,6 +45,7 @@ def wait_in_order(cluster, path):
 def restart(cluster, **settings):
     cluster.master.settings.update(settings)
     cluster.master.restart()
+    cluster.wait_healthy()  # `where` fails until a chunkserver has called
 
 
 @pytest.mark.plain

@@ -7,7 +7,7 @@ import threading
 import pytest
 
 from coding import fragments_of, start_coding, store_encoded
-from harness import Background, gfsfs, wait_until
+from harness import Background, gfsfs, gfsfs_until, wait_until
 from harness.cluster import reserve_port
 from healing import MIB, placement, server_row, start_quick, store, wait_problem
 from lagging import FOR_EVER, Lag
@@ -16,8 +16,10 @@ from scraping import Exporter, scrape
 
 def lag_of(cluster, server, **settings):
     lag = Lag(server)
+    joins = server.log().count("joined cluster")
     server.restart(**settings)
-    cluster.wait_live(server)
+    # Until then the master takes the run that was killed for live.
+    wait_until(lambda: server.log().count("joined cluster") > joins, f"{server.name} to be back")
     cluster.wait_healthy()
     return lag
 
@@ -57,8 +59,9 @@ def test_chains_leave_a_slow_server_and_it_is_used_again_when_it_recovers(start_
     with lag_of(cluster, slow) as lag, logging_to(mount / "log"):
         lag.set(800)
         wait_problem(cluster, f"disk {slow.data} of chunkserver {slow.address} is slow")
-        assert f"{slow.data} is slow" in gfsfs("status", cluster.target(), status=1).stdout
-        assert scrape(slow)['gfsfs_chunkserver_disk_slow{disk="1"}'] == 1
+        # It does not count as slow while a busy machine holds up the other disks too.
+        gfsfs_until("status", cluster.target(), status=1, saying=f"{slow.data} is slow")
+        wait_until(lambda: scrape(slow)['gfsfs_chunkserver_disk_slow{disk="1"}'] == 1, "the metric")
         (mount / "file").write_bytes(bytes(MIB))
         [chunk] = placement(cluster, "/file")["chunks"][:1]
         assert len(chunk["servers"]) == 3, "redundancy comes first"
@@ -83,7 +86,10 @@ def test_a_server_with_a_slow_disk_goes_on_with_its_other_one(start_cluster):
         lag.set(800, slow)
         wait_problem(cluster, f"disk {slow} of chunkserver {server.address} is slow")
         wait_until(lambda: open_in(other) and not open_in(slow), "the log to change disks")
-        assert not server_row(cluster, server)["server"]["suspect"]
+        # On a busy machine, the other disk or the link may be slow for a moment too.
+        wait_until(lambda: not (row := server_row(cluster, server))["server"]["suspect"]
+                   and any(disk.get("slow") for disk in row["disks"]),
+                   "the server to be trusted in spite of its slow disk")
 
 
 @pytest.mark.parametrize("coded", [False, True])

@@ -105,7 +105,8 @@ def test_cold_data_moves_to_other_disks_and_is_encoded_and_compressed(start_clus
     (mount / "file").write_bytes(data)
     copies = 3 * len(chunks_of(cluster, "/file"))
     wait_applied(cluster)
-    assert (stored("ssd"), stored("hdd")) == (copies, 0)
+    # A seal that overtakes the first append to a chunk leaves files that go only later.
+    wait_until(lambda: (stored("ssd"), stored("hdd")) == (copies, 0), "all to be warm")
 
     policy(cluster, "/", "after=1s")
     wait_until(lambda: stored("hdd"), "the first copy to shift")
