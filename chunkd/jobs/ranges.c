@@ -104,6 +104,8 @@ static int unpack(struct source *source, uint32_t stored, uint32_t first, uint32
 {
     struct ranges *ranges = source->ranges;
     uint64_t chunk = source->origin.chunk;
+    if (stored == 0) /* the master knew no length */
+        return error_set(error, -ENOENT, CHUNK_FORMAT " has been deleted", chunk);
     const struct frame_source frames = {chunk, stored, read_stored, source};
     int code = source->index ? 0 : frame_index_read(&frames, &source->index, error);
     if (code)
