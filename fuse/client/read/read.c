@@ -22,7 +22,7 @@ enum {
     RUN_START = 128 << 10,   /* a run this long starts ours */
     MOST_AHEAD = 16 << 20,
     DISTANT_LEAD_MS = 1500, /* at the run's pace so far; it outlasts the slowest connection */
-    DISTANT_GROWTH = 8,    /* times the run so far */
+    DISTANT_GROWTH = 8,     /* times the run so far */
 };
 
 /* In a plan: bytes that are in the buffer already. No chunk has this id. */

@@ -53,7 +53,7 @@ struct uploads {
     GHashTable *shared;           /* of struct stream; NULL until needed */
     uint32_t running;             /* jobs */
     uint32_t running_long;        /* those of them that are sending a long buffer */
-    size_t ahead_bytes; /* of appends that are answered, and wait for an earlier one */
+    size_t ahead_bytes;           /* of appends that are answered, and wait for an earlier one */
     struct habit meetings;        /* of short buffers with the long ones of other files */
     uint64_t round_trip_ms;       /* of the latest chain; 0 unless that is distant */
     bool starting, allocating;
