@@ -559,5 +559,8 @@ int fs_sync_directory(struct mount *mount, const char *path)
     int code = find(mount, path ? path : "", &attr);
     if (code == 0)
         code = client_sync_directory(mount->client, &mount->caller, attr.ino, !path);
+    /* This reports any loss that no fsync has, even if a close did so long ago. */
+    if (!path && mount_losses(mount) > 0)
+        call.exposed_since = mount->started;
     return end(mount, &call, path ? path : "", code);
 }

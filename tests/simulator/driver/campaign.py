@@ -26,12 +26,15 @@ def further_cases(name, knobs, count):
 
 
 def runs(path, cases, jobs):
-    """Yields the run of each (seed, knobs), in order."""
+    """Yields the run of each (seed, knobs), in order. A long one does not keep cores idle."""
     with concurrent.futures.ThreadPoolExecutor(jobs) as pool:
         pending = collections.deque()
         for seed, knobs in cases:
             pending.append(pool.submit(program.run, path, seed, knobs))
-            if len(pending) >= (2 * jobs if jobs > 1 else 1):
+            going = [future for future in pending if not future.done()]
+            if len(going) >= jobs:
+                concurrent.futures.wait(going, return_when=concurrent.futures.FIRST_COMPLETED)
+            while pending and pending[0].done():
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
