@@ -314,3 +314,10 @@ a cluster fills up with files of which some compress:
     lasting=off storms=0 masters=1 mounts=2 chunkservers=3 copies=default lost_master=off
     timers=drawn gc_delay=500ms chunk_size=1MiB capacity=24MiB old_mounts_percent=0 bandwidth=25MiB
     latency_us=3000 flush_us=5000 work.*=off work.room=on work.compression=on
+
+a sync of the whole mount reports what a master's failing disk has cost it long before:
+  seeds: 2..2
+  knobs: >-
+    lasting=off storms=3 lull=5m masters=1 mounts=3 writebehind_mounts=0 lost_master=off
+    store_cache=0 fault.*=off fault.failing_disk=on fault_gap=700ms pace=100ms chunkservers=3
+    work.*=off work.renames=on work.unpacking=on
