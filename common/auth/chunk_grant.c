@@ -1,8 +1,8 @@
 #include "common/auth/chunk_grant.h"
 
 #include <endian.h>
+#include <gnutls/crypto.h>
 #include <openssl/crypto.h>
-#include <openssl/hmac.h>
 #include <string.h>
 
 #include "common/base/address.h"
@@ -18,9 +18,10 @@ enum {
     MAC_DIGITS = 32,
 };
 
+/* OpenSSL 3 looks the algorithm up in each call, which takes several times as long as the sum. */
 static void hmac(struct bytes key, const void *data, size_t length, uint8_t out[GRANT_SECRET_SIZE])
 {
-    INVARIANT(HMAC(EVP_sha256(), key.data, (int)key.length, data, length, out, NULL));
+    INVARIANT(gnutls_hmac_fast(GNUTLS_MAC_SHA256, key.data, key.length, data, length, out) == 0);
 }
 
 void term_key_derive(struct bytes cluster_key, uint64_t term, struct term_key *key)

@@ -4,6 +4,7 @@
 
 /* Base64 with `-`, `_` and `.` for the characters that a query would have to escape. */
 static const char PLAIN[] = "+/=", SAFE[] = "-_.";
+static const char DIGITS[] = G_CSET_A_2_Z G_CSET_a_2_z G_CSET_DIGITS "-_";
 
 static char *translate(char *text, const char *from, const char *to)
 {
@@ -20,12 +21,12 @@ char *note_to_text(struct bytes note)
 int note_from_text(const char *text, struct arena *arena, struct bytes *note, struct error *error)
 {
     char *bytes = translate(arena_text(arena, text), SAFE, PLAIN);
+    size_t digits = strspn(text, DIGITS), padding = strspn(text + digits, ".");
     gsize length = 0;
-    if (strlen(bytes) > 1)
+    if (digits > 0 && padding <= 2 && (digits + padding) % 4 == 0 && !text[digits + padding])
         g_base64_decode_inplace(bytes, &length);
     *note = (struct bytes){(const uint8_t *)bytes, length};
-    g_autofree char *again = note_to_text(*note);
-    if (length == 0 || length > NOTE_BYTES_MAX || strcmp(again, text) != 0)
+    if (length == 0 || length > NOTE_BYTES_MAX)
         return error_set(error, -EINVAL, "\"note\" must be 1 to %d bytes in the base64 of URLs",
                          NOTE_BYTES_MAX);
     return 0;

@@ -22,7 +22,7 @@ calls:
   # Codes, parsers and cryptography. system/random.c gives OpenSSL its random numbers.
   - crc32_* crc64_* ec_* gf_* json_* yaml_* curl_slist_* curl_easy_strerror ZSTD_*
   - ASN1_* BIO_* CRYPTO_memcmp ERR_* EVP_* GENERAL_NAME* HMAC OPENSSL_* PEM_* RAND_* X509* a2i_*
-  - gnutls_certificate_* gnutls_credentials_set gnutls_strerror
+  - gnutls_certificate_* gnutls_credentials_set gnutls_hmac_fast gnutls_strerror
   # The simulator's own
   - _Exit _longjmp _setjmp *context backtrace mallopt mmap64 mprotect sigaction sigaltstack
   - g_log_set_always_fatal __asan_* __ubsan_* __sanitizer_*

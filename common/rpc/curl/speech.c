@@ -79,8 +79,9 @@ void http_speech_aim(struct http_transfer *transfer)
     speech->check.problem[0] = '\0';
     g_string_assign(transfer->url, speech->tls ? "https://" : "http://");
     g_string_append(transfer->url, transfer->address);
-    g_string_append(transfer->url, transfer->now.request->target);
     curl_easy_setopt(transfer->easy, CURLOPT_URL, transfer->url->str);
+    /* In the URL, libcurl would go over a long grant or note many times, byte by byte. */
+    curl_easy_setopt(transfer->easy, CURLOPT_REQUEST_TARGET, transfer->now.request->target);
 }
 
 static bool is_mismatch(const struct http_transfer *transfer)

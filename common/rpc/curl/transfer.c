@@ -178,7 +178,14 @@ struct http_transfer *http_transfer_begin(struct http_client *http, const struct
         curl_easy_setopt(easy, CURLOPT_POSTFIELDSIZE_LARGE, (curl_off_t)request->body_length);
         curl_easy_setopt(easy, CURLOPT_POSTFIELDS, request->body);
     }
-    launch(transfer);
+    /* libcurl sends the target as it is, and parts of it may have come from another member. */
+    transfer->now.over = strpbrk(request->target, " \t\r\n") != NULL;
+    if (transfer->now.over)
+        transfer->now.code =
+            error_set(&transfer->error, -EINVAL, "a request to %s has white space in its path",
+                      peer->address);
+    else
+        launch(transfer);
     return transfer;
 }
 

@@ -148,6 +148,15 @@ static void bad_requests_are_refused_and_the_server_carries_on(void **state)
     assert_int_equal(send_text(f, "GET", "/healthz", ""), 0);
 }
 
+static void a_target_cannot_add_lines_to_its_request(void **state)
+{
+    struct fixture *f = *state;
+    assert_int_equal(send_text(f, "GET", "/healthz", ""), 0);
+    assert_int_equal(send_text(f, "GET", "/healthz HTTP/1.1\r\nMore: yes", ""), -EINVAL);
+    assert_non_null(strstr(f->error.message, "white space"));
+    assert_int_equal(send_text(f, "GET", "/healthz", ""), 0);
+}
+
 static void a_body_can_be_sent_in_steps(void **state)
 {
     struct fixture *f = *state;
@@ -250,6 +259,7 @@ int main(void)
         SERVED(messages_of_any_allowed_length_come_back),
         SERVED(a_failure_keeps_its_code_message_and_pause),
         SERVED(bad_requests_are_refused_and_the_server_carries_on),
+        SERVED(a_target_cannot_add_lines_to_its_request),
         SERVED(a_body_can_be_sent_in_steps),
         SERVED(a_silent_or_absent_server_ends_the_call),
         SERVED(the_link_passes_absent_masters_and_outlasts_busy_ones),
