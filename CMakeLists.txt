@@ -17,7 +17,7 @@ find_package(Threads REQUIRED)
 find_package(PkgConfig REQUIRED)
 pkg_check_modules(LIBS REQUIRED IMPORTED_TARGET
   glib-2.0 jansson libcurl libmicrohttpd libisal libcrypto libssl gnutls yaml-0.1 libsystemd
-  libzstd)
+  libzstd libnghttp2>=1.47)
 pkg_check_modules(FUSE REQUIRED IMPORTED_TARGET fuse3>=3.12)
 
 add_compile_definitions(_GNU_SOURCE _FILE_OFFSET_BITS=64 GFSFS_VERSION="${PROJECT_VERSION}")

@@ -4,7 +4,7 @@
 build_packages=(
     gcc libc6-dev cmake ninja-build pkgconf fuse3 libfuse3-dev libglib2.0-dev libjansson-dev
     libcurl4-openssl-dev libmicrohttpd-dev libisal-dev libssl-dev libyaml-dev
-    libgnutls28-dev libsystemd-dev libzstd-dev python3
+    libgnutls28-dev libsystemd-dev libzstd-dev libnghttp2-dev python3
 )
 
 # Installs whatever is missing of the packages above and those given.

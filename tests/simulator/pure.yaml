@@ -20,7 +20,7 @@ calls:
   - g_rand_new_with_seed g_rand_double g_rand_int_range g_rand_free
   - g_async_queue_new_full g_async_queue_push_front g_async_queue_try_pop g_async_queue_unref
   # Codes, parsers and cryptography. system/random.c gives OpenSSL its random numbers.
-  - crc32_* crc64_* ec_* gf_* json_* yaml_* curl_slist_* curl_easy_strerror ZSTD_*
+  - crc32_* crc64_* ec_* gf_* json_* yaml_* ZSTD_*
   - ASN1_* BIO_* CRYPTO_memcmp ERR_* EVP_* GENERAL_NAME* HMAC OPENSSL_* PEM_* RAND_* X509* a2i_*
   - gnutls_certificate_* gnutls_credentials_set gnutls_hmac_fast gnutls_strerror
   # The simulator's own

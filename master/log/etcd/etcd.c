@@ -1,15 +1,13 @@
-/* The gateway writes 64-bit numbers as strings, and leaves out whatever is zero or false. */
 #include "master/log/etcd/etcd.h"
 
-#include <curl/curl.h>
-#include <inttypes.h>
 #include <stdatomic.h>
-#include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
 #include "common/base/address.h"
 #include "common/base/log.h"
+#include "master/log/etcd/etcd_messages.h"
+#include "master/log/etcd/protobuf.h"
 
 enum {
     DEFAULT_PORT = 2379,
@@ -23,11 +21,10 @@ enum {
 struct etcd {
     const struct etcd_settings *settings;
     char **urls;
+    struct grpc **members;
     unsigned count;
     _Atomic unsigned current;  /* the member to ask first */
     _Atomic unsigned timeouts; /* in a row */
-    struct curl_slist *headers;
-    GAsyncQueue *idle; /* of CURL handles, each with its connections */
 };
 
 /* Rewrites `*url` as SCHEME://HOST:PORT. */
@@ -78,14 +75,13 @@ int etcd_new(const struct etcd_settings *settings, struct etcd **etcd, struct er
     int code = check_settings(settings, urls, error);
     if (code < 0)
         return code;
-    INVARIANT(curl_global_init(CURL_GLOBAL_DEFAULT) == CURLE_OK);
     struct etcd *new = *etcd = g_new0(struct etcd, 1);
     new->settings = settings;
     new->count = g_strv_length(urls);
     new->urls = g_steal_pointer(&urls);
-    new->headers = curl_slist_append(NULL, "Content-Type: application/json");
-    new->headers = curl_slist_append(new->headers, "Expect:");
-    new->idle = g_async_queue_new_full(curl_easy_cleanup);
+    new->members = g_new(struct grpc *, new->count);
+    for (unsigned i = 0; i < new->count; i++)
+        new->members[i] = grpc_new(new->urls[i], settings);
     return 0;
 }
 
@@ -93,40 +89,11 @@ void etcd_free(struct etcd *etcd)
 {
     if (!etcd)
         return;
-    g_async_queue_unref(etcd->idle);
-    curl_slist_free_all(etcd->headers);
+    for (unsigned i = 0; i < etcd->count; i++)
+        grpc_free(etcd->members[i]);
+    g_free(etcd->members);
     g_strfreev(etcd->urls);
     g_free(etcd);
-    curl_global_cleanup();
-}
-
-static size_t on_reply(char *data, size_t size, size_t count, void *text)
-{
-    g_string_append_len(text, data, (gssize)(size * count));
-    return size * count;
-}
-
-static CURL *take_handle(struct etcd *etcd)
-{
-    CURL *easy = g_async_queue_try_pop(etcd->idle);
-    if (easy)
-        return easy;
-    easy = curl_easy_init();
-    INVARIANT(easy);
-    curl_easy_setopt(easy, CURLOPT_NOSIGNAL, 1L);
-    curl_easy_setopt(easy, CURLOPT_PROXY, "");
-    curl_easy_setopt(easy, CURLOPT_QUICK_EXIT, 1L);
-    curl_easy_setopt(easy, CURLOPT_HTTP_VERSION, (long)CURL_HTTP_VERSION_1_1);
-    curl_easy_setopt(easy, CURLOPT_MAXCONNECTS, (long)etcd->count);
-    curl_easy_setopt(easy, CURLOPT_HTTPHEADER, etcd->headers);
-    curl_easy_setopt(easy, CURLOPT_WRITEFUNCTION, on_reply);
-    if (etcd->settings->ca) {
-        curl_easy_setopt(easy, CURLOPT_CAINFO, etcd->settings->ca);
-        curl_easy_setopt(easy, CURLOPT_CAPATH, NULL);
-    }
-    curl_easy_setopt(easy, CURLOPT_SSLCERT, etcd->settings->cert);
-    curl_easy_setopt(easy, CURLOPT_SSLKEY, etcd->settings->key);
-    return easy;
 }
 
 /* -EROFS if `text`, from a refusal or from a member's status, tells of an alarm; or else 0. */
@@ -143,191 +110,187 @@ static int explain_alarm(const char *text, struct error *error)
     return 0;
 }
 
-static int explain_refusal(const char *member, long status, const char *message,
-                           struct error *error)
+static struct bytes bytes_of(const GString *message)
 {
-    if (explain_alarm(message, error) < 0)
-        return -EROFS;
-    if (status == 404)
-        return error_set(
-            error, -E_UNREACHABLE,
-            "etcd at %s has no JSON gateway (HTTP status 404): check that this is the client "
-            "port, and set `enable-grpc-gateway: true` in etcd's configuration",
-            member);
-    return error_set(error, -E_UNREACHABLE, "etcd at %s: HTTP status %ld: %.200s", member, status,
-                     message);
+    return (struct bytes){(const uint8_t *)message->str, message->len};
 }
+
+/* Reads what it needs from a response. It may be called again, with that of another member. */
+typedef void (*response_reader)(struct protobuf response, struct arena *arena, void *context);
+
+struct errand {
+    struct grpc_request request;
+    struct arena *arena;
+    response_reader read; /* may be NULL */
+    void *context;
+};
 
 /* -ETIMEDOUT for silence, -EROFS for an alarm, which holds for all members, and -E_UNREACHABLE for
- * any other failure. The caller frees `*reply`. */
-static int post_to(struct etcd *etcd, const char *member, const char *path, const char *body,
-                   uint64_t timeout_ms, json_t **reply, struct error *error)
+ * any other failure. */
+static int ask_member(struct etcd *etcd, size_t index, const struct errand *errand,
+                      struct error *error)
 {
-    g_autofree char *url = g_strconcat(member, path, NULL);
-    g_autoptr(GString) text = g_string_new(NULL);
-    char reason[CURL_ERROR_SIZE] = "";
-    long status = 0;
-    CURL *easy = take_handle(etcd);
-    curl_easy_setopt(easy, CURLOPT_URL, url);
-    curl_easy_setopt(easy, CURLOPT_POSTFIELDS, body);
-    curl_easy_setopt(easy, CURLOPT_TIMEOUT_MS, (long)timeout_ms);
-    curl_easy_setopt(easy, CURLOPT_WRITEDATA, text);
-    curl_easy_setopt(easy, CURLOPT_ERRORBUFFER, reason);
-    CURLcode result = curl_easy_perform(easy);
-    curl_easy_getinfo(easy, CURLINFO_RESPONSE_CODE, &status);
-    curl_easy_setopt(easy, CURLOPT_ERRORBUFFER, NULL);
-    g_async_queue_push_front(etcd->idle, easy);
-
-    if (result == CURLE_OPERATION_TIMEDOUT)
-        return error_set(error, -ETIMEDOUT, "etcd at %s is silent, or has no quorum", member);
-    if (result != CURLE_OK)
-        return error_set(error, -E_UNREACHABLE, "etcd at %s: %s", member,
-                         *reason && result != CURLE_COULDNT_CONNECT ? reason
-                                                                    : curl_easy_strerror(result));
-    json_t *parsed = json_loadb(text->str, text->len, 0, NULL);
-    if (status == 200 && json_object_get(parsed, "header")) {
-        *reply = parsed;
-        return 0;
-    }
-    const char *message = json_string_value(json_object_get(parsed, "message"));
-    int code = explain_refusal(member, status, message ? message : g_strchomp(text->str), error);
-    json_decref(parsed);
-    return code;
+    const char *url = etcd->urls[index];
+    bool malformed = false;
+    struct protobuf response = {.malformed = &malformed};
+    struct error cause;
+    int code =
+        grpc_call(etcd->members[index], &errand->request, errand->arena, &response.bytes, &cause);
+    if (code == -ETIMEDOUT)
+        return error_set(error, code, "etcd at %s is silent, or has no quorum", url);
+    if (code < 0 && explain_alarm(cause.message, error) < 0)
+        return -EROFS;
+    if (code < 0)
+        return error_set(error, code, "etcd at %s: %s", url, cause.message);
+    if (errand->read)
+        errand->read(response, errand->arena, errand->context);
+    if (!protobuf_get(response, RESPONSE_HEADER).bytes.data || malformed)
+        return error_set(error, -E_UNREACHABLE, "etcd at %s: its reply does not decode", url);
+    return 0;
 }
 
-/* Takes `request`. Only one member's silence is waited for, so that the time is bounded. */
-static int post(struct etcd *etcd, const char *path, json_t *request, uint64_t patience_ms,
-                json_t **reply, struct error *error)
+/* Only one member's silence is waited for, so that the time is bounded. */
+static int ask_any(struct etcd *etcd, struct errand *errand, struct error *error)
 {
-    char *body = json_dumps(request, JSON_COMPACT);
-    json_decref(request);
-    INVARIANT(body);
     unsigned timeouts = etcd->timeouts;
-    uint64_t timeout_ms = patience_ms << MIN(timeouts / etcd->count, DOUBLINGS_MAX);
+    errand->request.timeout_ms <<= MIN(timeouts / etcd->count, DOUBLINGS_MAX);
     int code = -E_UNREACHABLE;
     for (unsigned left = etcd->count; left > 0 && code == -E_UNREACHABLE; left--) {
         unsigned index = etcd->current;
-        code = post_to(etcd, etcd->urls[index], path, body, timeout_ms, reply, error);
+        code = ask_member(etcd, index, errand, error);
         /* Threads that fail together move on by one member, not by one each. */
         if (code < 0)
             atomic_compare_exchange_strong(&etcd->current, &index, (index + 1) % etcd->count);
     }
-    free(body);
     etcd->timeouts = code == 0 ? 0 : timeouts + (code == -ETIMEDOUT);
     return code < 0 ? -E_UNREACHABLE : 0;
 }
 
-static json_t *encode(struct bytes bytes)
-{
-    g_autofree char *text = g_base64_encode(bytes.data, bytes.length);
-    return json_string_nocheck(text);
-}
-
-static json_t *encode_key(const struct etcd_txn *txn, const char *key)
-{
-    g_autofree char *whole = g_strconcat(txn->etcd->settings->prefix, "/", key, NULL);
-    return encode((struct bytes){(const uint8_t *)whole, strlen(whole)});
-}
-
-static json_t *encode_range(const struct etcd_txn *txn, const char *key, const char *end)
-{
-    return json_pack("{so so*}", "key", encode_key(txn, key), "range_end",
-                     end ? encode_key(txn, end) : NULL);
-}
-
 struct etcd_txn etcd_begin(struct etcd *etcd)
 {
-    return (struct etcd_txn){etcd, json_array(), json_array(), json_array(), 0};
+    return (struct etcd_txn){.etcd = etcd, .request = g_string_new(NULL)};
+}
+
+static void add_key(struct etcd_txn *txn, unsigned field, const char *key)
+{
+    size_t opened = protobuf_open(txn->request, field);
+    g_string_append(txn->request, txn->etcd->settings->prefix);
+    g_string_append_c(txn->request, '/');
+    g_string_append(txn->request, key);
+    protobuf_close(txn->request, opened);
+}
+
+static size_t open_condition(struct etcd_txn *txn, const char *key, unsigned target)
+{
+    INVARIANT(txn->conditional || txn->request->len == 0);
+    txn->conditional = true;
+    size_t opened = protobuf_open(txn->request, TXN_COMPARE);
+    protobuf_put_number(txn->request, COMPARE_TARGET, target);
+    add_key(txn, COMPARE_KEY, key);
+    return opened;
 }
 
 void etcd_if_value(struct etcd_txn *txn, const char *key, struct bytes value)
 {
-    json_array_append_new(txn->conditions, json_pack("{so ss so}", "key", encode_key(txn, key),
-                                                     "target", "VALUE", "value", encode(value)));
+    size_t opened = open_condition(txn, key, TARGET_VALUE);
+    protobuf_put_bytes(txn->request, COMPARE_VALUE, value);
+    protobuf_close(txn->request, opened);
 }
 
 void etcd_if_revision(struct etcd_txn *txn, const char *key, uint64_t revision)
 {
-    json_array_append_new(txn->conditions,
-                          json_pack("{so ss sI}", "key", encode_key(txn, key), "target", "MOD",
-                                    "mod_revision", (json_int_t)revision));
+    size_t opened = open_condition(txn, key, TARGET_MOD);
+    protobuf_put_number(txn->request, COMPARE_MOD_REVISION, revision);
+    protobuf_close(txn->request, opened);
+}
+
+struct operation {
+    size_t outer, inner;
+};
+
+static struct operation open_operation(struct etcd_txn *txn, unsigned kind, const char *key,
+                                       const char *end)
+{
+    bool instead = kind == OP_RANGE && txn->conditional;
+    struct operation operation;
+    operation.outer = protobuf_open(txn->request, instead ? TXN_FAILURE : TXN_SUCCESS);
+    operation.inner = protobuf_open(txn->request, kind);
+    add_key(txn, OP_KEY, key);
+    if (end)
+        add_key(txn, RANGE_END, end);
+    return operation;
+}
+
+static void close_operation(struct etcd_txn *txn, struct operation operation)
+{
+    protobuf_close(txn->request, operation.inner);
+    protobuf_close(txn->request, operation.outer);
 }
 
 void etcd_put(struct etcd_txn *txn, const char *key, struct bytes value)
 {
-    txn->bytes += value.length;
-    json_array_append_new(txn->writes, json_pack("{s{so so}}", "request_put", "key",
-                                                 encode_key(txn, key), "value", encode(value)));
+    struct operation operation = open_operation(txn, OP_PUT, key, NULL);
+    protobuf_put_bytes(txn->request, PUT_VALUE, value);
+    close_operation(txn, operation);
 }
 
 void etcd_delete(struct etcd_txn *txn, const char *key, const char *end)
 {
-    json_array_append_new(txn->writes,
-                          json_pack("{so}", "request_delete_range", encode_range(txn, key, end)));
+    close_operation(txn, open_operation(txn, OP_DELETE_RANGE, key, end));
 }
 
 void etcd_get(struct etcd_txn *txn, const char *key, const char *end, unsigned limit)
 {
-    json_t *range = encode_range(txn, key, end);
-    json_object_set_new(range, "limit", json_integer(limit));
-    json_array_append_new(txn->reads, json_pack("{so}", "request_range", range));
+    struct operation operation = open_operation(txn, OP_RANGE, key, end);
+    protobuf_put_number(txn->request, RANGE_LIMIT, limit);
+    close_operation(txn, operation);
 }
 
-static uint64_t number_in(const json_t *object, const char *name)
+static const char *text_of(struct bytes bytes, size_t skipped, struct arena *arena)
 {
-    const char *text = json_string_value(json_object_get(object, name));
-    return text ? g_ascii_strtoull(text, NULL, 10) : 0;
+    size_t length = bytes.length - MIN(skipped, bytes.length);
+    return length ? memcpy(arena_alloc(arena, length + 1), bytes.data + skipped, length) : "";
 }
 
-/* The bytes are followed by a zero. */
-static struct bytes bytes_in(const json_t *object, const char *name, struct arena *arena)
-{
-    const json_t *text = json_object_get(object, name);
-    size_t length = json_string_length(text);
-    uint8_t *data = arena_alloc(arena, length / 4 * 3 + 4);
-    if (length > 0)
-        length =
-            g_base64_decode_step(json_string_value(text), length, data, &(int){0}, &(guint){0});
-    data[length] = '\0';
-    return (struct bytes){data, length};
-}
+struct txn_reader {
+    size_t prefix_length;
+    struct etcd_reply *reply;
+};
 
-static void take_rows(const struct etcd *etcd, const json_t *rows, struct arena *arena,
-                      struct etcd_reply *reply)
+static void read_txn(struct protobuf response, struct arena *arena, void *context)
 {
-    for (size_t i = 0; i < json_array_size(rows); i++) {
-        const json_t *row = json_array_get(rows, i);
-        struct bytes key = bytes_in(row, "key", arena);
-        *ARENA_PUSH(arena, reply->rows) = (struct etcd_row){
-            .key = (const char *)key.data + MIN(strlen(etcd->settings->prefix) + 1, key.length),
-            .value = bytes_in(row, "value", arena),
-            .revision = number_in(row, "mod_revision"),
-        };
+    const struct txn_reader *reader = context;
+    *reader->reply = (struct etcd_reply){
+        .succeeded = protobuf_get(response, TXN_RESPONSE_SUCCEEDED).number != 0,
+        .revision = protobuf_get(protobuf_get(response, RESPONSE_HEADER), HEADER_REVISION).number,
+    };
+    for (struct protobuf each, row; protobuf_next(&response, TXN_RESPONSE_RESPONSES, &each);) {
+        struct protobuf range = protobuf_get(each, OP_RANGE);
+        while (protobuf_next(&range, RANGE_RESPONSE_KVS, &row)) {
+            struct bytes value = protobuf_get(row, KV_VALUE).bytes;
+            *ARENA_PUSH(arena, reader->reply->rows) = (struct etcd_row){
+                .key = text_of(protobuf_get(row, KV_KEY).bytes, reader->prefix_length, arena),
+                .value = value.data ? value : (struct bytes){(const uint8_t *)"", 0},
+                .revision = protobuf_get(row, KV_MOD_REVISION).number,
+            };
+        }
     }
 }
 
 int etcd_commit(struct etcd_txn *txn, uint64_t patience_ms, struct arena *arena,
                 struct etcd_reply *reply, struct error *error)
 {
-    *reply = (struct etcd_reply){0};
-    if (json_array_size(txn->conditions) == 0)
-        json_array_extend(txn->writes, txn->reads);
-    json_t *request = json_pack("{so so so}", "compare", txn->conditions, "success", txn->writes,
-                                "failure", txn->reads);
-    json_t *answer = NULL;
-    int code = post(txn->etcd, "/v3/kv/txn", request, patience_ms + txn->bytes / BYTES_A_MS,
-                    &answer, error);
+    g_autoptr(GString) request = txn->request;
+    struct txn_reader reader = {strlen(txn->etcd->settings->prefix) + 1, reply};
+    struct errand errand = {
+        {ETCD_TXN, bytes_of(request), patience_ms + request->len / BYTES_A_MS, txn->meanwhile},
+        arena,
+        read_txn,
+        &reader};
+    int code = ask_any(txn->etcd, &errand, error);
     if (code < 0)
-        return code;
-    reply->succeeded = json_is_true(json_object_get(answer, "succeeded"));
-    reply->revision = number_in(json_object_get(answer, "header"), "revision");
-    const json_t *responses = json_object_get(answer, "responses");
-    for (size_t i = 0; i < json_array_size(responses); i++) {
-        const json_t *range = json_object_get(json_array_get(responses, i), "response_range");
-        take_rows(txn->etcd, json_object_get(range, "kvs"), arena, reply);
-    }
-    json_decref(answer);
-    return 0;
+        *reply = (struct etcd_reply){0};
+    return code;
 }
 
 const struct etcd_row *etcd_find(const struct etcd_reply *reply, const char *key)
@@ -340,13 +303,12 @@ const struct etcd_row *etcd_find(const struct etcd_reply *reply, const char *key
 
 int etcd_compact(struct etcd *etcd, uint64_t revision, struct error *error)
 {
-    char body[48];
-    g_snprintf(body, sizeof body, "{\"revision\":%" PRIu64 "}", revision);
-    json_t *answer = NULL;
-    int code = post_to(etcd, etcd->urls[etcd->current], "/v3/kv/compaction", body, ERRAND_MS,
-                       &answer, error);
-    json_decref(answer);
-    return code;
+    SCOPED_ARENA(arena);
+    g_autoptr(GString) request = g_string_new(NULL);
+    protobuf_put_number(request, COMPACT_REVISION, revision);
+    const struct errand errand = {.request = {ETCD_COMPACT, bytes_of(request), ERRAND_MS, NULL},
+                                  .arena = &arena};
+    return ask_member(etcd, etcd->current, &errand, error);
 }
 
 size_t etcd_member_count(const struct etcd *etcd)
@@ -354,15 +316,37 @@ size_t etcd_member_count(const struct etcd *etcd)
     return etcd->count;
 }
 
+struct member_status {
+    bool leads;
+    struct error problem; /* its message may be empty */
+};
+
+static void read_status(struct protobuf response, struct arena *arena, void *context)
+{
+    struct member_status *status = context;
+    struct protobuf header = protobuf_get(response, RESPONSE_HEADER);
+    uint64_t leader = protobuf_get(response, STATUS_RESPONSE_LEADER).number;
+    status->leads = leader != 0 && leader == protobuf_get(header, HEADER_MEMBER_ID).number;
+    error_set(&status->problem, 0, "%s",
+              text_of(protobuf_get(response, STATUS_RESPONSE_ERRORS).bytes, 0, arena));
+}
+
+static int ask_status(struct etcd *etcd, size_t index, struct member_status *status,
+                      struct error *error)
+{
+    SCOPED_ARENA(arena);
+    const struct errand errand = {
+        {.method = ETCD_STATUS, .timeout_ms = ERRAND_MS}, &arena, read_status, status};
+    return ask_member(etcd, index, &errand, error);
+}
+
 int etcd_check_member(struct etcd *etcd, size_t index, struct error *error)
 {
-    const char *url = etcd->urls[index];
-    json_t *answer = NULL;
-    int code = post_to(etcd, url, "/v3/maintenance/status", "{}", ERRAND_MS, &answer, error);
-    const char *alarm = json_string_value(json_array_get(json_object_get(answer, "errors"), 0));
-    if (alarm && (code = explain_alarm(alarm, error)) == 0)
-        code = error_set(error, -E_UNREACHABLE, "etcd at %s: %s", url, alarm);
-    json_decref(answer);
+    struct member_status status = {0};
+    const char *problem = status.problem.message;
+    int code = ask_status(etcd, index, &status, error);
+    if (code == 0 && *problem && (code = explain_alarm(problem, error)) == 0)
+        code = error_set(error, -E_UNREACHABLE, "etcd at %s: %s", etcd->urls[index], problem);
     return code;
 }
 
@@ -371,12 +355,8 @@ void etcd_seek_leader(struct etcd *etcd)
     unsigned first = etcd->current;
     for (unsigned step = 0; etcd->count > 1 && step < etcd->count; step++) {
         unsigned index = (first + step) % etcd->count;
-        json_t *answer = NULL;
-        post_to(etcd, etcd->urls[index], "/v3/maintenance/status", "{}", ERRAND_MS, &answer, NULL);
-        uint64_t leader = number_in(answer, "leader");
-        bool leads = leader && leader == number_in(json_object_get(answer, "header"), "member_id");
-        json_decref(answer);
-        if (leads) {
+        struct member_status status = {0};
+        if (ask_status(etcd, index, &status, NULL) == 0 && status.leads) {
             atomic_compare_exchange_strong(&etcd->current, &first, index);
             return;
         }

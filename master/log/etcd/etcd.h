@@ -1,10 +1,7 @@
-/* Transactions on etcd, through its JSON gateway. Keys are relative to the prefix. Thread-safe. */
+/* Transactions on etcd, over gRPC. Keys are relative to the prefix. Thread-safe. */
 #pragma once
 
-#include <jansson.h>
-
-#include "common/wire/schema.h"
-#include "master/log/etcd/settings.h"
+#include "master/log/etcd/grpc.h"
 
 struct etcd;
 
@@ -12,11 +9,13 @@ struct etcd;
 int etcd_new(const struct etcd_settings *settings, struct etcd **etcd, struct error *error);
 void etcd_free(struct etcd *etcd);
 
-/* The writes happen only if all conditions hold. The reads then do not, unless there is none. */
+/* The writes happen only if all conditions hold. The reads then do not, unless there is none.
+ * Conditions are added first. */
 struct etcd_txn {
     struct etcd *etcd;
-    json_t *conditions, *writes, *reads;
-    size_t bytes;
+    GString *request;
+    bool conditional;
+    struct meanwhile *meanwhile; /* the caller may set it */
 };
 
 struct etcd_txn etcd_begin(struct etcd *etcd);

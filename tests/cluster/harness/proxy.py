@@ -135,8 +135,8 @@ class Proxy(http.server.ThreadingHTTPServer):
 
     request_queue_size = 128
 
-    def __init__(self, upstream: str, tls: bool = False) -> None:
-        super().__init__((wiring.router_address, 0), Handler)
+    def __init__(self, upstream: str, tls: bool = False, handler: Any = Handler) -> None:
+        super().__init__((wiring.router_address, 0), handler)
         self.tls = tls
         if tls and wiring.network:
             self.socket = wiring.server_context.wrap_socket(self.socket, server_side=True,

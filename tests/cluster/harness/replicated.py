@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any, Optional
 
 from .cluster import Cluster, Refusal, Server, as_flags, reserve_port
+from .grpc_proxy import Relay
+from .proxy import Proxy
 from .waiting import wait_until
 
 # Elections within etcd take a third of their usual time.
@@ -76,6 +78,11 @@ class ReplicatedCluster(Cluster):
     @property
     def etcd_urls(self) -> str:
         return ",".join(member.url for member in self.etcd)
+
+    def etcd_proxy(self) -> Proxy:
+        """In front of the first member."""
+        self.proxies.append(Proxy(self.etcd[0].address, handler=Relay))
+        return self.proxies[-1]
 
     def add_master(self) -> Server:
         """It is not started. Only callers that start later have it on their list."""

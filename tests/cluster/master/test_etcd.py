@@ -79,9 +79,11 @@ def test_status_names_a_full_etcd_and_the_manuals_remedy_works(unstarted):
     cluster.wait_healthy()
 
 
-def test_a_master_says_so_if_etcd_has_no_gateway(unstarted):
+def test_a_master_passes_over_what_is_not_etcd_and_needs_no_gateway(unstarted):
     cluster = unstarted(masters=1)
-    cluster.master.start(etcd=cluster.etcd_urls)
-    wait_until(lambda: "cannot take over" in cluster.master.log(), "the first complaint")
+    web_server = cluster.proxy()
+    cluster.master.start(etcd=f"{cluster.etcd_urls},http://{web_server.address}")
+    wait_until(lambda: f"{web_server.address}: it does not answer in gRPC" in cluster.master.log(),
+               "the hint")
     cluster.etcd[0].start(enable_grpc_gateway="false")
-    wait_until(lambda: "enable-grpc-gateway" in cluster.master.log(), "the hint")
+    cluster.leader()

@@ -98,7 +98,7 @@ def hand_over(cluster, master):
 
 def route_through_proxy(cluster, master):
     """Makes it the leader, with a proxy on its way to etcd."""
-    proxy = cluster.proxy(cluster.etcd[0].address)
+    proxy = cluster.etcd_proxy()
     master.stop()
     master.start(etcd=f"http://{proxy.address}")
     cluster.wait_in_step()
@@ -107,7 +107,7 @@ def route_through_proxy(cluster, master):
 
 
 def is_append(txn):
-    return len(txn["compare"]) == 2
+    return txn["conditions"] == 2
 
 
 def test_programs_only_see_a_pause_when_leaders_die(replicated):
@@ -187,7 +187,7 @@ def test_a_leader_that_is_cut_off_from_etcd_steps_aside(replicated):
     # Whether the request or its answer is lost, the leader finds out what became of the append.
     for lose in proxy.drop_reply, proxy.drop_request:
         for _ in range(2):
-            lost = lose("/v3/kv/txn", where=is_append)
+            lost = lose(where=is_append)
             with open(mount / "log", "a") as log:
                 log.write("x")
             lost.wait()
@@ -252,7 +252,7 @@ def test_a_commit_whose_leader_dies_between_its_parts_never_happened(replicated)
     old = cluster.leader()
     proxy = route_through_proxy(cluster, old)
     session = Session(cluster)
-    first_part = proxy.hold_reply("/v3/kv/txn", times=99, where=lambda txn: len(str(txn)) > 99999)
+    first_part = proxy.hold_reply(times=99, where=lambda txn: txn["bytes"] > 99999)
     request = session.request(*[set_xattr(bytes(60000), f"user.{n}") for n in range(12)])
     sending = Background(errno_of, old.call, "/v1/change", request)
     first_part.wait()
@@ -269,7 +269,7 @@ def test_a_leader_that_hands_over_in_the_middle_of_a_commit_stays_as_a_standby(r
     old, new = cluster.masters
     proxy = route_through_proxy(cluster, old)
     session = Session(cluster)
-    append = proxy.hold_reply("/v3/kv/txn", where=lambda txn: len(str(txn)) > 60000)
+    append = proxy.hold_reply(where=lambda txn: txn["bytes"] > 60000)
     sending = Background(old.call, "/v1/change", session.request(set_xattr(bytes(60000), "user.b")))
     append.wait()
     hand_over(cluster, new)

@@ -1,16 +1,17 @@
 #include "tests/simulator/cluster/etcd.h"
 
-#include <stdlib.h>
 #include <string.h>
 
 #include "common/rpc/http_server.h"
+#include "master/log/etcd/etcd_messages.h"
 #include "tests/simulator/cluster/etcd_store.h"
 #include "tests/simulator/world/dice.h"
 #include "tests/simulator/world/network.h"
+#include "tests/simulator/world/trace.h"
 
 enum {
     MEMBERS = 3,
-    REQUEST_MAX = 2 << 20, /* 1.5 MiB, in base64 */
+    REQUEST_MAX = 3 << 19,
 };
 
 #define REQUEST_TIMEOUT (7 * SECOND)
@@ -29,17 +30,31 @@ static bool has_quorum(const struct node *member)
     return votes > MEMBERS / 2;
 }
 
-static void tell_of_leader(json_t *reply)
+static void tell_of_leader(GString *response)
 {
-    unsigned number = 0;
-    FOR_EACH_NODE (member, NODE_ETCD) {
-        number++;
-        if (member == node_current())
-            json_object_set_new(json_object_get(reply, "header"), "member_id",
-                                json_sprintf("%u", number));
+    const struct node *leader = NULL;
+    FOR_EACH_NODE (member, NODE_ETCD)
         if (member->running && has_quorum(member))
-            json_object_set_new(reply, "leader", json_sprintf("%u", number));
+            leader = member;
+    protobuf_put_number(response, STATUS_RESPONSE_LEADER, leader ? leader->index + 1 : 0);
+}
+
+static void answer(const char *method, const GString *message, GString *response)
+{
+    bool malformed = false;
+    if (strcmp(method, ETCD_TXN) == 0) {
+        const struct bytes bytes = {(const uint8_t *)message->str, message->len};
+        etcd_store_transact((struct protobuf){.bytes = bytes, .malformed = &malformed}, response);
+    } else if (strcmp(method, ETCD_STATUS) == 0) {
+        tell_of_leader(response);
+    } else {
+        REQUIRE(strcmp(method, ETCD_COMPACT) == 0, "unsupported", "etcd has no %s", method);
     }
+    REQUIRE(!malformed, "etcd", "a request does not decode");
+    size_t header = protobuf_open(response, RESPONSE_HEADER);
+    protobuf_put_number(response, HEADER_MEMBER_ID, node_current()->index + 1);
+    protobuf_put_number(response, HEADER_REVISION, etcd_store_revision());
+    protobuf_close(response, header);
 }
 
 static int receive(struct http_exchange *exchange, const uint8_t *data, size_t length)
@@ -57,17 +72,10 @@ static int finish(struct http_exchange *exchange, struct http_body *body)
         if (now() - began > REQUEST_TIMEOUT)
             return error_set(exchange->error, -E_BUSY, "etcdserver: request timed out");
     fiber_sleep(dice_spread(200 * US, 3 * MS));
-    const GString *text = exchange->state;
-    json_t *request = json_loadb(text->str, text->len, 0, NULL);
-    json_t *reply = etcd_store_answer(exchange->path, request);
-    if (g_str_has_suffix(exchange->path, "/status"))
-        tell_of_leader(reply);
-    char *answer = json_dumps(reply, JSON_COMPACT);
-    body->length = strlen(answer);
-    body->data = arena_copy(exchange->arena, answer, body->length);
-    free(answer);
-    json_decref(reply);
-    json_decref(request);
+    g_autoptr(GString) response = g_string_new(NULL);
+    answer(exchange->path, exchange->state, response);
+    body->length = response->len;
+    body->data = arena_copy(exchange->arena, response->str, response->len);
     fiber_sleep(dice_spread(200 * US, 3 * MS));
     return 0;
 }
@@ -81,8 +89,8 @@ static void end(struct http_exchange *exchange)
 static int run_member(struct node *node)
 {
     static const struct http_raw_route route = {
-        "POST",           "/v3/*",    REQUEST_MAX,          .receive = receive,
-        .finish = finish, .end = end, .access = ACCESS_OPEN};
+        "POST",           "/etcdserverpb.*", REQUEST_MAX,          .receive = receive,
+        .finish = finish, .end = end,        .access = ACCESS_OPEN};
     struct http_server *server = http_server_new();
     http_server_add_raw(server, &route, NULL);
     INVARIANT(http_server_start(server, node->name, NULL) == 0);

@@ -1,4 +1,4 @@
-/* A model of three members of etcd, as its JSON gateway shows them to the masters.
+/* A model of three members of etcd, as its gRPC API shows them to the masters.
  *
  * They share one store, which no fault damages. A member serves while it can reach a majority, and
  * holds requests meanwhile, so one may take effect long after its sender has given up. */

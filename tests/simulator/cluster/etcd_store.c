@@ -1,10 +1,8 @@
-/* Keys and values are in base64, 64-bit numbers in replies are strings, and false is left out. */
 #include "tests/simulator/cluster/etcd_store.h"
 
-#include <glib.h>
-#include <inttypes.h>
 #include <string.h>
 
+#include "master/log/etcd/etcd_messages.h"
 #include "tests/simulator/world/trace.h"
 
 enum {
@@ -12,53 +10,37 @@ enum {
 };
 
 struct row {
-    json_t *key, *value;
     uint64_t revision;
+    size_t length;
+    uint8_t value[];
 };
 
-static GTree *rows; /* by the decoded key */
+static GTree *rows; /* by key */
 static uint64_t revision = 1;
 
-static void row_free(void *context)
+static char *text_in(struct protobuf message, unsigned field) /* NULL if it is absent */
 {
-    struct row *row = context;
-    json_decref(row->key);
-    json_decref(row->value);
-    g_free(row);
+    struct bytes bytes = protobuf_get(message, field).bytes;
+    return g_strndup((const char *)bytes.data, bytes.length);
 }
 
-static char *decode(const json_t *object, const char *name) /* NULL if it is absent */
+static bool holds(struct protobuf condition)
 {
-    char *text = g_strdup(json_string_value(json_object_get(object, name)));
-    gsize length;
-    if (text)
-        g_base64_decode_inplace(text, &length)[length] = '\0';
-    return text;
-}
-
-static json_t *number(uint64_t value)
-{
-    return json_sprintf("%" PRIu64, value);
-}
-
-static bool holds(const json_t *condition)
-{
-    g_autofree char *key = decode(condition, "key");
+    g_autofree char *key = text_in(condition, COMPARE_KEY);
     const struct row *row = g_tree_lookup(rows, key);
-    const char *target = json_string_value(json_object_get(condition, "target"));
-    REQUIRE(!json_object_get(condition, "result"), "unsupported",
-            "etcd compares only for equality");
-    if (strcmp(target, "VALUE") == 0)
-        return row && json_equal(row->value, json_object_get(condition, "value"));
-    REQUIRE(strcmp(target, "MOD") == 0, "unsupported", "etcd does not compare %s", target);
-    return (row ? row->revision : 0) ==
-           (uint64_t)json_integer_value(json_object_get(condition, "mod_revision"));
+    uint64_t target = protobuf_get(condition, COMPARE_TARGET).number;
+    REQUIRE(protobuf_get(condition, COMPARE_RESULT).number == 0 &&
+                (target == TARGET_VALUE || target == TARGET_MOD),
+            "unsupported", "etcd compares only values and revisions, for equality");
+    if (target == TARGET_MOD)
+        return (row ? row->revision : 0) == protobuf_get(condition, COMPARE_MOD_REVISION).number;
+    struct bytes value = protobuf_get(condition, COMPARE_VALUE).bytes;
+    return row && row->length == value.length && memcmp(row->value, value.data, value.length) == 0;
 }
 
-static GPtrArray *keys_in(const json_t *range)
+static GPtrArray *keys_in(struct protobuf range, uint64_t limit)
 {
-    g_autofree char *from = decode(range, "key"), *end = decode(range, "range_end");
-    json_int_t limit = json_integer_value(json_object_get(range, "limit"));
+    g_autofree char *from = text_in(range, OP_KEY), *end = text_in(range, RANGE_END);
     GPtrArray *keys = g_ptr_array_new();
     for (GTreeNode *at = g_tree_lower_bound(rows, from); at && (!limit || keys->len < limit);
          at = g_tree_node_next(at)) {
@@ -70,53 +52,46 @@ static GPtrArray *keys_in(const json_t *range)
     return keys;
 }
 
-static json_t *get(const json_t *range)
+static void get(struct protobuf range, GString *response)
 {
-    g_autoptr(GPtrArray) keys = keys_in(range);
-    json_t *found = json_array();
+    g_autoptr(GPtrArray) keys = keys_in(range, protobuf_get(range, RANGE_LIMIT).number);
+    size_t found = protobuf_open(response, OP_RANGE);
     for (guint i = 0; i < keys->len; i++) {
-        const struct row *row = g_tree_lookup(rows, keys->pdata[i]);
-        json_array_append_new(found, json_pack("{sO sO so}", "key", row->key, "value", row->value,
-                                               "mod_revision", number(row->revision)));
+        const char *key = keys->pdata[i];
+        const struct row *row = g_tree_lookup(rows, key);
+        size_t pair = protobuf_open(response, RANGE_RESPONSE_KVS);
+        protobuf_put_bytes(response, KV_KEY, (struct bytes){(const uint8_t *)key, strlen(key)});
+        protobuf_put_number(response, KV_MOD_REVISION, row->revision);
+        protobuf_put_bytes(response, KV_VALUE, (struct bytes){row->value, row->length});
+        protobuf_close(response, pair);
     }
-    return json_pack("{s{so}}", "response_range", "kvs", found);
+    protobuf_close(response, found);
 }
 
-static json_t *perform(const json_t *operation, uint64_t new_revision)
+static void put(struct protobuf request, uint64_t new_revision)
 {
-    const json_t *part = json_object_get(operation, "request_range");
-    if (part)
-        return get(part);
-    if ((part = json_object_get(operation, "request_put"))) {
-        const struct row row = {json_incref(json_object_get(part, "key")),
-                                json_incref(json_object_get(part, "value")), new_revision};
-        g_tree_insert(rows, decode(part, "key"), g_memdup2(&row, sizeof row));
-        revision = new_revision;
+    struct bytes value = protobuf_get(request, PUT_VALUE).bytes;
+    struct row *row = g_malloc(sizeof *row + value.length);
+    row->revision = revision = new_revision;
+    row->length = value.length;
+    memcpy(row->value, value.data, value.length);
+    g_tree_insert(rows, text_in(request, OP_KEY), row);
+}
+
+static void perform(struct protobuf operation, uint64_t new_revision, GString *response)
+{
+    struct protobuf part;
+    if ((part = protobuf_get(operation, OP_RANGE)).bytes.data) {
+        get(part, response);
+    } else if ((part = protobuf_get(operation, OP_PUT)).bytes.data) {
+        put(part, new_revision);
     } else {
-        part = json_object_get(operation, "request_delete_range");
-        REQUIRE(part, "unsupported", "etcd only gets, puts and deletes");
-        g_autoptr(GPtrArray) keys = keys_in(part);
+        part = protobuf_get(operation, OP_DELETE_RANGE);
+        REQUIRE(part.bytes.data, "unsupported", "etcd only gets, puts and deletes");
+        g_autoptr(GPtrArray) keys = keys_in(part, 0);
         for (guint i = 0; i < keys->len; i++, revision = new_revision)
             g_tree_remove(rows, keys->pdata[i]);
     }
-    return json_object();
-}
-
-static void transact(const json_t *request, json_t *reply)
-{
-    const json_t *conditions = json_object_get(request, "compare");
-    bool succeeded = true;
-    for (size_t i = 0; i < json_array_size(conditions); i++)
-        succeeded = succeeded && holds(json_array_get(conditions, i));
-    const json_t *operations = json_object_get(request, succeeded ? "success" : "failure");
-    REQUIRE(json_array_size(operations) <= OPERATIONS_MAX, "etcd", "a transaction is too long");
-    json_t *responses = json_array();
-    uint64_t new_revision = revision + 1;
-    for (size_t i = 0; i < json_array_size(operations); i++)
-        json_array_append_new(responses, perform(json_array_get(operations, i), new_revision));
-    json_object_set_new(reply, "responses", responses);
-    if (succeeded)
-        json_object_set_new(reply, "succeeded", json_true());
 }
 
 static int compare_keys(const void *a, const void *b, void *unused)
@@ -124,16 +99,26 @@ static int compare_keys(const void *a, const void *b, void *unused)
     return strcmp(a, b);
 }
 
-json_t *etcd_store_answer(const char *path, const json_t *request)
+void etcd_store_transact(struct protobuf request, GString *response)
 {
     if (!rows)
-        rows = g_tree_new_full(compare_keys, NULL, g_free, row_free);
-    json_t *reply = json_object();
-    if (strcmp(path, "/v3/kv/txn") == 0)
-        transact(request, reply);
-    else
-        REQUIRE(!strcmp(path, "/v3/kv/compaction") || !strcmp(path, "/v3/maintenance/status"),
-                "unsupported", "etcd has no %s", path);
-    json_object_set_new(reply, "header", json_pack("{so}", "revision", number(revision)));
-    return reply;
+        rows = g_tree_new_full(compare_keys, NULL, g_free, g_free);
+    bool succeeded = true;
+    for (struct protobuf rest = request, each; protobuf_next(&rest, TXN_COMPARE, &each);)
+        succeeded = succeeded && holds(each);
+    if (succeeded)
+        protobuf_put_number(response, TXN_RESPONSE_SUCCEEDED, true);
+    uint64_t new_revision = revision + 1;
+    struct protobuf each;
+    for (int i = 0; protobuf_next(&request, succeeded ? TXN_SUCCESS : TXN_FAILURE, &each); i++) {
+        REQUIRE(i < OPERATIONS_MAX, "etcd", "a transaction is too long");
+        size_t opened = protobuf_open(response, TXN_RESPONSE_RESPONSES);
+        perform(each, new_revision, response);
+        protobuf_close(response, opened);
+    }
+}
+
+uint64_t etcd_store_revision(void)
+{
+    return revision;
 }

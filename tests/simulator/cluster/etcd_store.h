@@ -1,6 +1,8 @@
 /* The keys of the simulated etcd. */
 #pragma once
 
-#include <jansson.h>
+#include "master/log/etcd/protobuf.h"
 
-json_t *etcd_store_answer(const char *path, const json_t *request); /* at one instant */
+/* At one instant. Adds all but the header to `response`. */
+void etcd_store_transact(struct protobuf request, GString *response);
+uint64_t etcd_store_revision(void);

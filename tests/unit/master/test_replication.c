@@ -3,10 +3,12 @@
 #include <stdarg.h>
 #include <stddef.h>
 #include <stdint.h>
+#include <string.h>
 
 #include <cmocka.h>
 
 #include "common/disk/image.h"
+#include "master/log/etcd/protobuf.h"
 #include "master/log/etcd/trimmer.h"
 
 static int count_rows(void *context, const struct image_block *block, struct error *error)
@@ -91,6 +93,53 @@ static void the_log_waits_for_a_running_standby_but_not_for_ever(void **state)
     assert_int_equal(trimmer_plan(&tail, &head, 0, 160), head.position - 16 * 16);
 }
 
+static struct protobuf message_of(const void *bytes, size_t length, bool *malformed)
+{
+    *malformed = false;
+    return (struct protobuf){.bytes = {bytes, length}, .malformed = malformed};
+}
+
+static void protobuf_is_written_as_in_its_specification(void **state)
+{
+    (void)state;
+    g_autoptr(GString) message = g_string_new(NULL);
+    size_t opened = protobuf_open(message, 3);
+    protobuf_put_number(message, 1, 150);
+    protobuf_close(message, opened);
+    protobuf_put_bytes(message, 2, (struct bytes){(const uint8_t *)"testing", 7});
+    assert_string_equal(message->str, "\x1a\x03\x08\x96\x01\x12\x07testing");
+}
+
+static void protobuf_passes_over_unknown_fields_and_notices_cuts(void **state)
+{
+    (void)state;
+    g_autoptr(GString) message = g_string_new("\x09"
+                                              "8 bytes!"
+                                              "\x15"
+                                              "four");
+    size_t known = message->len, opened = protobuf_open(message, 300);
+    protobuf_put_bytes(message, 1, (struct bytes){(const uint8_t[200]){0}, 200});
+    protobuf_put_number(message, 2, UINT64_MAX);
+    protobuf_close(message, opened);
+
+    bool malformed;
+    struct protobuf whole = message_of(message->str, message->len, &malformed);
+    assert_true(protobuf_get(protobuf_get(whole, 300), 2).number == UINT64_MAX);
+    assert_null(protobuf_get(protobuf_get(whole, 7), 1).bytes.data);
+    assert_false(malformed);
+    for (size_t length = known + 1; length < message->len; length++) {
+        g_autofree void *cut = g_memdup2(message->str, length);
+        assert_null(protobuf_get(message_of(cut, length, &malformed), 300).bytes.data);
+        assert_true(malformed);
+    }
+    const char *const nonsense[] = {"\x0b", "\x0a\xff\xff\xff\xff\xff\xff\xff\xff\xff\x01",
+                                    "\x08\x80\x80\x80\x80\x80\x80\x80\x80\x80\x80\x01"};
+    for (size_t i = 0; i < G_N_ELEMENTS(nonsense); i++) {
+        protobuf_get(message_of(nonsense[i], strlen(nonsense[i]), &malformed), 1);
+        assert_true(malformed);
+    }
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -98,6 +147,8 @@ int main(void)
         cmocka_unit_test(every_flipped_bit_and_every_cut_is_noticed),
         cmocka_unit_test(a_missing_block_is_noticed),
         cmocka_unit_test(the_log_waits_for_a_running_standby_but_not_for_ever),
+        cmocka_unit_test(protobuf_is_written_as_in_its_specification),
+        cmocka_unit_test(protobuf_passes_over_unknown_fields_and_notices_cuts),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
