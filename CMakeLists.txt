@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.18)
-project(gfsfs VERSION 0.1.0 LANGUAGES C)
+project(gfsfs VERSION 0.2.0 LANGUAGES C)
 
 option(GFSFS_WERROR "Treat warnings in the source as errors" OFF)
 option(GFSFS_SANITIZE "Build with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
