@@ -32,11 +32,13 @@ int apply_narrow_hold(struct apply *apply, const struct op_narrow_hold *op)
 int apply_end_hold(struct apply *apply, const struct op_end_hold *op)
 {
     struct hold_row row;
-    if (!op->cut) {
-        store_delete(apply->txn, TABLE_HOLDS, KEY(op->id));
-    } else if (store_get(apply->txn, TABLE_HOLDS, KEY(op->id), NULL, &row)) {
-        row.cut = true;
+    if (!store_get(apply->txn, TABLE_HOLDS, KEY(op->id), NULL, &row) ||
+        (op->unclaimed && row.position != 0))
+        return 0;
+    row.cut = true;
+    if (op->cut)
         store_put(apply->txn, TABLE_HOLDS, KEY(op->id), &row);
-    }
+    else
+        store_delete(apply->txn, TABLE_HOLDS, KEY(op->id));
     return 0;
 }

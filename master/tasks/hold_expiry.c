@@ -16,6 +16,8 @@ static struct op_end_hold choose(const struct census *census, uint64_t now_ms, u
         const struct hold *hold = &list->holds[i];
         if (hold->row.until_ms != 0 && hold->row.until_ms <= now_ms)
             return (struct op_end_hold){hold->id, .cut = false};
+        if (hold->row.position == 0 && census->holds.beginning == 0)
+            return (struct op_end_hold){hold->id, .unclaimed = true};
         if (hold->id == end.id)
             *position = hold->row.from;
     }

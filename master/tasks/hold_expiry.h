@@ -1,4 +1,5 @@
-/* Ends the holds of backups: when their time is up, or early if room has run out. */
+/* Ends the holds of backups: when their time is up, early if room has run out, and at once if the
+ * backup was given up, or its master died, before the hold was narrowed. */
 #pragma once
 
 #include "master/tasks/task_context.h"

@@ -41,16 +41,11 @@ static int await_synced_writes(const struct api *api, struct error *error)
     return code;
 }
 
-int backups_begin(const struct api *api, struct txn **txn, uint64_t *hold, struct error *error)
+/* A hold that this leaves without narrowing it is ended by master/tasks/hold_expiry.c. */
+static int begin_held(const struct api *api, uint64_t life_ms, struct txn **txn, uint64_t *hold,
+                      struct error *error)
 {
-    if (await_synced_writes(api, error) == -E_BUSY)
-        return -E_BUSY;
-    cluster_lock(api->cluster);
-    const struct cluster_settings *settings = &api->cluster->census->settings;
-    struct op_add_hold add = {random_id(), settings->backup_window_ms != 0
-                                               ? settings->backup_window_ms
-                                               : settings->backup_time_ms};
-    cluster_unlock(api->cluster);
+    struct op_add_hold add = {random_id(), life_ms};
     /* A master that can store nothing still gives a backup, though without a hold. */
     struct error cause;
     int refusal = add.life_ms != 0 ? submit(api, (struct op){.add_hold = &add}, &cause) : -ENOENT;
@@ -58,20 +53,33 @@ int backups_begin(const struct api *api, struct txn **txn, uint64_t *hold, struc
         return error_set(error, refusal, "%s", cause.message);
     *hold = refusal == 0 ? add.id : 0;
     int code = store_begin_read(api->store, txn, error);
-    if (*hold == 0)
+    if (*hold == 0 || code < 0)
         return code;
-    if (code < 0) {
-        backups_abandon(api, *hold);
-        return code;
-    }
     struct op_narrow_hold narrow = {*hold, store_header(*txn)->position, chunks_next_id(*txn)};
     /* Until it is narrowed, the hold belongs to no backup, and nobody is promised anything. */
     refusal = submit(api, (struct op){.narrow_hold = &narrow}, &cause);
     if (!will_pass(api, refusal))
         return 0;
     store_end(*txn, NULL);
-    backups_abandon(api, *hold);
+    backups_abandon(api, *hold); /* the commit may have been made all the same */
     return error_set(error, refusal, "%s", cause.message);
+}
+
+int backups_begin(const struct api *api, struct txn **txn, uint64_t *hold, struct error *error)
+{
+    if (await_synced_writes(api, error) == -E_BUSY)
+        return -E_BUSY;
+    struct census *census = api->cluster->census;
+    cluster_lock(api->cluster);
+    uint64_t life_ms = census->settings.backup_window_ms != 0 ? census->settings.backup_window_ms
+                                                              : census->settings.backup_time_ms;
+    census->holds.beginning++;
+    cluster_unlock(api->cluster);
+    int code = begin_held(api, life_ms, txn, hold, error);
+    cluster_lock(api->cluster);
+    census->holds.beginning--;
+    cluster_unlock(api->cluster);
+    return code;
 }
 
 void backups_abandon(const struct api *api, uint64_t hold)

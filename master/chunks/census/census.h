@@ -84,6 +84,7 @@ struct census_holds {
     GHashTable *chunks; /* of which something is held, by id */
     uint64_t bytes;     /* that those take on all disks */
     bool in_the_way;    /* a writer has found that no other room is coming */
+    unsigned beginning; /* backups that may have added their holds, and have yet to narrow them */
 };
 
 /* The chunks of one shard that are behind: see zones.h. Times are in cluster time. */
