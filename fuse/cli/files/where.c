@@ -118,12 +118,24 @@ static void add_page(const struct view *page, GHashTable *places, struct arena *
     }
 }
 
-static bool has_guesses(const struct chunk_map *map)
+static const struct chunk_placement *find_unlocated(const struct file_placement *file)
 {
-    for (size_t i = 0; i < map->chunks_count; i++)
+    for (size_t i = 0; i < file->chunks_count; i++)
+        if (!is_located(&file->chunks[i]))
+            return &file->chunks[i];
+    return NULL;
+}
+
+/* Fragments that can be spared are not worth waiting for a chunkserver that may be down. */
+static bool awaits_reports(const struct chunk_map *map, const struct file_placement *file)
+{
+    bool awaited = false;
+    for (size_t i = 0; i < map->chunks_count; i++) {
         if (map->chunks[i].guessed)
             return true;
-    return false;
+        awaited |= map->chunks[i].awaited;
+    }
+    return awaited && find_unlocated(file);
 }
 
 static int read_placement(struct target *target, struct file_placement *file)
@@ -147,23 +159,15 @@ static int read_placement(struct target *target, struct file_placement *file)
             return error_wrap(&cli->error, code, "%s", target->text);
         if (view.inodes_count == 0 || view.inodes[0].mapped_to <= request.from)
             return error_set(&cli->error, -EPROTO, "the master's reply holds no page of extents");
-        if (has_guesses(&view.map))
+        add_page(&view, places, &cli->arena, file);
+        if (awaits_reports(&view.map, file))
             return error_set(&cli->error, -EAGAIN,
                              "%s: the chunkservers have yet to report its chunks to a new master; "
                              "try again in a minute",
                              target->text);
-        add_page(&view, places, &cli->arena, file);
         request.from = view.inodes[0].mapped_to;
     }
     return 0;
-}
-
-static const struct chunk_placement *find_unlocated(const struct file_placement *file)
-{
-    for (size_t i = 0; i < file->chunks_count; i++)
-        if (!is_located(&file->chunks[i]))
-            return &file->chunks[i];
-    return NULL;
 }
 
 static int await_placement(struct target *target, struct file_placement *file)

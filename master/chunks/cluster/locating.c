@@ -152,7 +152,11 @@ void cluster_locate(struct cluster *cluster, struct chunk_map *map, struct arena
         if (locate(&locating, i))
             *ARENA_PUSH(arena, unreported) = i;
     bool guesses = unreported_count > 0 && servers_are_reporting(cluster->census);
+    bool awaited = unreported_count > 0 && cluster_count_awaited(cluster) > 0;
     cluster_unlock(cluster);
-    for (size_t i = 0; guesses && i < unreported_count; i++)
-        guess(cluster, &locating, &map->chunks[unreported[i]]);
+    for (size_t i = 0; i < unreported_count; i++) {
+        map->chunks[unreported[i]].awaited = awaited;
+        if (guesses)
+            guess(cluster, &locating, &map->chunks[unreported[i]]);
+    }
 }

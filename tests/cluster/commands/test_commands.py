@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from harness import Background, gfsfs, program, run, shell, wait_until
+from harness import Background, gfsfs, gfsfs_until, program, run, shell, wait_until
 
 
 def subcommands(*group):
@@ -105,6 +105,25 @@ def test_where_on_what_has_no_chunks(shared_cluster, a):
     assert gfsfs("where", a / "empty").stdout.endswith("0 B in 0 chunks\n")
     assert "is a directory" in gfsfs("where", a, status=1).stderr
     assert "missing" in gfsfs("where", shared_cluster.target("/missing"), status=1).stderr
+
+
+def test_where_waits_for_a_chunkserver_to_call_a_new_master(start_cluster):
+    cluster = start_cluster(chunkservers=1, copies=1, suspect_time="10m", dead_time="10m")
+    [server], mount = cluster.chunkservers, cluster.mount()
+    (mount / "f").write_text("x")
+    mount.unmount()
+    wait_until(lambda: any(server.data.glob("chunks/*.sealed")), "the chunk to be sealed")
+    server.kill()
+    cluster.master.restart()
+    gfsfs_until("where", cluster.target("/f"), "--timeout=300ms", status=1,
+                saying="have yet to report its chunks to a new master; try again")
+
+    proxy = cluster.proxy()
+    where = Background(gfsfs, "where", f"{proxy.address}:/f", "--timeout=1m")
+    wait_until(lambda: [route for route, _ in proxy.seen].count("/v1/extents") > 2 or where.done(),
+               "further tries")
+    server.start()
+    assert server.address in where.result().stdout
 
 
 def test_commands_give_up_on_a_cluster_that_is_away(start_cluster):
