@@ -52,6 +52,18 @@ def test_a_server_that_ends_by_itself_is_a_problem(start_cluster):
     assert cluster.take_problems() == ["master1 ended by itself with status 0"]
 
 
+def test_a_restarted_server_is_live_only_once_its_new_run_has_joined(start_cluster):
+    cluster = start_cluster(chunkservers=1, copies=1, suspect_time="10m", dead_time="10m")
+    [server], proxy = cluster.chunkservers, cluster.proxy()
+    first_call = proxy.hold_request("/v1/heartbeat", times=1000)
+    server.restart(master=proxy.address)
+    first_call.wait()
+    live = Background(cluster.wait_live, server)
+    assert cluster.state_of(server) == "live" and not live.done(within=0.2)
+    first_call.release()
+    live.result()
+
+
 def test_the_proxy_holds_drops_and_doubles_only_what_it_is_told_to(start_cluster, scratch):
     cluster = start_cluster(chunkservers=0)
     proxy = cluster.proxy()

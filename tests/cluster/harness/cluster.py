@@ -264,11 +264,13 @@ class Cluster:
     def wait_live(self, *servers: Server) -> None:
         """For the given chunkservers, or else for all that are running.
 
-        The master calls a newcomer live before that has had the answer, and can take data.
+        The master calls a newcomer live before that has had the answer, and can take data. It also
+        takes a run that was killed for live.
         """
         for server in servers or [each for each in self.chunkservers if each.running]:
-            wait_until(lambda: self.state_of(server) == "live" and "joined cluster" in server.log()
-                       or not server.running, f"{server.name} to be live")
+            wait_until(lambda: self.state_of(server) == "live"
+                       and "joined cluster" in server.log_of_run() or not server.running,
+                       f"{server.name} to be live")
             assert server.running, f"{server.name} has exited:\n{server.log()[-4000:]}"
 
     def wait_writable(self) -> None:

@@ -59,10 +59,12 @@ class Process:
         self._expected = False  # to be running
         self._problems: list[str] = []
         self._log_checked = 0
+        self._log_before_launch = 0  # its length
 
     def launch(self, argv: Sequence[object], env: Optional[dict[str, str]] = None) -> None:
         assert not self.running, f"{self.name} is running already"
         self._note_end()
+        self._log_before_launch = len(self.log())
         self.launched = spawn(argv, env, self.log_path, self.log_path)
         self._end = None
         self._expected = True
@@ -89,6 +91,10 @@ class Process:
 
     def log(self) -> str:
         return self.log_path.read_text(errors="replace") if self.log_path.exists() else ""
+
+    def log_of_run(self) -> str:
+        """The part of the log that is from the latest start."""
+        return self.log()[self._log_before_launch:]
 
     def send(self, number: int) -> None:
         if self.running:

@@ -40,10 +40,9 @@ class Ganesha(Process):
         wait_until(lambda: os.path.exists(f"/proc/{machine.pid}/root/run/rpcbind.sock"), "rpcbind")
 
     def start(self):
-        starts = self.log().count("NFS SERVER INITIALIZED")
         self.launch(["nsenter", f"--target={self.rpcbind.pid}", "--mount", "--net", "ganesha.nfsd",
                      "-F", "-f", self._config, "-L", "STDERR", "-p", "/run/ganesha.pid"])
-        wait_until(lambda: self.log().count("NFS SERVER INITIALIZED") > starts or not self.running,
+        wait_until(lambda: "NFS SERVER INITIALIZED" in self.log_of_run() or not self.running,
                    "Ganesha to start")
         assert self.running, self.log()
 

@@ -222,7 +222,7 @@ def test_a_confined_mount_reads_its_own_bytes_of_shared_slices_and_no_others(sta
     check_all()
     for server, _ in fragments[:2]:  # the master may not have missed them yet
         server.start()
-        wait_until(lambda: server.log().count("joined cluster") == 2, f"{server.name} to be back")
+        cluster.wait_live(server)
     cluster.wait_healthy()
     for _, path in fragments[:2]:
         damage(path, 0)

@@ -16,10 +16,8 @@ from scraping import Exporter, scrape
 
 def lag_of(cluster, server, **settings):
     lag = Lag(server)
-    joins = server.log().count("joined cluster")
     server.restart(**settings)
-    # Until then the master takes the run that was killed for live.
-    wait_until(lambda: server.log().count("joined cluster") > joins, f"{server.name} to be back")
+    cluster.wait_live(server)
     cluster.wait_healthy()
     return lag
 
