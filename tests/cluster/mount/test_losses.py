@@ -37,11 +37,13 @@ def site(cluster, request):
     gfsfs("sync", mount, status=None)
 
 
-def test_a_loss_outlives_every_descriptor_and_the_cached_inode(site):
+def test_a_loss_fails_a_later_sync_and_outlives_every_descriptor_and_the_cached_inode(site):
     cluster, mount, _ = site
     other = cluster.mount()
     lose_a_write(*site, "table")
-    gfsfs("sync", mount, status=None)  # this takes no report from the file
+    # This reports the loss, once, but takes no report from the file.
+    assert "not every change was stored" in gfsfs("sync", mount, status=1).stderr
+    gfsfs("sync", mount)
     for number in range(400):
         os.mknod(mount / f"evictor{number}")
     assert fsync_anew(other / "table") is None and fsync_anew(mount / "other") is None
