@@ -94,6 +94,17 @@ static bool review(const struct task_context *context)
     return going;
 }
 
+/* Work passes from the store through the reviewer to the census, so they are asked in that order.
+ */
+void reviewer_catch_up(struct cluster *cluster, uint64_t until_ms)
+{
+    cluster_unlock(cluster);
+    bool sweeps = reviewer_has_sweeps(cluster);
+    cluster_lock(cluster);
+    if (sweeps || cluster->reviewing || cluster->census->to_review.count > 0)
+        cluster_await_review(cluster, until_ms);
+}
+
 void *reviewer_run(void *argument)
 {
     const struct task_context *context = argument;
@@ -108,9 +119,11 @@ void *reviewer_run(void *argument)
         cluster_lock(cluster);
         cluster_set_time(cluster, cluster_ms);
         if (cluster_check_store(cluster, NULL) == 0) {
+            cluster->reviewing = true;
             bool swept = sweep(context);
             if (review(context) && swept && cluster->sweeping)
                 rest = 0;
+            cluster->reviewing = false;
         }
         cluster->reviews_done = asked;
         pthread_cond_broadcast(&cluster->review);

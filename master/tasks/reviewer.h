@@ -10,3 +10,7 @@
 void *reviewer_run(void *argument); /* a struct task_context */
 
 bool reviewer_has_sweeps(struct cluster *cluster); /* without the lock */
+
+/* With the lock, which it lets go of meanwhile. If a change of policy has yet to reach its chunks,
+ * wakes the reviewer and waits for it. */
+void reviewer_catch_up(struct cluster *cluster, uint64_t until_ms);

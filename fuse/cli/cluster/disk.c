@@ -186,6 +186,10 @@ static int judge(const struct errand *errand, struct error *error)
     /* A master that has just started knows no disks. */
     if (!errand->taken || !errand->wait || (!*disk->state && !errand->progress.known))
         return 0;
+    if (disk_report_is_leaving(disk) && !is_empty(disk) && *errand->progress.drain_obstacle)
+        return error_set(error, -ENOSPC,
+                         "%s cannot be emptied: %s. The drain then goes on by itself", disk->path,
+                         errand->progress.drain_obstacle);
     if (disk_report_is_leaving(disk))
         return is_empty(disk);
     return error_set(error, -ECANCELED, "%s is not being drained any more: it is %s", disk->path,

@@ -92,6 +92,10 @@ static int poll_drain(struct target *target, struct server_status *server)
             return error_set(&cli->error, -EHOSTDOWN,
                              "%s is down; `gfsfs status` shows whether its copies are replaced",
                              server->server.address);
+        if (*row->drain_obstacle)
+            return error_set(&cli->error, -ENOSPC,
+                             "%s cannot be emptied: %s. The drain then goes on by itself",
+                             server->server.address, row->drain_obstacle);
         if (!row->reported || row->copies > 0 || row->jobs > 0)
             return 0;
         schema_copy(server_status_schema(), row, &cli->arena, server);

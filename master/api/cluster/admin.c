@@ -9,6 +9,7 @@
 #include "master/chunks/census/shortfalls.h"
 #include "master/chunks/census/space.h"
 #include "master/chunks/cluster/server_rows.h"
+#include "master/chunks/repair/drains.h"
 
 static int find_by_name(const struct census *census, const char *name, struct server **found,
                         struct error *error)
@@ -230,6 +231,7 @@ static int follow_disk_order(struct http_exchange *exchange, const struct disk_r
         const struct server_disk now = {server->info, server->state != SERVER_DEAD,
                                         disk ? *disk : (struct disk_report){.path = path}};
         schema_copy(server_disk_schema(), &now, exchange->arena, &progress->now);
+        progress->drain_obstacle = drains_obstacle(api->cluster->census, server, exchange->arena);
     }
     cluster_unlock(api->cluster);
     return code;

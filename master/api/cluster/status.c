@@ -19,8 +19,10 @@
 #include "master/chunks/census/stripe_health.h"
 #include "master/chunks/cluster/planner.h"
 #include "master/chunks/cluster/room.h"
+#include "master/chunks/repair/drains.h"
 #include "master/store/folder.h"
 #include "master/store/health.h"
+#include "master/tasks/reviewer.h"
 
 enum {
     SURVEY_WAIT_MS = 500,
@@ -50,6 +52,7 @@ struct server_status status_of_server(const struct census *census, const struct 
         .score = server_takes_copies(server) ? placement_score(census, server) : 0,
         .labels = server->labels,
         .labels_count = server->labels_count,
+        .drain_obstacle = drains_obstacle(census, server, arena),
     };
     struct server_status copy;
     schema_copy(server_status_schema(), &own, arena, &copy);
@@ -236,7 +239,7 @@ void status_build(const struct api *api, bool names_mounts, struct arena *arena,
     cluster_lock(cluster);
     /* Bytes that were cloned or moved to another policy are behind only once their chunks know. */
     if (census->by_zone.count > 1)
-        cluster_await_review(cluster, clock_ms() + SURVEY_WAIT_MS);
+        reviewer_catch_up(cluster, clock_ms() + SURVEY_WAIT_MS);
     uint64_t until = clock_ms() + SURVEY_WAIT_MS;
     while (!planner_is_sure(census) && !census->loading && clock_ms() < until) {
         cluster_yield(cluster);

@@ -50,6 +50,7 @@ struct server {
     bool unsaved;       /* its row in the store is out of date */
     uint64_t maintenance_until;
     struct conduct conduct;
+    uint64_t unplaced; /* a chunk, or 0: see repair/drains.h */
 
     uint64_t heard_at;
     uint64_t boot; /* 0 until it has called this master */

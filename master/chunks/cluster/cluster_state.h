@@ -50,6 +50,7 @@ struct cluster {
     pthread_cond_t progress; /* a heartbeat has brought news, or time has passed */
     pthread_cond_t review;   /* one of the next two has risen */
     uint64_t reviews_asked, reviews_done;
+    bool reviewing; /* the reviewer has taken work from the store or the census */
     bool stopping;
     struct census *census;
     uint64_t advanced_at; /* on clock_ms */

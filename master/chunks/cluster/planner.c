@@ -9,6 +9,7 @@
 #include "master/chunks/census/zones.h"
 #include "master/chunks/encode/compression.h"
 #include "master/chunks/encode/encoding.h"
+#include "master/chunks/repair/drains.h"
 #include "master/chunks/repair/repair.h"
 #include "master/chunks/repair/stripe_repair.h"
 
@@ -276,6 +277,8 @@ static bool dispatch_chunk(struct census *census, uint64_t id, enum urgency urge
     int code = repair_start(census, chunk, &tally, urgency);
     if (code == -E_BUSY)
         enqueue(census, chunk, urgency);
+    if (code == -E_NO_SERVERS && urgency != URGENCY_MOVE)
+        drains_note_refusal(census, chunk);
     if (code == 0 && urgency == URGENCY_MOVE && census->more_moves &&
         census->waiting[urgency].count < MOVES_QUEUED_MAX / 2) {
         census->more_moves = false;

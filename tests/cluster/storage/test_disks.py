@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from coding import policy, wait_applied
+from coding import policy, start_coding, store_encoded, wait_applied
 from harness import gfsfs, run, wait_until
 from healing import MIB, copies_on, server_row, start_quick, store, wait_dead, wait_problem
 
@@ -145,6 +145,33 @@ def test_what_fits_on_no_other_disk_is_drained_to_other_servers(start_cluster, s
             disk(cluster, "add", server, server.data)
         cluster.wait_healthy()
         check_files(cluster, files)
+
+
+@pytest.mark.parametrize("whole", [True, False], ids=["a server", "a disk"])
+def test_waiting_for_a_drain_fails_once_space_has_run_out(start_cluster, whole):
+    cluster, mount = start_quick(start_cluster, 1, copies=1)
+    files = {"f": store(cluster, mount, "f", 4 * MIB, copies=1)}
+    server = cluster.chunkservers[0]
+    cluster.add_chunkserver(capacity=2 * MIB)
+    command = (["drain", cluster.target(), server.address] if whole else
+               ["disk", "drain", cluster.target(), server.address, server.data])
+    said = gfsfs(*command, "--wait", status=1).stderr
+    assert "cannot be emptied" in said and "of space for it" in said and copies_on(server)
+    cluster.add_chunkserver()
+    assert "is empty" in gfsfs(*command, "--wait").stdout
+    check_files(cluster, files)
+
+
+def test_waiting_for_a_drain_fails_once_too_few_hosts_are_left_for_the_fragments(start_cluster):
+    cluster, mount = start_coding(start_cluster, 3)
+    store_encoded(cluster, mount, "ec=2+1", 100_000)
+    leaving, spare = cluster.chunkservers[0], cluster.add_chunkserver()
+    spare.stop()
+    wait_dead(cluster, spare)
+    gfsfs("drain", cluster.target(), leaving.address)
+    gfsfs("forget", cluster.target(), spare.address)
+    assert "too few hosts are left" in gfsfs("drain", cluster.target(), leaving.address, "--wait",
+                                             status=1).stderr
 
 
 @pytest.mark.soak
