@@ -89,8 +89,10 @@ void attributes_tell(const struct kernel_call *call, struct cached_inode *inode,
 {
     if (S_ISREG(stat->attr.mode))
         tell_of_file(call, inode, stat, reply);
+    inode->attr.acl_is_last = false;
+    lasting_note_return(inode, call->thread);
     if (reply == REPLY_FORCED || inode->attr.acl_unleased || stat->attr_ms <= KERNEL_LATE_MS ||
-        revocation_overtook(call, inode->ino))
+        revocation_overtook(call, inode->ino) || lasting_bars_directory(call->cache, inode->ino))
         stat->attr_ms = 0;
     if (!stat->attr_ms)
         return;
@@ -148,7 +150,10 @@ static int tell_of(const struct kernel_call *call, uint64_t ino, struct client_s
 int kernel_cache_getattr(const struct kernel_call *call, uint64_t ino, bool for_size,
                          struct client_stat *stat)
 {
-    int code = client_getattr(call->cache->client, call->caller, ino, stat);
+    cache_lock(call->cache);
+    int code = cache_unlock(call->cache, lasting_await_bars(call, ino));
+    if (code == 0)
+        code = client_getattr(call->cache->client, call->caller, ino, stat);
     return code < 0 ? code : tell_of(call, ino, stat, for_size ? REPLY_FOR_SIZE : REPLY_PLAIN);
 }
 
@@ -164,8 +169,19 @@ void kernel_cache_note_acl(const struct kernel_call *call, uint64_t ino)
     bool leased = client_peek(call->cache->client, ino, &now) && now.leased;
     cache_lock(call->cache);
     struct cached_inode *inode = inode_find(call->cache, ino);
-    if (inode)
-        inode->attr.acl_unleased = !leased || revocation_overtook(call, ino);
+    if (!inode) {
+        cache_unlock(call->cache, 0);
+        return;
+    }
+    inode->attr.acl_unleased = !leased || revocation_overtook(call, ino);
+    inode->attr.acl_is_last = true;
+    lasting_note_return(inode, call->thread);
+    /* No lookup would soon make the kernel forget it. It keeps no answer that a drop has crossed.
+     */
+    if (inode->attr.acl_unleased && inode->names.lasting) {
+        attributes_drop(call->cache, inode_hold(inode));
+        inode_drop_hold(call->cache, inode);
+    }
     cache_unlock(call->cache, 0);
 }
 

@@ -14,6 +14,7 @@ struct cached_attr {
     uint64_t size, version;  /* likewise; `version` is a foreign_version */
     bool blockless;          /* told of a size and no blocks */
     bool acl_unleased;       /* an ACL was given without a lease, and is kept with the attributes */
+    bool acl_is_last;        /* since an ACL was given, there has been no open and no other reply */
 };
 
 enum attr_reply {

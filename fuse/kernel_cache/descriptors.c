@@ -117,6 +117,8 @@ int kernel_cache_open(const struct kernel_call *call, uint64_t ino, int flags,
     if (!inode || inode->abandoned)
         return cache_unlock(cache, -ESTALE);
     bool needs_name = !first_link(inode) && !names_may_be_opening(inode);
+    inode->attr.acl_is_last = false; /* after a read, the kernel wants the atime again */
+    lasting_note_return(inode, call->thread);
     struct descriptor *descriptor = attach(call, inode, flags);
     cache_unlock(cache, 0);
     int code = client_open(cache->client, call->caller, ino, &mode, &descriptor->handle);

@@ -8,7 +8,6 @@
 #define VERSION_UNKNOWN UINT64_MAX
 
 enum {
-    RECORD_INODE = 1,
     LONGEST_ATTR_MS = 24 * 3600 * 1000,
 };
 
@@ -111,6 +110,7 @@ void kernel_cache_inherit(struct kernel_cache *cache, struct client *client, uin
         else
             ledger_remove(cache->kernel.ledger, record);
     }
+    lasting_inherit(cache);
     cache_unlock(cache, 0);
     kernel_cache_start(cache, client, root);
     cache_lock(cache);

@@ -7,6 +7,12 @@
 struct cached_inode;
 struct kernel_cache;
 
+/* The kinds of record in the ledger. They are part of LEDGER_FORMAT. */
+enum {
+    RECORD_INODE = 1,
+    RECORD_LASTING = 2,
+};
+
 /* Before inode_note_version. The first that an inherited inode shows is no sign of a change. */
 void inode_learn_version(struct cached_inode *inode, uint64_t version);
 

@@ -10,7 +10,7 @@ enum {
 };
 
 static const struct pool_size pool_sizes[POOLS] = {
-    [POOL_NOTIFY] = {32, 1024}, [POOL_WATCH] = {8, 1024}};
+    [POOL_NOTIFY] = {32, 1024}, [POOL_EXPIRE] = {2, 32}, [POOL_WATCH] = {8, 1024}};
 
 struct task {
     cache_job job;

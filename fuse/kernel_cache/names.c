@@ -7,8 +7,6 @@
 enum {
     DIRECTORY_NAME_MS = 1000,
     FILE_NAME_MS = 100,
-    HELD_UP_MS = 10000, /* KERNEL_LATE_MS, had that process or this one been held up */
-    TICK_MS = 10,       /* the coarsest of the kernel's clocks */
     ARRIVAL_MS = 1000,
     /* Dropping a directory's old dentry needs the old parent's lock, which the very call that waits
      * for it may hold. */
@@ -32,6 +30,7 @@ void names_clear(struct cached_names *names)
 {
     g_free(names->cached.name);
     g_free(names->home.name);
+    lasting_free(names->lasting);
 }
 
 void names_assume_cached(struct cached_inode *inode)
@@ -54,18 +53,32 @@ bool names_may_be_arriving(const struct cached_inode *inode)
 
 bool names_may_be_opening(const struct cached_inode *inode)
 {
-    return clock_ms() < inode->names.entered_ms + ARRIVAL_MS + FILE_NAME_MS;
+    const struct cached_names *names = &inode->names;
+    uint64_t until_ms = MAX(names->entered_ms + FILE_NAME_MS, lasting_until_ms(inode));
+    return clock_ms() < until_ms + ARRIVAL_MS;
+}
+
+enum origin {
+    FROM_LOOKUP,
+    FROM_LISTING,
+    FROM_CHANGE,
+};
+
+static enum attr_reply reply_for(enum origin origin)
+{
+    return origin == FROM_CHANGE ? REPLY_FORCED : REPLY_PLAIN;
 }
 
 static void enter(const struct kernel_call *call, struct cached_inode *inode, uint64_t parent,
-                  const char *name, struct client_stat *stat, enum attr_reply reply)
+                  const char *name, struct client_stat *stat, enum origin origin)
 {
     struct cached_names *names = &inode->names;
     bool directory = S_ISDIR(stat->attr.mode);
+    bool may_revalidate = origin == FROM_LOOKUP && inode->lookups > 0;
     inode->lookups++;
     names->entered_ms = clock_ms();
     inode->attr.acl_unleased = false; /* looking a name up again drops the ACLs */
-    attributes_tell(call, inode, stat, reply);
+    attributes_tell(call, inode, stat, reply_for(origin));
     if (!name)
         return;
     if (directory)
@@ -76,6 +89,9 @@ static void enter(const struct kernel_call *call, struct cached_inode *inode, ui
     if (stat->name_ms <= KERNEL_LATE_MS || revocation_overtook(call, inode->ino) ||
         (!directory && revocation_overtook(call, parent)))
         stat->name_ms = 0;
+    if (stat->name_ms && origin != FROM_CHANGE &&
+        lasting_tell(call, inode, parent, name, stat, may_revalidate))
+        return;
     stat->name_ms = MIN(stat->name_ms, (uint64_t)(directory ? DIRECTORY_NAME_MS : FILE_NAME_MS));
     if (!stat->name_ms)
         return;
@@ -86,15 +102,15 @@ static void enter(const struct kernel_call *call, struct cached_inode *inode, ui
 }
 
 static int prepare_and_enter(const struct kernel_call *call, uint64_t parent, const char *name,
-                             struct client_stat *stat, enum attr_reply reply)
+                             struct client_stat *stat, enum origin origin)
 {
     struct kernel_cache *cache = call->cache;
     cache_lock(cache);
     struct cached_inode *inode = inode_find_or_add(cache, stat);
     bool held = inode_has_readers(inode) && inode_hold(inode);
-    int code = attributes_prepare(call, inode, stat, reply);
+    int code = attributes_prepare(call, inode, stat, reply_for(origin));
     if (code == 0)
-        enter(call, inode, parent, name, stat, reply);
+        enter(call, inode, parent, name, stat, origin);
     if (held)
         inode_drop_hold(cache, inode);
     return cache_unlock(cache, code);
@@ -170,28 +186,28 @@ int kernel_cache_lookup(const struct kernel_call *call, uint64_t parent, const c
     int code = client_lookup(client, call->caller, parent, name, stat);
     if (code == 0 && S_ISDIR(stat->attr.mode) && leave_home(call, stat->attr.ino, parent))
         code = client_lookup(client, call->caller, parent, name, stat);
-    return code < 0 ? code : prepare_and_enter(call, parent, name, stat, REPLY_PLAIN);
+    return code < 0 ? code : prepare_and_enter(call, parent, name, stat, FROM_LOOKUP);
 }
 
 int kernel_cache_recognize(const struct kernel_call *call, uint64_t ino, uint64_t root,
                            struct client_stat *stat)
 {
     int code = client_recognize(call->cache->client, call->caller, ino, root, stat);
-    return code < 0 ? code : prepare_and_enter(call, 0, NULL, stat, REPLY_PLAIN);
+    return code < 0 ? code : prepare_and_enter(call, 0, NULL, stat, FROM_LOOKUP);
 }
 
 int kernel_cache_link(const struct kernel_call *call, const struct op_link *link,
                       struct client_stat *stat)
 {
     int code = client_link(call->cache->client, call->caller, link, stat);
-    return code < 0 ? code : prepare_and_enter(call, link->parent, link->name, stat, REPLY_FORCED);
+    return code < 0 ? code : prepare_and_enter(call, link->parent, link->name, stat, FROM_CHANGE);
 }
 
 void kernel_cache_created(const struct kernel_call *call, uint64_t parent, const char *name,
                           struct client_stat *stat)
 {
     cache_lock(call->cache);
-    enter(call, inode_find_or_add(call->cache, stat), parent, name, stat, REPLY_FORCED);
+    enter(call, inode_find_or_add(call->cache, stat), parent, name, stat, FROM_CHANGE);
     cache_unlock(call->cache, 0);
 }
 
@@ -201,10 +217,13 @@ bool kernel_cache_listed(const struct kernel_call *call, uint64_t parent, const 
     struct kernel_cache *cache = call->cache;
     cache_lock(cache);
     struct cached_inode *inode = inode_find_or_add(cache, stat);
-    bool given =
-        !is_elsewhere(inode, parent) && attributes_are_safe(cache, inode, stat, REPLY_FOR_SIZE);
+    /* The kernel forgets the ACL of each entry that comes with attributes. */
+    bool kept = inode->attr.acl_is_last && attributes_are_cached(inode) &&
+                lasting_is_fresh(inode, parent, name);
+    bool given = !kept && !is_elsewhere(inode, parent) &&
+                 attributes_are_safe(cache, inode, stat, REPLY_FOR_SIZE);
     if (given)
-        enter(call, inode, parent, name, stat, REPLY_PLAIN);
+        enter(call, inode, parent, name, stat, FROM_LISTING);
     return cache_unlock(cache, given);
 }
 
@@ -234,6 +253,7 @@ int kernel_cache_rename(const struct kernel_call *call, const struct op_rename *
     follow_rename(call->cache, moved[0], rename->new_parent, rename->new_name);
     if (rename->exchange)
         follow_rename(call->cache, moved[1], rename->parent, rename->name);
+    lasting_follow_rename(call->cache, rename, moved);
     return cache_unlock(call->cache, 0);
 }
 
@@ -244,8 +264,10 @@ void kernel_cache_forget(struct kernel_cache *cache, uint64_t ino, uint64_t look
     bool gone = inode && (inode->lookups -= MIN(lookups, inode->lookups)) == 0;
     if (inode)
         inode_note_lookups(cache, inode);
-    if (gone)
+    if (gone) {
         inode->attr.until_ms = inode->names.until_ms = 0;
+        lasting_end(cache, inode);
+    }
     if (gone && !inode->use)
         g_hash_table_remove(cache->inodes, &ino);
     cache_unlock(cache, 0);
@@ -278,7 +300,7 @@ void names_recall(struct kernel_cache *cache, struct cached_inode *inode)
      * this bound needs no guess. Directories keep the guess, because dropping one's name detaches
      * whatever is mounted below it. */
     if (names->until_ms && !S_ISDIR(inode->attr.mode) && now < names->entered_ms + HELD_UP_MS)
-        names->until_ms = MAX(names->until_ms, now + FILE_NAME_MS + 2 * TICK_MS);
+        names->until_ms = MAX(names->until_ms, now + FILE_NAME_MS + 2 * KERNEL_TICK_MS);
     if (names->cached.name && names->until_ms > now)
         cache_run(cache, POOL_NOTIFY, drop_name_job, inode, NULL);
 }

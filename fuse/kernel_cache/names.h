@@ -1,6 +1,6 @@
-/* The kernel's dentries. Unlike attributes they are cached only briefly: dropping one waits for the
- * directory's lock, which a call of ours may hold while it waits for the other mount. The recall
- * then lasts until the name expires. */
+/* The kernel's dentries. But for those of lasting.h they are cached only briefly: dropping one
+ * waits for the directory's lock, which a call of ours may hold while it waits for the other mount.
+ * The recall then lasts until the name expires. */
 #pragma once
 
 #include <stdbool.h>
@@ -11,7 +11,9 @@ struct kernel_cache;
 
 enum {
     /* The kernel starts counting a timeout only when the calling process runs again. */
-    KERNEL_LATE_MS = 100
+    KERNEL_LATE_MS = 100,
+    HELD_UP_MS = 10000,  /* the same, had that process or this one been held up */
+    KERNEL_TICK_MS = 10, /* the coarsest of the kernel's clocks */
 };
 
 struct dentry {
@@ -20,11 +22,14 @@ struct dentry {
 };
 
 struct cached_names {
-    struct inode_record *record; /* see inherit.h; from the first lookup until all are forgotten */
-    uint64_t entered_ms;         /* the last lookup */
-    uint64_t until_ms;           /* by when every cached name has expired */
-    struct dentry cached;        /* none if there are several, which are left to expire */
-    uint32_t changes;            /* to tell whether a drop was the last word */
+    struct inode_record *record;  /* see inherit.h; from the first lookup until all are forgotten */
+    uint64_t entered_ms;          /* the last lookup */
+    uint64_t until_ms;            /* by when every brief name has expired */
+    struct dentry cached;         /* none if there are several, which are left to expire */
+    uint32_t changes;             /* to tell whether a drop was the last word */
+    struct lasting_name *lasting; /* or NULL */
+    uint64_t lasted_ms;           /* when the last of those ended; or 0 */
+    uint64_t recalled_ms;         /* when another mount last wanted the inode; or 0 */
     /* The kernel keeps one dentry for a directory, even after its name has expired. */
     struct dentry home;
     uint32_t home_drops; /* under way: of its old dentry, or of one inside it */

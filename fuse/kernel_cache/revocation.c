@@ -11,7 +11,7 @@ enum {
 /* What one inode still has to lose. */
 struct debt {
     uint64_t ino;
-    bool attr, pages;
+    bool attr, pages, lasting;
     uint64_t purge_ticket, purge_until_ms; /* 0 until the purge has been started */
     uint64_t names_until_ms;
 };
@@ -41,7 +41,10 @@ static void add_debt(struct kernel_cache *cache, struct cached_inode *inode,
 {
     struct debt debt = {.ino = inode->ino};
     if (loss->lease & LEASE_READ) {
-        debt.attr = attributes_are_cached(inode);
+        /* By a lasting name, getxattr finds a cached ACL whether or not there are attributes. */
+        debt.attr = attributes_are_cached(inode) || inode->names.lasting;
+        if (loss->recalled)
+            inode->names.recalled_ms = clock_ms();
         /* Even with no pages: the drop also makes the reads that follow it fresh. */
         debt.pages = loss->data && inode_has_readers(inode) &&
                      (pages_may_reach(cache, inode, 0) || inode->use->pages.reads.head ||
@@ -52,12 +55,14 @@ static void add_debt(struct kernel_cache *cache, struct cached_inode *inode,
             pages_cancel_raise(cache, inode);
         pages_watch(cache, inode);
     }
-    /* Without a recall, names are left to expire: dropping one detaches what is mounted on it. */
+    /* Without a recall, brief names are left to expire: dropping one detaches what is mounted on
+     * it. */
     if ((loss->lease & LEASE_NAME) && loss->recalled)
         names_recall(cache, inode);
     if ((loss->lease & LEASE_NAME) && inode->names.until_ms > clock_ms())
         debt.names_until_ms = inode->names.until_ms;
-    if (!debt.attr && !debt.pages && !debt.names_until_ms)
+    debt.lasting = (loss->lease & LEASE_NAME) && lasting_revoke(cache, inode, loss);
+    if (!debt.attr && !debt.pages && !debt.lasting && !debt.names_until_ms)
         return;
     if (!*debts)
         *debts = g_array_new(FALSE, FALSE, sizeof debt);
@@ -102,6 +107,10 @@ static uint64_t settle(struct kernel_cache *cache, struct cached_inode *inode, s
     if (debt->pages && inode_has_readers(inode) && now < debt->purge_until_ms &&
         inode->use->pages.purged_at <= debt->purge_ticket)
         return debt->purge_until_ms;
+    uint64_t again_ms = debt->lasting ? lasting_settle(cache, inode) : REVOCATION_DONE;
+    if (again_ms != REVOCATION_DONE)
+        return again_ms;
+    debt->lasting = false;
     uint64_t names_until_ms = MIN(debt->names_until_ms, inode->names.until_ms);
     return now < names_until_ms ? names_until_ms : REVOCATION_DONE;
 }

@@ -10,6 +10,7 @@
 #include "common/env/clock.h"
 #include "fuse/kernel_cache/attributes.h"
 #include "fuse/kernel_cache/kernel_cache.h"
+#include "fuse/kernel_cache/lasting.h"
 #include "fuse/kernel_cache/names.h"
 #include "fuse/kernel_cache/pages.h"
 #include "fuse/kernel_cache/size.h"
@@ -54,6 +55,7 @@ struct descriptor {
 
 enum job_pool {
     POOL_NOTIFY, /* waits for the kernel */
+    POOL_EXPIRE, /* the same, for names that no other mount waits for */
     POOL_WATCH,  /* waits for the master */
     POOLS,
 };
@@ -78,6 +80,8 @@ struct kernel_cache {
     GHashTable *inodes;
     struct threads threads;
     GQueue revocations;
+    GQueue bars;         /* lasting.c keeps these two */
+    uint32_t name_drops; /* unfinished jobs */
     /* When a lease was last lost on an inode whose number falls in the stripe, and on all. */
     uint64_t lost_at[LOSS_STRIPES], all_lost_at;
     struct pool *pools[POOLS];
