@@ -12,7 +12,6 @@
 #include "master/auth/authority.h"
 #include "master/auth/key_files.h"
 #include "master/backup/restore.h"
-#include "master/log/etcd/replay.h"
 #include "master/master.h"
 #include "master/metalog/mend.h"
 #include "master/metalog/recover.h"
@@ -207,13 +206,13 @@ static int leave_etcd(struct master_folder *folder, struct error *error)
 {
     if (!folder->store)
         return error_set(error, -ENOENT, "%s holds no store", folder->data.path);
-    struct log_point point;
-    int code = replay_read_point(folder->store, &point, error);
+    uint64_t position;
+    int code = master_folder_position(folder, &position, error);
     if (code == 0)
         code = master_folder_adopt(folder, folder->data.identity.cluster, 0, error);
     if (code == 0)
         printf("%s is now a single master's store, at log position %" PRIu64 ".\n",
-               folder->data.path, point.position);
+               folder->data.path, position);
     return code;
 }
 

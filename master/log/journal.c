@@ -10,6 +10,7 @@ struct journal {
     struct store *store;
     uint64_t reserve;
     struct leadership *leadership;
+    uint64_t opened_position;
     _Atomic uint64_t kept_from; /* see journal_keep_log */
     bool changes;               /* the open transaction has more than ticks */
 
@@ -35,7 +36,7 @@ int journal_open(struct store *store, uint64_t reserve, struct leadership *leade
     int code = journal_begin(new, &txn, &nearly_full, error);
     if (code < 0)
         return code;
-    new->position = new->changed_position = store_header(txn)->position;
+    new->opened_position = new->position = new->changed_position = store_header(txn)->position;
     new->leadership = leadership;
     return store_end(txn, error);
 }
@@ -108,7 +109,7 @@ int journal_commit(struct journal *journal, struct txn *txn, struct error *error
         int code = store_end(txn, &cause);
         return code < 0 ? record_failure(journal, code, &cause, error) : -E_BUSY;
     }
-    int code = journal->leadership ? store_publish(txn, &cause) : store_commit(txn, &cause);
+    int code = store_commit(txn, &cause);
     if (code < 0)
         return record_failure(journal, code, &cause, error);
     if (position == journal->position)
@@ -125,10 +126,11 @@ int journal_commit(struct journal *journal, struct txn *txn, struct error *error
     return 0;
 }
 
-void journal_flush(struct journal *journal)
+/* A new cluster's first batch is the leader's own, and nobody is told of it. */
+bool journal_awaits_tick(const struct journal *journal)
 {
-    if (journal->leadership)
-        store_flush(journal->store);
+    return journal->leadership && journal->position == journal->opened_position &&
+           journal->position > 0;
 }
 
 uint64_t journal_position(struct journal *journal)

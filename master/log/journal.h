@@ -1,8 +1,18 @@
 /* Makes applied operations durable, and knows whether that is possible.
  *
  * This is the one interface to the log. A single master's is the store's redo file. With several, a
- * batch is appended to the shared log in etcd before the store commits it. The store's flush then
- * runs beside the next batch. */
+ * batch is appended to the shared log in etcd, and the store prepares it meanwhile. Then:
+ *
+ * 1. A batch becomes visible, and is acknowledged, only once both etcd and the leader's disk have
+ *    it. If the append fails, the term ends, and the prepared commit is abandoned.
+ * 2. After a crash, the store's last prepared commit is unsettled (master/store/unsettled.h). It is
+ *    kept if the shared log has it, or if the store leaves etcd. Otherwise the store catches up
+ *    without it. So a store that follows the log has nothing that the log lacks.
+ * 3. The first batch of a term is a lone tick. So if etcd never took a commit that follows position
+ *    P, then the log has no change at P + 1.
+ * 4. By 3, a store has every change up to its unsettled_position. By 1, the position of the leader
+ *    that acknowledged a change reaches into that change's batch. So the store with the highest has
+ *    every acknowledged change, and can stand in for an etcd that is lost. */
 #pragma once
 
 #include "master/store/store.h"
@@ -23,12 +33,9 @@ void journal_add(struct journal *journal, const struct log_record *record,
                  const struct result *result);
 int journal_commit(struct journal *journal, struct txn *txn, struct error *error);
 uint64_t journal_log_kept(const struct journal *journal, struct txn *txn); /* for the next record */
+bool journal_awaits_tick(const struct journal *journal); /* as a batch of its own; see 3 */
 
 /* The rest is thread-safe. */
-
-/* Before a change or a position is acknowledged: waits until this master's own disk has all that is
- * committed, so that it can stand in for an etcd that is lost. */
-void journal_flush(struct journal *journal);
 
 /* The log position of the latest durable change. */
 uint64_t journal_position(struct journal *journal);

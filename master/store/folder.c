@@ -7,6 +7,7 @@
 #include "common/env/clock.h"
 #include "master/store/conversion.h"
 #include "master/store/unheard.h"
+#include "master/store/unsettled.h"
 
 /* The master's values in the folder's identity. */
 enum {
@@ -16,10 +17,14 @@ enum {
 
 static int open_store(struct master_folder *folder, struct error *error)
 {
-    if (folder->store)
-        return 0;
-    return store_open_tended(folder->data.path, folder->data.identity.cluster, folder->settings,
-                             &folder->store, error);
+    int code = 0;
+    if (!folder->store)
+        code = store_open_tended(folder->data.path, folder->data.identity.cluster, folder->settings,
+                                 &folder->store, error);
+    /* It has left etcd, so nothing can tell any more that the commit was not acknowledged. */
+    if (code == 0 && master_folder_log(folder) == 0)
+        unsettled_keep(folder->store);
+    return code;
 }
 
 /* Before anything is written in the new way, which also takes room on a disk that may be full. */
@@ -89,6 +94,16 @@ void master_folder_close(struct master_folder *folder)
 uint64_t master_folder_log(const struct master_folder *folder)
 {
     return folder->data.identity.values[VALUE_LOG];
+}
+
+int master_folder_position(struct master_folder *folder, uint64_t *position, struct error *error)
+{
+    struct txn *txn;
+    int code = store_begin_read(folder->store, &txn, error);
+    if (code < 0)
+        return code;
+    *position = unsettled_position(txn);
+    return store_end(txn, error);
 }
 
 static int claim(struct master_folder *folder, struct data_identity identity, struct error *error)

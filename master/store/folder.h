@@ -23,6 +23,9 @@ int master_folder_open(const char *path, const struct store_settings *settings,
                        struct master_folder *folder, struct error *error);
 void master_folder_close(struct master_folder *folder);
 
+/* The unsettled_position of its store, which must be open. */
+int master_folder_position(struct master_folder *folder, uint64_t *position, struct error *error);
+
 /* The id of the shared log that the store follows; 0 for a single master's. */
 uint64_t master_folder_log(const struct master_folder *folder);
 

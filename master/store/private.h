@@ -34,6 +34,7 @@ struct txn {
     /* Only in the write transaction: */
     bool writes;
     bool folded;                       /* see merged.h */
+    bool prepared;                     /* `redo` has it, as a tentative record */
     bool short_of_space;               /* so nothing is put off that may find no room later */
     bool down_to_last_room;            /* see store_is_overdrawn */
     int64_t growth;                    /* likewise: by this operation, in bytes */

@@ -2,7 +2,8 @@
  * place. Each is there twice in a row; in format 1, once. Numbers are little-endian.
  *
  *   slice 0:          | "gfs redo" | format, 8 | cluster's id, 8 |, with no salt of the cluster's
- *   other slices:     | generation, 8 | record's first slice, 4 | record's length, 4 | bytes |
+ *   other slices:     | generation, 8 | record's first slice, 2 | tentative, 2 |
+ *                     | record's length, 4 | bytes |
  *   record:           for each row, | table, 1 | deleted, 1 | key's length, 2 | value's length, 4 |
  *                                   | key | value |
  *
@@ -18,13 +19,14 @@
  * 6. It gets its name only once it has slice 0, which is never written again. So a file that has
  *    been wiped or swapped cannot pass for one with no records.
  * 7. Either copy of a slice will do. So damage to the last record, which has been acknowledged,
- *    does not make it look like one that a crash has torn. */
+ *    does not make it look like one that a crash has torn.
+ * 8. A tentative record is written before it is known to count. If it turns out not to, no other
+ *    follows it in that generation. So a start is unsure only of the last one. */
 #include "master/store/redo.h"
 
 #include <endian.h>
 #include <fcntl.h>
 #include <inttypes.h>
-#include <pthread.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/stat.h>
@@ -48,7 +50,8 @@ struct label {
 
 struct slice_head {
     uint64_t generation;
-    uint32_t first;
+    uint16_t first;
+    uint16_t tentative;
     uint32_t length;
 };
 
@@ -80,9 +83,9 @@ struct redo {
     bool worn;     /* it is to be made anew once its records are void */
     uint64_t cluster;
     uint64_t generation;
-    uint32_t next;              /* slice; SLICES while the file takes no records */
-    pthread_mutex_t flush_lock; /* guards the next two, and changes of `fd` */
-    bool unflushed, in_doubt;
+    uint32_t next;          /* slice; SLICES while the file takes no records */
+    _Atomic bool unsettled; /* `held` is the last record that the start has found */
+    GString *held;
     GString *record;
     uint8_t slices[RECORD_SLICES_MAX * STRIDE];
 };
@@ -165,7 +168,8 @@ static struct slice_head head_at(const uint8_t *slice)
 {
     struct slice_head head;
     memcpy(&head, slice, sizeof head);
-    return (struct slice_head){le64toh(head.generation), le32toh(head.first), le32toh(head.length)};
+    return (struct slice_head){le64toh(head.generation), le16toh(head.first),
+                               le16toh(head.tentative), le32toh(head.length)};
 }
 
 /* Of the copy with the latest generation, which is 0 if none is intact. */
@@ -202,6 +206,7 @@ static bool gather(struct redo *redo, const uint8_t *file, uint32_t first)
     return true;
 }
 
+/* Without `read`, it only checks the record. */
 static bool deliver(const GString *record, redo_reader read, void *context)
 {
     g_autoptr(GArray) rows = g_array_new(false, false, sizeof(struct recent_row));
@@ -219,7 +224,8 @@ static bool deliver(const GString *record, redo_reader read, void *context)
         g_array_append_val(rows, row);
         at += key + value;
     }
-    read(context, (struct recent_row *)rows->data, rows->len);
+    if (read)
+        read(context, (struct recent_row *)rows->data, rows->len);
     return true;
 }
 
@@ -228,7 +234,13 @@ static int replay(struct redo *redo, const uint8_t *file, redo_reader read, void
 {
     uint32_t next = FIRST_RECORD;
     while (next < SLICES && gather(redo, file, next)) {
-        if (!deliver(redo->record, read, context))
+        if (redo->unsettled)
+            redo_read_unsettled(redo, read, context);
+        redo->unsettled = head_of(redo, file, next, &(const uint8_t *){NULL}).tentative;
+        if (redo->unsettled)
+            g_string_append_len(g_string_truncate(redo->held, 0), redo->record->str,
+                                (gssize)redo->record->len);
+        if (!deliver(redo->record, redo->unsettled ? NULL : read, context))
             return error_set(error, -E_DAMAGED,
                              "slice %u of " REDO_FILE " makes no sense. " WAY_OUT, next);
         next += slices_of(redo->record->len);
@@ -288,8 +300,8 @@ int redo_open(const char *folder, uint64_t cluster, uint64_t generation, redo_re
                          .cluster = cluster,
                          .generation = generation,
                          .next = SLICES,
-                         .flush_lock = PTHREAD_MUTEX_INITIALIZER,
-                         .record = g_string_new(NULL)};
+                         .record = g_string_new(NULL),
+                         .held = g_string_new(NULL)};
     whereabouts_note(&new->whereabouts, folder, REDO_FILE, fd);
     return load(new, read, context, error);
 }
@@ -299,22 +311,35 @@ void redo_close(struct redo *redo)
     if (!redo)
         return;
     close(redo->fd);
-    pthread_mutex_destroy(&redo->flush_lock);
     whereabouts_clear(&redo->whereabouts);
     g_free(redo->folder);
     g_string_free(redo->record, true);
+    g_string_free(redo->held, true);
     g_free(redo);
+}
+
+bool redo_is_unsettled(const struct redo *redo)
+{
+    return redo->unsettled;
+}
+
+void redo_settle(struct redo *redo)
+{
+    redo->unsettled = false;
+}
+
+void redo_read_unsettled(const struct redo *redo, redo_reader read, void *context)
+{
+    INVARIANT(redo->unsettled && deliver(redo->held, read, context));
 }
 
 void redo_restart(struct redo *redo, uint64_t generation)
 {
     INVARIANT(generation > redo->generation);
     redo->generation = generation;
-    pthread_mutex_lock(&redo->flush_lock);
-    redo->unflushed = redo->in_doubt = false;
+    redo_settle(redo);
     if (redo->worn)
         replace_with_blank(redo, NULL);
-    pthread_mutex_unlock(&redo->flush_lock);
     redo->next = redo->worn ? SLICES : FIRST_RECORD;
 }
 
@@ -339,18 +364,16 @@ static void add_row(void *record, const struct recent_row *row)
     g_string_append_len(record, (const char *)row->value.data, (gssize)row->value.length);
 }
 
-enum redo_outcome redo_append(struct redo *redo, const struct recent_view *view)
+enum redo_outcome redo_append(struct redo *redo, const struct recent_view *view, bool tentative)
 {
-    if (!redo_flush(redo))
-        return REDO_IN_DOUBT;
     GString *record = g_string_truncate(redo->record, 0);
     recent_visit_draft(view, add_row, record);
     if (!redo_has_room(redo, record->len))
         return REDO_REFUSED;
 
     uint32_t first = redo->next, count = slices_of(record->len);
-    const struct slice_head head = {htole64(redo->generation), htole32(first),
-                                    htole32((uint32_t)record->len)};
+    const struct slice_head head = {htole64(redo->generation), htole16((uint16_t)first),
+                                    htole16(tentative), htole32((uint32_t)record->len)};
     for (size_t i = 0; i < count; i++) {
         uint8_t *slice = redo->slices + i * STRIDE;
         size_t length = MIN(record->len - i * PIECE, (size_t)PIECE);
@@ -363,22 +386,15 @@ enum redo_outcome redo_append(struct redo *redo, const struct recent_view *view)
     size_t bytes = (size_t)count * STRIDE;
     if (pwrite(redo->fd, redo->slices, bytes, (off_t)first * STRIDE) != (ssize_t)bytes)
         return REDO_REFUSED;
+    if (fdatasync(redo->fd) != 0) {
+        log_warning("cannot flush the store's " REDO_FILE " file: %s", g_strerror(errno));
+        return REDO_IN_DOUBT;
+    }
     redo->next = first + count;
-    pthread_mutex_lock(&redo->flush_lock);
-    redo->unflushed = true;
-    pthread_mutex_unlock(&redo->flush_lock);
-    return REDO_WRITTEN;
+    return REDO_DURABLE;
 }
 
-bool redo_flush(struct redo *redo)
+void redo_abandon(struct redo *redo)
 {
-    pthread_mutex_lock(&redo->flush_lock);
-    if (redo->unflushed && fdatasync(redo->fd) != 0) {
-        log_warning("cannot flush the store's " REDO_FILE " file: %s", g_strerror(errno));
-        redo->in_doubt = true;
-    }
-    redo->unflushed = false;
-    bool durable = !redo->in_doubt;
-    pthread_mutex_unlock(&redo->flush_lock);
-    return durable;
+    redo->next = SLICES;
 }

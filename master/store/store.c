@@ -10,6 +10,7 @@
 #include "master/store/merged.h"
 #include "master/store/transaction.h"
 #include "master/store/tree/walk.h"
+#include "master/store/unsettled.h"
 #include "master/store/upkeep.h"
 
 enum {
@@ -49,21 +50,11 @@ static int open_files(struct store *store, uint64_t cluster, uint64_t cache_byte
     return code < 0 ? code : conversion_resume(store, error);
 }
 
-/* A row may lie on a damaged page, which is no reason to refuse all the others. It then counts as
- * new, so the table's count may be too high until the next fold, but never too low. */
-static void take_record(void *context, const struct recent_row *rows, size_t count)
-{
-    struct txn *txn = context;
-    struct bytes old;
-    for (size_t i = 0; i < count; i++)
-        recent_write(&txn->recent, &rows[i], merged_find(txn, rows[i].table, rows[i].key, &old));
-}
-
 static int replay(struct store *store, uint64_t cluster, struct error *error)
 {
     struct txn *txn = transaction_begin_writer(store);
-    int code = redo_open(store->folder, cluster, store->version->generation, take_record, txn,
-                         &store->redo, error);
+    int code = redo_open(store->folder, cluster, store->version->generation,
+                         transaction_take_record, txn, &store->redo, error);
     transaction_end_writer(txn, code == 0);
     return code;
 }
@@ -200,7 +191,8 @@ void store_close(struct store *store)
     upkeep_stop(store->upkeep);
     /* Nothing depends on this, but it leaves a stopped master's data.mdb complete. */
     struct txn *txn;
-    if (store->published.changed[TABLE_HEADER] && store_begin_write(store, &txn, NULL) == 0) {
+    if (store->published.changed[TABLE_HEADER] && !unsettled_exists(store) &&
+        store_begin_write(store, &txn, NULL) == 0) {
         merged_fold(txn);
         store_commit(txn, NULL);
     }

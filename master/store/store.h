@@ -110,10 +110,9 @@ int store_begin_write(struct store *store, struct txn **txn, struct error *error
 bool store_may_commit(struct txn *txn); /* false if store_commit is sure to refuse it */
 /* Makes the transaction durable, or else leaves the store as it was. Ends it either way. */
 int store_commit(struct txn *txn, struct error *error);
-/* The same in two steps, for what is durable elsewhere. Readers and the next transaction see it
- * after the first. Any thread may take the second, which ends the process rather than fail. */
-int store_publish(struct txn *txn, struct error *error);
-void store_flush(struct store *store);
+/* For a transaction that counts only if the shared log takes it, after its last change: does the
+ * flush of store_commit ahead, if it can. store_commit or store_end follows. See unsettled.h. */
+void store_prepare(struct txn *txn);
 
 /* What one operation did to one inode. */
 struct touch {

@@ -7,8 +7,7 @@
  * 2. Rows, the results of requests, the log and the header's position change in one transaction.
  * 3. A small transaction commits as one record of `redo`, which takes one flush. Its rows then stay
  *    in memory, on top of the trees. Any other transaction takes all those rows into one commit of
- *    the trees, which voids `redo`. Readers see either only once it is durable: here, or else in
- * the log that several masters share.
+ *    the trees, which voids `redo`. Readers see either only once it is durable.
  * 4. If the last write of a commit fails, nobody knows whether it is on disk. The process then
  *    exits without a reply, and the next start reads the answer. Other failures change nothing.
  * 5. Rows stay in memory only while the disk space for moving them into the trees is claimed.
@@ -70,7 +69,7 @@ struct txn *transaction_begin_writer(struct store *store)
     txn->format1 = store->format1 ? format1_reader_new(store->format1) : NULL;
     txn->recent = store->published;
     recent_begin_draft(&txn->recent);
-    txn->folded = txn->short_of_space = txn->down_to_last_room = false;
+    txn->folded = txn->prepared = txn->short_of_space = txn->down_to_last_room = false;
     txn->failure = 0;
     txn->damage.message[0] = '\0';
     txn->unreadable = 0;
@@ -88,6 +87,16 @@ int store_begin_write(struct store *store, struct txn **txn, struct error *error
     return 0;
 }
 
+/* A row may lie on a damaged page, which is no reason to refuse all the others. It then counts as
+ * new, so the table's count may be too high until the next fold, but never too low. */
+void transaction_take_record(void *context, const struct recent_row *rows, size_t count)
+{
+    struct txn *txn = context;
+    struct bytes old;
+    for (size_t i = 0; i < count; i++)
+        recent_write(&txn->recent, &rows[i], merged_find(txn, rows[i].table, rows[i].key, &old));
+}
+
 void transaction_end_writer(struct txn *txn, bool keep_draft)
 {
     struct store *store = txn->store;
@@ -97,6 +106,8 @@ void transaction_end_writer(struct txn *txn, bool keep_draft)
         store->published = txn->recent;
         pthread_mutex_unlock(&store->publish_lock);
     }
+    if (txn->prepared && !keep_draft)
+        redo_abandon(store->redo);
     if (txn->forest.edits)
         edit_abandon(&txn->forest);
     format1_reader_free(txn->format1);
@@ -188,43 +199,36 @@ bool store_may_commit(struct txn *txn)
     return !is_spoilt(txn);
 }
 
-static int commit(struct txn *txn, bool flush, struct error *error)
+/* False if there is nothing to commit, or nothing that may be. */
+static bool put_header(struct txn *txn)
 {
     bool changed = txn->folded || recent_size(&txn->recent).draft_rows > 0 ||
                    txn->header.position != txn->stored_header.position;
     if (changed)
         store_put(txn, TABLE_HEADER, KEY(0), &txn->header);
-    if (!changed || !store_may_commit(txn))
-        return store_end(txn, error);
-    enum redo_outcome outcome =
-        txn->folded ? REDO_REFUSED : redo_append(txn->store->redo, &txn->recent);
-    if (outcome == REDO_WRITTEN && flush && !redo_flush(txn->store->redo))
-        outcome = REDO_IN_DOUBT;
-    if (outcome != REDO_WRITTEN)
-        return commit_to_trees(txn, outcome == REDO_IN_DOUBT, error);
-    transaction_end_writer(txn, true);
-    return 0;
+    return changed && store_may_commit(txn);
+}
+
+/* After any failure here, store_commit goes to the trees. A record that is left in doubt does no
+ * harm, since it is tentative. */
+void store_prepare(struct txn *txn)
+{
+    txn->prepared = put_header(txn) && !txn->folded &&
+                    redo_append(txn->store->redo, &txn->recent, true) == REDO_DURABLE;
 }
 
 int store_commit(struct txn *txn, struct error *error)
 {
-    return commit(txn, true, error);
-}
-
-int store_publish(struct txn *txn, struct error *error)
-{
-    return commit(txn, false, error);
-}
-
-void store_flush(struct store *store)
-{
-    if (redo_flush(store->redo))
-        return;
-    struct txn *txn = transaction_begin_writer(store);
-    if (redo_flush(store->redo)) /* the trees have committed meanwhile */
-        transaction_end_writer(txn, false);
-    else
-        commit_to_trees(txn, true, NULL);
+    enum redo_outcome outcome = REDO_DURABLE;
+    if (!txn->prepared) {
+        if (!put_header(txn))
+            return store_end(txn, error);
+        outcome = txn->folded ? REDO_REFUSED : redo_append(txn->store->redo, &txn->recent, false);
+    }
+    if (outcome != REDO_DURABLE)
+        return commit_to_trees(txn, outcome == REDO_IN_DOUBT, error);
+    transaction_end_writer(txn, true);
+    return 0;
 }
 
 struct store_header *store_header(struct txn *txn)

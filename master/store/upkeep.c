@@ -16,6 +16,7 @@
 #include "master/store/transaction.h"
 #include "master/store/tree/room.h"
 #include "master/store/tree/walk.h"
+#include "master/store/unsettled.h"
 
 enum {
     LOOK_MS = 1000,
@@ -163,6 +164,8 @@ static void *run(void *context)
     bool converting = false, shrinking = false, scrubbing = false;
     uint64_t look_ms = 0;
     do {
+        if (unsettled_exists(store))
+            continue;
         bool look = clock_ms() >= look_ms;
         if (look) {
             look_ms = clock_ms() + LOOK_MS;

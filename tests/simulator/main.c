@@ -12,6 +12,7 @@
 #include "tests/simulator/cluster/servers.h"
 #include "tests/simulator/faults/fault.h"
 #include "tests/simulator/faults/lasting.h"
+#include "tests/simulator/faults/lost_etcd.h"
 #include "tests/simulator/faults/lost_master.h"
 #include "tests/simulator/faults/storm.h"
 #include "tests/simulator/workloads/crew.h"
@@ -83,6 +84,7 @@ static int direct(struct node *observer)
     disk_swaps_conclude();
     crew_verify();
     lost_master_play();
+    lost_etcd_play();
     crew_conclude();
     REQUIRE(!knobs_unused(), "usage",
             "this run has no knob %s. If it is spelt right, also set the knob that brings it in, "

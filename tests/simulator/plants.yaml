@@ -11,11 +11,11 @@ chunk-name-not-flushed:
 
 redo-not-flushed:
   old: |
-    if (redo->unflushed && fdatasync(redo->fd) != 0) {
-            log_warning(
+    if (fdatasync(redo->fd) != 0) {
+            log_warning("cannot flush the store's "
   new: |
     if (false) {
-            log_warning(
+            log_warning("cannot flush the store's "
 
 result-forgotten:
   old: store_put(txn, TABLE_RESULTS, id, result);
@@ -56,6 +56,21 @@ delegation-not-stored:
 old-leader-not-fenced:
   old: etcd_if_value(&txn, LEADER, as_json(log_leader_schema(), own, arena));
   new: ;
+
+commit-that-etcd-never-took-is-kept:
+  scenario: leaders are cut off and lose power between their flush and etcd's answer
+  old: if (logged) {
+  new: if (true) {
+
+last-commit-dropped-on-leaving-etcd:
+  scenario: etcd is lost while the masters lose power
+  old: if (code == 0 && master_folder_log(folder) == 0)
+  new: if (false)
+
+unsettled-commit-has-no-position:
+  scenario: etcd is lost while the masters lose power
+  old: return txn->header.position + unsettled_exists(txn->store);
+  new: return txn->header.position;
 
 recall-ignored:
   old: |

@@ -191,6 +191,21 @@ a stale holder of the metalog is the first to call:
   seeds: 1..1
   knobs: lost_master=with-stale-holder lasting=off storms=0 masters=1 mounts=2 work.*=off
 
+etcd is lost while the masters lose power:
+  seeds: 1..2
+  knobs: lost_etcd=at-once lasting=off storms=0 masters=3 mounts=2 chunkservers=3 work.*=off
+
+etcd is lost soon after a failover:
+  seeds: 1..2
+  knobs: lost_etcd=after-failover lasting=off storms=0 masters=3 mounts=2 chunkservers=3 work.*=off
+
+leaders are cut off and lose power between their flush and etcd's answer:
+  seeds: 1..1
+  knobs: >-
+    fault.*=off fault.isolation=on fault.power_cut=on fault.crash=on fault.blackout=on fault_gap=700ms
+    lasting=off storms=2 lull=1s masters=3 lost_etcd=off chunkservers=3 mounts=2 work.*=off
+    work.renames=on
+
 a single master's store rots:
   seeds: 1..2
   knobs: lost_master=rot lasting=off storms=0 masters=1 mounts=2 work.*=off

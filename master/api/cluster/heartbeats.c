@@ -379,7 +379,6 @@ int heartbeats_answer(const struct api *api, const struct heartbeat *heartbeat, 
      * So the position is read after the jobs were chosen. An old store tells none: what it took on
      * top would make the true one look old. */
     reply->position = behind ? 0 : journal_position(cluster->journal);
-    journal_flush(cluster->journal);
     reply->heartbeat_interval_ms = census->settings.heartbeat_interval_ms;
     reply->pace.held_us = metrics_now_us() - began_us;
     return 0;

@@ -4,6 +4,7 @@
 #include "master/api/cluster/metrics.h"
 #include "master/dashboard/dashboard.h"
 #include "master/store/health.h"
+#include "master/store/unsettled.h"
 
 static int describe(const struct self *self, struct arena *arena, struct master_status *status,
                     struct error *error)
@@ -15,7 +16,7 @@ static int describe(const struct self *self, struct arena *arena, struct master_
     int code = store_begin_read(store, &txn, error);
     if (code < 0)
         return code;
-    status->position = store_header(txn)->position;
+    status->position = unsettled_position(txn);
     return store_end(txn, error);
 }
 

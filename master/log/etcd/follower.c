@@ -9,6 +9,7 @@
 #include "master/log/etcd/replay.h"
 #include "master/store/cluster_time.h"
 #include "master/store/health.h"
+#include "master/store/unsettled.h"
 
 enum {
     PARTS_A_READ = 1024,
@@ -83,7 +84,30 @@ static int replay_one_read(struct follower *follower, struct cursor *cursor, uin
                                  : refuse_gap(cursor, error);
 }
 
-int follower_catch_up(struct follower *follower, const struct log_point *head, struct error *error)
+/* Replaying the commit would not always do: the log may have been trimmed just behind it. */
+static int keep_unsettled_if_logged(struct follower *follower, const struct log_point *head,
+                                    struct error *error)
+{
+    if (!unsettled_exists(follower->store))
+        return 0;
+    if (follower->unsettled.position == 0) {
+        struct txn *txn;
+        int code = unsettled_preview(follower->store, &txn, error);
+        if (code < 0)
+            return code;
+        follower->unsettled = replay_point(txn);
+        store_end(txn, NULL); /* after a failure, the point matches none */
+    }
+    bool logged;
+    int code = shared_log_has(follower->etcd, &follower->unsettled, head, &logged, error);
+    if (logged) {
+        unsettled_keep(follower->store);
+        cluster_time_follow(follower->store, false);
+    }
+    return code;
+}
+
+static int replay_to(struct follower *follower, const struct log_point *head, struct error *error)
 {
     struct log_point point;
     int code = replay_read_point(follower->store, &point, error);
@@ -108,6 +132,18 @@ int follower_catch_up(struct follower *follower, const struct log_point *head, s
                          "this store has changes that the log in etcd lacks: it is at position "
                          "%" PRIu64 ", and the log at %" PRIu64,
                          point.position, head->position);
+    return code;
+}
+
+/* An unsettled commit stays for as long as the store cannot follow the log: that may have lost it.
+ */
+int follower_catch_up(struct follower *follower, const struct log_point *head, struct error *error)
+{
+    int code = keep_unsettled_if_logged(follower, head, error);
+    if (code == 0)
+        code = replay_to(follower, head, error);
+    if (code == 0)
+        unsettled_drop(follower->store);
     return code == -EBADMSG ? -ENODATA : code;
 }
 

@@ -19,9 +19,10 @@ struct follower {
     struct http_client *http;
     struct store *store;
     uint64_t reserve;
-    struct caller caller; /* gone once the master stops */
-    bool in_step;         /* with the log, at the last look */
-    unsigned shrinkings;  /* how often the size of a read has been cut, after failures */
+    struct caller caller;       /* gone once the master stops */
+    bool in_step;               /* with the log, at the last look */
+    unsigned shrinkings;        /* how often the size of a read has been cut, after failures */
+    struct log_point unsettled; /* where such a commit would take the store; found only once */
 };
 
 /* 0 once the store is at `head`. -ENODATA if the log cannot take it there, so that it needs a copy,

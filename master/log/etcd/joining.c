@@ -7,11 +7,17 @@
 #include "common/base/log.h"
 #include "common/env/clock.h"
 #include "master/log/etcd/replay.h"
+#include "master/store/unsettled.h"
 
+/* With an unsettled commit, it has no mark, and so is no point of any log. */
 static int own_point(struct master_folder *folder, struct log_point *point, struct error *error)
 {
     *point = (struct log_point){0};
-    return folder->store ? replay_read_point(folder->store, point, error) : 0;
+    if (!folder->store)
+        return 0;
+    if (unsettled_exists(folder->store))
+        return master_folder_position(folder, &point->position, error);
+    return replay_read_point(folder->store, point, error);
 }
 
 static int found(struct master_folder *folder, struct etcd *etcd, struct error *error)

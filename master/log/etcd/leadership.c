@@ -159,13 +159,14 @@ void leadership_add(struct leadership *leadership, const struct log_record *reco
 /* Only an answer from etcd settles a try, so this goes on until there is one or the term is over.
  */
 static int append_part(struct leadership *leadership, const struct log_batch *part,
-                       struct error *error)
+                       struct meanwhile *meanwhile, struct error *error)
 {
     struct error cause;
     uint64_t start_ms = clock_ms();
     while (!leadership->ended) {
         uint64_t patience_ms = APPEND_MS + (clock_ms() - start_ms) / 4;
-        int code = shared_log_append(leadership->etcd, &leadership->own, part, patience_ms, &cause);
+        int code = shared_log_append(leadership->etcd, &leadership->own, part, patience_ms,
+                                     meanwhile, &cause);
         if (code == 0)
             return 0;
         if (code == -ESTALE || clock_ms() - start_ms > APPEND_MS_MAX)
@@ -175,6 +176,11 @@ static int append_part(struct leadership *leadership, const struct log_batch *pa
         leadership_rest(leadership, RETRY_MS);
     }
     return leadership_check(leadership, error);
+}
+
+static void prepare(void *txn)
+{
+    store_prepare(txn);
 }
 
 int leadership_append(struct leadership *leadership, struct txn *txn, struct error *error)
@@ -194,10 +200,11 @@ int leadership_append(struct leadership *leadership, struct txn *txn, struct err
         return leadership_check(leadership, error);
     }
     part.after.weight = part.before.weight + records->len + SHARED_LOG_KEY_WEIGHT;
+    struct meanwhile meanwhile = {prepare, txn};
     for (; part.offset < part.length; part.offset += part.records.length) {
         part.records = (struct bytes){(const uint8_t *)records->str + part.offset,
                                       MIN(part.length - part.offset, SHARED_LOG_PART_MAX)};
-        int code = append_part(leadership, &part, error);
+        int code = append_part(leadership, &part, &meanwhile, error);
         if (code < 0)
             return code;
     }

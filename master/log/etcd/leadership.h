@@ -26,7 +26,8 @@ const struct log_leader *leadership_claim(const struct leadership *leadership);
 struct log_point leadership_head(struct leadership *leadership);
 
 /* For the one thread that commits: start a batch, add each record that is logged, and append them
- * before the store commits. -E_BUSY ends the term, and leaves the outcome to the next one. */
+ * before the store commits; it prepares meanwhile. -E_BUSY ends the term, and leaves the outcome to
+ * the next one. */
 void leadership_start_batch(struct leadership *leadership);
 void leadership_add(struct leadership *leadership, const struct log_record *record,
                     const struct result *result);

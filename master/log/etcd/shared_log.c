@@ -7,8 +7,8 @@
  *   masters/ADDRESS    log_member, as JSON
  *
  * 1. A change has happened exactly when the head has passed it. A leader commits to its own store
- *    only afterwards, so no store is ever ahead of the head, and a master that crashes in between
- *    replays the change like any standby.
+ *    only afterwards, so no store is ever ahead of the head. master/log/journal.h tells what
+ *    becomes of a crash in between.
  * 2. Every write of a leader is conditional on `leader` still holding its term, and every append on
  *    the head being where the batch starts. So a request that was delayed or repeated does nothing.
  * 3. The last part of a batch is stored together with the new head, and nobody reads past the head.
@@ -22,6 +22,8 @@
 
 #include <inttypes.h>
 #include <string.h>
+
+#include "master/log/etcd/replay.h"
 
 #define CHARTER "charter"
 #define LEADER "leader"
@@ -146,7 +148,7 @@ int shared_log_set_leader(struct etcd *etcd, const struct log_leader *own,
 }
 
 int shared_log_append(struct etcd *etcd, const struct log_leader *own, const struct log_batch *part,
-                      uint64_t patience_ms, struct error *error)
+                      uint64_t patience_ms, struct meanwhile *meanwhile, struct error *error)
 {
     SCOPED_ARENA(arena);
     g_autoptr(GString) packed = g_string_new(NULL);
@@ -159,6 +161,7 @@ int shared_log_append(struct etcd *etcd, const struct log_leader *own, const str
     if (part->offset + part->records.length == part->length)
         etcd_put(&txn, HEAD, after);
     etcd_get(&txn, HEAD, NULL, 0);
+    txn.meanwhile = meanwhile;
     struct etcd_reply reply;
     int code = commit(&txn, patience_ms, &arena, &reply, error);
 
@@ -198,6 +201,18 @@ int shared_log_read(struct etcd *etcd, uint64_t after, uint64_t offset, uint64_t
                 error_set(error, -EBADMSG, "the key %s in etcd %s", reply.rows[i].key,
                           code == -E_DAMAGED ? "does not decode" : "was written by a newer gfsfs");
     }
+    return code;
+}
+
+int shared_log_has(struct etcd *etcd, const struct log_point *point, const struct log_point *head,
+                   bool *has, struct error *error)
+{
+    SCOPED_ARENA(arena);
+    struct log_parts next = {0};
+    int code = 0;
+    if (point->position < head->position)
+        code = shared_log_read(etcd, point->position, 0, head->position, 1, &arena, &next, error);
+    *has = code == 0 && replay_same_point(point, next.items_count > 0 ? &next.items->before : head);
     return code;
 }
 

@@ -38,7 +38,7 @@ int shared_log_set_leader(struct etcd *etcd, const struct log_leader *own,
                           const struct log_leader *next, uint64_t patience_ms, struct error *error);
 /* If `own` leads. Parts go in order, and the last one moves the head. 0 also if it has done so. */
 int shared_log_append(struct etcd *etcd, const struct log_leader *own, const struct log_batch *part,
-                      uint64_t patience_ms, struct error *error);
+                      uint64_t patience_ms, struct meanwhile *meanwhile, struct error *error);
 /* If `own` leads: deletes the batches that start before `position`. Yields etcd's revision. */
 int shared_log_trim(struct etcd *etcd, const struct log_leader *own, uint64_t position,
                     uint64_t *revision, struct error *error);
@@ -53,6 +53,11 @@ struct log_parts {
 int shared_log_read(struct etcd *etcd, uint64_t after, uint64_t offset, uint64_t head,
                     unsigned limit, struct arena *arena, struct log_parts *parts,
                     struct error *error);
+
+/* Whether the log, which ends at `head`, has passed through `point` and still reaches back to it.
+ */
+int shared_log_has(struct etcd *etcd, const struct log_point *point, const struct log_point *head,
+                   bool *has, struct error *error);
 
 /* The masters that have joined. A listed one has only its `address` and `id`. */
 int shared_log_members(struct etcd *etcd, struct arena *arena, struct master_list *list,

@@ -5,6 +5,7 @@ import errno
 import fcntl
 import json
 import os
+import re
 import shutil
 import threading
 
@@ -261,6 +262,40 @@ def test_a_commit_whose_leader_dies_between_its_parts_never_happened(replicated)
     session.send(set_xattr(b"next"))
     old.start(etcd=cluster.etcd_urls)
     cluster.wait_in_step()
+    assert os.listxattr(cluster.mount()) == ["user.a"]
+
+
+@pytest.mark.soak
+def test_a_commit_that_only_the_leaders_disk_has_never_happened(replicated):
+    cluster = replicated(2)
+    old, new = cluster.masters
+    proxy = route_through_proxy(cluster, old)
+    session = Session(cluster)
+    proxy.hold_request(times=99, where=lambda txn: txn["bytes"] > 2000)
+    sending = Background(errno_of, old.call, "/v1/change",
+                         session.request(set_xattr(b"in doubt" * 300, "user.b")))
+    wait_until(lambda: b"in doubt" in (old.data / "redo").read_bytes(), "the leader's flush")
+    old.kill()
+    sending.done(60)
+    session.send(set_xattr(b"next"))
+
+    # If etcd were lost now, the position would tell which store has all that was acknowledged.
+    said = exit_of(old, etcd=cluster.etcd_urls, etcd_prefix="/lost")
+    assert int(re.findall(r"is at position (\d+)", said)[-1]) < cluster.role_of(new)["position"]
+    old.start(etcd_prefix=None)
+    cluster.wait_in_step()
+    assert "copied the store" not in old.log()
+    assert os.listxattr(cluster.mount()) == ["user.a"]
+
+
+def test_leaving_etcd_keeps_the_last_change_of_a_leader_that_was_killed(replicated):
+    cluster = replicated(1)
+    Session(cluster).send(set_xattr(b"last"))
+    cluster.master.kill()
+    assert "--leave-etcd" in exit_of(cluster.master, etcd=None)
+    shell("$master --data $data --leave-etcd", data=cluster.master.data,
+          master=program("gfsfs-master"))
+    cluster.master.start()
     assert os.listxattr(cluster.mount()) == ["user.a"]
 
 

@@ -122,3 +122,9 @@ uint64_t etcd_store_revision(void)
 {
     return revision;
 }
+
+void etcd_store_wipe(void)
+{
+    g_tree_remove_all(rows);
+    revision = 1;
+}

@@ -9,6 +9,7 @@
 #include "master/store/folder.h"
 #include "master/store/merged.h"
 #include "master/store/tree/walk.h"
+#include "master/store/unsettled.h"
 #include "tests/simulator/world/dice.h"
 
 #define DRAFT_NAME "old.mdb"
@@ -100,7 +101,8 @@ void store_ageing_carry_out(const char *path)
     if (*order == AGEING_NONE)
         return;
     struct master_folder folder;
-    if (master_folder_open(path, NULL, &folder, &(struct error){0}) == 0 && folder.store) {
+    if (master_folder_open(path, NULL, &folder, &(struct error){0}) == 0 && folder.store &&
+        !unsettled_exists(folder.store)) {
         if (*order == AGEING_FORMAT1)
             go_back_to_format1(&folder);
         else

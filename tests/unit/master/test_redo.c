@@ -8,6 +8,7 @@
 
 #include "common/wire/slice.h"
 #include "master/store/tree/edit.h"
+#include "master/store/unsettled.h"
 #include "store_model.h"
 
 /* Its `redo` has a record in slice 1, and one in slices 2 to 4; `models` follow each. */
@@ -289,6 +290,75 @@ static void a_small_commit_is_one_flush_and_goes_to_the_trees_if_that_fails(void
     rig_remove_folder(folder);
 }
 
+static struct txn *prepare(struct store *store, struct model *model, size_t member)
+{
+    struct txn *txn = NULL;
+    assert_int_equal(store_begin_write(store, &txn, NULL), 0);
+    store_model_put(txn, model, 0, member, (struct value){10, 'x'});
+    store_prepare(txn);
+    return txn;
+}
+
+static struct store *crash_and_open(struct store *store, char **folder)
+{
+    char *left = store_model_copy_folder(*folder);
+    store_close(store);
+    rig_remove_folder(*folder);
+    return store_model_open(*folder = left);
+}
+
+static void the_last_prepared_commit_stays_unseen_until_it_is_settled(void **state)
+{
+    (void)state;
+    for (int keep = 0; keep < 2; keep++) {
+        struct model models[2] = {0};
+        char *folder = rig_make_folder();
+        struct store *store = store_model_open(folder);
+        store_model_commit_folded(store, &models[0], 0);
+        struct txn *txn = prepare(store, &models[0], 1);
+        flushes = 0;
+        assert_int_equal(store_commit(txn, NULL), 0);
+        assert_int_equal(flushes, 0);
+        models[1] = models[0];
+        assert_int_equal(store_commit(prepare(store, &models[1], 2), NULL), 0);
+
+        store_close(crash_and_open(store, &folder));
+        store = store_model_open(folder);
+        assert_true(unsettled_exists(store));
+        assert_int_equal(unsettled_preview(store, &txn, NULL), 0);
+        store_model_assert_rows(txn, &models[1]);
+        store_end(txn, NULL);
+        store_model_assert(store, &models[0]);
+
+        (keep ? unsettled_keep : unsettled_drop)(store);
+        store_model_commit(store, &models[keep], 3, 10);
+        store = crash_and_open(store, &folder);
+        assert_false(unsettled_exists(store));
+        store_model_assert(store, &models[keep]);
+        store_close(store);
+        rig_remove_folder(folder);
+    }
+}
+
+static void a_prepared_commit_that_is_abandoned_never_counts(void **state)
+{
+    (void)state;
+    for (int failures = 0; failures < 2; failures++) {
+        struct model model = {0}, abandoned = {0};
+        char *folder = rig_make_folder();
+        struct store *store = store_model_open(folder);
+        store_model_commit_folded(store, &model, 0);
+        flushes_to_fail = failures;
+        store_end(prepare(store, &abandoned, 1), NULL);
+        store_model_commit(store, &model, 2, 10);
+        store = crash_and_open(store, &folder);
+        assert_false(unsettled_exists(store));
+        store_model_assert(store, &model);
+        store_close(store);
+        rig_remove_folder(folder);
+    }
+}
+
 static void a_commit_whose_fate_is_unknown_gets_no_answer(void **state)
 {
     (void)state;
@@ -323,6 +393,8 @@ int main(void)
         cmocka_unit_test(a_release_with_another_table_keeps_the_commits_from_before_a_crash),
         cmocka_unit_test(commits_on_a_full_disk_never_pile_up_past_the_room_for_them),
         cmocka_unit_test(a_small_commit_is_one_flush_and_goes_to_the_trees_if_that_fails),
+        cmocka_unit_test(the_last_prepared_commit_stays_unseen_until_it_is_settled),
+        cmocka_unit_test(a_prepared_commit_that_is_abandoned_never_counts),
         cmocka_unit_test(a_commit_whose_fate_is_unknown_gets_no_answer),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
