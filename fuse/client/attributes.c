@@ -158,10 +158,10 @@ int client_setattr(struct client *client, const struct caller *caller, struct ha
         return -EFBIG;
     client_enter(client);
     struct node *node = node_pin(client->meta, setattr->ino);
-    int code = writer_has_new_master(client->writer) ? AHEAD_DECLINED : -EOPNOTSUPP;
-    if (!(setattr->set & SET_FLAGS))
-        code = ahead_setattr(client->writer, caller, node, handle_guard(handle), &copy);
-    if (code == AHEAD_DECLINED)
+    bool flags = setattr->set & SET_FLAGS;
+    int code = flags ? writer_require_new_master(client->writer, caller, -EOPNOTSUPP)
+                     : ahead_setattr(client->writer, caller, node, handle_guard(handle), &copy);
+    if (code == (flags ? 0 : AHEAD_DECLINED))
         code = send_setattr(client, caller, node, handle, &copy);
     if (code == 0)
         file_describe(client->writer, node, 0, stat);

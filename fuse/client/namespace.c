@@ -83,10 +83,12 @@ static int create_numbered(struct client *client, const struct caller *caller,
         code = operation_run(client->writer, caller, &op, &options, &arena, &result);
     if (code == 0)
         describe_named(client, node, create->parent, create->name, stat);
-    if (opened && code == 0)
+    if (opened && code == 0) {
+        write_handle_record(opened->writes)->unnamed = create->unnamed;
         *handle = opened;
-    else if (opened)
+    } else if (opened) {
         handle_close(client, opened);
+    }
     node_unpin(client->meta, node);
     return code;
 }
@@ -102,8 +104,8 @@ int client_create(struct client *client, const struct caller *caller,
     client_enter(client);
     do {
         code = change_take_ino(client->session, caller, &numbered.ino);
-        if (code == 0 && create->unnamed && !writer_has_new_master(client->writer))
-            code = -EOPNOTSUPP;
+        if (code == 0 && create->unnamed)
+            code = writer_require_new_master(client->writer, caller, -EOPNOTSUPP);
         if (code == 0)
             code = create_numbered(client, caller, &numbered, stat, mode, handle);
     } while (code == -E_SESSION_ENDED);

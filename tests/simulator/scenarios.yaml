@@ -336,3 +336,17 @@ a sync of the whole mount reports what a master's failing disk has cost it long 
     lasting=off storms=3 lull=5m masters=1 mounts=3 writebehind_mounts=0 lost_master=off
     store_cache=0 fault.*=off fault.failing_disk=on fault_gap=700ms pace=100ms chunkservers=3
     work.*=off work.renames=on work.unpacking=on
+
+a successor serves calls before it has resumed the session:
+  seeds: 1..1
+  knobs: >-
+    lasting=off storms=1 lull=1s masters=1 mounts=2 chunkservers=3 lost_master=off fault.*=off
+    fault.daemon_restart=on fault_gap=700ms pace=100ms work.*=off work.hosting=on work.locks=on
+    work.quotas=on
+
+daemons crash under unnamed files, appends and renames:
+  seeds: 1..2
+  knobs: >-
+    lasting=off storms=1 lull=1s masters=1 mounts=2 chunkservers=3 lost_master=off fault.*=off
+    fault.daemon_crash=on fault_gap=700ms pace=100ms writebehind_mounts=1 work.*=off
+    work.hosting=on work.appends=on work.renames=on

@@ -29,6 +29,7 @@ struct handle_record {
     int32_t data_error;   /* of a loss while it was open */
     int32_t earlier_loss;
     bool writable, locks_lost;
+    bool unnamed; /* the file was, at some time while this was open */
 };
 
 /* The request id under which an operation was last sent. `session` is 0 if it never was. */

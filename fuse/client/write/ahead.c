@@ -294,7 +294,7 @@ static int apply_rename(struct writer *writer, struct node *from, struct node *t
         return AHEAD_DECLINED;
     const struct write_file *file = file_of(writer, node);
     if (losses_peek_for_rename(&writer->losses, node->ino) ||
-        (replaced && file && file->data_losses))
+        (replaced && file && file->data_error))
         return AHEAD_DECLINED;
     struct op op = {.time = clock_wall(), .rename = rename};
     if (!is_permitted(writer, &op))

@@ -244,11 +244,17 @@ static void take_grant(struct writer *writer, uint64_t ino, const struct credit_
 
 void credit_open_session(struct writer *writer, const struct credit_grant *grant)
 {
+    writer->credits.known = true;
     writer->credits.used = grant != NULL;
     if (grant)
         take_grant(writer, 0, grant);
     writer->credits.spell_over |= account_of(writer, ACCOUNT_CLUSTER)->free == 0;
     credit_advance(writer);
+}
+
+int credit_await_terms(struct writer *writer, const struct caller *caller)
+{
+    return writer->credits.known ? 0 : session_await(writer->session, caller);
 }
 
 /* Bytes that were paid for go out under the next session. No write is accepted behind them, since
@@ -415,7 +421,7 @@ int credit_pay(struct writer *writer, const struct caller *caller, const struct 
 {
     struct bill bill = {node, offset, length, inside, false};
     uint64_t checked_ms = 0;
-    int code = 0;
+    int code = credit_await_terms(writer, caller);
     while (code == 0 && writer->credits.used && length > 0) {
         const struct accounts over = accounts_over(writer, &node->attr);
         enum standing standing = standing_of(writer, &bill, &over);

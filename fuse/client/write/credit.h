@@ -13,7 +13,8 @@ struct writer;
 struct node;
 
 struct credits {
-    bool used;                 /* the master gives this session credit */
+    bool used;  /* the master gives this session credit */
+    bool known; /* not while a successor serves calls, and has yet to resume the session */
     GHashTable *accounts;      /* by number; none is ever removed */
     GHashTable *quotas;        /* attr.quota to the accounts that it stands for */
     struct credit_terms terms; /* of the latest grant */
@@ -39,6 +40,7 @@ enum {
 void credit_init(struct writer *writer);
 void credit_free(struct writer *writer);
 void credit_open_session(struct writer *writer, const struct credit_grant *grant); /* or NULL */
+int credit_await_terms(struct writer *writer, const struct caller *caller); /* until `known` */
 void credit_end_session(struct writer *writer);
 
 /* Pays for `length` bytes at `offset` of the file, which must be pinned. -ENOSPC if the cluster

@@ -54,7 +54,8 @@ struct write_handle *write_handle_new(struct writer *writer, struct node *node,
                                     .earlier_loss = losses_peek(&writer->losses, node->ino)};
     handle->record =
         LEDGER_ADD(writer->core->ledger, RECORD_HANDLE, struct handle_record, node->ino,
-                   .earlier_loss = handle->earlier_loss, .writable = mode->writable);
+                   .earlier_loss = handle->earlier_loss, .writable = mode->writable,
+                   .unnamed = node->attr.flags & ATTR_UNNAMED);
     g_queue_push_tail_link(&file->handles, &handle->link);
     return handle;
 }

@@ -29,6 +29,9 @@ void write_handle_inherit(struct writer *writer, struct write_handle *handle,
     handle->data_losses -= record->data_error != 0;
     if (record->data_error)
         file->data_error = record->data_error;
+    /* Until the master says otherwise. A link or the last close may come before any view. */
+    if (record->unnamed)
+        file->node->attr.flags |= ATTR_UNNAMED;
     if (record->writable)
         file->committed_seq = session_last_seq(writer->session);
 }

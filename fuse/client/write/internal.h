@@ -23,7 +23,7 @@ struct write_file {
 
     /* A handle is spoilt by a loss that happens while it is open. */
     uint32_t lock_losses, data_losses;
-    int data_error;
+    int data_error; /* of the latest loss, which may be a predecessor's; or 0 */
     bool locks_in_doubt;
     uint64_t committed_seq; /* of the latest change to its bytes or size */
     uint64_t flags_spell;   /* credits.spell when its flags were last known to be current */

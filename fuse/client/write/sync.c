@@ -88,9 +88,9 @@ static int rename_in_session(struct writer *writer, const struct caller *caller,
 {
     const struct operation_options options = {.session = session_id(writer->session)};
     struct damage damage = {0};
-    if (rename->whiteout && !writer_has_new_master(writer))
-        return -EINVAL;
-    int code = commit_before_rename(writer, caller, rename, &damage);
+    int code = rename->whiteout ? writer_require_new_master(writer, caller, -EINVAL) : 0;
+    if (code == 0)
+        code = commit_before_rename(writer, caller, rename, &damage);
     if (code < 0)
         return code;
     bool damaged = damage.spoilt || damage.unreported;

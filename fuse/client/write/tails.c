@@ -85,7 +85,7 @@ void tails_tick(struct writer *writer)
 
 static bool may_ask(struct writer *writer, const struct node *node)
 {
-    return writer_has_new_master(writer) && !writer->core->settings.writebehind && node &&
+    return writer->credits.used && !writer->core->settings.writebehind && node &&
            node->attr.quota == 0 && clock_ms() >= node->shared_until_ms;
 }
 

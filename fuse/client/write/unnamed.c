@@ -8,7 +8,7 @@ int unnamed_check_whole(struct writer *writer, const struct caller *caller, stru
     if (!file || !(node->attr.flags & ATTR_UNNAMED))
         return 0;
     int code = file_commit(writer, caller, file_ref(file));
-    if (code == 0 && file->data_losses > 0)
+    if (code == 0)
         code = file->data_error;
     file_unref(writer, file);
     return code;

@@ -93,9 +93,10 @@ void writer_abandon(struct writer *writer)
     }
 }
 
-bool writer_has_new_master(const struct writer *writer)
+int writer_require_new_master(struct writer *writer, const struct caller *caller, int otherwise)
 {
-    return writer->credits.used;
+    int code = credit_await_terms(writer, caller);
+    return code < 0 || writer->credits.used ? code : otherwise;
 }
 
 void writer_count(const struct writer *writer, struct client_counters *counters)

@@ -14,8 +14,8 @@ struct writer *writer_new(struct core *core, struct session *session, struct chu
 void writer_free(struct writer *writer);
 void writer_count(const struct writer *writer, struct client_counters *counters);
 struct backlog writer_backlog(const struct writer *writer);
-/* False for one of release 0.1.0, which would pass over the fields that it does not know. */
-bool writer_has_new_master(const struct writer *writer);
+/* `otherwise` for one of release 0.1.0, which would pass over the fields that it does not know. */
+int writer_require_new_master(struct writer *writer, const struct caller *caller, int otherwise);
 
 /* Events. */
 

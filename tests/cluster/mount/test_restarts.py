@@ -214,6 +214,24 @@ def test_bytes_that_a_crash_loses_are_reported_and_others_are_not(shared_cluster
     assert [(a / name).read_text() for name in names] == ["!", "kept!", ""]
 
 
+def test_an_unnamed_file_that_a_crash_has_torn_gets_no_name(shared_cluster, pair, a):
+    proxy = shared_cluster.proxy()
+    mount, here = pair(via=proxy)
+    fd = os.open(here, os.O_TMPFILE | os.O_WRONLY)
+    folder = os.open(here, os.O_RDONLY)
+    unsent = proxy.hold_request("/v1/change", containing='"commit"')
+    os.write(fd, b"lost")
+    unsent.wait()
+    mount.crash()
+    for _ in range(2):
+        assert errno_of(lambda: os.link(f"/proc/self/fd/{fd}", "f", dst_dir_fd=folder)) == errno.EIO
+        mount.restart()
+    assert errno_of(os.close, fd) == errno.EIO
+    os.close(folder)
+    proxy.release_all()
+    assert not os.listdir(a)
+
+
 def test_a_write_behind_queue_that_a_crash_loses_is_reported(shared_cluster, pair, a):
     proxy = shared_cluster.proxy()
     mount, here = pair("writebehind", via=proxy)

@@ -1,4 +1,3 @@
-/* The one file of the simulator that knows fuse/client/client.h. */
 #include "tests/simulator/cluster/mount.h"
 
 #include <fcntl.h>
@@ -7,7 +6,7 @@
 #include <sys/stat.h>
 
 #include "common/env/clock.h"
-#include "fuse/client/client.h"
+#include "tests/simulator/cluster/daemon.h"
 #include "tests/simulator/cluster/servers.h"
 #include "tests/simulator/cluster/settings.h"
 #include "tests/simulator/world/dice.h"
@@ -18,31 +17,14 @@ enum {
     STALE_TRIES = 20 /* the kernel also looks a name up again if its inode has gone */
 };
 
-static struct client_counters count(struct mount *mount)
-{
-    struct client_counters counters;
-    client_count(mount->client, &counters);
-    return counters;
-}
+/* A function of client.h, with the arguments after its first two. */
+#define CALL(mount, function, ...)                                                                 \
+    SERVE(mount, function(daemon_client((mount)->daemon), &(mount)->caller, __VA_ARGS__))
+#define SERVE(mount, statement) DAEMON_SERVE((mount)->daemon, &(mount)->caller, statement)
 
-static struct revocation *revoke_nothing(void *context, const struct lease_loss *loss)
+static struct handle *handle_of(const struct file *file)
 {
-    return NULL;
-}
-
-static void distrust_nothing(void *context, uint64_t ino)
-{
-}
-
-static bool abandon(void *mount, uint64_t ino)
-{
-    g_hash_table_add(((struct mount *)mount)->abandoned, g_memdup2(&ino, sizeof ino));
-    return true;
-}
-
-static void revive(void *mount)
-{
-    g_hash_table_remove_all(((struct mount *)mount)->abandoned);
+    return daemon_find_handle(file->mount->daemon, file->handle);
 }
 
 static enum atime_mode draw_atime_mode(void)
@@ -77,16 +59,12 @@ struct mount *mount_start(const char *root, bool writebehind)
     };
     struct mount *mount = g_new0(struct mount, 1);
     mount->witness = witness_new(writebehind);
-    mount->abandoned = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
-    const struct outer_cache outer = {mount,  revoke_nothing,  NULL, distrust_nothing, abandon,
-                                      revive, distrust_nothing};
-    const struct client_hooks hooks = {g_memdup2(&outer, sizeof outer)};
+    mount->daemon = daemon_new(mount->witness, &settings, root);
     for (;; fiber_sleep(SECOND)) {
         struct call call;
         call_begin(&call, mount->witness, "mount %s", root);
-        int code = client_new(&settings, &hooks, root, &mount->caller, &mount->client, &mount->root,
-                              &(struct error){0});
-        if (call_end(&call, code, code ? 0 : count(mount).session) == 0)
+        int code = daemon_start(mount->daemon, &mount->root);
+        if (call_end(&call, code, code ? 0 : daemon_session(mount->daemon, 0)) == 0)
             break;
     }
     mount->started = now();
@@ -97,7 +75,7 @@ int mount_stop(struct mount *mount)
 {
     struct call call;
     call_begin(&call, mount->witness, "unmount");
-    int code = client_free(g_steal_pointer(&mount->client), &mount->caller, NULL);
+    int code = daemon_stop(mount->daemon);
     return call_end(&call, code, mount->witness->session);
 }
 
@@ -110,7 +88,7 @@ struct mount mount_in_haste(const struct mount *mount, uint64_t patience)
 
 uint64_t mount_losses(struct mount *mount)
 {
-    return count(mount).losses;
+    return daemon_losses(mount->daemon);
 }
 
 static int end_call(struct mount *mount, struct call *call, const char *path, int code)
@@ -118,12 +96,12 @@ static int end_call(struct mount *mount, struct call *call, const char *path, in
     call->under_quota = g_str_has_prefix(path, QUOTA_FOLDER);
     call->under_flags = g_str_has_prefix(path, FLAGS_FOLDER);
     /* The loss of a queue is reported at the next call on each thing that it concerned. */
-    const struct client_counters counters = count(mount);
-    if (mount->witness->writebehind && counters.losses > 0)
+    if (mount->witness->writebehind && code < 0 && mount_losses(mount) > 0)
         call->exposed_since = MIN(call->exposed_since, mount->started);
     /* That reports no loss, and needs no cause. */
     call->in_haste = code == -ETIMEDOUT && mount->caller.deadline_ms;
-    return call_end(call, call->in_haste ? -EAGAIN : code, counters.session);
+    code = call->in_haste ? -EAGAIN : code;
+    return call_end(call, code, daemon_session(mount->daemon, code));
 }
 
 /* After ESTALE the kernel walks the path again, and finds that it has gone. */
@@ -155,6 +133,11 @@ static int end_sync(struct file *file, struct call *call, int code, enum sync_ou
     return end_on_file(file, call, code);
 }
 
+static int look_up(struct mount *mount, uint64_t parent, const char *name, struct client_stat *stat)
+{
+    return CALL(mount, client_lookup, parent, name, stat);
+}
+
 static int walk(struct mount *mount, const char *path, size_t length, struct attr *attr)
 {
     struct client_stat stat = {.attr.ino = mount->root};
@@ -162,7 +145,7 @@ static int walk(struct mount *mount, const char *path, size_t length, struct att
     for (size_t at = 0, end; at < length && code == 0; at = end + 1) {
         end = at + strcspn(path + at, "/");
         g_autofree char *name = g_strndup(path + at, end - at);
-        code = client_lookup(mount->client, &mount->caller, stat.attr.ino, name, &stat);
+        code = look_up(mount, stat.attr.ino, name, &stat);
     }
     *attr = stat.attr;
     return code;
@@ -183,17 +166,46 @@ static int find_parent(struct mount *mount, const char *path, uint64_t *parent, 
     return code;
 }
 
-static int create(struct mount *mount, const char *path, struct op_create op, struct file *file)
+static int serve_create(struct mount *mount, const struct op_create *op, struct file *file)
 {
     struct client_stat stat = {0};
-    int code = find_parent(mount, path, &op.parent, &op.name);
-    if (code == 0)
-        code = client_create(mount->client, &mount->caller, &op, &stat,
-                             file ? &(struct open_mode){.writable = true} : NULL,
-                             file ? &file->handle : NULL);
-    if (file)
+    struct handle *handle;
+    int code =
+        client_create(daemon_client(mount->daemon), &mount->caller, op, &stat,
+                      file ? &(struct open_mode){.writable = true} : NULL, file ? &handle : NULL);
+    if (file) {
         file->ino = stat.attr.ino;
+        file->handle = code ? 0 : daemon_give_handle(handle);
+    }
     return code;
+}
+
+static int create(struct mount *mount, const char *path, struct op_create op, struct file *file)
+{
+    int code = find_parent(mount, path, &op.parent, &op.name);
+    return code ? code : SERVE(mount, serve_create(mount, &op, file));
+}
+
+static int serve_open(struct file *file)
+{
+    struct daemon *daemon = file->mount->daemon;
+    struct handle *handle;
+    int code =
+        client_open(daemon_client(daemon), &file->mount->caller, file->ino,
+                    &(struct open_mode){file->flags & O_RDWR, file->flags & O_APPEND}, &handle);
+    if (code == 0 && daemon_has_abandoned(daemon, file->ino)) {
+        client_release(daemon_client(daemon), handle);
+        return -ESTALE;
+    }
+    file->handle = code ? 0 : daemon_give_handle(handle);
+    return code;
+}
+
+static int serve_release(const struct file *file)
+{
+    if (handle_of(file)) /* or a predecessor has done it */
+        client_release(daemon_client(file->mount->daemon), handle_of(file));
+    return 0;
 }
 
 static int open_existing(struct file *file)
@@ -205,13 +217,7 @@ static int open_existing(struct file *file)
         file->ino = attr.ino;
         file->unsynced_since = unsynced_since(file_unsynced(file));
         if (code == 0)
-            code = client_open(file->mount->client, &file->mount->caller, file->ino,
-                               &(struct open_mode){file->flags & O_RDWR, file->flags & O_APPEND},
-                               &file->handle);
-        if (code == 0 && g_hash_table_contains(file->mount->abandoned, &file->ino)) {
-            client_release(file->mount->client, file->handle);
-            code = -ESTALE;
-        }
+            code = SERVE(file->mount, serve_open(file));
     }
     return code;
 }
@@ -241,9 +247,8 @@ int fs_close(struct file *file)
     struct call call;
     call_begin(&call, file->mount->witness, "close %s", file->path);
     call.stores = true;
-    int code =
-        client_flush(file->mount->client, &file->mount->caller, file->handle, lock_owner(file));
-    client_release(file->mount->client, file->handle);
+    int code = CALL(file->mount, client_flush, handle_of(file), lock_owner(file));
+    DAEMON_SERVE(file->mount->daemon, &(struct caller){0}, serve_release(file));
     code = end_on_file(file, &call, code);
     g_free(file);
     return code;
@@ -255,6 +260,16 @@ static void deliver(void *bytes, const struct read_result *result)
         g_string_append_len(bytes, result->parts[i].iov_base, (gssize)result->parts[i].iov_len);
 }
 
+static int serve_read(const struct file *file, const struct read_request *request)
+{
+    struct client *client = daemon_client(file->mount->daemon);
+    g_string_truncate(request->context, 0);
+    int code = client_read(client, &file->mount->caller, handle_of(file), request);
+    if (code == 0)
+        client_note_read(client, file->ino);
+    return code;
+}
+
 int fs_read(struct file *file, uint64_t offset, size_t length, GString *bytes)
 {
     struct call call;
@@ -263,10 +278,7 @@ int fs_read(struct file *file, uint64_t offset, size_t length, GString *bytes)
     const struct read_request request = {
         .offset = offset, .length = length, .deliver = deliver, .context = bytes};
     g_string_truncate(bytes, 0);
-    int code = client_read(file->mount->client, &file->mount->caller, file->handle, &request);
-    if (code == 0)
-        client_note_read(file->mount->client, file->ino);
-    return end_on_file(file, &call, code);
+    return end_on_file(file, &call, SERVE(file->mount, serve_read(file, &request)));
 }
 
 int fs_write(struct file *file, uint64_t offset, const void *data, size_t length)
@@ -281,7 +293,7 @@ int fs_write(struct file *file, uint64_t offset, const void *data, size_t length
                                           .sync = file->flags & O_SYNC};
     if (request.sync)
         unsynced_begin_sync(file_unsynced(file));
-    int code = client_write(file->mount->client, &file->mount->caller, file->handle, &request);
+    int code = CALL(file->mount, client_write, handle_of(file), &request);
     if (code || !request.sync)
         unsynced_note_write(file_unsynced(file), &call);
     return request.sync ? end_sync(file, &call, code, SYNC_PERHAPS_FAILED)
@@ -294,7 +306,7 @@ int fs_fsync(struct file *file)
     call_begin(&call, file->mount->witness, "fsync %s", file->path);
     call.stores = true;
     unsynced_begin_sync(file_unsynced(file));
-    int code = client_fsync(file->mount->client, &file->mount->caller, file->handle);
+    int code = CALL(file->mount, client_fsync, handle_of(file));
     bool gave_up = code == -EINTR || code == -ETIMEDOUT;
     return end_sync(file, &call, code, gave_up ? SYNC_PERHAPS_FAILED : SYNC_FAILED);
 }
@@ -304,9 +316,9 @@ int fs_truncate(struct file *file, uint64_t size)
     struct call call;
     call_begin(&call, file->mount->witness, "truncate %s to %" PRIu64, file->path, size);
     const struct op_setattr op = {.ino = file->ino, .set = SET_SIZE, .size = size};
-    return end_on_file(file, &call,
-                       client_setattr(file->mount->client, &file->mount->caller, file->handle, &op,
-                                      &(struct client_stat){0}));
+    return end_on_file(
+        file, &call,
+        CALL(file->mount, client_setattr, handle_of(file), &op, &(struct client_stat){0}));
 }
 
 static int change_range(struct file *file, uint64_t offset, uint64_t length, bool punch)
@@ -316,9 +328,7 @@ static int change_range(struct file *file, uint64_t offset, uint64_t length, boo
                punch ? "punch" : "preallocate", file->path, offset, length);
     const struct op_fallocate op = {
         file->ino, offset, length, punch, .keep_size = true, .preallocate = !punch};
-    return end_on_file(
-        file, &call,
-        client_fallocate(file->mount->client, &file->mount->caller, file->handle, &op));
+    return end_on_file(file, &call, CALL(file->mount, client_fallocate, handle_of(file), &op));
 }
 
 int fs_punch(struct file *file, uint64_t offset, uint64_t length)
@@ -338,9 +348,9 @@ int fs_clone(struct file *source, struct file *file, uint64_t offset, uint64_t l
     call.exposed_since = source->opened;
     const struct op_clone op = {
         .source = source->ino, .ino = file->ino, .offset = offset, .length = length};
-    return end_on_file(file, &call,
-                       client_clone(file->mount->client, &file->mount->caller, source->handle,
-                                    file->handle, &op, &(uint64_t){0}));
+    return end_on_file(
+        file, &call,
+        CALL(file->mount, client_clone, handle_of(source), handle_of(file), &op, &(uint64_t){0}));
 }
 
 struct lock_wait {
@@ -358,22 +368,30 @@ static void end_lock_wait(struct lock_request *request, int code)
     fiber_wake_all(&wait->waiter);
 }
 
-int fs_lock(struct file *file, bool flock, uint32_t type)
+static int serve_lock(const struct file *file, struct file_lock lock, uint64_t number)
 {
-    bool take = type != LOCK_TYPE_NONE;
-    struct call call;
-    call_begin(&call, file->mount->witness, "%s %s", take ? "lock" : "unlock", file->path);
-    call.waits_for_lock = take;
-    struct lock_wait wait = {
-        .request = {
-            .handle = file->handle,
-            .lock = {.owner = lock_owner(file), .flock = flock, .type = type, .last = INT64_MAX},
-            .wait = take,
-            .done = end_lock_wait}};
-    client_lock(file->mount->client, &file->mount->caller, &wait.request);
+    struct lock_wait wait = {.request = {.handle = handle_of(file),
+                                         .lock = lock,
+                                         .wait = lock.type != LOCK_TYPE_NONE,
+                                         .done = end_lock_wait,
+                                         .number = number}};
+    client_lock(daemon_client(file->mount->daemon), &file->mount->caller, &wait.request);
     while (!wait.done)
         fiber_wait(&wait.waiter, NEVER);
-    return end_on_file(file, &call, wait.code);
+    return wait.code;
+}
+
+int fs_lock(struct file *file, bool flock, uint32_t type)
+{
+    static uint64_t requests; /* the kernel numbers them */
+    struct call call;
+    call_begin(&call, file->mount->witness, "%s %s", type != LOCK_TYPE_NONE ? "lock" : "unlock",
+               file->path);
+    call.waits_for_lock = type != LOCK_TYPE_NONE;
+    const struct file_lock lock = {
+        .owner = lock_owner(file), .flock = flock, .type = type, .last = INT64_MAX};
+    uint64_t number = ++requests;
+    return end_on_file(file, &call, SERVE(file->mount, serve_lock(file, lock, number)));
 }
 
 int fs_attr(struct mount *mount, const char *path, struct attr *attr)
@@ -403,7 +421,7 @@ int fs_setattr(struct mount *mount, const char *path, struct op_setattr *op)
     op->ino = stat.attr.ino;
     bool refusable = S_ISLNK(stat.attr.mode) && (op->set & SET_MODE);
     if (code == 0)
-        code = client_setattr(mount->client, &mount->caller, NULL, op, &stat);
+        code = CALL(mount, client_setattr, NULL, op, &stat);
     return end(mount, &call, path, refusable && code == -EOPNOTSUPP ? 0 : code);
 }
 
@@ -415,7 +433,7 @@ int fs_setxattr(struct mount *mount, const char *path, const char *name)
     int code = find(mount, path, &attr);
     const struct op_setxattr op = {attr.ino, name, .remove = attr.xattr_count > 0};
     if (code == 0)
-        code = client_setxattr(mount->client, &mount->caller, &op);
+        code = CALL(mount, client_setxattr, &op);
     return end(mount, &call, path, code == -ENODATA ? -ENOENT : code);
 }
 
@@ -434,24 +452,34 @@ static bool take_entry(void *context, const struct entry *entry, uint64_t cookie
     return true;
 }
 
+/* `names` had `known` before. */
+static int serve_list(struct mount *mount, uint64_t ino, GPtrArray *names, guint known)
+{
+    struct client *client = daemon_client(mount->daemon);
+    struct listing *listing = client_listing_open(client, ino);
+    struct page page = {names, 0};
+    const struct listing_reader reader = {
+        .plus = dice_chance(0.7), .take = take_entry, .context = &page};
+    uint64_t from;
+    int code;
+    g_ptr_array_set_size(names, (gint)known);
+    do {
+        from = page.cookie;
+        code = client_list(client, &mount->caller, listing, from, &reader);
+    } while (code == 0 && page.cookie != from);
+    client_listing_close(client, listing);
+    return code;
+}
+
 int fs_list(struct mount *mount, const char *path, GPtrArray *names)
 {
     struct call call;
     call_begin(&call, mount->witness, "list %s", path);
     struct attr attr;
+    guint known = names->len;
     int code = find(mount, path, &attr);
-    if (code == 0) {
-        struct listing *listing = client_listing_open(mount->client, attr.ino);
-        struct page page = {names, 0};
-        const struct listing_reader reader = {
-            .plus = dice_chance(0.7), .take = take_entry, .context = &page};
-        uint64_t from;
-        do {
-            from = page.cookie;
-            code = client_list(mount->client, &mount->caller, listing, from, &reader);
-        } while (code == 0 && page.cookie != from);
-        client_listing_close(mount->client, listing);
-    }
+    if (code == 0)
+        code = SERVE(mount, serve_list(mount, attr.ino, names, known));
     return end(mount, &call, path, code);
 }
 
@@ -488,8 +516,7 @@ int fs_link(struct mount *mount, const char *from, const char *to)
     struct op_link op = {.ino = stat.attr.ino};
     if (code == 0)
         code = find_parent(mount, to, &op.parent, &op.name);
-    return end(mount, &call, to,
-               code ? code : client_link(mount->client, &mount->caller, &op, &stat));
+    return end(mount, &call, to, code ? code : CALL(mount, client_link, &op, &stat));
 }
 
 int fs_give_name(struct file *file, const char *path)
@@ -499,8 +526,7 @@ int fs_give_name(struct file *file, const char *path)
     struct op_link op = {.ino = file->ino};
     int code = find_parent(file->mount, path, &op.parent, &op.name);
     if (code == 0)
-        code =
-            client_link(file->mount->client, &file->mount->caller, &op, &(struct client_stat){0});
+        code = CALL(file->mount, client_link, &op, &(struct client_stat){0});
     /* It has gone, which only the end of its session explains. */
     return end_on_file(file, &call, code == -ENOENT ? -ESTALE : code);
 }
@@ -511,7 +537,7 @@ int fs_remove(struct mount *mount, const char *path, bool directory)
     call_begin(&call, mount->witness, "remove %s", path);
     struct op_unlink op = {.directory = directory};
     int code = find_parent(mount, path, &op.parent, &op.name);
-    return end(mount, &call, path, code ? code : client_unlink(mount->client, &mount->caller, &op));
+    return end(mount, &call, path, code ? code : CALL(mount, client_unlink, &op));
 }
 
 static int run_rename(struct mount *mount, const char *from, const char *to, struct op_rename op,
@@ -524,7 +550,7 @@ static int run_rename(struct mount *mount, const char *from, const char *to, str
     if (code == 0)
         code = find_parent(mount, to, &op.new_parent, &op.new_name);
     if (code == 0)
-        code = client_rename(mount->client, &mount->caller, &op, NULL);
+        code = CALL(mount, client_rename, &op, NULL);
     /* A file that has lost bytes is refused another's place, however long ago that was. */
     if (code == -EIO || code == -ENOSPC || code == -EDQUOT) {
         struct attr attr;
@@ -558,7 +584,7 @@ int fs_sync_directory(struct mount *mount, const char *path)
     struct attr attr;
     int code = find(mount, path ? path : "", &attr);
     if (code == 0)
-        code = client_sync_directory(mount->client, &mount->caller, attr.ino, !path);
+        code = CALL(mount, client_sync_directory, attr.ino, !path);
     /* This reports any loss that no fsync has, even if a close did so long ago. */
     if (!path && mount_losses(mount) > 0)
         call.exposed_since = mount->started;

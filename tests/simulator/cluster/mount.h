@@ -15,11 +15,10 @@
 
 struct mount {
     struct witness *witness;
-    struct client *client;
+    struct daemon *daemon;
     struct caller caller;
     uint64_t root;
     uint64_t started;
-    GHashTable *abandoned; /* orphans that the client has left to the master */
 };
 
 struct file {
@@ -28,7 +27,7 @@ struct file {
     int flags;
     uint64_t ino, opened;
     uint64_t unsynced_since; /* as of the open, until it has synced */
-    struct handle *handle;
+    uint64_t handle;
 };
 
 /* With the file /credentials of the caller's node. It waits until a master answers. */
@@ -37,7 +36,7 @@ int mount_stop(struct mount *mount);
 /* The same mount, for a program that stops waiting, as when it is killed or the mount is `soft`.
  * Such a call fails with EAGAIN, and may take effect later. */
 struct mount mount_in_haste(const struct mount *mount, uint64_t patience);
-uint64_t mount_losses(struct mount *mount); /* a count, as its metrics have it */
+uint64_t mount_losses(struct mount *mount); /* see daemon_losses */
 
 /* `flags` may have O_RDWR, O_CREAT (which is exclusive), O_APPEND and O_SYNC. With O_TMPFILE,
  * `path` is the directory. */

@@ -17,6 +17,8 @@
     KIND(split)                                                                                    \
     KIND(crash)                                                                                    \
     KIND(restart)                                                                                  \
+    KIND(daemon_crash)                                                                             \
+    KIND(daemon_restart)                                                                           \
     KIND(pause)                                                                                    \
     KIND(power_cut)                                                                                \
     KIND(shared_host)                                                                              \

@@ -2,6 +2,7 @@
 #include <string.h>
 
 #include "tests/simulator/cluster/admin.h"
+#include "tests/simulator/cluster/daemon.h"
 #include "tests/simulator/cluster/store_ageing.h"
 #include "tests/simulator/faults/fault.h"
 
@@ -28,6 +29,22 @@ void fault_restart(void)
     node_kill(victim);
     fault_last("%s is stopped", victim->name);
     node_release(victim);
+}
+
+void fault_daemon_crash(void)
+{
+    struct node *victim = fault_victim(NODE_MOUNT);
+    do {
+        fault_aim(victim);
+        daemon_crash(victim);
+    } while (dice_chance(0.3)); /* perhaps while the successor settles what it has inherited */
+}
+
+void fault_daemon_restart(void)
+{
+    struct node *victim = fault_victim(NODE_MOUNT);
+    fault_aim(victim);
+    daemon_restart(victim);
 }
 
 void fault_pause(void)

@@ -40,7 +40,7 @@ int OWN(pthread_create)(struct thread **id, const void *attributes, void *(*body
 {
     *id = g_new(struct thread, 1);
     **id = (struct thread){.body = body, .argument = argument};
-    fiber_start(node_current(), run_thread, *id);
+    fiber_start_thread(node_current(), run_thread, *id);
     fiber_preempt();
     return 0;
 }

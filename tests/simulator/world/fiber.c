@@ -23,6 +23,8 @@ struct fiber {
     struct waiters *among;
     struct fiber *next, *previous;
     bool timed_out, ended;
+    bool is_thread, has_lost_call;
+    jmp_buf *call;
     void *frames[16]; /* where it waits; noted only for a run that prints stacks */
     int frame_count;
 };
@@ -117,6 +119,10 @@ bool fiber_wait(struct waiters *waiters, uint64_t until)
     if (scheduler.notes_frames)
         fiber->frame_count = backtrace(fiber->frames, G_N_ELEMENTS(fiber->frames));
     stack_leave(fiber->stack);
+    if (fiber->has_lost_call) {
+        fiber->has_lost_call = false;
+        _longjmp(*fiber->call, 1);
+    }
     errno = own_errno;
     return !fiber->timed_out;
 }
@@ -155,15 +161,49 @@ void fiber_preempt(void)
     fiber_wait(NULL, from + stall);
 }
 
+static void end_fiber(struct fiber *fiber)
+{
+    fiber->ended = true;
+    if (fiber != scheduler.current) {
+        g_ptr_array_remove_fast(scheduler.ready, fiber);
+        fiber_free(fiber);
+    }
+}
+
 void fibers_kill(struct node *node)
+{
+    for (GList *link = node->fibers.head, *next; link; link = next) {
+        next = link->next;
+        end_fiber(link->data);
+    }
+}
+
+void fiber_start_thread(struct node *node, void (*body)(void *), void *argument)
+{
+    fiber_start(node, body, argument)->is_thread = true;
+}
+
+void fiber_set_call(jmp_buf *call)
+{
+    scheduler.current->call = call;
+}
+
+jmp_buf *fiber_call(void)
+{
+    return scheduler.current->call;
+}
+
+void fibers_kill_threads(struct node *node)
 {
     for (GList *link = node->fibers.head, *next; link; link = next) {
         struct fiber *fiber = link->data;
         next = link->next;
-        fiber->ended = true;
-        if (fiber != scheduler.current) {
+        if (fiber->is_thread) {
+            end_fiber(fiber);
+        } else if (fiber->call) {
+            fiber->has_lost_call = true;
             g_ptr_array_remove_fast(scheduler.ready, fiber);
-            fiber_free(fiber);
+            wake(fiber);
         }
     }
 }

@@ -2,6 +2,7 @@
  * is preempted. The dice choose the next. When all wait, time jumps to the first timeout. */
 #pragma once
 
+#include <setjmp.h>
 #include <stdbool.h>
 
 #include "tests/simulator/world/now.h"
@@ -29,6 +30,14 @@ void fiber_preempt(void); /* may let others run, or take the processor away for 
 
 /* Ends them where they stand. If the caller is among them, it ends at its next wait. */
 void fibers_kill(struct node *node);
+
+/* On a mount's machine, the programs outlive the daemon's process. That has threads of its own, and
+ * a program runs its code during a call. */
+void fiber_start_thread(struct node *node, void (*body)(void *), void *argument);
+void fiber_set_call(jmp_buf *call); /* NULL once it is over */
+jmp_buf *fiber_call(void);
+/* As fibers_kill, for the threads. Each program that is in a call jumps to that. */
+void fibers_kill_threads(struct node *node);
 
 void fibers_note_stacks(void); /* slow; without it, the next prints nothing */
 void fibers_print_stacks(struct node *node);
