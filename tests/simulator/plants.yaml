@@ -269,3 +269,18 @@ views-pass-a-tail:
   scenario: mounts die, and everything loses power, between syncs and their commits
   old: viewing->meets_tail = true;
   new: ;
+
+successor-repeats-a-change:
+  scenario: daemons crash under unnamed files, appends and renames
+  old: memo->state = MEMO_REPEATED;
+  new: memo->state = MEMO_BLANK;
+
+successor-names-a-torn-file:
+  scenario: daemons crash under unnamed files, appends and renames
+  old: file->node->attr.flags |= ATTR_UNNAMED;
+  new: ;
+
+successor-hides-a-loss:
+  scenario: daemons crash under unnamed files, appends and renames
+  old: writer_lose_inherited(client->writer, record);
+  new: ;
