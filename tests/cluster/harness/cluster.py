@@ -7,7 +7,7 @@ import secrets
 import signal
 import socket
 from pathlib import Path
-from typing import Any, Callable, ContextManager, Optional
+from typing import Any, Callable, ContextManager, Optional, Sequence
 
 from . import mount_table
 from .credentials import Credentials, publish, withdraw
@@ -284,11 +284,13 @@ class Cluster:
         except AssertionError as error:
             raise AssertionError(f"{error}: {self.status()['problems']}") from None
 
-    def add_chunkserver(self, wait: bool = True, **settings: Any) -> Server:
+    def add_chunkserver(self, wait: bool = True, prefix: Sequence[object] = (),
+                        **settings: Any) -> Server:
         """It counts as a host of its own, unless `settings` say otherwise."""
         name = f"chunkd{len(self.chunkservers) + 1}"
         server = Server("gfsfs-chunkd", self.folder / name, **{
             "master": self.address, "host": name, **self._known_to("gfsfs-chunkd"), **settings})
+        server.prefix = list(prefix)
         self.chunkservers.append(server)
         server.start(wait)
         if wait:

@@ -1,4 +1,4 @@
-"""The programs of the last release, built from its commit."""
+"""The programs of release 0.1.0, built from its commit."""
 import contextlib
 import os
 from pathlib import Path

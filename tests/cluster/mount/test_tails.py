@@ -2,49 +2,14 @@
 import contextlib
 import errno
 import fcntl
-import itertools
 import os
 import sqlite3
 
 import pytest
 
-from harness import Background, errno_of, gfsfs, gfsfs_until, wait_until
+from harness import errno_of, gfsfs, gfsfs_until, wait_until
 from stalling import PAST_A_STALL
-
-PAGE = 4096
-serials = itertools.count(1)
-
-
-def sync_page(fd, index):
-    page = (b"%15d\n" % next(serials)) * (PAGE // 16)
-    os.pwrite(fd, page, index * PAGE)
-    os.fdatasync(fd)
-    return page
-
-
-def get_tail(mount, fd):
-    def costs_nothing():
-        before = mount.counters().master_requests
-        for index in range(4):
-            sync_page(fd, index)
-        return mount.counters().master_requests == before
-    wait_until(costs_nothing, "syncs without a request")
-
-
-def sync_unheard(mount, proxy, fd):
-    """Returns the file's bytes, which were synced after the master was cut off, and the cut."""
-    while True:
-        get_tail(mount, fd)
-        pages = [sync_page(fd, index) for index in range(4)]
-        cut = proxy.cut()
-        os.pwrite(fd, b"unheard", 4 * PAGE)
-        sync = Background(os.fdatasync, fd)
-        if sync.done(2):  # or else a checkpoint was due, and it waits for that
-            sync.result()
-            return b"".join(pages) + b"unheard", cut
-        cut.release()
-        sync.result()
-        os.ftruncate(fd, 0)
+from tailing import PAGE, get_tail, serials, sync_page, sync_unheard
 
 
 def test_another_mount_and_a_snapshot_see_each_sync(mounts, a, b):

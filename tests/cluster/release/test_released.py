@@ -1,7 +1,6 @@
 """What a release has stored or offered stays: this build may only have more.
 
-Each line of released.txt is `KIND NAME: ITEM...`. At a release, add what is new to it with
-`python3 -m release.test_released` in tests/cluster, which refuses to take anything away.
+released/ has a record for each release, which `close` writes. Each line is `KIND NAME: ITEM...`.
 """
 import http.server
 import re
@@ -12,12 +11,15 @@ from pathlib import Path
 import pytest
 
 from harness import Server, gfsfs, program, wait_until
+from harness.cluster import option_names, reserve_port
 from harness.process import REPOSITORY
+from scraping import Exporter, fetch
 
-RELEASED = Path(__file__).with_name("released.txt")
+RECORDS = Path(__file__).with_name("released")
 # These are stored or sent by their place, so they grow only at the end.
 ORDERED = ("tables", "packed", "enum")
-PACKED_ELSEWHERE = ["log_batch", "image_block", "chunk_grant"]
+PACKED_ELSEWHERE = ["log_batch", "image_block", "chunk_grant", "disk_roster", "metalog_content",
+                    "metalog_frame", "tail_note"]
 
 
 def source(pattern):
@@ -44,7 +46,14 @@ def declarations():
     for path, request, reply in re.findall(r'^ROUTE\(\w+, "(.*?)", (\w+),\s+(\w+)', text, re.M):
         found[f"route {path}"] = [f"takes={request}", f"gives={reply}"]
     headers = source("common/*/*.h")
-    for first in "ROLE_NONE", "MAP_NONE", "LEASE_READ", "SET_MODE", "LOCK_TYPE_NONE":
+    paths = dict(re.findall(r'^#define (\w+) "(/.*?)"', headers + source("master/*/*.c"), re.M))
+    for folder in "common", "master", "chunkd":
+        found[f"raw-routes {folder}"] = [
+            method + "=" + paths.get(stem, "") + rest for method, stem, rest in re.findall(
+                r'http_raw_route \w+ = {\s*"(\w+)",\s*(\w*) ?(?:"(.*?)")?',
+                source(f"{folder}/**/*.c"))]
+    for first in ("ROLE_NONE", "MAP_NONE", "LEASE_READ", "SET_MODE", "LOCK_TYPE_NONE",
+                  "ATTR_IMMUTABLE"):
         body = re.search(r"{\s*(%s\b.*?)}" % first, headers, re.S)[1]
         found[f"enum {first}"] = re.findall(r"[\w=]+", body.replace(" ", ""))
     words = re.search(r"standard_options\[\] = {(.*?)\n};", source("fuse/cli/*.c"), re.S)[1]
@@ -65,13 +74,38 @@ def flags(command):
     return found
 
 
-def all_flags():
-    return {**flags("gfsfs"), **flags("gfsfs-master"), **flags("gfsfs-chunkd")}
+def options():
+    found = {**flags("gfsfs"), **flags("gfsfs-master"), **flags("gfsfs-chunkd")}
+    for name in "gfsfs-master", "gfsfs-chunkd":
+        found[f"keys {name}"] = sorted(filter(str.isidentifier, option_names(name)))
+    return found
 
 
-def released():
-    lines = (line.partition(":") for line in RELEASED.read_text().splitlines())
-    return {name: items.split() for name, _, items in lines}
+def metrics(start_cluster):
+    """The type of each family. Only those that have a sample show their labels."""
+    cluster = start_cluster(0, copies=1)
+    for zone in "east", "west":
+        cluster.add_chunkserver(zone=zone, label="ssd")
+    with reserve_port() as port:
+        exporter = Exporter(port.getsockname()[1])
+        (cluster.mount(f"metrics={exporter.address}") / "file").write_text("x")
+    pages = "".join(fetch(each) for each in [exporter, *cluster.servers])
+    found = {f"metric {name}": [kind]
+             for name, kind in re.findall(r"(?m)^# TYPE (\w+) (\w+)", pages)}
+    for name, labels in re.findall(r"(?m)^(\w+){(.*)}", pages):
+        found[f"labels {name}"] = sorted({*found.get(f"labels {name}", []),
+                                          *re.findall(r'(\w+)="', labels)})
+    return found
+
+
+def released(*kinds):
+    """The lines of those kinds, for each release."""
+    records = {}
+    for path in RECORDS.glob("*.txt"):
+        lines = (line.partition(":") for line in path.read_text().splitlines())
+        records[path.stem] = {name: items.split() for name, _, items in lines
+                              if name.partition(" ")[0] in kinds}
+    return records
 
 
 def breaks(old, new):
@@ -80,15 +114,27 @@ def breaks(old, new):
         new[name][:len(items)] == items if name.startswith(ORDERED) else {*items} <= {*new[name]})]
 
 
+def assert_kept(kinds, now):
+    records = released(*kinds)
+    assert all(records.values()) and {"0.1.0", "0.2.0"} <= records.keys()
+    for release, old in records.items():
+        old = {name: items for name, items in old.items()
+               if name in now or not name.startswith("labels")}
+        assert breaks(old, now) == [], f"release {release} has these"
+
+
 def test_stored_layouts_grow_only_at_their_ends_and_no_route_or_field_goes():
-    old = {name: items for name, items in released().items() if not name.startswith("flags")}
-    assert breaks(old, declarations()) == []
+    assert_kept([*ORDERED, "json", "route", "raw-routes", "options"], declarations())
 
 
 @pytest.mark.plain
 def test_no_command_flag_or_key_goes():
-    old = {name: items for name, items in released().items() if name.startswith("flags")}
-    assert breaks(old, all_flags()) == []
+    assert_kept(["flags", "keys"], options())
+
+
+@pytest.mark.plain
+def test_no_metric_or_label_goes(start_cluster):
+    assert_kept(["metric", "labels"], metrics(start_cluster))
 
 
 def test_a_reordering_breaks_only_what_goes_by_its_place():
@@ -137,9 +183,3 @@ def test_commands_mounts_and_chunkservers_name_a_mismatch_of_protocols(as_protoc
     finally:
         server.kill()
         server.release_port()
-
-
-if __name__ == "__main__":
-    now = {**declarations(), **all_flags()}
-    assert breaks(released(), now) == []
-    RELEASED.write_text("".join(" ".join([f"{name}:", *now[name]]) + "\n" for name in sorted(now)))

@@ -162,6 +162,7 @@ def test_waiting_for_a_drain_fails_once_space_has_run_out(start_cluster, whole):
     check_files(cluster, files)
 
 
+@pytest.mark.soak
 def test_waiting_for_a_drain_fails_once_too_few_hosts_are_left_for_the_fragments(start_cluster):
     cluster, mount = start_coding(start_cluster, 3)
     store_encoded(cluster, mount, "ec=2+1", 100_000)
