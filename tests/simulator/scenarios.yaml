@@ -345,7 +345,7 @@ a successor serves calls before it has resumed the session:
     work.quotas=on
 
 daemons crash under unnamed files, appends and renames:
-  seeds: 1..2
+  seeds: 5..6
   knobs: >-
     lasting=off storms=1 lull=1s masters=1 mounts=2 chunkservers=3 lost_master=off fault.*=off
     fault.daemon_crash=on fault_gap=700ms pace=100ms writebehind_mounts=1 work.*=off

@@ -156,8 +156,12 @@ static enum copy_state judge(const struct chunk *chunk, const struct copy *copy,
         return COPY_UNCONFIRMED;
     if (report->different || (copy->state == COPY_DIFFERENT && !read_through))
         return COPY_DIFFERENT;
+    /* A copy that takes appends may have grown since its report:
+     *   1. A heartbeat says that it has one slice, and is held up.
+     *   2. More are appended, the chunk is sealed, and another master takes over.
+     *   3. The heartbeat is the first that this one hears of the copy. */
     if (report->slices < needed)
-        return COPY_STALE;
+        return is_new && !report->sealed && !report->inherited ? COPY_UNCONFIRMED : COPY_STALE;
     if (damaged)
         return COPY_DAMAGED;
     if (!report->sealed || report->slices > needed)

@@ -158,6 +158,22 @@ static void a_report_from_before_the_last_append_condemns_no_copy(void **state)
     assert_int_equal(sim->transfers->len + sim->deletes, 0);
 }
 
+static void such_a_report_condemns_none_at_a_new_master_unless_the_copy_was_inherited(void **state)
+{
+    struct sim *sim = start(state, 3, 0);
+    uint64_t id = sim_write(sim);
+    sim_seal(sim, id);
+    sim_restart_master(sim);
+    for (size_t i = 0; i < 3; i++) {
+        struct server *server = sim_known(sim, &sim->servers[i]);
+        const struct chunk_report late = {.chunk = id, .slices = 1, .inherited = i == 2};
+        reports_take_chunks(sim->census, server, &late, 1);
+        assert_int_equal(copy_is_faulty(copy_find(chunk_find(sim->census, id), server)), i == 2);
+    }
+    sim_run(sim, HEALING);
+    sim_assert_healthy(sim);
+}
+
 static void a_copy_that_its_seal_finds_short_is_stale_and_replaced(void **state)
 {
     struct sim *sim = start(state, 3, 0);
@@ -463,6 +479,7 @@ int main(void)
         SIM_TEST(maintenance_holds_off_repair_until_it_ends),
         SIM_TEST(an_open_chunk_is_sealed_when_its_chain_breaks_or_it_lies_idle),
         SIM_TEST(a_report_from_before_the_last_append_condemns_no_copy),
+        SIM_TEST(such_a_report_condemns_none_at_a_new_master_unless_the_copy_was_inherited),
         SIM_TEST(a_copy_that_its_seal_finds_short_is_stale_and_replaced),
         SIM_TEST(a_full_report_reveals_a_copy_that_has_gone),
         SIM_TEST(a_report_with_a_missing_page_is_not_taken_for_complete),
