@@ -123,6 +123,8 @@ static void take_events(struct client *client, const struct caller *caller,
             recall_take(client->meta, event);
         if (removing && (event->recall & (LEASE_READ | LEASE_NAME)) == LEASE_READ)
             recall_anticipate(client->meta, event->ino);
+        if (event->recall == LEASE_EXCLUSIVE)
+            recall_share_files(client->meta, event->ino);
         if (event->credit)
             writer_recall_credit(client->writer, event->ino);
         if (event->unlocked)

@@ -94,6 +94,10 @@ changes that are queued while others are sent at once:
   seeds: 1..6
   knobs: lasting=off storms=0 masters=1 mounts=2 writebehind_mounts=4 work.*=off work.meddling=on
 
+appends that are queued, and queues that are lost:
+  seeds: 1..3
+  knobs: lasting=off storms=2 lull=1s masters=1 mounts=2 writebehind_mounts=4 work.*=off work.logs=on
+
 programs that stop waiting for changes which land all the same:
   seeds: 1..4
   knobs: >-

@@ -13,6 +13,7 @@
 enum {
     EVICTION_DELAY_MS = 50, /* so that they go in batches */
     ANTICIPATED_FILES = 256,
+    SHARED_FILES = 8192,
     RELEASES_PER_POLL = 16384,
     RELEASES_WORTH_A_POLL = 4096,
 };
@@ -167,6 +168,26 @@ void recall_anticipate(struct meta *meta, uint64_t directory_ino)
             continue;
         node->lease = 0;
         recall_give_back(meta, node);
+    }
+}
+
+void recall_share_files(struct meta *meta, uint64_t directory_ino)
+{
+    struct recalls *recalls = &meta->recalls;
+    const struct node *directory = node_find(meta, directory_ino);
+    uint64_t cookie = 0;
+    for (size_t i = 0; directory && i < SHARED_FILES; i++) {
+        uint64_t ino = directory_next(directory->directory, &cookie);
+        if (!ino)
+            break;
+        struct node *node = node_find(meta, ino);
+        if (!node || !(node->lease & LEASE_EXCLUSIVE) || node->pins || pending_has(meta, node) ||
+            S_ISDIR(node->attr.mode))
+            continue;
+        note(recalls, (struct recall_note){.ino = ino, .stamp = recalls->highest_stamp});
+        node->lease &= ~(uint32_t)LEASE_EXCLUSIVE;
+        withdraw(meta, (struct lease_loss){.ino = ino, .lease = LEASE_EXCLUSIVE},
+                 recalls->highest_stamp);
     }
 }
 

@@ -21,6 +21,9 @@ void recall_take(struct meta *meta, const struct event *event);
 /* Another mount is removing a name from this directory, and may go on with the rest. Its files
  * must be looked up again in any case, so their leases go back now instead of one by one. */
 void recall_anticipate(struct meta *meta, uint64_t directory_ino);
+/* Another mount wants to look into this directory, which we held exclusively. We stop holding its
+ * idle files so, or each would cost that mount a request and a recall. */
+void recall_share_files(struct meta *meta, uint64_t directory_ino);
 void recall_everything(struct meta *meta);
 /* Waits until the outer cache has nothing left from before recall_everything. */
 int recalls_await_everything(struct meta *meta, const struct caller *caller);

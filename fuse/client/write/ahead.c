@@ -327,7 +327,6 @@ int ahead_rename(struct writer *writer, const struct caller *caller, struct op_r
     return code;
 }
 
-/* Queued bytes enter the mapping only once they are committed, so none of those may be cut off. */
 static bool may_resize(struct writer *writer, const struct node *node,
                        const struct write_handle *guard, uint64_t size)
 {
@@ -335,15 +334,21 @@ static bool may_resize(struct writer *writer, const struct node *node,
     if (!S_ISREG(node->attr.mode) || node->attr.preallocated || (file && file->locks_in_doubt) ||
         (guard && write_handle_error(guard) < 0))
         return false;
-    return size >= node->attr.size || (!file_has_buffers(writer, node) && mapping_is_whole(node) &&
-                                       node->mapping.known.count <= CUT_EXTENTS_MAX);
+    size_t queued = file ? 2 * buffers_count_runs(file) : 0; /* each may split an extent */
+    return size >= node->attr.size ||
+           (mapping_is_whole(node) && node->mapping.known.count + queued <= CUT_EXTENTS_MAX);
 }
 
-static void take_size(struct node *node, struct attr *next)
+static void take_size(struct writer *writer, struct node *node, struct attr *next)
 {
     if (next->size < node->attr.size) {
         mapping_take_cut(node, next->size);
         next->allocated = extent_map_allocated(&node->mapping.known);
+    }
+    /* Queued bytes enter the mapping only once they are committed. Till then it has older ones. */
+    if (next->size < node->attr.size && file_has_buffers(writer, node)) {
+        buffers_cut(file_of(writer, node), next->size);
+        extent_map_clear(&node->mapping.former);
     }
     next->data_version++;
     g_clear_pointer(&node->digest, g_free);
@@ -375,7 +380,7 @@ int ahead_setattr(struct writer *writer, const struct caller *caller, struct nod
     if (!may_charge(node, &attr))
         return AHEAD_DECLINED;
     if (attr.size != node->attr.size)
-        take_size(node, &attr);
+        take_size(writer, node, &attr);
     node->attr = attr;
     node_account(writer->meta, node);
     behind_add(writer, &op, (struct node *[BEHIND_NODES]){node});

@@ -112,20 +112,26 @@ void behind_add(struct writer *writer, const struct op *op, struct node *const n
     memo_note_unstored(writer->session, op, item->record);
 }
 
-bool behind_take_buffer(struct writer *writer, struct write_buffer *buffer)
+bool behind_would_take(const struct writer *writer, const struct write_buffer *buffer)
 {
-    struct node *node = buffer->file->node;
+    const struct node *node = buffer->file->node;
     const struct write_buffer *before = buffer->link.prev ? buffer->link.prev->data : NULL;
-    struct attr *attr = &node->attr;
     /* Or other mounts would wait for the next session as they did for the last. */
     if (writer->behind.cut_off)
         return false;
     /* Here we work out what the master will. That takes all the extents, nothing preallocated,
      * and no privilege to drop. */
-    if (!behind_may_change(writer, node) || !buffer->acknowledged || buffer->append ||
-        (before && !before->behind) || buffer->file->committing || buffer->file->locks_in_doubt ||
-        !plain_xattrs_only(node) || attr->preallocated || (attr->mode & 06000) ||
-        node->mapping.known.count > MOST_EXTENTS || !mapping_is_whole(node))
+    return behind_may_change(writer, node) && buffer->acknowledged && (!before || before->behind) &&
+           !buffer->file->committing && !buffer->file->locks_in_doubt && plain_xattrs_only(node) &&
+           !node->attr.preallocated && !(node->attr.mode & 06000) &&
+           node->mapping.known.count <= MOST_EXTENTS && mapping_is_whole(node);
+}
+
+bool behind_take_buffer(struct writer *writer, struct write_buffer *buffer)
+{
+    struct node *node = buffer->file->node;
+    struct attr *attr = &node->attr;
+    if (buffer->append || !behind_would_take(writer, buffer))
         return false;
     buffer->record->queued = buffer->behind = true;
     attr->size = MAX(attr->size, buffer->end);
@@ -275,9 +281,15 @@ static void build_batch(struct writer *writer, struct change *change, struct are
     }
 }
 
-static void take_commit(struct writer *writer, struct node *node, const struct op_commit *commit)
+static void take_commit(struct writer *writer, const struct write_buffer *buffer,
+                        const struct op_commit *commit)
 {
-    mapping_take_commit(node, commit, 0);
+    struct node *node = buffer->file->node;
+    for (size_t i = 0; i < commit->extents_count && commit->extents[i].offset < buffer->end; i++) {
+        struct extent extent = commit->extents[i];
+        extent.length = MIN(extent.length, buffer->end - extent.offset);
+        extent_map_put(&node->mapping.known, &extent);
+    }
     node->attr.allocated = extent_map_allocated(&node->mapping.known);
     node_account(writer->meta, node);
     copies_learn_extents(writer->chunks, commit);
@@ -309,7 +321,7 @@ static int send_batch(struct writer *writer, const struct caller *caller)
         if (code == 0 && change.ops[i].setattr && change.reply.results[i].number > 0)
             code = -EIO; /* the file had far more extents than we knew, and is cut only in part */
         if (code == 0 && item->buffer)
-            take_commit(writer, item->nodes[0], change.ops[i].commit);
+            take_commit(writer, item->buffer, change.ops[i].commit);
         if (code == 0)
             remove_first(writer);
     }

@@ -398,12 +398,46 @@ int writer_commit_all(struct writer *writer, const struct caller *caller)
     return code < 0 ? code : checkpoint_return_all(writer, caller);
 }
 
+/* Nobody else can move the end of a file that we hold, so appends become plain writes there. The
+ * queue sends those once, and never in a later session. This is done only when a call would wait
+ * otherwise, since appends that are not queued outlive their session. */
+static void place_appends(struct writer *writer, struct write_buffer *buffer)
+{
+    const struct attr *attr = &buffer->file->node->attr;
+    if (!buffer->append || !behind_would_take(writer, buffer) || (attr->flags & ATTR_PROTECTED) ||
+        buffer->length > FILE_SIZE_MAX - attr->size)
+        return;
+    buffer->append = false;
+    buffer->end = attr->size + buffer->length;
+    extent_map_clear(&buffer->runs);
+    extent_map_put(&buffer->runs, &(struct extent){attr->size, buffer->length, IN_BUFFER, 0});
+}
+
 bool buffers_leave_behind(struct writer *writer, struct write_file *file)
 {
     if (!node_is_exclusive(writer->meta, file->node))
         return false;
+    if (filling(file))
+        place_appends(writer, filling(file));
     buffers_close(writer, file);
     return !file->buffers.tail || ((struct write_buffer *)file->buffers.tail->data)->behind;
+}
+
+size_t buffers_count_runs(const struct write_file *file)
+{
+    size_t count = 0;
+    for (const GList *link = file->buffers.head; link; link = link->next)
+        count += ((const struct write_buffer *)link->data)->runs.count;
+    return count;
+}
+
+void buffers_cut(struct write_file *file, uint64_t size)
+{
+    for (GList *link = file->buffers.head; link; link = link->next) {
+        struct write_buffer *buffer = link->data;
+        INVARIANT(buffer->behind);
+        buffer->end = MIN(buffer->end, size);
+    }
 }
 
 bool buffers_have_acknowledged(const struct write_file *file)

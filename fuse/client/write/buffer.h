@@ -37,7 +37,7 @@ struct write_buffer {
     uint64_t after;        /* otherwise: the position in that queue that must be done first */
     uint64_t since_ms;     /* when it was begun; later, when it was closed */
     struct timespec mtime; /* of the last write */
-    uint64_t end;          /* the highest file offset that it reaches */
+    uint64_t end; /* the highest file offset that it reaches, unless a queued cut hides that */
     uint8_t *data;
     size_t length, room;
     struct extent_map runs;   /* `chunk_offset` is the place in `data`; appends count from 0 */
@@ -78,6 +78,9 @@ void buffers_hurry(struct writer *writer); /* closes every file's */
 void buffers_close(struct writer *writer, struct write_file *file);
 /* True if the write-behind queue has taken over all that the file has. */
 bool buffers_leave_behind(struct writer *writer, struct write_file *file);
+size_t buffers_count_runs(const struct write_file *file);
+/* For a truncation that is queued behind them all: hides their bytes from `size` on. */
+void buffers_cut(struct write_file *file, uint64_t size);
 /* Throws away the file's buffers that are not durable. Writes that wait for them fail. If any was
  * acknowledged, that is a loss, and spoils the file's writers. */
 void buffers_lose(struct writer *writer, struct write_file *file, int code);

@@ -37,7 +37,8 @@ static void overlay_attr(const struct write_file *file, struct attr *attr)
     for (GList *link = file->buffers.head; link; link = link->next) {
         const struct write_buffer *buffer = link->data;
         attr->size = MAX(attr->size, buffer->end);
-        uint64_t allocated = MIN(attr->allocated + buffer->length, attr->size);
+        uint64_t length = buffer->append ? buffer->length : MIN(buffer->length, buffer->end);
+        uint64_t allocated = MIN(attr->allocated + length, attr->size);
         attr->preallocated -= MIN(allocated - attr->allocated, attr->preallocated);
         attr->allocated = allocated;
         if (buffer->behind)
@@ -61,6 +62,8 @@ uint64_t file_size(const struct writer *writer, const struct node *node)
 
 int file_place_appends(struct writer *writer, const struct caller *caller, const struct node *node)
 {
+    if (file_has_appends(writer, node))
+        buffers_leave_behind(writer, file_of(writer, node));
     return file_has_appends(writer, node) || file_is_overtaken(writer, node)
                ? file_commit(writer, caller, file_of(writer, node))
                : 0;
@@ -82,8 +85,9 @@ void file_overlay_bytes(const struct write_file *file, uint64_t offset, uint64_t
 {
     for (GList *link = file->buffers.head; link; link = link->next) {
         const struct write_buffer *buffer = link->data;
-        struct file_range range = {offset, end};
-        for (struct extent run; !buffer->append && extent_map_next(&buffer->runs, &range, &run);)
+        struct file_range range = {offset, MIN(end, buffer->end)}; /* empty for appends */
+        for (struct extent run;
+             range.from < range.to && extent_map_next(&buffer->runs, &range, &run);)
             take(context, run.offset, buffer->data + run.chunk_offset, run.length);
     }
 }

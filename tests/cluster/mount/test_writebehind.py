@@ -87,7 +87,11 @@ def test_what_builds_and_package_managers_do_is_queued(cluster, proxy, work):
         os.truncate(work / "long", 6)
         os.truncate(work / "long", 8)
         (work / "draft").mkdir()
-        (work / "draft/log").write_text("one\ntwo\n")
+        (work / "draft/log").write_text("to be cut off")
+        (work / "draft/log").write_text("one\nsurplus")
+        os.truncate(work / "draft/log", 4)
+        for text in "tw", "o\n":
+            append(work / "draft/log", text)
         os.link(work / "draft/log", work / "draft/link")
         for name in "user.b", "user.c", "user.a":
             os.setxattr(work / "draft/log", name, name.encode())
@@ -199,9 +203,9 @@ def test_a_file_whose_bytes_are_lost_does_not_replace_a_good_one(cluster, proxy,
     (work / "new").touch()
     gfsfs("sync", work)
     other = cluster.mount() / "work"
-    assert (other / "first").read_text() == "first"  # so that the rename cannot be queued
     held = proxy.hold_request(CHANGE, containing='"commit"')
-    with open(work / "new", "r+") as file:
+    with open(work / "new", "r+") as file:  # it is not idle, so the mount goes on holding it
+        assert (other / "first").read_text() == "first"  # so that the rename cannot be queued
         file.write("new")
     if when == "during":
         mover = Background(errno_of, os.rename, work / "new", work / "first")
@@ -266,6 +270,59 @@ def append(path, text):
         file.write(text)
 
 
+def append_at_once(path, text):
+    """It is not queued, since the write itself waits."""
+    fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND | os.O_DSYNC)
+    try:
+        os.write(fd, text.encode())
+    finally:
+        os.close(fd)
+
+
+def test_queued_appends_land_once_and_before_those_of_another_mount(cluster, proxy, work):
+    other = cluster.mount() / "work"
+    lost = proxy.drop_reply(CHANGE, containing='"commit"')
+    held = hold_queue(proxy)
+    Background(lambda: [append(work / "first", f" {i}") for i in range(3)]).result()
+    appender = Background(append, other / "first", " theirs")
+    held.wait()
+    held.release()
+    lost.wait()
+    appender.result()
+    append(work / "first", " last")
+    assert {(top / "first").read_text() for top in (work, other)} == {"first 0 1 2 theirs last"}
+
+
+def test_bytes_that_are_cut_off_in_the_queue_do_not_come_back(cluster, proxy, work):
+    def cut_and_extend():
+        append(work / "first", " and more")
+        for size in 7, 9:
+            os.truncate(work / "first", size)
+
+    def read():
+        fd = os.open(work / "first", os.O_RDONLY | os.O_DIRECT)
+        try:
+            return os.read(fd, 99)
+        finally:
+            os.close(fd)
+
+    held = hold_queue(proxy)
+    Background(cut_and_extend).result()
+    assert read() == b"first a\0\0"
+    held.release()
+    gfsfs("sync", work)
+    assert read() == (cluster.mount() / "work/first").read_bytes() == b"first a\0\0"
+
+
+def test_a_reader_does_not_recall_a_directorys_idle_files_one_by_one(cluster, work):
+    unpack(work, 60)
+    gfsfs("sync", work)
+    reader = cluster.mount()
+    before = reader.counters().master_requests
+    assert [(reader / f"work/f{i}").stat().st_mtime for i in range(60)] == list(range(60))
+    assert reader.counters().master_requests - before < 30
+
+
 def test_many_appends_that_wait_for_the_queue_leave_it_a_thread(cluster, proxy, work):
     mount = cluster.mounts[0]
     held = hold_queue(proxy)
@@ -275,7 +332,7 @@ def test_many_appends_that_wait_for_the_queue_leave_it_a_thread(cluster, proxy, 
     appenders = []
     for i in range(70):
         before = mount.counters().chunk_appends
-        appenders.append(Background(append, work / f"log{i}", "x"))
+        appenders.append(Background(append_at_once, work / f"log{i}", "x"))
         wait_until(lambda: mount.counters().chunk_appends > before)
     held.release()
     for appender in appenders:
@@ -286,7 +343,7 @@ def test_many_appends_that_wait_for_the_queue_leave_it_a_thread(cluster, proxy, 
 def test_an_append_does_not_overtake_changes_to_other_files(proxy, work):
     held = hold_queue(proxy)
     (work / "d").mkdir()
-    appender = Background(append, work / "first", "d is made")
+    appender = Background(append_at_once, work / "first", "d is made")
     assert not appender.done(0.3)
     held.release()
     appender.result()

@@ -43,6 +43,7 @@ struct workload {
     WORKLOAD(hosting)                                                                              \
     WORKLOAD(images)                                                                               \
     WORKLOAD(locks)                                                                                \
+    WORKLOAD(logs)                                                                                 \
     WORKLOAD(meddling)                                                                             \
     WORKLOAD(mirroring)                                                                            \
     WORKLOAD(notices)                                                                              \
