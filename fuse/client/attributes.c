@@ -205,6 +205,14 @@ static int load_xattrs(struct client *client, const struct caller *caller, struc
     return code;
 }
 
+static const struct xattr *find_xattr(const struct inode_view *inode, const char *name)
+{
+    for (size_t i = 0; i < inode->xattrs_count; i++)
+        if (strcmp(inode->xattrs[i].name, name) == 0)
+            return &inode->xattrs[i];
+    return NULL;
+}
+
 int client_guarded(struct client *client, const struct caller *caller, uint64_t ino,
                    struct arena *arena, struct guarded *inode)
 {
@@ -216,24 +224,24 @@ int client_guarded(struct client *client, const struct caller *caller, uint64_t 
         code = load_xattrs(client, caller, node, arena, &view);
     *inode = (struct guarded){.attr = node->attr};
     node_unpin(client->meta, node);
-    for (size_t i = 0; i < view.xattrs_count; i++)
-        if (strcmp(view.xattrs[i].name, ACL_ACCESS_XATTR) == 0)
-            inode->acl = view.xattrs[i].value;
+    const struct xattr *acl = find_xattr(&view, ACL_ACCESS_XATTR);
+    if (acl)
+        inode->acl = acl->value;
     return client_leave(client, code);
 }
 
 static int pick_xattrs(const struct inode_view *inode, const char *name, GString *out)
 {
-    for (size_t i = 0; i < inode->xattrs_count; i++) {
-        const struct xattr *xattr = &inode->xattrs[i];
-        if (!name) {
-            g_string_append_len(out, xattr->name, (gssize)strlen(xattr->name) + 1);
-        } else if (strcmp(name, xattr->name) == 0) {
-            g_string_append_len(out, (const char *)xattr->value.data, (gssize)xattr->value.length);
-            return 0;
-        }
+    if (!name) {
+        for (size_t i = 0; i < inode->xattrs_count; i++)
+            g_string_append_len(out, inode->xattrs[i].name,
+                                (gssize)strlen(inode->xattrs[i].name) + 1);
+        return 0;
     }
-    return name ? -ENODATA : 0;
+    const struct xattr *xattr = find_xattr(inode, name);
+    if (xattr)
+        g_string_append_len(out, (const char *)xattr->value.data, (gssize)xattr->value.length);
+    return xattr ? 0 : -ENODATA;
 }
 
 /* The kernel asks before each buffered write, only to remove it. One that another mount has set
@@ -251,10 +259,7 @@ static int load_xattrs_after_writes(struct client *client, const struct caller *
                                     struct inode_view *inode)
 {
     int code = load_xattrs(client, caller, node, arena, inode);
-    bool capable = false;
-    for (size_t i = 0; i < inode->xattrs_count; i++)
-        capable |= strcmp(inode->xattrs[i].name, CAPABILITY_XATTR) == 0;
-    if (!capable || !file_has_buffers(client->writer, node))
+    if (!find_xattr(inode, CAPABILITY_XATTR) || !file_has_buffers(client->writer, node))
         return code;
     code = file_commit(client->writer, caller, file_of(client->writer, node));
     return code < 0 ? code : load_xattrs(client, caller, node, arena, inode);

@@ -37,7 +37,7 @@ void pages_outdate_reads(struct cached_inode *inode, struct range range)
 {
     for (GList *link = inode->use ? inode->use->pages.reads.head : NULL; link; link = link->next) {
         struct page_read *read = link->data;
-        read->outdated |= read->range.from < range.to && range.from < read->range.to;
+        read->outdated |= range_overlaps(read->range, range);
     }
 }
 

@@ -79,8 +79,7 @@ static struct range pending_cuts(struct kernel_cache *cache, const struct cached
 bool size_may_be_cut(struct kernel_cache *cache, const struct cached_inode *inode,
                      struct range range)
 {
-    const struct range cuts = pending_cuts(cache, inode);
-    return cuts.from < range.to && range.from < cuts.to;
+    return range_overlaps(pending_cuts(cache, inode), range);
 }
 
 bool size_tell(const struct kernel_call *call, struct cached_inode *inode, uint64_t size,
@@ -199,9 +198,8 @@ bool size_is_fresh(struct kernel_cache *cache, const struct cached_inode *inode,
     if (!is_undisturbed_for(cache, inode, thread) || largest_told(inode) > end)
         return false;
     for (uint32_t i = 0; i < MIN(traffic->fresh_count, (uint32_t)FRESH_RANGES); i++) {
-        const struct range *range = &traffic->fresh[i].range;
         if ((!traffic->fresh[i].thread || traffic->fresh[i].thread == thread) &&
-            range->from < read.to && read.from < range->to)
+            range_overlaps(traffic->fresh[i].range, read))
             return true;
     }
     return false;

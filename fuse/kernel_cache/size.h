@@ -31,6 +31,11 @@ static inline bool range_contains(struct range range, uint64_t offset)
     return range.from <= offset && offset < range.to;
 }
 
+static inline bool range_overlaps(struct range a, struct range b)
+{
+    return a.from < b.to && b.from < a.to;
+}
+
 /* The least range that has both. `a` may be empty. */
 static inline struct range range_span(struct range a, struct range b)
 {

@@ -200,11 +200,12 @@ static bool await_queue(struct disk_cache *cache, bool forced)
 static bool await_write(struct disk_cache *cache, struct cache_write *write)
 {
     for (uint64_t until_ms = clock_ms() + FORCED_PATIENCE_MS;
-         !write->over && clock_wait_until(&cache->done, &cache->mutex, until_ms);)
+         write->state == WRITE_AWAITED && clock_wait_until(&cache->done, &cache->mutex, until_ms);)
         continue;
-    bool stored = write->stored;
-    write->awaited = false;
-    if (write->over)
+    bool stored = write->state == WRITE_STORED;
+    if (write->state == WRITE_AWAITED)
+        write->state = WRITE_UNWATCHED;
+    else
         g_free(write);
     return stored;
 }
@@ -216,7 +217,8 @@ bool disk_cache_write(struct disk_cache *cache, const struct span *span, const u
     struct span part;
     for (uint32_t at = 0; taken && (part = span_part(span, at)).count > 0; at += part.count) {
         struct cache_write *write = g_malloc(sizeof *write + size_of(&part));
-        *write = (struct cache_write){part, forced, .awaited = forced};
+        *write =
+            (struct cache_write){part, forced, .state = forced ? WRITE_AWAITED : WRITE_UNWATCHED};
         memcpy(write->payload, payload + (size_t)at * part.payload, size_of(&part));
         pthread_mutex_lock(&cache->mutex);
         taken = (cache->owned || forced) && await_queue(cache, forced);

@@ -153,21 +153,20 @@ static bool make_room(const struct filler *filler, struct block_id id, uint64_t 
     return verdict == VERDICT_TAKE;
 }
 
-static void store(struct filler *filler, struct cache_write *write)
+static bool store(struct filler *filler, struct cache_write *write)
 {
     struct disk_cache *cache = filler->cache;
     struct block_folder folder = cache->home->folder;
     struct block_id id = span_block(&write->span);
     if (!make_room(filler, id, block_file_growth(&write->span), write->forced))
-        return;
+        return false;
     uint64_t bytes;
     pthread_mutex_unlock(&cache->mutex);
     int code = block_file_write(folder, &write->span, write->payload, &bytes);
     pthread_mutex_lock(&cache->mutex);
     keeping_note_size(cache->keeping, id, bytes);
-    write->stored = code == 0;
-    if (write->stored)
-        return;
+    if (code == 0)
+        return true;
     g_autofree char *message =
         g_strdup_printf("cannot write to %s: %s", cache->path, g_strerror(-code));
     complain(filler, code, message);
@@ -177,21 +176,21 @@ static void store(struct filler *filler, struct cache_write *write)
     } else if (code == -ENOENT || code == -EIO || code == -ESTALE) {
         move_out(cache);
     }
+    return false;
 }
 
 static void carry_out(struct filler *filler, struct cache_write *write)
 {
     struct disk_cache *cache = filler->cache;
-    if (cache->listed)
-        store(filler, write);
+    bool stored = cache->listed && store(filler, write);
     if (write->forced && !cache->listed) { /* `gfsfs warm` does not wait for the next try */
         settle_in(filler);
-        if (cache->listed)
-            store(filler, write);
+        stored = cache->listed && store(filler, write);
     }
     cache->write_bytes -= (size_t)write->span.count * write->span.payload;
-    write->over = true;
-    if (!write->awaited)
+    if (write->state == WRITE_AWAITED)
+        write->state = stored ? WRITE_STORED : WRITE_FAILED;
+    else
         g_free(write);
     pthread_cond_broadcast(&cache->done);
 }

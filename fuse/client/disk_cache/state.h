@@ -20,8 +20,12 @@ struct cache_home {
 struct cache_write {
     struct span span; /* in one block */
     bool forced;
-    bool awaited; /* so the filler does not free it */
-    bool over, stored;
+    enum {
+        WRITE_UNWATCHED, /* so the filler frees it */
+        WRITE_AWAITED,
+        WRITE_STORED,
+        WRITE_FAILED
+    } state;
     uint8_t payload[];
 };
 

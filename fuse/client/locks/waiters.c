@@ -72,11 +72,11 @@ static void try_request(struct locks *locks, const struct caller *caller,
     int code;
     do {
         request->woken = request->grown = false;
-        if (request->interrupted && (request->refused || request->retry_ms))
+        if (request->interrupted && request->refused)
             code = -EINTR;
         else
             code = locks_take(locks, caller, request);
-        if (code == -EAGAIN && request->wait)
+        if (code == -EAGAIN)
             request->refused = true;
     } while (code == -EAGAIN && request->woken && clock_ms() < request->give_up_ms);
     if (code != -EAGAIN || clock_ms() >= request->give_up_ms) {
@@ -188,6 +188,6 @@ void locks_request(struct locks *locks, const struct caller *caller, struct lock
 void locks_interrupt(struct locks *locks, struct lock_request *request)
 {
     atomic_store(&request->interrupted, true);
-    if (request->retry_ms && !request->trying)
+    if (request->refused && !request->trying)
         wake(locks, request);
 }

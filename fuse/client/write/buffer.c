@@ -458,6 +458,12 @@ void buffers_note_loss(struct writer *writer, struct write_file *file, int code)
     losses_note(&writer->losses, file->node->ino, code);
 }
 
+size_t buffers_count_unreported(const struct writer *writer)
+{
+    bool synced = writer->buffers.losses == writer->buffers.losses_synced;
+    return synced ? 0 : g_hash_table_size(writer->losses.by_ino);
+}
+
 void buffers_lose(struct writer *writer, struct write_file *file, int code)
 {
     struct write_buffer *first = first_not_durable(file);

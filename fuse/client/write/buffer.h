@@ -85,6 +85,8 @@ void buffers_cut(struct write_file *file, uint64_t size);
  * acknowledged, that is a loss, and spoils the file's writers. */
 void buffers_lose(struct writer *writer, struct write_file *file, int code);
 void buffers_note_loss(struct writer *writer, struct write_file *file, int code); /* only that */
+/* Inodes with losses that neither their own fsync nor a sync of the whole mount has reported. */
+size_t buffers_count_unreported(const struct writer *writer);
 
 bool buffers_have_acknowledged(const struct write_file *file);
 

@@ -127,9 +127,8 @@ int writer_sync_directory(struct writer *writer, const struct caller *caller, ui
     if (code == 0)
         code =
             behind_sync(writer, caller, whole_mount ? &writer->behind.losses_synced : &seen, ino);
-    bool unreported = writer->buffers.losses != writer->buffers.losses_synced &&
-                      g_hash_table_size(writer->losses.by_ino) > 0;
-    if (code == 0 && whole_mount && (writer->buffers.losses != losses || unreported))
+    if (code == 0 && whole_mount &&
+        (writer->buffers.losses != losses || buffers_count_unreported(writer) > 0))
         code = -EIO;
     if (whole_mount && code < 0 && code == loss_error(code))
         writer->buffers.losses_synced = writer->buffers.losses;

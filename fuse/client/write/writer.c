@@ -109,8 +109,7 @@ struct backlog writer_backlog(const struct writer *writer)
 {
     struct backlog backlog = {.changes = writer->behind.items.length,
                               .losses = writer->behind.losses - writer->behind.losses_reported};
-    if (writer->buffers.losses != writer->buffers.losses_synced)
-        backlog.losses += g_hash_table_size(writer->losses.by_ino);
+    backlog.losses += buffers_count_unreported(writer);
     for (const GList *file = writer->buffers.files.head; file; file = file->next) {
         for (const GList *at = ((struct write_file *)file->data)->buffers.head; at; at = at->next) {
             const struct write_buffer *buffer = at->data;
