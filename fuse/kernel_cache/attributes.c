@@ -4,6 +4,15 @@
 #include "fuse/kernel_cache/inherit.h"
 #include "fuse/kernel_cache/state.h"
 
+enum {
+    MOMENT_MS = 1 /* the kernel rounds it up to a tick */
+};
+
+static bool is_forced(enum attr_reply reply)
+{
+    return reply == REPLY_FORCED || reply == REPLY_CREATED;
+}
+
 bool attributes_bring_permissions(const struct cached_inode *inode, const struct attr *attr)
 {
     const struct cached_attr *told = &inode->attr;
@@ -39,7 +48,7 @@ int attributes_prepare(const struct kernel_call *call, struct cached_inode *inod
     if (attributes_are_safe(call->cache, inode, stat, reply))
         return 0;
     uint64_t name_ms = stat->name_ms;
-    int code = pages_catch_up(call->cache, reply == REPLY_FORCED ? NULL : call->caller, inode,
+    int code = pages_catch_up(call->cache, is_forced(reply) ? NULL : call->caller, inode,
                               CATCH_UP_FOR_REPLY, stat);
     stat->name_ms = name_ms;
     return code;
@@ -68,7 +77,7 @@ static void tell_of_file(const struct kernel_call *call, struct cached_inode *in
     inode_note_version(cache, inode, stat);
     told->size = stat->attr.size;
     told->version = stat->foreign_version;
-    if (size_tell(call, inode, stat->attr.size, reply == REPLY_FORCED) &&
+    if (size_tell(call, inode, stat->attr.size, is_forced(reply)) &&
         attributes_bring_permissions(inode, &stat->attr)) {
         told->mode = stat->attr.mode;
         told->uid = stat->attr.uid;
@@ -98,6 +107,8 @@ void attributes_tell(const struct kernel_call *call, struct cached_inode *inode,
         return;
     inode->attr.until_ms = MAX(inode->attr.until_ms, clock_awake_ms() + 2 * stat->attr_ms);
     inode->attr.changes++;
+    if (reply == REPLY_CREATED)
+        stat->attr_ms = MOMENT_MS;
 }
 
 bool attributes_are_cached(const struct cached_inode *inode)
@@ -105,16 +116,32 @@ bool attributes_are_cached(const struct cached_inode *inode)
     return inode->attr.until_ms > clock_awake_ms();
 }
 
+/* The kernel checks the permissions of a file that it has just created, and needs attributes for
+ * that. But a drop may come too early for those:
+ *   1. The kernel starts their timeout, and makes the inode.
+ *   2. We drop its attributes.
+ *   3. The kernel puts in those of our reply.
+ * So unless the descriptor has been used since, they are given the time to expire. */
+static bool has_had_its_moment(struct cached_inode *inode)
+{
+    if (!inode->attr.moment_ms)
+        inode->attr.moment_ms = clock_ms() + MOMENT_MS + 2 * KERNEL_TICK_MS;
+    return clock_ms() >= inode->attr.moment_ms;
+}
+
 bool attributes_drop(struct kernel_cache *cache, struct cached_inode *inode)
 {
     struct notification notification = size_begin_notification(cache, inode);
     uint32_t changes = inode->attr.changes;
+    bool creating = names_may_be_arriving(inode) && descriptors_have_unused_creator(inode);
     cache_unlock(cache, 0);
     int code = cache->kernel.drop_attr(cache->kernel.context, inode->ino);
     cache_lock(cache);
     size_end_notification(cache, inode, notification, (struct range){0});
     /* Either the kernel is forgetting it, or our reply has yet to arrive there. */
     if (code == -ENOENT && inode->lookups > 0 && names_may_be_arriving(inode))
+        return false;
+    if (creating && !has_had_its_moment(inode))
         return false;
     if (inode->attr.changes == changes)
         inode->attr.until_ms = 0;

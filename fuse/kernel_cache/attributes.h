@@ -14,6 +14,7 @@ struct cached_attr {
     uint64_t size, version;  /* likewise; `version` is a foreign_version */
     bool blockless;          /* told of a size and no blocks */
     bool acl_unleased;       /* an ACL was given without a lease, and is kept with the attributes */
+    uint64_t moment_ms;      /* by when that of REPLY_CREATED is over; 0 if nobody has had to ask */
     bool acl_is_last;        /* since an ACL was given, there has been no open and no other reply */
 };
 
@@ -21,6 +22,7 @@ enum attr_reply {
     REPLY_PLAIN,    /* the kernel ignores it if the inode was disturbed (size.h) */
     REPLY_FOR_SIZE, /* the same, and a read or a seek is waiting for i_size */
     REPLY_FORCED,   /* the kernel takes it regardless, so it may not cache it */
+    REPLY_CREATED,  /* the same, but for a moment it may: see attributes_drop */
 };
 
 /* Whether the reply can be sent as it is. */

@@ -34,6 +34,14 @@ bool descriptors_use_pages(const struct cached_inode *inode, bool to_write)
     return false;
 }
 
+bool descriptors_have_unused_creator(const struct cached_inode *inode)
+{
+    for (GList *link = first_link(inode); link; link = link->next)
+        if (((struct descriptor *)link->data)->unused_creator)
+            return true;
+    return false;
+}
+
 static bool has_appender(const struct cached_inode *inode)
 {
     for (GList *link = first_link(inode); link; link = link->next)
@@ -144,11 +152,12 @@ int kernel_cache_create(const struct kernel_call *call, const struct op_create *
     int code = client_create(cache->client, call->caller, create, stat, &mode, &handle);
     if (code < 0)
         return code;
-    kernel_cache_created(call, create->parent, create->name, stat);
     cache_lock(cache);
-    struct cached_inode *inode = inode_find(cache, stat->attr.ino);
+    struct cached_inode *inode = inode_find_or_add(cache, stat);
+    names_enter_opened(call, inode, create, stat);
     *result = attach(call, inode, flags);
     (*result)->handle = handle;
+    (*result)->unused_creator = stat->attr_ms > 0;
     if (!stat->leased || revocation_overtook(call, inode->ino))
         pages_watch(cache, inode);
     return cache_unlock(cache, 0);

@@ -131,5 +131,8 @@ uint64_t descriptor_give(struct descriptor *descriptor)
 
 struct descriptor *kernel_cache_find_descriptor(struct kernel_cache *cache, uint64_t number)
 {
-    return client_find_handle(cache->client, number);
+    struct descriptor *descriptor = client_find_handle(cache->client, number);
+    if (descriptor && descriptor->unused_creator)
+        descriptor->unused_creator = false;
+    return descriptor;
 }

@@ -62,10 +62,13 @@ enum origin {
     FROM_LOOKUP,
     FROM_LISTING,
     FROM_CHANGE,
+    FROM_OPEN, /* of a new file */
 };
 
 static enum attr_reply reply_for(enum origin origin)
 {
+    if (origin == FROM_OPEN)
+        return REPLY_CREATED;
     return origin == FROM_CHANGE ? REPLY_FORCED : REPLY_PLAIN;
 }
 
@@ -89,7 +92,7 @@ static void enter(const struct kernel_call *call, struct cached_inode *inode, ui
     if (stat->name_ms <= KERNEL_LATE_MS || revocation_overtook(call, inode->ino) ||
         (!directory && revocation_overtook(call, parent)))
         stat->name_ms = 0;
-    if (stat->name_ms && origin != FROM_CHANGE &&
+    if (stat->name_ms && reply_for(origin) == REPLY_PLAIN &&
         lasting_tell(call, inode, parent, name, stat, may_revalidate))
         return;
     stat->name_ms = MIN(stat->name_ms, (uint64_t)(directory ? DIRECTORY_NAME_MS : FILE_NAME_MS));
@@ -209,6 +212,14 @@ void kernel_cache_created(const struct kernel_call *call, uint64_t parent, const
     cache_lock(call->cache);
     enter(call, inode_find_or_add(call->cache, stat), parent, name, stat, FROM_CHANGE);
     cache_unlock(call->cache, 0);
+}
+
+void names_enter_opened(const struct kernel_call *call, struct cached_inode *inode,
+                        const struct op_create *create, struct client_stat *stat)
+{
+    /* A kernel that may have the inode already could take a drop before it has our reply. */
+    enter(call, inode, create->parent, create->name, stat,
+          inode->lookups == 0 ? FROM_OPEN : FROM_CHANGE);
 }
 
 bool kernel_cache_listed(const struct kernel_call *call, uint64_t parent, const char *name,

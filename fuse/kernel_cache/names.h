@@ -7,7 +7,10 @@
 #include <stdint.h>
 
 struct cached_inode;
+struct client_stat;
 struct kernel_cache;
+struct kernel_call;
+struct op_create;
 
 enum {
     /* The kernel starts counting a timeout only when the calling process runs again. */
@@ -38,6 +41,9 @@ struct cached_names {
 void names_clear(struct cached_names *names);
 void names_assume_cached(struct cached_inode *inode); /* a predecessor may just have told one */
 void names_enter_root(struct cached_inode *inode);
+/* As kernel_cache_created, for a file that is opened too. */
+void names_enter_opened(const struct kernel_call *call, struct cached_inode *inode,
+                        const struct op_create *create, struct client_stat *stat);
 /* Whether the kernel may still be acting on the last lookup's reply. */
 bool names_may_be_arriving(const struct cached_inode *inode);
 /* Whether an open by a cached name may be on its way to us. */

@@ -47,7 +47,8 @@ struct descriptor {
     struct cached_inode *inode;
     struct handle *handle;
     bool readable, writable, appending, direct;
-    pid_t thread; /* the last that opened or read it */
+    atomic_bool unused_creator; /* it has made the file, and no request has named it yet */
+    pid_t thread;               /* the last that opened or read it */
     /* A write past the pages has failed; see attributes.c. */
     pid_t failed_thread;
     uint64_t failed_end;
@@ -146,6 +147,7 @@ void revocations_stir(struct kernel_cache *cache); /* may unlock */
 
 /* Whether a shared mapping may have dirty pages. */
 bool descriptors_may_map(struct kernel_cache *cache, const struct cached_inode *inode);
+bool descriptors_have_unused_creator(const struct cached_inode *inode);
 /* Whether any descriptor reads, or writes, through pages. */
 bool descriptors_use_pages(const struct cached_inode *inode, bool to_write);
 

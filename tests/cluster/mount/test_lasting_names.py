@@ -16,17 +16,45 @@ PAST_A_BRIEF_NAME, BEFORE_A_LASTING_ONE = 0.25, 3  # seconds
 ACL = "system.posix_acl_access"
 
 
-@pytest.mark.parametrize("options", ["", "old_kernel"])
-def test_a_second_look_asks_for_no_name_and_no_acl(shared_cluster, a, options):
+def count_calls(cluster, names, *options):
+    """Returns a new mount, and what counts those calls of its kernel."""
     with reserve_port() as port:
         exporter = Exporter(port.getsockname()[1])
-        mount = shared_cluster.mount(f"metrics={exporter.address}", *options.split())
-    numbers = itertools.count()
+        mount = cluster.mount(f"metrics={exporter.address}", *options)
 
     def calls():
         now = scrape(exporter)
-        return sum(now.get(f'gfsfs_mount_call_duration_seconds_count{{call="{call}"}}', 0)
-                   for call in ("lookup", "getxattr"))
+        return sum(now.get(f'gfsfs_mount_call_duration_seconds_count{{call="{name}"}}', 0)
+                   for name in names)
+
+    return mount, calls
+
+
+def test_a_new_file_comes_with_its_attributes_and_they_can_be_recalled(shared_cluster, a):
+    mount, calls = count_calls(shared_cluster, ["getattr"])
+    numbers = itertools.count()
+
+    def create():
+        return os.open(mount / a.name / str(next(numbers)), os.O_CREAT | os.O_WRONLY, 0o600)
+
+    def cost():
+        before = calls()
+        for _ in range(10):
+            os.close(create())
+        return calls() - before
+
+    for i in range(5):
+        fd = create()
+        (a / str(i)).chmod(0o400)
+        assert os.fstat(fd).st_mode & 0o777 == 0o400
+        os.close(fd)
+    wait_until(lambda: cost() < 5, "a round without a stall")
+
+
+@pytest.mark.parametrize("options", ["", "old_kernel"])
+def test_a_second_look_asks_for_no_name_and_no_acl(shared_cluster, a, options):
+    mount, calls = count_calls(shared_cluster, ["lookup", "getxattr"], *options.split())
+    numbers = itertools.count()
 
     def cost_of_second_look():
         folder = a / str(next(numbers))
