@@ -150,12 +150,12 @@ static void prepare_own(struct mount *observer)
 {
     own_logs = g_ptr_array_new();
     log_of = g_hash_table_new(NULL, NULL);
-    MUST(fs_mkdir(observer, "logs"));
+    MUST(fs_mkdir(observer, "own-logs"));
 }
 
 static struct log *start_log(struct mount *mount)
 {
-    g_autofree char *folder = g_strdup_printf("logs/%" PRIu64, pattern_new_value());
+    g_autofree char *folder = g_strdup_printf("own-logs/%" PRIu64, pattern_new_value());
     g_autofree char *path = g_strconcat(folder, "/log", NULL);
     struct file *file;
     if (fs_mkdir(mount, folder) < 0 || fs_open(mount, path, O_RDWR | O_CREAT, &file) < 0)
