@@ -354,3 +354,9 @@ daemons crash under unnamed files, appends and renames:
     lasting=off storms=1 lull=1s masters=1 mounts=2 chunkservers=3 lost_master=off fault.*=off
     fault.daemon_crash=on fault_gap=700ms pace=100ms writebehind_mounts=1 work.*=off
     work.hosting=on work.appends=on work.renames=on
+
+a server loses its only disk of a tier, and gets it back:
+  seeds: 1..1
+  knobs: >-
+    lasting=off storms=1 lull=1s masters=1 mounts=2 chunkservers=3 lost_master=off fault.*=off
+    fault.disk_swap=on fault_gap=700ms timers=drawn work.*=off work.tiers=on tiers=disks

@@ -140,5 +140,8 @@ void disk_swaps_conclude(void)
     trouble_end(TROUBLE_ANY);
     REQUIRE(has_state(chosen, other, "ok") && has_state(chosen, awaited.path, ""), "disks",
             "%s has other disks than before its restart", chosen->name);
+    /* A policy may need the label that only that disk had. */
+    if (settings_tier_layout() == TIERS_BY_DISK)
+        disk_swaps_cancel();
     health_check();
 }
