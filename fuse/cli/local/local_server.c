@@ -127,7 +127,9 @@ static int spawn_detached(const struct local_server *server, char **argv, pid_t 
     posix_spawnattr_t attributes;
     posix_spawnattr_init(&attributes);
     posix_spawnattr_setflags(&attributes, POSIX_SPAWN_SETSID);
-    int failure = posix_spawn(pid, argv[0], &actions, &attributes, argv, environ);
+    /* That names the user's credentials, which may be another cluster's, or not be there yet. */
+    g_auto(GStrv) environment = g_environ_unsetenv(g_get_environ(), "GFSFS_CREDENTIALS");
+    int failure = posix_spawn(pid, argv[0], &actions, &attributes, argv, environment);
     posix_spawnattr_destroy(&attributes);
     posix_spawn_file_actions_destroy(&actions);
     return failure;

@@ -168,6 +168,14 @@ def test_down_on_the_wrong_folder_says_so(scratch):
 
 
 @own_ports
+def test_the_users_credentials_do_not_concern_a_local_clusters_servers(folder):
+    environment = {"GFSFS_CREDENTIALS": f"{folder}/credentials"}
+    masters = gfsfs("local", "up", folder, "--port", 0, "--masters", 3, "--chunkservers", 1,
+                    env=environment).stdout.strip()
+    gfsfs("ls", f"{masters}:/", env=environment)
+
+
+@own_ports
 def test_one_master_becomes_three_with_etcd_and_one_again(folder, scratch):
     single = up(folder, "--port", 0, "--chunkservers", 1).stdout.strip()
     mount = Mount(scratch / "mount", f"{single}:/", [f"credentials={folder}/credentials"])
