@@ -284,3 +284,8 @@ successor-hides-a-loss:
   scenario: daemons crash under unnamed files, appends and renames
   old: writer_lose_inherited(client->writer, record);
   new: ;
+
+empty-chunk-sealed-under-its-append:
+  scenario: an append over a slow link takes longer than seal_time
+  old: idle_ms = UINT64_MAX;
+  new: ;

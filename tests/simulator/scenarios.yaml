@@ -360,3 +360,9 @@ a server loses its only disk of a tier, and gets it back:
   knobs: >-
     lasting=off storms=1 lull=1s masters=1 mounts=2 chunkservers=3 lost_master=off fault.*=off
     fault.disk_swap=on fault_gap=700ms timers=drawn work.*=off work.tiers=on tiers=disks
+
+an append over a slow link takes longer than seal_time:
+  seeds: 1..1
+  knobs: >-
+    lasting=chunkserver-slow-link storms=0 masters=1 mounts=2 chunkservers=3 copies=default
+    lost_master=off timers=drawn seal_time=1s session_timeout=3s work.*=off work.overwrites=on

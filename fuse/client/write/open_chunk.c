@@ -83,18 +83,26 @@ int open_chunk_allocate(struct writer *writer, const struct caller *caller, uint
     return 0;
 }
 
-/* Best effort: the master seals idle chunks itself, and those of a session that has ended. */
+/* The master itself seals the chunks of a session that has ended, and idle ones that have bytes. */
 static void seal_chunks(void *context, const struct caller *caller, void *unused)
 {
     struct writer *writer = context;
     (void)unused;
     struct uploads *uploads = &writer->uploads;
+    struct backoff backoff = {0};
     while (uploads->to_seal && !core_is_stopping(writer->core)) {
         SCOPED_ARENA(arena);
         g_autoptr(GArray) ids = g_steal_pointer(&uploads->to_seal);
         struct op op = {.seal = &(struct op_seal){(uint64_t *)ids->data, ids->len}};
         struct change change = {.ops = &op, .ops_count = 1, .session = session_id(writer->session)};
-        change_send(writer->session, caller, &change, &arena);
+        int code = change_send(writer->session, caller, &change, &arena);
+        if (code != -EIO && code != -ENOSPC) /* of the master's disk */
+            continue;
+        if (uploads->to_seal)
+            g_array_append_vals(uploads->to_seal, ids->data, ids->len);
+        else
+            uploads->to_seal = g_steal_pointer(&ids);
+        core_pause(writer->core, caller, &backoff, 0);
     }
     uploads->sealing = false;
 }

@@ -81,7 +81,7 @@ struct cluster_settings {
      .help = "how long after a restore chunks that the backup lacks are kept", \
      .max = CLUSTER_TIME_MAX}, \
     {"seal_time", OPTION_DURATION, offsetof(type, cluster.seal_time_ms), "5m", .live = true, \
-     .help = "the master seals an open chunk that has been idle this long", .min = 100, \
+     .help = "the master seals an open chunk this long after its last commit", .min = 100, \
      .max = CLUSTER_TIME_MAX}, \
     {"grant_time", OPTION_DURATION, offsetof(type, cluster.grant_time_ms), "5m", \
      .help = "how long a grant lets its holder use chunkservers, even if its token is revoked", \

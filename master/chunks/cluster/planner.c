@@ -71,6 +71,11 @@ static void visit_open(struct census *census, struct chunk *chunk)
         idle_ms = MIN(idle_ms, MAX(compression_delay_ms(census), settings->suspect_time_ms));
     if (heat_copies(census, chunk) > 0) /* only a sealed chunk can be copied */
         idle_ms = 0;
+    /* One without a commit is left to its mount, or a slow link would let no write through:
+     *   1. The first append takes longer than seal_time, and the chunk is sealed under it.
+     *   2. Its commit is refused, and the mount sends the bytes to a new chunk. */
+    if (chunk->length == 0)
+        idle_ms = UINT64_MAX;
     if (chunk->repair.chain_broken || could_be_completed(census, chunk) ||
         census->now - chunk->changed_at >= idle_ms)
         request(chunk, &census->to_seal);

@@ -12,6 +12,7 @@
 #include "tests/simulator/world/trace.h"
 
 #define LAG (1500 * MS)
+#define CHECK_TIME (10 * MINUTE)
 #define STOP_TIME (15 * SECOND)
 #define START_TIME (90 * SECOND) /* the longest disk_timeout, and time to join */
 
@@ -68,13 +69,19 @@ static bool is_named_as_hung(void)
     return false;
 }
 
+static void await_check(void)
+{
+    for (uint64_t began = now(); lag.check; fiber_sleep(SECOND))
+        REQUIRE(now() - began < CHECK_TIME, "pace", "calls make no progress beside %s",
+                lag.victim->name);
+}
+
 void lag_restart(void)
 {
     const char *way = lag.restarts ? knob_word("lasting_restart", "stop|stop|kill|off") : "off";
     if (strcmp(way, "off") == 0)
         return;
-    while (lag.check)
-        fiber_sleep(SECOND);
+    await_check();
     struct node *victim = lag.victim;
     trace(TRACE_FAULT, "%s is restarted while its disk hangs: %s", victim->name, way);
     node_hold(victim);
@@ -94,8 +101,7 @@ void lag_restart(void)
 
 void lag_end(void)
 {
-    while (lag.check)
-        fiber_sleep(SECOND);
+    await_check();
     if (lag.disk)
         lag.disk->lag = 0;
     else
