@@ -256,7 +256,8 @@ def test_a_fence_ends_appends_and_finds_the_furthest_note_which_the_seal_removes
 def test_a_note_must_fit_and_a_fence_keeps_a_chunk_from_being_begun(rig):
     server, = rig.add_many(1)
     assert put_noted(server, 1, 0, bytes(2037)) == put_noted(server, 1, 0, b"x", chunk=7) == 400
-    for text in "a!b", "", "abcde", "a...", "ab.d", "ab..abcd", "abcd%0d%0aab", "ab%2Bd":
+    for text in ("a!b", "", "abcde", "a...", "ab.d", "ab..abcd", "abcd%0d%0aab", "ab%2Bd", "ab..",
+                 "abd."):
         assert server.request("PUT", f"{server.put_target(CHUNK)}&note={text}",
                               slices_of(CHUNK, 1))[0] == 400
     assert server.run("fence", CHUNK) == "ENOENT"
