@@ -127,10 +127,14 @@ static int send_setattr(struct client *client, const struct caller *caller, stru
 {
     SCOPED_ARENA(arena);
     struct result result;
+    int code = setattr->set & SET_FLAGS
+                   ? writer_require_new_master(client->writer, caller, -EOPNOTSUPP)
+                   : 0;
+    if (code < 0)
+        return code;
     /* Earlier writes must not land on top of a new size, time or flag. */
     struct write_file *file = file_of(client->writer, node);
     bool done = false;
-    int code = 0;
     /* Nor may they go in one request with a new owner, or two mounts would wait for each other:
      *   1. Each has spent credit of the old owner, which it keeps until its request is answered.
      *   2. Each request waits for the other mount to return that credit. */
@@ -158,10 +162,10 @@ int client_setattr(struct client *client, const struct caller *caller, struct ha
         return -EFBIG;
     client_enter(client);
     struct node *node = node_pin(client->meta, setattr->ino);
-    bool flags = setattr->set & SET_FLAGS;
-    int code = flags ? writer_require_new_master(client->writer, caller, -EOPNOTSUPP)
-                     : ahead_setattr(client->writer, caller, node, handle_guard(handle), &copy);
-    if (code == (flags ? 0 : AHEAD_DECLINED))
+    int code = setattr->set & SET_FLAGS
+                   ? AHEAD_DECLINED
+                   : ahead_setattr(client->writer, caller, node, handle_guard(handle), &copy);
+    if (code == AHEAD_DECLINED)
         code = send_setattr(client, caller, node, handle, &copy);
     if (code == 0)
         file_describe(client->writer, node, 0, stat);
