@@ -37,8 +37,21 @@ static bool find_cached(const struct node *directory, const char *name, uint64_t
     return known;
 }
 
-/* RESTART if the inode may have been renamed, or given up as an orphan, while the answer was on its
- * way. */
+/* An answer can leave an inode with attributes that nothing vouches for:
+ *   1. We queue a change to it, and our session ends. Other mounts may change it now.
+ *   2. A new session looks it up. The answer is not installed, because of the queued change.
+ * So the queue must be sent or given up first. */
+static int await_doubtful(struct meta *meta, const struct caller *caller, uint64_t ino)
+{
+    const struct node *node = node_find(meta, ino);
+    if (!node || !pending_has(meta, node) || node_is_current(meta, node))
+        return 0;
+    int code = pending_await(meta, caller, node->queued_until);
+    return code < 0 ? code : RESTART;
+}
+
+/* RESTART if the inode may have been renamed, given up as an orphan or changed while the answer was
+ * on its way. */
 static int ask_for_name(struct meta *meta, const struct caller *caller, struct node *directory,
                         const char *name, bool cold, uint64_t *ino)
 {
@@ -59,7 +72,9 @@ static int ask_for_name(struct meta *meta, const struct caller *caller, struct n
         if (directory->installed_at <= query.ticket.clock)
             view_set_name(meta, directory, &entry);
     }
-    return *ino != entry.ino || (*ino && is_overtaken(meta, &query, *ino)) ? RESTART : 0;
+    if (*ino != entry.ino || (*ino && is_overtaken(meta, &query, *ino)))
+        return RESTART;
+    return await_doubtful(meta, caller, *ino);
 }
 
 static int try_name(struct meta *meta, const struct caller *caller, struct node *directory,
