@@ -38,11 +38,15 @@ static bool has_copy_to_drop(const struct census *census, const struct chunk *ch
 static bool is_being_encoded(const struct census *census, const struct chunk *chunk)
 {
     uint32_t coding = stripe_wanted_coding(chunk);
-    return coding && census->hosts >= policy_fragments(coding) && !chunk->erasure.failed &&
-           (chunk->erasure.striped ? has_copy_to_drop(census, chunk) || chunk->erasure.has_draft
-                                   : !chunk->erasure.cramped && (chunk->erasure.has_draft ||
-                                                                 !encoding_is_stalled(census))) &&
-           chunk->repair.health <= HEALTH_DEGRADED;
+    const struct stripe *stripe = stripe_find(census, chunk);
+    if (!coding || census->hosts < policy_fragments(coding) || chunk->erasure.failed ||
+        chunk->repair.health > HEALTH_DEGRADED ||
+        (stripe && !chunk->erasure.has_draft && !has_copy_to_drop(census, chunk)))
+        return false;
+    /* Copies go only once the wanted code has all its fragments, for which there may be no room. */
+    if (stripe && stripe->coding == coding)
+        return chunk->repair.health == HEALTH_OK;
+    return !chunk->erasure.cramped && (chunk->erasure.has_draft || !encoding_is_stalled(census));
 }
 
 static enum prospect judge_dead_bytes(const struct census *census, const struct chunk *chunk,
