@@ -63,7 +63,7 @@ static bool holds_name(struct writer *writer, const struct node *directory, cons
 
 /* The master gives no exclusive lease on a protected inode, but we may have set the flag ourselves.
  */
-static bool may_change(const struct writer *writer, const struct node *node)
+static bool may_change(struct writer *writer, const struct node *node)
 {
     return behind_may_change(writer, node) && !(node->attr.flags & ATTR_PROTECTED);
 }

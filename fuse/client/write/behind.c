@@ -93,10 +93,10 @@ static struct item *add_item(struct writer *writer, struct node *const nodes[BEH
     return item;
 }
 
-bool behind_may_change(const struct writer *writer, const struct node *node)
+bool behind_may_change(struct writer *writer, const struct node *node)
 {
     return node_is_exclusive(writer->meta, node) && !footprints_cover(writer, node) &&
-           !memo_is_repeated(writer->session);
+           !memo_is_repeated(writer->session) && !tails_find(writer, node->ino);
 }
 
 void behind_add(struct writer *writer, const struct op *op, struct node *const nodes[BEHIND_NODES])
@@ -112,7 +112,7 @@ void behind_add(struct writer *writer, const struct op *op, struct node *const n
     memo_note_unstored(writer->session, op, item->record);
 }
 
-bool behind_would_take(const struct writer *writer, const struct write_buffer *buffer)
+bool behind_would_take(struct writer *writer, const struct write_buffer *buffer)
 {
     const struct node *node = buffer->file->node;
     const struct write_buffer *before = buffer->link.prev ? buffer->link.prev->data : NULL;
@@ -336,7 +336,8 @@ static void send_job(void *context, const struct caller *caller, void *unused)
         upload_held(writer);
         int code = await_first_buffer(writer, caller);
         if (code == 0)
-            code = send_batch(writer, caller);
+            code = checkpoint_is_owed(writer) ? checkpoint_advance(writer, caller)
+                                              : send_batch(writer, caller);
         if (code < 0)
             behind_abandon(writer, code);
         pending_wake(writer->meta);

@@ -42,12 +42,12 @@ void behind_tick(struct writer *writer);
 /* Waits while the queue is too long. */
 int behind_await_room(struct writer *writer, const struct caller *caller);
 /* Until the mutex is dropped. `node` may be NULL. */
-bool behind_may_change(const struct writer *writer, const struct node *node);
+bool behind_may_change(struct writer *writer, const struct node *node);
 /* Queues an operation that has been applied to `nodes`, and raises their versions. Entries of
  * `nodes` may be NULL or repeated. */
 void behind_add(struct writer *writer, const struct op *op, struct node *const nodes[BEHIND_NODES]);
 /* Whether the queue would take the buffer if that were closed now, and were no append. */
-bool behind_would_take(const struct writer *writer, const struct write_buffer *buffer);
+bool behind_would_take(struct writer *writer, const struct write_buffer *buffer);
 /* Queues the commit of a buffer that has just been closed, if it can. */
 bool behind_take_buffer(struct writer *writer, struct write_buffer *buffer);
 void behind_note_buffers(struct writer *writer); /* some were stored, or lost */

@@ -5,6 +5,7 @@
 
 #include "fuse/client/chunks/copies.h"
 #include "fuse/client/core/jobs.h"
+#include "fuse/client/meta/pending.h"
 #include "fuse/client/meta/view.h"
 #include "fuse/client/write/internal.h"
 #include "fuse/client/write/open_chunk.h"
@@ -55,7 +56,8 @@ static bool has_writer(const struct write_file *file)
 static uint64_t next_chunk(struct writer *writer, const struct tail *tail)
 {
     struct write_file *file = g_hash_table_lookup(writer->files, &tail->ino);
-    return tail->unwanted || !has_writer(file) || file->node->attr.nlink == 0
+    return tail->unwanted || !has_writer(file) || file->node->attr.nlink == 0 ||
+                   pending_has(writer->meta, file->node)
                ? 0
                : upload_chunk_for_tail(writer, file, file->node->attr.policy);
 }
@@ -275,7 +277,7 @@ int checkpoint_send(struct writer *writer, const struct caller *caller, struct c
 {
     struct op_create *create = change->ops_count > 0 ? change->ops[0].create : NULL;
     bool asks = create && tails_suit_create(writer, create);
-    if (!writer->tails.busy && (asks || any_is_due(writer, change->ops_count > 0))) {
+    if (!writer->tails.busy && !change->behind && (asks || any_is_due(writer, change->ops_count > 0))) {
         struct checkpoint *checkpoint = ARENA_NEW(arena, struct checkpoint, 1);
         writer->tails.round++;
         add_entries(writer, checkpoint, arena);
@@ -296,20 +298,30 @@ int checkpoint_send(struct writer *writer, const struct caller *caller, struct c
 
 /* One that has no operation to go along with */
 
+bool checkpoint_is_owed(struct writer *writer)
+{
+    return writer->tails.busy || any_is_due(writer, false);
+}
+
+int checkpoint_advance(struct writer *writer, const struct caller *caller)
+{
+    if (writer->tails.busy)
+        return checkpoint_await(writer, caller);
+    SCOPED_ARENA(arena);
+    struct change change = {.session = session_id(writer->session)};
+    const struct ticket ticket = recall_ticket(writer->meta);
+    checkpoint_send(writer, caller, &change, &ticket, &arena); /* a failure leads to a replay */
+    return 0;
+}
+
 static void send_alone(void *context, const struct caller *caller, void *unused)
 {
     struct writer *writer = context;
     struct tails *tails = &writer->tails;
     (void)unused;
     while (tails->hurried && !core_is_stopping(writer->core)) {
-        SCOPED_ARENA(arena);
-        struct change change = {.session = session_id(writer->session)};
-        const struct ticket ticket = recall_ticket(writer->meta);
         tails->hurried = tails->busy;
-        if (tails->busy)
-            checkpoint_await(writer, caller);
-        else
-            checkpoint_send(writer, caller, &change, &ticket, &arena);
+        checkpoint_advance(writer, caller);
     }
     tails->sending = false;
 }

@@ -14,5 +14,10 @@ int file_await_tail(struct writer *writer, const struct caller *caller,
 int checkpoint_send(struct writer *writer, const struct caller *caller, struct change *change,
                     const struct ticket *ticket, struct arena *arena);
 
+/* None goes along with a batch of the write-behind queue, which must be free to wait for other
+ * mounts. So before each batch, its sender advances until none is owed. */
+bool checkpoint_is_owed(struct writer *writer);
+int checkpoint_advance(struct writer *writer, const struct caller *caller);
+
 void checkpoint_hurry(struct writer *writer); /* has one made soon; it does not block */
 int checkpoint_return_all(struct writer *writer, const struct caller *caller);

@@ -3,6 +3,7 @@
 #include "common/wire/inode_numbers.h"
 #include "common/wire/note_text.h"
 #include "fuse/client/core/jobs.h"
+#include "fuse/client/meta/pending.h"
 #include "fuse/client/meta/view.h"
 #include "fuse/client/write/checkpoint.h"
 #include "fuse/client/write/internal.h"
@@ -85,8 +86,8 @@ void tails_tick(struct writer *writer)
 
 static bool may_ask(struct writer *writer, const struct node *node)
 {
-    return writer->credits.used && !writer->core->settings.writebehind && node &&
-           node->attr.quota == 0 && clock_ms() >= node->shared_until_ms;
+    return writer->credits.used && node && node->attr.quota == 0 &&
+           clock_ms() >= node->shared_until_ms;
 }
 
 /* Programs that run side by side share commits instead, and checkpoints would make them take turns.
@@ -105,8 +106,9 @@ void tails_note_sync(struct writer *writer, struct write_file *file)
 {
     struct sync_habit *habit = &file->sync_habit;
     struct write_buffer *last = g_queue_peek_tail(&file->buffers);
-    if (!last || last->state != BUFFER_UPLOADING || last->chunk || last->synced || last->append ||
-        last->over_quota || upload_is_long(last))
+    if (!last || last->chunk || last->synced || last->append || last->over_quota ||
+        last->state != (last->behind && !file->large ? BUFFER_HELD : BUFFER_UPLOADING) ||
+        upload_is_long(last))
         return;
     last->synced = true;
     uint64_t now_ms = clock_ms();
@@ -149,7 +151,7 @@ bool tails_suit_create(struct writer *writer, const struct op_create *create)
     bool copying =
         tails->new_files == NEW_FILES_STREAK && clock_ms() < tails->new_file_ms + IDLE_MS;
     return (copying || is_journal(tails, create)) && clock_ms() >= tails->creates_quiet_until_ms &&
-           S_ISREG(create->mode) && !create->draft &&
+           S_ISREG(create->mode) && !create->draft && !writer->core->settings.writebehind &&
            may_ask(writer, node_find(writer->meta, create->parent));
 }
 
@@ -161,6 +163,7 @@ static bool may_note(struct writer *writer, const struct write_buffer *buffer)
     const struct write_buffer *before = buffer->link.prev ? buffer->link.prev->data : NULL;
     return buffer->synced && !buffer->finished && !buffer->former.session && tail &&
            tail->chunk == buffer->chunk->id && !tail->unwanted && !writer->tails.busy &&
+           !buffer->behind && buffer->after <= pending_done(writer->meta) &&
            !buffer->file->locks_in_doubt && buffer->payment.parts_count <= 1 &&
            (!before || (before->noted && !before->replayed));
 }

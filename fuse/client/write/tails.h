@@ -11,7 +11,9 @@
  * 3. If one fails, or the session ends, stored buffers that are noted are the master's to replay.
  *    They are never sent again, and stay only until a view shows the file after that.
  * 4. A noted buffer that was not stored by then may be replayed or not. The master says which when
- *    it is committed. */
+ *    it is committed.
+ * 5. A file with a tail is not changed ahead (behind.h). Nothing is noted before the changes that
+ *    were queued earlier are done, and no batch of those is sent while anything is noted. */
 #pragma once
 
 #include "fuse/client/meta/recall.h"
