@@ -65,7 +65,7 @@ static void save_written(struct apply *apply, struct inode_row *file, struct tim
     file->attr.mtime = mtime;
     file->attr.ctime = apply->now;
     if (drop_privileges)
-        xattrs_drop_privileges(apply, &file->attr);
+        xattrs_drop_privileges(xattrs_stored(apply), &file->attr);
     inodes_put(apply->txn, file, new_data ? INODE_NEW_DATA : INODE_CHANGED);
     notes_add_inode(apply, new_data ? "write" : "attrib", file);
 }
@@ -101,10 +101,7 @@ int apply_setattr(struct apply *apply, const struct op_setattr *op)
     attr_apply_setattr(&inode.attr, op, apply->now);
     if ((op->set & SET_SIZE) && op->size <= old_size)
         apply->result->number = shorten(apply->txn, &inode.attr, old_size);
-    if (op->set & SET_MODE)
-        xattrs_follow_mode(apply, &inode.attr);
-    if (op->drop_privileges)
-        xattrs_drop_privileges(apply, &inode.attr);
+    xattrs_follow_setattr(xattrs_stored(apply), &inode.attr, op);
     inodes_put(apply->txn, &inode, inode.attr.size != old_size ? INODE_NEW_DATA : INODE_CHANGED);
     notes_add_inode(apply, inode.attr.size != old_size ? "write" : "attrib", &inode);
     return 0;
@@ -210,7 +207,7 @@ static int commit_extents(struct apply *apply, const struct op_commit *op)
         file.attr.size = MAX(file.attr.size, extent.offset + extent.length);
     }
     if (op->drop_capability)
-        xattrs_drop_capability(apply, &file.attr);
+        xattrs_drop_capability(xattrs_stored(apply), &file.attr);
     save_written(apply, &file, op->mtime, op->drop_privileges, op->extents_count > 0);
     if (file.draft)
         return drafts_check_quota(apply, &file);

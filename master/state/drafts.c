@@ -120,9 +120,9 @@ static int append(struct apply *apply, const struct op_publish *op, const struct
         return 0;
     file.attr.mtime = file.attr.ctime = apply->now;
     if (op->drop_privileges)
-        xattrs_drop_privileges(apply, &file.attr);
+        xattrs_drop_privileges(xattrs_stored(apply), &file.attr);
     else if (!store_follows_format1(apply->txn))
-        xattrs_drop_capability(apply, &file.attr);
+        xattrs_drop_capability(xattrs_stored(apply), &file.attr);
     inodes_put(apply->txn, &file, INODE_NEW_DATA);
     notes_add_inode(apply, "write", &file);
     return 0;

@@ -275,7 +275,7 @@ int apply_create(struct apply *apply, const struct op_create *op)
         return error_set(apply->error, -EMLINK, "the directory has too many subdirectories");
 
     struct inode_row inode = {
-        .attr = xattrs_inherit(apply, &place.directory.attr, op, ino),
+        .attr = xattrs_inherit(xattrs_stored(apply), &place.directory.attr, op, ino, apply->now),
         .target = S_ISLNK(op->mode) ? op->target : NULL,
         .born = S_ISREG(op->mode) ? apply->logged->cluster_ms / 1000 : 0,
     };

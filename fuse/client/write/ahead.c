@@ -6,12 +6,13 @@
 #include "common/auth/permissions.h"
 #include "common/auth/warrant.h"
 #include "common/wire/accounts.h"
+#include "common/wire/acl.h"
 #include "common/wire/attr_rules.h"
 #include "common/wire/names.h"
 #include "fuse/client/meta/directory.h"
 #include "fuse/client/meta/node.h"
 #include "fuse/client/meta/pending.h"
-#include "fuse/client/meta/plain_xattrs.h"
+#include "fuse/client/meta/xattr_cache.h"
 #include "fuse/client/meta/view.h"
 #include "fuse/client/session/session.h"
 #include "fuse/client/write/internal.h"
@@ -47,6 +48,21 @@ static int acquire(struct writer *writer, const struct caller *caller, struct no
 static int own(struct writer *writer, const struct caller *caller, struct node *node)
 {
     return node_is_exclusive(writer->meta, node) ? 0 : acquire(writer, caller, node, NULL);
+}
+
+/* A directory's default ACL decides what is made in it. */
+static int own_with_xattrs(struct writer *writer, const struct caller *caller, struct node *node)
+{
+    SCOPED_ARENA(arena);
+    struct view_query query = {.route = route_xattrs(), .request.ino = node->ino, .arena = &arena};
+    int code = own(writer, caller, node);
+    if (code < 0 || node->xattrs || node->attr.xattr_count == 0 ||
+        !node_is_exclusive(writer->meta, node))
+        return code;
+    code = pending_await(writer->meta, caller, node->queued_until);
+    if (code == 0)
+        code = view_fetch(writer->meta, caller, &query);
+    return code == -ESTALE || code == -EACCES ? 0 : code;
 }
 
 /* False unless we hold the directory and know what the name leads to: NULL for nothing. */
@@ -112,19 +128,21 @@ static bool settle_writes(struct writer *writer, struct node *node)
     return !file || (buffers_leave_behind(writer, file) && !file->committing);
 }
 
-/* An xattr may be an ACL. */
 static int get_held(void *context, uint64_t ino, struct guarded *inode)
 {
-    const struct node *node = node_find(context, ino);
-    if (!node || !plain_xattrs_only(node))
+    const struct xattr_table *table = context;
+    const struct node *node = node_find(table->context, ino);
+    if (!node || !xattr_cache_is_whole(node, 0))
         return -ENOENT;
     *inode = (struct guarded){.attr = node->attr};
+    xattrs_get(table, &node->attr, ACL_ACCESS_XATTR, &inode->acl);
     return 0;
 }
 
 static int find_held(void *context, uint64_t directory, const char *name, uint64_t *ino)
 {
-    const struct node *node = node_find(context, directory);
+    const struct xattr_table *table = context;
+    const struct node *node = node_find(table->context, directory);
     return node && directory_find(node->directory, name, ino) ? 0 : -ENOENT;
 }
 
@@ -132,7 +150,9 @@ static int find_held(void *context, uint64_t directory, const char *name, uint64
  * cost the whole queue. */
 static bool is_permitted(struct writer *writer, const struct op *op)
 {
-    const struct inode_source source = {writer->meta, get_held, find_held};
+    SCOPED_ARENA(arena);
+    struct xattr_table table = xattr_cache_table(writer->meta, &arena);
+    const struct inode_source source = {&table, get_held, find_held};
     return permissions_judge(session_warrant(writer->session), op, &source, NULL) == 0;
 }
 
@@ -154,8 +174,7 @@ static bool may_charge(const struct node *held, const struct attr *changed)
 static int apply_create(struct writer *writer, struct node *parent, struct op_create *create)
 {
     struct node *node;
-    /* An xattr may be a default ACL. */
-    if (!peek(writer, parent, create->name, &node) || node || !plain_xattrs_only(parent) ||
+    if (!peek(writer, parent, create->name, &node) || node || !xattr_cache_is_whole(parent, 0) ||
         (parent->attr.policy_rules && S_ISREG(create->mode)) ||
         (create->target && strlen(create->target) > TARGET_LENGTH_MAX))
         return AHEAD_DECLINED;
@@ -166,7 +185,9 @@ static int apply_create(struct writer *writer, struct node *parent, struct op_cr
     if (!may_charge(parent, &attr))
         return AHEAD_DECLINED;
     node = node_find(writer->meta, create->ino);
-    node->attr = attr;
+    SCOPED_ARENA(arena);
+    const struct xattr_table table = xattr_cache_table(writer->meta, &arena);
+    node->attr = xattrs_inherit(&table, &parent->attr, create, create->ino, op.time);
     node->attr.version = 0;
     node->lease = LEASE_ALL;
     node->granted = true;
@@ -187,7 +208,7 @@ int ahead_create(struct writer *writer, const struct caller *caller, uint64_t se
     struct node *parent = node_pin(writer->meta, create->parent);
     int code = behind_await_room(writer, caller);
     if (code == 0)
-        code = own(writer, caller, parent);
+        code = own_with_xattrs(writer, caller, parent);
     if (code == 0)
         code = session == session_id(writer->session) ? apply_create(writer, parent, create)
                                                       : AHEAD_DECLINED;
@@ -341,17 +362,17 @@ static bool may_resize(struct writer *writer, const struct node *node,
 
 static void take_size(struct writer *writer, struct node *node, struct attr *next)
 {
-    if (next->size < node->attr.size) {
-        mapping_take_cut(node, next->size);
-        next->allocated = extent_map_allocated(&node->mapping.known);
-    }
+    next->data_version++;
+    g_clear_pointer(&node->digest, g_free);
+    if (next->size > node->attr.size)
+        return;
+    mapping_take_cut(node, next->size);
+    next->allocated = extent_map_allocated(&node->mapping.known);
     /* Queued bytes enter the mapping only once they are committed. Till then it has older ones. */
-    if (next->size < node->attr.size && file_has_buffers(writer, node)) {
+    if (file_has_buffers(writer, node)) {
         buffers_cut(file_of(writer, node), next->size);
         extent_map_clear(&node->mapping.former);
     }
-    next->data_version++;
-    g_clear_pointer(&node->digest, g_free);
 }
 
 int ahead_setattr(struct writer *writer, const struct caller *caller, struct node *node,
@@ -366,9 +387,8 @@ int ahead_setattr(struct writer *writer, const struct caller *caller, struct nod
         code = own(writer, caller, node);
     if (code < 0)
         return code;
-    /* A removed inode may be destroyed at any time. An xattr may be an ACL, which follows the mode.
-     */
-    if (!may_change(writer, node) || !node->attr.nlink || !plain_xattrs_only(node) ||
+    /* A removed inode may be destroyed at any time. */
+    if (!may_change(writer, node) || !node->attr.nlink || !xattr_cache_is_whole(node, 0) ||
         !settle_writes(writer, node) ||
         ((setattr->set & SET_SIZE) && !may_resize(writer, node, guard, setattr->size)))
         return AHEAD_DECLINED;
@@ -381,6 +401,9 @@ int ahead_setattr(struct writer *writer, const struct caller *caller, struct nod
         return AHEAD_DECLINED;
     if (attr.size != node->attr.size)
         take_size(writer, node, &attr);
+    SCOPED_ARENA(arena);
+    const struct xattr_table table = xattr_cache_table(writer->meta, &arena);
+    xattrs_follow_setattr(&table, &attr, setattr);
     node->attr = attr;
     node_account(writer->meta, node);
     behind_add(writer, &op, (struct node *[BEHIND_NODES]){node});
@@ -395,10 +418,13 @@ int ahead_setxattr(struct writer *writer, const struct caller *caller, struct no
     int code = behind_await_room(writer, caller);
     if (code < 0)
         return code;
-    if (!may_change(writer, node) || !node->attr.nlink || !settle_writes(writer, node))
+    if (!may_change(writer, node) || !node->attr.nlink || xattrs_check_lengths(setxattr, NULL) < 0 ||
+        !xattr_cache_is_whole(node, setxattr->value.length) || !settle_writes(writer, node))
         return AHEAD_DECLINED;
+    SCOPED_ARENA(arena);
+    const struct xattr_table table = xattr_cache_table(writer->meta, &arena);
     struct op op = {.time = clock_wall(), .setxattr = setxattr};
-    if (!is_permitted(writer, &op) || !plain_xattrs_apply(writer->meta, node, setxattr))
+    if (!is_permitted(writer, &op) || xattrs_set(&table, &node->attr, setxattr, NULL) < 0)
         return AHEAD_DECLINED;
     node->attr.ctime = op.time;
     behind_add(writer, &op, (struct node *[BEHIND_NODES]){node});

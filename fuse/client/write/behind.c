@@ -1,11 +1,12 @@
 #include "fuse/client/write/behind.h"
 
+#include "common/wire/acl.h"
 #include "fuse/client/chunks/copies.h"
 #include "fuse/client/core/core.h"
 #include "fuse/client/core/jobs.h"
 #include "fuse/client/meta/node.h"
 #include "fuse/client/meta/pending.h"
-#include "fuse/client/meta/plain_xattrs.h"
+#include "fuse/client/meta/xattr_cache.h"
 #include "fuse/client/session/session.h"
 #include "fuse/client/write/footprint.h"
 #include "fuse/client/write/internal.h"
@@ -112,6 +113,14 @@ void behind_add(struct writer *writer, const struct op *op, struct node *const n
     memo_note_unstored(writer->session, op, item->record);
 }
 
+static bool may_have_capability(struct writer *writer, const struct node *node)
+{
+    SCOPED_ARENA(arena);
+    const struct xattr_table table = xattr_cache_table(writer->meta, &arena);
+    return !xattr_cache_is_whole(node, 0) ||
+           xattrs_get(&table, &node->attr, CAPABILITY_XATTR, &(struct bytes){0});
+}
+
 bool behind_would_take(struct writer *writer, const struct write_buffer *buffer)
 {
     const struct node *node = buffer->file->node;
@@ -122,7 +131,7 @@ bool behind_would_take(struct writer *writer, const struct write_buffer *buffer)
     /* Here we work out what the master will. That takes all the extents, nothing preallocated,
      * and no privilege to drop. */
     return behind_may_change(writer, node) && buffer->acknowledged && (!before || before->behind) &&
-           !buffer->file->committing && !buffer->file->locks_in_doubt && plain_xattrs_only(node) &&
+           !buffer->file->committing && !buffer->file->locks_in_doubt && !may_have_capability(writer, node) &&
            !node->attr.preallocated && !(node->attr.mode & 06000) &&
            node->mapping.known.count <= MOST_EXTENTS && mapping_is_whole(node);
 }

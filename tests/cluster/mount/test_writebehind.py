@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from harness import Background, Refusal, errno_of, gfsfs, wait_until
+from harness import Background, Refusal, errno_of, gfsfs, run, wait_until
 from stalling import PAST_A_STALL, ask
 
 CHANGE, POLL = "/v1/change", "/v1/sessions/poll"
@@ -68,6 +68,29 @@ def test_another_mount_waits_for_what_is_queued(cluster, proxy, work):
     assert not reader.done(0.3)
     held.release()
     assert reader.result() == unpacked(20) and not (other / "work" / "first").exists()
+
+
+def test_acls_and_labels_are_queued_and_come_out_as_on_ext4(cluster, proxy, work, tmp_path):
+    def describe(root):
+        return {path.name: (path.stat().st_mode, {name: os.getxattr(path, name)
+                                                  for name in os.listxattr(path)})
+                for path in root.rglob("*")}
+
+    def share(root):
+        run("sh", "-ec", """
+            cd "$0"; mkdir shared; setfacl -m u:7:rx -m d:g:8:rwx shared
+            mkdir shared/below; echo text > shared/below/f; chmod 640 shared/below/f
+            setfattr -n security.label -v mine shared/below/f; echo more >> shared/below/f
+            cp -a --reflink=never shared copy; mv copy/below/f copy/g; mv copy/below copy/other
+            setfacl -b copy/g; setfacl -k copy; echo plain > copy/h""", root)
+        return describe(root)
+
+    (work / "first").unlink()
+    (tmp_path / "local").mkdir()
+    held = hold_queue(proxy)
+    seen = Background(share, work).result()
+    held.release()
+    assert seen == describe(cluster.mount() / "work") == share(tmp_path / "local")
 
 
 def test_what_builds_and_package_managers_do_is_queued(cluster, proxy, work):

@@ -425,15 +425,26 @@ int fs_setattr(struct mount *mount, const char *path, struct op_setattr *op)
     return end(mount, &call, path, refusable && code == -EOPNOTSUPP ? 0 : code);
 }
 
-int fs_setxattr(struct mount *mount, const char *path, const char *name)
+int fs_setxattr(struct mount *mount, const char *path, struct op_setxattr op)
 {
     struct call call;
     call_begin(&call, mount->witness, "setxattr %s", path);
     struct attr attr;
     int code = find(mount, path, &attr);
-    const struct op_setxattr op = {attr.ino, name, .remove = attr.xattr_count > 0};
+    op.ino = attr.ino;
     if (code == 0)
         code = CALL(mount, client_setxattr, &op);
+    return end(mount, &call, path, code == -ENODATA ? -ENOENT : code);
+}
+
+int fs_getxattr(struct mount *mount, const char *path, const char *name, GString *out)
+{
+    struct call call;
+    call_begin(&call, mount->witness, "getxattr %s", path);
+    struct attr attr;
+    int code = find(mount, path, &attr);
+    if (code == 0)
+        code = CALL(mount, client_getxattr, attr.ino, name, out);
     return end(mount, &call, path, code == -ENODATA ? -ENOENT : code);
 }
 

@@ -1,9 +1,13 @@
 /* Several programs on each mount change a few names and inodes in every way at once, mostly in a
  * tree that no other mount is using. So changes that write-behind queues cross those that it sends
  * at once. Now and then they stop, and the mount must describe its tree as the observer does. */
+#include <linux/posix_acl.h>
+#include <linux/posix_acl_xattr.h>
+#include <string.h>
 #include <sys/stat.h>
 
 #include "common/env/clock.h"
+#include "common/wire/acl.h"
 #include "common/wire/attr_rules.h"
 #include "tests/simulator/cluster/admin.h"
 #include "tests/simulator/workloads/workload.h"
@@ -97,6 +101,28 @@ static void make(struct mount *mount, const char *path, const char *other, enum 
         write_to(mount, path, other);
 }
 
+/* ACLs change the mode, and default ones what is made in a directory. */
+static void mark(struct mount *mount, const char *path, enum kind kind)
+{
+    static const char *const names[] = {"trusted.mark", "security.mark", CAPABILITY_XATTR,
+                                        ACL_ACCESS_XATTR, ACL_DEFAULT_XATTR};
+    static const uint16_t tags[] = {ACL_USER_OBJ, ACL_GROUP_OBJ, ACL_MASK, ACL_OTHER};
+    struct {
+        struct posix_acl_xattr_header header;
+        struct posix_acl_xattr_entry entries[G_N_ELEMENTS(tags)];
+    } acl = {.header = {GUINT32_TO_LE(POSIX_ACL_XATTR_VERSION)}};
+    size_t count = 0;
+    for (size_t i = 0; i < G_N_ELEMENTS(tags); i++)
+        if (tags[i] != ACL_MASK || dice_chance(0.7))
+            acl.entries[count++] = (struct posix_acl_xattr_entry){
+                GUINT16_TO_LE(tags[i]), GUINT16_TO_LE((uint16_t)dice_below(8)), UINT32_MAX};
+    struct op_setxattr op = {.name = names[dice_below(kind == DIRECTORY ? 5 : kind == REGULAR ? 4 : 2)],
+                             .remove = dice_chance(0.3)};
+    if (!op.remove)
+        op.value = (struct bytes){(uint8_t *)&acl, sizeof acl.header + count * sizeof *acl.entries};
+    fs_setxattr(mount, path, op);
+}
+
 static void alter(struct mount *mount, const char *path, const char *other, enum kind kind)
 {
     uint64_t choice = dice_below(kind == DIRECTORY ? 12 : kind == SYMLINK ? 14 : 15);
@@ -106,13 +132,13 @@ static void alter(struct mount *mount, const char *path, const char *other, enum
     else if (choice < 7)
         fs_rename_as(mount, path, other,
                      (struct op_rename){.exchange = way == 0, .no_replace = way == 1});
-    else if (choice < 11)
+    else if (choice < 10)
         fs_setattr(mount, path,
                    &(struct op_setattr){.set = dice_chance(0.5) ? SET_MODE : SET_MTIME,
                                         .mode = S_IRWXU | (uint32_t)dice_below(S_IXUSR),
                                         .mtime.tv_sec = (time_t)pattern_new_value()});
     else if (choice < 12)
-        fs_setxattr(mount, path, dice_chance(0.8) ? "trusted.mark" : "security.mark");
+        mark(mount, path, kind);
     else if (choice < 14)
         fs_link(mount, path, other);
     else
@@ -172,6 +198,18 @@ static int describe_bytes(struct mount *mount, const char *path, uint64_t size, 
     return code;
 }
 
+static int describe_xattrs(struct mount *mount, const char *path, GString *text)
+{
+    g_autoptr(GString) names = g_string_new(NULL);
+    int code = fs_getxattr(mount, path, NULL, names);
+    for (size_t at = 0; code == 0 && at < names->len; at += strlen(names->str + at) + 1) {
+        g_autoptr(GString) value = g_string_new(NULL);
+        code = fs_getxattr(mount, path, names->str + at, value);
+        g_string_append_printf(text, ", %s with the hash %x", names->str + at, g_string_hash(value));
+    }
+    return code;
+}
+
 static int describe(struct mount *mount, const char *path, GString *text)
 {
     struct attr attr;
@@ -186,6 +224,8 @@ static int describe(struct mount *mount, const char *path, GString *text)
         path, attr.ino, attr.version, attr.mode, attr.nlink, attr.size, attr_used_bytes(&attr),
         attr.xattr_count, attr.policy, attr.parent, attr.mtime.tv_sec, attr.mtime.tv_nsec,
         attr.ctime.tv_sec, attr.ctime.tv_nsec);
+    if (attr.xattr_count > 0 && (code = describe_xattrs(mount, path, text)) < 0)
+        return code;
     if (!S_ISDIR(attr.mode))
         return S_ISREG(attr.mode) ? describe_bytes(mount, path, attr.size, text) : 0;
     g_autoptr(GPtrArray) names = g_ptr_array_new_with_free_func(g_free);

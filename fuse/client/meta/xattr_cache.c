@@ -1,0 +1,87 @@
+#include "fuse/client/meta/xattr_cache.h"
+
+#include <string.h>
+
+enum {
+    PACKED_MAX = 16384 /* well within the master's limits */
+};
+
+static struct inode_view unpack(const struct node *node, struct arena *arena)
+{
+    struct inode_view list = {0};
+    struct bytes packed = {0};
+    if (node->xattrs) {
+        packed.data = g_bytes_get_data(node->xattrs, &packed.length);
+        /* A change replaces the node's bytes, while the list still points into them. */
+        packed.data = arena_copy(arena, packed.data, packed.length);
+        INVARIANT(schema_unpack(inode_view_schema(), packed, arena, &list) == 0);
+    }
+    return list;
+}
+
+/* A mapped user is not shown all of them. */
+bool xattr_cache_is_whole(const struct node *node, size_t growth)
+{
+    SCOPED_ARENA(arena);
+    return growth + (node->xattrs ? g_bytes_get_size(node->xattrs) : 0) <= PACKED_MAX &&
+           unpack(node, &arena).xattrs_count == node->attr.xattr_count;
+}
+
+/* Where the name is, or belongs. */
+static size_t find(const struct inode_view *list, const char *name, bool *exists)
+{
+    size_t at = 0;
+    while (at < list->xattrs_count && strcmp(list->xattrs[at].name, name) < 0)
+        at++;
+    *exists = at < list->xattrs_count && strcmp(list->xattrs[at].name, name) == 0;
+    return at;
+}
+
+static bool get(const struct xattr_table *table, uint64_t ino, const char *name,
+                struct bytes *value)
+{
+    const struct inode_view list = unpack(node_find(table->context, ino), table->arena);
+    bool exists = false;
+    size_t at = find(&list, name, &exists);
+    if (exists)
+        *value = list.xattrs[at].value;
+    return exists;
+}
+
+/* Without a `value`, the name goes. Returns whether it was there. */
+static bool replace(const struct xattr_table *table, uint64_t ino, const char *name,
+                    const struct bytes *value)
+{
+    struct node *node = node_find(table->context, ino);
+    struct inode_view old = unpack(node, table->arena), new = {0};
+    bool exists = false;
+    size_t at = find(&old, name, &exists);
+    for (size_t i = 0; i < at; i++)
+        *ARENA_PUSH(table->arena, new.xattrs) = old.xattrs[i];
+    if (value)
+        *ARENA_PUSH(table->arena, new.xattrs) = (struct xattr){name, *value};
+    for (size_t i = at + exists; i < old.xattrs_count; i++)
+        *ARENA_PUSH(table->arena, new.xattrs) = old.xattrs[i];
+
+    GString *packed = g_string_new(NULL);
+    schema_pack(inode_view_schema(), &new, packed);
+    node_drop_xattrs(node);
+    node->xattrs = g_string_free_to_bytes(packed);
+    node_account(table->context, node);
+    return exists;
+}
+
+static void put(const struct xattr_table *table, uint64_t ino, const char *name, struct bytes value)
+{
+    replace(table, ino, name, &value);
+}
+
+static bool drop(const struct xattr_table *table, uint64_t ino, const char *name)
+{
+    return replace(table, ino, name, NULL);
+}
+
+struct xattr_table xattr_cache_table(struct meta *meta, struct arena *arena)
+{
+    return (struct xattr_table){get, put, drop, meta, arena};
+}
