@@ -7,7 +7,7 @@ import sqlite3
 
 import pytest
 
-from harness import errno_of, gfsfs, gfsfs_until, wait_until
+from harness import Background, errno_of, gfsfs, gfsfs_until, wait_until
 from stalling import PAST_A_STALL
 from tailing import PAGE, get_tail, serials, sync_page, sync_unheard
 
@@ -119,3 +119,22 @@ def test_a_lapsed_mount_keeps_its_lock_and_repeats_no_write(start_cluster):
                 errno.EAGAIN if name == "locked" else None)
         os.close(fd)
         mount.unmount()
+
+
+def test_a_write_behind_mount_has_them_too_and_commits_them_before_its_queue(start_cluster):
+    cluster = start_cluster(session_timeout=PAST_A_STALL)
+    proxy = cluster.proxy()
+    mount = cluster.mount("writebehind", via=proxy)
+    (mount / "journal").write_text("old")
+    fd = os.open(mount / "f", os.O_RDWR | os.O_CREAT)
+    synced, cut = sync_unheard(mount, proxy, fd)
+    (mount / "journal").unlink()
+    proxy.hold_request("/v1/change", containing='"tail"', times=1000)
+    cut.release()
+    sync = Background(lambda: gfsfs("sync", mount, status=None))
+    assert not sync.done(0.5)
+    mount.kill()
+    errno_of(os.close, fd)
+    sync.result()
+    other = cluster.mount()
+    assert (other / "f").read_bytes() == synced and (other / "journal").exists()

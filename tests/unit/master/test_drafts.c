@@ -8,6 +8,7 @@
 
 #include "master/chunks/census/reports.h"
 #include "master/chunks/census/stripes.h"
+#include "master/chunks/compact/victims.h"
 #include "master/chunks/encode/encoding.h"
 #include "master/chunks/repair/repair.h"
 #include "simulation.h"
@@ -126,6 +127,31 @@ static void fragments_are_repaired_while_no_more_copies_can_be_made(void **state
     assert_true(lost->copy_count == 1 && chunk_copies(lost)->busy);
 }
 
+static enum prospect judge(struct sim *sim)
+{
+    chunk_update(sim->census, 1, &sim->rows[1]);
+    return victims_judge(sim->census, chunk_find(sim->census, 1), true);
+}
+
+static void copies_beside_a_stripe_promise_room_only_if_they_can_go(void **state)
+{
+    struct sim *sim = start(state);
+    add_unread_fragment(sim, FRAGMENTS - 1);
+    struct chunk *chunk = go_back_to_copies(sim);
+    sim->rows[1].policy = CODING;
+    chunk->repair.health = HEALTH_OK;
+    assert_int_equal(judge(sim), PROSPECT_LATER);
+    chunk->repair.health = HEALTH_DEGRADED;
+    assert_int_equal(judge(sim), PROSPECT_NONE);
+
+    sim_add_hosts(sim, 1);
+    sim->rows[1].policy = CODING + 1;
+    chunk->repair.health = HEALTH_OK;
+    assert_int_equal(judge(sim), PROSPECT_LATER);
+    chunk->erasure.cramped = true;
+    assert_int_equal(judge(sim), PROSPECT_NONE);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -134,6 +160,7 @@ int main(void)
         SIM_TEST(a_chunk_that_cannot_be_encoded_holds_up_no_other),
         SIM_TEST(the_way_back_to_copies_is_urgent_while_neither_form_is_safe),
         SIM_TEST(fragments_are_repaired_while_no_more_copies_can_be_made),
+        SIM_TEST(copies_beside_a_stripe_promise_room_only_if_they_can_go),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
