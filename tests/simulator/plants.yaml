@@ -289,3 +289,13 @@ empty-chunk-sealed-under-its-append:
   scenario: an append over a slow link takes longer than seal_time
   old: idle_ms = UINT64_MAX;
   new: ;
+
+lookup-shows-a-doomed-change:
+  scenario: a write-behind mount wakes with a queue that has outlived its session
+  old: return await_doubtful(meta, caller, *ino);
+  new: return 0 && await_doubtful(meta, caller, *ino);
+
+default-acl-not-foreseen:
+  scenario: a write-behind mount wakes with a queue that has outlived its session
+  old: node->attr = xattrs_inherit(&table, &parent->attr, create, create->ino, op.time);
+  new: node->attr = attr; (void)table;

@@ -366,3 +366,18 @@ an append over a slow link takes longer than seal_time:
   knobs: >-
     lasting=chunkserver-slow-link storms=0 masters=1 mounts=2 chunkservers=3 copies=default
     lost_master=off timers=drawn seal_time=1s session_timeout=3s work.*=off work.overwrites=on
+
+a write-behind mount wakes with a queue that has outlived its session:
+  seeds: 11..11
+  knobs: >-
+    lasting=mount-paused lasting_new_term=on storms=0 masters=1 mounts=2 writebehind_mounts=2
+    chunkservers=3 lost_master=off latency_us=30 flush_us=500 pace=100ms haste_percent=0
+    timers=drawn session_timeout=3s work.*=off work.meddling=on
+
+write-behind mounts die with tails and queues:
+  seeds: 1..1
+  knobs: >-
+    fault.*=off fault.shared_host=on fault.blackout=on fault.eviction=on fault_gap=2s
+    fault_longest=2s lasting=off storms=2 lull=1s copies=default mounts=2 writebehind_mounts=2
+    masters=1 timers=drawn session_timeout=3s old_mounts_percent=0 work.*=off work.databases=on
+    work.unpacking=on
