@@ -117,6 +117,12 @@ void orphans_announce(struct orphans *orphans, struct txn *txn)
             continue;
         }
         struct orphan *orphan = read_orphan(&scan, confined);
+        /* Without its lineage, a confined session that has it open would not be asked. */
+        if (store_take_unreadable(txn, NULL) < 0) {
+            g_free(orphan);
+            kept = true;
+            break;
+        }
         g_tree_insert(orphans->announced, orphan, orphan);
         g_ptr_array_add(new, orphan);
     }
@@ -183,9 +189,10 @@ static bool withdraw_kept(struct orphans *orphans)
         if (lapses_keep(txn, orphan->ino, orphans->grace_ms))
             g_array_append_val(kept, orphan->ino);
     }
+    bool certain = store_take_unreadable(txn, NULL) == 0;
     store_end(txn, NULL);
     orphans_forget(orphans, (const uint64_t *)kept->data, kept->len);
-    return true;
+    return certain;
 }
 
 void orphans_list_unused(struct orphans *orphans, struct arena *arena, struct op_reap *reap)

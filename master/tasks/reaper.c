@@ -148,6 +148,8 @@ static uint64_t do_cleanup(struct reaper *reaper)
         find_old_sessions(txn, &cleanup);
         reaper->forget_at_ms = clock_ms() + FORGET_CHECK_MS;
     }
+    if (store_take_unreadable(txn, NULL) < 0) /* such a row seems to have run out */
+        cleanup.ops_count = 0;
     store_end(txn, NULL);
 
     if (journal_check_writable(context->journal, NULL) < 0)

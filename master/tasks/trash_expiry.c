@@ -43,7 +43,14 @@ bool trash_expiry_step(struct trash_expiry *expiry)
     store_full = store_full && store_count(txn, TABLE_ORPHANS) < TRASH_ITEMS_AT_ONCE;
     if (configured)
         pick = trash_queue_pick(expiry->queue, txn, store_full ? UINT64_MAX : expiry->owed, &arena);
+    bool misled = store_take_unreadable(txn, NULL) < 0;
     store_end(txn, NULL);
+    /* The queue takes a row that it cannot read for one that has gone, and would discard it. */
+    if (misled) {
+        trash_queue_free(expiry->queue);
+        expiry->queue = trash_queue_new();
+        return false;
+    }
     struct op_discard discard = pick.discard;
 
     if (!configured) {

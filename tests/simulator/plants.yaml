@@ -299,3 +299,8 @@ default-acl-not-foreseen:
   scenario: a write-behind mount wakes with a queue that has outlived its session
   old: node->attr = xattrs_inherit(&table, &parent->attr, create, create->ino, op.time);
   new: node->attr = attr; (void)table;
+
+unreadable-trash-discarded:
+  scenario: the master cannot read its trash for a moment
+  old: if (misled) {
+  new: if (misled && false) {

@@ -381,3 +381,10 @@ write-behind mounts die with tails and queues:
     fault_longest=2s lasting=off storms=2 lull=1s copies=default mounts=2 writebehind_mounts=2
     masters=1 timers=drawn session_timeout=3s old_mounts_percent=0 work.*=off work.databases=on
     work.unpacking=on
+
+the master cannot read its trash for a moment:
+  seeds: 1..1
+  knobs: >-
+    lasting=off storms=3 lull=1s masters=1 mounts=2 chunkservers=3 lost_master=off store_cache=0
+    fault.*=off fault.failing_disk=on fault_gap=700ms fault_longest=15s trash_time=1d
+    work.*=off work.expiry=on work.renames=on
