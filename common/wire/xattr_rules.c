@@ -68,7 +68,8 @@ void xattrs_drop_capability(const struct xattr_table *table, struct attr *inode)
 }
 
 /* As on Linux, `must_be_new` and `must_exist` mean nothing for an ACL. */
-static int set_acl(const struct xattr_table *table, struct attr *inode, const struct op_setxattr *op, struct error *error)
+static int set_acl(const struct xattr_table *table, struct attr *inode,
+                   const struct op_setxattr *op, struct error *error)
 {
     bool access = strcmp(op->name, ACL_ACCESS_XATTR) == 0;
     if (S_ISLNK(inode->mode))
@@ -106,7 +107,8 @@ static int check_name(const char *name, const struct attr *inode, struct error *
     return 0;
 }
 
-static int set_plain(const struct xattr_table *table, struct attr *inode, const struct op_setxattr *op, struct error *error)
+static int set_plain(const struct xattr_table *table, struct attr *inode,
+                     const struct op_setxattr *op, struct error *error)
 {
     int code = check_name(op->name, inode, error);
     if (code < 0)
@@ -127,11 +129,9 @@ static int set_plain(const struct xattr_table *table, struct attr *inode, const 
 int xattrs_check_lengths(const struct op_setxattr *op, struct error *error)
 {
     if (op->name[0] == '\0' || strlen(op->name) > XATTR_NAME_MAX)
-        return error_set(error, -ERANGE, "an xattr's name has 1 to %d bytes",
-                         XATTR_NAME_MAX);
+        return error_set(error, -ERANGE, "an xattr's name has 1 to %d bytes", XATTR_NAME_MAX);
     if (op->value.length > XATTR_VALUE_MAX)
-        return error_set(error, -E2BIG, "an xattr's value has at most %d bytes",
-                         XATTR_VALUE_MAX);
+        return error_set(error, -E2BIG, "an xattr's value has at most %d bytes", XATTR_VALUE_MAX);
     return 0;
 }
 

@@ -27,25 +27,17 @@ bool xattr_cache_is_whole(const struct node *node, size_t growth)
            unpack(node, &arena).xattrs_count == node->attr.xattr_count;
 }
 
-/* Where the name is, or belongs. */
-static size_t find(const struct inode_view *list, const char *name, bool *exists)
-{
-    size_t at = 0;
-    while (at < list->xattrs_count && strcmp(list->xattrs[at].name, name) < 0)
-        at++;
-    *exists = at < list->xattrs_count && strcmp(list->xattrs[at].name, name) == 0;
-    return at;
-}
-
 static bool get(const struct xattr_table *table, uint64_t ino, const char *name,
                 struct bytes *value)
 {
     const struct inode_view list = unpack(node_find(table->context, ino), table->arena);
-    bool exists = false;
-    size_t at = find(&list, name, &exists);
-    if (exists)
-        *value = list.xattrs[at].value;
-    return exists;
+    for (size_t i = 0; i < list.xattrs_count; i++) {
+        if (strcmp(list.xattrs[i].name, name) == 0) {
+            *value = list.xattrs[i].value;
+            return true;
+        }
+    }
+    return false;
 }
 
 /* Without a `value`, the name goes. Returns whether it was there. */
@@ -54,10 +46,10 @@ static bool replace(const struct xattr_table *table, uint64_t ino, const char *n
 {
     struct node *node = node_find(table->context, ino);
     struct inode_view old = unpack(node, table->arena), new = {0};
-    bool exists = false;
-    size_t at = find(&old, name, &exists);
-    for (size_t i = 0; i < at; i++)
-        *ARENA_PUSH(table->arena, new.xattrs) = old.xattrs[i];
+    size_t at = 0;
+    while (at < old.xattrs_count && strcmp(old.xattrs[at].name, name) < 0)
+        *ARENA_PUSH(table->arena, new.xattrs) = old.xattrs[at++];
+    bool exists = at < old.xattrs_count && strcmp(old.xattrs[at].name, name) == 0;
     if (value)
         *ARENA_PUSH(table->arena, new.xattrs) = (struct xattr){name, *value};
     for (size_t i = at + exists; i < old.xattrs_count; i++)

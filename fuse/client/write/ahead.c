@@ -12,8 +12,8 @@
 #include "fuse/client/meta/directory.h"
 #include "fuse/client/meta/node.h"
 #include "fuse/client/meta/pending.h"
-#include "fuse/client/meta/xattr_cache.h"
 #include "fuse/client/meta/view.h"
+#include "fuse/client/meta/xattr_cache.h"
 #include "fuse/client/session/session.h"
 #include "fuse/client/write/internal.h"
 #include "fuse/client/write/overlay.h"
@@ -418,7 +418,8 @@ int ahead_setxattr(struct writer *writer, const struct caller *caller, struct no
     int code = behind_await_room(writer, caller);
     if (code < 0)
         return code;
-    if (!may_change(writer, node) || !node->attr.nlink || xattrs_check_lengths(setxattr, NULL) < 0 ||
+    if (!may_change(writer, node) || !node->attr.nlink ||
+        xattrs_check_lengths(setxattr, NULL) < 0 ||
         !xattr_cache_is_whole(node, setxattr->value.length) || !settle_writes(writer, node))
         return AHEAD_DECLINED;
     SCOPED_ARENA(arena);

@@ -131,9 +131,10 @@ bool behind_would_take(struct writer *writer, const struct write_buffer *buffer)
     /* Here we work out what the master will. That takes all the extents, nothing preallocated,
      * and no privilege to drop. */
     return behind_may_change(writer, node) && buffer->acknowledged && (!before || before->behind) &&
-           !buffer->file->committing && !buffer->file->locks_in_doubt && !may_have_capability(writer, node) &&
-           !node->attr.preallocated && !(node->attr.mode & 06000) &&
-           node->mapping.known.count <= MOST_EXTENTS && mapping_is_whole(node);
+           !buffer->file->committing && !buffer->file->locks_in_doubt &&
+           !may_have_capability(writer, node) && !node->attr.preallocated &&
+           !(node->attr.mode & 06000) && node->mapping.known.count <= MOST_EXTENTS &&
+           mapping_is_whole(node);
 }
 
 bool behind_take_buffer(struct writer *writer, struct write_buffer *buffer)

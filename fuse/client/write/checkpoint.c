@@ -277,7 +277,8 @@ int checkpoint_send(struct writer *writer, const struct caller *caller, struct c
 {
     struct op_create *create = change->ops_count > 0 ? change->ops[0].create : NULL;
     bool asks = create && tails_suit_create(writer, create);
-    if (!writer->tails.busy && !change->behind && (asks || any_is_due(writer, change->ops_count > 0))) {
+    if (!writer->tails.busy && !change->behind &&
+        (asks || any_is_due(writer, change->ops_count > 0))) {
         struct checkpoint *checkpoint = ARENA_NEW(arena, struct checkpoint, 1);
         writer->tails.round++;
         add_entries(writer, checkpoint, arena);

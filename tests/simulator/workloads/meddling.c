@@ -116,7 +116,9 @@ static void mark(struct mount *mount, const char *path, enum kind kind)
         if (tags[i] != ACL_MASK || dice_chance(0.7))
             acl.entries[count++] = (struct posix_acl_xattr_entry){
                 GUINT16_TO_LE(tags[i]), GUINT16_TO_LE((uint16_t)dice_below(8)), UINT32_MAX};
-    struct op_setxattr op = {.name = names[dice_below(kind == DIRECTORY ? 5 : kind == REGULAR ? 4 : 2)],
+    struct op_setxattr op = {.name = names[dice_below(kind == DIRECTORY ? 5
+                                                      : kind == REGULAR ? 4
+                                                                        : 2)],
                              .remove = dice_chance(0.3)};
     if (!op.remove)
         op.value = (struct bytes){(uint8_t *)&acl, sizeof acl.header + count * sizeof *acl.entries};
@@ -205,7 +207,8 @@ static int describe_xattrs(struct mount *mount, const char *path, GString *text)
     for (size_t at = 0; code == 0 && at < names->len; at += strlen(names->str + at) + 1) {
         g_autoptr(GString) value = g_string_new(NULL);
         code = fs_getxattr(mount, path, names->str + at, value);
-        g_string_append_printf(text, ", %s with the hash %x", names->str + at, g_string_hash(value));
+        g_string_append_printf(text, ", %s with the hash %x", names->str + at,
+                               g_string_hash(value));
     }
     return code;
 }
