@@ -5,11 +5,20 @@
 
 #include "tests/simulator/world/dice.h"
 
+enum {
+    NOISY_ONE_IN = 4
+};
+
 static bool compressible;
 
 void pattern_make_compressible(void)
 {
     compressible = true;
+}
+
+uint64_t pattern_least_stored(uint64_t count)
+{
+    return compressible ? count / NOISY_ONE_IN : count;
 }
 
 uint64_t pattern_new_value(void)
@@ -21,7 +30,7 @@ uint64_t pattern_new_value(void)
 void pattern_fill(void *bytes, size_t length, uint64_t value, uint64_t place)
 {
     uint64_t step = value ? dice_mix(dice_mix(value) + place) | 1 : 0, word = value;
-    size_t at = 0, run = compressible && value % 4 ? 8 * sizeof word : sizeof word;
+    size_t at = 0, run = compressible && value % NOISY_ONE_IN ? 8 * sizeof word : sizeof word;
     for (; at + sizeof word <= length; at += sizeof word) {
         memcpy((char *)bytes + at, &word, sizeof word);
         word += at % run == 0 ? step : 0;

@@ -99,7 +99,8 @@ static void conclude(struct mount *observer)
 {
     oldest = next;
     fill();
-    uint64_t removed = (next - oldest) / 2;
+    /* The files may have been compressed, while new bytes first take their full room. */
+    uint64_t removed = pattern_least_stored((next - oldest) / 2);
     for (uint64_t number = oldest; number < next; number += 2)
         MUST(remove_file(number));
     if (removed > BURST)
