@@ -21,6 +21,7 @@ enum {
 static struct mirror_order order;
 static uint64_t gives_up_at;
 static bool needs_rollback;
+static uint64_t failed_at; /* when the latest round that failed ended */
 
 static bool is_gone(void *unused)
 {
@@ -136,6 +137,15 @@ static int compare(struct mount *mount, const char *left, const char *right)
     return code;
 }
 
+/* A round may be ended by the one before:
+ *   1. That one sends its first request, and gives up.
+ *   2. This one begins.
+ *   3. The master gets round to the request of step 1, whose run so becomes the latest. */
+static bool may_be_overtaken(int code, uint64_t began)
+{
+    return code == -EBUSY && failed_at != 0 && began < failed_at + 5 * SECOND;
+}
+
 static int run_round(struct mount *observer, bool *resumed)
 {
     SCOPED_ARENA(arena);
@@ -145,9 +155,11 @@ static int run_round(struct mount *observer, bool *resumed)
     order.rollback = needs_rollback;
     int code = mirror_run_round(&order, &arena, &report, &error);
     trace(TRACE_CALL, "mirror: %s", code ? error.message : report.round);
-    REQUIRE(code != -EUCLEAN && (code == 0 || is_gone(NULL) || trouble_since(TROUBLE_ANY, began) ||
-                                 trouble_since(TROUBLE_ROOM, began)),
+    REQUIRE(code != -EUCLEAN &&
+                (code == 0 || is_gone(NULL) || trouble_since(TROUBLE_ANY, began) ||
+                 trouble_since(TROUBLE_ROOM, began) || may_be_overtaken(code, began)),
             "error", "a round fails, and no fault explains it: %s", error.message);
+    failed_at = code != 0 && code != -EBUSY ? now() : failed_at;
     /* A promotion that seemed to fail may have been carried out since. */
     needs_rollback = code != 0 && (needs_rollback || code == -ENOTEMPTY);
     *resumed = report.resumed;
