@@ -4,6 +4,7 @@
 
 #include "master/store/folder.h"
 #include "tests/simulator/checks/health.h"
+#include "tests/simulator/checks/witness.h"
 #include "tests/simulator/cluster/admin.h"
 #include "tests/simulator/cluster/etcd_store.h"
 #include "tests/simulator/faults/fault.h"
@@ -137,6 +138,7 @@ void lost_etcd_play(void)
     SCOPED_ARENA(arena);
     admin_require(route_status(), &(struct nothing){0}, &(struct cluster_status){0}, &arena);
     trouble_begin(TROUBLE_ANY);
+    progress_waive();
     if (strcmp(way, "after-failover") == 0)
         depose(admin_leader());
     else
@@ -144,6 +146,7 @@ void lost_etcd_play(void)
     lose_everything();
     recover();
     trouble_end(TROUBLE_ANY);
+    progress_demand((struct demand){"stalled-after-faults"});
     fiber_sleep(5 * SECOND);
     ledger_finish();
     health_check();

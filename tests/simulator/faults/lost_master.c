@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "tests/simulator/checks/health.h"
+#include "tests/simulator/checks/witness.h"
 #include "tests/simulator/cluster/admin.h"
 #include "tests/simulator/cluster/servers.h"
 #include "tests/simulator/faults/fault.h"
@@ -178,8 +179,10 @@ void lost_master_play(void)
     ledger_start();
     fiber_sleep(dice_between(PROMISE + SECOND, 4 * PROMISE));
     trouble_begin(TROUBLE_ANY);
+    progress_waive();
     ways[way].strike(master);
     trouble_end(TROUBLE_ANY);
+    progress_demand((struct demand){"stalled-after-faults"});
     fiber_sleep(PROMISE);
     ledger_finish();
     health_check();
