@@ -122,6 +122,14 @@ void keyring_keep(struct keyring *ring, struct keyring_shelf *shelf)
     pthread_mutex_unlock(&ring->mutex);
 }
 
+void keyring_reinstate(struct keyring *ring)
+{
+    pthread_mutex_lock(&ring->mutex);
+    if (ring->turn != 0)
+        publish(ring);
+    pthread_mutex_unlock(&ring->mutex);
+}
+
 static GArray *search(const struct keyring *ring)
 {
     return credentials_search(ring->folders, ring->path, ring->server);

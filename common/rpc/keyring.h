@@ -20,6 +20,9 @@ int keyring_new(struct http_client *http, const struct keyring_wish *wish, struc
                 struct error *error);
 void keyring_free(struct keyring *keyring);
 
+/* Hands the credentials in use, if any, to an HTTP client that has been given others since. */
+void keyring_reinstate(struct keyring *keyring);
+
 /* Whether there are no credentials at all, for this cluster or any other. */
 bool keyring_is_empty(struct keyring *keyring);
 /* The file in use, or NULL while none has been chosen. For g_free. */

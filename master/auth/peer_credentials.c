@@ -77,6 +77,7 @@ int peer_credentials_copy_store(struct peer_credentials *credentials, struct fol
             return 0;
     }
     uint64_t turn;
+    keyring_reinstate(credentials->keyring);
     code = keyring_prepare(credentials->keyring, &(struct http_peer){leader, GREETING_MS},
                            &follower->caller, &turn, error);
     if (code < 0)
