@@ -304,3 +304,8 @@ unreadable-trash-discarded:
   scenario: the master cannot read its trash for a moment
   old: if (misled) {
   new: if (misled && false) {
+
+own-old-token-shown-for-the-file:
+  scenario: a master is down while the keys are replaced, and has to copy the store
+  old: keyring_reinstate(credentials->keyring);
+  new: ;

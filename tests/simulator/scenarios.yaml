@@ -388,3 +388,10 @@ the master cannot read its trash for a moment:
     lasting=off storms=3 lull=1s masters=1 mounts=2 chunkservers=3 lost_master=off store_cache=0
     fault.*=off fault.failing_disk=on fault_gap=700ms fault_longest=15s trash_time=1d
     work.*=off work.expiry=on work.renames=on
+
+a master is down while the keys are replaced, and has to copy the store:
+  seeds: 36..36
+  knobs: >-
+    lasting=off storms=1 lull=1s masters=3 mounts=2 chunkservers=3 lost_etcd=off fault.*=off
+    fault.new_keys=on fault.restart=on fault_gap=2s fault_longest=3m etcd_log_size=16KiB
+    timers=default pace=100ms work.*=off work.renames=on
