@@ -1,6 +1,7 @@
 #include "tests/simulator/checks/witness.h"
 
 #include "common/base/error.h"
+#include "tests/simulator/checks/spin.h"
 #include "tests/simulator/checks/trouble.h"
 #include "tests/simulator/world/trace.h"
 
@@ -90,6 +91,7 @@ int call_end(struct call *call, int code, uint64_t session)
 {
     struct witness *witness = call->witness;
     g_queue_unlink(&witness->calls, &call->link);
+    spin_note_return();
     REQUIRE(witness->session == 0 || session == witness->session ||
                 trouble_since(TROUBLE_ANY, witness->session_seen),
             "session-ended", "the session of %s has ended, and no fault explains it",
