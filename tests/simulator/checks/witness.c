@@ -152,7 +152,8 @@ static void check_progress(const struct witness *witness)
     for (GList *link = witness->calls.head; link; link = link->next) {
         const struct call *call = link->data;
         if (now() - MAX(call->began, demanded_since) < trouble_recovery_time() ||
-            (call->waits_for_lock && demand.locks_excused))
+            (call->waits_for_lock && demand.locks_excused) ||
+            ((call->needs_room || call->waits_for_lock) && demand.room_excused))
             continue;
         FOR_EACH_NODE (node, NODE_MEMBERS | NODE_OBSERVER)
             fibers_print_stacks(node);

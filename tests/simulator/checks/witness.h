@@ -25,6 +25,7 @@ struct call {
     /* Errors may stem from trouble as early as this, such as when the file was opened. */
     uint64_t exposed_since;
     bool waits_for_lock;
+    bool needs_room;
     bool on_descriptor; /* so no name's state can explain an error */
     bool in_haste;      /* its caller has stopped waiting, which counts as -EAGAIN */
     bool under_quota;
@@ -54,6 +55,7 @@ struct demand {
     const char *check;
     const struct node *excused; /* a mount, or NULL */
     bool locks_excused;         /* that mount keeps its session, and so its locks */
+    bool room_excused;          /* the last room may be on a slow server, and come at its pace */
     bool fault_will_end;        /* so the run can go on after a stall, and fails at its end */
 };
 

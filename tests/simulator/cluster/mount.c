@@ -286,6 +286,7 @@ int fs_write(struct file *file, uint64_t offset, const void *data, size_t length
     struct call call;
     call_begin(&call, file->mount->witness, "%s %s at %" PRIu64 ", %zu bytes",
                file->flags & O_APPEND ? "append" : "write", file->path, offset, length);
+    call.needs_room = true;
     const struct write_request request = {.offset = offset,
                                           .data = data,
                                           .length = length,
@@ -326,6 +327,7 @@ static int change_range(struct file *file, uint64_t offset, uint64_t length, boo
     struct call call;
     call_begin(&call, file->mount->witness, "%s %s at %" PRIu64 ", %" PRIu64 " bytes",
                punch ? "punch" : "preallocate", file->path, offset, length);
+    call.needs_room = true;
     const struct op_fallocate op = {
         file->ino, offset, length, punch, .keep_size = true, .preallocate = !punch};
     return end_on_file(file, &call, CALL(file->mount, client_fallocate, handle_of(file), &op));
@@ -534,6 +536,7 @@ int fs_give_name(struct file *file, const char *path)
 {
     struct call call;
     call_begin(&call, file->mount->witness, "link an unnamed file to %s", path);
+    call.needs_room = true;
     struct op_link op = {.ino = file->ino};
     int code = find_parent(file->mount, path, &op.parent, &op.name);
     if (code == 0)

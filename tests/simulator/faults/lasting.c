@@ -152,6 +152,8 @@ bool lasting_begin(void)
         .check = g_strconcat("stalled-by-", behind ? "writebehind-" : "", kind->name, NULL),
         .excused = kind->role == NODE_MOUNT ? victim : NULL,
         .locks_excused = kind->role == NODE_MOUNT && kind->from == NODE_CHUNKSERVER,
+        .room_excused =
+            kind->harm == LAGGING && kind->lag != LAG_HUNG_DISK && settings_are_cramped(),
         .fault_will_end = true});
     return true;
 }
