@@ -252,14 +252,22 @@ int chunk_file_write_out(int fd, uint64_t id, uint32_t first, uint32_t end, bool
     return result < 0 && wait && errno != ENOSYS && errno != EINVAL && errno != ESPIPE ? -errno : 0;
 }
 
+/* Mostly the last slice is intact. But a torn tail may have thousands, and a slow disk that was
+ * asked for each by itself would seem to hang. */
 uint32_t chunk_file_find_end(int fd, uint64_t id, uint64_t size)
 {
+    const struct geometry geometry = geometry_of(id);
     uint32_t end = chunk_file_slices_in(id, size);
-    for (uint8_t slice[SLICE_SIZE_MAX]; end > 0; end--) {
-        bool unreadable = false; /* what cannot be read now is not known to be bad */
-        if (chunk_file_read_slices(fd, id, slice, end - 1, 1, &unreadable) == 0 || unreadable ||
-            geometry_slice_is_intact(geometry_of(id), slice, id, end - 1))
-            break;
+    for (uint32_t most = 1; end > 0; most = GROUP_SLICES) {
+        uint32_t count = MIN(most, end), first = end - count;
+        g_autofree uint8_t *slices = g_malloc((size_t)count * geometry.size);
+        bool unreadable[GROUP_SLICES] = {0}; /* what cannot be read now is not known to be bad */
+        if (chunk_file_read_slices(fd, id, slices, first, count, unreadable) < count)
+            return end;
+        for (uint32_t i = count; i-- > 0; end--)
+            if (unreadable[i] ||
+                geometry_slice_is_intact(geometry, slices + (size_t)i * geometry.size, id, end - 1))
+                return end;
     }
-    return end;
+    return 0;
 }
