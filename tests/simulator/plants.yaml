@@ -309,3 +309,8 @@ own-old-token-shown-for-the-file:
   scenario: a master is down while the keys are replaced, and has to copy the store
   old: keyring_reinstate(credentials->keyring);
   new: ;
+
+torn-tail-read-slice-by-slice:
+  scenario: a slow disk is listed again with a long torn tail
+  old: end > 0; most = GROUP_SLICES) {
+  new: end > 0; most = 1) {

@@ -395,3 +395,7 @@ a master is down while the keys are replaced, and has to copy the store:
     lasting=off storms=1 lull=1s masters=3 mounts=2 chunkservers=3 lost_etcd=off fault.*=off
     fault.new_keys=on fault.restart=on fault_gap=2s fault_longest=3m etcd_log_size=16KiB
     timers=default pace=100ms work.*=off work.renames=on
+
+a slow disk is listed again with a long torn tail:
+  seeds: 375004006249..375004006249
+  knobs: lost_master=off
