@@ -41,7 +41,7 @@ static bool is_being_encoded(const struct census *census, const struct chunk *ch
     const struct stripe *stripe = stripe_find(census, chunk);
     if (!coding || census->hosts < policy_fragments(coding) || chunk->erasure.failed ||
         chunk->repair.health > HEALTH_DEGRADED ||
-        (stripe && !chunk->erasure.has_draft && !has_copy_to_drop(census, chunk)))
+        (chunk->erasure.striped && !chunk->erasure.has_draft && !has_copy_to_drop(census, chunk)))
         return false;
     /* Copies go only once the wanted code has all its fragments, for which there may be no room. */
     if (stripe && stripe->coding == coding)
