@@ -1,6 +1,7 @@
 """The kernel keeps names of files for seconds, and another mount's change shows all the same."""
 import contextlib
 import itertools
+import errno
 import os
 import platform
 import time
@@ -193,8 +194,10 @@ def test_a_new_master_takes_the_names_back_and_leaves_open_files_their_paths(clu
 def test_two_mounts_that_remove_the_same_files_each_see_them_gone(a, b):
     def remove(folder, names):
         for name in names:
-            errno_of(os.unlink, folder / name)
-            assert not (a / name).exists() and not (b / name).exists()
+            code = errno_of(os.unlink, folder / name)
+            assert code in (None, errno.ENOENT)
+            # After ENOENT, the other mount's own unlink may not have returned yet.
+            assert not any((each / name).exists() for each in ([folder] if code else [a, b]))
 
     names = [str(i) for i in range(12)]
     for name in names:
@@ -204,3 +207,4 @@ def test_two_mounts_that_remove_the_same_files_each_see_them_gone(a, b):
     for remover in [Background(remove, folder, part) for folder in (a, b)
                     for part in (names, names[::-1])]:
         remover.result()
+    assert not any((folder / name).exists() for folder in (a, b) for name in names)
