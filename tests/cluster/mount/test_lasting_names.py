@@ -1,7 +1,7 @@
 """The kernel keeps names of files for seconds, and another mount's change shows all the same."""
 import contextlib
-import itertools
 import errno
+import itertools
 import os
 import platform
 import time
