@@ -11,6 +11,7 @@
 #include "fuse/client/meta/lookahead.h"
 #include "fuse/client/meta/names_replay.h"
 #include "fuse/client/meta/walk.h"
+#include "fuse/client/meta/xattr_cache.h"
 #include "fuse/client/session/session.h"
 
 enum {
@@ -115,16 +116,6 @@ void view_set_name(struct meta *meta, struct node *directory, const struct entry
     node_account(meta, directory);
 }
 
-static void take_xattrs(struct node *node, const struct inode_view *inode)
-{
-    GString *packed = g_string_new(NULL);
-    schema_pack(inode_view_schema(),
-                &(struct inode_view){.xattrs = inode->xattrs, .xattrs_count = inode->xattrs_count},
-                packed);
-    node_drop_xattrs(node);
-    node->xattrs = g_string_free_to_bytes(packed);
-}
-
 static bool is_listing(const struct view_query *query)
 {
     return query->route == route_list() || (query->route == route_acquire() && query->request.plus);
@@ -170,7 +161,7 @@ static void take_view(struct meta *meta, const struct view_query *query,
         directory_add_page(node->directory, query->request.from, view);
         walk_note_entries(meta, node, view);
     } else if (query->route == route_xattrs()) {
-        take_xattrs(node, &view->inodes[0]);
+        xattr_cache_keep(node, &view->inodes[0]);
     }
     node_account(meta, node);
 }
@@ -270,6 +261,11 @@ static int fetch_about(struct meta *meta, const struct caller *caller, struct no
 static int fetch_attributes(struct meta *meta, const struct caller *caller, struct node *node)
 {
     return fetch_about(meta, caller, node, route_getattr(), (struct view_request){0});
+}
+
+int view_fetch_xattrs(struct meta *meta, const struct caller *caller, struct node *node)
+{
+    return fetch_about(meta, caller, node, route_xattrs(), (struct view_request){0});
 }
 
 int view_refresh(struct meta *meta, const struct caller *caller, struct node *node)

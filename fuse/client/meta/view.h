@@ -39,3 +39,6 @@ void view_set_name(struct meta *meta, struct node *directory, const struct entry
 
 /* Fills in the contents that follow from the attributes alone: those of an empty inode. */
 void view_infer_contents(struct meta *meta, struct node *node);
+
+/* Has the node's xattrs cached, once its queued changes are done. */
+int view_fetch_xattrs(struct meta *meta, const struct caller *caller, struct node *node);

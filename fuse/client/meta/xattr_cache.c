@@ -6,6 +6,16 @@ enum {
     PACKED_MAX = 16384 /* well within the master's limits */
 };
 
+void xattr_cache_keep(struct node *node, const struct inode_view *inode)
+{
+    GString *packed = g_string_new(NULL);
+    schema_pack(inode_view_schema(),
+                &(struct inode_view){.xattrs = inode->xattrs, .xattrs_count = inode->xattrs_count},
+                packed);
+    node_drop_xattrs(node);
+    node->xattrs = g_string_free_to_bytes(packed);
+}
+
 static struct inode_view unpack(const struct node *node, struct arena *arena)
 {
     struct inode_view list = {0};
@@ -55,10 +65,7 @@ static bool replace(const struct xattr_table *table, uint64_t ino, const char *n
     for (size_t i = at + exists; i < old.xattrs_count; i++)
         *ARENA_PUSH(table->arena, new.xattrs) = old.xattrs[i];
 
-    GString *packed = g_string_new(NULL);
-    schema_pack(inode_view_schema(), &new, packed);
-    node_drop_xattrs(node);
-    node->xattrs = g_string_free_to_bytes(packed);
+    xattr_cache_keep(node, &new);
     node_account(table->context, node);
     return exists;
 }

@@ -1,8 +1,11 @@
-/* The cached xattrs of nodes, for changes that are applied ahead of the master. */
+/* The cached xattrs of nodes, and their table for changes that are applied ahead of the master. */
 #pragma once
 
 #include "common/wire/xattr_rules.h"
 #include "fuse/client/meta/node.h"
+
+/* In place of those that the node has. The caller accounts for them. */
+void xattr_cache_keep(struct node *node, const struct inode_view *inode);
 
 /* Whether all of the node's xattrs are cached, and so few that `growth` more bytes are sure to fit
  * beside them. */

@@ -53,15 +53,11 @@ static int own(struct writer *writer, const struct caller *caller, struct node *
 /* A directory's default ACL decides what is made in it. */
 static int own_with_xattrs(struct writer *writer, const struct caller *caller, struct node *node)
 {
-    SCOPED_ARENA(arena);
-    struct view_query query = {.route = route_xattrs(), .request.ino = node->ino, .arena = &arena};
     int code = own(writer, caller, node);
     if (code < 0 || node->xattrs || node->attr.xattr_count == 0 ||
         !node_is_exclusive(writer->meta, node))
         return code;
-    code = pending_await(writer->meta, caller, node->queued_until);
-    if (code == 0)
-        code = view_fetch(writer->meta, caller, &query);
+    code = view_fetch_xattrs(writer->meta, caller, node);
     return code == -ESTALE || code == -EACCES ? 0 : code;
 }
 

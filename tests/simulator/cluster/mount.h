@@ -58,7 +58,6 @@ int fs_stat(struct mount *mount, const char *path, uint64_t *ino, uint64_t *size
 int fs_attr(struct mount *mount, const char *path, struct attr *attr);
 /* Sets the `ino` of `op`. It is no error that a symlink keeps its mode. */
 int fs_setattr(struct mount *mount, const char *path, struct op_setattr *op);
-/* Sets it, or removes it if the inode has any. */
 int fs_setxattr(struct mount *mount, const char *path, struct op_setxattr op);
 /* Appends the value to `out`, or without a `name`, all names. */
 int fs_getxattr(struct mount *mount, const char *path, const char *name, GString *out);
